@@ -1,0 +1,80 @@
+"""Linear matrix equations in the least-squares sense.
+
+The public names are those below, and those of `opsolve.testing`, `opsolve.plotting` and
+`opsolve.mpi`. Every other module is private.
+"""
+
+from .equations.expression import Expression, Unknown
+from .equations.solve import solve
+from .krylov.step import Status
+from .operators.base import Operator
+from .operators.block import MultiSandwich, block
+from .operators.convert import as_real, asoperator
+from .operators.entrywise import Hadamard, Transpose
+from .operators.foreign import LinearMap
+from .operators.kronecker import ModeProduct, Sandwich
+from .solvers.damping import GCV, Discrepancy, LCurve
+from .solvers.drivers import global_lsqr, gltr, lsqr, lstsq, prepare
+from .solvers.result import ConvergenceWarning, Result
+from .structures.base import Structure
+from .structures.entries import Banded, Diagonal, Fixed, Pattern
+from .structures.reflexive import Reflexive
+from .structures.submatrix import SymmetricSubmatrix
+from .structures.symmetries import (
+    Centrosymmetric,
+    Circulant,
+    Hankel,
+    Hermitian,
+    Persymmetric,
+    Real,
+    SkewHermitian,
+    SkewSymmetric,
+    Symmetric,
+    Toeplitz,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GCV",
+    "Banded",
+    "Centrosymmetric",
+    "Circulant",
+    "ConvergenceWarning",
+    "Diagonal",
+    "Discrepancy",
+    "Expression",
+    "Fixed",
+    "Hadamard",
+    "Hankel",
+    "Hermitian",
+    "LCurve",
+    "LinearMap",
+    "ModeProduct",
+    "MultiSandwich",
+    "Operator",
+    "Pattern",
+    "Persymmetric",
+    "Real",
+    "Reflexive",
+    "Result",
+    "Sandwich",
+    "SkewHermitian",
+    "SkewSymmetric",
+    "Status",
+    "Structure",
+    "Symmetric",
+    "SymmetricSubmatrix",
+    "Toeplitz",
+    "Transpose",
+    "Unknown",
+    "as_real",
+    "asoperator",
+    "block",
+    "global_lsqr",
+    "gltr",
+    "lsqr",
+    "lstsq",
+    "prepare",
+    "solve",
+]

@@ -1,0 +1,133 @@
+"""Reading the user's arrays and numbers. Every check of a value is here."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
+Function: TypeAlias = Callable[[Array], Array]
+
+_LAPACK_TYPES = frozenset(map(np.dtype, "fdFD"))
+
+
+def floating(dtype: DTypeLike, name: str = "dtype") -> DType:
+    """Return the dtype to compute in: integers become float64, and float32 stays."""
+    dtype = np.dtype(dtype)
+    if dtype in _LAPACK_TYPES:
+        return dtype
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype.char in "efdFD":
+        return np.promote_types(dtype.newbyteorder("="), np.float32)
+    raise TypeError(
+        f"{name} has dtype {dtype}; expected real or complex numbers of at most double precision"
+    )
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    """Return the spacing of the floating-point numbers at 1."""
+    return float(np.finfo(real_dtype(dtype)).eps)
+
+
+def real_dtype(dtype: DTypeLike) -> DType:
+    """Return the real dtype of the same precision."""
+    return np.dtype(np.dtype(dtype).char.lower())
+
+
+def as_numbers(value: Any, name: str) -> Array:
+    """Return ``value`` as a floating array, which may share its memory."""
+    if type(value) is np.ndarray and value.dtype in _LAPACK_TYPES:
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        raise TypeError(
+            f"{name} is a masked array; expected a plain array. For missing data, fill the holes "
+            "with zeros and give them zero weight with Hadamard(mask)"
+        )
+    if scipy.sparse.issparse(value):
+        coo = value.tocoo(copy=True)
+        coo.data = coo.data.astype(floating(coo.dtype, name))
+        return np.asarray(coo.toarray())
+    try:
+        array = np.asarray(value)
+        if array.dtype == object:  # pandas's nullable columns, fractions
+            array = np.array([_plain(entry) for entry in array.flat]).reshape(array.shape)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; expected a rectangular array of numbers") from error
+    except TypeError as error:
+        raise TypeError(
+            f"{name} is a {type(value).__name__} that does not hold only numbers; "
+            "expected an array of numbers"
+        ) from error
+    return array.astype(floating(array.dtype, name), copy=False)
+
+
+def _plain(entry: Any) -> complex:
+    if isinstance(entry, np.bool_ | numbers.Real):
+        return float(entry)
+    if isinstance(entry, numbers.Complex):
+        return complex(entry)
+    raise TypeError(entry)
+
+
+def as_finite(value: Any, name: str) -> Array:
+    """Return ``value`` as a floating array without NaN or infinity."""
+    array = as_numbers(value, name)
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"{name} contains NaN or infinity; expected finite numbers. For missing data, fill "
+            "the holes with zeros and give them zero weight with Hadamard(mask)"
+        )
+    return array
+
+
+def frozen(array: Array) -> Array:
+    """Return a read-only copy, which later changes to ``array`` cannot reach."""
+    array = np.array(array, order="K")
+    array.flags.writeable = False
+    return array
+
+
+def is_scalar(value: Any) -> bool:
+    """Tell whether ``value`` is one number, of Python or of NumPy."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 0 and value.dtype.kind in "biufc"
+    return isinstance(value, numbers.Complex | np.bool_)
+
+
+def as_scalar(value: Any, name: str) -> complex:
+    """Return a finite Python number, which never widens an array's precision."""
+    return as_finite(value, name).item()
+
+
+def as_nonnegative(value: Any, name: str, *, infinite: bool = False) -> float:
+    """Return a real number that is at least zero."""
+    if not is_scalar(value) or np.iscomplexobj(value):
+        raise TypeError(f"{name} is {_brief(value)}; expected a real number")
+    number = float(value)
+    if not number >= 0 or (math.isinf(number) and not infinite):
+        raise ValueError(
+            f"{name} is {number}; expected a {'' if infinite else 'finite '}number >= 0"
+        )
+    return number
+
+
+def as_count(value: Any, name: str) -> int:
+    """Return an integer that is at least zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} is {_brief(value)}; expected an integer")
+    if int(value) < 0:
+        raise ValueError(f"{name} is {value}; expected an integer >= 0")
+    return int(value)
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 40 else f"a {type(value).__name__}"

@@ -1,0 +1,110 @@
+"""Seeing an operator as a sum of Kronecker products."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._shapes import Shape
+from ..operators.base import Operator
+from ..operators.block import Block, MultiSandwich
+from ..operators.composite import Product, Sum
+from ..operators.factors import Factor, Identity, Scaling, from_matrix
+from ..operators.kronecker import Kronecker, ModeProduct, Sandwich
+
+#: A longer sum is left to the Krylov methods.
+MAX_TERMS = 64
+
+
+class Term(NamedTuple):
+    """scale · kron(factors), on one of the unknowns. For A X B the factors are A and Bᵀ."""
+
+    scale: complex
+    factors: tuple[Factor, ...]
+    unknown: int = 0
+
+    @property
+    def dims(self) -> Shape:
+        """The shape of the unknown."""
+        return tuple(F.shape[1] for F in self.factors)
+
+    @property
+    def dimsd(self) -> Shape:
+        """The shape of the result."""
+        return tuple(F.shape[0] for F in self.factors)
+
+
+def read_terms(op: Operator) -> list[Term]:
+    """Return the terms of an operator with one right side, or none if it is of another kind."""
+    terms = _walk(op) or []
+    dims = {term.unknown: term.dims for term in terms}
+    if any(term.dimsd != terms[0].dimsd or term.dims != dims[term.unknown] for term in terms):
+        return []
+    return terms
+
+
+def _walk(op: Operator) -> list[Term] | None:
+    members: list[tuple[complex, int, Operator]]
+    if type(op) in (Sandwich, ModeProduct):  # not a user's subclass, which may do anything
+        assert isinstance(op, Kronecker)
+        return [Term(op._scale, op._factors)]
+    if type(op) is Product and len(op._members) == 1:
+        return _walk(op._members[0])
+    if type(op) is Sum and op._count <= MAX_TERMS:
+        members = [(c, 0, member) for c, member in op._terms]
+    elif type(op) in (Block, MultiSandwich) and len(op._by_row) == 1:
+        members = [(1, j, member) for (_, j), member in op._entries.items()]
+    else:
+        return None
+    terms, layouts = [], set()
+    for c, j, member in members:
+        found = _walk(member)
+        if found is None:
+            return None
+        layouts.add(max(term.unknown for term in found))
+        terms += [Term(c * term.scale, term.factors, j + term.unknown) for term in found]
+    nested = len(layouts) > 1 or (isinstance(op, Block) and layouts != {0})
+    return None if nested or len(terms) > MAX_TERMS else terms
+
+
+def multiple_of_identity(F: Factor) -> complex | None:
+    """Return c if F = c I."""
+    if isinstance(F, Identity):
+        return 1
+    if isinstance(F, Scaling) and (F.entries == F.entries[0]).all():
+        return F.entries[0].item()
+    return None
+
+
+def collect(terms: list[Term]) -> list[Term]:
+    """Add up the terms A X of a sum on one matrix, and the terms X B; c X joins one of them."""
+    sides: tuple[list[Term], list[Term]] = [], []
+    shifts: list[Term] = []
+    rest: list[Term] = []
+    for term in terms:
+        a, b = map(multiple_of_identity, term.factors)
+        left, right = (
+            F if c is None else Identity(F.shape[0])
+            for F, c in zip(term.factors, (a, b), strict=True)
+        )
+        plain = Term(term.scale * (1 if a is None else a) * (1 if b is None else b), (left, right))
+        kinds = {(0, 1): sides[0], (1, 0): sides[1], (1, 1): shifts, (0, 0): rest}
+        kinds[a is not None, b is not None].append(plain)
+    (sides[0] or sides[1] or sides[0]).extend(shifts)
+    for axis, group in enumerate(sides):
+        if len(group) > 1:
+            factors = list(group[0].factors)
+            factors[axis] = from_matrix(
+                sum(term.scale * term.factors[axis].dense() for term in group)
+            )
+            group[:] = [Term(1, tuple(factors))]
+    return sides[0] + sides[1] + rest
+
+
+def unit(F: Factor) -> tuple[Array, float]:
+    """Return a factor as a dense matrix whose largest entry is 1 in size, and that entry's size."""
+    matrix = F.dense()
+    peak = float(np.abs(matrix).max(initial=0))
+    return (matrix / peak if peak else matrix), peak

@@ -1,0 +1,88 @@
+"""Σ Sₖ Y Tₖᵀ = F for two terms with upper triangular Sₖ and Tₖ, by recursive halving.
+
+Nearly all the work is in matrix products (Jonsson and Kågström, 2002). It stays in SciPy's BLAS,
+beside the LAPACK calls on the blocks: NumPy has its own BLAS, and the two sets of threads would
+compete.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from .._arrays import Array
+
+#: The pairs (Sₖ, Tₖ). None is the identity. A real matrix may have 2×2 diagonal blocks, but only
+#: in Sylvester's form, [(S, None), (None, T)].
+Terms: TypeAlias = Sequence[tuple[Any, Any]]
+
+_BLOCK = 48
+
+
+def solve(terms: Terms, F: Array) -> Array:
+    """Return Y, with infinities or huge entries if the equation is singular."""
+    Y = np.array(F, order="F")
+    _halve(terms, Y)
+    return Y
+
+
+def solve_adjoint(terms: Terms, F: Array) -> Array:
+    """Solve Σ Sₖᴴ Y conj(Tₖ) = F. Reversing the order makes Sᴴ upper triangular again."""
+    flipped = [tuple(M if M is None else M.conj().T[::-1, ::-1] for M in term) for term in terms]
+    return solve(flipped, F[::-1, ::-1])[::-1, ::-1]  # type: ignore[arg-type]
+
+
+def transform(S: Array | None, Y: Array, T: Array | None) -> Array:
+    """Return S Y Tᵀ, in SciPy's BLAS."""
+    if S is not None:
+        Y = get_blas_funcs("gemm", (S, Y))(1, S, Y)
+    if T is not None:
+        Y = get_blas_funcs("gemm", (Y, T))(1, Y, T, trans_b=1)
+    return Y
+
+
+def _halve(terms: Terms, Y: Array) -> None:
+    m, n = Y.shape
+    if max(m, n) <= _BLOCK:
+        Y[...] = _small(terms, Y)
+    elif m >= n:
+        k = _cut([S for S, _ in terms], m)
+        _halve([(_part(S, k, m), T) for S, T in terms], Y[k:])
+        for S, T in terms:
+            if S is not None:
+                Y[:k] -= transform(S[:k, k:], Y[k:], T)
+        _halve([(_part(S, 0, k), T) for S, T in terms], Y[:k])
+    else:  # the transposed equation has the same form
+        _halve([(T, S) for S, T in reversed(terms)], Y.T)
+
+
+def _part(S: Array | None, start: int, stop: int) -> Array | None:
+    return None if S is None else S[start:stop, start:stop]
+
+
+def _cut(matrices: Sequence[Array | None], order: int) -> int:
+    """Return the middle, or the place after it if a 2×2 block lies there."""
+    k = order // 2
+    return k + any(S is not None and S[k, k - 1] != 0 for S in matrices)
+
+
+def _small(terms: Terms, F: Array) -> Array:
+    (S1, T1), (S2, T2) = terms
+    if T1 is None and S2 is None and S1 is not None and T2 is not None:
+        trsyl = get_lapack_funcs("trsyl", (S1, T2, F))
+        Y, scale, _ = trsyl(S1, T2.conj(), F, tranb="C")
+        return Y / scale
+
+    # Column j is a triangular system, once the later columns are known.
+    m, n = F.shape
+    S1, S2 = (np.eye(m, dtype=F.dtype) if S is None else np.asfortranarray(S) for S in (S1, S2))
+    T1, T2 = (np.eye(n) if T is None else T for T in (T1, T2))
+    trsv, gemv = get_blas_funcs(("trsv", "gemv"), (F,))
+    Y = np.zeros((m, n), F.dtype, order="F")
+    for j in reversed(range(n)):
+        known = gemv(1, S1, gemv(1, Y, T1[j])) + gemv(1, S2, gemv(1, Y, T2[j]))
+        Y[:, j] = trsv(T1[j, j] * S1 + T2[j, j] * S2, F[:, j] - known)
+    return Y

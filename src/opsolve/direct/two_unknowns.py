@@ -1,0 +1,84 @@
+"""A X B + C Y D ≈ E, with the least ‖X‖² + ‖Y‖².
+
+The answer is Lᴴ(Λ), where L Lᴴ(Λ) is the part of E in the range of L. The generalised SVDs of
+(Aᴴ, Cᴴ) and of (B, D) diagonalise L Lᴴ. Where L is not onto, the angles between the ranges of A
+and C, and between those of Bᵀ and Dᵀ, give that part of E.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import Array, Function
+from .base import EPS, Factorization, cutoff, truncated_svd
+from .pair import diagonalize
+from .terms import Term, unit
+
+#: A squared sine or cosine below this is beyond the resolution of an eigendecomposition.
+_RESOLVED = 1e-12
+
+
+def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
+    """Factorise, unless the rank of the operator is in doubt."""
+    (A, a), (BT, b), (C, c), (DT, d) = map(unit, first.factors + second.factors)
+    p, q = first.scale * a * b, second.scale * c * d
+    scale = max(abs(p), abs(q))
+    if min(abs(p), abs(q)) <= 1e-6 * scale:
+        return None
+    p, q = p / scale, q / scale
+    left = diagonalize(A.conj().T, C.conj().T, eps)
+    right = diagonalize(BT.conj().T, DT.conj().T, eps)
+    weights = abs(p) ** 2 * np.outer(left.c, right.c) + abs(q) ** 2 * np.outer(left.s, right.s)
+
+    rounding = cutoff(max(*A.shape, *BT.shape, *C.shape, *DT.shape), eps)
+    noise = rounding * (left.condition + right.condition)
+    null = weights < _RESOLVED + noise**2
+    if rounding * left.condition * right.condition > 0.1 or (weights[null] > noise**2).any():
+        return None
+    if null.any() and noise**2 > _RESOLVED + 1e3 * eps:
+        return None
+    project = _projection(A, BT, C, DT, eps) if null.any() else np.asarray
+    if project is None:
+        return None
+    weights[null] = np.inf
+
+    def solve(r: Array) -> Array:
+        E = project(r.reshape(len(A), len(BT)))
+        Z = left.W.conj().T @ E @ right.W.conj() / weights / scale
+        X, Y = left.PW @ Z @ right.PW.T, left.QW @ Z @ right.QW.T
+        return np.concatenate([p.conjugate() * X.ravel(), q.conjugate() * Y.ravel()])
+
+    return Factorization("direct-two-unknowns", solve)
+
+
+def _projection(A: Array, BT: Array, C: Array, DT: Array, eps: float) -> Function | None:
+    """Return the orthogonal projection on the range of the operator.
+
+    In principal vectors, the second term's range has a basis in which each matrix meets the first
+    term's range at its own angle, and what sticks out is mutually orthogonal.
+    """
+    Ua, Uc, left_cosine = _principal_vectors(A, C, eps)
+    Ub, Ud, right_cosine = _principal_vectors(BT, DT, eps)
+    sine = 1 - np.outer(left_cosine, right_cosine) ** 2
+    inside = sine < 1e4 * EPS + (30 * eps) ** 2
+    if (sine[~inside] < 1e-8).any():
+        return None
+    sine[inside] = np.inf
+
+    def beyond_first(E: Array) -> Array:
+        return E - Ua @ (Ua.conj().T @ E @ Ub.conj()) @ Ub.T
+
+    def project(E: Array) -> Array:
+        rest = beyond_first(E)
+        second = Uc @ (Uc.conj().T @ rest @ Ud.conj() / sine) @ Ud.T
+        return E - rest + beyond_first(second)
+
+    return project
+
+
+def _principal_vectors(P: Array, Q: Array, eps: float) -> tuple[Array, Array, Array]:
+    """Return a basis of P's range, principal vectors of Q's, and their cosines with P's."""
+    Up, Uq = truncated_svd(P, eps)[0], truncated_svd(Q, eps)[0]
+    overlap = Up.conj().T @ Uq
+    _, V = np.linalg.eigh(overlap.conj().T @ overlap)
+    return Up, Uq @ V, np.linalg.norm(overlap @ V, axis=0)

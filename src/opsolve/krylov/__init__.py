@@ -1,0 +1,1 @@
+"""Krylov recurrences. They see two maps and a few vector operations, and no matrices."""

@@ -1,0 +1,104 @@
+"""Choosing the damping on the projected problem, while the recurrence runs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeAlias
+
+from .._arrays import Array
+from .lsqr import lsqr
+from .projected import Bidiagonal
+from .secular import Curve, within
+from .space import Map
+from .step import Step, Steps, StopRule
+from .trust_region import Method, lift, project
+
+#: From a Tikhonov curve and λ ↦ trace(I − L (LᴴL + λ)⁻¹ Lᴴ) to a multiplier.
+Choice: TypeAlias = Callable[[Curve, Callable[[float], float]], float]
+
+
+class Trace:
+    """An estimate of trace(I − L (LᴴL + λ)⁻¹ Lᴴ), for every λ at once.
+
+    The projected problem's own trace is useless: it counts k dimensions, not the data's. But for
+    a vector u of random signs the trace is the expectation of min ‖L x − u‖² + λ ‖x‖², which a
+    bidiagonalisation from u gives for all λ (Golub and von Matt, 1997). No basis is kept.
+    """
+
+    def __init__(self, L: Map, u: Array, rule: StopRule) -> None:
+        self._steps = lsqr(L, u, 0.0)
+        self._problem = Bidiagonal(next(self._steps))
+        self._rule = rule._replace(rtol=0, atol=0, reference=self._problem.latest.residual)
+
+    def advance(self, order: int) -> None:
+        """Run to this many steps, or to the end of the Krylov space."""
+        while self._problem.order < order and not self._finished():
+            self._problem.extend(next(self._steps))
+
+    def _finished(self) -> bool:
+        return self._rule.verdict(self._problem.latest) is not None
+
+    def __call__(self, multiplier: float) -> float:
+        if not self._problem.order:
+            return self._problem.latest.residual**2
+        point = self._problem.at(multiplier)
+        return point.misfit**2 + (math.sqrt(multiplier) * point.size) ** 2
+
+    def settled(self, multiplier: float) -> bool:
+        """Tell whether the excess over the minimum, at most ‖g‖²/λ, is below 1e-4 of it."""
+        if self._finished() or not multiplier:
+            return True
+        gradient = self._problem.gradient_at(self._problem.at(multiplier))
+        return gradient <= 1e-2 * math.sqrt(multiplier * self(multiplier))
+
+
+def hybrid(
+    method: Method,
+    L: Map,
+    b: Array,
+    choose: Choice,
+    radius: float,
+    rule: StopRule,
+    traces: Sequence[Trace],
+) -> Steps:
+    """Solve with the multiplier that ``choose`` takes from the projected problem.
+
+    The choice is made again whenever the space has grown by a fifth, and always before the run
+    ends. So it ends only when x is optimal for the multiplier chosen in the final space; the
+    projected curve then agrees with the full one around that multiplier, and so does the choice.
+    """
+    steps = project(method, L, b, 0.0)
+    problem, basis = next(steps)
+    yield problem.latest
+
+    def chosen(order: int) -> float:
+        for trace in traces:
+            trace.advance(order)
+        return choose(problem, lambda multiplier: sum(trace(multiplier) for trace in traces))
+
+    def step_at(multiplier: float) -> Step:
+        point = within(problem, radius, least=multiplier)
+        return problem.latest._replace(
+            form=partial(lift, point, basis, L.space, radius, multiplier),
+            misfit=point.misfit,
+            residual=math.hypot(point.misfit, math.sqrt(multiplier) * point.size),
+            gradient=problem.gradient_at(point),
+        )
+
+    due, multiplier = 1, 0.0
+    for _ in steps:
+        order = problem.order
+        if order >= due:
+            due, multiplier = order + 1 + order // 5, chosen(order)
+        step = step_at(multiplier)
+        if rule.verdict(step) or rule.verdict(problem.latest):
+            multiplier = chosen(order)
+            while order < 20 * problem.order + 1000 and not all(
+                trace.settled(multiplier) for trace in traces
+            ):
+                order += 1 + order // 2
+                multiplier = chosen(order)
+            step = step_at(multiplier)
+        yield step

@@ -1,0 +1,92 @@
+"""The one loop: stopping, history, callback and progress."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from .._arrays import Array
+from .space import NotFiniteError, Space
+from .step import Status, Step, Steps, StopRule
+
+
+class State:
+    """What a callback sees: ``iteration``, ``residual_norm`` and, on demand, ``x``."""
+
+    def __init__(self, iteration: int, residual_norm: float, form: Callable[[], Any]) -> None:
+        self.iteration = iteration
+        self.residual_norm = residual_norm
+        self._form: Callable[[], Any] | None = form
+        self._x: Any = None
+
+    @property
+    def x(self) -> Any:
+        """The iterate, in an array of its own."""
+        if self._x is None:
+            if self._form is None:
+                raise RuntimeError("state.x is formed on demand; read it inside the callback")
+            self._x = self._form()
+        return self._x
+
+    def __repr__(self) -> str:
+        return f"State(iteration={self.iteration}, residual_norm={self.residual_norm:.6g})"
+
+
+class Loop:
+    """The record of one solve, which may run several recurrences one after another."""
+
+    def __init__(
+        self,
+        space: Space,
+        present: Callable[[Array], Any],
+        callback: Callable[[State], object] | None,
+        bar: Any,
+    ) -> None:
+        self._space, self._present, self._callback, self._bar = space, present, callback, bar
+        self._calls_back = bool(space.largest(callback is not None))
+        self.misfits: list[float] = []
+        self.gradients: list[float] = []
+
+    @property
+    def iterations(self) -> int:
+        """The steps taken so far."""
+        return max(len(self.misfits) - 1, 0)
+
+    def record(self, misfit: float, gradient: float) -> None:
+        """Add an entry to the history."""
+        self.misfits.append(misfit)
+        self.gradients.append(gradient)
+
+    def run(self, steps: Steps, rule: StopRule, maxiter: int) -> tuple[Step | None, Status]:
+        """Take steps until one ends the run, and return the last good one with the reason."""
+        step = None
+        try:
+            step = next(steps)
+            if not self.misfits:
+                self.record(step.misfit, step.gradient)
+            while (status := rule.verdict(step)) is None:
+                if self.iterations >= maxiter:
+                    return step, Status.MAXITER
+                if (following := next(steps, None)) is None:
+                    return step, Status.STALLED
+                step = following
+                self.record(step.misfit, step.gradient)
+                if self._bar is not None:
+                    self._bar.set_postfix_str(f"residual {step.misfit:.3e}", refresh=False)
+                    self._bar.update()
+                if self._calls_back and self._stopped_by_callback(step):
+                    return step, rule.verdict(step) or Status.STOPPED
+        except NotFiniteError:
+            return step, Status.NOT_FINITE
+        return step, status
+
+    def _stopped_by_callback(self, step: Step) -> bool:
+        state = State(self.iterations, step.misfit, lambda: self._present(step.form()[0].copy()))
+        try:
+            self._space.together(partial(self._callback or id, state))
+        except StopIteration:
+            return True
+        finally:
+            state._form = None
+        return False

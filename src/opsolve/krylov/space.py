@@ -1,0 +1,109 @@
+"""The vector operations that every recurrence is written in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .._arrays import Array, DType, Function
+
+T = TypeVar("T")
+
+#: `Space.add` works in pieces of this many entries, so that its temporary stays in the cache.
+_PIECE = 1 << 15
+
+
+class NotFiniteError(ArithmeticError):
+    """A map returned NaN or infinity."""
+
+
+class Space:
+    """Arithmetic on vectors, under the real inner product Re⟨x, y⟩.
+
+    A vector is a flat array. Where several processes each hold a piece of it, a subclass
+    overrides the three methods by which they communicate: `total`, `largest` and `together`.
+    """
+
+    rank = 0
+    ranks = 1
+
+    def total(self, value: float) -> float:
+        """Sum a number over the processes."""
+        return value
+
+    def largest(self, value: float) -> float:
+        """Take a number's maximum over the processes."""
+        return value
+
+    def together(self, action: Callable[[], T]) -> T:
+        """Run ``action``; if it raises on one process, raise on all."""
+        return action()
+
+    def inner(self, x: Array, y: Array) -> float:
+        """Return Re⟨x, y⟩."""
+        return self.total(float(np.vdot(x, y).real))
+
+    def norm(self, x: Array) -> float:
+        """Return ‖x‖, also where its square overflows or underflows."""
+        square = self.inner(x, x)
+        if (1e-24 if x.dtype.char in "fF" else 1e-280) < square < math.inf:
+            return math.sqrt(square)
+        if math.isnan(square):
+            return square
+        peak = self.largest(float(np.abs(x).max(initial=0)))
+        if not 0 < peak < math.inf:
+            return peak
+        x = np.abs(x) / peak
+        return peak * math.sqrt(self.inner(x, x))
+
+    def normalize(self, x: Array) -> float:
+        """Scale ``x`` to unit length, unless it is zero, and return the length that it had."""
+        length = self.norm(x)
+        if not math.isfinite(length):
+            raise NotFiniteError
+        if length > 1e-30:
+            x *= 1 / length
+        elif length:  # the reciprocal could overflow
+            for part in (x.real, x.imag) if np.iscomplexobj(x) else (x,):
+                part /= length
+        return length
+
+    @staticmethod
+    def add(y: Array, a: float, x: Array) -> None:
+        """Set y ← y + a x."""
+        if y.size <= _PIECE:
+            y += a * x
+            return
+        for start in range(0, y.size, _PIECE):
+            piece = y[start : start + _PIECE]
+            piece += a * x[start : start + _PIECE]
+
+    @staticmethod
+    def recur(y: Array, a: float, x: Array) -> None:
+        """Set y ← a y + x. An operator may hand back its own input, so ``x`` is only read."""
+        y *= a
+        y += x
+
+    def random(self, size: int, dtype: DType, seed: int = 0) -> Array:
+        """Return this process's piece of a reproducible vector with mean zero."""
+        rng = np.random.default_rng((seed, self.rank, 0x5EED))
+        x = np.empty(size, dtype)
+        entries = x.view(x.real.dtype)
+        rng.random(dtype=entries.dtype, out=entries)
+        entries -= 0.5
+        return x
+
+
+class Map(NamedTuple):
+    """A linear map as a recurrence sees it."""
+
+    forward: Function
+    adjoint: Function
+    space: Space
+
+
+SERIAL = Space()
+norm = SERIAL.norm

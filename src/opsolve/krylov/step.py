@@ -1,0 +1,140 @@
+"""What a recurrence reports after each step, and the rule that stops it."""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+from .._arrays import Array
+from .space import Map
+
+
+class Status(enum.Enum):
+    """Why a solve ended. Printing a status gives a sentence that says what to do next.
+
+    `SOLVED` and `MINIMISED` are the two that count as converged.
+
+    Examples
+    --------
+    >>> from opsolve import Status, lstsq
+    >>> result = lstsq([[1.0], [1.0]], [0.0, 2.0])
+    >>> result.status is Status.MINIMISED
+    True
+    >>> print(result.status)
+    The optimality conditions hold within the tolerance; residual_norm is the misfit that remains.
+    """
+
+    SOLVED = "The equation holds within the tolerance."
+    MINIMISED = (
+        "The optimality conditions hold within the tolerance; "
+        "residual_norm is the misfit that remains."
+    )
+    MAXITER = (
+        "The step limit was reached. Raise maxiter or rtol, add damping or a preconditioner, "
+        "or let lstsq choose the method."
+    )
+    STOPPED = "The callback stopped the solve. Let it run longer for a converged answer."
+    STALLED = (
+        "The solve stalled: the recomputed residual and optimality miss the tolerance, and more "
+        "steps do not help. Rescale or damp the problem, raise rtol, or use double precision."
+    )
+    NOT_FINITE = (
+        "The operator returned NaN or infinity, so x is the last good iterate. "
+        "Check the operator, and the scale of the data."
+    )
+    BAD_ADJOINT = (
+        "The operator's adjoint does not match its forward map, so nothing was solved. "
+        "Run opsolve.testing.check_operator on it."
+    )
+    NOISE_TOO_SMALL = (
+        "The noise level cannot be reached: even the undamped solution, which is x, leaves a "
+        "larger residual. Raise noise_norm above residual_norm, or check the model."
+    )
+    NOISE_TOO_LARGE = (
+        "The noise level cannot be reached: the data are no larger than the noise, so x is the "
+        "infinitely damped solution. Lower noise_norm below residual_norm / safety."
+    )
+
+    def __str__(self) -> str:
+        return self.value
+
+    def __repr__(self) -> str:
+        return f"Status.{self.name}"
+
+
+CONVERGED = (Status.SOLVED, Status.MINIMISED)
+
+
+class Column(NamedTuple):
+    """What step k adds to the projected problem, min ‖R h − f‖ with x = V h.
+
+    R is upper bidiagonal, and RᵀR is the Lanczos matrix of LᴴL + damp² I.
+    """
+
+    rho: float  # R[k, k]
+    theta: float  # R[k, k + 1]
+    phi: float  # f[k]
+    v: Array  # V[:, k + 1], until the next step overwrites it
+
+
+class Step(NamedTuple):
+    """An iterate, and a recurrence's estimates for it."""
+
+    #: Returns x and the multiplier beyond ``damp``². Valid until the next step.
+    form: Callable[[], tuple[Array, float]]
+    #: ‖L x − b‖.
+    misfit: float
+    #: The same with the damping term.
+    residual: float
+    #: The norm of the gradient of the Lagrangian.
+    gradient: float
+    #: A lower bound on ‖L‖.
+    gain: float
+    column: Column
+    #: The gradient has sunk into its own rounding error.
+    exhausted: bool = False
+
+
+Steps: TypeAlias = Iterator[Step]
+#: From L, b and damp to the steps. The first is the starting point, x = 0.
+Recurrence: TypeAlias = Callable[[Map, Array, float], Steps]
+
+
+def leg(hypotenuse: float, other: float) -> float:
+    """Return √(hypotenuse² − other²), or zero, without overflow."""
+    return math.sqrt(max(hypotenuse - other, 0)) * math.sqrt(hypotenuse + other)
+
+
+class StopRule(NamedTuple):
+    """‖r‖ ≤ max(rtol ‖C‖, atol) or ‖g‖ ≤ max(rtol ‖L‖ ‖r‖, atol), but never below rounding.
+
+    The floors matter: a recurrence that runs on past them mistakes rounding errors for tiny
+    singular values, and loses the least norm.
+    """
+
+    rtol: float
+    atol: float
+    eps: float
+    #: ‖C‖, or the starting residual if that is larger.
+    reference: float
+    #: The size of L before any cancellation in it, to which its rounding errors are relative.
+    magnitude: float
+
+    def residual_bound(self) -> float:
+        """Return the largest ‖r‖ that passes."""
+        return max(max(self.rtol, self.eps) * self.reference, self.atol)
+
+    def gradient_bound(self, gain: float, residual: float) -> float:
+        """Return the largest ‖g‖ that passes."""
+        floor = 4 * self.eps * max(gain, self.magnitude)
+        return max(max(self.rtol * gain, floor) * residual, self.atol)
+
+    def verdict(self, step: Step) -> Status | None:
+        """Return the test that the estimates pass, if any."""
+        if step.residual <= self.residual_bound():
+            return Status.SOLVED
+        if step.exhausted or step.gradient <= self.gradient_bound(step.gain, step.residual):
+            return Status.MINIMISED
+        return None

@@ -1,0 +1,1 @@
+"""Linear maps between arrays, or tuples of arrays, and their algebra."""

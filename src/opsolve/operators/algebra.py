@@ -1,0 +1,75 @@
+"""The rules of the algebra: which shapes fit, and which results simplify."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _shapes
+from .base import Operator
+from .composite import Adjoint, Product, Sum
+from .convert import asoperator, reshaped
+from .entrywise import Conjugate
+from .kronecker import identity
+
+__all__ = ["Adjoint", "Sum", "add", "compose", "conjugated", "power"]
+
+
+def add(left: Operator, right: Any, sign: float) -> Operator:
+    """Return left ± right."""
+    right = asoperator(right)
+    dims = _shapes.common(left.input_shape, right.input_shape)
+    dimsd = _shapes.common(left.output_shape, right.output_shape)
+    if dims is None or dimsd is None:
+        raise ValueError(f"cannot add {left!r} and {right!r}; expected the same shapes")
+    return Sum([(1, left), (sign, right)], dims, dimsd)
+
+
+def compose(left: Any, right: Any) -> Operator:
+    """Return left @ right, as one flat product in which neighbours merge where they can."""
+    left, right = asoperator(left), asoperator(right)
+    between = _shapes.common(left.input_shape, right.output_shape)
+    if between is None:
+        raise ValueError(
+            f"cannot compose {left!r} with {right!r}: the right one gives {right.output_shape}; "
+            f"expected {left.input_shape}"
+        )
+    outer, inner = _members(left), _members(right)
+    merged = outer[-1]._merged(inner[0])
+    members = outer + inner if merged is None else (*outer[:-1], merged, *inner[1:])
+    if len(members) == 1:
+        return reshaped(members[0], right.input_shape, left.output_shape)
+    return Product(members, right.input_shape, left.output_shape)
+
+
+def power(op: Operator, exponent: int) -> Operator:
+    """Return op ** exponent, by repeated squaring."""
+    if _shapes.common(op.input_shape, op.output_shape) is None:
+        raise ValueError(f"cannot take a power of {op!r}; expected equal input and output shapes")
+    if exponent == 0:
+        return reshaped(identity((op.shape[1],)), op.input_shape, op.output_shape)
+    if exponent == 1:
+        return op
+    root = power(op, exponent // 2)
+    square = compose(root, root)
+    return compose(square, op) if exponent % 2 else square
+
+
+def conjugated(op: Operator) -> Operator:
+    """Return X ↦ conj(op(conj X)), which is linear wherever ``op`` is."""
+    return _Conjugated(op)
+
+
+class _Conjugated(Product):
+    def __init__(self, op: Operator) -> None:
+        super().__init__([op], op.input_shape, op.output_shape)
+        self._members = (Conjugate(op.shape[:1]), op, Conjugate(op.shape[1:]))
+
+    def _adjoint(self) -> Operator:
+        return self._members[1]._adjoint().conj()
+
+    def _conjugate(self) -> Operator:
+        return self._members[1]
+
+
+def _members(op: Operator) -> tuple[Operator, ...]:
+    return op._members if type(op) is Product else (op,)

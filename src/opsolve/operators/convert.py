@@ -1,0 +1,154 @@
+"""From any matrix or operator to one of ours, and from complex to real."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pylops
+
+from .. import _shapes
+from .._arrays import Array, real_dtype
+from .._shapes import Shapes
+from .base import FOREIGN, Flat, Operator, Traits
+from .composite import Product
+from .factors import Identity, read_matrix
+from .foreign import Foreign, unwrap
+from .kronecker import kronecker
+
+
+def asoperator(A: Any, *, dims: Any = None, dimsd: Any = None) -> Operator:
+    """Return any matrix or LinearOperator as an `Operator`.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or LinearOperator
+        A matrix is copied. A foreign operator's adjoint is applied once, to learn its dtype.
+    dims, dimsd : shape or tuple of shapes, optional
+        The shapes in which to read its input and its output. By default they are its own.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from opsolve import asoperator
+    >>> op = asoperator(np.ones((1, 6)), dims=(2, 3))
+    >>> op.apply([[1, 2, 3], [4, 5, 6]])
+    array([21.])
+    """
+    op = read_operator(A, "A")
+    dims = op.input_shape if dims is None else _shapes.as_shapes(dims, "dims")
+    dimsd = op.output_shape if dimsd is None else _shapes.as_shapes(dimsd, "dimsd")
+    for name, shapes, size in (("dims", dims, op.shape[1]), ("dimsd", dimsd, op.shape[0])):
+        if _shapes.size(shapes) != size:
+            raise ValueError(
+                f"{name} is {shapes}, with {_shapes.size(shapes)} entries; expected {size} entries"
+            )
+    return reshaped(op, dims, dimsd)
+
+
+def read_operator(value: Any, name: str) -> Operator:
+    """Convert an argument, which errors call by its ``name``."""
+    if isinstance(value, Operator):
+        return value
+    if type(value) is pylops.MatrixMult and not value.explicit:
+        return kronecker([read_matrix(value.A, name), *(Identity(int(n)) for n in value.dims[1:])])
+    value = unwrap(value)
+    if isinstance(value, FOREIGN):
+        return Foreign(value, name)
+    return kronecker([read_matrix(value, name)])
+
+
+def reshaped(op: Operator, dims: Shapes, dimsd: Shapes) -> Operator:
+    """Return the same matrix, on other shapes of the same sizes."""
+    if (dims, dimsd) == (op.input_shape, op.output_shape):
+        return op
+    return Product(op._members if type(op) is Product else [op], dims, dimsd)
+
+
+def as_real(op: Any) -> Operator:
+    """Return the same map on stacked real and imaginary parts.
+
+    The result is real and has a matrix, so it is safe in any SciPy routine, even if ``op`` is
+    linear over the reals only. A flat x becomes ``concatenate([x.real, x.imag])``, and a shaped X
+    becomes ``stack([X.real, X.imag])``. A side that is real already stays as it is, and a real
+    operator is returned unchanged.
+
+    Parameters
+    ----------
+    op : array_like, sparse matrix or LinearOperator
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> from opsolve import as_real
+    >>> as_real([[2 + 1j]]).todense()
+    array([[ 2., -1.],
+           [ 1.,  2.]])
+    """
+    op = read_operator(op, "op")
+    return op if op.dtype.kind == "f" and op.clinear else Realified(op)
+
+
+class Realified(Flat):
+    """A complex operator on real coordinates."""
+
+    def __init__(self, op: Operator) -> None:
+        self._complex = op
+        real_input, real_output = op._traits.real_input, op._traits.real_output
+        super().__init__(
+            op.input_shape if real_input else _doubled(op.input_shape),
+            op.output_shape if real_output else _doubled(op.output_shape),
+            real_dtype(op.dtype),
+        )
+        self._ours, self._traits = op._ours, Traits(op._traits.weak, depth=op._traits.depth)
+
+    def _forward(self, x: Array) -> Array:
+        if np.iscomplexobj(x):
+            return self._forward(x.real) + 1j * self._forward(x.imag)
+        return self.from_output(self._complex._forward(self.to_input(x)))
+
+    def _backward(self, y: Array) -> Array:
+        if np.iscomplexobj(y):
+            return self._backward(y.real) + 1j * self._backward(y.imag)
+        return self.from_input(self._complex._backward(self.to_output(y)))
+
+    def to_input(self, x: Array) -> Array:
+        """Return the complex input that has these real coordinates."""
+        return x if self._complex._traits.real_input else _joined(x)
+
+    def to_output(self, y: Array) -> Array:
+        """Return the complex output that has these real coordinates."""
+        return y if self._complex._traits.real_output else _joined(y)
+
+    def from_input(self, x: Array) -> Array:
+        """Return the real coordinates of a complex input."""
+        return x.real if self._complex._traits.real_input else _split(x)
+
+    def from_output(self, y: Array) -> Array:
+        """Return the real coordinates of a complex output."""
+        return y.real if self._complex._traits.real_output else _split(y)
+
+    def _formula(self, X: str) -> str:
+        return f"as_real({self._complex._formula(X)})"
+
+
+def _doubled(shapes: Shapes) -> Shapes:
+    if _shapes.is_flat(shapes) or _shapes.is_tuple(shapes):
+        return (2 * _shapes.size(shapes),)
+    return (2, *shapes)
+
+
+def _split(z: Array) -> Array:
+    return np.concatenate([z.real, z.imag], axis=-1)
+
+
+def _joined(x: Array) -> Array:
+    half = x.shape[-1] // 2
+    return x[..., :half] + 1j * x[..., half:]

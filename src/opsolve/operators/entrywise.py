@@ -1,0 +1,146 @@
+"""Operators that move, weigh or pick entries."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import _shapes
+from .._arrays import Array, as_finite, frozen
+from .._shapes import Shape
+from ..krylov.space import norm
+from .base import Flat, Operator, Stacked, Traits
+from .composite import grouped
+
+
+class Transpose(Stacked):
+    """The map X ↦ Xᵀ, without conjugation. Its adjoint transposes back.
+
+    Parameters
+    ----------
+    dims : shape
+        The shape of X. The axes of a tensor are reversed, as by ``X.T``.
+
+    Examples
+    --------
+    >>> from opsolve import Transpose
+    >>> Transpose((1, 2)).apply([[1, 2]])
+    array([[1.],
+           [2.]])
+    """
+
+    _traits = Traits(weak=True)
+    _gain = 1.0
+
+    def __init__(self, dims: Any) -> None:
+        shape = _shapes.as_shape(dims, "dims")
+        super().__init__(shape, shape[::-1])
+
+    def _apply(self, X: Array) -> Array:
+        axes = range(-len(self.input_shape), 0)
+        return np.moveaxis(X, axes, axes[::-1]).copy()
+
+    def _apply_adjoint(self, Y: Array) -> Array:
+        return self._apply(Y)
+
+    def _adjoint(self) -> Operator:
+        return Transpose(self.output_shape)
+
+    def _formula(self, X: str) -> str:
+        return f"{grouped(X)}ᵀ"
+
+
+class Hadamard(Stacked):
+    """The map X ↦ W ∘ X, entry by entry. Its adjoint multiplies by the conjugate of W.
+
+    For data with holes, let W be the mask of the known entries, and put zeros in the holes of the
+    right side.
+
+    Parameters
+    ----------
+    W : array_like
+        Weights, or a boolean mask. It is copied.
+
+    Examples
+    --------
+    >>> from opsolve import Hadamard
+    >>> Hadamard([[True, False], [True, True]]).apply([[1, 2], [3, 4]])
+    array([[1., 0.],
+           [3., 4.]])
+    """
+
+    def __init__(self, W: Any) -> None:
+        weights = as_finite(W, "W")
+        super().__init__(weights.shape, weights.shape, weights.dtype)
+        mask = (W if scipy.sparse.issparse(W) else np.asarray(W)).dtype == bool
+        self._weights = frozen(weights.astype(bool) if mask else weights)
+        self._traits = Traits(weak=mask)
+
+    def _apply(self, X: Array) -> Array:
+        return np.asarray(self._weights * X)
+
+    def _apply_adjoint(self, Y: Array) -> Array:
+        return np.asarray(self._weights.conj() * Y) if self.dtype.kind == "c" else self._apply(Y)
+
+    def _adjoint(self) -> Operator:
+        return self.conj()
+
+    def _conjugate(self) -> Operator:
+        return Hadamard(self._weights.conj())
+
+    @property
+    def _gain(self) -> float:
+        return norm(1.0 * self._weights.ravel()) / math.sqrt(max(self._rows, 1))
+
+    def _formula(self, X: str) -> str:
+        return f"W ∘ {grouped(X)}"
+
+
+class Conjugate(Stacked):
+    """X ↦ conj(X), which is linear over the reals only, and its own adjoint."""
+
+    _traits = Traits(weak=True)
+    _gain = 1.0
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__(shape, shape, clinear=False)
+
+    def _apply(self, X: Array) -> Array:
+        return np.asarray(np.conjugate(X))
+
+    def _apply_adjoint(self, Y: Array) -> Array:
+        return self._apply(Y)
+
+    def _formula(self, X: str) -> str:
+        return f"conj({X})"
+
+
+class Selection(Flat):
+    """X ↦ X[index]. The adjoint adds up the entries that the index repeats."""
+
+    _traits = Traits(weak=True)
+    _gain = 1.0
+
+    def __init__(self, shape: Shape, index: Any) -> None:
+        chosen = positions(shape, index)
+        super().__init__(shape, chosen.shape)
+        self._chosen = chosen.ravel()
+
+    def _forward(self, x: Array) -> Array:
+        return x.take(self._chosen, axis=-1)
+
+    def _backward(self, y: Array) -> Array:
+        x = np.zeros((self._columns, *y.shape[-2::-1]), y.dtype)
+        np.add.at(x, self._chosen, y.T)
+        return x.T
+
+    def _formula(self, X: str) -> str:
+        return f"{grouped(X)}[…]"
+
+
+def positions(shape: Shape, index: Any) -> Array:
+    """Return the flat positions that a NumPy index picks, in the shape that it gives."""
+    return np.array(np.arange(math.prod(shape)).reshape(shape)[index])

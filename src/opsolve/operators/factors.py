@@ -1,0 +1,256 @@
+"""The matrices inside a Kronecker product, each kind with its own way to multiply."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import Array, DType, as_finite, floating, frozen
+from ..krylov.space import norm
+from .base import Operator, promote, typed
+
+
+class Factor(ABC):
+    """An m×n matrix F that acts along one axis of an array."""
+
+    shape: tuple[int, int]
+    dtype: DType
+    #: Whether it takes the precision of its partners.
+    weak = False
+    #: The multiplications in F @ x.
+    cost: int
+
+    @abstractmethod
+    def left(self, X: Array) -> Array:
+        """Return F @ X, for a matrix or a stack of matrices."""
+
+    @abstractmethod
+    def right(self, X: Array) -> Array:
+        """Return X @ Fᵀ, for any array: F acts along the last axis."""
+
+    @property
+    @abstractmethod
+    def T(self) -> Factor:
+        """The transpose."""
+
+    @abstractmethod
+    def _conjugate(self) -> Factor: ...
+
+    def conj(self) -> Factor:
+        """Return the conjugate."""
+        return self._conjugate() if self.dtype.kind == "c" else self
+
+    @cached_property
+    def H(self) -> Factor:
+        """The adjoint."""
+        return self.T.conj()
+
+    def dense(self) -> Array:
+        """Return the matrix, in double precision. It may be this factor's own."""
+        m, n = self.shape
+        return self.left(np.eye(n)) if n <= m else self.H.left(np.eye(m)).conj().T
+
+    @property
+    def frobenius(self) -> float | None:
+        """The Frobenius norm, if it is known."""
+        return None
+
+
+class Identity(Factor):
+    """The identity. It returns its argument, not a copy."""
+
+    cost = 0
+
+    def __init__(self, order: int, dtype: DType | None = None) -> None:
+        self.shape, self.dtype, self.weak = (order, order), np.dtype(dtype), dtype is None
+
+    def left(self, X: Array) -> Array:
+        return X
+
+    right = left
+
+    @property
+    def T(self) -> Factor:
+        return self
+
+    def _conjugate(self) -> Factor:
+        return self
+
+    @property
+    def frobenius(self) -> float:
+        return math.sqrt(self.shape[0])
+
+
+class Scaling(Factor):
+    """A diagonal matrix."""
+
+    def __init__(self, entries: Array) -> None:
+        self.entries, self.dtype = entries, entries.dtype
+        self.shape, self.cost = (len(entries), len(entries)), len(entries)
+
+    def left(self, X: Array) -> Array:
+        return np.multiply(self.entries[:, None], X)
+
+    def right(self, X: Array) -> Array:
+        return np.multiply(X, self.entries)
+
+    @property
+    def T(self) -> Factor:
+        return self
+
+    def _conjugate(self) -> Factor:
+        return Scaling(self.entries.conj())
+
+    @property
+    def frobenius(self) -> float:
+        return norm(self.entries)
+
+
+class Dense(Factor):
+    """A dense matrix."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self._transposed = matrix, matrix.T
+        self.shape, self.dtype, self.cost = matrix.shape, matrix.dtype, matrix.size
+
+    def left(self, X: Array) -> Array:
+        return self.matrix @ X
+
+    def right(self, X: Array) -> Array:
+        if X.ndim <= 2:
+            return X @ self._transposed
+        return (_rows(X) @ self._transposed).reshape(*X.shape[:-1], self.shape[0])
+
+    @property
+    def T(self) -> Factor:
+        return Dense(self._transposed)
+
+    def _conjugate(self) -> Factor:
+        return Dense(self.matrix.conj())
+
+    def dense(self) -> Array:
+        return self.matrix.astype(np.promote_types(self.dtype, float), copy=False)
+
+    @cached_property
+    def frobenius(self) -> float:
+        return norm(self.matrix.ravel("K"))
+
+
+class Sparse(Factor):
+    """A sparse matrix, in compressed rows."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix.tocsr()
+        self.shape, self.dtype, self.cost = matrix.shape, matrix.dtype, matrix.nnz
+
+    def left(self, X: Array) -> Array:
+        return self.matrix @ X if X.ndim == 2 else self.right(X.mT).mT
+
+    def right(self, X: Array) -> Array:
+        # SciPy multiplies only from the left. Transposing a few rows at a time stays in the cache.
+        if X.ndim == 1:
+            return self.matrix @ X
+        rows = _rows(X)
+        result = np.empty((len(rows), self.shape[0]), np.promote_types(X.dtype, self.dtype))
+        height = max(32, 2**15 // max(*self.shape, 1))
+        for i in range(0, len(rows), height):
+            result[i : i + height] = (self.matrix @ rows[i : i + height].T).T
+        return result.reshape(*X.shape[:-1], self.shape[0])
+
+    @property
+    def T(self) -> Factor:
+        return Sparse(self.matrix.T)
+
+    def _conjugate(self) -> Factor:
+        return Sparse(self.matrix.conj())
+
+    @cached_property
+    def frobenius(self) -> float:
+        return norm(self.matrix.data)
+
+
+class Implicit(Factor):
+    """An operator, used as the matrix on its flattened arrays."""
+
+    def __init__(self, op: Operator) -> None:
+        self.op, self.shape, self.cost = op, op.shape, 8 * max(op.shape)  # as if it were sparse
+        self.dtype, self.weak = typed(op)
+
+    def left(self, X: Array) -> Array:
+        return self.right(X.mT).mT
+
+    def right(self, X: Array) -> Array:
+        return self.op._forward(X)
+
+    @property
+    def T(self) -> Factor:
+        return Implicit(self.op.T)
+
+    @cached_property
+    def H(self) -> Factor:
+        return Implicit(self.op.H)
+
+    def _conjugate(self) -> Factor:
+        return Implicit(self.op.conj())
+
+
+def read_matrix(value: Any, name: str) -> Factor:
+    """Check and copy a dense or sparse matrix, and notice if it is diagonal."""
+    sparse = scipy.sparse.issparse(value)
+    matrix = value if sparse else as_finite(value, name)
+    if matrix.ndim != 2:
+        hint = "; for a diagonal use np.diag, for a row v[None, :]" if matrix.ndim == 1 else ""
+        raise ValueError(f"{name} has shape {matrix.shape}; expected a matrix{hint}")
+    if sparse:
+        coo = value.tocoo(copy=True)
+        entries = as_finite(coo.data, name).astype(floating(coo.dtype), copy=False)
+        return from_matrix(scipy.sparse.csr_array((entries, coo.coords), shape=coo.shape))
+    return from_matrix(frozen(matrix))
+
+
+def from_matrix(matrix: Any) -> Factor:
+    """Return the cheapest kind of factor for a dense or sparse matrix, without copying it."""
+    sparse = scipy.sparse.issparse(matrix)
+    m, n = matrix.shape
+    if m == n and (sparse or m < 2 or not (matrix[0, 1] or matrix[1, 0])):
+        diagonal = matrix.diagonal()
+        if np.count_nonzero(matrix.data if sparse else matrix) == np.count_nonzero(diagonal):
+            return Identity(n, matrix.dtype) if (diagonal == 1).all() else Scaling(diagonal.copy())
+    return Sparse(matrix) if sparse else Dense(matrix)
+
+
+def multiply(F: Factor, G: Factor) -> Factor | None:
+    """Return F G as one factor, unless that would be dearer to apply than the two in turn."""
+    dtype, weak = promote([(F.dtype, F.weak), (G.dtype, G.weak)])
+    for one, other in ((F, G), (G, F)):
+        if isinstance(one, Identity) and (other.dtype, other.weak) == (dtype, weak):
+            return other
+    if isinstance(F, Implicit) or isinstance(G, Implicit):
+        return None
+    dense = isinstance(F, Dense) or isinstance(G, Dense)
+    if dense and F.shape[0] * G.shape[1] > 2 * (F.cost + G.cost):
+        return None
+    if not dense and _fill(F, G) > 16 * (F.cost + G.cost + F.shape[1]):
+        return None
+    return from_matrix((_stored(F) @ _stored(G)).astype(dtype))
+
+
+def _stored(F: Factor) -> Any:
+    if isinstance(F, Dense | Sparse):
+        return F.matrix
+    entries = F.entries if isinstance(F, Scaling) else np.ones(F.shape[0])
+    return scipy.sparse.diags_array(entries, format="csr")
+
+
+def _fill(F: Factor, G: Factor) -> int:
+    """Bound the nonzeros in a sparse product."""
+    return int(np.diff(_stored(G).indptr)[_stored(F).indices].sum(dtype=np.int64))
+
+
+def _rows(X: Array) -> Array:
+    return X.reshape(math.prod(X.shape[:-1]), X.shape[-1])

@@ -1,0 +1,95 @@
+"""Earning ``converged``: every method's answer is judged here, by recomputation."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+from .._arrays import Array
+from ..krylov.step import CONVERGED, Status
+from .problem import Problem
+
+
+class Candidate:
+    """A point, with its residual and its gradient recomputed from the user's own operator."""
+
+    def __init__(self, problem: Problem, z: Array, extra: float = 0.0, gain: float = 0.0) -> None:
+        """Take the multiplier beyond the given damping, and any known lower bound on ‖L‖."""
+        self._problem, self._extra, self._gain = problem, extra, gain
+        norm = problem.space.norm
+        self.z, self.x = z, problem.lift(z)
+        self.r = problem.residual(self.x)
+        self.misfit, self.size = norm(self.r), norm(z)
+        self.multiplier = problem.damp * problem.damp + extra
+        damp = math.sqrt(extra) if problem.options.rule else problem.damp
+        #: The norm of the damped system's residual.
+        self.residual = math.hypot(self.misfit, damp * self.size if self.size else 0)
+        self._extent = self.size if problem.centre is None else max(self.size, norm(self.x))
+
+    @cached_property
+    def optimality(self) -> float:
+        """The norm of the Lagrangian's gradient."""
+        problem = self._problem
+        if math.isinf(self.multiplier):
+            return 0.0
+        gradient = problem.L.adjoint(self.r)
+        if self.multiplier:
+            gradient = gradient - self.multiplier * problem.coordinates(self.x)
+        return problem.space.norm(gradient)
+
+    def noise(self, gain: float = 0.0) -> float:
+        """Bound the rounding error in the recomputed residual."""
+        rule = self._problem.rule
+        size = max(gain, self._gain, rule.magnitude) * self._extent + rule.reference
+        return self._problem.rounding * size
+
+    def judge(self, claim: Status, *, rank_known: bool = False) -> Status:
+        """Return the status that this point has earned, given why its method stopped.
+
+        The rounding error of a gradient, about eps ‖L‖² ‖x‖, hides an error of eps cond² in x. So
+        it is allowed for only if the method's own gradient test has passed. And an x that is
+        large enough excuses any residual, so the allowance has a cap, unless the method knows the
+        rank and cannot have divided by a rounding error.
+        """
+        if claim not in (*CONVERGED, Status.STALLED):
+            return claim
+        if not math.isfinite(self.residual + self.size):
+            return Status.NOT_FINITE
+        if not self._feasible():
+            return Status.STALLED
+        # The sharper ‖L‖ costs products, so it is a second thought.
+        return (
+            self._passes(claim, self._gain, rank_known)
+            or self._passes(claim, max(self._gain, self._problem.gain), rank_known)
+            or (Status.STALLED if math.isfinite(self.optimality) else Status.NOT_FINITE)
+        )
+
+    def _passes(self, claim: Status, gain: float, rank_known: bool) -> Status | None:
+        problem, rule = self._problem, self._problem.rule
+        noise = self.noise(gain) if rank_known else min(self.noise(gain), 1e-2 * rule.reference)
+        if self.residual <= rule.residual_bound() + noise * (not self.multiplier):
+            return Status.SOLVED
+        bound = rule.gradient_bound(gain, self.residual)
+        if claim is Status.MINIMISED or (claim is Status.SOLVED and self.multiplier):
+            bound += max(gain, rule.magnitude) * noise
+            bound += problem.rounding * self.multiplier * self._extent
+        return Status.MINIMISED if self.optimality <= bound else None
+
+    def _feasible(self) -> bool:
+        """Tell whether z is in the ball, and on its boundary if the bound has a multiplier."""
+        problem = self._problem
+        slack = problem.rounding * problem.radius
+        if self._extra and not problem.options.rule:
+            return self.size <= problem.radius + slack and (
+                self.size >= problem.radius * (1 - problem.rule.rtol) - slack
+            )
+        return self.size <= problem.radius + slack
+
+
+class Answer(NamedTuple):
+    """What one method made of a problem."""
+
+    point: Candidate
+    status: Status
+    method: str

@@ -1,0 +1,168 @@
+"""Reading the operator, the arrays and the structure of a solve on one machine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _shapes
+from .._arrays import Array, DType, Function, as_finite, real_dtype
+from .._shapes import Shapes
+from ..krylov.space import SERIAL, Map
+from ..operators.base import Operator, promote, typed
+from ..operators.block import Block
+from ..operators.convert import read_operator
+from ..operators.factors import Identity
+from ..operators.kronecker import as_factor, identity, kronecker
+from ..structures.base import Structure, as_structure
+from .options import Request
+
+
+class Subspace(NamedTuple):
+    """A structure's set, offset + expand(z). `restrict` is the adjoint of the isometry `expand`."""
+
+    expand: Function
+    restrict: Function
+    offset: Array | None
+
+
+class Explicit(NamedTuple):
+    """The objects behind a solve, for the methods that look inside them."""
+
+    op: Operator
+    structures: tuple[Structure | None, ...]
+    basis: Operator | None
+
+
+@dataclass
+class Inputs:
+    """A solve's data, checked, as flat vectors in the working precision."""
+
+    L: Map
+    rhs: Array
+    #: The length of the unknown, in this process.
+    columns: int
+    #: The unknown's dtype. It is that of `rhs`, unless the operator takes only real input.
+    dtype: DType
+    near: Array | None
+    x0: Array | None
+    subspace: Subspace | None
+    #: From a flat unknown to the form that the user expects.
+    present: Callable[[Array], Any]
+    #: The operator's `_gain`, and whether its adjoint can be trusted.
+    magnitude: float | None = None
+    trusted: bool = False
+    preconditioner: Map | None = None
+    explicit: Explicit | None = None
+
+
+def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
+    """Check and convert everything. With ``flat``, the answer is presented as a vector."""
+    op, rhs = read_operator(request.op, "op"), request.rhs
+    M = (
+        None
+        if request.preconditioner is None
+        else read_operator(request.preconditioner, "preconditioner")
+    )
+    if _shapes.is_flat(op.input_shape) and _shapes.is_flat(op.output_shape):
+        rhs = as_finite(rhs, "rhs")
+        if rhs.ndim == 2 and len(rhs) == op.shape[0]:  # A X ≈ B
+            if M is not None and M.shape == (op.shape[1],) * 2:
+                M = _on_columns(M, rhs.shape[1], "preconditioner")
+            op = _on_columns(op, rhs.shape[1], "op")
+    shapes = op.input_shape
+    if M is not None and M.shape != (op.shape[1],) * 2:
+        raise ValueError(
+            f"preconditioner has shape {M.shape}; expected {(op.shape[1],) * 2}, "
+            f"a square operator on an unknown of shape {shapes}"
+        )
+
+    rhs = _shapes.flatten(rhs, op.output_shape, "rhs", as_finite)
+    near, x0 = (
+        None if value is None else _shapes.flatten(value, shapes, name, as_finite, optional=True)
+        for name, value in (("near", request.near), ("x0", request.x0))
+    )
+    structures = read_structures(request.structure, shapes)
+    working, _ = promote(
+        [typed(member) for member in (op, M) if member is not None]
+        + [(array.dtype, False) for array in (rhs, near, x0) if array is not None]
+        + [entry for structure in structures if structure for entry in structure._types]
+    )
+    dtype = real_dtype(working) if op._traits.real_input else working
+    basis, offset = _parametrize(structures, shapes, dtype)
+
+    def unknown(x: Array | None, name: str) -> Array | None:
+        if x is not None and dtype.kind == "f" and x.imag.any():
+            raise ValueError(f"{name} is complex; expected real numbers, as the operator takes")
+        return x if x is None else (x.real if dtype.kind == "f" else x).astype(dtype, copy=False)
+
+    return Inputs(
+        L=as_map(op),
+        rhs=rhs.astype(working, copy=False),
+        columns=op.shape[1],
+        dtype=dtype,
+        near=unknown(near, "near"),
+        x0=None if x0 is None else unknown(_fill(request.x0, x0, near, shapes), "x0"),
+        subspace=basis and Subspace(basis._forward, basis._backward, unknown(offset, "structure")),
+        present=np.asarray if flat else partial(_shapes.unflatten, shapes=shapes),
+        magnitude=op._gain,
+        trusted=op._ours,
+        preconditioner=M and as_map(M),
+        explicit=Explicit(op, structures, basis),
+    )
+
+
+def as_map(op: Operator) -> Map:
+    """Return an operator as a recurrence sees it."""
+    return Map(op._forward, op._backward, SERIAL)
+
+
+def read_structures(value: Any, shapes: Shapes) -> tuple[Structure | None, ...]:
+    """Return one structure, or None, for each part of the unknown."""
+    return tuple(
+        as_structure(part, "structure") for part in _shapes.split(value, shapes, "structure")
+    )
+
+
+def _on_columns(op: Operator, count: int, name: str) -> Operator:
+    factor = as_factor(op, name)
+    assert factor is not None
+    return kronecker([factor, Identity(count)])
+
+
+def _fill(given: Any, x0: Array, near: Array | None, shapes: Shapes) -> Array:
+    """Start a part that has no ``x0`` from its ``near``."""
+    if near is None or not _shapes.is_tuple(shapes) or not isinstance(given, tuple | list):
+        return x0
+    x0 = x0.astype(np.result_type(x0, near))
+    for part, at in zip(given, _shapes.slices(map(_shapes.size, shapes)), strict=False):
+        if part is None:
+            x0[at] = near[at]
+    return x0
+
+
+def _parametrize(
+    structures: tuple[Structure | None, ...], shapes: Shapes, dtype: DType
+) -> tuple[Operator | None, Array | None]:
+    """Return one basis for all parts of the unknown, and the offset unless it is zero."""
+    if not any(structures):
+        return None, None
+    bases, offsets = [], []
+    for structure, shape in zip(structures, _shapes.parts(shapes), strict=True):
+        if structure is None:
+            bases.append(identity((_shapes.size(shape),)))
+            offsets.append(np.zeros(_shapes.size(shape), dtype))
+        else:
+            basis, offset = structure.parametrize(shape, dtype)
+            bases.append(basis)
+            offsets.append(offset.ravel())
+    basis, offset = bases[0], offsets[0]
+    if _shapes.is_tuple(shapes):
+        coordinates = (sum(part.shape[1] for part in bases),)
+        basis = Block({(j, j): part for j, part in enumerate(bases)}, coordinates, shapes)
+        offset = np.concatenate(offsets)
+    return basis, offset if offset.any() else None

@@ -1,0 +1,103 @@
+"""The keywords of a solve that are not arrays, checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._arrays import as_count, as_nonnegative
+from .damping import DampingRule
+
+METHODS = ("auto", "direct", "lsqr", "lsmr", "gltr", "lstr")
+
+
+class Request(NamedTuple):
+    """A call's arguments, as they came."""
+
+    op: Any
+    rhs: Any
+    method: Any = "auto"
+    radius: Any = None
+    structure: Any = None
+    near: Any = None
+    x0: Any = None
+    preconditioner: Any = None
+    damp: Any = 0
+    rtol: Any = None
+    atol: Any = 0
+    maxiter: Any = None
+    callback: Any = None
+    progress: Any = False
+
+
+class Options(NamedTuple):
+    """The method, the regularisation and the stop rule."""
+
+    method: str
+    radius: float
+    damp: float
+    #: If present, it chooses the damping, and `damp` is zero.
+    rule: DampingRule | None
+    rtol: float | None
+    atol: float
+    maxiter: int | None
+    callback: Callable[[Any], object] | None
+    progress: bool
+
+
+def read_options(request: Request) -> Options:
+    """Check each keyword, and then that they go together."""
+    method, damp = request.method, request.damp
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method is {method!r}; expected one of {', '.join(map(repr, METHODS))}")
+    if request.callback is not None and not callable(request.callback):
+        raise TypeError(f"callback is a {type(request.callback).__name__}; expected a function")
+    if isinstance(damp, type) and issubclass(damp, DampingRule):
+        raise TypeError(f"damp is the class {damp.__name__}; expected {damp.__name__}(...)")
+    rule = damp if isinstance(damp, DampingRule) else None
+    radius = math.inf if request.radius is None else request.radius
+    options = Options(
+        method,
+        as_nonnegative(radius, "radius", infinite=True),
+        0.0 if rule else as_nonnegative(damp, "damp"),
+        rule,
+        None if request.rtol is None else as_nonnegative(request.rtol, "rtol"),
+        as_nonnegative(request.atol, "atol"),
+        None if request.maxiter is None else as_count(request.maxiter, "maxiter"),
+        request.callback,
+        bool(request.progress),
+    )
+
+    given = {
+        "x0": request.x0 is not None,
+        "preconditioner": request.preconditioner is not None,
+        "radius": request.radius is not None,
+        "structure": _any_part(request.structure),
+        "a damping rule": rule is not None,
+        f"method={method!r}": True,
+    }
+    for first, second, advice in _CONFLICTS:
+        if given.get(first) and given.get(second):
+            raise ValueError(f"{first} was given with {second}; expected only one. {advice}")
+    return options
+
+
+def _any_part(value: Any) -> bool:
+    parts = value if isinstance(value, tuple | list) else (value,)
+    return any(part is not None for part in parts)
+
+
+_USE_NEAR = "To regularise towards a guess, pass it as near."
+_CHANGES_NORM = "A preconditioner would change the norm in which X is measured."
+_CONFLICTS = (
+    ("x0", "radius", _USE_NEAR),
+    ("x0", "a damping rule", _USE_NEAR),
+    ("preconditioner", "radius", _CHANGES_NORM),
+    ("preconditioner", "a damping rule", _CHANGES_NORM),
+    ("preconditioner", "structure", "A preconditioner would leave the structure."),
+    ("preconditioner", "method='direct'", "A direct method has no use for it."),
+    ("radius", "method='lsqr'", "For a bound use 'lstr' or 'gltr'."),
+    ("radius", "method='lsmr'", "For a bound use 'lstr' or 'gltr'."),
+    ("a damping rule", "method='lsmr'", "Use 'lsqr'."),
+)

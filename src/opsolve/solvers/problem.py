@@ -1,0 +1,168 @@
+"""The one reduction. Structure, ``near`` and ``x0`` go in, and every method gets
+
+    minimise ‖L z − b‖² + damp² ‖z‖²  subject to  ‖z‖ ≤ radius.
+
+Let B be the structure's isometric basis, and `centre` the point of its set closest to ``near``.
+Then X = centre + B z, and ‖X − near‖² = ‖z‖² + ‖centre − near‖². So L is the user's operator times
+B, b is the residual at the centre, and the radius shrinks by Pythagoras's theorem.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array, DType, epsilon
+from ..krylov.golub_kahan import golub_kahan
+from ..krylov.space import Map, NotFiniteError
+from ..krylov.step import Status, StopRule, leg
+from .inputs import Inputs, Subspace
+from .options import Options
+
+_WHOLE = Subspace(np.asarray, np.asarray, None)
+
+
+class Problem:
+    """A reduced problem, with the way back to the user's."""
+
+    def __init__(self, inputs: Inputs, options: Options) -> None:
+        self.inputs, self.options, self.space = inputs, options, inputs.L.space
+        self.damp, self.eps = options.damp, epsilon(inputs.dtype)
+        self.expand, self.restrict, offset = inputs.subspace or _WHOLE
+        self.L = self.reduce(inputs.L)
+        norm = self.space.norm
+
+        # Without damping x0 only breaks ties, just as near does.
+        anchor = inputs.near if inputs.x0 is None or self.damp else inputs.x0
+        self.centre = offset
+        if anchor is not None:
+            self.centre = self.expand(self.restrict(anchor))
+            self.centre = self.centre if offset is None else offset + self.centre
+        self.radius = self._radius_left(anchor)
+
+        #: Where a damped iteration starts, if not at zero.
+        self.start = self.coordinates(inputs.x0) if self.damp and inputs.x0 is not None else None
+        self.b = inputs.rhs if self.centre is None else self.residual(self.centre)
+        first = norm(self.b)
+        if self.start is not None:
+            first = math.hypot(
+                norm(self.b - self.L.forward(self.start)), self.damp * norm(self.start)
+            )
+
+        #: The status with which the solve ends at once, if the operator is at fault.
+        self.fault: Status | None = None
+        rtol = self.eps ** (2 / 3) if options.rtol is None else options.rtol
+        reference = max(norm(inputs.rhs), first)
+        self.rule = StopRule(rtol, options.atol, self.eps, reference, self._magnitude())
+
+        rows, columns = (int(self.space.total(n)) for n in (len(self.b), inputs.columns))
+        self.default_maxiter = min(max(10 * min(rows, columns), 5000), 50_000)
+        #: The relative error that a product and the norm of its result may carry.
+        self.rounding = 4 * (2 + max(rows, columns) ** 0.25) * self.eps
+
+    @property
+    def regularized(self) -> bool:
+        """Whether there is damping or a bound."""
+        return bool(self.damp or self.options.rule or math.isfinite(self.radius))
+
+    def reduce(self, L: Map) -> Map:
+        """Restrict a map on the user's unknown to the structure, in the working precision."""
+        forward, adjoint, space = L
+        expand, restrict = self.expand, self.restrict
+        data, unknown = self.inputs.rhs.dtype, self.inputs.dtype
+        return Map(
+            lambda z: cast(forward(expand(z)), data),
+            lambda r: restrict(cast(adjoint(r), unknown)),
+            space,
+        )
+
+    @cached_property
+    def _layout(self) -> tuple[int, DType]:
+        z = self.restrict(np.zeros(self.inputs.columns, self.inputs.dtype))
+        return len(z), z.dtype
+
+    def zeros(self) -> Array:
+        """Return z = 0."""
+        return np.zeros(*self._layout)
+
+    def random(self, seed: int) -> Array:
+        """Return a reproducible z."""
+        return self.restrict(self.space.random(self.inputs.columns, self.inputs.dtype, seed))
+
+    def rounded(self, z: Array) -> Array:
+        """Return z in the working precision."""
+        return cast(z, self._layout[1])
+
+    def lift(self, z: Array) -> Array:
+        """Return the user's unknown, flat."""
+        x = cast(self.expand(z), self.inputs.dtype)
+        return x if self.centre is None else self.centre + x
+
+    def coordinates(self, x: Array) -> Array:
+        """Undo `lift`."""
+        return self.restrict(x if self.centre is None else x - self.centre)
+
+    def residual(self, x: Array) -> Array:
+        """Return C − L(X), for the user's unknown."""
+        return self.inputs.rhs - cast(self.inputs.L.forward(x), self.inputs.rhs.dtype)
+
+    @cached_property
+    def gain(self) -> float:
+        """A lower bound on ‖L‖, from a few steps of bidiagonalisation."""
+        try:
+            steps = golub_kahan(self.L, self.L.forward(self.random(1)))
+            alphas = [(alpha, beta) for beta, _, alpha, _ in itertools.islice(steps, 4)]
+        except NotFiniteError:
+            return 0.0
+        return max([alphas[0][0], *(math.hypot(*pair) for pair in alphas[1:])])
+
+    @cached_property
+    def observed(self) -> Array:
+        """The mask of the data that say anything: not those that `Hadamard` has masked out."""
+        reached = self.inputs.L.forward(self.space.random(self.inputs.columns, self.inputs.dtype))
+        return np.asarray((reached != 0) | (self.b != 0))
+
+    def _radius_left(self, near: Array | None) -> float:
+        radius = self.options.radius
+        if self.inputs.subspace is None or self.centre is None or math.isinf(radius):
+            return radius
+        gap = self.space.norm(self.centre if near is None else self.centre - near)
+        slack = 8 * self.eps * (gap + (0 if near is None else self.space.norm(near)))
+        if radius < gap - slack:
+            raise ValueError(
+                f"radius is {radius}, too small to reach the structure; expected at least {gap}, "
+                f"the distance from {'zero' if near is None else 'near'} to its nearest matrix"
+            )
+        return 0.0 if radius <= gap * (1 + 4 * self.eps) else leg(radius, gap)
+
+    def _magnitude(self) -> float:
+        """Return the operator's size, and put code from outside to the dot test."""
+        inputs, space = self.inputs, self.space
+        if inputs.magnitude is not None and inputs.trusted:
+            return inputs.magnitude
+        x = space.random(inputs.columns, inputs.dtype, 2)
+        y = space.random(len(inputs.rhs), inputs.rhs.dtype, 3)
+        if not (space.normalize(x) and space.normalize(y)):
+            return 0.0
+        Lx, Ly = inputs.L.forward(x), inputs.L.adjoint(y)
+        gains = space.norm(Lx), space.norm(Ly)
+        if not all(map(math.isfinite, gains)):
+            self.fault = Status.NOT_FINITE
+            return 0.0
+        typical = gains[0] / math.sqrt(space.total(len(y))) + gains[1] / math.sqrt(
+            space.total(len(x))
+        )
+        mismatch = abs(space.inner(Lx, y) - space.inner(x, Ly))
+        if not inputs.trusted and mismatch > 10 * math.sqrt(self.eps) * typical:
+            self.fault = Status.BAD_ADJOINT
+        return max(gains)
+
+
+def cast(x: Array, dtype: DType) -> Array:
+    """Convert to the working precision. What is cast to real is real up to rounding."""
+    if x.dtype == dtype:
+        return x
+    return (x.real if dtype.kind == "f" else x).astype(dtype)

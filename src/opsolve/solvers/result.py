@@ -1,0 +1,109 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from .._arrays import Array
+from ..krylov.step import Status
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve returned an answer that is not converged. The text is that of its `Status`.
+
+    Examples
+    --------
+    To make such an answer an error:
+
+    >>> import warnings
+    >>> from opsolve import ConvergenceWarning, lsqr
+    >>> with warnings.catch_warnings(action="error", category=ConvergenceWarning):
+    ...     lsqr([[1, 2], [3, 4]], [1, 0], maxiter=1)
+    Traceback (most recent call last):
+    opsolve.ConvergenceWarning: lsqr did not converge. The step limit was reached...
+    """
+
+    __module__ = "opsolve"
+
+
+class History(NamedTuple):
+    """The method's running estimates. Entry k belongs to iteration k, and entry 0 to the start."""
+
+    residual_norm: Array
+    optimality: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The answer to a least-squares problem, and the evidence for it.
+
+    After `solve`, ``result[X]`` is the value of the unknown X.
+
+    Attributes
+    ----------
+    x : ndarray or tuple of ndarray
+        The solution, in the shape of the operator's input. From `lsqr` it is flat.
+    converged : bool
+        True only if the method stopped by its rule, and `residual_norm` and `optimality`
+        confirm it. This bounds the backward error, not the error in `x`.
+    status : Status
+        Why the solve ended. Printed, it says what to do next.
+    method : str
+        What produced `x`.
+    iterations : int
+        The Krylov steps taken. A direct method takes none.
+    residual_norm : float
+        ‖L(X) − C‖, recomputed from `x`.
+    optimality : float
+        ‖Lᴴ(L(X) − C) + λ(X − near)‖ within the structure, recomputed from `x`.
+    multiplier : float
+        That λ: ``damp**2``, plus the bound's part. It is infinite if X has no room to move.
+    history : named tuple of ndarray
+        Estimates of ``residual_norm`` and ``optimality`` at the start and after each iteration.
+
+    Examples
+    --------
+    >>> from opsolve import lstsq
+    >>> result = lstsq([[1.0]], [2.0], radius=1)
+    >>> result.x.round(12), round(result.multiplier, 12), result.converged
+    (array([1.]), 1.0, True)
+    """
+
+    x: Any
+    converged: bool
+    status: Status
+    method: str
+    iterations: int
+    residual_norm: float
+    optimality: float
+    multiplier: float
+    history: History
+    _values: Mapping[Any, Any] = field(default_factory=dict)
+
+    def __getitem__(self, unknown: Any) -> Any:
+        if not self._values or isinstance(unknown, int | slice | str):
+            raise TypeError(
+                f"a Result is indexed by {unknown!r}; expected an Unknown, after solve. "
+                "The solution is result.x"
+            )
+        return self._values[unknown]
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(
+            str(getattr(part, "global_shape", None) or part.shape)
+            for part in (self.x if isinstance(self.x, tuple) else (self.x,))
+        )
+        rows = {
+            "converged": self.converged,
+            "status": f"\n{'':17}".join(textwrap.wrap(str(self.status), 70)),
+            "method": self.method,
+            "iterations": self.iterations,
+            "residual_norm": f"{self.residual_norm:.6g}",
+            "optimality": f"{self.optimality:.3g}",
+            "multiplier": f"{self.multiplier:.6g}",
+            "x": f"shape {shapes}",
+        }
+        return "\n".join(["Result", *(f"  {name:15}{value}" for name, value in rows.items())])

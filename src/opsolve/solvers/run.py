@@ -1,0 +1,138 @@
+"""One solve, from the user's arguments to a `Result`."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import inspect
+import math
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from .._arrays import frozen
+from ..krylov.loop import Loop
+from ..krylov.step import CONVERGED, Status
+from .certificate import Answer, Candidate
+from .choice import LARGE_ENTRIES, Chooser
+from .damping import Discrepancy
+from .inputs import Inputs, read_inputs
+from .iterative import RECURRENCES, iterate
+from .options import Options, Request, read_options
+from .problem import Problem
+from .result import ConvergenceWarning, History, Result
+
+
+def run(request: Request, *, driver: str = "lstsq", known: dict[Any, Any] | None = None) -> Result:
+    """Solve. ``known`` holds the factorisations of earlier solves with the same operator."""
+    # Overflow and the like are judged by their results, so NumPy need not warn of them.
+    with np.errstate(all="ignore"):
+        inputs, options = read(request, flat=driver == "lsqr")
+        problem = Problem(inputs, options)
+        shown = options.progress and problem.space.rank == 0
+        bar = tqdm(desc=driver, total=options.maxiter, unit="step") if shown else None
+        with contextlib.nullcontext() if bar is None else bar:
+            loop = Loop(
+                problem.space, lambda z: inputs.present(problem.lift(z)), options.callback, bar
+            )
+            point, status, method = _trivial(problem) or _best(_attempts(problem, loop, known))
+        if not loop.misfits or method.startswith("direct"):
+            loop.record(point.misfit, point.optimality)
+        status = _with_noise_level(problem, point, status)
+        result = Result(
+            x=inputs.present(point.x),
+            converged=status in CONVERGED,
+            status=status,
+            method=driver if driver != "lstsq" else method,
+            iterations=loop.iterations,
+            residual_norm=point.misfit,
+            optimality=point.optimality,
+            multiplier=point.multiplier,
+            history=History(frozen(np.array(loop.misfits)), frozen(np.array(loop.gradients))),
+        )
+    if not result.converged:
+        _warn(f"{result.method} did not converge. {status} (residual_norm = {point.misfit:.6g})")
+    return result
+
+
+def read(request: Request, *, flat: bool = False) -> tuple[Inputs, Options]:
+    """Check the arguments. An MPI operator is read by `opsolve.mpi`, which is loaded only then."""
+    if is_distributed(request.op):
+        return importlib.import_module("opsolve.mpi.inputs").read(request, flat=flat)
+    options = read_options(request)
+    return read_inputs(request, flat=flat), options
+
+
+def is_distributed(op: Any) -> bool:
+    """Tell whether this is an operator of pylops-mpi, without importing it."""
+    mpi = sys.modules.get("pylops_mpi")
+    return bool(mpi) and isinstance(op, (mpi.MPILinearOperator, mpi.MPIStackedLinearOperator))  # type: ignore[union-attr]
+
+
+def _trivial(problem: Problem) -> Answer | None:
+    """Return the answer if no method need run: X has no room to move, or must not."""
+    rule, method = problem.options.rule, problem.options.method
+    method = "none" if method in ("auto", "direct") else method
+    if problem.fault:
+        return Answer(Candidate(problem, problem.zeros()), problem.fault, method)
+    if not problem.radius:
+        status = Status.MINIMISED
+    elif isinstance(rule, Discrepancy) and 0 < rule._target >= problem.space.norm(problem.b):
+        status = Status.NOISE_TOO_LARGE
+    else:
+        return None
+    return Answer(Candidate(problem, problem.zeros(), math.inf), status, method)
+
+
+def _attempts(
+    problem: Problem, loop: Loop, known: dict[Any, Any] | None
+) -> Iterable[Answer | None]:
+    method, inputs = problem.options.method, problem.inputs
+    if method == "direct":
+        return Chooser(problem, known).direct()
+    if method == "auto" and inputs.explicit and not inputs.preconditioner:
+        return Chooser(problem, known).automatic(loop)
+    if method == "auto":
+        method = "lstr" if math.isfinite(problem.radius) else "lsqr"
+    return [iterate(problem, method, loop)]
+
+
+def _best(attempts: Iterable[Answer | None]) -> Answer:
+    """Return the first answer that ends the search, or else the one with the least residual."""
+    best = None
+    for answer in filter(None, attempts):
+        broken = answer.status is Status.NOT_FINITE and answer.method in RECURRENCES
+        if answer.status in (*CONVERGED, Status.STOPPED) or broken:
+            return answer
+        if (
+            not (best and best.status is not Status.NOT_FINITE)
+            or answer.point.residual <= best.point.residual
+        ):
+            best = answer
+    if best is None:
+        raise ValueError(
+            "method is 'direct', but no direct method applies: the operator is not one of the "
+            "documented kinds, or it is singular or regularised in a way that its method cannot "
+            f"handle, and its matrix has more than {LARGE_ENTRIES} entries; expected method='auto'"
+        )
+    return best
+
+
+def _with_noise_level(problem: Problem, point: Candidate, status: Status) -> Status:
+    rule = problem.options.rule
+    undamped = isinstance(rule, Discrepancy) and status is Status.MINIMISED and not point.multiplier
+    if undamped and point.misfit > rule._target + point.noise():  # type: ignore[union-attr]
+        return Status.NOISE_TOO_SMALL
+    return status
+
+
+def _warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("opsolve."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

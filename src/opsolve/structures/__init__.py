@@ -1,0 +1,1 @@
+"""Affine sets of matrices, and isometric coordinates for them."""

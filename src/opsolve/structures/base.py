@@ -1,0 +1,142 @@
+"""What every structure can do: intersect with another, and give coordinates."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from .._arrays import Array, DType, floating
+from .._shapes import Shape, as_shape
+from ..operators.base import Operator, promote
+from . import ties
+from .ties import Pin, Tie
+
+
+class Structure(ABC):
+    """An affine set of matrices. It has no shape until it is used, and ``&`` intersects two.
+
+    This is the type of every structure in the catalogue. It is not meant to be subclassed.
+
+    Examples
+    --------
+    >>> from opsolve import Structure, Symmetric, Toeplitz
+    >>> both = Symmetric() & Toeplitz()
+    >>> both, isinstance(both, Structure)
+    (Symmetric() & Toeplitz(), True)
+    """
+
+    #: "any" for arrays of any dimension, "matrix", or "square".
+    _needs = "matrix"
+
+    @abstractmethod
+    def _rules(self, entry: Array) -> Sequence[Tie | Pin]:
+        """State the set, given the array of the entries' flat positions."""
+
+    @property
+    def _members(self) -> tuple[Structure, ...]:
+        return (self,)
+
+    @property
+    def _types(self) -> list[tuple[DType, bool]]:
+        """The dtypes of its data, each with its weakness."""
+        return []
+
+    #: A member that is no set of ties takes over with a method of `_parametrize`'s signature.
+    _take_over: Any = None
+
+    def __and__(self, other: Structure) -> Structure:
+        if not isinstance(other, Structure):
+            return NotImplemented
+        return Intersection(self._members + other._members)
+
+    def parametrize(self, shape: Any, dtype: DTypeLike = float) -> tuple[Operator, Array]:
+        """Return coordinates for the set: X = ``offset + basis.apply(y)``.
+
+        Parameters
+        ----------
+        shape : shape
+            The shape of X.
+        dtype : dtype, optional
+            The type of X. It becomes complex if the structure's own data are.
+
+        Returns
+        -------
+        basis : Operator
+            An isometry from vectors y. For complex X in a set that is linear over the reals only,
+            such as `Hermitian`, y is real and ``basis.clinear`` is false.
+        offset : ndarray
+            The point of least norm in the set, which is orthogonal to the range of ``basis``.
+
+        Raises
+        ------
+        ValueError
+            If the set is empty, or does not suit the shape.
+
+        Examples
+        --------
+        >>> from opsolve import Fixed, Symmetric
+        >>> basis, offset = (Symmetric() & Fixed((0, 1), 7)).parametrize((2, 2))
+        >>> offset + basis.apply([1, 2])
+        array([[1., 7.],
+               [7., 2.]])
+        """
+        shape = as_shape(shape, "shape")
+        dtype, _ = promote([(floating(dtype), False), *((kind, True) for kind, _ in self._types)])
+        for member in self._members:
+            member._check(shape)
+        for member in self._members:
+            if member._take_over:
+                others = [other for other in self._members if other is not member]
+                return member._take_over(others, shape, dtype)
+        return ties.parametrize(self._rules(ties.entry_numbers(shape)), shape, dtype)
+
+    def _check(self, shape: Shape) -> None:
+        matrix = len(shape) == 2
+        if not {"any": True, "matrix": matrix, "square": matrix and shape[0] == shape[1]}[
+            self._needs
+        ]:
+            hint = ". asoperator(op, dims=...) gives a flat unknown a shape" * (len(shape) == 1)
+            raise ValueError(
+                f"structure {self!r} is on an unknown of shape {shape}; "
+                f"expected a {'square ' * (self._needs == 'square')}matrix{hint}"
+            )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class Intersection(Structure):
+    """The matrices that lie in every member."""
+
+    def __init__(self, members: Sequence[Structure]) -> None:
+        self._all = tuple(members)
+
+    @property
+    def _members(self) -> tuple[Structure, ...]:
+        return self._all
+
+    @property
+    def _types(self) -> list[tuple[DType, bool]]:
+        return [entry for member in self._all for entry in member._types]
+
+    def _rules(self, entry: Array) -> Sequence[Tie | Pin]:
+        return [rule for member in self._all for rule in member._rules(entry)]
+
+    def __repr__(self) -> str:
+        return " & ".join(map(repr, self._all))
+
+
+def as_structure(value: Any, name: str) -> Structure | None:
+    """Check an argument that is a structure or None."""
+    if value is None or isinstance(value, Structure):
+        return value
+    called = isinstance(value, type) and issubclass(value, Structure)
+    raise TypeError(
+        f"{name} is the class {value.__name__}; expected an instance, {value.__name__}(...)"
+        if called
+        else f"{name} is a {type(value).__name__}; expected a structure, such as Symmetric(). "
+        "Combine several with &"
+    )
