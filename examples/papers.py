@@ -60,7 +60,7 @@ def _with_ones(pairs):
 
 
 def blurred(name="camera", sigma=0.01, noise=1e-3, n=256):
-    """Return the blur A, a photograph F, the data G and the noise's norm: Xu and Peng's Example 18."""
+    """Return Xu and Peng's Example 18: the blur A, a photograph F, data G, the noise's norm."""
     from skimage import data, transform
 
     F = transform.resize(getattr(data, name)(), (n, n), anti_aliasing=True)

@@ -43,6 +43,13 @@ class Factorization(NamedTuple):
     least_squares: bool = True
 
 
+class Inverse(NamedTuple):
+    """The inverse of a square operator, and its adjoint."""
+
+    forward: Function
+    adjoint: Function
+
+
 def spectral(name: str, values: Array, U: Function, UH: Function, V: Function) -> Factorization:
     """Return the factorisation U diag(values) Vᴴ, in which values may be zero."""
     kept = values != 0

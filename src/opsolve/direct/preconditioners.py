@@ -13,8 +13,8 @@ from ..krylov.space import SERIAL, norm
 from ..operators.base import Operator
 from ..operators.factors import Dense, Factor
 from ..operators.kronecker import kronecker
-from . import schur
-from .base import full_rank_qr
+from . import eigen, schur
+from .base import Inverse, full_rank_qr
 from .terms import Term
 
 
@@ -24,7 +24,7 @@ class Preconditioner(NamedTuple):
     forward: Function
     adjoint: Function
     on_left: bool
-    #: An estimate of ‖P‖.
+    #: An estimate of ‖P‖, from above.
     gain: float
 
 
@@ -37,19 +37,19 @@ def choose(op: Operator, terms: list[Term], dtype: DType, eps: float) -> Precond
     for _, invert in sorted(_candidates(terms, on_left, eps), key=lambda pair: pair[0]):
         if (inverse := invert()) is None:
             continue
-        # With K = P L or (L P)ᴴ, K Kᴴ should be near the identity.
+        # With K = P L or (L P)ᴴ, K should neither stretch nor shrink a random vector much.
         x = SERIAL.random(min(op.shape), dtype)
-        inner, outer = inverse[::-1] if on_left else inverse
-        y = inner(x)
-        z = outer(op._forward(op._backward(y)) if on_left else op._backward(op._forward(y)))
-        if norm(z - x) < 2 * norm(x):
-            return Preconditioner(*inverse, on_left, norm(inner(y / norm(y))) + norm(y) / norm(x))
+        y = inverse.adjoint(x) if on_left else inverse.forward(x)
+        stretch = norm(op._backward(y) if on_left else op._forward(y)) / norm(x)
+        if 1 / 3 < stretch < 3:
+            # The entries of x have the variance 1/12, so this is about ‖P‖_F.
+            return Preconditioner(*inverse, on_left, 4 * norm(y))
     return None
 
 
 def _candidates(
     terms: list[Term], on_left: bool, eps: float
-) -> Iterator[tuple[float, Callable[[], schur.Inverse | None]]]:
+) -> Iterator[tuple[float, Callable[[], Inverse | None]]]:
     """Yield each approximation's squared distance from the sum, and a function that inverts it."""
     stacks = [np.array([term.factors[axis].dense().ravel() for term in terms]) for axis in (0, 1)]
     peaks = [np.maximum(abs(stack).max(axis=1), 1e-300) for stack in stacks]
@@ -77,7 +77,7 @@ def _candidates(
         yield norm(np.ravel(rest)) / 4, partial(_invert_two, terms[order[0]], terms[order[1]], eps)
 
 
-def _invert_one(term: Term, on_left: bool, eps: float) -> schur.Inverse | None:
+def _invert_one(term: Term, on_left: bool, eps: float) -> Inverse | None:
     """Return the inverse of the triangular factors in the product's QR, or LQ, factorisation."""
     factors: list[Factor] = []
     for F in term.factors:
@@ -86,8 +86,8 @@ def _invert_one(term: Term, on_left: bool, eps: float) -> schur.Inverse | None:
             return None
         factors.append(Dense(found[1]).H if on_left else Dense(found[1]))
     P = kronecker(factors, 1 / term.scale)
-    return schur.Inverse(P._forward, P._backward)
+    return Inverse(P._forward, P._backward)
 
 
-def _invert_two(first: Term, second: Term, eps: float) -> schur.Inverse | None:
-    return schur.invert(first, second, eps)
+def _invert_two(first: Term, second: Term, eps: float) -> Inverse | None:
+    return eigen.invert(first, second, eps) or schur.invert(first, second, eps)

@@ -14,11 +14,11 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import Array, Function
-from ..krylov.space import SERIAL
+from ..krylov.space import SERIAL, norm
 from ..operators.base import Operator
 from ..operators.factors import Identity
 from . import triangular
-from .base import Factorization, cutoff, equilibrate
+from .base import Factorization, Inverse, cutoff, equilibrate
 from .terms import Term
 
 
@@ -33,13 +33,6 @@ class Pencil(NamedTuple):
         """Return the reduction of the conjugate pencil."""
         first, second = (M if M is None else M.conj() for M in self.forms)
         return Pencil(self.into.conj(), (first, second), self.back.conj())
-
-
-class Inverse(NamedTuple):
-    """The inverse of a two-term operator, and its adjoint."""
-
-    forward: Function
-    adjoint: Function
 
 
 def factorize(
@@ -145,6 +138,8 @@ def _is_regular(terms: triangular.Terms, shape: tuple[int, ...], dtype: Any, eps
     """
     size = sum(math.prod(_norm_bound(M) for M in term) for term in terms)
     limit = 0.1 / cutoff(max(shape), eps)
+    if _is_definite(terms, size / limit):
+        return True
     G = SERIAL.random(math.prod(shape), dtype).reshape(shape) * math.sqrt(12)
     Y = triangular.solve(terms, size * G)
     growth = _frobenius(Y)
@@ -153,8 +148,28 @@ def _is_regular(terms: triangular.Terms, shape: tuple[int, ...], dtype: Any, eps
     return _frobenius(triangular.solve_adjoint(terms, Y * (size / growth))) < limit
 
 
+def _is_definite(terms: triangular.Terms, margin: float) -> bool:
+    """Tell whether the equation is S Y + Y Tᵀ with both Hermitian parts ≥ margin, or ≤ −margin.
+
+    Then |Re⟨Y, L Y⟩| ≥ 2 margin ‖Y‖², which proves what the estimate would only suggest, at a tenth
+    of its cost. Dissipative systems are of this kind.
+    """
+    (S, first), (second, T) = terms
+    if first is not None or second is not None or S is None or T is None:
+        return False
+    sign = np.sign(S[0, 0].real)
+    try:
+        for M in (S,) if S is T else (S, T):
+            H = M + M.conj().T
+            H.flat[:: len(H) + 1] -= 2 * sign * margin
+            np.linalg.cholesky(sign * H)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def _frobenius(Y: Array) -> float:
-    return float(scipy.linalg.norm(Y.ravel("K"), check_finite=False))
+    return norm(Y.ravel("K"))
 
 
 def _norm_bound(M: Array | None) -> float:

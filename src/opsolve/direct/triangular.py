@@ -1,8 +1,8 @@
 """Σ Sₖ Y Tₖᵀ = F for two terms with upper triangular Sₖ and Tₖ, by recursive halving.
 
-Nearly all the work is in matrix products (Jonsson and Kågström, 2002). It stays in SciPy's BLAS,
-beside the LAPACK calls on the blocks: NumPy has its own BLAS, and the two sets of threads would
-compete.
+Nearly all the work is in matrix products (Jonsson and Kågström, 2002). They run in NumPy's BLAS.
+SciPy has its own, whose threads would compete with NumPy's, so it gets only blocks that are too
+small to wake them.
 """
 
 from __future__ import annotations
@@ -24,24 +24,21 @@ _BLOCK = 48
 
 def solve(terms: Terms, F: Array) -> Array:
     """Return Y, with infinities or huge entries if the equation is singular."""
-    Y = np.array(F, order="F")
+    Y = F.copy()
     _halve(terms, Y)
     return Y
 
 
 def solve_adjoint(terms: Terms, F: Array) -> Array:
     """Solve Σ Sₖᴴ Y conj(Tₖ) = F. Reversing the order makes Sᴴ upper triangular again."""
-    flipped = [tuple(M if M is None else M.conj().T[::-1, ::-1] for M in term) for term in terms]
-    return solve(flipped, F[::-1, ::-1])[::-1, ::-1]  # type: ignore[arg-type]
+    flipped = [(_flipped(S), _flipped(T)) for S, T in terms]
+    return solve(flipped, F[::-1, ::-1])[::-1, ::-1]
 
 
 def transform(S: Array | None, Y: Array, T: Array | None) -> Array:
-    """Return S Y Tᵀ, in SciPy's BLAS."""
-    if S is not None:
-        Y = get_blas_funcs("gemm", (S, Y))(1, S, Y)
-    if T is not None:
-        Y = get_blas_funcs("gemm", (Y, T))(1, Y, T, trans_b=1)
-    return Y
+    """Return S Y Tᵀ."""
+    Y = Y if S is None else S @ Y
+    return Y if T is None else Y @ T.T
 
 
 def _halve(terms: Terms, Y: Array) -> None:
@@ -53,10 +50,20 @@ def _halve(terms: Terms, Y: Array) -> None:
         _halve([(_part(S, k, m), T) for S, T in terms], Y[k:])
         for S, T in terms:
             if S is not None:
-                Y[:k] -= transform(S[:k, k:], Y[k:], T)
+                # In Y's own layout, the subtraction runs along its memory.
+                by_rows = Y.strides[0] > Y.strides[1]
+                Y[:k] -= (
+                    transform(S[:k, k:], Y[k:], T)
+                    if by_rows
+                    else transform(T, Y[k:].T, S[:k, k:]).T
+                )
         _halve([(_part(S, 0, k), T) for S, T in terms], Y[:k])
     else:  # the transposed equation has the same form
         _halve([(T, S) for S, T in reversed(terms)], Y.T)
+
+
+def _flipped(S: Array | None) -> Array | None:
+    return None if S is None else np.conjugate(S.T[::-1, ::-1], order="C")
 
 
 def _part(S: Array | None, start: int, stop: int) -> Array | None:
@@ -80,9 +87,9 @@ def _small(terms: Terms, F: Array) -> Array:
     m, n = F.shape
     S1, S2 = (np.eye(m, dtype=F.dtype) if S is None else np.asfortranarray(S) for S in (S1, S2))
     T1, T2 = (np.eye(n) if T is None else T for T in (T1, T2))
-    trsv, gemv = get_blas_funcs(("trsv", "gemv"), (F,))
+    trsv = get_blas_funcs("trsv", (F,))
     Y = np.zeros((m, n), F.dtype, order="F")
     for j in reversed(range(n)):
-        known = gemv(1, S1, gemv(1, Y, T1[j])) + gemv(1, S2, gemv(1, Y, T2[j]))
+        known = S1 @ (Y @ T1[j]) + S2 @ (Y @ T2[j])
         Y[:, j] = trsv(T1[j, j] * S1 + T2[j, j] * S2, F[:, j] - known)
     return Y

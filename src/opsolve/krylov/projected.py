@@ -99,7 +99,7 @@ class Bidiagonal(Projected):
             return None
 
         def solve(c: Array) -> Array:
-            padded = np.zeros_like(diagonal)
+            padded = np.zeros(len(diagonal))
             padded[:-1:2] = c
             return np.asarray(lapack.dgttrs(*factors, padded)[0][:-1:2] / -mu)
 

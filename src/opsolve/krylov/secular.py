@@ -39,7 +39,9 @@ class Curve(ABC):
         """Return the smallest and the largest singular value of R."""
 
 
-def within(curve: Curve, radius: float, least: float = 0.0, guess: float = 0.0) -> Point:
+def within(
+    curve: Curve, radius: float, least: float = 0.0, guess: float = 0.0, rtol: float = 1e-15
+) -> Point:
     """Return the point with the least multiplier ≥ ``least`` that has ‖h‖ ≤ radius.
 
     This is Moré and Sorensen's iteration, Xu and Peng's Algorithm 15: Newton's method on
@@ -48,11 +50,11 @@ def within(curve: Curve, radius: float, least: float = 0.0, guess: float = 0.0) 
     has met rounding error, and ends the iteration.
     """
     point = curve.at(max(guess, least))
-    if point.size < radius and point.multiplier > least:
+    if point.size < radius * (1 - rtol) and point.multiplier > least:
         point = curve.at(max(_newton(point, radius), least))
     ceiling = max(curve.gradient / radius, least)
     for _ in range(200):
-        if point.size <= radius * (1 + 1e-15):
+        if point.size <= radius * (1 + rtol):
             break
         multiplier = min(_newton(point, radius), ceiling)
         if not multiplier > point.multiplier:

@@ -44,7 +44,9 @@ class Space:
 
     def inner(self, x: Array, y: Array) -> float:
         """Return Re⟨x, y⟩."""
-        return self.total(float(np.vdot(x, y).real))
+        return self.total(
+            float(x.dot(y) if x.dtype.kind == y.dtype.kind == "f" else np.vdot(x, y).real)
+        )
 
     def norm(self, x: Array) -> float:
         """Return ‖x‖, also where its square overflows or underflows."""

@@ -54,7 +54,8 @@ def trust_region(method: Method, L: Map, b: Array, damp: float, radius: float) -
         if point is None and L.space.norm(step.form()[0]) <= radius:
             yield step
             continue
-        point = within(problem, radius, guess=point.multiplier if point else 0.0)
+        # `lift` takes one more Newton step, which squares this tolerance.
+        point = within(problem, radius, guess=point.multiplier if point else 0.0, rtol=1e-9)
         yield step._replace(
             form=partial(lift, point, basis, L.space, radius),
             misfit=leg(point.misfit, damp * point.size),

@@ -119,11 +119,11 @@ class Dense(Factor):
         self.shape, self.dtype, self.cost = matrix.shape, matrix.dtype, matrix.size
 
     def left(self, X: Array) -> Array:
-        return self.matrix @ X
+        return self.matrix.dot(X) if X.ndim == 2 else self.matrix @ X  # dot has less overhead
 
     def right(self, X: Array) -> Array:
         if X.ndim <= 2:
-            return X @ self._transposed
+            return X.dot(self._transposed)
         return (_rows(X) @ self._transposed).reshape(*X.shape[:-1], self.shape[0])
 
     @property

@@ -38,7 +38,7 @@ def preconditioned(problem: Problem, loop: Loop, P: Preconditioner) -> Answer | 
     L, dtype = problem.L, problem.b.dtype
     M = Map(lambda x: cast(P.forward(x), dtype), lambda x: cast(P.adjoint(x), dtype), L.space)
     # P magnifies L's rounding errors, which must not pass for singular values of the product.
-    floor = StopRule(0, 0, problem.eps, 0, 10 * P.gain * max(problem.gain, problem.rule.magnitude))
+    floor = StopRule(0, 0, problem.eps, 0, P.gain * problem.rule.magnitude)
     if floor.eps * floor.magnitude > 1e-2:
         return None
     if P.on_left:
@@ -54,18 +54,25 @@ def _on_left(problem: Problem, loop: Loop, P: Map, floor: StopRule) -> Answer:
     But P reweights the residual, so the steps report the true one. If the equation is
     inconsistent they end without having passed, and the caller moves on.
     """
-    L, b = problem.L, problem.b
-    K = Map(lambda z: P.forward(L.forward(z)), lambda r: L.adjoint(P.adjoint(r)), L.space)
+    L, b, space = problem.L, problem.b, problem.space
+    Lw = np.zeros_like(b)  # the image of LSQR's direction, which gives r at no extra product
+
+    def forward(v: Array) -> Array:
+        Lv = L.forward(v)
+        np.add(Lw, Lv, out=Lw)
+        return P.forward(Lv)
 
     def run(start: Array | None, rule: StopRule) -> Steps:
-        rhs = P.forward(b)
+        r, rhs = b.copy(), P.forward(b)
         inner = floor._replace(reference=norm(rhs))
-        for step in lsqr(K, rhs, 0.0):
-            r = b - L.forward(step.form()[0])
-            misfit, gradient = norm(r), norm(L.adjoint(r))
-            yield step._replace(
-                misfit=misfit, residual=misfit, gradient=gradient, gain=problem.gain
-            )
+        for step in lsqr(Map(forward, lambda u: L.adjoint(P.adjoint(u)), space), rhs, 0.0):
+            rho, theta, phi, _ = step.column
+            if rho:
+                space.add(r, -phi / rho, Lw)
+                np.multiply(Lw, -theta / rho, out=Lw)
+            misfit = norm(r)
+            gradient = rule.magnitude * misfit  # only the residual may end this run
+            yield step._replace(misfit=misfit, residual=misfit, gradient=gradient, gain=0.0)
             if inner.verdict(step):
                 return
 

@@ -13,7 +13,7 @@ from .. import _shapes
 from ..direct import (
     compression,
     dense,
-    hermitian,
+    eigen,
     preconditioners,
     product,
     schur,
@@ -109,7 +109,7 @@ class Chooser:
         """A X + X B, or X − A X B, with Hermitian or diagonal A and B."""
         if not self._two_square_terms() or self.basis:
             return None
-        return partial(hermitian.factorize, self.terms[0], self.terms[1], self.eps)
+        return partial(eigen.factorize, self.terms[0], self.terms[1], self.eps)
 
     def two_terms(self) -> Plan | None:
         """A X B + C X D, square. With a structure, only a free solution that has it will do."""

@@ -53,7 +53,7 @@ def _refined(
     point = Candidate(problem, problem.rounded(factorization.solve(problem.b)), 0.0, gain)
     previous = math.inf
     for _ in range(20):
-        if point.misfit <= point.noise() / 8:
+        if point.misfit <= point.noise():
             return point, Status.SOLVED
         if point.optimality <= problem.rounding * problem.rule.magnitude * point.misfit:
             return point, Status.MINIMISED

@@ -73,6 +73,8 @@ class Problem:
         forward, adjoint, space = L
         expand, restrict = self.expand, self.restrict
         data, unknown = self.inputs.rhs.dtype, self.inputs.dtype
+        if self.inputs.subspace is None:
+            return Map(lambda z: cast(forward(z), data), lambda r: cast(adjoint(r), unknown), space)
         return Map(
             lambda z: cast(forward(expand(z)), data),
             lambda r: restrict(cast(adjoint(r), unknown)),

@@ -1,0 +1,268 @@
+"""The ten speed targets, each beside its fastest peers. Name rows to run only those."""
+
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pylops
+import scipy.linalg
+import scipy.optimize
+import scipy.sparse
+import scipy.sparse.linalg as sla
+from numpy.linalg import norm, pinv
+from timing import by_hand, cond, duration, error, race
+
+import opsolve
+from opsolve import Fixed, MultiSandwich, Sandwich, Symmetric, lstsq
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
+import papers
+
+SCIPY = {"atol": 1e-10, "btol": 1e-10, "conlim": 0, "iter_lim": 100_000}
+
+
+def report_cost(label, times, peer, target):
+    ratio = times["opsolve"] / times[peer]
+    others = "; ".join(f"{name} {duration(t)}" for name, t in times.items())
+    verdict = "met" if ratio <= target else "MISSED"
+    print(f"{label}: {ratio:.2f} × {peer} (target ≤ {target}: {verdict})\n    {others}")
+
+
+def report_speedup(label, ours, peers, measure, what="error"):
+    """Race ``ours`` against each peer, given as name: (function, target)."""
+    times, results = race({"opsolve": ours} | {name: run for name, (run, _) in peers.items()})
+    result = results["opsolve"]
+    mine = measure(result.x)
+    print(f"{label}\n    opsolve ({result.method}) {duration(times['opsolve'])}, {what} {mine:.1e}")
+    for name, (_, target) in peers.items():
+        ratio, theirs = times[name] / times["opsolve"], measure(results[name])
+        met = result.converged and ratio >= target and mine <= max(theirs, 1e-9)
+        print(
+            f"    {name} {duration(times[name])}, {what} {theirs:.1e}: {ratio:,.1f} × as long "
+            f"(target ≥ {target}: {'met' if met else 'MISSED'})"
+        )
+
+
+def row_1(rng):
+    for n, target, calls in ((32, 2, 1000), (128, 1.1, 100), (512, 1.05, 5)):
+        A, X, B = rng.standard_normal((3, n, n))
+        kron = pylops.Kronecker(pylops.MatrixMult(A), pylops.MatrixMult(B.T))
+        rivals = {
+            "opsolve": partial(Sandwich(A, B).matvec, X.ravel()),
+            "bare": lambda A=A, X=X, B=B: A @ X @ B,
+            "PyLops": partial(kron.matvec, X.ravel()),
+        }
+        times, _ = race(rivals, rounds=61, seconds=3, calls=calls)
+        report_cost(f"1. product, n = {n}", times, "bare", target)
+
+
+def steps(label, A, B, C, target, rounds, with_pylops=True):
+    def ours():
+        with warnings.catch_warnings(action="ignore", category=opsolve.ConvergenceWarning):
+            return opsolve.lsqr(Sandwich(A, B), C, rtol=0, maxiter=200).iterations
+
+    def scipys():
+        return sla.lsqr(by_hand(A, B), C.ravel(), atol=0, btol=0, conlim=0, iter_lim=200)[2]
+
+    def pylopss():
+        op = pylops.Kronecker(pylops.MatrixMult(A), pylops.MatrixMult(B.T))
+        return pylops.lsqr(op, C.ravel(), atol=0, btol=0, conlim=0, niter=200, calc_var=False)[2]
+
+    rivals = {"opsolve": ours, "SciPy": scipys} | ({"PyLops": pylopss} if with_pylops else {})
+    times, counts = race(rivals, rounds=rounds, seconds=12)
+    assert set(counts.values()) == {200}, counts
+    report_cost(label, {name: t / 200 for name, t in times.items()}, "SciPy", target)
+
+
+def row_2(rng):
+    for n, target in ((32, 0.9), (128, 1), (512, 1)):
+        A, B, C = cond(n, n, 100, rng), cond(n, n, 100, rng), rng.standard_normal((n, n))
+        steps(f"2. LSQR step, n = {n}", A, B, C, target, rounds=9)
+
+
+def row_3(rng, n=1024):
+    A, B = (
+        scipy.sparse.dia_array((rng.standard_normal((3, n)), [-1, 0, 1]), shape=(n, n)).tocsr()
+        for _ in range(2)
+    )
+    C = rng.standard_normal((n, n))
+    steps(f"3. LSQR step, tridiagonal, n = {n}", A, B, C, 1, rounds=5, with_pylops=False)
+
+
+def row_4(rng):
+    from galahad_lstr import lstr
+
+    A, F, G, _ = papers.blurred()
+    U, s, VT = scipy.linalg.svd(A)
+    sigma, beta, radius = np.outer(s, s), U.T @ G @ U, norm(F)
+
+    def solution(t):
+        return sigma * beta / (sigma**2 + np.exp(t))
+
+    t = scipy.optimize.brentq(lambda t: norm(solution(t)) - radius, -40, 0, xtol=1e-14)
+    report_speedup(
+        "4. photograph with a norm bound, 256×256",
+        lambda: lstsq(Sandwich(A, A.T), G, radius=radius),
+        {"GALAHAD LSTR": (lambda: lstr(by_hand(A, A.T), G.ravel(), radius)[0], 300)},
+        partial(error, reference=VT.T @ solution(t) @ VT),
+    )
+
+
+def row_5(rng):
+    A, B, C = cond(450, 300, 20, rng), cond(300, 400, 20, rng), rng.standard_normal((450, 400))
+    reference = scipy.linalg.lstsq(B.T, scipy.linalg.lstsq(A, C)[0].T)[0].T
+    report_speedup(
+        "5. A X B ≈ C, 300×300",
+        lambda: lstsq(Sandwich(A, B), C),
+        {
+            "SciPy lsqr": (lambda: sla.lsqr(by_hand(A, B), C.ravel(), **SCIPY)[0], 150),
+            "pinv": (lambda: pinv(A) @ C @ pinv(B), 1),
+        },
+        partial(error, reference=reference),
+    )
+
+
+def planted_symmetric(m, n, k, c, rng):
+    A, B, X = cond(m, n, c, rng), cond(n, m, c, rng), rng.standard_normal((n, n))
+    X = (X + X.T) / np.sqrt(2)
+    return A, B, X, X[:k, :k].copy()
+
+
+def row_6(rng, n=200, k=20):
+    A, B, X, X0 = planted_symmetric(240, n, k, 100, rng)
+    C, X_bar = A @ X @ B, np.pad(X0, (0, n - k))
+
+    def project(y):
+        Y = (y.reshape(n, n) + y.reshape(n, n).T) / 2
+        Y[:k, :k] = 0
+        return Y.ravel()
+
+    def scipys():
+        L = by_hand(A, B)
+        op = sla.LinearOperator(L.shape, L.matvec, lambda y: project(L.rmatvec(y)), dtype=float)
+        return X_bar.ravel() + sla.lsqr(op, (C - A @ X_bar @ B).ravel(), **SCIPY)[0]
+
+    report_speedup(
+        "6. symmetric 200×200 with a fixed block",
+        lambda: lstsq(Sandwich(A, B), C, structure=Symmetric() & Fixed(np.s_[:k, :k], X0)),
+        {"SciPy lsqr": (scipys, 50)},
+        partial(error, reference=X),
+    )
+
+
+def row_7(rng):
+    pairs, E = papers.karimi_2()
+    (A, B), (C, D) = pairs
+    AH, BH, CH, DH = (M.conj().T for M in (A, B, C, D))
+
+    def forward(x):
+        X, Y = x.reshape(2, *E.shape)
+        return (A @ X @ B + C @ Y @ D).ravel()
+
+    def adjoint(y):
+        Y = y.reshape(E.shape)
+        return np.concatenate([(AH @ Y @ BH).ravel(), (CH @ Y @ DH).ravel()])
+
+    op = sla.LinearOperator((E.size, 2 * E.size), forward, adjoint, dtype=complex)
+    report_speedup(
+        "7. Karimi's Example 2, residual 1e-12",
+        lambda: lstsq(MultiSandwich(pairs), E, rtol=1e-12),
+        {
+            "SciPy lsqr": (
+                lambda: sla.lsqr(op, E.ravel(), **SCIPY | {"atol": 0, "btol": 1e-12})[0],
+                100,
+            )
+        },
+        partial(error, reference=sla.lsqr(op, E.ravel(), **SCIPY | {"atol": 0, "btol": 0})[0]),
+    )
+
+
+def sylvester(A, B):
+    dims = len(A), len(B)
+    return Sandwich(A, None, dims=dims) + Sandwich(None, B, dims=dims)
+
+
+def row_8(rng, n=1000):
+    # With the first shift A + Aᵀ is negative definite, which spares us a condition estimate.
+    for kind, shift in (("dissipative", 1.5), ("stable only", 1.2)):
+        stable_equations(
+            kind, *(rng.standard_normal((2, n, n)) / np.sqrt(n) - shift * np.eye(n)), rng
+        )
+
+
+def stable_equations(kind, A, B, rng):
+    n = len(A)
+    X = rng.standard_normal((n, n))
+    C, Q = A @ X + X @ B, A @ X + X @ A.T
+    report_speedup(
+        f"8. Sylvester, n = {n}, {kind}",
+        lambda: lstsq(sylvester(A, B), C),
+        {"solve_sylvester": (lambda: scipy.linalg.solve_sylvester(A, B, C), 1.5)},
+        partial(error, reference=X),
+    )
+    report_speedup(
+        f"8. Lyapunov, n = {n}, {kind}",
+        lambda: lstsq(sylvester(A, A.T), Q),
+        {"solve_continuous_lyapunov": (lambda: scipy.linalg.solve_continuous_lyapunov(A, Q), 1.8)},
+        partial(error, reference=X),
+    )
+
+
+def row_9(rng, n=200):
+    h = 1 / (n + 1)
+    A = scipy.linalg.toeplitz(
+        np.r_[-2, 1 - 2.5 * h, np.zeros(n - 2)] / h**2,
+        np.r_[-2, 1 + 2.5 * h, np.zeros(n - 2)] / h**2,
+    )
+    N, C = rng.standard_normal((n, n)) * 1.5 / np.sqrt(n), -np.ones((n, n))
+    reference = np.zeros((n, n))
+    for _ in range(40):
+        reference = scipy.linalg.solve_continuous_lyapunov(A, C - N @ reference @ N.T)
+
+    def forward(x):
+        X = x.reshape(n, n)
+        return (A @ X + X @ A.T + N @ X @ N.T).ravel()
+
+    op = sla.LinearOperator((n * n, n * n), forward, dtype=float)
+    report_speedup(
+        "9. A X + X Aᵀ + N X Nᵀ = −ones, n = 200",
+        lambda: lstsq(sylvester(A, A.T) + Sandwich(N, N.T), C),
+        {"SciPy bicgstab": (lambda: sla.bicgstab(op, C.ravel(), rtol=1e-10)[0], 20)},
+        partial(error, reference=reference),
+    )
+
+
+def row_10(rng, n=40, k=4, radius=30):
+    import cvxpy
+
+    A, B, X, X0 = planted_symmetric(50, n, k, 10, rng)
+    C = A @ X @ B + 0.01 * rng.standard_normal((50, 50))
+
+    def cvxpys():
+        Y = cvxpy.Variable((n, n), symmetric=True)
+        constraints = [Y[:k, :k] == X0, cvxpy.norm(Y, "fro") <= radius]
+        cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(A @ Y @ B - C)), constraints).solve()
+        return Y.value
+
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    import oracle
+
+    equations = [oracle.symmetric, lambda Y: Y[:k, :k] - X0]
+    reference = oracle.solve(np.kron(A, B.T), C, (n, n), equations, radius=radius)
+    assert reference.multiplier > 0
+    report_speedup(
+        "10. symmetric 40×40 with a fixed block and a norm bound",
+        lambda: lstsq(
+            Sandwich(A, B), C, structure=Symmetric() & Fixed(np.s_[:k, :k], X0), radius=radius
+        ),
+        {"CVXPY": (cvxpys, 1000)},
+        partial(error, reference=reference.x),
+    )
+
+
+if __name__ == "__main__":
+    sys.stdout.reconfigure(line_buffering=True)
+    for number in map(int, sys.argv[1:] or range(1, 11)):
+        globals()[f"row_{number}"](np.random.default_rng(number))

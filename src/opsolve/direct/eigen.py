@@ -1,0 +1,94 @@
+"""Sylvester's and Stein's equations, diagonalised by the eigenvectors of their coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from ..krylov.space import norm
+from ..operators.factors import Dense, Factor, Identity, Scaling
+from ..operators.kronecker import kronecker
+from .base import Factorization, Inverse, cutoff, is_hermitian, spectral
+from .terms import Term
+
+
+class _Eigen(NamedTuple):
+    values: Array
+    vectors: Factor
+    inverse: Factor
+    condition: float = 1.0
+
+
+def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
+    """Factorise, if the coefficients are Hermitian or diagonal.
+
+    The eigenvectors are then orthonormal, so singular equations, damping and a bound are as easy
+    as for one product.
+    """
+    found = _diagonalize(first, second, eps, lambda M: M.ndim == 1 or is_hermitian(M))
+    if found is None:
+        return None
+    values, left, right = found
+    Q = kronecker([left.vectors, right.vectors])
+    return spectral("direct-eigh", values, Q._forward, Q._backward, Q._forward)
+
+
+def invert(first: Term, second: Term, eps: float) -> Inverse | None:
+    """Return an inverse that is good enough to precondition with, at four matrix products."""
+    found = _diagonalize(first, second, eps, lambda M: True)
+    if found is None:
+        return None
+    values, left, right = found
+    if not (values.all() and left.condition * right.condition < 1e10):
+        return None
+    V, W = kronecker([left.vectors, right.vectors]), kronecker([left.inverse, right.inverse])
+    return Inverse(
+        lambda r: V._forward(W._forward(r) / values),
+        lambda x: W._backward(V._backward(x) / values.conj()),
+    )
+
+
+def _diagonalize(
+    first: Term, second: Term, eps: float, suits: Callable[[Array], bool]
+) -> tuple[Array, _Eigen, _Eigen] | None:
+    """Return the operator's eigenvalues, if each side of X has one factor that is no identity."""
+    sides = [
+        [F for F in pencil if not isinstance(F, Identity)]
+        for pencil in zip(first.factors, second.factors, strict=True)
+    ]
+    if any(len(side) != 1 for side in sides):
+        return None
+    A, B = (F.right(np.ones(F.shape[0])) if isinstance(F, Scaling) else F.dense() for (F,) in sides)
+    if not (suits(A) and suits(B)):
+        return None
+    left = _decompose(A)
+    right = left if np.array_equal(A, B) else _decompose(B)
+
+    values, size = np.zeros((len(A), len(B))), 0.0
+    for scale, (F, G), _ in (first, second):
+        a = 1 if isinstance(F, Identity) else left.values
+        b = 1 if isinstance(G, Identity) else right.values
+        piece = scale * np.outer(a, b)
+        values, size = values + piece, size + abs(piece).max()
+    values[abs(values) <= cutoff(max(values.shape), eps) * size] = 0
+    return values.ravel(), left, right
+
+
+def _decompose(M: Array) -> _Eigen:
+    """Diagonalise a matrix, which may be given as its diagonal."""
+    if M.ndim == 1:
+        return _Eigen(M, Identity(len(M)), Identity(len(M)))
+    if is_hermitian(M):
+        values, V = np.linalg.eigh(M)
+        return _Eigen(values, Dense(V), Dense(V).H)
+    values, V = np.linalg.eig(M)
+    if not values.imag.any() and np.isrealobj(M):
+        values, V = values.real, np.ascontiguousarray(V.real)
+    try:
+        W = np.linalg.inv(V)
+    except np.linalg.LinAlgError:  # M is defective
+        return _Eigen(values, Dense(V), Dense(V), np.inf)
+    return _Eigen(values, Dense(V), Dense(W), norm(W.ravel()))

@@ -1,0 +1,213 @@
+"""Each fast path runs where it should, gives the oracle's answer, and gives way where it must."""
+
+import numpy as np
+import oracle
+import pytest
+import scipy.linalg
+import scipy.sparse
+from catalogue import sylvester
+from oracle import assert_close, matrix, random
+
+import opsolve as ops
+from opsolve import Fixed, ModeProduct, MultiSandwich, Sandwich, lstsq
+
+pytestmark = pytest.mark.usefixtures("no_dense")
+
+
+def check(op, C, method, shape=None, equations=(), structure=None, tolerance=1e-8, **keywords):
+    result = lstsq(op, C, structure=structure, **keywords)
+    expected = oracle.solve(op.todense(), C, shape or op.input_shape, equations, **keywords)
+    assert result.converged and method in result.method
+    assert_close(result.x, expected.x, tolerance)
+    assert_close(result.multiplier, expected.multiplier, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"damp": 0.1}, {"radius": 2}, {"radius": 1e3, "damp": 0.01}]
+)
+@pytest.mark.parametrize(("m", "n", "rank"), [(7, 5, 5), (4, 6, 4), (6, 6, 3)])
+def test_one_product(rng, dtype, m, n, rank, keywords):
+    A, B = matrix(rng, m, n, dtype, rank=rank), matrix(rng, 3, 4, dtype)
+    for op in (2j * Sandwich(A, B), Sandwich(A, A.T), ModeProduct([A, np.diag([2, 0, -1]), B])):
+        C, near = random(rng, op.output_shape, dtype), random(rng, op.input_shape)
+        check(op, C, "direct", near=near, **keywords)
+
+
+def test_rank_is_judged_factor_by_factor(rng):
+    A, B = (matrix(rng, 30, 30, condition=1e9) for _ in range(2))
+    C = random(rng, (30, 30))
+    assert_close(lstsq(Sandwich(A, B), C).x, np.linalg.solve(A, C) @ np.linalg.inv(B), 1e-5)
+
+
+@pytest.mark.parametrize("fixed", [None, np.s_[:2, :2], np.s_[:2, 3:], ([0, 4], [5, 1])])
+@pytest.mark.parametrize(
+    ("structure", "mirror"),
+    [
+        (ops.Symmetric(), lambda X: X.T),
+        (ops.SkewSymmetric(), lambda X: -X.T),
+        (ops.Hermitian(), lambda X: X.conj().T),
+        (ops.SkewHermitian(), lambda X: -X.conj().T),
+    ],
+)
+def test_symmetric_product(rng, dtype, structure, mirror, fixed):
+    X0, equations = random(rng, (6, 6), dtype), [lambda X: X - mirror(X)]
+    X0 += mirror(X0)
+    if fixed:
+        structure &= Fixed(fixed, X0[fixed])
+        equations.append(lambda X: X[fixed] - X0[fixed])
+    for rank, method in ((6, "direct-symmetric"), (3, "lsqr")):
+        op = -3 * Sandwich(matrix(rng, 8, 6, dtype, rank=rank), matrix(rng, 6, 7, dtype, rank=rank))
+        check(op, random(rng, (8, 7), dtype), method, None, equations, structure)
+
+
+@pytest.mark.parametrize(
+    "shapes",
+    [
+        [(6, 6, 6), (5, 5, 5), (6, 4, 4), (3, 5, 3)],  # onto
+        [(9, 3, 3), (2, 8, 2), (9, 4, 4), (3, 8, 3)],  # one to one
+        [(7, 6, 4), (6, 7, 5), (7, 6, 5), (5, 7, 4)],  # neither
+    ],
+)
+def test_two_unknowns(rng, dtype, shapes):
+    A, B, C, D = (matrix(rng, m, n, dtype, rank=rank) for m, n, rank in shapes)
+    op = MultiSandwich([(A, B), (30 * C, D)])
+    E = random(rng, op.output_shape, dtype)
+    check(op, E, "direct-two-unknowns", list(op.input_shape))
+
+
+@pytest.mark.parametrize(("m", "n"), [(5, 4), (101, 60)])
+def test_two_square_terms(rng, dtype, m, n):
+    A, C, B, D = (random(rng, (k, k), dtype) / k**0.5 for k in (m, m, n, n))
+    eye = Sandwich(None, None, dims=(m, n))
+    for op in (
+        sylvester(A + 3 * np.eye(m), B),
+        Sandwich(None, B, dims=(m, n)) - 2 * Sandwich(A, np.eye(n)) + 7 * eye,
+        sylvester(A - 2 * np.eye(m), A.conj().T - 2 * np.eye(m)),
+        eye - 0.3 * Sandwich(A, B),
+        Sandwich(A, B) + Sandwich(C + 3 * np.eye(m), D + 3 * np.eye(n)),
+        Sandwich(A, np.eye(n)) + Sandwich(C + 3 * np.eye(m), D + 3 * np.eye(n)),
+    ):
+        for X in (random(rng, op.input_shape, kind) for kind in (dtype, complex)):
+            result = lstsq(op, op.apply(X))
+            assert result.method == "direct-schur" and result.x.dtype == X.dtype
+            assert_close(result.x, X, 1e-10)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"damp": 0.1}, {"radius": 1}])
+def test_hermitian_coefficients_may_be_singular(rng, dtype, keywords):
+    A = random(rng, (7, 7), dtype)
+    A += A.conj().T
+    check(sylvester(A, -A), random(rng, (7, 7)), "direct-eigh", **keywords)
+
+
+@pytest.mark.parametrize("consistent", [True, False])
+def test_singular_sylvester_equations_give_the_least_norm(rng, consistent):
+    Q = np.linalg.qr(random(rng, (8, 8)))[0]
+    jordan = Q @ (np.eye(8) + np.eye(8, k=1)) @ Q.T  # its computed eigenvalues are 0.01 apart
+    generic = random(rng, (12, 12))
+    for op in (sylvester(jordan, -np.eye(8) + 0.5 * np.eye(8, k=-1)), sylvester(generic, -generic)):
+        C = op.apply(random(rng, op.input_shape)) if consistent else random(rng, op.input_shape)
+        check(op, C, "lsqr", tolerance=1e-6)
+        with pytest.raises(ValueError, match="no direct method applies"):
+            lstsq(op, C, method="direct")
+
+
+@pytest.mark.parametrize("structure", [None, ops.Symmetric()])
+def test_badly_scaled_is_not_singular(rng, structure):
+    A, B, d = random(rng, (30, 30)) - 8 * np.eye(30), random(rng, (30, 2)), np.logspace(-4, 4, 30)
+    X = scipy.linalg.solve_continuous_lyapunov(A, -B @ B.T)
+    A, B = d[:, None] * A / d, d[:, None] * B
+    result = lstsq(sylvester(A, A.T), -B @ B.T, structure=structure)
+    assert result.method == "direct-schur"
+    assert_close(result.x / d / d[:, None], X, 1e-7)
+
+
+def test_the_dense_method_balances_a_sum(rng, monkeypatch):
+    monkeypatch.undo()
+    d = np.logspace(0, 5, 5)
+    A, N = (d[:, None] * M / d for M in (random(rng, (5, 5)) + 5 * np.eye(5), random(rng, (5, 5))))
+    op, X = sylvester(A, A.T) + Sandwich(N, N.T), np.outer(d, d) * random(rng, (5, 5))
+    assert np.linalg.matrix_rank(op.todense()) < 25
+    assert_close(lstsq(op, op.apply(X), method="direct").x, X, 1e-7)
+
+
+def test_the_dense_method_is_the_last_resort(rng, monkeypatch):
+    monkeypatch.undo()
+    op = ops.Transpose((18, 18)) @ Sandwich(*(matrix(rng, 18, 18, condition=1e4) for _ in range(2)))
+    C = random(rng, (18, 18))
+    result = lstsq(op, C)
+    assert result.method == "direct-dense"
+    assert_close(result.x, np.linalg.solve(op.todense(), C.ravel()), 1e-6)
+
+
+@pytest.mark.parametrize(("m", "n"), [(9, 9), (12, 8), (8, 12)])
+def test_a_dominant_term_preconditions(rng, dtype, m, n):
+    A, B = matrix(rng, m, n, dtype, condition=100), matrix(rng, n, m, dtype, condition=100)
+    op = Sandwich(A, B) + sum(
+        1e-5 * Sandwich(matrix(rng, m, n, dtype), matrix(rng, n, m, dtype)) for _ in range(2)
+    )
+    check(op, random(rng, (m, m), dtype), "preconditioned", tolerance=1e-6)
+    assert lstsq(op, random(rng, (m, m), dtype)).iterations < 20
+
+
+@pytest.mark.parametrize("defective", [False, True])
+def test_two_dominant_terms_precondition(rng, dtype, defective):
+    A = (
+        30 * (np.eye(12, k=1) - np.eye(12))
+        if defective
+        else 30 * random(rng, (12, 12), dtype) - 150 * np.eye(12)
+    )
+    N = matrix(rng, 12, 12, dtype)
+    check(sylvester(A, A.T) + Sandwich(N, N.T), random(rng, (12, 12)), "preconditioned")
+
+
+@pytest.mark.parametrize("rows", [8, 11])
+@pytest.mark.parametrize("consistent", [True, False])
+def test_a_preconditioner_never_loses_the_least_norm(rng, rows, consistent):
+    A, B = matrix(rng, rows, 8), matrix(rng, 8, rows)
+    u, v = np.linalg.qr(random(rng, (8, 2)))[0].T
+    # The dominant term is one to one, and the second cancels it on u vᵀ.
+    op = Sandwich(A, B) - Sandwich(A @ np.outer(u, u), np.outer(v, v) @ B)
+    C = op.apply(random(rng, (8, 8))) if consistent else random(rng, (rows, rows))
+    check(op, C, "lsqr")
+
+
+@pytest.mark.parametrize("keywords", [{}, {"damp": 0.2}, {"radius": 0.5}])
+def test_tall_factors_are_compressed(rng, dtype, keywords):
+    op = sum(Sandwich(matrix(rng, 20, 4, dtype), matrix(rng, 4, 18)) for _ in range(2))
+    C = random(rng, (20, 18), dtype)
+    check(op, C, "compressed", None, [oracle.symmetric], ops.Symmetric(), **keywords)
+
+
+def test_large_sparse_factors_stay_matrix_free(rng):
+    for n, diagonal, method in ((5000, 4, "lsqr"), (600, 4, "lsqr"), (600, 2, "direct")):
+        A = scipy.sparse.diags_array([-1.0, diagonal, -1], offsets=[-1, 0, 1], shape=(n, n))
+        X = random(rng, (n, 3))
+        result = lstsq(A, A @ X)
+        assert result.method.startswith(method)
+        assert_close(result.x, X)
+
+
+def test_prepare_factorises_once(rng, monkeypatch):
+    A, B = random(rng, (2, 9, 9))
+    cases = [
+        (Sandwich(A, B), None),
+        (sylvester(A, B), None),
+        (Sandwich(A, B), ops.Symmetric()),
+        (A, None),
+    ]
+    C = random(rng, (9, 9), complex)
+    expected = [lstsq(op, C.real, structure=structure).x for op, structure in cases]
+    bounded = lstsq(cases[0][0], C, radius=1).x
+    solvers = [ops.prepare(op, structure=structure) for op, structure in cases]
+    for name in ("numpy.linalg.svd", "numpy.linalg.qr", "numpy.linalg.eigh", "scipy.linalg.schur"):
+        monkeypatch.setattr(name, None)
+    assert_close([solver(C.real).x for solver in solvers], expected)
+    assert_close(solvers[0](C, radius=1).x, bounded)
+    assert_close(solvers[1](C).x.real, expected[1])
+
+
+def test_the_named_drivers_are_purely_iterative(rng):
+    op, C = Sandwich(*random(rng, (2, 3, 3))), random(rng, (3, 3))
+    for result in (ops.lsqr(op, C), ops.global_lsqr(op, C), ops.gltr(op, C, 1)):
+        assert result.iterations > 0 and result.method in ("lsqr", "global_lsqr", "gltr")

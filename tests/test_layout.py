@@ -1,0 +1,57 @@
+"""Imports run downwards only, and the public names are the documented ones."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import opsolve
+
+ROOT = Path(opsolve.__file__).parent
+LAYERS = [
+    "_arrays",
+    "_shapes",
+    "krylov",
+    "operators",
+    "structures",
+    "direct",
+    "solvers",
+    "equations",
+]
+AT_THE_SIDE = ["mpi", "plotting", "testing"]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.rglob("*.py")), ids=lambda path: str(path.relative_to(ROOT))
+)
+def test_imports_run_downwards(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    layer, package = parts[0], ".".join(["opsolve", *parts[:-1]])
+    allowed = LAYERS[: LAYERS.index(layer)] if layer in LAYERS else LAYERS
+    assert layer in [*LAYERS, *AT_THE_SIDE, "__init__"]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            base = (
+                resolve_name("." * node.level + (node.module or ""), package) + "."
+                if isinstance(node, ast.ImportFrom)
+                else ""
+            )
+            for name in (f"{base}{alias.name}".split(".") for alias in node.names):
+                assert name[0] != "opsolve" or name[1] in [*allowed, layer]
+
+
+def test_importing_and_solving_load_neither_mpi_nor_the_side_modules():
+    code = "import sys, opsolve; opsolve.lstsq([[1]], [1]); print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    assert not loaded & {"mpi4py", "pylops_mpi", *(f"opsolve.{name}" for name in AT_THE_SIDE)}
+
+
+@pytest.mark.parametrize("name", opsolve.__all__)
+def test_every_public_name_has_an_example_and_a_page(name):
+    assert ">>>" in getattr(opsolve, name).__doc__
+    assert f"   {name}\n" in (Path(__file__).parents[1] / "docs/api.rst").read_text(
+        encoding="utf-8"
+    )
