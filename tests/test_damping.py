@@ -40,7 +40,7 @@ def test_the_matrix_free_choice_matches_the_exact_one(photograph, rule, agreemen
 def test_the_rules_against_their_definitions(rng, dtype):
     A = matrix(rng, 60, 40, dtype, condition=1e5)
     b = A @ random(rng, 40) + 1e-2 * random(rng, 60, dtype)
-    grid = np.geomspace(1e-8, 1e-1, 700)
+    grid = np.geomspace(1e-10, 1e-1, 900)
     inverses = [np.linalg.solve(A.conj().T @ A + t * np.eye(40), A.conj().T) for t in grid]
     r, x = np.array([(norm(A @ (P @ b) - b), norm(P @ b)) for P in inverses]).T
     gcv = r / [60 - np.trace(A @ P).real for P in inverses]

@@ -133,7 +133,7 @@ def test_the_dense_method_balances_a_sum(rng, monkeypatch):
 
 def test_the_dense_method_is_the_last_resort(rng, monkeypatch):
     monkeypatch.undo()
-    op = ops.Transpose((18, 18)) @ Sandwich(*(matrix(rng, 18, 18, condition=1e4) for _ in range(2)))
+    op = ops.Transpose((18, 18)) @ Sandwich(*(matrix(rng, 18, 18, condition=c) for c in (1e4, 7e3)))
     C = random(rng, (18, 18))
     result = lstsq(op, C)
     assert result.method == "direct-dense"

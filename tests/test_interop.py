@@ -49,12 +49,11 @@ def test_least_squares_solvers(case):
 def test_constrained_and_regularised_solvers(case):
     op, M, b = case
     n, dense = M.shape[1], pylops.MatrixMult(M)
+    bounded = scipy.optimize.lsq_linear(
+        op, b, bounds=(0, np.inf), tol=1e-14, lsmr_tol=1e-13, lsmr_maxiter=200
+    )
+    assert_close(bounded.x, scipy.optimize.nnls(M, b)[0], 1e-5)
     for use in (
-        lambda L: (
-            scipy.optimize.lsq_linear(
-                L, b, bounds=(0, np.inf), tol=1e-14, lsmr_tol=1e-13, lsmr_maxiter=200
-            ).x
-        ),
         lambda L: pylops.fista(L, b, niter=50, eps=0.1, alpha=0.2)[0],
         lambda L: pylops.regularized_inversion(
             L, b, [pylops.Identity(n)], epsRs=[0.3], atol=1e-13, btol=1e-13

@@ -37,7 +37,8 @@ def test_reflexive_needs_involutions():
 
 
 def test_a_block_that_is_symmetric_to_rounding_is_no_contradiction(rng):
-    X0 = involution(rng, 6)
+    Q = random(rng, (6, 6))
+    X0 = Q * random(rng, 6) @ Q.T
     assert (X0 != X0.T).any()
     _, offset = (Symmetric() & Fixed(np.s_[:6, :6], X0)).parametrize((7, 7))
     assert (offset == offset.T).all()

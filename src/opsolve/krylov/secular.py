@@ -49,10 +49,11 @@ def within(
     its left, and from there the steps rise to the root without passing it. A step that does not
     has met rounding error, and ends the iteration.
     """
-    point = curve.at(max(guess, least))
-    if point.size < radius * (1 - rtol) and point.multiplier > least:
-        point = curve.at(max(_newton(point, radius), least))
     ceiling = max(curve.gradient / radius, least)
+    point = curve.at(min(max(guess, least), ceiling))
+    for _ in range(3):  # a long step back suffers cancellation, and may fall short
+        if point.size < radius * (1 - rtol) and point.multiplier > least:
+            point = curve.at(max(_newton(point, radius), least))
     for _ in range(200):
         if point.size <= radius * (1 + rtol):
             break

@@ -106,7 +106,7 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         columns=op.shape[1],
         dtype=dtype,
         near=unknown(near, "near"),
-        x0=None if x0 is None else unknown(_fill(request.x0, x0, near, shapes), "x0"),
+        x0=unknown(with_near(request.x0, x0, near, shapes), "x0"),
         subspace=basis and Subspace(basis._forward, basis._backward, unknown(offset, "structure")),
         present=np.asarray if flat else partial(_shapes.unflatten, shapes=shapes),
         magnitude=op._gain,
@@ -134,9 +134,14 @@ def _on_columns(op: Operator, count: int, name: str) -> Operator:
     return kronecker([factor, Identity(count)])
 
 
-def _fill(given: Any, x0: Array, near: Array | None, shapes: Shapes) -> Array:
+def with_near(given: Any, x0: Array | None, near: Array | None, shapes: Shapes) -> Array | None:
     """Start a part that has no ``x0`` from its ``near``."""
-    if near is None or not _shapes.is_tuple(shapes) or not isinstance(given, tuple | list):
+    if (
+        x0 is None
+        or near is None
+        or not _shapes.is_tuple(shapes)
+        or not isinstance(given, tuple | list)
+    ):
         return x0
     x0 = x0.astype(np.result_type(x0, near))
     for part, at in zip(given, _shapes.slices(map(_shapes.size, shapes)), strict=False):

@@ -93,7 +93,7 @@ class Result:
 
     def __repr__(self) -> str:
         shapes = ", ".join(
-            str(getattr(part, "global_shape", None) or part.shape)
+            str(tuple(map(int, getattr(part, "global_shape", None) or part.shape)))
             for part in (self.x if isinstance(self.x, tuple) else (self.x,))
         )
         rows = {

@@ -48,6 +48,10 @@ class Fixed(Structure):
         return [(self._values.dtype, self._weak)]
 
     def _rules(self, entry: Array) -> list[Pin]:
+        return [Pin(*self._spread(entry))]
+
+    def _spread(self, entry: Array) -> tuple[Array, Array]:
+        """Return ``entry[where]``, and the values in the same shape."""
         try:
             where = np.asarray(entry[self._where])
         except IndexError as error:
@@ -63,7 +67,7 @@ class Fixed(Structure):
                 f"values has shape {self._values.shape} in Fixed(where, values); "
                 f"expected {where.shape}, the shape of X[where]"
             ) from None
-        return [Pin(where, values)]
+        return where, values
 
     def __repr__(self) -> str:
         return f"Fixed(…, values of shape {self._values.shape})"

@@ -1,0 +1,155 @@
+"""Between the user's distributed arrays and this rank's piece of a vector."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from pylops_mpi import DistributedArray, Partition
+
+from .. import _shapes
+from .._arrays import Array, as_finite, floating
+from .._shapes import Shape, Shapes
+from .slabs import count, even, local_shapes, move
+from .space import MPISpace
+
+
+def read_piece(
+    space: MPISpace, value: Any, shapes: Shapes, name: str, *, optional: bool = False
+) -> Array:
+    """Check a shaped or flat value on all ranks together, and return this rank's piece.
+
+    With ``optional``, a part that is None stands for zeros.
+    """
+    flat = isinstance(value, DistributedArray) and value.ndim == 1
+    expected = ((_shapes.size(shapes),),) if flat else _shapes.parts(shapes)
+
+    def read() -> tuple[Any, ...]:
+        parts = (value,) if flat else _shapes.split(value, shapes, name)
+        for part, shape in zip(parts, expected, strict=True):
+            if not (optional and part is None):
+                check(space, part, name, shape)
+        return parts
+
+    parts = space.together(read)
+    kinds = [part if part is None else f"{part.ndim}-D {part.local_array.dtype}" for part in parts]
+    space.agree(**{name: kinds})
+    if flat:
+        return from_flat(space, value, shapes)
+    return joined(
+        [
+            np.zeros(local_shapes(space, shape), np.float32)
+            if part is None
+            else even_slab(space, part)
+            for part, shape in zip(parts, expected, strict=True)
+        ]
+    )
+
+
+def present(space: MPISpace, x: Array, shapes: Shapes, layouts: Sequence[Any] = ()) -> Any:
+    """Return a piece as 2-D distributed arrays, each in even slabs unless it has a layout."""
+    parts = []
+    local = _shapes.unflatten(x, _shapes.parts(local_shapes(space, shapes)))
+    for slab, shape, layout in zip_longest(local, _shapes.parts(shapes), layouts):
+        rows = even(shape[0], space.ranks)
+        parts.append(distributed(space, move(space, slab, rows, layout or rows), layout or rows))
+    return tuple(parts) if _shapes.is_tuple(shapes) else parts[0]
+
+
+def spans(array: Any) -> list[slice]:
+    """Return the rows that each rank holds of a distributed array."""
+    return _shapes.slices(int(shape[0]) for shape in array.local_shapes)
+
+
+def distributed(space: MPISpace, slab: Array, rows: Sequence[slice]) -> Any:
+    """Wrap slabs with these ranges of rows."""
+    shape, rest = (rows[-1].stop, *slab.shape[1:]), slab.shape[1:]
+    # Naming the shapes costs a collective check, which the default ones are spared.
+    default = list(rows) == even(shape[0], space.ranks)
+    shapes = None if default else [(count(span), *rest) for span in rows]
+    return DistributedArray(shape, space.comm, local_array=slab, local_shapes=shapes)
+
+
+def check(space: MPISpace, array: Any, name: str, *shapes: Shape, whole: bool = False) -> None:
+    """Check a distributed array's kind, shape and entries, without communicating.
+
+    With ``whole``, an array that is broadcast will do too.
+    """
+    if not isinstance(array, DistributedArray):
+        raise TypeError(f"{name} is a {type(array).__name__}; expected a DistributedArray")
+    if shapes and tuple(array.global_shape) not in shapes:
+        raise ValueError(f"{name} has shape {array.global_shape}; expected {shapes[0]}")
+    faults = {
+        f"has the partition {array.partition.name}": not whole
+        and array.partition is not Partition.SCATTER,
+        f"is split along axis {array.axis}": array.axis != 0,
+        "has a mask": array.mask is not None,
+        f"has the engine {array.engine}": array.engine != "numpy",
+        "is on another communicator": MPI.Comm.Compare(array.base_comm, space.comm) > MPI.CONGRUENT,
+    }
+    for fault in filter(faults.get, faults):
+        raise ValueError(f"{name} {fault}; expected row slabs in NumPy, on the operator's ranks")
+    as_finite(array.local_array, name)
+
+
+def even_slab(space: MPISpace, array: Any) -> Array:
+    """Return this rank's even slab of a checked array, in floating point."""
+    local = array.local_array.astype(floating(array.local_array.dtype), copy=False)
+    return move(space, local, spans(array), even(array.global_shape[0], space.ranks))
+
+
+def flat_spans(space: MPISpace, shapes: Shapes) -> list[slice]:
+    """Return the layout of the flat vector: by whole rows for one matrix, and even for a tuple."""
+    if _shapes.is_tuple(shapes):
+        return even(_shapes.size(shapes), space.ranks)
+    return _part_spans(space, shapes, 0)
+
+
+def from_flat(space: MPISpace, x: Any, shapes: Shapes) -> Array:
+    """Return this rank's piece, from the row-major flattening of all parts in any layout."""
+    have, local = spans(x), x.local_array.astype(floating(x.local_array.dtype), copy=False)
+    first, pieces = have[space.rank].start, []
+    for shape, part in _placed(shapes):
+        held = [_clipped(span, part) for span in have]
+        mine = local[max(held[space.rank].start - first, 0) :][: count(held[space.rank])]
+        pieces.append(move(space, mine, held, _part_spans(space, shape, part.start)))
+    return joined(pieces)
+
+
+def to_flat(space: MPISpace, x: Array, shapes: Shapes) -> Any:
+    """Undo `from_flat`, into the layout of `flat_spans`."""
+    want = flat_spans(space, shapes)
+    slabs = _shapes.unflatten(x, _shapes.parts(local_shapes(space, shapes)))
+    pieces = [
+        move(
+            space,
+            slab.ravel(),
+            _part_spans(space, shape, part.start),
+            [_clipped(s, part) for s in want],
+        )
+        for slab, (shape, part) in zip(slabs, _placed(shapes), strict=True)
+    ]
+    return distributed(space, joined(pieces), want)
+
+
+def joined(pieces: Sequence[Array]) -> Array:
+    """Return slabs as one vector, without copying a single one."""
+    return pieces[0].ravel() if len(pieces) == 1 else np.concatenate(pieces, axis=None)
+
+
+def _placed(shapes: Shapes) -> Iterator[tuple[Shape, slice]]:
+    parts = _shapes.parts(shapes)
+    return zip(parts, _shapes.slices(map(math.prod, parts)), strict=True)
+
+
+def _part_spans(space: MPISpace, shape: Shape, offset: int) -> list[slice]:
+    m, n = shape
+    return [slice(offset + n * s.start, offset + n * s.stop) for s in even(m, space.ranks)]
+
+
+def _clipped(span: slice, part: slice) -> slice:
+    return slice(*(min(max(end, part.start), part.stop) for end in (span.start, span.stop)))

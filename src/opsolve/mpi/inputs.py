@@ -1,0 +1,121 @@
+"""Reading a solve's arguments on all ranks together, so that bad input raises on all."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+from pylops_mpi import MPILinearOperator
+
+from .. import _shapes
+from .._arrays import Array, DType
+from ..krylov.space import Map
+from ..operators.base import promote, typed
+from ..solvers.inputs import Inputs, read_structures, with_near
+from ..solvers.options import Options, Request, read_options
+from . import arrays, foreign, slabs
+from .operators import DistributedOperator
+from .space import MPISpace
+from .structures import SlabStructure, subspace
+
+
+def read(request: Request, *, flat: bool) -> tuple[Inputs, Options]:
+    """Check everything, and return this rank's share of the problem."""
+    op = request.op
+    ours = isinstance(op, DistributedOperator)
+    space = op._space if ours else MPISpace(getattr(op, "base_comm", MPI.COMM_WORLD))
+
+    def check() -> Options:
+        unsupported = {
+            "op, an MPIStackedLinearOperator,": not isinstance(op, MPILinearOperator),
+            "method='direct'": request.method == "direct",
+            "preconditioner": request.preconditioner is not None,
+            "structure on a foreign operator": request.structure is not None and not ours,
+        }
+        for name in filter(unsupported.get, unsupported):
+            raise ValueError(f"{name} is not supported on MPI; expected a solve without it")
+        return read_options(request)
+
+    options = space.together(check)
+    space.agree(
+        **options._replace(callback=None, progress=False)._asdict(),
+        structure=repr(request.structure),
+        near="absent" if request.near is None else "given",
+        x0="absent" if request.x0 is None else "given",
+    )
+    progress = bool(space.largest(options.progress))
+    inputs = _read_ours(space, request, flat) if ours else _read_foreign(space, request)
+    return inputs, options._replace(progress=progress)
+
+
+def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
+    op, shapes = request.op, request.op.input_shape
+    local = slabs.local_shapes(space, shapes)
+    rhs = arrays.read_piece(space, request.rhs, op.output_shape, "rhs")
+    near, x0 = (
+        None if value is None else arrays.read_piece(space, value, shapes, name, optional=True)
+        for name, value in (("near", request.near), ("x0", request.x0))
+    )
+    structures = space.together(lambda: read_structures(request.structure, shapes))
+    types = [entry for structure in structures if structure for entry in structure._types]
+    dtype = _working([op._typed, *types], rhs, near, x0)
+    space.agree(**{"the working dtype": dtype})
+    parts = space.together(
+        lambda: [
+            SlabStructure(space, *pair, dtype)
+            for pair in zip(structures, _shapes.parts(shapes), strict=True)
+        ]
+    )
+
+    # The answer comes back in the slabs of x0 or near, so that it can be compared with them.
+    like = request.near if request.x0 is None else request.x0
+    layouts = [
+        arrays.spans(part) if getattr(part, "ndim", 0) == 2 else None
+        for part in (like if isinstance(like, tuple | list) else [like])
+    ]
+    return Inputs(
+        L=Map(op._forward, op._backward, space),
+        rhs=rhs.astype(dtype, copy=False),
+        columns=_shapes.size(local),
+        dtype=dtype,
+        near=_cast(near, dtype),
+        x0=_cast(with_near(request.x0, x0, near, local), dtype),
+        subspace=subspace(space, parts, shapes, dtype) if any(structures) else None,
+        present=partial(arrays.to_flat, space, shapes=shapes)
+        if flat
+        else partial(arrays.present, space, shapes=shapes, layouts=layouts),
+        magnitude=op._gain,
+        trusted=op._gain is not None,
+    )
+
+
+def _read_foreign(space: MPISpace, request: Request) -> Inputs:
+    m, n = request.op.shape
+    given = foreign.read_vector(space, request.rhs, m, "rhs")
+    vectors = [
+        None if value is None else foreign.read_vector(space, value, n, name)
+        for name, value in (("near", request.near), ("x0", request.x0))
+    ]
+    op, source, target = foreign.localize(space, request.op, given)
+    rhs = target.piece(given)
+    near, x0 = (None if vector is None else source.piece(vector) for vector in vectors)
+    dtype = _working([typed(op)], rhs, near, x0)
+    return Inputs(
+        L=Map(op._forward, op._backward, space),
+        rhs=rhs.astype(dtype, copy=False),
+        columns=source.size,
+        dtype=dtype,
+        near=_cast(near, dtype),
+        x0=_cast(x0, dtype),
+        subspace=None,
+        present=source.array,
+    )
+
+
+def _working(types: list[Any], *vectors: Array | None) -> DType:
+    return promote([*types, *((x.dtype, False) for x in vectors if x is not None)])[0]
+
+
+def _cast(x: Array | None, dtype: DType) -> Array | None:
+    return None if x is None else x.astype(dtype, copy=False)

@@ -1,0 +1,8 @@
+import pytest
+import sweep
+
+
+@pytest.mark.parametrize("first", range(0, 400, 50))
+def test_a_slice_of_the_sweep(first):
+    outcomes = [sweep.run(seed)[0] for seed in range(first, first + 50)]
+    assert outcomes.count("converged") >= 40
