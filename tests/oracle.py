@@ -41,7 +41,7 @@ def solve(L, C, shape, equations=(), *, near=None, damp=0.0, radius=None, comple
 
     def real(value):
         v = flat(value)
-        return np.concatenate([v.real, v.imag]).astype(float) if complex_ else v.astype(float)
+        return np.concatenate([v.real, v.imag]).astype(float) if complex_ else v.real.astype(float)
 
     def unknown(v):
         v = v[: ends[-1]] + 1j * v[ends[-1] :] if complex_ else v

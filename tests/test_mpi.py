@@ -9,29 +9,28 @@ from pathlib import Path
 import pytest
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
-def test_ranks_agree_with_the_serial_answers(ranks):
+def launch(ranks, *arguments):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    root = Path(__file__).parents[1]
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-xq",
-        "-p",
-        "no:cacheprovider",
-        "tests/mpi_cases.py",
-    ]
-    if ranks == 1:  # the examples start MPI, so they stay out of the parent process
-        command.append("src/opsolve/mpi/operators.py")
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "900"}
     done = subprocess.run(
-        [mpiexec, "-n", str(ranks), *command],
-        cwd=root,
-        env=environment,
+        [mpiexec, "-n", str(ranks), sys.executable, *arguments],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "900"},
         capture_output=True,
         text=True,
         timeout=960,
     )
     assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.count(" passed") == ranks
+    return done.stdout
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_ranks_agree_with_the_serial_answers(ranks):
+    output = launch(ranks, "-m", "pytest", "-xq", "-p", "no:cacheprovider", "tests/mpi_cases.py")
+    assert output.count(" passed") == ranks
+
+
+def test_the_documented_examples():
+    """They start MPI, so they stay out of this process."""
+    assert "converged      True" in launch(2, "examples/distributed.py")
+    code = "import doctest, opsolve.mpi; print(doctest.testmod(opsolve.mpi.operators))"
+    assert "failed=0, attempted=9" in launch(1, "-c", code)

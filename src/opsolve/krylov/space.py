@@ -53,11 +53,10 @@ class Space:
         square = self.inner(x, x)
         if (1e-24 if x.dtype.char in "fF" else 1e-280) < square < math.inf:
             return math.sqrt(square)
-        if math.isnan(square):
-            return square
-        peak = self.largest(float(np.abs(x).max(initial=0)))
+        peak = float(np.abs(x).max(initial=0))
+        peak = self.largest(math.inf if math.isnan(peak) else peak)
         if not 0 < peak < math.inf:
-            return peak
+            return square if peak else 0.0  # NaN or infinity, as x has
         x = np.abs(x) / peak
         return peak * math.sqrt(self.inner(x, x))
 

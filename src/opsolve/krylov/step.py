@@ -32,8 +32,8 @@ class Status(enum.Enum):
         "residual_norm is the misfit that remains."
     )
     MAXITER = (
-        "The step limit was reached. Raise maxiter or rtol, add damping or a preconditioner, "
-        "or let lstsq choose the method."
+        "The step limit was reached. Raise maxiter or rtol, or improve the conditioning by "
+        "rescaling, damping or a preconditioner."
     )
     STOPPED = "The callback stopped the solve. Let it run longer for a converged answer."
     STALLED = (

@@ -125,7 +125,7 @@ def lsqr(
     to ``near``, or to ``x0``, comes back.
 
     A step costs one product with L and one with its adjoint. The solve stores four vectors, however
-    many steps it takes. The recurrence is that of :cite:t:`paige1982`.
+    many steps it takes. The recurrence is Paige and Saunders's, as in :cite:t:`wang2009`.
 
     Returns
     -------
@@ -200,7 +200,7 @@ def gltr(
     """Minimise ‖L(X) − C‖² + damp² ‖X − near‖² with ‖X − near‖ ≤ radius, by Lanczos's method.
 
     This is Algorithm 16 of :cite:t:`xu2013`: conjugate gradients inside the ball, and then the
-    tridiagonal subproblem on its boundary, by the iteration of :cite:t:`more1983`. It finds the
+    tridiagonal subproblem on its boundary, by Moré and Sorensen's iteration. It finds the
     minimiser, not the first point on the boundary. The arguments and the stop rule are those of
     `lstsq`.
 

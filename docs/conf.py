@@ -1,0 +1,57 @@
+import logging
+from pathlib import Path
+
+import opsolve
+
+project = "opsolve"
+copyright = "2026, the opsolve developers"
+release = opsolve.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.intersphinx",
+    "sphinx.ext.mathjax",
+    "sphinx-mathjax-offline",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+    "sphinxcontrib.bibtex",
+]
+templates_path = ["_templates"]
+exclude_patterns = ["_build", "_templates"]
+default_role = "py:obj"
+
+autodoc_typehints = "none"
+autodoc_mock_imports = ["mpi4py", "pylops_mpi"]
+numpydoc_show_class_members = False
+bibtex_bibfiles = ["references.bib"]
+bibtex_reference_style = "author_year"
+bibtex_default_style = "plain"
+sphinx_gallery_conf = {
+    "examples_dirs": "../tutorials",
+    "gallery_dirs": "tutorials",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "run_stale_examples": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "default_thumb_file": str(Path(__file__).parent / "_static/thumbnail.png"),
+}
+
+intersphinx_mapping = {
+    "python": ("https://docs.python.org/3", None),
+    "numpy": ("https://numpy.org/doc/stable", None),
+    "scipy": ("https://docs.scipy.org/doc/scipy", None),
+    "pylops": ("https://pylops.readthedocs.io/en/stable", None),
+}
+intersphinx_timeout = 5
+# With no network the links to other manuals stay plain text. That is no fault in these pages.
+logging.getLogger("sphinx.sphinx.ext.intersphinx").addFilter(
+    lambda record: "failed to reach any of the inventories" not in str(record.msg)
+)
+
+html_theme = "pydata_sphinx_theme"
+html_title = "opsolve"
+html_show_sourcelink = False
+html_theme_options = {"secondary_sidebar_items": ["page-toc"], "navbar_align": "left"}
+html_sidebars = {"index": [], "benchmarks": [], "references": []}
