@@ -81,3 +81,11 @@ def test_a_rule_and_a_bound_together(photograph, method):
 def test_rules_on_trivial_problems(rule, method):
     assert not lstsq(np.eye(3), np.zeros(3), damp=rule, method=method).x.any()
     assert lstsq(np.eye(3), np.ones(3), damp=rule, method=method).converged
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_l_curve_does_not_stop_before_its_corner(seed):
+    rng, s = np.random.default_rng(seed), np.kron(*[np.logspace(0, -2, 12)] * 2)
+    b = s * random(rng, len(s)) + 1e-3 * random(rng, len(s))
+    exact, free = (lstsq(np.diag(s), b, damp=LCurve(), method=m) for m in ("direct", "lsqr"))
+    assert_close(free.x, exact.x, 1e-2)

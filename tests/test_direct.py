@@ -211,3 +211,57 @@ def test_the_named_drivers_are_purely_iterative(rng):
     op, C = Sandwich(*random(rng, (2, 3, 3))), random(rng, (3, 3))
     for result in (ops.lsqr(op, C), ops.global_lsqr(op, C), ops.gltr(op, C, 1)):
         assert result.iterations > 0 and result.method in ("lsqr", "global_lsqr", "gltr")
+
+
+@pytest.mark.parametrize("other", [0, 1])
+def test_cancellation_between_terms_does_not_hide_a_null_space(rng, other):
+    Q, Y = np.linalg.qr(random(rng, (12, 12)))[0], random(rng, (12, 12))
+    A = Q * (np.r_[0, 0, np.linspace(1, 2, 10)] + 1000) @ Q.T
+    B, X = other * np.triu(random(rng, (12, 12)) + 3 * np.eye(12)), ops.Unknown((12, 12))
+    B[0, 0] = 0
+    expression = A @ X - 1000 * X + X @ B if other else A @ X - 1000 * X
+    expected = np.linalg.pinv(expression.operator().todense(), rcond=1e-10) @ Y.ravel()
+    assert_close(ops.solve(expression == Y).x, expected, 1e-6)
+
+
+def test_balancing_does_not_magnify_a_column_of_rounding_errors(rng):
+    A, B, C, D = random(rng, (4, 8, 8))
+    Q = np.linalg.qr(random(rng, (8, 8)))[0]
+    A[:, 0] = C[:, 0] = 0
+    op = Sandwich(A @ Q @ Q.T, B) + Sandwich(C @ Q @ Q.T, D)
+    check(op, op.apply(random(rng, (8, 8))), "lsqr", tolerance=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "span"), [(np.float32, 3), (np.float64, 8)])
+def test_a_structure_keeps_the_rank_of_badly_scaled_factors(rng, dtype, span):
+    d, S = np.logspace(0, span, 30), random(rng, (30, 30))
+    A, X = (random(rng, (60, 30)) / d).astype(dtype), np.outer(d, d) * (S + S.T)
+    C = (A @ X @ A.T).astype(dtype)
+    assert_close(lstsq(Sandwich(A, A.T), C, structure=ops.Symmetric()).x, X, 1e-5)
+
+
+def test_a_bound_is_not_met_by_dropping_singular_values_that_balancing_finds(rng, monkeypatch):
+    monkeypatch.undo()
+    d, C = np.logspace(0, 6, 8), random(rng, (8, 8))
+    A = d[:, None] * (random(rng, (8, 8)) / 3 - 2 * np.eye(8)) / d
+    radius = 0.99 * np.linalg.norm(lstsq(sylvester(A, A.T), C).x)
+    with pytest.warns(ops.ConvergenceWarning, match="stalled"):
+        lstsq(sylvester(A, A.T), C, radius=radius, method="direct")
+
+
+def test_diagonal_coefficients_are_exact():
+    a = np.logspace(0, -6, 30, dtype=np.float32)
+    result = lstsq(sylvester(np.diag(a), np.diag(a)), np.ones((30, 30), np.float32))
+    assert_close(result.x, 1 / np.add.outer(a, a), 1e-6)
+
+
+def test_a_residual_that_is_all_rounding_is_not_called_solved(rng):
+    A = matrix(rng, 30, 30, condition=1e9)
+    assert lstsq(Sandwich(A, A), random(rng, (30, 30))).status is ops.Status.MINIMISED
+
+
+def test_prepare_takes_a_structure_on_a_plain_matrix(rng):
+    A, C = random(rng, (2, 8, 5))
+    assert_close(
+        ops.prepare(A, structure=ops.Symmetric())(C).x, lstsq(A, C, structure=ops.Symmetric()).x
+    )

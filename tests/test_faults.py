@@ -192,3 +192,9 @@ def test_empty_and_tiny_dimensions(shape, method):
         assert result.converged
         np.testing.assert_allclose(result.x, np.full((n, p), min(shape)), strict=False)
         assert result.x.shape == (n, p)
+
+
+def test_a_complex_norm_whose_square_overflows(method):
+    A = np.array([[1e-8, 1e-8j], [0, 1e-12]], np.complex64)
+    result = lstsq(A, np.array([0, 1e8 + 1e8j], np.complex64), method=method)
+    assert_close(result.x / 1e20, [1 - 1j, 1 + 1j], 1e-2)

@@ -13,6 +13,8 @@ from ..krylov.space import norm
 
 #: Every factorisation is computed in double precision.
 EPS = float(np.finfo(float).eps)
+#: What is at most this many eps of the whole may be rounding error, and balancing leaves it small.
+NOISE = 4
 
 
 class Spectrum(NamedTuple):
@@ -25,6 +27,8 @@ class Spectrum(NamedTuple):
     V: Function
     #: 2 if U's columns are orthonormal over the reals only, so that a complex datum counts twice.
     per_datum: int = 1
+    #: A bound on singular values that are left out but, as balancing has shown, are not zero.
+    unresolved: float = 0.0
 
     def pseudoinverse(self, b: Array) -> Array:
         """Return L⁺ b."""
@@ -156,7 +160,7 @@ def is_hermitian(M: Array) -> bool:
     return bool(square and M[0, -1] == M[-1, 0].conjugate() and np.array_equal(M, M.conj().T))
 
 
-def equilibrate(E: Array, floor: float = 0.0) -> tuple[Array, Array]:
+def equilibrate(E: Array, floor: float) -> tuple[Array, Array]:
     """Return powers of two r and c that even out the rows and columns of diag(r) E diag(c).
 
     E is nonnegative. A row or column with no entry above ``floor`` may be rounding error, and is

@@ -10,7 +10,7 @@ from ..operators.block import Block
 from ..operators.composite import Product, Sum
 from ..operators.convert import Realified
 from ..operators.kronecker import Kronecker
-from .base import Factorization, Spectrum, equilibrate, truncated_svd
+from .base import NOISE, Factorization, Spectrum, cutoff, equilibrate, truncated_svd
 
 
 def entries(op: Operator, basis: Operator | None, dtype: DType) -> int:
@@ -48,7 +48,7 @@ def factorize(
         per_datum=len(M) // max(op.shape[0], 1),
     )
     found = Factorization("direct-dense", spectrum.pseudoinverse, spectrum)
-    if len(s) == min(M.shape) or isinstance(op, Kronecker):
+    if len(s) == min(M.shape) or (isinstance(op, Kronecker) and basis is None):
         return found
 
     # Badly scaled is not singular. Scale by the terms' sizes, lest what cancelled be magnified.
@@ -57,7 +57,11 @@ def factorize(
     solve = _balanced(M, sizes, len(s), eps, scale)
     if solve is None:
         return found
-    return found._replace(solve=lambda b: to_input(solve(from_output(b))))
+    unresolved = cutoff(max(M.shape), eps) * max(abs(s).max(initial=0), scale)
+    return found._replace(
+        solve=lambda b: to_input(solve(from_output(b))),
+        spectrum=spectrum._replace(unresolved=float(unresolved)),
+    )
 
 
 def _magnitudes(op: Operator, X: Array) -> Array:
@@ -74,7 +78,7 @@ def _magnitudes(op: Operator, X: Array) -> Array:
 
 def _balanced(M: Array, sizes: Array, rank: int, eps: float, scale: float) -> Function | None:
     """Return M⁺ at the rank of the balanced matrix, if that is above ``rank``."""
-    rows, columns = equilibrate(sizes, floor=16 * eps * scale)
+    rows, columns = equilibrate(sizes, NOISE * eps * scale)
     if rows.max() * columns.max() < 64 * rows.min() * columns.min():
         return None
     scaled_sizes = rows[:, None] * sizes * columns

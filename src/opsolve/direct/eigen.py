@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .._arrays import Array
 from ..krylov.space import norm
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import kronecker
-from .base import Factorization, Inverse, cutoff, is_hermitian, spectral
+from .base import NOISE, Factorization, Inverse, cutoff, is_hermitian, spectral
 from .terms import Term
 
 
@@ -67,13 +67,23 @@ def _diagonalize(
     left = _decompose(A)
     right = left if np.array_equal(A, B) else _decompose(B)
 
-    values, size = np.zeros((len(A), len(B))), 0.0
-    for scale, (F, G), _ in (first, second):
-        a = 1 if isinstance(F, Identity) else left.values
-        b = 1 if isinstance(G, Identity) else right.values
-        piece = scale * np.outer(a, b)
-        values, size = values + piece, size + abs(piece).max()
-    values[abs(values) <= cutoff(max(values.shape), eps) * size] = 0
+    def total(a: Array, b: Array, scalar: Callable[[complex], Any]) -> Array:
+        first_piece, second_piece = (
+            scalar(scale)
+            * np.outer(1 if isinstance(F, Identity) else a, 1 if isinstance(G, Identity) else b)
+            for scale, (F, G), _ in (first, second)
+        )
+        return first_piece + second_piece
+
+    # A computed eigenvalue errs by eps times the largest; a diagonal entry only by eps of itself.
+    a, b = (
+        abs(M) if M.ndim == 1 else np.full(len(M), abs(found.values).max())
+        for M, found in ((A, left), (B, right))
+    )
+    values, sizes = total(left.values, right.values, np.asarray), total(a, b, abs)
+    values[
+        abs(values) <= np.maximum(cutoff(max(values.shape), eps) * sizes, NOISE * eps * sizes.max())
+    ] = 0
     return values.ravel(), left, right
 
 

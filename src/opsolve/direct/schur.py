@@ -18,7 +18,7 @@ from ..krylov.space import SERIAL, norm
 from ..operators.base import Operator
 from ..operators.factors import Identity
 from . import triangular
-from .base import Factorization, Inverse, cutoff, equilibrate
+from .base import NOISE, Factorization, Inverse, cutoff, equilibrate
 from .terms import Term
 
 
@@ -62,8 +62,10 @@ def invert(first: Term, second: Term, eps: float) -> Inverse | None:
     )
     real = sylvester and real_operator  # LAPACK solves with 2×2 blocks only in that form
 
-    left = _reduce(*matrices[0], order=first.dims[0], real=real)
-    right = _reuse(left, *matrices) or _reduce(*matrices[1], order=first.dims[1], real=real)
+    left = _reduce(matrices[0][0], matrices[0][1], first.dims[0], real, eps)
+    right = _reuse(left, *matrices) or _reduce(
+        matrices[1][0], matrices[1][1], first.dims[1], real, eps
+    )
     terms = [
         _scaled(c, S, T, first.dims)
         for c, S, T in zip(scalars, left.forms, right.forms, strict=True)
@@ -89,9 +91,10 @@ def invert(first: Term, second: Term, eps: float) -> Inverse | None:
     )
 
 
-def _reduce(F: Array | None, G: Array | None, *, order: int, real: bool) -> Pencil:
+def _reduce(F: Array | None, G: Array | None, order: int, real: bool, eps: float) -> Pencil:
     if F is not None and G is not None:
-        rows, columns = equilibrate(sum(abs(M) / (abs(M).max() or 1) for M in (F, G)))  # type: ignore[arg-type]
+        sizes = abs(F) / (abs(F).max() or 1) + abs(G) / (abs(G).max() or 1)
+        rows, columns = equilibrate(sizes, NOISE * eps * 2)
         balanced = (rows[:, None] * M * columns for M in (F, G))
         S, T, Q, Z = scipy.linalg.qz(*balanced, output="complex", check_finite=False)
         return Pencil(Q.conj().T * rows, (S, T), columns[:, None] * Z)

@@ -37,7 +37,8 @@ def factorize(
         np.fill_diagonal(weights, 1)  # Z has no diagonal
     if W.shape[1] < n or weights.min() < 1e-13:  # eigh cannot resolve a smaller weight
         return None
-    if _condition(W, condition) ** 2 * cutoff(n, eps) > 0.1 * math.sqrt(weights.min()):
+    # Rounding in A or B can lift a zero weight to about this.
+    if math.sqrt(weights.min()) < 3 * cutoff(n, eps) * _condition(W, condition):
         return None
     constrain = _constraint(W, star(W), weights, fixed) if fixed.any() else None
 

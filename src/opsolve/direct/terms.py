@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
 from .._shapes import Shape
+from ..krylov.space import norm
 from ..operators.base import Operator
 from ..operators.block import Block, MultiSandwich
 from ..operators.composite import Product, Sum
@@ -78,8 +80,11 @@ def multiple_of_identity(F: Factor) -> complex | None:
     return None
 
 
-def collect(terms: list[Term]) -> list[Term]:
-    """Add up the terms A X of a sum on one matrix, and the terms X B; c X joins one of them."""
+def collect(terms: list[Term]) -> tuple[list[Term], float]:
+    """Add up the terms A X of a sum on one matrix, and the terms X B; c X joins one of them.
+
+    Also return the factor by which cancellation has magnified the data's rounding errors.
+    """
     sides: tuple[list[Term], list[Term]] = [], []
     shifts: list[Term] = []
     rest: list[Term] = []
@@ -92,7 +97,7 @@ def collect(terms: list[Term]) -> list[Term]:
         plain = Term(term.scale * (1 if a is None else a) * (1 if b is None else b), (left, right))
         kinds = {(0, 1): sides[0], (1, 0): sides[1], (1, 1): shifts, (0, 0): rest}
         kinds[a is not None, b is not None].append(plain)
-    (sides[0] or sides[1] or sides[0]).extend(shifts)
+    sides[bool(sides[1]) and not sides[0]].extend(shifts)
     for axis, group in enumerate(sides):
         if len(group) > 1:
             factors = list(group[0].factors)
@@ -100,7 +105,15 @@ def collect(terms: list[Term]) -> list[Term]:
                 sum(term.scale * term.factors[axis].dense() for term in group)
             )
             group[:] = [Term(1, tuple(factors))]
-    return sides[0] + sides[1] + rest
+    collected = sides[0] + sides[1] + rest
+    if len(collected) == len(terms):
+        return collected, 1.0
+    before, after = (sum(map(_size, group)) for group in (terms, collected))
+    return collected, max(before / after, 1.0) if after else 1.0
+
+
+def _size(term: Term) -> float:
+    return abs(term.scale) * math.prod(F.frobenius or norm(F.dense().ravel()) for F in term.factors)
 
 
 def unit(F: Factor) -> tuple[Array, float]:

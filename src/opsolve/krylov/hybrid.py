@@ -89,11 +89,11 @@ def hybrid(
 
     due, multiplier = 1, 0.0
     for _ in steps:
-        order = problem.order
+        order, problem.complete = problem.order, rule.verdict(problem.latest) is not None
         if order >= due:
             due, multiplier = order + 1 + order // 5, chosen(order)
         step = step_at(multiplier)
-        if rule.verdict(step) or rule.verdict(problem.latest):
+        if rule.verdict(step) or problem.complete:
             multiplier = chosen(order)
             while order < 20 * problem.order + 1000 and not all(
                 trace.settled(multiplier) for trace in traces

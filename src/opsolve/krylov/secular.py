@@ -29,6 +29,8 @@ class Curve(ABC):
 
     #: ‖Rᵀ f‖, so that ‖h(λ)‖ ≤ gradient / λ.
     gradient: float
+    #: False while more Krylov steps may still change the curve at small multipliers.
+    complete = True
 
     @abstractmethod
     def at(self, multiplier: float) -> Point:

@@ -67,9 +67,12 @@ class Candidate:
 
     def _passes(self, claim: Status, gain: float, rank_known: bool) -> Status | None:
         problem, rule = self._problem, self._problem.rule
-        noise = self.noise(gain) if rank_known else min(self.noise(gain), 1e-2 * rule.reference)
-        if self.residual <= rule.residual_bound() + noise * (not self.multiplier):
+        capped = min(self.noise(gain), 1e-2 * rule.reference)
+        if self.residual <= rule.residual_bound() + capped * (not self.multiplier):
             return Status.SOLVED
+        noise = self.noise(gain) if rank_known else capped
+        if self.residual <= noise and rank_known and not self.multiplier:
+            return Status.MINIMISED
         bound = rule.gradient_bound(gain, self.residual)
         if claim is Status.MINIMISED or (claim is Status.SOLVED and self.multiplier):
             bound += max(gain, rule.magnitude) * noise

@@ -53,7 +53,9 @@ class Chooser:
 
     def __init__(self, problem: Problem, known: dict[Any, Any] | None) -> None:
         assert problem.inputs.explicit
-        self.problem, self.eps, self.dtype = problem, problem.eps, problem.b.dtype
+        self.problem, self.dtype = problem, problem.b.dtype
+        #: The relative error in the terms' factors.
+        self.eps = problem.eps
         self.op, structures, self.basis = problem.inputs.explicit
         self.reusing, self.known = known is not None, {} if known is None else known
         self.structure = structures[0] if len(structures) == 1 else None
@@ -62,7 +64,8 @@ class Chooser:
         self.unknowns = len({term.unknown for term in self.terms})
         self.matrices = bool(self.terms) and len(self.terms[0].factors) == 2
         if self.unknowns == 1 < len(self.terms) and self.matrices and self._all(_is_affordable):
-            self.terms = self._once("collect", partial(collect, self.terms))
+            self.terms, cancellation = self._once("collect", partial(collect, self.terms))
+            self.eps *= cancellation
 
     # The rules. Each returns a plan if its method applies.
 
@@ -165,7 +168,7 @@ class Chooser:
     def _dense(self, limit: int, above: int = -1) -> Answer | None:
         if not above < dense.entries(self.op, self.basis, self.dtype) <= limit:
             return None
-        arguments = self.op, self.basis, self.dtype, self.eps, self.problem.rule.magnitude
+        arguments = self.op, self.basis, self.dtype, self.problem.eps, self.problem.rule.magnitude
         return self._solve(("dense", partial(dense.factorize, *arguments)))
 
     def _preconditioner(self) -> preconditioners.Preconditioner | None:
@@ -197,7 +200,7 @@ class Chooser:
     def _once(self, name: str, compute: Callable[[], T]) -> T:
         """Compute a factorisation, unless an earlier solve did. One that fails has declined."""
         linear = self.op.clinear and not self.basis  # then real and complex data can share it
-        key = name, self.op.input_shape, self.eps if linear else self.dtype
+        key = name, self.op.input_shape, self.problem.eps if linear else self.dtype
         if key not in self.known:
             try:
                 self.known[key] = compute()

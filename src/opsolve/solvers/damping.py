@@ -133,7 +133,9 @@ class LCurve(DampingRule):
             speed = math.hypot(1, q)
             return -(q / speed) * ((1 - 2 * s * (1 + q)) / speed) / (s * speed)
 
-        return _minimize(flatness, *curve.extent())
+        multiplier = _minimize(flatness, *curve.extent())
+        # A mere bend in an unfinished curve is no reason to stop short of its corner.
+        return multiplier if curve.complete or flatness(multiplier) < -1 else 0.0
 
 
 def _minimize(function: Callable[[float], float], low: float, high: float) -> float:

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._shapes import is_flat
 from ..operators.convert import read_operator
 from .choice import Chooser
 from .damping import DampingRule
+from .inputs import read_structures
 from .options import Request
 from .problem import Problem
 from .result import Result
@@ -251,9 +253,11 @@ def prepare(op: Any, *, structure: Any = None) -> Callable[..., Result]:
     known: dict[Any, Any] = {}
     if not is_distributed(op):
         op = read_operator(op, "op")
-        with np.errstate(all="ignore"):
-            request = Request(op, np.zeros(op.shape[0], op.dtype), structure=structure)
-            Chooser(Problem(*read(request)), known).prepare()
+        # A plain matrix's unknown, and so its structure, takes its shape from the right side.
+        if not (any(read_structures(structure, op.input_shape)) and is_flat(op.input_shape)):
+            with np.errstate(all="ignore"):
+                request = Request(op, np.zeros(op.shape[0], op.dtype), structure=structure)
+                Chooser(Problem(*read(request)), known).prepare()
 
     def solver(rhs: Any, **keywords: Any) -> Result:
         """Solve for this right side, with the keywords of `lstsq`."""

@@ -19,7 +19,10 @@ def solve_with(problem: Problem, factorization: Factorization) -> Answer | None:
     gain = float(abs(spectrum.values).max(initial=0)) if spectrum else 0.0
     if spectrum and problem.regularized:
         point = _filtered(problem, spectrum, gain)
-        answer = Answer(point, point.judge(Status.MINIMISED, rank_known=True), factorization.name)
+        status = point.judge(Status.MINIMISED, rank_known=True)
+        if math.sqrt(point.multiplier) < 1e3 * spectrum.unresolved:  # too little to hide them
+            status = Status.STALLED
+        answer = Answer(point, status, factorization.name)
         if point.multiplier:
             return answer
     point, claim = _refined(problem, factorization, gain)
