@@ -28,3 +28,4 @@ def test_each_entry_gets_its_kind(ax, dtype):
         ops.Hermitian() & ops.Banded(1, 1) & ops.Fixed((0, 0), 5), (3, 3), dtype=dtype, ax=ax
     )
     assert ax.images[0].get_array().tolist() == [[2, 1, 3], [1, 0, 1], [3, 1, 0]]
+    assert [text.get_text() for text in ax.texts] == ["1", "1", "2", "2"]

@@ -12,6 +12,7 @@ stiffness matrix that mends this, and keeps the matrix symmetric and sparse?
 # :math:`K \Phi = \Phi \Lambda`.
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.colors import CenteredNorm
 from numpy.linalg import norm
 
 from opsolve import Pattern, Symmetric, Unknown, solve
@@ -27,7 +28,8 @@ Phi, Lambda = modes[:, :3], np.diag(eigenvalues[:3])
 
 # %%
 # These are 120 equations, so many symmetric matrices fit. ``near`` asks for the one closest to the
-# model. It reproduces the modes, but by coupling masses that no spring joins.
+# model. It reproduces the modes, but by weakly coupling masses that no spring joins, and it
+# misses the damage altogether.
 K = Unknown((n, n), Symmetric())
 full = solve(K @ Phi == Phi @ Lambda, near={K: model})[K]
 assert np.allclose(full @ Phi, Phi @ Lambda)
@@ -46,10 +48,10 @@ noisy = solve(K @ measured == measured @ Lambda, near={K: model}, damp=1e-4)[K]
 print(f"and sparse:  error {norm(noisy - actual) / norm(model - actual):.0%}, from noisy modes")
 assert set(np.argsort(-noisy.diagonal(1))[:2] + 1) == {12, 27}
 
-fig, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
+fig, axes = plt.subplots(1, 3, figsize=(10, 4.3), layout="constrained")
 updates = {"the damage": actual, "symmetric": full, "symmetric and sparse, with noise": noisy}
 for ax, (title, updated) in zip(axes, updates.items(), strict=True):
-    image = ax.imshow(updated - model, cmap="RdBu_r", vmin=-0.4, vmax=0.4)
+    image = ax.imshow(updated - model, cmap="RdBu_r", norm=CenteredNorm())
+    fig.colorbar(image, location="bottom", label="change in stiffness", shrink=0.9)
     ax.set_title(title)
-fig.colorbar(image, ax=axes, label="change in stiffness")
 plt.show()

@@ -92,6 +92,6 @@ assert max(errors[1:4]) < errors[0] and errors[5] < errors[4]
 fig, axes = plt.subplots(2, 3, figsize=(9, 6.4), layout="constrained")
 for ax, (title, (x, _)), error in zip(axes.flat, answers.items(), errors, strict=True):
     ax.imshow(x.reshape(n, n), cmap="magma", vmin=0, vmax=1)
-    ax.set_title(f"{title}: {error:.0%} off")
+    ax.set_title(f"{title}: {error:.1%} off")
     ax.set_axis_off()
 plt.show()

@@ -84,6 +84,8 @@ def plot_structure(
 ) -> Axes:
     """Draw which entries of a matrix a structure leaves free, ties to others, or fixes.
 
+    In a matrix of up to 16 rows and columns, entries that are tied together share a number.
+
     Parameters
     ----------
     structure : Structure
@@ -107,13 +109,13 @@ def plot_structure(
     """
     if as_structure(structure, "structure") is None:
         raise TypeError("structure is None; expected a structure, such as Symmetric()")
-    basis, offset = structure.parametrize(shape, dtype)
+    basis, offset = structure.parametrize(shape, np.promote_types(dtype, float))
     if offset.ndim != 2:
         raise ValueError(f"shape is {offset.shape}; expected that of a matrix")
     # Projecting a random matrix on the set keeps a free entry, and erases a fixed one.
     X = SERIAL.random(offset.size, offset.dtype).reshape(offset.shape)
     P = basis.apply(basis.apply_adjoint(X))
-    tolerance = 1000 * np.finfo(X.dtype).eps
+    tolerance = 1e-13
     free = np.minimum(abs((P - X).real), abs((P - X).imag) if np.iscomplexobj(X) else 1) < tolerance
     kinds = np.select([abs(P) < tolerance, free], [2 + (offset == 0), 0], 1)
 
@@ -125,6 +127,11 @@ def plot_structure(
         vmax=3.5,
         interpolation="nearest",
     )
+    if max(offset.shape) <= 16:
+        groups: dict[float, int] = {}
+        for i, j in np.argwhere(kinds == 1):  # tied entries have the same size
+            group = groups.setdefault(round(abs(P[i, j]), 11), len(groups) + 1)
+            ax.text(j, i, str(group), ha="center", va="center", color="white", size="small")
     shown = [
         Patch(facecolor=c, edgecolor="gray", label=k)
         for i, (k, c) in enumerate(_KINDS.items())
