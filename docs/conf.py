@@ -1,3 +1,4 @@
+import inspect
 import logging
 from pathlib import Path
 
@@ -55,3 +56,18 @@ html_title = "opsolve"
 html_show_sourcelink = False
 html_theme_options = {"secondary_sidebar_items": ["page-toc"], "navbar_align": "left"}
 html_sidebars = {"index": [], "benchmarks": [], "references": []}
+
+
+def signature(app, what, name, obj, options, text, returns):
+    """Show an operator's ``__init__``, not SciPy's ``__new__``, and no private constructor."""
+    if obj in (opsolve.Expression, opsolve.Result, opsolve.Status, opsolve.Structure):
+        return "", None
+    if what == "class" and issubclass(obj, opsolve.Operator):
+        _, *parameters = inspect.signature(obj.__init__).parameters.values()
+        plain = [p.replace(annotation=p.empty) for p in parameters]
+        return str(inspect.Signature(plain)).replace("<class 'float'>", "float"), None
+    return None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", signature, priority=400)

@@ -161,7 +161,9 @@ def test_bad_input_on_one_rank_raises_on_all(rng):
     if RANKS > 1:
         cases["rtol is .* on rank 0"] = lambda: lstsq(op, C, rtol=1e-3 * RANK)
         cases["near is absent"] = lambda: lstsq(op, C, near=C if LAST else None)
-        cases["A differs"] = lambda: DistributedSandwich(A + RANK, A)
+        cases["A differs"] = lambda: DistributedSandwich(A.T if LAST else A, A)
+        cases["block differs"] = lambda: lstsq(op, C, structure=Fixed((0, 0), RANK))
+        cases["block's index is"] = lambda: lstsq(op, C, structure=Fixed((0, RANK), 1))
     for message, action in cases.items():
         with pytest.raises((ValueError, TypeError), match=message):
             action()

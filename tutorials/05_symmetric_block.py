@@ -38,25 +38,25 @@ A = np.array([
     [0, 0, 0, 14, 0],
     [1, 13, 0, 0, -21],
     [0, 2, 0, 0, 17],
-])  # fmt: skip
+])
 B = np.array([
     [-31, 70, 1],
     [-51, 11, 3],
     [0, 0, 0],
     [4, 0, -17],
     [9, 23, -19],
-])  # fmt: skip
+])
 C = np.array([
     [0, 1, -4],
     [3, -4, 0],
     [5, 1, -1],
     [-7, 0, 0],
-])  # fmt: skip
+])
 X0 = np.array([
     [1, 2, -1],
     [2, 0, 3],
     [-1, 3, -2],
-])  # fmt: skip
+])
 
 F, X_bar = SymmetricSubmatrix(5, 3, weighted=True), np.pad(X0, (0, 2))
 X = X_bar + F.apply(lsqr(Sandwich(A, B) @ F, C - A @ X_bar @ B).x)

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, DType, Function
 from ..operators.base import Operator
 from ..operators.block import Block
-from ..operators.composite import Product, Sum
+from ..operators.composite import Product, Sum, total
 from ..operators.convert import Realified
 from ..operators.kronecker import Kronecker
 from .base import NOISE, Factorization, Spectrum, cutoff, equilibrate, truncated_svd
@@ -26,11 +26,12 @@ def factorize(
 ) -> Factorization:
     """Factorise ``op @ basis``, whose terms have about the size ``scale``."""
     reduced = op if basis is None else op @ basis
-    to_input = to_output = from_output = np.asarray
+    to_input: Function = np.asarray
+    to_output = from_output = to_input
     columns = reduced.shape[1]
     if dtype.kind == "c" and not reduced.clinear:
         real = Realified(reduced)
-        to_input, to_output, from_output = real.to_input, real.to_output, real.from_output  # type: ignore[assignment]
+        to_input, to_output, from_output = real.to_input, real.to_output, real.from_output
         columns = real.shape[1]
     directions = to_input(np.eye(columns))
     if basis is not None:
@@ -67,9 +68,9 @@ def factorize(
 def _magnitudes(op: Operator, X: Array) -> Array:
     """Return |op(X)|, but with the terms of every sum added in absolute value."""
     if isinstance(op, Sum):
-        return sum(abs(c) * _magnitudes(term, X) for c, term in op._terms)  # type: ignore[return-value]
+        return total(abs(c) * _magnitudes(term, X) for c, term in op._terms)
     if isinstance(op, Block):
-        rows = [sum(_magnitudes(term, X[:, at]) for term, at in row) for row in op._by_row]
+        rows = [total(_magnitudes(term, X[:, at]) for term, at in row) for row in op._by_row]
         return np.hstack(rows)
     if isinstance(op, Product) and len(op._members) == 1:
         return _magnitudes(op._members[0], X)

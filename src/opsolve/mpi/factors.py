@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from pylops_mpi import DistributedArray
 
 from .._arrays import Array, DType
+from ..krylov.space import SERIAL
 from ..operators.factors import Factor, Identity
 from ..operators.kronecker import as_factor
 from . import arrays, slabs
@@ -98,10 +98,5 @@ def read_factor(space: MPISpace, value: Any, name: str) -> Whole | Spread | None
     space.agree(**{name: F and f"{type(F).__name__.lower()}, of shape {F.shape} and {F.dtype}"})
     if F is None:
         return None
-    norms = space.comm.allgather(F.frobenius or 0.0)
-    if not math.isclose(min(norms), max(norms), rel_tol=1e-5):
-        raise ValueError(
-            f"{name} differs between the ranks, with norms from {min(norms)} to {max(norms)}; "
-            "expected the same matrix on every rank, or a DistributedArray"
-        )
+    space.agree_closely(name, space.together(lambda: F.right(SERIAL.random(F.shape[1], F.dtype))))
     return Whole(space, F)

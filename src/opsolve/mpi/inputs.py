@@ -67,6 +67,9 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
             for pair in zip(structures, _shapes.parts(shapes), strict=True)
         ]
     )
+    for fixed in filter(None, (part.fixed for part in parts)):
+        space.agree(**{"the Fixed block's index": repr(fixed._where)})
+        space.agree_closely("the Fixed block", fixed._values)
 
     # The answer comes back in the slabs of x0 or near, so that it can be compared with them.
     like = request.near if request.x0 is None else request.x0

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 from mpi4py import MPI
 
-from ..krylov.space import Space
+from .._arrays import Array
+from ..krylov.space import SERIAL, Space
 
 T = TypeVar("T")
 
@@ -50,3 +52,14 @@ class MPISpace(Space):
                         f"{name} is {gathered[0][name]} on rank 0 and {theirs[name]} on rank "
                         f"{rank}; expected the same on every rank"
                     )
+
+    def agree_closely(self, name: str, entries: Array) -> None:
+        """Check, by one random projection, that all ranks hold the same array up to rounding."""
+        entries = entries.ravel()
+        mine = entries @ SERIAL.random(len(entries), np.dtype(float), 5), SERIAL.norm(entries)
+        (first, size), *others = self.comm.allgather(mine)
+        for rank, (projection, _) in enumerate(others, 1):
+            if abs(projection - first) > 1e-5 * size:
+                raise ValueError(
+                    f"{name} differs between ranks 0 and {rank}; expected the same on every rank"
+                )

@@ -30,22 +30,22 @@ class SlabStructure:
     ) -> None:
         self._space, self._shape, self._rows = space, shape, slabs.own(space, shape[0])
         self._mirror: Mirror | None = None
+        self.fixed: Fixed | None = None
         #: The fixed blocks' positions in this rank's slab, and their values.
         self.blocks: list[tuple[Any, Array]] = []
-        fixed = None
         for member in structure._members if structure else ():
             member._check(shape)
             if isinstance(member, Mirror) and self._mirror is None:
                 self._mirror = member
-            elif isinstance(member, Fixed) and fixed is None:
-                fixed = member
+            elif isinstance(member, Fixed) and self.fixed is None:
+                self.fixed = member
             else:
                 raise ValueError(
                     f"structure {member!r} is not supported here on MPI; expected at most one "
                     "symmetry, such as Symmetric(), and one Fixed block"
                 )
-        if fixed:
-            self._fix(*_block(fixed, shape), dtype)
+        if self.fixed:
+            self._fix(*_block(self.fixed, shape), dtype)
 
     def _fix(self, rows: Array, columns: Array, values: Array, dtype: DType) -> None:
         self._place(rows, columns, values)

@@ -47,7 +47,7 @@ def lstsq(
     Parameters
     ----------
     op : Operator, array_like, sparse matrix or LinearOperator
-        L. A plain m×n matrix with an m×k right side means A X ≈ B, for one n×k unknown.
+        The map L. A plain m×n matrix with an m×k right side means A X ≈ B, for one n×k unknown.
     rhs : array_like or tuple of array_like
         C, in the shape of the operator's output, or flat.
     radius : float, optional

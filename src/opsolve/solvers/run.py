@@ -70,7 +70,9 @@ def read(request: Request, *, flat: bool = False) -> tuple[Inputs, Options]:
 def is_distributed(op: Any) -> bool:
     """Tell whether this is an operator of pylops-mpi, without importing it."""
     mpi = sys.modules.get("pylops_mpi")
-    return bool(mpi) and isinstance(op, (mpi.MPILinearOperator, mpi.MPIStackedLinearOperator))  # type: ignore[union-attr]
+    if mpi is None:
+        return False
+    return isinstance(op, (mpi.MPILinearOperator, mpi.MPIStackedLinearOperator))
 
 
 def _trivial(problem: Problem) -> Answer | None:
@@ -124,8 +126,8 @@ def _best(attempts: Iterable[Answer | None]) -> Answer:
 
 def _with_noise_level(problem: Problem, point: Candidate, status: Status) -> Status:
     rule = problem.options.rule
-    undamped = isinstance(rule, Discrepancy) and status is Status.MINIMISED and not point.multiplier
-    if undamped and point.misfit > rule._target + point.noise():  # type: ignore[union-attr]
+    undamped = status is Status.MINIMISED and not point.multiplier
+    if undamped and isinstance(rule, Discrepancy) and point.misfit > rule._target + point.noise():
         return Status.NOISE_TOO_SMALL
     return status
 
