@@ -58,13 +58,16 @@ def wang_feng():
 def photograph(path):
     print("\nXu and Peng, Example 18: a 256×256 photograph, blurred, with 0.1 % noise", flush=True)
     A, F, G, _ = papers.blurred()
-    result = gltr(Sandwich(A, A.T), G, radius=norm(F), rtol=1e-4, progress=True)
-    print(result)
-    figure = Figure(figsize=(10, 3.7), layout="constrained")
-    images = {"original": F, "blurred and noisy": G, "restored by gltr": result.x}
-    for ax, (title, image) in zip(figure.subplots(1, 3), images.items(), strict=True):
+    images = {"original, F": F, "blurred and noisy": G}
+    # The paper's radius lets some noise through. A slightly smaller one does better.
+    for label, radius in (("‖F‖", norm(F)), ("0.998 ‖F‖", 0.998 * norm(F))):
+        result = gltr(Sandwich(A, A.T), G, radius, rtol=1e-4, progress=True)
+        print(f"Radius {label}: {result.iterations} steps. {result.status}")
+        images[f"gltr, radius {label}"] = result.x
+    figure = Figure(figsize=(12, 3.4), layout="constrained")
+    for ax, (title, image) in zip(figure.subplots(1, 4), images.items(), strict=True):
         ax.imshow(image, cmap="gray", vmin=0, vmax=1)
-        ax.set_title(title if image is F else f"{title}: error {norm(image - F) / norm(F):.1%}")
+        ax.set_title(title if image is F else f"{title}: {norm(image - F) / norm(F):.1%} off")
         ax.set_axis_off()
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from oracle import assert_close, random
 
 import opsolve as ops
@@ -32,11 +33,32 @@ def test_an_expression_is_the_operator_that_one_would_build(rng, no_dense):
         (lambda X: X[5], IndexError, "cannot index X"),
         (lambda X: bool(X == 0), TypeError, "pass it to solve"),
         (lambda X: solve(X), TypeError, "lhs == rhs"),
-        (lambda X: solve([]), TypeError, "lhs == rhs"),
+        (lambda X: solve([]), ValueError, "lhs == rhs"),
         (lambda X: solve(X == 0, near=np.ones((2, 3))), TypeError, "dict"),
         (lambda X: solve(X == 0, near={Unknown(2): 0}), ValueError, "near has the key"),
         (lambda X: solve(X == 0, x0={X: np.ones((3, 2))}), ValueError, r"x0\[X\]"),
         (lambda X: solve(X == 0, structure=ops.Real()), TypeError, "Unknown"),
+        (lambda X: np.flip(X), TypeError, r"flip cannot take the term X.*X\[::-1\]"),
+        (lambda X: np.mean(X), TypeError, "vectors of ones"),
+        (lambda X: np.median(X), TypeError, "LinearMap"),
+        (lambda X: np.dot(np.eye(2), X), TypeError, "with @"),
+        (lambda X: np.eye(2).dot(X) == 0, TypeError, r"A\.dot\(X\)"),
+        (lambda X: X.trace(), AttributeError, r"range\(n\)"),
+        (lambda X: X >= 0, TypeError, "inequality"),
+        (lambda X: scipy.sparse.csr_matrix(np.ones((2, 3))) * X, TypeError, "expected @"),
+        (lambda X: Sandwich(np.eye(2), np.eye(3)) * X, TypeError, "expected @"),
+        (lambda X: X + X[0], ValueError, r"has shape \(3,\)"),
+        (lambda X: ops.prepare(X == 0), TypeError, r"operator\(\) and, separately, the structure"),
+        (lambda X: ops.lstsq(abs, 0), TypeError, "LinearMap"),
+        (lambda X: solve(X == 0)[X.T], KeyError, "not one of the unknowns"),
+        (lambda X: solve(X == 0, damp="gcv"), TypeError, r"GCV\(\)"),
+        (
+            lambda X: ops.Fixed(np.eye(2, dtype=int), 1).parametrize((2, 2)),
+            TypeError,
+            "bool",
+        ),
+        (lambda X: ops.Toeplitz & ops.Real(), TypeError, r"Toeplitz\(\.\.\.\)"),
+        (lambda X: Unknown(2, 3), TypeError, r"Unknown\(\(2, 3\)\)"),
         (lambda X: Unknown((2, 3), ops.Symmetric()), ValueError, "square"),
         (lambda X: Unknown((2, 2), ops.Symmetric), TypeError, r"Symmetric\(\.\.\.\)"),
     ],
@@ -78,3 +100,15 @@ def test_unknowns_take_their_dtype_from_the_data():
 def test_an_unknown_without_x0_starts_from_its_near():
     x, y = Unknown(1), Unknown(1)
     assert_close(solve(x + y == 0, x0={x: [2]}, near={y: [4]}).x, [-1, 1])
+
+
+@pytest.mark.parametrize("method", ["auto", "lsqr"])
+def test_a_scalar_expression_broadcasts(rng, dtype, method):
+    A, B, C = random(rng, (3, 4, 2), dtype)
+    X, t = Unknown((2, 2)), Unknown(())
+    result = solve(t * B + A @ X - (X[0, 1] + 2) == C, method=method)
+    M = np.column_stack([np.kron(A, np.eye(2)) - [0, 1, 0, 0], B.ravel()])
+    assert_close(result.x, np.linalg.pinv(M) @ (C + 2).ravel())
+    assert_close(solve(t == C, method=method).x, C.mean())
+    assert_close(solve(t * scipy.sparse.eye(2) == 3 * np.eye(2), method=method).x, 3)
+    assert np.shape(t * B) == (4, 2)

@@ -12,7 +12,7 @@ from opsolve.krylov.golub_kahan import golub_kahan
 from opsolve.krylov.lanczos import conjugate_gradients
 from opsolve.krylov.lsmr import lsmr
 from opsolve.krylov.lsqr import lsqr
-from opsolve.krylov.projected import Bidiagonal, Tridiagonal
+from opsolve.krylov.projected import Projected
 from opsolve.krylov.secular import within
 from opsolve.krylov.space import SERIAL, Map, norm
 
@@ -77,12 +77,11 @@ def test_iterates_match_scipy_and_estimates_are_true(system, recurrence, peer, d
         assert step.gain <= 1 + 1e-12
 
 
-@pytest.mark.parametrize("kind", [Tridiagonal, Bidiagonal])
 @pytest.mark.parametrize("guess", [0, 1e-3, 1e9])
-def test_the_secular_iteration_converges_from_either_side(system, kind, guess):
+def test_the_secular_iteration_converges_from_either_side(system, guess):
     _, L, b = system
     steps = lsqr(L, b, 0.0)
-    problem = kind(next(steps))
+    problem = Projected(next(steps))
     for step in itertools.islice(steps, 6):
         problem.extend(step)
         point = within(problem, 0.5, guess=guess)
@@ -92,13 +91,22 @@ def test_the_secular_iteration_converges_from_either_side(system, kind, guess):
         assert within(problem, 1e9, guess=guess).multiplier == 0
 
 
-def test_a_singular_lanczos_matrix_is_shifted(system):
+def test_a_lanczos_matrix_that_rounds_to_a_singular_one(system):
     _, L, b = system
     start = next(lsqr(L, b, 0.0))
-    problem = Tridiagonal(start)
+    problem = Projected(start)
     for rho in (1, 1e-12):
         problem.extend(start._replace(column=(rho, 1, 1)))
     assert_close(within(problem, 2.0).size, 2, 1e-12)
+
+
+@pytest.mark.parametrize("method", ["gltr", "lstr"])
+def test_a_multiplier_below_the_rounding_of_the_lanczos_matrix(method):
+    s, multiplier = np.logspace(0, -10, 6), 1e-18
+    x = s / (s**2 + multiplier)
+    result = ops.lstsq(np.diag(s), np.ones(6), radius=norm(x), method=method, rtol=0)
+    assert_close(result.x, x, 1e-5)
+    assert_close(result.multiplier / multiplier, 1, 1e-4)
 
 
 @pytest.mark.parametrize("method", ["gltr", "lstr"])

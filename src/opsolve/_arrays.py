@@ -63,7 +63,7 @@ def as_numbers(value: Any, name: str) -> Array:
         raise ValueError(f"{name} is ragged; expected a rectangular array of numbers") from error
     except TypeError as error:
         raise TypeError(
-            f"{name} is a {type(value).__name__} that does not hold only numbers; "
+            f"{name} is {kind_of(value)} that does not hold only numbers; "
             "expected an array of numbers"
         ) from error
     return array.astype(floating(array.dtype, name), copy=False)
@@ -128,6 +128,12 @@ def as_count(value: Any, name: str) -> int:
     return int(value)
 
 
+def kind_of(value: Any) -> str:
+    """Name a value's type for a message, as in "an int"."""
+    name = type(value).__name__
+    return f"{'an' if name[0] in 'aeiouAEIOU' or name == 'ndarray' else 'a'} {name}"
+
+
 def _brief(value: Any) -> str:
     text = repr(value)
-    return text if len(text) <= 40 else f"a {type(value).__name__}"
+    return text if len(text) <= 40 else kind_of(value)

@@ -74,7 +74,7 @@ def plot_convergence(
             np.where(values > 0, values, np.nan), "o-" if len(values) == 1 else "-", label=label
         )
     ax.set(xlabel="iteration", ylabel=_QUANTITIES[quantity], yscale="log")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     ax.legend()
     return ax
 

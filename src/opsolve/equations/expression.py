@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
+import scipy.sparse
 
 from .. import _shapes
-from .._arrays import as_finite, as_scalar, frozen, is_scalar
+from .._arrays import as_finite, as_scalar, frozen, is_scalar, kind_of
 from .._shapes import Shape
 from ..operators.base import FOREIGN, Operator
 from ..operators.block import Block, MultiSandwich
@@ -19,9 +20,11 @@ from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose
 from ..operators.factors import Identity
 from ..operators.kronecker import as_factor, identity, kronecker
 from ..structures.base import Structure, as_structure
+from .hints import instead_of
 
 #: A constant is an array, or a Python number that stands in every entry and has no precision.
 Constant = Any
+_MATRICES = np.matrix, scipy.sparse.spmatrix
 
 
 class Expression:
@@ -30,7 +33,8 @@ class Expression:
     It supports ``@`` with a matrix, a vector or an operator on either side; ``+`` and ``-`` with
     expressions, arrays and numbers; ``*`` and ``/`` by a number or, entry by entry, an array;
     ``.T``, ``.H`` and ``.conj()``; NumPy indexing; and ``op.apply(expression)``. ``lhs == rhs``
-    is an equation for `solve`.
+    is an equation for `solve`. An expression of shape ``()`` broadcasts as a number does, so
+    ``t * A`` is an unknown multiple of A. NumPy's functions do not take expressions.
 
     Attributes
     ----------
@@ -73,7 +77,25 @@ class Expression:
         """
         return assemble([self])
 
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        """Refuse. NumPy would take this for one number, and np.mean or np.flip would do nothing."""
+        if function in (np.shape, np.ndim, np.size):
+            return function(np.broadcast_to(0, self.shape), *args[1:], **options)
+        name = function.__name__
+        raise TypeError(f"NumPy's {name} cannot take the term {self._text}; {instead_of(name)}")
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(f"an expression has no attribute {name!r}; {instead_of(name)}")
+
     # Linear maps of an expression
+
+    def _broadcast(self, shape: Shape) -> Expression:
+        """Repeat a scalar in every entry. Nothing else broadcasts, lest a wrong shape pass."""
+        if self.shape or not shape:
+            return self
+        return self._through(Selection((1,), np.zeros(shape, int)), self._text)
 
     def _through(self, op: Operator, text: str) -> Expression:
         """Apply an operator whose input has this expression's size."""
@@ -127,7 +149,7 @@ class Expression:
         if F is None or len(self.shape) not in (1, 2):
             raise ValueError(
                 f"cannot form {text} with shape {self.shape}; expected a matrix or a vector on "
-                "both sides of @. For a tensor use ModeProduct(...).apply"
+                "both sides of @. For a scalar use *, and for a tensor ModeProduct(...).apply"
             )
         F, axis = (F, 0) if on_left else (F.T, len(self.shape) - 1)
         if F.shape[1] != self.shape[axis]:
@@ -160,17 +182,22 @@ class Expression:
             c = as_scalar(other, f"the number in {text}")
             linear = {X: L._scaled(c) for X, L in self._linear.items()}
             return Expression(linear, c * self._constant, self.shape, text)
+        if isinstance(other, FOREIGN) or (self.shape and isinstance(other, _MATRICES)):
+            raise TypeError(
+                f"{text} has {kind_of(other)}, for which * is the matrix product, but in an "
+                "expression * is entrywise; expected @, or an ndarray of weights"
+            )
         weights = as_finite(other, f"the array in {text}")
         if np.asarray(other).dtype == bool:
             weights = weights.astype(bool)
         try:
-            weights = np.broadcast_to(weights, self.shape)
+            weights = np.broadcast_to(weights, self.shape or weights.shape)
         except ValueError:
             raise ValueError(
                 f"shapes do not match in {text}; expected weights that broadcast to {self.shape}. "
                 "For a matrix product use @"
             ) from None
-        return self._through(Hadamard(weights), text)
+        return self._broadcast(weights.shape)._through(Hadamard(weights), text)
 
     __rmul__ = __mul__
 
@@ -226,6 +253,9 @@ class Expression:
             name = f"the constant in {text}"
             value = as_scalar(other, name) if is_scalar(other) else frozen(as_finite(other, name))
             other = Expression({}, value, np.shape(value) or self.shape, right)
+        if other.shape and not self.shape:
+            return self._broadcast(other.shape)._plus(other, sign, symbol)
+        other = other._broadcast(self.shape)
         if other.shape != self.shape:
             raise ValueError(
                 f"shapes do not match in {text}: {other._text} has shape {other.shape}; "
@@ -257,6 +287,14 @@ class Expression:
         return Equation(self._plus(other, -1, "=="), self is other if distinct else None)
 
     __hash__ = object.__hash__
+
+    def __le__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            f"{self._text} is in an inequality; expected an equation. For bounds on entries, hand "
+            "expression.operator() to scipy.optimize.lsq_linear"
+        )
+
+    __ge__ = __lt__ = __gt__ = __le__
 
     def __repr__(self) -> str:
         return f"<{self._text}, of shape {self.shape}>"
@@ -290,6 +328,11 @@ class Unknown(Expression):
     def __init__(
         self, shape: Any, structure: Structure | None = None, *, name: str | None = None
     ) -> None:
+        if is_scalar(shape) and is_scalar(structure):
+            raise TypeError(
+                f"structure is {structure}; expected a structure. "
+                f"A shape is one tuple: Unknown(({shape}, {structure}))"
+            )
         self._serial = next(self._serials)
         self.name = f"X{self._serial}" if name is None else str(name)
         super().__init__({}, 0, _shapes.as_shape(shape, "shape"), self.name)
@@ -314,7 +357,10 @@ class Equation:
 
     def __bool__(self) -> bool:
         if self._identical is None:  # two bare unknowns may be compared, as `X in unknowns` does
-            raise TypeError("an equation is neither true nor false; pass it to solve")
+            raise TypeError(
+                "an equation is neither true nor false; pass it to solve. If an unknown went into "
+                "an array, as in A.dot(X) or np.array([X, Y]), use @ or a list of equations"
+            )
         return self._identical
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _shapes
-from .._arrays import as_finite
+from .._arrays import as_finite, kind_of
 from ..operators.base import promote, typed
 from ..solvers.drivers import lstsq
 from ..solvers.result import Result
@@ -54,10 +54,12 @@ def solve(
            [0., 2.]])
     """
     listed = list(equations) if isinstance(equations, list | tuple) else [equations]
-    for equation in listed or [equations]:
+    if not listed:
+        raise ValueError("equations is empty; expected lhs == rhs, or a list of those")
+    for equation in listed:
         if not isinstance(equation, Equation):
             raise TypeError(
-                f"equations holds a {type(equation).__name__}; expected lhs == rhs with an Unknown "
+                f"equations holds {kind_of(equation)}; expected lhs == rhs with an Unknown "
                 "in it, or a list of those"
             )
     if "structure" in keywords:
@@ -93,7 +95,7 @@ def solve(
 def _values(given: Any, unknowns: tuple[Unknown, ...], name: str) -> list[Any]:
     """Check a dictionary of values, and list them in the order of the unknowns."""
     if not isinstance(given, Mapping):
-        raise TypeError(f"{name} is a {type(given).__name__}; expected a dict such as {{X: value}}")
+        raise TypeError(f"{name} is {kind_of(given)}; expected a dict such as {{X: value}}")
     for key in given.keys() - set(unknowns):
         raise ValueError(f"{name} has the key {key!r}; expected only unknowns of the equations")
     return [

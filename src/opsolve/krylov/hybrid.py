@@ -9,11 +9,11 @@ from typing import TypeAlias
 
 from .._arrays import Array
 from .lsqr import lsqr
-from .projected import Bidiagonal
+from .projected import Projected
 from .secular import Curve, within
 from .space import Map
-from .step import Step, Steps, StopRule
-from .trust_region import Method, lift, project
+from .step import Recurrence, Step, Steps, StopRule
+from .trust_region import lift, project
 
 #: From a Tikhonov curve and λ ↦ trace(I − L (LᴴL + λ)⁻¹ Lᴴ) to a multiplier.
 Choice: TypeAlias = Callable[[Curve, Callable[[float], float]], float]
@@ -29,7 +29,7 @@ class Trace:
 
     def __init__(self, L: Map, u: Array, rule: StopRule) -> None:
         self._steps = lsqr(L, u, 0.0)
-        self._problem = Bidiagonal(next(self._steps))
+        self._problem = Projected(next(self._steps))
         self._rule = rule._replace(rtol=0, atol=0, reference=self._problem.latest.residual)
 
     def advance(self, order: int) -> None:
@@ -55,7 +55,7 @@ class Trace:
 
 
 def hybrid(
-    method: Method,
+    recurrence: Recurrence,
     L: Map,
     b: Array,
     choose: Choice,
@@ -69,7 +69,7 @@ def hybrid(
     ends. So it ends only when x is optimal for the multiplier chosen in the final space; the
     projected curve then agrees with the full one around that multiplier, and so does the choice.
     """
-    steps = project(method, L, b, 0.0)
+    steps = project(recurrence, L, b, 0.0)
     problem, basis = next(steps)
     yield problem.latest
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal, lapack
@@ -32,13 +31,8 @@ class Projected(Curve):
         self.latest = step
         self.rho, self.theta, self.phi = self._columns[:, : self.order]
 
-    @abstractmethod
-    def _factorize(self, multiplier: float) -> Function | None:
-        """Return c ↦ (RᵀR + λ)⁻¹ c, or None if rounding has made that matrix singular."""
-
     def at(self, multiplier: float) -> Point:
-        while (solve := self._factorize(multiplier)) is None:
-            multiplier = max(4 * multiplier, 1e-16 * float(self.rho.max()) ** 2, 1e-300)
+        solve = self._factorize(multiplier)
         first = np.zeros(self.order)
         first[0] = self.gradient
         h = solve(first)
@@ -68,35 +62,18 @@ class Projected(Curve):
         """Return ρ₁, θ₁, ρ₂, …, ρₖ: the off-diagonal of [0 Rᵀ; R 0], shuffled to a tridiagonal."""
         return self._columns[:2, : self.order].T.ravel()[:-1]
 
+    def _factorize(self, multiplier: float) -> Function:
+        """Return c ↦ (T + λ)⁻¹ c, by way of the tridiagonal [−μ Rᵀ; R μ] with μ = √λ.
 
-# SciPy's wrappers refuse the smallest orders, so both matrices below end in one decoupled row.
-
-
-class Tridiagonal(Projected):
-    """GLTR's form: the LDLᵀ factorisation of T + λ, with T = RᵀR the Lanczos matrix."""
-
-    def _factorize(self, multiplier: float) -> Function | None:
-        delta, gamma = np.ones(self.order + 1), self.rho * self.theta
-        delta[:-1] = self.rho**2 + multiplier
-        delta[1:-1] += self.theta[:-1] ** 2
-        gamma[-1] = 0
-        d, e, failed = lapack.dpttrf(delta, gamma)
-        if failed:
-            return None
-        return lambda c: lapack.dpttrs(d, e, np.append(c, 0.0))[0][:-1]
-
-
-class Bidiagonal(Projected):
-    """LSTR's form: the system [−μ Rᵀ; R μ] with μ = √λ, which does not square R's condition."""
-
-    def _factorize(self, multiplier: float) -> Function | None:
+        T = RᵀR itself is never formed. Rounding it would erase the singular values of R below
+        √eps, and the solves would be wrong for the multipliers of that size.
+        """
         mu = max(math.sqrt(multiplier), 1e-30 * float(self.rho[0]))
+        # SciPy's wrapper refuses the smallest orders, so the matrix ends in one decoupled row.
         diagonal, off = np.full(2 * self.order + 1, mu), np.zeros(2 * self.order)
         diagonal[::2] = -mu
         off[:-1] = self._interleaved()
-        *factors, failed = lapack.dgttrf(off, diagonal, off)
-        if failed:
-            return None
+        *factors, _ = lapack.dgttrf(off, diagonal, off)
 
         def solve(c: Array) -> Array:
             padded = np.zeros(len(diagonal))

@@ -34,7 +34,7 @@ class Curve(ABC):
 
     @abstractmethod
     def at(self, multiplier: float) -> Point:
-        """Solve for this multiplier, or for the next larger one at which that is possible."""
+        """Solve for this multiplier."""
 
     @abstractmethod
     def extent(self) -> tuple[float, float]:

@@ -1,39 +1,27 @@
-"""GLTR and LSTR: a norm bound, imposed on the projected problem."""
+"""A norm bound, imposed on the projected problem: GLTR on conjugate gradients, LSTR on LSQR."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 from .._arrays import Array
 from .basis import Basis
-from .lanczos import conjugate_gradients
-from .lsqr import lsqr
-from .projected import Bidiagonal, Projected, Tridiagonal
+from .projected import Projected
 from .secular import Point, within
 from .space import Map, Space
 from .step import Recurrence, Steps, leg
 
 
-class Method(NamedTuple):
-    """A recurrence, and the form in which its projected problem is solved."""
-
-    recurrence: Recurrence
-    projected: type[Projected]
-
-
-GLTR = Method(conjugate_gradients, Tridiagonal)
-LSTR = Method(lsqr, Bidiagonal)
-
-
-def project(method: Method, L: Map, b: Array, damp: float) -> Iterator[tuple[Projected, Basis]]:
+def project(
+    recurrence: Recurrence, L: Map, b: Array, damp: float
+) -> Iterator[tuple[Projected, Basis]]:
     """Yield the projected problem and its basis, at the start and after each step."""
-    run = partial(method.recurrence, L, b, damp)
+    run = partial(recurrence, L, b, damp)
     steps = run()
     start = next(steps)
-    problem, basis = method.projected(start), Basis(start.column.v, run, L.space)
+    problem, basis = Projected(start), Basis(start.column.v, run, L.space)
     yield problem, basis
     for step in steps:
         problem.extend(step)
@@ -41,7 +29,7 @@ def project(method: Method, L: Map, b: Array, damp: float) -> Iterator[tuple[Pro
         yield problem, basis
 
 
-def trust_region(method: Method, L: Map, b: Array, damp: float, radius: float) -> Steps:
+def trust_region(recurrence: Recurrence, L: Map, b: Array, damp: float, radius: float) -> Steps:
     """Minimise ‖L x − b‖² + damp² ‖x‖² with ‖x‖ ≤ radius: Xu and Peng's Algorithm 16.
 
     The unconstrained iterates grow in norm, so once one leaves the ball the answer lies on the
@@ -49,7 +37,7 @@ def trust_region(method: Method, L: Map, b: Array, damp: float, radius: float) -
     multiplier, and x is formed only when it is asked for.
     """
     point = None
-    for problem, basis in project(method, L, b, damp):
+    for problem, basis in project(recurrence, L, b, damp):
         step = problem.latest
         if point is None and L.space.norm(step.form()[0]) <= radius:
             yield step

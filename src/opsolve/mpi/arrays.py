@@ -12,7 +12,7 @@ from mpi4py import MPI
 from pylops_mpi import DistributedArray, Partition
 
 from .. import _shapes
-from .._arrays import Array, as_finite, floating
+from .._arrays import Array, as_finite, floating, kind_of
 from .._shapes import Shape, Shapes
 from .slabs import count, even, local_shapes, move
 from .space import MPISpace
@@ -80,7 +80,7 @@ def check(space: MPISpace, array: Any, name: str, *shapes: Shape, whole: bool = 
     With ``whole``, an array that is broadcast will do too.
     """
     if not isinstance(array, DistributedArray):
-        raise TypeError(f"{name} is a {type(array).__name__}; expected a DistributedArray")
+        raise TypeError(f"{name} is {kind_of(array)}; expected a DistributedArray")
     if shapes and tuple(array.global_shape) not in shapes:
         raise ValueError(f"{name} has shape {array.global_shape}; expected {shapes[0]}")
     faults = {

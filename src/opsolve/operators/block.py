@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array
+from .._arrays import Array, kind_of
 from .._shapes import Shapes
 from .base import Operator
 from .composite import Composite, total
@@ -89,7 +89,7 @@ def block(rows: Sequence[Sequence[Any]]) -> Operator:
     <X ↦ (X[0]ᵀ + W ∘ X[1], W ∘ X[0]): ((2, 2), (2, 2)) → ((2, 2), (2, 2)), float64>
     """
     if not _is_list(rows) or not all(map(_is_list, rows)):
-        raise TypeError(f"rows is a {type(rows).__name__}; expected a list of lists of operators")
+        raise TypeError(f"rows is {kind_of(rows)}; expected a list of lists of operators")
     if len({len(row) for row in rows}) > 1:
         raise ValueError(f"rows has lengths {[len(row) for row in rows]}; expected equal lengths")
     entries = {

@@ -8,7 +8,7 @@ import numpy as np
 import pylops
 
 from .. import _shapes
-from .._arrays import Array, real_dtype
+from .._arrays import Array, kind_of, real_dtype
 from .._shapes import Shapes
 from .base import FOREIGN, Flat, Operator, Traits
 from .composite import Product
@@ -59,6 +59,16 @@ def read_operator(value: Any, name: str) -> Operator:
     value = unwrap(value)
     if isinstance(value, FOREIGN):
         return Foreign(value, name)
+    if callable(value):
+        raise TypeError(
+            f"{name} is {kind_of(value)}; expected a matrix or an operator, such as "
+            "LinearMap(forward, adjoint, dims, dimsd)"
+        )
+    if hasattr(getattr(value, "difference", value), "_mapped_by"):
+        raise TypeError(
+            f"{name} is {value!r}; expected a matrix or an operator. Equations go to solve. For "
+            "lstsq or prepare, pass expression.operator() and, separately, the structure"
+        )
     return kronecker([read_matrix(value, name)])
 
 

@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from numpy.typing import DTypeLike
 
 from .. import _shapes
-from .._arrays import Array, floating
+from .._arrays import Array, floating, kind_of
 from .base import Operator, Traits
 
 _SCIPY_MATRIX = type(scipy.sparse.linalg.aslinearoperator(np.eye(1)))
@@ -89,11 +89,11 @@ class Foreign(LinearMap):
             image = op.rmatvec(np.zeros(m, declared))
         except (NotImplementedError, AttributeError, TypeError) as error:
             raise TypeError(
-                f"{name} is a {type(op).__name__} with no adjoint; expected one with rmatvec"
+                f"{name} is {kind_of(op)} with no adjoint; expected one with rmatvec"
             ) from error
         if np.asarray(image).dtype.kind in "biu":
             raise TypeError(
-                f"{name} is a {type(op).__name__} that truncates its results to {image.dtype}; "
+                f"{name} is {kind_of(op)} that truncates its results to {image.dtype}; "
                 "expected an operator built with a floating dtype"
             )
         dtype = np.promote_types(declared, np.complex64) if np.iscomplexobj(image) else declared

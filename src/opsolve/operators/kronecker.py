@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from .. import _shapes
-from .._arrays import Array
+from .._arrays import Array, kind_of
 from .._shapes import Shape
 from .base import FOREIGN, Flat, Operator, Traits, nested, promote, typed
 from .composite import grouped, with_scalar
@@ -167,7 +167,7 @@ class ModeProduct(Kronecker):
     def __init__(self, factors: Sequence[Any], *, dims: Any = None) -> None:
         if not isinstance(factors, list | tuple) or not factors:
             raise TypeError(
-                f"factors is a {type(factors).__name__}; expected a list of one or more matrices"
+                f"factors is {kind_of(factors)}; expected a list of one or more matrices"
             )
         read = [as_factor(F, f"factors[{k}]") for k, F in enumerate(factors)]
         super().__init__(complete(read, dims))

@@ -216,7 +216,7 @@ def gltr(
 
     See Also
     --------
-    lstsq : Its method ``"lstr"`` does the same without squaring the condition number.
+    lstsq : Its method ``"lstr"`` does the same on LSQR's bidiagonalisation.
 
     Examples
     --------

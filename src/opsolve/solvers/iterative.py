@@ -16,7 +16,7 @@ from ..krylov.lsmr import lsmr
 from ..krylov.lsqr import lsqr
 from ..krylov.space import Map
 from ..krylov.step import Recurrence, Status, Step, Steps, StopRule, leg
-from ..krylov.trust_region import GLTR, LSTR, trust_region
+from ..krylov.trust_region import trust_region
 from .certificate import Answer, Candidate
 from .damping import GCV
 from .problem import Problem, cast
@@ -44,17 +44,17 @@ def iterate(
     """Solve by one method, for at most ``limit`` steps, on the problem or an equivalent system."""
     L, b = system or (problem.L, problem.b)
     M = preconditioner or problem.inputs.preconditioner
-    projected = GLTR if method == "gltr" else LSTR
+    recurrence = RECURRENCES[method]
 
     def run(start: Array | None, rule: StopRule) -> Steps:
         if damping := problem.options.rule:
             traces = _traces(problem) if isinstance(damping, GCV) else []
-            return hybrid(projected, L, b, damping._choose, problem.radius, rule, traces)
+            return hybrid(recurrence, L, b, damping._choose, problem.radius, rule, traces)
         if math.isfinite(problem.radius):
-            return trust_region(projected, L, b, problem.damp, problem.radius)
+            return trust_region(recurrence, L, b, problem.damp, problem.radius)
         if start is None and M is None:
-            return RECURRENCES[method](L, b, problem.damp)
-        return _corrections(problem, RECURRENCES[method], L, b, start, M)
+            return recurrence(L, b, problem.damp)
+        return _corrections(problem, recurrence, L, b, start, M)
 
     restarts = 0 if problem.options.rule or math.isfinite(problem.radius) else 2
     return converge(problem, run, method, loop, limit, plain=M is None, restarts=restarts)

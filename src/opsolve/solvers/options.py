@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._arrays import as_count, as_nonnegative
+from .._arrays import as_count, as_nonnegative, kind_of
 from .damping import DampingRule
 
 METHODS = ("auto", "direct", "lsqr", "lsmr", "gltr", "lstr")
@@ -52,9 +52,11 @@ def read_options(request: Request) -> Options:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method is {method!r}; expected one of {', '.join(map(repr, METHODS))}")
     if request.callback is not None and not callable(request.callback):
-        raise TypeError(f"callback is a {type(request.callback).__name__}; expected a function")
+        raise TypeError(f"callback is {kind_of(request.callback)}; expected a function")
     if isinstance(damp, type) and issubclass(damp, DampingRule):
         raise TypeError(f"damp is the class {damp.__name__}; expected {damp.__name__}(...)")
+    if isinstance(damp, str):
+        raise TypeError(f"damp is {damp!r}; expected a number, or a rule such as GCV()")
     rule = damp if isinstance(damp, DampingRule) else None
     radius = math.inf if request.radius is None else request.radius
     options = Options(

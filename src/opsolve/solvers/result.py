@@ -89,6 +89,8 @@ class Result:
                 f"a Result is indexed by {unknown!r}; expected an Unknown, after solve. "
                 "The solution is result.x"
             )
+        if unknown not in self._values:
+            raise KeyError(f"{unknown!r} is not one of the unknowns, {list(self._values)}")
         return self._values[unknown]
 
     def __repr__(self) -> str:

@@ -55,7 +55,8 @@ def run(request: Request, *, driver: str = "lstsq", known: dict[Any, Any] | None
             history=History(frozen(np.array(loop.misfits)), frozen(np.array(loop.gradients))),
         )
     if not result.converged:
-        _warn(f"{result.method} did not converge. {status} (residual_norm = {point.misfit:.6g})")
+        name = driver if result.method == "none" else result.method
+        _warn(f"{name} did not converge. {status} (residual_norm = {point.misfit:.6g})")
     return result
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
-from .._arrays import Array, DType, floating
+from .._arrays import Array, DType, floating, kind_of
 from .._shapes import Shape, as_shape
 from ..operators.base import Operator, promote
 from . import ties
@@ -48,9 +48,11 @@ class Structure(ABC):
     _take_over: Any = None
 
     def __and__(self, other: Structure) -> Structure:
-        if not isinstance(other, Structure):
+        if as_structure(other, "an operand of &") is None:
             return NotImplemented
         return Intersection(self._members + other._members)
+
+    __rand__ = __and__
 
     def parametrize(self, shape: Any, dtype: DTypeLike = float) -> tuple[Operator, Array]:
         """Return coordinates for the set: X = ``offset + basis.apply(y)``.
@@ -98,7 +100,8 @@ class Structure(ABC):
         if not {"any": True, "matrix": matrix, "square": matrix and shape[0] == shape[1]}[
             self._needs
         ]:
-            hint = ". asoperator(op, dims=...) gives a flat unknown a shape" * (len(shape) == 1)
+            hint = ". Give the shape by Unknown((m, n)) or asoperator(op, dims=(m, n))"
+            hint *= len(shape) == 1
             raise ValueError(
                 f"structure {self!r} is on an unknown of shape {shape}; "
                 f"expected a {'square ' * (self._needs == 'square')}matrix{hint}"
@@ -137,6 +140,6 @@ def as_structure(value: Any, name: str) -> Structure | None:
     raise TypeError(
         f"{name} is the class {value.__name__}; expected an instance, {value.__name__}(...)"
         if called
-        else f"{name} is a {type(value).__name__}; expected a structure, such as Symmetric(). "
-        "Combine several with &"
+        else f"{name} is {kind_of(value)}; expected a structure, such as Symmetric() or "
+        "Symmetric() & Toeplitz()"
     )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, DType, as_count, as_finite, frozen
+from .._shapes import Shape
 from .base import Structure
 from .ties import Pin
 
@@ -52,6 +53,11 @@ class Fixed(Structure):
 
     def _spread(self, entry: Array) -> tuple[Array, Array]:
         """Return ``entry[where]``, and the values in the same shape."""
+        if _is_integer_mask(self._where, entry.shape):
+            raise TypeError(
+                "where holds the integers 0 and 1 in Fixed(where, values), which would index rows; "
+                "expected a boolean mask, such as where.astype(bool)"
+            )
         try:
             where = np.asarray(entry[self._where])
         except IndexError as error:
@@ -71,6 +77,13 @@ class Fixed(Structure):
 
     def __repr__(self) -> str:
         return f"Fixed(…, values of shape {self._values.shape})"
+
+
+def _is_integer_mask(where: Any, shape: Shape) -> bool:
+    if len(shape) < 2 or not isinstance(where, np.ndarray | list):
+        return False
+    where = np.asarray(where)
+    return where.shape == shape and where.dtype.kind in "iu" and bool(np.isin(where, (0, 1)).all())
 
 
 class Pattern(Structure):
