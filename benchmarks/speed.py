@@ -32,7 +32,7 @@ def report_cost(label, times, peer, target):
 
 def report_speedup(label, ours, peers, measure, what="error"):
     """Race ``ours`` against each peer, given as name: (function, target)."""
-    times, results = race({"opsolve": ours} | {name: run for name, (run, _) in peers.items()})
+    times, results = race({"opsolve": ours} | {name: run for name, (run, _) in peers.items()}, 9)
     result = results["opsolve"]
     mine = measure(result.x)
     print(f"{label}\n    opsolve ({result.method}) {duration(times['opsolve'])}, {what} {mine:.1e}")
@@ -46,7 +46,7 @@ def report_speedup(label, ours, peers, measure, what="error"):
 
 
 def row_1(rng):
-    for n, target, calls in ((32, 2, 1000), (128, 1.1, 100), (512, 1.05, 5)):
+    for n, target in ((32, 2), (128, 1.1), (512, 1.05)):
         A, X, B = rng.standard_normal((3, n, n))
         kron = pylops.Kronecker(pylops.MatrixMult(A), pylops.MatrixMult(B.T))
         rivals = {
@@ -54,11 +54,11 @@ def row_1(rng):
             "bare": lambda A=A, X=X, B=B: A @ X @ B,
             "PyLops": partial(kron.matvec, X.ravel()),
         }
-        times, _ = race(rivals, rounds=61, seconds=3, calls=calls)
+        times, _ = race(rivals, rounds=61, turn=0.03)
         report_cost(f"1. product, n = {n}", times, "bare", target)
 
 
-def steps(label, A, B, C, target, rounds, with_pylops=True):
+def steps(label, A, B, C, target, with_pylops=True):
     def ours():
         with warnings.catch_warnings(action="ignore", category=opsolve.ConvergenceWarning):
             return opsolve.lsqr(Sandwich(A, B), C, rtol=0, maxiter=200).iterations
@@ -71,7 +71,7 @@ def steps(label, A, B, C, target, rounds, with_pylops=True):
         return pylops.lsqr(op, C.ravel(), atol=0, btol=0, conlim=0, niter=200, calc_var=False)[2]
 
     rivals = {"opsolve": ours, "SciPy": scipys} | ({"PyLops": pylopss} if with_pylops else {})
-    times, counts = race(rivals, rounds=rounds, seconds=12)
+    times, counts = race(rivals, rounds=61, seconds=30, turn=0.02)
     assert set(counts.values()) == {200}, counts
     report_cost(label, {name: t / 200 for name, t in times.items()}, "SciPy", target)
 
@@ -79,7 +79,7 @@ def steps(label, A, B, C, target, rounds, with_pylops=True):
 def row_2(rng):
     for n, target in ((32, 0.9), (128, 1), (512, 1)):
         A, B, C = cond(n, n, 100, rng), cond(n, n, 100, rng), rng.standard_normal((n, n))
-        steps(f"2. LSQR step, n = {n}", A, B, C, target, rounds=9)
+        steps(f"2. LSQR step, n = {n}", A, B, C, target)
 
 
 def row_3(rng, n=1024):
@@ -88,7 +88,7 @@ def row_3(rng, n=1024):
         for _ in range(2)
     )
     C = rng.standard_normal((n, n))
-    steps(f"3. LSQR step, tridiagonal, n = {n}", A, B, C, 1, rounds=5, with_pylops=False)
+    steps(f"3. LSQR step, tridiagonal, n = {n}", A, B, C, 1, with_pylops=False)
 
 
 def row_4(rng):
@@ -185,14 +185,13 @@ def sylvester(A, B):
 
 
 def row_8(rng, n=1000):
-    # With the first shift A + Aᵀ is negative definite, which spares us a condition estimate.
-    for kind, shift in (("dissipative", 1.5), ("stable only", 1.2)):
-        stable_equations(
-            kind, *(rng.standard_normal((2, n, n)) / np.sqrt(n) - shift * np.eye(n)), rng
-        )
+    # The eigenvalues fill a disc of radius 1 around −shift. Only a stable equation can avoid Schur.
+    for kind, shift in (("stable", 1.5), ("unstable", 0)):
+        A, B = rng.standard_normal((2, n, n)) / np.sqrt(n) - shift * np.eye(n)
+        square_equations(kind, A, B, rng)
 
 
-def stable_equations(kind, A, B, rng):
+def square_equations(kind, A, B, rng):
     n = len(A)
     X = rng.standard_normal((n, n))
     C, Q = A @ X + X @ B, A @ X + X @ A.T

@@ -1,5 +1,6 @@
 """Timing rivals in turn, and the test matrices that the benchmarks share."""
 
+import itertools
 import statistics
 import time
 
@@ -7,37 +8,34 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 
-def race(rivals, rounds=5, seconds=20.0, calls=1):
+def race(rivals, rounds, seconds=20.0, turn=0.2):
     """Return each rival's median time for one call, and its last result.
 
-    The rivals take turns. One that has used up ``seconds`` sits out the remaining rounds, so a
-    very slow peer runs once. Every other turn starts with a call that is not timed, which warms
-    the caches and lets the last rival's BLAS threads go to sleep.
+    The rivals take turns. A turn starts with ``turn`` seconds of calls that are not timed, which
+    warm the caches and let the last rival's BLAS threads go to sleep, and then times calls for as
+    long again. A call of over three seconds needs no warm-up. A rival that has used up ``seconds``
+    sits out the remaining rounds.
     """
     times, results = {name: [] for name in rivals}, {}
-    for _ in range(rounds):
-        for name, function in rivals.items():
-            if sum(times[name]) * calls > seconds:
-                continue
-            start = time.perf_counter()
-            results[name] = function()
-            if (first := time.perf_counter() - start) > 3:
-                times[name].append(first)
-                continue
-            while calls == 1 and time.perf_counter() - start < 0.2:
-                function()
-            start = time.perf_counter()
-            for _ in range(calls):
-                function()
-            times[name].append((time.perf_counter() - start) / calls)
+
+    def calls(name):
+        taken, end = [], time.perf_counter() + turn
+        while (start := time.perf_counter()) < end or not taken:
+            result = rivals[name]()
+            taken.append(time.perf_counter() - start)
+            results[name] = result
+        return taken
+
+    for _, name in itertools.product(range(rounds), rivals):
+        if sum(times[name]) < seconds:
+            warm_up = calls(name)
+            times[name].append(statistics.median(warm_up if warm_up[0] > 3 else calls(name)))
     return {name: statistics.median(values) for name, values in times.items()}, results
 
 
 def duration(seconds):
-    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
-        if seconds >= size or unit == "µs":
-            return f"{seconds / size:.3g} {unit}"
-    raise AssertionError
+    unit, size = ("s", 1) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
+    return f"{seconds / size:.3g} {unit}"
 
 
 def cond(m, n, c, rng):

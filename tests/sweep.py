@@ -62,6 +62,8 @@ def draw_operator(rng, dtype, scale):
     if kind in ("sylvester", "commutator"):
         A = pairs[0][0]
         B = -A if kind == "commutator" else factor(p, p, scale)
+        if kind == "sylvester":  # a shift makes it stable
+            A = A - scale * pick(rng, [0, 0, 1, 2]) * np.eye(n, dtype=dtype)
         pairs = [(A, np.eye(p, dtype=dtype)), (np.eye(n, dtype=dtype), B)]
     extra = {"two terms": 1, "sum": 2, "two unknowns": 1}.get(kind, 0)
     pairs += [(factor(m, n, scale * pick(rng, [1, 0.01])), factor(p, q)) for _ in range(extra)]
@@ -108,7 +110,7 @@ def draw(seed):
         keywords["damp"] = pick(rng, [ops.GCV(), ops.LCurve(), ops.Discrepancy(noise)])
         return op, terms, arrays, C, keywords, equations, a, c
     if rng.random() < 0.5 and keywords["method"] not in ("lsqr", "lsmr"):
-        keywords["radius"] = size * 10 ** rng.uniform(-1, 3)
+        keywords["radius"] = size * 10 ** rng.uniform(-1, pick(rng, [3, 3, 10]))
     elif rng.random() < 0.25:
         keywords["x0"] = unknown()
     elif rng.random() < 0.25 and not equations and keywords["method"] != "direct":
@@ -125,6 +127,7 @@ def run(seed):
     as_if_large = mock.patch.multiple("opsolve.solvers.choice", SMALL_ENTRIES=-1, LARGE_ENTRIES=-1)
     with (
         as_if_large if keywords["method"] == "auto" and seed % 4 else contextlib.nullcontext(),
+        mock.patch("opsolve.direct.smith.MIN_ORDER", 1),
         warnings.catch_warnings(record=True, action="always") as caught,
     ):
         try:

@@ -76,7 +76,8 @@ def test_two_unknowns(rng, dtype, shapes):
 
 
 @pytest.mark.parametrize(("m", "n"), [(5, 4), (101, 60)])
-def test_two_square_terms(rng, dtype, m, n):
+def test_two_square_terms(rng, dtype, m, n, monkeypatch):
+    monkeypatch.setattr("opsolve.direct.smith.MIN_ORDER", np.inf)
     A, C, B, D = (random(rng, (k, k), dtype) / k**0.5 for k in (m, m, n, n))
     eye = Sandwich(None, None, dims=(m, n))
     for op in (
@@ -91,6 +92,39 @@ def test_two_square_terms(rng, dtype, m, n):
             result = lstsq(op, op.apply(X))
             assert result.method == "direct-schur" and result.x.dtype == X.dtype
             assert_close(result.x, X, 1e-10)
+
+
+@pytest.mark.parametrize("scale", [1, 1e50, 1e-50])
+def test_stable_equations_need_no_schur_form(rng, dtype, scale):
+    A, B = (random(rng, (k, k), dtype) / (2 * k) ** 0.5 for k in (100, 7))
+    F, G = A - 1.5 * np.eye(100), B - 2 * np.eye(7)
+    eye = Sandwich(None, None, dims=(100, 7))
+    for op in (
+        scale * sylvester(F, G),
+        sylvester(-scale * F, -scale * F.conj().T),
+        sylvester(scale * (np.eye(100, k=1) - 2 * np.eye(100)), scale * G),
+        2j * eye - Sandwich(scale * A, B / scale),
+        scale * (Sandwich(A, A.conj().T) - 2 * Sandwich(None, None, dims=(100, 100))),
+    ):
+        X = random(rng, op.input_shape, complex)
+        result = lstsq(op, op.apply(X))
+        assert result.method == "direct-smith"
+        assert_close(result.x, X, 1e-12)
+    result = lstsq(sylvester(F, F.conj().T), -np.eye(100), structure=ops.Hermitian())
+    assert result.method == "direct-smith"
+    assert_close(result.x, scipy.linalg.solve_continuous_lyapunov(F, -np.eye(100)), 1e-12)
+
+
+@pytest.mark.parametrize("hidden", ["an eigenvalue", "transient growth"])
+def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, hidden, monkeypatch):
+    monkeypatch.setattr("opsolve.direct.smith._RADIUS", np.inf)
+    T = np.diag(np.r_[1, np.zeros(99)]) if hidden == "an eigenvalue" else 2 * np.eye(100, k=1)
+    Q = np.linalg.qr(random(rng, (100, 100)))[0] if hidden == "an eigenvalue" else np.eye(100)
+    op = Sandwich(None, None, dims=(100, 2)) - Sandwich(Q @ T @ Q.T, [[1, 0.1], [0, 0.5]])
+    result = lstsq(op, op.apply(random(rng, (100, 2))))
+    assert result.converged and result.method.endswith("lsqr")
+    null = np.linalg.svd(op.todense())[2][-1]
+    assert abs(null @ result.x.ravel()) < 1e-8
 
 
 @pytest.mark.parametrize("keywords", [{}, {"damp": 0.1}, {"radius": 1}])
@@ -150,12 +184,16 @@ def test_a_dominant_term_preconditions(rng, dtype, m, n):
     assert lstsq(op, random(rng, (m, m), dtype)).iterations < 20
 
 
-@pytest.mark.parametrize("defective", [False, True])
-def test_two_dominant_terms_precondition(rng, dtype, defective):
+@pytest.mark.parametrize("kind", ["generic", "defective", "symmetrizable"])
+def test_two_dominant_terms_precondition(rng, dtype, kind):
+    M = random(rng, (12, 12), dtype)
     A = (
-        30 * (np.eye(12, k=1) - np.eye(12))
-        if defective
-        else 30 * random(rng, (12, 12), dtype) - 150 * np.eye(12)
+        30
+        * {
+            "generic": M - 5 * np.eye(12),
+            "defective": np.eye(12, k=1) - np.eye(12),
+            "symmetrizable": M @ M.conj().T * np.linspace(1, 9, 12) + np.eye(12),
+        }[kind]
     )
     N = matrix(rng, 12, 12, dtype)
     check(sylvester(A, A.T) + Sandwich(N, N.T), random(rng, (12, 12)), "preconditioned")

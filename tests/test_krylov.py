@@ -101,10 +101,11 @@ def test_a_lanczos_matrix_that_rounds_to_a_singular_one(system):
 
 
 @pytest.mark.parametrize("method", ["gltr", "lstr"])
-def test_a_multiplier_below_the_rounding_of_the_lanczos_matrix(method):
-    s, multiplier = np.logspace(0, -10, 6), 1e-18
-    x = s / (s**2 + multiplier)
-    result = ops.lstsq(np.diag(s), np.ones(6), radius=norm(x), method=method, rtol=0)
+def test_a_multiplier_below_the_rounding_of_the_lanczos_matrix(rng, method):
+    U, V = np.linalg.qr(random(rng, (2, 4, 4)))[0]
+    s, beta, multiplier = np.array([1, 1e-9, 1e-10, 5e-11]), np.array([1e-9, 1, 1, 1]), 1e-19
+    x = V @ (s * beta / (s**2 + multiplier))
+    result = ops.lstsq(U * s @ V.T, U @ beta, radius=norm(x), method=method, rtol=0)
     assert_close(result.x, x, 1e-5)
     assert_close(result.multiplier / multiplier, 1, 1e-4)
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import Array, Function
 from ..krylov.secular import Curve, Point
 from ..krylov.space import norm
+from ..operators.base import Operator
 
 #: Every factorisation is computed in double precision.
 EPS = float(np.finfo(float).eps)
@@ -52,6 +53,13 @@ class Inverse(NamedTuple):
 
     forward: Function
     adjoint: Function
+
+
+def inverted(name: str, solve: Function, basis: Operator | None) -> Factorization:
+    """Return an inverse as a factorisation, on the coordinates of a structure's ``basis``."""
+    if basis is None:
+        return Factorization(name, solve)
+    return Factorization(name, lambda r: basis._backward(solve(r)), least_squares=False)
 
 
 def spectral(name: str, values: Array, U: Function, UH: Function, V: Function) -> Factorization:
@@ -142,7 +150,7 @@ def full_rank_qr(M: Array, eps: float) -> tuple[Array, Array, float] | None:
     if not R.diagonal().all():
         return None
     W = np.linalg.inv(R)
-    condition = norm(R.ravel()) * norm(W.ravel())
+    condition = frobenius(R) * frobenius(W)
     return (Q, W, condition) if condition < min(1e7, 1 / cutoff(m, eps)) else None
 
 
@@ -152,6 +160,11 @@ def orthonormalize(M: Array, eps: float) -> tuple[Array, Array, float]:
         return found
     U, s, V = truncated_svd(M, eps)
     return U, V / s, float(abs(s).max() / abs(s).min()) if s.size else 1.0
+
+
+def frobenius(M: Array) -> float:
+    """Return the Frobenius norm, without overflow."""
+    return norm(M.ravel("K"))
 
 
 def is_hermitian(M: Array) -> bool:

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from ..krylov.space import norm
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import kronecker
-from .base import NOISE, Factorization, Inverse, cutoff, is_hermitian, spectral
+from .base import EPS, NOISE, Factorization, Inverse, cutoff, frobenius, is_hermitian, spectral
 from .terms import Term
 
 
@@ -94,6 +93,9 @@ def _decompose(M: Array) -> _Eigen:
     if is_hermitian(M):
         values, V = np.linalg.eigh(M)
         return _Eigen(values, Dense(V), Dense(V).H)
+    if (d := _symmetrizer(M)) is not None:
+        values, V = np.linalg.eigh(d[:, None] * M / d)
+        return _Eigen(values, Dense(V / d[:, None]), Dense(V.conj().T * d), d.max() / d.min())
     values, V = np.linalg.eig(M)
     if not values.imag.any() and np.isrealobj(M):
         values, V = values.real, np.ascontiguousarray(V.real)
@@ -101,4 +103,17 @@ def _decompose(M: Array) -> _Eigen:
         W = np.linalg.inv(V)
     except np.linalg.LinAlgError:  # M is defective
         return _Eigen(values, Dense(V), Dense(V), np.inf)
-    return _Eigen(values, Dense(V), Dense(W), norm(W.ravel()))
+    return _Eigen(values, Dense(V), Dense(W), frobenius(W))
+
+
+def _symmetrizer(M: Array) -> Array | None:
+    """Return d such that diag(d) M diag(d)⁻¹ is Hermitian, if the first off-diagonals give one.
+
+    They do for convection and diffusion on a line, and for a stiffness over a lumped mass. The
+    eigenvectors then come from `eigh`, at a fraction of the cost.
+    """
+    d = np.cumprod(np.sqrt(np.r_[1, abs(M.diagonal(1) / M.diagonal(-1))]))
+    if not d.max() < 1e4 * d.min():
+        return None
+    H = d[:, None] * M / d
+    return d if frobenius(H - H.conj().T) <= len(M) * EPS * frobenius(H) else None

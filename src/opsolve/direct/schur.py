@@ -14,11 +14,11 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import Array, Function
-from ..krylov.space import SERIAL, norm
+from ..krylov.space import SERIAL
 from ..operators.base import Operator
 from ..operators.factors import Identity
 from . import triangular
-from .base import NOISE, Factorization, Inverse, cutoff, equilibrate
+from .base import NOISE, Factorization, Inverse, cutoff, equilibrate, frobenius, inverted
 from .terms import Term
 
 
@@ -40,10 +40,7 @@ def factorize(
 ) -> Factorization | None:
     """Factorise, unless the equation may be singular. ``basis`` gives a structure's coordinates."""
     inverse = invert(first, second, eps)
-    if inverse is None or basis is None:
-        return inverse and Factorization("direct-schur", inverse.forward)
-    solve = inverse.forward
-    return Factorization("direct-schur", lambda r: basis._backward(solve(r)), least_squares=False)
+    return inverse and inverted("direct-schur", inverse.forward, basis)
 
 
 def invert(first: Term, second: Term, eps: float) -> Inverse | None:
@@ -145,10 +142,10 @@ def _is_regular(terms: triangular.Terms, shape: tuple[int, ...], dtype: Any, eps
         return True
     G = SERIAL.random(math.prod(shape), dtype).reshape(shape) * math.sqrt(12)
     Y = triangular.solve(terms, size * G)
-    growth = _frobenius(Y)
+    growth = frobenius(Y)
     if growth < 1e-6 * limit or not 0 < growth < math.inf:
         return 0 < growth < math.inf
-    return _frobenius(triangular.solve_adjoint(terms, Y * (size / growth))) < limit
+    return frobenius(triangular.solve_adjoint(terms, Y * (size / growth))) < limit
 
 
 def _is_definite(terms: triangular.Terms, margin: float) -> bool:
@@ -169,10 +166,6 @@ def _is_definite(terms: triangular.Terms, margin: float) -> bool:
     except np.linalg.LinAlgError:
         return False
     return True
-
-
-def _frobenius(Y: Array) -> float:
-    return norm(Y.ravel("K"))
 
 
 def _norm_bound(M: Array | None) -> float:

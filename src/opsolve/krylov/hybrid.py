@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
@@ -30,7 +31,7 @@ class Trace:
     def __init__(self, L: Map, u: Array, rule: StopRule) -> None:
         self._steps = lsqr(L, u, 0.0)
         self._problem = Projected(next(self._steps))
-        self._rule = rule._replace(rtol=0, atol=0, reference=self._problem.latest.residual)
+        self._rule = replace(rule, rtol=0, atol=0, reference=self._problem.latest.residual)
 
     def advance(self, order: int) -> None:
         """Run to this many steps, or to the end of the Krylov space."""

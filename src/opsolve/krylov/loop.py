@@ -66,7 +66,7 @@ class Loop:
             if not self.misfits:
                 self.record(step.misfit, step.gradient)
             while (status := rule.verdict(step)) is None:
-                if self.iterations >= maxiter:
+                if len(self.misfits) > maxiter:
                     return step, Status.MAXITER
                 if (following := next(steps, None)) is None:
                     return step, Status.STALLED

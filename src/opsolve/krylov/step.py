@@ -5,6 +5,8 @@ from __future__ import annotations
 import enum
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 from .._arrays import Array
@@ -107,7 +109,8 @@ def leg(hypotenuse: float, other: float) -> float:
     return math.sqrt(max(hypotenuse - other, 0)) * math.sqrt(hypotenuse + other)
 
 
-class StopRule(NamedTuple):
+@dataclass(frozen=True)
+class StopRule:
     """‖r‖ ≤ max(rtol ‖C‖, atol) or ‖g‖ ≤ max(rtol ‖L‖ ‖r‖, atol), but never below rounding.
 
     The floors matter: a recurrence that runs on past them mistakes rounding errors for tiny
@@ -122,18 +125,19 @@ class StopRule(NamedTuple):
     #: The size of L before any cancellation in it, to which its rounding errors are relative.
     magnitude: float
 
+    @cached_property
     def residual_bound(self) -> float:
-        """Return the largest ‖r‖ that passes."""
+        """The largest ‖r‖ that passes."""
         return max(max(self.rtol, self.eps) * self.reference, self.atol)
 
     def gradient_bound(self, gain: float, residual: float) -> float:
         """Return the largest ‖g‖ that passes."""
-        floor = 4 * self.eps * max(gain, self.magnitude)
-        return max(max(self.rtol * gain, floor) * residual, self.atol)
+        size, floor = gain * residual, 4 * self.eps
+        return max(self.rtol * size, floor * size, floor * self.magnitude * residual, self.atol)
 
     def verdict(self, step: Step) -> Status | None:
         """Return the test that the estimates pass, if any."""
-        if step.residual <= self.residual_bound():
+        if step.residual <= self.residual_bound:
             return Status.SOLVED
         if step.exhausted or step.gradient <= self.gradient_bound(step.gain, step.residual):
             return Status.MINIMISED

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,7 +65,7 @@ def _on_left(problem: Problem, loop: Loop, P: Map, floor: StopRule) -> Answer:
 
     def run(start: Array | None, rule: StopRule) -> Steps:
         r, rhs = b.copy(), P.forward(b)
-        inner = floor._replace(reference=norm(rhs))
+        inner = replace(floor, reference=norm(rhs))
         for step in lsqr(Map(forward, lambda u: L.adjoint(P.adjoint(u)), space), rhs, 0.0):
             rho, theta, phi, _ = step.column
             if rho:
@@ -85,7 +86,7 @@ def _is_injective(problem: Problem, M: Map, floor: StopRule) -> bool:
     K = Map(lambda w: L.forward(M.forward(w)), lambda r: M.adjoint(L.adjoint(r)), L.space)
     planted = problem.random(4)
     rhs = K.forward(planted)
-    rule = floor._replace(reference=norm(rhs))
+    rule = replace(floor, reference=norm(rhs))
     for step in itertools.islice(lsqr(K, rhs, 0.0), _PATIENCE):
         # A null vector would hold a part of about 0.3 in size, and this little once in 10⁵.
         if norm(step.form()[0] - planted) < 3e-6:

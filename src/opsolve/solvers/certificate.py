@@ -68,7 +68,7 @@ class Candidate:
     def _passes(self, claim: Status, gain: float, rank_known: bool) -> Status | None:
         problem, rule = self._problem, self._problem.rule
         capped = min(self.noise(gain), 1e-2 * rule.reference)
-        if self.residual <= rule.residual_bound() + capped * (not self.multiplier):
+        if self.residual <= rule.residual_bound + capped * (not self.multiplier):
             return Status.SOLVED
         noise = self.noise(gain) if rank_known else capped
         if self.residual <= noise and rank_known and not self.multiplier:

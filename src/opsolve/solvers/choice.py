@@ -17,6 +17,7 @@ from ..direct import (
     preconditioners,
     product,
     schur,
+    smith,
     symmetric,
     two_unknowns,
 )
@@ -118,7 +119,8 @@ class Chooser:
         """A X B + C X D, square. With a structure, only a free solution that has it will do."""
         if not self._two_square_terms() or self.damped:
             return None
-        return partial(schur.factorize, self.terms[0], self.terms[1], self.basis, self.eps)
+        arguments = self.terms[0], self.terms[1], self.basis, self.eps
+        return lambda: smith.factorize(*arguments) or schur.factorize(*arguments)
 
     RULES = (one_product, symmetric_product, two_unknowns, two_hermitian_terms, two_terms)
 

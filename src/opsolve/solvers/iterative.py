@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -77,7 +78,7 @@ def converge(
     given = problem.options.maxiter
     maxiter = loop.iterations + (limit or problem.default_maxiter)
     maxiter = maxiter if given is None else min(given, maxiter) if limit else given
-    rule = problem.rule if plain else problem.rule._replace(magnitude=0.0)
+    rule = problem.rule if plain else replace(problem.rule, magnitude=0.0)
     start = problem.start
     while True:
         step, claim = loop.run(run(start, rule), rule, maxiter)
@@ -89,7 +90,7 @@ def converge(
         if status is not Status.STALLED or not restarts:
             return Answer(point, status, name)
         restarts -= 1
-        start, rule = z, rule._replace(rtol=rule.rtol * 1e-3 * restarts, atol=0)
+        start, rule = z, replace(rule, rtol=rule.rtol * 1e-3 * restarts, atol=0)
         del point
 
 
