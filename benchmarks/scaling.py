@@ -17,7 +17,8 @@ def tasks(n):
     rng = np.random.default_rng(n)
     A, B, C = cond(n, n, 20, rng), cond(n, n, 20, rng), rng.standard_normal((n, n))
     op, pair, block = Sandwich(A, B), MultiSandwich([(A, B), (B, A)]), Fixed(np.s_[:10, :10], 1)
-    sylvester = Sandwich(A + 2 * np.eye(n), None, dims=(n, n)) + Sandwich(None, B, dims=(n, n))
+    right = Sandwich(None, B, dims=(n, n))
+    sylvester, stable = (Sandwich(F, None, dims=(n, n)) + right for F in (A, A - 2 * np.eye(n)))
     return {
         "LSQR, 10 steps": lambda: lsqr(op, C, maxiter=10),
         "LSQR, 20 steps": lambda: lsqr(op, C, maxiter=20),
@@ -27,6 +28,7 @@ def tasks(n):
         "symmetric, fixed block": lambda: lstsq(op, C, structure=Symmetric() & block),
         "two unknowns": lambda: lstsq(pair, C),
         "Sylvester": lambda: lstsq(sylvester, C),
+        "Sylvester, stable": lambda: lstsq(stable, C),
         "set-up of symmetric Toeplitz, fixed block": lambda: (
             Symmetric() & Toeplitz() & block
         ).parametrize((n, n)),

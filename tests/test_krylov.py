@@ -15,6 +15,7 @@ from opsolve.krylov.lsqr import lsqr
 from opsolve.krylov.projected import Projected
 from opsolve.krylov.secular import within
 from opsolve.krylov.space import SERIAL, Map, norm
+from opsolve.krylov.step import Column
 
 
 @pytest.fixture
@@ -81,13 +82,16 @@ def test_iterates_match_scipy_and_estimates_are_true(system, recurrence, peer, d
 def test_the_secular_iteration_converges_from_either_side(system, guess):
     _, L, b = system
     steps = lsqr(L, b, 0.0)
-    problem = Projected(next(steps))
+    problem, columns = Projected(next(steps)), []
     for step in itertools.islice(steps, 6):
         problem.extend(step)
         point = within(problem, 0.5, guess=guess)
-        R = np.diag(problem.rho) + np.diag(problem.theta[:-1], 1)
+        columns.append(step.column[:3])
+        rho, theta, phi = np.transpose(columns)
+        R = np.diag(rho) + np.diag(theta[:-1], 1)
+        assert_close(point.misfit, np.hypot(norm(phi - R @ point.h), step.residual), 1e-13)
         assert_close(point.size, 0.5, 1e-13)
-        assert_close(R.T @ (problem.phi - R @ point.h), point.multiplier * point.h, 1e-12)
+        assert_close(R.T @ (phi - R @ point.h), point.multiplier * point.h, 1e-12)
         assert within(problem, 1e9, guess=guess).multiplier == 0
 
 
@@ -96,7 +100,7 @@ def test_a_lanczos_matrix_that_rounds_to_a_singular_one(system):
     start = next(lsqr(L, b, 0.0))
     problem = Projected(start)
     for rho in (1, 1e-12):
-        problem.extend(start._replace(column=(rho, 1, 1)))
+        problem.extend(start._replace(column=Column(rho, 1, 1, None)))
     assert_close(within(problem, 2.0).size, 2, 1e-12)
 
 

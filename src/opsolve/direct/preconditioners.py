@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import DType, Function
+from .._arrays import Array, DType, Function
 from ..krylov.space import SERIAL, norm
 from ..operators.base import Operator
 from ..operators.factors import Dense, Factor
@@ -61,20 +61,28 @@ def _candidates(
     weights /= largest
 
     # Rearranged as Σ wₖ vec(Aₖ) vec(Bₖ)ᵀ, the operator has a small SVD (Van Loan and Pitsianis).
-    (Qa, Ra), (Qb, Rb) = (np.linalg.qr(stack.T) for stack in stacks)
+    Ra, Rb = map(_coordinates, stacks)
     pieces = [w * np.outer(a, b) for w, a, b in zip(weights, Ra.T, Rb.T, strict=True)]
     order = np.argsort([-norm(piece.ravel()) for piece in pieces], kind="stable")
     U, s, VH = np.linalg.svd(sum(pieces))
-    A, B = (F.shape for F in terms[0].factors)
-    nearest = Term(
-        largest * s[0], (Dense((Qa @ U[:, 0]).reshape(A)), Dense((Qb @ VH[0]).reshape(B)))
-    )
-    yield norm(s[1:]), partial(_invert_one, nearest, on_left, eps)
+    if s[0]:
+        mixes = weights * (VH[0].conj() @ Rb) / s[0], weights * (U[:, 0].conj() @ Ra) / s[0]
+        nearest = tuple(
+            Dense((mix @ stack).reshape(F.shape))
+            for mix, stack, F in zip(mixes, stacks, terms[0].factors, strict=True)
+        )
+        yield norm(s[1:]), partial(_invert_one, Term(largest * s[0], nearest), on_left, eps)
 
     if terms[0].dims == terms[0].dimsd and len(terms) > 2:
         rest = sum(pieces[k] for k in order[2:])
         # A small remainder matters less here: two terms capture the smallest singular values too.
         yield norm(np.ravel(rest)) / 4, partial(_invert_two, terms[order[0]], terms[order[1]], eps)
+
+
+def _coordinates(rows: Array) -> Array:
+    """Return, as columns, the coordinates of some long rows in an orthonormal basis."""
+    squares, V = np.linalg.eigh(rows.conj() @ rows.T)
+    return np.sqrt(np.maximum(squares, 0))[:, None] * V.conj().T
 
 
 def _invert_one(term: Term, on_left: bool, eps: float) -> Inverse | None:
