@@ -54,7 +54,7 @@ logging.getLogger("sphinx.sphinx.ext.intersphinx").addFilter(
 html_theme = "pydata_sphinx_theme"
 html_title = "opsolve"
 html_show_sourcelink = False
-html_theme_options = {"secondary_sidebar_items": ["page-toc"], "navbar_align": "left"}
+html_theme_options = {"secondary_sidebar_items": [], "navbar_align": "left"}
 html_sidebars = {"index": [], "benchmarks": [], "references": []}
 
 

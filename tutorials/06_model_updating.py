@@ -52,6 +52,7 @@ fig, axes = plt.subplots(1, 3, figsize=(10, 4.3), layout="constrained")
 updates = {"the damage": actual, "symmetric": full, "symmetric and sparse, with noise": noisy}
 for ax, (title, updated) in zip(axes, updates.items(), strict=True):
     image = ax.imshow(updated - model, cmap="RdBu_r", norm=CenteredNorm())
-    fig.colorbar(image, location="bottom", label="change in stiffness", shrink=0.9)
+    bar = fig.colorbar(image, location="bottom", label="change in stiffness", shrink=0.9)
+    bar.ax.locator_params(nbins=3)
     ax.set_title(title)
 plt.show()

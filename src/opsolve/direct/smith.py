@@ -27,8 +27,8 @@ from .terms import Term
 MIN_ORDER = 100
 #: The most factors that are worth forming.
 _FACTORS = 10
-#: The largest estimated spectral radius to go on with. If true, it needs eight factors.
-_RADIUS = 0.87
+#: The largest estimate of T's spectral radius to go on with. It calls for nine factors.
+_RADIUS = 0.9
 
 
 class _Sides(NamedTuple):
@@ -71,6 +71,8 @@ def factorize(
     if found is None:
         return None
     start, c, T, condition = found
+    if not abs(c) * T.product(lambda M: abs(_ritz_values(M)).max()) < _RADIUS:
+        return None
     factors: list[tuple[complex, _Sides]] = []
 
     def solve(r: Array) -> Array:
@@ -108,7 +110,7 @@ def _split(first: Term, second: Term) -> _Splitting | None:
 
 def _stein(a: complex, b: complex, T: _Sides) -> _Splitting | None:
     """Split a X + b T(X)."""
-    if not abs(b) * T.product(lambda M: abs(_ritz_values(M)).max()) < _RADIUS * abs(a):
+    if not a:
         return None
     return _Splitting(lambda C: C / a, -b / a, T, 1 + abs(b / a) * T.product(_spectral_norm))
 
