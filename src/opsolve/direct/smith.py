@@ -145,7 +145,8 @@ def _ritz_values(M: Array) -> Array:
         SERIAL.normalize(q)
         Q[k] = q
         MQ[k] = q = M @ q
-    return np.linalg.eigvals(Q.conj() @ MQ.T)
+    size = frobenius(MQ) or 1.0  # NumPy 2.0's eigvals can fail on huge complex entries
+    return size * np.linalg.eigvals(Q.conj() @ MQ.T / size)
 
 
 def _spectral_norm(M: Array) -> float:
