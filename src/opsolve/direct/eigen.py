@@ -11,7 +11,7 @@ from .._arrays import Array
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import kronecker
 from .base import EPS, NOISE, Factorization, Inverse, cutoff, frobenius, is_hermitian, spectral
-from .terms import Term
+from .terms import Term, sides
 
 
 class _Eigen(NamedTuple):
@@ -54,13 +54,12 @@ def _diagonalize(
     first: Term, second: Term, eps: float, suits: Callable[[Array], bool]
 ) -> tuple[Array, _Eigen, _Eigen] | None:
     """Return the operator's eigenvalues, if each side of X has one factor that is no identity."""
-    sides = [
-        [F for F in pencil if not isinstance(F, Identity)]
-        for pencil in zip(first.factors, second.factors, strict=True)
-    ]
-    if any(len(side) != 1 for side in sides):
+    if (terms := sides(first, second)) is None:
         return None
-    A, B = (F.right(np.ones(F.shape[0])) if isinstance(F, Scaling) else F.dense() for (F,) in sides)
+    A, B = (
+        F.right(np.ones(F.shape[0])) if isinstance(F, Scaling) else F.dense()
+        for F in (terms[0].factors[0], terms[1].factors[1])
+    )
     if not (suits(A) and suits(B)):
         return None
     left = _decompose(A)
@@ -93,8 +92,9 @@ def _decompose(M: Array) -> _Eigen:
     if is_hermitian(M):
         values, V = np.linalg.eigh(M)
         return _Eigen(values, Dense(V), Dense(V).H)
-    if (d := _symmetrizer(M)) is not None:
-        values, V = np.linalg.eigh(d[:, None] * M / d)
+    if found := _symmetrize(M):
+        d, H = found
+        values, V = np.linalg.eigh(H)
         return _Eigen(values, Dense(V / d[:, None]), Dense(V.conj().T * d), d.max() / d.min())
     values, V = np.linalg.eig(M)
     if not values.imag.any() and np.isrealobj(M):
@@ -106,8 +106,8 @@ def _decompose(M: Array) -> _Eigen:
     return _Eigen(values, Dense(V), Dense(W), frobenius(W))
 
 
-def _symmetrizer(M: Array) -> Array | None:
-    """Return d such that diag(d) M diag(d)⁻¹ is Hermitian, if the first off-diagonals give one.
+def _symmetrize(M: Array) -> tuple[Array, Array] | None:
+    """Return d and a Hermitian diag(d) M diag(d)⁻¹, if the first off-diagonals give such a d.
 
     They do for convection and diffusion on a line, and for a stiffness over a lumped mass. The
     eigenvectors then come from `eigh`, at a fraction of the cost.
@@ -116,4 +116,4 @@ def _symmetrizer(M: Array) -> Array | None:
     if not d.max() < 1e4 * d.min():
         return None
     H = d[:, None] * M / d
-    return d if frobenius(H - H.conj().T) <= len(M) * EPS * frobenius(H) else None
+    return (d, H) if frobenius(H - H.conj().T) <= len(M) * EPS * frobenius(H) else None

@@ -14,7 +14,7 @@ from ..operators.base import Operator
 from ..operators.factors import Dense, Factor
 from ..operators.kronecker import kronecker
 from . import eigen, schur
-from .base import Inverse, full_rank_qr
+from .base import Inverse, frobenius, full_rank_qr
 from .terms import Term
 
 
@@ -50,7 +50,7 @@ def choose(op: Operator, terms: list[Term], dtype: DType, eps: float) -> Precond
 def _candidates(
     terms: list[Term], on_left: bool, eps: float
 ) -> Iterator[tuple[float, Callable[[], Inverse | None]]]:
-    """Yield each approximation's squared distance from the sum, and a function that inverts it."""
+    """Yield each approximation's distance from the sum, and a function that inverts it."""
     stacks = [np.array([term.factors[axis].dense().ravel() for term in terms]) for axis in (0, 1)]
     peaks = [np.maximum(abs(stack).max(axis=1), 1e-300) for stack in stacks]
     stacks = [stack / peak[:, None] for stack, peak in zip(stacks, peaks, strict=True)]
@@ -63,7 +63,7 @@ def _candidates(
     # Rearranged as Σ wₖ vec(Aₖ) vec(Bₖ)ᵀ, the operator has a small SVD (Van Loan and Pitsianis).
     Ra, Rb = map(_coordinates, stacks)
     pieces = [w * np.outer(a, b) for w, a, b in zip(weights, Ra.T, Rb.T, strict=True)]
-    order = np.argsort([-norm(piece.ravel()) for piece in pieces], kind="stable")
+    order = np.argsort([-frobenius(piece) for piece in pieces], kind="stable")
     U, s, VH = np.linalg.svd(sum(pieces))
     if s[0]:
         mixes = weights * (VH[0].conj() @ Rb) / s[0], weights * (U[:, 0].conj() @ Ra) / s[0]
@@ -76,7 +76,10 @@ def _candidates(
     if terms[0].dims == terms[0].dimsd and len(terms) > 2:
         rest = sum(pieces[k] for k in order[2:])
         # A small remainder matters less here: two terms capture the smallest singular values too.
-        yield norm(np.ravel(rest)) / 4, partial(_invert_two, terms[order[0]], terms[order[1]], eps)
+        yield (
+            frobenius(np.asarray(rest)) / 4,
+            partial(_invert_two, terms[order[0]], terms[order[1]], eps),
+        )
 
 
 def _coordinates(rows: Array) -> Array:

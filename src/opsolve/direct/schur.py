@@ -154,9 +154,9 @@ def _is_definite(terms: triangular.Terms, margin: float) -> bool:
     Then |Re⟨Y, L Y⟩| ≥ 2 margin ‖Y‖², which proves what the estimate would only suggest, at a tenth
     of its cost. Dissipative systems are of this kind.
     """
-    (S, first), (second, T) = terms
-    if first is not None or second is not None or S is None or T is None:
+    if (found := triangular.sylvester_form(terms)) is None:
         return False
+    S, T = found
     sign = np.sign(S[0, 0].real)
     try:
         for M in (S,) if S is T else (S, T):

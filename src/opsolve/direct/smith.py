@@ -19,9 +19,8 @@ import numpy as np
 from .._arrays import Array, Function
 from ..krylov.space import SERIAL, norm
 from ..operators.base import Operator
-from ..operators.factors import Identity
 from .base import Factorization, cutoff, frobenius, inverted
-from .terms import Term
+from .terms import Term, sides
 
 #: Below this order a Schur form is cheap, and it has the advantage of balancing.
 MIN_ORDER = 100
@@ -95,13 +94,9 @@ def factorize(
 
 
 def _split(first: Term, second: Term) -> _Splitting | None:
-    sides = [
-        [term for term in (first, second) if not isinstance(term.factors[axis], Identity)]
-        for axis in (0, 1)
-    ]
-    if any(len(side) != 1 for side in sides):
+    if (found := sides(first, second)) is None:
         return None
-    (left,), (right,) = sides
+    left, right = found
     A, B = left.factors[0].dense(), right.factors[1].dense()
     if left is right:
         return _stein((second if left is first else first).scale, left.scale, _Sides.of(A, B))

@@ -9,12 +9,12 @@ import numpy as np
 
 from .._arrays import Array
 from .._shapes import Shape
-from ..krylov.space import norm
 from ..operators.base import Operator
 from ..operators.block import Block, MultiSandwich
 from ..operators.composite import Product, Sum
 from ..operators.factors import Factor, Identity, Scaling, from_matrix
 from ..operators.kronecker import Kronecker, ModeProduct, Sandwich
+from .base import frobenius
 
 #: A longer sum is left to the Krylov methods.
 MAX_TERMS = 64
@@ -80,12 +80,25 @@ def multiple_of_identity(F: Factor) -> complex | None:
     return None
 
 
+def sides(first: Term, second: Term) -> tuple[Term, Term] | None:
+    """Return the terms that hold the only factor left of X and the only one right of it.
+
+    They differ in Sylvester's equation, and are the same term in Stein's. Any other gives None.
+    """
+    left, right = (
+        [term for term in (first, second) if not isinstance(term.factors[axis], Identity)]
+        for axis in (0, 1)
+    )
+    return (left[0], right[0]) if len(left) == len(right) == 1 else None
+
+
 def collect(terms: list[Term]) -> tuple[list[Term], float]:
     """Add up the terms A X of a sum on one matrix, and the terms X B; c X joins one of them.
 
     Also return the factor by which cancellation has magnified the data's rounding errors.
     """
-    sides: tuple[list[Term], list[Term]] = [], []
+    lefts: list[Term] = []
+    rights: list[Term] = []
     shifts: list[Term] = []
     rest: list[Term] = []
     for term in terms:
@@ -95,17 +108,17 @@ def collect(terms: list[Term]) -> tuple[list[Term], float]:
             for F, c in zip(term.factors, (a, b), strict=True)
         )
         plain = Term(term.scale * (1 if a is None else a) * (1 if b is None else b), (left, right))
-        kinds = {(0, 1): sides[0], (1, 0): sides[1], (1, 1): shifts, (0, 0): rest}
+        kinds = {(0, 1): lefts, (1, 0): rights, (1, 1): shifts, (0, 0): rest}
         kinds[a is not None, b is not None].append(plain)
-    sides[bool(sides[1]) and not sides[0]].extend(shifts)
-    for axis, group in enumerate(sides):
+    (rights if rights and not lefts else lefts).extend(shifts)
+    for axis, group in enumerate((lefts, rights)):
         if len(group) > 1:
             factors = list(group[0].factors)
             factors[axis] = from_matrix(
                 sum(term.scale * term.factors[axis].dense() for term in group)
             )
             group[:] = [Term(1, tuple(factors))]
-    collected = sides[0] + sides[1] + rest
+    collected = lefts + rights + rest
     if len(collected) == len(terms):
         return collected, 1.0
     before, after = (sum(map(_size, group)) for group in (terms, collected))
@@ -113,7 +126,7 @@ def collect(terms: list[Term]) -> tuple[list[Term], float]:
 
 
 def _size(term: Term) -> float:
-    return abs(term.scale) * math.prod(F.frobenius or norm(F.dense().ravel()) for F in term.factors)
+    return abs(term.scale) * math.prod(F.frobenius or frobenius(F.dense()) for F in term.factors)
 
 
 def unit(F: Factor) -> tuple[Array, float]:

@@ -35,6 +35,12 @@ def solve_adjoint(terms: Terms, F: Array) -> Array:
     return solve(flipped, F[::-1, ::-1])[::-1, ::-1]
 
 
+def sylvester_form(terms: Terms) -> tuple[Array, Array] | None:
+    """Return S and T, if the equation is S Y + Y Tᵀ = F."""
+    (S, first), (second, T) = terms
+    return (S, T) if first is None and second is None and S is not None and T is not None else None
+
+
 def transform(S: Array | None, Y: Array, T: Array | None) -> Array:
     """Return S Y Tᵀ."""
     Y = Y if S is None else S @ Y
@@ -77,13 +83,13 @@ def _cut(matrices: Sequence[Array | None], order: int) -> int:
 
 
 def _small(terms: Terms, F: Array) -> Array:
-    (S1, T1), (S2, T2) = terms
-    if T1 is None and S2 is None and S1 is not None and T2 is not None:
-        trsyl = get_lapack_funcs("trsyl", (S1, T2, F))
-        Y, scale, _ = trsyl(S1, T2.conj(), F, tranb="C")
+    if found := sylvester_form(terms):
+        S, T = found
+        Y, scale, _ = get_lapack_funcs("trsyl", (S, T, F))(S, T.conj(), F, tranb="C")
         return Y / scale
 
     # Column j is a triangular system, once the later columns are known.
+    (S1, T1), (S2, T2) = terms
     m, n = F.shape
     S1, S2 = (np.eye(m, dtype=F.dtype) if S is None else np.asfortranarray(S) for S in (S1, S2))
     T1, T2 = (np.eye(n) if T is None else T for T in (T1, T2))

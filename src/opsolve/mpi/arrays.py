@@ -12,7 +12,7 @@ from mpi4py import MPI
 from pylops_mpi import DistributedArray, Partition
 
 from .. import _shapes
-from .._arrays import Array, as_finite, floating, kind_of
+from .._arrays import Array, as_finite, as_numbers, kind_of
 from .._shapes import Shape, Shapes
 from .slabs import count, even, local_shapes, move
 from .space import MPISpace
@@ -98,7 +98,7 @@ def check(space: MPISpace, array: Any, name: str, *shapes: Shape, whole: bool = 
 
 def even_slab(space: MPISpace, array: Any) -> Array:
     """Return this rank's even slab of a checked array, in floating point."""
-    local = array.local_array.astype(floating(array.local_array.dtype), copy=False)
+    local = as_numbers(array.local_array, "the array")
     return move(space, local, spans(array), even(array.global_shape[0], space.ranks))
 
 
@@ -111,7 +111,7 @@ def flat_spans(space: MPISpace, shapes: Shapes) -> list[slice]:
 
 def from_flat(space: MPISpace, x: Any, shapes: Shapes) -> Array:
     """Return this rank's piece, from the row-major flattening of all parts in any layout."""
-    have, local = spans(x), x.local_array.astype(floating(x.local_array.dtype), copy=False)
+    have, local = spans(x), as_numbers(x.local_array, "the vector")
     first, pieces = have[space.rank].start, []
     for shape, part in _placed(shapes):
         held = [_clipped(span, part) for span in have]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pylops_mpi import DistributedArray, Partition
 
-from .._arrays import Array, floating
+from .._arrays import Array, as_numbers, floating
 from ..operators.foreign import LinearMap
 from . import arrays, slabs
 from .space import MPISpace
@@ -31,7 +31,7 @@ class Side:
 
     def piece(self, array: Any) -> Array:
         """Return this rank's piece of a vector in any layout."""
-        local = array.local_array.astype(floating(array.local_array.dtype), copy=False)
+        local = as_numbers(array.local_array, "the vector")
         if array.partition is not Partition.SCATTER:
             return local[self._rows[self._space.rank]]
         return slabs.move(self._space, local, arrays.spans(array), self._rows)

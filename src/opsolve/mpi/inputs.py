@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
 
 from mpi4py import MPI
 from pylops_mpi import MPILinearOperator
@@ -11,8 +10,8 @@ from pylops_mpi import MPILinearOperator
 from .. import _shapes
 from .._arrays import Array, DType
 from ..krylov.space import Map
-from ..operators.base import promote, typed
-from ..solvers.inputs import Inputs, read_structures, with_near
+from ..operators.base import typed
+from ..solvers.inputs import Inputs, read_structures, with_near, working_dtype
 from ..solvers.options import Options, Request, read_options
 from . import arrays, foreign, slabs
 from .operators import DistributedOperator
@@ -58,8 +57,7 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
         for name, value in (("near", request.near), ("x0", request.x0))
     )
     structures = space.together(lambda: read_structures(request.structure, shapes))
-    types = [entry for structure in structures if structure for entry in structure._types]
-    dtype = _working([op._typed, *types], rhs, near, x0)
+    dtype = working_dtype([op._typed], (rhs, near, x0), structures)
     space.agree(**{"the working dtype": dtype})
     parts = space.together(
         lambda: [
@@ -103,7 +101,7 @@ def _read_foreign(space: MPISpace, request: Request) -> Inputs:
     op, source, target = foreign.localize(space, request.op, given)
     rhs = target.piece(given)
     near, x0 = (None if vector is None else source.piece(vector) for vector in vectors)
-    dtype = _working([typed(op)], rhs, near, x0)
+    dtype = working_dtype([typed(op)], (rhs, near, x0))
     return Inputs(
         L=Map(op._forward, op._backward, space),
         rhs=rhs.astype(dtype, copy=False),
@@ -114,10 +112,6 @@ def _read_foreign(space: MPISpace, request: Request) -> Inputs:
         subspace=None,
         present=source.array,
     )
-
-
-def _working(types: list[Any], *vectors: Array | None) -> DType:
-    return promote([*types, *((x.dtype, False) for x in vectors if x is not None)])[0]
 
 
 def _cast(x: Array | None, dtype: DType) -> Array | None:

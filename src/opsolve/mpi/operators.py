@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from ..operators.base import promote, typed
 from ..operators.block import read_pairs, unknown_shapes
 from ..operators.composite import total
 from ..operators.factors import Identity
+from ..operators.kronecker import product_gain
 from . import arrays, slabs
 from .factors import Spread, Whole, read_factor
 from .space import MPISpace
@@ -77,13 +77,8 @@ class DistributedOperator(MPILinearOperator):
 
     @property
     def _gain(self) -> float | None:
-        gain = 0.0
-        for A, B, _, _, scale, _ in self._terms:
-            if A.frobenius is None or B.frobenius is None:
-                return None
-            order = max(min(A.shape) * min(B.shape), 1)
-            gain += abs(scale) * A.frobenius * B.frobenius / math.sqrt(order)
-        return gain
+        gains = [product_gain(term.scale, (term.A, term.B)) for term in self._terms]
+        return None if None in gains else sum(filter(None, gains), 0.0)
 
     def apply(self, X: Any) -> Any:
         """Apply the operator to a 2-D ``DistributedArray``, or to a tuple of them."""

@@ -70,12 +70,17 @@ class Kronecker(Flat):
 
     @cached_property
     def _gain(self) -> float | None:
-        gain = abs(self._scale)
-        for F in self._factors:
-            if F.frobenius is None:
-                return None
-            gain *= F.frobenius / math.sqrt(max(min(F.shape), 1))
-        return gain
+        return product_gain(self._scale, self._factors)
+
+
+def product_gain(scale: complex, factors: Sequence[Any]) -> float | None:
+    """Return the `_gain` of scale · kron(factors), from each one's ``frobenius`` and ``shape``."""
+    gain = abs(scale)
+    for F in factors:
+        if F.frobenius is None:
+            return None
+        gain *= F.frobenius / math.sqrt(max(min(F.shape), 1))
+    return gain
 
 
 class _Plan:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -87,11 +87,8 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         for name, value in (("near", request.near), ("x0", request.x0))
     )
     structures = read_structures(request.structure, shapes)
-    working, _ = promote(
-        [typed(member) for member in (op, M) if member is not None]
-        + [(array.dtype, False) for array in (rhs, near, x0) if array is not None]
-        + [entry for structure in structures if structure for entry in structure._types]
-    )
+    operators = [typed(member) for member in (op, M) if member is not None]
+    working = working_dtype(operators, (rhs, near, x0), structures)
     dtype = real_dtype(working) if op._traits.real_input else working
     basis, offset = _parametrize(structures, shapes, dtype)
 
@@ -114,6 +111,21 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         preconditioner=M and as_map(M),
         explicit=Explicit(op, structures, basis),
     )
+
+
+def working_dtype(
+    operators: Iterable[tuple[DType, bool]],
+    arrays: Iterable[Array | None],
+    structures: Iterable[Structure | None] = (),
+) -> DType:
+    """Return the dtype of a solve, given each operator's entry for `promote`."""
+    return promote(
+        [
+            *operators,
+            *((array.dtype, False) for array in arrays if array is not None),
+            *(entry for structure in structures if structure for entry in structure._types),
+        ]
+    )[0]
 
 
 def as_map(op: Operator) -> Map:
