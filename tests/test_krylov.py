@@ -75,7 +75,7 @@ def test_iterates_match_scipy_and_estimates_are_true(system, recurrence, peer, d
         assert_close(step.misfit, norm(r), 1e-11)
         assert_close(step.residual, np.hypot(norm(r), damp * norm(x)), 1e-11)
         assert_close(step.gradient, norm(M.conj().T @ r - damp**2 * x), 1e-11)
-        assert step.gain <= 1 + 1e-12
+        assert step.norm_lower_bound <= 1 + 1e-12
 
 
 @pytest.mark.parametrize("guess", [0, 1e-3, 1e9])

@@ -25,7 +25,7 @@ class Preconditioner(NamedTuple):
     adjoint: Function
     on_left: bool
     #: An estimate of ‖P‖, from above.
-    gain: float
+    norm_upper_bound: float
 
 
 def choose(op: Operator, terms: list[Term], dtype: DType, eps: float) -> Preconditioner | None:

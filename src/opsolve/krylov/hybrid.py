@@ -13,7 +13,7 @@ from .lsqr import lsqr
 from .projected import Projected
 from .secular import Curve, within
 from .space import Map
-from .step import Recurrence, Step, Steps, StopRule
+from .step import Recurrence, Step, Steps, Stopping
 from .trust_region import lift, project
 
 #: From a Tikhonov curve and λ ↦ trace(I − L (LᴴL + λ)⁻¹ Lᴴ) to a multiplier.
@@ -28,10 +28,10 @@ class Trace:
     bidiagonalisation from u gives for all λ (Golub and von Matt, 1997). No basis is kept.
     """
 
-    def __init__(self, L: Map, u: Array, rule: StopRule) -> None:
+    def __init__(self, L: Map, u: Array, stopping: Stopping) -> None:
         self._steps = lsqr(L, u, 0.0)
         self._problem = Projected(next(self._steps))
-        self._rule = replace(rule, rtol=0, atol=0, reference=self._problem.latest.residual)
+        self._stopping = replace(stopping, rtol=0, atol=0, reference=self._problem.latest.residual)
 
     def advance(self, order: int) -> None:
         """Run to this many steps, or to the end of the Krylov space."""
@@ -39,7 +39,7 @@ class Trace:
             self._problem.extend(next(self._steps))
 
     def _finished(self) -> bool:
-        return self._rule.verdict(self._problem.latest) is not None
+        return self._stopping.verdict(self._problem.latest) is not None
 
     def __call__(self, multiplier: float) -> float:
         if not self._problem.order:
@@ -61,7 +61,7 @@ def hybrid(
     b: Array,
     choose: Choice,
     radius: float,
-    rule: StopRule,
+    stopping: Stopping,
     traces: Sequence[Trace],
 ) -> Steps:
     """Solve with the multiplier that ``choose`` takes from the projected problem.
@@ -90,11 +90,11 @@ def hybrid(
 
     due, multiplier = 1, 0.0
     for _ in steps:
-        order, problem.complete = problem.order, rule.verdict(problem.latest) is not None
+        order, problem.complete = problem.order, stopping.verdict(problem.latest) is not None
         if order >= due:
             due, multiplier = order + 1 + order // 5, chosen(order)
         step = step_at(multiplier)
-        if rule.verdict(step) or problem.complete:
+        if stopping.verdict(step) or problem.complete:
             multiplier = chosen(order)
             while order < 20 * problem.order + 1000 and not all(
                 trace.settled(multiplier) for trace in traces

@@ -28,12 +28,12 @@ def conjugate_gradients(L: Map, b: Array, damp: float) -> Steps:
     q = adjoint(r).copy()
     gradient, misfit, sign = space.normalize(q), space.norm(r), 1
     x, p = np.zeros_like(q), q.copy()
-    gain = gradient / misfit if misfit else 0.0
+    norm_lower_bound = gradient / misfit if misfit else 0.0
 
     def form() -> tuple[Array, float]:
         return x, 0.0
 
-    yield Step(form, misfit, misfit, gradient, gain, Column(0, 0, 0, q))
+    yield Step(form, misfit, misfit, gradient, norm_lower_bound, Column(0, 0, 0, q))
     while gradient:
         Lp = forward(p)
         stretch, length = space.norm(Lp), space.norm(p)
@@ -57,7 +57,17 @@ def conjugate_gradients(L: Map, b: Array, damp: float) -> Steps:
 
         misfit = space.norm(r)
         residual = hypot(misfit, damp * space.norm(x)) if damp else misfit
-        gain = max(gain, stretch / length, gradient / residual if residual and not damp else 0)
+        norm_lower_bound = max(
+            norm_lower_bound, stretch / length, gradient / residual if residual and not damp else 0
+        )
         # ⟨q, p⟩ = 1 until the gradient is mostly rounding error; past that, steps go uphill.
         exhausted = abs(space.inner(q, p) - 1) > 0.5
-        yield Step(form, misfit, residual, gradient, gain, Column(rho, theta, phi, q), exhausted)
+        yield Step(
+            form,
+            misfit,
+            residual,
+            gradient,
+            norm_lower_bound,
+            Column(rho, theta, phi, q),
+            exhausted,
+        )

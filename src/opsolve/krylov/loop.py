@@ -8,7 +8,7 @@ from typing import Any
 
 from .._arrays import Array
 from .space import NotFiniteError, Space
-from .step import Status, Step, Steps, StopRule
+from .step import Status, Step, Steps, Stopping
 
 
 class State:
@@ -58,14 +58,14 @@ class Loop:
         self.misfits.append(misfit)
         self.gradients.append(gradient)
 
-    def run(self, steps: Steps, rule: StopRule, maxiter: int) -> tuple[Step | None, Status]:
+    def run(self, steps: Steps, stopping: Stopping, maxiter: int) -> tuple[Step | None, Status]:
         """Take steps until one ends the run, and return the last good one with the reason."""
         step = None
         try:
             step = next(steps)
             if not self.misfits:
                 self.record(step.misfit, step.gradient)
-            while (status := rule.verdict(step)) is None:
+            while (status := stopping.verdict(step)) is None:
                 if len(self.misfits) > maxiter:
                     return step, Status.MAXITER
                 if (following := next(steps, None)) is None:
@@ -76,7 +76,7 @@ class Loop:
                     self._bar.set_postfix_str(f"residual {step.misfit:.3e}", refresh=False)
                     self._bar.update()
                 if self._calls_back and self._stopped_by_callback(step):
-                    return step, rule.verdict(step) or Status.STOPPED
+                    return step, stopping.verdict(step) or Status.STOPPED
         except NotFiniteError:
             return step, Status.NOT_FINITE
         return step, status

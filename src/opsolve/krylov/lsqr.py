@@ -22,12 +22,12 @@ def lsqr(L: Map, b: Array, damp: float) -> Steps:
     process = golub_kahan(L, b)
     beta, _, alpha, v = next(process)
     x, w = np.zeros_like(v), v.copy()
-    rho_bar, phi_bar, psi, gain = alpha, beta, 0.0, alpha
+    rho_bar, phi_bar, psi, norm_lower_bound = alpha, beta, 0.0, alpha
 
     def form() -> tuple[Array, float]:
         return x, 0.0
 
-    yield Step(form, beta, beta, alpha * beta, gain, Column(0, 0, 0, v))
+    yield Step(form, beta, beta, alpha * beta, norm_lower_bound, Column(0, 0, 0, v))
     for beta, _, alpha, v in process:
         # One rotation removes the damping, and leaves ψ in the residual for good.
         rho_hat = hypot(rho_bar, damp)
@@ -43,7 +43,9 @@ def lsqr(L: Map, b: Array, damp: float) -> Steps:
         space.add(x, phi / rho, w)
         space.recur(w, -theta / rho, v)
 
-        gain = max(gain, hypot(alpha, beta))  # ‖Lᴴ u‖
+        norm_lower_bound = max(norm_lower_bound, hypot(alpha, beta))  # ‖Lᴴ u‖
         residual = hypot(phi_bar, psi)
         misfit = leg(residual, damp * space.norm(x)) if damp else residual
-        yield Step(form, misfit, residual, abs(phi * theta), gain, Column(rho, theta, phi, v))
+        yield Step(
+            form, misfit, residual, abs(phi * theta), norm_lower_bound, Column(rho, theta, phi, v)
+        )

@@ -1,4 +1,4 @@
-"""What a recurrence reports after each step, and the rule that stops it."""
+"""What a recurrence reports after each step, and the test that stops it."""
 
 from __future__ import annotations
 
@@ -93,7 +93,7 @@ class Step(NamedTuple):
     #: The norm of the gradient of the Lagrangian.
     gradient: float
     #: A lower bound on ‖L‖.
-    gain: float
+    norm_lower_bound: float
     column: Column
     #: The gradient has sunk into its own rounding error.
     exhausted: bool = False
@@ -110,7 +110,7 @@ def leg(hypotenuse: float, other: float) -> float:
 
 
 @dataclass(frozen=True)
-class StopRule:
+class Stopping:
     """‖r‖ ≤ max(rtol ‖C‖, atol) or ‖g‖ ≤ max(rtol ‖L‖ ‖r‖, atol), but never below rounding.
 
     The floors matter: a recurrence that runs on past them mistakes rounding errors for tiny
@@ -130,15 +130,17 @@ class StopRule:
         """The largest ‖r‖ that passes."""
         return max(max(self.rtol, self.eps) * self.reference, self.atol)
 
-    def gradient_bound(self, gain: float, residual: float) -> float:
+    def gradient_bound(self, norm_lower_bound: float, residual: float) -> float:
         """Return the largest ‖g‖ that passes."""
-        size, floor = gain * residual, 4 * self.eps
+        size, floor = norm_lower_bound * residual, 4 * self.eps
         return max(self.rtol * size, floor * size, floor * self.magnitude * residual, self.atol)
 
     def verdict(self, step: Step) -> Status | None:
         """Return the test that the estimates pass, if any."""
         if step.residual <= self.residual_bound:
             return Status.SOLVED
-        if step.exhausted or step.gradient <= self.gradient_bound(step.gain, step.residual):
+        if step.exhausted or step.gradient <= self.gradient_bound(
+            step.norm_lower_bound, step.residual
+        ):
             return Status.MINIMISED
         return None

@@ -86,8 +86,8 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
         present=partial(arrays.to_flat, space, shapes=shapes)
         if flat
         else partial(arrays.present, space, shapes=shapes, layouts=layouts),
-        magnitude=op._gain,
-        trusted=op._gain is not None,
+        magnitude=op._magnitude,
+        trusted=op._magnitude is not None,
     )
 
 

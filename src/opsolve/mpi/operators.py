@@ -15,7 +15,7 @@ from ..operators.base import promote, typed
 from ..operators.block import read_pairs, unknown_shapes
 from ..operators.composite import total
 from ..operators.factors import Identity
-from ..operators.kronecker import product_gain
+from ..operators.kronecker import product_magnitude
 from . import arrays, slabs
 from .factors import Spread, Whole, read_factor
 from .space import MPISpace
@@ -76,9 +76,9 @@ class DistributedOperator(MPILinearOperator):
         )
 
     @property
-    def _gain(self) -> float | None:
-        gains = [product_gain(term.scale, (term.A, term.B)) for term in self._terms]
-        return None if None in gains else sum(filter(None, gains), 0.0)
+    def _magnitude(self) -> float | None:
+        magnitudes = [product_magnitude(term.scale, (term.A, term.B)) for term in self._terms]
+        return None if None in magnitudes else sum(filter(None, magnitudes), 0.0)
 
     def apply(self, X: Any) -> Any:
         """Apply the operator to a 2-D ``DistributedArray``, or to a tuple of them."""

@@ -1,4 +1,4 @@
-"""The rules of the algebra: which shapes fit, and which results simplify."""
+"""The algebra: which shapes fit, and which results simplify."""
 
 from __future__ import annotations
 

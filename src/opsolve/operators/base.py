@@ -283,7 +283,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         return None
 
     @property
-    def _gain(self) -> float | None:
+    def _magnitude(self) -> float | None:
         """The root mean square of the singular values, before any cancellation between terms.
 
         It is None where only a product can tell, as for all code from outside the package.

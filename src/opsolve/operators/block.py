@@ -51,9 +51,9 @@ class Block(Composite):
         return Block(entries, self._input_shape, self._output_shape)
 
     @property
-    def _gain(self) -> float | None:
-        gains = [op._gain for op in self._entries.values() if op._gain is not None]
-        return max(gains) if len(gains) == len(self._entries) else None
+    def _magnitude(self) -> float | None:
+        magnitudes = [op._magnitude for op in self._entries.values() if op._magnitude is not None]
+        return max(magnitudes) if len(magnitudes) == len(self._entries) else None
 
     def _formula(self, X: str) -> str:
         if len(self._entries) > 12:

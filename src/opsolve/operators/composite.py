@@ -94,9 +94,9 @@ class Sum(Composite):
         return Sum(terms, self._input_shape, self._output_shape)
 
     @cached_property
-    def _gain(self) -> float | None:
-        gains = [abs(c) * op._gain for c, op in self._terms if op._gain is not None]
-        return sum(gains) if len(gains) == self._count else None
+    def _magnitude(self) -> float | None:
+        magnitudes = [abs(c) * op._magnitude for c, op in self._terms if op._magnitude is not None]
+        return sum(magnitudes) if len(magnitudes) == self._count else None
 
     def _formula(self, X: str) -> str:
         shown = [with_scalar(c, op._formula(X)) for c, op in self._terms[:6]]
@@ -130,8 +130,8 @@ class Product(Composite):
         return Product([op.conj() for op in self._members], self._input_shape, self._output_shape)
 
     @property
-    def _gain(self) -> float | None:
-        return self._members[0]._gain if len(self._members) == 1 else None
+    def _magnitude(self) -> float | None:
+        return self._members[0]._magnitude if len(self._members) == 1 else None
 
     def _formula(self, X: str) -> str:
         if len(self._members) > 6 or len(X) > 200:
@@ -161,8 +161,8 @@ class Adjoint(Composite):
         return self._original
 
     @property
-    def _gain(self) -> float | None:
-        return self._original._gain
+    def _magnitude(self) -> float | None:
+        return self._original._magnitude
 
     def _formula(self, X: str) -> str:
         return f"[{self._original._formula('·')}]ᴴ({X})"

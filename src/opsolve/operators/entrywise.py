@@ -33,7 +33,7 @@ class Transpose(Stacked):
     """
 
     _traits = Traits(weak=True)
-    _gain = 1.0
+    _magnitude = 1.0
 
     def __init__(self, dims: Any) -> None:
         shape = _shapes.as_shape(dims, "dims")
@@ -92,7 +92,7 @@ class Hadamard(Stacked):
         return Hadamard(self._weights.conj())
 
     @property
-    def _gain(self) -> float:
+    def _magnitude(self) -> float:
         return norm(1.0 * self._weights.ravel()) / math.sqrt(max(self._rows, 1))
 
     def _formula(self, X: str) -> str:
@@ -103,7 +103,7 @@ class Conjugate(Stacked):
     """X ↦ conj(X), which is linear over the reals only, and its own adjoint."""
 
     _traits = Traits(weak=True)
-    _gain = 1.0
+    _magnitude = 1.0
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape, shape, clinear=False)
@@ -122,7 +122,7 @@ class Selection(Flat):
     """X ↦ X[index]. The adjoint adds up the entries that the index repeats."""
 
     _traits = Traits(weak=True)
-    _gain = 1.0
+    _magnitude = 1.0
 
     def __init__(self, shape: Shape, index: Any) -> None:
         chosen = positions(shape, index)

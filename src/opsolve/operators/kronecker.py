@@ -69,18 +69,18 @@ class Kronecker(Flat):
         return self._of(factors, self._scale * right._scale)
 
     @cached_property
-    def _gain(self) -> float | None:
-        return product_gain(self._scale, self._factors)
+    def _magnitude(self) -> float | None:
+        return product_magnitude(self._scale, self._factors)
 
 
-def product_gain(scale: complex, factors: Sequence[Any]) -> float | None:
-    """Return the `_gain` of scale · kron(factors), from each one's ``frobenius`` and ``shape``."""
-    gain = abs(scale)
+def product_magnitude(scale: complex, factors: Sequence[Any]) -> float | None:
+    """Return the `_magnitude` of scale · kron(factors), from their norms and shapes."""
+    magnitude = abs(scale)
     for F in factors:
         if F.frobenius is None:
             return None
-        gain *= F.frobenius / math.sqrt(max(min(F.shape), 1))
-    return gain
+        magnitude *= F.frobenius / math.sqrt(max(min(F.shape), 1))
+    return magnitude
 
 
 class _Plan:

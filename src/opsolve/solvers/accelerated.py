@@ -13,7 +13,7 @@ from ..direct.preconditioners import Preconditioner
 from ..krylov.loop import Loop
 from ..krylov.lsqr import lsqr
 from ..krylov.space import Map, norm
-from ..krylov.step import Steps, StopRule
+from ..krylov.step import Steps, Stopping
 from .certificate import Answer
 from .inputs import as_map
 from .iterative import converge, iterate
@@ -39,7 +39,7 @@ def preconditioned(problem: Problem, loop: Loop, P: Preconditioner) -> Answer | 
     L, dtype = problem.L, problem.b.dtype
     M = Map(lambda x: cast(P.forward(x), dtype), lambda x: cast(P.adjoint(x), dtype), L.space)
     # P magnifies L's rounding errors, which must not pass for singular values of the product.
-    floor = StopRule(0, 0, problem.eps, 0, P.gain * problem.rule.magnitude)
+    floor = Stopping(0, 0, problem.eps, 0, P.norm_upper_bound * problem.stopping.magnitude)
     if floor.eps * floor.magnitude > 1e-2:
         return None
     if P.on_left:
@@ -49,7 +49,7 @@ def preconditioned(problem: Problem, loop: Loop, P: Preconditioner) -> Answer | 
     return iterate(problem, "lsqr", loop, limit=_PATIENCE, preconditioner=M)._replace(method=_NAME)
 
 
-def _on_left(problem: Problem, loop: Loop, P: Map, floor: StopRule) -> Answer:
+def _on_left(problem: Problem, loop: Loop, P: Map, floor: Stopping) -> Answer:
     """Solve P L z = P b. The iterates stay in the range of Lᴴ, so a solution has the least norm.
 
     But P reweights the residual, so the steps report the true one. If the equation is
@@ -63,7 +63,7 @@ def _on_left(problem: Problem, loop: Loop, P: Map, floor: StopRule) -> Answer:
         np.add(Lw, Lv, out=Lw)
         return P.forward(Lv)
 
-    def run(start: Array | None, rule: StopRule) -> Steps:
+    def run(start: Array | None, stopping: Stopping) -> Steps:
         r, rhs = b.copy(), P.forward(b)
         inner = replace(floor, reference=norm(rhs))
         for step in lsqr(Map(forward, lambda u: L.adjoint(P.adjoint(u)), space), rhs, 0.0):
@@ -72,25 +72,27 @@ def _on_left(problem: Problem, loop: Loop, P: Map, floor: StopRule) -> Answer:
                 space.add(r, -phi / rho, Lw)
                 np.multiply(Lw, -theta / rho, out=Lw)
             misfit = norm(r)
-            gradient = rule.magnitude * misfit  # only the residual may end this run
-            yield step._replace(misfit=misfit, residual=misfit, gradient=gradient, gain=0.0)
+            gradient = stopping.magnitude * misfit  # only the residual may end this run
+            yield step._replace(
+                misfit=misfit, residual=misfit, gradient=gradient, norm_lower_bound=0.0
+            )
             if inner.verdict(step):
                 return
 
     return converge(problem, run, _NAME, loop, _PATIENCE, plain=True, restarts=0)
 
 
-def _is_injective(problem: Problem, M: Map, floor: StopRule) -> bool:
+def _is_injective(problem: Problem, M: Map, floor: Stopping) -> bool:
     """Tell whether LSQR on L M recovers a random vector, as it cannot if L M has a null space."""
     L = problem.L
     K = Map(lambda w: L.forward(M.forward(w)), lambda r: M.adjoint(L.adjoint(r)), L.space)
     planted = problem.random(4)
     rhs = K.forward(planted)
-    rule = replace(floor, reference=norm(rhs))
+    stopping = replace(floor, reference=norm(rhs))
     for step in itertools.islice(lsqr(K, rhs, 0.0), _PATIENCE):
         # A null vector would hold a part of about 0.3 in size, and this little once in 10⁵.
         if norm(step.form()[0] - planted) < 3e-6:
             return True
-        if rule.verdict(step):
+        if stopping.verdict(step):
             break
     return False

@@ -60,7 +60,7 @@ class Chooser:
         self.op, structures, self.basis = problem.inputs.explicit
         self.reusing, self.known = known is not None, {} if known is None else known
         self.structure = structures[0] if len(structures) == 1 else None
-        self.damped = bool(problem.damp or problem.options.rule)
+        self.damped = bool(problem.damp or problem.options.damping_rule)
         self.terms = read_terms(self.op) if min(self.op.shape) else []
         self.unknowns = len({term.unknown for term in self.terms})
         self.matrices = bool(self.terms) and len(self.terms[0].factors) == 2
@@ -170,7 +170,13 @@ class Chooser:
     def _dense(self, limit: int, above: int = -1) -> Answer | None:
         if not above < dense.entries(self.op, self.basis, self.dtype) <= limit:
             return None
-        arguments = self.op, self.basis, self.dtype, self.problem.eps, self.problem.rule.magnitude
+        arguments = (
+            self.op,
+            self.basis,
+            self.dtype,
+            self.problem.eps,
+            self.problem.stopping.magnitude,
+        )
         return self._solve(("dense", partial(dense.factorize, *arguments)))
 
     def _preconditioner(self) -> preconditioners.Preconditioner | None:
@@ -181,7 +187,7 @@ class Chooser:
         return self._once("preconditioner", choose)
 
     def _compression(self) -> compression.Compression | None:
-        if not self.terms or self.problem.options.rule:
+        if not self.terms or self.problem.options.damping_rule:
             return None
         return self._once("compression", partial(compression.compress, self.terms, self.dtype))
 

@@ -123,8 +123,8 @@ def lsqr(
 ) -> Result:
     """Minimise ‖L x − b‖² + damp² ‖x − near‖² by LSQR, and return a flat x, as SciPy does.
 
-    The arguments and the stop rule are those of `lstsq`. Among several minimisers, the one closest
-    to ``near``, or to ``x0``, comes back.
+    The arguments and the stopping test are those of `lstsq`. Among several minimisers, the one
+    closest to ``near``, or to ``x0``, comes back.
 
     A step costs one product with L and one with its adjoint. The solve stores four vectors, however
     many steps it takes. The recurrence is Paige and Saunders's, as in :cite:t:`wang2009`.
@@ -167,7 +167,7 @@ def global_lsqr(
     """Minimise ‖L(X) − C‖² + damp² ‖X − near‖² by LSQR under the Frobenius inner product.
 
     This is Algorithm 2 of :cite:t:`karimi2015`. It is `lsqr`, at the same cost, but X comes back in
-    the shape of the operator's input. The arguments and the stop rule are those of `lstsq`.
+    the shape of the operator's input. The arguments and the stopping test are those of `lstsq`.
 
     Returns
     -------
@@ -203,7 +203,7 @@ def gltr(
 
     This is Algorithm 16 of :cite:t:`xu2013`: conjugate gradients inside the ball, and then the
     tridiagonal subproblem on its boundary, by Moré and Sorensen's iteration. It finds the
-    minimiser, not the first point on the boundary. The arguments and the stop rule are those of
+    minimiser, not the first point on the boundary. The arguments and the stopping test are those of
     `lstsq`.
 
     A step costs one product with L and one with its adjoint. The Lanczos basis is kept up to

@@ -16,33 +16,35 @@ from .problem import Problem
 def solve_with(problem: Problem, factorization: Factorization) -> Answer | None:
     """Return the answer, or None if the bound is active and this method cannot impose it."""
     spectrum, answer = factorization.spectrum, None
-    gain = float(abs(spectrum.values).max(initial=0)) if spectrum else 0.0
+    norm_lower_bound = float(abs(spectrum.values).max(initial=0)) if spectrum else 0.0
     if spectrum and problem.regularized:
-        point = _filtered(problem, spectrum, gain)
+        point = _filtered(problem, spectrum, norm_lower_bound)
         status = point.judge(Status.MINIMISED, rank_known=True)
         if math.sqrt(point.multiplier) < 1e3 * spectrum.unresolved:  # too little to hide them
             status = Status.STALLED
         answer = Answer(point, status, factorization.name)
         if point.multiplier:
             return answer
-    point, claim = _refined(problem, factorization, gain)
+    point, claim = _refined(problem, factorization, norm_lower_bound)
     if point.size > problem.radius:
         return answer
     return Answer(point, point.judge(claim, rank_known=True), factorization.name)
 
 
-def _filtered(problem: Problem, spectrum: Spectrum, gain: float) -> Candidate:
+def _filtered(problem: Problem, spectrum: Spectrum, norm_lower_bound: float) -> Candidate:
     """Find the multiplier, which is a problem in one variable, and the point that it gives."""
-    curve, rule = Filter(spectrum, problem.b), problem.options.rule
+    curve, damping_rule = Filter(spectrum, problem.b), problem.options.damping_rule
     given = least = problem.damp * problem.damp
     if not curve.gradient:
-        return Candidate(problem, problem.zeros(), 0.0, gain)
-    if rule:
-        least = rule._choose(curve, partial(curve.unfitted, rows=_rows(problem, spectrum)))
+        return Candidate(problem, problem.zeros(), 0.0, norm_lower_bound)
+    if damping_rule:
+        least = damping_rule._choose(curve, partial(curve.unfitted, rows=_rows(problem, spectrum)))
     multiplier = least
     if math.isfinite(problem.radius):
         multiplier = within(curve, problem.radius, least, curve.guess(problem.radius)).multiplier
-    return Candidate(problem, problem.rounded(curve.solution(multiplier)), multiplier - given, gain)
+    return Candidate(
+        problem, problem.rounded(curve.solution(multiplier)), multiplier - given, norm_lower_bound
+    )
 
 
 def _rows(problem: Problem, spectrum: Spectrum) -> int:
@@ -50,18 +52,20 @@ def _rows(problem: Problem, spectrum: Spectrum) -> int:
 
 
 def _refined(
-    problem: Problem, factorization: Factorization, gain: float
+    problem: Problem, factorization: Factorization, norm_lower_bound: float
 ) -> tuple[Candidate, Status]:
     """Refine on the true residual until a correction changes it by no more than rounding."""
-    point = Candidate(problem, problem.rounded(factorization.solve(problem.b)), 0.0, gain)
+    point = Candidate(
+        problem, problem.rounded(factorization.solve(problem.b)), 0.0, norm_lower_bound
+    )
     previous = math.inf
     for _ in range(20):
         if point.misfit <= point.noise():
             return point, Status.SOLVED
-        if point.optimality <= problem.rounding * problem.rule.magnitude * point.misfit:
+        if point.optimality <= problem.rounding * problem.stopping.magnitude * point.misfit:
             return point, Status.MINIMISED
         better = Candidate(
-            problem, problem.rounded(point.z + factorization.solve(point.r)), 0.0, gain
+            problem, problem.rounded(point.z + factorization.solve(point.r)), 0.0, norm_lower_bound
         )
         change = norm(better.r - point.r)
         if factorization.least_squares and change <= point.noise():

@@ -53,7 +53,7 @@ class Inputs:
     subspace: Subspace | None
     #: From a flat unknown to the form that the user expects.
     present: Callable[[Array], Any]
-    #: The operator's `_gain`, and whether its adjoint can be trusted.
+    #: The operator's `_magnitude`, and whether its adjoint can be trusted.
     magnitude: float | None = None
     trusted: bool = False
     preconditioner: Map | None = None
@@ -106,7 +106,7 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         x0=unknown(with_near(request.x0, x0, near, shapes), "x0"),
         subspace=basis and Subspace(basis._forward, basis._backward, unknown(offset, "structure")),
         present=np.asarray if flat else partial(_shapes.unflatten, shapes=shapes),
-        magnitude=op._gain,
+        magnitude=op._magnitude,
         trusted=op._ours,
         preconditioner=M and as_map(M),
         explicit=Explicit(op, structures, basis),

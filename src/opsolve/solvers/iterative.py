@@ -16,7 +16,7 @@ from ..krylov.loop import Loop
 from ..krylov.lsmr import lsmr
 from ..krylov.lsqr import lsqr
 from ..krylov.space import Map
-from ..krylov.step import Recurrence, Status, Step, Steps, StopRule, leg
+from ..krylov.step import Recurrence, Status, Step, Steps, Stopping, leg
 from ..krylov.trust_region import trust_region
 from .certificate import Answer, Candidate
 from .damping import GCV
@@ -29,8 +29,8 @@ RECURRENCES: dict[str, Recurrence] = {
     "gltr": conjugate_gradients,
 }
 
-#: From a starting point, or None for zero, and a stop rule, to the steps.
-Run = Callable[[Array | None, StopRule], Steps]
+#: From a starting point, or None for zero, and a stopping test, to the steps.
+Run = Callable[[Array | None, Stopping], Steps]
 
 
 def iterate(
@@ -47,17 +47,17 @@ def iterate(
     M = preconditioner or problem.inputs.preconditioner
     recurrence = RECURRENCES[method]
 
-    def run(start: Array | None, rule: StopRule) -> Steps:
-        if damping := problem.options.rule:
+    def run(start: Array | None, stopping: Stopping) -> Steps:
+        if damping := problem.options.damping_rule:
             traces = _traces(problem) if isinstance(damping, GCV) else []
-            return hybrid(recurrence, L, b, damping._choose, problem.radius, rule, traces)
+            return hybrid(recurrence, L, b, damping._choose, problem.radius, stopping, traces)
         if math.isfinite(problem.radius):
             return trust_region(recurrence, L, b, problem.damp, problem.radius)
         if start is None and M is None:
             return recurrence(L, b, problem.damp)
         return _corrections(problem, recurrence, L, b, start, M)
 
-    restarts = 0 if problem.options.rule or math.isfinite(problem.radius) else 2
+    restarts = 0 if problem.options.damping_rule or math.isfinite(problem.radius) else 2
     return converge(problem, run, method, loop, limit, plain=M is None, restarts=restarts)
 
 
@@ -73,24 +73,24 @@ def converge(
 ) -> Answer:
     """Run, judge, and start again from the result if the estimates were too hopeful.
 
-    With ``plain``, the steps' gradients and gains are those of the problem itself.
+    With ``plain``, the steps' gradients and norms are those of the problem itself.
     """
     given = problem.options.maxiter
     maxiter = loop.iterations + (limit or problem.default_maxiter)
     maxiter = maxiter if given is None else min(given, maxiter) if limit else given
-    rule = problem.rule if plain else replace(problem.rule, magnitude=0.0)
+    stopping = problem.stopping if plain else replace(problem.stopping, magnitude=0.0)
     start = problem.start
     while True:
-        step, claim = loop.run(run(start, rule), rule, maxiter)
+        step, claim = loop.run(run(start, stopping), stopping, maxiter)
         z, extra = step.form() if step else (problem.zeros() if start is None else start, 0.0)
-        gain = step.gain if step and plain else 0.0
+        norm_lower_bound = step.norm_lower_bound if step and plain else 0.0
         del step  # and with it the recurrence's vectors
-        point = Candidate(problem, z, extra, gain)
+        point = Candidate(problem, z, extra, norm_lower_bound)
         status = point.judge(claim)
         if status is not Status.STALLED or not restarts:
             return Answer(point, status, name)
         restarts -= 1
-        start, rule = z, replace(rule, rtol=rule.rtol * 1e-3 * restarts, atol=0)
+        start, stopping = z, replace(stopping, rtol=stopping.rtol * 1e-3 * restarts, atol=0)
         del point
 
 
@@ -120,8 +120,10 @@ def _corrections(
     rhs = np.concatenate([r, -damp * z0]) if damp else r
     for step in recurrence(Map(forward, adjoint, space), rhs, 0.0):
         misfit = leg(step.residual, damp * space.norm(form(step)[0])) if damp else step.misfit
-        gain = leg(step.gain, damp) if M is None else step.gain
-        yield step._replace(form=partial(form, step), misfit=misfit, gain=gain)
+        norm_lower_bound = leg(step.norm_lower_bound, damp) if M is None else step.norm_lower_bound
+        yield step._replace(
+            form=partial(form, step), misfit=misfit, norm_lower_bound=norm_lower_bound
+        )
 
 
 def _traces(problem: Problem) -> list[Trace]:
@@ -133,5 +135,5 @@ def _traces(problem: Problem) -> list[Trace]:
         u = problem.space.random(len(observed), dtype, 10 + seed)
         parts = u.view(u.real.dtype)
         np.copysign(1, parts, out=parts)
-        traces.append(Trace(problem.L, u * observed, problem.rule))
+        traces.append(Trace(problem.L, u * observed, problem.stopping))
     return traces

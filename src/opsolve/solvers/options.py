@@ -32,13 +32,13 @@ class Request(NamedTuple):
 
 
 class Options(NamedTuple):
-    """The method, the regularisation and the stop rule."""
+    """The method, the regularisation and the tolerances."""
 
     method: str
     radius: float
     damp: float
     #: If present, it chooses the damping, and `damp` is zero.
-    rule: DampingRule | None
+    damping_rule: DampingRule | None
     rtol: float | None
     atol: float
     maxiter: int | None
@@ -57,13 +57,13 @@ def read_options(request: Request) -> Options:
         raise TypeError(f"damp is the class {damp.__name__}; expected {damp.__name__}(...)")
     if isinstance(damp, str):
         raise TypeError(f"damp is {damp!r}; expected a number, or a rule such as GCV()")
-    rule = damp if isinstance(damp, DampingRule) else None
+    damping_rule = damp if isinstance(damp, DampingRule) else None
     radius = math.inf if request.radius is None else request.radius
     options = Options(
         method,
         as_nonnegative(radius, "radius", infinite=True),
-        0.0 if rule else as_nonnegative(damp, "damp"),
-        rule,
+        0.0 if damping_rule else as_nonnegative(damp, "damp"),
+        damping_rule,
         None if request.rtol is None else as_nonnegative(request.rtol, "rtol"),
         as_nonnegative(request.atol, "atol"),
         None if request.maxiter is None else as_count(request.maxiter, "maxiter"),
@@ -76,7 +76,7 @@ def read_options(request: Request) -> Options:
         "preconditioner": request.preconditioner is not None,
         "radius": request.radius is not None,
         "structure": _any_part(request.structure),
-        "a damping rule": rule is not None,
+        "a damping rule": damping_rule is not None,
         f"method={method!r}": True,
     }
     for first, second, advice in _CONFLICTS:

@@ -18,7 +18,7 @@ import numpy as np
 from .._arrays import Array, DType, epsilon
 from ..krylov.golub_kahan import golub_kahan
 from ..krylov.space import Map, NotFiniteError
-from ..krylov.step import Status, StopRule, leg
+from ..krylov.step import Status, Stopping, leg
 from .inputs import Inputs, Subspace
 from .options import Options
 
@@ -56,7 +56,7 @@ class Problem:
         self.fault: Status | None = None
         rtol = self.eps ** (2 / 3) if options.rtol is None else options.rtol
         reference = max(norm(inputs.rhs), first)
-        self.rule = StopRule(rtol, options.atol, self.eps, reference, self._magnitude())
+        self.stopping = Stopping(rtol, options.atol, self.eps, reference, self._magnitude())
 
         rows, columns = (int(self.space.total(n)) for n in (len(self.b), inputs.columns))
         self.default_maxiter = min(max(10 * min(rows, columns), 5000), 50_000)
@@ -66,7 +66,7 @@ class Problem:
     @property
     def regularized(self) -> bool:
         """Whether there is damping or a bound."""
-        return bool(self.damp or self.options.rule or math.isfinite(self.radius))
+        return bool(self.damp or self.options.damping_rule or math.isfinite(self.radius))
 
     def reduce(self, L: Map) -> Map:
         """Restrict a map on the user's unknown to the structure, in the working precision."""
@@ -112,7 +112,7 @@ class Problem:
         return self.inputs.rhs - cast(self.inputs.L.forward(x), self.inputs.rhs.dtype)
 
     @cached_property
-    def gain(self) -> float:
+    def norm_lower_bound(self) -> float:
         """A lower bound on ‖L‖, from a few steps of bidiagonalisation."""
         try:
             steps = golub_kahan(self.L, self.L.forward(self.random(1)))
@@ -150,17 +150,17 @@ class Problem:
         if not (space.normalize(x) and space.normalize(y)):
             return 0.0
         Lx, Ly = inputs.L.forward(x), inputs.L.adjoint(y)
-        gains = space.norm(Lx), space.norm(Ly)
-        if not all(map(math.isfinite, gains)):
+        stretches = space.norm(Lx), space.norm(Ly)
+        if not all(map(math.isfinite, stretches)):
             self.fault = Status.NOT_FINITE
             return 0.0
-        typical = gains[0] / math.sqrt(space.total(len(y))) + gains[1] / math.sqrt(
+        typical = stretches[0] / math.sqrt(space.total(len(y))) + stretches[1] / math.sqrt(
             space.total(len(x))
         )
         mismatch = abs(space.inner(Lx, y) - space.inner(x, Ly))
         if not inputs.trusted and mismatch > 10 * math.sqrt(self.eps) * typical:
             self.fault = Status.BAD_ADJOINT
-        return max(gains)
+        return max(stretches)
 
 
 def cast(x: Array, dtype: DType) -> Array:

@@ -47,7 +47,7 @@ class Result:
     x : ndarray or tuple of ndarray
         The solution, in the shape of the operator's input. From `lsqr` it is flat.
     converged : bool
-        True only if the method stopped by its rule, and `residual_norm` and `optimality`
+        True only if the method passed its stopping test, and `residual_norm` and `optimality`
         confirm it. This bounds the backward error, not the error in `x`.
     status : Status
         Why the solve ended. Printed, it says what to do next.

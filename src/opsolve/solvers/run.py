@@ -78,13 +78,15 @@ def is_distributed(op: Any) -> bool:
 
 def _trivial(problem: Problem) -> Answer | None:
     """Return the answer if no method need run: X has no room to move, or must not."""
-    rule, method = problem.options.rule, problem.options.method
+    damping_rule, method = problem.options.damping_rule, problem.options.method
     method = "none" if method in ("auto", "direct") else method
     if problem.fault:
         return Answer(Candidate(problem, problem.zeros()), problem.fault, method)
     if not problem.radius:
         status = Status.MINIMISED
-    elif isinstance(rule, Discrepancy) and 0 < rule._target >= problem.space.norm(problem.b):
+    elif isinstance(damping_rule, Discrepancy) and 0 < damping_rule._target >= problem.space.norm(
+        problem.b
+    ):
         status = Status.NOISE_TOO_LARGE
     else:
         return None
@@ -126,9 +128,13 @@ def _best(attempts: Iterable[Answer | None]) -> Answer:
 
 
 def _with_noise_level(problem: Problem, point: Candidate, status: Status) -> Status:
-    rule = problem.options.rule
+    damping_rule = problem.options.damping_rule
     undamped = status is Status.MINIMISED and not point.multiplier
-    if undamped and isinstance(rule, Discrepancy) and point.misfit > rule._target + point.noise():
+    if (
+        undamped
+        and isinstance(damping_rule, Discrepancy)
+        and point.misfit > damping_rule._target + point.noise()
+    ):
         return Status.NOISE_TOO_SMALL
     return status
 

@@ -32,7 +32,7 @@ class Structure(ABC):
     _needs = "matrix"
 
     @abstractmethod
-    def _rules(self, entry: Array) -> Sequence[Tie | Pin]:
+    def _conditions(self, entry: Array) -> Sequence[Tie | Pin]:
         """State the set, given the array of the entries' flat positions."""
 
     @property
@@ -93,7 +93,7 @@ class Structure(ABC):
             if member._take_over:
                 others = [other for other in self._members if other is not member]
                 return member._take_over(others, shape, dtype)
-        return ties.parametrize(self._rules(ties.entry_numbers(shape)), shape, dtype)
+        return ties.parametrize(self._conditions(ties.entry_numbers(shape)), shape, dtype)
 
     def _check(self, shape: Shape) -> None:
         matrix = len(shape) == 2
@@ -125,8 +125,8 @@ class Intersection(Structure):
     def _types(self) -> list[tuple[DType, bool]]:
         return [entry for member in self._all for entry in member._types]
 
-    def _rules(self, entry: Array) -> Sequence[Tie | Pin]:
-        return [rule for member in self._all for rule in member._rules(entry)]
+    def _conditions(self, entry: Array) -> Sequence[Tie | Pin]:
+        return [condition for member in self._all for condition in member._conditions(entry)]
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self._all))

@@ -48,7 +48,7 @@ class Fixed(Structure):
     def _types(self) -> list[tuple[DType, bool]]:
         return [(self._values.dtype, self._weak)]
 
-    def _rules(self, entry: Array) -> list[Pin]:
+    def _conditions(self, entry: Array) -> list[Pin]:
         return [Pin(*self._spread(entry))]
 
     def _spread(self, entry: Array) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ class Pattern(Structure):
     def __init__(self, mask: Any) -> None:
         self._zero = as_finite(mask, "mask") == 0
 
-    def _rules(self, entry: Array) -> list[Pin]:
+    def _conditions(self, entry: Array) -> list[Pin]:
         if self._zero.shape != entry.shape:
             raise ValueError(
                 f"mask has shape {self._zero.shape} in Pattern(mask); expected {entry.shape}"
@@ -141,7 +141,7 @@ class Banded(Structure):
         self._lower = None if lower is None else as_count(lower, "lower")
         self._upper = None if upper is None else as_count(upper, "upper")
 
-    def _rules(self, entry: Array) -> list[Pin]:
+    def _conditions(self, entry: Array) -> list[Pin]:
         m, n = entry.shape
         zero = np.zeros((m, n), bool)
         if self._lower is not None:

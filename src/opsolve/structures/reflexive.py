@@ -50,7 +50,7 @@ class Reflexive(Structure):
     def _types(self) -> list[tuple[DType, bool]]:
         return [(self._R.dtype, False), (self._S.dtype, False)]
 
-    def _rules(self, entry: Array) -> list[Pin]:
+    def _conditions(self, entry: Array) -> list[Pin]:
         raise NotImplementedError("a reflexive matrix has no tied entries")
 
     def _take_over(

@@ -16,7 +16,7 @@ class Mirror(Structure):
     _sign = 1
     _conjugate = False
 
-    def _rules(self, entry: Array) -> list[Tie]:
+    def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry.T, self._sign, self._conjugate)]
 
 
@@ -91,7 +91,7 @@ class Centrosymmetric(Structure):
            [3., 4.]])
     """
 
-    def _rules(self, entry: Array) -> list[Tie]:
+    def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry[::-1, ::-1])]
 
 
@@ -109,7 +109,7 @@ class Persymmetric(Structure):
 
     _needs = "square"
 
-    def _rules(self, entry: Array) -> list[Tie]:
+    def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry[::-1, ::-1].T)]
 
 
@@ -125,7 +125,7 @@ class Toeplitz(Structure):
            [4., 4., 5.]])
     """
 
-    def _rules(self, entry: Array) -> list[Tie]:
+    def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry[1:, 1:], entry[:-1, :-1])]
 
 
@@ -141,7 +141,7 @@ class Hankel(Structure):
            [3., 5., 8.]])
     """
 
-    def _rules(self, entry: Array) -> list[Tie]:
+    def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry[1:, :-1], entry[:-1, 1:])]
 
 
@@ -159,7 +159,7 @@ class Circulant(Structure):
 
     _needs = "square"
 
-    def _rules(self, entry: Array) -> list[Tie]:
+    def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, np.roll(entry, (1, 1), axis=(0, 1)))]
 
 
@@ -177,5 +177,5 @@ class Real(Structure):
 
     _needs = "any"
 
-    def _rules(self, entry: Array) -> list[Tie]:
+    def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry, conjugate=True)]

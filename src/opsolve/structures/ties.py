@@ -39,7 +39,7 @@ class Pin(NamedTuple):
 class Tied(Flat):
     """The map from free numbers to the entries that they fill, held as a sparse matrix."""
 
-    _gain = 1.0
+    _magnitude = 1.0
 
     def __init__(self, matrix: Any, shape: Shape, dtype: DType, *, clinear: bool = True) -> None:
         super().__init__((matrix.shape[1],), shape, dtype, clinear=clinear)
@@ -70,13 +70,13 @@ def entry_numbers(shape: Shape) -> Array:
     return np.arange(size, dtype=np.int32 if size < 2**30 else np.int64).reshape(shape)
 
 
-def parametrize(rules: Sequence[Tie | Pin], shape: Shape, dtype: DType) -> tuple[Tied, Array]:
+def parametrize(conditions: Sequence[Tie | Pin], shape: Shape, dtype: DType) -> tuple[Tied, Array]:
     """Return an isometric basis of the set, and its point of least norm.
 
     The coordinates are ordered by the first entry, row by row, that each one fills.
     """
-    ties = [rule for rule in rules if isinstance(rule, Tie)]
-    pins = [rule for rule in rules if isinstance(rule, Pin)]
+    ties = [condition for condition in conditions if isinstance(condition, Tie)]
+    pins = [condition for condition in conditions if isinstance(condition, Pin)]
     if dtype.kind == "f" or not any(tie.conjugate for tie in ties):
         matrix, offset = _solve(ties, pins, shape, dtype, "whole")
         return Tied(matrix, shape, dtype), offset
