@@ -17,6 +17,7 @@ LAYERS = [
     "krylov",
     "operators",
     "structures",
+    "forms",
     "direct",
     "solvers",
     "equations",

@@ -76,9 +76,9 @@ def test_results_keep_their_kind(rng):
 
 def test_the_cheaper_order_is_taken():
     wide, tall = np.ones((2, 100)), np.ones((100, 2))
-    assert Sandwich(wide, wide)._forward_plan.cost == 2 * 100 * 2 + 2 * 2 * 100
-    assert Sandwich(tall, tall)._forward_plan.cost == 2 * 100 * 2 + 2 * 2 * 100
-    assert Sandwich(np.eye(100), np.diag([1.0, 2]))._forward_plan.cost == 200
+    assert Sandwich(wide, wide)._stages.cost == 2 * 100 * 2 + 2 * 2 * 100
+    assert Sandwich(tall, tall)._stages.cost == 2 * 100 * 2 + 2 * 2 * 100
+    assert Sandwich(np.eye(100), np.diag([1.0, 2]))._stages.cost == 200
 
 
 def test_matrix_shapes_are_checked_and_a_flat_side_adopts(rng):

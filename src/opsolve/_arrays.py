@@ -15,6 +15,9 @@ Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 Function: TypeAlias = Callable[[Array], Array]
 
+#: The eps of double precision, in which every factorisation is computed.
+EPS = float(np.finfo(float).eps)
+
 _LAPACK_TYPES = frozenset(map(np.dtype, "fdFD"))
 
 

@@ -30,8 +30,8 @@ class Space:
     rank = 0
     ranks = 1
 
-    def total(self, value: float) -> float:
-        """Sum a number over the processes."""
+    def total(self, value: T) -> T:
+        """Sum a number, or a small array, over the processes."""
         return value
 
     def largest(self, value: float) -> float:
@@ -41,6 +41,10 @@ class Space:
     def together(self, action: Callable[[], T]) -> T:
         """Run ``action``; if it raises on one process, raise on all."""
         return action()
+
+    def smallest_above(self, x: Array, floor: float) -> float:
+        """Return the least entry of a real vector that exceeds ``floor``, or infinity."""
+        return -self.largest(-float(x.min(initial=math.inf, where=x > floor)))
 
     def inner(self, x: Array, y: Array) -> float:
         """Return Re⟨x, y⟩."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pylops
@@ -19,6 +19,9 @@ from numpy.typing import DTypeLike
 from .. import _shapes
 from .._arrays import Array, DType, Function, as_count, as_numbers, as_scalar, floating, is_scalar
 from .._shapes import Shapes
+from .reading import Reader
+
+T = TypeVar("T")
 
 #: The most entries that `Operator.todense` forms.
 MAX_DENSE = 2**26
@@ -289,6 +292,10 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         It is None where only a product can tell, as for all code from outside the package.
         """
         return None
+
+    def _declare(self, reader: Reader[T]) -> T:
+        """Call the method of ``reader`` that describes this operator."""
+        return reader.opaque(self)
 
     # What needs the matrix
 

@@ -10,10 +10,11 @@ import numpy as np
 from .. import _shapes
 from .._arrays import Array, kind_of
 from .._shapes import Shapes
-from .base import Operator
+from .base import Operator, T
 from .composite import Composite, total
 from .convert import read_operator
 from .kronecker import Sandwich, as_factor
+from .reading import Cell, Reader
 
 
 class Block(Composite):
@@ -28,6 +29,7 @@ class Block(Composite):
         widths = {j: op.shape[1] for (_, j), op in entries.items()}
         rows = _shapes.slices(heights[i] for i in range(len(heights)))
         columns = _shapes.slices(widths[j] for j in range(len(widths)))
+        self._row_spans, self._column_spans = rows, columns
         self._by_row: list[list[tuple[Operator, slice]]] = [[] for _ in rows]
         self._by_column: list[list[tuple[Operator, slice]]] = [[] for _ in columns]
         for (i, j), op in entries.items():
@@ -54,6 +56,13 @@ class Block(Composite):
     def _magnitude(self) -> float | None:
         magnitudes = [op._magnitude for op in self._entries.values() if op._magnitude is not None]
         return max(magnitudes) if len(magnitudes) == len(self._entries) else None
+
+    def _declare(self, reader: Reader[T]) -> T:
+        cells = [
+            Cell(self._row_spans[i], self._column_spans[j], op)
+            for (i, j), op in self._entries.items()
+        ]
+        return reader.grid(cells, self.shape)
 
     def _formula(self, X: str) -> str:
         if len(self._entries) > 12:

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._shapes import Shapes
-from .base import Flat, Operator, Traits, nested, promote, typed
+from .base import Flat, Operator, T, Traits, nested, promote, typed
+from .reading import Reader
 
 #: The most terms in a sum, or factors in a product.
 MAX_TERMS = 10**6
@@ -98,6 +99,9 @@ class Sum(Composite):
         magnitudes = [abs(c) * op._magnitude for c, op in self._terms if op._magnitude is not None]
         return sum(magnitudes) if len(magnitudes) == self._count else None
 
+    def _declare(self, reader: Reader[T]) -> T:
+        return reader.sum(self._terms)
+
     def _formula(self, X: str) -> str:
         shown = [with_scalar(c, op._formula(X)) for c, op in self._terms[:6]]
         rest = [f"… ({self._count} terms)"] if self._count > 6 else []
@@ -132,6 +136,9 @@ class Product(Composite):
     @property
     def _magnitude(self) -> float | None:
         return self._members[0]._magnitude if len(self._members) == 1 else None
+
+    def _declare(self, reader: Reader[T]) -> T:
+        return reader.chain(self._members)
 
     def _formula(self, X: str) -> str:
         if len(self._members) > 6 or len(X) > 200:

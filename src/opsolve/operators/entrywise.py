@@ -12,8 +12,9 @@ from .. import _shapes
 from .._arrays import Array, as_finite, frozen
 from .._shapes import Shape
 from ..krylov.space import norm
-from .base import Flat, Operator, Stacked, Traits
+from .base import Flat, Operator, Stacked, T, Traits
 from .composite import grouped
+from .reading import Reader
 
 
 class Transpose(Stacked):
@@ -48,6 +49,10 @@ class Transpose(Stacked):
 
     def _adjoint(self) -> Operator:
         return Transpose(self.output_shape)
+
+    def _declare(self, reader: Reader[T]) -> T:
+        axes = tuple(reversed(range(len(self.input_shape))))
+        return reader.transpose(self.input_shape, axes)
 
     def _formula(self, X: str) -> str:
         return f"{grouped(X)}ᵀ"
@@ -95,6 +100,9 @@ class Hadamard(Stacked):
     def _magnitude(self) -> float:
         return norm(1.0 * self._weights.ravel()) / math.sqrt(max(self._rows, 1))
 
+    def _declare(self, reader: Reader[T]) -> T:
+        return reader.weights(self._weights)
+
     def _formula(self, X: str) -> str:
         return f"W ∘ {grouped(X)}"
 
@@ -113,6 +121,9 @@ class Conjugate(Stacked):
 
     def _apply_adjoint(self, Y: Array) -> Array:
         return self._apply(Y)
+
+    def _declare(self, reader: Reader[T]) -> T:
+        return reader.conjugate(self._rows)
 
     def _formula(self, X: str) -> str:
         return f"conj({X})"
@@ -136,6 +147,10 @@ class Selection(Flat):
         x = np.zeros((self._columns, *y.shape[-2::-1]), y.dtype)
         np.add.at(x, self._chosen, y.T)
         return x.T
+
+    def _declare(self, reader: Reader[T]) -> T:
+        parts = np.ones(self._rows), self._chosen, np.arange(self._rows + 1)
+        return reader.sparse(scipy.sparse.csr_array(parts, shape=self.shape))
 
     def _formula(self, X: str) -> str:
         return f"{grouped(X)}[…]"

@@ -24,6 +24,14 @@ class Factor(ABC):
     weak = False
     #: The multiplications in F @ x.
     cost: int
+    #: If it is a sum of matrices, the sum of their absolute values, to which its errors are
+    #: relative. It is stored as the factor is: dense, sparse, or as a diagonal.
+    summands: Any = None
+
+    @property
+    def is_sum(self) -> bool:
+        """Whether it has `summands`."""
+        return self.summands is not None
 
     @abstractmethod
     def left(self, X: Array) -> Array:

@@ -10,10 +10,11 @@ from typing import Any, Self
 from .. import _shapes
 from .._arrays import Array, kind_of
 from .._shapes import Shape
-from .base import FOREIGN, Flat, Operator, Traits, nested, promote, typed
+from .base import FOREIGN, Flat, Operator, T, Traits, nested, promote, typed
 from .composite import grouped, with_scalar
 from .factors import Factor, Identity, Implicit, multiply, read_matrix
 from .foreign import Foreign, unwrap
+from .reading import Reader
 
 
 class Kronecker(Flat):
@@ -37,18 +38,14 @@ class Kronecker(Flat):
         return op
 
     @cached_property
-    def _forward_plan(self) -> _Plan:
-        return _Plan(self._factors, self._scale)
-
-    @cached_property
-    def _backward_plan(self) -> _Plan:
-        return _Plan([F.H for F in self._factors], self._scale.conjugate())
+    def _stages(self) -> Stages:
+        return Stages(self._factors, self._scale)
 
     def _forward(self, x: Array) -> Array:
-        return self._forward_plan.run(x)
+        return self._stages.run(x)
 
     def _backward(self, y: Array) -> Array:
-        return self._backward_plan.run(y)
+        return self._stages.H.run(y)
 
     def _adjoint(self) -> Operator:
         return self._of([F.H for F in self._factors], self._scale.conjugate())
@@ -68,6 +65,9 @@ class Kronecker(Flat):
             return None
         return self._of(factors, self._scale * right._scale)
 
+    def _declare(self, reader: Reader[T]) -> T:
+        return reader.product(self._scale, self._factors)
+
     @cached_property
     def _magnitude(self) -> float | None:
         return product_magnitude(self._scale, self._factors)
@@ -83,11 +83,11 @@ def product_magnitude(scale: complex, factors: Sequence[Any]) -> float | None:
     return magnitude
 
 
-class _Plan:
+class Stages:
     """The factors' products in the cheapest order, with the shape that each one sees."""
 
-    def __init__(self, factors: Sequence[Factor], scale: complex) -> None:
-        self._scale = scale
+    def __init__(self, factors: Sequence[Factor], scale: complex = 1) -> None:
+        self._factors, self._scale = factors, scale
         self._stages = []
         #: The multiplications in one product.
         self.cost = 0
@@ -103,7 +103,13 @@ class _Plan:
             shape[axis] = F.shape[0]
         self._size = (math.prod(shape),)
 
+    @cached_property
+    def H(self) -> Stages:
+        """Those of the adjoint."""
+        return Stages([F.H for F in self._factors], self._scale.conjugate())
+
     def run(self, x: Array) -> Array:
+        """Apply the product to a flat vector, or to a stack of them."""
         stack = x.shape[:-1]
         for product, view in self._stages:
             x = product(x.reshape(stack + view))

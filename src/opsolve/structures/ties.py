@@ -17,7 +17,8 @@ from scipy.sparse.csgraph import connected_components
 
 from .._arrays import Array, DType, epsilon, real_dtype
 from .._shapes import Shape
-from ..operators.base import Flat, Traits
+from ..operators.base import Flat, T, Traits
+from ..operators.reading import Reader
 
 
 class Tie(NamedTuple):
@@ -52,6 +53,9 @@ class Tied(Flat):
     def _backward(self, y: Array) -> Array:
         x = _product(self._transposed, y)
         return x if self.clinear else x.real
+
+    def _declare(self, reader: Reader[T]) -> T:
+        return reader.sparse(self._matrix) if self.clinear else reader.opaque(self)
 
     def _formula(self, X: str) -> str:
         return f"fill({X})"

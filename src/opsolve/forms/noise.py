@@ -1,0 +1,71 @@
+"""Telling a small row or column from one that is only rounding error.
+
+Balancing scales a small line up. A line that should have been zero must not be, or its rounding
+errors would pass for data. So such a line is *lifted*: its entries count as uncertain by a rounding
+of the largest ones.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import EPS, Array
+from ..krylov.space import SERIAL, Space
+
+#: A line of at most this many eps of the largest may be rounding error,
+NOISE = 4
+#: unless steps of at most this factor lead down to it from the lines that are not.
+_STEP = 1e3
+
+
+def noise_lines(sizes: Array, eps: float, space: Space = SERIAL) -> Array:
+    """Return the mask of the nonzero lines, of these sizes, that may be rounding error."""
+    peak = space.largest(float(sizes.max(initial=0)))
+    level = space.smallest_above(sizes, NOISE * eps * peak)
+    while (lower := space.smallest_above(sizes, level / _STEP)) < level:
+        level = lower
+    # Single precision leaves no errors this small, and double precision none this large.
+    between_precisions = (sizes < eps * peak / _STEP) & (sizes > NOISE * EPS * peak)
+    return np.asarray((sizes > 0) & (sizes < level) & ~between_precisions)
+
+
+def lifted(E: Any, eps: float) -> Any | None:
+    """Lift the noise in a dense or sparse matrix of absolute values. Return None if it has none."""
+    if not E.size:
+        return None
+    rows, columns = noise_lines(_row_peaks(E), eps), noise_lines(_row_peaks(E.T), eps)
+    if not (rows.any() or columns.any()):
+        return None
+    if _has_tiny_data(E, rows, eps) or _has_tiny_data(E.T, columns, eps):  # the units are mixed
+        return None
+    if not scipy.sparse.issparse(E):
+        return np.where((rows[:, None] | columns) & (E > 0), E.max(), E)
+    E = E.tocoo(copy=True)
+    E.data[rows[E.row] | columns[E.col]] = E.data.max()
+    return E.tocsr()
+
+
+def _has_tiny_data(E: Any, small: Array, eps: float) -> bool:
+    """Tell whether some tiny row is no rounding error, given the rows that are so by their size.
+
+    Errors fill the places where the large rows have entries. The identity block of a state-space
+    model does not, and nor does the interior beside a boundary condition by penalty.
+    """
+    peaks, present = _row_peaks(E), 1.0 * (E > 0)
+    if not small.any():
+        return bool(((peaks > 0) & (peaks < eps * peaks.max())).any())
+    large_columns = _row_peaks(E.T) > peaks[small].max()
+    counts, in_large_columns = present @ np.ones(E.shape[1]), present @ large_columns
+    usual_count = counts[~small & (peaks > 0)].mean()
+    are_sparser = small.sum() > 1 and 4 * counts[small].max() <= usual_count
+    is_unit_row = (counts == 1) & (peaks == 1)
+    keeps_clear = (in_large_columns == 0) & (counts > 1)
+    return bool(are_sparser or (is_unit_row | keeps_clear)[small].any())
+
+
+def _row_peaks(E: Any) -> Array:
+    peaks = E.max(axis=1)
+    return np.ravel(peaks.toarray() if scipy.sparse.issparse(peaks) else peaks)

@@ -1,0 +1,228 @@
+"""How large each row and each column of an operator is, before any cancellation.
+
+The size of row i at x is √(Σⱼ |Lᵢⱼ xⱼ|²), with the terms of a sum taken one by one. Times eps, it
+is the likely change in (L x)ᵢ when each entry of the data moves by a rounding. Our own operators
+give it from their squared factors, and any other from a few random products.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._arrays import EPS, Array, DType, Function, epsilon, real_dtype
+from .._shapes import Shape
+from ..krylov.space import SERIAL, Map, Space
+from ..operators.base import Operator
+from ..operators.composite import total
+from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse
+from ..operators.reading import Cell, read
+from .noise import lifted, noise_lines
+
+#: From nonnegative weights along the last axis, or None for ones, to the sizes on the other side.
+Side: TypeAlias = Callable[[Array | None], Array]
+
+#: The random products in one estimate. Among a million lines it is then at most 15 times too small.
+_PROBES = 6
+
+
+class Sizes(NamedTuple):
+    """The sizes of the rows for a given |x|, and of the columns for a given |y|."""
+
+    rows: Side
+    columns: Side
+
+    @property
+    def T(self) -> Sizes:
+        """Those of the transpose."""
+        return Sizes(self.columns, self.rows)
+
+
+def of_matrix(E: Any) -> Sizes:
+    """Return the sizes of a dense or sparse matrix of absolute values."""
+    peak = (float(E.max()) if E.size else 0.0) or 1.0
+    squares = (E / peak) ** 2
+
+    def side(M: Any) -> Side:
+        def sizes(x: Array | None) -> Array:
+            if x is None:
+                return peak * np.sqrt(M @ np.ones(M.shape[1]))
+            top = float(x.max(initial=0)) or 1.0
+            rows = np.square(x / top).reshape(math.prod(x.shape[:-1]), x.shape[-1])
+            sums = rows @ M.T if isinstance(M, np.ndarray) else (M @ rows.T).T
+            return (peak * top * np.sqrt(sums)).reshape(*x.shape[:-1], M.shape[0])
+
+        return sizes
+
+    return Sizes(side(squares), side(squares.T))
+
+
+def absolute(matrix: Any) -> Any:
+    """Return the absolute values of a dense or sparse matrix, in double precision."""
+    return abs(matrix).astype(float, copy=False)
+
+
+class Measure:
+    """The `Reader` that gives `Sizes`. With ``lift``, lines of rounding errors count as large."""
+
+    def __init__(self, *, lift: bool = True) -> None:
+        self._lift = lift
+        #: Whether anything measured so far had such a line.
+        self.found_noise = False
+
+    def __call__(self, op: Operator) -> Sizes:
+        return read(op, self)
+
+    def factor(self, F: Factor) -> Sizes:
+        """Measure one factor."""
+        if isinstance(F, Dense | Sparse):
+            return of_matrix(self.entries(F))
+        if isinstance(F, Implicit):
+            return self(F.op)
+        if isinstance(F, Scaling):
+            return self.weights(self.diagonal(F))
+        return self.conjugate(F.shape[0])
+
+    def entries(self, F: Dense | Sparse) -> Any:
+        """Return the size of each entry of a stored factor."""
+        if F.is_sum:
+            return F.summands
+        E = absolute(F.matrix)
+        raised = lifted(E, epsilon(F.dtype)) if self._lift else None
+        self.found_noise |= raised is not None
+        return E if raised is None else raised
+
+    def diagonal(self, F: Scaling) -> Array:
+        """Do so for a diagonal. A tiny entry in single precision is taken for a small unit."""
+        d = F.summands if F.is_sum else absolute(F.entries)
+        return self._raised(d, noise_lines(d, EPS), SERIAL)
+
+    def dense(self, F: Factor) -> Array:
+        """Do so for any factor, as a dense matrix."""
+        if isinstance(F, Scaling):
+            return np.diag(self.diagonal(F))
+        if isinstance(F, Sparse):
+            return self.entries(F).toarray()
+        return self.entries(F if isinstance(F, Dense) else Dense(F.dense().astype(F.dtype)))
+
+    def product(self, scale: complex, factors: Sequence[Factor]) -> Sizes:
+        measured = [self.factor(F) for F in factors]
+
+        def side(sides: Sequence[Side], dims: Shape) -> Side:
+            def sizes(x: Array | None) -> Array:
+                if x is None:
+                    return abs(scale) * reduce(np.multiply.outer, [f(None) for f in sides]).ravel()
+                X = x.reshape(x.shape[:-1] + dims)
+                for axis, (f, F) in enumerate(zip(sides, factors, strict=True), -len(dims)):
+                    if not isinstance(F, Identity):
+                        X = f(X.swapaxes(axis, -1)).swapaxes(axis, -1)
+                return abs(scale) * X.reshape(*x.shape[:-1], math.prod(X.shape[-len(dims) :]))
+
+            return sizes
+
+        return Sizes(
+            side([each.rows for each in measured], tuple(F.shape[1] for F in factors)),
+            side([each.columns for each in measured], tuple(F.shape[0] for F in factors)),
+        )
+
+    def weights(self, W: Array) -> Sizes:
+        w = absolute(W).ravel()
+
+        def sizes(x: Array | None) -> Array:
+            return w if x is None else w * x
+
+        return Sizes(sizes, sizes)
+
+    def sparse(self, matrix: Any) -> Sizes:
+        return of_matrix(absolute(matrix))
+
+    def transpose(self, shape: Shape, axes: tuple[int, ...]) -> Sizes:
+        def side(shape: Shape, axes: Any) -> Side:
+            def sizes(x: Array | None) -> Array:
+                if x is None:
+                    return np.ones(math.prod(shape))
+                X = x.reshape(math.prod(x.shape[:-1]), *shape)
+                return X.transpose(0, *(1 + axis for axis in axes)).reshape(x.shape)
+
+            return sizes
+
+        return Sizes(side(shape, axes), side(tuple(shape[k] for k in axes), np.argsort(axes)))
+
+    def conjugate(self, size: int) -> Sizes:
+        return self.transpose((size,), (0,))
+
+    def sum(self, terms: Sequence[tuple[complex, Operator]]) -> Sizes:
+        measured = [(abs(c), self(op)) for c, op in terms]
+        return Sizes(
+            lambda x: total(c * each.rows(x) for c, each in measured),
+            lambda y: total(c * each.columns(y) for c, each in measured),
+        )
+
+    def chain(self, members: Sequence[Operator]) -> Sizes:
+        measured = [self(op) for op in members]
+
+        def side(sides: Sequence[Side]) -> Side:
+            return lambda x: reduce(lambda sizes, f: f(sizes), sides[1:], sides[0](x))
+
+        return Sizes(
+            side([each.rows for each in reversed(measured)]),
+            side([each.columns for each in measured]),
+        )
+
+    def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> Sizes:
+        measured = [(rows, columns, self(op)) for rows, columns, op in cells]
+
+        def side(pieces: Sequence[tuple[slice, slice, Side]], length: int) -> Side:
+            def sizes(x: Array | None) -> Array:
+                found = np.zeros((length,) if x is None else (*x.shape[:-1], length))
+                for target, source, f in pieces:
+                    piece = found[..., target]
+                    np.hypot(piece, f(None if x is None else x[..., source]), out=piece)
+                return found
+
+            return sizes
+
+        return Sizes(
+            side([(rows, columns, each.rows) for rows, columns, each in measured], shape[0]),
+            side([(columns, rows, each.columns) for rows, columns, each in measured], shape[1]),
+        )
+
+    def opaque(self, op: Operator) -> Sizes:
+        dtype = op.dtype if op.clinear else np.promote_types(op.dtype, np.complex64)
+        return self.probed(Map(op._forward, op._backward, SERIAL), op.shape, dtype)
+
+    def probed(self, L: Map, shape: tuple[int, int], dtype: DType) -> Sizes:
+        """Measure a map by random products. On MPI, ``shape`` is that of this rank's pieces."""
+        return Sizes(
+            self._probed_side(L.forward, shape[1], dtype, L.space),
+            self._probed_side(L.adjoint, shape[0], dtype, L.space),
+        )
+
+    def _probed_side(self, product: Function, length: int, dtype: DType, space: Space) -> Side:
+        def probe(x: Array) -> Array:
+            top = space.largest(float(x.max(initial=0))) or 1.0
+            x = (x / top).astype(real_dtype(dtype))
+            signs = (space.random(x.size, dtype, 20 + k).reshape(x.shape) for k in range(_PROBES))
+            found = reduce(np.hypot, (absolute(product(x * sign)) for sign in signs))
+            return top * math.sqrt(12 / _PROBES) * found  # the signs have the variance 1/12
+
+        @cache
+        def unweighted() -> tuple[Array, Array]:
+            found = probe(np.ones(length))
+            return found, noise_lines(found, epsilon(dtype), space)
+
+        def sizes(x: Array | None) -> Array:
+            found, noise = unweighted()
+            return self._raised(found if x is None else probe(x), noise, space)
+
+        return sizes
+
+    def _raised(self, sizes: Array, noise: Array, space: Space) -> Array:
+        if not (self._lift and space.largest(bool(noise.any()))):
+            return sizes
+        self.found_noise = True
+        return np.where(noise, space.largest(float(sizes.max(initial=0))), sizes)
