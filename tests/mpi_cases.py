@@ -118,6 +118,19 @@ def test_single_precision_and_a_damping_rule(rng):
     assert_close(gathered(result.x), lstsq(A, C, damp=ops.Discrepancy(1)).x, 1e-3)
 
 
+def test_units_do_not_matter(rng, dtype):
+    d, X = np.logspace(0, 7, 7), random(rng, (7, 7), dtype)
+    A, X = matrix(rng, 9, 7, dtype), X + X.T
+    for structure in (None, Symmetric()):
+        op = DistributedSandwich(even(A / d), (A / d).T)
+        result = lstsq(op, even(A @ X @ A.T), structure=structure)
+        assert result.unique and result.error_estimate < 1e-6
+        assert_close(gathered(result.x) / np.outer(d, d), X, 1e-7)
+    weighted = np.logspace(0, 12, 9)[:, None] * A
+    result = lstsq(DistributedSandwich(even(weighted), None, dims=(7, 7)), even(weighted @ X))
+    assert_close(gathered(result.x), X, 1e-7)
+
+
 def test_foreign_operators(rng, dtype):
     blocks = [matrix(rng, 4 + k, 3, dtype) for k in range(RANKS)]
     mine = [pylops.MatrixMult(blocks[RANK], dtype=dtype)]

@@ -140,9 +140,9 @@ def passes(records):
 
 def describe(seed, record):
     return (
-        f"seed {seed}: {record.fault or FALSE_ALARM}: {record.kind}, {record.dtype}, "
+        f"seed {seed}: {record.outcome}: {record.kind}, {record.dtype}, "
         f"{record.method}, error {record.error:.1e}, standard {record.standard_error:.1e}, "
-        f"estimate {record.estimate:.1e}"
+        f"estimate {record.estimate:.1e}, {record.seconds:.1f} s"
     )
 
 
@@ -179,7 +179,7 @@ def main():
     for seed in itertools.islice(seeds, options.count):
         record = run(seed)
         records.append(record)
-        if record.fault or record.false_alarm:
+        if record.fault or record.false_alarm or record.seconds > 3:
             print(describe(seed, record), flush=True)
 
     judged = [record for record in records if record.method != SKIPPED]

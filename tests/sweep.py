@@ -135,7 +135,13 @@ def run(seed):
         except ValueError as error:
             assert "too small to reach" in str(error), error
             return "refused: radius cannot reach the structure", 0
-    assert [w.category for w in caught] == [ops.ConvergenceWarning] * (not result.converged)
+    categories = [w.category for w in caught]
+    if not result.converged:
+        assert categories == [ops.ConvergenceWarning]
+    elif result.error_estimate > 0.01:
+        assert categories == [ops.AccuracyWarning]
+    else:  # the rank may have been a close call
+        assert categories in ([], [ops.AccuracyWarning])
     assert all(map(np.array_equal, inputs, copies)), "an input was changed"
     assert flat(result.x).dtype == C.dtype
     if not result.converged:

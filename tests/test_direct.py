@@ -115,16 +115,20 @@ def test_stable_equations_need_no_schur_form(rng, dtype, scale):
     assert_close(result.x, scipy.linalg.solve_continuous_lyapunov(F, -np.eye(100)), 1e-12)
 
 
-@pytest.mark.parametrize("hidden", ["an eigenvalue", "transient growth"])
-def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, hidden, monkeypatch):
+def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, monkeypatch):
     monkeypatch.setattr("opsolve.direct.smith._RADIUS", np.inf)
-    T = np.diag(np.r_[1, np.zeros(99)]) if hidden == "an eigenvalue" else 2 * np.eye(100, k=1)
-    Q = np.linalg.qr(random(rng, (100, 100)))[0] if hidden == "an eigenvalue" else np.eye(100)
-    op = Sandwich(None, None, dims=(100, 2)) - Sandwich(Q @ T @ Q.T, [[1, 0.1], [0, 0.5]])
+    q = np.linalg.qr(random(rng, (100, 1)))[0]
+    op = Sandwich(None, None, dims=(100, 2)) - Sandwich(q @ q.T, [[1, 0.1], [0, 0.5]])
     result = lstsq(op, op.apply(random(rng, (100, 2))))
     assert result.converged and result.method.endswith("lsqr")
     null = np.linalg.svd(op.todense())[2][-1]
     assert abs(null @ result.x.ravel()) < 1e-8
+
+
+def test_transient_growth_that_swamps_the_answer_gives_a_warning(rng):
+    op = Sandwich(None, None, dims=(100, 2)) - Sandwich(2 * np.eye(100, k=1), [[1, 0.1], [0, 0.5]])
+    with pytest.warns(ops.AccuracyWarning, match="rounding its data"):
+        assert lstsq(op, op.apply(random(rng, (100, 2)))).method == "direct-schur"
 
 
 @pytest.mark.parametrize("keywords", [{}, {"damp": 0.1}, {"radius": 1}])
@@ -267,7 +271,8 @@ def test_balancing_does_not_magnify_a_column_of_rounding_errors(rng):
     Q = np.linalg.qr(random(rng, (8, 8)))[0]
     A[:, 0] = C[:, 0] = 0
     op = Sandwich(A @ Q @ Q.T, B) + Sandwich(C @ Q @ Q.T, D)
-    check(op, op.apply(random(rng, (8, 8))), "lsqr", tolerance=1e-6)
+    with pytest.warns(ops.AccuracyWarning, match="too close to call"):
+        check(op, op.apply(random(rng, (8, 8))), "lsqr", tolerance=1e-6)
 
 
 @pytest.mark.parametrize(("dtype", "span"), [(np.float32, 3), (np.float64, 8)])
@@ -283,8 +288,9 @@ def test_a_bound_is_not_met_by_dropping_singular_values_that_balancing_finds(rng
     d, C = np.logspace(0, 6, 8), random(rng, (8, 8))
     A = d[:, None] * (random(rng, (8, 8)) / 3 - 2 * np.eye(8)) / d
     radius = 0.99 * np.linalg.norm(lstsq(sylvester(A, A.T), C).x)
-    with pytest.warns(ops.ConvergenceWarning, match="stalled"):
-        lstsq(sylvester(A, A.T), C, radius=radius, method="direct")
+    result = lstsq(sylvester(A, A.T), C, radius=radius, method="direct")
+    assert result.converged and result.multiplier > 0
+    assert_close(np.linalg.norm(result.x) / radius, 1, 1e-10)
 
 
 def test_diagonal_coefficients_are_exact():

@@ -119,11 +119,11 @@ def test_a_regenerated_basis_gives_the_same_answer_at_twice_the_products(method,
     M, b, calls = matrix(rng, 60, 50, condition=100), random(rng, 60), []
     op = ops.LinearMap(lambda x: calls.append(1) or M @ x, M.T.dot, 50, 60)
     stored = ops.lstsq(op, b, radius=20, method=method)
-    assert stored.multiplier > 0 and len(calls) == stored.iterations + 2  # the two checks
+    assert stored.multiplier > 0 and len(calls) == stored.iterations + 8  # checks and sizes
     monkeypatch.setattr("opsolve.krylov.basis.BUDGET", 5 * 50 * 8)
     calls.clear()
     np.testing.assert_array_equal(ops.lstsq(op, b, radius=20, method=method).x, stored.x)
-    assert len(calls) == 2 * stored.iterations + 1
+    assert len(calls) == 2 * stored.iterations + 7
 
 
 @pytest.mark.parametrize(("dtype", "size"), [(float, 1e200), (np.complex64, 1e30)])

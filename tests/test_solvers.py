@@ -146,7 +146,7 @@ def test_nan_midway_returns_the_last_good_iterate(problem, method, side):
     op, C = problem
     functions, calls, seen = [op.apply, op.apply_adjoint], [], []
     good = functions[side]
-    functions[side] = lambda X: calls.append(1) or good(X) * (1 if len(calls) < 7 else np.nan)
+    functions[side] = lambda X: calls.append(1) or good(X) * (1 if len(calls) < 13 else np.nan)
     with pytest.warns(ConvergenceWarning, match="NaN"):
         result = lstsq(
             LinearMap(*functions, (5, 4), (7, 6)),

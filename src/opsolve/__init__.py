@@ -15,7 +15,7 @@ from .operators.foreign import LinearMap
 from .operators.kronecker import ModeProduct, Sandwich
 from .solvers.damping import GCV, Discrepancy, LCurve
 from .solvers.drivers import global_lsqr, gltr, lsqr, lstsq, prepare
-from .solvers.result import ConvergenceWarning, Result
+from .solvers.result import AccuracyWarning, ConvergenceWarning, Result
 from .structures.base import Structure
 from .structures.entries import Banded, Diagonal, Fixed, Pattern
 from .structures.reflexive import Reflexive
@@ -37,6 +37,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "GCV",
+    "AccuracyWarning",
     "Banded",
     "Centrosymmetric",
     "Circulant",

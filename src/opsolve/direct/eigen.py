@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import EPS, Array
+from ..forms.balancing import is_even
+from ..forms.sizes import Measure, of_matrix
 from ..operators.factors import Dense, Factor, Identity, Scaling
-from ..operators.kronecker import kronecker
-from .base import EPS, NOISE, Factorization, Inverse, cutoff, frobenius, is_hermitian, spectral
+from ..operators.kronecker import Stages
+from .base import Factorization, frobenius, is_hermitian, spectral
+from .inverses import decompose
+from .rank import MODEST, ROUNDINGS, is_close_call
+from .spectrum import Spectrum
 from .terms import Term, sides
 
 
 class _Eigen(NamedTuple):
     values: Array
+    #: How far rounding may have moved each value.
+    errors: Array
     vectors: Factor
     inverse: Factor
     condition: float = 1.0
@@ -27,43 +35,52 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
     The eigenvectors are then orthonormal, so singular equations, damping and a bound are as easy
     as for one product.
     """
-    found = _diagonalize(first, second, eps, lambda M: M.ndim == 1 or is_hermitian(M))
+    found = _diagonalize(first, second, eps, _is_normal)
     if found is None:
         return None
-    values, left, right = found
-    Q = kronecker([left.vectors, right.vectors])
-    return spectral("direct-eigh", values, Q._forward, Q._backward, Q._forward)
+    values, margins, left, right = found
+    Q = Stages([left.vectors, right.vectors])
+    spectrum = Spectrum.of(values, Q.run, Q.H.run, Q.run, Q.H.run)
+    unique, close_call = bool(values.all()), is_close_call(margins, eps)
+    return spectral("direct-eigh", spectrum, unique=unique, close_call=close_call)
 
 
-def invert(first: Term, second: Term, eps: float) -> Inverse | None:
+def invert(first: Term, second: Term, eps: float) -> Factorization | None:
     """Return an inverse that is good enough to precondition with, at four matrix products."""
-    found = _diagonalize(first, second, eps, lambda M: True)
+    found = _diagonalize(first, second, eps, lambda F: True)
     if found is None:
         return None
-    values, left, right = found
+    values, _, left, right = found
     if not (values.all() and left.condition * right.condition < 1e10):
         return None
-    V, W = kronecker([left.vectors, right.vectors]), kronecker([left.inverse, right.inverse])
-    return Inverse(
-        lambda r: V._forward(W._forward(r) / values),
-        lambda x: W._backward(V._backward(x) / values.conj()),
+    V, W = Stages([left.vectors, right.vectors]), Stages([left.inverse, right.inverse])
+    return Factorization(
+        "direct-eig",
+        lambda r: V.run(W.run(r) / values),
+        lambda x: W.H.run(V.H.run(x) / values.conj()),
     )
+
+
+def _is_normal(F: Factor) -> bool:
+    return isinstance(F, Scaling) or is_hermitian(F.dense())
 
 
 def _diagonalize(
-    first: Term, second: Term, eps: float, suits: Callable[[Array], bool]
-) -> tuple[Array, _Eigen, _Eigen] | None:
-    """Return the operator's eigenvalues, if each side of X has one factor that is no identity."""
+    first: Term, second: Term, eps: float, suits: Callable[[Factor], bool]
+) -> tuple[Array, Array, _Eigen, _Eigen] | None:
+    """Return the operator's eigenvalues, if each side of X has one factor that is no identity.
+
+    Also return each one's size over its error. Where that is at most 1, the value is set to zero.
+    """
     if (terms := sides(first, second)) is None:
         return None
-    A, B = (
-        F.right(np.ones(F.shape[0])) if isinstance(F, Scaling) else F.dense()
-        for F in (terms[0].factors[0], terms[1].factors[1])
-    )
+    A, B = terms[0].factors[0], terms[1].factors[1]
     if not (suits(A) and suits(B)):
         return None
-    left = _decompose(A)
-    right = left if np.array_equal(A, B) else _decompose(B)
+    left = _decompose(A, eps)
+    right = left if np.array_equal(A.dense(), B.dense()) else _decompose(B, eps)
+    if left is None or right is None:
+        return None
 
     def total(a: Array, b: Array, scalar: Callable[[complex], Any]) -> Array:
         first_piece, second_piece = (
@@ -71,39 +88,56 @@ def _diagonalize(
             * np.outer(1 if isinstance(F, Identity) else a, 1 if isinstance(G, Identity) else b)
             for scale, (F, G), _ in (first, second)
         )
-        return first_piece + second_piece
+        return (first_piece + second_piece).ravel()
 
-    # A computed eigenvalue errs by eps times the largest; a diagonal entry only by eps of itself.
-    a, b = (
-        abs(M) if M.ndim == 1 else np.full(len(M), abs(found.values).max())
-        for M, found in ((A, left), (B, right))
-    )
-    values, sizes = total(left.values, right.values, np.asarray), total(a, b, abs)
-    values[
-        abs(values) <= np.maximum(cutoff(max(values.shape), eps) * sizes, NOISE * eps * sizes.max())
-    ] = 0
-    return values.ravel(), left, right
+    values = total(left.values, right.values, np.asarray)
+    sizes = total(abs(left.values), abs(right.values), abs)
+    moved = total(abs(left.values) + left.errors, abs(right.values) + right.errors, abs)
+    margins = np.nan_to_num(abs(values) / (moved - sizes + eps * sizes))
+    return np.where(margins > 1, values, 0), margins, left, right
 
 
-def _decompose(M: Array) -> _Eigen:
-    """Diagonalise a matrix, which may be given as its diagonal."""
-    if M.ndim == 1:
-        return _Eigen(M, Identity(len(M)), Identity(len(M)))
+def _decompose(F: Factor, eps: float) -> _Eigen | None:
+    if isinstance(F, Scaling):
+        values = F.entries.astype(np.promote_types(F.dtype, float))
+        unit = Identity(len(values))
+        return _Eigen(values, ROUNDINGS * eps * Measure().diagonal(F), unit, unit)
+    M, E = F.dense(), Measure().dense(F)
+
+    def errors(values: Array) -> Array:
+        largest = max(abs(values).max(), of_matrix(E).columns(None).max())
+        return np.full(len(M), ROUNDINGS * max(eps, math.sqrt(len(M)) * EPS) * largest)
+
     if is_hermitian(M):
         values, V = np.linalg.eigh(M)
-        return _Eigen(values, Dense(V), Dense(V).H)
+        is_resolved = (abs(values) * min(MODEST, 1e-3 / eps) > abs(values).max()).all()
+        if is_resolved or is_even(of_matrix(E)):
+            return _Eigen(values, errors(values), Dense(V), Dense(V).H)
+        return _graded(F, E, eps)
     if found := _symmetrize(M):
         d, H = found
         values, V = np.linalg.eigh(H)
-        return _Eigen(values, Dense(V / d[:, None]), Dense(V.conj().T * d), d.max() / d.min())
+        vectors, inverse = Dense(V / d[:, None]), Dense(V.conj().T * d)
+        return _Eigen(values, errors(values), vectors, inverse, d.max() / d.min())
     values, V = np.linalg.eig(M)
     if not values.imag.any() and np.isrealobj(M):
         values, V = values.real, np.ascontiguousarray(V.real)
-    try:
-        W = np.linalg.inv(V)
-    except np.linalg.LinAlgError:  # M is defective
-        return _Eigen(values, Dense(V), Dense(V), np.inf)
-    return _Eigen(values, Dense(V), Dense(W), frobenius(W))
+    W = np.linalg.inv(V)
+    return _Eigen(values, errors(values), Dense(V), Dense(W), frobenius(W))
+
+
+def _graded(F: Factor, E: Array, eps: float) -> _Eigen | None:
+    """Diagonalise a Hermitian matrix of mixed units by its SVD, which keeps the small values."""
+    U, s, V, close_call, _ = decompose(F, eps)
+    signs = np.sum(U.conj() * V, axis=0).real
+    if close_call or (abs(signs) < 1 - 1e3 * EPS).any():  # λ and −λ mix their singular vectors
+        return None
+    errors = ROUNDINGS * eps * np.sum(abs(V) * (E @ abs(V)), axis=0)
+    nullity = len(V) - len(s)
+    if nullity:
+        V = np.hstack([V, np.linalg.qr(V, mode="complete")[0][:, len(s) :]])
+    values = np.sign(signs) * s
+    return _Eigen(np.pad(values, (0, nullity)), np.pad(errors, (0, nullity)), Dense(V), Dense(V).H)
 
 
 def _symmetrize(M: Array) -> tuple[Array, Array] | None:

@@ -13,8 +13,9 @@ from ..krylov.space import SERIAL, norm
 from ..operators.base import Operator
 from ..operators.factors import Dense, Factor
 from ..operators.kronecker import kronecker
-from . import eigen, schur
-from .base import Inverse, frobenius, full_rank_qr
+from . import eigen, two_terms
+from .base import Factorization, frobenius
+from .rank import full_rank_qr
 from .terms import Term
 
 
@@ -39,17 +40,17 @@ def choose(op: Operator, terms: list[Term], dtype: DType, eps: float) -> Precond
             continue
         # With K = P L or (L P)ᴴ, K should neither stretch nor shrink a random vector much.
         x = SERIAL.random(min(op.shape), dtype)
-        y = inverse.adjoint(x) if on_left else inverse.forward(x)
+        y = inverse.adjoint(x) if on_left else inverse.solve(x)
         stretch = norm(op._backward(y) if on_left else op._forward(y)) / norm(x)
         if 1 / 3 < stretch < 3:
             # The entries of x have the variance 1/12, so this is about ‖P‖_F.
-            return Preconditioner(*inverse, on_left, 4 * norm(y))
+            return Preconditioner(inverse.solve, inverse.adjoint, on_left, 4 * norm(y))
     return None
 
 
 def _candidates(
     terms: list[Term], on_left: bool, eps: float
-) -> Iterator[tuple[float, Callable[[], Inverse | None]]]:
+) -> Iterator[tuple[float, Callable[[], Factorization | None]]]:
     """Yield each approximation's distance from the sum, and a function that inverts it."""
     stacks = [np.array([term.factors[axis].dense().ravel() for term in terms]) for axis in (0, 1)]
     peaks = [np.maximum(abs(stack).max(axis=1), 1e-300) for stack in stacks]
@@ -88,7 +89,7 @@ def _coordinates(rows: Array) -> Array:
     return np.sqrt(np.maximum(squares, 0))[:, None] * V.conj().T
 
 
-def _invert_one(term: Term, on_left: bool, eps: float) -> Inverse | None:
+def _invert_one(term: Term, on_left: bool, eps: float) -> Factorization | None:
     """Return the inverse of the triangular factors in the product's QR, or LQ, factorisation."""
     factors: list[Factor] = []
     for F in term.factors:
@@ -97,8 +98,8 @@ def _invert_one(term: Term, on_left: bool, eps: float) -> Inverse | None:
             return None
         factors.append(Dense(found[1]).H if on_left else Dense(found[1]))
     P = kronecker(factors, 1 / term.scale)
-    return Inverse(P._forward, P._backward)
+    return Factorization("nearest product", P._forward, P._backward)
 
 
-def _invert_two(first: Term, second: Term, eps: float) -> Inverse | None:
-    return eigen.invert(first, second, eps) or schur.invert(first, second, eps)
+def _invert_two(first: Term, second: Term, eps: float) -> Factorization | None:
+    return eigen.invert(first, second, eps) or two_terms.invert(first, second, eps)

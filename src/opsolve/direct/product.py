@@ -5,47 +5,54 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from .._arrays import Array
 from ..operators.factors import Dense, Factor, Identity, Scaling
-from ..operators.kronecker import kronecker
-from .base import Factorization, cutoff, full_rank_qr, is_hermitian, spectral, truncated_svd
+from ..operators.kronecker import Stages
+from . import inverses
+from .base import Factorization, spectral
+from .spectrum import Spectrum
 from .terms import Term
 
 T = TypeVar("T")
 
 
-def by_svd(term: Term, eps: float, known: dict[Any, Any]) -> Factorization:
-    """Diagonalise the product: kron(Uₖ sₖ Vₖᴴ) = kron(Uₖ) kron(sₖ) kron(Vₖ)ᴴ.
-
-    ``known`` keeps each factor's decomposition for other products that it is part of.
-    """
-
-    def decompose(F: Factor) -> tuple[Factor, Array, Factor]:
-        if (F, eps) not in known:
-            known[F, eps] = _svd(F, eps)
-        return known[F, eps]
-
-    left, singular, right = zip(*_each(decompose, term.factors), strict=True)
-    U, V = kronecker(left), kronecker(right)
-    values = term.scale * reduce(np.multiply.outer, singular).ravel()
-    return spectral("direct-svd", values, U._forward, U._backward, V._forward)
-
-
-def by_qr(term: Term, eps: float) -> Factorization | None:
-    """Invert each factor by QR, which is cheaper and enough without damping or a bound.
-
-    Explicit inverses leave a residual of eps times the condition, for refinement to remove. So
-    this declines an ill-conditioned product, and one that QR does not show to have full rank.
-    """
-    found = _each(lambda F: _pseudoinverse(F, eps), term.factors)
-    inverses = [inverse for inverse, _ in found if inverse is not None]
-    if not (term.scale and math.prod(condition for _, condition in found) < 1e12):
+def by_inverses(term: Term, eps: float) -> Factorization | None:
+    """Invert each factor, which is enough without damping or a bound."""
+    if not term.scale:
         return None
-    return Factorization("direct-qr", kronecker(inverses, 1 / term.scale)._forward)
+    found = _each(lambda F: inverses.pseudoinverse(F, eps), term.factors)
+    forward = Stages([each.factor for each in found], 1 / term.scale)
+    return Factorization(
+        "direct-product",
+        forward.run,
+        lambda z: forward.H.run(z),
+        unique=math.prod(each.rank for each in found) == math.prod(term.dims),
+        close_call=any(each.close_call for each in found),
+        amplification=math.prod(each.amplification for each in found) / abs(term.scale),
+        sensitivity=eps * sum(each.condition for each in found),
+    )
+
+
+def by_svd(term: Term, eps: float) -> Factorization:
+    """Diagonalise the product: kron(Uₖ sₖ Vₖᴴ) = kron(Uₖ) kron(sₖ) kron(Vₖ)ᴴ."""
+
+    def decompose(F: Factor) -> tuple[Factor, Array, Factor, bool, float]:
+        if isinstance(F, Identity | Scaling):
+            return Identity(F.shape[0]), inverses.diagonal(F, eps), Identity(F.shape[0]), False, 1
+        U, s, V, close_call, condition = inverses.decompose(F, eps)
+        return Dense(U), s, Dense(V), close_call, condition
+
+    left, singular, right, close, conditions = zip(*_each(decompose, term.factors), strict=True)
+    U, V = Stages(left), Stages(right)
+    values = term.scale * reduce(np.multiply.outer, singular).ravel()
+    spectrum = Spectrum.of(values, U.run, U.H.run, V.run, V.H.run)
+    unique = len(spectrum.values) == math.prod(term.dims)
+    found = spectral("direct-svd", spectrum, unique=unique, close_call=any(close))
+    return found._replace(sensitivity=eps * sum(conditions))
 
 
 def _each(decompose: Callable[[Factor], T], factors: Sequence[Factor]) -> list[T]:
@@ -59,31 +66,3 @@ def _each(decompose: Callable[[Factor], T], factors: Sequence[Factor]) -> list[T
 
 def _equal(F: Factor, G: Factor) -> bool:
     return isinstance(F, Dense) and isinstance(G, Dense) and np.array_equal(F.matrix, G.matrix)
-
-
-def _svd(F: Factor, eps: float) -> tuple[Factor, Array, Factor]:
-    n = F.shape[1]
-    if isinstance(F, Identity | Scaling):
-        s = F.right(np.ones(n))
-        s = np.where(abs(s) > cutoff(n, eps) * abs(s).max(initial=0), s, 0)
-        return Identity(n), s, Identity(n)
-    U, s, V = truncated_svd(F.dense(), eps)
-    return Dense(U), s, Dense(V)
-
-
-def _pseudoinverse(F: Factor, eps: float) -> tuple[Factor | None, float]:
-    """Return the pseudoinverse and a bound on the condition, which is infinite if QR fails."""
-    if isinstance(F, Identity):
-        return F, 1.0
-    if F.shape[0] < F.shape[1]:
-        inverse, condition = _pseudoinverse(F.H, eps)
-        return inverse and inverse.H, condition
-    if isinstance(F, Scaling):
-        s = _svd(F, eps)[1]
-        return (Scaling(1 / s), 1.0) if s.all() else (None, math.inf)
-    matrix = F.dense()
-    found = None if is_hermitian(matrix) else full_rank_qr(matrix, eps)  # eigh is as cheap
-    if found is None:
-        return None, math.inf
-    Q, W, condition = found
-    return Dense(W @ Q.conj().T), condition

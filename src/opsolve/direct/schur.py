@@ -1,4 +1,4 @@
-"""Two square terms on one unknown, A X B + C X D = E: Sylvester, Lyapunov, Stein and the rest.
+"""Inverting A X B + C X D by triangular forms (Bartels and Stewart, 1972).
 
 The pencils (A, C) and (Bᵀ, Dᵀ) are balanced and then made triangular, by a Schur form where one
 member is the identity and by QZ otherwise.
@@ -14,11 +14,12 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import Array, Function
-from ..krylov.space import SERIAL
-from ..operators.base import Operator
+from ..forms.balancing import EVEN, balance, spread
+from ..forms.sizes import of_matrix
 from ..operators.factors import Identity
 from . import triangular
-from .base import NOISE, Factorization, Inverse, cutoff, equilibrate, frobenius, inverted
+from .base import Factorization, by_parts, frobenius
+from .regularity import unit_noise
 from .terms import Term
 
 
@@ -35,63 +36,70 @@ class Pencil(NamedTuple):
         return Pencil(self.into.conj(), (first, second), self.back.conj())
 
 
-def factorize(
-    first: Term, second: Term, basis: Operator | None, eps: float
-) -> Factorization | None:
-    """Factorise, unless the equation may be singular. ``basis`` gives a structure's coordinates."""
-    inverse = invert(first, second, eps)
-    return inverse and inverted("direct-schur", inverse.forward, basis)
+class Reduction:
+    """The triangular equation, and the way to it and back."""
 
+    def __init__(self, first: Term, second: Term) -> None:
+        if not isinstance(first.factors[1], Identity):  # Sylvester's form has A X first
+            first, second = second, first
+        pencils = [
+            [None if isinstance(F, Identity) else F.dense() for F in pencil]
+            for pencil in zip(first.factors, second.factors, strict=True)
+        ]
+        identities = [[M is None for M in pencil] for pencil in pencils]
+        is_sylvester = identities == [[False, True], [True, False]]
+        scalars, factors = (first.scale, second.scale), first.factors + second.factors
+        self._is_real = np.isrealobj(scalars) and all(F.dtype.kind == "f" for F in factors)
+        real = is_sylvester and self._is_real  # LAPACK solves with 2×2 blocks only in that form
+        self.dtype, self._shape = np.dtype(float if real else complex), first.dims
 
-def invert(first: Term, second: Term, eps: float) -> Inverse | None:
-    """Return the inverse, if a condition estimate of the balanced equation shows that it exists."""
-    if not isinstance(first.factors[1], Identity):  # Sylvester's form has A X first
-        first, second = second, first
-    members = list(zip(first.factors, second.factors, strict=True))
-    ones = [[isinstance(F, Identity) for F in pencil] for pencil in members]
-    sylvester = ones == [[False, True], [True, False]]
-    matrices = [
-        [None if isinstance(F, Identity) else F.dense() for F in pencil] for pencil in members
-    ]
-    scalars = first.scale, second.scale
-    real_operator = np.isrealobj(scalars) and all(
-        F.dtype.kind == "f" for F in first.factors + second.factors
-    )
-    real = sylvester and real_operator  # LAPACK solves with 2×2 blocks only in that form
+        left = _reduce(pencils[0][0], pencils[0][1], first.dims[0], real)
+        right = _reuse(left, *pencils) or _reduce(pencils[1][0], pencils[1][1], first.dims[1], real)
+        self._terms = [
+            _scaled(c, S, T, first.dims)
+            for c, S, T in zip(scalars, left.forms, right.forms, strict=True)
+        ]
+        into, back = (left.into, right.into), (left.back, right.back)
+        self._is_even = all(spread(abs(M).max(axis=1)) <= EVEN for M in back)
+        into_H, back_H = ([M.conj().T for M in side] for side in (into, back))
+        self.inverse = Factorization(
+            "direct-schur",
+            self._solver(triangular.solve, into, back),
+            self._solver(triangular.solve_adjoint, back_H, into_H),
+        )
 
-    left = _reduce(matrices[0][0], matrices[0][1], first.dims[0], real, eps)
-    right = _reuse(left, *matrices) or _reduce(
-        matrices[1][0], matrices[1][1], first.dims[1], real, eps
-    )
-    terms = [
-        _scaled(c, S, T, first.dims)
-        for c, S, T in zip(scalars, left.forms, right.forms, strict=True)
-    ]
-    dtype, shape = np.dtype(float if real else complex), first.dims
-    if not _is_regular(terms, shape, dtype, eps):
-        return None
+    def _solver(self, solve: Callable[..., Array], before: Any, after: Any) -> Function:
+        terms, shape, dtype, is_real = self._terms, self._shape, self.dtype, self._is_real
 
-    def solver(solve: Callable[..., Array], before: Any, after: Any) -> Function:
         def apply(r: Array) -> Array:
-            if real and np.iscomplexobj(r):
-                return apply(r.real) + 1j * apply(r.imag)
             F = triangular.transform(before[0], r.reshape(shape).astype(dtype), before[1])
             X = triangular.transform(after[0], solve(terms, F), after[1]).ravel()
-            return X.real if real_operator and np.isrealobj(r) else X
+            return X.real if is_real and np.isrealobj(r) else X
 
-        return apply
+        return by_parts(apply) if dtype.kind == "f" else apply
 
-    into, back = (left.into, right.into), (left.back, right.back)
-    into_H, back_H = ([M.conj().T for M in side] for side in (into, back))
-    return Inverse(
-        solver(triangular.solve, into, back), solver(triangular.solve_adjoint, back_H, into_H)
-    )
+    def clearly_regular(self, eps: float) -> Factorization | None:
+        """Return the inverse if its condition in the norm is so modest that no doubt remains.
+
+        Gaps between eigenvalues say nothing about a nonnormal equation. But for G of unit variance
+        ‖L⁻¹ G‖ is about ‖L⁻¹‖_F, and misses ‖L⁻¹‖₂ by a factor t only with a probability near 1/t.
+        """
+        size = sum(math.prod(map(_norm_bound, term)) for term in self._terms)
+        if _is_definite(self._terms, 10 * math.sqrt(max(self._shape)) * eps * size):
+            (S, _), (_, T) = self._terms
+            growth = frobenius(size / np.add.outer(S.diagonal(), T.diagonal()))
+        else:
+            G = unit_noise(math.prod(self._shape), self.dtype, 0).reshape(self._shape)
+            growth = frobenius(triangular.solve(self._terms, size * G))
+            if not 0 < growth * eps < 1e-6:
+                return None
+        return self.inverse._replace(amplification=growth / size if self._is_even else None)
 
 
-def _reduce(F: Array | None, G: Array | None, order: int, real: bool, eps: float) -> Pencil:
+def _reduce(F: Array | None, G: Array | None, order: int, real: bool) -> Pencil:
     if F is not None and G is not None:
         sizes = abs(F) / (abs(F).max() or 1) + abs(G) / (abs(G).max() or 1)
-        rows, columns = equilibrate(sizes, NOISE * eps * 2)
+        rows, columns = balance(of_matrix(sizes), rows_first=True)
         balanced = (rows[:, None] * M * columns for M in (F, G))
         S, T, Q, Z = scipy.linalg.qz(*balanced, output="complex", check_finite=False)
         return Pencil(Q.conj().T * rows, (S, T), columns[:, None] * Z)
@@ -128,24 +136,6 @@ def _scaled(c: complex, S: Any, T: Any, dims: tuple[int, ...]) -> tuple[Any, Any
     if T is not None:
         return S, c * T
     return c * (np.eye(dims[0]) if S is None else S), T
-
-
-def _is_regular(terms: triangular.Terms, shape: tuple[int, ...], dtype: Any, eps: float) -> bool:
-    """Estimate the condition. Gaps between eigenvalues say nothing about a nonnormal equation.
-
-    For G of unit variance ‖L⁻¹ G‖ is about ‖L⁻¹‖_F, and misses ‖L⁻¹‖₂ by a factor t with a
-    probability near 1/t. Where that could matter, one solve with the adjoint removes the chance.
-    """
-    size = sum(math.prod(_norm_bound(M) for M in term) for term in terms)
-    limit = 0.1 / cutoff(max(shape), eps)
-    if _is_definite(terms, size / limit):
-        return True
-    G = SERIAL.random(math.prod(shape), dtype).reshape(shape) * math.sqrt(12)
-    Y = triangular.solve(terms, size * G)
-    growth = frobenius(Y)
-    if growth < 1e-6 * limit or not 0 < growth < math.inf:
-        return 0 < growth < math.inf
-    return frobenius(triangular.solve_adjoint(terms, Y * (size / growth))) < limit
 
 
 def _is_definite(terms: triangular.Terms, margin: float) -> bool:

@@ -16,10 +16,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array
 from ..krylov.space import SERIAL, norm
-from ..operators.base import Operator
-from .base import Factorization, cutoff, frobenius, inverted
+from .base import Factorization, frobenius
 from .terms import Term, sides
 
 #: Below this order a Schur form is cheap, and it has the advantage of balancing.
@@ -51,44 +50,52 @@ class _Sides(NamedTuple):
     def apply(self, X: Array) -> Array:
         return self.F @ X @ self.G.T
 
+    def apply_adjoint(self, X: Array) -> Array:
+        return self.F.conj().T @ X @ self.G.conj()
+
 
 class _Splitting(NamedTuple):
-    """L(X) = C, written as X = start(C) + c T(X)."""
+    """L(X) = C, written as X = a W(C) + c T(X). If W is None, it is the identity."""
 
-    start: Function
+    a: complex
+    W: _Sides | None
     c: complex
     T: _Sides
-    #: About ‖L‖ ‖start‖.
+    #: About ‖L‖ ‖a W‖.
     condition: float
 
 
-def factorize(
-    first: Term, second: Term, basis: Operator | None, eps: float
-) -> Factorization | None:
-    """Factorise, if a few factors suffice and they show that the condition is modest."""
+def invert(first: Term, second: Term, eps: float) -> Factorization | None:
+    """Invert, if a few factors suffice and they show that the condition is modest."""
     found = _split(first, second) if max(first.dims) >= MIN_ORDER else None
     if found is None:
         return None
-    start, c, T, condition = found
+    a, W, c, T, condition = found
     if not abs(c) * T.product(lambda M: abs(_ritz_values(M)).max()) < _RADIUS:
         return None
     factors: list[tuple[complex, _Sides]] = []
 
     def solve(r: Array) -> Array:
-        X = start(r.reshape(first.dims))
+        X = a * (W.apply(r.reshape(first.dims)) if W else r.reshape(first.dims))
         for c, T in factors:
             X = X + c * T.apply(X)
         return X.ravel()
 
+    def adjoint(z: Array) -> Array:
+        X = z.reshape(first.dims)
+        for c, T in factors:
+            X = X + c.conjugate() * T.apply_adjoint(X)
+        return a.conjugate() * (W.apply_adjoint(X) if W else X).ravel()
+
     for _ in range(_FACTORS):
         c, T = c * T.product(frobenius), T.each(_normalized)
         condition *= 1 + abs(c) * T.product(_spectral_norm)
-        if not condition < min(1e8, 0.01 / cutoff(max(first.dims), eps)):
+        if not condition < min(1e8, 0.005 / (math.sqrt(max(first.dims)) * eps)):
             break
         factors.append((c, T))
         c *= c
         if abs(c) < 100 * eps:  # it bounds the next power, which is the relative error
-            return inverted("direct-smith", solve, basis)
+            return Factorization("direct-smith", solve, adjoint, condition=condition)
         T = T.each(lambda M: M @ M)
     return None
 
@@ -107,7 +114,7 @@ def _stein(a: complex, b: complex, T: _Sides) -> _Splitting | None:
     """Split a X + b T(X)."""
     if not a:
         return None
-    return _Splitting(lambda C: C / a, -b / a, T, 1 + abs(b / a) * T.product(_spectral_norm))
+    return _Splitting(1 / a, None, -b / a, T, 1 + abs(b / a) * T.product(_spectral_norm))
 
 
 def _sylvester(AB: _Sides) -> _Splitting | None:
@@ -127,7 +134,7 @@ def _sylvester(AB: _Sides) -> _Splitting | None:
         return None
     condition = sum(AB.each(_spectral_norm)[:2]) / abs(2 * p) * W.product(_spectral_norm)
     T = W.each(lambda M: np.eye(len(M)) - M)
-    return _Splitting(lambda C: W.apply(C) / (2 * p), 1, T, condition)
+    return _Splitting(1 / (2 * p), W, 1, T, condition)
 
 
 def _ritz_values(M: Array) -> Array:

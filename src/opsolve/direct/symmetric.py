@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from .._arrays import Array, Function
 from ..operators.base import Operator
-from .base import Factorization, cutoff
+from .base import Factorization
 from .pair import diagonalize
 from .terms import Term, unit
 
@@ -38,16 +38,26 @@ def factorize(
     if W.shape[1] < n or weights.min() < 1e-13:  # eigh cannot resolve a smaller weight
         return None
     # Rounding in A or B can lift a zero weight to about this.
-    if math.sqrt(weights.min()) < 3 * cutoff(n, eps) * _condition(W, condition):
+    if math.sqrt(weights.min()) < 6 * math.sqrt(n) * eps * _condition(W, condition):
         return None
     constrain = _constraint(W, star(W), weights, fixed) if fixed.any() else None
 
+    def normal(G: Array) -> Array:
+        Z = (G + sign * star(G)) / (2 * weights)
+        return constrain(Z) if constrain else Z
+
     def solve(r: Array) -> Array:
         G = AW.conj().T @ r.reshape(len(AW), len(BW)) @ star(BW).conj().T / scale
-        Z = (G + sign * star(G)) / (2 * weights)
-        return basis._backward((W @ (constrain(Z) if constrain else Z) @ star(W)).ravel())
+        return basis._backward((W @ normal(G) @ star(W)).ravel())
 
-    return Factorization("direct-symmetric", solve)
+    def adjoint(z: Array) -> Array:
+        G = W.conj().T @ basis._forward(z).reshape(n, n) @ star(W).conj().T
+        return (AW @ normal(G) @ star(BW)).ravel() / scale.conjugate()
+
+    # Without the fixed entries, which only lower it.
+    lengths = np.linalg.norm(W, axis=0) ** 2
+    amplification = math.sqrt(lengths @ (0.5 / weights) @ lengths) / abs(scale)
+    return Factorization("direct-symmetric", solve, adjoint, amplification=amplification)
 
 
 def _condition(W: Array, bound: float) -> float:

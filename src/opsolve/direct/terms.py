@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
 from .._shapes import Shape
+from ..forms.sizes import Measure
 from ..operators.base import Operator
 from ..operators.block import Block, MultiSandwich
-from ..operators.composite import Product, Sum
+from ..operators.composite import Product, Sum, total
 from ..operators.factors import Factor, Identity, Scaling, from_matrix
 from ..operators.kronecker import Kronecker, ModeProduct, Sandwich
-from .base import frobenius
 
 #: A longer sum is left to the Krylov methods.
 MAX_TERMS = 64
@@ -92,11 +91,8 @@ def sides(first: Term, second: Term) -> tuple[Term, Term] | None:
     return (left[0], right[0]) if len(left) == len(right) == 1 else None
 
 
-def collect(terms: list[Term]) -> tuple[list[Term], float]:
-    """Add up the terms A X of a sum on one matrix, and the terms X B; c X joins one of them.
-
-    Also return the factor by which cancellation has magnified the data's rounding errors.
-    """
+def collect(terms: list[Term]) -> list[Term]:
+    """Add up the terms A X of a sum on one matrix, and the terms X B; c X joins one of them."""
     lefts: list[Term] = []
     rights: list[Term] = []
     shifts: list[Term] = []
@@ -114,19 +110,19 @@ def collect(terms: list[Term]) -> tuple[list[Term], float]:
     for axis, group in enumerate((lefts, rights)):
         if len(group) > 1:
             factors = list(group[0].factors)
-            factors[axis] = from_matrix(
-                sum(term.scale * term.factors[axis].dense() for term in group)
-            )
+            factors[axis] = _added([(term.scale, term.factors[axis]) for term in group])
             group[:] = [Term(1, tuple(factors))]
-    collected = lefts + rights + rest
-    if len(collected) == len(terms):
-        return collected, 1.0
-    before, after = (sum(map(_size, group)) for group in (terms, collected))
-    return collected, max(before / after, 1.0) if after else 1.0
+    return lefts + rights + rest
 
 
-def _size(term: Term) -> float:
-    return abs(term.scale) * math.prod(F.frobenius or frobenius(F.dense()) for F in term.factors)
+def _added(members: list[tuple[complex, Factor]]) -> Factor:
+    matrix = total(c * F.dense() for c, F in members)
+    sizes = total(abs(c) * Measure().dense(F) for c, F in members)
+    added = from_matrix(matrix)
+    if isinstance(added, Identity):
+        added = Scaling(np.ones(len(matrix)))
+    added.summands = sizes.diagonal() if isinstance(added, Scaling) else sizes
+    return added
 
 
 def unit(F: Factor) -> tuple[Array, float]:

@@ -85,8 +85,8 @@ def _cut(matrices: Sequence[Array | None], order: int) -> int:
 def _small(terms: Terms, F: Array) -> Array:
     if found := sylvester_form(terms):
         S, T = found
-        Y, scale, _ = get_lapack_funcs("trsyl", (S, T, F))(S, T.conj(), F, tranb="C")
-        return Y / scale
+        Y, scale, perturbed = get_lapack_funcs("trsyl", (S, T, F))(S, T.conj(), F, tranb="C")
+        return Y / (0 if perturbed else scale)  # LAPACK puts a small number for a zero pivot
 
     # Column j is a triangular system, once the later columns are known.
     (S1, T1), (S2, T2) = terms

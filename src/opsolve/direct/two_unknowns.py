@@ -7,10 +7,16 @@ and C, and between those of Bᵀ and Dᵀ, give that part of E.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from .._arrays import Array, Function
-from .base import EPS, Factorization, cutoff, truncated_svd
+from .._arrays import EPS, Array, Function
+from ..forms.balancing import is_even
+from ..forms.sizes import of_matrix
+from ..operators.factors import Dense
+from .base import Factorization
+from .inverses import decompose
 from .pair import diagonalize
 from .terms import Term, unit
 
@@ -30,12 +36,17 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
     right = diagonalize(BT.conj().T, DT.conj().T, eps)
     weights = abs(p) ** 2 * np.outer(left.c, right.c) + abs(q) ** 2 * np.outer(left.s, right.s)
 
-    rounding = cutoff(max(*A.shape, *BT.shape, *C.shape, *DT.shape), eps)
+    order = max(*A.shape, *BT.shape, *C.shape, *DT.shape)
+    rounding = max(order * EPS, 2 * math.sqrt(order) * eps)
     noise = rounding * (left.condition + right.condition)
     null = weights < _RESOLVED + noise**2
     if rounding * left.condition * right.condition > 0.1 or (weights[null] > noise**2).any():
         return None
     if null.any() and noise**2 > _RESOLVED + 1e3 * eps:
+        return None
+    # The ranks above are judged in the norm, which cannot see a small row or column.
+    rank = int((~null).sum())
+    if rank < len(A) * len(BT) and not all(is_even(of_matrix(abs(M))) for M in (A, BT, C, DT)):
         return None
     project = _projection(A, BT, C, DT, eps) if null.any() else np.asarray
     if project is None:
@@ -48,7 +59,20 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
         X, Y = left.PW @ Z @ right.PW.T, left.QW @ Z @ right.QW.T
         return np.concatenate([p.conjugate() * X.ravel(), q.conjugate() * Y.ravel()])
 
-    return Factorization("direct-two-unknowns", solve)
+    def adjoint(z: Array) -> Array:
+        X, Y = np.split(z, [math.prod(first.dims)])
+        Z = p * left.PW.conj().T @ X.reshape(first.dims) @ right.PW.conj()
+        Z = Z + q * left.QW.conj().T @ Y.reshape(second.dims) @ right.QW.conj()
+        return project(left.W @ (Z / weights / scale) @ right.W.T).ravel()
+
+    lengths = [np.linalg.norm(side.W, axis=0) ** 2 for side in (left, right)]
+    return Factorization(
+        "direct-two-unknowns",
+        solve,
+        adjoint,
+        unique=rank == math.prod(first.dims) + math.prod(second.dims),
+        amplification=math.sqrt(lengths[0] @ (1 / weights) @ lengths[1]) / scale,
+    )
 
 
 def _projection(A: Array, BT: Array, C: Array, DT: Array, eps: float) -> Function | None:
@@ -78,7 +102,7 @@ def _projection(A: Array, BT: Array, C: Array, DT: Array, eps: float) -> Functio
 
 def _principal_vectors(P: Array, Q: Array, eps: float) -> tuple[Array, Array, Array]:
     """Return a basis of P's range, principal vectors of Q's, and their cosines with P's."""
-    Up, Uq = truncated_svd(P, eps)[0], truncated_svd(Q, eps)[0]
+    Up, Uq = decompose(Dense(P), eps).U, decompose(Dense(Q), eps).U
     overlap = Up.conj().T @ Uq
     _, V = np.linalg.eigh(overlap.conj().T @ overlap)
     return Up, Uq @ V, np.linalg.norm(overlap @ V, axis=0)

@@ -26,7 +26,8 @@ def solve(
     """Solve one or several linear matrix equations together, in the least-squares sense.
 
     The squared residuals of all equations are summed, and so are the squared norms of all unknowns.
-    To trust one equation more, multiply both its sides by a number.
+    To trust one equation more, multiply both its sides by a number. If the equations can be met
+    exactly, such weights do not change the answer.
 
     Parameters
     ----------

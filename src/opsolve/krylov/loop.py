@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from .._arrays import Array
+from .projected import singular_value
 from .space import NotFiniteError, Space
 from .step import Status, Step, Steps, Stopping
 
@@ -47,6 +51,7 @@ class Loop:
         self._calls_back = bool(space.largest(callback is not None))
         self.misfits: list[float] = []
         self.gradients: list[float] = []
+        self._bidiagonal: list[float] = []
 
     @property
     def iterations(self) -> int:
@@ -57,6 +62,11 @@ class Loop:
         """Add an entry to the history."""
         self.misfits.append(misfit)
         self.gradients.append(gradient)
+
+    def smallest_singular_value(self, since: int) -> float:
+        """Return the least that the run has seen which began after this many steps."""
+        entries = np.abs(self._bidiagonal[2 * since : -1])
+        return singular_value(entries, 0) if entries.size else math.inf
 
     def run(self, steps: Steps, stopping: Stopping, maxiter: int) -> tuple[Step | None, Status]:
         """Take steps until one ends the run, and return the last good one with the reason."""
@@ -72,6 +82,7 @@ class Loop:
                     return step, Status.STALLED
                 step = following
                 self.record(step.misfit, step.gradient)
+                self._bidiagonal += step.column[:2]
                 if self._bar is not None:
                     self._bar.set_postfix_str(f"residual {step.misfit:.3e}", refresh=False)
                     self._bar.update()

@@ -16,6 +16,7 @@ import math
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal, lapack
 
+from .._arrays import Array
 from .secular import Curve, Point
 from .space import norm
 from .step import Step
@@ -64,11 +65,17 @@ class Projected(Curve):
         return abs(rho * (theta * float(point.h[-1])))
 
     def extent(self) -> tuple[float, float]:
-        # With μ = 0 the matrix has the eigenvalues ±σ.
-        k, off = self.order, self._off[: 2 * self.order - 1]
-        scale = float(off.max())
-        low, high = (
-            eigvalsh_tridiagonal(np.zeros(2 * k), off / scale, select="i", select_range=(i, i))[0]
-            for i in (k, 2 * k - 1)
-        )
-        return scale * max(float(low), 1e-16 * float(high)), scale * float(high)
+        off = self._off[: 2 * self.order - 1]
+        smallest, largest = singular_value(off, 0), singular_value(off, self.order - 1)
+        return max(smallest, 1e-16 * largest), largest
+
+
+def singular_value(entries: Array, index: int) -> float:
+    """Return a singular value, counted from the smallest, of the bidiagonal ρ₁, θ₁, …, ρₖ."""
+    # With μ = 0 the matrix above has the eigenvalues ±σ.
+    order, scale = (len(entries) + 1) // 2, float(entries.max())
+    place = order + index
+    values = eigvalsh_tridiagonal(
+        np.zeros(2 * order), entries / scale, select="i", select_range=(place, place), tol=1e-30
+    )
+    return scale * float(values[0])

@@ -124,6 +124,8 @@ class Stopping:
     reference: float
     #: The size of L before any cancellation in it, to which its rounding errors are relative.
     magnitude: float
+    #: If the residual is that of a reweighted system, the true one must also come down to this.
+    misfit_bound: float = math.inf
 
     @cached_property
     def residual_bound(self) -> float:
@@ -137,7 +139,9 @@ class Stopping:
 
     def verdict(self, step: Step) -> Status | None:
         """Return the test that the estimates pass, if any."""
-        if step.residual <= self.residual_bound:
+        if step.residual <= self.residual_bound and (
+            step.misfit <= self.misfit_bound or step.residual <= self.eps * self.reference
+        ):
             return Status.SOLVED
         if step.exhausted or step.gradient <= self.gradient_bound(
             step.norm_lower_bound, step.residual

@@ -88,6 +88,9 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
         else partial(arrays.present, space, shapes=shapes, layouts=layouts),
         magnitude=op._magnitude,
         trusted=op._magnitude is not None,
+        equations=list(
+            map(_shapes.size, _shapes.parts(slabs.local_shapes(space, op.output_shape)))
+        ),
     )
 
 

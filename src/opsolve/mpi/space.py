@@ -20,7 +20,7 @@ class MPISpace(Space):
     def __init__(self, comm: Any) -> None:
         self.comm, self.rank, self.ranks = comm, comm.Get_rank(), comm.Get_size()
 
-    def total(self, value: float) -> float:
+    def total(self, value: T) -> T:
         return self.comm.allreduce(value)
 
     def largest(self, value: float) -> float:

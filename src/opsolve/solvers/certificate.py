@@ -1,10 +1,16 @@
-"""Earning ``converged``: every method's answer is judged here, by recomputation."""
+"""Earning ``converged``: every method's answer is judged here, by recomputation.
+
+An answer must be feasible, and pass one of two tests in the norm: a small residual, or a small
+gradient. If the tolerances are the default and the problem is uneven, it must also pass one of
+their balanced forms, which take each row and each column against its own size.
+"""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+
+import numpy as np
 
 from .._arrays import Array
 from ..krylov.step import CONVERGED, Status
@@ -18,7 +24,7 @@ class Candidate:
         self, problem: Problem, z: Array, extra: float = 0.0, norm_lower_bound: float = 0.0
     ) -> None:
         """Take the multiplier beyond the given damping, and any known lower bound on ‖L‖."""
-        self._problem, self._extra, self._norm_lower_bound = problem, extra, norm_lower_bound
+        self.problem, self.extra, self.norm_lower_bound = problem, extra, norm_lower_bound
         norm = problem.space.norm
         self.z, self.x = z, problem.lift(z)
         self.r = problem.residual(self.x)
@@ -27,79 +33,155 @@ class Candidate:
         damp = math.sqrt(extra) if problem.options.damping_rule else problem.damp
         #: The norm of the damped system's residual.
         self.residual = math.hypot(self.misfit, damp * self.size if self.size else 0)
-        self._extent = self.size if problem.centre is None else max(self.size, norm(self.x))
+        #: The larger of ‖z‖ and ‖x‖, to which their rounding errors are relative.
+        self.extent = self.size if problem.centre is None else max(self.size, norm(self.x))
+
+    def gradient(self) -> Array:
+        """Return g = Lᴴ r − λ z."""
+        g = self.problem.L.adjoint(self.r)
+        return g - self.multiplier * self.problem.coordinates(self.x) if self.multiplier else g
 
     @cached_property
     def optimality(self) -> float:
-        """The norm of the Lagrangian's gradient."""
-        problem = self._problem
-        if math.isinf(self.multiplier):
-            return 0.0
-        gradient = problem.L.adjoint(self.r)
-        if self.multiplier:
-            gradient = gradient - self.multiplier * problem.coordinates(self.x)
-        return problem.space.norm(gradient)
+        """‖g‖."""
+        return 0.0 if math.isinf(self.multiplier) else self.problem.space.norm(self.gradient())
 
-    def noise(self, norm_lower_bound: float = 0.0) -> float:
-        """Bound the rounding error in the recomputed residual."""
-        stopping = self._problem.stopping
-        size = (
-            max(norm_lower_bound, self._norm_lower_bound, stopping.magnitude) * self._extent
-            + stopping.reference
-        )
-        return self._problem.rounding * size
+    @property
+    def operator_size(self) -> float:
+        """‖L‖ as far as it is known, or the size of its terms if they cancel."""
+        return max(self.norm_lower_bound, self.problem.stopping.magnitude)
 
-    def judge(self, claim: Status, *, rank_known: bool = False) -> Status:
-        """Return the status that this point has earned, given why its method stopped.
+    @property
+    def noise(self) -> float:
+        """ν = rounding · (‖L‖ ‖x‖ + ‖C‖), a bound on the error in the recomputed residual."""
+        problem = self.problem
+        return problem.rounding * (self.operator_size * self.extent + problem.stopping.reference)
 
-        The rounding error of a gradient, about eps ‖L‖² ‖x‖, hides an error of eps cond² in x. So
-        it is allowed for only if the method's own gradient test has passed. And an x that is
-        large enough excuses any residual, so the allowance has a cap, unless the method knows the
-        rank and cannot have divided by a rounding error.
-        """
-        if claim not in (*CONVERGED, Status.STALLED):
-            return claim
-        if not math.isfinite(self.residual + self.size):
-            return Status.NOT_FINITE
-        if not self._feasible():
-            return Status.STALLED
-        # The sharper ‖L‖ costs products, so it is a second thought.
-        return (
-            self._passes(claim, self._norm_lower_bound, rank_known)
-            or self._passes(
-                claim, max(self._norm_lower_bound, self._problem.norm_lower_bound), rank_known
-            )
-            or (Status.STALLED if math.isfinite(self.optimality) else Status.NOT_FINITE)
-        )
+    @cached_property
+    def summands(self) -> Array:
+        """The size of what each row of the residual adds up."""
+        return self.problem.scales.summands(self.x)
 
-    def _passes(self, claim: Status, norm_lower_bound: float, rank_known: bool) -> Status | None:
-        problem, stopping = self._problem, self._problem.stopping
-        capped = min(self.noise(norm_lower_bound), 1e-2 * stopping.reference)
-        if self.residual <= stopping.residual_bound + capped * (not self.multiplier):
-            return Status.SOLVED
-        noise = self.noise(norm_lower_bound) if rank_known else capped
-        if self.residual <= noise and rank_known and not self.multiplier:
-            return Status.MINIMISED
-        bound = stopping.gradient_bound(norm_lower_bound, self.residual)
-        if claim is Status.MINIMISED or (claim is Status.SOLVED and self.multiplier):
-            bound += max(norm_lower_bound, stopping.magnitude) * noise
-            bound += problem.rounding * self.multiplier * self._extent
-        return Status.MINIMISED if self.optimality <= bound else None
+    @cached_property
+    def row_sizes(self) -> Array:
+        """ρ, against which each row is judged."""
+        return self.problem.scales.row_sizes(self.z, self.summands)
 
-    def _feasible(self) -> bool:
-        """Tell whether z is in the ball, and on its boundary if the bound has a multiplier."""
-        problem = self._problem
-        slack = problem.rounding * problem.radius
-        if self._extra and not problem.options.damping_rule:
-            return self.size <= problem.radius + slack and (
-                self.size >= problem.radius * (1 - problem.stopping.rtol) - slack
-            )
-        return self.size <= problem.radius + slack
+    def balanced(self, r: Array) -> float:
+        """Return the root mean square of rᵢ / ρᵢ."""
+        return self.problem.scales.rms(_quotients(r, self.row_sizes))
 
 
-class Answer(NamedTuple):
-    """What one method made of a problem."""
+def is_feasible(point: Candidate) -> bool:
+    """Test ‖z‖ ≤ radius, and ‖z‖ ≥ (1 − rtol) radius if the bound has a multiplier."""
+    problem = point.problem
+    slack = problem.rounding * problem.radius
+    is_inside = point.size <= problem.radius + slack
+    if point.extra and not problem.options.damping_rule:
+        return is_inside and point.size >= problem.radius * (1 - problem.stopping.rtol) - slack
+    return is_inside
 
-    point: Candidate
-    status: Status
-    method: str
+
+def has_small_residual(point: Candidate, noise: float) -> bool:
+    """Test ‖r‖ ≤ max(rtol ‖C‖, atol) + noise."""
+    return point.residual <= point.problem.stopping.residual_bound + noise
+
+
+def has_small_gradient(point: Candidate, noise: float) -> bool:
+    """Test ‖g‖ ≤ max(rtol ‖L‖ ‖r‖, atol) + noise."""
+    bound = point.problem.stopping.gradient_bound(point.norm_lower_bound, point.residual)
+    return point.optimality <= bound + noise
+
+
+def has_small_balanced_residual(point: Candidate) -> bool:
+    """Test rms(rᵢ / ρᵢ) ≤ rtol + rounding. Any damping must be as small, beside every column."""
+    problem = point.problem
+    bound = problem.stopping.rtol + problem.rounding
+    is_undamped = math.sqrt(point.multiplier) <= bound * problem.scales.smallest_column
+    return is_undamped and point.balanced(point.r) <= bound
+
+
+def has_small_balanced_gradient(point: Candidate, *, resolved: bool) -> bool:
+    """Test rms(gⱼ / (rtol γⱼ + νⱼ)) ≤ 1, where γⱼ is the size of what gⱼ adds up.
+
+    νⱼ is what the rounding errors in r add to gⱼ. Those of a heavy row can drown all the light
+    rows. So νⱼ may exceed γⱼ / 10 only if the method has itself ``resolved`` the light ones.
+    """
+    problem, scales = point.problem, point.problem.scales
+    rows, columns = problem.shape
+    # Rounding errors are no part of γ. And a row that happens to be met counts as a typical one.
+    r = np.maximum(abs(point.r) - problem.rounding * point.row_sizes, 0)
+    levels = (scales.level(r, w) for w in (point.row_sizes, _quotients(1, point.row_sizes)))
+    r = np.maximum(r, np.minimum(*levels))
+    damping = math.sqrt(point.multiplier) * point.residual / math.sqrt(rows + columns)
+    sizes = scales.sizes.columns(r) + damping + point.multiplier * abs(point.z)
+    noise = problem.rounding * (
+        scales.sizes.columns(point.row_sizes) + point.multiplier * scales.rms(point.x)
+    )
+    # In the norm, rtol ‖L‖ ‖r‖ is this much more lenient when there are many rows to a column.
+    rtol = 4 * math.sqrt(max(rows / columns, 1)) * problem.stopping.rtol
+    bounds = rtol * sizes + (noise if resolved else np.minimum(noise, sizes / 10))
+    return scales.rms(_quotients(point.gradient(), bounds)) <= 1
+
+
+def judge(
+    point: Candidate, claim: Status, *, rank_known: bool = False, resolved: bool = False
+) -> Status:
+    """Return the status that a point has earned, given why its method stopped.
+
+    A method with ``rank_known`` cannot have divided by a rounding error. One that has ``resolved``
+    the light rows says so by its own estimates, which rounding does not drown.
+    """
+    status = judge_in_norm(point, claim, rank_known=rank_known)
+    if status in CONVERGED and needs_balancing(point.problem):
+        if has_small_balanced_residual(point):
+            return status
+        passes = has_small_balanced_gradient(point, resolved=resolved and claim in CONVERGED)
+        return Status.MINIMISED if passes else Status.STALLED
+    return status
+
+
+def needs_balancing(problem: Problem) -> bool:
+    """Tell whether the balanced tests apply."""
+    return problem.has_default_tolerances and not problem.scales.is_even
+
+
+def judge_in_norm(point: Candidate, claim: Status, *, rank_known: bool = False) -> Status:
+    """Do the part of `judge` that needs no sizes."""
+    if claim not in (*CONVERGED, Status.STALLED):
+        return claim
+    if not math.isfinite(point.residual + point.size):
+        return Status.NOT_FINITE
+    if not is_feasible(point):
+        return Status.STALLED
+    if status := _passed_in_norm(point, claim, rank_known):
+        return status
+    # A sharper ‖L‖ costs products, so it is a second thought.
+    point.norm_lower_bound = max(point.norm_lower_bound, point.problem.norm_lower_bound)
+    if status := _passed_in_norm(point, claim, rank_known):
+        return status
+    return Status.STALLED if math.isfinite(point.optimality) else Status.NOT_FINITE
+
+
+def _passed_in_norm(point: Candidate, claim: Status, rank_known: bool) -> Status | None:
+    # An x that is large enough has a rounding error that would excuse any residual.
+    modest_noise = min(point.noise, point.problem.stopping.reference / 100)
+    noise = point.noise if rank_known else modest_noise
+    is_damped = point.multiplier > 0
+    if has_small_residual(point, 0 if is_damped else modest_noise):
+        return Status.SOLVED
+    if not is_damped and has_small_residual(point, noise):
+        return Status.MINIMISED
+
+    # The gradient's rounding error hides an error of eps cond² in x. So it is allowed for only
+    # where the method's own test, which has no such error, has passed.
+    gradient_noise = 0.0
+    if claim is Status.MINIMISED or (claim is Status.SOLVED and is_damped):
+        from_damping = point.problem.rounding * point.multiplier * point.extent
+        gradient_noise = point.operator_size * noise + from_damping
+    return Status.MINIMISED if has_small_gradient(point, gradient_noise) else None
+
+
+def _quotients(v: Array | float, sizes: Array) -> Array:
+    """Divide, with zero where the size is zero: such a line has nothing to judge."""
+    return np.where(sizes > 0, v / sizes, 0)

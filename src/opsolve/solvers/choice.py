@@ -16,22 +16,22 @@ from ..direct import (
     eigen,
     preconditioners,
     product,
-    schur,
-    smith,
     symmetric,
+    two_terms,
     two_unknowns,
 )
-from ..direct.base import Factorization
+from ..direct.base import Factorization, within
 from ..direct.terms import collect, read_terms
 from ..krylov.loop import Loop
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..structures.entries import Fixed
 from ..structures.symmetries import Mirror
 from . import accelerated
-from .certificate import Answer
+from .balanced import iterate_balanced
 from .factorized import solve_with
 from .iterative import iterate
 from .problem import Problem
+from .worth import Answer
 
 T = TypeVar("T")
 #: A factorisation that has not been computed yet, and may still decline.
@@ -65,19 +65,21 @@ class Chooser:
         self.unknowns = len({term.unknown for term in self.terms})
         self.matrices = bool(self.terms) and len(self.terms[0].factors) == 2
         if self.unknowns == 1 < len(self.terms) and self.matrices and self._all(_is_affordable):
-            self.terms, cancellation = self._once("collect", partial(collect, self.terms))
-            self.eps *= cancellation
+            self.terms = self._once("collect", partial(collect, self.terms))
 
     # The rules. Each returns a plan if its method applies.
 
     def one_product(self) -> Plan | None:
         """A X B, or a tensor's mode products, on a free unknown."""
+        if len(self.terms) != 1 or self.basis or self.problem.regularized:
+            return None
+        return partial(product.by_inverses, self.terms[0], self.eps)
+
+    def one_product_in_diagonal_form(self) -> Plan | None:
+        """The same, with damping or a bound."""
         if len(self.terms) != 1 or self.basis:
             return None
-        by_svd = partial(product.by_svd, self.terms[0], self.eps, self.known)
-        if self.reusing or self.problem.regularized:
-            return by_svd
-        return lambda: product.by_qr(self.terms[0], self.eps) or by_svd()
+        return partial(product.by_svd, self.terms[0], self.eps)
 
     def symmetric_product(self) -> Plan | None:
         """A X B with a symmetric, skew or Hermitian X, and any fixed entries."""
@@ -119,10 +121,23 @@ class Chooser:
         """A X B + C X D, square. With a structure, only a free solution that has it will do."""
         if not self._two_square_terms() or self.damped:
             return None
-        arguments = self.terms[0], self.terms[1], self.basis, self.eps
-        return lambda: smith.factorize(*arguments) or schur.factorize(*arguments)
 
-    RULES = (one_product, symmetric_product, two_unknowns, two_hermitian_terms, two_terms)
+        def plan() -> Factorization | None:
+            found = two_terms.invert(self.terms[0], self.terms[1], self.eps)
+            if found and self.basis:
+                return within(found, self.op._forward, self.basis, self.eps)
+            return found
+
+        return plan
+
+    RULES = (
+        one_product,
+        one_product_in_diagonal_form,
+        symmetric_product,
+        two_unknowns,
+        two_hermitian_terms,
+        two_terms,
+    )
 
     # The order of attempts. The caller takes the first answer that converges.
 
@@ -142,7 +157,7 @@ class Chooser:
         if cheap and (short := self._compression()):
             yield accelerated.compressed(problem, method, loop, short)
         else:
-            yield iterate(problem, method, loop)
+            yield iterate_balanced(problem, method, loop)
         if unlimited:
             yield self._dense(LARGE_ENTRIES, above=SMALL_ENTRIES)
 
@@ -153,6 +168,8 @@ class Chooser:
 
     def prepare(self) -> None:
         """Compute what an undamped solve would try first."""
+        if plan := self._all(_is_affordable) and self.one_product_in_diagonal_form():
+            self._once("one_product_in_diagonal_form", plan)
         if not any(self._once(*plan) for plan in self._plans()):
             _ = self._dense(SMALL_ENTRIES) or (
                 self._all(_is_cheap) and (self._preconditioner() or self._compression())
@@ -170,14 +187,12 @@ class Chooser:
     def _dense(self, limit: int, above: int = -1) -> Answer | None:
         if not above < dense.entries(self.op, self.basis, self.dtype) <= limit:
             return None
-        arguments = (
-            self.op,
-            self.basis,
-            self.dtype,
-            self.problem.eps,
-            self.problem.stopping.magnitude,
-        )
-        return self._solve(("dense", partial(dense.factorize, *arguments)))
+        problem = self.problem
+        matrix = self._once("matrix", partial(dense.Matrix, self.op, self.basis, self.dtype))
+        if problem.regularized:
+            plan = partial(matrix.diagonalize, problem.eps, problem.stopping.magnitude)
+            return self._solve(("dense in diagonal form", plan))
+        return self._solve(("dense", partial(matrix.invert, problem.eps)))
 
     def _preconditioner(self) -> preconditioners.Preconditioner | None:
         plain = not (self.basis or self.problem.regularized)

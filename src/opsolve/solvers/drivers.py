@@ -71,7 +71,8 @@ def lstsq(
     rtol, atol : float, optional
         An iteration stops when its residual r and gradient g give ‖r‖ ≤ max(rtol ‖C‖, atol) or
         ‖g‖ ≤ max(rtol ‖L‖ ‖r‖, atol). ``rtol`` defaults to eps^(2/3): 3.7e-11, or 2.4e-5 in single
-        precision. With both zero it runs to rounding error. See :doc:`/accuracy`.
+        precision. With both zero it runs to rounding error. With both left alone, each row and
+        column must also pass against its own size. See :doc:`/accuracy`.
     maxiter : int, optional
         The most steps to take. The default is ten times the operator's smaller dimension, but
         between 5,000 and 50,000.
@@ -89,6 +90,8 @@ def lstsq(
     -----
     ConvergenceWarning
         If the result is not converged.
+    AccuracyWarning
+        If it is converged, but ``error_estimate`` is above 0.01 or the rank was a close call.
 
     See Also
     --------

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -58,6 +58,8 @@ class Inputs:
     trusted: bool = False
     preconditioner: Map | None = None
     explicit: Explicit | None = None
+    #: The lengths of the equations in `rhs`, if there are several.
+    equations: Sequence[int] = ()
 
 
 def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
@@ -110,6 +112,7 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         trusted=op._ours,
         preconditioner=M and as_map(M),
         explicit=Explicit(op, structures, basis),
+        equations=[_shapes.size(part) for part in _shapes.parts(op.output_shape)],
     )
 
 

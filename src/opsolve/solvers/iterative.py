@@ -1,26 +1,35 @@
-"""Running a Krylov method on a reduced problem, with any warm start or preconditioner."""
+"""Running a Krylov method on a system, until its answer passes the certificate."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from .._arrays import Array
+from ..direct.regularity import unit_noise
 from ..krylov.hybrid import Trace, hybrid
 from ..krylov.lanczos import conjugate_gradients
 from ..krylov.loop import Loop
 from ..krylov.lsmr import lsmr
 from ..krylov.lsqr import lsqr
 from ..krylov.space import Map
-from ..krylov.step import Recurrence, Status, Step, Steps, Stopping, leg
+from ..krylov.step import CONVERGED, Recurrence, Status, Step, Steps, Stopping
 from ..krylov.trust_region import trust_region
-from .certificate import Answer, Candidate
+from . import planted
+from .certificate import (
+    Candidate,
+    has_small_balanced_gradient,
+    has_small_balanced_residual,
+    judge,
+    needs_balancing,
+)
 from .damping import GCV
-from .problem import Problem, cast
+from .problem import Problem
+from .systems import System, in_precision
+from .worth import Answer, Worth, is_poor, relative
 
 RECURRENCES: dict[str, Recurrence] = {
     "lsqr": lsqr,
@@ -29,101 +38,214 @@ RECURRENCES: dict[str, Recurrence] = {
     "gltr": conjugate_gradients,
 }
 
-#: From a starting point, or None for zero, and a stopping test, to the steps.
-Run = Callable[[Array | None, Stopping], Steps]
+
+def plain_system(problem: Problem) -> System:
+    """Return the problem as it stands, with the user's preconditioner if there is one."""
+    M = problem.inputs.preconditioner
+    spread = problem.scales.spread if needs_balancing(problem) else 1.0
+    return System(problem.L, problem.b, M=M and in_precision(M), spread=spread)
 
 
 def iterate(
     problem: Problem,
     method: str,
     loop: Loop,
+    system: System | None = None,
     *,
     limit: int | None = None,
-    system: tuple[Map, Array] | None = None,
-    preconditioner: Map | None = None,
+    start: Array | None = None,
 ) -> Answer:
-    """Solve by one method, for at most ``limit`` steps, on the problem or an equivalent system."""
-    L, b = system or (problem.L, problem.b)
-    M = preconditioner or problem.inputs.preconditioner
-    recurrence = RECURRENCES[method]
+    """Solve by one method, for at most ``limit`` steps."""
+    return _Iteration(problem, method, loop, system or plain_system(problem), limit).solve(start)
 
-    def run(start: Array | None, stopping: Stopping) -> Steps:
-        if damping := problem.options.damping_rule:
-            traces = _traces(problem) if isinstance(damping, GCV) else []
-            return hybrid(recurrence, L, b, damping._choose, problem.radius, stopping, traces)
+
+class _Iteration:
+    """Run, judge, and start again from the result if the estimates were too hopeful."""
+
+    def __init__(
+        self, problem: Problem, method: str, loop: Loop, system: System, limit: int | None
+    ) -> None:
+        self.problem, self.method, self.loop, self.system = problem, method, loop, system
+        given = problem.options.maxiter
+        self.maxiter = loop.iterations + (limit or problem.default_maxiter)
+        if given is not None:
+            self.maxiter = min(given, self.maxiter) if limit else given
+        #: The smallest singular value that has been seen. The true one may be smaller.
+        self.smallest = system.smallest or math.inf
+
+    def solve(self, start: Array | None) -> Answer:
+        problem, system = self.problem, self.system
+        stopping = system.stopping(problem)
+        start = problem.start if start is None else start
+        restarts = 0 if problem.seeks_multiplier else 2
+        while True:
+            step, claim = self._run(start, stopping)
+            z, extra = step.form() if step else (problem.zeros() if start is None else start, 0.0)
+            # Keep the estimates, and let the recurrence's vectors go.
+            estimates = _Estimates(step) if step else _Estimates()
+            del step
+            is_inconsistent = system.P is not None and claim is Status.MINIMISED
+            point = Candidate(problem, z, extra, estimates.norm if system.is_plain else 0.0)
+            status = judge(
+                point,
+                Status.STALLED if is_inconsistent else claim,
+                resolved=system.P is None and self._has_resolved(estimates),
+            )
+            if status in CONVERGED:
+                return Answer(point, status, self.method, self._worth(point, estimates))
+            if status is not Status.STALLED or not restarts or is_inconsistent:
+                return Answer(point, status, self.method)
+            restarts -= 1
+            start, stopping = z, self._afresh(stopping, point, restarts)
+            del point
+
+    def _steps(self, start: Array | None, stopping: Stopping) -> Steps:
+        problem, recurrence, (L, b) = self.problem, RECURRENCES[self.method], self.system[:2]
+        if damping_rule := problem.options.damping_rule:
+            traces = _traces(problem) if isinstance(damping_rule, GCV) else []
+            return hybrid(recurrence, L, b, damping_rule._choose, problem.radius, stopping, traces)
         if math.isfinite(problem.radius):
             return trust_region(recurrence, L, b, problem.damp, problem.radius)
-        if start is None and M is None:
-            return recurrence(L, b, problem.damp)
-        return _corrections(problem, recurrence, L, b, start, M)
+        return self.system.steps(problem, recurrence, start)
 
-    restarts = 0 if problem.options.damping_rule or math.isfinite(problem.radius) else 2
-    return converge(problem, run, method, loop, limit, plain=M is None, restarts=restarts)
+    def _run(self, start: Array | None, stopping: Stopping) -> tuple[Step | None, Status]:
+        """Take steps until the test passes, and more if the answer is still not good enough."""
+        problem, loop = self.problem, self.loop
+        steps, began = self._steps(start, stopping), self.loop.iterations
+        step, claim = loop.run(steps, stopping, self.maxiter)
+        if step is None or claim not in CONVERGED:
+            return step, claim
+        self.smallest = min(self.smallest, loop.smallest_singular_value(began))
+        if self.system.P and claim is Status.MINIMISED:  # the equation cannot be met exactly
+            return step, claim
+        if needs_balancing(problem) and not _passes_balanced(Candidate(problem, *step.form())):
+            factor = 100 * max(self.system.spread, problem.scales.equation_spread)
+            maxiter = self.maxiter
+        elif self._wants_more_digits(step):
+            factor = 1e5
+            maxiter = min(self.maxiter, loop.iterations + 2 * (loop.iterations - began) + 100)
+        else:
+            return step, claim
+        steps = itertools.chain([step], steps)
+        step, again = loop.run(steps, self._tighter(stopping, 1 / factor), maxiter)
+        self.smallest = min(self.smallest, loop.smallest_singular_value(began))
+        return step, claim if again in (Status.MAXITER, Status.STALLED) else again
 
+    def _wants_more_digits(self, step: Step) -> bool:
+        """Tell whether the tolerance is ours to lower, and has left a poor answer."""
+        problem = self.problem
+        is_automatic = problem.options.method == "auto" and problem.has_default_tolerances
+        if problem.seeks_multiplier or not (is_automatic or needs_balancing(problem)):
+            return False
+        size = problem.space.norm(step.form()[0])
+        error = self._from_tolerance(_Estimates(step), self.smallest) / (size or math.inf)
+        return is_poor(problem, error)
 
-def converge(
-    problem: Problem,
-    run: Run,
-    name: str,
-    loop: Loop,
-    limit: int | None,
-    *,
-    plain: bool,
-    restarts: int,
-) -> Answer:
-    """Run, judge, and start again from the result if the estimates were too hopeful.
-
-    With ``plain``, the steps' gradients and norms are those of the problem itself.
-    """
-    given = problem.options.maxiter
-    maxiter = loop.iterations + (limit or problem.default_maxiter)
-    maxiter = maxiter if given is None else min(given, maxiter) if limit else given
-    stopping = problem.stopping if plain else replace(problem.stopping, magnitude=0.0)
-    start = problem.start
-    while True:
-        step, claim = loop.run(run(start, stopping), stopping, maxiter)
-        z, extra = step.form() if step else (problem.zeros() if start is None else start, 0.0)
-        norm_lower_bound = step.norm_lower_bound if step and plain else 0.0
-        del step  # and with it the recurrence's vectors
-        point = Candidate(problem, z, extra, norm_lower_bound)
-        status = point.judge(claim)
-        if status is not Status.STALLED or not restarts:
-            return Answer(point, status, name)
-        restarts -= 1
-        start, stopping = z, replace(stopping, rtol=stopping.rtol * 1e-3 * restarts, atol=0)
-        del point
-
-
-def _corrections(
-    problem: Problem, recurrence: Recurrence, L: Map, b: Array, start: Array | None, M: Map | None
-) -> Steps:
-    """Solve for w in z = start + M w. The damping is on z, so it becomes rows: [L; damp I] M."""
-    space, damp, rows = L.space, problem.damp, len(b)
-    z0 = problem.zeros() if start is None else start
-    r = b if start is None else b - L.forward(z0)
-
-    def change(w: Array) -> Array:
-        return w if M is None else cast(M.forward(w), z0.dtype)
-
-    def forward(w: Array) -> Array:
-        z = change(w)
-        return np.concatenate([L.forward(z), damp * z]) if damp else L.forward(z)
-
-    def adjoint(u: Array) -> Array:
-        z = L.adjoint(u[:rows])
-        z = z + damp * cast(u[rows:], z.dtype) if damp else z
-        return z if M is None else cast(M.adjoint(z), z0.dtype)
-
-    def form(step: Step) -> tuple[Array, float]:
-        return z0 + change(step.form()[0]), 0.0
-
-    rhs = np.concatenate([r, -damp * z0]) if damp else r
-    for step in recurrence(Map(forward, adjoint, space), rhs, 0.0):
-        misfit = leg(step.residual, damp * space.norm(form(step)[0])) if damp else step.misfit
-        norm_lower_bound = leg(step.norm_lower_bound, damp) if M is None else step.norm_lower_bound
-        yield step._replace(
-            form=partial(form, step), misfit=misfit, norm_lower_bound=norm_lower_bound
+    def _afresh(self, stopping: Stopping, point: Candidate, restarts: int) -> Stopping:
+        """Return the test for a restart from this point."""
+        if not needs_balancing(self.problem):
+            return self._tighter(stopping, 1e-3 * restarts)
+        # A small equation may lie below the rounding of the right side, but not of the residual.
+        P = self.system.P
+        return replace(
+            stopping, reference=P.space.norm(P.forward(point.r)) if P else point.residual
         )
+
+    def _tighter(self, stopping: Stopping, factor: float) -> Stopping:
+        """Lower the tolerance. Its floors guard the least norm, so they go only if that is moot."""
+        is_unique = self.system.smallest is not None or self.problem.damp
+        eps = self.problem.eps / (self.system.spread if is_unique else 1)
+        return replace(stopping, rtol=stopping.rtol * factor, atol=0, eps=eps)
+
+    def _has_resolved(self, estimates: _Estimates) -> bool:
+        """Tell whether the estimated gradient is small even beside the lightest row and column."""
+        light = estimates.norm / self.system.spread
+        rtol = self.problem.stopping.rtol
+        return estimates.gradient <= math.sqrt(rtol) * light * estimates.residual
+
+    def _from_tolerance(self, estimates: _Estimates, sigma: float) -> float:
+        """Estimate ‖δz‖ ≤ ‖L δz‖ / σ. That is at most the residual, and at most gradient / σ.
+
+        A steady iteration leaves its gradient spread over the spectrum, not all at σ, which gains
+        the square root of the condition. With clusters it may not, so the gain has a cap. LSMR
+        gains nothing, since it makes the gradient as small as can be.
+        """
+        gain = min(math.sqrt(max(estimates.norm / sigma, 1)), 1 if self.method == "lsmr" else 30)
+        return self._stretch() * min(estimates.residual, estimates.gradient / sigma / gain) / sigma
+
+    def _stretch(self) -> float:
+        """Return how much M lengthens a typical vector."""
+        if (M := self.system.M) is None:
+            return 1.0
+        w = self.problem.random(6)
+        return M.space.norm(M.forward(w)) / (M.space.norm(w) or 1)
+
+    def _worth(self, point: Candidate, estimates: _Estimates) -> Worth:
+        problem = self.problem
+        seen = math.hypot(min(self.smallest, estimates.norm), math.sqrt(point.extra))
+        unseen = math.hypot(self._unseen(point), math.sqrt(point.multiplier))
+        sigma = min(seen, unseen) or math.inf  # zero, if nothing has reached the unknown
+        from_tolerance = self._from_tolerance(estimates, sigma)
+        in_residual, in_gradient = self._roundings(point)
+        from_rounding = self._stretch() * (in_residual + in_gradient / sigma) / sigma
+
+        error = relative(point, from_tolerance + from_rounding)
+
+        # Lines as small as rounding errors were not scaled up, so the steps have not seen them.
+        has_unseen_data = problem.scales.found_noise and problem.inputs.explicit is not None
+        unique = True if point.multiplier else self._is_unique(insist=has_unseen_data)
+        return Worth(error, unique, has_unseen_data and not unique, from_tolerance > from_rounding)
+
+    def _unseen(self, point: Candidate) -> float:
+        """Bound the smallest singular value by a small column or row that the steps may miss."""
+        problem, scales = self.problem, self.problem.scales
+        if scales.is_even:
+            return math.inf
+        if not self.system.is_plain:
+            return math.inf if problem.is_wide else self.system.smallest_column
+        if not (problem.has_default_tolerances or _passes_balanced(point)):
+            return min(scales.smallest_column, scales.smallest_row)
+        return math.inf if problem.is_wide else scales.smallest_column
+
+    def _is_unique(self, *, insist: bool) -> bool | None:
+        problem, system = self.problem, self.system
+        if problem.is_wide or problem.scales.has_zero_column:
+            return False
+        if system.smallest is not None:
+            return True
+        limit = 3 * self.loop.iterations + 100
+        return True if insist and planted.recover(problem, system, limit).is_injective else None
+
+    def _roundings(self, point: Candidate) -> tuple[float, float]:
+        """Return the likely rounding errors in the system's residual and in its gradient."""
+        problem, (_, b, P, M), space = self.problem, self.system[:4], self.problem.space
+        eps, scales = problem.eps, problem.scales
+        if self.system.is_plain and scales.is_even:
+            summands = problem.stopping.magnitude * point.extent + problem.stopping.reference
+            return eps * summands, eps * problem.stopping.magnitude * point.misfit
+
+        def noise(sizes: Array, like: Array, scaling: Map | None) -> float:
+            v = (eps * sizes * unit_noise(len(like), like.dtype, 0)).astype(like.dtype)
+            return space.norm(scaling.forward(v) if scaling else v)
+
+        if P:
+            return noise(point.summands, b, P), 0.0
+        adjoint = M and Map(M.adjoint, M.forward, space)
+        in_gradient = noise(scales.sizes.columns(abs(point.r)), point.z, adjoint)
+        return eps * space.norm(point.summands), in_gradient
+
+
+class _Estimates:
+    """The numbers of a run's last step."""
+
+    def __init__(self, step: Step | None = None) -> None:
+        self.residual, self.gradient, self.norm = (
+            (step.residual, step.gradient, step.norm_lower_bound) if step else (0.0, 0.0, 0.0)
+        )
+
+
+def _passes_balanced(point: Candidate) -> bool:
+    return has_small_balanced_residual(point) or has_small_balanced_gradient(point, resolved=False)
 
 
 def _traces(problem: Problem) -> list[Trace]:

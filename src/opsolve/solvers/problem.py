@@ -21,6 +21,7 @@ from ..krylov.space import Map, NotFiniteError
 from ..krylov.step import Status, Stopping, leg
 from .inputs import Inputs, Subspace
 from .options import Options
+from .scales import Scales
 
 _WHOLE = Subspace(np.asarray, np.asarray, None)
 
@@ -59,6 +60,8 @@ class Problem:
         self.stopping = Stopping(rtol, options.atol, self.eps, reference, self._magnitude())
 
         rows, columns = (int(self.space.total(n)) for n in (len(self.b), inputs.columns))
+        #: The numbers of data, and of entries in the user's unknown.
+        self.shape = rows, columns
         self.default_maxiter = min(max(10 * min(rows, columns), 5000), 50_000)
         #: The relative error that a product and the norm of its result may carry.
         self.rounding = 4 * (2 + max(rows, columns) ** 0.25) * self.eps
@@ -66,7 +69,30 @@ class Problem:
     @property
     def regularized(self) -> bool:
         """Whether there is damping or a bound."""
-        return bool(self.damp or self.options.damping_rule or math.isfinite(self.radius))
+        return bool(self.damp) or self.seeks_multiplier
+
+    @property
+    def seeks_multiplier(self) -> bool:
+        """Whether the damping is still to be found, from a bound or by a damping rule."""
+        return bool(self.options.damping_rule) or math.isfinite(self.radius)
+
+    @property
+    def has_default_tolerances(self) -> bool:
+        """Whether the tolerances are ours to choose. Only then are the tests balanced."""
+        return self.options.rtol is None and not self.options.atol
+
+    @cached_property
+    def scales(self) -> Scales:
+        """The sizes of the rows and the columns."""
+        return Scales(self.inputs, self.L, self.b)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether z is known to have more real numbers than b, so that L has a null space."""
+        if self.inputs.subspace and not self.inputs.explicit:  # z has redundant entries on MPI
+            return False
+        length, dtype = self._layout
+        return self.space.total(length * dtype.itemsize) > self.space.total(self.b.nbytes)
 
     def reduce(self, L: Map) -> Map:
         """Restrict a map on the user's unknown to the structure, in the working precision."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -29,6 +30,24 @@ class ConvergenceWarning(RuntimeWarning):
     __module__ = "opsolve"
 
 
+class AccuracyWarning(RuntimeWarning):
+    """A converged answer may have fewer than two correct digits, or its rank was a close call.
+
+    The text names the cause and what to do. See :doc:`/accuracy`.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from opsolve import AccuracyWarning, lstsq
+    >>> with warnings.catch_warnings(action="error", category=AccuracyWarning):
+    ...     lstsq([[1, 1], [1, 1 + 1e-14]], [2, 2])
+    Traceback (most recent call last):
+    opsolve.AccuracyWarning: ...
+    """
+
+    __module__ = "opsolve"
+
+
 class History(NamedTuple):
     """The method's running estimates. Entry k belongs to iteration k, and entry 0 to the start."""
 
@@ -48,7 +67,13 @@ class Result:
         The solution, in the shape of the operator's input. From `lsqr` it is flat.
     converged : bool
         True only if the method passed its stopping test, and `residual_norm` and `optimality`
-        confirm it. This bounds the backward error, not the error in `x`.
+        confirm it. This bounds the backward error; for the error in `x`, see `error_estimate`.
+    error_estimate : float
+        The likely relative error in `x`, from the tolerance and from rounding, to an order of
+        magnitude. It is infinite if the solve did not converge. See :doc:`/accuracy`.
+    unique : bool or None
+        True if there is only one minimiser, False if the least norm chose among several, and None
+        if the method cannot tell.
     status : Status
         Why the solve ended. Printed, it says what to do next.
     method : str
@@ -82,6 +107,8 @@ class Result:
     multiplier: float
     history: History
     _values: Mapping[Any, Any] = field(default_factory=dict)
+    error_estimate: float = math.inf
+    unique: bool | None = None
 
     def __getitem__(self, unknown: Any) -> Any:
         if not self._values or isinstance(unknown, int | slice | str):
@@ -101,6 +128,8 @@ class Result:
         rows = {
             "converged": self.converged,
             "status": f"\n{'':17}".join(textwrap.wrap(str(self.status), 70)),
+            "error_estimate": f"{self.error_estimate:.0e}",
+            "unique": "unknown" if self.unique is None else self.unique,
             "method": self.method,
             "iterations": self.iterations,
             "residual_norm": f"{self.residual_norm:.6g}",

@@ -17,14 +17,16 @@ from tqdm import tqdm
 from .._arrays import frozen
 from ..krylov.loop import Loop
 from ..krylov.step import CONVERGED, Status
-from .certificate import Answer, Candidate
+from .balanced import iterate_balanced
+from .certificate import Candidate
 from .choice import LARGE_ENTRIES, Chooser
 from .damping import Discrepancy
 from .inputs import Inputs, read_inputs
-from .iterative import RECURRENCES, iterate
+from .iterative import RECURRENCES
 from .options import Options, Request, read_options
 from .problem import Problem
-from .result import ConvergenceWarning, History, Result
+from .result import AccuracyWarning, ConvergenceWarning, History, Result
+from .worth import Answer, Worth
 
 
 def run(request: Request, *, driver: str = "lstsq", known: dict[Any, Any] | None = None) -> Result:
@@ -39,7 +41,8 @@ def run(request: Request, *, driver: str = "lstsq", known: dict[Any, Any] | None
             loop = Loop(
                 problem.space, lambda z: inputs.present(problem.lift(z)), options.callback, bar
             )
-            point, status, method = _trivial(problem) or _best(_attempts(problem, loop, known))
+            answer = _trivial(problem) or _best(_attempts(problem, loop, known))
+        point, status, method, worth = answer
         if not loop.misfits or method.startswith("direct"):
             loop.record(point.misfit, point.optimality)
         status = _with_noise_level(problem, point, status)
@@ -53,10 +56,15 @@ def run(request: Request, *, driver: str = "lstsq", known: dict[Any, Any] | None
             optimality=point.optimality,
             multiplier=point.multiplier,
             history=History(frozen(np.array(loop.misfits)), frozen(np.array(loop.gradients))),
+            error_estimate=worth.error if status in CONVERGED else math.inf,
+            unique=worth.unique,
         )
     if not result.converged:
         name = driver if result.method == "none" else result.method
-        _warn(f"{name} did not converge. {status} (residual_norm = {point.misfit:.6g})")
+        message = f"{name} did not converge. {status} (residual_norm = {point.misfit:.6g})"
+        _warn(message, ConvergenceWarning)
+    elif doubt := worth.doubt(problem):
+        _warn(doubt, AccuracyWarning)
     return result
 
 
@@ -90,7 +98,9 @@ def _trivial(problem: Problem) -> Answer | None:
         status = Status.NOISE_TOO_LARGE
     else:
         return None
-    return Answer(Candidate(problem, problem.zeros(), math.inf), status, method)
+    return Answer(
+        Candidate(problem, problem.zeros(), math.inf), status, method, Worth(problem.eps, True)
+    )
 
 
 def _attempts(
@@ -103,21 +113,17 @@ def _attempts(
         return Chooser(problem, known).automatic(loop)
     if method == "auto":
         method = "lstr" if math.isfinite(problem.radius) else "lsqr"
-    return [iterate(problem, method, loop)]
+    return [iterate_balanced(problem, method, loop)]
 
 
 def _best(attempts: Iterable[Answer | None]) -> Answer:
-    """Return the first answer that ends the search, or else the one with the least residual."""
+    """Return the first answer that ends the search, or else the best of them all."""
     best = None
     for answer in filter(None, attempts):
         broken = answer.status is Status.NOT_FINITE and answer.method in RECURRENCES
-        if answer.status in (*CONVERGED, Status.STOPPED) or broken:
+        if answer.is_final or broken:
             return answer
-        if (
-            not (best and best.status is not Status.NOT_FINITE)
-            or answer.point.residual <= best.point.residual
-        ):
-            best = answer
+        best = answer.or_better(best)
     if best is None:
         raise ValueError(
             "method is 'direct', but no direct method applies: the operator is not one of the "
@@ -133,15 +139,15 @@ def _with_noise_level(problem: Problem, point: Candidate, status: Status) -> Sta
     if (
         undamped
         and isinstance(damping_rule, Discrepancy)
-        and point.misfit > damping_rule._target + point.noise()
+        and point.misfit > damping_rule._target + point.noise
     ):
         return Status.NOISE_TOO_SMALL
     return status
 
 
-def _warn(message: str) -> None:
+def _warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("opsolve."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,184 @@
+"""The SVD of a matrix at its numerical rank, which does not depend on its units.
+
+A singular value is zero if moving each entry by a few roundings could make it so. That is judged
+on the balanced matrix. The decomposition itself is of the matrix as it stands, so that the least
+norm and the damping keep the user's units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._arrays import EPS, Array
+from ..forms.balancing import Balance, balance, is_even
+from ..forms.sizes import of_matrix
+from .base import is_hermitian
+
+#: What is at most this many eps of the whole, after balancing, counts as zero.
+ROUNDINGS = 4
+#: Up to this condition a decomposition needs no balancing: refinement restores what it loses.
+MODEST = 1e7
+
+
+class SVD(NamedTuple):
+    """M = U diag(s) Vᴴ. No entry of s is zero, but those of a Hermitian M keep their signs."""
+
+    U: Array
+    s: Array
+    V: Array
+    close_call: bool
+    #: The root mean square of largest / s, after any balancing.
+    condition: float
+
+
+def is_close_call(margins: Array, eps: float) -> bool:
+    """Tell whether a rank is in doubt, given each singular value over the level of its cut-off.
+
+    It is, if a value only just stays, or if some go and there is no wide gap above them.
+    """
+    kept = margins > 1
+    least = margins.min(initial=np.inf, where=kept)
+    return bool(least < (3 if kept.all() else eps**-0.25))
+
+
+def truncated_svd(
+    M: Array,
+    eps: float,
+    entries: Callable[[], Array],
+    scale: float = 0.0,
+    *,
+    orthonormal: bool = True,
+) -> SVD:
+    """Decompose M, whose data have the precision ``eps``.
+
+    ``entries()`` gives the size of each entry before any cancellation, and is called only in
+    doubt. ``scale`` is M's size before any cancellation. If U and V need not be ``orthonormal``,
+    they satisfy only M⁺ = V diag(1/s) Uᴴ, which for mixed units is far cheaper.
+    """
+    plain = _cut(M, eps, scale)
+    is_full = len(plain.s) == min(M.shape)
+    if is_full and not plain.close_call and plain.condition < min(MODEST, 1e-3 / eps):
+        return plain
+    E = entries()
+    sizes = of_matrix(E)
+    if is_even(sizes):
+        return plain
+
+    best: tuple[SVD, Balance] | None = None
+    for rows_first in (False, True):
+        R, D = scales = balance(sizes, rows_first=rows_first)
+        largest = float(of_matrix(R[:, None] * E * D).columns(None).max())
+        found = _cut(R[:, None] * M * D, eps, largest)
+        if best is None or _merit(found) > _merit(best[0]):
+            best = found, scales
+        if len(found.s) == min(M.shape) and found.condition < 1e3:
+            break
+    assert best
+    if not best[0].s.size:
+        return best[0]
+    return _unbalanced(M, *best) if orthonormal else _pseudoinverse(*best)
+
+
+def _merit(found: SVD) -> tuple[int, float]:
+    return len(found.s), -found.condition
+
+
+def _cut(M: Array, eps: float, scale: float) -> SVD:
+    """Decompose, and cut in the norm."""
+    if is_hermitian(M):
+        s, U = np.linalg.eigh(M)
+        V = U
+    else:
+        U, s, VH = np.linalg.svd(M, full_matrices=False)
+        V = VH.conj().T
+    largest = max(abs(s).max(initial=0), scale) or 1.0
+    cutoff = ROUNDINGS * eps * largest
+    margins = abs(s) / cutoff
+
+    # The decomposition's own error grows with the order, and may lift a zero above the cut-off.
+    # Projecting such a vector once more on the null space leaves only the errors in the data.
+    doubtful = abs(s) < max(*M.shape, 64) * EPS * largest
+    if (margins[doubtful] > 1).any():
+        sure, tail = ~doubtful, V[:, doubtful]
+        tail = tail - (V[:, sure] / s[sure]) @ (U[:, sure].conj().T @ (M @ tail))
+        again = np.linalg.norm(M @ tail / cutoff, axis=0)
+        margins[doubtful] = np.minimum(margins[doubtful], again)
+
+    kept = margins > 1
+    if not kept.all():
+        U, s, V = U[:, kept], s[kept], V[:, kept]
+    condition = float(np.sqrt(np.mean(np.square(largest / s)))) if s.size else 1.0
+    return SVD(U, s, V, is_close_call(margins, eps), condition)
+
+
+def _unbalanced(M: Array, balanced: SVD, scales: Balance) -> SVD:
+    """Return the SVD of M, at the rank of R M D = U diag(s) Vᴴ."""
+    if len(balanced.s) == min(M.shape):
+        U, s, V = _graded_svd(M)
+    else:
+        left, S = _graded_qr(balanced.U / scales.rows[:, None])
+        right, T = _graded_qr(balanced.V / scales.columns[:, None])
+        U, s, V = _graded_svd(S * balanced.s @ T.conj().T)
+        U, V = left @ U, right @ V
+    kept = s > 0
+    return balanced._replace(U=U[:, kept], s=s[kept], V=V[:, kept])
+
+
+def _pseudoinverse(balanced: SVD, scales: Balance) -> SVD:
+    """Invert the three factors of M = (R⁻¹ U) diag(s) (D⁻¹ V)ᴴ, each of which has full rank."""
+
+    def dual(Q: Array, d: Array) -> Array:
+        if Q.shape[0] == Q.shape[1]:
+            return d[:, None] * Q
+        basis, S = _graded_qr(Q / d[:, None])
+        return basis @ np.linalg.inv(S).conj().T
+
+    return balanced._replace(U=dual(balanced.U, scales.rows), V=dual(balanced.V, scales.columns))
+
+
+def _graded_qr(M: Array) -> tuple[Array, Array]:
+    """Return M = Q S, with errors that are small row by row and column by column.
+
+    That takes sorted rows and pivoted columns (Cox and Higham, 1998). S is triangular but for the
+    order of its columns.
+    """
+    order = np.argsort(-abs(M).max(axis=1), kind="stable")
+    Q, R, pivots = scipy.linalg.qr(M[order], mode="economic", pivoting=True, check_finite=False)
+    return Q[np.argsort(order)], R[:, np.argsort(pivots)]
+
+
+def _graded_svd(M: Array) -> tuple[Array, Array, Array]:
+    """Return U, s, V, with even the small singular values right to most of their digits.
+
+    The QR iteration keeps them on a matrix that pivoted QR has graded (Drmač, 2017). Divide and
+    conquer, which is NumPy's method, does not.
+    """
+    if M.shape[0] < M.shape[1]:
+        V, s, U = _graded_svd(M.conj().T)
+        return U, s, V
+    Q, S = _graded_qr(M)
+    P, T = _graded_qr(S.conj().T)
+    order = np.argsort(-abs(T).max(axis=0), kind="stable")
+    W, s, ZH = scipy.linalg.svd(T[:, order], lapack_driver="gesvd", check_finite=False)
+    return Q[:, order] @ ZH.conj().T, s, P @ W
+
+
+def full_rank_qr(M: Array, eps: float) -> tuple[Array, Array, float] | None:
+    """Return Q, W = R⁻¹ and the condition, if that shows full column rank and is modest.
+
+    QR is blind to the units of the columns, so the condition is that with unit columns.
+    """
+    m, n = M.shape
+    if not m >= n > 0:
+        return None
+    Q, R = np.linalg.qr(M)
+    if not R.diagonal().all():
+        return None
+    W = np.linalg.inv(R)
+    lengths = of_matrix(abs(R)).columns(None)
+    condition = float(np.linalg.norm(lengths[:, None] * W) / np.sqrt(n))
+    return (Q, W, condition) if n * condition < min(MODEST, 0.01 / eps) else None

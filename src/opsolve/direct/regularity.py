@@ -1,0 +1,60 @@
+"""Telling a regular square operator from a singular one, where the norm cannot."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from .._arrays import Array, DType, Function
+from ..forms.sizes import Side
+from ..krylov.space import SERIAL, norm
+
+#: The roundings by which `sensitivity` has the coefficients moved. With only one or two, a pivot
+#: that is pure rounding error would too often come out the same again.
+MOVE = 64
+
+
+def unit_noise(size: int, dtype: DType, seed: int) -> Array:
+    """Return reproducible random numbers of variance 1."""
+    return SERIAL.random(size, dtype, seed) * math.sqrt(6 if dtype.kind == "c" else 12)
+
+
+def is_regular(inverse: Function, forward: Function, rows: Side, G: Array, eps: float) -> bool:
+    """Tell whether the solution of L Y = G, for a random G, survives a rounding of each entry.
+
+    Solve once more, for the residual plus eps times each row's size with random signs. If L is
+    singular that correction is as large as Y. It then serves as the next Y, which brings out a
+    singular part that a large regular one would hide.
+    """
+    Y = inverse(G)
+    for turn in range(4):
+        size = norm(Y)
+        if not 0 < size < math.inf:
+            return False
+        Y = Y / size
+        G = G / size - forward(Y) + 2 * eps * rows(abs(Y)) * unit_noise(len(G), G.dtype, 30 + turn)
+        Y = inverse(G)
+        if not norm(Y) < 0.15:
+            return False
+        if turn and norm(Y) < 1e-4:
+            break
+    return True
+
+
+def sensitivity(
+    inverse: Function, moved: Callable[[int], Function | None], G: Array
+) -> float | None:
+    """Return the relative change in L⁻¹ G for one rounding, or None if L may be singular.
+
+    ``moved(seed)`` inverts L again, with its coefficients moved at random by `MOVE` roundings.
+    This is the costly test, for an operator whose entries are tied to each other, so that it is
+    far better determined than `is_regular` can see.
+    """
+    Y, worst = inverse(G), 0.0
+    for seed in range(2):
+        other = moved(seed)
+        change = norm(other(G) - Y) / (norm(Y) or math.nan) if other else math.nan
+        if not change < 0.02:
+            return None
+        worst = max(worst, change)
+    return worst / MOVE

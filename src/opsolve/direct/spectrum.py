@@ -1,0 +1,101 @@
+"""An operator in diagonal form, for which every damping is as easy as none."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Function
+from ..krylov.secular import Curve, Point
+from ..krylov.space import norm
+
+
+class Spectrum(NamedTuple):
+    """L = U diag(values) Vᴴ, where U and V have orthonormal columns."""
+
+    #: Nonzero, and of any phase.
+    values: Array
+    U: Function
+    UH: Function
+    V: Function
+    VH: Function
+    #: 2 if U's columns are orthonormal over the reals only, so that a complex datum counts twice.
+    per_datum: int = 1
+
+    @classmethod
+    def of(cls, values: Array, U: Function, UH: Function, V: Function, VH: Function) -> Spectrum:
+        """Leave out the values that are zero."""
+        kept = values != 0
+        if kept.all():
+            return cls(values, U, UH, V, VH)
+
+        def padded(h: Array) -> Array:
+            full = np.zeros(values.shape, h.dtype)
+            full[kept] = h
+            return full
+
+        return cls(
+            values[kept],
+            lambda h: U(padded(h)),
+            lambda b: UH(b)[kept],
+            lambda h: V(padded(h)),
+            lambda z: VH(z)[kept],
+        )
+
+    def divisors(self, multiplier: float) -> Array:
+        """Return (|σ|² + λ) / conj(σ), with no square to underflow."""
+        return self.values + multiplier / self.values.conj() if multiplier else self.values
+
+    def solve(self, b: Array, multiplier: float = 0.0) -> Array:
+        """Return (LᴴL + λ)⁺ Lᴴ b."""
+        return self.V(self.UH(b) / self.divisors(multiplier))
+
+    def adjoint(self, z: Array, multiplier: float = 0.0) -> Array:
+        """Apply the adjoint of `solve`."""
+        return self.U(self.VH(z) / self.divisors(multiplier).conj())
+
+    def normal(self, g: Array, multiplier: float) -> Array:
+        """Return (LᴴL + λ)⁻¹ g, leaving out the null space of L."""
+        return self.V(self.VH(g) / self.divisors(multiplier) / self.values.conj())
+
+    def correction(self, r: Array, z: Array, multiplier: float) -> Array:
+        """Return the step from z, whose residual is r, to the damped minimiser."""
+        return self.solve(r, multiplier) - multiplier * self.normal(z, multiplier)
+
+
+class Filter(Curve):
+    """The Tikhonov curve of one right side, exactly, from a spectrum."""
+
+    def __init__(self, spectrum: Spectrum, b: Array) -> None:
+        self._spectrum = spectrum
+        self._beta = spectrum.UH(b)
+        self._sigma, self._weight = abs(spectrum.values), abs(self._beta)
+        self._outside = norm(b - spectrum.U(self._beta))
+        self.gradient = norm(self._sigma * self._weight)
+
+    def guess(self, radius: float) -> float:
+        """Return the multiplier at which the largest single component has this norm."""
+        return float((self._sigma * (self._weight / radius - self._sigma)).max())
+
+    def at(self, multiplier: float) -> Point:
+        shifted = self._sigma + multiplier / self._sigma  # (σ² + λ)/σ, with no square to underflow
+        h = self._weight / shifted
+        size = norm(h)
+        unit = h / size if size else h
+        tangent = unit / shifted / self._sigma
+        misfit = math.hypot(self._outside, norm(h * (multiplier / self._sigma)))
+        return Point(multiplier, h, size, tangent, float(unit @ tangent), misfit)
+
+    def extent(self) -> tuple[float, float]:
+        return float(self._sigma.min()), float(self._sigma.max())
+
+    def unfitted(self, multiplier: float, rows: int) -> float:
+        """Return trace(I − L (LᴴL + λ)⁻¹ Lᴴ), for data with this many rows."""
+        damped = multiplier / self._sigma
+        return max(rows - self._sigma.size, 0) + float((damped / (self._sigma + damped)).sum())
+
+    def solution(self, multiplier: float) -> Array:
+        """Return the unknown itself."""
+        return self._spectrum.V(self._beta / self._spectrum.divisors(multiplier))

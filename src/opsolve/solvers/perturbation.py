@@ -1,0 +1,106 @@
+"""How far a direct answer would move if each entry of the data moved by a rounding.
+
+With r the residual, the change in z has three parts (Wedin, 1973):
+
+    L⁺ (δb − δL z)  +  (LᴴL)⁺ δLᴴ r  +  (1 − L⁺L) δLᴴ (L⁺)ᴴ z.
+
+Norms bound them at no cost. If that leaves a doubt, each is computed for a random δL and δb.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._arrays import Array, Function
+from ..direct.base import Factorization
+from ..direct.regularity import unit_noise
+from ..krylov.space import norm
+from .certificate import Candidate
+from .worth import DOUBTFUL, Worth, is_poor, relative
+
+
+def worth_of(point: Candidate, found: Factorization, unsettled: float) -> Worth:
+    """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
+    problem = point.problem
+    error = relative(point, _from_norms(point, found))
+    if not (problem.scales.is_even and error < DOUBTFUL / 100):
+        error = relative(point, _from_trials(point, found))
+    own_error = relative(point, unsettled)
+
+    lost_data = problem.scales.found_noise and not found.unique
+    damping_decides = math.sqrt(point.multiplier) > 1e3 * problem.eps * point.operator_size
+    close_call = (found.close_call or lost_data) and not damping_decides
+    return Worth(
+        max(error, own_error, 1.0 if close_call and not found.unique else 0.0),
+        unique=found.unique or point.multiplier > 0,
+        close_call=close_call,
+        inherent=own_error <= 100 * error or not is_poor(problem, own_error),
+    )
+
+
+def _from_norms(point: Candidate, found: Factorization) -> float:
+    """Return the likely error if all rows are alike, or infinity if that would cost a solve."""
+    problem, spectrum = point.problem, found.spectrum
+    magnitude, (rows, _) = problem.stopping.magnitude, problem.shape
+    if spectrum and point.multiplier:
+        divisors = abs(spectrum.divisors(point.multiplier))
+        amplification = norm(1 / divisors)
+        squared = norm(1 / divisors / abs(spectrum.values))
+        squared += math.sqrt(len(point.z) - len(divisors)) / point.multiplier
+    elif found.amplification is not None:
+        amplification = found.amplification
+        squared = amplification * (amplification / max(len(point.z), 1) ** 0.25)
+    elif found.condition is not None and magnitude:
+        amplification = math.sqrt(rows) * found.condition / magnitude
+        squared = 0.0  # the operator is square
+    else:
+        return math.inf
+    summands = magnitude * point.extent + problem.stopping.reference
+    if point.misfit <= point.noise:  # then it is the method's own backward error
+        summands = max(summands, point.misfit / (4 * problem.eps))
+    change = amplification * summands + squared * magnitude * point.misfit
+    return problem.eps * change / math.sqrt(max(rows, 1))
+
+
+def _from_trials(point: Candidate, found: Factorization) -> float:
+    problem, spectrum, multiplier = point.problem, found.spectrum, point.multiplier
+    columns = problem.scales.sizes.columns
+    solve = (
+        partial(spectrum.solve, multiplier=multiplier) if spectrum and multiplier else found.solve
+    )
+
+    def response(function: Function, sizes: Array, like: Array) -> float:
+        """Return the typical norm of the function's value, for roundings of these sizes."""
+        dtype = np.promote_types(like.dtype, float)
+        norms: list[float] = []
+        for seed in range(3):
+            norms.append(
+                norm(function(problem.eps / 2 * sizes * unit_noise(len(like), dtype, seed)))
+            )
+            if norms[0] < 1e-4 * DOUBTFUL * point.extent:  # no second trial could raise a doubt
+                break
+        return math.hypot(*norms) / math.sqrt(len(norms))
+
+    def normal(g: Array) -> Array:
+        if spectrum and multiplier:
+            null_part = 0 if found.unique else (g - spectrum.V(spectrum.VH(g))) / multiplier
+            return spectrum.normal(g, multiplier) + null_part
+        return found.solve(found.adjoint(g))
+
+    error = response(solve, point.summands, point.r)
+    r = np.where(abs(point.r) > problem.rounding * point.row_sizes, abs(point.r), 0)
+    has_residual = found.least_squares and point.balanced(r) > 10 * problem.rounding
+    if has_residual or multiplier:
+        error += response(normal, columns(r), point.z)
+    if not (found.unique or multiplier):
+        sizes = columns(abs(found.adjoint(point.z)))
+        error += response(lambda g: g - solve(problem.L.forward(g)), sizes, point.z)
+    if not (has_residual or multiplier):
+        error = max(error, norm(solve(point.r)) / 2)
+    if found.sensitivity is None or error <= 10 * found.sensitivity * point.extent:
+        return error
+    from_rhs = response(solve, abs(problem.inputs.rhs), point.r)
+    return min(error, found.sensitivity * point.extent + from_rhs)

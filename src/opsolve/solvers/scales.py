@@ -1,0 +1,108 @@
+"""The size of each row and each column of a problem, which the norm does not see."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from ..forms.balancing import EVEN, spread
+from ..forms.sizes import Measure, Sizes, absolute
+from ..krylov.space import Map
+from .inputs import Inputs
+
+
+class _Measured(NamedTuple):
+    #: On the user's unknown, and on the structure's coordinates.
+    whole: Sizes
+    reduced: Sizes
+    measure: Measure
+
+
+class Scales:
+    """How uneven a problem is. Most are even, and then only these few numbers are kept."""
+
+    def __init__(self, inputs: Inputs, L: Map, b: Array) -> None:
+        """Take the reduced problem's L and b as well."""
+        self._inputs, self._L, self._space = inputs, L, L.space
+        _, sizes, measure = self._measure()
+        columns = sizes.columns(None)
+        self.column_spread = spread(columns, L.space)
+        self.smallest_column = L.space.smallest_above(columns, 0)
+        is_redundant = inputs.subspace and not inputs.explicit  # as the coordinates are on MPI
+        self.has_zero_column = bool(L.space.largest(not (is_redundant or columns.all())))
+        del columns
+        rows = sizes.rows(None)
+        self.row_spread, self.smallest_row = spread(rows, L.space), L.space.smallest_above(rows, 0)
+        self.spread = self.row_spread * self.column_spread
+        self.equation_spread = spread(self._by_equation(b)) if len(inputs.equations) > 1 else 1.0
+        #: Whether some row or column of the data is as small as a rounding error.
+        self.found_noise = measure.found_noise
+        self.is_even = max(self.row_spread, self.column_spread, self.equation_spread) <= EVEN
+
+    def _measure(self) -> _Measured:
+        inputs, measure = self._inputs, Measure()
+        if inputs.explicit is None:  # on MPI the coordinates are the entries themselves
+            sizes = measure.probed(self._L, (len(inputs.rhs), inputs.columns), inputs.dtype)
+            return _Measured(sizes, sizes, measure)
+        op, _, basis = inputs.explicit
+        whole = measure(op)
+        if basis is None:
+            return _Measured(whole, whole, measure)
+        filling = Measure(lift=False)(basis)
+        reduced = Sizes(
+            lambda z: whole.rows(filling.rows(z)), lambda y: filling.columns(whole.columns(y))
+        )
+        return _Measured(whole, reduced, measure)
+
+    @cached_property
+    def _measured(self) -> _Measured:
+        return self._measure()
+
+    @property
+    def sizes(self) -> Sizes:
+        """Those of the reduced operator."""
+        return self._measured.reduced
+
+    @cached_property
+    def columns(self) -> Array:
+        """The size of each of its columns."""
+        return self.sizes.columns(None)
+
+    def summands(self, x: Array) -> Array:
+        """Return the size of what each row of C − L(X) adds up. Its rounding is relative to it."""
+        return self._measured.whole.rows(absolute(x)) + abs(self._inputs.rhs)
+
+    def row_sizes(self, z: Array, summands: Array) -> Array:
+        """Return the size against which each row's residual is judged.
+
+        That is its summands, except that a small entry of z counts as large as its neighbours: a
+        row that only says 0 = 0 could never pass otherwise. An equation with a right side of its
+        own sets its own level.
+        """
+        sizes = np.maximum(summands, self.sizes.rows(self.level(z, self.columns)))
+        lengths = self._inputs.equations
+        if len(lengths) <= 1:
+            return sizes
+        is_driven = self._by_equation(self._inputs.rhs) > 0
+        shrink = np.where(is_driven, self._by_equation(summands) / self._by_equation(sizes), 1)
+        return np.maximum(summands, sizes * np.repeat(shrink, lengths))
+
+    def level(self, v: Array, weights: Array) -> Array:
+        """Return, for each entry, the root mean square of v: as it is or weighted, if less."""
+        return np.fmin(self.rms(v), self.rms(weights * v) / weights)
+
+    def rms(self, v: Array) -> float:
+        """Return the root mean square."""
+        return self._space.norm(v) / math.sqrt(max(self._space.total(len(v)), 1))
+
+    def _by_equation(self, v: Array) -> Array:
+        """Return the root mean square of each equation's part."""
+        lengths, v = np.array(self._inputs.equations), absolute(v)
+        top = self._space.largest(float(v.max(initial=0))) or 1.0
+        owners = np.repeat(np.arange(len(lengths)), lengths)
+        squares = np.bincount(owners, (v / top) ** 2, len(lengths))
+        return top * np.sqrt(self._space.total(squares) / np.maximum(self._space.total(lengths), 1))
