@@ -1,3 +1,4 @@
+import physical_sweep
 import pytest
 import sweep
 
@@ -6,3 +7,9 @@ import sweep
 def test_a_slice_of_the_sweep(first):
     outcomes = [sweep.run(seed)[0] for seed in range(first, first + 50)]
     assert outcomes.count("converged") >= 40
+
+
+def test_a_slice_of_the_sweep_in_physical_units():
+    records = [physical_sweep.run(seed) for seed in range(60, 150)]
+    assert [record for record in records if record.fault] == []
+    assert physical_sweep.passes(records)
