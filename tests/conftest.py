@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from opsolve.direct import dense
+from opsolve.solvers import methods
+
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
     "seeded",
@@ -34,5 +37,11 @@ def method(request):
 @pytest.fixture
 def no_dense(monkeypatch):
     """Take the dense method away, as a large problem would."""
-    monkeypatch.setattr("opsolve.solvers.choice.SMALL_ENTRIES", -1)
-    monkeypatch.setattr("opsolve.solvers.choice.LARGE_ENTRIES", -1)
+    monkeypatch.setattr(methods, "METHODS", [m for m in methods.METHODS if m is not dense.offer])
+
+
+@pytest.fixture
+def only(monkeypatch):
+    """Return a function that leaves only the methods of some modules, and plain steps."""
+    monkeypatch.setattr("opsolve.solvers.plan._FEW_STEPS", np.inf)
+    return lambda *modules: monkeypatch.setattr(methods, "METHODS", [m.offer for m in modules])

@@ -15,6 +15,7 @@ class Solution(NamedTuple):
     x: np.ndarray
     multiplier: float
     condition: float
+    unique: bool
 
 
 class InfeasibleError(Exception):
@@ -86,7 +87,10 @@ def solve(L, C, shape, equations=(), *, near=None, damp=0.0, radius=None, comple
                 maxiter=5000,
             )
     condition = np.linalg.norm(M, 2) / s.min() if len(s) else 1.0
-    return Solution(unknown(centre + Z @ V @ coefficients(multiplier)), multiplier, condition)
+    unique = multiplier > 0 or len(s) == Z.shape[1]
+    return Solution(
+        unknown(centre + Z @ V @ coefficients(multiplier)), multiplier, condition, unique
+    )
 
 
 def assert_close(actual, expected, tolerance=1e-8, floor=0.0):

@@ -27,6 +27,8 @@ from scipy.linalg import null_space
 
 import opsolve as ops
 from opsolve import Sandwich
+from opsolve.direct import dense
+from opsolve.solvers import methods
 
 METHODS = ["auto", "auto", "direct", "lsqr", "lsmr", "gltr", "lstr"]
 KINDS = [
@@ -124,7 +126,9 @@ def run(seed):
     inputs = [*sum(arrays, ()), C, *(v for v in keywords.values() if isinstance(v, np.ndarray))]
     copies = copy.deepcopy(inputs)
     # Most automatic solves go without the dense method, as large problems must.
-    as_if_large = mock.patch.multiple("opsolve.solvers.choice", SMALL_ENTRIES=-1, LARGE_ENTRIES=-1)
+    as_if_large = mock.patch.object(
+        methods, "METHODS", [m for m in methods.METHODS if m is not dense.offer]
+    )
     with (
         as_if_large if keywords["method"] == "auto" and seed % 4 else contextlib.nullcontext(),
         mock.patch("opsolve.direct.smith.MIN_ORDER", 1),

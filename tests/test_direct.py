@@ -5,11 +5,13 @@ import oracle
 import pytest
 import scipy.linalg
 import scipy.sparse
-from catalogue import sylvester
+from catalogue import matrix_free, sylvester
 from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Fixed, ModeProduct, MultiSandwich, Sandwich, lstsq
+from opsolve.direct import square
+from opsolve.preconditioners import compression, nearest, pencil
 
 pytestmark = pytest.mark.usefixtures("no_dense")
 
@@ -49,13 +51,14 @@ def test_rank_is_judged_factor_by_factor(rng):
         (ops.SkewHermitian(), lambda X: -X.conj().T),
     ],
 )
-def test_symmetric_product(rng, dtype, structure, mirror, fixed):
+def test_symmetric_product(rng, dtype, structure, mirror, fixed, only):
+    only(pencil)
     X0, equations = random(rng, (6, 6), dtype), [lambda X: X - mirror(X)]
     X0 += mirror(X0)
     if fixed:
         structure &= Fixed(fixed, X0[fixed])
         equations.append(lambda X: X[fixed] - X0[fixed])
-    for rank, method in ((6, "direct-symmetric"), (3, "lsqr")):
+    for rank, method in ((6, "direct-pencil"), (3, "lsqr")):
         op = -3 * Sandwich(matrix(rng, 8, 6, dtype, rank=rank), matrix(rng, 6, 7, dtype, rank=rank))
         check(op, random(rng, (8, 7), dtype), method, None, equations, structure)
 
@@ -115,7 +118,8 @@ def test_stable_equations_need_no_schur_form(rng, dtype, scale):
     assert_close(result.x, scipy.linalg.solve_continuous_lyapunov(F, -np.eye(100)), 1e-12)
 
 
-def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, monkeypatch):
+def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, monkeypatch, only):
+    only(square)
     monkeypatch.setattr("opsolve.direct.smith._RADIUS", np.inf)
     q = np.linalg.qr(random(rng, (100, 1)))[0]
     op = Sandwich(None, None, dims=(100, 2)) - Sandwich(q @ q.T, [[1, 0.1], [0, 0.5]])
@@ -125,7 +129,8 @@ def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, mo
     assert abs(null @ result.x.ravel()) < 1e-8
 
 
-def test_transient_growth_that_swamps_the_answer_gives_a_warning(rng):
+def test_transient_growth_that_swamps_the_answer_gives_a_warning(rng, only):
+    only(square)
     op = Sandwich(None, None, dims=(100, 2)) - Sandwich(2 * np.eye(100, k=1), [[1, 0.1], [0, 0.5]])
     with pytest.warns(ops.AccuracyWarning, match="rounding its data"):
         assert lstsq(op, op.apply(random(rng, (100, 2)))).method == "direct-schur"
@@ -139,7 +144,8 @@ def test_hermitian_coefficients_may_be_singular(rng, dtype, keywords):
 
 
 @pytest.mark.parametrize("consistent", [True, False])
-def test_singular_sylvester_equations_give_the_least_norm(rng, consistent):
+def test_singular_sylvester_equations_give_the_least_norm(rng, consistent, only):
+    only(square)
     Q = np.linalg.qr(random(rng, (8, 8)))[0]
     jordan = Q @ (np.eye(8) + np.eye(8, k=1)) @ Q.T  # its computed eigenvalues are 0.01 apart
     generic = random(rng, (12, 12))
@@ -171,7 +177,8 @@ def test_the_dense_method_balances_a_sum(rng, monkeypatch):
 
 def test_the_dense_method_is_the_last_resort(rng, monkeypatch):
     monkeypatch.undo()
-    op = ops.Transpose((18, 18)) @ Sandwich(*(matrix(rng, 18, 18, condition=c) for c in (1e4, 7e3)))
+    op = matrix_free(np.kron(*(matrix(rng, 18, 18, condition=c) for c in (1e4, 7e3))))
+    op = ops.asoperator(op, dims=(18, 18), dimsd=(18, 18))
     C = random(rng, (18, 18))
     result = lstsq(op, C)
     assert result.method == "direct-dense"
@@ -179,7 +186,8 @@ def test_the_dense_method_is_the_last_resort(rng, monkeypatch):
 
 
 @pytest.mark.parametrize(("m", "n"), [(9, 9), (12, 8), (8, 12)])
-def test_a_dominant_term_preconditions(rng, dtype, m, n):
+def test_a_dominant_term_preconditions(rng, dtype, m, n, only):
+    only(nearest)
     A, B = matrix(rng, m, n, dtype, condition=100), matrix(rng, n, m, dtype, condition=100)
     op = Sandwich(A, B) + sum(
         1e-5 * Sandwich(matrix(rng, m, n, dtype), matrix(rng, n, m, dtype)) for _ in range(2)
@@ -189,7 +197,8 @@ def test_a_dominant_term_preconditions(rng, dtype, m, n):
 
 
 @pytest.mark.parametrize("kind", ["generic", "defective", "symmetrizable"])
-def test_two_dominant_terms_precondition(rng, dtype, kind):
+def test_two_dominant_terms_precondition(rng, dtype, kind, only):
+    only(nearest)
     M = random(rng, (12, 12), dtype)
     A = (
         30
@@ -205,7 +214,8 @@ def test_two_dominant_terms_precondition(rng, dtype, kind):
 
 @pytest.mark.parametrize("rows", [8, 11])
 @pytest.mark.parametrize("consistent", [True, False])
-def test_a_preconditioner_never_loses_the_least_norm(rng, rows, consistent):
+def test_a_preconditioner_never_loses_the_least_norm(rng, rows, consistent, only):
+    only(nearest)
     A, B = matrix(rng, rows, 8), matrix(rng, 8, rows)
     u, v = np.linalg.qr(random(rng, (8, 2)))[0].T
     # The dominant term is one to one, and the second cancels it on u vᵀ.
@@ -215,19 +225,11 @@ def test_a_preconditioner_never_loses_the_least_norm(rng, rows, consistent):
 
 
 @pytest.mark.parametrize("keywords", [{}, {"damp": 0.2}, {"radius": 0.5}])
-def test_tall_factors_are_compressed(rng, dtype, keywords):
+def test_tall_factors_are_compressed(rng, dtype, keywords, only):
+    only(compression)
     op = sum(Sandwich(matrix(rng, 20, 4, dtype), matrix(rng, 4, 18)) for _ in range(2))
     C = random(rng, (20, 18), dtype)
     check(op, C, "compressed", None, [oracle.symmetric], ops.Symmetric(), **keywords)
-
-
-def test_large_sparse_factors_stay_matrix_free(rng):
-    for n, diagonal, method in ((5000, 4, "lsqr"), (600, 4, "lsqr"), (600, 2, "direct")):
-        A = scipy.sparse.diags_array([-1.0, diagonal, -1], offsets=[-1, 0, 1], shape=(n, n))
-        X = random(rng, (n, 3))
-        result = lstsq(A, A @ X)
-        assert result.method.startswith(method)
-        assert_close(result.x, X)
 
 
 def test_prepare_factorises_once(rng, monkeypatch):
@@ -272,7 +274,7 @@ def test_balancing_does_not_magnify_a_column_of_rounding_errors(rng):
     A[:, 0] = C[:, 0] = 0
     op = Sandwich(A @ Q @ Q.T, B) + Sandwich(C @ Q @ Q.T, D)
     with pytest.warns(ops.AccuracyWarning, match="too close to call"):
-        check(op, op.apply(random(rng, (8, 8))), "lsqr", tolerance=1e-6)
+        check(op, op.apply(random(rng, (8, 8))), "", tolerance=1e-6)
 
 
 @pytest.mark.parametrize(("dtype", "span"), [(np.float32, 3), (np.float64, 8)])

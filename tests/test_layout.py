@@ -19,6 +19,7 @@ LAYERS = [
     "structures",
     "forms",
     "direct",
+    "preconditioners",
     "solvers",
     "equations",
 ]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Function
+from ..forms.form import Form
 from ..krylov.space import SERIAL, norm
-from ..operators.base import Operator
 from .spectrum import Spectrum
 
 
@@ -35,6 +35,10 @@ class Factorization(NamedTuple):
     #: The relative change in L⁺ b when the coefficients move by a rounding. A method states it if
     #: it is far less than it would be if each entry of L moved by itself, as in a product.
     sensitivity: float | None = None
+    #: Whether one solve has a backward error of a few roundings, in the norm.
+    is_stable: bool = False
+    #: Whether it takes and gives entries in the problem's order, not in the form's.
+    is_placed: bool = False
 
 
 def spectral(name: str, spectrum: Spectrum, *, unique: bool, close_call: bool) -> Factorization:
@@ -50,23 +54,50 @@ def spectral(name: str, spectrum: Spectrum, *, unique: bool, close_call: bool) -
     )
 
 
-def within(found: Factorization, L: Function, basis: Operator, eps: float) -> Factorization:
-    """Restrict the inverse of a square L to the coordinates of a structure.
+def keeps_structure(form: Form) -> bool:
+    """Tell whether a square L commutes with the projection on the structure of its one unknown.
 
-    If L commutes with the projection on the structure, as Lyapunov's operator does with symmetry,
-    the projected solution is the least-squares one. Otherwise it counts only if it is exact.
+    Lyapunov's operator does with symmetry. The projected solution is then the least-squares one.
     """
+    part = form.unknowns[0]
+    if part.basis is None:
+        return True
+    x = SERIAL.random(part.size, np.promote_types(form.dtype, float))
+    image = form.apply(x)
+    difference = part.project(image) - form.apply(part.project(x))
+    return norm(difference) <= 100 * form.eps * norm(image)
 
-    def project(x: Array) -> Array:
-        return basis._forward(basis._backward(x))
 
-    x = SERIAL.random(basis.shape[0], basis.dtype)
-    image = L(x)
-    commutes = norm(project(image) - L(project(x))) <= 100 * eps * norm(image)
+def within(found: Factorization, form: Form) -> Factorization:
+    """Restrict the inverse of a square L to the coordinates of a structure."""
+    part = form.unknowns[0]
+    if part.basis is None:
+        return found
     return found._replace(
-        solve=lambda b: basis._backward(found.solve(b)),
-        adjoint=lambda z: found.adjoint(basis._forward(z)),
-        least_squares=commutes,
+        solve=lambda b: part.restrict(found.solve(b)),
+        adjoint=lambda z: found.adjoint(part.expand(z)),
+        least_squares=keeps_structure(form),
+    )
+
+
+def placed(found: Factorization, form: Form) -> Factorization:
+    """Turn a factorisation in the form's order of entries into one in the problem's."""
+    if found.is_placed:
+        return found
+
+    def moved(function: Function, source: int) -> Function:
+        return lambda v: form.scatter(function(form.gather(v, source)), 1 - source)
+
+    spectrum = inner = found.spectrum
+    if inner:
+        spectrum = inner._replace(
+            U=lambda h: form.scatter(inner.U(h), 0),
+            UH=lambda b: inner.UH(form.gather(b, 0)),
+            V=lambda h: form.scatter(inner.V(h), 1),
+            VH=lambda z: inner.VH(form.gather(z, 1)),
+        )
+    return found._replace(
+        solve=moved(found.solve, 0), adjoint=moved(found.adjoint, 1), spectrum=spectrum
     )
 
 

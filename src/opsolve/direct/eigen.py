@@ -1,23 +1,28 @@
-"""Sylvester's and Stein's equations, diagonalised by the eigenvectors of their coefficients."""
+"""A square equation with one coefficient on each axis, diagonalised by their eigenvectors."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import EPS, Array
+from ..forms import costs
 from ..forms.balancing import is_even
+from ..forms.form import Form
 from ..forms.sizes import Measure, of_matrix
-from ..operators.factors import Dense, Factor, Identity, Scaling
+from ..forms.terms import Term
+from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..operators.kronecker import Stages
-from .base import Factorization, frobenius, is_hermitian, spectral
+from .base import Factorization, frobenius, is_hermitian, keeps_structure, spectral
 from .inverses import decompose
+from .offers import Goal, Offer
+from .pencils import are_conjugates, coefficients, square_terms
 from .rank import MODEST, ROUNDINGS, is_close_call
 from .spectrum import Spectrum
-from .terms import Term, sides
 
 
 class _Eigen(NamedTuple):
@@ -28,76 +33,113 @@ class _Eigen(NamedTuple):
     inverse: Factor
     condition: float = 1.0
 
+    def conj(self) -> _Eigen:
+        vectors, inverse = self.vectors.conj(), self.inverse.conj()
+        return self._replace(values=self.values.conj(), vectors=vectors, inverse=inverse)
 
-def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
-    """Factorise, if the coefficients are Hermitian or diagonal.
+
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept Hermitian or diagonal coefficients.
 
     The eigenvectors are then orthonormal, so singular equations, damping and a bound are as easy
     as for one product.
     """
-    found = _diagonalize(first, second, eps, _is_normal)
-    if found is None:
+    terms = square_terms(form)
+    factors = coefficients(terms) if terms else None
+    if factors is None or (goal.damping_rule and not form.is_free):
         return None
-    values, margins, left, right = found
-    Q = Stages([left.vectors, right.vectors])
-    spectrum = Spectrum.of(values, Q.run, Q.H.run, Q.run, Q.H.run)
-    unique, close_call = bool(values.all()), is_close_call(margins, eps)
-    return spectral("direct-eigh", spectrum, unique=unique, close_call=close_call)
+    stored = {F for F in factors if not isinstance(F, Identity | Scaling)}
+    if not all(map(_is_hermitian, stored)):
+        return None
+    cost = sum(costs.EIGH * F.shape[0] ** 3 for F in stored) + 2 * costs.rotation(terms[0].dims)
+    memory = sum(6 * F.shape[0] ** 2 for F in stored)
+    proviso = "the structure is not kept, or the small eigenvalues are not resolved"
+    return Offer("eigenvectors", cost, memory, partial(_factorize, form), proviso)
 
 
-def invert(first: Term, second: Term, eps: float) -> Factorization | None:
-    """Return an inverse that is good enough to precondition with, at four matrix products."""
-    found = _diagonalize(first, second, eps, lambda F: True)
-    if found is None:
+def _is_hermitian(F: Factor) -> bool:
+    if isinstance(F, Sparse):
+        return (F.matrix != F.matrix.conj().T).nnz == 0
+    return isinstance(F, Dense) and is_hermitian(F.matrix)
+
+
+def _factorize(form: Form) -> Factorization | None:
+    part = form.unknowns[0]
+    if not keeps_structure(form) or (found := _diagonalize(form.terms, form.eps)) is None:
         return None
-    values, _, left, right = found
-    if not (values.all() and left.condition * right.condition < 1e10):
-        return None
-    V, W = Stages([left.vectors, right.vectors]), Stages([left.inverse, right.inverse])
-    return Factorization(
-        "direct-eig",
-        lambda r: V.run(W.run(r) / values),
-        lambda x: W.H.run(V.H.run(x) / values.conj()),
+    values, margins, axes = found
+    if part.basis and part.outline.sign <= 0 and not values.all():
+        return None  # the null space may miss the structure
+    Q = Stages([each.vectors for each in axes])
+    spectrum = Spectrum.of(
+        values,
+        lambda h: part.project(Q.run(h)),
+        lambda b: Q.H.run(part.project(b)),
+        lambda h: part.restrict(Q.run(h)),
+        lambda z: Q.H.run(part.expand(z)),
+    )
+    unique, close_call = bool(values.all()), is_close_call(margins, form.eps)
+    return spectral("direct-eigh", spectrum, unique=unique, close_call=close_call)._replace(
+        is_stable=True
     )
 
 
-def _is_normal(F: Factor) -> bool:
-    return isinstance(F, Scaling) or is_hermitian(F.dense())
+def invert(terms: list[Term], eps: float, condition: float) -> Factorization | None:
+    """Invert by matrix products alone, if the eigenvectors have at most this condition."""
+    if (found := _diagonalize(terms, eps)) is None:
+        return None
+    values, margins, axes = found
+    # An eigenvalue's error grows with the condition of its vector.
+    worst = max(each.condition for each in axes)
+    if not (margins.min() > 10 * worst and math.prod(each.condition for each in axes) < condition):
+        return None
+    V, W = Stages([each.vectors for each in axes]), Stages([each.inverse for each in axes])
+    is_real = all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)
+
+    def like(x: Array, given: Array) -> Array:
+        return x.real if is_real and np.isrealobj(given) else x
+
+    return Factorization(
+        "direct-eig",
+        lambda r: like(V.run(W.run(r) / values), r),
+        lambda x: like(W.H.run(V.H.run(x) / values.conj()), x),
+    )
 
 
-def _diagonalize(
-    first: Term, second: Term, eps: float, suits: Callable[[Factor], bool]
-) -> tuple[Array, Array, _Eigen, _Eigen] | None:
-    """Return the operator's eigenvalues, if each side of X has one factor that is no identity.
+def _diagonalize(terms: list[Term], eps: float) -> tuple[Array, Array, list[_Eigen]] | None:
+    """Return the operator's eigenvalues, and each one's size over its error.
 
-    Also return each one's size over its error. Where that is at most 1, the value is set to zero.
+    Where that is at most 1, the value is set to zero.
     """
-    if (terms := sides(first, second)) is None:
+    if (factors := coefficients(terms)) is None:
         return None
-    A, B = terms[0].factors[0], terms[1].factors[1]
-    if not (suits(A) and suits(B)):
-        return None
-    left = _decompose(A, eps)
-    right = left if np.array_equal(A.dense(), B.dense()) else _decompose(B, eps)
-    if left is None or right is None:
-        return None
+    axes: list[_Eigen] = []
+    for F in factors:
+        twin = next((e for e, G in zip(axes, factors, strict=False) if are_conjugates(G, F)), None)
+        if (found := twin.conj() if twin else _decompose(F, eps)) is None:
+            return None
+        axes.append(found)
 
-    def total(a: Array, b: Array, scalar: Callable[[complex], Any]) -> Array:
-        first_piece, second_piece = (
-            scalar(scale)
-            * np.outer(1 if isinstance(F, Identity) else a, 1 if isinstance(G, Identity) else b)
-            for scale, (F, G), _ in (first, second)
-        )
-        return (first_piece + second_piece).ravel()
+    def combined(lines: list[Array], scalar: Callable[[complex], Any]) -> Array:
+        def piece(term: Term) -> Array:
+            own = (
+                np.ones(1) if isinstance(F, Identity) else v
+                for F, v in zip(term.factors, lines, strict=True)
+            )
+            return scalar(term.scale) * reduce(np.multiply.outer, own)
 
-    values = total(left.values, right.values, np.asarray)
-    sizes = total(abs(left.values), abs(right.values), abs)
-    moved = total(abs(left.values) + left.errors, abs(right.values) + right.errors, abs)
-    margins = np.nan_to_num(abs(values) / (moved - sizes + eps * sizes))
-    return np.where(margins > 1, values, 0), margins, left, right
+        return np.broadcast_to(reduce(np.add, map(piece, terms)), terms[0].dims).ravel()
+
+    values = combined([each.values for each in axes], np.asarray)
+    sizes = combined([(1 - eps) * abs(each.values) for each in axes], abs)
+    moved = combined([abs(each.values) + each.errors for each in axes], abs)
+    margins = abs(values) / np.maximum(moved - sizes, 1e-300)
+    return np.where(margins > 1, values, 0), margins, axes
 
 
 def _decompose(F: Factor, eps: float) -> _Eigen | None:
+    if isinstance(F, Identity):
+        return _Eigen(np.ones(F.shape[0]), np.zeros(F.shape[0]), F, F)
     if isinstance(F, Scaling):
         values = F.entries.astype(np.promote_types(F.dtype, float))
         unit = Identity(len(values))
@@ -123,7 +165,7 @@ def _decompose(F: Factor, eps: float) -> _Eigen | None:
     if not values.imag.any() and np.isrealobj(M):
         values, V = values.real, np.ascontiguousarray(V.real)
     W = np.linalg.inv(V)
-    return _Eigen(values, errors(values), Dense(V), Dense(W), frobenius(W))
+    return _Eigen(values, errors(values), Dense(V), Dense(W), frobenius(W) / math.sqrt(len(W)))
 
 
 def _graded(F: Factor, E: Array, eps: float) -> _Eigen | None:

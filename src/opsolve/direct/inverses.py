@@ -134,7 +134,9 @@ def by_lu(M: Array, E: Array, eps: float) -> Pseudoinverse | None:
         )
 
     F = Solving(solver(R, D, 0), solver(D, R, 2), M.shape, M.dtype)
-    if not is_regular(F.right, M.dot, sizes.rows, unit_noise(n, M.dtype, 0) / R, eps):
+    if not is_regular(
+        F.right, M.dot, sizes.rows, unit_noise(n, M.dtype, 0) * sizes.rows(None), eps
+    ):
         return None
     return Pseudoinverse(F, n, frobenius(inverse), condition)
 

@@ -3,28 +3,72 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import TypeVar
 
 import numpy as np
 
 from .._arrays import Array
-from ..operators.factors import Dense, Factor, Identity, Scaling
+from ..forms import costs
+from ..forms.form import Form
+from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..operators.kronecker import Stages
-from . import inverses
+from . import inverses, sparse_lu
 from .base import Factorization, spectral
+from .offers import Goal, Offer
 from .spectrum import Spectrum
-from .terms import Term
 
 T = TypeVar("T")
 
 
-def by_inverses(term: Term, eps: float) -> Factorization | None:
-    """Invert each factor, which is enough without damping or a bound."""
-    if not term.scale:
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept A X B, or a tensor's mode products, on a free unknown."""
+    if len(form.plain_terms) != 1 or not form.is_free:
         return None
-    found = _each(lambda F: inverses.pseudoinverse(F, eps), term.factors)
+    term = form.terms[0]
+    factors = [F for F in set(term.factors) if not isinstance(F, Identity | Scaling)]
+    cost, memory = 4 * costs.product(term.factors), 0.0
+    by_sparse_lu = set()
+    for F in factors:
+        entries = math.prod(F.shape)
+        dense_cost = (costs.SVD if any(goal) else 3 * costs.INVERSE) * entries * min(F.shape)
+        is_sparse = isinstance(F, Sparse) or F.nonzeros < entries / 20
+        if is_sparse and F.shape[0] == F.shape[1] and dense_cost > 1e8 and not any(goal):
+            elimination = costs.elimination(F.sparse())
+            solves = 4 * costs.PASS * elimination.fill * math.prod(term.dims) / F.shape[0]
+            if (
+                elimination.cost + solves
+                < dense_cost + 4 * entries * math.prod(term.dims) / F.shape[0]
+            ):
+                by_sparse_lu.add(F)
+                cost, memory = cost + elimination.cost + solves, memory + 2 * elimination.fill
+                continue
+        cost, memory = cost + dense_cost, memory + (0 if isinstance(F, Dense) else 8 * entries)
+    if any(goal):
+        return Offer("SVD of each factor", cost, memory, partial(by_svd, form))
+    build = partial(by_inverses, form, by_sparse_lu)
+    return Offer("inverse of each factor", cost, memory, build, "a sparse factor may be singular")
+
+
+def _once(form: Form, decompose: Callable[[Factor, float], T], F: Factor) -> T:
+    """Decompose a factor, unless that has been done: A X Aᵀ has the factors A and A."""
+    key = decompose, F, form.eps
+    if key not in form.of_factors:
+        form.of_factors[key] = decompose(F, form.eps)
+    return form.of_factors[key]
+
+
+def by_inverses(form: Form, by_sparse_lu: set[Factor]) -> Factorization | None:
+    """Invert each factor, which is enough without damping or a bound."""
+    term, eps, found = form.terms[0], form.eps, []
+    for F in term.factors:
+        if each := _once(
+            form, sparse_lu.of_factor if F in by_sparse_lu else inverses.pseudoinverse, F
+        ):
+            found.append(each)
+    if len(found) < len(term.factors) or not term.scale:
+        return None
     forward = Stages([each.factor for each in found], 1 / term.scale)
     return Factorization(
         "direct-product",
@@ -37,32 +81,20 @@ def by_inverses(term: Term, eps: float) -> Factorization | None:
     )
 
 
-def by_svd(term: Term, eps: float) -> Factorization:
+def by_svd(form: Form) -> Factorization:
     """Diagonalise the product: kron(Uₖ sₖ Vₖᴴ) = kron(Uₖ) kron(sₖ) kron(Vₖ)ᴴ."""
+    term, eps = form.terms[0], form.eps
 
     def decompose(F: Factor) -> tuple[Factor, Array, Factor, bool, float]:
         if isinstance(F, Identity | Scaling):
             return Identity(F.shape[0]), inverses.diagonal(F, eps), Identity(F.shape[0]), False, 1
-        U, s, V, close_call, condition = inverses.decompose(F, eps)
+        U, s, V, close_call, condition = _once(form, inverses.decompose, F)
         return Dense(U), s, Dense(V), close_call, condition
 
-    left, singular, right, close, conditions = zip(*_each(decompose, term.factors), strict=True)
+    left, singular, right, close, conditions = zip(*map(decompose, term.factors), strict=True)
     U, V = Stages(left), Stages(right)
     values = term.scale * reduce(np.multiply.outer, singular).ravel()
     spectrum = Spectrum.of(values, U.run, U.H.run, V.run, V.H.run)
     unique = len(spectrum.values) == math.prod(term.dims)
     found = spectral("direct-svd", spectrum, unique=unique, close_call=any(close))
-    return found._replace(sensitivity=eps * sum(conditions))
-
-
-def _each(decompose: Callable[[Factor], T], factors: Sequence[Factor]) -> list[T]:
-    """Decompose each factor, and equal ones once: A X Aᵀ has the factors A and A."""
-    results: list[T] = []
-    for k, F in enumerate(factors):
-        twin = next((j for j in range(k) if _equal(F, factors[j])), None)
-        results.append(decompose(F) if twin is None else results[twin])
-    return results
-
-
-def _equal(F: Factor, G: Factor) -> bool:
-    return isinstance(F, Dense) and isinstance(G, Dense) and np.array_equal(F.matrix, G.matrix)
+    return found._replace(sensitivity=eps * sum(conditions), is_stable=True)

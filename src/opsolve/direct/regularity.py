@@ -5,7 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from .._arrays import Array, DType, Function
+from ..forms.balancing import spread
+from ..forms.form import Form
 from ..forms.sizes import Side
 from ..krylov.space import SERIAL, norm
 
@@ -22,11 +26,13 @@ def unit_noise(size: int, dtype: DType, seed: int) -> Array:
 def is_regular(inverse: Function, forward: Function, rows: Side, G: Array, eps: float) -> bool:
     """Tell whether the solution of L Y = G, for a random G, survives a rounding of each entry.
 
-    Solve once more, for the residual plus eps times each row's size with random signs. If L is
-    singular that correction is as large as Y. It then serves as the next Y, which brings out a
-    singular part that a large regular one would hide.
+    G has the sizes of the rows. Solve once more, for the residual plus eps times each row's size
+    with random signs. If L is singular that correction is as large as Y. It then serves as the next
+    Y, which brings out a singular part that a large regular one would hide.
     """
     Y = inverse(G)
+    if 0 < norm(Y) * spread(rows(None)) * eps < 1e-6:  # then it is regular even in the norm
+        return True
     for turn in range(4):
         size = norm(Y)
         if not 0 < size < math.inf:
@@ -39,6 +45,17 @@ def is_regular(inverse: Function, forward: Function, rows: Side, G: Array, eps: 
         if turn and norm(Y) < 1e-4:
             break
     return True
+
+
+def random_right_side(form: Form) -> Array:
+    """Return random numbers, each of its row's size."""
+    sizes = form.row_sizes(None)
+    return sizes * unit_noise(len(sizes), np.promote_types(form.dtype, float), 0)
+
+
+def survives_rounding(inverse: Function, form: Form) -> bool:
+    """Apply `is_regular` to a square form, on free unknowns."""
+    return is_regular(inverse, form.apply, form.row_sizes, random_right_side(form), form.eps)
 
 
 def sensitivity(

@@ -1,7 +1,7 @@
-"""Inverting A X B + C X D by triangular forms (Bartels and Stewart, 1972).
+"""Inverting a square equation by triangular forms (Bartels and Stewart, 1972).
 
-The pencils (A, C) and (Bᵀ, Dᵀ) are balanced and then made triangular, by a Schur form where one
-member is the identity and by QZ otherwise.
+Each axis's pencil is balanced and then made triangular, by a Schur form where one member is the
+identity and by QZ otherwise.
 """
 
 from __future__ import annotations
@@ -15,66 +15,77 @@ import scipy.linalg
 
 from .._arrays import Array, Function
 from ..forms.balancing import EVEN, balance, spread
+from ..forms.factors import are_equal
 from ..forms.sizes import of_matrix
-from ..operators.factors import Identity
+from ..forms.terms import Term
+from ..operators.factors import Dense, Factor, Identity
+from ..operators.kronecker import Stages
 from . import triangular
 from .base import Factorization, by_parts, frobenius
+from .pencils import are_conjugates, pencils, place
 from .regularity import unit_noise
-from .terms import Term
 
 
-class Pencil(NamedTuple):
-    """`into` F `back` is triangular for both members F. None in `forms` is the identity."""
+class Reduced(NamedTuple):
+    """`into` F `back` is triangular for each member F of a pencil. None is the identity."""
 
     into: Array
-    forms: tuple[Any, Any]
+    forms: list[Any]
     back: Array
 
-    def conj(self) -> Pencil:
+    def conj(self) -> Reduced:
         """Return the reduction of the conjugate pencil."""
-        first, second = (M if M is None else M.conj() for M in self.forms)
-        return Pencil(self.into.conj(), (first, second), self.back.conj())
+        forms = [M if M is None else M.conj() for M in self.forms]
+        return Reduced(self.into.conj(), forms, self.back.conj())
 
 
 class Reduction:
     """The triangular equation, and the way to it and back."""
 
-    def __init__(self, first: Term, second: Term) -> None:
-        if not isinstance(first.factors[1], Identity):  # Sylvester's form has A X first
-            first, second = second, first
-        pencils = [
-            [None if isinstance(F, Identity) else F.dense() for F in pencil]
-            for pencil in zip(first.factors, second.factors, strict=True)
-        ]
-        identities = [[M is None for M in pencil] for pencil in pencils]
-        is_sylvester = identities == [[False, True], [True, False]]
-        scalars, factors = (first.scale, second.scale), first.factors + second.factors
-        self._is_real = np.isrealobj(scalars) and all(F.dtype.kind == "f" for F in factors)
+    def __init__(self, terms: list[Term]) -> None:
+        self._shape, found = terms[0].dims, pencils(terms)
+        factors = [F for term in terms for F in term.factors]
+        has_real_scales = np.isrealobj([term.scale for term in terms])
+        self._is_real = has_real_scales and all(F.dtype.kind == "f" for F in factors)
+        is_sylvester = len(found) == 2 and all(
+            any(isinstance(F, Identity) for F in term.factors) for term in terms
+        )
         real = is_sylvester and self._is_real  # LAPACK solves with 2×2 blocks only in that form
-        self.dtype, self._shape = np.dtype(float if real else complex), first.dims
+        self._dtype = np.dtype(float if real else complex)
 
-        left = _reduce(pencils[0][0], pencils[0][1], first.dims[0], real)
-        right = _reuse(left, *pencils) or _reduce(pencils[1][0], pencils[1][1], first.dims[1], real)
+        reduced: list[Reduced] = []
+        for pencil in found:
+            reused = (
+                _reuse(each, other, pencil) for each, other in zip(reduced, found, strict=False)
+            )
+            reduced.append(next(filter(None, reused), None) or reduce_pencil(pencil, real=real))
         self._terms = [
-            _scaled(c, S, T, first.dims)
-            for c, S, T in zip(scalars, left.forms, right.forms, strict=True)
+            (
+                term.scale,
+                [
+                    r.forms[place(p, F) or 0]
+                    for r, p, F in zip(reduced, found, term.factors, strict=True)
+                ],
+            )
+            for term in terms
         ]
-        into, back = (left.into, right.into), (left.back, right.back)
-        self._is_even = all(spread(abs(M).max(axis=1)) <= EVEN for M in back)
-        into_H, back_H = ([M.conj().T for M in side] for side in (into, back))
+        self._is_even = all(spread(abs(each.back).max(axis=1)) <= EVEN for each in reduced)
+        into = Stages([Dense(each.into) for each in reduced])
+        back = Stages([Dense(each.back) for each in reduced])
         self.inverse = Factorization(
             "direct-schur",
-            self._solver(triangular.solve, into, back),
-            self._solver(triangular.solve_adjoint, back_H, into_H),
+            self._solver(into.run, triangular.solve, back.run),
+            self._solver(
+                lambda z: back.H.run(z), triangular.solve_adjoint, lambda y: into.H.run(y)
+            ),
         )
 
-    def _solver(self, solve: Callable[..., Array], before: Any, after: Any) -> Function:
-        terms, shape, dtype, is_real = self._terms, self._shape, self.dtype, self._is_real
+    def _solver(self, before: Function, solve: Callable[..., Array], after: Function) -> Function:
+        terms, shape, dtype, is_real = self._terms, self._shape, self._dtype, self._is_real
 
         def apply(r: Array) -> Array:
-            F = triangular.transform(before[0], r.reshape(shape).astype(dtype), before[1])
-            X = triangular.transform(after[0], solve(terms, F), after[1]).ravel()
-            return X.real if is_real and np.isrealobj(r) else X
+            x = after(solve(terms, before(r.astype(dtype, copy=False)).reshape(shape)).ravel())
+            return x.real if is_real and np.isrealobj(r) else x
 
         return by_parts(apply) if dtype.kind == "f" else apply
 
@@ -84,69 +95,53 @@ class Reduction:
         Gaps between eigenvalues say nothing about a nonnormal equation. But for G of unit variance
         ‖L⁻¹ G‖ is about ‖L⁻¹‖_F, and misses ‖L⁻¹‖₂ by a factor t only with a probability near 1/t.
         """
-        size = sum(math.prod(map(_norm_bound, term)) for term in self._terms)
-        if _is_definite(self._terms, 10 * math.sqrt(max(self._shape)) * eps * size):
-            (S, _), (_, T) = self._terms
-            growth = frobenius(size / np.add.outer(S.diagonal(), T.diagonal()))
+        size = sum(abs(c) * math.prod(map(_norm_bound, forms)) for c, forms in self._terms)
+        sylvester = triangular.sylvester_form(self._terms, self._shape)
+        if sylvester and _is_definite(*sylvester, 10 * math.sqrt(max(self._shape)) * eps * size):
+            growth = frobenius(size / np.add.outer(*(M.diagonal() for M in sylvester)))
         else:
-            G = unit_noise(math.prod(self._shape), self.dtype, 0).reshape(self._shape)
+            G = unit_noise(math.prod(self._shape), self._dtype, 0).reshape(self._shape)
             growth = frobenius(triangular.solve(self._terms, size * G))
             if not 0 < growth * eps < 1e-6:
                 return None
         return self.inverse._replace(amplification=growth / size if self._is_even else None)
 
 
-def _reduce(F: Array | None, G: Array | None, order: int, real: bool) -> Pencil:
-    if F is not None and G is not None:
-        sizes = abs(F) / (abs(F).max() or 1) + abs(G) / (abs(G).max() or 1)
+def reduce_pencil(pencil: list[Factor], *, real: bool) -> Reduced:
+    """Make a pencil triangular. If ``real``, it may keep 2×2 blocks."""
+    matrices = [F.dense() for F in pencil if not isinstance(F, Identity)]
+    if not matrices:
+        return Reduced(np.eye(pencil[0].shape[0]), [None], np.eye(pencil[0].shape[0]))
+    if len(matrices) == 2:
+        sizes = sum(abs(M) / (abs(M).max() or 1) for M in matrices)
         rows, columns = balance(of_matrix(sizes), rows_first=True)
-        balanced = (rows[:, None] * M * columns for M in (F, G))
+        balanced = (rows[:, None] * M * columns for M in matrices)
         S, T, Q, Z = scipy.linalg.qz(*balanced, output="complex", check_finite=False)
-        return Pencil(Q.conj().T * rows, (S, T), columns[:, None] * Z)
-    M = G if F is None else F
-    if M is None:
-        return Pencil(np.eye(order), (None, None), np.eye(order))
-    gebal = scipy.linalg.get_lapack_funcs("gebal", (M,))
-    M, _, _, d, _ = gebal(M, scale=1)
+        return Reduced(Q.conj().T * rows, [S, T], columns[:, None] * Z)
+    M, _, _, d, _ = scipy.linalg.get_lapack_funcs("gebal", matrices)(matrices[0], scale=1)
     S, Z = scipy.linalg.schur(M, overwrite_a=True, check_finite=False)
     if not real and np.isrealobj(S):
         S, Z = scipy.linalg.rsf2csf(S, Z, check_finite=False)
-    return Pencil(Z.conj().T / d, (None, S) if F is None else (S, None), d[:, None] * Z)
+    forms = [None if isinstance(F, Identity) else S for F in pencil]
+    return Reduced(Z.conj().T / d, forms, d[:, None] * Z)
 
 
-def _reuse(left: Pencil, these: list[Any], those: list[Any]) -> Pencil | None:
-    """Return the second pencil's reduction from the first's, as for Lyapunov's equation."""
-
-    def equal(M: Array | None, N: Array | None) -> bool:
-        return M is N if M is None or N is None else np.array_equal(M, N)
-
-    conjugates = [M if M is None else M.conj() for M in these]
-    for members in (these, conjugates):
-        for step in (1, -1):
-            if all(map(equal, members[::step], those)):
-                found = left if members is these else left.conj()
-                return found._replace(forms=found.forms[::step])
+def _reuse(reduced: Reduced, these: list[Factor], those: list[Factor]) -> Reduced | None:
+    """Return one pencil's reduction from another's, as for Lyapunov's equation."""
+    for step in (1, -1) if len(these) == len(those) else ():
+        if all(map(are_equal, these[::step], those)):
+            return reduced._replace(forms=reduced.forms[::step])
+        if all(map(are_conjugates, these[::step], those)):
+            return reduced._replace(forms=reduced.forms[::step]).conj()
     return None
 
 
-def _scaled(c: complex, S: Any, T: Any, dims: tuple[int, ...]) -> tuple[Any, Any]:
-    """Move a term's scalar into one of its triangular forms."""
-    if c == 1:
-        return S, T
-    if T is not None:
-        return S, c * T
-    return c * (np.eye(dims[0]) if S is None else S), T
-
-
-def _is_definite(terms: triangular.Terms, margin: float) -> bool:
-    """Tell whether the equation is S Y + Y Tᵀ with both Hermitian parts ≥ margin, or ≤ −margin.
+def _is_definite(S: Array, T: Array, margin: float) -> bool:
+    """Tell whether S Y + Y Tᵀ has both Hermitian parts ≥ margin, or ≤ −margin.
 
     Then |Re⟨Y, L Y⟩| ≥ 2 margin ‖Y‖², which proves what the estimate would only suggest, at a tenth
     of its cost. Dissipative systems are of this kind.
     """
-    if (found := triangular.sylvester_form(terms)) is None:
-        return False
-    S, T = found
     sign = np.sign(S[0, 0].real)
     try:
         for M in (S,) if S is T else (S, T):

@@ -4,8 +4,9 @@ If X = E + T(X) with T(X) = c F X Gᵀ of spectral radius below 1, then
 
     X = ⋯ (1 + T⁴)(1 + T²)(1 + T) E,
 
-and each factor comes from squaring F and G. A Schur form costs twenty products or more, so this
-wins when a few factors suffice. That the powers of T vanish also proves that X is unique.
+and each factor comes from squaring F and G. On a tensor T has more matrices.
+A Schur form costs twenty products or more, so this wins when a few factors suffice. That the powers
+of T vanish also proves that X is unique.
 """
 
 from __future__ import annotations
@@ -17,9 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from ..forms.terms import Term
 from ..krylov.space import SERIAL, norm
+from ..operators.factors import Dense, Identity
+from ..operators.kronecker import Stages
 from .base import Factorization, frobenius
-from .terms import Term, sides
+from .pencils import coefficients
 
 #: Below this order a Schur form is cheap, and it has the advantage of balancing.
 MIN_ORDER = 100
@@ -32,26 +36,30 @@ _RADIUS = 0.9
 class _Sides(NamedTuple):
     """The matrices of X ↦ F X Gᵀ. For Lyapunov's equation G is conj(F), and costs nothing."""
 
-    F: Any
-    G: Any
-    twins: bool
+    matrices: list[Any]
+    #: For each, an earlier one of which it is the conjugate, if there is one.
+    twins: list[int | None]
 
     @classmethod
-    def of(cls, F: Array, G: Array) -> _Sides:
-        return cls(F, G, np.array_equal(F.conj(), G))
+    def of(cls, *matrices: Array) -> _Sides:
+        def twin(k: int) -> int | None:
+            return next(
+                (j for j in range(k) if np.array_equal(matrices[j].conj(), matrices[k])), None
+            )
+
+        return cls(list(matrices), list(map(twin, range(len(matrices)))))
 
     def each(self, function: Callable[[Array], Any]) -> _Sides:
-        F = function(self.F)
-        return _Sides(F, F.conjugate() if self.twins else function(self.G), self.twins)
+        results: list[Any] = []
+        for M, twin in zip(self.matrices, self.twins, strict=True):
+            results.append(function(M) if twin is None else results[twin].conjugate())
+        return _Sides(results, self.twins)
 
     def product(self, measure: Callable[[Array], float]) -> float:
-        return math.prod(self.each(measure)[:2])
+        return math.prod(self.each(measure).matrices)
 
-    def apply(self, X: Array) -> Array:
-        return self.F @ X @ self.G.T
-
-    def apply_adjoint(self, X: Array) -> Array:
-        return self.F.conj().T @ X @ self.G.conj()
+    def stages(self, scale: complex) -> Stages:
+        return Stages(list(map(Dense, self.matrices)), scale)
 
 
 class _Splitting(NamedTuple):
@@ -65,34 +73,35 @@ class _Splitting(NamedTuple):
     condition: float
 
 
-def invert(first: Term, second: Term, eps: float) -> Factorization | None:
+def invert(terms: list[Term], eps: float) -> Factorization | None:
     """Invert, if a few factors suffice and they show that the condition is modest."""
-    found = _split(first, second) if max(first.dims) >= MIN_ORDER else None
+    dims = terms[0].dims
+    found = _split(terms) if max(dims) >= MIN_ORDER or len(dims) > 2 else None
     if found is None:
         return None
     a, W, c, T, condition = found
     if not abs(c) * T.product(lambda M: abs(_ritz_values(M)).max()) < _RADIUS:
         return None
-    factors: list[tuple[complex, _Sides]] = []
+    start = W.stages(a) if W else Stages(list(map(Identity, dims)), a)
+    factors: list[Stages] = []
 
     def solve(r: Array) -> Array:
-        X = a * (W.apply(r.reshape(first.dims)) if W else r.reshape(first.dims))
-        for c, T in factors:
-            X = X + c * T.apply(X)
-        return X.ravel()
+        x = start.run(r)
+        for factor in factors:
+            x = x + factor.run(x)
+        return x
 
     def adjoint(z: Array) -> Array:
-        X = z.reshape(first.dims)
-        for c, T in factors:
-            X = X + c.conjugate() * T.apply_adjoint(X)
-        return a.conjugate() * (W.apply_adjoint(X) if W else X).ravel()
+        for factor in factors:
+            z = z + factor.H.run(z)
+        return start.H.run(z)
 
     for _ in range(_FACTORS):
         c, T = c * T.product(frobenius), T.each(_normalized)
         condition *= 1 + abs(c) * T.product(_spectral_norm)
-        if not condition < min(1e8, 0.005 / (math.sqrt(max(first.dims)) * eps)):
+        if not condition < min(1e8, 0.005 / (math.sqrt(max(dims)) * eps)):
             break
-        factors.append((c, T))
+        factors.append(Stages([Dense(c * T.matrices[0]), *map(Dense, T.matrices[1:])]))
         c *= c
         if abs(c) < 100 * eps:  # it bounds the next power, which is the relative error
             return Factorization("direct-smith", solve, adjoint, condition=condition)
@@ -100,14 +109,19 @@ def invert(first: Term, second: Term, eps: float) -> Factorization | None:
     return None
 
 
-def _split(first: Term, second: Term) -> _Splitting | None:
-    if (found := sides(first, second)) is None:
+def _split(terms: list[Term]) -> _Splitting | None:
+    if len(terms) != 2 or coefficients(terms) is None:
         return None
-    left, right = found
-    A, B = left.factors[0].dense(), right.factors[1].dense()
-    if left is right:
-        return _stein((second if left is first else first).scale, left.scale, _Sides.of(A, B))
-    return _sylvester(_Sides.of(left.scale * A, right.scale * B))
+    first, second = sorted(terms, key=lambda term: not term.is_bare)
+    if first.is_bare:
+        return _stein(first.scale, second.scale, _Sides.of(*(F.dense() for F in second.factors)))
+    left, right = sorted(terms, key=lambda term: isinstance(term.factors[0], Identity))
+    if len(left.dims) > 2 or not all(
+        isinstance(F, Identity) for F in (left.factors[1], right.factors[0])
+    ):
+        return None
+    A, B = left.scale * left.factors[0].dense(), right.scale * right.factors[1].dense()
+    return _sylvester(_Sides.of(A, B))
 
 
 def _stein(a: complex, b: complex, T: _Sides) -> _Splitting | None:
@@ -119,7 +133,7 @@ def _stein(a: complex, b: complex, T: _Sides) -> _Splitting | None:
 
 def _sylvester(AB: _Sides) -> _Splitting | None:
     """Split 2p (A X + X Bᵀ) as (A + p) X (B + p)ᵀ − (A − p) X (B − p)ᵀ, with the best real p."""
-    spectra = AB.each(_ritz_values)[:2]
+    spectra = AB.each(_ritz_values).matrices
     sizes = abs(np.concatenate(spectra))
     if not sizes.all():
         return None
@@ -132,7 +146,7 @@ def _sylvester(AB: _Sides) -> _Splitting | None:
         W = AB.each(lambda M: np.linalg.inv(M / (2 * p) + np.eye(len(M)) / 2))
     except np.linalg.LinAlgError:  # −p is an eigenvalue that the Ritz values missed
         return None
-    condition = sum(AB.each(_spectral_norm)[:2]) / abs(2 * p) * W.product(_spectral_norm)
+    condition = sum(AB.each(_spectral_norm).matrices) / abs(2 * p) * W.product(_spectral_norm)
     T = W.each(lambda M: np.eye(len(M)) - M)
     return _Splitting(1 / (2 * p), W, 1, T, condition)
 

@@ -1,4 +1,4 @@
-"""Σ Sₖ Y Tₖᵀ = F for two terms with upper triangular Sₖ and Tₖ, by recursive halving.
+"""Σ Sₖ Y Tₖᵀ = F with upper triangular Sₖ and Tₖ, by recursive halving; and so on more axes.
 
 Nearly all the work is in matrix products (Jonsson and Kågström, 2002). They run in NumPy's BLAS.
 SciPy has its own, whose threads would compete with NumPy's, so it gets only blocks that are too
@@ -15,9 +15,11 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .._arrays import Array
 
-#: The pairs (Sₖ, Tₖ). None is the identity. A real matrix may have 2×2 diagonal blocks, but only
-#: in Sylvester's form, [(S, None), (None, T)].
-Terms: TypeAlias = Sequence[tuple[Any, Any]]
+#: Each term's scalar and its matrix on each axis. None is the identity. A real matrix may have 2×2
+#: diagonal blocks, but only in Sylvester's form, S Y + Y Tᵀ.
+Terms: TypeAlias = Sequence[tuple[complex, Sequence[Any]]]
+#: The pairs (Sₖ, Tₖ) of an equation on a matrix.
+_Pairs: TypeAlias = Sequence[tuple[Any, Any]]
 
 _BLOCK = 48
 
@@ -25,29 +27,59 @@ _BLOCK = 48
 def solve(terms: Terms, F: Array) -> Array:
     """Return Y, with infinities or huge entries if the equation is singular."""
     Y = F.copy()
-    _halve(terms, Y)
+    if Y.ndim == 2:
+        _halve(_pairs(terms, Y.shape), Y)
+        return Y
+    for i in reversed(range(len(Y))):  # each slice has an equation of the same kind
+        for c, (S, *rest) in terms:
+            if S is not None:
+                known = np.tensordot(c * S[i, i + 1 :], Y[i + 1 :], 1)
+                for axis, T in enumerate(rest):
+                    if T is not None:
+                        known = np.moveaxis(np.tensordot(T, known, (1, axis)), 0, axis)
+                Y[i] -= known
+        Y[i] = solve([(c if S is None else c * S[i, i], rest) for c, (S, *rest) in terms], Y[i])
     return Y
 
 
 def solve_adjoint(terms: Terms, F: Array) -> Array:
-    """Solve Σ Sₖᴴ Y conj(Tₖ) = F. Reversing the order makes Sᴴ upper triangular again."""
-    flipped = [(_flipped(S), _flipped(T)) for S, T in terms]
-    return solve(flipped, F[::-1, ::-1])[::-1, ::-1]
+    """Solve the adjoint equation. Reversing the order makes Sᴴ upper triangular again."""
+    flipped = [(c.conjugate(), list(map(_flipped, forms))) for c, forms in terms]
+    return np.flip(solve(flipped, np.flip(F)))
 
 
-def sylvester_form(terms: Terms) -> tuple[Array, Array] | None:
+def sylvester_form(terms: Terms, shape: tuple[int, ...]) -> tuple[Array, Array] | None:
     """Return S and T, if the equation is S Y + Y Tᵀ = F."""
-    (S, first), (second, T) = terms
-    return (S, T) if first is None and second is None and S is not None and T is not None else None
+    if len(shape) != 2 or any(S is not None and T is not None for _, (S, T) in terms):
+        return None
+    left = [(c, S) for c, (S, T) in terms if T is None]
+    right = [(c, T) for c, (_, T) in terms if T is not None]
+    return _combination(left, shape[0]), _combination(right, shape[1])
 
 
-def transform(S: Array | None, Y: Array, T: Array | None) -> Array:
+def _combination(members: Sequence[tuple[complex, Any]], order: int) -> Array:
+    if len(members) == 1 and members[0][0] == 1 and members[0][1] is not None:
+        return members[0][1]
+    return sum(
+        (c * (np.eye(order) if M is None else M) for c, M in members), np.zeros((order, order))
+    )
+
+
+def _pairs(terms: Terms, shape: tuple[int, ...]) -> _Pairs:
+    if found := sylvester_form(terms, shape):
+        return [(found[0], None), (None, found[1])]
+    return [
+        (_combination([(c, S)], shape[0]), T) if T is None else (S, c * T) for c, (S, T) in terms
+    ]
+
+
+def _transform(S: Array | None, Y: Array, T: Array | None) -> Array:
     """Return S Y Tᵀ."""
     Y = Y if S is None else S @ Y
     return Y if T is None else Y @ T.T
 
 
-def _halve(terms: Terms, Y: Array) -> None:
+def _halve(terms: _Pairs, Y: Array) -> None:
     m, n = Y.shape
     if max(m, n) <= _BLOCK:
         Y[...] = _small(terms, Y)
@@ -59,9 +91,9 @@ def _halve(terms: Terms, Y: Array) -> None:
                 # In Y's own layout, the subtraction runs along its memory.
                 by_rows = Y.strides[0] > Y.strides[1]
                 Y[:k] -= (
-                    transform(S[:k, k:], Y[k:], T)
+                    _transform(S[:k, k:], Y[k:], T)
                     if by_rows
-                    else transform(T, Y[k:].T, S[:k, k:]).T
+                    else _transform(T, Y[k:].T, S[:k, k:]).T
                 )
         _halve([(_part(S, 0, k), T) for S, T in terms], Y[:k])
     else:  # the transposed equation has the same form
@@ -82,20 +114,21 @@ def _cut(matrices: Sequence[Array | None], order: int) -> int:
     return k + any(S is not None and S[k, k - 1] != 0 for S in matrices)
 
 
-def _small(terms: Terms, F: Array) -> Array:
-    if found := sylvester_form(terms):
-        S, T = found
+def _small(terms: _Pairs, F: Array) -> Array:
+    is_identity = [[M is None for M in pair] for pair in terms]
+    if is_identity == [[False, True], [True, False]]:
+        (S, _), (_, T) = terms
         Y, scale, perturbed = get_lapack_funcs("trsyl", (S, T, F))(S, T.conj(), F, tranb="C")
         return Y / (0 if perturbed else scale)  # LAPACK puts a small number for a zero pivot
 
     # Column j is a triangular system, once the later columns are known.
-    (S1, T1), (S2, T2) = terms
     m, n = F.shape
-    S1, S2 = (np.eye(m, dtype=F.dtype) if S is None else np.asfortranarray(S) for S in (S1, S2))
-    T1, T2 = (np.eye(n) if T is None else T for T in (T1, T2))
+    S = np.array([np.eye(m) if M is None else M for M, _ in terms], F.dtype)
+    T = np.array([np.eye(n) if M is None else M for _, M in terms], F.dtype)
+    side_by_side, flat = np.hstack(list(S)), S.mT.reshape(len(S), -1)
     trsv = get_blas_funcs("trsv", (F,))
-    Y = np.zeros((m, n), F.dtype, order="F")
+    Y = np.zeros((n, m), F.dtype)
     for j in reversed(range(n)):
-        known = S1 @ (Y @ T1[j]) + S2 @ (Y @ T2[j])
-        Y[:, j] = trsv(T1[j, j] * S1 + T2[j, j] * S2, F[:, j] - known)
-    return Y
+        known = side_by_side @ (T[:, j] @ Y).ravel()
+        Y[j] = trsv((T[:, j, j] @ flat).reshape(m, m).T, F[:, j] - known)
+    return Y.T

@@ -8,25 +8,51 @@ and C, and between those of Bᵀ and Dᵀ, give that part of E.
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
 from .._arrays import EPS, Array, Function
+from ..forms import costs
 from ..forms.balancing import is_even
+from ..forms.form import Form
 from ..forms.sizes import of_matrix
-from ..operators.factors import Dense
+from ..forms.terms import Term
+from ..operators.factors import Dense, Factor
 from .base import Factorization
 from .inverses import decompose
+from .offers import Goal, Offer
 from .pair import diagonalize
-from .terms import Term, unit
 
 #: A squared sine or cosine below this is beyond the resolution of an eigendecomposition.
 _RESOLVED = 1e-12
 
 
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept one such equation, undamped and on free matrices."""
+    terms = sorted(form.terms, key=lambda term: term.unknown)
+    is_pair = len(form.equations) == 1 and [term.unknown for term in terms] == [0, 1]
+    if goal.is_damped or not (is_pair and form.is_free and all(term.is_plain for term in terms)):
+        return None
+    if len(terms[0].dims) != 2 or terms[0].dimsd != terms[1].dimsd:
+        return None
+    shapes = [F.shape for term in terms for F in term.factors]
+    cost = sum(2 * costs.SVD * m * n * min(m, n) for m, n in shapes) + 200 * costs.CALL
+    memory = sum(8 * m * n for m, n in shapes)
+    build = partial(factorize, terms[0], terms[1], form.eps)
+    return Offer("two unknowns", cost, memory, build, "the rank is in doubt")
+
+
+def _unit(F: Factor) -> tuple[Array, float]:
+    """Return a factor as a dense matrix whose largest entry is 1 in size, and that entry's size."""
+    matrix = F.dense()
+    peak = float(np.abs(matrix).max(initial=0))
+    return (matrix / peak if peak else matrix), peak
+
+
 def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
     """Factorise, unless the rank of the operator is in doubt."""
-    (A, a), (BT, b), (C, c), (DT, d) = map(unit, first.factors + second.factors)
+    (A, a), (BT, b), (C, c), (DT, d) = map(_unit, first.factors + second.factors)
     p, q = first.scale * a * b, second.scale * c * d
     scale = max(abs(p), abs(q))
     if min(abs(p), abs(q)) <= 1e-6 * scale:

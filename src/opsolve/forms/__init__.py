@@ -1,1 +1,1 @@
-"""What an operator is made of, and how large its rows and columns are."""
+"""What an operator is made of: its form, the exact rewrites of that, its sizes and its matrix."""

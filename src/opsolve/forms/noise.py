@@ -34,7 +34,8 @@ def noise_lines(sizes: Array, eps: float, space: Space = SERIAL) -> Array:
 
 def lifted(E: Any, eps: float) -> Any | None:
     """Lift the noise in a dense or sparse matrix of absolute values. Return None if it has none."""
-    if not E.size:
+    entries = E.data if scipy.sparse.issparse(E) else E
+    if not entries.size or entries.min() > NOISE * eps * entries.max():
         return None
     rows, columns = noise_lines(_row_peaks(E), eps), noise_lines(_row_peaks(E.T), eps)
     if not (rows.any() or columns.any()):

@@ -13,6 +13,7 @@ from functools import cache, reduce
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
 from .._arrays import EPS, Array, DType, Function, epsilon, real_dtype
 from .._shapes import Shape
@@ -44,8 +45,11 @@ class Sizes(NamedTuple):
 
 def of_matrix(E: Any) -> Sizes:
     """Return the sizes of a dense or sparse matrix of absolute values."""
-    peak = (float(E.max()) if E.size else 0.0) or 1.0
-    squares = (E / peak) ** 2
+    entries = E.data if scipy.sparse.issparse(E) else E
+    peak = float(entries.max(initial=0)) or 1.0
+    squares = np.square(entries / peak)
+    if scipy.sparse.issparse(E):
+        squares = type(E)((squares, E.indices, E.indptr), shape=E.shape)
 
     def side(M: Any) -> Side:
         def sizes(x: Array | None) -> Array:
@@ -90,6 +94,7 @@ class Measure:
     def entries(self, F: Dense | Sparse) -> Any:
         """Return the size of each entry of a stored factor."""
         if F.is_sum:
+            self.found_noise |= F.has_noise
             return F.summands
         E = absolute(F.matrix)
         raised = lifted(E, epsilon(F.dtype)) if self._lift else None
@@ -98,7 +103,10 @@ class Measure:
 
     def diagonal(self, F: Scaling) -> Array:
         """Do so for a diagonal. A tiny entry in single precision is taken for a small unit."""
-        d = F.summands if F.is_sum else absolute(F.entries)
+        if F.is_sum:
+            self.found_noise |= F.has_noise
+            return F.summands
+        d = absolute(F.entries)
         return self._raised(d, noise_lines(d, EPS), SERIAL)
 
     def dense(self, F: Factor) -> Array:
@@ -109,8 +117,18 @@ class Measure:
             return self.entries(F).toarray()
         return self.entries(F if isinstance(F, Dense) else Dense(F.dense().astype(F.dtype)))
 
+    def compressed(self, F: Factor) -> Any:
+        """Do so as a sparse matrix."""
+        if isinstance(F, Scaling):
+            return scipy.sparse.diags_array(self.diagonal(F), format="csr")
+        return scipy.sparse.csr_array(
+            self.entries(F) if isinstance(F, Dense | Sparse) else F.sparse()
+        )
+
     def product(self, scale: complex, factors: Sequence[Factor]) -> Sizes:
         measured = [self.factor(F) for F in factors]
+        if len(measured) == 1 and abs(scale) == 1:
+            return measured[0]
 
         def side(sides: Sequence[Side], dims: Shape) -> Side:
             def sizes(x: Array | None) -> Array:
@@ -138,7 +156,7 @@ class Measure:
         return Sizes(sizes, sizes)
 
     def sparse(self, matrix: Any) -> Sizes:
-        return of_matrix(absolute(matrix))
+        return of_matrix(absolute(matrix.tocsr()))
 
     def transpose(self, shape: Shape, axes: tuple[int, ...]) -> Sizes:
         def side(shape: Shape, axes: Any) -> Side:
@@ -163,7 +181,11 @@ class Measure:
         )
 
     def chain(self, members: Sequence[Operator]) -> Sizes:
-        measured = [self(op) for op in members]
+        return self.linked([self(op) for op in members])
+
+    @staticmethod
+    def linked(measured: Sequence[Sizes]) -> Sizes:
+        """Return the sizes of a product of operators."""
 
         def side(sides: Sequence[Side]) -> Side:
             return lambda x: reduce(lambda sizes, f: f(sizes), sides[1:], sides[0](x))
@@ -174,14 +196,19 @@ class Measure:
         )
 
     def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> Sizes:
-        measured = [(rows, columns, self(op)) for rows, columns, op in cells]
+        return self.arranged([(rows, columns, self(op)) for rows, columns, op in cells], shape)
 
-        def side(pieces: Sequence[tuple[slice, slice, Side]], length: int) -> Side:
+    @staticmethod
+    def arranged(measured: Sequence[tuple[Any, Any, Sizes]], shape: tuple[int, int]) -> Sizes:
+        """Return the sizes of a block matrix, given each block's rows, columns and sizes."""
+
+        def side(pieces: Sequence[tuple[Any, Any, Side]], length: int) -> Side:
             def sizes(x: Array | None) -> Array:
                 found = np.zeros((length,) if x is None else (*x.shape[:-1], length))
                 for target, source, f in pieces:
-                    piece = found[..., target]
-                    np.hypot(piece, f(None if x is None else x[..., source]), out=piece)
+                    piece = f(None if x is None else x[..., source])
+                    is_first = not found[..., target].any()
+                    found[..., target] = piece if is_first else np.hypot(found[..., target], piece)
                 return found
 
             return sizes

@@ -52,11 +52,17 @@ class Loop:
         self.misfits: list[float] = []
         self.gradients: list[float] = []
         self._bidiagonal: list[float] = []
+        #: The steps that the last run with a budget seemed to need in all.
+        self.forecast = 0.0
 
     @property
     def iterations(self) -> int:
         """The steps taken so far."""
         return max(len(self.misfits) - 1, 0)
+
+    def is_over(self, maxiter: int | None) -> bool:
+        """Tell whether the user's limit has been reached."""
+        return maxiter is not None and self.iterations >= maxiter
 
     def record(self, misfit: float, gradient: float) -> None:
         """Add an entry to the history."""
@@ -68,15 +74,26 @@ class Loop:
         entries = np.abs(self._bidiagonal[2 * since : -1])
         return singular_value(entries, 0) if entries.size else math.inf
 
-    def run(self, steps: Steps, stopping: Stopping, maxiter: int) -> tuple[Step | None, Status]:
-        """Take steps until one ends the run, and return the last good one with the reason."""
+    def run(
+        self, steps: Steps, stopping: Stopping, maxiter: int, budget: float = math.inf
+    ) -> tuple[Step | None, Status]:
+        """Take steps until one ends the run, and return the last good one with the reason.
+
+        With a ``budget``, give up as soon as the progress so far shows that it will not do.
+        """
         step = None
+        distances: list[float] = []
         try:
-            step = next(steps)
+            if (step := next(steps, None)) is None:
+                return None, Status.STALLED
             if not self.misfits:
                 self.record(step.misfit, step.gradient)
             while (status := stopping.verdict(step)) is None:
                 if len(self.misfits) > maxiter:
+                    return step, Status.MAXITER
+                if budget < math.inf and self._is_hopeless(
+                    distances, stopping.distance(step), budget
+                ):
                     return step, Status.MAXITER
                 if (following := next(steps, None)) is None:
                     return step, Status.STALLED
@@ -91,6 +108,16 @@ class Loop:
         except NotFiniteError:
             return step, Status.NOT_FINITE
         return step, status
+
+    def _is_hopeless(self, distances: list[float], distance: float, budget: float) -> bool:
+        """Extrapolate the second half of the run so far."""
+        distances.append(min([distance, *distances[-1:]]))
+        taken = len(distances) - 1
+        if taken < max(10, budget / 20):
+            return False
+        rate = (distances[taken // 2] - distances[-1]) / (taken - taken // 2)
+        self.forecast = taken + (distances[-1] / rate if rate > 0 else math.inf)
+        return self.forecast > 2 * budget
 
     def _stopped_by_callback(self, step: Step) -> bool:
         state = State(self.iterations, step.misfit, lambda: self._present(step.form()[0].copy()))

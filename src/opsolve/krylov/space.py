@@ -44,7 +44,10 @@ class Space:
 
     def smallest_above(self, x: Array, floor: float) -> float:
         """Return the least entry of a real vector that exceeds ``floor``, or infinity."""
-        return -self.largest(-float(x.min(initial=math.inf, where=x > floor)))
+        least = float(x.min(initial=math.inf))
+        if not least > floor:
+            least = float(x[x > floor].min(initial=math.inf))
+        return -self.largest(-least)
 
     def inner(self, x: Array, y: Array) -> float:
         """Return Re⟨x, y⟩."""

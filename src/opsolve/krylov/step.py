@@ -137,6 +137,12 @@ class Stopping:
         size, floor = norm_lower_bound * residual, 4 * self.eps
         return max(self.rtol * size, floor * size, floor * self.magnitude * residual, self.atol)
 
+    def distance(self, step: Step) -> float:
+        """Return the logarithm of the factor by which the estimates still miss the nearer test."""
+        gradient_bound = self.gradient_bound(step.norm_lower_bound, step.residual)
+        ratios = step.residual / (self.residual_bound or 1), step.gradient / (gradient_bound or 1)
+        return math.log(max(min(ratios), 1))
+
     def verdict(self, step: Step) -> Status | None:
         """Return the test that the estimates pass, if any."""
         if step.residual <= self.residual_bound and (

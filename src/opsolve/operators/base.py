@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
@@ -96,17 +97,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     ) -> None:
         dims, dimsd = _shapes.as_shapes(dims, "dims"), _shapes.as_shapes(dimsd, "dimsd")
         dtype, m, n = floating(dtype), _shapes.size(dimsd), _shapes.size(dims)
-        # Neither constructor chains. `forceflat` keeps 1-D in, 1-D out in what PyLops builds.
-        scipy.sparse.linalg.LinearOperator.__init__(self, dtype, (m, n))
-        pylops.LinearOperator.__init__(
-            self,
-            dtype=dtype,
-            dims=dims if dims and not _shapes.is_tuple(dims) else (n,),
-            dimsd=dimsd if dimsd and not _shapes.is_tuple(dimsd) else (m,),
-            clinear=clinear,
-            explicit=False,
-            forceflat=True,
-        )
+        self.__dict__.update(_inherited_state(dims, dimsd, dtype, bool(clinear)))
         self._rows, self._columns = m, n
         self._output_shape: Shapes = dimsd
         self._input_shape: Shapes = dims
@@ -365,6 +356,31 @@ class Flat(Operator):
 
     def _apply_adjoint(self, Y: Any) -> Any:
         return self.apply_adjoint(Y)
+
+
+class _Both(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
+    def _matvec(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    _rmatvec = _matvec
+
+
+@lru_cache(maxsize=512)
+def _inherited_state(dims: Shapes, dimsd: Shapes, dtype: DType, clinear: bool) -> dict[str, Any]:
+    """Return what the constructors of SciPy and PyLops set. They are slow, so it is kept."""
+    op, m, n = object.__new__(_Both), _shapes.size(dimsd), _shapes.size(dims)
+    # Neither constructor chains. `forceflat` keeps 1-D in, 1-D out in what PyLops builds.
+    scipy.sparse.linalg.LinearOperator.__init__(op, dtype, (m, n))
+    pylops.LinearOperator.__init__(
+        op,
+        dtype=dtype,
+        dims=dims if dims and not _shapes.is_tuple(dims) else (n,),
+        dimsd=dimsd if dimsd and not _shapes.is_tuple(dimsd) else (m,),
+        clinear=clinear,
+        explicit=False,
+        forceflat=True,
+    )
+    return dict(vars(op))
 
 
 def promote(items: Iterable[tuple[DType, bool]]) -> tuple[DType, bool]:

@@ -14,6 +14,7 @@ from .._shapes import Shape
 from ..krylov.space import norm
 from .base import Flat, Operator, Stacked, T, Traits
 from .composite import grouped
+from .factors import Factor, from_matrix
 from .reading import Reader
 
 
@@ -139,6 +140,8 @@ class Selection(Flat):
         chosen = positions(shape, index)
         super().__init__(shape, chosen.shape)
         self._chosen = chosen.ravel()
+        items = index if isinstance(index, tuple) else (index,)
+        self._index = tuple(item if type(item) in (slice, int) else None for item in items)
 
     def _forward(self, x: Array) -> Array:
         return x.take(self._chosen, axis=-1)
@@ -149,8 +152,21 @@ class Selection(Flat):
         return x.T
 
     def _declare(self, reader: Reader[T]) -> T:
+        if factors := self._factors():
+            return reader.product(1, factors)
         parts = np.ones(self._rows), self._chosen, np.arange(self._rows + 1)
         return reader.sparse(scipy.sparse.csr_array(parts, shape=self.shape))
+
+    def _factors(self) -> list[Factor]:
+        """Return one factor for each axis, if the index is made of slices and integers."""
+        shape = _shapes.parts(self.input_shape)[0]
+        index = self._index + (slice(None),) * (len(shape) - len(self._index))
+        is_basic = all(type(item) in (slice, int) for item in index)
+        if not (is_basic and shape and self._rows):
+            return []
+        rows = (np.atleast_1d(np.arange(n)[item]) for n, item in zip(shape, index, strict=True))
+        eyes = (scipy.sparse.eye_array(n, format="csr") for n in shape)
+        return [from_matrix(eye[chosen]) for eye, chosen in zip(eyes, rows, strict=True)]
 
     def _formula(self, X: str) -> str:
         return f"{grouped(X)}[…]"

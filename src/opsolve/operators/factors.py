@@ -27,6 +27,8 @@ class Factor(ABC):
     #: If it is a sum of matrices, the sum of their absolute values, to which its errors are
     #: relative. It is stored as the factor is: dense, sparse, or as a diagonal.
     summands: Any = None
+    #: Whether those count some line of rounding errors as large.
+    has_noise = False
 
     @property
     def is_sum(self) -> bool:
@@ -62,6 +64,18 @@ class Factor(ABC):
         """Return the matrix, in double precision. It may be this factor's own."""
         m, n = self.shape
         return self.left(np.eye(n)) if n <= m else self.H.left(np.eye(m)).conj().T
+
+    def sparse(self) -> Any:
+        """Return the matrix, in compressed rows and in double precision."""
+        matrix = self.dense() if isinstance(self, Implicit) else _stored(self)
+        return scipy.sparse.csr_array(matrix, dtype=np.promote_types(self.dtype, float))
+
+    @cached_property
+    def nonzeros(self) -> int:
+        """How many entries are not known to be zero."""
+        if isinstance(self, Dense):
+            return int(np.count_nonzero(self.matrix))
+        return math.prod(self.shape) if isinstance(self, Implicit) else self.cost or self.shape[0]
 
     @property
     def frobenius(self) -> float | None:
@@ -176,6 +190,9 @@ class Sparse(Factor):
 
     def _conjugate(self) -> Factor:
         return Sparse(self.matrix.conj())
+
+    def dense(self) -> Array:
+        return self.sparse().toarray()
 
     @cached_property
     def frobenius(self) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,18 +24,23 @@ _PATIENCE = 100
 
 
 def iterate_balanced(
-    problem: Problem, method: str, loop: Loop, first: System | None = None
+    problem: Problem,
+    method: str,
+    loop: Loop,
+    first: System | None = None,
+    *,
+    budget: float = math.inf,
 ) -> Answer:
     """Solve by one method, starting with the system ``first``."""
     if problem.seeks_multiplier or problem.inputs.preconditioner or not needs_balancing(problem):
-        return iterate(problem, method, loop, first)
+        return iterate(problem, method, loop, first, budget=budget)
 
-    latest = best = iterate(problem, method, loop, first, limit=_patience(problem))
+    latest = best = iterate(problem, method, loop, first, limit=_patience(problem), budget=budget)
     if _is_over(problem, latest, loop):
         return latest
-    systems, close_call = _scaled_systems(problem)
+    systems, close_call = _scaled_systems(problem, int(min(problem.default_maxiter, budget / 3)))
     for system in systems:
-        latest = iterate(problem, method, loop, system, start=latest.point.z)
+        latest = iterate(problem, method, loop, system, start=latest.point.z, budget=budget / 2)
         best = latest.or_better(best)
         if _is_over(problem, latest, loop):
             break
@@ -43,7 +49,7 @@ def iterate_balanced(
 
 
 def _is_over(problem: Problem, answer: Answer, loop: Loop) -> bool:
-    is_out_of_steps = loop.iterations == problem.options.maxiter
+    is_out_of_steps = loop.is_over(problem.options.maxiter)
     return answer.is_final or answer.status is Status.NOT_FINITE or is_out_of_steps
 
 
@@ -68,7 +74,7 @@ def _typical_spread(problem: Problem, sizes: Array) -> float:
     return math.exp(space.largest(float(logs.max(initial=-math.inf))) - mean)
 
 
-def _scaled_systems(problem: Problem) -> tuple[list[System], bool]:
+def _scaled_systems(problem: Problem, limit: int) -> tuple[list[System], bool]:
     """List the scalings that keep the answer, and tell whether the rank is a close call.
 
     Each goes on from where the last one ended. Scaled rows come first: if the equation cannot be
@@ -82,12 +88,12 @@ def _scaled_systems(problem: Problem) -> tuple[list[System], bool]:
     both = _system(problem, rows, columns)
     recovery = planted.Recovery(False, 0.0)
     if not problem.is_wide:
-        recovery = planted.recover(problem, both, problem.default_maxiter, scales.columns > 0)
+        recovery = planted.recover(both, limit)
     if recovery.is_injective:
-        by_columns = _system(problem, None, reciprocals(scales.columns))._replace(smallest=math.inf)
+        by_columns = replace(_system(problem, None, reciprocals(scales.columns)), smallest=math.inf)
         if spread(rows, space) <= EVEN / 4:
             return [by_columns], False
-        return [both._replace(smallest=recovery.smallest), by_columns], False
+        return [replace(both, smallest=recovery.smallest), by_columns], False
 
     # Scaling the columns could change which minimiser is the least.
     systems = [plain_system(problem)]
@@ -105,6 +111,7 @@ def _system(problem: Problem, rows: Array | None, columns: Array | None) -> Syst
     row_sizes = sizes.rows(columns) * (1 if rows is None else rows)
     column_sizes = np.hypot(sizes.columns(rows), problem.damp) * (1 if columns is None else columns)
     return System(
+        problem,
         problem.L,
         problem.b,
         scaling(rows),

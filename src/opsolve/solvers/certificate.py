@@ -36,6 +36,13 @@ class Candidate:
         #: The larger of ‖z‖ and ‖x‖, to which their rounding errors are relative.
         self.extent = self.size if problem.centre is None else max(self.size, norm(self.x))
 
+    def moved_to(self, z: Array) -> Candidate:
+        """Return another point. If it is close in every entry, it has the same sizes."""
+        other = Candidate(self.problem, z, self.extra, self.norm_lower_bound)
+        if "row_sizes" in vars(self) and (abs(z - self.z) <= abs(self.z) / 2).all():
+            other.summands, other.row_sizes = self.summands, self.row_sizes
+        return other
+
     def gradient(self) -> Array:
         """Return g = Lᴴ r − λ z."""
         g = self.problem.L.adjoint(self.r)
@@ -66,6 +73,19 @@ class Candidate:
     def row_sizes(self) -> Array:
         """ρ, against which each row is judged."""
         return self.problem.scales.row_sizes(self.z, self.summands)
+
+    @cached_property
+    def balanced_gradient(self) -> tuple[Array, Array, Array]:
+        """g, the size γ of what each of its entries adds up, and the rounding error ν in each."""
+        problem, scales = self.problem, self.problem.scales
+        # Rounding errors are no part of γ, and a row that happens to be met counts as typical.
+        r = np.maximum(abs(self.r) - problem.rounding * self.row_sizes, 0)
+        levels = (scales.level(r, w) for w in (self.row_sizes, _quotients(1, self.row_sizes)))
+        r = np.maximum(r, np.minimum(*levels))
+        damping = math.sqrt(self.multiplier) * self.residual / math.sqrt(sum(problem.shape))
+        sizes = scales.sizes.columns(r) + damping + self.multiplier * abs(self.z)
+        summands = scales.sizes.columns(self.row_sizes) + self.multiplier * scales.rms(self.x)
+        return self.gradient(), sizes, problem.rounding * summands
 
     def balanced(self, r: Array) -> float:
         """Return the root mean square of rᵢ / ρᵢ."""
@@ -107,21 +127,12 @@ def has_small_balanced_gradient(point: Candidate, *, resolved: bool) -> bool:
     νⱼ is what the rounding errors in r add to gⱼ. Those of a heavy row can drown all the light
     rows. So νⱼ may exceed γⱼ / 10 only if the method has itself ``resolved`` the light ones.
     """
-    problem, scales = point.problem, point.problem.scales
+    problem, (g, sizes, noise) = point.problem, point.balanced_gradient
     rows, columns = problem.shape
-    # Rounding errors are no part of γ. And a row that happens to be met counts as a typical one.
-    r = np.maximum(abs(point.r) - problem.rounding * point.row_sizes, 0)
-    levels = (scales.level(r, w) for w in (point.row_sizes, _quotients(1, point.row_sizes)))
-    r = np.maximum(r, np.minimum(*levels))
-    damping = math.sqrt(point.multiplier) * point.residual / math.sqrt(rows + columns)
-    sizes = scales.sizes.columns(r) + damping + point.multiplier * abs(point.z)
-    noise = problem.rounding * (
-        scales.sizes.columns(point.row_sizes) + point.multiplier * scales.rms(point.x)
-    )
     # In the norm, rtol ‖L‖ ‖r‖ is this much more lenient when there are many rows to a column.
     rtol = 4 * math.sqrt(max(rows / columns, 1)) * problem.stopping.rtol
     bounds = rtol * sizes + (noise if resolved else np.minimum(noise, sizes / 10))
-    return scales.rms(_quotients(point.gradient(), bounds)) <= 1
+    return problem.scales.rms(_quotients(g, bounds)) <= 1
 
 
 def judge(

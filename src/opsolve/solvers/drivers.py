@@ -9,10 +9,10 @@ import numpy as np
 
 from .._shapes import is_flat
 from ..operators.convert import read_operator
-from .choice import Chooser
 from .damping import DampingRule
 from .inputs import read_structures
 from .options import Request
+from .plan import Plan
 from .problem import Problem
 from .result import Result
 from .run import is_distributed, read, run
@@ -260,7 +260,7 @@ def prepare(op: Any, *, structure: Any = None) -> Callable[..., Result]:
         if not (any(read_structures(structure, op.input_shape)) and is_flat(op.input_shape)):
             with np.errstate(all="ignore"):
                 request = Request(op, np.zeros(op.shape[0], op.dtype), structure=structure)
-                Chooser(Problem(*read(request)), known).prepare()
+                Plan(Problem(*read(request)), known).prepare()
 
     def solver(rhs: Any, **keywords: Any) -> Result:
         """Solve for this right side, with the keywords of `lstsq`."""

@@ -89,11 +89,12 @@ def _refined(point: Candidate, found: Factorization) -> tuple[Candidate, Status,
         if _roundings(point, point.r) <= 1:
             return point, Status.SOLVED, 0.0
         gradient_noise = problem.rounding * problem.stopping.magnitude * point.misfit
+        gradient_noise += point.operator_size * point.noise if found.is_stable else 0
         if problem.scales.is_even and point.optimality <= gradient_noise:
             return point, Status.MINIMISED, 0.0
         correction = found.solve(found.adjoint(point.gradient()) if by_gradient else point.r)
         z = problem.rounded(point.z + correction)
-        better = Candidate(problem, z, 0.0, point.norm_lower_bound)
+        better = point.moved_to(z)
         change, unsettled = _roundings(point, better.r - point.r), norm(correction)
         if found.least_squares and change <= 1:
             # The first answer was computed in double precision, and a correction was not.

@@ -36,6 +36,8 @@ class Explicit(NamedTuple):
     op: Operator
     structures: tuple[Structure | None, ...]
     basis: Operator | None
+    #: That of each part of the unknown.
+    bases: Sequence[Operator | None]
 
 
 @dataclass
@@ -92,7 +94,7 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
     operators = [typed(member) for member in (op, M) if member is not None]
     working = working_dtype(operators, (rhs, near, x0), structures)
     dtype = real_dtype(working) if op._traits.real_input else working
-    basis, offset = _parametrize(structures, shapes, dtype)
+    basis, bases, offset = _parametrize(structures, shapes, dtype)
 
     def unknown(x: Array | None, name: str) -> Array | None:
         if x is not None and dtype.kind == "f" and x.imag.any():
@@ -111,7 +113,7 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         magnitude=op._magnitude,
         trusted=op._ours,
         preconditioner=M and as_map(M),
-        explicit=Explicit(op, structures, basis),
+        explicit=Explicit(op, structures, basis, bases),
         equations=[_shapes.size(part) for part in _shapes.parts(op.output_shape)],
     )
 
@@ -167,10 +169,10 @@ def with_near(given: Any, x0: Array | None, near: Array | None, shapes: Shapes) 
 
 def _parametrize(
     structures: tuple[Structure | None, ...], shapes: Shapes, dtype: DType
-) -> tuple[Operator | None, Array | None]:
-    """Return one basis for all parts of the unknown, and the offset unless it is zero."""
+) -> tuple[Operator | None, list[Operator | None], Array | None]:
+    """Return one basis for all parts of the unknown, each part's own, and any nonzero offset."""
     if not any(structures):
-        return None, None
+        return None, [None] * len(structures), None
     bases, offsets = [], []
     for structure, shape in zip(structures, _shapes.parts(shapes), strict=True):
         if structure is None:
@@ -185,4 +187,5 @@ def _parametrize(
         coordinates = (sum(part.shape[1] for part in bases),)
         basis = Block({(j, j): part for j, part in enumerate(bases)}, coordinates, shapes)
         offset = np.concatenate(offsets)
-    return basis, offset if offset.any() else None
+    own = [part if structure else None for part, structure in zip(bases, structures, strict=True)]
+    return basis, own, offset if offset.any() else None

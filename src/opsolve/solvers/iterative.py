@@ -5,19 +5,15 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import replace
-
-import numpy as np
+from functools import cached_property
 
 from .._arrays import Array
 from ..direct.regularity import unit_noise
-from ..krylov.hybrid import Trace, hybrid
 from ..krylov.lanczos import conjugate_gradients
 from ..krylov.loop import Loop
 from ..krylov.lsmr import lsmr
 from ..krylov.lsqr import lsqr
-from ..krylov.space import Map
-from ..krylov.step import CONVERGED, Recurrence, Status, Step, Steps, Stopping
-from ..krylov.trust_region import trust_region
+from ..krylov.step import CONVERGED, Recurrence, Status, Step, Stopping
 from . import planted
 from .certificate import (
     Candidate,
@@ -26,7 +22,6 @@ from .certificate import (
     judge,
     needs_balancing,
 )
-from .damping import GCV
 from .problem import Problem
 from .systems import System, in_precision
 from .worth import Answer, Worth, is_poor, relative
@@ -43,7 +38,7 @@ def plain_system(problem: Problem) -> System:
     """Return the problem as it stands, with the user's preconditioner if there is one."""
     M = problem.inputs.preconditioner
     spread = problem.scales.spread if needs_balancing(problem) else 1.0
-    return System(problem.L, problem.b, M=M and in_precision(M), spread=spread)
+    return System(problem, problem.L, problem.b, M=M and in_precision(M), spread=spread)
 
 
 def iterate(
@@ -53,20 +48,34 @@ def iterate(
     system: System | None = None,
     *,
     limit: int | None = None,
+    budget: float = math.inf,
     start: Array | None = None,
 ) -> Answer:
-    """Solve by one method, for at most ``limit`` steps."""
-    return _Iteration(problem, method, loop, system or plain_system(problem), limit).solve(start)
+    """Solve by one method, for at most ``limit`` steps.
+
+    A ``budget`` is a limit too, but the run ends as soon as it is seen that it will not do.
+    """
+    if budget < problem.default_maxiter:
+        limit = min(limit or problem.default_maxiter, int(budget) + 1)
+    return _Iteration(problem, method, loop, system or plain_system(problem), limit, budget).solve(
+        start
+    )
 
 
 class _Iteration:
     """Run, judge, and start again from the result if the estimates were too hopeful."""
 
     def __init__(
-        self, problem: Problem, method: str, loop: Loop, system: System, limit: int | None
+        self,
+        problem: Problem,
+        method: str,
+        loop: Loop,
+        system: System,
+        limit: int | None,
+        budget: float,
     ) -> None:
         self.problem, self.method, self.loop, self.system = problem, method, loop, system
-        given = problem.options.maxiter
+        self.budget, given = budget, problem.options.maxiter
         self.maxiter = loop.iterations + (limit or problem.default_maxiter)
         if given is not None:
             self.maxiter = min(given, self.maxiter) if limit else given
@@ -75,17 +84,22 @@ class _Iteration:
 
     def solve(self, start: Array | None) -> Answer:
         problem, system = self.problem, self.system
-        stopping = system.stopping(problem)
+        stopping = system.stopping()
         start = problem.start if start is None else start
         restarts = 0 if problem.seeks_multiplier else 2
         while True:
-            step, claim = self._run(start, stopping)
-            z, extra = step.form() if step else (problem.zeros() if start is None else start, 0.0)
+            step, claim, point = self._run(start, stopping)
+            z, extra = (
+                step.form()
+                if step and not point
+                else (problem.zeros() if start is None else start, 0.0)
+            )
             # Keep the estimates, and let the recurrence's vectors go.
-            estimates = _Estimates(step) if step else _Estimates()
+            estimates = _Estimates(step)
             del step
             is_inconsistent = system.P is not None and claim is Status.MINIMISED
-            point = Candidate(problem, z, extra, estimates.norm if system.is_plain else 0.0)
+            point = point or Candidate(problem, z, extra)
+            point.norm_lower_bound = estimates.norm if system.is_plain else 0.0
             status = judge(
                 point,
                 Status.STALLED if is_inconsistent else claim,
@@ -93,43 +107,41 @@ class _Iteration:
             )
             if status in CONVERGED:
                 return Answer(point, status, self.method, self._worth(point, estimates))
-            if status is not Status.STALLED or not restarts or is_inconsistent:
+            has_broken_down = claim is Status.STALLED and self.method == "cg"
+            if status is not Status.STALLED or not restarts or is_inconsistent or has_broken_down:
                 return Answer(point, status, self.method)
             restarts -= 1
-            start, stopping = z, self._afresh(stopping, point, restarts)
-            del point
+            start, stopping = point.z, self._afresh(stopping, point, restarts)
+            del point, z
 
-    def _steps(self, start: Array | None, stopping: Stopping) -> Steps:
-        problem, recurrence, (L, b) = self.problem, RECURRENCES[self.method], self.system[:2]
-        if damping_rule := problem.options.damping_rule:
-            traces = _traces(problem) if isinstance(damping_rule, GCV) else []
-            return hybrid(recurrence, L, b, damping_rule._choose, problem.radius, stopping, traces)
-        if math.isfinite(problem.radius):
-            return trust_region(recurrence, L, b, problem.damp, problem.radius)
-        return self.system.steps(problem, recurrence, start)
+    def _run(
+        self, start: Array | None, stopping: Stopping
+    ) -> tuple[Step | None, Status, Candidate | None]:
+        """Take steps until the test passes, and more if the answer is still not good enough.
 
-    def _run(self, start: Array | None, stopping: Stopping) -> tuple[Step | None, Status]:
-        """Take steps until the test passes, and more if the answer is still not good enough."""
-        problem, loop = self.problem, self.loop
-        steps, began = self._steps(start, stopping), self.loop.iterations
-        step, claim = loop.run(steps, stopping, self.maxiter)
+        Return the last step, why it was the last, and its point if that has been recomputed.
+        """
+        problem, loop, began = self.problem, self.loop, self.loop.iterations
+        steps = self.system.steps(RECURRENCES.get(self.method, lsqr), start, stopping)
+        step, claim = loop.run(steps, stopping, self.maxiter, self.budget)
         if step is None or claim not in CONVERGED:
-            return step, claim
+            return step, claim, None
         self.smallest = min(self.smallest, loop.smallest_singular_value(began))
         if self.system.P and claim is Status.MINIMISED:  # the equation cannot be met exactly
-            return step, claim
-        if needs_balancing(problem) and not _passes_balanced(Candidate(problem, *step.form())):
+            return step, claim, None
+        point = Candidate(problem, *step.form()) if needs_balancing(problem) else None
+        if point and not _passes_balanced(point):
             factor = 100 * max(self.system.spread, problem.scales.equation_spread)
             maxiter = self.maxiter
         elif self._wants_more_digits(step):
             factor = 1e5
             maxiter = min(self.maxiter, loop.iterations + 2 * (loop.iterations - began) + 100)
         else:
-            return step, claim
+            return step, claim, point
         steps = itertools.chain([step], steps)
         step, again = loop.run(steps, self._tighter(stopping, 1 / factor), maxiter)
         self.smallest = min(self.smallest, loop.smallest_singular_value(began))
-        return step, claim if again in (Status.MAXITER, Status.STALLED) else again
+        return step, claim if again in (Status.MAXITER, Status.STALLED) else again, None
 
     def _wants_more_digits(self, step: Step) -> bool:
         """Tell whether the tolerance is ours to lower, and has left a poor answer."""
@@ -171,23 +183,22 @@ class _Iteration:
         gains nothing, since it makes the gradient as small as can be.
         """
         gain = min(math.sqrt(max(estimates.norm / sigma, 1)), 1 if self.method == "lsmr" else 30)
-        return self._stretch() * min(estimates.residual, estimates.gradient / sigma / gain) / sigma
+        return self._stretch * min(estimates.residual, estimates.gradient / sigma / gain) / sigma
 
+    @cached_property
     def _stretch(self) -> float:
-        """Return how much M lengthens a typical vector."""
-        if (M := self.system.M) is None:
-            return 1.0
-        w = self.problem.random(6)
-        return M.space.norm(M.forward(w)) / (M.space.norm(w) or 1)
+        return self.system.stretch()
 
     def _worth(self, point: Candidate, estimates: _Estimates) -> Worth:
         problem = self.problem
-        seen = math.hypot(min(self.smallest, estimates.norm), math.sqrt(point.extra))
+        seen = math.hypot(
+            min(self.smallest, estimates.norm), math.sqrt(point.extra) * self.system.is_plain
+        )
         unseen = math.hypot(self._unseen(point), math.sqrt(point.multiplier))
         sigma = min(seen, unseen) or math.inf  # zero, if nothing has reached the unknown
         from_tolerance = self._from_tolerance(estimates, sigma)
         in_residual, in_gradient = self._roundings(point)
-        from_rounding = self._stretch() * (in_residual + in_gradient / sigma) / sigma
+        from_rounding = self._stretch * (in_residual + in_gradient / sigma) / sigma
 
         error = relative(point, from_tolerance + from_rounding)
 
@@ -214,25 +225,25 @@ class _Iteration:
         if system.smallest is not None:
             return True
         limit = 3 * self.loop.iterations + 100
-        return True if insist and planted.recover(problem, system, limit).is_injective else None
+        return True if insist and planted.recover(system, limit).is_injective else None
 
     def _roundings(self, point: Candidate) -> tuple[float, float]:
         """Return the likely rounding errors in the system's residual and in its gradient."""
-        problem, (_, b, P, M), space = self.problem, self.system[:4], self.problem.space
-        eps, scales = problem.eps, problem.scales
-        if self.system.is_plain and scales.is_even:
-            summands = problem.stopping.magnitude * point.extent + problem.stopping.reference
-            return eps * summands, eps * problem.stopping.magnitude * point.misfit
+        problem, system, scales = self.problem, self.system, self.problem.scales
+        eps, magnitude = problem.eps, problem.stopping.magnitude
 
-        def noise(sizes: Array, like: Array, scaling: Map | None) -> float:
-            v = (eps * sizes * unit_noise(len(like), like.dtype, 0)).astype(like.dtype)
-            return space.norm(scaling.forward(v) if scaling else v)
+        def noise(sizes: Array | float, like: Array) -> Array:
+            return (eps * sizes * unit_noise(len(like), like.dtype, 0)).astype(like.dtype)
 
-        if P:
-            return noise(point.summands, b, P), 0.0
-        adjoint = M and Map(M.adjoint, M.forward, space)
-        in_gradient = noise(scales.sizes.columns(abs(point.r)), point.z, adjoint)
-        return eps * space.norm(point.summands), in_gradient
+        if system.P:
+            return problem.space.norm(system.P.forward(noise(point.summands, point.r))), 0.0
+        if not scales.is_even:
+            in_gradient = noise(scales.sizes.columns(abs(point.r)), point.z)
+            return eps * problem.space.norm(point.summands), system.gradient_norm(in_gradient)
+        in_residual = eps * (magnitude * point.extent + problem.stopping.reference)
+        if system.is_plain:
+            return in_residual, eps * magnitude * point.misfit
+        return in_residual, eps * magnitude * self._stretch * point.misfit
 
 
 class _Estimates:
@@ -246,16 +257,3 @@ class _Estimates:
 
 def _passes_balanced(point: Candidate) -> bool:
     return has_small_balanced_residual(point) or has_small_balanced_gradient(point, resolved=False)
-
-
-def _traces(problem: Problem) -> list[Trace]:
-    """Return GCV's trace estimates: one for many data, and up to eight for few."""
-    observed, dtype = problem.observed, problem.b.dtype
-    count = min(8, math.ceil(4000 / max(problem.space.total(observed.sum()), 1)))
-    traces = []
-    for seed in range(count):
-        u = problem.space.random(len(observed), dtype, 10 + seed)
-        parts = u.view(u.real.dtype)
-        np.copysign(1, parts, out=parts)
-        traces.append(Trace(problem.L, u * observed, problem.stopping))
-    return traces

@@ -49,7 +49,7 @@ def _from_norms(point: Candidate, found: Factorization) -> float:
         divisors = abs(spectrum.divisors(point.multiplier))
         amplification = norm(1 / divisors)
         squared = norm(1 / divisors / abs(spectrum.values))
-        squared += math.sqrt(len(point.z) - len(divisors)) / point.multiplier
+        squared += math.sqrt(max(len(point.z) - len(divisors), 0)) / point.multiplier
     elif found.amplification is not None:
         amplification = found.amplification
         squared = amplification * (amplification / max(len(point.z), 1) ** 0.25)

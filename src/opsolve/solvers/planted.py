@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
-from ..krylov.lsqr import lsqr
 from ..krylov.projected import singular_value
 from ..krylov.space import NotFiniteError
 from ..krylov.step import Stopping
-from .problem import Problem
 from .systems import System
+
+#: The chance of overlooking a null space.
+_RISK = 1e-5
 
 
 class Recovery(NamedTuple):
@@ -27,28 +28,40 @@ class Recovery(NamedTuple):
     close_call: bool = False
 
 
-def recover(problem: Problem, system: System, limit: int, live: Array | None = None) -> Recovery:
-    """Plant a random vector in the ``live`` entries, and let LSQR recover it from its image.
+def recover(system: System, limit: int) -> Recovery:
+    """Plant a random vector, and let the system's recurrence recover it from its image.
 
-    It cannot if there is a null space. A null vector would hold a part of about 0.3 in size, and
-    less than the threshold here once in 10⁵ (in single precision, once in 300).
+    It cannot recover the part in a null space. That part is about 0.3 in size, and smaller than d
+    with a chance of about 3 d. If rounding keeps d from getting small enough, more vectors follow.
     """
-    K, planted = system.operator(), problem.random(4)
-    planted = planted if live is None else planted * live
-    rhs, threshold = K.forward(planted), max(3e-6, 1e4 * problem.eps)
-    stopping = Stopping(0, 0, problem.eps, K.space.norm(rhs), system.magnitude)
+    risk, smallest, has_gap = 1.0, math.inf, True
+    for seed in range(40, 44):
+        distance, bidiagonal = _closest_approach(system, seed, limit, _RISK / risk / 3)
+        if (entries := np.abs(bidiagonal[2:-1])).size:
+            smallest = min(smallest, singular_value(entries, 0))
+            has_gap = smallest > 4 * system.problem.eps ** (2 / 3) * entries.max()
+        risk *= 3 * distance
+        if risk <= _RISK or not distance < 0.02:
+            break
+    is_injective = risk <= _RISK
+    return Recovery(is_injective, smallest, not (is_injective or has_gap))
+
+
+def _closest_approach(
+    system: System, seed: int, limit: int, goal: float
+) -> tuple[float, list[float]]:
+    planted, weights, steps = system.planting(seed)
+    distance, stopping = math.inf, None
     bidiagonal: list[float] = []
-    is_injective = False
     # If the operator fails, the solve itself will meet that and report it.
     with contextlib.suppress(NotFiniteError):
-        for step in itertools.islice(lsqr(K, rhs, 0.0), limit):
+        for step in itertools.islice(steps, limit):
+            stopping = stopping or Stopping(
+                0, 0, system.problem.eps, step.residual, system.magnitude
+            )
             bidiagonal += step.column[:2]
-            is_injective = K.space.norm(step.form()[0] - planted) < threshold
-            if is_injective or stopping.verdict(step):
+            if len(bidiagonal) > 2:
+                distance = system.L.space.norm(weights * (step.form()[0] - planted))
+            if distance <= goal or stopping.verdict(step):
                 break
-    entries = np.abs(bidiagonal[2:-1])
-    if not entries.size:
-        return Recovery(False, 0.0)
-    smallest = singular_value(entries, 0)
-    has_gap = smallest > 4 * problem.eps ** (2 / 3) * entries.max()
-    return Recovery(is_injective, smallest, not (is_injective or has_gap))
+    return distance, bidiagonal

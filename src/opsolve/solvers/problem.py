@@ -9,6 +9,7 @@ B, b is the residual at the centre, and the radius shrinks by Pythagoras's theor
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from functools import cached_property
@@ -16,6 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import Array, DType, epsilon
+from ..forms.form import Form
 from ..krylov.golub_kahan import golub_kahan
 from ..krylov.space import Map, NotFiniteError
 from ..krylov.step import Status, Stopping, leg
@@ -53,6 +55,8 @@ class Problem:
                 norm(self.b - self.L.forward(self.start)), self.damp * norm(self.start)
             )
 
+        #: A form of the operator with far fewer terms, if the plan has found one.
+        self.short_form: Form | None = None
         #: The status with which the solve ends at once, if the operator is at fault.
         self.fault: Status | None = None
         rtol = self.eps ** (2 / 3) if options.rtol is None else options.rtol
@@ -77,6 +81,23 @@ class Problem:
         return bool(self.options.damping_rule) or math.isfinite(self.radius)
 
     @property
+    def krylov_method(self) -> str:
+        """The plain method that ``"auto"`` takes."""
+        return "lstr" if math.isfinite(self.radius) else "lsqr"
+
+    def without_search(self) -> Problem:
+        """Return the same problem without its bound or its damping rule."""
+        other = copy.copy(self)
+        other.radius, other.options = math.inf, self.options._replace(damping_rule=None)
+        return other
+
+    def without_step_limit(self) -> Problem:
+        """Return the same problem without the user's ``maxiter``."""
+        other = copy.copy(self)
+        other.options = self.options._replace(maxiter=None)
+        return other
+
+    @property
     def has_default_tolerances(self) -> bool:
         """Whether the tolerances are ours to choose. Only then are the tests balanced."""
         return self.options.rtol is None and not self.options.atol
@@ -84,7 +105,7 @@ class Problem:
     @cached_property
     def scales(self) -> Scales:
         """The sizes of the rows and the columns."""
-        return Scales(self.inputs, self.L, self.b)
+        return Scales(self.inputs, self.L, self.b, self.short_form)
 
     @property
     def is_wide(self) -> bool:
@@ -92,6 +113,9 @@ class Problem:
         if self.inputs.subspace and not self.inputs.explicit:  # z has redundant entries on MPI
             return False
         length, dtype = self._layout
+        if dtype.kind == "c" and self.inputs.explicit:  # some parts may have real coordinates
+            bases = filter(None, self.inputs.explicit.bases)
+            length -= (sum(basis.shape[1] for basis in bases if not basis.clinear) + 1) // 2
         return self.space.total(length * dtype.itemsize) > self.space.total(self.b.nbytes)
 
     def reduce(self, L: Map) -> Map:

@@ -19,11 +19,11 @@ from ..krylov.loop import Loop
 from ..krylov.step import CONVERGED, Status
 from .balanced import iterate_balanced
 from .certificate import Candidate
-from .choice import LARGE_ENTRIES, Chooser
 from .damping import Discrepancy
 from .inputs import Inputs, read_inputs
 from .iterative import RECURRENCES
 from .options import Options, Request, read_options
+from .plan import Plan
 from .problem import Problem
 from .result import AccuracyWarning, ConvergenceWarning, History, Result
 from .worth import Answer, Worth
@@ -107,12 +107,9 @@ def _attempts(
     problem: Problem, loop: Loop, known: dict[Any, Any] | None
 ) -> Iterable[Answer | None]:
     method, inputs = problem.options.method, problem.inputs
-    if method == "direct":
-        return Chooser(problem, known).direct()
-    if method == "auto" and inputs.explicit and not inputs.preconditioner:
-        return Chooser(problem, known).automatic(loop)
-    if method == "auto":
-        method = "lstr" if math.isfinite(problem.radius) else "lsqr"
+    if method == "direct" or (method == "auto" and inputs.explicit and not inputs.preconditioner):
+        return Plan(problem, known).attempts(loop)
+    method = problem.krylov_method if method == "auto" else method
     return [iterate_balanced(problem, method, loop)]
 
 
@@ -128,7 +125,7 @@ def _best(attempts: Iterable[Answer | None]) -> Answer:
         raise ValueError(
             "method is 'direct', but no direct method applies: the operator is not one of the "
             "documented kinds, or it is singular or regularised in a way that its method cannot "
-            f"handle, and its matrix has more than {LARGE_ENTRIES} entries; expected method='auto'"
+            "handle, and its matrix is beyond the memory budget; expected method='auto'"
         )
     return best
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..forms.balancing import EVEN, spread
+from ..forms.form import Form
 from ..forms.sizes import Measure, Sizes, absolute
 from ..krylov.space import Map
 from .inputs import Inputs
@@ -25,14 +26,17 @@ class _Measured(NamedTuple):
 class Scales:
     """How uneven a problem is. Most are even, and then only these few numbers are kept."""
 
-    def __init__(self, inputs: Inputs, L: Map, b: Array) -> None:
-        """Take the reduced problem's L and b as well."""
+    def __init__(self, inputs: Inputs, L: Map, b: Array, form: Form | None = None) -> None:
+        """Take the reduced problem's L and b as well, and any form that is quicker to measure."""
+        self._form = form
         self._inputs, self._L, self._space = inputs, L, L.space
-        _, sizes, measure = self._measure()
+        # Sizes take as much memory as the operator, so they are kept only if they will be needed.
+        _, sizes, measure = measured = self._measure()
         columns = sizes.columns(None)
         self.column_spread = spread(columns, L.space)
         self.smallest_column = L.space.smallest_above(columns, 0)
         is_redundant = inputs.subspace and not inputs.explicit  # as the coordinates are on MPI
+        self.largest_column = L.space.largest(float(columns.max(initial=0)))
         self.has_zero_column = bool(L.space.largest(not (is_redundant or columns.all())))
         del columns
         rows = sizes.rows(None)
@@ -42,25 +46,30 @@ class Scales:
         #: Whether some row or column of the data is as small as a rounding error.
         self.found_noise = measure.found_noise
         self.is_even = max(self.row_spread, self.column_spread, self.equation_spread) <= EVEN
+        self._kept = None if self.is_even else measured
 
     def _measure(self) -> _Measured:
         inputs, measure = self._inputs, Measure()
         if inputs.explicit is None:  # on MPI the coordinates are the entries themselves
             sizes = measure.probed(self._L, (len(inputs.rhs), inputs.columns), inputs.dtype)
             return _Measured(sizes, sizes, measure)
-        op, _, basis = inputs.explicit
-        whole = measure(op)
+        op, basis = inputs.explicit.op, inputs.explicit.basis
+        whole = self._form.sizes(measure) if self._form else measure(op)
         if basis is None:
             return _Measured(whole, whole, measure)
         filling = Measure(lift=False)(basis)
-        reduced = Sizes(
-            lambda z: whole.rows(filling.rows(z)), lambda y: filling.columns(whole.columns(y))
-        )
+
+        def rows(z: Array | None) -> Array:
+            x = filling.rows(z)
+            is_level = z is None and x.size and 2 * x.min() >= x.max()  # then no product is needed
+            return x.min() * whole.rows(None) if is_level else whole.rows(x)
+
+        reduced = Sizes(rows, lambda y: filling.columns(whole.columns(y)))
         return _Measured(whole, reduced, measure)
 
     @cached_property
     def _measured(self) -> _Measured:
-        return self._measure()
+        return self._kept or self._measure()
 
     @property
     def sizes(self) -> Sizes:

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
+from ..krylov.hybrid import Trace, hybrid
 from ..krylov.lsqr import lsqr
 from ..krylov.space import Map
 from ..krylov.step import Recurrence, Step, Steps, Stopping, leg
+from ..krylov.trust_region import trust_region
+from .damping import GCV
 from .problem import Problem, cast
 
 
-class System(NamedTuple):
-    """min ‖P (L z − b)‖² + damp² ‖z‖² over z = start + M w.
+@dataclass(frozen=True)
+class System:
+    """min ‖P (L z − b)‖² + damp² ‖z‖² over z = start + M w. A subclass brings its own recurrence.
 
     P keeps the least norm, but keeps the minimiser only if the equation can be met exactly. M keeps
     the minimisers, but not which of them has the least norm.
     """
 
+    problem: Problem
     L: Map
     b: Array
     P: Map | None = None
@@ -40,46 +44,84 @@ class System(NamedTuple):
         """Whether the steps' gradients and norms are those of the problem itself."""
         return self.P is None and self.M is None
 
-    def operator(self) -> Map:
-        """Return P L M."""
-        return compose(self.P, self.L, self.M)
-
-    def stopping(self, problem: Problem) -> Stopping:
+    def stopping(self) -> Stopping:
         """Return the problem's test, in this system's terms."""
         if self.is_plain:
-            return problem.stopping
-        stopping = replace(problem.stopping, magnitude=self.magnitude)
+            return self.problem.stopping
+        stopping = replace(self.problem.stopping, magnitude=self.magnitude)
         if self.P is None:
             return stopping
         reference = self.L.space.norm(self.P.forward(self.b))
         return replace(stopping, atol=0, reference=reference, misfit_bound=stopping.residual_bound)
 
-    def steps(self, problem: Problem, recurrence: Recurrence, start: Array | None) -> Steps:
+    def stretch(self) -> float:
+        """Return how much M lengthens a typical vector."""
+        if self.M is None:
+            return 1.0
+        w = self.problem.random(6)
+        return self.L.space.norm(self.M.forward(w)) / (self.L.space.norm(w) or 1)
+
+    def gradient_norm(self, g: Array) -> float:
+        """Return the norm that the steps would report for this gradient in z."""
+        return self.L.space.norm(self.M.adjoint(g) if self.M else g)
+
+    def planting(self, seed: int) -> tuple[Array, Array | float, Steps]:
+        """Return a random vector, weights for its entries, and the steps that seek it."""
+        w, K = self.problem.random(seed), compose(self.P, self.L, self.M)
+        w = w * (self.problem.scales.columns > 0) if self.problem.scales.has_zero_column else w
+        return w, 1.0, lsqr(K, K.forward(w), 0.0)
+
+    def steps(self, recurrence: Recurrence, start: Array | None, stopping: Stopping) -> Steps:
         """Run a recurrence. Each step's ``misfit`` is the true one, ‖L z − b‖."""
+        problem, L, b = self.problem, self.L, self.b
+        if damping_rule := problem.options.damping_rule:
+            signs = random_signs(problem) if isinstance(damping_rule, GCV) else []
+            traces = [Trace(problem.L, u, problem.stopping) for u in signs]
+            return hybrid(recurrence, L, b, damping_rule._choose, problem.radius, stopping, traces)
+        if math.isfinite(problem.radius):
+            return trust_region(recurrence, L, b, problem.damp, problem.radius)
         if start is None and self.is_plain:
-            return recurrence(self.L, self.b, problem.damp)
+            return recurrence(L, b, problem.damp)
+
         z0 = problem.zeros() if start is None else start
-        r = self.b if start is None else self.b - self.L.forward(z0)
+        r = b if start is None else b - L.forward(z0)
+        if self.P:
+            steps = _reweighted(compose(L, self.M), r, self.P)
+        elif problem.damp:
+            K = compose(_with_damping(L, len(r), problem.damp), self.M)
+            steps = recurrence(K, np.concatenate([r, -problem.damp * z0]), 0.0)
+        else:
+            steps = recurrence(compose(L, self.M), r, 0.0)
+        steps = self.from_start(steps, z0)
+        return self._without_damping(steps, problem.damp) if problem.damp else steps
+
+    def from_start(self, steps: Steps, start: Array) -> Steps:
+        """Turn the steps for w into those for z."""
 
         def form(step: Step) -> tuple[Array, float]:
             w = step.form()[0]
-            return z0 + (w if self.M is None else self.M.forward(w)), 0.0
+            return start + (w if self.M is None else self.M.forward(w)), 0.0
 
-        if self.P:
-            steps = _reweighted(compose(self.L, self.M), r, self.P)
-        elif problem.damp:
-            K = compose(_with_damping(self.L, len(r), problem.damp), self.M)
-            steps = recurrence(K, np.concatenate([r, -problem.damp * z0]), 0.0)
-        else:
-            steps = recurrence(self.operator(), r, 0.0)
-        steps = (step._replace(form=partial(form, step)) for step in steps)
-        return self._without_damping(steps, problem.damp) if problem.damp else steps
+        return (step._replace(form=partial(form, step)) for step in steps)
 
     def _without_damping(self, steps: Steps, damp: float) -> Steps:
         for step in steps:
             misfit = leg(step.residual, damp * self.L.space.norm(step.form()[0]))
             bound = step.norm_lower_bound if self.M else leg(step.norm_lower_bound, damp)
             yield step._replace(misfit=misfit, norm_lower_bound=bound)
+
+
+def random_signs(problem: Problem) -> list[Array]:
+    """Return right sides that estimate GCV's trace: one for many data, up to eight for few."""
+    observed, dtype = problem.observed, problem.b.dtype
+    count = min(8, math.ceil(4000 / max(problem.space.total(observed.sum()), 1)))
+    signs = []
+    for seed in range(count):
+        u = problem.space.random(len(observed), dtype, 10 + seed)
+        parts = u.view(u.real.dtype)
+        np.copysign(1, parts, out=parts)
+        signs.append(u * observed)
+    return signs
 
 
 def compose(*maps: Map | None) -> Map:

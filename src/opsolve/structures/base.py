@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import DTypeLike
 
@@ -13,6 +13,16 @@ from .._shapes import Shape, as_shape
 from ..operators.base import Operator, promote
 from . import ties
 from .ties import Pin, Tie
+
+
+class Outline(NamedTuple):
+    """What a structure declares of itself, beside its basis. Any entries may be fixed as well."""
+
+    #: X = sign · Xᵀ, or sign · Xᴴ if `conjugate`. It is 0 if there is no such symmetry.
+    sign: int = 0
+    conjugate: bool = False
+    #: Whether entries are tied in any other way.
+    has_other_ties: bool = False
 
 
 class Structure(ABC):
@@ -30,6 +40,10 @@ class Structure(ABC):
 
     #: "any" for arrays of any dimension, "matrix", or "square".
     _needs = "matrix"
+
+    @property
+    def _outline(self) -> Outline:
+        return Outline(has_other_ties=True)
 
     @abstractmethod
     def _conditions(self, entry: Array) -> Sequence[Tie | Pin]:
@@ -124,6 +138,11 @@ class Intersection(Structure):
     @property
     def _types(self) -> list[tuple[DType, bool]]:
         return [entry for member in self._all for entry in member._types]
+
+    @property
+    def _outline(self) -> Outline:
+        tying = {member._outline for member in self._all} - {Outline()}
+        return Outline(has_other_ties=True) if len(tying) > 1 else next(iter(tying), Outline())
 
     def _conditions(self, entry: Array) -> Sequence[Tie | Pin]:
         return [condition for member in self._all for condition in member._conditions(entry)]

@@ -9,11 +9,19 @@ import numpy as np
 
 from .._arrays import Array, DType, as_count, as_finite, frozen
 from .._shapes import Shape
-from .base import Structure
+from .base import Outline, Structure
 from .ties import Pin
 
 
-class Fixed(Structure):
+class Pinning(Structure):
+    """A structure that ties no entries to each other."""
+
+    @property
+    def _outline(self) -> Outline:
+        return Outline()
+
+
+class Fixed(Pinning):
     """``X[where] = values``.
 
     With `Symmetric`, fixing an entry fixes its mirror image too. Values that should be equal may
@@ -86,7 +94,7 @@ def _is_integer_mask(where: Any, shape: Shape) -> bool:
     return where.shape == shape and where.dtype.kind in "iu" and bool(np.isin(where, (0, 1)).all())
 
 
-class Pattern(Structure):
+class Pattern(Pinning):
     """X is zero wherever ``mask`` is false.
 
     Parameters
@@ -119,7 +127,7 @@ class Pattern(Structure):
         return f"Pattern(mask of shape {self._zero.shape})"
 
 
-class Banded(Structure):
+class Banded(Pinning):
     """X is zero outside a band around its diagonal.
 
     Parameters

@@ -43,7 +43,7 @@ class SymmetricSubmatrix(ties.Tied):
         if k > n:
             raise ValueError(f"k is {k}; expected at most n = {n}")
         basis, _ = (Symmetric() & Fixed(np.s_[:k, :k], 0)).parametrize((n, n))
-        matrix = basis._matrix  # weights 1 on the diagonal, and 1/√2 off it
+        matrix = basis.matrix  # weights 1 on the diagonal, and 1/√2 off it
         matrix.data = np.where(weighted & (matrix.data == 1), np.sqrt(2), 1.0)
         super().__init__(matrix, (n, n), basis.dtype)
         self._traits, self._weighted = Traits(weak=True), bool(weighted)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array
-from .base import Structure
+from .base import Outline, Structure
 from .ties import Tie
 
 
@@ -15,6 +15,10 @@ class Mirror(Structure):
     _needs = "square"
     _sign = 1
     _conjugate = False
+
+    @property
+    def _outline(self) -> Outline:
+        return Outline(self._sign, self._conjugate)
 
     def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry.T, self._sign, self._conjugate)]

@@ -8,7 +8,7 @@ imaginary parts are two such graphs, which differ in their signs.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,17 +45,17 @@ class Tied(Flat):
     def __init__(self, matrix: Any, shape: Shape, dtype: DType, *, clinear: bool = True) -> None:
         super().__init__((matrix.shape[1],), shape, dtype, clinear=clinear)
         self._traits = Traits(real_input=not clinear)
-        self._matrix, self._transposed = matrix, matrix.T.conj(copy=False)
+        self.matrix, self._transposed = matrix, matrix.T.conj(copy=False)
 
     def _forward(self, x: Array) -> Array:
-        return _product(self._matrix, x if self.clinear else x.real)
+        return _product(self.matrix, x if self.clinear else x.real)
 
     def _backward(self, y: Array) -> Array:
         x = _product(self._transposed, y)
         return x if self.clinear else x.real
 
     def _declare(self, reader: Reader[T]) -> T:
-        return reader.sparse(self._matrix) if self.clinear else reader.opaque(self)
+        return reader.sparse(self.matrix) if self.clinear else reader.opaque(self)
 
     def _formula(self, X: str) -> str:
         return f"fill({X})"
@@ -95,7 +95,63 @@ def _solve(
     ties: Sequence[Tie], pins: Sequence[Pin], shape: Shape, dtype: DType, part: str
 ) -> tuple[Any, Array]:
     """Parametrize the whole entries, or their real or their imaginary parts."""
-    label, sign = _components(ties, math.prod(shape))
+    size = math.prod(shape)
+    if (alive := _few_alive(pins, size)) is None:
+        matrix, offset = _solve_on(
+            ties, pins, size, dtype, part, lambda k: np.unravel_index(k, shape)
+        )
+        return matrix, offset.reshape(shape)
+
+    # All the entries that are pinned to zero become one, the last.
+    dead = len(alive)
+    number = np.full(size, dead, np.int32)
+    number[alive] = np.arange(dead)
+    few_ties = []
+    for tie in ties:
+        first, second = number[tie.first], number[tie.second]
+        kept = (first != dead) | (second != dead)
+        few_ties.append(tie._replace(first=first[kept], second=second[kept]))
+    few_pins = [Pin(number[pin.where], pin.values) for pin in pins if not _is_zero(pin)]
+    small, values = _solve_on(
+        few_ties,
+        [*few_pins, Pin(np.array([dead]))],
+        dead + 1,
+        dtype,
+        part,
+        lambda k: np.unravel_index(alive[k], shape),
+    )
+    starts = np.repeat(small.indptr[:-1], np.diff(alive, prepend=-1, append=size))
+    offset = np.zeros(size, dtype)
+    offset[alive] = values[:-1]
+    parts = small.data, small.indices, starts
+    return scipy.sparse.csr_array(parts, shape=(size, small.shape[1])), offset.reshape(shape)
+
+
+def _is_zero(pin: Pin) -> bool:
+    return isinstance(pin.values, float) and not pin.values
+
+
+def _few_alive(pins: Sequence[Pin], size: int) -> Array | None:
+    """Return the entries that no pattern sets to zero, if they are few and hold all other pins."""
+    if sum(pin.where.size for pin in pins if _is_zero(pin)) <= size / 2:
+        return None
+    is_alive = np.ones(size, bool)
+    for pin in filter(_is_zero, pins):
+        is_alive[pin.where] = False
+    holds_others = all(is_alive[pin.where].all() for pin in pins if not _is_zero(pin))
+    return np.flatnonzero(is_alive) if holds_others else None
+
+
+def _solve_on(
+    ties: Sequence[Tie],
+    pins: Sequence[Pin],
+    size: int,
+    dtype: DType,
+    part: str,
+    entry_of: Callable[[int], Sequence[Any]],
+) -> tuple[Any, Array]:
+    """Do so for this many numbers. ``entry_of`` names one in a message."""
+    label, sign = _components(ties, size)
     members = np.bincount(label)
     free = members > 0
     free[label[sign == 0]] = False
@@ -107,7 +163,7 @@ def _solve(
         value[label[where]] = sign[where] * values
         offset = sign * value[label] + 0  # + 0 turns −0 into 0
         for k in np.flatnonzero(abs(offset[where] - values) > slack)[:1]:
-            entry = tuple(map(int, np.unravel_index(where[k], shape)))
+            entry = tuple(map(int, entry_of(where[k])))
             what = {"whole": "", "real": "the real part of ", "imag": "the imaginary part of "}
             raise ValueError(
                 f"structure contradicts itself: {what[part]}entry {entry} must be both "
@@ -119,14 +175,15 @@ def _solve(
     columns = np.cumsum(free, dtype=label.dtype)[label] - 1
     starts = np.zeros(len(filled) + 1, label.dtype)
     np.cumsum(filled, out=starts[1:])
-    size = len(filled), int(free.sum())
-    return scipy.sparse.csr_array((weights, columns, starts), shape=size), offset.reshape(shape)
+    return scipy.sparse.csr_array((weights, columns, starts), shape=(size, int(free.sum()))), offset
 
 
 def _components(ties: Sequence[Tie], size: int) -> tuple[Array, Array]:
     """Return each entry's component, and its sign there: 0 if it equals its own negative."""
     if not ties:
         return entry_numbers((size,)), np.ones(size, np.int8)
+    if len(ties) == 1 and (pairs := _pairs(ties[0], size)):
+        return pairs
     # With negative ties, node i + size stands for the negative of entry i.
     signed = any(tie.sign < 0 for tie in ties)
     edges = []
@@ -143,6 +200,17 @@ def _components(ties: Sequence[Tie], size: int) -> tuple[Array, Array]:
         return label, np.ones(size, np.int8)
     plus, minus = label[:size], label[size:]
     return np.minimum(plus, minus), np.sign(minus - plus).astype(np.int8)
+
+
+def _pairs(tie: Tie, size: int) -> tuple[Array, Array] | None:
+    """Do as `_components` without a graph, if the tie is a reflection, such as a symmetry."""
+    if tie.first.size != size:
+        return None
+    own, image = entry_numbers((size,)), tie.second.ravel()
+    if not (np.array_equal(tie.first.ravel(), own) and np.array_equal(image[image], own)):
+        return None
+    sign = np.sign(image - own).astype(np.int8) if tie.sign < 0 else np.ones(size, np.int8)
+    return np.minimum(own, image), sign
 
 
 def _gather(pins: Sequence[Pin], dtype: DType, part: str) -> tuple[Array, Array, Array]:

@@ -4,54 +4,70 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, DType, Function
+from .._arrays import Array
+from ..direct import eigen, square
+from ..direct.base import Factorization, frobenius, keeps_structure
+from ..direct.offers import Goal, Offer
+from ..direct.pencils import square_terms
+from ..direct.rank import full_rank_qr
+from ..forms import costs
+from ..forms.form import Form
+from ..forms.terms import Term
 from ..krylov.space import SERIAL, norm
-from ..operators.base import Operator
 from ..operators.factors import Dense, Factor
 from ..operators.kronecker import kronecker
-from . import eigen, two_terms
-from .base import Factorization, frobenius
-from .rank import full_rank_qr
-from .terms import Term
+from .base import Approximation
+
+#: A longer sum is left to other methods.
+_MAX_TERMS = 64
+#: The steps that it usually takes.
+_STEPS = 12
 
 
-class Preconditioner(NamedTuple):
-    """A square, invertible P such that P L, or else L P, has nearly orthonormal rows or columns."""
-
-    forward: Function
-    adjoint: Function
-    on_left: bool
-    #: An estimate of ‖P‖, from above.
-    norm_upper_bound: float
-
-
-def choose(op: Operator, terms: list[Term], dtype: DType, eps: float) -> Preconditioner | None:
-    """Try the approximations from the closest down, and return the first that does its job."""
-    (m, q), (n, p) = terms[0].dimsd, terms[0].dims
-    on_left = m <= n and q <= p
-    if not on_left and (m < n or q < p):
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept a sum of products on one matrix, with no damping or bound."""
+    terms = form.plain_terms
+    if any(goal) or not 2 <= len(terms) <= _MAX_TERMS or len(terms[0].dims) != 2:
         return None
-    for _, invert in sorted(_candidates(terms, on_left, eps), key=lambda pair: pair[0]):
+    (m, q), (n, p) = terms[0].dimsd, terms[0].dims
+    is_wide, is_tall = m <= n and q <= p, m >= n and q >= p
+    if not ((is_wide and is_tall) or (form.is_free and (is_wide or is_tall))):
+        return None
+    if not square.may_keep_structure(form) or square_terms(form):
+        return None
+    step = costs.step(form) / 2 + 2 * costs.rotation((n, p))
+    cost = costs.SCHUR * (n * n * m + p * p * q) / 2 + _STEPS * step + 600 * costs.CALL
+    memory = (3 * len(terms) + 10) * (m * n + p * q)
+    build = partial(_choose, form, is_wide)
+    return Offer("nearby equation", cost, memory, build, "no simpler equation is near enough", step)
+
+
+def _choose(form: Form, on_left: bool) -> Approximation | None:
+    """Try the approximations from the closest down, and return the first that does its job."""
+    if not keeps_structure(form):
+        return None
+    rows, entries = form.shape[0], form.unknowns[0].size
+    for _, invert in sorted(_candidates(form, on_left), key=lambda pair: pair[0]):
         if (inverse := invert()) is None:
             continue
-        # With K = P L or (L P)ᴴ, K should neither stretch nor shrink a random vector much.
-        x = SERIAL.random(min(op.shape), dtype)
-        y = inverse.adjoint(x) if on_left else inverse.solve(x)
-        stretch = norm(op._backward(y) if on_left else op._forward(y)) / norm(x)
+        # L P or (P L)ᴴ should neither stretch nor shrink a random vector much.
+        x = SERIAL.random(min(rows, entries), np.promote_types(form.dtype, float))
+        y = inverse.adjoint(x) if rows < entries else inverse.solve(x)
+        stretch = norm(form.apply_adjoint(y) if rows < entries else form.apply(y)) / norm(x)
         if 1 / 3 < stretch < 3:
             # The entries of x have the variance 1/12, so this is about ‖P‖_F.
-            return Preconditioner(inverse.solve, inverse.adjoint, on_left, 4 * norm(y))
+            return Approximation(inverse.solve, inverse.adjoint, on_left, 4 * norm(y))
     return None
 
 
 def _candidates(
-    terms: list[Term], on_left: bool, eps: float
+    form: Form, on_left: bool
 ) -> Iterator[tuple[float, Callable[[], Factorization | None]]]:
     """Yield each approximation's distance from the sum, and a function that inverts it."""
+    terms, eps = form.terms, form.eps
     stacks = [np.array([term.factors[axis].dense().ravel() for term in terms]) for axis in (0, 1)]
     peaks = [np.maximum(abs(stack).max(axis=1), 1e-300) for stack in stacks]
     stacks = [stack / peak[:, None] for stack, peak in zip(stacks, peaks, strict=True)]
@@ -79,7 +95,7 @@ def _candidates(
         # A small remainder matters less here: two terms capture the smallest singular values too.
         yield (
             frobenius(np.asarray(rest)) / 4,
-            partial(_invert_two, terms[order[0]], terms[order[1]], eps),
+            partial(_invert_two, form.with_terms([terms[k] for k in order[:2]])),
         )
 
 
@@ -92,14 +108,17 @@ def _coordinates(rows: Array) -> Array:
 def _invert_one(term: Term, on_left: bool, eps: float) -> Factorization | None:
     """Return the inverse of the triangular factors in the product's QR, or LQ, factorisation."""
     factors: list[Factor] = []
+    is_square = term.dims == term.dimsd  # then the whole inverse, which GMRES needs
     for F in term.factors:
         found = full_rank_qr((F.H if on_left else F).dense(), eps)
         if found is None:
             return None
-        factors.append(Dense(found[1]).H if on_left else Dense(found[1]))
+        Q, W, _ = found
+        inverse = Dense(W @ Q.conj().T if is_square else W)
+        factors.append(inverse.H if on_left else inverse)
     P = kronecker(factors, 1 / term.scale)
     return Factorization("nearest product", P._forward, P._backward)
 
 
-def _invert_two(first: Term, second: Term, eps: float) -> Factorization | None:
-    return eigen.invert(first, second, eps) or two_terms.invert(first, second, eps)
+def _invert_two(form: Form) -> Factorization | None:
+    return eigen.invert(form.terms, form.eps, condition=1e8) or square.invert(form)

@@ -1,0 +1,51 @@
+"""Square equations whose terms have at most two different factors on each axis.
+
+Those two are a *pencil*. Sylvester's equation has the pencils (A, I) and (I, Bᵀ).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..forms.factors import are_equal
+from ..forms.form import Form
+from ..forms.terms import Term
+from ..operators.factors import Factor, Identity
+
+
+def pencils(terms: Sequence[Term]) -> list[list[Factor]]:
+    """Return each axis's distinct factors, in the order of the terms."""
+    found: list[list[Factor]] = [[] for _ in terms[0].factors]
+    for term in terms:
+        for members, F in zip(found, term.factors, strict=True):
+            members += [] if place(members, F) is not None else [F]
+    return found
+
+
+def place(members: Sequence[Factor], F: Factor) -> int | None:
+    """Return where a factor stands in a pencil."""
+    for k, member in enumerate(members):
+        if member is F or (isinstance(member, Identity) and isinstance(F, Identity)):
+            return k
+    return None
+
+
+def square_terms(form: Form) -> list[Term]:
+    """Return the terms, if the form is such an equation, with several terms on several axes."""
+    terms = form.plain_terms
+    if len(terms) < 2 or terms[0].dims != terms[0].dimsd or len(terms[0].dims) < 2:
+        return []
+    return terms if all(len(members) <= 2 for members in pencils(terms)) else []
+
+
+def coefficients(terms: Sequence[Term]) -> list[Factor] | None:
+    """Return each axis's one factor that is no identity, or its identity; None if it has two."""
+    found = [
+        [F for F in members if not isinstance(F, Identity)] or members for members in pencils(terms)
+    ]
+    return [members[0] for members in found] if all(len(each) == 1 for each in found) else None
+
+
+def are_conjugates(F: Factor, G: Factor) -> bool:
+    """Tell whether G is the conjugate of F, as in Lyapunov's equation."""
+    return are_equal(F.conj(), G)

@@ -1,0 +1,243 @@
+"""The matrix of a form on its structures' coordinates, straight from the factors."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import _shapes
+from .._arrays import Array, Function
+from ..operators.composite import total
+from ..operators.factors import Identity, Implicit
+from . import costs
+from .form import Equation, Form, Part
+from .terms import Term, picking, sparse_kron, sparse_product
+
+
+class Coordinates:
+    """The numbers y on which a form has a matrix: real, if it is linear over the reals only."""
+
+    def __init__(self, form: Form) -> None:
+        self._form, self.are_real = form, form.is_real_linear
+
+    def filling(self, part: Part) -> Any:
+        """Return the sparse matrix from an unknown's y to its entries. None is the identity."""
+        B = part.filling
+        if self._is_doubled(part):
+            B = scipy.sparse.eye_array(part.size) if B is None else B
+            return scipy.sparse.hstack([B, 1j * B], "csr")
+        return B
+
+    def _is_doubled(self, part: Part) -> bool:
+        return self.are_real and not part.is_real_linear
+
+    def of(self, z: Array) -> Array:
+        """Return y."""
+        if not self.are_real:
+            return z
+        pieces = []
+        for part, piece in zip(self._form.unknowns, self._form.split_columns(z), strict=True):
+            pieces += [piece.real, piece.imag] if self._is_doubled(part) else [piece.real]
+        return np.concatenate(pieces)
+
+    def back(self, y: Array) -> Array:
+        """Return z."""
+        if not self.are_real:
+            return y
+        pieces = []
+        for part in self._form.unknowns:
+            piece, y = np.split(y, [len(part.columns)])
+            if self._is_doubled(part):
+                imaginary, y = np.split(y, [len(part.columns)])
+                piece = piece + 1j * imaginary
+            pieces.append(piece)
+        return np.concatenate(pieces)
+
+    def of_data(self, b: Array) -> Array:
+        """Return a right side as the matrix gives it."""
+        return np.concatenate([b.real, b.imag]) if self.are_real else b
+
+    def back_to_data(self, c: Array) -> Array:
+        """Undo `of_data`."""
+        return c[: len(c) // 2] + 1j * c[len(c) // 2 :] if self.are_real else c
+
+
+def support(part: Part) -> Array:
+    """Return the entries that the structure lets vary."""
+    B = part.filling
+    return np.arange(part.size) if B is None else np.flatnonzero(np.diff(B.indptr))
+
+
+def pinned(part: Part) -> Array:
+    """Return the entries that are fixed, other than by a skew symmetry."""
+    if part.filling is None:
+        return np.zeros(0, np.intp)
+    is_pinned = np.diff(part.filling.indptr) == 0
+    if part.outline.sign < 0 and not part.is_real_linear:
+        is_pinned[:: part.shape[0] + 1] = False
+    return np.flatnonzero(is_pinned)
+
+
+def is_stored(form: Form) -> bool:
+    """Tell whether all the factors and the structures are stored matrices."""
+    has_matrices = not any(isinstance(F, Implicit) for term in form.terms for F in term.factors)
+    has_fillings = all(part.basis is None or part.filling is not None for part in form.unknowns)
+    return bool(form.equations) and has_matrices and has_fillings
+
+
+def assembly_of(form: Form) -> Assembly | None:
+    """Return a form's one `Assembly`, which all methods share."""
+    if "assembly" not in form.known:
+        form.known["assembly"] = Assembly(form) if is_stored(form) else None
+    return form.known["assembly"]
+
+
+def _idle_axis(form: Form) -> int | None:
+    """Return an axis on which nothing acts, so that its slices are right sides of one problem."""
+    terms = form.terms
+    if len(form.unknowns) > 1 or not form.is_free or not all(term.is_plain for term in terms):
+        return None
+    if len({term.dims for term in terms}) > 1 or len(terms[0].dims) < 2:
+        return None
+    idle = (
+        k
+        for k in range(len(terms[0].dims))
+        if all(isinstance(t.factors[k], Identity) for t in terms)
+    )
+    return max(idle, key=terms[0].dims.__getitem__, default=None)
+
+
+class Assembly:
+    """The sparse matrix of a form. If the form has an idle axis, it is that of one slice."""
+
+    def __init__(self, form: Form) -> None:
+        self._axis, self.copies = _idle_axis(form), 1
+        self._shapes = [e.terms[0].dimsd for e in form.equations], [form.terms[0].dims]
+        if (axis := self._axis) is not None:
+            self.copies = form.terms[0].dims[axis]
+            form = _slice(form, axis, self.copies)
+        else:  # a copy, lest the form and this refer to each other
+            form = replace(form)
+        self.form, self.coordinates = form, Coordinates(form)
+
+    def each_slice(self, function: Function, source: int, target: int) -> Function:
+        """Extend a function of one slice's b (side 0) or z (side 1), which must take stacks."""
+        if (axis := self._axis) is None:
+            return function
+        sources, targets = self._shapes[source], self._shapes[target]
+        slim = tuple(shape[:axis] + shape[axis + 1 :] for shape in targets)
+
+        def extended(v: Array) -> Array:
+            parts = (np.moveaxis(V, axis, 0) for V in _shapes.unflatten(v, tuple(sources)))
+            stack = function(np.hstack([V.reshape(self.copies, -1) for V in parts]))
+            results = _shapes.unflatten(stack, slim)
+            return np.concatenate([np.moveaxis(V, 0, axis).ravel() for V in results])
+
+        return extended
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the matrix."""
+        rows, columns = self.form.shape
+        if not self.coordinates.are_real:
+            return rows, columns
+        real = sum(len(part.columns) for part in self.form.unknowns if part.is_real_linear)
+        return 2 * rows, 2 * columns - real
+
+    @property
+    def cost(self) -> float:
+        """That of assembling, in the units of `costs`."""
+        return 20 * costs.PASS * self.work + costs.SPARSE_CALL * (15 + 8 * len(self.form.terms))
+
+    @cached_property
+    def work(self) -> float:
+        """Estimate the nonzeros that assembling has to go through."""
+        count = 0.0
+        for term in self.form.terms:
+            part = self.form.unknowns[term.unknown]
+            entries = part.size if part.filling is None else part.filling.nnz
+            entries = entries if term.inner is None else min(term.inner.nnz, math.prod(term.dims))
+            count += entries * math.prod(F.nonzeros / F.shape[1] for F in term.factors)
+        return count * (4 if self.coordinates.are_real else 1)
+
+    @cached_property
+    def matrix(self) -> Any:
+        """The matrix, in compressed rows and in double precision."""
+        form = self.form
+        fillings = [self.coordinates.filling(part) for part in form.unknowns]
+        grid: list[list[Any]] = [[None] * len(fillings) for _ in form.equations]
+        for row, equation in zip(grid, form.equations, strict=True):
+            for j in {term.unknown for term in equation.terms}:
+                row[j] = total(_matrix(t, fillings[j]) for t in equation.terms if t.unknown == j)
+        M = grid[0][0] if len(grid) == len(fillings) == 1 else scipy.sparse.block_array(grid)
+        if self.coordinates.are_real:
+            M = scipy.sparse.vstack([M.real, M.imag])
+        M = scipy.sparse.csr_array(M, dtype=np.promote_types(M.dtype, float))
+        M.eliminate_zeros()
+        return M
+
+
+def _slice(form: Form, axis: int, copies: int) -> Form:
+    equations = tuple(
+        Equation(
+            tuple(Term(t.scale, t.factors[:axis] + t.factors[axis + 1 :]) for t in equation.terms),
+            range(len(equation.rows) // copies),
+        )
+        for equation in form.equations
+    )
+    dims = equations[0].terms[0].dims
+    return Form(equations, (Part(dims, range(math.prod(dims))),), form.lengths, form.dtype)
+
+
+def _matrix(term: Term, filling: Any) -> Any:
+    """Return the matrix of one term, without forming the columns that the structure leaves out."""
+    inner = sparse_product(
+        term.inner, filling.conj() if term.conjugate and filling is not None else filling
+    )
+    factors = [F.sparse() for F in term.factors]
+    if inner is None:
+        M = sparse_kron(factors)
+    elif term.is_bare:
+        M = inner
+    else:
+        used = np.flatnonzero(np.diff(inner.indptr))
+        M = _kron_columns(factors, np.unravel_index(used, term.dims)) @ inner[used]
+    if term.axes:
+        M = picking(term.transposition(), M.shape[0]) @ M
+    return term.scale * sparse_product(term.outer, M)
+
+
+def _kron_columns(factors: list[Any], columns: tuple[Array, ...]) -> Any:
+    """Return some columns of a Kronecker product, each from one column of each factor."""
+    count = len(columns[0])
+    owners, rows, values = np.arange(count), np.zeros(count, np.intp), np.ones(count)
+    for F, chosen in zip(factors, columns, strict=True):
+        F = F.tocsc()
+        starts, lengths = F.indptr[chosen][owners], np.diff(F.indptr)[chosen][owners]
+        ends = np.cumsum(lengths)
+        entries = np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
+        owners = np.repeat(owners, lengths)
+        rows = np.repeat(rows * F.shape[0], lengths) + F.indices[entries]
+        values = np.repeat(values, lengths) * F.data[entries]
+    pointers = np.searchsorted(owners, np.arange(count + 1))
+    height = math.prod(F.shape[0] for F in factors)
+    return scipy.sparse.csc_array((values, rows, pointers), shape=(height, count))
+
+
+def shared_weights(terms: tuple[Term, ...]) -> Array | float | None:
+    """Return w² if an equation is w ∘ Σ terms, or a selection of that; 1 if plain; else None."""
+    outer = terms[0].outer
+    if any(term.outer is not outer for term in terms[1:]):
+        shapes = {None if term.outer is None else term.outer.shape for term in terms}
+        if len(shapes) > 1 or any((term.outer != outer).nnz for term in terms[1:]):
+            return None
+    if outer is None:
+        return 1.0
+    if np.diff(outer.indptr).max() > 1:
+        return None
+    return np.bincount(outer.indices, abs(outer.data).astype(float) ** 2, outer.shape[1])

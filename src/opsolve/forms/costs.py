@@ -1,0 +1,74 @@
+"""What the building blocks cost, in multiplications at the speed of a large matrix product.
+
+About 10¹⁰ of them make a second. The figures need only be right within a factor of three.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..operators.factors import Dense, Factor, Identity
+from .form import Form
+
+#: One pass over one entry in memory, or one multiplication in a sparse product.
+PASS = 15
+#: One call of NumPy from Python, and one that builds a sparse matrix.
+CALL, SPARSE_CALL = 5e4, 1e6
+#: For each nonzero of a sparse matrix, before its pattern has been looked at.
+LEAST_ELIMINATION = 1000
+#: Times n³.
+INVERSE, EIGH, SVD, SCHUR, QZ = 1, 3, 8, 15, 200
+
+
+def product(factors: Sequence[Factor]) -> float:
+    """Return the cost of applying a Kronecker product."""
+    size = max(math.prod(F.shape[side] for F in factors) for side in (0, 1))
+    cost = CALL + PASS * size
+    for F in factors:
+        vectors = size / max(F.shape)
+        speed = 1 + 5 / vectors if isinstance(F, Dense) else PASS
+        cost += 0 if isinstance(F, Identity) else CALL + F.cost * vectors * speed
+    return cost
+
+
+def rotation(dims: Sequence[int]) -> float:
+    """Return the cost of a dense change of basis on each axis."""
+    return math.prod(dims) * (sum(dims) + PASS * len(dims)) + CALL * len(dims)
+
+
+def step(form: Form) -> float:
+    """Return the cost of one step of LSQR."""
+    rows, columns = form.shape
+    products = sum(product(term.factors) for term in form.terms) or 20 * PASS * (rows + columns)
+    entries = sum(part.size for part in form.unknowns if part.basis)
+    return (
+        2 * products
+        + PASS * (5 * (rows + columns) + 4 * entries)
+        + CALL * (10 + 4 * form.spelt_terms)
+    )
+
+
+class Elimination(NamedTuple):
+    """The cost of a sparse LU factorisation, and the entries in its factors."""
+
+    cost: float
+    fill: float
+
+
+def elimination(M: Any) -> Elimination:
+    """Estimate it from the width w of a breadth-first search, about that of a separator."""
+    n = M.shape[0]
+    pattern = (M != 0).tocsr()
+    place = np.empty(n, np.intp)
+    place[reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)] = np.arange(n)
+    rows, columns = pattern.tocoo().coords
+    reach = np.zeros(n, np.intp)
+    np.maximum.at(reach, np.maximum(place[rows], place[columns]), abs(place[rows] - place[columns]))
+    w = 1 + float(reach.mean())
+    fill = min(2 * n * w, 5 * w * w + 60 * n)
+    return Elimination(10 * SPARSE_CALL + 500 * fill + 8 * min(n * w * w, w**3), fill)

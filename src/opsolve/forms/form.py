@@ -1,0 +1,329 @@
+"""The form: a grid of equations by unknowns, whose cells are sums of terms."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .. import _shapes
+from .._arrays import Array, DType, epsilon
+from .._shapes import Shape
+from ..operators.base import Operator
+from ..operators.composite import total
+from ..structures.base import Outline, Structure
+from ..structures.ties import Tied
+from .reading import OpaqueError, Piece, pieces_of
+from .sizes import Measure, Sizes, absolute
+from .terms import Term
+
+#: Where something lies in a flat vector.
+Positions: TypeAlias = range | Array
+
+
+def index(positions: Positions) -> Any:
+    """Return the NumPy index for some positions."""
+    return slice(positions.start, positions.stop) if isinstance(positions, range) else positions
+
+
+class Equation(NamedTuple):
+    """A sum of terms, and where its right side lies in b."""
+
+    terms: tuple[Term, ...]
+    rows: Positions
+
+
+class Part(NamedTuple):
+    """An unknown, and where its coordinates lie in z."""
+
+    shape: Shape
+    columns: Positions
+    #: From the coordinates to the entries, if there is a structure.
+    basis: Operator | None = None
+    outline: Outline = Outline()
+
+    @property
+    def size(self) -> int:
+        """The number of its entries."""
+        return math.prod(self.shape)
+
+    @property
+    def filling(self) -> Any:
+        """The basis as a sparse matrix. It is None without a structure, or if there is no such."""
+        return self.basis.matrix if isinstance(self.basis, Tied) else None
+
+    @property
+    def is_real_linear(self) -> bool:
+        """Whether its coordinates are real although its entries are complex."""
+        return self.basis is not None and not self.basis.clinear
+
+    def expand(self, z: Array) -> Array:
+        """Return the entries for these coordinates."""
+        return z if self.basis is None else self.basis._forward(z)
+
+    def restrict(self, x: Array) -> Array:
+        """Apply the adjoint of `expand`."""
+        return x if self.basis is None else self.basis._backward(x)
+
+    def project(self, x: Array) -> Array:
+        """Return the nearest entries that have the structure, with zeros for the fixed ones."""
+        return self.expand(self.restrict(x))
+
+
+class Whole(NamedTuple):
+    """The user's operator and the structures' basis, for the methods that need only products."""
+
+    op: Operator
+    basis: Operator | None
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A problem's operator, as the methods see it. An opaque operator has no equations.
+
+    A method works on the equations' right sides one after another, and on the unknowns'
+    coordinates one after another. `gather` and `scatter` lead from the problem's order and back.
+    """
+
+    equations: tuple[Equation, ...]
+    unknowns: tuple[Part, ...]
+    #: The lengths of the problem's b and z.
+    lengths: tuple[int, int]
+    #: The working dtype.
+    dtype: DType
+    whole: Whole | None = None
+    #: How many terms the user's operator has, and so each of its products.
+    spelt_terms: int = 0
+    #: The entries of b whose equations have been conjugated.
+    conjugated: Array | None = None
+    #: What has been computed from single factors, which other forms may share.
+    of_factors: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def known(self) -> dict[Any, Any]:
+        """What has been computed from it, for other methods and later solves."""
+        return {}
+
+    @property
+    def eps(self) -> float:
+        """The relative error in the data."""
+        return epsilon(self.dtype)
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """Those of all equations."""
+        return [term for equation in self.equations for term in equation.terms]
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of data and of coordinates."""
+        if not self.equations:
+            return self.lengths
+        rows = sum(len(equation.rows) for equation in self.equations)
+        return rows, sum(len(part.columns) for part in self.unknowns)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether no unknown has a structure."""
+        return all(part.basis is None for part in self.unknowns)
+
+    @property
+    def is_real_linear(self) -> bool:
+        """Whether it is linear over the reals only."""
+        return self.dtype.kind == "c" and (
+            any(term.conjugate for term in self.terms)
+            or any(part.is_real_linear for part in self.unknowns)
+        )
+
+    @property
+    def plain_terms(self) -> list[Term]:
+        """The terms, if they are plain, alike in shape, and of one equation in one unknown."""
+        terms = self.terms
+        if len(self.equations) != 1 or len(self.unknowns) != 1:
+            return []
+        shapes = {(term.dims, term.dimsd) for term in terms}
+        return terms if len(shapes) == 1 and all(term.is_plain for term in terms) else []
+
+    def split_rows(self, b: Array) -> list[Array]:
+        """Return each equation's part."""
+        return [b[at] for at in _shapes.slices(len(each.rows) for each in self.equations)]
+
+    def split_columns(self, z: Array) -> list[Array]:
+        """Return each unknown's coordinates."""
+        return [z[at] for at in _shapes.slices(len(each.columns) for each in self.unknowns)]
+
+    def gather(self, v: Array, side: int) -> Array:
+        """Take the form's entries from the problem's b (side 0) or z (side 1)."""
+        v = self._conjugate(v, side)
+        return v if self._orders[side] is None else v[self._orders[side]]
+
+    def scatter(self, v: Array, side: int) -> Array:
+        """Put them back, with zeros elsewhere."""
+        if self._orders[side] is None:
+            return self._conjugate(v, side)
+        placed = np.zeros(self.lengths[side], v.dtype)
+        placed[self._orders[side]] = v
+        return self._conjugate(placed, side)
+
+    def _conjugate(self, v: Array, side: int) -> Array:
+        return v if side or self.conjugated is None else np.where(self.conjugated, v.conj(), v)
+
+    @cached_property
+    def _orders(self) -> tuple[Array | None, ...]:
+        sides = [each.rows for each in self.equations], [each.columns for each in self.unknowns]
+        return tuple(map(_joined, sides, self.lengths))
+
+    def expand(self, z: Array) -> Array:
+        """Return the unknowns' entries for these coordinates."""
+        pairs = zip(self.unknowns, self.split_columns(z), strict=True)
+        return np.concatenate([part.expand(coordinates) for part, coordinates in pairs])
+
+    def restrict(self, x: Array) -> Array:
+        """Apply the adjoint of `expand`."""
+        pairs = zip(self.unknowns, self._entries(x), strict=True)
+        return np.concatenate([part.restrict(entries) for part, entries in pairs])
+
+    def apply(self, x: Array) -> Array:
+        """Apply the terms to the unknowns' entries, one unknown after another."""
+        parts = self._entries(x)
+        return np.concatenate(
+            [total(term.apply(parts[term.unknown]) for term in e.terms) for e in self.equations]
+        )
+
+    def apply_adjoint(self, b: Array) -> Array:
+        """Apply the adjoint of `apply`."""
+        sums: list[list[Array]] = [[] for _ in self.unknowns]
+        for equation, y in zip(self.equations, self.split_rows(b), strict=True):
+            for term in equation.terms:
+                sums[term.unknown].append(term.apply_adjoint(y))
+        return np.concatenate(list(map(total, sums)))
+
+    def row_sizes(self, x: Array | None) -> Array:
+        """Return the size of each row at these absolute entries, or at ones."""
+        parts = [None] * len(self.unknowns) if x is None else self._entries(x)
+        sizes = iter(self._measured[0])
+        return np.concatenate(
+            [total(next(sizes).rows(parts[t.unknown]) for t in e.terms) for e in self.equations]
+        )
+
+    def sizes(self, measure: Measure) -> Sizes:
+        """Return the sizes of a form on free unknowns, in the problem's order of entries."""
+        cells = [
+            (
+                index(equation.rows),
+                index(self.unknowns[term.unknown].columns),
+                _sizes(term, measure),
+            )
+            for equation in self.equations
+            for term in equation.terms
+        ]
+        return measure.arranged(cells, self.lengths)
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether some row or column of a factor is as small as a rounding error."""
+        return self._measured[1]
+
+    @cached_property
+    def _measured(self) -> tuple[list[Sizes], bool]:
+        measure = Measure()
+        return [_sizes(term, measure) for term in self.terms], measure.found_noise
+
+    def _entries(self, x: Array) -> list[Array]:
+        return [x[at] for at in _shapes.slices(part.size for part in self.unknowns)]
+
+    def with_terms(self, terms: Sequence[Term]) -> Form:
+        """Replace the terms of the only equation."""
+        return replace(
+            self, equations=(self.equations[0]._replace(terms=tuple(terms)),), whole=None
+        )
+
+
+def _sizes(term: Term, measure: Measure) -> Sizes:
+    links = [measure.product(term.scale, term.factors)]
+    if term.axes:
+        links.insert(0, measure.transpose(term.dimsd, term.axes))
+    if term.outer is not None:
+        links.insert(0, measure.sparse(absolute(term.outer)))
+    if term.inner is not None:
+        links.append(measure.sparse(absolute(term.inner)))
+    return measure.linked(links)
+
+
+def _joined(positions: Sequence[Positions], length: int) -> Array | None:
+    """Return all the positions in one array, or None if they are all there are, in order."""
+    spans = [each for each in positions if isinstance(each, range)]
+    if len(spans) == len(positions):
+        ends = [0, *(span.stop for span in spans)]
+        if not spans or ([span.start for span in spans] == ends[:-1] and ends[-1] == length):
+            return None
+    return np.concatenate([as_array(each) for each in positions])
+
+
+def as_array(positions: Positions) -> Array:
+    """Return positions as an array."""
+    return np.arange(positions.start, positions.stop) if isinstance(positions, range) else positions
+
+
+def read_form(
+    whole: Whole,
+    structures: Sequence[Structure | None],
+    bases: Sequence[Operator | None],
+    dtype: DType,
+) -> Form:
+    """Read an operator, and the structure and the basis of each part of its input."""
+    op, shapes = whole.op, _shapes.parts(whole.op.input_shape)
+    lengths = op.shape[0], (whole.basis or op).shape[1]
+    try:
+        pieces = pieces_of(op) if min(lengths) else []
+        rows = _partition([piece.rows for piece in pieces], op.shape[0])
+        columns = _partition([piece.columns for piece in pieces], op.shape[1])
+    except OpaqueError:
+        return Form((), (), lengths, dtype, whole)
+
+    if [len(span) for span in columns] == [math.prod(shape) for shape in shapes]:
+        unknowns = _parts(shapes, structures, bases)
+    elif whole.basis is None:  # the operator's own blocks are other than its shapes say
+        unknowns = tuple(Part((len(span),), span) for span in columns)
+    else:
+        return Form((), (), lengths, dtype, whole)
+    return Form(_equations(pieces, rows, columns), unknowns, lengths, dtype, whole, len(pieces))
+
+
+def _partition(spans: Sequence[range], length: int) -> list[range]:
+    """Return the distinct spans, which must cover everything once."""
+    distinct = sorted(set(spans), key=lambda span: span.start)
+    joins = all(a.stop == b.start for a, b in itertools.pairwise(distinct))
+    if not (distinct and joins and sum(map(len, distinct)) == length and all(distinct)):
+        raise OpaqueError
+    return distinct
+
+
+def _parts(
+    shapes: Sequence[Shape],
+    structures: Sequence[Structure | None],
+    bases: Sequence[Operator | None],
+) -> tuple[Part, ...]:
+    parts, start = [], 0
+    for shape, structure, basis in zip(shapes, structures, bases, strict=True):
+        columns = range(start, start + (basis.shape[1] if basis else math.prod(shape)))
+        parts.append(
+            Part(shape or (1,), columns, basis, structure._outline if structure else Outline())
+        )
+        start = columns.stop
+    return tuple(parts)
+
+
+def _equations(
+    pieces: Sequence[Piece], rows: Sequence[range], columns: Sequence[range]
+) -> tuple[Equation, ...]:
+    unknown = {span: j for j, span in enumerate(columns)}
+    terms: dict[range, list[Term]] = {span: [] for span in rows}
+    for piece in pieces:
+        terms[piece.rows].append(piece.term._replace(unknown=unknown[piece.columns]))
+    return tuple(Equation(tuple(terms[span]), span) for span in rows)

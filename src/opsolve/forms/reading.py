@@ -1,0 +1,137 @@
+"""Reading an operator into terms, each with its place in the flat output and the flat input."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import Array, epsilon
+from .._shapes import Shape
+from ..operators.base import Operator
+from ..operators.factors import Factor, Identity, Scaling
+from ..operators.reading import Cell, read
+from .terms import Term, bare, compose, picking
+
+#: An operator that multiplies out to more terms than this is taken as opaque.
+MAX_TERMS = 20_000
+
+
+class OpaqueError(Exception):
+    """The operator is no sum of terms."""
+
+
+class Piece(NamedTuple):
+    """A term in its place."""
+
+    rows: range
+    columns: range
+    term: Term
+
+
+def pieces_of(op: Operator) -> list[Piece]:
+    """Return the terms of an operator, or raise `OpaqueError`."""
+    return read(op, _TermReader())
+
+
+def _whole(term: Term, shape: tuple[int, int] | None = None) -> list[Piece]:
+    rows, columns = shape or (math.prod(term.dimsd), math.prod(term.dims))
+    return [Piece(range(rows), range(columns), term)]
+
+
+class _TermReader:
+    def product(self, scale: complex, factors: Sequence[Factor]) -> list[Piece]:
+        return _whole(Term(scale, tuple(factors)))
+
+    def weights(self, W: Array) -> list[Piece]:
+        if factors := _separated(W):
+            return _whole(Term(1, factors))
+        return self.sparse(scipy.sparse.diags_array(1.0 * W.ravel(), format="csr"))
+
+    def sparse(self, matrix: Any) -> list[Piece]:
+        return _whole(bare(matrix.shape[1], outer=matrix), matrix.shape)
+
+    def transpose(self, shape: Shape, axes: tuple[int, ...]) -> list[Piece]:
+        moved = axes != tuple(sorted(axes))
+        return _whole(Term(1, tuple(map(Identity, shape)), axes=axes if moved else None))
+
+    def conjugate(self, size: int) -> list[Piece]:
+        return _whole(bare(size, conjugate=True))
+
+    def sum(self, terms: Sequence[tuple[complex, Operator]]) -> list[Piece]:
+        return _limited(
+            [
+                piece._replace(term=piece.term._replace(scale=c * piece.term.scale))
+                for c, op in terms
+                for piece in read(op, self)
+            ]
+        )
+
+    def chain(self, members: Sequence[Operator]) -> list[Piece]:
+        pieces = read(members[-1], self)
+        for op in reversed(members[:-1]):
+            outer = read(op, self)
+            if len(outer) * len(pieces) > MAX_TERMS:
+                raise OpaqueError
+            pieces = [_after(p, q) for p in outer for q in pieces if _overlap(p.columns, q.rows)]
+        return pieces
+
+    def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> list[Piece]:
+        def moved(span: range, by: slice) -> range:
+            return range(span.start + by.start, span.stop + by.start)
+
+        return _limited(
+            [
+                Piece(moved(piece.rows, rows), moved(piece.columns, columns), piece.term)
+                for rows, columns, op in cells
+                for piece in read(op, self)
+            ]
+        )
+
+    def opaque(self, op: Operator) -> list[Piece]:
+        raise OpaqueError
+
+
+def _limited(pieces: list[Piece]) -> list[Piece]:
+    if len(pieces) > MAX_TERMS:
+        raise OpaqueError
+    return pieces
+
+
+def _overlap(first: range, second: range) -> range:
+    return range(max(first.start, second.start), min(first.stop, second.stop))
+
+
+def _after(p: Piece, q: Piece) -> Piece:
+    term: Term | None = q.term
+    if p.columns != q.rows:  # pass on only the entries that they share
+        shared = np.array(_overlap(p.columns, q.rows))
+        into = picking(shared - p.columns.start, len(p.columns)).T
+        link = (into @ picking(shared - q.rows.start, len(q.rows))).tocsr()
+        term = compose(bare(len(q.rows), outer=link), q.term)
+    term = term and compose(p.term, term)
+    if term is None:
+        raise OpaqueError
+    return Piece(p.rows, q.columns, term)
+
+
+def _separated(W: Array) -> tuple[Factor, ...] | None:
+    """Return one diagonal factor for each axis, if the weights are their outer product."""
+    if W.ndim == 0 or not W.any():
+        return None
+    peak: tuple[Any, ...] = np.unravel_index(np.argmax(abs(W)), W.shape)
+    lines = [1.0 * W[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(W.ndim)]
+    varying = max(range(W.ndim), key=lambda axis: bool((lines[axis] != W[peak]).any()))
+    lines = [line if axis == varying else line / W[peak] for axis, line in enumerate(lines)]
+    product = lines[0]
+    for line in lines[1:]:
+        product = np.multiply.outer(product, line)
+    if (abs(product - W) > 2 * W.ndim * epsilon(lines[0].dtype) * abs(product)).any():
+        return None
+    factors = tuple(map(Scaling, lines))
+    for F in factors:  # a weight is never taken for a rounding error
+        F.summands = abs(F.entries).astype(float)
+    return factors

@@ -1,0 +1,191 @@
+"""The one kind of term, and how two of them compose."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import Array
+from .._shapes import Shape
+from ..operators.factors import Factor, Identity, from_matrix, multiply
+from ..operators.kronecker import Stages
+
+#: Two factors are multiplied out, even if that makes a product dearer, up to this many entries.
+_PRODUCT_ENTRIES = 2**22
+
+
+class Term(NamedTuple):
+    """x ↦ outer · transpose(scale · kron(factors) · inner · conj(x), axes).
+
+    Most terms are only a scale and factors, one for each axis of the unknown. For A X B they are
+    A and Bᵀ, and for A Xᵀ B they are Bᵀ and A, with the axes (1, 0).
+    """
+
+    scale: complex
+    factors: tuple[Factor, ...]
+    unknown: int = 0
+    axes: tuple[int, ...] | None = None
+    conjugate: bool = False
+    #: Sparse matrices that weigh, pick or add up entries.
+    inner: Any = None
+    outer: Any = None
+
+    @property
+    def dims(self) -> Shape:
+        """The shape of what the factors act on."""
+        return tuple(F.shape[1] for F in self.factors)
+
+    @property
+    def dimsd(self) -> Shape:
+        """The shape of what they give, before any transposition."""
+        return tuple(F.shape[0] for F in self.factors)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is only a scale and factors."""
+        return not (self.axes or self.conjugate) and self.inner is None and self.outer is None
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether all its factors are identities."""
+        return all(isinstance(F, Identity) for F in self.factors)
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """The factor behind each axis of the result."""
+        return self.axes or tuple(range(len(self.factors)))
+
+    def with_factor(self, axis: int, F: Factor) -> Term:
+        """Replace one factor."""
+        return self._replace(factors=(*self.factors[:axis], F, *self.factors[axis + 1 :]))
+
+    def on(self, dims: Shape) -> Term:
+        """Return the same map with factors on these axes, if only a reshape stands in the way."""
+        if dims == self.dims or self.axes:
+            return self
+        if self.is_bare:
+            return self._replace(factors=tuple(map(Identity, dims)))
+        kept = [F for F in self.factors if not (isinstance(F, Identity) and F.shape[0] == 1)]
+        factors = [kept.pop(0) if kept and kept[0].shape[1] == n else Identity(1) for n in dims]
+        padded = self._replace(factors=tuple(factors))
+        return padded if padded.dims == dims and not kept else self
+
+    def transposition(self) -> Array:
+        """Return where each entry of the transposed result comes from."""
+        return np.arange(math.prod(self.dimsd)).reshape(self.dimsd).transpose(self.order).ravel()
+
+    def apply(self, x: Array) -> Array:
+        """Apply the term to a flat vector."""
+        x = x.conj() if self.conjugate else x
+        y = Stages(self.factors, self.scale).run(x if self.inner is None else self.inner @ x)
+        y = y.reshape(self.dimsd).transpose(self.order).ravel()
+        return y if self.outer is None else self.outer @ y
+
+    def apply_adjoint(self, y: Array) -> Array:
+        """Apply its adjoint."""
+        y = y if self.outer is None else self.outer.conj().T @ y
+        y = y.reshape([self.dimsd[k] for k in self.order]).transpose(np.argsort(self.order))
+        x = Stages(self.factors, self.scale).H.run(y.ravel())
+        x = x if self.inner is None else self.inner.conj().T @ x
+        return x.conj() if self.conjugate else x
+
+    def conjugated(self) -> Term:
+        """Return x ↦ conj(self(x))."""
+        return self._replace(
+            scale=self.scale.conjugate(),
+            factors=tuple(F.conj() for F in self.factors),
+            conjugate=not self.conjugate,
+            inner=None if self.inner is None else self.inner.conj(),
+            outer=None if self.outer is None else self.outer.conj(),
+        )
+
+
+def bare(size: int, **fields: Any) -> Term:
+    """Return a term without factors, on this many entries."""
+    return Term(1, (Identity(size),))._replace(**fields)
+
+
+def compose(p: Term, q: Term) -> Term | None:
+    """Return x ↦ p(q(x)) as one term, or None if it is none."""
+    if p.conjugate:
+        p, q = p._replace(conjugate=False), q.conjugated()
+    if p.inner is None and q.outer is None and (merged := _axis_by_axis(p, q)):
+        return merged
+    scale = p.scale * q.scale
+    if _is_sparse(p) and (p.is_bare or not _is_sparse(q)):
+        return q._replace(scale=scale, outer=sparse_product(_matrix(p), q.outer))
+    if _is_sparse(q):
+        inner = sparse_product(p.inner, _matrix(q))
+        return p._replace(scale=scale, conjugate=q.conjugate, inner=inner)
+    return None
+
+
+def _axis_by_axis(p: Term, q: Term) -> Term | None:
+    q = q.on(p.dims) if q.is_bare and not p.is_bare else q
+    between = tuple(q.dimsd[k] for k in q.order)
+    p = p.on(between)
+    if p.dims != between:
+        return None
+    factors = list(q.factors)
+    for F, k in zip(p.factors, q.order, strict=True):
+        if (product := _times(F, factors[k])) is None:
+            return None
+        factors[k] = product
+    axes = tuple(q.order[k] for k in p.order)
+    return q._replace(
+        scale=p.scale * q.scale,
+        factors=tuple(factors),
+        axes=None if axes == tuple(sorted(axes)) else axes,
+        outer=p.outer,
+    )
+
+
+def _times(F: Factor, G: Factor) -> Factor | None:
+    if isinstance(F, Identity) or isinstance(G, Identity):
+        return G if isinstance(F, Identity) else F
+    if product := multiply(F, G):
+        return product
+    if max(F.shape[0] * G.shape[1], math.prod(G.shape)) > _PRODUCT_ENTRIES:
+        return None
+    return from_matrix(F.left(G.dense()).astype(np.result_type(F.dtype, G.dtype)))
+
+
+def _is_sparse(term: Term) -> bool:
+    """Tell whether the matrix of the factors has only a few entries for each row and column."""
+    nonzeros = math.prod(F.nonzeros for F in term.factors)
+    return nonzeros <= 8 * (math.prod(term.dims) + math.prod(term.dimsd))
+
+
+def _matrix(term: Term) -> Any:
+    """Return a term's matrix, but for its scale. None is the identity."""
+    middle = None
+    if not term.is_bare:
+        middle = sparse_kron([F.sparse() for F in term.factors])
+    if term.axes:
+        middle = sparse_product(picking(term.transposition(), math.prod(term.dimsd)), middle)
+    return sparse_product(term.outer, sparse_product(middle, term.inner))
+
+
+def sparse_product(A: Any, B: Any) -> Any:
+    """Multiply sparse matrices, of which None is the identity."""
+    if A is None or B is None:
+        return B if A is None else A
+    return (A @ B).tocsr()
+
+
+def sparse_kron(matrices: Sequence[Any]) -> Any:
+    """Return the Kronecker product of sparse matrices."""
+    product = matrices[0]
+    for M in matrices[1:]:
+        product = scipy.sparse.kron(product, M, "csr")
+    return product
+
+
+def picking(positions: Array, size: int) -> Any:
+    """Return the sparse matrix of x ↦ x[positions]."""
+    parts = np.ones(len(positions)), positions, np.arange(len(positions) + 1)
+    return scipy.sparse.csr_array(parts, shape=(len(positions), size))
