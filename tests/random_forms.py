@@ -83,6 +83,7 @@ class Source:
                 (ops.Pattern(mask), [lambda X: X[~mask]]),
                 (ops.Diagonal(), [lambda X: X[~np.eye(*shape, dtype=bool)]]),
                 (ops.Toeplitz(), [lambda X: X[1:, 1:] - X[:-1, :-1]]),
+                (ops.Hankel(), [lambda X: X[1:, :-1] - X[:-1, 1:]]),
                 (ops.Real(), [np.imag]),
             ]
         if len(shape) == 2 and shape[0] == shape[1]:
@@ -91,6 +92,10 @@ class Source:
                 (ops.Hermitian(), [lambda X: X - X.conj().T]),
             ]
             options += [
+                (
+                    ops.Hermitian() & ops.Toeplitz(),
+                    [lambda X: X - X.conj().T, lambda X: X[1:, 1:] - X[:-1, :-1]],
+                ),
                 (ops.SkewSymmetric(), [lambda X: X + X.T]),
                 (ops.SkewHermitian(), [lambda X: X + X.conj().T]),
             ]
@@ -193,6 +198,15 @@ def coupled(s):
 
 
 @family
+def periodic_or_cascaded(s):
+    A, B, C = (s.factor(s.n, s.n) for _ in range(3))
+    return [(s.n, s.n)] * 3, s.pick(
+        lambda X, Y, Z: [Y - A @ X @ adjoint(A), Z - B @ Y @ adjoint(B), X - C @ Z @ adjoint(C)],
+        lambda X, Y, Z: [A @ X + X @ B, B @ Y + Y @ C + X @ A + C @ X, A @ Z @ B - Y + 2 * X],
+    )
+
+
+@family
 def several_unknowns(s):
     m = s.pick(s.n, 2 * s.n + 2)
     A, C, B, D = s.factor(m, s.n), s.factor(m, 3), s.factor(s.n, s.n), s.factor(s.n, s.n)
@@ -233,6 +247,18 @@ def sparse_beside_dense(s):
         ([(60, 3)], lambda X: [A @ X + X @ B]),
         ([(60, 3)], lambda X: [A @ X + M @ X @ B]),
         ([(3, 60)], lambda X: [X @ A - B @ X]),
+    )
+
+
+@family
+def weights_inside(s):
+    D, A = scipy.sparse.csr_array(np.diff(np.eye(s.n), axis=0)), s.factor(s.n, s.n)
+    V, W = s.weights(s.n - 1, s.n), s.weights(s.n, s.n)
+    return [(s.n, s.n)], s.pick(
+        lambda X: [X + D.T @ (V * (D @ X))],
+        lambda X: [A @ (W * X) @ A, X[1:, ::2]],
+        lambda X: [W * (A @ (W * X.T).conj()) + X],
+        lambda X: [(A @ X)[W[:, 0] != 0] + X[W[:, 0] != 0], X[0, 0] * A],
     )
 
 

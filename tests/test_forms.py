@@ -16,6 +16,7 @@ NAMES = {
     "direct-blocks",
     "direct-dense",
     "direct-diagonal",
+    "direct-diagonals",
     "direct-eig",
     "direct-eigh",
     "direct-elimination",
@@ -39,7 +40,9 @@ NAMES = {
 def test_each_method_is_reached_and_agrees_with_the_oracle():
     reached = {pair for seed in range(280) for pair in random_forms.run(seed)}
     assert NAMES <= {method for _, method in reached}
-    assert {"nested blocks", "independent blocks"} <= {offer for offer, _ in reached}
+    assert {"nested blocks", "independent blocks", "dominant terms"} <= {
+        offer for offer, _ in reached
+    }
     assert any(offer.endswith("extra rows") and "direct" in method for offer, method in reached)
 
 

@@ -56,11 +56,12 @@ def singular_basis(factors: list[Factor], eps: float) -> Basis:
     m, n = F.shape
     if isinstance(F, Identity | Scaling):
         return Basis(Identity(n), abs(inverses.diagonal(F, eps)))
-    if m >= n and is_even(sizes := Measure().factor(F)):
-        size = float(sizes.columns(None).max()) or 1.0
-        M = F.dense() / size
-        squares, V = np.linalg.eigh(M.conj().T @ M)
-        if squares[0] > max(1e-8, 1e4 * eps * eps) * max(squares[-1], 1):
+    if 2 * m >= n and is_even(sizes := Measure().factor(F)):
+        size, nullity = float(sizes.columns(None).max()) or 1.0, max(n - m, 0)
+        squares, V = np.linalg.eigh(F.H.left(F.dense() / size) / size)
+        # The Gram matrix will do if it shows full rank. A null space needs a wider gap.
+        if squares[nullity] > max(1e-6 if nullity else 1e-8, 1e4 * eps * eps) * max(squares[-1], 1):
+            squares[:nullity] = 0
             return Basis(Dense(V), size * np.sqrt(squares))
     _, s, V, close_call, _ = inverses.decompose(F, eps)
     if len(s) < n:

@@ -37,5 +37,10 @@ class Offer(NamedTuple):
     #: The cost of one step, if it is only a preconditioner.
     step: float = 0.0
 
+    def carry_out(self) -> Any:
+        """Do the work, however the offer is revised."""
+        built = self.build()
+        return built.carry_out() if isinstance(built, Offer) else built
+
 
 Method: TypeAlias = Callable[[Form, Goal], Offer | None]

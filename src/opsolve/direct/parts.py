@@ -40,10 +40,7 @@ def offer(methods: Sequence[Method], form: Form, goal: Goal) -> Offer | None:
 def _factorize(parts: Sequence[Form], offers: Sequence[Offer]) -> Factorization | None:
     found: list[Factorization] = []
     for part, cheapest in zip(parts, offers, strict=True):
-        built = cheapest.build()
-        while isinstance(built, Offer):
-            built = built.build()
-        if built is None:
+        if (built := cheapest.carry_out()) is None:
             return None
         found.append(placed(built, part))
     unique, close_call = all(each.unique for each in found), any(each.close_call for each in found)

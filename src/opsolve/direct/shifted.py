@@ -6,6 +6,7 @@ The small pencil is made triangular. Each column then takes one sparse solve, wi
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +15,14 @@ from ..forms import costs
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..operators.composite import total
-from ..operators.factors import Implicit
+from ..operators.factors import Factor, Implicit
 from . import schur, sparse_lu
 from .base import Factorization
-from .inverses import Solving
 from .offers import Goal, Offer
 from .pencils import pencils, place, square_terms
 from .regularity import survives_rounding
+
+_NAME = "shifted sparse LU"
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:
@@ -33,42 +35,38 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     members = pencils(terms)[axis]
     if any(isinstance(F, Implicit) or F.nonzeros > n * n / 10 for F in members):
         return None
-    cost, fill = costs.elimination(total(abs(F.sparse()) for F in members))
-    return Offer(
-        "shifted sparse LU",
-        k * cost + costs.SCHUR * k**3,
-        3 * k * fill,
-        partial(_invert, form, terms, axis),
-        "the equation may be singular",
-    )
+    elimination = costs.elimination(total(abs(F.sparse()) for F in members))
+    cost = elimination.cost + costs.SCHUR * k**3
+    return Offer(_NAME, cost, 3 * elimination.fill, partial(_reduce, form, axis, elimination))
 
 
-def _invert(form: Form, terms: list[Term], axis: int) -> Factorization | None:
+def _reduce(form: Form, axis: int, elimination: costs.Elimination) -> Offer:
+    """Make the small pencil triangular, and revise the offer for the shifts that are distinct."""
+    terms = form.terms
     small = pencils(terms)[1 - axis]
-    is_real = all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)
     pencil = schur.reduce_pencil(small, real=False)
-    k = len(pencil.into)
-    forms = [np.eye(k) if T is None else T for T in pencil.forms]
-    # Σ Sₜ Y Tₜᵀ = F, with sparse Sₜ and upper triangular Tₜ.
-    S = [term.factors[axis].sparse() for term in terms]
+    if _is_real(terms) and not any(np.iscomplex(M).any() for M in (pencil.into, pencil.back)):
+        real_forms = [M if M is None else M.real for M in pencil.forms]
+        pencil = schur.Reduced(pencil.into.real, real_forms, pencil.back.real)
+    forms = [np.eye(len(pencil.into)) if T is None else T for T in pencil.forms]
     T = [term.scale * forms[place(small, term.factors[1 - axis]) or 0] for term in terms]
+    count = len(np.unique([each.diagonal() for each in T], axis=1).T)
+    cost = count * elimination.cost + 6 * costs.PASS * elimination.fill * len(pencil.into)
+    build = partial(_invert, form, axis, pencil, T)
+    return Offer(_NAME, cost, 3 * count * elimination.fill, build, "the equation may be singular")
 
-    shifts = np.array([each.diagonal() for each in T]).T
-    solvers: list[Solving] = []
-    for j, shift in enumerate(shifts):
-        # A real equation has its shifts in conjugate pairs. Refinement removes any difference.
-        gaps = abs(shifts[:j].conj() - shift).max(axis=1) / abs(shift).max()
-        is_nearly_real = is_real and abs(shift.imag).max() <= 1e-14 * abs(shift).max()
-        if is_real and j and gaps.min() < 1e-13:
-            solver = solvers[int(gaps.argmin())].conj()
-            assert isinstance(solver, Solving)
-        else:
-            values = shift.real if is_nearly_real else shift
-            found = sparse_lu.factorize(total(c * M for c, M in zip(values, S, strict=True)))
-            if found is None:
-                return None
-            solver = found
-        solvers.append(solver)
+
+def _is_real(terms: list[Term]) -> bool:
+    return all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)
+
+
+def _invert(form: Form, axis: int, pencil: schur.Reduced, T: list[Array]) -> Factorization | None:
+    """Solve Σ Sₜ Y Tₜᵀ = F, with sparse Sₜ and upper triangular Tₜ."""
+    terms, k = form.terms, len(pencil.into)
+    S, is_real = [term.factors[axis].sparse() for term in terms], _is_real(terms)
+    solvers = _solvers(S, np.array([each.diagonal() for each in T]).T, is_real)
+    if solvers is None:
+        return None
 
     def substitute(F: Array) -> Array:
         Y = np.zeros_like(F)
@@ -86,7 +84,11 @@ def _invert(form: Form, terms: list[Term], axis: int) -> Factorization | None:
 
     def by_columns(before: Array, function: Function, after: Array, v: Array) -> Array:
         V = np.moveaxis(v.reshape(terms[0].dims), axis, 1)
-        X = np.moveaxis(after @ function(before @ V.astype(complex)), 1, axis).ravel()
+        X = np.moveaxis(
+            after @ function(before @ V.astype(np.result_type(V, float if is_real else complex))),
+            1,
+            axis,
+        ).ravel()
         return X.real if is_real and np.isrealobj(v) else X
 
     found_inverse = Factorization(
@@ -95,3 +97,25 @@ def _invert(form: Form, terms: list[Term], axis: int) -> Factorization | None:
         partial(by_columns, pencil.back.conj().T, substitute_adjoint, pencil.into.conj().T),
     )
     return found_inverse if survives_rounding(found_inverse.solve, form) else None
+
+
+def _solvers(S: list[Any], shifts: Array, is_real: bool) -> list[Factor] | None:
+    """Factorise Σ cₜ Sₜ for each row c of the shifts. Equal or conjugate ones share the work."""
+    solvers: list[Factor] = []
+    for j, shift in enumerate(shifts):
+        tolerance = 1e-13 * abs(shift).max()  # refinement removes such a difference
+        equal, conjugate = (
+            np.flatnonzero(abs(earlier - shift).max(axis=1) <= tolerance)
+            for earlier in (shifts[:j], shifts[:j].conj())
+        )
+        if equal.size:
+            solvers.append(solvers[equal[0]])
+        elif conjugate.size and is_real:
+            solvers.append(solvers[conjugate[0]].conj())
+        else:
+            values = shift.real if abs(shift.imag).max() <= tolerance else shift
+            found = sparse_lu.factorize(total(c * M for c, M in zip(values, S, strict=True)))
+            if found is None:
+                return None
+            solvers.append(found)
+    return solvers

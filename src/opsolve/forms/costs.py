@@ -63,7 +63,10 @@ class Elimination(NamedTuple):
 def elimination(M: Any) -> Elimination:
     """Estimate it from the width w of a breadth-first search, about that of a separator."""
     n = M.shape[0]
-    pattern = (M != 0).tocsr()
+    if M.nnz <= n:
+        return Elimination(PASS * n, n)
+    M = M.tocsr()
+    pattern = type(M)((np.ones(M.nnz, bool), M.indices, M.indptr), shape=M.shape)
     place = np.empty(n, np.intp)
     place[reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)] = np.arange(n)
     rows, columns = pattern.tocoo().coords

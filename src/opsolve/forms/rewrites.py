@@ -30,7 +30,7 @@ def rewrite(form: Form) -> Form:
     if not form.equations:
         return form
     pool, form = form.of_factors.setdefault("pool", Pool()), _without_conjugates(form)
-    form = _each_equation(form, lambda equation: _collect(_tidy(equation, form, pool), pool))
+    form = _each_equation(form, lambda equation: collect(_tidy(equation, form, pool), pool))
     while len(form.equations) + len(form.unknowns) > 2:
         shorter = _merge(_stack(form, pool), pool)
         if len(shorter.terms) == len(form.terms):
@@ -58,7 +58,7 @@ def _each_equation(form: Form, change: Callable[[Equation], Equation]) -> Form:
 
 def _tidy(equation: Equation, form: Form, pool: Pool) -> Equation:
     """Simplify each factor, and transpose the equation if its first term is transposed."""
-    others = [term for term in equation.terms if not term.is_bare]
+    others = [term for term in equation.terms if not term.is_bare and term.inner is None]
     terms = []
     for term in equation.terms:
         term = term.on(form.unknowns[term.unknown].shape)
@@ -85,7 +85,7 @@ def _frame(term: Term, axis: int) -> Hashable:
     return others, term.axes, term.conjugate, id(term.inner), id(term.outer)
 
 
-def _collect(equation: Equation, pool: Pool) -> Equation:
+def collect(equation: Equation, pool: Pool) -> Equation:
     """Add up the terms that differ on one axis only: A X + B X = (A + B) X."""
     terms = list(equation.terms)
     if len(terms) == 1:

@@ -65,7 +65,7 @@ class Term(NamedTuple):
 
     def on(self, dims: Shape) -> Term:
         """Return the same map with factors on these axes, if only a reshape stands in the way."""
-        if dims == self.dims or self.axes:
+        if dims == self.dims or self.axes or math.prod(dims) != math.prod(self.dims):
             return self
         if self.is_bare:
             return self._replace(factors=tuple(map(Identity, dims)))

@@ -37,6 +37,25 @@ class State:
         return f"State(iteration={self.iteration}, residual_norm={self.residual_norm:.6g})"
 
 
+class Forecast:
+    """How many steps a run will need, if it goes on as in its second half so far."""
+
+    def __init__(self, budget: float) -> None:
+        self._budget, self.steps = budget, 0.0
+        self._distances: list[float] = []
+
+    def is_hopeless(self, distance: float) -> bool:
+        """Take the latest `Stopping.distance`, and tell whether the budget is far too small."""
+        distances = self._distances
+        distances.append(min([distance, *distances[-1:]]))
+        taken = len(distances) - 1
+        if taken < max(10, self._budget / 20):
+            return False
+        rate = (distances[taken // 2] - distances[-1]) / (taken - taken // 2)
+        self.steps = taken + (distances[-1] / rate if rate > 0 else math.inf)
+        return self.steps > 2 * self._budget
+
+
 class Loop:
     """The record of one solve, which may run several recurrences one after another."""
 
@@ -82,7 +101,7 @@ class Loop:
         With a ``budget``, give up as soon as the progress so far shows that it will not do.
         """
         step = None
-        distances: list[float] = []
+        forecast = Forecast(budget)
         try:
             if (step := next(steps, None)) is None:
                 return None, Status.STALLED
@@ -91,9 +110,8 @@ class Loop:
             while (status := stopping.verdict(step)) is None:
                 if len(self.misfits) > maxiter:
                     return step, Status.MAXITER
-                if budget < math.inf and self._is_hopeless(
-                    distances, stopping.distance(step), budget
-                ):
+                if budget < math.inf and forecast.is_hopeless(stopping.distance(step)):
+                    self.forecast = forecast.steps
                     return step, Status.MAXITER
                 if (following := next(steps, None)) is None:
                     return step, Status.STALLED
@@ -108,16 +126,6 @@ class Loop:
         except NotFiniteError:
             return step, Status.NOT_FINITE
         return step, status
-
-    def _is_hopeless(self, distances: list[float], distance: float, budget: float) -> bool:
-        """Extrapolate the second half of the run so far."""
-        distances.append(min([distance, *distances[-1:]]))
-        taken = len(distances) - 1
-        if taken < max(10, budget / 20):
-            return False
-        rate = (distances[taken // 2] - distances[-1]) / (taken - taken // 2)
-        self.forecast = taken + (distances[-1] / rate if rate > 0 else math.inf)
-        return self.forecast > 2 * budget
 
     def _stopped_by_callback(self, step: Step) -> bool:
         state = State(self.iterations, step.misfit, lambda: self._present(step.form()[0].copy()))

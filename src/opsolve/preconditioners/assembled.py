@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
@@ -46,13 +47,16 @@ def _estimate(assembly: Assembly) -> Offer:
 
     def estimate() -> Offer:
         N = tall.conj().T @ tall
-        cost, fill = costs.elimination(N)
+        cost, fill = costs.elimination(N) if N.nnz < n * n / 10 else (math.inf, n * n)
         if cost > n * n * (n / 3 + 10 * costs.PASS):
             return Offer(_NAME, n**3 / 3, 4 * n * n, partial(_gram, assembly, N.toarray, is_wide))
         cost += 6 * costs.PASS * fill * assembly.copies
         return Offer(_NAME, cost, 2 * fill, partial(_gram, assembly, lambda: N, is_wide))
 
-    return Offer(_NAME, 3 * costs.PASS * pairs, 3 * min(pairs, n * n), estimate)
+    least_factorization = min(costs.LEAST_ELIMINATION * min(pairs / 4, n * n), n**3 / 3)
+    return Offer(
+        _NAME, 3 * costs.PASS * pairs + least_factorization, 3 * min(pairs, n * n), estimate
+    )
 
 
 def _dense_gram(M: Any) -> Array:

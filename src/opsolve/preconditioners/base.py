@@ -53,6 +53,8 @@ def definite_inverse(N: Any, shift: float) -> Function:
     """Return (N + shift)⁻¹ on the last axis, for a dense or sparse semidefinite N."""
     d = unit_scaling(N.diagonal().real + shift)
     added = shift * d * d + (d == 0)
+    if scipy.sparse.issparse(N) and N.nnz == np.count_nonzero(N.diagonal()):
+        return lambda g: d * d * g
     if scipy.sparse.issparse(N):
         D = scipy.sparse.diags_array(d)
         found = sparse_lu.factorize(

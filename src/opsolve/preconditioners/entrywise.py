@@ -49,7 +49,6 @@ def _facing(s: Term, t: Term) -> list[tuple[Any, Any]]:
 
 
 def _gram(form: Form) -> Gram:
-    coordinates = Coordinates(form)
     supports = [support(part) for part in form.unknowns]
     ends = np.cumsum([0, *map(len, supports)])
     N = np.zeros((ends[-1],) * 2, np.promote_types(form.dtype, float))
@@ -72,7 +71,12 @@ def _gram(form: Form) -> Gram:
             N[rows, columns] += block
             if a != b:
                 N[columns, rows] += block.conj().T
+    return on_coordinates("entrywise", form, N, supports)
 
+
+def on_coordinates(name: str, form: Form, N: Array, supports: list[Array]) -> Gram:
+    """Invert a Gram matrix that is given on these entries of each unknown."""
+    coordinates = Coordinates(form)
     if not form.is_free:
         fillings = (coordinates.filling(part) for part in form.unknowns)
         B = scipy.sparse.block_diag(
@@ -89,4 +93,4 @@ def _gram(form: Form) -> Gram:
         inverse = definite_inverse(N, shift)
         return lambda g: coordinates.back(inverse(coordinates.of(g)))
 
-    return Gram("entrywise", invert)
+    return Gram(name, invert)

@@ -49,18 +49,24 @@ def _choose(form: Form, on_left: bool) -> Approximation | None:
     """Try the approximations from the closest down, and return the first that does its job."""
     if not keeps_structure(form):
         return None
-    rows, entries = form.shape[0], form.unknowns[0].size
     for _, invert in sorted(_candidates(form, on_left), key=lambda pair: pair[0]):
-        if (inverse := invert()) is None:
-            continue
-        # L P or (P L)ᴴ should neither stretch nor shrink a random vector much.
-        x = SERIAL.random(min(rows, entries), np.promote_types(form.dtype, float))
-        y = inverse.adjoint(x) if rows < entries else inverse.solve(x)
-        stretch = norm(form.apply_adjoint(y) if rows < entries else form.apply(y)) / norm(x)
-        if 1 / 3 < stretch < 3:
-            # The entries of x have the variance 1/12, so this is about ‖P‖_F.
-            return Approximation(inverse.solve, inverse.adjoint, on_left, 4 * norm(y))
+        if (inverse := invert()) and (found := if_near(form, inverse, on_left=on_left)):
+            return found
     return None
+
+
+def if_near(form: Form, inverse: Factorization, *, on_left: bool) -> Approximation | None:
+    """Accept an inverse P if L P, or (P L)ᴴ, neither stretches nor shrinks a random vector much."""
+    rows, entries = form.shape[0], form.unknowns[0].size
+    x = SERIAL.random(min(rows, entries), np.promote_types(form.dtype, float))
+    y = inverse.adjoint(x) if rows < entries else inverse.solve(x)
+    stretch = norm(form.apply_adjoint(y) if rows < entries else form.apply(y)) / norm(x)
+    # The entries of x have the variance 1/12, so 4 ‖y‖ is about ‖P‖_F.
+    return (
+        Approximation(inverse.solve, inverse.adjoint, on_left, 4 * norm(y))
+        if 1 / 3 < stretch < 3
+        else None
+    )
 
 
 def _candidates(

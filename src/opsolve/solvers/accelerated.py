@@ -151,7 +151,7 @@ def preconditioned(
 
 def if_injective(system: System, name: str, loop: Loop, budget: float) -> Answer | None:
     """Iterate on a system that may change which minimiser comes back, if there is only one."""
-    recovery = planted.recover(system, int(budget) + 2)
+    recovery = planted.recover(system, int(budget) + 2, budget)
     if not recovery.is_injective:
         return None
     answer = iterate(

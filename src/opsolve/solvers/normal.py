@@ -19,6 +19,7 @@ from ..krylov.step import Recurrence, Steps, Stopping
 from ..preconditioners.base import Gram
 from . import planted
 from .accelerated import PATIENCE
+from .certificate import Candidate
 from .factorized import solve_with
 from .iterative import iterate
 from .problem import Problem, cast
@@ -105,7 +106,15 @@ def solve_normal(
 
     def invert(multiplier: float) -> Function:
         inverse = kept_inverse(form, gram, multiplier)
-        return lambda g: form.scatter(inverse(form.gather(g, 1)), 1)
+
+        def placed(g: Array) -> Array:
+            return form.scatter(inverse(form.gather(g, 1)), 1)
+
+        if multiplier or not problem.scales.has_zero_column:
+            return placed
+        # A Gram matrix may have rounding errors in place of a column of zeros.
+        is_used = problem.scales.columns > 0
+        return lambda g: is_used * placed(is_used * g)
 
     is_exact = gram.shifts_exactly or (gram.is_exact and not problem.regularized)
     solver = _Solver(problem, gram, invert, loop, budget, is_exact)
@@ -196,7 +205,7 @@ class _Solver:
             return solve_with(
                 self._problem, self._seminormal(system)._replace(unique=not has_zero_column)
             )
-        recovery = planted.recover(system, int(self._budget) + 2)
+        recovery = planted.recover(system, int(self._budget) + 2, self._budget)
         if not recovery.is_injective:
             return None
         return self._iterate(replace(system, smallest=recovery.smallest), 2 * self._budget)
@@ -252,4 +261,15 @@ class _Solver:
             return None
         answer = self._iterate(system, 2 * _EXACT_STEPS)
         unique = norm(z - step.form()[0]) < 1e4 * problem.eps**0.75
-        return answer._replace(worth=answer.worth._replace(unique=unique, inherent=False))
+        point = answer.point if unique else _purified(answer.point, lambda v: delta * shifted(v))
+        return answer._replace(
+            point=point, worth=answer.worth._replace(unique=unique, inherent=False)
+        )
+
+
+def _purified(point: Candidate, to_null_space: Function) -> Candidate:
+    """Remove what rounding has let in of the null space, unless that changes the residual."""
+    problem = point.problem
+    leak = problem.rounded(to_null_space(to_null_space(point.z)))
+    is_null = norm(problem.L.forward(leak)) <= problem.eps * point.operator_size * point.size
+    return point.moved_to(point.z - leak) if is_null else point

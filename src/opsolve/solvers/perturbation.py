@@ -25,8 +25,8 @@ from .worth import DOUBTFUL, Worth, is_poor, relative
 def worth_of(point: Candidate, found: Factorization, unsettled: float) -> Worth:
     """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
     problem = point.problem
-    error = relative(point, _from_norms(point, found))
-    if not (problem.scales.is_even and error < DOUBTFUL / 100):
+    error = relative(point, _from_norms(point, found)) if problem.scales.is_even else math.inf
+    if not error < DOUBTFUL / 100:
         error = relative(point, _from_trials(point, found))
     own_error = relative(point, unsettled)
 
@@ -42,7 +42,7 @@ def worth_of(point: Candidate, found: Factorization, unsettled: float) -> Worth:
 
 
 def _from_norms(point: Candidate, found: Factorization) -> float:
-    """Return the likely error if all rows are alike, or infinity if that would cost a solve."""
+    """Return the likely error if all rows are alike, and all columns."""
     problem, spectrum = point.problem, found.spectrum
     magnitude, (rows, _) = problem.stopping.magnitude, problem.shape
     if spectrum and point.multiplier:
@@ -50,14 +50,13 @@ def _from_norms(point: Candidate, found: Factorization) -> float:
         amplification = norm(1 / divisors)
         squared = norm(1 / divisors / abs(spectrum.values))
         squared += math.sqrt(max(len(point.z) - len(divisors), 0)) / point.multiplier
-    elif found.amplification is not None:
-        amplification = found.amplification
-        squared = amplification * (amplification / max(len(point.z), 1) ** 0.25)
-    elif found.condition is not None and magnitude:
-        amplification = math.sqrt(rows) * found.condition / magnitude
-        squared = 0.0  # the operator is square
+    elif found.condition is not None and magnitude:  # the operator is square
+        amplification, squared = math.sqrt(rows) * found.condition / magnitude, 0.0
     else:
-        return math.inf
+        amplification = found.amplification or norm(
+            found.solve(unit_noise(len(point.r), point.r.dtype, 0))
+        )
+        squared = amplification * (amplification / max(len(point.z), 1) ** 0.25)
     summands = magnitude * point.extent + problem.stopping.reference
     if point.misfit <= point.noise:  # then it is the method's own backward error
         summands = max(summands, point.misfit / (4 * problem.eps))

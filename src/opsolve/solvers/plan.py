@@ -77,7 +77,7 @@ class Plan:
         self._tried: set[_Entry] = set()
         #: The plain steps that seem to be needed, or None once they have had their full run.
         self._forecast: float | None = 0.0
-        self._is_hermitian = True  # until that has been tried
+        self._is_hermitian = True  # until conjugate gradients have had their chance
 
     def attempts(self, loop: Loop) -> Iterator[Answer | None]:
         """Yield the answers of ``method="auto"`` or ``"direct"``, until the caller takes one."""
@@ -96,7 +96,10 @@ class Plan:
             if self._build(entry):
                 self._tried.add(entry)
                 rivals = (each.cost for each in self._waiting() if not each.offer.step)
-                budget = min(rivals, default=math.inf) / entry.offer.step if entry.offer.step else 0
+                allowance = min(rivals, default=math.inf)
+                if entry.offer.step and isinstance(entry.built, Gram):  # it squares the condition
+                    yield from self._definite(loop, allowance / self._step)
+                budget = allowance / entry.offer.step if entry.offer.step else 0
                 yield _logged(entry.offer.name, self._solve(entry.built, loop, budget))
         if is_automatic:
             yield from self._krylov(loop, math.inf)
@@ -178,19 +181,22 @@ class Plan:
         assert isinstance(built, Compression)
         return accelerated.compressed(problem, form, built, loop, budget)
 
+    def _definite(self, loop: Loop, budget: float) -> Iterator[Answer | None]:
+        """Try conjugate gradients on L itself, at half the cost of a plain step, if L = Lᴴ."""
+        self._is_hermitian = self._is_hermitian and accelerated.is_hermitian(self._problem)
+        if self._is_hermitian and (self._forecast or 0) <= budget:
+            answer = accelerated.definite(self._problem, loop, 2 * budget)
+            self._is_hermitian = answer.status is Status.MAXITER and math.isfinite(budget)
+            self._forecast = max(loop.forecast / 2, 2 * budget) if self._is_hermitian else 0.0
+            yield _logged("conjugate gradients", answer)
+
     def _krylov(self, loop: Loop, budget: float) -> Iterator[Answer | None]:
         """Try plain steps, unless an earlier trial has shown that the budget will not do."""
         problem = self._problem
         if self._forecast is None or self._forecast > budget:
             return
-        if self._is_hermitian and accelerated.is_hermitian(problem):
-            answer = accelerated.definite(problem, loop, 2 * budget)
-            yield _logged("conjugate gradients", answer)
-            if answer.status is Status.MAXITER and math.isfinite(budget):
-                self._forecast = max(loop.forecast / 2, budget)
-                return
-        self._is_hermitian = False
-        if loop.iterations and loop.iterations == problem.options.maxiter:
+        yield from self._definite(loop, budget)
+        if self._is_hermitian or (loop.iterations and loop.is_over(problem.options.maxiter)):
             return
         answer = iterate_balanced(problem, problem.krylov_method, loop, budget=budget)
         was_cut_short = answer.status is Status.MAXITER and budget < math.inf

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..krylov.loop import Forecast
 from ..krylov.projected import singular_value
 from ..krylov.space import NotFiniteError
 from ..krylov.step import Stopping
@@ -28,7 +29,7 @@ class Recovery(NamedTuple):
     close_call: bool = False
 
 
-def recover(system: System, limit: int) -> Recovery:
+def recover(system: System, limit: int, budget: float = math.inf) -> Recovery:
     """Plant a random vector, and let the system's recurrence recover it from its image.
 
     It cannot recover the part in a null space. That part is about 0.3 in size, and smaller than d
@@ -36,7 +37,9 @@ def recover(system: System, limit: int) -> Recovery:
     """
     risk, smallest, has_gap = 1.0, math.inf, True
     for seed in range(40, 44):
-        distance, bidiagonal = _closest_approach(system, seed, limit, _RISK / risk / 3)
+        distance, bidiagonal = _closest_approach(
+            system, seed, limit, Forecast(budget), _RISK / risk / 3
+        )
         if (entries := np.abs(bidiagonal[2:-1])).size:
             smallest = min(smallest, singular_value(entries, 0))
             has_gap = smallest > 4 * system.problem.eps ** (2 / 3) * entries.max()
@@ -48,7 +51,7 @@ def recover(system: System, limit: int) -> Recovery:
 
 
 def _closest_approach(
-    system: System, seed: int, limit: int, goal: float
+    system: System, seed: int, limit: int, forecast: Forecast, goal: float
 ) -> tuple[float, list[float]]:
     planted, weights, steps = system.planting(seed)
     distance, stopping = math.inf, None
@@ -62,6 +65,7 @@ def _closest_approach(
             bidiagonal += step.column[:2]
             if len(bidiagonal) > 2:
                 distance = system.L.space.norm(weights * (step.form()[0] - planted))
-            if distance <= goal or stopping.verdict(step):
+            remaining = math.log(max(step.residual / (1e-7 * stopping.reference or 1), 1.01))
+            if distance <= goal or stopping.verdict(step) or forecast.is_hopeless(remaining):
                 break
     return distance, bidiagonal
