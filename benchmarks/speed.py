@@ -1,10 +1,11 @@
-"""The ten speed targets, each beside its fastest peers. Name rows to run only those."""
+"""The speed targets, each beside its fastest peers. Name rows to run only those."""
 
 import sys
 import warnings
 from functools import partial
 from pathlib import Path
 
+import neighbours
 import numpy as np
 import pylops
 import scipy.linalg
@@ -261,7 +262,11 @@ def row_10(rng, n=40, k=4, radius=30):
     )
 
 
+def row_11(rng):
+    neighbours.report()
+
+
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    for number in map(int, sys.argv[1:] or range(1, 11)):
+    for number in map(int, sys.argv[1:] or range(1, 12)):
         globals()[f"row_{number}"](np.random.default_rng(number))
