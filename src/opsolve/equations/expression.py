@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import scipy.sparse
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from .. import _shapes
-from .._arrays import as_finite, as_scalar, frozen, is_scalar, kind_of
+from .._arrays import Array, as_finite, as_scalar, frozen, is_scalar, kind_of
 from .._shapes import Shape
+from ..operators.axes import Component, Transposition, repetition, summation
 from ..operators.base import FOREIGN, Operator
 from ..operators.block import Block, MultiSandwich
 from ..operators.composite import grouped
 from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose
-from ..operators.factors import Identity
-from ..operators.kronecker import as_factor, identity, kronecker
+from ..operators.kronecker import identity
 from ..structures.base import Structure, as_structure
-from .hints import instead_of
+from .products import matmul
+from .words import grouped_sum, instead_of, not_linear, text_of
 
 #: A constant is an array, or a Python number that stands in every entry and has no precision.
 Constant = Any
@@ -30,11 +33,18 @@ _MATRICES = np.matrix, scipy.sparse.spmatrix
 class Expression:
     """An affine expression in unknowns, Σ Lⱼ(Xⱼ) + C. Build one from an `Unknown`.
 
-    It supports ``@`` with a matrix, a vector or an operator on either side; ``+`` and ``-`` with
-    expressions, arrays and numbers; ``*`` and ``/`` by a number or, entry by entry, an array;
-    ``.T``, ``.H`` and ``.conj()``; NumPy indexing; and ``op.apply(expression)``. ``lhs == rhs``
-    is an equation for `solve`. An expression of shape ``()`` broadcasts as a number does, so
-    ``t * A`` is an unknown multiple of A. NumPy's functions do not take expressions.
+    It is written as for a NumPy array, and means the same:
+
+    - ``@`` with a vector, a matrix, a stack of matrices or an operator, on either side;
+    - ``+`` and ``-`` with expressions, arrays and numbers;
+    - ``*`` and ``/`` by a number or, entry by entry, by an array;
+    - indexing, the methods below, and NumPy's functions of the same names;
+    - ``np.diag``, ``np.diff``, ``np.flip``, ``np.kron`` with a constant, ``np.concatenate``,
+      ``np.stack``, ``np.hstack``, ``np.vstack`` and ``np.block``;
+    - ``op.apply(expression)``, for any other linear map.
+
+    ``lhs == rhs`` is an equation for `solve`. Broadcasting is stricter than NumPy's, lest a wrong
+    shape pass. A scalar broadcasts, and so do axes of length 1 beside the full shape.
 
     Attributes
     ----------
@@ -54,6 +64,9 @@ class Expression:
     __array_ufunc__ = None
     __pandas_priority__ = 5000
     __iter__ = None
+
+    #: If it is a stack of products with one matrix, a function that gives each product by itself.
+    _layers: Callable[[], list[Expression]] | None = None
 
     def __init__(
         self, linear: Mapping[Unknown, Operator], constant: Constant, shape: Shape, text: str
@@ -77,12 +90,29 @@ class Expression:
         """
         return assemble([self])
 
+    @property
+    def ndim(self) -> int:
+        """The number of its axes."""
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        """The number of its entries."""
+        return math.prod(self.shape)
+
+    def _value(self, values: Mapping[Unknown, Any]) -> Array:
+        """Return its value, for these values of the unknowns."""
+        for X in self._linear.keys() - values.keys():
+            raise KeyError(f"{X!r} is not one of the unknowns, {list(values)}")
+        return sum((L.apply(values[X]) for X, L in self._linear.items()), self._constant)
+
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        """Refuse. NumPy would take this for one number, and np.mean or np.flip would do nothing."""
-        if function in (np.shape, np.ndim, np.size):
-            return function(np.broadcast_to(0, self.shape), *args[1:], **options)
-        name = function.__name__
-        raise TypeError(f"NumPy's {name} cannot take the term {self._text}; {instead_of(name)}")
+        from .functions import FUNCTIONS  # they build on this class
+
+        if function not in FUNCTIONS:
+            name = function.__name__
+            raise TypeError(f"NumPy's {name} cannot take the term {self._text}; {instead_of(name)}")
+        return FUNCTIONS[function](*args, **options)
 
     if not TYPE_CHECKING:
 
@@ -91,11 +121,20 @@ class Expression:
 
     # Linear maps of an expression
 
+    def _named(self, text: str) -> Expression:
+        named = Expression(self._linear, self._constant, self.shape, text)
+        named._layers = self._layers
+        return named
+
     def _broadcast(self, shape: Shape) -> Expression:
-        """Repeat a scalar in every entry. Nothing else broadcasts, lest a wrong shape pass."""
-        if self.shape or not shape:
+        """Repeat it to fill a shape that it `fills`."""
+        if self.shape == shape:
             return self
-        return self._through(Selection((1,), np.zeros(shape, int)), self._text)
+        if not self._linear and not isinstance(self._constant, np.ndarray):
+            return Expression({}, self._constant, shape, self._text)
+        if not self.shape:
+            return self._through(Selection((1,), np.zeros(shape, int)), self._text)
+        return self._through(repetition(self.shape, shape), self._text)
 
     def _through(self, op: Operator, text: str) -> Expression:
         """Apply an operator whose input has this expression's size."""
@@ -120,9 +159,9 @@ class Expression:
             found = part.shape if isinstance(part, Expression) else np.shape(part)
             if _shapes.common(found, shape) is None:
                 raise ValueError(
-                    f"cannot apply {op!r} to {_text(part)}, of shape {found}; expected {shape}"
+                    f"cannot apply {op!r} to {text_of(part)}, of shape {found}; expected {shape}"
                 )
-        text = f"op({', '.join(map(_text, parts))})"
+        text = f"op({', '.join(map(text_of, parts))})"
         total: Any = 0
         for part, column in zip(parts, _columns(op), strict=True):
             if isinstance(part, Expression):
@@ -130,54 +169,22 @@ class Expression:
             else:
                 total = total + column.apply(as_finite(part, "X").ravel())
         if not _shapes.is_tuple(op.output_shape):
-            return _renamed(total, text)
+            return total._named(text)
         pieces = _shapes.unflatten(np.arange(op.shape[0]), op.output_shape)
-        return tuple(_renamed(total[piece], f"{text}[{i}]") for i, piece in enumerate(pieces))
-
-    def _product(self, other: Any, *, on_left: bool) -> Expression:
-        """Multiply by a matrix, a vector or an operator, as ``@`` does for arrays."""
-        names = _text(other), _grouped_sum(self._text)
-        text = " @ ".join(names if on_left else names[::-1])
-        if isinstance(other, Expression):
-            _not_linear(text)
-        if on_left and isinstance(other, Operator) and not _shapes.is_flat(other.input_shape):
-            return self._mapped_by(other, self)
-        vector = not isinstance(other, FOREIGN) and np.ndim(other) == 1
-        if vector:
-            other = np.expand_dims(as_finite(other, f"the vector in {text}"), int(not on_left))
-        F = as_factor(other, f"the matrix in {text}")
-        if F is None or len(self.shape) not in (1, 2):
-            raise ValueError(
-                f"cannot form {text} with shape {self.shape}; expected a matrix or a vector on "
-                "both sides of @. For a scalar use *, and for a tensor ModeProduct(...).apply"
-            )
-        F, axis = (F, 0) if on_left else (F.T, len(self.shape) - 1)
-        if F.shape[1] != self.shape[axis]:
-            raise ValueError(
-                f"shapes do not match in {text}: {self._text} has shape {self.shape}; expected "
-                f"{self.shape[axis]} {'columns' if on_left else 'rows'} in its coefficient, "
-                f"not {F.shape[1]}"
-            )
-        op: Operator = kronecker(
-            [F if k == axis else Identity(n) for k, n in enumerate(self.shape)]
-        )
-        shape = op.output_shape
-        if vector:
-            op = reshaped(op, self.shape, shape[:axis] + shape[axis + 1 :])
-        elif isinstance(other, Operator) and on_left and len(shape) == 1:
-            op = other
-        return self._through(op, text)
+        return tuple(total[piece]._named(f"{text}[{i}]") for i, piece in enumerate(pieces))
 
     def __matmul__(self, other: Any) -> Expression:
-        return self._product(other, on_left=False)
+        if isinstance(other, Expression):
+            not_linear(f"{grouped_sum(self._text)} @ {grouped_sum(other._text)}")
+        return matmul(self, other, on_left=False)
 
     def __rmatmul__(self, other: Any) -> Expression:
-        return self._product(other, on_left=True)
+        return matmul(self, other, on_left=True)
 
     def __mul__(self, other: Any) -> Expression:
-        text = f"{_text(other)} * {_grouped_sum(self._text)}"
+        text = f"{text_of(other)} * {grouped_sum(self._text)}"
         if isinstance(other, Expression):
-            _not_linear(text)
+            not_linear(text)
         if is_scalar(other):
             c = as_scalar(other, f"the number in {text}")
             linear = {X: L._scaled(c) for X, L in self._linear.items()}
@@ -190,8 +197,9 @@ class Expression:
         weights = as_finite(other, f"the array in {text}")
         if np.asarray(other).dtype == bool:
             weights = weights.astype(bool)
+        shape = weights.shape if fills(self.shape, weights.shape) else self.shape
         try:
-            weights = np.broadcast_to(weights, self.shape or weights.shape)
+            weights = np.broadcast_to(weights, shape)
         except ValueError:
             raise ValueError(
                 f"shapes do not match in {text}; expected weights that broadcast to {self.shape}. "
@@ -203,20 +211,20 @@ class Expression:
 
     def __truediv__(self, other: Any) -> Expression:
         if isinstance(other, Expression):
-            _not_linear(f"{self._text} / {other._text}")
+            not_linear(f"{self._text} / {other._text}")
         divisor = as_finite(other, f"the divisor of {self._text}")
         if not divisor.all():
             raise ValueError(f"the divisor of {self._text} has a zero; expected nonzero numbers")
         return self * (1 / divisor)
 
     def __rtruediv__(self, other: Any) -> NoReturn:
-        _not_linear(f"{_text(other)} / {self._text}")
+        not_linear(f"{text_of(other)} / {self._text}")
 
     def __pow__(self, exponent: Any) -> NoReturn:
-        _not_linear(f"{grouped(self._text)} ** {exponent}")
+        not_linear(f"{grouped(self._text)} ** {exponent}")
 
     def __neg__(self) -> Expression:
-        return _renamed(self * -1, f"-{_grouped_sum(self._text)}")
+        return (self * -1)._named(f"-{grouped_sum(self._text)}")
 
     def __pos__(self) -> Expression:
         return self
@@ -231,11 +239,81 @@ class Expression:
     @property
     def H(self) -> Expression:
         """The conjugate transpose."""
-        return _renamed(self.T.conj(), f"{grouped(self._text)}.H")
+        return self.T.conj()._named(f"{grouped(self._text)}.H")
 
     def conj(self) -> Expression:
         """Return the conjugate."""
         return self._through(Conjugate(self.shape), f"{grouped(self._text)}.conj()")
+
+    @property
+    def real(self) -> Expression:
+        """The real part."""
+        return self._through(Component(self.shape, imaginary=False), f"{grouped(self._text)}.real")
+
+    @property
+    def imag(self) -> Expression:
+        """The imaginary part."""
+        return self._through(Component(self.shape, imaginary=True), f"{grouped(self._text)}.imag")
+
+    @property
+    def mT(self) -> Expression:
+        """The transpose of each matrix in a stack."""
+        if self.ndim < 2:
+            raise ValueError(f"{self._text} has shape {self.shape} in mT; expected a matrix")
+        return self.transpose(*range(self.ndim - 2), -1, -2)._named(f"{grouped(self._text)}.mT")
+
+    def transpose(self, *axes: Any) -> Expression:
+        """Permute the axes, or reverse them if none are given."""
+        given = axes[0] if len(axes) == 1 else axes
+        if not axes or given is None:
+            return self.T
+        order = normalize_axis_tuple(given, self.ndim)
+        if len(order) != self.ndim:
+            raise ValueError(f"axes is {given}; expected all the axes of shape {self.shape}")
+        return self._through(Transposition(self.shape, order), f"{grouped(self._text)}.transpose()")
+
+    def reshape(self, *shape: Any, order: str = "C") -> Expression:
+        """Give it another shape. With ``order="F"`` the first index runs fastest."""
+        if order not in ("C", "F"):
+            raise ValueError(f"order is {order!r}; expected 'C' or 'F'")
+        new = np.broadcast_to(False, self.shape).reshape(*shape or [()]).shape
+        if order == "F":
+            return self.T.reshape(new[::-1]).T
+        linear = {X: reshaped(L, X.shape, new) for X, L in self._linear.items()}
+        constant = self._constant
+        if isinstance(constant, np.ndarray):
+            constant = constant.reshape(new)
+        return Expression(linear, constant, new, f"{grouped(self._text)}.reshape{new}")
+
+    def ravel(self, order: str = "C") -> Expression:
+        """Return the entries as a vector."""
+        return self.reshape(self.size, order=order)._named(f"{grouped(self._text)}.ravel()")
+
+    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """Return the sum over some axes, or over all."""
+        axes = range(self.ndim) if axis is None else normalize_axis_tuple(axis, self.ndim)
+        total = self._through(summation(self.shape, axes), "") if axes else self
+        if not keepdims:
+            total = total.reshape([n for k, n in enumerate(self.shape) if k not in axes])
+        return total._named(f"{grouped(self._text)}.sum({'' if axis is None else axis})")
+
+    def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        """Return the mean over some axes, or over all."""
+        total = self.sum(axis, keepdims=keepdims)
+        text = f"{grouped(self._text)}.mean({'' if axis is None else axis})"
+        return (total / (self.size / max(total.size, 1)))._named(text)
+
+    def diagonal(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
+        """Return a diagonal, or that of each matrix in a stack."""
+        if self.ndim < 2:
+            raise ValueError(f"{self._text} has shape {self.shape}; expected a matrix")
+        grids = np.indices(self.shape, sparse=True)
+        index = (np.broadcast_to(grid, self.shape).diagonal(offset, axis1, axis2) for grid in grids)
+        return self[tuple(index)]._named(f"{grouped(self._text)}.diagonal()")
+
+    def trace(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
+        """Return the sum of that diagonal."""
+        return self.diagonal(offset, axis1, axis2).sum(-1)._named(f"{grouped(self._text)}.trace()")
 
     def __getitem__(self, index: Any) -> Expression:
         try:
@@ -247,20 +325,13 @@ class Expression:
     # Sums and equations
 
     def _plus(self, other: Any, sign: int, symbol: str) -> Expression:
-        right = _text(other) if symbol != "-" else _grouped_sum(_text(other))
+        right = text_of(other) if symbol != "-" else grouped_sum(text_of(other))
         text = f"{self._text} {symbol} {right}"
-        if not isinstance(other, Expression):
-            name = f"the constant in {text}"
-            value = as_scalar(other, name) if is_scalar(other) else frozen(as_finite(other, name))
-            other = Expression({}, value, np.shape(value) or self.shape, right)
-        if other.shape and not self.shape:
-            return self._broadcast(other.shape)._plus(other, sign, symbol)
-        other = other._broadcast(self.shape)
-        if other.shape != self.shape:
-            raise ValueError(
-                f"shapes do not match in {text}: {other._text} has shape {other.shape}; "
-                f"expected {self.shape}, the shape of {self._text}"
-            )
+        other = as_expression(other, f"the constant in {text}")
+        shape = common_shape(self, other.shape, other._text, text)
+        if shape != self.shape:
+            return self._broadcast(shape)._plus(other, sign, symbol)
+        other = other._broadcast(shape)
         linear = dict(self._linear)
         for X, L in other._linear.items():
             if X in linear:
@@ -363,8 +434,45 @@ class Equation:
             )
         return self._identical
 
+    def _value(self, values: Mapping[Unknown, Any]) -> Array:
+        return self.difference._value(values)
+
     def __repr__(self) -> str:
         return f"<the equation {self.difference._text}>"
+
+
+def as_expression(value: Any, name: str) -> Expression:
+    """Return an expression as it is, and a constant as an expression without unknowns."""
+    if isinstance(value, Expression):
+        return value
+    if is_scalar(value):
+        return Expression({}, as_scalar(value, name), (), text_of(value))
+    array = frozen(as_finite(value, name))
+    return Expression({}, array, array.shape, text_of(array))
+
+
+def fills(shape: Shape, full: Shape) -> bool:
+    """Tell whether a shape broadcasts safely to another."""
+    if len(shape) != len(full):
+        return not shape
+    return all(n in (1, m) for n, m in zip(shape, full, strict=True))
+
+
+def common_shape(left: Expression, shape: Shape, name: str, text: str) -> Shape:
+    """Return the shape of a sum or a comparison, whose right side has this shape and name."""
+    if fills(shape, left.shape):
+        return left.shape
+    if fills(left.shape, shape):
+        return shape
+    hint = ""
+    if 0 < len(shape) != left.ndim:
+        hint = ". To repeat it, give it axes of length 1, as in v[None, :] or v[:, None]"
+    elif all(n == m or 1 in (n, m) for n, m in zip(shape, left.shape, strict=True)):
+        hint = ". Axes of length 1 are repeated on one side only: multiply the other by ones"
+    raise ValueError(
+        f"shapes do not match in {text}: {name} has shape {shape}; "
+        f"expected {left.shape}, the shape of {left._text}{hint}"
+    )
 
 
 def ordered(expressions: Sequence[Expression]) -> tuple[Unknown, ...]:
@@ -398,31 +506,3 @@ def _columns(op: Operator) -> list[Operator]:
     whole = reshaped(op, op.shape[1:], dimsd)
     pieces = _shapes.slices(map(_shapes.size, shapes))
     return [whole @ Selection(op.shape[1:], piece).H for piece in pieces]
-
-
-def _renamed(expression: Expression, text: str) -> Expression:
-    return Expression(expression._linear, expression._constant, expression.shape, text)
-
-
-def _text(operand: Any) -> str:
-    """Name an operand in a message: an array by its shape."""
-    if isinstance(operand, Expression):
-        return operand._text
-    if is_scalar(operand):
-        return str(operand)
-    shape = getattr(operand, "shape", None)
-    if shape is None and isinstance(operand, list | tuple):
-        shape = np.array(operand, dtype=object).shape
-    return type(operand).__name__ if shape is None else f"[{'×'.join(map(str, shape))}]"
-
-
-def _grouped_sum(text: str) -> str:
-    """Put a sum in parentheses."""
-    return f"({text})" if " + " in text or " - " in text else text
-
-
-def _not_linear(text: str) -> NoReturn:
-    raise TypeError(
-        f"the equation is not linear: it has the term {text}; expected each unknown to be "
-        "multiplied only by constants"
-    )

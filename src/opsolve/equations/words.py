@@ -1,25 +1,49 @@
-"""What to write in place of a NumPy function or method that an expression does not have."""
+"""How messages name a term, and what they say to write in place of one that cannot be."""
 
-_PRODUCT = "write the product with @"
-_SUM = "write u @ X @ v with vectors of ones, or u @ x for a vector"
-_DIAGONAL = "write X[range(n), range(n)]; a diagonal unknown is Unknown((n, n), Diagonal())"
-_INDEX = "index it, as in X[::-1] or X[rows, columns]"
-_STACK = "pass solve a list of equations, one for each part"
-_PART = "write (X + X.conj()) / 2 or (X - X.conj()) / 2j; a real unknown has the structure Real()"
+from __future__ import annotations
+
+from typing import Any, NoReturn
+
+import numpy as np
+
+from .._arrays import is_scalar
 
 _RECIPES = {
-    **dict.fromkeys(("dot", "inner", "multi_dot", "matmul"), _PRODUCT),
-    **dict.fromkeys(("sum", "mean", "average"), _SUM),
-    **dict.fromkeys(("diag", "diagonal"), _DIAGONAL),
-    **dict.fromkeys(("flip", "flipud", "fliplr", "roll", "ravel", "flatten", "reshape"), _INDEX),
-    **dict.fromkeys(("block", "concatenate", "hstack", "stack", "vstack"), _STACK),
-    **dict.fromkeys(("real", "imag"), _PART),
-    "trace": "write np.ones(n) @ X[range(n), range(n)]",
-    "transpose": "write X.T",
+    **dict.fromkeys(("dot", "inner", "multi_dot", "matmul"), "write the product with @"),
+    **dict.fromkeys(("flipud", "fliplr", "roll"), "use np.flip, or index it, as in X[rows]"),
+    **dict.fromkeys(("swapaxes", "moveaxis"), "use transpose"),
+    **dict.fromkeys(("flatten", "squeeze", "expand_dims"), "use ravel or reshape"),
+    **dict.fromkeys(("min", "max"), "to bound the entries, pass subject_to=[X >= 0] to solve"),
+    "average": "write (weights * X).sum()",
     "norm": "to bound the norm, pass radius to solve",
 }
 
 
 def instead_of(name: str) -> str:
-    """Return the end of a message about this function or method."""
+    """Return the end of a message about a NumPy function or method that expressions lack."""
     return _RECIPES.get(name, "for another linear map, build a LinearMap and call its apply(X)")
+
+
+def text_of(operand: Any) -> str:
+    """Name an operand: an expression as it was written, and an array by its shape."""
+    if hasattr(type(operand), "_mapped_by"):
+        return operand._text
+    if not getattr(operand, "ndim", 0) and is_scalar(operand):
+        return str(operand)
+    shape = getattr(operand, "shape", None)
+    if shape is None and isinstance(operand, list | tuple):
+        shape = np.array(operand, dtype=object).shape
+    return type(operand).__name__ if shape is None else f"[{'×'.join(map(str, shape))}]"
+
+
+def grouped_sum(text: str) -> str:
+    """Put a sum in parentheses."""
+    return f"({text})" if " + " in text or " - " in text else text
+
+
+def not_linear(text: str) -> NoReturn:
+    """Refuse a term."""
+    raise TypeError(
+        f"the equation is not linear: it has the term {text}; expected each unknown to be "
+        "multiplied only by constants"
+    )

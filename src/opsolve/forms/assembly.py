@@ -13,10 +13,11 @@ import scipy.sparse
 from .. import _shapes
 from .._arrays import Array, Function
 from ..operators.composite import total
+from ..operators.entrywise import picking
 from ..operators.factors import Identity, Implicit
 from . import costs
 from .form import Equation, Form, Part
-from .terms import Term, picking, sparse_kron, sparse_product
+from .terms import Term, sparse_kron, sparse_product
 
 
 class Coordinates:
@@ -162,6 +163,8 @@ class Assembly:
             part = self.form.unknowns[term.unknown]
             entries = part.size if part.filling is None else part.filling.nnz
             entries = entries if term.inner is None else min(term.inner.nnz, math.prod(term.dims))
+            if _keeps_few_rows(term):
+                entries = math.prod(term.dims) * term.outer.nnz / term.outer.shape[1]
             count += entries * math.prod(F.nonzeros / F.shape[1] for F in term.factors)
         return count * (4 if self.coordinates.are_real else 1)
 
@@ -200,6 +203,11 @@ def _matrix(term: Term, filling: Any) -> Any:
         term.inner, filling.conj() if term.conjugate and filling is not None else filling
     )
     factors = [F.sparse() for F in term.factors]
+    if _keeps_few_rows(term):
+        used = np.unique(term.outer.indices)
+        rows = np.unravel_index(used, term.dimsd)
+        M = term.outer[:, used] @ _kron_columns([F.T for F in factors], rows).T
+        return term.scale * sparse_product(M, inner)
     if inner is None:
         M = sparse_kron(factors)
     elif term.is_bare:
@@ -210,6 +218,13 @@ def _matrix(term: Term, filling: Any) -> Any:
     if term.axes:
         M = picking(term.transposition(), M.shape[0]) @ M
     return term.scale * sparse_product(term.outer, M)
+
+
+def _keeps_few_rows(term: Term) -> bool:
+    """Tell whether a term uses few entries of its product, as a trace does."""
+    if term.outer is None or term.axes or term.is_bare:
+        return False
+    return 4 * term.outer.nnz < term.outer.shape[1]
 
 
 def _kron_columns(factors: list[Any], columns: tuple[Array, ...]) -> Any:

@@ -12,9 +12,10 @@ import scipy.sparse
 from .._arrays import Array, epsilon
 from .._shapes import Shape
 from ..operators.base import Operator
+from ..operators.entrywise import picking
 from ..operators.factors import Factor, Identity, Scaling
 from ..operators.reading import Cell, read
-from .terms import Term, bare, compose, picking
+from .terms import Term, bare, compose
 
 #: An operator that multiplies out to more terms than this is taken as opaque.
 MAX_TERMS = 20_000

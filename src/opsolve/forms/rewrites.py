@@ -17,6 +17,7 @@ from .._shapes import Shape
 from ..operators.factors import Dense, Factor, Identity, Implicit
 from .factors import Pool, added, stacked
 from .form import Equation, Form, Part, Positions, as_array, index
+from .rearrangements import respell
 from .terms import Term
 
 #: More equations than this, with at most `_FEW_ROWS` rows each, are written out as one matrix,
@@ -30,6 +31,7 @@ def rewrite(form: Form) -> Form:
     if not form.equations:
         return form
     pool, form = form.of_factors.setdefault("pool", Pool()), _without_conjugates(form)
+    form = respell(form)
     form = _each_equation(form, lambda equation: collect(_tidy(equation, form, pool), pool))
     while len(form.equations) + len(form.unknowns) > 2:
         shorter = _merge(_stack(form, pool), pool)
@@ -66,11 +68,10 @@ def _tidy(equation: Equation, form: Form, pool: Pool) -> Equation:
             term = term.on(next((t.dims for t in others if t.unknown == term.unknown), term.dims))
         scalars, factors = zip(*map(pool.simplest, term.factors), strict=True)
         conjugate = term.conjugate and form.dtype.kind == "c"
-        terms.append(
-            term._replace(
-                scale=term.scale * math.prod(scalars), factors=factors, conjugate=conjugate
-            )
-        )
+        scale = term.scale * math.prod(scalars)
+        if form.dtype.kind == "f":  # then only the terms of Im X have complex scales, and cancel
+            scale = scale.real
+        terms.append(term._replace(scale=scale, factors=factors, conjugate=conjugate))
     shapes = {tuple(term.dimsd[k] for k in term.order) for term in terms}
     is_transposed = all(term.axes == terms[0].axes and term.outer is None for term in terms)
     if not (terms[0].axes and is_transposed and len(shapes) == 1):
@@ -216,8 +217,8 @@ def _write_out(form: Form) -> Form:
     def is_tiny(equation: Equation) -> bool:
         factors = [F for term in equation.terms for F in term.factors]
         is_stored = not any(isinstance(F, Implicit) for F in factors)
-        is_plain = all(term.is_plain for term in equation.terms)
-        return len(equation.rows) <= _FEW_ROWS and is_plain and is_stored
+        is_linear = not any(term.conjugate for term in equation.terms)
+        return len(equation.rows) <= _FEW_ROWS and is_linear and is_stored
 
     tiny = [equation for equation in form.equations if is_tiny(equation)]
     height = sum(len(equation.rows) for equation in tiny)
@@ -232,7 +233,7 @@ def _write_out(form: Form) -> Form:
     for equation in tiny:
         rows = slice(start, start := start + len(equation.rows))
         for term in equation.terms:
-            block = term.scale * reduce(_kron, [F.dense() for F in term.factors])
+            block = _rows(term, len(equation.rows))
             matrices[term.unknown][rows] += block
             sizes[term.unknown][rows] += abs(block)
     terms = tuple(Term(1, (Dense(matrices[j]),), j) for j in used)
@@ -240,6 +241,13 @@ def _write_out(form: Form) -> Form:
         term.factors[0].summands = sizes[term.unknown]
     joined = Equation(terms, np.concatenate([as_array(equation.rows) for equation in tiny]))
     return replace(form, equations=(*(e for e in form.equations if not is_tiny(e)), joined))
+
+
+def _rows(term: Term, count: int) -> Array:
+    """Return the matrix of a term that has few rows."""
+    if term.is_plain:
+        return term.scale * reduce(_kron, [F.dense() for F in term.factors])
+    return np.conj([term.apply_adjoint(unit) for unit in np.eye(count)])
 
 
 def _kron(A: Array, B: Array) -> Array:

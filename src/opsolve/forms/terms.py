@@ -11,6 +11,7 @@ import scipy.sparse
 
 from .._arrays import Array
 from .._shapes import Shape
+from ..operators.entrywise import picking
 from ..operators.factors import Factor, Identity, from_matrix, multiply
 from ..operators.kronecker import Stages
 
@@ -69,10 +70,7 @@ class Term(NamedTuple):
             return self
         if self.is_bare:
             return self._replace(factors=tuple(map(Identity, dims)))
-        kept = [F for F in self.factors if not (isinstance(F, Identity) and F.shape[0] == 1)]
-        factors = [kept.pop(0) if kept and kept[0].shape[1] == n else Identity(1) for n in dims]
-        padded = self._replace(factors=tuple(factors))
-        return padded if padded.dims == dims and not kept else self
+        return self._replace(factors=_aligned(self.factors, dims, 1) or self.factors)
 
     def transposition(self) -> Array:
         """Return where each entry of the transposed result comes from."""
@@ -104,6 +102,14 @@ class Term(NamedTuple):
         )
 
 
+def _aligned(factors: Sequence[Factor], shape: Shape, side: int) -> tuple[Factor, ...] | None:
+    """Add or drop identities of order 1, so that the output (side 0) or input has this shape."""
+    kept = [F for F in factors if not (isinstance(F, Identity) and F.shape[0] == 1)]
+    aligned = [kept.pop(0) if kept and kept[0].shape[side] == n else Identity(1) for n in shape]
+    fits = not kept and tuple(F.shape[side] for F in aligned) == shape
+    return tuple(aligned) if fits else None
+
+
 def bare(size: int, **fields: Any) -> Term:
     """Return a term without factors, on this many entries."""
     return Term(1, (Identity(size),))._replace(**fields)
@@ -128,6 +134,9 @@ def _axis_by_axis(p: Term, q: Term) -> Term | None:
     q = q.on(p.dims) if q.is_bare and not p.is_bare else q
     between = tuple(q.dimsd[k] for k in q.order)
     p = p.on(between)
+    if p.dims != between and not q.axes:  # p may have more axes of length 1
+        q = q._replace(factors=_aligned(q.factors, p.dims, 0) or q.factors)
+        between = q.dimsd
     if p.dims != between:
         return None
     factors = list(q.factors)
@@ -183,9 +192,3 @@ def sparse_kron(matrices: Sequence[Any]) -> Any:
     for M in matrices[1:]:
         product = scipy.sparse.kron(product, M, "csr")
     return product
-
-
-def picking(positions: Array, size: int) -> Any:
-    """Return the sparse matrix of x ↦ x[positions]."""
-    parts = np.ones(len(positions)), positions, np.arange(len(positions) + 1)
-    return scipy.sparse.csr_array(parts, shape=(len(positions), size))

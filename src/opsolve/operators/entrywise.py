@@ -13,8 +13,8 @@ from .._arrays import Array, as_finite, frozen
 from .._shapes import Shape
 from ..krylov.space import norm
 from .base import Flat, Operator, Stacked, T, Traits
-from .composite import grouped
-from .factors import Factor, from_matrix
+from .composite import Adjoint, grouped
+from .factors import from_matrix
 from .reading import Reader
 
 
@@ -140,8 +140,7 @@ class Selection(Flat):
         chosen = positions(shape, index)
         super().__init__(shape, chosen.shape)
         self._chosen = chosen.ravel()
-        items = index if isinstance(index, tuple) else (index,)
-        self._index = tuple(item if type(item) in (slice, int) else None for item in items)
+        self._by_axis = _by_axis(shape, index)
 
     def _forward(self, x: Array) -> Array:
         return x.take(self._chosen, axis=-1)
@@ -151,27 +150,50 @@ class Selection(Flat):
         np.add.at(x, self._chosen, y.T)
         return x.T
 
-    def _declare(self, reader: Reader[T]) -> T:
-        if factors := self._factors():
-            return reader.product(1, factors)
-        parts = np.ones(self._rows), self._chosen, np.arange(self._rows + 1)
-        return reader.sparse(scipy.sparse.csr_array(parts, shape=self.shape))
+    def spreading(self) -> Operator:
+        """Return the adjoint, which puts entries in their places among zeros."""
+        return _Spreading(self)
 
-    def _factors(self) -> list[Factor]:
-        """Return one factor for each axis, if the index is made of slices and integers."""
-        shape = _shapes.parts(self.input_shape)[0]
-        index = self._index + (slice(None),) * (len(shape) - len(self._index))
-        is_basic = all(type(item) in (slice, int) for item in index)
-        if not (is_basic and shape and self._rows):
-            return []
-        rows = (np.atleast_1d(np.arange(n)[item]) for n, item in zip(shape, index, strict=True))
-        eyes = (scipy.sparse.eye_array(n, format="csr") for n in shape)
-        return [from_matrix(eye[chosen]) for eye, chosen in zip(eyes, rows, strict=True)]
+    def _declare(self, reader: Reader[T]) -> T:
+        if not (self._by_axis and self._rows):
+            return reader.sparse(picking(self._chosen, self._columns))
+        matrices = map(picking, self._by_axis, self.input_shape)
+        return reader.product(1, list(map(from_matrix, matrices)))
 
     def _formula(self, X: str) -> str:
         return f"{grouped(X)}[…]"
 
 
+class _Spreading(Adjoint):
+    _original: Selection
+
+    def _declare(self, reader: Reader[T]) -> T:
+        return reader.sparse(picking(self._original._chosen, self._rows).T.tocsr())
+
+
+def picking(positions: Array, size: int) -> Any:
+    """Return the sparse matrix of x ↦ x[positions]."""
+    parts = np.ones(len(positions)), positions, np.arange(len(positions) + 1)
+    return scipy.sparse.csr_array(parts, shape=(len(positions), size))
+
+
 def positions(shape: Shape, index: Any) -> Array:
     """Return the flat positions that a NumPy index picks, in the shape that it gives."""
-    return np.array(np.arange(math.prod(shape)).reshape(shape)[index])
+    np.broadcast_to(False, shape)[index]  # raises for a bad index
+    found = np.zeros((), np.intp)
+    for n, grid in zip(shape, np.indices(shape, sparse=True), strict=True):
+        found = n * found + np.broadcast_to(grid, shape)[index]
+    return np.asarray(found if shape else found[index])
+
+
+def _by_axis(shape: Shape, index: Any) -> list[Array]:
+    """Return what an index picks on each axis, or nothing if it does not treat them separately."""
+    items = [item for item in (index if isinstance(index, tuple) else (index,)) if item is not None]
+    listed = [item for item in items if not (item is Ellipsis or isinstance(item, slice))]
+    are_integers = all(isinstance(k, int | np.integer) and not isinstance(k, bool) for k in listed)
+    if not (are_integers or (len(listed) == 1 and np.ndim(listed[0]) == 1)):
+        return []
+    gap = next((k for k, item in enumerate(items) if item is Ellipsis), len(items))
+    before, after = items[:gap], items[gap + 1 :]
+    items = before + [slice(None)] * (len(shape) - len(before) - len(after)) + after
+    return [np.atleast_1d(np.arange(n)[item,]) for n, item in zip(shape, items, strict=True)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 from .. import _shapes
@@ -190,6 +190,7 @@ class ModeProduct(Kronecker):
         return with_scalar(self._scale, grouped(X) + "".join(f" ×{k} A{k}" for k in axes))
 
 
+@lru_cache(maxsize=256)
 def identity(shape: Shape) -> Operator:
     """Return the identity on arrays of this shape."""
     return kronecker([Identity(n) for n in shape])

@@ -59,7 +59,8 @@ class History(NamedTuple):
 class Result:
     """The answer to a least-squares problem, and the evidence for it.
 
-    After `solve`, ``result[X]`` is the value of the unknown X.
+    After `solve`, ``result[X]`` is the value of the unknown X. Likewise ``result[A @ X]`` is that
+    of an expression, and ``result[equation]`` is its left side minus its right.
 
     Attributes
     ----------
@@ -110,15 +111,13 @@ class Result:
     error_estimate: float = math.inf
     unique: bool | None = None
 
-    def __getitem__(self, unknown: Any) -> Any:
-        if not self._values or isinstance(unknown, int | slice | str):
+    def __getitem__(self, key: Any) -> Any:
+        if not (self._values and hasattr(key, "_value")):
             raise TypeError(
-                f"a Result is indexed by {unknown!r}; expected an Unknown, after solve. "
-                "The solution is result.x"
+                f"a Result is indexed by {key!r}; expected an Unknown, an expression or an "
+                "equation, after solve. The solution is result.x"
             )
-        if unknown not in self._values:
-            raise KeyError(f"{unknown!r} is not one of the unknowns, {list(self._values)}")
-        return self._values[unknown]
+        return self._values[key] if key in self._values else key._value(self._values)
 
     def __repr__(self) -> str:
         shapes = ", ".join(

@@ -1,0 +1,169 @@
+"""NumPy's functions on expressions. Each takes the arguments that NumPy's does."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
+
+from .._arrays import as_count, as_finite
+from ..operators import axes
+from ..operators.entrywise import Selection
+from .expression import Expression, as_expression
+from .words import not_linear
+
+
+def diag(v: Expression, k: int = 0) -> Expression:
+    """Return a matrix's diagonal, or the matrix that has this vector on its diagonal."""
+    if v.ndim not in (1, 2):
+        raise ValueError(f"{v._text} has shape {v.shape} in diag; expected a vector or a matrix")
+    if v.ndim == 2:
+        return v.diagonal(k)
+    along, order = np.arange(v.size), v.size + abs(k)
+    selection = Selection((order, order), (along + max(-k, 0), along + max(k, 0)))
+    return v._through(selection.spreading(), f"diag({v._text})")
+
+
+def diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Expression:
+    """Return the differences of neighbours."""
+    a = as_expression(a, "the array in diff")
+    axis = normalize_axis_index(axis, a.ndim)
+    if not as_count(n, "n"):
+        return a
+    edge = (*a.shape[:axis], 1, *a.shape[axis + 1 :])
+    pieces = [as_expression(v, "an end in diff") for v in (prepend, a, append) if v is not None]
+    a = concatenate([piece if piece.ndim else piece._broadcast(edge) for piece in pieces], axis)
+    return a._through(axes.differences(a.shape, axis, n), f"diff({a._text})")
+
+
+def flip(m: Expression, axis: Any = None) -> Expression:
+    """Reverse the order along some axes."""
+    flipped = range(m.ndim) if axis is None else normalize_axis_tuple(axis, m.ndim)
+    index = tuple(slice(None, None, -1 if k in flipped else 1) for k in range(m.ndim))
+    return m[index]._named(f"flip({m._text})")
+
+
+def kron(a: Any, b: Any) -> Expression:
+    """Return the Kronecker product of an expression and a constant, in either order."""
+    if isinstance(a, Expression) and isinstance(b, Expression):
+        not_linear(f"kron({a._text}, {b._text})")
+    X, constant = (a, b) if isinstance(a, Expression) else (b, a)
+    C = as_finite(constant, "the constant in kron")
+    ndim = max(X.ndim, C.ndim)
+    shapes = [(1,) * (ndim - each.ndim) + each.shape for each in ((X, C) if X is a else (C, X))]
+    outer = X.reshape(-1, 1) @ C.reshape(1, -1) if X is a else C.reshape(-1, 1) @ X.reshape(1, -1)
+    interleaved = np.arange(2 * ndim).reshape(2, ndim).T.ravel().tolist()
+    product = outer.reshape(shapes[0] + shapes[1]).transpose(interleaved)
+    return product.reshape(tuple(map(operator.mul, *shapes)))._named(f"kron(…, {X._text})")
+
+
+def concatenate(arrays: Sequence[Any], axis: int | None = 0) -> Expression:
+    """Join expressions and constants along an axis."""
+    pieces = _expressions(arrays)
+    if axis is None:
+        pieces, axis = [piece.ravel() for piece in pieces], 0
+    axis = normalize_axis_index(axis, pieces[0].ndim)
+    if len({(each.ndim, each.shape[:axis], each.shape[axis + 1 :]) for each in pieces}) > 1:
+        raise ValueError(
+            f"cannot join the shapes {[each.shape for each in pieces]} along axis {axis}; "
+            "expected equal lengths on all other axes"
+        )
+    if len(pieces) == 1:
+        return pieces[0]
+    starts = np.cumsum([0, *(piece.shape[axis] for piece in pieces)]).tolist()
+    padded = (
+        piece._through(axes.padding(piece.shape, axis, start, starts[-1]), "")
+        for piece, start in zip(pieces, starts, strict=False)
+    )
+    text = f"[{', '.join(piece._text for piece in pieces)}]"
+    return functools.reduce(operator.add, padded)._named(text)
+
+
+def stack(arrays: Sequence[Any], axis: int = 0) -> Expression:
+    """Join them along a new axis."""
+    pieces = _expressions(arrays)
+    if len(shapes := {piece.shape for piece in pieces}) > 1:
+        raise ValueError(f"cannot stack the shapes {sorted(shapes)}; expected one shape")
+    shape, axis = pieces[0].shape, normalize_axis_index(axis, pieces[0].ndim + 1)
+    return concatenate([each.reshape(*shape[:axis], 1, *shape[axis:]) for each in pieces], axis)
+
+
+def hstack(tup: Sequence[Any]) -> Expression:
+    """Join them side by side."""
+    pieces = [_at_least(piece, 1) for piece in _expressions(tup)]
+    return concatenate(pieces, 0 if pieces[0].ndim == 1 else 1)
+
+
+def vstack(tup: Sequence[Any]) -> Expression:
+    """Join them one above the other."""
+    return concatenate([_at_least(piece, 2) for piece in _expressions(tup)])
+
+
+def block(arrays: Any) -> Expression:
+    """Join nested lists of them. The innermost lists run along the last axis."""
+
+    def leaves(item: Any, depth: int) -> list[tuple[int, int]]:
+        if isinstance(item, tuple) or (isinstance(item, list) and not item):
+            raise TypeError(f"block holds {item!r}; expected lists that are not empty")
+        if isinstance(item, list):
+            return [leaf for member in item for leaf in leaves(member, depth + 1)]
+        return [(depth, np.ndim(item))]
+
+    depths, ndims = zip(*leaves(arrays, 0), strict=True)
+    if len(set(depths)) > 1:
+        raise ValueError(f"block has entries at the depths {sorted(set(depths))}; expected one")
+
+    def joined(item: Any, depth: int) -> Expression:
+        if not depth:
+            return _at_least(as_expression(item, "a constant in block"), max(*depths, *ndims))
+        return concatenate([joined(member, depth - 1) for member in item], -depth)
+
+    return joined(arrays, depths[0])
+
+
+def _reshape(a: Expression, shape: Any = None, order: str = "C", newshape: Any = None) -> Any:
+    return a.reshape(newshape if shape is None else shape, order=order)
+
+
+def _transpose(a: Expression, axes: Any = None) -> Expression:
+    return a.transpose(axes)
+
+
+def _expressions(arrays: Sequence[Any]) -> list[Expression]:
+    return [as_expression(array, "a constant among the arrays") for array in arrays]
+
+
+def _at_least(piece: Expression, ndim: int) -> Expression:
+    return piece.reshape((1,) * (ndim - piece.ndim) + piece.shape)
+
+
+def _of_shape(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, *args, **options: function(np.broadcast_to(0, a.shape), *args, **options)
+
+
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    **{function: _of_shape(function) for function in (np.shape, np.ndim, np.size)},
+    np.sum: Expression.sum,
+    np.mean: Expression.mean,
+    np.trace: Expression.trace,
+    np.diagonal: Expression.diagonal,
+    np.ravel: Expression.ravel,
+    np.reshape: _reshape,
+    np.transpose: _transpose,
+    np.matrix_transpose: operator.attrgetter("mT"),
+    np.real: operator.attrgetter("real"),
+    np.imag: operator.attrgetter("imag"),
+    np.diag: diag,
+    np.diff: diff,
+    np.flip: flip,
+    np.kron: kron,
+    np.concatenate: concatenate,
+    np.stack: stack,
+    np.hstack: hstack,
+    np.vstack: vstack,
+    np.block: block,
+}

@@ -1,0 +1,107 @@
+"""``@`` between an expression and a vector, a matrix, a stack of matrices or an operator."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import _shapes
+from .._arrays import Array, as_finite
+from ..operators.base import FOREIGN, Operator
+from ..operators.convert import reshaped
+from ..operators.factors import Identity
+from ..operators.kronecker import as_factor, kronecker
+from .words import grouped_sum, text_of
+
+if TYPE_CHECKING:
+    from .expression import Expression
+
+#: A stack of at most this many products A[k] X B[k] is kept as one product for each k.
+_FEW = 64
+
+
+def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
+    """Return other @ X, or X @ other, as NumPy would."""
+    names = text_of(other), grouped_sum(X._text)
+    text = " @ ".join(names if on_left else names[::-1])
+    if on_left and isinstance(other, Operator) and not _shapes.is_flat(other.input_shape):
+        return X._mapped_by(other, X)
+    ndim = 2 if isinstance(other, FOREIGN) else np.ndim(other)
+    if not (ndim and X.ndim):
+        raise ValueError(
+            f"cannot form {text} with shape {X.shape}; expected a matrix or a vector on "
+            "both sides of @. For a scalar use *"
+        )
+    if ndim > 2:
+        return _by_stack(X, as_finite(other, f"the stack in {text}"), on_left, text)._named(text)
+    if ndim == 1:
+        other = np.expand_dims(as_finite(other, f"the vector in {text}"), int(not on_left))
+    F = as_factor(other, f"the matrix in {text}")
+    assert F is not None
+    F, axis = (F, max(X.ndim - 2, 0)) if on_left else (F.T, X.ndim - 1)
+    _check_lengths(X, F.shape[1], on_left, text)
+    op: Operator = kronecker([F if k == axis else Identity(n) for k, n in enumerate(X.shape)])
+    shape = op.output_shape
+    if ndim == 1:
+        op = reshaped(op, X.shape, shape[:axis] + shape[axis + 1 :])
+    elif isinstance(other, Operator) and on_left and X.ndim == 1:
+        op = other
+    return X._through(op, text)
+
+
+def _check_lengths(X: Expression, length: int, on_left: bool, text: str) -> None:
+    expected = X.shape[-2:][0] if on_left else X.shape[-1]
+    if length != expected:
+        raise ValueError(
+            f"shapes do not match in {text}: {X._text} has shape {X.shape}; expected "
+            f"{expected} {'columns' if on_left else 'rows'} in its coefficient, not {length}"
+        )
+
+
+def _by_stack(X: Expression, A: Array, on_left: bool, text: str) -> Expression:
+    _check_lengths(X, A.shape[-1 if on_left else -2], on_left, text)
+    try:
+        batch = np.broadcast_shapes(A.shape[:-2], X.shape[:-2])
+    except ValueError:
+        raise ValueError(
+            f"shapes do not match in {text}: {X._text} has shape {X.shape}; expected a stack "
+            f"that broadcasts with {X.shape[:-2]}"
+        ) from None
+    if X.ndim <= 2:
+        return _by_each(X, A, on_left)
+    A = np.broadcast_to(A, batch + A.shape[-2:]).reshape(-1, *A.shape[-2:])
+    if X._layers and X.shape[:-2] == batch and len(A) <= _FEW:
+        pairs = zip(X._layers(), A, strict=True)
+        layers: Any = [matmul(layer, M, on_left=on_left) for layer, M in pairs]
+        return np.stack(layers).reshape(batch + layers[0].shape)  # type: ignore[return-value]
+    X = X.reshape((1,) * (len(batch) + 2 - X.ndim) + X.shape)._broadcast(batch + X.shape[-2:])
+    return _layer_by_layer(X, A) if on_left else _layer_by_layer(X.mT, A.mT).mT
+
+
+def _by_each(X: Expression, A: Array, on_left: bool) -> Expression:
+    """Multiply one matrix or vector by a whole stack, as one product with a tall factor."""
+    tall = A if on_left or X.ndim > 1 else A.mT
+    batch, matrices = A.shape[:-2], A.reshape(-1, *A.shape[-2:])
+    if on_left or X.ndim == 1:
+        product = matmul(X, tall.reshape(-1, X.shape[0]), on_left=True)
+        product = product.reshape(tall.shape[:-1] + X.shape[1:])
+    else:
+        product = matmul(X, np.hstack(list(matrices)), on_left=False)
+        product = product.reshape(X.shape[0], len(matrices), A.shape[-1]).transpose(1, 0, 2)
+        product = product.reshape(*batch, X.shape[0], A.shape[-1])
+    if X.ndim == 2 and len(matrices) <= _FEW:
+        kept = matrices.copy()
+        product._layers = lambda: [matmul(X, M, on_left=on_left) for M in kept]
+    return product
+
+
+def _layer_by_layer(X: Expression, A: Array) -> Expression:
+    """Return A[k] @ X[k] for each k, by one block diagonal factor."""
+    count, m, n = A.shape
+    parts = A, np.arange(count), np.arange(count + 1)
+    blocks = scipy.sparse.bsr_array(parts, shape=(count * m, count * n))
+    product = matmul(X.reshape(math.prod(X.shape[:-1]), X.shape[-1]), blocks, on_left=True)
+    return product.reshape(*X.shape[:-2], m, X.shape[-1])

@@ -1,0 +1,113 @@
+"""Rewrites that undo a mere rearrangement of entries, such as NumPy's functions make."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._arrays import Array
+from ..operators.factors import Dense, Factor, Sparse, from_matrix
+from ..structures.ties import Tied
+from .form import Equation, Form, Part, as_array
+from .terms import Term
+
+
+def respell(form: Form) -> Form:
+    """Apply them all."""
+    equations = [piece for equation in form.equations for piece in _split(_unpermuted(equation))]
+    form = replace(form, equations=tuple(equations))
+    for unknown in {term.unknown for term in form.terms if term.inner is not None}:
+        form = _with_pattern(form, unknown)
+    return form
+
+
+def _is_selection(M: Any) -> bool:
+    """Tell whether each column of a sparse matrix has a single 1, each in a row of its own."""
+    if M is None or M.nnz != M.shape[1] or np.diff(M.indptr).max() > 1:
+        return False
+    return bool((M.data == 1).all() and np.bincount(M.indices).max() == 1)
+
+
+def _are_same(M: Any, N: Any) -> bool:
+    return N is not None and M.shape == N.shape and (M != N).nnz == 0
+
+
+def _unpermuted(equation: Equation) -> Equation:
+    """Move a permutation that all the terms end with over to the right side."""
+    P = equation.terms[0].outer
+    if not (_is_selection(P) and P.shape[0] == P.shape[1]):
+        return equation
+    if not all(_are_same(P, term.outer) for term in equation.terms[1:]):
+        return equation
+    terms = tuple(term._replace(outer=None) for term in equation.terms)
+    return Equation(terms, as_array(equation.rows)[np.argsort(P.indices)])
+
+
+def _split(equation: Equation) -> list[Equation]:
+    """Split an equation whose terms reach separate parts of it, as those of [A X; X B] do."""
+    terms = equation.terms
+    if len(terms) < 2 or any(term.outer is not None for term in terms):
+        return [equation]
+    shapes = {tuple(term.dimsd[k] for k in term.order) for term in terms}
+    if len(shapes) > 1:
+        return [equation]
+    shape = shapes.pop()
+    for axis, length in enumerate(shape):
+        factors = [term.factors[term.order[axis]] for term in terms]
+        if not all(isinstance(F, Dense | Sparse) for F in factors):
+            continue
+        if not any(map(_starts_with_zeros, factors)):
+            continue
+        reach = scipy.sparse.csr_array(np.array([abs(F.sparse()).sum(axis=1) > 0 for F in factors]))
+        graph = scipy.sparse.block_array([[None, reach], [reach.T, None]])
+        labels = connected_components(graph, directed=False)[1]
+        of_terms, of_lines = labels[: len(terms)], labels[len(terms) :]
+        groups = np.intersect1d(of_terms, of_lines)
+        if len(groups) < 2 or not np.isin(of_terms, groups).all():
+            continue
+        # Lines that no term reaches stay with the first part.
+        of_lines = np.where(np.isin(of_lines, groups), of_lines, groups[0])
+        rows, pieces = as_array(equation.rows).reshape(shape), []
+        for label in groups:
+            lines = np.arange(length)[of_lines == label]
+            kept = [_cut(terms[k], axis, lines) for k in np.flatnonzero(of_terms == label)]
+            pieces += _split(Equation(tuple(kept), rows.take(lines, axis).ravel()))
+        return pieces
+    return [equation]
+
+
+def _starts_with_zeros(F: Factor) -> bool:
+    if isinstance(F, Dense):
+        return not F.matrix[0].any()
+    return isinstance(F, Sparse) and F.matrix.indptr[1] == 0
+
+
+def _cut(term: Term, axis: int, lines: Array) -> Term:
+    """Keep some lines of a term's result."""
+    F = term.factors[term.order[axis]]
+    assert isinstance(F, Dense | Sparse)
+    return term.with_factor(term.order[axis], from_matrix(F.matrix[lines]))
+
+
+def _with_pattern(form: Form, unknown: int) -> Form:
+    """Take a free unknown that only ever fills a pattern, as in diag(x), for that matrix."""
+    part = form.unknowns[unknown]
+    first, *others = (term for term in form.terms if term.unknown == unknown)
+    is_shared = _is_selection(first.inner) and all(
+        _are_same(first.inner, term.inner) for term in others
+    )
+    if part.basis or not is_shared:
+        return form
+    shape = max((term.dims for term in (first, *others)), key=len)
+    filled = Part(shape, part.columns, Tied(first.inner, shape, np.dtype(float)))
+
+    def freed(equation: Equation) -> Equation:
+        terms = (t._replace(inner=None) if t.unknown == unknown else t for t in equation.terms)
+        return equation._replace(terms=tuple(terms))
+
+    unknowns = (*form.unknowns[:unknown], filled, *form.unknowns[unknown + 1 :])
+    return replace(form, equations=tuple(map(freed, form.equations)), unknowns=unknowns)

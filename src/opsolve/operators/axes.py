@@ -1,0 +1,122 @@
+"""The maps behind NumPy's vocabulary. They hold no data, so they keep their input's precision."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import Array
+from .._shapes import Shape
+from .base import Flat, Operator, Stacked, T, Traits
+from .entrywise import Conjugate
+from .factors import Identity, from_matrix
+from .kronecker import Stages, identity, product_magnitude
+from .reading import Reader
+
+
+class Along(Flat):
+    """Matrices of small integers, each along one axis."""
+
+    _traits = Traits(weak=True)
+
+    def __init__(self, shape: Shape, matrices: Mapping[int, Any], name: str) -> None:
+        self._factors = [
+            from_matrix(matrices[axis]) if axis in matrices else Identity(n)
+            for axis, n in enumerate(shape)
+        ]
+        super().__init__(shape, tuple(F.shape[0] for F in self._factors))
+        self._stages, self._name = Stages(self._factors), name
+
+    def _forward(self, x: Array) -> Array:
+        return self._stages.run(x).astype(x.dtype, copy=False)
+
+    def _backward(self, y: Array) -> Array:
+        return self._stages.H.run(y).astype(y.dtype, copy=False)
+
+    @property
+    def _magnitude(self) -> float | None:
+        return product_magnitude(1, self._factors)
+
+    def _declare(self, reader: Reader[T]) -> T:
+        return reader.product(1, self._factors)
+
+    def _formula(self, X: str) -> str:
+        return f"{self._name}({X})"
+
+
+def summation(shape: Shape, axes: Sequence[int]) -> Operator:
+    """Sum over some axes, which stay with the length 1."""
+    return Along(shape, {axis: np.ones((1, shape[axis])) for axis in axes}, "sum")
+
+
+def repetition(shape: Shape, full: Shape) -> Operator:
+    """Repeat the axes of length 1, to fill the full shape."""
+    stretched = [axis for axis, n in enumerate(shape) if n != full[axis]]
+    return Along(shape, {axis: np.ones((full[axis], 1)) for axis in stretched}, "repeat")
+
+
+def differences(shape: Shape, axis: int, order: int) -> Operator:
+    """Take differences of neighbours along an axis, this many times."""
+    D = scipy.sparse.eye_array(shape[axis], format="csr")
+    for _ in range(min(order, shape[axis])):
+        D = D[1:] - D[:-1]
+    return Along(shape, {axis: D}, "diff")
+
+
+def padding(shape: Shape, axis: int, start: int, length: int) -> Operator:
+    """Lengthen an axis with zeros, so that the entries begin at ``start``."""
+    count = shape[axis]
+    parts = np.ones(count), np.arange(start, start + count), np.arange(count + 1)
+    return Along(shape, {axis: scipy.sparse.csc_array(parts, shape=(length, count))}, "pad")
+
+
+class Transposition(Stacked):
+    """X ↦ X.transpose(axes)."""
+
+    _traits = Traits(weak=True)
+    _magnitude = 1.0
+
+    def __init__(self, shape: Shape, axes: Sequence[int]) -> None:
+        super().__init__(shape, tuple(shape[axis] for axis in axes))
+        self._sources = [axis - len(shape) for axis in axes]
+        self._targets = range(-len(shape), 0)
+
+    def _apply(self, X: Array) -> Array:
+        return np.moveaxis(X, self._sources, self._targets).copy()
+
+    def _apply_adjoint(self, Y: Array) -> Array:
+        return np.moveaxis(Y, self._targets, self._sources).copy()
+
+    def _declare(self, reader: Reader[T]) -> T:
+        ndim = len(self._sources)
+        return reader.transpose(self.input_shape, tuple(axis + ndim for axis in self._sources))
+
+    def _formula(self, X: str) -> str:
+        return f"transpose({X})"
+
+
+class Component(Stacked):
+    """X ↦ Re X, or Im X. Neither makes a real problem complex."""
+
+    _traits = Traits(weak=True)
+    _magnitude = 1.0
+
+    def __init__(self, shape: Shape, *, imaginary: bool) -> None:
+        super().__init__(shape, shape, clinear=False)
+        self._is_imaginary = imaginary
+
+    def _apply(self, X: Array) -> Array:
+        return (X.imag if self._is_imaginary else X.real).astype(X.dtype)
+
+    def _apply_adjoint(self, Y: Array) -> Array:
+        return np.asarray(1j * Y.real) if self._is_imaginary else self._apply(Y)
+
+    def _declare(self, reader: Reader[T]) -> T:
+        half, shape = (-0.5j if self._is_imaginary else 0.5), self.input_shape or (1,)
+        return reader.sum([(half, identity(shape)), (half.conjugate(), Conjugate(shape))])
+
+    def _formula(self, X: str) -> str:
+        return f"{'Im' if self._is_imaginary else 'Re'}({X})"
