@@ -19,7 +19,7 @@ GROWING = [
     (standard.diagonal_unknown, 2),
     (standard.toeplitz_unknown, 2),
     (standard.triangular_unknown, 2),
-    (standard.regression_with_holes, 1),
+    (standard.regression_with_holes, 2),
     (standard.sparse_system, 2),
     (standard.stiff_smoother, 1),
     (standard.spline_with_holes, 2),

@@ -53,10 +53,10 @@ def _estimate(assembly: Assembly) -> Offer:
         cost += 6 * costs.PASS * fill * assembly.copies
         return Offer(_NAME, cost, 2 * fill, partial(_gram, assembly, lambda: N, is_wide))
 
-    least_factorization = min(costs.LEAST_ELIMINATION * min(pairs / 4, n * n), n**3 / 3)
-    return Offer(
-        _NAME, 3 * costs.PASS * pairs + least_factorization, 3 * min(pairs, n * n), estimate
-    )
+    sample = tall[:, :: n // 100]
+    entries = (sample.T @ tall).nnz * n / sample.shape[1]
+    least_factorization = min(costs.LEAST_ELIMINATION * entries, n**3 / 3)
+    return Offer(_NAME, 3 * costs.PASS * pairs + least_factorization, 3 * entries, estimate)
 
 
 def _dense_gram(M: Any) -> Array:
