@@ -24,6 +24,7 @@ docs: $(VENV)/.docs
 sweep: $(VENV)/.test
 	$(BIN)/python tests/sweep.py 20000
 	$(BIN)/python tests/random_forms.py 2000
+	$(BIN)/python tests/random_constraints.py 1000
 	$(BIN)/python tests/physical_sweep.py 2000
 
 bench: $(VENV)/.bench

@@ -9,7 +9,7 @@ from neighbours import fields, standard
 from timing import cond, duration
 
 import opsolve
-from opsolve import Fixed, MultiSandwich, Sandwich, Symmetric, Toeplitz, lsqr, lstsq
+from opsolve import Fixed, MultiSandwich, Sandwich, Symmetric, Toeplitz, Unknown, lsqr, lstsq, solve
 
 SIZES = (250, 500, 1000, 2000)
 
@@ -39,7 +39,7 @@ def tasks(n):
     rng = np.random.default_rng(n)
     A, B, C = cond(n, n, 20, rng), cond(n, n, 20, rng), rng.standard_normal((n, n))
     op, pair, block = Sandwich(A, B), MultiSandwich([(A, B), (B, A)]), Fixed(np.s_[:10, :10], 1)
-    right = Sandwich(None, B, dims=(n, n))
+    X, right = Unknown((n, n)), Sandwich(None, B, dims=(n, n))
     sylvester, stable = (Sandwich(F, None, dims=(n, n)) + right for F in (A, A - 2 * np.eye(n)))
     return {
         "LSQR, 10 steps": lambda: lsqr(op, C, maxiter=10),
@@ -51,6 +51,9 @@ def tasks(n):
         "two unknowns": lambda: lstsq(pair, C),
         "Sylvester": lambda: lstsq(sylvester, C),
         "Sylvester, stable": lambda: lstsq(stable, C),
+        "bounds, 20 steps": lambda: solve(A @ X @ B == C, subject_to=X >= 0, maxiter=20),
+        "semidefinite, 20 steps": lambda: solve(A @ X == C, subject_to=X >> 0, maxiter=20),
+        "row sums": lambda: solve(A @ X == C, subject_to=X.sum(axis=1) == 1),
         "set-up of symmetric Toeplitz, fixed block": lambda: (
             Symmetric() & Toeplitz() & block
         ).parametrize((n, n)),
@@ -85,7 +88,7 @@ def print_growth():
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "lsqr did not converge", opsolve.ConvergenceWarning)
+    warnings.filterwarnings("ignore", ".* did not converge", opsolve.ConvergenceWarning)
     print("Time of one run (and its peak memory, in arrays of the size of X; LSQR's target is 8)")
     columns = [{name: in_arrays(task, n) for name, task in tasks(n).items()} for n in SIZES]
     print(f"{'n':42}", *(f"{n:>16}" for n in SIZES))

@@ -5,6 +5,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import constraints
 import neighbours
 import numpy as np
 import pylops
@@ -13,7 +14,7 @@ import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg as sla
 from numpy.linalg import norm, pinv
-from timing import by_hand, cond, duration, error, race
+from timing import by_hand, cond, error, race, report_cost, report_speedup
 
 import opsolve
 from opsolve import Fixed, MultiSandwich, Sandwich, Symmetric, lstsq
@@ -22,28 +23,6 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 import papers
 
 SCIPY = {"atol": 1e-10, "btol": 1e-10, "conlim": 0, "iter_lim": 100_000}
-
-
-def report_cost(label, times, peer, target):
-    ratio = times["opsolve"] / times[peer]
-    others = "; ".join(f"{name} {duration(t)}" for name, t in times.items())
-    verdict = "met" if ratio <= target else "MISSED"
-    print(f"{label}: {ratio:.2f} × {peer} (target ≤ {target}: {verdict})\n    {others}")
-
-
-def report_speedup(label, ours, peers, measure, what="error"):
-    """Race ``ours`` against each peer, given as name: (function, target)."""
-    times, results = race({"opsolve": ours} | {name: run for name, (run, _) in peers.items()}, 9)
-    result = results["opsolve"]
-    mine = measure(result.x)
-    print(f"{label}\n    opsolve ({result.method}) {duration(times['opsolve'])}, {what} {mine:.1e}")
-    for name, (_, target) in peers.items():
-        ratio, theirs = times[name] / times["opsolve"], measure(results[name])
-        met = result.converged and ratio >= target and mine <= max(theirs, 1e-9)
-        print(
-            f"    {name} {duration(times[name])}, {what} {theirs:.1e}: {ratio:,.1f} × as long "
-            f"(target ≥ {target}: {'met' if met else 'MISSED'})"
-        )
 
 
 def row_1(rng):
@@ -268,5 +247,6 @@ def row_11(rng):
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    for number in map(int, sys.argv[1:] or range(1, 12)):
-        globals()[f"row_{number}"](np.random.default_rng(number))
+    rows = globals() | vars(constraints)
+    for number in map(int, sys.argv[1:] or range(1, 17)):
+        rows[f"row_{number}"](np.random.default_rng(number))

@@ -58,3 +58,25 @@ def by_hand(A, B):
 
 def error(X, reference):
     return np.linalg.norm(np.ravel(X) - np.ravel(reference)) / np.linalg.norm(reference)
+
+
+def report_cost(label, times, peer, target):
+    ratio = times["opsolve"] / times[peer]
+    others = "; ".join(f"{name} {duration(t)}" for name, t in times.items())
+    verdict = "met" if ratio <= target else "MISSED"
+    print(f"{label}: {ratio:.2f} × {peer} (target ≤ {target}: {verdict})\n    {others}")
+
+
+def report_speedup(label, ours, peers, measure, what="error"):
+    """Race ``ours`` against each peer, given as name: (function, target)."""
+    times, results = race({"opsolve": ours} | {name: run for name, (run, _) in peers.items()}, 9)
+    result = results["opsolve"]
+    mine = measure(result.x)
+    print(f"{label}\n    opsolve ({result.method}) {duration(times['opsolve'])}, {what} {mine:.1e}")
+    for name, (_, target) in peers.items():
+        ratio, theirs = times[name] / times["opsolve"], measure(results[name])
+        met = result.converged and ratio >= target and mine <= max(theirs, 1e-8)
+        print(
+            f"    {name} {duration(times[name])}, {what} {theirs:.1e}: {ratio:,.1f} × as long "
+            f"(target ≥ {target}: {'met' if met else 'MISSED'})"
+        )

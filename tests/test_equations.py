@@ -47,7 +47,6 @@ def test_an_expression_is_the_operator_that_one_would_build(rng, no_dense):
         (lambda X: np.dot(np.eye(2), X), TypeError, "with @"),
         (lambda X: np.eye(2).dot(X) == 0, TypeError, r"A\.dot\(X\)"),
         (lambda X: X.flatten(), AttributeError, "ravel"),
-        (lambda X: X >= 0, TypeError, "inequality"),
         (lambda X: scipy.sparse.csr_matrix(np.ones((2, 3))) * X, TypeError, "expected @"),
         (lambda X: Sandwich(np.eye(2), np.eye(3)) * X, TypeError, "expected @"),
         (lambda X: X + X[0], ValueError, r"has shape \(3,\).*v\[None, :\]"),

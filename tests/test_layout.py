@@ -21,6 +21,7 @@ LAYERS = [
     "direct",
     "preconditioners",
     "solvers",
+    "constrained",
     "equations",
 ]
 AT_THE_SIDE = ["mpi", "plotting", "testing"]

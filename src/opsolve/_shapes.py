@@ -49,6 +49,11 @@ def size(shapes: Shapes) -> int:
     return sum(map(math.prod, shapes)) if is_tuple(shapes) else math.prod(shapes)
 
 
+def sizes(shapes: Shapes) -> list[int]:
+    """Count the entries of each part."""
+    return [math.prod(shape) for shape in parts(shapes)]
+
+
 def slices(sizes: Iterable[int]) -> list[slice]:
     """Return where pieces of these sizes lie when they follow one another."""
     return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]

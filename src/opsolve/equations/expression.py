@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from .. import _shapes
-from .._arrays import Array, as_finite, as_scalar, frozen, is_scalar, kind_of
+from .._arrays import Array, as_finite, as_numbers, as_scalar, frozen, is_scalar, kind_of
 from .._shapes import Shape
 from ..operators.axes import Component, Transposition, repetition, summation
 from ..operators.base import FOREIGN, Operator
@@ -23,7 +23,8 @@ from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose
 from ..operators.kronecker import identity
 from ..structures.base import Structure, as_structure
 from .products import matmul
-from .words import grouped_sum, instead_of, not_linear, text_of
+from .relations import Equation, Inequality, Semidefinite
+from .words import grouped_sum, index_text, instead_of, not_linear, text_of
 
 #: A constant is an array, or a Python number that stands in every entry and has no precision.
 Constant = Any
@@ -43,8 +44,9 @@ class Expression:
       ``np.stack``, ``np.hstack``, ``np.vstack`` and ``np.block``;
     - ``op.apply(expression)``, for any other linear map.
 
-    ``lhs == rhs`` is an equation for `solve`. Broadcasting is stricter than NumPy's, lest a wrong
-    shape pass. A scalar broadcasts, and so do axes of length 1 beside the full shape.
+    ``==`` gives an equation for `solve`, and ``>=``, ``<=``, ``>>`` and ``<<`` give constraints.
+    Broadcasting is stricter than NumPy's, lest a wrong shape pass. A scalar broadcasts, and so do
+    axes of length 1 beside the full shape.
 
     Attributes
     ----------
@@ -88,7 +90,7 @@ class Expression:
 
         The constant and the unknowns' structures are left out.
         """
-        return assemble([self])
+        return assemble([self], self.unknowns)
 
     @property
     def ndim(self) -> int:
@@ -320,13 +322,13 @@ class Expression:
             selection = Selection(self.shape, index)
         except IndexError as error:
             raise IndexError(f"cannot index {self._text}, of shape {self.shape}: {error}") from None
-        return self._through(selection, f"{grouped(self._text)}[…]")
+        return self._through(selection, f"{grouped(self._text)}[{index_text(index)}]")
 
     # Sums and equations
 
     def _plus(self, other: Any, sign: int, symbol: str) -> Expression:
-        right = text_of(other) if symbol != "-" else grouped_sum(text_of(other))
-        text = f"{self._text} {symbol} {right}"
+        named = text_of(other) if symbol != "-" else grouped_sum(text_of(other))
+        text = f"{self._text} {symbol} {named}"
         other = as_expression(other, f"the constant in {text}")
         shape = common_shape(self, other.shape, other._text, text)
         if shape != self.shape:
@@ -338,7 +340,8 @@ class Expression:
                 linear[X] = linear[X] + L if sign > 0 else linear[X] - L
             else:
                 linear[X] = L if sign > 0 else -L
-        return Expression(linear, self._constant + sign * other._constant, self.shape, text)
+        left, right = self._constant, other._constant
+        return Expression(linear, left + right if sign > 0 else left - right, self.shape, text)
 
     def __add__(self, other: Any) -> Expression:
         return self._plus(other, 1, "+")
@@ -359,13 +362,61 @@ class Expression:
 
     __hash__ = object.__hash__
 
-    def __le__(self, other: Any) -> NoReturn:
+    def _bounded(self, other: Any, symbol: str) -> Inequality:
+        text, is_lower = f"{self._text} {symbol} {text_of(other)}", symbol == ">="
+        if isinstance(other, Expression):
+            return Inequality(self._plus(other, -1, symbol), 0, is_lower, text)
+        bound = frozen(as_numbers(other, f"the bound in {text}"))
+        if np.isnan(bound).any():
+            raise ValueError(
+                f"the bound in {text} contains NaN; expected numbers. Where there is no bound, "
+                f"write {'-' if is_lower else ''}np.inf"
+            )
+        if bound.imag.any():
+            raise TypeError(
+                f"the bound in {text} is complex, and so has no order; expected real numbers. "
+                "Bound the .real and the .imag part separately"
+            )
+        shape = common_shape(self, bound.shape, text_of(other), text)
+        return Inequality(self._broadcast(shape), bound.real, is_lower, text)
+
+    def __ge__(self, other: Any) -> Inequality:
+        return self._bounded(other, ">=")
+
+    def __le__(self, other: Any) -> Inequality:
+        return self._bounded(other, "<=")
+
+    def __lt__(self, other: Any) -> NoReturn:
         raise TypeError(
-            f"{self._text} is in an inequality; expected an equation. For bounds on entries, hand "
-            "expression.operator() to scipy.optimize.lsq_linear"
+            f"{self._text} is in a strict inequality, under which there may be no minimiser; "
+            "expected >= or <=, with a margin if you need one"
         )
 
-    __ge__ = __lt__ = __gt__ = __le__
+    __gt__ = __lt__
+
+    def _dominating(self, other: Any, sign: int) -> Semidefinite:
+        """State that sign · (self − other) is semidefinite."""
+        text = f"{self._text} {'>>' if sign > 0 else '<<'} {text_of(other)}"
+        if self.ndim < 2 or self.shape[-1] != self.shape[-2]:
+            raise ValueError(
+                f"{text} has the shape {self.shape}; expected a square matrix. "
+                "For a bound on each entry use >= or <="
+            )
+        is_zero = is_scalar(other) and other == 0
+        if not is_zero and np.shape(other) != self.shape:
+            raise ValueError(
+                f"{text} has a right side of shape {np.shape(other)}; expected 0 or the shape "
+                f"{self.shape}. To bound the eigenvalues by c, write c * np.eye({self.shape[-1]})"
+            )
+        return Semidefinite(self - other if sign > 0 else other - self, text)
+
+    def __rshift__(self, other: Any) -> Semidefinite:
+        return self._dominating(other, 1)
+
+    def __lshift__(self, other: Any) -> Semidefinite:
+        return self._dominating(other, -1)
+
+    __rlshift__, __rrshift__ = __rshift__, __lshift__
 
     def __repr__(self) -> str:
         return f"<{self._text}, of shape {self.shape}>"
@@ -420,34 +471,13 @@ class Unknown(Expression):
         return f"Unknown({self.shape}{structure}, name={self.name!r})"
 
 
-class Equation:
-    """``lhs == rhs``, held as the expression lhs − rhs."""
-
-    def __init__(self, difference: Expression, identical: bool | None) -> None:
-        self.difference, self._identical = difference, identical
-
-    def __bool__(self) -> bool:
-        if self._identical is None:  # two bare unknowns may be compared, as `X in unknowns` does
-            raise TypeError(
-                "an equation is neither true nor false; pass it to solve. If an unknown went into "
-                "an array, as in A.dot(X) or np.array([X, Y]), use @ or a list of equations"
-            )
-        return self._identical
-
-    def _value(self, values: Mapping[Unknown, Any]) -> Array:
-        return self.difference._value(values)
-
-    def __repr__(self) -> str:
-        return f"<the equation {self.difference._text}>"
-
-
 def as_expression(value: Any, name: str) -> Expression:
     """Return an expression as it is, and a constant as an expression without unknowns."""
     if isinstance(value, Expression):
         return value
     if is_scalar(value):
         return Expression({}, as_scalar(value, name), (), text_of(value))
-    array = frozen(as_finite(value, name))
+    array = as_finite(value, name)  # every use of it makes a new one
     return Expression({}, array, array.shape, text_of(array))
 
 
@@ -481,18 +511,19 @@ def ordered(expressions: Sequence[Expression]) -> tuple[Unknown, ...]:
     return tuple(sorted(unknowns, key=lambda X: X._serial))
 
 
-def assemble(expressions: Sequence[Expression]) -> Operator:
+def assemble(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> Operator:
     """Return the operator with one row for each expression and one column for each unknown."""
-    column = {X: j for j, X in enumerate(ordered(expressions))}
+    column = {X: j for j, X in enumerate(unknowns)}
     entries = {
         (i, column[X]): expression._linear[X]
         for i, expression in enumerate(expressions)
         for X in expression.unknowns
     }
-    if len(entries) == 1:
+    if len(expressions) == len(unknowns) == 1:
         return entries[0, 0]
-    dims, dimsd = ([item.shape for item in side] for side in (column, expressions))
-    return Block(entries, *(side[0] if len(side) == 1 else tuple(side) for side in (dims, dimsd)))
+    dims, dimsd = ([item.shape for item in side] for side in (unknowns, expressions))
+    shapes = (side[0] if len(side) == 1 else tuple(side) for side in (dims, dimsd))
+    return Block(entries, *shapes, widths=[X.size for X in unknowns])
 
 
 def _columns(op: Operator) -> list[Operator]:

@@ -1,24 +1,32 @@
-"""From equations to one call of `lstsq`."""
+"""From equations and constraints to one solve."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import _shapes
-from .._arrays import as_finite, kind_of
+from .._arrays import Array, DType, as_finite, kind_of
+from ..constrained.rows import Constraint, Kind
+from ..constrained.solve import solve_constrained
 from ..operators.base import promote, typed
-from ..solvers.drivers import lstsq
+from ..solvers.options import Request
 from ..solvers.result import Result
-from .expression import Equation, Unknown, assemble, ordered
+from ..solvers.run import run
+from .expression import Expression, Unknown, assemble, ordered
+from .relations import Equation, Inequality, Relation, Semidefinite
+from .structuring import restate
+
+_BARE = int, float, complex
 
 
 def solve(
     equations: Any,
     *,
+    subject_to: Any = None,
     near: Mapping[Unknown, Any] | None = None,
     x0: Mapping[Unknown, Any] | None = None,
     **keywords: Any,
@@ -26,13 +34,17 @@ def solve(
     """Solve one or several linear matrix equations together, in the least-squares sense.
 
     The squared residuals of all equations are summed, and so are the squared norms of all unknowns.
-    To trust one equation more, multiply both its sides by a number. If the equations can be met
-    exactly, such weights do not change the answer.
+    To trust one equation more, multiply both its sides by a number. What must hold exactly goes
+    into ``subject_to``.
 
     Parameters
     ----------
     equations : equation or list of equations
         Each is ``lhs == rhs``, with an `Expression` on at least one side.
+    subject_to : constraint or list of constraints, optional
+        ``lhs == rhs`` holds to rounding. ``lhs >= rhs`` and ``lhs <= rhs`` hold entry by entry.
+        ``lhs >> rhs`` makes the difference Hermitian and positive semidefinite. See
+        :doc:`/constraints`.
     near, x0 : dict, optional
         As for `lstsq`, with the value for each `Unknown` that has one.
     **keywords
@@ -53,44 +65,102 @@ def solve(
     >>> result[X].round(12) + 0
     array([[2., 0.],
            [0., 2.]])
+
+    The nearest shares that are not negative and sum to 1:
+
+    >>> x = Unknown(3)
+    >>> solve(x == [0.9, 0.5, -0.2], subject_to=[x >= 0, x.sum() == 1]).x.round(12)
+    array([0.7, 0.3, 0. ])
     """
-    listed = list(equations) if isinstance(equations, list | tuple) else [equations]
-    if not listed:
+    if "structure" in keywords:
+        raise TypeError("structure was given to solve; expected it in Unknown(shape, structure)")
+    expressions, relations = _read_equations(equations), _read_constraints(subject_to)
+    sides = [*expressions, *(relation.difference for relation in relations)]
+    unknowns = ordered(sides)
+    op = assemble(expressions, unknowns)
+    dtype = _dtype(sides, unknowns)
+    structures = [X.structure for X in unknowns]
+    if relations and keywords.get("radius") is None:  # a structure could be out of its reach
+        structures, relations = restate(unknowns, relations, dtype)
+
+    def by_unknown(values: list[Any]) -> Any:
+        return values[0] if len(values) == 1 else tuple(values)
+
+    request = Request(
+        op,
+        _right_side(expressions, dtype),
+        structure=by_unknown(structures),
+        near=None if near is None else by_unknown(_values(near, unknowns, "near")),
+        x0=None if x0 is None else by_unknown(_values(x0, unknowns, "x0")),
+        **keywords,
+    )
+    constraints = [_constraint(relation, unknowns, dtype) for relation in relations]
+    result = solve_constrained(request, constraints) if constraints else run(request)
+    values = result.x if len(unknowns) > 1 else (result.x,)
+    return dataclasses.replace(result, _values=dict(zip(unknowns, values, strict=True)))
+
+
+def _listed(items: Any) -> list[Any]:
+    return list(items) if isinstance(items, list | tuple) else [items]
+
+
+def _read_equations(equations: Any) -> list[Expression]:
+    """Return lhs − rhs of each."""
+    if not (listed := _listed(equations)):
         raise ValueError("equations is empty; expected lhs == rhs, or a list of those")
     for equation in listed:
+        if isinstance(equation, Inequality | Semidefinite):
+            raise TypeError(
+                f"equations holds {equation!r}; expected only lhs == rhs. "
+                f"Write solve(equations, subject_to=[{equation._text}])"
+            )
         if not isinstance(equation, Equation):
             raise TypeError(
                 f"equations holds {kind_of(equation)}; expected lhs == rhs with an Unknown "
                 "in it, or a list of those"
             )
-    if "structure" in keywords:
-        raise TypeError("structure was given to solve; expected it in Unknown(shape, structure)")
-    expressions = [equation.difference for equation in listed]
-    unknowns = ordered(expressions)
-    op = assemble(expressions)
+    return [equation.difference for equation in listed]
 
-    def by_unknown(values: list[Any]) -> Any:
-        return values[0] if len(values) == 1 else tuple(values)
 
-    # A bare number stands in every entry, and takes its precision from the rest.
-    constants = [expression._constant for expression in expressions]
-    bare = (int, float, complex)
-    dtype, _ = promote(
-        [typed(op), *(typed(c) if type(c) in bare else (c.dtype, False) for c in constants)]
-    )
-    rhs = np.concatenate(
-        [np.full(e.shape, -c, dtype).ravel() for e, c in zip(expressions, constants, strict=True)]
-    )
-    result = lstsq(
-        op,
-        rhs,
-        structure=by_unknown([X.structure for X in unknowns]),
-        near=None if near is None else by_unknown(_values(near, unknowns, "near")),
-        x0=None if x0 is None else by_unknown(_values(x0, unknowns, "x0")),
-        **keywords,
-    )
-    values = result.x if len(unknowns) > 1 else (result.x,)
-    return dataclasses.replace(result, _values=dict(zip(unknowns, values, strict=True)))
+def _read_constraints(subject_to: Any) -> Sequence[Relation]:
+    listed = [] if subject_to is None else _listed(subject_to)
+    for relation in listed:
+        if not isinstance(relation, Relation):
+            raise TypeError(
+                f"subject_to holds {kind_of(relation)}; expected a constraint with an Unknown in "
+                "it, such as X >= 0, X >> 0 or X.sum() == 1, or a list of those"
+            )
+    return [relation for relation in listed if relation.difference.size]
+
+
+def _dtype(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> DType:
+    """Return the data's dtype. A bare number takes its precision from the rest."""
+    operators = (L for expression in expressions for L in expression._linear.values())
+    constants = (expression._constant for expression in expressions)
+    of_constants = (typed(c) if type(c) in _BARE else (c.dtype, False) for c in constants)
+    of_structures = (entry for X in unknowns if X.structure for entry in X.structure._types)
+    return promote([*map(typed, operators), *of_constants, *of_structures])[0]
+
+
+def _right_side(expressions: Sequence[Expression], dtype: DType) -> Array:
+    """Return minus the constants, one after another."""
+    rhs = np.empty(sum(expression.size for expression in expressions), dtype)
+    places = _shapes.slices(expression.size for expression in expressions)
+    for expression, at in zip(expressions, places, strict=True):
+        np.negative(expression._constant, out=rhs[at].reshape(expression.shape))
+    return rhs
+
+
+def _constraint(relation: Relation, unknowns: Sequence[Unknown], dtype: DType) -> Constraint:
+    side = relation.difference
+    kind = Kind.ZERO if isinstance(relation, Equation) else Kind.SEMIDEFINITE
+    op, constant = assemble([side], unknowns), -_right_side([side], dtype)
+    constraint = Constraint(relation._text, kind, op, side.shape, constant)
+    if not isinstance(relation, Inequality):
+        return constraint
+    bound = np.broadcast_to(relation.bound, side.shape).ravel()
+    lower, upper = (bound, np.inf) if relation.is_lower else (-np.inf, bound)
+    return constraint._replace(kind=Kind.BETWEEN, lower=lower, upper=upper)
 
 
 def _values(given: Any, unknowns: tuple[Unknown, ...], name: str) -> list[Any]:

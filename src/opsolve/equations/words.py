@@ -36,6 +36,16 @@ def text_of(operand: Any) -> str:
     return type(operand).__name__ if shape is None else f"[{'×'.join(map(str, shape))}]"
 
 
+def index_text(index: Any) -> str:
+    """Write an index, with … for an array."""
+    if isinstance(index, tuple):
+        return ", ".join(map(index_text, index))
+    if isinstance(index, slice):
+        ends = index.start, index.stop, *([] if index.step is None else [index.step])
+        return ":".join("" if end is None else str(end) for end in ends)
+    return str(index) if index is None or isinstance(index, int | np.integer) else "…"
+
+
 def grouped_sum(text: str) -> str:
     """Put a sum in parentheses."""
     return f"({text})" if " + " in text or " - " in text else text

@@ -98,46 +98,56 @@ def assembly_of(form: Form) -> Assembly | None:
     return form.known["assembly"]
 
 
-def _idle_axis(form: Form) -> int | None:
-    """Return an axis on which nothing acts, so that its slices are right sides of one problem."""
+def idle_axes(form: Form) -> list[int]:
+    """Return the axes on which nothing acts, so that the slices are right sides of one problem."""
     terms = form.terms
     if len(form.unknowns) > 1 or not form.is_free or not all(term.is_plain for term in terms):
-        return None
-    if len({term.dims for term in terms}) > 1 or len(terms[0].dims) < 2:
-        return None
-    idle = (
-        k
-        for k in range(len(terms[0].dims))
-        if all(isinstance(t.factors[k], Identity) for t in terms)
-    )
-    return max(idle, key=terms[0].dims.__getitem__, default=None)
+        return []
+    if len({term.dims for term in terms}) > 1:
+        return []
+    axes = range(len(terms[0].dims))
+    return [k for k in axes if all(isinstance(t.factors[k], Identity) for t in terms)]
 
 
 class Assembly:
-    """The sparse matrix of a form. If the form has an idle axis, it is that of one slice."""
+    """The sparse matrix of a form. If the form has idle axes, it is that of one slice."""
 
-    def __init__(self, form: Form) -> None:
-        self._axis, self.copies = _idle_axis(form), 1
+    def __init__(self, form: Form, axes: list[int] | None = None) -> None:
+        """Slice along these idle axes, or else along all that leave the slices an axis."""
+        self._axes = idle_axes(form)[: len(form.terms[0].dims) - 1] if axes is None else axes
+        self.copies = 1
         self._shapes = [e.terms[0].dimsd for e in form.equations], [form.terms[0].dims]
-        if (axis := self._axis) is not None:
-            self.copies = form.terms[0].dims[axis]
-            form = _slice(form, axis, self.copies)
+        if self._axes:
+            self.copies = math.prod(form.terms[0].dims[axis] for axis in self._axes)
+            form = _slice(form, self._axes, self.copies)
         else:  # a copy, lest the form and this refer to each other
             form = replace(form)
         self.form, self.coordinates = form, Coordinates(form)
 
+    def slices(self, v: Array, side: int) -> Array:
+        """Return the form's b (side 0) or z (side 1) with one row for each slice."""
+        if not self._axes:
+            return v[None]
+        front, parts = range(len(self._axes)), _shapes.unflatten(v, tuple(self._shapes[side]))
+        stacks = [np.moveaxis(V, self._axes, front).reshape(self.copies, -1) for V in parts]
+        return stacks[0] if len(stacks) == 1 else np.hstack(stacks)
+
+    def positions(self, form: Form, side: int) -> Array:
+        """Return where each slice's rows or columns lie in the problem of the whole form."""
+        return self.slices(form.gather(np.arange(form.lengths[side]), side), side)
+
     def each_slice(self, function: Function, source: int, target: int) -> Function:
         """Extend a function of one slice's b (side 0) or z (side 1), which must take stacks."""
-        if (axis := self._axis) is None:
+        if not (axes := self._axes):
             return function
-        sources, targets = self._shapes[source], self._shapes[target]
-        slim = tuple(shape[:axis] + shape[axis + 1 :] for shape in targets)
+        targets = self._shapes[target]
+        slim = tuple(tuple(np.delete(shape, axes).tolist()) for shape in targets)
+        batch = [targets[0][axis] for axis in axes]
 
         def extended(v: Array) -> Array:
-            parts = (np.moveaxis(V, axis, 0) for V in _shapes.unflatten(v, tuple(sources)))
-            stack = function(np.hstack([V.reshape(self.copies, -1) for V in parts]))
+            stack = function(self.slices(v, source)).reshape(*batch, -1)
             results = _shapes.unflatten(stack, slim)
-            return np.concatenate([np.moveaxis(V, 0, axis).ravel() for V in results])
+            return np.concatenate([np.moveaxis(V, range(len(axes)), axes).ravel() for V in results])
 
         return extended
 
@@ -185,10 +195,13 @@ class Assembly:
         return M
 
 
-def _slice(form: Form, axis: int, copies: int) -> Form:
+def _slice(form: Form, axes: list[int], copies: int) -> Form:
+    def cut(term: Term) -> Term:
+        return Term(term.scale, tuple(F for k, F in enumerate(term.factors) if k not in axes))
+
     equations = tuple(
         Equation(
-            tuple(Term(t.scale, t.factors[:axis] + t.factors[axis + 1 :]) for t in equation.terms),
+            tuple(map(cut, equation.terms)),
             range(len(equation.rows) // copies),
         )
         for equation in form.equations

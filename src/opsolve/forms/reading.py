@@ -15,7 +15,7 @@ from ..operators.base import Operator
 from ..operators.entrywise import picking
 from ..operators.factors import Factor, Identity, Scaling
 from ..operators.reading import Cell, read
-from .terms import Term, bare, compose
+from .terms import Term, bare, compose, unscaled_matrix
 
 #: An operator that multiplies out to more terms than this is taken as opaque.
 MAX_TERMS = 20_000
@@ -36,6 +36,23 @@ class Piece(NamedTuple):
 def pieces_of(op: Operator) -> list[Piece]:
     """Return the terms of an operator, or raise `OpaqueError`."""
     return read(op, _TermReader())
+
+
+def picked_entries(op: Operator) -> tuple[Array, Array] | None:
+    """If each row is a real multiple of one entry, return those entries and the multiples."""
+    try:
+        (_, columns, term), *others = pieces_of(op)
+    except (OpaqueError, ValueError):
+        return None
+    if others or term.conjugate or any(F.nonzeros > F.shape[0] for F in term.factors):
+        return None
+    M = unscaled_matrix(term)
+    M = picking(np.arange(len(columns)), len(columns)) if M is None else M
+    multiples = term.scale * M.data
+    is_picking = M.shape[0] == op.shape[0] and (np.diff(M.indptr) == 1).all()
+    if not (is_picking and multiples.size and multiples.all()) or multiples.imag.any():
+        return None
+    return columns.start + M.indices.astype(np.intp), multiples.real
 
 
 def _whole(term: Term, shape: tuple[int, int] | None = None) -> list[Piece]:

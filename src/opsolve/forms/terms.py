@@ -123,9 +123,9 @@ def compose(p: Term, q: Term) -> Term | None:
         return merged
     scale = p.scale * q.scale
     if _is_sparse(p) and (p.is_bare or not _is_sparse(q)):
-        return q._replace(scale=scale, outer=sparse_product(_matrix(p), q.outer))
+        return q._replace(scale=scale, outer=sparse_product(unscaled_matrix(p), q.outer))
     if _is_sparse(q):
-        inner = sparse_product(p.inner, _matrix(q))
+        inner = sparse_product(p.inner, unscaled_matrix(q))
         return p._replace(scale=scale, conjugate=q.conjugate, inner=inner)
     return None
 
@@ -169,7 +169,7 @@ def _is_sparse(term: Term) -> bool:
     return nonzeros <= 8 * (math.prod(term.dims) + math.prod(term.dimsd))
 
 
-def _matrix(term: Term) -> Any:
+def unscaled_matrix(term: Term) -> Any:
     """Return a term's matrix, but for its scale. None is the identity."""
     middle = None
     if not term.is_bare:

@@ -74,6 +74,11 @@ class Loop:
         #: The steps that the last run with a budget seemed to need in all.
         self.forecast = 0.0
 
+    @classmethod
+    def silent(cls, space: Space) -> Loop:
+        """Return a loop for steps that are neither counted nor shown."""
+        return cls(space, np.asarray, None, None)
+
     @property
     def iterations(self) -> int:
         """The steps taken so far."""
@@ -116,19 +121,22 @@ class Loop:
                 if (following := next(steps, None)) is None:
                     return step, Status.STALLED
                 step = following
-                self.record(step.misfit, step.gradient)
                 self._bidiagonal += step.column[:2]
-                if self._bar is not None:
-                    self._bar.set_postfix_str(f"residual {step.misfit:.3e}", refresh=False)
-                    self._bar.update()
-                if self._calls_back and self._stopped_by_callback(step):
+                if self.tick(step.misfit, step.gradient, partial(_iterate_of, step)):
                     return step, stopping.verdict(step) or Status.STOPPED
         except NotFiniteError:
             return step, Status.NOT_FINITE
         return step, status
 
-    def _stopped_by_callback(self, step: Step) -> bool:
-        state = State(self.iterations, step.misfit, lambda: self._present(step.form()[0].copy()))
+    def tick(self, misfit: float, gradient: float, form: Callable[[], Array]) -> bool:
+        """Record a step and show it. Return True if the callback asks to stop."""
+        self.record(misfit, gradient)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"residual {misfit:.3e}", refresh=False)
+            self._bar.update()
+        if not self._calls_back:
+            return False
+        state = State(self.iterations, misfit, lambda: self._present(form().copy()))
         try:
             self._space.together(partial(self._callback or id, state))
         except StopIteration:
@@ -136,3 +144,7 @@ class Loop:
         finally:
             state._form = None
         return False
+
+
+def _iterate_of(step: Step) -> Array:
+    return step.form()[0]

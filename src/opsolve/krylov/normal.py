@@ -64,3 +64,14 @@ def normal_cg(L: Map, b: Array, damp: float, inverse: Function, start: Array | N
         space.add(x, phi / rho, p)
         space.add(r, -phi / rho, Lp)
         g = adjoint(r)
+
+
+def roughly(steps: Steps, factor: float, limit: int, misfit_factor: float = 0.0) -> Array:
+    """Return the iterate at which the gradient, or the misfit, has shrunk by its factor."""
+    first = step = next(steps)
+    for _ in range(limit):
+        is_met = step.misfit <= misfit_factor * first.misfit
+        if is_met or step.exhausted or step.gradient <= factor * first.gradient:
+            break
+        step = next(steps, step)
+    return step.form()[0]

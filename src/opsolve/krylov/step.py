@@ -58,6 +58,10 @@ class Status(enum.Enum):
         "The noise level cannot be reached: the data are no larger than the noise, so x is the "
         "infinitely damped solution. Lower noise_norm below residual_norm / safety."
     )
+    INFEASIBLE = (
+        "Nothing meets all the constraints, so x is only a compromise between them. Loosen one, "
+        "or move an equality to the equations, where it holds as nearly as it can."
+    )
 
     def __str__(self) -> str:
         return self.value

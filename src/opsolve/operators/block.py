@@ -18,17 +18,26 @@ from .reading import Cell, Reader
 
 
 class Block(Composite):
-    """A grid of operators, stored by (row, column). Every row and column holds at least one."""
+    """A grid of operators, stored by (row, column).
+
+    Every row holds at least one. So does every column, unless the columns' widths are given.
+    """
 
     def __init__(
-        self, entries: Mapping[tuple[int, int], Operator], dims: Shapes, dimsd: Shapes
+        self,
+        entries: Mapping[tuple[int, int], Operator],
+        dims: Shapes,
+        dimsd: Shapes,
+        *,
+        widths: Sequence[int] | None = None,
     ) -> None:
         super().__init__(list(entries.values()), dims, dimsd)
         self._entries = dict(entries)
         heights = {i: op.shape[0] for (i, _), op in entries.items()}
-        widths = {j: op.shape[1] for (_, j), op in entries.items()}
+        found = {j: op.shape[1] for (_, j), op in entries.items()}
+        self._widths = widths or [found[j] for j in range(len(found))]
         rows = _shapes.slices(heights[i] for i in range(len(heights)))
-        columns = _shapes.slices(widths[j] for j in range(len(widths)))
+        columns = _shapes.slices(self._widths)
         self._row_spans, self._column_spans = rows, columns
         self._by_row: list[list[tuple[Operator, slice]]] = [[] for _ in rows]
         self._by_column: list[list[tuple[Operator, slice]]] = [[] for _ in columns]
@@ -41,16 +50,23 @@ class Block(Composite):
 
     def _backward(self, y: Array) -> Array:
         return _joined(
-            [total(op._backward(y[..., at]) for op, at in column) for column in self._by_column]
+            [
+                total(op._backward(y[..., at]) for op, at in column)
+                if column
+                else np.zeros((*y.shape[:-1], width), y.dtype)
+                for column, width in zip(self._by_column, self._widths, strict=True)
+            ]
         )
 
     def _adjoint(self) -> Operator:
+        if not all(self._by_column):
+            return super()._adjoint()
         entries = {(j, i): op._adjoint() for (i, j), op in self._entries.items()}
         return Block(entries, self._output_shape, self._input_shape)
 
     def _conjugate(self) -> Operator:
         entries = {at: op.conj() for at, op in self._entries.items()}
-        return Block(entries, self._input_shape, self._output_shape)
+        return Block(entries, self._input_shape, self._output_shape, widths=self._widths)
 
     @property
     def _magnitude(self) -> float | None:

@@ -157,7 +157,7 @@ class _Block:
                     for a, b, W in solved
                     if a.shape == A.shape and np.allclose([a, b], [A, B], 1e-12, 0)
                 )
-                bases.append(next(twins, None) or Dense(_common_eigenvectors(A, B)))
+                bases.append(next(twins, None) or Dense(common_eigenvectors(A, B)))
                 solved.append((A, B, bases[-1]))
         return bases
 
@@ -201,7 +201,7 @@ def _dots(P: Array, Q: Array) -> Array:
     return np.einsum("ij,ij->j", P.conj(), Q)
 
 
-def _common_eigenvectors(A: Array, B: Array) -> Array:
+def common_eigenvectors(A: Array, B: Array) -> Array:
     """Return W such that WᴴA W and WᴴB W are diagonal, for semidefinite A and B."""
     d = unit_scaling((A + B).diagonal().real)
     d = np.where(d > 0, d, 1)

@@ -3,12 +3,15 @@
 An answer must be feasible, and pass one of two tests in the norm: a small residual, or a small
 gradient. If the tolerances are the default and the problem is uneven, it must also pass one of
 their balanced forms, which take each row and each column against its own size.
+
+Under constraints, the gradient includes their reaction. The tests are then the KKT conditions.
 """
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +24,17 @@ class Candidate:
     """A point, with its residual and its gradient recomputed from the user's own operator."""
 
     def __init__(
-        self, problem: Problem, z: Array, extra: float = 0.0, norm_lower_bound: float = 0.0
+        self,
+        problem: Problem,
+        z: Array,
+        extra: float = 0.0,
+        norm_lower_bound: float = 0.0,
+        x: Array | None = None,
     ) -> None:
-        """Take the multiplier beyond the given damping, and any known lower bound on ‖L‖."""
+        """Take the multiplier beyond the given damping, and ‖L‖ and x as far as they are known."""
         self.problem, self.extra, self.norm_lower_bound = problem, extra, norm_lower_bound
         norm = problem.space.norm
-        self.z, self.x = z, problem.lift(z)
+        self.z, self.x = z, problem.lift(z) if x is None else x
         self.r = problem.residual(self.x)
         self.misfit, self.size = norm(self.r), norm(z)
         self.multiplier = problem.damp * problem.damp + extra
@@ -92,6 +100,30 @@ class Candidate:
         return self.problem.scales.rms(_quotients(r, self.row_sizes))
 
 
+class Reaction(NamedTuple):
+    """What constraints do at a point. Their multipliers y must be valid there."""
+
+    #: Gᴴ y, and the size of what each of its entries adds up.
+    force: Array
+    sizes: Array
+    #: The size of each column, also for an unknown that appears in constraints only.
+    columns: Array
+    #: The most by which a constraint is missed, over what it is allowed.
+    violation: float
+
+
+class Constrained(Candidate):
+    """A point under constraints, given by its entries since bounds on those hold exactly."""
+
+    def __init__(self, problem: Problem, x: Array, extra: float, reaction: Reaction) -> None:
+        super().__init__(problem, problem.coordinates(x), extra, x=x)
+        self.reaction = reaction
+
+    def gradient(self) -> Array:
+        """Return g = Lᴴ r − λ z − Gᴴ y."""
+        return super().gradient() - self.reaction.force
+
+
 def is_feasible(point: Candidate) -> bool:
     """Test ‖z‖ ≤ radius, and ‖z‖ ≥ (1 − rtol) radius if the bound has a multiplier."""
     problem = point.problem
@@ -133,6 +165,34 @@ def has_small_balanced_gradient(point: Candidate, *, resolved: bool) -> bool:
     rtol = 4 * math.sqrt(max(rows / columns, 1)) * problem.stopping.rtol
     bounds = rtol * sizes + (noise if resolved else np.minimum(noise, sizes / 10))
     return problem.scales.rms(_quotients(g, bounds)) <= 1
+
+
+def is_stationary(point: Constrained) -> bool:
+    """Test rms(gⱼ / (rtol γⱼ + νⱼ)) ≤ 1, as above, with the reaction in g and in its noise ν."""
+    problem, (_, forces, columns, _) = point.problem, point.reaction
+    height, width = problem.shape
+    sizes, noise = (columns * each / math.sqrt(height) for each in (point.residual, point.noise))
+    if problem.scales.is_even or not problem.has_default_tolerances:
+        g = point.gradient()
+    else:
+        g, own_sizes, own_noise = point.balanced_gradient
+        is_in_equations = problem.scales.columns > 0
+        sizes = np.where(is_in_equations, own_sizes, sizes)
+        noise = np.where(is_in_equations, own_noise, noise)
+    noise = noise + problem.rounding * (forces + columns * problem.scales.rms(forces / columns))
+    rtol = 4 * math.sqrt(max(height / width, 1)) * problem.stopping.rtol
+    is_within_atol = problem.space.norm(g) <= problem.stopping.atol
+    return is_within_atol or problem.scales.rms(_quotients(g, rtol * sizes + 4 * noise)) <= 1
+
+
+def judge_constrained(point: Constrained) -> Status | None:
+    """Return the status that a point has earned under constraints, or None if it has none."""
+    if not (point.reaction.violation <= 1 and is_feasible(point)):
+        return None
+    is_solved = has_small_residual(point, 0 if point.multiplier else point.noise / 100)
+    if is_solved and (not needs_balancing(point.problem) or has_small_balanced_residual(point)):
+        return Status.SOLVED
+    return Status.MINIMISED if is_stationary(point) else None
 
 
 def judge(

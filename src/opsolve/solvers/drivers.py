@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .options import Request
 from .plan import Plan
 from .problem import Problem
 from .result import Result
-from .run import is_distributed, read, run
+from .run import best_answer, is_distributed, read, run
 
 
 def lstsq(
@@ -264,6 +265,7 @@ def prepare(op: Any, *, structure: Any = None) -> Callable[..., Result]:
 
     def solver(rhs: Any, **keywords: Any) -> Result:
         """Solve for this right side, with the keywords of `lstsq`."""
-        return run(Request(op, rhs, structure=structure, **keywords), known=known)
+        request = Request(op, rhs, structure=structure, **keywords)
+        return run(request, solver=partial(best_answer, known=known))
 
     return solver

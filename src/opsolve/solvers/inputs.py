@@ -114,7 +114,7 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         trusted=op._ours,
         preconditioner=M and as_map(M),
         explicit=Explicit(op, structures, basis, bases),
-        equations=[_shapes.size(part) for part in _shapes.parts(op.output_shape)],
+        equations=_shapes.sizes(op.output_shape),
     )
 
 

@@ -136,7 +136,7 @@ class _Solver:
     ) -> None:
         self._problem, self._gram, self._invert, self._is_exact = problem, gram, invert, is_exact
         # With an exact inverse the steps are only refinement, and are neither counted nor shown.
-        self._loop = Loop(problem.space, np.asarray, None, None) if is_exact else loop
+        self._loop = Loop.silent(problem.space) if is_exact else loop
         self._budget = _EXACT_STEPS if is_exact else min(budget, PATIENCE)
         self._name = f"direct-{gram.name}" if is_exact else "preconditioned-cg"
 

@@ -30,6 +30,8 @@ from ..preconditioners.compression import Compression
 from . import accelerated, methods
 from .balanced import iterate_balanced
 from .factorized import solve_with
+from .inputs import Inputs
+from .inverse import NormalInverse, normal_inverse
 from .normal import kept_inverse, solve_normal
 from .problem import Problem
 from .worth import Answer
@@ -62,12 +64,14 @@ class _Entry:
 class Plan:
     """The attempts on one problem. ``known`` keeps the form from solve to solve."""
 
-    def __init__(self, problem: Problem, known: dict[Any, Any] | None) -> None:
-        self._problem, self._form = problem, _form(problem, {} if known is None else known)
+    def __init__(
+        self, problem: Problem, known: dict[Any, Any] | None, goal: Goal | None = None
+    ) -> None:
+        self._problem, self._form = problem, form_of(problem.inputs, {} if known is None else known)
         if self._form.is_free and 0 < 4 * len(self._form.terms) < len(problem.inputs.equations):
             problem.short_form = self._form
         options = problem.options
-        self._goal = Goal(
+        self._goal = goal or Goal(
             bool(problem.damp), math.isfinite(problem.radius), bool(options.damping_rule)
         )
         #: The offers so far, and the methods that have not been asked.
@@ -100,7 +104,7 @@ class Plan:
                 if entry.offer.step and isinstance(entry.built, Gram):  # it squares the condition
                     yield from self._definite(loop, allowance / self._step)
                 budget = allowance / entry.offer.step if entry.offer.step else 0
-                yield _logged(entry.offer.name, self._solve(entry.built, loop, budget))
+                yield logged(entry.offer.name, self._solve(entry.built, loop, budget))
         if is_automatic:
             yield from self._krylov(loop, math.inf)
 
@@ -118,6 +122,16 @@ class Plan:
         for_damping = product.offer(self._form, Goal(damp=True))
         if entry and for_damping and for_damping.cost < 10 * max(entry.offer.cost, _CHEAP):
             self._build(_Entry(for_damping))
+
+    def normal_inverse(self) -> NormalInverse | None:
+        """Return the cheapest inverse of LᴴL + λ that is worth its cost, for a caller's loop."""
+        while (entry := self._cheapest()) and self._steps(entry) < max(3000, _CHEAP / self._step):
+            if self._build(entry):
+                self._tried.add(entry)
+                if found := normal_inverse(entry.built, self._form):
+                    log.info("%s: gives the damped solves", entry.offer.name)
+                    return found
+        return None
 
     def _cheapest(self) -> _Entry | None:
         """Ask for more offers, unless one at hand costs less than the asking would."""
@@ -188,7 +202,7 @@ class Plan:
             answer = accelerated.definite(self._problem, loop, 2 * budget)
             self._is_hermitian = answer.status is Status.MAXITER and math.isfinite(budget)
             self._forecast = max(loop.forecast / 2, 2 * budget) if self._is_hermitian else 0.0
-            yield _logged("conjugate gradients", answer)
+            yield logged("conjugate gradients", answer)
 
     def _krylov(self, loop: Loop, budget: float) -> Iterator[Answer | None]:
         """Try plain steps, unless an earlier trial has shown that the budget will not do."""
@@ -201,13 +215,14 @@ class Plan:
         answer = iterate_balanced(problem, problem.krylov_method, loop, budget=budget)
         was_cut_short = answer.status is Status.MAXITER and budget < math.inf
         self._forecast = max(loop.forecast, 2 * budget) if was_cut_short else None
-        yield _logged("plain steps", answer)
+        yield logged("plain steps", answer)
 
 
-def _form(problem: Problem, known: dict[Any, Any]) -> Form:
-    assert problem.inputs.explicit
-    op, structures, basis, bases = problem.inputs.explicit
-    dtype = problem.b.dtype
+def form_of(inputs: Inputs, known: dict[Any, Any]) -> Form:
+    """Read a problem's form and rewrite it, unless it is known."""
+    assert inputs.explicit
+    op, structures, basis, bases = inputs.explicit
+    dtype = inputs.rhs.dtype
     if op.dtype.kind == "f" and op.clinear and basis is None:  # real and complex data can share it
         dtype = real_dtype(dtype)
     key = op.input_shape, dtype
@@ -217,7 +232,8 @@ def _form(problem: Problem, known: dict[Any, Any]) -> Form:
     return known[key]
 
 
-def _logged(name: str, answer: Answer | None) -> Answer | None:
+def logged(name: str, answer: Answer | None) -> Answer | None:
+    """Tell the logger what came of an attempt."""
     if answer is None:
         log.info("%s: gave way, since it could not assure the least norm or impose the bound", name)
     elif answer.is_final:

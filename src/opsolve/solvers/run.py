@@ -8,7 +8,7 @@ import inspect
 import math
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,13 @@ from .result import AccuracyWarning, ConvergenceWarning, History, Result
 from .worth import Answer, Worth
 
 
-def run(request: Request, *, driver: str = "lstsq", known: dict[Any, Any] | None = None) -> Result:
-    """Solve. ``known`` holds the factorisations of earlier solves with the same operator."""
+def run(
+    request: Request,
+    *,
+    driver: str = "lstsq",
+    solver: Callable[[Problem, Loop], Answer] | None = None,
+) -> Result:
+    """Solve, by `best_answer` unless another solver is given."""
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
     with np.errstate(all="ignore"):
         inputs, options = read(request, flat=driver == "lsqr")
@@ -41,8 +46,7 @@ def run(request: Request, *, driver: str = "lstsq", known: dict[Any, Any] | None
             loop = Loop(
                 problem.space, lambda z: inputs.present(problem.lift(z)), options.callback, bar
             )
-            answer = _trivial(problem) or _best(_attempts(problem, loop, known))
-        point, status, method, worth = answer
+            point, status, method, worth, culprits = (solver or best_answer)(problem, loop)
         if not loop.misfits or method.startswith("direct"):
             loop.record(point.misfit, point.optimality)
         status = _with_noise_level(problem, point, status)
@@ -62,6 +66,9 @@ def run(request: Request, *, driver: str = "lstsq", known: dict[Any, Any] | None
     if not result.converged:
         name = driver if result.method == "none" else result.method
         message = f"{name} did not converge. {status} (residual_norm = {point.misfit:.6g})"
+        if culprits:
+            structures = ["the structure"] if inputs.subspace and len(culprits) == 1 else []
+            message = f"{status} These conflict: {'; '.join([*culprits, *structures])}"
         _warn(message, ConvergenceWarning)
     elif doubt := worth.doubt(problem):
         _warn(doubt, AccuracyWarning)
@@ -82,6 +89,11 @@ def is_distributed(op: Any) -> bool:
     if mpi is None:
         return False
     return isinstance(op, (mpi.MPILinearOperator, mpi.MPIStackedLinearOperator))
+
+
+def best_answer(problem: Problem, loop: Loop, known: dict[Any, Any] | None = None) -> Answer:
+    """Solve. ``known`` holds the factorisations of earlier solves with the same operator."""
+    return _trivial(problem) or first_final(_attempts(problem, loop, known))
 
 
 def _trivial(problem: Problem) -> Answer | None:
@@ -113,7 +125,7 @@ def _attempts(
     return [iterate_balanced(problem, method, loop)]
 
 
-def _best(attempts: Iterable[Answer | None]) -> Answer:
+def first_final(attempts: Iterable[Answer | None]) -> Answer:
     """Return the first answer that ends the search, or else the best of them all."""
     best = None
     for answer in filter(None, attempts):

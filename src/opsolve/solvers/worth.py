@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..krylov.step import CONVERGED, Status
@@ -74,12 +75,14 @@ class Answer(NamedTuple):
     status: Status
     method: str
     worth: Worth = Worth()
+    #: The constraints that conflict, if the status says that some do.
+    culprits: Sequence[str] = ()
 
     @property
     def is_final(self) -> bool:
         """Whether there is no reason to try another method."""
         if self.status not in CONVERGED:
-            return self.status is Status.STOPPED
+            return self.status in (Status.STOPPED, Status.INFEASIBLE)
         is_doubtful = self.worth.close_call or is_poor(self.point.problem, self.worth.error)
         return self.worth.inherent or not is_doubtful
 

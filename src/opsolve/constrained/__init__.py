@@ -1,0 +1,1 @@
+"""Constraints: exact equalities, bounds and definiteness, on top of the solvers."""

@@ -1,0 +1,43 @@
+"""Anderson's acceleration of a fixed-point iteration v ← v + f(v) (Walker and Ni, 2011)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import Array
+
+
+class Anderson:
+    """It mixes the last few iterates so that their corrections cancel as far as they can."""
+
+    def __init__(self, length: int, memory: int = 10) -> None:
+        #: The changes from step to step, in v + f and in f.
+        self._images, self._corrections = np.empty((2, memory, length))
+        #: Their inner products with each other, and with the latest f.
+        self._gram, self._overlaps = np.zeros((memory, memory)), np.zeros(memory)
+        self.forget()
+
+    def forget(self) -> None:
+        """Start afresh."""
+        self._last: tuple[Array, Array] | None = None
+        self._count = 0
+
+    def next(self, v: Array, f: Array) -> Array:
+        """Return the iterate that follows v, whose correction is f."""
+        image, last, memory = v + f, self._last, len(self._gram)
+        self._last = image, f
+        if last is None:
+            return image
+        slot, self._count = self._count % memory, self._count + 1
+        k = min(self._count, memory)
+        np.subtract(image, last[0], out=self._images[slot])
+        np.subtract(f, last[1], out=self._corrections[slot])
+        products = self._corrections[:k] @ self._corrections[slot]
+        self._gram[slot, :k] = self._gram[:k, slot] = products
+        self._overlaps[:k] += products
+        self._overlaps[slot] = self._corrections[slot] @ f
+        gram = self._gram[:k, :k]
+        # A correction that has ceased to change must not be divided by.
+        ridge = 1e-10 * gram.diagonal() + 1e-14 * (f @ f) + 1e-300
+        mix = np.linalg.solve(gram + np.diag(ridge), self._overlaps[:k])
+        return image - mix @ self._images[:k]

@@ -1,0 +1,141 @@
+"""The damped solve inside a splitting step. The plan supplies it, so any structure serves."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Function
+from ..direct.offers import Goal
+from ..forms.balancing import spread
+from ..krylov.normal import normal_cg, roughly
+from ..krylov.space import SERIAL, Map, norm
+from ..preconditioners.congruence import congruence
+from ..solvers.inverse import NormalInverse
+from ..solvers.plan import Plan, form_of
+from ..solvers.problem import Problem
+from .program import Program, Scaling
+from .rows import Kind, from_reals, places_of_parts, to_reals
+from .sets import Sets, geometric_mean, join
+from .weights import ALIKE, Weighting, by_congruence, by_entries, simplified
+
+
+class DampedSolver:
+    """Minimises ‖L z − b‖² + damp² ‖z‖² + ρ² ‖s(z) − target‖², where s(z) = W (G z + offset)."""
+
+    def __init__(self, program: Program, scaling: Scaling) -> None:
+        self._program = program
+        #: What forms share, which saves decomposing a factor anew for each ρ.
+        self._of_factors: dict[Any, Any] = {}
+        self._weightings, self._stacked, self._shift = self._weigh(scaling)
+        self.sets = Sets([each.set for each in self._weightings])
+        #: Pulls towards the last z, in case nothing else holds some part of it. A weak one may
+        #: leave the inverse inaccurate.
+        self._pulls = (
+            [0.0] if self._shift else [(c * scaling.columns.min()) ** 2 for c in (1e-5, 1e-3)]
+        )
+        self._found: NormalInverse | None = None
+
+    def _weigh(self, scaling: Scaling) -> tuple[list[Weighting], list[Weighting], float]:
+        """Return the weightings, those that need rows beside L, and the damping of the others."""
+        program, rows = self._program, self._program.rows
+        typical = geometric_mean(scaling.columns)
+        weights = list(map(simplified, rows, program.sets.split(scaling.rows)))
+        # An equality is always active, so it should nearly hold after each solve.
+        weights = [
+            8 * w if each.kind is Kind.ZERO else w for each, w in zip(rows, weights, strict=True)
+        ]
+        cones = [k for k, each in enumerate(rows) if each.kind is Kind.SEMIDEFINITE]
+        cones = [k for k in cones if rows[k].whole_parts]
+        T = None
+        if cones:
+            form = form_of(program.problem.inputs, {"factors": self._of_factors})
+            T = congruence(form, program.damp) if form.equations else None
+        # Constraints that weigh all entries of the unknowns alike are mere damping.
+        alike = [
+            k
+            for k, w in enumerate(weights)
+            if rows[k].whole_parts and spread(np.r_[w.min(), w.max(), typical]) <= ALIKE
+        ]
+        parts = [j for k in alike for j in rows[k].whole_parts]
+        counts = np.bincount(parts, minlength=len(places_of_parts(program.problem)))
+        alike = alike if counts.min() == counts.max() and T is None else []
+        weightings = [
+            by_congruence(each, T)
+            if T is not None and k in cones
+            else by_entries(each, np.full(len(w), typical) if k in alike else w)
+            for k, (each, w) in enumerate(zip(rows, weights, strict=True))
+        ]
+        stacked = [each for k, each in enumerate(weightings) if k not in alike]
+        return weightings, stacked, counts[0] * typical**2 if alike else 0.0
+
+    def weigh(self, v: Array, how: str = "forward") -> Array:
+        """Apply W, or another map of `Weighting`."""
+        pairs = zip(self._weightings, self.sets.split(v), strict=True)
+        return join([getattr(each, how)(part) for each, part in pairs])
+
+    def value(self, z: Array) -> Array:
+        """Return s(z)."""
+        return self.weigh(self._program.G.forward(z) + self._program.offset)
+
+    def factorize(self, rho: float) -> bool:
+        """Prepare for this ρ. Return False if the plan has no inverse."""
+        program, problem = self._program, self._program.problem
+        if self._stacked:
+            inputs = program.stacked(
+                [program.op] + [each.op._scaled(rho) for each in self._stacked]
+            )
+            problem = Problem(inputs, problem.options._replace(radius=math.inf))
+        if self._stacked or not self._found:
+            plan = Plan(problem, {"factors": self._of_factors}, Goal(damp=True))
+            self._found = plan.normal_inverse()
+        if self._found is None:
+            return False
+        self.rho = rho
+        for pull in self._pulls:
+            self._inverse = self._inverted(
+                self._found, program.damp**2 + rho**2 * self._shift + pull
+            )
+            self._is_exact = self._proves_exact()
+            if self._is_exact or not self._found.is_exact:
+                break
+        return True
+
+    def _inverted(self, found: NormalInverse, shift: float) -> Function:
+        inverse, is_complex = found.invert(shift), self._program.is_complex
+        return lambda g: to_reals(inverse(from_reals(g, is_complex)), is_complex)
+
+    def _proves_exact(self) -> bool:
+        K, z = self._whole_map(), SERIAL.random(self._program.length, np.dtype(float))
+        image = K.forward(z)
+        error = z - self._inverse(K.adjoint(image) + self._program.damp**2 * z)
+        return norm(K.forward(error)) <= 1e-3 * min(self.rho, 1) * norm(image)
+
+    def anchor(self, z: Array) -> float:
+        """Recompute the gradient at z, from which the next solves start. Return the misfit."""
+        L, r = self._program.L, self._program.b - self._program.L.forward(z)
+        self._z, self._s = z, self.value(z)
+        self._gradient = L.adjoint(r) - self._program.damp**2 * z
+        return norm(r)
+
+    def solve(self, target: Array) -> Array:
+        """Return the minimiser."""
+        program, rho = self._program, self.rho
+        if self._is_exact:
+            pull = program.G.adjoint(self.weigh(target - self._s, "adjoint"))
+            return self._z + self._inverse(self._gradient + rho * rho * pull)
+        rhs = np.concatenate([program.b, rho * (target - self.weigh(program.offset))])
+        steps = normal_cg(self._whole_map(), rhs, program.damp, self._inverse, self._z)
+        self._z = roughly(steps, 1e-2, 50)
+        return self._z
+
+    def _whole_map(self) -> Map:
+        """Return [L; ρ W G]."""
+        L, G, rho, m = self._program.L, self._program.G, self.rho, len(self._program.b)
+        return Map(
+            lambda z: np.concatenate([L.forward(z), rho * self.weigh(G.forward(z))]),
+            lambda u: L.adjoint(u[:m]) + rho * G.adjoint(self.weigh(u[m:], "adjoint")),
+            SERIAL,
+        )

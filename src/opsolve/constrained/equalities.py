@@ -1,0 +1,163 @@
+"""Exact equalities E z = e, through their Schur complement.
+
+The plan solves the least-squares problem in [L; w E], with the right side [b; w e + u]. For one
+shift u, the answer meets E z = e exactly, and so is the constrained minimiser. Finding that shift
+is a linear system in the Schur complement, whose eigenvalues the weight w draws close to 1, however
+ill-conditioned L is. So a few solves suffice, for any number of equalities, and w has no effect
+on the answer. Each solve has the least norm, and so has the last.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from ..krylov.loop import Loop
+from ..krylov.normal import normal_cg, roughly
+from ..krylov.space import SERIAL, Map, norm
+from ..krylov.step import CONVERGED, Status
+from ..solvers.certificate import judge_constrained
+from ..solvers.inputs import Inputs
+from ..solvers.problem import Problem, cast
+from ..solvers.run import best_answer
+from ..solvers.worth import Answer, is_poor
+from .anderson import Anderson
+from .program import Program, Scaling
+from .rows import from_reals, to_reals
+from .sets import join
+from .verdict import Inspector
+from .weights import simplified, weighted
+
+#: The weights to try in turn, beside columns of size 1, and the solves that each gets.
+_WEIGHTS, _SOLVES = (16, 2**11, 2**18), 15
+
+
+def solve(program: Program, loop: Loop) -> Answer:
+    """Return the minimiser of least norm."""
+    return _Search(program, next(program.scalings()), loop).solve()
+
+
+class _Search:
+    def __init__(self, program: Program, scaling: Scaling, loop: Loop) -> None:
+        self._program, self._problem, self._loop = program, program.problem, loop
+        self._inspector = Inspector(program, scaling)
+        self._scaling = scaling
+        self._weights = list(map(simplified, program.rows, program.sets.split(scaling.rows)))
+        self._W = join([r.repeated(w) for r, w in zip(program.rows, self._weights, strict=True)])
+        self._is_complex = program.rows[0].is_complex
+        self._alone = _Solver(self._problem, self._stacked(1, []), damp=0.0)
+
+    def _stacked(self, weight: float, first: list[Any]) -> Inputs:
+        pairs = zip(self._program.rows, self._weights, strict=True)
+        return self._program.stacked([*first, *(weighted(rows, weight * w) for rows, w in pairs)])
+
+    def solve(self) -> Answer:
+        program, problem = self._program, self._problem
+        nearest = self._onto(problem.zeros())
+        if self._violation(nearest.point.z) > 1 and (conflict := self._conflict(nearest)):
+            return conflict
+        y, z, best = 0 * program.offset, problem.start, None
+        for weight in _WEIGHTS:
+            stacked = self._stacked(weight, [program.op])
+            solver = _Solver(problem, stacked, problem.damp, self._loop, 10 * weight)
+            answer, y = self._shift(solver, weight * self._W, y, z)
+            z = answer.point.z
+            best = self._judged(answer, y, nearest).or_better(best)
+            if answer.status not in (*CONVERGED, Status.STALLED) or best.status in CONVERGED:
+                return best if best.status in CONVERGED else best._replace(status=answer.status)
+        assert best
+        return best
+
+    def _shift(self, solver: _Solver, W: Array, y: Array, z: Array | None) -> tuple[Answer, Array]:
+        """Seek the shift, from the multiplier y on. Return the last solve, and its multiplier."""
+        program, problem = self._program, self._problem
+        u, anderson, previous = -y / W, Anderson(len(W)), math.inf
+        for _ in range(_SOLVES):
+            shifted = from_reals(u - W * program.offset, self._is_complex)
+            answer = solver.solve(np.concatenate([problem.b, shifted]), z)
+            z = answer.point.z
+            f = -W * self._value(z)
+            y, violation = -W * (u + f), self._violation(z)
+            has_settled = violation < 1e4 and norm(f) > previous / 2
+            if violation <= 0.1 or has_settled or answer.status not in (*CONVERGED, Status.STALLED):
+                break
+            u, previous = anderson.next(u, f), norm(f)
+        return answer, y
+
+    def _judged(self, answer: Answer, y: Array, nearest: Answer) -> Answer:
+        z = answer.point.z
+        for _ in range(2):
+            if self._violation(z) > 0.25:
+                z = z + self._onto(z).point.z
+        point = self._inspector.point(self._problem.lift(z), y)
+        if not judge_constrained(point):
+            point = self._inspector.point(point.x, y + self._explaining(point.gradient()))
+        status = judge_constrained(point) if answer.status in CONVERGED else None
+        worth = answer.worth._replace(
+            error=max(answer.worth.error, nearest.worth.error),
+            close_call=answer.worth.close_call or nearest.worth.close_call,
+            inherent=answer.worth.inherent and not is_poor(self._problem, nearest.worth.error),
+        )
+        return Answer(point, status or Status.STALLED, answer.method, worth)
+
+    def _explaining(self, gradient: Array) -> Array:
+        """Return the y whose force comes nearest to a gradient. The weight has blurred that."""
+        G, (columns, rows) = self._program.G, self._scaling
+        K = Map(
+            lambda y: G.adjoint(rows * y) / columns, lambda z: rows * G.forward(z / columns), SERIAL
+        )
+        g = to_reals(gradient, self._program.is_complex) / columns
+        return rows * roughly(normal_cg(K, g, 0.0, np.asarray, None), 1e-9, 200)
+
+    def _value(self, z: Array) -> Array:
+        program = self._program
+        return program.G.forward(to_reals(z, program.is_complex)) + program.offset
+
+    def _violation(self, z: Array) -> float:
+        return max(self._inspector.violations(self._problem.lift(z)))
+
+    def _onto(self, z: Array) -> Answer:
+        """Solve for the shortest step from z to the equalities."""
+        return self._alone.solve(from_reals(-self._W * self._value(z), self._is_complex), None)
+
+    def _conflict(self, nearest: Answer) -> Answer | None:
+        """Try the residual of the equalities as a proof that they conflict."""
+        z = nearest.point.z
+        residual = self._W * self._value(z)
+        for _ in range(2):  # each solve removes more of its rounding errors
+            error = self._alone.solve(from_reals(residual, self._is_complex), None).point.r
+            residual = to_reals(error, self._is_complex)
+        names = self._inspector.conflict(self._problem.lift(z), self._W * residual)
+        point = self._inspector.point(self._problem.lift(z), 0 * residual)
+        return Answer(point, Status.INFEASIBLE, nearest.method, culprits=names) if names else None
+
+
+class _Solver:
+    """Solves with one operator, whose factorisations are kept."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        inputs: Inputs,
+        damp: float,
+        loop: Loop | None = None,
+        strictness: float = 1e5,
+    ) -> None:
+        self._inputs, self._strictness = inputs, strictness
+        self._options = problem.options._replace(radius=math.inf, damp=damp)
+        if loop is None:
+            self._options = self._options._replace(method="auto", rtol=None, atol=0, maxiter=None)
+        self._loop, self._problem = loop, problem
+        self._known: dict[Any, Any] = {}
+
+    def solve(self, rhs: Array, start: Array | None) -> Answer:
+        """Solve. An iteration begins at the start, which must not reach into the null space."""
+        inputs = replace(self._inputs, rhs=cast(rhs, self._inputs.rhs.dtype))
+        problem = Problem(inputs, self._options)
+        problem.start = start
+        problem.stopping = replace(problem.stopping, rtol=problem.stopping.rtol / self._strictness)
+        return best_answer(problem, self._loop or Loop.silent(problem.space), self._known)

@@ -1,0 +1,233 @@
+"""The search under inequalities: splitting while it is quick, and then Newton's method."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array
+from ..direct.offers import Goal
+from ..krylov.loop import Forecast, Loop
+from ..krylov.space import NotFiniteError, norm
+from ..krylov.step import CONVERGED, Status
+from ..solvers.certificate import judge_constrained
+from ..solvers.plan import Plan, logged
+from ..solvers.worth import Answer, Worth, relative
+from .bounds import Bounds
+from .choice import Choice, choose
+from .damped import DampedSolver
+from .models import IterativeModel, Model
+from .newton import approach, newton, restore
+from .program import Iterate, Program, Scaling
+from .rows import Kind, from_reals, to_reals
+from .splitting import first_rho, splitting
+from .verdict import Inspector
+
+#: Splitting gets at least this many steps, since its first ones go into finding ρ.
+_LEAST_STEPS = 100
+
+
+def attempts(program: Program, bounds: Bounds, loop: Loop) -> Iterator[Answer | None]:
+    """Yield answers, until the caller takes one."""
+    choice, problem = choose(program), program.problem
+    z = problem.zeros() if problem.start is None else problem.start
+    start = Iterate(to_reals(z, program.is_complex), 0 * program.offset, math.inf, math.inf, 0.0)
+    for scaling in program.scalings():
+        search = _Search(program, bounds, loop, scaling, choice, start)
+        rho, inertia = first_rho(program, scaling)
+        if not choice.is_quick and (solver := DampedSolver(program, scaling)).factorize(rho):
+            budget = min(max(choice.cost, _LEAST_STEPS), problem.default_maxiter)
+            steps = splitting(program, solver, start, inertia)
+            answer = logged("splitting", search.follow("splitting", steps, 25, budget))
+            is_unfinished = answer and answer.status in CONVERGED and choice.is_dense
+            if is_unfinished and program.sets.as_box() and _may_hide_errors(program, scaling):
+                steps = newton(search.model, search.latest)
+                yield logged("Newton's method", search.follow("active-set", steps, 12, math.inf))
+            yield answer
+        if not loop.is_over(problem.options.maxiter):
+            steps = newton(search.model, search.latest)
+            yield logged("Newton's method", search.follow("active-set", steps, 12, math.inf))
+        if loop.is_over(problem.options.maxiter):
+            return
+
+
+def _may_hide_errors(program: Program, scaling: Scaling) -> bool:
+    """Tell whether L may be so ill-conditioned that a small gradient proves little."""
+    problem, columns = program.problem, scaling.columns
+    if program.damp > 1e-4 * columns.max():
+        return False
+    found = Plan(problem, None, Goal(damp=True)).normal_inverse()
+    if not (found and found.is_exact) or not problem.scales.is_even:
+        return True
+    inverse, z = found.invert((1e-5 * columns.max()) ** 2), problem.random(5)
+    for _ in range(2):
+        z = inverse(z / norm(z))
+    return norm(z) * (1e-4 * columns.max()) ** 2 > 1
+
+
+class _Search:
+    """The attempts in one choice of units."""
+
+    def __init__(
+        self,
+        program: Program,
+        bounds: Bounds,
+        loop: Loop,
+        scaling: Scaling,
+        choice: Choice,
+        start: Iterate,
+    ) -> None:
+        self._program, self._problem, self._bounds = program, program.problem, bounds
+        self._loop, self._scaling, self._choice, self.latest = loop, scaling, choice, start
+        self._start, self._inspector = start, Inspector(program, scaling)
+        self._has_sought_conflict = False
+
+    @cached_property
+    def model(self) -> Model:
+        return self._choice.build(self._scaling)
+
+    def follow(self, name: str, steps: Iterable[Iterate], window: int, budget: float) -> Answer:
+        """Step until converged. A violation that lasts for a window may show a conflict."""
+        problem, loop, forecast = self._problem, self._loop, Forecast(budget)
+        target = max(problem.stopping.rtol, problem.eps) / 2
+        first_pass, is_splitting = math.inf, math.isfinite(budget)
+        trail, violations, status = _Trail(), [], Status.STALLED
+        if not loop.misfits:
+            loop.record(norm(problem.b), math.nan)
+        for count, step in enumerate(_while_finite(steps)):
+            if step is None:
+                return self._answer(name, Status.NOT_FINITE)
+            self.latest = step
+            trail.add(step)
+            violations.append(step.violation)
+            if loop.tick(step.misfit, step.distance * step.misfit, self._coordinates):
+                return self._answer(name, Status.STOPPED)
+            if step.distance <= target:
+                # A few more steps often remove a violation sooner than other means would.
+                first_pass = min(first_pass, count)
+                insist = count > 1.5 * first_pass or step.distance < 1e-15 or not is_splitting
+                answer = self._answer(name, Status.STALLED, trail.error(), insist=insist)
+                if answer.status in CONVERGED:
+                    return answer
+                is_feasible = max(self._inspector.violations(answer.point.x)) <= 1
+                target = max(step.distance / (2 if is_feasible else 20), 1e-20)
+            is_stuck = count > window and violations[-1] > violations[-window] / 2
+            if is_stuck and (conflict := self._conflict(name)):
+                return conflict
+            remaining = math.log(max(step.distance / target, 1))
+            is_hopeless = count > _LEAST_STEPS / 2 and forecast.is_hopeless(remaining)
+            is_spent = count > budget or (is_hopeless and count > _LEAST_STEPS)
+            if is_spent or loop.is_over(problem.options.maxiter):
+                status = Status.MAXITER
+                break
+        answer = self._answer(name, status, trail.error(), insist=status is Status.STALLED)
+        if answer.status is Status.STALLED:
+            return self._conflict(name) or answer
+        return answer
+
+    def _coordinates(self) -> Array:
+        return self._problem.rounded(from_reals(self.latest.z, self._program.is_complex))
+
+    def _answer(
+        self, name: str, otherwise: Status, error: float = math.inf, *, insist: bool = False
+    ) -> Answer:
+        """Judge the latest step."""
+        step = self.latest
+        point = self._inspector.point(self._feasible(step, insist), step.y)
+        if otherwise is Status.NOT_FINITE or not (status := judge_constrained(point)):
+            return Answer(point, otherwise, name)
+        is_exact = step.error is not None
+        is_unique = bool(point.multiplier) or (is_exact and self.model.is_definite)
+        if step.error is not None:
+            error = step.error
+        worth = Worth(relative(point, error), is_unique or None, False, not is_exact, is_exact)
+        return Answer(point, status, name, worth)
+
+    def _feasible(self, step: Iterate, insist: bool) -> Array:
+        """Return the entries, moved a little so that what must hold exactly does."""
+        problem, inspector, columns = self._problem, self._inspector, self._scaling.columns
+        if norm(columns * step.z) <= problem.stopping.rtol * norm(self._program.b):
+            # Nothing is small beside zero, so an answer of zero has to be exact.
+            x = self._on_bounds(0 * step.z, 0.0)
+            if judge_constrained(inspector.point(x, step.y)):
+                return x
+        x = self._on_bounds(step.z, max(min(4 * step.distance, 1e-10), problem.rounding))
+        if step.error is None:
+            x = self._on_cones(x)
+        if not insist or max(inspector.violations(x)) <= 0.25:
+            return x
+        is_quick = self._choice.is_quick or "model" in vars(self)
+        model = self.model if is_quick else IterativeModel(self._program, self._scaling)
+        step = step._replace(z=to_reals(problem.coordinates(x), self._program.is_complex))
+        for nearer in itertools.islice(restore(model, step), 4):
+            x = self._on_bounds(nearer.z, problem.rounding / 4)
+            if max(inspector.violations(x)) <= 0.25:
+                break
+        return x
+
+    def _on_cones(self, x: Array) -> Array:
+        """Project an unknown that is itself to be semidefinite, or within the radius."""
+        program, problem = self._program, self._problem
+        for rows, w in zip(program.rows, program.sets.split(self._scaling.rows), strict=True):
+            if rows.whole_parts and rows.kind in (Kind.SEMIDEFINITE, Kind.WITHIN_RADIUS):
+                excess = rows.set.scaled(w).excess(w * (rows.forward(x) + rows.constant)) / w
+                z = problem.coordinates(x - rows.adjoint(excess))
+                x = self._bounds.imposed(problem.lift(z), 0.0)
+        return x
+
+    def _on_bounds(self, z: Array, reach: float) -> Array:
+        x = self._problem.lift(from_reals(z, self._program.is_complex))
+        return self._bounds.imposed(x, reach * self._inspector.entry_sizes(x))
+
+    def _conflict(self, name: str) -> Answer | None:
+        """Look, once, for a proof that nothing meets the constraints."""
+        if self._has_sought_conflict:
+            return None
+        self._has_sought_conflict = True
+        is_cheap = self._choice.cost < 3000 or "model" in vars(self)
+        model = self.model if is_cheap else IterativeModel(self._program, self._scaling)
+        for step in itertools.islice(approach(model, self._start), 60):
+            if step.violation <= self._problem.rounding:
+                break
+            x = self._on_bounds(step.z, 0.0)
+            if names := self._inspector.conflict(x, step.y):
+                point = self._inspector.point(x, 0 * step.y)
+                return Answer(point, Status.INFEASIBLE, name, culprits=names)
+        return None
+
+
+def _while_finite(steps: Iterable[Iterate]) -> Iterator[Iterate | None]:
+    """Pass the steps on, and end with None if they break down."""
+    with contextlib.suppress(NotFiniteError, np.linalg.LinAlgError):
+        for step in steps:
+            if not math.isfinite(norm(step.z) + norm(step.y)):
+                break
+            yield step
+        else:
+            return
+    yield None
+
+
+class _Trail:
+    """A few earlier steps, from which the distance that z has still to go is extrapolated."""
+
+    def __init__(self) -> None:
+        self._marks: list[Iterate] = []
+
+    def add(self, step: Iterate) -> None:
+        self._last = step
+        if step.distance < (self._marks[-1].distance / 10 if self._marks else math.inf):
+            self._marks = [*self._marks[-2:], step]
+
+    def error(self) -> float:
+        if not self._marks:
+            return math.inf
+        first, last = self._marks[0], self._last
+        if not first.distance:
+            return 0.0
+        return 3 * norm(last.z - first.z) * min(last.distance / first.distance, 1)

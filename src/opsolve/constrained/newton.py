@@ -1,0 +1,202 @@
+"""The method of multipliers, with Newton's method on the active set inside.
+
+For a multiplier y, Newton's method minimises
+
+    ‖L z − b‖² + ρ² ‖excess(G z + offset + y / ρ²)‖² + δ² ‖z − anchor‖².
+
+Then y becomes ρ² times that excess, and the anchor becomes z (Rockafellar, 1976). Neither ρ nor δ
+changes the limit. The arrays have one row for each independent problem, and each takes its own
+steps until it is done.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .._arrays import EPS, Array
+from .models import Model
+from .program import Iterate
+from .sets import Face
+
+#: A problem is given up after this many updates of y that bring it no closer.
+_PATIENCE = 6
+
+
+@dataclass
+class _State:
+    """That of the problems which are not done yet."""
+
+    numbers: Array
+    z: Array
+    y: Array
+    anchor: Array
+    rho: Array
+    delta: Array
+    violation: Array
+    least_distance: Array
+    idle: Array
+
+    def __getitem__(self, kept: Array) -> _State:
+        return _State(*(getattr(self, field.name)[kept] for field in fields(self)))
+
+
+def _norms(V: Array) -> Array:
+    return np.sqrt(_inner(V, V))
+
+
+def _inner(U: Array, V: Array) -> Array:
+    return np.einsum("ij,ij->i", U, V)[:, None]
+
+
+def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
+    """Yield the steps, until rounding stops them."""
+    Z, Y, is_done = whole.head_start(*whole.gather(start))
+    ones = np.ones((len(Z), 1))
+    errors = whole.sensitivity(Z, None, ones, ones) if is_done.any() else np.zeros(Z.shape)
+    if is_done.all():
+        yield whole.scatter(Z, Y, 0.0, 0.0, errors)
+        return
+    rho, delta, unknown = whole.first_rho * ones, whole.first_delta * ones, math.inf * ones
+    state = _State(np.arange(len(Z)), Z, Y, Z, rho, delta, unknown, unknown, 0 * ones)[~is_done]
+    model = whole[~is_done] if is_done.any() else whole
+    for count in range(200 + 3 * min(Z.shape[1], 300)):
+        face, distance = _step(model, state, is_bold=count < model.bold_steps)
+        Z[state.numbers], Y[state.numbers] = state.z, state.y
+        is_done = ((distance <= max(10 * EPS, model.eps)) | (state.idle >= _PATIENCE))[:, 0]
+        if is_done.any():
+            response = model.sensitivity(state.z, face, state.rho, state.delta)
+            errors[state.numbers[is_done]] = response[is_done]
+        if is_done.all():
+            break
+        worst = math.inf if model.is_exact else float(distance.max())
+        if 20 * len(state.z) >= len(Z) or count % 10 == 9:  # a few stragglers are not worth it
+            yield whole.scatter(Z, Y, worst, float(state.violation.max()))
+        if is_done.any():
+            state, model = state[~is_done], model[~is_done]
+    else:
+        errors[state.numbers] = math.inf
+    whole.finish(Z, Y, errors)
+    yield whole.scatter(Z, Y, 0.0, 0.0, errors)
+
+
+def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:
+    """Take one Newton step. Where that has found the minimum, update y and return its distance."""
+    z, rho, delta = state.z, state.rho, state.delta
+    r, s, shift = model.b - model.L(z), model.G(z) + model.offset, state.y / rho**2
+    face = model.sets.face(s + shift)
+    dz = model.step(r, face, rho, delta, state.anchor - z)
+    Ldz, ds = model.L(dz), model.G(dz)
+    # The linear model's excess has no rounding error for ρ² to magnify.
+    excess = face.excess + face.root(face.root(ds))
+    mismatch = _norms(model.sets.excess(s + shift + ds) - excess)
+    violation, size = _norms(excess - shift), _norms(z + dz) + _norms(face.diagonal * model.offset)
+    noise = 10 * EPS * (size + _norms(shift))
+    is_minimum = mismatch <= np.maximum(violation / 10, noise)
+
+    state.z = z + dz
+    if not is_bold:
+        slope = -_inner(Ldz, r) + delta**2 * _inner(dz, z - state.anchor)
+        curvature = _inner(Ldz, Ldz) + delta**2 * _inner(dz, dz)
+        state.z = z + dz * _length(model, s + shift, ds, rho, slope, curvature, ~is_minimum[:, 0])
+    distance = np.full(rho.shape, math.inf)
+    if not is_minimum.any():
+        return face, distance
+
+    y, r = rho**2 * excess, r - Ldz
+    misplaced = _norms(model.sets.excess(s + ds + y) - y) / (size + _norms(y) + 1e-300)
+    gradient = _norms(model.adjoint(r, -y))
+    gradient /= model.gradient_size(_norms(r), size + _norms(model.b), _norms(y)) + 1e-300
+    distance = np.where(is_minimum, np.maximum(misplaced, gradient), distance)
+    if model.is_exact:  # the pull of the anchor is a gradient too small to see
+        distance = np.maximum(
+            distance, np.minimum(delta * _norms(dz), _norms(Ldz)) / (size + 1e-300)
+        )
+    state.y, state.anchor = (
+        np.where(is_minimum, y, state.y),
+        np.where(is_minimum, state.z, state.anchor),
+    )
+    is_closer = distance < state.least_distance / 2
+    state.idle = np.where(is_closer, 0, state.idle + is_minimum)
+    state.least_distance = np.where(is_closer, distance, state.least_distance)
+
+    # A larger ρ speeds the updates up. But at the end it hides a multiplier of the wrong sign.
+    is_slow = (violation > model.good_rate * state.violation) & (misplaced > gradient / 10)
+    factor = np.where(
+        violation <= np.maximum(noise, model.eps * size),
+        np.maximum(1 / rho, 0.03),
+        np.where(is_slow, 5, 1),
+    )
+    state.rho = np.where(is_minimum, np.minimum(rho * np.where(violation > 0, factor, 1), 1e7), rho)
+    state.violation = np.where(is_minimum, violation, state.violation)
+    floor = 1e-13
+    if not model.is_definite:  # then rounding errors in the gradient would push z around
+        floor = np.clip(np.sqrt(1e6 * EPS * _norms(r) / (size + 1e-300)), 1e-10, 1e-5)
+    state.delta = np.where(is_minimum, np.maximum(delta / 20, floor), delta)
+    return face, distance
+
+
+def _length(
+    model: Model, v: Array, dv: Array, rho: Array, slope: Array, curvature: Array, sought: Array
+) -> Array:
+    """Return the t in (0, 1] that nearly minimises slope t + (curvature t² + ρ² ‖excess‖²) / 2.
+
+    The excess is that of v + t dv. The search is Newton's, within a bracket, where it is sought.
+    """
+    lengths, numbers = np.ones(rho.shape), np.flatnonzero(sought)
+    if not numbers.size:
+        return lengths
+    sets = model.sets_of(numbers)
+    v, dv, rho, slope, curvature = (each[numbers] for each in (v, dv, rho, slope, curvature))
+    first = slope + rho**2 * _inner(dv, sets.excess(v))
+    t, low, high = np.ones(rho.shape), np.zeros(rho.shape), np.ones(rho.shape)
+    for _ in range(30):
+        face = sets.face(v + t * dv)
+        derivative = slope + t * curvature + rho**2 * _inner(dv, face.excess)
+        is_found = (abs(derivative) <= abs(first) / 20) | ((t == 1) & (derivative <= 0))
+        if is_found.all():
+            break
+        low, high = np.where(derivative < 0, t, low), np.where(derivative > 0, t, high)
+        guess = t - derivative / (curvature + (rho * _norms(face.root(dv))) ** 2)
+        t = np.where(is_found, t, np.where((low < guess) & (guess < high), guess, (low + high) / 2))
+    lengths[numbers] = t
+    return lengths
+
+
+def approach(whole: Model, start: Iterate) -> Iterator[Iterate]:
+    """Minimise the distance from the sets alone, by short steps. Here y is the excess.
+
+    If the constraints conflict, y tends to a combination of them that shows it.
+    """
+    model, (z, _) = whole.without_equations(), whole.gather(start)
+    one = np.ones((len(z), 1))
+    while True:
+        s = model.G(z) + model.offset
+        face = model.sets.face(s)
+        violation, nothing = _norms(face.excess), model.b
+        size = _norms(z) + _norms(model.offset) + violation + 1e-300
+        gradient = _norms(model.adjoint(nothing, face.excess))
+        delta = np.sqrt(np.maximum((1e-4 * gradient + 1e-12 * violation) / size, 1e-20))
+        dz = model.step(nothing, face, one, delta, 0 * z)
+        ds = model.G(dz)
+        z = z + dz * _length(
+            model, s, ds, one, 0 * one, (delta * _norms(dz)) ** 2, violation[:, 0] > 0
+        )
+        excess = face.excess + face.root(face.root(ds))
+        yield whole.scatter(z, excess, math.inf, float((violation / size).max()))
+
+
+def restore(whole: Model, start: Iterate) -> Iterator[Iterate]:
+    """Remove a tiny violation. The multiplier tells which face of the sets the value belongs on."""
+    model, (z, y) = whole.without_equations(), whole.gather(start)
+    one = np.ones((len(z), 1))
+    shift = 1e-6 * y * (_norms(z) + _norms(model.offset)) / (_norms(y) + 1e-300)
+    while True:
+        face = model.sets.face(model.G(z) + model.offset + shift)
+        z = z + model.step(
+            model.b, face._replace(excess=face.excess - shift), one, 1e-7 * one, 0 * z
+        )
+        yield whole.scatter(z, y, math.inf, math.inf)

@@ -1,0 +1,142 @@
+"""A constrained problem as its methods see it, in real numbers and in double precision:
+
+    minimise ‖L z − b‖² + damp² ‖z‖²  subject to  G z + offset ∈ sets.
+
+At the answer, Lᵀ (b − L z) − damp² z = Gᵀ y, where the multiplier y is an excess over the sets.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from ..forms.balancing import EVEN, spread
+from ..krylov.space import SERIAL, Map, norm
+from ..operators.base import Operator
+from ..operators.block import Block
+from ..operators.composite import total
+from ..solvers.inputs import Inputs, as_map
+from ..solvers.problem import Problem
+from .rows import Rows, from_reals, to_reals
+from .sets import Sets, geometric_mean, join
+
+
+class Iterate(NamedTuple):
+    """What a method reports after each step."""
+
+    z: Array
+    y: Array
+    #: Its estimate of the least ``rtol`` that the point would pass.
+    distance: float
+    #: How far the value lies outside the sets, in the method's own units.
+    violation: float
+    #: Its estimate of ‖L z − b‖.
+    misfit: float
+    #: The likely error in z, if the method has gone as far as rounding allows.
+    error: float | None = None
+
+
+class Scaling(NamedTuple):
+    """Units in which the columns of L, and then the rows of G, have about the size 1."""
+
+    #: One for each real number of z, which is multiplied by it. So are the rows, by theirs.
+    columns: Array
+    rows: Array
+
+
+class Program:
+    """The maps, the right side and the sets."""
+
+    def __init__(self, problem: Problem, rows: Sequence[Rows]) -> None:
+        assert problem.inputs.explicit
+        self.problem, self.rows, self.damp = problem, rows, problem.damp
+        self.op = problem.inputs.explicit.op
+        self.is_complex = problem.zeros().dtype.kind == "c"
+        self.length = len(problem.zeros()) * (1 + self.is_complex)
+        L, has_complex_data = problem.inputs.L, problem.b.dtype.kind == "c"
+        self.L = Map(
+            lambda z: to_reals(L.forward(self.expand(z)), has_complex_data),
+            lambda r: self.restrict(L.adjoint(from_reals(r, has_complex_data))),
+            SERIAL,
+        )
+        self.b = to_reals(problem.b, has_complex_data)
+        self.sets = Sets([each.set for each in rows])
+        self.G = Map(lambda z: self._linear(self.expand(z)), self._adjoint, SERIAL)
+        self._constant = join([each.constant for each in rows])
+        self.offset = self._constant if problem.centre is None else self.value(problem.centre)
+
+    def expand(self, z: Array) -> Array:
+        """Return the change in the unknowns' entries."""
+        return self.problem.expand(from_reals(z, self.is_complex))
+
+    def restrict(self, x: Array) -> Array:
+        """Apply the adjoint of `expand`."""
+        x = x.real if self.problem.inputs.dtype.kind == "f" else x
+        return to_reals(self.problem.restrict(x), self.is_complex)
+
+    def value(self, x: Array) -> Array:
+        """Return the constraints' values at these entries."""
+        return self._linear(x.astype(np.promote_types(x.dtype, float))) + self._constant
+
+    def _linear(self, x: Array) -> Array:
+        return join([each.forward(x) for each in self.rows])
+
+    def _adjoint(self, y: Array) -> Array:
+        pairs = zip(self.rows, self.sets.split(y), strict=True)
+        return self.restrict(total(each.adjoint(part) for each, part in pairs))
+
+    @cached_property
+    def columns(self) -> Array:
+        """The size of each column. It is that in the equations, where they have one."""
+        columns = np.hypot(self.problem.scales.columns, self.damp)
+        for _ in range(3):
+            if not columns.all():
+                found = (each.sizes.columns(_weights(each, columns)) for each in self.rows)
+                columns = np.where(columns > 0, columns, reduce(np.hypot, found))
+        return np.where(columns > 0, columns, geometric_mean(columns))
+
+    def scalings(self) -> Iterator[Scaling]:
+        """Yield the units of the equations, and then the user's own if those are others."""
+        yield self._scaling(self.columns)
+        if spread(self.columns) > EVEN:
+            yield self._scaling(np.full(len(self.columns), self.columns.max()))
+
+    def _scaling(self, columns: Array) -> Scaling:
+        rows = []
+        for each, offset in zip(self.rows, self.sets.split(self.offset), strict=True):
+            weights = each.repeated(_weights(each, columns))
+            if offset.any() and not weights.any():  # the structure leaves it constant
+                weights += (norm(self.b) or 1) / norm(offset)
+            rows.append(each.set.admit(weights))
+        return Scaling(np.repeat(columns, 1 + self.is_complex), join(rows))
+
+    def stacked(self, operators: Sequence[Operator]) -> Inputs:
+        """Return the inputs of another problem on the same z, with zeros on the right."""
+        inputs = self.problem.inputs
+        assert inputs.explicit
+        heights = [op.shape[0] for op in operators]
+        cells = {(i, 0): op for i, op in enumerate(operators)}
+        op = Block(cells, self.op.input_shape, (sum(heights),))
+        return replace(
+            inputs,
+            L=as_map(op),
+            rhs=np.zeros(sum(heights), inputs.rhs.dtype),
+            near=None,
+            x0=None,
+            subspace=inputs.subspace and inputs.subspace._replace(offset=None),
+            magnitude=op._magnitude,
+            trusted=op._ours,
+            explicit=inputs.explicit._replace(op=op),
+            equations=(),
+        )
+
+
+def _weights(rows: Rows, columns: Array) -> Array:
+    """Return what brings each row to the size 1, or zero if it has no size."""
+    sizes = rows.sizes.rows(np.where(columns > 0, 1 / columns, 0))
+    return np.where(sizes > 0, 1 / sizes, 0)

@@ -1,0 +1,165 @@
+"""The constraints of a solve, and each one's rows as real numbers."""
+
+from __future__ import annotations
+
+import enum
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _shapes
+from .._arrays import Array
+from .._shapes import Shape
+from ..forms.reading import picked_entries
+from ..forms.sizes import Measure, Sizes, absolute
+from ..krylov.space import norm
+from ..operators.base import Operator
+from ..operators.block import Block
+from ..operators.kronecker import identity
+from ..solvers.problem import Problem
+from .sets import Ball, Box, Cone, Set
+
+
+class Kind(enum.Enum):
+    """What a constraint asks of its value."""
+
+    ZERO = enum.auto()
+    BETWEEN = enum.auto()
+    SEMIDEFINITE = enum.auto()
+    WITHIN_RADIUS = enum.auto()
+
+
+class Constraint(NamedTuple):
+    """A condition on op(x) + constant, where x holds all the unknowns."""
+
+    name: str
+    kind: Kind
+    op: Operator
+    shape: Shape
+    #: These are flat.
+    constant: Array
+    lower: Array | float = 0.0
+    upper: Array | float = 0.0
+
+
+def to_reals(v: Array, is_complex: bool) -> Array:
+    """Return real numbers in double precision. Each complex one becomes two neighbours."""
+    if is_complex:
+        return np.ascontiguousarray(v, complex).view(float)
+    return v.real.astype(float, copy=False)
+
+
+def from_reals(v: Array, is_complex: bool) -> Array:
+    """Undo `to_reals`."""
+    return np.ascontiguousarray(v).view(complex) if is_complex else v
+
+
+class Rows:
+    """One constraint of a problem: its value, its sizes and its set."""
+
+    def __init__(self, problem: Problem, constraint: Constraint) -> None:
+        self._problem, self.constraint = problem, constraint
+        self.name, self.kind, self.op, self.shape = constraint[:4]
+        is_complex = problem.b.dtype.kind == "c"
+        if is_complex and self.kind is Kind.BETWEEN:
+            self._check_that_it_is_real()
+        self.is_complex = is_complex and self.kind is not Kind.BETWEEN
+        self.constant = to_reals(constraint.constant, self.is_complex)
+        self.set = self._set(len(self.constant))
+
+    def _check_that_it_is_real(self) -> None:
+        problem, x = self._problem, self._problem.lift(self._problem.random(9))
+        imaginary = (self.op._forward(x) + self.constraint.constant).imag
+        if norm(imaginary) > 10 * problem.rounding * norm(self.summands(absolute(x))):
+            raise TypeError(
+                f"{self.name} compares complex values, which have no order; expected real ones. "
+                "Compare the .real or the .imag part, or give the unknown the structure Real()"
+            )
+
+    def _set(self, length: int) -> Set:
+        if self.kind is Kind.SEMIDEFINITE:
+            return Cone(self.shape, is_complex=self.is_complex)
+        if self.kind is Kind.WITHIN_RADIUS:
+            return Ball(length, self._problem.radius)
+        bounds = self.constraint.lower, self.constraint.upper
+        return Box(*(np.broadcast_to(bound, length).astype(float) for bound in bounds))
+
+    def forward(self, x: Array) -> Array:
+        """Apply the linear part to the unknowns' entries."""
+        return to_reals(self.op._forward(x), self.is_complex)
+
+    def adjoint(self, y: Array) -> Array:
+        """Apply its adjoint."""
+        return self.op._backward(from_reals(y, self.is_complex))
+
+    def repeated(self, sizes: Array) -> Array:
+        """Return one size for each real number, given one for each entry."""
+        return np.repeat(sizes, 2) if self.is_complex else sizes
+
+    def joined(self, v: Array) -> Array:
+        """Return the absolute value of each entry, given its real numbers."""
+        return abs(from_reals(v, self.is_complex))
+
+    def summands(self, x: Array) -> Array:
+        """Return the size of what each entry of the value adds up, given |x|."""
+        return self._whole.rows(x) + abs(self.constraint.constant)
+
+    @cached_property
+    def _whole(self) -> Sizes:
+        return Measure(lift=False)(self.op)
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        """Those of the linear part, on the structures' coordinates."""
+        assert self._problem.inputs.explicit
+        basis = self._problem.inputs.explicit.basis
+        return Measure.linked([self._whole, Measure(lift=False)(basis)]) if basis else self._whole
+
+    @cached_property
+    def picked(self) -> tuple[Array, Array] | None:
+        """If each row is a multiple of one entry: where those lie, and the multiples."""
+        return picked_entries(self.op)
+
+    @cached_property
+    def whole_parts(self) -> list[int]:
+        """The unknowns, if the value is nothing but all their entries, plus a constant."""
+        places = places_of_parts(self._problem)
+        if self.kind is Kind.WITHIN_RADIUS:
+            return list(range(len(places)))
+        if self.picked is None or not (abs(self.picked[1]) == 1).all():
+            return []
+        entries = self.picked[0]
+        return [
+            j
+            for j, at in enumerate(places)
+            if np.array_equal(entries, np.arange(at.start, at.stop))
+        ]
+
+
+def input_shapes(problem: Problem) -> _shapes.Shapes:
+    """Return the shape of the unknown, or of each."""
+    assert problem.inputs.explicit
+    return problem.inputs.explicit.op.input_shape
+
+
+def places_of_parts(problem: Problem) -> list[slice]:
+    """Return where each unknown's entries lie."""
+    return _shapes.slices(_shapes.sizes(input_shapes(problem)))
+
+
+def entries_of(problem: Problem, parts: Sequence[int]) -> Operator:
+    """Return the operator that gives the entries of some unknowns."""
+    dims = input_shapes(problem)
+    shapes = [_shapes.parts(dims)[j] or (1,) for j in parts]
+    cells = {(i, j): identity(shapes[i]) for i, j in enumerate(parts)}
+    return Block(cells, dims, (sum(map(math.prod, shapes)),), widths=_shapes.sizes(dims))
+
+
+def ball(problem: Problem) -> Rows:
+    """Return the radius as a constraint."""
+    op = entries_of(problem, range(len(places_of_parts(problem))))
+    constant = -problem.lift(problem.zeros())
+    return Rows(problem, Constraint("the radius", Kind.WITHIN_RADIUS, op, op.shape[:1], constant))

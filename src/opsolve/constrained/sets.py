@@ -1,0 +1,250 @@
+"""The convex sets in which a constraint's value must lie: a box, a ball, the semidefinite cone.
+
+A value is a real vector along the last axis. What the projection on the set takes away from it is
+its *excess*. A constraint's multiplier is always a multiple of an excess.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _shapes
+from .._arrays import Array, Function
+from .._shapes import Shape
+from ..krylov.space import norm
+
+
+class Face(NamedTuple):
+    """The excess at a point, and its derivative D there, whose eigenvalues lie between 0 and 1."""
+
+    excess: Array
+    #: Applies √D, also to a stack.
+    root: Function
+    #: The diagonal of D, or for a curved set something like it.
+    diagonal: Array
+
+
+class Set(ABC):
+    """A closed convex set of vectors of one length."""
+
+    length: int
+
+    @abstractmethod
+    def face(self, v: Array) -> Face:
+        """Linearise the excess."""
+
+    def excess(self, v: Array) -> Array:
+        """Return v minus its nearest point in the set."""
+        return self.face(v).excess
+
+    @abstractmethod
+    def admit(self, weights: Array) -> Array:
+        """Return the nearest weights under which the set keeps its kind. A zero is no wish."""
+
+    @abstractmethod
+    def scaled(self, weights: Array) -> Set:
+        """Return the set of the weighted values."""
+
+    @abstractmethod
+    def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+        """Return a multiplier near y that is valid at the value s, whose entries have these sizes.
+
+        It is valid only on a part of the boundary that s touches, within the tolerance.
+        """
+
+    def violation(self, s: Array, sizes: Array) -> float:
+        """Return the excess, relative to the sizes."""
+        excess = norm(self.excess(s))
+        return excess and excess / (norm(sizes) or 1e-300)
+
+    @abstractmethod
+    def support(self, y: Array) -> tuple[Array, Array]:
+        """Return the nearest y on which ⟨y, s⟩ is bounded above, and the s that attains it."""
+
+
+class Box(Set):
+    """lower ≤ s ≤ upper. An equality has both the same."""
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self.lower, self.upper, self.length = lower, upper, lower.shape[-1]
+
+    def excess(self, v: Array) -> Array:
+        return v - np.minimum(np.maximum(v, self.lower), self.upper)
+
+    def face(self, v: Array) -> Face:
+        is_active = 1.0 * ((v <= self.lower) | (v >= self.upper))
+        return Face(self.excess(v), is_active.__mul__, is_active)
+
+    def admit(self, weights: Array) -> Array:
+        return np.where(weights > 0, weights, geometric_mean(weights))
+
+    def scaled(self, weights: Array) -> Box:
+        return Box(weights * self.lower, weights * self.upper)
+
+    def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+        slack = tolerance * sizes
+        return y * np.where(y > 0, s >= self.upper - slack, s <= self.lower + slack)
+
+    def violation(self, s: Array, sizes: Array) -> float:
+        excess = abs(self.excess(s))
+        return float(np.where(excess != 0, excess / sizes, 0).max(initial=0))
+
+    def support(self, y: Array) -> tuple[Array, Array]:
+        corner = np.where(y > 0, self.upper, self.lower)
+        is_finite = np.isfinite(corner)
+        return y * is_finite, np.where(is_finite, corner, 0)
+
+    def __getitem__(self, index: Array) -> Box:
+        return Box(self.lower[index], self.upper[index])
+
+
+class Ball(Set):
+    """‖s‖ ≤ radius."""
+
+    def __init__(self, length: int, radius: float) -> None:
+        self.length, self.radius = length, radius
+
+    def face(self, v: Array) -> Face:
+        size = norm(v.ravel())
+        if size <= self.radius:
+            return Face(0 * v, np.zeros_like, 0 * v)
+        # D is 1 along the radius, and this much across it.
+        across, unit = 1 - self.radius / size, v / size
+
+        def root(d: Array) -> Array:
+            along = (d * unit).sum(axis=-1, keepdims=True) * unit
+            return along + math.sqrt(across) * (d - along)
+
+        return Face(across * v, root, np.full(v.shape, across))
+
+    def admit(self, weights: Array) -> Array:
+        return np.full(self.length, geometric_mean(weights))
+
+    def scaled(self, weights: Array) -> Ball:
+        return Ball(self.length, self.radius * weights[0])
+
+    def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+        size = norm(s)
+        touches = size >= self.radius * (1 - tolerance)
+        return (max(float(y @ s), 0) / size / size if touches else 0) * s
+
+    def support(self, y: Array) -> tuple[Array, Array]:
+        return y, self.radius / (norm(y) or 1) * y
+
+
+class Cone(Set):
+    """The Hermitian positive semidefinite matrices, or stacks of them."""
+
+    def __init__(self, shape: Shape, *, is_complex: bool) -> None:
+        self._shape, self._is_complex = shape, is_complex
+        self.length = math.prod(shape) * (1 + is_complex)
+
+    def _matrices(self, v: Array) -> Array:
+        entries = np.ascontiguousarray(v).view(complex) if self._is_complex else v
+        return entries.reshape(v.shape[:-1] + self._shape)
+
+    def _vector(self, M: Array) -> Array:
+        return np.ascontiguousarray(M).view(float).reshape(*M.shape[: -len(self._shape)], -1)
+
+    def face(self, v: Array) -> Face:
+        V = self._matrices(v)
+        H = _hermitian_part(V)
+        values, Q = np.linalg.eigh(H)
+        QH, negative = Q.conj().mT, np.minimum(values, 0)
+        count = int((values < 0).sum(axis=-1).max())
+        excess = V - H + (Q[..., :count] * negative[..., None, :count]) @ QH[..., :count, :]
+
+        def root(d: Array) -> Array:
+            # In the eigenvectors' basis, D holds the divided differences of min(λ, 0).
+            sums = abs(values)[..., None] + abs(values)[..., None, :]
+            shares = np.where(sums > 0, -(negative[..., None] + negative[..., None, :]) / sums, 1)
+            E = self._matrices(d)
+            S = _hermitian_part(E)
+            return self._vector(E - S + Q @ (np.sqrt(shares) * (QH @ S @ Q)) @ QH)
+
+        return Face(self._vector(excess), root, np.full(v.shape, (values <= 0).mean()))
+
+    def admit(self, weights: Array) -> Array:
+        """Only a congruence D S D keeps the cone."""
+        W = weights[:: 1 + self._is_complex].reshape(self._shape)
+        W = np.maximum(W, W.mT)
+        is_given, logs = W > 0, np.log(np.where(W > 0, W, geometric_mean(weights)))
+        d = np.zeros(self._shape[:-1])
+        for _ in range(8):
+            wishes = np.where(is_given, logs - d[..., None, :], d[..., None])
+            d = (d + wishes.mean(axis=-1)) / 2
+        d = np.exp2(np.round(d / math.log(2)))
+        return np.repeat((d[..., None] * d[..., None, :]).ravel(), 1 + self._is_complex)
+
+    def scaled(self, weights: Array) -> Cone:
+        return self
+
+    def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+        if not (s.any() and y.any()):
+            return self.excess(y)
+        # The two parts of s + t y are complementary. With equal sizes, neither drowns the other.
+        t = norm(sizes) / norm(y)
+        excess = self.excess(s + t * y)
+        touches = norm(excess - t * y) <= tolerance * norm(sizes)
+        return excess / t if touches else 0 * y
+
+    def support(self, y: Array) -> tuple[Array, Array]:
+        return self.excess(y), 0 * y
+
+
+def _hermitian_part(M: Array) -> Array:
+    return (M + M.conj().mT) / 2
+
+
+def geometric_mean(sizes: Array) -> float:
+    """Return that of the sizes which are not zero, or 1."""
+    return math.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0
+
+
+class Sets:
+    """Several sets, whose values follow one another."""
+
+    def __init__(self, members: Sequence[Set]) -> None:
+        self.members = members
+        self.places = _shapes.slices(member.length for member in members)
+
+    def split(self, v: Array) -> list[Array]:
+        """Return each set's part."""
+        return [v[..., at] for at in self.places]
+
+    def excess(self, v: Array) -> Array:
+        """Return the excess over all of them."""
+        return join([each.excess(v[..., at]) for each, at in self._placed()])
+
+    def face(self, v: Array) -> Face:
+        """Linearise it."""
+        faces = [each.face(v[..., at]) for each, at in self._placed()]
+        return Face(
+            join([face.excess for face in faces]),
+            lambda d: join([f.root(part) for f, part in zip(faces, self.split(d), strict=True)]),
+            join([face.diagonal for face in faces]),
+        )
+
+    def scaled(self, weights: Array) -> Sets:
+        """Return the sets of the weighted values."""
+        return Sets([each.scaled(weights[at]) for each, at in self._placed()])
+
+    def as_box(self) -> Box | None:
+        """Return them as one box, if all are boxes."""
+        boxes = [each for each in self.members if isinstance(each, Box)]
+        if len(boxes) < len(self.members):
+            return None
+        return Box(join([box.lower for box in boxes]), join([box.upper for box in boxes]))
+
+    def _placed(self) -> list[tuple[Set, slice]]:
+        return list(zip(self.members, self.places, strict=True))
+
+
+def join(parts: Sequence[Array]) -> Array:
+    """Put vectors one after another, along the last axis."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)

@@ -1,0 +1,91 @@
+"""One solve with constraints."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..krylov.loop import Loop
+from ..krylov.step import CONVERGED, Status
+from ..solvers.certificate import Candidate
+from ..solvers.damping import DampingRule
+from ..solvers.options import Request
+from ..solvers.problem import Problem
+from ..solvers.result import Result
+from ..solvers.run import first_final, run
+from ..solvers.worth import Answer, Worth
+from . import equalities, inequalities
+from .bounds import Bounds
+from .program import Program
+from .rows import Constraint, Kind, Rows, ball
+from .sets import Box
+from .verdict import Inspector
+
+
+def solve_constrained(request: Request, constraints: Sequence[Constraint]) -> Result:
+    """Check that the keywords go with the constraints, and solve."""
+    if isinstance(request.damp, DampingRule):
+        raise ValueError(
+            "a damping rule was given with subject_to; expected a number for damp. Solve without "
+            "the constraints first, and pass damp=result.multiplier ** 0.5"
+        )
+    if request.preconditioner is not None:
+        raise ValueError(
+            "preconditioner was given with subject_to; expected only one. Leave it out"
+        )
+    are_equalities = all(each.kind is Kind.ZERO for each in constraints)
+    if request.method != "auto" and not (are_equalities and request.radius is None):
+        raise ValueError(
+            f"method={request.method!r} was given with subject_to; expected method='auto'. "
+            "Only equalities without a radius can take a named method"
+        )
+    return run(request, solver=partial(_solve, constraints))
+
+
+def _solve(constraints: Sequence[Constraint], problem: Problem, loop: Loop) -> Answer:
+    rows = [Rows(problem, each) for each in constraints]
+    if problem.fault:
+        return Answer(Candidate(problem, problem.zeros()), problem.fault, "none")
+    return first_final(_attempts(problem, rows, loop))
+
+
+def _attempts(problem: Problem, rows: list[Rows], loop: Loop) -> Iterator[Answer | None]:
+    bounds = Bounds(problem, rows)
+    rows = bounds.merged(rows)
+    if empty := [each.name for each in rows if _is_empty(each)]:
+        yield Answer(Candidate(problem, problem.zeros()), Status.INFEASIBLE, "none", culprits=empty)
+        return
+    if not (problem.radius and len(problem.zeros())):
+        yield _without_room(Program(problem, rows))
+        return
+    if all(each.kind is Kind.ZERO for each in rows):
+        answer = equalities.solve(Program(problem.without_search(), rows), loop)
+        # The radius matters only if the answer of least norm lies outside it.
+        if answer.status not in CONVERGED or answer.point.size <= problem.radius:
+            yield answer
+            # The other methods cope with worse equalities, but do not keep the least norm.
+            is_over = loop.is_over(problem.options.maxiter) or problem.options.method != "auto"
+            if is_over or not answer.worth.unique:
+                return
+    if math.isfinite(problem.radius):
+        rows.append(ball(problem))
+    yield from inequalities.attempts(Program(problem, rows), bounds, loop)
+
+
+def _is_empty(rows: Rows) -> bool:
+    if not isinstance(box := rows.set, Box):
+        return False
+    return bool(((box.lower > box.upper) | (box.lower == np.inf) | (box.upper == -np.inf)).any())
+
+
+def _without_room(program: Program) -> Answer:
+    """Judge the only point that the structures and the radius leave."""
+    problem = program.problem
+    point = Candidate(problem, problem.zeros(), math.inf)
+    violations = Inspector(program, next(program.scalings())).violations(point.x)
+    if names := [each.name for each, v in zip(program.rows, violations, strict=True) if v > 1]:
+        return Answer(point, Status.INFEASIBLE, "none", culprits=names)
+    return Answer(point, Status.MINIMISED, "none", Worth(problem.eps, True))

@@ -1,0 +1,92 @@
+"""Douglas and Rachford's splitting: a damped solve and a projection, in turn.
+
+With W the constraints' weights, and s(z) = W (G z + offset), one step is
+
+    p = the projection of v on the sets,
+    z = the minimiser of ‖L z − b‖² + damp² ‖z‖² + ρ² ‖s(z) − (2 p − v)‖²,
+    v ← v + s(z) − p.
+
+At its fixed point, ρ² Wᵀ (v − p) is the multiplier.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from .._arrays import Array
+from ..krylov.space import norm
+from .anderson import Anderson
+from .damped import DampedSolver
+from .program import Iterate, Program, Scaling
+from .sets import geometric_mean
+
+#: The steps between two recomputations of the gradient.
+_REFRESH = 20
+#: A step of v is lengthened by this factor. At 2 it would be Peaceman and Rachford's.
+_RELAXATION = 1.5
+
+
+def first_rho(program: Program, scaling: Scaling) -> tuple[float, float]:
+    """Return a ρ, and the factor by which a later guess must differ to replace it.
+
+    The best ρ² is about the largest singular value times the least (Giselsson and Boyd, 2017).
+    Damping tells the least, if it is not slight.
+    """
+    largest = math.hypot(program.problem.norm_lower_bound, program.damp) if program.damp else 1.0
+    if 300 * program.damp < largest:
+        return 0.3, 1.5
+    return math.sqrt(largest * program.damp) / geometric_mean(scaling.columns), 5.0
+
+
+def splitting(
+    program: Program, solver: DampedSolver, start: Iterate, inertia: float
+) -> Iterator[Iterate]:
+    """Yield the steps. The solver must have been factorised."""
+    z, sets, anderson = start.z, solver.sets, Anderson(len(start.y))
+    v = solver.value(z) + solver.weigh(start.y, "undo") / solver.rho**2
+    excess, previous, retreat = sets.excess(v), math.inf, None
+    largest, review, mark = 0.0, 5, (v - excess, excess)
+    for count in itertools.count():
+        if count % _REFRESH == 0:
+            misfit = solver.anchor(z)
+        p, rho = v - excess, solver.rho
+        z = solver.solve(p - excess)
+        s = solver.value(z)
+        f = s - p
+        violation = norm(f)
+        if violation > 1e4 * largest and count > 10:  # only a faulty inverse can do that
+            return
+        largest = max(largest, violation) if count <= 10 else largest
+        residual = max(math.hypot(misfit, program.damp * norm(z)), 1e-3 * norm(program.b))
+        size = min(residual / max(rho * rho, 1), max(norm(s), 1e-3 * residual))
+        yield Iterate(
+            z,
+            solver.weigh(rho * rho * excess, "adjoint"),
+            violation / (size or 1),
+            violation,
+            misfit,
+        )
+
+        if retreat is not None and violation > 2 * previous:  # the acceleration has overshot
+            v, retreat = retreat, None
+            anderson.forget()
+        elif count >= review:
+            better = _suggested_rho(rho, p - mark[0], excess - mark[1])
+            if not rho / inertia < better < inertia * rho and solver.factorize(better):
+                excess = excess * (rho / better) ** 2
+                v, retreat = p + excess, None
+                anderson.forget()
+            else:
+                v, retreat = anderson.next(v, _RELAXATION * f), v + f
+            review, mark, previous = 2 * review, (p, excess), violation
+        else:
+            v, retreat, previous = anderson.next(v, _RELAXATION * f), v + f, violation
+        excess = sets.excess(v)
+
+
+def _suggested_rho(rho: float, in_value: Array, in_excess: Array) -> float:
+    """Return the ρ under which the value and the excess would have moved equally far."""
+    ratio = norm(in_excess) / (norm(in_value) or 1e-300)
+    return min(max(rho * min(max(math.sqrt(ratio), 0.1), 10), 1e-5), 1e3)

@@ -1,0 +1,112 @@
+"""Recomputing what the certificate needs of a constrained point, and proving a conflict."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from .._arrays import Array
+from ..forms.sizes import absolute
+from ..krylov.space import norm
+from ..solvers.certificate import Constrained, Reaction
+from .program import Program, Scaling
+from .rows import Kind, from_reals
+from .sets import join
+
+
+class Inspector:
+    """Measures points of one program."""
+
+    def __init__(self, program: Program, scaling: Scaling) -> None:
+        self._program, self._problem, self._scaling = program, program.problem, scaling
+        self._columns = program.columns
+        self._weights = program.sets.split(scaling.rows)
+        self._sets = program.sets.scaled(scaling.rows)
+
+    def entry_sizes(self, x: Array) -> Array:
+        """Return the size of each entry of x. A small one counts as large as its neighbours."""
+        problem = self._problem
+        level = problem.scales.level(problem.coordinates(x), self._columns)
+        sizes = np.maximum(abs(problem.expand(level)), level.min() if level.size else 0)
+        extent = absolute(x) if problem.centre is None else absolute(x) + absolute(problem.centre)
+        return np.maximum(extent, sizes)
+
+    def _coordinate_sizes(self, x: Array) -> Array:
+        z = self._problem.coordinates(x)
+        return np.maximum(abs(z), self._problem.scales.level(z, self._columns))
+
+    def _row_sizes(self, x: Array) -> list[Array]:
+        """Return what each row's excess is measured against, in weighted units."""
+        entries, pairs = self.entry_sizes(x), zip(self._program.rows, self._weights, strict=True)
+        return [w * rows.repeated(rows.summands(entries)) for rows, w in pairs]
+
+    def _values(self, x: Array) -> list[Array]:
+        return self._sets.split(self._scaling.rows * self._program.value(x))
+
+    def _violations(self, values: list[Array], sizes: list[Array]) -> list[float]:
+        rounding, found = 4 * self._problem.rounding, []
+        for k, rows in enumerate(self._program.rows):
+            is_exact = rows.kind is Kind.ZERO or bool(rows.whole_parts)
+            allowed = rounding if is_exact else max(self._problem.stopping.rtol, rounding)
+            found.append(self._sets.members[k].violation(values[k], sizes[k]) / allowed)
+        return found
+
+    def violations(self, x: Array) -> list[float]:
+        """Return each constraint's excess, over what it is allowed."""
+        return self._violations(self._values(x), self._row_sizes(x))
+
+    def point(self, x: Array, y: Array) -> Constrained:
+        """Return the point, with the valid multipliers that are nearest to y."""
+        program, problem = self._program, self._problem
+        values, sizes = self._values(x), self._row_sizes(x)
+        guesses, tolerance = self._sets.split(y / self._scaling.rows), problem.stopping.rtol
+        tolerance, multipliers, extra = max(tolerance, 4 * problem.rounding), [], 0.0
+        for k, (rows, w) in enumerate(zip(program.rows, self._weights, strict=True)):
+            multiplier = guesses[k]
+            if rows.kind is not Kind.ZERO:
+                multiplier = self._sets.members[k].settle(
+                    values[k], multiplier, sizes[k], tolerance
+                )
+            if rows.kind is Kind.WITHIN_RADIUS:  # the certificate knows it as damping
+                extra = w[0] ** 2 * norm(multiplier) / (norm(values[k]) or 1)
+                multiplier = 0 * multiplier
+            multipliers.append(w * multiplier)
+        force = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
+        violation = max(self._violations(values, sizes))
+        reaction = Reaction(force, self._force_sizes(multipliers), self._columns, violation)
+        return Constrained(problem, x, extra, reaction)
+
+    def _force_sizes(self, multipliers: list[Array]) -> Array:
+        pairs = zip(self._program.rows, multipliers, strict=True)
+        return reduce(np.hypot, (rows.sizes.columns(rows.joined(y)) for rows, y in pairs))
+
+    def conflict(self, x: Array, y: Array) -> list[str]:
+        """Return the constraints that y proves to conflict, by Farkas's lemma, or none.
+
+        It does if Gᵀ y = 0, so that ⟨y, value⟩ is the same at every z, and yet that exceeds what
+        any value in the sets gives. Each sum is judged against its own summands, so units play no
+        part, and constraints that are only nearly parallel are not taken for parallel.
+        """
+        program, eps, weights = self._program, self._problem.eps, self._scaling.rows
+        pairs = zip(self._sets.members, self._sets.split(y / weights), strict=True)
+        bounded, corner = map(join, zip(*(own.support(part) for own, part in pairs), strict=True))
+        for negligible in (1e-14, 1e-9):
+            y = weights * np.where(abs(bounded) > negligible * abs(bounded).max(), bounded, 0)
+            parts = self._sets.split(y)
+            force = abs(from_reals(program.G.adjoint(y), program.is_complex))
+            cancels = (force <= max(1e-11, 30 * eps) * self._force_sizes(parts)).all()
+            surplus = y @ (program.value(x) - corner / weights)
+            noise = (
+                4
+                * self._problem.rounding
+                * abs(y / weights)
+                @ (join(self._row_sizes(x)) + abs(corner))
+            )
+            # What has not cancelled could make up for some of it, at another z.
+            noise += 1e3 * force @ self._coordinate_sizes(x)
+            if cancels and surplus > noise:
+                return [
+                    each.name for each, part in zip(program.rows, parts, strict=True) if part.any()
+                ]
+        return []

@@ -1,0 +1,81 @@
+"""Weighing a constraint's rows, so that the plan can solve with them beside the equations."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Function
+from ..forms.balancing import EVEN, spread
+from ..operators.base import Operator
+from ..operators.composite import Product
+from ..operators.entrywise import Hadamard
+from ..operators.kronecker import Sandwich
+from .rows import Rows, from_reals, to_reals
+from .sets import Set
+
+#: Weights that differ by at most this factor are as good as equal.
+ALIKE = 8
+
+
+def simplified(rows: Rows, weights: Array) -> Array:
+    """Return weights near these that hide no structure: one for each entry, as an outer product.
+
+    They are powers of two, and constant along each axis where they can be.
+    """
+    weights = weights[:: 1 + rows.is_complex]
+    logs = np.log2(weights).reshape(rows.shape or (1,))
+    fitted = np.full(logs.shape, np.round(logs.mean()))
+    for axis in range(logs.ndim):
+        others = tuple(k for k in range(logs.ndim) if k != axis)
+        line = logs.mean(axis=others, keepdims=True) - logs.mean()
+        if np.ptp(line) > math.log2(ALIKE) / logs.ndim:
+            fitted += np.round(line)
+    fitted = np.exp2(fitted).ravel()
+    return fitted if spread(fitted / weights) <= EVEN**2 else weights
+
+
+def weighted(rows: Rows, weights: Array) -> Operator:
+    """Return the constraint's operator, with a weight on each entry of its value."""
+    op, shape = rows.op, rows.shape or (1,)
+    members: list[Operator] = [op]
+    if spread(weights) > 1:
+        members.insert(0, Hadamard(weights.reshape(shape) / weights[0]))
+    return Product(members, op.input_shape, op.shape[:1])._scaled(float(weights[0]))
+
+
+class Weighting(NamedTuple):
+    """An invertible W on a constraint's value, under which its set keeps its kind."""
+
+    #: W G, and the set of its values.
+    op: Operator
+    set: Set
+    forward: Function
+    adjoint: Function
+    #: Undoes `adjoint`.
+    undo: Function
+
+
+def by_entries(rows: Rows, weights: Array) -> Weighting:
+    """Weigh each entry."""
+    W = rows.repeated(weights)
+    return Weighting(
+        weighted(rows, weights), rows.set.scaled(W), W.__mul__, W.__mul__, W.__rtruediv__
+    )
+
+
+def by_congruence(rows: Rows, T: Array) -> Weighting:
+    """Weigh a semidefinite matrix S as T S Tᴴ."""
+
+    def sandwich(M: Array) -> Function:
+        def apply(v: Array) -> Array:
+            S = from_reals(v, rows.is_complex).reshape(rows.shape)
+            return to_reals((M @ S @ M.conj().T).ravel(), rows.is_complex)
+
+        return apply
+
+    op = Product([Sandwich(T, T.conj().T), rows.op], rows.op.input_shape, rows.op.shape[:1])
+    TH = T.conj().T
+    return Weighting(op, rows.set, sandwich(T), sandwich(TH), sandwich(np.linalg.inv(TH)))

@@ -1,0 +1,72 @@
+"""What comparing two expressions gives: an equation, bounds, or a demand for definiteness."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from .._arrays import Array
+
+if TYPE_CHECKING:
+    from .expression import Expression, Unknown
+
+
+class Relation:
+    """A condition on one expression, which is lhs − rhs unless a side is a bound."""
+
+    def __init__(self, difference: Expression, text: str) -> None:
+        self.difference, self._text = difference, text
+
+    def _value(self, values: Mapping[Unknown, Any]) -> Array:
+        return self.difference._value(values)
+
+    def __bool__(self) -> bool:
+        raise TypeError(
+            f"{self._text} is neither true nor false; pass it to solve, in subject_to. A chain "
+            "such as 0 <= X <= 1 is two constraints: subject_to=[X >= 0, X <= 1]"
+        )
+
+    def __repr__(self) -> str:
+        return f"<the constraint {self._text}>"
+
+    def __le__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            f"{self._text} is compared once more; expected a list of constraints, "
+            "such as subject_to=[X >= 0, X <= 1]"
+        )
+
+    __ge__ = __lshift__ = __rshift__ = __and__ = __le__
+
+
+class Equation(Relation):
+    """``lhs == rhs``."""
+
+    def __init__(self, difference: Expression, identical: bool | None) -> None:
+        super().__init__(difference, difference._text)
+        self._identical = identical
+
+    def __bool__(self) -> bool:
+        if self._identical is None:  # two bare unknowns may be compared, as `X in unknowns` does
+            raise TypeError(
+                "an equation is neither true nor false; pass it to solve. If an unknown went into "
+                "an array, as in A.dot(X) or np.array([X, Y]), use @ or a list of equations"
+            )
+        return self._identical
+
+    def __repr__(self) -> str:
+        return f"<the equation {self._text}>"
+
+
+class Inequality(Relation):
+    """``lhs >= bound`` or ``lhs <= bound``, entry by entry. The bound may be infinite."""
+
+    def __init__(self, left: Expression, bound: Any, is_lower: bool, text: str) -> None:
+        super().__init__(left, text)
+        self.bound, self.is_lower = bound, is_lower
+
+    def _value(self, values: Mapping[Unknown, Any]) -> Array:
+        return super()._value(values) - self.bound
+
+
+class Semidefinite(Relation):
+    """``lhs >> rhs``: the difference is Hermitian and positive semidefinite."""
