@@ -48,6 +48,15 @@ noisy = solve(K @ measured == measured @ Lambda, near={K: model}, damp=1e-4)[K]
 print(f"and sparse:  error {norm(noisy - actual) / norm(model - actual):.0%}, from noisy modes")
 assert set(np.argsort(-noisy.diagonal(1))[:2] + 1) == {12, 27}
 
+# %%
+# A stiffness matrix must also be positive semidefinite, or the model is unstable. With more noise
+# that fails, unless we ask for it.
+rough = Phi + 3e-2 * np.random.default_rng(0).standard_normal(Phi.shape)
+update = {"equations": K @ rough == rough @ Lambda, "near": {K: model}, "damp": 1e-2}
+lowest = [np.linalg.eigvalsh(solve(**update, subject_to=s)[K])[0] for s in ([], [K >> 0])]
+print(f"lowest eigenvalue: {lowest[0]:.1e} without the constraint, and {lowest[1]:.1e} with it")
+assert lowest[0] < -1e-4 and lowest[1] > -1e-13
+
 fig, axes = plt.subplots(1, 3, figsize=(10, 4.3), layout="constrained")
 updates = {"the damage": actual, "symmetric": full, "symmetric and sparse, with noise": noisy}
 for ax, (title, updated) in zip(axes, updates.items(), strict=True):

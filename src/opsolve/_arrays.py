@@ -102,11 +102,13 @@ def is_scalar(value: Any) -> bool:
     """Tell whether ``value`` is one number, of Python or of NumPy."""
     if isinstance(value, np.ndarray):
         return value.ndim == 0 and value.dtype.kind in "biufc"
-    return isinstance(value, numbers.Complex | np.bool_)
+    return isinstance(value, (float, int, np.bool_, numbers.Complex))
 
 
 def as_scalar(value: Any, name: str) -> complex:
     """Return a finite Python number, which never widens an array's precision."""
+    if type(value) is float and math.isfinite(value):
+        return value
     return as_finite(value, name).item()
 
 

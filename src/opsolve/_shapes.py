@@ -24,6 +24,8 @@ def as_shape(value: Any, name: str) -> Shape:
 
 def as_shapes(value: Any, name: str) -> Shapes:
     """Read a shape, or a tuple of shapes."""
+    if type(value) is tuple and set(map(type, value)) <= {int} and min(value, default=0) >= 0:
+        return value
     if isinstance(value, tuple | list) and any(isinstance(part, tuple | list) for part in value):
         return tuple(as_shape(part, name) for part in value)
     return as_shape(value, name)

@@ -10,7 +10,7 @@ from .._arrays import Array
 class Anderson:
     """It mixes the last few iterates so that their corrections cancel as far as they can."""
 
-    def __init__(self, length: int, memory: int = 10) -> None:
+    def __init__(self, length: int, memory: int = 12) -> None:
         #: The changes from step to step, in v + f and in f.
         self._images, self._corrections = np.empty((2, memory, length))
         #: Their inner products with each other, and with the latest f.

@@ -59,8 +59,9 @@ def splitting(
         if violation > 1e4 * largest and count > 10:  # only a faulty inverse can do that
             return
         largest = max(largest, violation) if count <= 10 else largest
-        residual = max(math.hypot(misfit, program.damp * norm(z)), 1e-3 * norm(program.b))
-        size = min(residual / max(rho * rho, 1), max(norm(s), 1e-3 * residual))
+        if count <= _REFRESH or count % _REFRESH == 0:
+            residual = max(math.hypot(misfit, program.damp * norm(z)), 1e-3 * norm(program.b))
+            size = min(residual / max(rho * rho, 1), max(norm(s), 1e-3 * residual))
         yield Iterate(
             z,
             solver.weigh(rho * rho * excess, "adjoint"),
@@ -70,7 +71,7 @@ def splitting(
         )
 
         if retreat is not None and violation > 2 * previous:  # the acceleration has overshot
-            v, retreat = retreat, None
+            v, retreat = retreat[0] + retreat[1], None
             anderson.forget()
         elif count >= review:
             better = _suggested_rho(rho, p - mark[0], excess - mark[1])
@@ -79,10 +80,10 @@ def splitting(
                 v, retreat = p + excess, None
                 anderson.forget()
             else:
-                v, retreat = anderson.next(v, _RELAXATION * f), v + f
+                v, retreat = anderson.next(v, _RELAXATION * f), (v, f)
             review, mark, previous = 2 * review, (p, excess), violation
         else:
-            v, retreat, previous = anderson.next(v, _RELAXATION * f), v + f, violation
+            v, retreat, previous = anderson.next(v, _RELAXATION * f), (v, f), violation
         excess = sets.excess(v)
 
 

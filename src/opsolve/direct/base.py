@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,8 @@ class Factorization(NamedTuple):
     is_stable: bool = False
     #: Whether it takes and gives entries in the problem's order, not in the form's.
     is_placed: bool = False
+    #: From a floor to a spectrum that is cheaper to apply, since it lacks values below that.
+    leading: Callable[[float], Spectrum] | None = None
 
 
 def spectral(name: str, spectrum: Spectrum, *, unique: bool, close_call: bool) -> Factorization:

@@ -14,13 +14,15 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from .. import _shapes
 from .._arrays import Array, as_finite, as_numbers, as_scalar, frozen, is_scalar, kind_of
 from .._shapes import Shape
+from ..operators.algebra import compose
 from ..operators.axes import Component, Transposition, repetition, summation
 from ..operators.base import FOREIGN, Operator
 from ..operators.block import Block, MultiSandwich
 from ..operators.composite import grouped
 from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose
-from ..operators.kronecker import identity
+from ..operators.factors import Factor, Identity
+from ..operators.kronecker import identity, kronecker
 from ..structures.base import Structure, as_structure
 from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
@@ -138,20 +140,22 @@ class Expression:
             return self._through(Selection((1,), np.zeros(shape, int)), self._text)
         return self._through(repetition(self.shape, shape), self._text)
 
-    def _through(self, op: Operator, text: str) -> Expression:
-        """Apply an operator whose input has this expression's size."""
+    def _through(self, op: Operator, text: str, shape: Shape | None = None) -> Expression:
+        """Apply an operator whose input has this expression's size, and reshape its output."""
+        shape = op.output_shape if shape is None else shape
         linear = {
-            X: reshaped(
-                op if X is self else op @ reshaped(L, X.shape, op.input_shape),
-                X.shape,
-                op.output_shape,
-            )
+            X: reshaped(op if X is self else _after(op, L), L.input_shape, shape)
             for X, L in self._linear.items()
         }
         constant = self._constant
         if isinstance(constant, np.ndarray) or constant:
-            constant = op.apply(np.broadcast_to(constant, self.shape).ravel())
-        return Expression(linear, constant, op.output_shape, text)
+            constant = op.apply(np.broadcast_to(constant, self.shape).ravel()).reshape(shape)
+        return Expression(linear, constant, shape, text)
+
+    def _along(self, axis: int, F: Factor, shape: Shape, text: str) -> Expression:
+        """Multiply along one axis by a factor, and give the result this shape."""
+        op = kronecker([F if k == axis else Identity(n) for k, n in enumerate(self.shape)])
+        return self._through(op, text, shape)
 
     def _mapped_by(self, op: Operator, argument: Any) -> Any:
         """Implement ``op.apply(argument)``, where the argument is or holds this expression."""
@@ -281,7 +285,7 @@ class Expression:
         new = np.broadcast_to(False, self.shape).reshape(*shape or [()]).shape
         if order == "F":
             return self.T.reshape(new[::-1]).T
-        linear = {X: reshaped(L, X.shape, new) for X, L in self._linear.items()}
+        linear = {X: reshaped(L, L.input_shape, new) for X, L in self._linear.items()}
         constant = self._constant
         if isinstance(constant, np.ndarray):
             constant = constant.reshape(new)
@@ -524,6 +528,10 @@ def assemble(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> 
     dims, dimsd = ([item.shape for item in side] for side in (unknowns, expressions))
     shapes = (side[0] if len(side) == 1 else tuple(side) for side in (dims, dimsd))
     return Block(entries, *shapes, widths=[X.size for X in unknowns])
+
+
+def _after(op: Operator, L: Operator) -> Operator:
+    return compose(op, reshaped(L, L.input_shape, op.input_shape))
 
 
 def _columns(op: Operator) -> list[Operator]:

@@ -9,11 +9,9 @@ import numpy as np
 import scipy.sparse
 
 from .. import _shapes
-from .._arrays import Array, as_finite
+from .._arrays import Array, as_finite, as_numbers
 from ..operators.base import FOREIGN, Operator
-from ..operators.convert import reshaped
-from ..operators.factors import Identity
-from ..operators.kronecker import as_factor, kronecker
+from ..operators.kronecker import as_factor
 from .words import grouped_sum, text_of
 
 if TYPE_CHECKING:
@@ -38,18 +36,16 @@ def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
     if ndim > 2:
         return _by_stack(X, as_finite(other, f"the stack in {text}"), on_left, text)._named(text)
     if ndim == 1:
-        other = np.expand_dims(as_finite(other, f"the vector in {text}"), int(not on_left))
+        vector = as_numbers(other, f"the vector in {text}")
+        other = vector[None] if on_left else vector[:, None]
     F = as_factor(other, f"the matrix in {text}")
     assert F is not None
     F, axis = (F, max(X.ndim - 2, 0)) if on_left else (F.T, X.ndim - 1)
     _check_lengths(X, F.shape[1], on_left, text)
-    op: Operator = kronecker([F if k == axis else Identity(n) for k, n in enumerate(X.shape)])
-    shape = op.output_shape
-    if ndim == 1:
-        op = reshaped(op, X.shape, shape[:axis] + shape[axis + 1 :])
-    elif isinstance(other, Operator) and on_left and X.ndim == 1:
-        op = other
-    return X._through(op, text)
+    if isinstance(other, Operator) and on_left and X.ndim == 1:
+        return X._through(other, text)
+    shape = (*X.shape[:axis], *F.shape[: ndim - 1], *X.shape[axis + 1 :])
+    return X._along(axis, F, shape, text)
 
 
 def _check_lengths(X: Expression, length: int, on_left: bool, text: str) -> None:

@@ -91,16 +91,16 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     _traits = Traits()
     #: Whether all its code is this package's, so that its adjoint needs no test.
     _ours = False
+    _rows: int
+    _columns: int
+    _input_shape: Shapes
+    _output_shape: Shapes
 
     def __init__(
         self, dims: Any, dimsd: Any, dtype: DTypeLike = float, *, clinear: bool = True
     ) -> None:
         dims, dimsd = _shapes.as_shapes(dims, "dims"), _shapes.as_shapes(dimsd, "dimsd")
-        dtype, m, n = floating(dtype), _shapes.size(dimsd), _shapes.size(dims)
-        self.__dict__.update(_inherited_state(dims, dimsd, dtype, bool(clinear)))
-        self._rows, self._columns = m, n
-        self._output_shape: Shapes = dimsd
-        self._input_shape: Shapes = dims
+        self.__dict__.update(_initial_state(dims, dimsd, floating(dtype), bool(clinear)))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _FIXED and "_input_shape" in self.__dict__:
@@ -366,8 +366,8 @@ class _Both(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
 
 
 @lru_cache(maxsize=512)
-def _inherited_state(dims: Shapes, dimsd: Shapes, dtype: DType, clinear: bool) -> dict[str, Any]:
-    """Return what the constructors of SciPy and PyLops set. They are slow, so it is kept."""
+def _initial_state(dims: Shapes, dimsd: Shapes, dtype: DType, clinear: bool) -> dict[str, Any]:
+    """Return the shapes, and what the slow constructors of SciPy and PyLops set."""
     op, m, n = object.__new__(_Both), _shapes.size(dimsd), _shapes.size(dims)
     # Neither constructor chains. `forceflat` keeps 1-D in, 1-D out in what PyLops builds.
     scipy.sparse.linalg.LinearOperator.__init__(op, dtype, (m, n))
@@ -380,12 +380,16 @@ def _inherited_state(dims: Shapes, dimsd: Shapes, dtype: DType, clinear: bool) -
         explicit=False,
         forceflat=True,
     )
-    return dict(vars(op))
+    return vars(op) | {"_rows": m, "_columns": n, "_input_shape": dims, "_output_shape": dimsd}
 
 
 def promote(items: Iterable[tuple[DType, bool]]) -> tuple[DType, bool]:
     """Combine pairs of a dtype and its weakness. Weak ones give their kind, not their precision."""
-    items = set(items)
+    return _promoted(frozenset(items))
+
+
+@lru_cache
+def _promoted(items: frozenset[tuple[DType, bool]]) -> tuple[DType, bool]:
     weak = all(weak for _, weak in items)
     dtype = np.result_type(float if weak else np.float32, *(d for d, weak in items if not weak))
     if any(d.kind == "c" for d, _ in items):

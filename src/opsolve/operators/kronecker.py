@@ -23,7 +23,8 @@ class Kronecker(Flat):
     def __init__(self, factors: Sequence[Factor], scale: complex = 1) -> None:
         self._factors, self._scale = tuple(factors), scale
         dtype, weak = promote([typed(scale), *((F.dtype, F.weak) for F in factors)])
-        super().__init__([F.shape[1] for F in factors], [F.shape[0] for F in factors], dtype)
+        dimsd, dims = zip(*(F.shape for F in factors), strict=True)
+        super().__init__(dims, dimsd, dtype)
         inner = [F.op for F in factors if isinstance(F, Implicit)]
         self._ours = all(op._ours for op in inner)
         self._traits = Traits(

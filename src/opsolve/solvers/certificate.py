@@ -180,7 +180,9 @@ def is_stationary(point: Constrained) -> bool:
         sizes = np.where(is_in_equations, own_sizes, sizes)
         noise = np.where(is_in_equations, own_noise, noise)
     noise = noise + problem.rounding * (forces + columns * problem.scales.rms(forces / columns))
-    rtol = 4 * math.sqrt(max(height / width, 1)) * problem.stopping.rtol
+    # The plain test is relative to ‖L‖, which a blur has far above the size of its columns.
+    spike = point.norm_lower_bound / columns.max() if problem.scales.is_even else 0
+    rtol = max(spike, 4) * math.sqrt(max(height / width, 1)) * problem.stopping.rtol
     is_within_atol = problem.space.norm(g) <= problem.stopping.atol
     return is_within_atol or problem.scales.rms(_quotients(g, rtol * sizes + 4 * noise)) <= 1
 
@@ -192,7 +194,9 @@ def judge_constrained(point: Constrained) -> Status | None:
     is_solved = has_small_residual(point, 0 if point.multiplier else point.noise / 100)
     if is_solved and (not needs_balancing(point.problem) or has_small_balanced_residual(point)):
         return Status.SOLVED
-    return Status.MINIMISED if is_stationary(point) else None
+    if not (passes := is_stationary(point)):  # a sharper ‖L‖ costs products
+        point.norm_lower_bound = point.problem.norm_lower_bound
+    return Status.MINIMISED if passes or is_stationary(point) else None
 
 
 def judge(

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 from .._arrays import Array, Function
 from ..direct.base import Factorization, placed
-from ..direct.spectrum import Spectrum
 from ..forms.form import Form
 from ..preconditioners.base import Gram
 
@@ -17,7 +17,7 @@ class NormalInverse(NamedTuple):
     """From λ > 0 to (LᴴL + λ)⁻¹, on the problem's z."""
 
     invert: Callable[[float], Function]
-    #: If not, it is only a preconditioner.
+    #: Whether it is right to several digits. If not, it is only a preconditioner.
     is_exact: bool
 
 
@@ -25,8 +25,8 @@ def normal_inverse(built: Any, form: Form) -> NormalInverse | None:
     """Return the inverse, if this kind of work gives one."""
     if isinstance(built, Gram):
         return NormalInverse(partial(_from_gram, built, form), built.shifts_exactly)
-    if isinstance(built, Factorization) and (spectrum := placed(built, form).spectrum):
-        return NormalInverse(partial(_from_spectrum, spectrum, built.unique), True)
+    if isinstance(built, Factorization) and built.spectrum:
+        return NormalInverse(partial(_from_spectrum, built, form), True)
     return None
 
 
@@ -35,9 +35,15 @@ def _from_gram(gram: Gram, form: Form, shift: float) -> Function:
     return lambda g: form.scatter(inverse(form.gather(g, 1)), 1)
 
 
-def _from_spectrum(spectrum: Spectrum, is_complete: bool, shift: float) -> Function:
+def _from_spectrum(found: Factorization, form: Form, shift: float) -> Function:
+    assert found.spectrum
+    count = len(found.spectrum.values)
+    if found.leading:  # a blur has many values that the shift hides
+        found = found._replace(spectrum=found.leading(1e-2 * math.sqrt(shift)))
+    spectrum = placed(found, form).spectrum
+    assert spectrum
     squares = abs(spectrum.values) ** 2
-    if is_complete:
+    if found.unique and len(squares) == count:
         factors = 1 / (squares + shift)
         return lambda g: spectrum.V(factors * spectrum.VH(g))
     shares = squares / (squares + shift)
