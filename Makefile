@@ -30,6 +30,7 @@ sweep: $(VENV)/.test
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py $(ROWS)
 	$(if $(ROWS),,$(BIN)/python benchmarks/scaling.py)
+	$(if $(ROWS),,$(BIN)/python benchmarks/large.py)
 
 bench-damping: $(VENV)/.demo
 	$(BIN)/python benchmarks/damping.py

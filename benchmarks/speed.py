@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import constraints
+import large
 import neighbours
 import numpy as np
 import pylops
@@ -247,6 +248,6 @@ def row_11(rng):
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    rows = globals() | vars(constraints)
-    for number in map(int, sys.argv[1:] or range(1, 17)):
+    rows = globals() | vars(constraints) | vars(large)
+    for number in map(int, sys.argv[1:] or range(1, 19)):
         rows[f"row_{number}"](np.random.default_rng(number))

@@ -12,6 +12,7 @@ import opsolve
 
 ROOT = Path(opsolve.__file__).parent
 LAYERS = [
+    "_memory",
     "_arrays",
     "_shapes",
     "krylov",
@@ -22,6 +23,7 @@ LAYERS = [
     "preconditioners",
     "solvers",
     "constrained",
+    "lowrank",
     "equations",
 ]
 AT_THE_SIDE = ["mpi", "plotting", "testing"]

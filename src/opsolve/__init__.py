@@ -4,8 +4,9 @@ The public names are those below, and those of `opsolve.testing`, `opsolve.plott
 `opsolve.mpi`. Every other module is private.
 """
 
-from .equations.expression import Expression, Unknown
+from .equations.expression import Expression
 from .equations.solve import solve
+from .equations.unknown import Unknown
 from .krylov.step import Status
 from .operators.base import Operator
 from .operators.block import MultiSandwich, block
@@ -13,6 +14,7 @@ from .operators.convert import as_real, asoperator
 from .operators.entrywise import Hadamard, Transpose
 from .operators.foreign import LinearMap
 from .operators.kronecker import ModeProduct, Sandwich
+from .operators.lowrank import LowRank
 from .solvers.damping import GCV, Discrepancy, LCurve
 from .solvers.drivers import global_lsqr, gltr, lsqr, lstsq, prepare
 from .solvers.result import AccuracyWarning, ConvergenceWarning, Result
@@ -51,6 +53,7 @@ __all__ = [
     "Hermitian",
     "LCurve",
     "LinearMap",
+    "LowRank",
     "ModeProduct",
     "MultiSandwich",
     "Operator",

@@ -11,6 +11,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike, NDArray
 
+from ._memory import check_room
+
 Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 Function: TypeAlias = Callable[[Array], Array]
@@ -54,7 +56,10 @@ def as_numbers(value: Any, name: str) -> Array:
             f"{name} is a masked array; expected a plain array. For missing data, fill the holes "
             "with zeros and give them zero weight with Hadamard(mask)"
         )
+    if hasattr(value, "toarray") and not scipy.sparse.issparse(value):  # a LowRank
+        return as_numbers(value.toarray(), name)
     if scipy.sparse.issparse(value):
+        check_room(f"{name}, as a dense array,", math.prod(value.shape) * value.dtype.itemsize)
         coo = value.tocoo(copy=True)
         coo.data = coo.data.astype(floating(coo.dtype, name))
         return np.asarray(coo.toarray())
@@ -89,6 +94,21 @@ def as_finite(value: Any, name: str) -> Array:
             "the holes with zeros and give them zero weight with Hadamard(mask)"
         )
     return array
+
+
+def sparse_entries(
+    value: Any, name: str, read: Callable[[Any, str], Array] = as_finite
+) -> tuple[Array, Array]:
+    """Return the sorted flat positions of a dense or sparse array's nonzeros, and those."""
+    if not scipy.sparse.issparse(value):
+        flat = read(value, name).ravel()
+        return np.flatnonzero(flat), flat[flat != 0]
+    coo = value.tocoo(copy=True)
+    coo.data = read(coo.data, name)
+    coo = coo.tocsr().tocoo() if coo.ndim == 2 else coo  # the quick way to add up and sort
+    coo.sum_duplicates()
+    positions = np.ravel_multi_index(coo.coords, coo.shape)
+    return positions[coo.data != 0], coo.data[coo.data != 0]
 
 
 def frozen(array: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -22,11 +21,13 @@ from ..operators.composite import grouped
 from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose
 from ..operators.factors import Factor, Identity
-from ..operators.kronecker import identity, kronecker
-from ..structures.base import Structure, as_structure
+from ..operators.kronecker import kronecker
 from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
 from .words import grouped_sum, index_text, instead_of, not_linear, text_of
+
+if TYPE_CHECKING:
+    from .unknown import Unknown
 
 #: A constant is an array, or a Python number that stands in every entry and has no precision.
 Constant = Any
@@ -104,11 +105,40 @@ class Expression:
         """The number of its entries."""
         return math.prod(self.shape)
 
-    def _value(self, values: Mapping[Unknown, Any]) -> Array:
+    # What another storage overrides
+
+    @property
+    def _stored_shape(self) -> Shape:
+        """The shape of what its operators give."""
+        return self.shape
+
+    def _like(
+        self, linear: Mapping[Unknown, Operator], constant: Constant, text: str
+    ) -> Expression:
+        """Return another of its kind and shape."""
+        return Expression(linear, constant, self.shape, text)
+
+    def _dense(self, beside: Shape, text: str) -> Expression:
+        """Return it with all its entries stored, for a sum with a dense term of that shape."""
+        return self
+
+    def _present(self, stored: Array) -> Any:
+        """Turn what is stored into the user's value."""
+        return stored
+
+    def _store(self, value: Any, name: str) -> tuple[Array, Array]:
+        """Return the flat entries of a value that are stored, and the others that are not zero."""
+        return _shapes.flatten(value, self.shape, name, as_finite), np.zeros(0)
+
+    def _value(self, values: Mapping[Unknown, Any]) -> Any:
         """Return its value, for these values of the unknowns."""
+        self._check_known(values)
+        images = (L.apply(X._store(values[X], "x")[0]) for X, L in self._linear.items())
+        return self._present(sum(images, self._constant))
+
+    def _check_known(self, values: Mapping[Unknown, Any]) -> None:
         for X in self._linear.keys() - values.keys():
             raise KeyError(f"{X!r} is not one of the unknowns, {list(values)}")
-        return sum((L.apply(values[X]) for X, L in self._linear.items()), self._constant)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         from .functions import FUNCTIONS  # they build on this class
@@ -126,7 +156,7 @@ class Expression:
     # Linear maps of an expression
 
     def _named(self, text: str) -> Expression:
-        named = Expression(self._linear, self._constant, self.shape, text)
+        named = self._like(self._linear, self._constant, text)
         named._layers = self._layers
         return named
 
@@ -194,12 +224,15 @@ class Expression:
         if is_scalar(other):
             c = as_scalar(other, f"the number in {text}")
             linear = {X: L._scaled(c) for X, L in self._linear.items()}
-            return Expression(linear, c * self._constant, self.shape, text)
+            return self._like(linear, c * self._constant, text)
         if isinstance(other, FOREIGN) or (self.shape and isinstance(other, _MATRICES)):
             raise TypeError(
                 f"{text} has {kind_of(other)}, for which * is the matrix product, but in an "
                 "expression * is entrywise; expected @, or an ndarray of weights"
             )
+        return self._weighted(other, text)
+
+    def _weighted(self, other: Any, text: str) -> Expression:
         weights = as_finite(other, f"the array in {text}")
         if np.asarray(other).dtype == bool:
             weights = weights.astype(bool)
@@ -213,7 +246,8 @@ class Expression:
             ) from None
         return self._broadcast(weights.shape)._through(Hadamard(weights), text)
 
-    __rmul__ = __mul__
+    def __rmul__(self, other: Any) -> Expression:
+        return self * other
 
     def __truediv__(self, other: Any) -> Expression:
         if isinstance(other, Expression):
@@ -285,11 +319,14 @@ class Expression:
         new = np.broadcast_to(False, self.shape).reshape(*shape or [()]).shape
         if order == "F":
             return self.T.reshape(new[::-1]).T
-        linear = {X: reshaped(L, L.input_shape, new) for X, L in self._linear.items()}
+        return self._reshaped(new, f"{grouped(self._text)}.reshape{new}")
+
+    def _reshaped(self, shape: Shape, text: str) -> Expression:
+        linear = {X: reshaped(L, L.input_shape, shape) for X, L in self._linear.items()}
         constant = self._constant
         if isinstance(constant, np.ndarray):
-            constant = constant.reshape(new)
-        return Expression(linear, constant, new, f"{grouped(self._text)}.reshape{new}")
+            constant = constant.reshape(shape)
+        return Expression(linear, constant, shape, text)
 
     def ravel(self, order: str = "C") -> Expression:
         """Return the entries as a vector."""
@@ -332,12 +369,14 @@ class Expression:
 
     def _plus(self, other: Any, sign: int, symbol: str) -> Expression:
         named = text_of(other) if symbol != "-" else grouped_sum(text_of(other))
-        text = f"{self._text} {symbol} {named}"
+        return self._sum_with(other, sign, f"{self._text} {symbol} {named}")
+
+    def _sum_with(self, other: Any, sign: int, text: str) -> Expression:
         other = as_expression(other, f"the constant in {text}")
         shape = common_shape(self, other.shape, other._text, text)
         if shape != self.shape:
-            return self._broadcast(shape)._plus(other, sign, symbol)
-        other = other._broadcast(shape)
+            return self._broadcast(shape)._sum_with(other._dense(self.shape, text), sign, text)
+        other = other._dense(shape, text)._broadcast(shape)
         linear = dict(self._linear)
         for X, L in other._linear.items():
             if X in linear:
@@ -361,7 +400,7 @@ class Expression:
     def __eq__(self, other: Any) -> Equation:  # type: ignore[override]
         if other is None or isinstance(other, str):
             return NotImplemented
-        distinct = isinstance(self, Unknown) and isinstance(other, Unknown)
+        distinct = all(hasattr(type(side), "_serials") for side in (self, other))
         return Equation(self._plus(other, -1, "=="), self is other if distinct else None)
 
     __hash__ = object.__hash__
@@ -426,55 +465,6 @@ class Expression:
         return f"<{self._text}, of shape {self.shape}>"
 
 
-class Unknown(Expression):
-    """A matrix, vector or tensor to solve for. It takes its dtype from the data.
-
-    Parameters
-    ----------
-    shape : int or tuple of int
-    structure : Structure, optional
-        The set in which it lies.
-    name : str, optional
-        What messages call it.
-
-    See Also
-    --------
-    Expression : What can be built from it.
-    solve
-
-    Examples
-    --------
-    >>> from opsolve import Symmetric, Unknown
-    >>> Unknown((3, 3), Symmetric(), name="K")
-    Unknown((3, 3), Symmetric(), name='K')
-    """
-
-    _serials = itertools.count(1)
-
-    def __init__(
-        self, shape: Any, structure: Structure | None = None, *, name: str | None = None
-    ) -> None:
-        if is_scalar(shape) and is_scalar(structure):
-            raise TypeError(
-                f"structure is {structure}; expected a structure. "
-                f"A shape is one tuple: Unknown(({shape}, {structure}))"
-            )
-        self._serial = next(self._serials)
-        self.name = f"X{self._serial}" if name is None else str(name)
-        super().__init__({}, 0, _shapes.as_shape(shape, "shape"), self.name)
-        self.structure = as_structure(structure, "structure")
-        for member in self.structure._members if self.structure else ():
-            member._check(self.shape)
-
-    @property
-    def _linear(self) -> Mapping[Unknown, Operator]:
-        return {self: reshaped(identity(self.shape or (1,)), self.shape, self.shape)}
-
-    def __repr__(self) -> str:
-        structure = f", {self.structure!r}" if self.structure else ""
-        return f"Unknown({self.shape}{structure}, name={self.name!r})"
-
-
 def as_expression(value: Any, name: str) -> Expression:
     """Return an expression as it is, and a constant as an expression without unknowns."""
     if isinstance(value, Expression):
@@ -525,9 +515,9 @@ def assemble(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> 
     }
     if len(expressions) == len(unknowns) == 1:
         return entries[0, 0]
-    dims, dimsd = ([item.shape for item in side] for side in (unknowns, expressions))
+    dims, dimsd = ([item._stored_shape for item in side] for side in (unknowns, expressions))
     shapes = (side[0] if len(side) == 1 else tuple(side) for side in (dims, dimsd))
-    return Block(entries, *shapes, widths=[X.size for X in unknowns])
+    return Block(entries, *shapes, widths=_shapes.sizes(tuple(dims)))
 
 
 def _after(op: Operator, L: Operator) -> Operator:

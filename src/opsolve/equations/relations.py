@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
+import numpy as np
+
 from .._arrays import Array
 
 if TYPE_CHECKING:
-    from .expression import Expression, Unknown
+    from .expression import Expression
+    from .unknown import Unknown
 
 
 class Relation:
@@ -65,7 +68,8 @@ class Inequality(Relation):
         self.bound, self.is_lower = bound, is_lower
 
     def _value(self, values: Mapping[Unknown, Any]) -> Array:
-        return super()._value(values) - self.bound
+        bound = np.broadcast_to(self.bound, self.difference._stored_shape)
+        return super()._value(values) - self.difference._present(bound)
 
 
 class Semidefinite(Relation):

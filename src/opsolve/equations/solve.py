@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType, as_finite, kind_of
+from .._arrays import Array, DType, kind_of
+from .._memory import check_unknown
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solve_constrained
+from ..krylov.space import norm
+from ..lowrank.equation import refuse
+from ..lowrank.solve import solve_low_rank
 from ..operators.base import promote, typed
+from ..operators.lowrank import LowRank
 from ..solvers.options import Request
 from ..solvers.result import Result
 from ..solvers.run import run
-from .expression import Expression, Unknown, assemble, ordered
+from .expression import Expression, assemble, ordered
 from .relations import Equation, Inequality, Relation, Semidefinite
 from .structuring import restate
+from .unknown import Unknown
 
 _BARE = int, float, complex
 
@@ -77,27 +84,60 @@ def solve(
     expressions, relations = _read_equations(equations), _read_constraints(subject_to)
     sides = [*expressions, *(relation.difference for relation in relations)]
     unknowns = ordered(sides)
-    op = assemble(expressions, unknowns)
-    dtype = _dtype(sides, unknowns)
-    structures = [X.structure for X in unknowns]
-    if relations and keywords.get("radius") is None:  # a structure could be out of its reach
-        structures, relations = restate(unknowns, relations, dtype)
-
-    def by_unknown(values: list[Any]) -> Any:
-        return values[0] if len(values) == 1 else tuple(values)
-
-    request = Request(
-        op,
-        _right_side(expressions, dtype),
-        structure=by_unknown(structures),
-        near=None if near is None else by_unknown(_values(near, unknowns, "near")),
-        x0=None if x0 is None else by_unknown(_values(x0, unknowns, "x0")),
-        **keywords,
-    )
-    constraints = [_constraint(relation, unknowns, dtype) for relation in relations]
-    result = solve_constrained(request, constraints) if constraints else run(request)
+    op, dtype = assemble(expressions, unknowns), _dtype(sides, unknowns)
+    request = Request(op, None, near=near, x0=x0, **keywords)
+    if any(X.storage == "lowrank" for X in unknowns):
+        result = _low_rank(request, sides, unknowns, dtype)
+    else:
+        check_unknown(op.shape[1], dtype.itemsize)
+        result = _stored(request, expressions, relations, unknowns, dtype)
     values = result.x if len(unknowns) > 1 else (result.x,)
     return dataclasses.replace(result, _values=dict(zip(unknowns, values, strict=True)))
+
+
+def _low_rank(
+    request: Request, sides: Sequence[Expression], unknowns: Sequence[Unknown], dtype: DType
+) -> Result:
+    if len(sides) > 1 or len(unknowns) > 1:
+        refuse(
+            "There are several equations, constraints or unknowns", "one equation in one unknown"
+        )
+    (m, n), constant = unknowns[0].shape, sides[0]._constant
+    if not isinstance(constant, LowRank):
+        constant = LowRank(np.zeros((m, 0)), np.zeros((0, n)))
+    return solve_low_rank(request._replace(rhs=-constant, structure=unknowns[0].structure), dtype)
+
+
+def _stored(
+    request: Request,
+    expressions: Sequence[Expression],
+    relations: Sequence[Relation],
+    unknowns: Sequence[Unknown],
+    dtype: DType,
+) -> Result:
+    """Solve for the stored entries, which are all of them unless the storage is sparse."""
+    structures = [X._stored_structure for X in unknowns]
+    if relations and request.radius is None:  # a structure could be out of its reach
+        structures, relations = restate(unknowns, relations, dtype)
+
+    def by_unknown(values: Sequence[Any]) -> Any:
+        return values[0] if len(values) == 1 else tuple(values)
+
+    def present(x: Any) -> Any:
+        parts = x if len(unknowns) > 1 else (x,)
+        return by_unknown([X._present(part) for X, part in zip(unknowns, parts, strict=True)])
+
+    (near, gap), (x0, _) = (_values(getattr(request, key), unknowns, key) for key in ("near", "x0"))
+    request = request._replace(
+        rhs=_right_side(expressions, dtype),
+        structure=by_unknown(structures),
+        near=near and by_unknown(near),
+        x0=x0 and by_unknown(x0),
+        present=present,
+        gap=gap,
+    )
+    constraints = [_constraint(relation, unknowns, dtype) for relation in relations]
+    return solve_constrained(request, constraints) if constraints else run(request)
 
 
 def _listed(items: Any) -> list[Any]:
@@ -130,7 +170,7 @@ def _read_constraints(subject_to: Any) -> Sequence[Relation]:
                 f"subject_to holds {kind_of(relation)}; expected a constraint with an Unknown in "
                 "it, such as X >= 0, X >> 0 or X.sum() == 1, or a list of those"
             )
-    return [relation for relation in listed if relation.difference.size]
+    return [relation for relation in listed if all(relation.difference._stored_shape)]
 
 
 def _dtype(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> DType:
@@ -144,10 +184,10 @@ def _dtype(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> DT
 
 def _right_side(expressions: Sequence[Expression], dtype: DType) -> Array:
     """Return minus the constants, one after another."""
-    rhs = np.empty(sum(expression.size for expression in expressions), dtype)
-    places = _shapes.slices(expression.size for expression in expressions)
-    for expression, at in zip(expressions, places, strict=True):
-        np.negative(expression._constant, out=rhs[at].reshape(expression.shape))
+    sizes = [math.prod(expression._stored_shape) for expression in expressions]
+    rhs = np.empty(sum(sizes), dtype)
+    for expression, at in zip(expressions, _shapes.slices(sizes), strict=True):
+        np.negative(expression._constant, out=rhs[at].reshape(expression._stored_shape))
     return rhs
 
 
@@ -155,23 +195,22 @@ def _constraint(relation: Relation, unknowns: Sequence[Unknown], dtype: DType) -
     side = relation.difference
     kind = Kind.ZERO if isinstance(relation, Equation) else Kind.SEMIDEFINITE
     op, constant = assemble([side], unknowns), -_right_side([side], dtype)
-    constraint = Constraint(relation._text, kind, op, side.shape, constant)
+    constraint = Constraint(relation._text, kind, op, side._stored_shape, constant)
     if not isinstance(relation, Inequality):
         return constraint
-    bound = np.broadcast_to(relation.bound, side.shape).ravel()
+    bound = np.broadcast_to(relation.bound, side._stored_shape).ravel()
     lower, upper = (bound, np.inf) if relation.is_lower else (-np.inf, bound)
     return constraint._replace(kind=Kind.BETWEEN, lower=lower, upper=upper)
 
 
-def _values(given: Any, unknowns: tuple[Unknown, ...], name: str) -> list[Any]:
-    """Check a dictionary of values, and list them in the order of the unknowns."""
+def _values(given: Any, unknowns: Sequence[Unknown], name: str) -> tuple[list[Any] | None, float]:
+    """List a dictionary's values by unknown. Also return the norm of what is not stored of them."""
+    if given is None:
+        return None, 0.0
     if not isinstance(given, Mapping):
         raise TypeError(f"{name} is {kind_of(given)}; expected a dict such as {{X: value}}")
     for key in given.keys() - set(unknowns):
         raise ValueError(f"{name} has the key {key!r}; expected only unknowns of the equations")
-    return [
-        None
-        if given.get(X) is None
-        else _shapes.flatten(given[X], X.shape, f"{name}[{X.name}]", as_finite)
-        for X in unknowns
-    ]
+    parts = {X: X._store(v, f"{name}[{X.name}]") for X, v in given.items() if v is not None}
+    gap = math.hypot(*(norm(rest) for _, rest in parts.values()))
+    return [parts[X][0] if X in parts else None for X in unknowns], gap

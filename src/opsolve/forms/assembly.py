@@ -17,7 +17,7 @@ from ..operators.entrywise import picking
 from ..operators.factors import Identity, Implicit
 from . import costs
 from .form import Equation, Form, Part
-from .terms import Term, sparse_kron, sparse_product
+from .terms import Term, kron_columns, sparse_kron, sparse_product
 
 
 class Coordinates:
@@ -219,7 +219,7 @@ def _matrix(term: Term, filling: Any) -> Any:
     if _keeps_few_rows(term):
         used = np.unique(term.outer.indices)
         rows = np.unravel_index(used, term.dimsd)
-        M = term.outer[:, used] @ _kron_columns([F.T for F in factors], rows).T
+        M = term.outer[:, used] @ kron_columns([F.T for F in factors], rows).T
         return term.scale * sparse_product(M, inner)
     if inner is None:
         M = sparse_kron(factors)
@@ -227,7 +227,7 @@ def _matrix(term: Term, filling: Any) -> Any:
         M = inner
     else:
         used = np.flatnonzero(np.diff(inner.indptr))
-        M = _kron_columns(factors, np.unravel_index(used, term.dims)) @ inner[used]
+        M = kron_columns(factors, np.unravel_index(used, term.dims)) @ inner[used]
     if term.axes:
         M = picking(term.transposition(), M.shape[0]) @ M
     return term.scale * sparse_product(term.outer, M)
@@ -238,23 +238,6 @@ def _keeps_few_rows(term: Term) -> bool:
     if term.outer is None or term.axes or term.is_bare:
         return False
     return 4 * term.outer.nnz < term.outer.shape[1]
-
-
-def _kron_columns(factors: list[Any], columns: tuple[Array, ...]) -> Any:
-    """Return some columns of a Kronecker product, each from one column of each factor."""
-    count = len(columns[0])
-    owners, rows, values = np.arange(count), np.zeros(count, np.intp), np.ones(count)
-    for F, chosen in zip(factors, columns, strict=True):
-        F = F.tocsc()
-        starts, lengths = F.indptr[chosen][owners], np.diff(F.indptr)[chosen][owners]
-        ends = np.cumsum(lengths)
-        entries = np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
-        owners = np.repeat(owners, lengths)
-        rows = np.repeat(rows * F.shape[0], lengths) + F.indices[entries]
-        values = np.repeat(values, lengths) * F.data[entries]
-    pointers = np.searchsorted(owners, np.arange(count + 1))
-    height = math.prod(F.shape[0] for F in factors)
-    return scipy.sparse.csc_array((values, rows, pointers), shape=(height, count))
 
 
 def shared_weights(terms: tuple[Term, ...]) -> Array | float | None:

@@ -16,6 +16,7 @@ from .._arrays import Array, DType, epsilon
 from .._shapes import Shape
 from ..operators.base import Operator
 from ..operators.composite import total
+from ..operators.factors import Sparse
 from ..structures.base import Outline, Structure
 from ..structures.ties import Tied
 from .reading import OpaqueError, Piece, pieces_of
@@ -126,6 +127,13 @@ class Form:
             return self.lengths
         rows = sum(len(equation.rows) for equation in self.equations)
         return rows, sum(len(part.columns) for part in self.unknowns)
+
+    @property
+    def sparse_entries(self) -> int:
+        """How many entries its sparse matrices store."""
+        factors = {F for term in self.terms for F in term.factors if isinstance(F, Sparse)}
+        others = (M for term in self.terms for M in (term.inner, term.outer) if M is not None)
+        return sum(F.nonzeros for F in factors) + sum(M.nnz for M in others)
 
     @property
     def is_free(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays import Array
+from .._memory import check_room
 from .._shapes import Shape
 from ..operators.entrywise import picking
 from ..operators.factors import Factor, Identity, from_matrix, multiply
@@ -192,3 +193,47 @@ def sparse_kron(matrices: Sequence[Any]) -> Any:
     for M in matrices[1:]:
         product = scipy.sparse.kron(product, M, "csr")
     return product
+
+
+def kron_columns(factors: list[Any], columns: tuple[Array, ...]) -> Any:
+    """Return some columns of a Kronecker product, each from one column of each factor."""
+    count = len(columns[0])
+    owners, rows, values = np.arange(count), np.zeros(count, np.intp), np.ones(count)
+    for F, chosen in zip(factors, columns, strict=True):
+        F = F.tocsc()
+        starts, lengths = F.indptr[chosen][owners], np.diff(F.indptr)[chosen][owners]
+        check_room("the matrix of a product", 40 * int(lengths.sum()))
+        ends = np.cumsum(lengths)
+        entries = np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
+        owners = np.repeat(owners, lengths)
+        rows = np.repeat(rows * F.shape[0], lengths) + F.indices[entries]
+        values = np.repeat(values, lengths) * F.data[entries]
+    pointers = np.searchsorted(owners, np.arange(count + 1))
+    height = math.prod(F.shape[0] for F in factors)
+    return scipy.sparse.csc_array((values, rows, pointers), shape=(height, count))
+
+
+def columns_of(term: Term, positions: Array) -> tuple[Array, Array, Array]:
+    """Return the rows, the column numbers and the values in some columns of a term's matrix.
+
+    The term has no `inner`, and any conjugation is left out. The matrix may be too high to store.
+    """
+    rows, columns, values = positions, np.arange(len(positions)), np.ones(len(positions))
+    if not term.is_bare:
+        factors = [F.sparse() for F in term.factors]
+        M = kron_columns(factors, np.unravel_index(positions, term.dims))
+        rows, columns, values = M.indices, np.repeat(columns, np.diff(M.indptr)), M.data
+    if term.axes:
+        indices = np.unravel_index(rows, term.dimsd)
+        rows = np.ravel_multi_index(
+            [indices[k] for k in term.axes], [term.dimsd[k] for k in term.axes]
+        )
+    if term.outer is not None:
+        M = (
+            term.outer[:, rows]
+            @ scipy.sparse.csr_array(
+                (values, (np.arange(len(rows)), columns)), (len(rows), len(positions))
+            )
+        ).tocoo()
+        rows, columns, values = M.row, M.col, M.data
+    return rows.astype(np.int64, copy=False), columns, term.scale * values

@@ -88,6 +88,11 @@ class Loop:
         """Tell whether the user's limit has been reached."""
         return maxiter is not None and self.iterations >= maxiter
 
+    def phase(self, name: str) -> None:
+        """Tell the progress bar what is being done."""
+        if self._bar is not None:
+            self._bar.phase(name)
+
     def record(self, misfit: float, gradient: float) -> None:
         """Add an entry to the history."""
         self.misfits.append(misfit)
@@ -132,8 +137,7 @@ class Loop:
         """Record a step and show it. Return True if the callback asks to stop."""
         self.record(misfit, gradient)
         if self._bar is not None:
-            self._bar.set_postfix_str(f"residual {misfit:.3e}", refresh=False)
-            self._bar.update()
+            self._bar.step(misfit)
         if not self._calls_back:
             return False
         state = State(self.iterations, misfit, lambda: self._present(form().copy()))

@@ -62,6 +62,10 @@ class Status(enum.Enum):
         "Nothing meets all the constraints, so x is only a compromise between them. Loosen one, "
         "or move an equality to the equations, where it holds as nearly as it can."
     )
+    NO_LOW_RANK = (
+        "No solution of low rank was found: the equation is singular or unstable, or its solution "
+        "has too high a rank. Check that the system is stable, raise rtol, or use dense storage."
+    )
 
     def __str__(self) -> str:
         return self.value

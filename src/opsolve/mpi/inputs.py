@@ -8,7 +8,7 @@ from mpi4py import MPI
 from pylops_mpi import MPILinearOperator
 
 from .. import _shapes
-from .._arrays import Array, DType
+from .._arrays import Array, DType, as_finite
 from ..krylov.space import Map
 from ..operators.base import typed
 from ..solvers.inputs import Inputs, read_structures, with_near, working_dtype
@@ -43,7 +43,8 @@ def read(request: Request, *, flat: bool) -> tuple[Inputs, Options]:
         near="absent" if request.near is None else "given",
         x0="absent" if request.x0 is None else "given",
     )
-    progress = bool(space.largest(options.progress))
+    wishes = space.comm.allgather(options.progress)
+    progress = True if any(wishes) else wishes[0]
     inputs = _read_ours(space, request, flat) if ours else _read_foreign(space, request)
     return inputs, options._replace(progress=progress)
 
@@ -67,7 +68,7 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
     )
     for fixed in filter(None, (part.fixed for part in parts)):
         space.agree(**{"the Fixed block's index": repr(fixed._where)})
-        space.agree_closely("the Fixed block", fixed._values)
+        space.agree_closely("the Fixed block", as_finite(fixed._values, "values"))
 
     # The answer comes back in the slabs of x0 or near, so that it can be compared with them.
     like = request.near if request.x0 is None else request.x0

@@ -88,7 +88,7 @@ def _block(fixed: Fixed, shape: Shape) -> tuple[Array, Array, Array]:
             "structure Fixed with an index array or a mask is not supported on MPI; "
             "expected a block, such as np.s_[:k, :k]"
         )
-    values = fixed._spread(np.broadcast_to(0, shape))[1]
+    values = fixed._spread(shape)[1]
     rows, columns = (
         np.atleast_1d(np.arange(n)[index]) for n, index in zip(shape, where, strict=True)
     )

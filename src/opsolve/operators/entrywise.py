@@ -9,12 +9,12 @@ import numpy as np
 import scipy.sparse
 
 from .. import _shapes
-from .._arrays import Array, as_finite, frozen
+from .._arrays import Array, DType, as_finite, frozen
 from .._shapes import Shape
 from ..krylov.space import norm
-from .base import Flat, Operator, Stacked, T, Traits
+from .base import Flat, Operator, Stacked, T, Traits, promote, typed
 from .composite import Adjoint, grouped
-from .factors import from_matrix
+from .factors import Sparse, from_matrix
 from .reading import Reader
 
 
@@ -140,7 +140,7 @@ class Selection(Flat):
         chosen = positions(shape, index)
         super().__init__(shape, chosen.shape)
         self._chosen = chosen.ravel()
-        self._by_axis = _by_axis(shape, index)
+        self._by_axis = by_axis(shape, index)[0]
 
     def _forward(self, x: Array) -> Array:
         return x.take(self._chosen, axis=-1)
@@ -186,14 +186,73 @@ def positions(shape: Shape, index: Any) -> Array:
     return np.asarray(found if shape else found[index])
 
 
-def _by_axis(shape: Shape, index: Any) -> list[Array]:
-    """Return what an index picks on each axis, or nothing if it does not treat them separately."""
-    items = [item for item in (index if isinstance(index, tuple) else (index,)) if item is not None]
-    listed = [item for item in items if not (item is Ellipsis or isinstance(item, slice))]
-    are_integers = all(isinstance(k, int | np.integer) and not isinstance(k, bool) for k in listed)
-    if not (are_integers or (len(listed) == 1 and np.ndim(listed[0]) == 1)):
-        return []
+def by_axis(shape: Shape, index: Any) -> tuple[list[Array], Shape]:
+    """Return what an index picks on each axis, and its shape; or nothing, if it mixes the axes."""
+    items = list(index) if isinstance(index, tuple) else [index]
+    listed = [k for k in items if not (k is None or k is Ellipsis or isinstance(k, slice))]
+    if len(listed) == len(items) == len(shape) > 1 and _is_open_grid(listed):
+        items = [np.ravel(item) for item in items]
+    elif not (all(map(_is_integer, listed)) or (len(listed) == 1 and np.ndim(listed[0]) == 1)):
+        return [], ()
     gap = next((k for k, item in enumerate(items) if item is Ellipsis), len(items))
-    before, after = items[:gap], items[gap + 1 :]
-    items = before + [slice(None)] * (len(shape) - len(before) - len(after)) + after
-    return [np.atleast_1d(np.arange(n)[item,]) for n, item in zip(shape, items, strict=True)]
+    named = sum(item is not None and item is not Ellipsis for item in items)
+    if named > len(shape):
+        return [], ()
+    items[gap : gap + 1] = [slice(None)] * (len(shape) - named)
+    lengths = iter(shape)
+    picked = [None if item is None else np.arange(next(lengths))[item,] for item in items]
+    lines = [np.atleast_1d(line) for line in picked if line is not None]
+    return lines, tuple(n for line in picked for n in ((1,) if line is None else line.shape))
+
+
+def _is_integer(item: Any) -> bool:
+    return isinstance(item, int | np.integer) and not isinstance(item, bool)
+
+
+def _is_open_grid(items: list[Any]) -> bool:
+    """Tell whether an index is one that np.ix_ gives."""
+    return all(
+        np.ndim(item) == len(items) and np.size(item) == np.shape(item)[axis]
+        for axis, item in enumerate(items)
+    )
+
+
+def find(ordered: Array, wanted: Array) -> tuple[Array, Array]:
+    """Return where some numbers stand in a sorted array, and which of them are there at all."""
+    if not ordered.size:
+        return np.zeros(wanted.shape, np.intp), np.zeros(wanted.shape, bool)
+    places = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
+    return places, ordered[places] == wanted
+
+
+class Compressed(Flat):
+    """A sparse matrix on flat arrays. Without a dtype it only moves entries, and is weak."""
+
+    def __init__(self, matrix: Any, dtype: DType | None = None) -> None:
+        super().__init__(
+            matrix.shape[1:], matrix.shape[:1], matrix.dtype if dtype is None else dtype
+        )
+        self._traits = Traits(weak=dtype is None)
+        self._matrix = Sparse(matrix.astype(self.dtype, copy=False))
+
+    def _forward(self, x: Array) -> Array:
+        return self._matrix.right(x)
+
+    def _backward(self, y: Array) -> Array:
+        return self._matrix.H.right(y)
+
+    def _merged(self, right: Operator) -> Operator | None:
+        if isinstance(right, Compressed):
+            dtype, weak = promote(map(typed, (self, right)))
+            return Compressed(self._matrix.matrix @ right._matrix.matrix, None if weak else dtype)
+        return None
+
+    @property
+    def _magnitude(self) -> float:
+        return self._matrix.frobenius / math.sqrt(max(min(self.shape), 1))
+
+    def _declare(self, reader: Reader[T]) -> T:
+        return reader.sparse(self._matrix.matrix)
+
+    def _formula(self, X: str) -> str:
+        return f"S {grouped(X)}"

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from ..krylov.step import CONVERGED, Status
-from .problem import Problem
+from ..krylov.step import CONVERGED, Status, Stopping
+from .problem import Problem, relative_rounding
 
 
 class Candidate:
@@ -197,6 +197,19 @@ def judge_constrained(point: Constrained) -> Status | None:
     if not (passes := is_stationary(point)):  # a sharper ‖L‖ costs products
         point.norm_lower_bound = point.problem.norm_lower_bound
     return Status.MINIMISED if passes or is_stationary(point) else None
+
+
+def judge_factored(
+    stopping: Stopping, residual: float, size: float, order: int, claim: Status
+) -> Status:
+    """Judge an X of low rank and this norm by ‖r‖ ≤ max(rtol ‖C‖, atol) + ν, as a dense one."""
+    rounding = relative_rounding(order, stopping.eps)
+    noise = min(
+        rounding * (stopping.magnitude * size + stopping.reference), stopping.reference / 100
+    )
+    if residual <= stopping.residual_bound + (noise if claim is Status.SOLVED else 0):
+        return Status.SOLVED
+    return Status.STALLED if claim is Status.SOLVED else claim
 
 
 def judge(

@@ -34,7 +34,7 @@ def lstsq(
     atol: float = 0,
     maxiter: int | None = None,
     callback: Callable[[Any], object] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Solve a linear equation in the least-squares sense, by the fastest method that is safe.
 
@@ -81,7 +81,8 @@ def lstsq(
         Called after each Krylov step with an object that has ``iteration``, ``residual_norm`` and
         ``x``, which is formed on demand. It may raise StopIteration.
     progress : bool, optional
-        Show a progress bar.
+        Whether to show a progress bar. By default one appears after three seconds, on a terminal or
+        in a notebook, and never in a pipe or a log.
 
     Returns
     -------
@@ -123,7 +124,7 @@ def lsqr(
     atol: float = 0,
     maxiter: int | None = None,
     callback: Callable[[Any], object] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Minimise ‖L x − b‖² + damp² ‖x − near‖² by LSQR, and return a flat x, as SciPy does.
 
@@ -166,7 +167,7 @@ def global_lsqr(
     atol: float = 0,
     maxiter: int | None = None,
     callback: Callable[[Any], object] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Minimise ‖L(X) − C‖² + damp² ‖X − near‖² by LSQR under the Frobenius inner product.
 
@@ -201,7 +202,7 @@ def gltr(
     atol: float = 0,
     maxiter: int | None = None,
     callback: Callable[[Any], object] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Result:
     """Minimise ‖L(X) − C‖² + damp² ‖X − near‖² with ‖X − near‖ ≤ radius, by Lanczos's method.
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array, DType, Function, as_finite, real_dtype
+from .._memory import check_unknown
 from .._shapes import Shapes
 from ..krylov.space import SERIAL, Map
 from ..operators.base import Operator, promote, typed
@@ -79,6 +80,7 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
                 M = _on_columns(M, rhs.shape[1], "preconditioner")
             op = _on_columns(op, rhs.shape[1], "op")
     shapes = op.input_shape
+    check_unknown(op.shape[1], op.dtype.itemsize)
     if M is not None and M.shape != (op.shape[1],) * 2:
         raise ValueError(
             f"preconditioner has shape {M.shape}; expected {(op.shape[1],) * 2}, "
@@ -109,13 +111,18 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         near=unknown(near, "near"),
         x0=unknown(with_near(request.x0, x0, near, shapes), "x0"),
         subspace=basis and Subspace(basis._forward, basis._backward, unknown(offset, "structure")),
-        present=np.asarray if flat else partial(_shapes.unflatten, shapes=shapes),
+        present=np.asarray if flat else partial(_present, request.present, shapes),
         magnitude=op._magnitude,
         trusted=op._ours,
         preconditioner=M and as_map(M),
         explicit=Explicit(op, structures, basis, bases),
         equations=_shapes.sizes(op.output_shape),
     )
+
+
+def _present(outer: Callable[[Any], Any] | None, shapes: Shapes, x: Array) -> Any:
+    shaped = _shapes.unflatten(x, shapes)
+    return outer(shaped) if outer else shaped
 
 
 def working_dtype(

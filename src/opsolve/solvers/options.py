@@ -28,7 +28,10 @@ class Request(NamedTuple):
     atol: Any = 0
     maxiter: Any = None
     callback: Any = None
-    progress: Any = False
+    progress: Any = None
+    #: From the shaped answer to the user's, and the norm of any part of `near` that X lacks.
+    present: Callable[[Any], Any] | None = None
+    gap: float = 0.0
 
 
 class Options(NamedTuple):
@@ -43,7 +46,8 @@ class Options(NamedTuple):
     atol: float
     maxiter: int | None
     callback: Callable[[Any], object] | None
-    progress: bool
+    progress: bool | None
+    gap: float = 0.0
 
 
 def read_options(request: Request) -> Options:
@@ -68,7 +72,8 @@ def read_options(request: Request) -> Options:
         as_nonnegative(request.atol, "atol"),
         None if request.maxiter is None else as_count(request.maxiter, "maxiter"),
         request.callback,
-        bool(request.progress),
+        None if request.progress is None else bool(request.progress),
+        request.gap,
     )
 
     given = {

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import real_dtype
+from .._memory import machine_bytes
 from ..direct import product
 from ..direct.base import Factorization, placed
 from ..direct.offers import Goal, Method, Offer
@@ -38,7 +39,7 @@ from .worth import Answer
 
 log = logging.getLogger("opsolve")
 
-#: The bytes that a method may store, or 32 times the unknown and the right side if that is more.
+#: The bytes that a method may store, or, if the machine has room, 32 times the problem's data.
 MEMORY = 2 * 2**30
 #: An offer runs without a trial if it is exact and costs less than this, or than this many steps.
 _CHEAP, _FEW_STEPS = 5e8, 100
@@ -97,6 +98,7 @@ class Plan:
                     )
                     break
                 yield from self._krylov(loop, self._steps(entry))
+            loop.phase(entry.offer.name)
             if self._build(entry):
                 self._tried.add(entry)
                 rivals = (each.cost for each in self._waiting() if not each.offer.step)
@@ -159,7 +161,10 @@ class Plan:
 
     def _fits(self, offer: Offer) -> bool:
         size = 16 if self._form.dtype.kind == "c" else 8
-        budget = max(MEMORY, 32 * size * sum(self._problem.shape))
+        data = sum(self._problem.shape) + self._form.sparse_entries
+        budget = (
+            MEMORY if offer.memory * size <= MEMORY else min(32 * size * data, machine_bytes() / 2)
+        )
         if offer.memory * size > budget:
             log.info(
                 "%s: left out, since it needs %.1f GiB", offer.name, offer.memory * size / 2**30

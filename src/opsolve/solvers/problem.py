@@ -67,8 +67,7 @@ class Problem:
         #: The numbers of data, and of entries in the user's unknown.
         self.shape = rows, columns
         self.default_maxiter = min(max(10 * min(rows, columns), 5000), 50_000)
-        #: The relative error that a product and the norm of its result may carry.
-        self.rounding = 4 * (2 + max(rows, columns) ** 0.25) * self.eps
+        self.rounding = relative_rounding(max(rows, columns), self.eps)
 
     @property
     def regularized(self) -> bool:
@@ -179,9 +178,11 @@ class Problem:
 
     def _radius_left(self, near: Array | None) -> float:
         radius = self.options.radius
-        if self.inputs.subspace is None or self.centre is None or math.isinf(radius):
+        has_gap = self.inputs.subspace is not None or self.options.gap
+        if not has_gap or self.centre is None or math.isinf(radius):
             return radius
         gap = self.space.norm(self.centre if near is None else self.centre - near)
+        gap = math.hypot(gap, self.options.gap)
         slack = 8 * self.eps * (gap + (0 if near is None else self.space.norm(near)))
         if radius < gap - slack:
             raise ValueError(
@@ -211,6 +212,11 @@ class Problem:
         if not inputs.trusted and mismatch > 10 * math.sqrt(self.eps) * typical:
             self.fault = Status.BAD_ADJOINT
         return max(stretches)
+
+
+def relative_rounding(length: int, eps: float) -> float:
+    """Return the relative error that a product of this length and its norm may carry."""
+    return 4 * (2 + length**0.25) * eps
 
 
 def cast(x: Array, dtype: DType) -> Array:

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import importlib
 import inspect
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from .._arrays import frozen
 from ..krylov.loop import Loop
@@ -25,6 +23,7 @@ from .iterative import RECURRENCES
 from .options import Options, Request, read_options
 from .plan import Plan
 from .problem import Problem
+from .progress import Progress
 from .result import AccuracyWarning, ConvergenceWarning, History, Result
 from .worth import Answer, Worth
 
@@ -40,9 +39,8 @@ def run(
     with np.errstate(all="ignore"):
         inputs, options = read(request, flat=driver == "lsqr")
         problem = Problem(inputs, options)
-        shown = options.progress and problem.space.rank == 0
-        bar = tqdm(desc=driver, total=options.maxiter, unit="step") if shown else None
-        with contextlib.nullcontext() if bar is None else bar:
+        wanted = options.progress if problem.space.rank == 0 else False
+        with Progress(driver, wanted, options.maxiter) as bar:
             loop = Loop(
                 problem.space, lambda z: inputs.present(problem.lift(z)), options.callback, bar
             )
@@ -63,16 +61,24 @@ def run(
             error_estimate=worth.error if status in CONVERGED else math.inf,
             unique=worth.unique,
         )
-    if not result.converged:
-        name = driver if result.method == "none" else result.method
-        message = f"{name} did not converge. {status} (residual_norm = {point.misfit:.6g})"
-        if culprits:
-            structures = ["the structure"] if inputs.subspace and len(culprits) == 1 else []
-            message = f"{status} These conflict: {'; '.join([*culprits, *structures])}"
-        _warn(message, ConvergenceWarning)
-    elif doubt := worth.doubt(problem):
-        _warn(doubt, AccuracyWarning)
+    if culprits and inputs.subspace and len(culprits) == 1:
+        culprits = [*culprits, "the structure"]
+    warn_of(result, worth.doubt(problem.eps), driver, culprits)
     return result
+
+
+def warn_of(
+    result: Result, doubt: str | None, driver: str = "solve", culprits: Sequence[str] = ()
+) -> None:
+    """Give the warning that a result deserves, if any."""
+    if culprits:
+        _warn(f"{result.status} These conflict: {'; '.join(culprits)}", ConvergenceWarning)
+    elif not result.converged:
+        name = driver if result.method == "none" else result.method
+        details = f"{result.status} (residual_norm = {result.residual_norm:.6g})"
+        _warn(f"{name} did not converge. {details}", ConvergenceWarning)
+    elif doubt:
+        _warn(doubt, AccuracyWarning)
 
 
 def read(request: Request, *, flat: bool = False) -> tuple[Inputs, Options]:

@@ -26,9 +26,9 @@ class Worth(NamedTuple):
     #: Whether it comes from the data's own rounding, so that no other method could do better.
     inherent: bool = False
 
-    def doubt(self, problem: Problem) -> str | None:
+    def doubt(self, eps: float) -> str | None:
         """Return the text of the `AccuracyWarning`, if one is due."""
-        remedies = ["use double precision"] if problem.eps > 1e-10 else []
+        remedies = ["use double precision"] if eps > 1e-10 else []
         if self.close_call:
             cause = (
                 "The rank was too close to call: the equations determine some part of x no "

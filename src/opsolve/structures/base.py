@@ -25,6 +25,14 @@ class Outline(NamedTuple):
     has_other_ties: bool = False
 
 
+class Partners(NamedTuple):
+    """X[i, j] = sign · X[where], or its conjugate."""
+
+    where: tuple[Array, Array]
+    sign: int = 1
+    conjugate: bool = False
+
+
 class Structure(ABC):
     """An affine set of matrices. It has no shape until it is used, and ``&`` intersects two.
 
@@ -56,6 +64,26 @@ class Structure(ABC):
     @property
     def _types(self) -> list[tuple[DType, bool]]:
         """The dtypes of its data, each with its weakness."""
+        return []
+
+    # What sparse storage needs. A pattern says which entries it allows, by their flat positions.
+
+    def _count(self, shape: Shape) -> int | None:
+        """Return how many entries it allows, or None if it is no pattern."""
+        return None
+
+    def _allowed(self, shape: Shape) -> Array:
+        raise NotImplementedError
+
+    def _allows(self, shape: Shape, positions: Array) -> Array:
+        raise NotImplementedError
+
+    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
+        """Return the entries to which these are tied, which may lie outside the matrix."""
+        return []
+
+    def _stored_pins(self, shape: Shape, stored: Array) -> list[Pin]:
+        """Return its pins, on the numbers of the stored entries."""
         return []
 
     #: A member that is no set of ties takes over with a method of `_parametrize`'s signature.

@@ -6,9 +6,12 @@ import copy
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from .._arrays import Array, DType, as_count, as_finite, frozen
+from .._arrays import Array, DType, as_count, as_finite, frozen, sparse_entries
+from .._memory import check_room
 from .._shapes import Shape
+from ..operators.entrywise import by_axis, find, positions
 from .base import Outline, Structure
 from .ties import Pin
 
@@ -49,7 +52,15 @@ class Fixed(Pinning):
 
     def __init__(self, where: Any, values: Any) -> None:
         self._where = copy.deepcopy(where)
-        self._values = frozen(as_finite(values, "values"))
+        if scipy.sparse.issparse(where):
+            self._where = scipy.sparse.csr_array(where).sorted_indices().nonzero()
+        self._values: Any
+        if scipy.sparse.issparse(values):
+            at, entries = sparse_entries(values, "values")
+            parts = entries, np.unravel_index(at, values.shape)
+            self._values = scipy.sparse.coo_array(parts, shape=values.shape)
+        else:
+            self._values = frozen(as_finite(values, "values"))
         self._weak = type(values) in (int, float, complex)
 
     @property
@@ -57,25 +68,60 @@ class Fixed(Pinning):
         return [(self._values.dtype, self._weak)]
 
     def _conditions(self, entry: Array) -> list[Pin]:
-        return [Pin(*self._spread(entry))]
+        return [Pin(*self._spread(entry.shape))]
 
-    def _spread(self, entry: Array) -> tuple[Array, Array]:
-        """Return ``entry[where]``, and the values in the same shape."""
-        if _is_integer_mask(self._where, entry.shape):
+    def _stored_pins(self, shape: Shape, stored: Array) -> list[Pin]:
+        lines, block = by_axis(shape, self._where)
+        if len(block) == 2 and lines and self._values.shape in ((), block):
+            numbers, values, count = self._in_block(shape, stored, lines)
+        else:
+            where, spread = self._spread(shape)
+            places, is_stored = find(stored, where)
+            numbers, values, count = (
+                places[is_stored],
+                spread[is_stored],
+                int(np.count_nonzero(spread)),
+            )
+        if np.count_nonzero(values) < count:
+            raise ValueError(
+                "structure contradicts itself: Fixed(where, values) has a value that is not zero "
+                "outside the pattern; expected conditions that some matrix meets"
+            )
+        return [Pin(numbers, values)]
+
+    def _in_block(
+        self, shape: Shape, stored: Array, lines: list[Array]
+    ) -> tuple[Array, Array, int]:
+        """Return the stored entries in a block, their values, and how many are not zero in all."""
+        places = [np.full(n, -1) for n in shape]
+        for place, line in zip(places, lines, strict=True):
+            place[line] = np.arange(len(line))
+        i, j = (place[k] for place, k in zip(places, np.divmod(stored, shape[1]), strict=True))
+        numbers = np.flatnonzero((i >= 0) & (j >= 0))
+        if not self._values.shape:
+            count = bool(self._values) * len(lines[0]) * len(lines[1])
+            return numbers, np.broadcast_to(self._values, numbers.shape), count
+        block = scipy.sparse.csr_array(self._values)
+        values = block[i[numbers], j[numbers]] if numbers.size else np.zeros(0)
+        return numbers, values, block.nnz
+
+    def _spread(self, shape: Shape) -> tuple[Array, Array]:
+        """Return the flat positions of ``X[where]``, and the values in the same shape."""
+        if _is_integer_mask(self._where, shape):
             raise TypeError(
                 "where holds the integers 0 and 1 in Fixed(where, values), which would index rows; "
                 "expected a boolean mask, such as where.astype(bool)"
             )
         try:
-            where = np.asarray(entry[self._where])
+            where = positions(shape, self._where)
         except IndexError as error:
             raise ValueError(
                 f"where does not fit in Fixed(where, values): {error}; "
-                f"expected an index into shape {entry.shape}"
+                f"expected an index into shape {shape}"
             ) from None
         values = np.empty(where.shape, self._values.dtype)
         try:
-            values[...] = self._values
+            values[...] = as_finite(self._values, "values")
         except ValueError:
             raise ValueError(
                 f"values has shape {self._values.shape} in Fixed(where, values); "
@@ -114,17 +160,28 @@ class Pattern(Pinning):
     _needs = "any"
 
     def __init__(self, mask: Any) -> None:
-        self._zero = as_finite(mask, "mask") == 0
+        self._positions = sparse_entries(mask, "mask")[0]
+        self._shape = np.shape(mask)
+
+    def _count(self, shape: Shape) -> int:
+        if self._shape != shape:
+            raise ValueError(f"mask has shape {self._shape} in Pattern(mask); expected {shape}")
+        return len(self._positions)
+
+    def _allowed(self, shape: Shape) -> Array:
+        return self._positions
+
+    def _allows(self, shape: Shape, positions: Array) -> Array:
+        return find(self._positions, positions)[1]
 
     def _conditions(self, entry: Array) -> list[Pin]:
-        if self._zero.shape != entry.shape:
-            raise ValueError(
-                f"mask has shape {self._zero.shape} in Pattern(mask); expected {entry.shape}"
-            )
-        return [Pin(entry[self._zero])]
+        self._count(entry.shape)
+        is_zero = np.ones(entry.size, bool)
+        is_zero[self._positions] = False
+        return [Pin(entry.ravel()[is_zero])]
 
     def __repr__(self) -> str:
-        return f"Pattern(mask of shape {self._zero.shape})"
+        return f"Pattern(mask of shape {self._shape})"
 
 
 class Banded(Pinning):
@@ -157,6 +214,26 @@ class Banded(Pinning):
         if self._upper is not None:
             zero |= ~np.tri(m, n, min(self._upper, n), bool)
         return [Pin(entry[zero])]
+
+    def _ends(self, shape: Shape) -> tuple[Array, Array]:
+        """Return each row's first column in the band, and the one after its last."""
+        (m, n), rows = shape, np.arange(shape[0])
+        lower, upper = (m + n if k is None else min(k, m + n) for k in (self._lower, self._upper))
+        return np.clip(rows - lower, 0, n), np.clip(rows + upper + 1, 0, n)
+
+    def _count(self, shape: Shape) -> int:
+        starts, stops = self._ends(shape)
+        return int((stops - starts).sum())
+
+    def _allowed(self, shape: Shape) -> Array:
+        count, (starts, stops) = self._count(shape), self._ends(shape)
+        check_room(f"the band of {self!r}", 50 * count)
+        jumps = np.arange(shape[0]) * shape[1] + stops - np.cumsum(stops - starts)
+        return np.repeat(jumps, stops - starts) + np.arange(count)
+
+    def _allows(self, shape: Shape, positions: Array) -> Array:
+        (starts, stops), (i, j) = self._ends(shape), np.divmod(positions, shape[1])
+        return (starts[i] <= j) & (j < stops[i])
 
     def __repr__(self) -> str:
         return f"Banded({self._lower}, {self._upper})"

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array
-from .base import Outline, Structure
+from .._shapes import Shape
+from .base import Outline, Partners, Structure
 from .ties import Tie
 
 
@@ -22,6 +23,9 @@ class Mirror(Structure):
 
     def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry.T, self._sign, self._conjugate)]
+
+    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
+        return [Partners((j, i), self._sign, self._conjugate)]
 
 
 class Symmetric(Mirror):
@@ -98,6 +102,9 @@ class Centrosymmetric(Structure):
     def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry[::-1, ::-1])]
 
+    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
+        return [Partners((shape[0] - 1 - i, shape[1] - 1 - j))]
+
 
 class Persymmetric(Structure):
     """X = J Xᵀ J, where J reverses the order: X is symmetric about its antidiagonal.
@@ -116,6 +123,9 @@ class Persymmetric(Structure):
     def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry[::-1, ::-1].T)]
 
+    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
+        return [Partners((shape[0] - 1 - j, shape[1] - 1 - i))]
+
 
 class Toeplitz(Structure):
     """X is constant along each diagonal. It need not be square.
@@ -132,6 +142,9 @@ class Toeplitz(Structure):
     def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry[1:, 1:], entry[:-1, :-1])]
 
+    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
+        return [Partners((i + step, j + step)) for step in (1, -1)]
+
 
 class Hankel(Structure):
     """X is constant along each antidiagonal. It need not be square.
@@ -147,6 +160,9 @@ class Hankel(Structure):
 
     def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry[1:, :-1], entry[:-1, 1:])]
+
+    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
+        return [Partners((i + step, j - step)) for step in (1, -1)]
 
 
 class Circulant(Structure):
@@ -166,6 +182,9 @@ class Circulant(Structure):
     def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, np.roll(entry, (1, 1), axis=(0, 1)))]
 
+    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
+        return [Partners(((i + step) % shape[0], (j + step) % shape[1])) for step in (1, -1)]
+
 
 class Real(Structure):
     """X is real, though the data are complex. The answer keeps their dtype.
@@ -183,3 +202,6 @@ class Real(Structure):
 
     def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry, conjugate=True)]
+
+    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
+        return [Partners((i, j), conjugate=True)]

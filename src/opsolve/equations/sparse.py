@@ -1,0 +1,224 @@
+"""Expressions whose value is a sparse matrix. They work on its stored entries alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import Array, as_finite, as_numbers, is_scalar, sparse_entries
+from .._memory import check_room
+from .._shapes import Shape
+from ..forms.reading import OpaqueError, pieces_of
+from ..forms.terms import columns_of
+from ..operators.base import Operator
+from ..operators.entrywise import Compressed, by_axis, find, picking, positions
+from ..operators.factors import Dense, Identity, Implicit, from_matrix
+from ..operators.kronecker import kronecker
+from .expression import Constant, Expression, as_expression, common_shape
+from .relations import Inequality, Semidefinite
+from .words import grouped_sum, index_text, text_of
+
+if TYPE_CHECKING:
+    from .unknown import Unknown
+
+
+class SparseExpression(Expression):
+    """Its operators and its constant give the vector of the entries at some flat positions."""
+
+    _positions: Array
+
+    @staticmethod
+    def of(entries: Expression, at: Array, shape: Shape, text: str) -> SparseExpression:
+        """Return the one that has these entries, at sorted positions."""
+        found = SparseExpression(entries._linear, entries._constant, shape, text)
+        found._positions = at
+        return found
+
+    @property
+    def _stored_shape(self) -> Shape:
+        return self._positions.shape
+
+    @property
+    def _entries(self) -> Expression:
+        return Expression(self._linear, self._constant, self._stored_shape, self._text)
+
+    def _like(
+        self, linear: Mapping[Unknown, Operator], constant: Constant, text: str
+    ) -> Expression:
+        return self._with(Expression(linear, constant, self._stored_shape, text), text)
+
+    def _with(self, entries: Expression, text: str) -> Expression:
+        return self.of(entries, self._positions, self.shape, text)
+
+    def _present(self, stored: Array) -> Any:
+        coordinates = np.unravel_index(self._positions, self.shape)
+        matrix = scipy.sparse.coo_array((stored, coordinates), shape=self.shape)
+        return matrix.tocsr() if self.ndim == 2 else matrix
+
+    def _store(self, value: Any, name: str) -> tuple[Array, Array]:
+        if np.shape(value) != self.shape:
+            raise ValueError(f"{name} has shape {np.shape(value)}; expected {self.shape}")
+        at, values = sparse_entries(value, name)
+        place, is_stored = find(self._positions, at)
+        stored = np.zeros(len(self._positions), values.dtype)
+        stored[place[is_stored]] = values[is_stored]
+        return stored, values[~is_stored]
+
+    def _on(self, at: Array) -> Expression:
+        """Return the entries at some sorted positions, among which are all of its own."""
+        if len(at) == len(self._positions):
+            return self._entries
+        spreading = picking(np.searchsorted(at, self._positions), len(at)).T
+        return self._entries._through(Compressed(spreading), self._text)
+
+    def _dense(self, beside: Shape, text: str) -> Expression:
+        stored = sum(math.prod(X._stored_shape) for X in self._linear)
+        if self.size > max(math.prod(beside), 2 * stored):
+            _refuse(text, "would fill the whole matrix", "a sparse array, or 0, beside it")
+        return self._on(np.arange(self.size)).reshape(self.shape)._named(self._text)
+
+    def _broadcast(self, shape: Shape) -> Expression:
+        return self if shape == self.shape else self._dense(shape, self._text)._broadcast(shape)
+
+    def _through(self, op: Operator, text: str, shape: Shape | None = None) -> Expression:
+        shape = op.output_shape if shape is None else shape
+        try:
+            pieces = pieces_of(op)
+        except OpaqueError:
+            pieces = []
+        factors = [F for piece in pieces for F in piece.term.factors]
+        is_readable = all(len(p.columns) == self.size and p.term.inner is None for p in pieces)
+        if not (pieces and is_readable) or any(isinstance(F, Implicit) for F in factors):
+            _refuse(text, "has an operator whose entries are not known", "a dense or sparse matrix")
+        is_dense = len(shape) < 2 or any(isinstance(F, Dense) for F in factors)
+        if is_dense:
+            check_room(f"the dense value of {text}", 24 * math.prod(shape))
+        total: Any = 0
+        for span, _, term in pieces:
+            rows, columns, values = columns_of(term, self._positions)
+            at, rows = (
+                (None, rows) if is_dense else np.unique(rows + span.start, return_inverse=True)
+            )
+            height = math.prod(shape) if at is None else len(at)
+            rows = rows + span.start if at is None else rows
+            matrix = scipy.sparse.csr_array(
+                (values, (rows, columns)), (height, len(self._positions))
+            )
+            entries = self._entries.conj() if term.conjugate else self._entries
+            like = Compressed(matrix, None if op._traits.weak else op.dtype)
+            image = entries._through(like, text, shape if at is None else None)
+            image = image if at is None else self.of(image, at, shape, text)
+            total = image if isinstance(total, int) else total + image
+        return total._named(text)
+
+    def conj(self) -> Expression:
+        return self._with(self._entries.conj(), f"{grouped_sum(self._text)}.conj()")
+
+    @property
+    def real(self) -> Expression:
+        return self._with(self._entries.real, f"{grouped_sum(self._text)}.real")
+
+    @property
+    def imag(self) -> Expression:
+        return self._with(self._entries.imag, f"{grouped_sum(self._text)}.imag")
+
+    def _reshaped(self, shape: Shape, text: str) -> Expression:
+        return self.of(self._entries, self._positions, shape, text)
+
+    def _weighted(self, other: Any, text: str) -> Expression:
+        if scipy.sparse.issparse(other):
+            weights = self._store(other, f"the array in {text}")[0]
+        else:
+            weights = self._at_positions(as_finite(other, f"the array in {text}"), text)
+        is_mask = getattr(other, "dtype", None) == np.dtype(bool)
+        return self._with(self._entries * (weights != 0 if is_mask else weights), text)
+
+    def _at_positions(self, array: Array, text: str) -> Array:
+        try:
+            full = np.broadcast_to(array, self.shape)
+        except ValueError:
+            raise ValueError(f"shapes do not match in {text}; expected {self.shape}") from None
+        return full[np.unravel_index(self._positions, self.shape)]
+
+    def __getitem__(self, index: Any) -> Expression:
+        text = f"{grouped_sum(self._text)}[{index_text(index)}]"
+        lines, shape = by_axis(self.shape, index)
+        if lines:
+            factors = [from_matrix(picking(*pair)) for pair in zip(lines, self.shape, strict=True)]
+            op = kronecker(
+                [Identity(F.shape[0]) if isinstance(F, Identity) else F for F in factors]
+            )
+            op._traits = op._traits._replace(weak=True)
+            return self._through(op, text, shape)
+        wanted = positions(self.shape, index)
+        place, is_stored = find(self._positions, wanted.ravel())
+        parts = np.ones(is_stored.sum()), (np.flatnonzero(is_stored), place[is_stored])
+        matrix = scipy.sparse.csr_array(parts, (wanted.size, len(self._positions)))
+        return self._entries._through(Compressed(matrix), text, wanted.shape)
+
+    def _sum_with(self, other: Any, sign: int, text: str) -> Expression:
+        if is_scalar(other) and other == 0:
+            return self._named(text)
+        if scipy.sparse.issparse(other):
+            at, values = sparse_entries(other, f"the constant in {text}")
+            other = self.of(Expression({}, values, at.shape, ""), at, other.shape, text_of(other))
+        other = as_expression(other, f"the constant in {text}")
+        common_shape(self, other.shape, other._text, text)
+        if not (isinstance(other, SparseExpression) and other.shape == self.shape):
+            return self._dense(other.shape, text)._sum_with(other, sign, text)
+        at = _union(self._positions, other._positions)
+        return self.of(self._on(at)._sum_with(other._on(at), sign, text), at, self.shape, text)
+
+    def _bounded(self, other: Any, symbol: str) -> Inequality:
+        """Bound the stored entries. Any zero that breaks its bound is stored too, to show that."""
+        text, sign = f"{self._text} {symbol} {text_of(other)}", 1 if symbol == ">=" else -1
+        name, left = f"the bound in {text}", self
+        if isinstance(other, Expression):
+            found = self._plus(other, -1, symbol)
+            return Inequality(found, 0, sign > 0, text)
+        common_shape(left, np.shape(other), text_of(other), text)
+        if scipy.sparse.issparse(other):
+            at, values = sparse_entries(other, name, as_numbers)
+            at = _union(left._positions, at[~(sign * values.real <= 0)])
+        else:
+            at = _union(
+                left._positions, left._first_gap(~(sign * as_numbers(other, name).real <= 0))
+            )
+        left = self.of(left._on(at), at, self.shape, text)
+        if scipy.sparse.issparse(other):
+            bound = scipy.sparse.csr_array(other)[np.unravel_index(at, self.shape)]
+        else:
+            bound = left._at_positions(as_numbers(other, name), text)
+        return Inequality(left, left._entries._bounded(bound, symbol).bound, sign > 0, text)
+
+    def _first_gap(self, mask: Array) -> Array:
+        """Return a position that is not stored, if there is one where the mask is true."""
+        if not mask.any():
+            return np.zeros(0, np.int64)
+        full, count = np.broadcast_to(mask, self.shape), len(self._positions) + 1
+        height = max(count // self.shape[-1], 1) if self.ndim == 2 else len(full)
+        for start in range(0, len(full), height):
+            at = np.flatnonzero(full[start : start + height]) + start * math.prod(self.shape[1:])
+            if (gaps := at[~find(self._positions, at)[1]]).size:
+                return gaps[:1]
+        return np.zeros(0, np.int64)
+
+    def _dominating(self, other: Any, sign: int) -> Semidefinite:
+        text = f"{self._text} {'>>' if sign > 0 else '<<'} {text_of(other)}"
+        _refuse(text, "needs the eigenvalues of the whole matrix", "dense storage")
+
+    def operator(self) -> Operator:
+        _refuse(f"{self._text}.operator()", "would act on the whole matrix", "solve")
+
+
+def _union(first: Array, second: Array) -> Array:
+    is_new = ~find(first, second)[1]
+    return np.sort(np.concatenate([first, second[is_new]])) if is_new.any() else first
+
+
+def _refuse(text: str, reason: str, expected: str) -> NoReturn:
+    raise ValueError(f"{text} {reason}, which storage='sparse' cannot do; expected {expected}")

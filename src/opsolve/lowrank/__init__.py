@@ -1,0 +1,1 @@
+"""Unknowns of low rank: two-term equations with large sparse coefficients."""

@@ -1,0 +1,126 @@
+"""The equation A₁ X B₁ᵀ + A₂ X B₂ᵀ = C, where the coefficients are sparse and C has low rank."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple, NoReturn, TypeAlias
+
+import numpy as np
+
+from .._arrays import Array
+from ..forms.factors import Pool, are_equal
+from ..forms.form import Equation
+from ..forms.reading import pieces_of
+from ..forms.rewrites import collect
+from ..forms.terms import Term
+from ..krylov.space import norm
+from ..operators.base import Operator
+from ..operators.factors import Implicit
+from ..operators.lowrank import LowRank
+
+#: The two sparse coefficients on one side.
+Pencil: TypeAlias = tuple[Any, Any]
+
+
+class Factored(NamedTuple):
+    """The matrix left @ right.T."""
+
+    left: Array
+    right: Array
+
+
+class TwoTerms(NamedTuple):
+    """The two pencils."""
+
+    left: Pencil
+    right: Pencil
+    #: Whether B₁ = conj A₂ and B₂ = conj A₁, as in Lyapunov's equation.
+    is_mirrored: bool
+
+    @property
+    def is_real(self) -> bool:
+        """Whether all four are."""
+        return all(M.dtype.kind == "f" for M in (*self.left, *self.right))
+
+
+def refuse(fault: str, expected: str) -> NoReturn:
+    """Say that this storage cannot do something."""
+    raise ValueError(f"{fault}, which storage='lowrank' cannot do; expected {expected}")
+
+
+def image(terms: Sequence[Term], X: LowRank) -> LowRank:
+    """Apply a sum of products, and of their transposes and conjugates."""
+
+    def one(term: Term) -> LowRank:
+        U, W = (X.U.conj(), X.V.conj().T) if term.conjugate else (X.U, X.V.T)
+        if not term.is_bare:
+            U, W = term.factors[0].left(U), term.factors[1].left(W)
+        return LowRank(W, term.scale * U.T) if term.axes else LowRank(U, term.scale * W.T)
+
+    return reduce(operator.add, map(one, terms))
+
+
+def read_terms(op: Operator, *, is_complex: bool) -> list[Term]:
+    """Return the one or two square terms that an operator adds up to."""
+    pool, terms = Pool(), []
+    for piece in pieces_of(op):
+        term = piece.term.on(op.input_shape)
+        term = term._replace(conjugate=term.conjugate and is_complex)
+        if not term.is_plain or term.dims != term.dimsd:
+            refuse("The equation has X.T, X.conj() or a factor that is not square", _EXPECTED)
+        scalars, factors = zip(*map(pool.simplest, term.factors), strict=True)
+        terms.append(Term(term.scale * math.prod(scalars), factors))
+    terms = list(collect(Equation(tuple(terms), range(0)), pool).terms)
+    if len(terms) > 2:
+        refuse(f"The equation has {len(terms)} terms in X", _EXPECTED)
+    if any(isinstance(F, Implicit) for term in terms for F in term.factors):
+        refuse("A coefficient is an operator, so its inverse is unknown", "sparse matrices")
+    return terms
+
+
+_EXPECTED = "a Sylvester, Lyapunov or Stein equation, such as A @ X @ E.T + E @ X @ A.T == C"
+
+
+def pencils(terms: Sequence[Term]) -> TwoTerms:
+    """Return the same operator, with Lyapunov's symmetry on view if it has that."""
+    first, second = terms if len(terms) == 2 else (terms[0], terms[0]._replace(scale=0))
+    (A1, B1), (A2, B2) = ([F.sparse() for F in term.factors] for term in (first, second))
+    s, t = first.scale, second.scale
+
+    def mirrors(one: Term, other: Term) -> bool:
+        return are_equal(one.factors[0].conj(), other.factors[1])
+
+    if mirrors(first, second) and mirrors(second, first) and s == t.conjugate():
+        A, E = s * A1, A2
+    elif (
+        mirrors(first, first)
+        and mirrors(second, second)
+        and not (s.imag or t.imag or (s * t).real >= 0)
+    ):
+        # Stein's equation: P X Pᴴ − Q X Qᴴ = A X Eᴴ + E X Aᴴ, by Cayley's transform.
+        P, Q = abs(s) ** 0.5 * A1, abs(t) ** 0.5 * A2
+        A, E = (P - Q if s.real > 0 else Q - P), (P + Q) / 2
+    else:
+        return TwoTerms((s * A1, t * A2), (B1, B2), False)
+    return TwoTerms((A, E), (E.conj(), A.conj()), True)
+
+
+def triangle(blocks: Sequence[Array]) -> Array:
+    """Return R of the QR factorisation of tall blocks side by side, a few rows at a time."""
+    height = max(2048, 8 * sum(M.shape[1] for M in blocks))
+    pieces = (
+        np.hstack([M[i : i + height] for M in blocks]) for i in range(0, len(blocks[0]), height)
+    )
+    triangles = [np.linalg.qr(piece, "r") for piece in pieces]
+    return np.asarray(
+        triangles[0] if len(triangles) == 1 else np.linalg.qr(np.vstack(triangles), "r")
+    )
+
+
+def frobenius(X: Factored) -> float:
+    """Return the norm, with no error from cancellation between the columns."""
+    left, right = (np.asarray(np.linalg.qr(M, "r")) for M in X)
+    return norm((left @ right.T).ravel())

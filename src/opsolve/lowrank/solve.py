@@ -1,0 +1,228 @@
+"""One solve for an unknown of low rank: check, iterate, cut, and judge."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from .._arrays import EPS, Array, DType, epsilon, frozen
+from ..forms.terms import Term
+from ..krylov.loop import Loop
+from ..krylov.space import SERIAL, norm
+from ..krylov.step import CONVERGED, Status, Stopping
+from ..operators.kronecker import product_magnitude
+from ..operators.lowrank import LowRank
+from ..solvers.certificate import judge_factored
+from ..solvers.options import Options, Request, read_options
+from ..solvers.plan import MEMORY
+from ..solvers.problem import cast
+from ..solvers.progress import Progress
+from ..solvers.result import History, Result
+from ..solvers.run import warn_of
+from ..solvers.worth import Worth
+from ..structures.base import Structure
+from .adi import Step, adi, half_planes
+from .equation import Factored, frobenius, pencils, read_terms, refuse
+from .truncation import Residuals, compress
+
+#: The rank is bounded by this, and by the memory budget.
+_MAX_RANK = 1500
+_NAME = "lowrank-adi"
+
+
+def solve_low_rank(request: Request, dtype: DType) -> Result:
+    """Solve op(X) = rhs, which is a `LowRank`."""
+    options = _read_options(request)
+    terms = read_terms(request.op, is_complex=dtype.kind == "c")
+    equation, wide = pencils(terms), np.promote_types(dtype, float)
+    C = Factored(request.rhs.U.astype(wide), request.rhs.V.T.astype(wide))
+    with np.errstate(all="ignore"), Progress("lowrank", options.progress, options.maxiter) as bar:
+        short, signs = _shortened(C, epsilon(dtype), may_mirror=equation.is_mirrored)
+        _check_structure(request.structure, dtype, is_hermitian=signs is not None)
+        eps = epsilon(dtype)
+        rtol = eps ** (2 / 3) if options.rtol is None else options.rtol
+        magnitude = sum(product_magnitude(term.scale, term.factors) or 0 for term in terms)
+        stopping = Stopping(rtol, options.atol, eps, frobenius(C), magnitude)
+        total = _Sum(C, stopping.reference, hermitian=signs is not None)
+        loop = Loop(
+            SERIAL, lambda _: _as_matrix(total.compressed()[0], dtype), options.callback, bar
+        )
+        loop.record(stopping.reference, math.nan)
+        for half_plane in half_planes(equation):
+            total.clear()
+            steps = adi(equation, short, signs, half_plane)
+            claim = _iterate(steps, total, loop, stopping, options.maxiter)
+            if claim is not Status.NO_LOW_RANK or total.rank > total.max_rank:
+                break
+        result, worth = _conclude(terms, total, C, stopping, claim, loop, dtype)
+    warn_of(result, worth.doubt(eps))
+    return result
+
+
+def _read_options(request: Request) -> Options:
+    for name in ("radius", "near", "x0", "preconditioner"):
+        if getattr(request, name) is not None:
+            refuse(f"{name} was given", "only rtol, atol, maxiter, callback and progress")
+    options = read_options(request)
+    if options.damp or options.damping_rule or options.method != "auto":
+        name = "damp" if options.method == "auto" else f"method={options.method!r}"
+        refuse(f"{name} was given", "only rtol, atol, maxiter, callback and progress")
+    return options
+
+
+def _check_structure(structure: Structure | None, dtype: DType, *, is_hermitian: bool) -> None:
+    if structure and not (is_hermitian and (structure._outline.conjugate or dtype.kind == "f")):
+        refuse(
+            f"{structure!r} needs a least-squares fit, since the solution lacks that symmetry",
+            "no structure, or a Lyapunov or Stein equation with a Hermitian constant",
+        )
+
+
+def _shortened(C: Factored, eps: float, *, may_mirror: bool) -> tuple[Factored, Array | None]:
+    """Return C at its true rank. If X will be Hermitian, C = Z diag(signs) Zᴴ: return the signs."""
+    count = C.left.shape[1]
+    if may_mirror and count:
+        Q, R = np.linalg.qr(np.hstack([C.left, C.right.conj()]))
+        core = R[:, :count] @ R[:, count:].conj().T
+        if norm((core - core.conj().T).ravel()) <= 20 * eps * norm(core.ravel()):
+            values, W = np.linalg.eigh((core + core.conj().T) / 2)
+            kept = abs(values) > 20 * EPS * abs(values).max()
+            Z, signs = Q @ (W[:, kept] * np.sqrt(abs(values[kept]))), np.sign(values[kept])
+            return Factored(Z, Z.conj() * signs), signs
+    return compress(C, hermitian=False)[0], np.zeros(0) if may_mirror and not count else None
+
+
+class _Sum:
+    """The sum of the steps, which is compressed whenever its columns have doubled."""
+
+    def __init__(self, C: Factored, reference: float, *, hermitian: bool) -> None:
+        self._zero, self._reference = Factored(C.left[:, :0], C.right[:, :0]), reference
+        self.is_hermitian, height = hermitian, len(C.left) + len(C.right)
+        self.max_rank = int(np.clip(MEMORY / (3 * height * C.left.itemsize), 150, _MAX_RANK))
+
+    def clear(self) -> None:
+        """Start from zero."""
+        self._parts = [self._zero]
+        self._values: Array | None = np.zeros(0)
+        self.rank = self._columns = 0
+        #: The norm of each step, and those of the residual from the start on.
+        self.sizes: list[float] = []
+        self.residuals = [self._reference]
+
+    def add(self, step: Step) -> None:
+        update = step.update
+        self._parts.append(update)
+        self.sizes.append(frobenius(update))
+        self.residuals.append(step.residual)
+        self._values, self._columns = None, self._columns + update.left.shape[1]
+        if self._columns > self.rank + min(max(self.rank, 300), self.max_rank):
+            self.compressed()
+
+    def compressed(self) -> tuple[Factored, Array]:
+        if self._values is None:
+            whole = Factored(*map(np.hstack, zip(*self._parts, strict=True)))
+            self._parts.clear()
+            X, self._values = compress(whole, hermitian=self.is_hermitian)
+            self._parts, self.rank, self._columns = [X], len(self._values), len(self._values)
+        return self._parts[0], self._values
+
+
+def _iterate(
+    steps: Iterator[Step], total: _Sum, loop: Loop, stopping: Stopping, maxiter: int | None
+) -> Status:
+    """Go somewhat below the tolerance, so that cutting the rank has room."""
+    residuals = total.residuals
+    while residuals[-1] > stopping.residual_bound / 4:
+        if loop.is_over(maxiter):
+            return Status.MAXITER
+        step = None if _is_hopeless(residuals, total) else next(steps, None)
+        if step is None or not step.residual < 1e8 * stopping.reference:
+            return Status.NO_LOW_RANK
+        total.add(step)
+        if loop.tick(step.residual, math.nan, partial(np.zeros, 0)):
+            return Status.STOPPED
+    return Status.SOLVED
+
+
+def _is_hopeless(residuals: Sequence[float], total: _Sum) -> bool:
+    """Tell whether the rank is too high, or neither it nor the residual is getting anywhere.
+
+    A lightly damped structure's residual stays level until most of its modes have been found.
+    """
+    taken = len(residuals)
+    if (
+        taken > 200 + 8 * total.rank
+        and min(residuals[taken // 2 :]) > min(residuals[: taken // 2]) / 2
+    ):
+        total.compressed()
+        return taken > 200 + 8 * total.rank
+    return total.rank > total.max_rank
+
+
+def _conclude(
+    terms: Sequence[Term],
+    total: _Sum,
+    C: Factored,
+    stopping: Stopping,
+    claim: Status,
+    loop: Loop,
+    dtype: DType,
+) -> tuple[Result, Worth]:
+    X, values = total.compressed()
+    if not total.residuals[-1] <= stopping.reference and claim is Status.NO_LOW_RANK:
+        X, values = Factored(X.left[:, :0], X.right[:, :0]), values[:0]
+    kept = np.count_nonzero(values * stopping.magnitude > stopping.residual_bound / 1e3)
+    X = Factored(X.left[:, :kept], X.right[:, :kept])
+    if stopping.eps > EPS:  # judge what the user gets
+        X = Factored(*(cast(M, dtype).astype(M.dtype) for M in X))
+    residuals = Residuals(terms, X, C, hermitian=total.is_hermitian)
+    rank = residuals.least_rank(max(stopping.residual_bound, 1.5 * residuals.at(residuals.rank)))
+    if residuals.at(residuals.rank) <= stopping.residual_bound:
+        rank = residuals.least_rank(stopping.residual_bound)
+    residual, size = residuals.at(rank), norm(values)
+    status = judge_factored(stopping, residual, size, len(C.left) + len(C.right), claim)
+    x = _as_matrix(Factored(X.left[:, :rank], X.right[:, :rank]), dtype)
+    from_tolerance = (norm(values[rank:]) + _remainder(total.sizes, total.residuals)) / (size or 1)
+    from_rounding = stopping.eps * max(stopping.magnitude * size / (stopping.reference or 1), 1)
+    worth = Worth(from_tolerance + from_rounding, None, False, from_tolerance > from_rounding)
+    result = Result(
+        x=x,
+        converged=status in CONVERGED,
+        status=status,
+        method=_NAME,
+        iterations=loop.iterations,
+        residual_norm=residual,
+        optimality=_gradient_norm(terms, x, C),
+        multiplier=0.0,
+        history=History(frozen(np.array(loop.misfits)), frozen(np.array(loop.gradients))),
+        error_estimate=worth.error if status in CONVERGED else math.inf,
+    )
+    return result, worth
+
+
+def _remainder(sizes: Sequence[float], residuals: Sequence[float]) -> float:
+    """Extrapolate how far X has still to go, from its moves since the residual was far larger."""
+    first = max((k for k, r in enumerate(residuals[:-1]) if r > 100 * residuals[-1]), default=0)
+    return sum(sizes[first:]) * residuals[-1] / (residuals[first] or 1)
+
+
+def _as_matrix(X: Factored, dtype: DType) -> LowRank:
+    return LowRank(cast(X.left, dtype), cast(X.right, dtype).T)
+
+
+def _gradient_norm(terms: Sequence[Term], X: LowRank, C: Factored, count: int = 4) -> float:
+    """Estimate ‖Lᴴ(C − L(X))‖, from its products with a few random vectors."""
+    signs = np.sign(SERIAL.random(count * X.shape[1], np.dtype(float))).reshape(-1, count)
+
+    def residual(V: Array) -> Array:
+        images = (t.scale * t.factors[0].left(X.U @ (X.V @ t.factors[1].T.left(V))) for t in terms)
+        return C.left @ (C.right.T @ V) - sum(images)
+
+    gradient = sum(
+        t.scale.conjugate() * t.factors[0].H.left(residual(t.factors[1].conj().left(signs)))
+        for t in terms
+    )
+    return norm(np.ravel(gradient)) / math.sqrt(count)

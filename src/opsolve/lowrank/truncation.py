@@ -1,0 +1,79 @@
+"""Cutting a factored X to the least rank that meets the tolerance, by its recomputed residual."""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._arrays import EPS, Array
+from ..forms.terms import Term
+from ..krylov.space import norm
+from .equation import Factored, triangle
+
+
+def compress(X: Factored, *, hermitian: bool) -> tuple[Factored, Array]:
+    """Return X by its singular vectors, from the largest down, and its singular values.
+
+    If it is Hermitian, each column on the right is ± the conjugate of that on the left, in the
+    argument as in the result.
+    """
+    if not X.left.shape[1]:
+        return X, np.zeros(0)
+    Q, R = np.linalg.qr(X.left)
+    if hermitian:
+        signs = np.sign(np.einsum("ij,ij->j", X.left, X.right).real)
+        values, W = np.linalg.eigh(R * signs @ R.conj().T)
+        order = np.argsort(-abs(values))
+        order = order[abs(values[order]) > EPS / 10 * abs(values).max()]
+        Z = Q @ (W[:, order] * np.sqrt(abs(values[order])))
+        return Factored(Z, Z.conj() * np.sign(values[order])), abs(values[order])
+    P, S = np.linalg.qr(X.right)
+    U, s, VH = np.linalg.svd(R @ S.T, full_matrices=False)
+    kept = s > EPS / 10 * s[0]
+    roots = np.sqrt(s[kept])
+    return Factored(Q @ (U[:, kept] * roots), P @ (VH[kept].T * roots)), s[kept]
+
+
+class Residuals:
+    """The residual of each leading part of X, from one QR factorisation on each side."""
+
+    def __init__(self, terms: Sequence[Term], X: Factored, C: Factored, *, hermitian: bool) -> None:
+        self.rank, self._count = X.left.shape[1], len(terms)
+        lefts = [C.left, *(term.factors[0].left(X.left) for term in terms)]
+        rights = [C.right, *(-term.scale * term.factors[1].left(X.right) for term in terms)]
+        self._cuts = np.cumsum([M.shape[1] for M in lefts[:-1]])
+        self._left = triangle(lefts)
+        self._right = self._mirror(lefts, rights) if hermitian else None
+        if self._right is None:
+            self._right = triangle(rights)
+
+    def _mirror(self, lefts: list[Array], rights: list[Array]) -> Array | None:
+        """Spare the second QR, if each column on the right is a multiple of one on the left."""
+        triangles, found = np.hsplit(self._left.conj(), self._cuts), []
+        for k, right in enumerate(rights):
+            for j in dict.fromkeys((k, len(rights) - k) if k else (0,)):
+                squares = np.einsum("ij,ij->j", lefts[j], lefts[j].conj()).real
+                multiples = np.einsum("ij,ij->j", lefts[j], right) / np.where(squares, squares, 1)
+                if norm((right - lefts[j].conj() * multiples).ravel()) <= 4 * EPS * norm(
+                    right.ravel()
+                ):
+                    found.append(triangles[j] * multiples)
+                    break
+            else:
+                return None
+        return np.hstack(found)
+
+    def at(self, rank: int) -> float:
+        """Return ‖C − L(X)‖, with X cut to this rank."""
+        assert self._right is not None
+        left, right = (np.hsplit(M, self._cuts) for M in (self._left, self._right))
+        core = left[0] @ right[0].T
+        for P, Q in zip(left[1:], right[1:], strict=True):
+            core = core + P[:, :rank] @ Q[:, :rank].T
+        return norm(core.ravel())
+
+    def least_rank(self, bound: float) -> int:
+        """Return about the least rank whose residual is within the bound, or else the full one."""
+        return bisect.bisect_left(range(self.rank), True, key=lambda rank: self.at(rank) <= bound)

@@ -1,0 +1,73 @@
+"""The progress bar. Unasked, it appears only on long work, and only where someone is watching."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from typing import Any, Self
+
+from tqdm import tqdm
+
+#: The seconds before a bar appears unasked, and between two redrawings.
+DELAY, _INTERVAL = 3.0, 0.5
+
+
+def _is_watched() -> bool:
+    """Tell whether the errors go to a terminal or a notebook, not to a pipe or a log."""
+    is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    try:
+        return is_notebook or sys.stderr.isatty()
+    except (AttributeError, ValueError):  # there is no stream, or it is closed
+        return False
+
+
+class Progress:
+    """A bar that also names the phase. A thread redraws it, since a factorisation cannot."""
+
+    def __init__(self, name: str, wanted: bool | None, total: int | None) -> None:
+        self._name, self._wanted, self._total = name, wanted, total
+        self._bar: Any = None
+        self._thread: threading.Thread | None = None
+        self._steps, self._note = 0, ""
+
+    def __enter__(self) -> Self:
+        if self._wanted or (self._wanted is None and _is_watched()):
+            if self._wanted:
+                self._draw()
+            self._finished = threading.Event()
+            self._thread = threading.Thread(target=self._redraw, daemon=True)
+            self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._thread:
+            self._finished.set()
+            self._thread.join()
+        if self._bar is not None:
+            self._draw()
+            self._bar.close()
+
+    def phase(self, name: str) -> None:
+        """Say what is being done."""
+        self._note = name
+
+    def step(self, misfit: float) -> None:
+        """Count a step."""
+        self._steps += 1
+        if self._thread:
+            self._note = f"residual {misfit:.3e}"
+
+    def _redraw(self) -> None:
+        pause = _INTERVAL if self._wanted else DELAY
+        while not self._finished.wait(pause):
+            self._draw()
+            pause = _INTERVAL
+
+    def _draw(self) -> None:
+        if self._bar is None:
+            self._bar = tqdm(
+                desc=self._name, total=self._total, unit="step", leave=bool(self._wanted)
+            )
+            self._bar.start_t -= 0 if self._wanted else DELAY
+        self._bar.n = self._steps
+        self._bar.set_postfix_str(self._note)
