@@ -195,3 +195,65 @@ def test_one_rank_stops_all_and_one_shows_progress(rng):
         )
     assert result.iterations == 3 and "(6, 6)" in repr(result)
     assert bool(shown.getvalue()) == (RANK == 0)
+
+
+def test_a_sum_with_a_foreign_operator_keeps_imaginary_parts(rng):
+    A, y = random(rng, (6, 6)), random(rng, 12)
+    own, other = (
+        DistributedSandwich(A, np.eye(2)),
+        pylops_mpi.MPIBlockDiag([1j * pylops.Identity(12 // RANKS)]),
+    )
+    M = np.kron(A, np.eye(2)) + 1j * np.eye(12)
+    for op in (own + other, other + own):
+        assert_close(gathered(lstsq(op, even(y)).x), np.linalg.solve(M, y))
+    assert_close(gathered((own + other) @ even(y)), M @ y)
+
+
+def test_the_algebra_stays_on_a_subcommunicator(rng):
+    comm = MPI.COMM_WORLD.Split(RANK > 0, 0)
+    A, y = matrix(rng, 4, 4, complex), random(rng, 8, complex)
+    if (RANK > 0) == (RANKS > 1):  # only one group solves, so traffic on the world would hang
+        op, M = DistributedSandwich(A, np.eye(2), base_comm=comm), np.kron(A, np.eye(2))
+        unit = pylops_mpi.MPIBlockDiag(
+            [pylops.Identity(8 // comm.size, dtype=complex)], base_comm=comm
+        )
+        for built, dense in (
+            (op.T, M.T),
+            (op.conj(), M.conj()),
+            (op @ op.H, M @ M.conj().T),
+            ((2j * (op @ op) - unit).T, (2j * M @ M - np.eye(8)).T),
+            (op**2, M @ M),
+            (unit @ op, M),
+        ):
+            found = lstsq(built, even(y, base_comm=comm)).x
+            assert_close(gathered(found), np.linalg.solve(dense, y))
+    MPI.COMM_WORLD.Barrier()
+
+
+def test_blocks_whose_precision_differs_between_ranks(rng):
+    blocks, y = random(rng, (RANKS, 6, 4)), random(rng, 6 * RANKS, np.float32)
+    M = blocks[RANK].astype("fd"[RANK % 2])
+    found = lstsq(pylops_mpi.MPIBlockDiag([pylops.MatrixMult(M, dtype=M.dtype)]), even(y)).x
+    wanted = [np.linalg.lstsq(*pair)[0] for pair in zip(blocks, y.reshape(-1, 6), strict=True)]
+    assert_close(gathered(found), wanted, 1e-3)
+
+
+def test_an_empty_slab_beside_a_factor_in_single_precision(rng):
+    F, X = pylops.FirstDerivative(6, dtype="float32"), random(rng, (6, 1))
+    op = DistributedSandwich(F, None, dims=(6, 1))
+    assert_close(gathered(op.apply(even(X))), F @ X.ravel(), 1e-6)
+    assert lstsq(op, even(X)).converged
+
+
+def test_an_error_in_one_ranks_operator_is_raised_on_all(rng):
+    calls = []
+
+    def product(x):
+        calls.append(x)
+        if LAST and len(calls) > 10:
+            raise ValueError("the disk is full")
+        return np.arange(1, 31) * x
+
+    op = pylops_mpi.MPIBlockDiag([pylops.FunctionOperator(product, product, 30)])
+    with pytest.raises(ValueError, match="the disk is full"):
+        lstsq(op, even(random(rng, 30 * RANKS)))

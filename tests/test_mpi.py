@@ -14,10 +14,10 @@ def launch(ranks, *arguments):
     done = subprocess.run(
         [mpiexec, "-n", str(ranks), sys.executable, *arguments],
         cwd=Path(__file__).parents[1],
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "900"},
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "300"},
         capture_output=True,
         text=True,
-        timeout=960,
+        timeout=320,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -25,7 +25,17 @@ def launch(ranks, *arguments):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_ranks_agree_with_the_serial_answers(ranks):
-    output = launch(ranks, "-m", "pytest", "-xq", "-p", "no:cacheprovider", "tests/mpi_cases.py")
+    output = launch(
+        ranks,
+        "-m",
+        "pytest",
+        "-xq",
+        "-p",
+        "no:cacheprovider",
+        "--timeout=120",
+        "--timeout-method=thread",
+        "tests/mpi_cases.py",
+    )
     assert output.count(" passed") == ranks
 
 

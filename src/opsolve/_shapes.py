@@ -102,7 +102,8 @@ def flatten(
             ]
         )
     array = read(value, name)
-    if array.shape not in (shapes, (size(shapes),)):
+    is_one_number = not array.shape and size(shapes) == 1
+    if array.shape not in (shapes, (size(shapes),)) and not is_one_number:
         expected = f"a tuple of arrays of shapes {shapes}" if is_tuple(shapes) else shapes
         flat = "" if is_flat(shapes) else f", or {(size(shapes),)} if flat"
         hint = ". Is it transposed?" if array.shape[::-1] == shapes else ""

@@ -131,6 +131,7 @@ class Program:
             subspace=inputs.subspace and inputs.subspace._replace(offset=None),
             magnitude=op._magnitude,
             trusted=op._ours,
+            noise=op._traits.noise,
             explicit=inputs.explicit._replace(op=op),
             equations=(),
         )

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
+from .._arrays import Array
 from ..krylov.loop import Loop
 from ..krylov.step import CONVERGED, Status
 from ..solvers.certificate import Candidate
 from ..solvers.damping import DampingRule
+from ..solvers.errors import refuse
 from ..solvers.options import Request
 from ..solvers.problem import Problem
 from ..solvers.result import Result
-from ..solvers.run import first_final, run
+from ..solvers.run import Solver, first_final, run
 from ..solvers.worth import Answer, Worth
 from . import equalities, inequalities
 from .bounds import Bounds
@@ -42,14 +43,23 @@ def solve_constrained(request: Request, constraints: Sequence[Constraint]) -> Re
             f"method={request.method!r} was given with subject_to; expected method='auto'. "
             "Only equalities without a radius can take a named method"
         )
-    return run(request, solver=partial(_solve, constraints))
+    if request.standard_errors and not are_equalities:
+        refuse("an inequality makes the errors lopsided; expected only equalities in subject_to")
+    return run(request, solver=_Constrained(constraints))
 
 
-def _solve(constraints: Sequence[Constraint], problem: Problem, loop: Loop) -> Answer:
-    rows = [Rows(problem, each) for each in constraints]
-    if problem.fault:
-        return Answer(Candidate(problem, problem.zeros()), problem.fault, "none")
-    return first_final(_attempts(problem, rows, loop))
+class _Constrained(Solver):
+    def __init__(self, constraints: Sequence[Constraint]) -> None:
+        self._constraints = constraints
+
+    def solve(self, problem: Problem, loop: Loop) -> Answer:
+        self._rows = [Rows(problem, each) for each in self._constraints]
+        if problem.fault:
+            return Answer(Candidate(problem, problem.zeros()), problem.fault, "none")
+        return first_final(_attempts(problem, self._rows, loop))
+
+    def variances(self, problem: Problem) -> tuple[Array, int]:
+        return equalities.variances(Program(problem, self._rows))
 
 
 def _attempts(problem: Problem, rows: list[Rows], loop: Loop) -> Iterator[Answer | None]:

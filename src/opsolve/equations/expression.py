@@ -24,7 +24,7 @@ from ..operators.factors import Factor, Identity
 from ..operators.kronecker import kronecker
 from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
-from .words import grouped_sum, index_text, instead_of, not_linear, text_of
+from .words import check_caller, grouped_sum, index_text, instead_of, not_linear, text_of
 
 if TYPE_CHECKING:
     from .unknown import Unknown
@@ -98,6 +98,7 @@ class Expression:
     @property
     def ndim(self) -> int:
         """The number of its axes."""
+        check_caller(self._text, 1)
         return len(self.shape)
 
     @property
@@ -139,6 +140,13 @@ class Expression:
     def _check_known(self, values: Mapping[Unknown, Any]) -> None:
         for X in self._linear.keys() - values.keys():
             raise KeyError(f"{X!r} is not one of the unknowns, {list(values)}")
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """Be one object, for SciPy's sparse matrices. Others on the left of @ cannot be served."""
+        check_caller(self._text, 5)
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         from .functions import FUNCTIONS  # they build on this class
@@ -330,6 +338,7 @@ class Expression:
 
     def ravel(self, order: str = "C") -> Expression:
         """Return the entries as a vector."""
+        check_caller(self._text, 1)
         return self.reshape(self.size, order=order)._named(f"{grouped(self._text)}.ravel()")
 
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:

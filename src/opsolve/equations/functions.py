@@ -55,7 +55,10 @@ def kron(a: Any, b: Any) -> Expression:
     C = as_finite(constant, "the constant in kron")
     ndim = max(X.ndim, C.ndim)
     shapes = [(1,) * (ndim - each.ndim) + each.shape for each in ((X, C) if X is a else (C, X))]
-    outer = X.reshape(-1, 1) @ C.reshape(1, -1) if X is a else C.reshape(-1, 1) @ X.reshape(1, -1)
+    if X is a:
+        outer: Expression = X.reshape(-1, 1) @ C.reshape(1, -1)
+    else:
+        outer = X.reshape(1, -1).__rmatmul__(C.reshape(-1, 1))
     interleaved = np.arange(2 * ndim).reshape(2, ndim).T.ravel().tolist()
     product = outer.reshape(shapes[0] + shapes[1]).transpose(interleaved)
     return product.reshape(tuple(map(operator.mul, *shapes)))._named(f"kron(…, {X._text})")

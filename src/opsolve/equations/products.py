@@ -11,7 +11,8 @@ import scipy.sparse
 from .. import _shapes
 from .._arrays import Array, as_finite, as_numbers
 from ..operators.base import FOREIGN, Operator
-from ..operators.kronecker import as_factor
+from ..operators.convert import read_operator
+from ..operators.kronecker import as_factor, on_columns
 from .words import grouped_sum, text_of
 
 if TYPE_CHECKING:
@@ -26,7 +27,9 @@ def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
     names = text_of(other), grouped_sum(X._text)
     text = " @ ".join(names if on_left else names[::-1])
     if on_left and isinstance(other, Operator) and not _shapes.is_flat(other.input_shape):
-        return X._mapped_by(other, X)
+        is_by_columns = X.ndim == 2 and X.shape[0] == other.shape[1] != X.size
+        if not is_by_columns:
+            return X._mapped_by(other, X)
     ndim = 2 if isinstance(other, FOREIGN) else np.ndim(other)
     if not (ndim and X.ndim):
         raise ValueError(
@@ -38,6 +41,11 @@ def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
     if ndim == 1:
         vector = as_numbers(other, f"the vector in {text}")
         other = vector[None] if on_left else vector[:, None]
+    if isinstance(other, FOREIGN):
+        other = read_operator(other, f"the operator in {text}")
+        if not other.clinear and on_left and X.ndim <= 2:  # it has no matrix
+            _check_lengths(X, other.shape[1], on_left, text)
+            return X._through(on_columns(other, X.shape[1]) if X.ndim == 2 else other, text)
     F = as_factor(other, f"the matrix in {text}")
     assert F is not None
     F, axis = (F, max(X.ndim - 2, 0)) if on_left else (F.T, X.ndim - 1)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ParamSpec
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
 from ..operators.base import promote, typed
 from ..operators.lowrank import LowRank
+from ..solvers.damping import DampingRule
 from ..solvers.options import Request
 from ..solvers.result import Result
 from ..solvers.run import run
@@ -30,13 +32,40 @@ from .unknown import Unknown
 _BARE = int, float, complex
 
 
+_Arguments = ParamSpec("_Arguments")
+
+
+def _without_structure(function: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
+    """Answer the one keyword of `lstsq` that does not belong here with a hint."""
+
+    @functools.wraps(function)
+    def checked(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> Result:
+        if "structure" in keywords:
+            raise TypeError(
+                "structure was given to solve; expected it in Unknown(shape, structure)"
+            )
+        return function(*args, **keywords)
+
+    return checked
+
+
+@_without_structure
 def solve(
     equations: Any,
     *,
     subject_to: Any = None,
-    near: Mapping[Unknown, Any] | None = None,
+    radius: float | None = None,
     x0: Mapping[Unknown, Any] | None = None,
-    **keywords: Any,
+    method: str = "auto",
+    preconditioner: Any = None,
+    near: Mapping[Unknown, Any] | None = None,
+    damp: float | DampingRule = 0,
+    rtol: float | None = None,
+    atol: float = 0,
+    maxiter: int | None = None,
+    callback: Callable[[Any], object] | None = None,
+    progress: bool | None = None,
+    standard_errors: bool = False,
 ) -> Result:
     """Solve one or several linear matrix equations together, in the least-squares sense.
 
@@ -52,10 +81,29 @@ def solve(
         ``lhs == rhs`` holds to rounding. ``lhs >= rhs`` and ``lhs <= rhs`` hold entry by entry.
         ``lhs >> rhs`` makes the difference Hermitian and positive semidefinite. See
         :doc:`/constraints`.
-    near, x0 : dict, optional
-        As for `lstsq`, with the value for each `Unknown` that has one.
-    **keywords
-        The other keywords of `lstsq`. A structure belongs to its `Unknown`.
+    radius : float, optional
+        A bound on the distance of all unknowns together from ``near``.
+    x0 : dict, optional
+        A warm start, as ``{X: value}``.
+    method : {"auto", "direct", "lsqr", "lsmr", "gltr", "lstr"}, optional
+        See :doc:`/methods`.
+    preconditioner : operator or matrix, optional
+        As for `lstsq`, on all the unknowns' entries.
+    near : dict, optional
+        The values that the unknowns are drawn to, as ``{X: value}``. They are zero by default.
+        Among several minimisers, the closest comes back.
+    damp : float, Discrepancy, GCV or LCurve, optional
+        Adds damp² times the squared distance from ``near``. See :doc:`/damping`.
+    rtol, atol : float, optional
+        The relative and the absolute tolerance. See :doc:`/accuracy`.
+    maxiter : int, optional
+        The most steps to take.
+    callback : callable, optional
+        Called after each step, as for `lstsq`.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears on long work in a terminal.
+    standard_errors : bool, optional
+        Whether to fill ``result.standard_errors``. See :ref:`standard-errors`.
 
     Returns
     -------
@@ -79,13 +127,13 @@ def solve(
     >>> solve(x == [0.9, 0.5, -0.2], subject_to=[x >= 0, x.sum() == 1]).x.round(12)
     array([0.7, 0.3, 0. ])
     """
-    if "structure" in keywords:
-        raise TypeError("structure was given to solve; expected it in Unknown(shape, structure)")
+    keywords = dict(locals())
+    del keywords["equations"], keywords["subject_to"]
     expressions, relations = _read_equations(equations), _read_constraints(subject_to)
     sides = [*expressions, *(relation.difference for relation in relations)]
     unknowns = ordered(sides)
     op, dtype = assemble(expressions, unknowns), _dtype(sides, unknowns)
-    request = Request(op, None, near=near, x0=x0, **keywords)
+    request = Request(op, None, **keywords)
     if any(X.storage == "lowrank" for X in unknowns):
         result = _low_rank(request, sides, unknowns, dtype)
     else:

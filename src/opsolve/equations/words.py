@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any, NoReturn
 
 import numpy as np
@@ -22,6 +23,23 @@ _RECIPES = {
 def instead_of(name: str) -> str:
     """Return the end of a message about a NumPy function or method that expressions lack."""
     return _RECIPES.get(name, "for another linear map, build a LinearMap and call its apply(X)")
+
+
+def check_caller(text: str, depth: int) -> None:
+    """Say what to write, if a library that never gives way is multiplying a term from the left.
+
+    That shows only in who asks the term to be an array, up to this many calls back.
+    """
+    frame = inspect.currentframe()
+    frame = frame and frame.f_back
+    for _ in range(depth):
+        if (frame := frame and frame.f_back) is None:
+            return
+        module, is_dot = frame.f_globals.get("__name__", ""), frame.f_code.co_name == "dot"
+        if is_dot and module.startswith("pandas."):
+            raise TypeError(f"pandas cannot multiply {text}; write frame.to_numpy() @ {text}")
+        if module.startswith("scipy.sparse.linalg.") or (is_dot and module.startswith("pylops.")):
+            raise TypeError(f"this operator cannot multiply {text}; write asoperator(A) @ {text}")
 
 
 def text_of(operand: Any) -> str:

@@ -14,7 +14,8 @@ from .. import _shapes
 from .._arrays import Array, Function
 from ..operators.composite import total
 from ..operators.entrywise import picking
-from ..operators.factors import Identity, Implicit
+from ..operators.factors import Identity, Implicit, Scaling
+from ..structures.base import Outline
 from . import costs
 from .form import Equation, Form, Part
 from .terms import Term, kron_columns, sparse_kron, sparse_product
@@ -107,6 +108,20 @@ def idle_axes(form: Form) -> list[int]:
         return []
     axes = range(len(terms[0].dims))
     return [k for k in axes if all(isinstance(t.factors[k], Identity) for t in terms)]
+
+
+def independent_axes(form: Form) -> list[int]:
+    """Return the axes along which the slices are separate problems, each with its own weights."""
+    terms = form.terms
+    if len(form.unknowns) != 1 or form.unknowns[0].outline != Outline():
+        return []
+    if len({term.dims for term in terms}) > 1 or any(t.axes or t.inner is not None for t in terms):
+        return []
+    for equation in form.equations:
+        if len({t.dimsd for t in equation.terms}) > 1 or shared_weights(equation.terms) is None:
+            return []
+    axes = range(len(terms[0].dims))
+    return [k for k in axes if all(isinstance(t.factors[k], Identity | Scaling) for t in terms)]
 
 
 class Assembly:
@@ -207,7 +222,9 @@ def _slice(form: Form, axes: list[int], copies: int) -> Form:
         for equation in form.equations
     )
     dims = equations[0].terms[0].dims
-    return Form(equations, (Part(dims, range(math.prod(dims))),), form.lengths, form.dtype)
+    return Form(
+        equations, (Part(dims, range(math.prod(dims))),), form.lengths, form.dtype, noise=form.noise
+    )
 
 
 def _matrix(term: Term, filling: Any) -> Any:

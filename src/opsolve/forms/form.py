@@ -102,6 +102,8 @@ class Form:
     spelt_terms: int = 0
     #: The entries of b whose equations have been conjugated.
     conjugated: Array | None = None
+    #: The eps of the operator's arithmetic, if that is coarser than the working precision.
+    noise: float = 0.0
     #: What has been computed from single factors, which other forms may share.
     of_factors: dict[Any, Any] = field(default_factory=dict)
 
@@ -113,7 +115,7 @@ class Form:
     @property
     def eps(self) -> float:
         """The relative error in the data."""
-        return epsilon(self.dtype)
+        return max(epsilon(self.dtype), self.noise)
 
     @cached_property
     def terms(self) -> list[Term]:

@@ -67,6 +67,8 @@ def _read_options(request: Request) -> Options:
         if getattr(request, name) is not None:
             refuse(f"{name} was given", "only rtol, atol, maxiter, callback and progress")
     options = read_options(request)
+    if options.standard_errors:
+        refuse("standard_errors=True was given", "dense or sparse storage")
     if options.damp or options.damping_rule or options.method != "auto":
         name = "damp" if options.method == "auto" else f"method={options.method!r}"
         refuse(f"{name} was given", "only rtol, atol, maxiter, callback and progress")

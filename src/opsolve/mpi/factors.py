@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pylops_mpi import DistributedArray
 
-from .._arrays import Array, DType
+from .._arrays import Array, DType, Function
 from ..krylov.space import SERIAL
-from ..operators.factors import Factor, Identity
+from ..operators.factors import Factor, Identity, Implicit
 from ..operators.kronecker import as_factor
 from . import arrays, slabs
 from .space import MPISpace
@@ -22,18 +22,25 @@ class Whole:
         self._space, self._F, self._transposed = space, F, F.T
         self.shape, self.dtype, self.weak = F.shape, F.dtype, F.weak
         self.cost, self.frobenius = F.cost, F.frobenius
+        self.noise = F.op._traits.noise if isinstance(F, Implicit) else 0.0
 
     def left(self, X: Array, adjoint: bool) -> Array:
         """Return F X, or Fᴴ X, by way of column slabs."""
         F = self._F.H if adjoint else self._F
         if isinstance(F, Identity):
             return X
-        Y = F.left(slabs.to_columns(self._space, X, F.shape[1]))
+        Y = self._local(F.left, slabs.to_columns(self._space, X, F.shape[1]))
         return slabs.to_rows(self._space, Y, X.shape[1])
 
     def right(self, X: Array, adjoint: bool) -> Array:
         """Return X F, or X Fᴴ, with no traffic."""
-        return (self._transposed.H if adjoint else self._transposed).right(X)
+        return self._local((self._transposed.H if adjoint else self._transposed).right, X)
+
+    def _local(self, product: Function, X: Array) -> Array:
+        """Multiply. If that runs the user's code, and it raises on one rank, raise on all."""
+        if isinstance(self._F, Implicit):
+            return self._space.together(lambda: product(X))
+        return product(X)
 
 
 class Spread(NamedTuple):
@@ -46,6 +53,7 @@ class Spread(NamedTuple):
     frobenius: float
     cost: int
     weak: bool = False
+    noise: float = 0.0
 
     def left(self, X: Array, adjoint: bool) -> Array:
         """Return F X, by broadcasting X; or Fᴴ X, by reducing each panel to its owner."""

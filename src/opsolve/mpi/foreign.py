@@ -5,11 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from pylops_mpi import DistributedArray, Partition
 
-from .._arrays import Array, as_numbers, floating
+from .._arrays import Array, Function, as_numbers, epsilon, floating
 from ..operators.foreign import LinearMap
 from . import arrays, slabs
+from .algebra import common_dtype, widened
 from .space import MPISpace
 
 
@@ -29,9 +31,10 @@ class Side:
         scattered = array.partition is Partition.SCATTER
         return arrays.spans(array) if scattered else slabs.even(self._length, self._space.ranks)
 
-    def piece(self, array: Any) -> Array:
-        """Return this rank's piece of a vector in any layout."""
+    def piece(self, array: Any, dtype: DTypeLike = np.float32) -> Array:
+        """Return this rank's piece of a vector in any layout, in at least this dtype."""
         local = as_numbers(array.local_array, "the vector")
+        local = local.astype(np.result_type(local, dtype), copy=False)
         if array.partition is not Partition.SCATTER:
             return local[self._rows[self._space.rank]]
         return slabs.move(self._space, local, arrays.spans(array), self._rows)
@@ -58,18 +61,25 @@ def read_vector(space: MPISpace, value: Any, length: int, name: str) -> Any:
     return value if value.ndim == 1 else value.ravel()
 
 
-def localize(space: MPISpace, op: Any, rhs: Any) -> tuple[LinearMap, Side, Side]:
-    """Learn the two layouts and the dtype from one product each way."""
-    x = op.rmatvec(rhs)
-    source, target = Side(space, x), Side(space, op.matvec(x))
-    dtype = floating(getattr(op, "dtype", None) or float, "op")
-    if np.iscomplexobj(x.local_array) and not np.iscomplexobj(rhs.local_array):
-        dtype = np.promote_types(dtype, np.complex64)
-    local = LinearMap(
-        lambda x: target.piece(op.matvec(source.array(x))),
-        lambda y: source.piece(op.rmatvec(target.array(y))),
-        source.size,
-        target.size,
-        dtype,
+def localize(space: MPISpace, op: Any, rhs: Any) -> tuple[LinearMap, Side, Side, float]:
+    """Learn the two layouts, the dtype and the precision from one product each way."""
+    dtype = common_dtype(space, getattr(op, "dtype", None))
+    x = space.together(lambda: op.rmatvec(widened(rhs, dtype)))
+    is_complex = space.largest(np.iscomplexobj(x.local_array)) and not np.iscomplexobj(
+        rhs.local_array
     )
-    return local, source, target
+    dtype = np.promote_types(dtype, np.complex64) if is_complex else dtype
+    y = space.together(lambda: op.matvec(widened(x, dtype)))
+    source, target = Side(space, x), Side(space, y)
+    noise = space.largest(max(epsilon(floating(v.local_array.dtype)) for v in (x, y)))
+
+    def local(product: Any, given: Side, found: Side) -> Function:
+        def apply(v: Array) -> Array:
+            wide = np.result_type(v, dtype)
+            argument = given.array(v.astype(wide))
+            return found.piece(space.together(lambda: product(argument)), wide)
+
+        return apply
+
+    maps = local(op.matvec, source, target), local(op.rmatvec, target, source)
+    return LinearMap(*maps, source.size, target.size, dtype), source, target, noise

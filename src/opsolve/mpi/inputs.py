@@ -14,6 +14,7 @@ from ..operators.base import typed
 from ..solvers.inputs import Inputs, read_structures, with_near, working_dtype
 from ..solvers.options import Options, Request, read_options
 from . import arrays, foreign, slabs
+from .algebra import OnRanks
 from .operators import DistributedOperator
 from .space import MPISpace
 from .structures import SlabStructure, subspace
@@ -23,12 +24,15 @@ def read(request: Request, *, flat: bool) -> tuple[Inputs, Options]:
     """Check everything, and return this rank's share of the problem."""
     op = request.op
     ours = isinstance(op, DistributedOperator)
-    space = op._space if ours else MPISpace(getattr(op, "base_comm", MPI.COMM_WORLD))
+    # What pylops-mpi builds from other operators forgets their communicator, but arrays do not.
+    holder = op if isinstance(op, OnRanks) or not hasattr(request.rhs, "base_comm") else request.rhs
+    space = MPISpace(getattr(holder, "base_comm", MPI.COMM_WORLD))
 
     def check() -> Options:
         unsupported = {
             "op, an MPIStackedLinearOperator,": not isinstance(op, MPILinearOperator),
             "method='direct'": request.method == "direct",
+            "standard_errors=True": request.standard_errors,
             "preconditioner": request.preconditioner is not None,
             "structure on a foreign operator": request.structure is not None and not ours,
         }
@@ -89,6 +93,7 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
         else partial(arrays.present, space, shapes=shapes, layouts=layouts),
         magnitude=op._magnitude,
         trusted=op._magnitude is not None,
+        noise=op._noise,
         equations=list(
             map(_shapes.size, _shapes.parts(slabs.local_shapes(space, op.output_shape)))
         ),
@@ -102,7 +107,7 @@ def _read_foreign(space: MPISpace, request: Request) -> Inputs:
         None if value is None else foreign.read_vector(space, value, n, name)
         for name, value in (("near", request.near), ("x0", request.x0))
     ]
-    op, source, target = foreign.localize(space, request.op, given)
+    op, source, target, noise = foreign.localize(space, request.op, given)
     rhs = target.piece(given)
     near, x0 = (None if vector is None else source.piece(vector) for vector in vectors)
     dtype = working_dtype([typed(op)], (rhs, near, x0))
@@ -115,6 +120,7 @@ def _read_foreign(space: MPISpace, request: Request) -> Inputs:
         x0=_cast(x0, dtype),
         subspace=None,
         present=source.array,
+        noise=noise,
     )
 
 

@@ -17,6 +17,7 @@ from ..operators.composite import total
 from ..operators.factors import Identity
 from ..operators.kronecker import product_magnitude
 from . import arrays, slabs
+from .algebra import OnRanks
 from .factors import Spread, Whole, read_factor
 from .space import MPISpace
 
@@ -30,8 +31,12 @@ class _Term(NamedTuple):
     target: int = 0
     scale: complex = 1
     adjoint: bool = False
+    #: Whether the factors are conjugated.
+    conjugate: bool = False
 
     def apply(self, X: Array) -> Array:
+        if self.conjugate:
+            return self.conjugated().apply(X.conj()).conj()
         A, B = self.A, self.B
         (m, n), (p, q) = (F.shape[:: -1 if self.adjoint else 1] for F in (A, B))
         if A.cost * p + B.cost * m <= B.cost * n + A.cost * q:
@@ -41,11 +46,18 @@ class _Term(NamedTuple):
         return Y if self.scale == 1 and Y is not X else self.scale * Y
 
     def reversed(self) -> _Term:
-        scale = self.scale.conjugate()
-        return _Term(self.A, self.B, self.target, self.source, scale, not self.adjoint)
+        return self._replace(
+            source=self.target,
+            target=self.source,
+            scale=self.scale.conjugate(),
+            adjoint=not self.adjoint,
+        )
+
+    def conjugated(self) -> _Term:
+        return self._replace(scale=self.scale.conjugate(), conjugate=not self.conjugate)
 
 
-class DistributedOperator(MPILinearOperator):
+class DistributedOperator(OnRanks):
     """What the two public operators are, and their sums, multiples and adjoints."""
 
     def __init__(
@@ -74,6 +86,10 @@ class DistributedOperator(MPILinearOperator):
                 for target in sorted({term.target for term in terms})
             ]
         )
+
+    @property
+    def _noise(self) -> float:
+        return max(F.noise for term in self._terms for F in (term.A, term.B))
 
     @property
     def _magnitude(self) -> float | None:
@@ -110,14 +126,6 @@ class DistributedOperator(MPILinearOperator):
             return super().dot(x)
         return self.matvec(x) if getattr(x, "ndim", 2) == 1 else self.apply(x)
 
-    __array_ufunc__ = None
-
-    def __rmul__(self, x: Any) -> Any:
-        return self.dot(x) if is_scalar(x) else NotImplemented
-
-    def __neg__(self) -> Any:
-        return self.dot(-1)
-
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, DistributedOperator):
             return super().__add__(other)
@@ -130,6 +138,11 @@ class DistributedOperator(MPILinearOperator):
         terms = [term.reversed() for term in self._terms]
         return DistributedOperator(self._space, terms, self.output_shape, self.input_shape)
 
+    def conj(self) -> DistributedOperator:
+        """Return the operator whose matrix is the conjugate of this one's."""
+        terms = [term.conjugated() for term in self._terms]
+        return DistributedOperator(self._space, terms, self.input_shape, self.output_shape)
+
     def __repr__(self) -> str:
         shapes = f"{self.input_shape} → {self.output_shape}"
         return f"<{len(self._terms)}-term sum of A X B: {shapes}, {self.dtype}, distributed>"
@@ -140,7 +153,8 @@ class DistributedSandwich(DistributedOperator):
 
     ``apply`` and ``apply_adjoint`` take and return 2-D ``DistributedArray`` objects, and ``matvec``
     and ``rmatvec`` their row-major flattenings. Input may be in any row slabs; output is in the
-    even ones. Sums, scalar multiples and ``.H`` keep all this. Every rank must make every call.
+    even ones. Sums, scalar multiples, ``.H``, ``.T`` and ``.conj()`` keep all this. Every rank
+    must make every call.
 
     Parameters
     ----------

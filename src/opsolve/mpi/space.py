@@ -27,7 +27,7 @@ class MPISpace(Space):
         return self.comm.allreduce(value, op=MPI.MAX)
 
     def together(self, action: Callable[[], T]) -> T:
-        """Run ``action``, which must not communicate; if it raises on one rank, raise on all."""
+        """Run ``action``; if it raises on one rank, after all its traffic, raise on all."""
         mine: Exception | None = None
         try:
             result = action()

@@ -42,6 +42,18 @@ class Traits(NamedTuple):
     real_input: bool = False
     real_output: bool = False
     depth: int = 0
+    #: The eps of its arithmetic, if that stays coarser than the data that it is given.
+    noise: float = 0.0
+
+
+class _Flexible:
+    """A ``forceflat`` that is true, but does not conflict with a false one."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, bool | _Flexible)
+
+    def __repr__(self) -> str:
+        return "True"
 
 
 class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
@@ -109,6 +121,15 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
                 "asoperator(op, dims=..., dimsd=...) gives the same map on other shapes"
             )
         object.__setattr__(self, name, value)
+
+    @property
+    def forceflat(self) -> Any:
+        """Makes what PyLops builds from it return a vector for a vector, unless told otherwise."""
+        return _Flexible()
+
+    @forceflat.setter
+    def forceflat(self, value: Any) -> None:
+        pass
 
     @property
     def input_shape(self) -> Shapes:
@@ -199,7 +220,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     _matvec, _rmatvec, _matmat, _rmatmat = matvec, rmatvec, matmat, rmatmat
 
     def dot(self, x: Any) -> Any:
-        """Multiply by an operator, a scalar, a flat vector, columns, or a shaped array."""
+        """Multiply by an operator, a scalar, a flat vector, columns, or shaped arrays."""
         if isinstance(x, FOREIGN):
             return _algebra().compose(self, x)
         if is_scalar(x):
@@ -211,7 +232,13 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         x = as_numbers(x, "x")
         if x.ndim == 1:
             return self.matvec(x)
-        return self.matmat(x) if x.ndim == 2 and len(x) == self._columns else self.apply(x)
+        if x.ndim == 2 and len(x) == self._columns:
+            return self.matmat(x)
+        if x.shape[:-1] == self._input_shape:  # PyLops's batch, along the last axis
+            return self.matmat(x.reshape(self._columns, x.shape[-1])).reshape(
+                *self.dimsd, x.shape[-1]
+            )
+        return self.apply(x)
 
     # Algebra
 
@@ -224,7 +251,9 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         if is_scalar(other):
             return self.dot(other)
         x = as_numbers(other, "the left operand").conj()
-        return (self.rmatvec(x) if x.ndim == 1 else self.rmatmat(x.T).T).conj()
+        if x.shape[-1] != self._rows:
+            raise ValueError(f"the left operand has shape {x.shape}; expected (..., {self._rows})")
+        return self._backward(np.ascontiguousarray(x)).conj()
 
     def __matmul__(self, other: Any) -> Any:
         return self.__mul__(_not_scalar(other))
@@ -369,7 +398,7 @@ class _Both(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
 def _initial_state(dims: Shapes, dimsd: Shapes, dtype: DType, clinear: bool) -> dict[str, Any]:
     """Return the shapes, and what the slow constructors of SciPy and PyLops set."""
     op, m, n = object.__new__(_Both), _shapes.size(dimsd), _shapes.size(dims)
-    # Neither constructor chains. `forceflat` keeps 1-D in, 1-D out in what PyLops builds.
+    # Neither constructor chains.
     scipy.sparse.linalg.LinearOperator.__init__(op, dtype, (m, n))
     pylops.LinearOperator.__init__(
         op,
@@ -378,7 +407,6 @@ def _initial_state(dims: Shapes, dimsd: Shapes, dtype: DType, clinear: bool) -> 
         dimsd=dimsd if dimsd and not _shapes.is_tuple(dimsd) else (m,),
         clinear=clinear,
         explicit=False,
-        forceflat=True,
     )
     return vars(op) | {"_rows": m, "_columns": n, "_input_shape": dims, "_output_shape": dimsd}
 

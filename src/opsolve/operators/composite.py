@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Function
 from .._shapes import Shapes
 from .base import Flat, Operator, T, Traits, nested, promote, typed
 from .reading import Reader
@@ -40,6 +40,7 @@ class Composite(Flat):
             all(op._traits.real_output for op in last or members)
             and not any(isinstance(scalar, complex) for scalar in scalars),
             nested(max(op._traits.depth + self._nests(op) for op in members)),
+            max(op._traits.noise for op in members),
         )
 
     def _nests(self, member: Operator) -> bool:
@@ -75,7 +76,7 @@ class Sum(Composite):
         return tuple(terms)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Sum, (self._terms, self._input_shape, self._output_shape)
+        return Sum, (self._terms, self._input_shape, self._output_shape), {"_name": self.name}
 
     def _forward(self, x: Array) -> Array:
         return total(_times(c, op._forward(x)) for c, op in self._terms)
@@ -146,6 +147,27 @@ class Product(Composite):
         for op in reversed(self._members):
             X = op._formula(X)
         return X
+
+
+class Columnwise(Composite):
+    """An operator on each column of a matrix. Unlike a Kronecker product, it needs no matrix."""
+
+    def __init__(self, op: Operator, count: int) -> None:
+        super().__init__([op], (op.shape[1], count), (op.shape[0], count))
+        self._op, self._count = op, count
+
+    def _forward(self, x: Array) -> Array:
+        return self._each(self._op._forward, x)
+
+    def _backward(self, y: Array) -> Array:
+        return self._each(self._op._backward, y)
+
+    def _each(self, product: Function, v: Array) -> Array:
+        images = product(v.reshape(*v.shape[:-1], -1, self._count).mT)
+        return images.mT.reshape(*v.shape[:-1], -1)
+
+    def _formula(self, X: str) -> str:
+        return self._op._formula(X)
 
 
 class Adjoint(Composite):

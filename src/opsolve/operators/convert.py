@@ -10,7 +10,7 @@ import pylops
 from .. import _shapes
 from .._arrays import Array, kind_of, real_dtype
 from .._shapes import Shapes
-from .base import FOREIGN, Flat, Operator, Traits
+from .base import FOREIGN, Flat, Operator
 from .composite import Product
 from .factors import Identity, read_matrix
 from .foreign import Foreign, unwrap
@@ -23,7 +23,8 @@ def asoperator(A: Any, *, dims: Any = None, dimsd: Any = None) -> Operator:
     Parameters
     ----------
     A : array_like, sparse matrix or LinearOperator
-        A matrix is copied. A foreign operator's adjoint is applied once, to learn its dtype.
+        A matrix is copied. A foreign operator is applied to a few vectors, to learn its dtype, its
+        precision and whether it is linear over the complex numbers.
     dims, dimsd : shape or tuple of shapes, optional
         The shapes in which to read its input and its output. By default they are its own.
 
@@ -54,8 +55,12 @@ def read_operator(value: Any, name: str) -> Operator:
     """Convert an argument, which errors call by its ``name``."""
     if isinstance(value, Operator):
         return value
-    if type(value) is pylops.MatrixMult and not value.explicit:
-        return kronecker([read_matrix(value.A, name), *(Identity(int(n)) for n in value.dims[1:])])
+    if type(value) is pylops.MatrixMult:
+        matrix = read_matrix(value.A, name)
+        count = value.shape[1] // max(matrix.shape[1], 1)
+        others = tuple(map(int, value.dims[1:])) if value.dims[0] == matrix.shape[1] else (count,)
+        op = kronecker([matrix, *map(Identity, () if value.explicit else others)])
+        return reshaped(op, *(_shapes.as_shape(s, name) for s in (value.dims, value.dimsd)))
     value = unwrap(value)
     if isinstance(value, FOREIGN):
         return Foreign(value, name)
@@ -117,7 +122,10 @@ class Realified(Flat):
             op.output_shape if real_output else _doubled(op.output_shape),
             real_dtype(op.dtype),
         )
-        self._ours, self._traits = op._ours, Traits(op._traits.weak, depth=op._traits.depth)
+        self._ours, self._traits = (
+            op._ours,
+            op._traits._replace(real_input=False, real_output=False),
+        )
 
     def _forward(self, x: Array) -> Array:
         if np.iscomplexobj(x):

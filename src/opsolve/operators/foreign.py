@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,10 @@ import pylops
 import scipy.sparse.linalg
 from numpy.typing import DTypeLike
 
-from .. import _shapes
-from .._arrays import Array, floating, kind_of
+from .._arrays import Array, Function, epsilon, floating, kind_of, real_dtype
+from ..krylov.space import SERIAL
 from .base import Operator, Traits
+from .probing import TruncationError, agree, attempt, probe
 
 _SCIPY_MATRIX = type(scipy.sparse.linalg.aslinearoperator(np.eye(1)))
 
@@ -78,58 +80,108 @@ class LinearMap(Operator):
         return f"{name if name.isidentifier() else 'f'}({X})"
 
 
-class Foreign(LinearMap):
-    """A LinearOperator of SciPy or PyLops. Its dtype is found by a product, not believed."""
+class Foreign(Operator):
+    """A LinearOperator of SciPy or PyLops, used as their own solvers use it: on flat vectors.
+
+    Its dtype, its linearity and its precision are found by products, not believed.
+    """
 
     def __init__(self, op: Any, name: str) -> None:
-        self._wrapped = op
-        m, n = op.shape
+        self._wrapped, (m, n) = op, op.shape
         declared = floating(float if op.dtype is None else op.dtype, name)
         try:
-            image = op.rmatvec(np.zeros(m, declared))
-        except (NotImplementedError, AttributeError, TypeError) as error:
+            with np.errstate(all="ignore"):
+                found = probe(
+                    self._matvec_of(op.matvec),
+                    self._matvec_of(op.rmatvec),
+                    (m, n),
+                    declared,
+                    getattr(op, "clinear", True),
+                )
+        except TruncationError as error:
             raise TypeError(
-                f"{name} is {kind_of(op)} with no adjoint; expected one with rmatvec"
-            ) from error
-        if np.asarray(image).dtype.kind in "biu":
-            raise TypeError(
-                f"{name} is {kind_of(op)} that truncates its results to {image.dtype}; "
+                f"{name} is {kind_of(op)} that truncates its results to {error}; "
                 "expected an operator built with a floating dtype"
-            )
-        dtype = np.promote_types(declared, np.complex64) if np.iscomplexobj(image) else declared
+            ) from None
+        except Exception as error:
+            if _lacks_adjoint(op, error):
+                raise TypeError(
+                    f"{name} is {kind_of(op)} with no adjoint; expected one with rmatvec"
+                ) from error
+            error.add_note(f"{name}, {kind_of(op)}, raised this on a vector of dtype {declared}.")
+            raise
         dims, dimsd = getattr(op, "dims", (n,)), getattr(op, "dimsd", (m,))
-        clinear = getattr(op, "clinear", True)
-        super().__init__(op.matvec, op.rmatvec, dims, dimsd, dtype, clinear=clinear)
+        super().__init__(dims, dimsd, found.dtype, clinear=found.clinear)
+        self._traits = Traits(False, found.real_input, found.real_output, noise=found.noise)
+        self._insists_on_single = found.insists_on_single
+        #: Whether its product with a matrix is right, by direction, width and dtype.
+        self._trusted: dict[Any, bool] = {}
+
+    @staticmethod
+    def _matvec_of(product: Function) -> Function:
+        """Return a product that cannot change its argument."""
+        return lambda x: np.asarray(product(x.copy())).ravel()
 
     def _apply(self, X: Array) -> Any:
-        return np.ravel(self._wrapped.matvec(self._vector(X, self._traits.real_input)))
+        return self._call(self._wrapped.matvec, X.ravel(), self._traits.real_input).ravel()
 
     def _apply_adjoint(self, Y: Array) -> Any:
-        return np.ravel(self._wrapped.rmatvec(self._vector(Y, self._traits.real_output)))
+        return self._call(self._wrapped.rmatvec, Y.ravel(), self._traits.real_output).ravel()
 
-    def _vector(self, X: Array, real: bool) -> Array:
-        """Flatten, and widen: some operators write their result in the dtype of their input."""
-        return X.ravel() if real else X.astype(np.result_type(X, self.dtype), copy=False).ravel()
+    def _call(self, product: Function, x: Array, is_real: bool) -> Array:
+        """Hand over a widened copy, since some operators write their result in its dtype."""
+        wide = np.result_type(x, real_dtype(self.dtype) if is_real else self.dtype)
+        given = (
+            (np.complex64 if wide.kind == "c" else np.float32) if self._insists_on_single else wide
+        )
+        y = np.asarray(product(x.astype(given, order="C")))
+        return y.astype(np.result_type(y, real_dtype(wide)), copy=False)
 
     def _forward(self, x: Array) -> Array:
-        return self._columnwise(self._wrapped.matmat, x) if self._takes(x) else super()._forward(x)
+        return self._stacked("matmat", super()._forward, x)
 
     def _backward(self, y: Array) -> Array:
-        return (
-            self._columnwise(self._wrapped.rmatmat, y) if self._takes(y) else super()._backward(y)
-        )
+        return self._stacked("rmatmat", super()._backward, y)
 
-    def _takes(self, x: Array) -> bool:
-        """Tell whether a stack can go to the operator's own product with a matrix."""
-        return x.ndim > 1 and x.size > 0 and self.clinear and x.dtype.kind in ("f", self.dtype.kind)
+    def _stacked(self, name: str, one_by_one: Function, x: Array) -> Array:
+        """Use the operator's own product with a matrix, where it agrees with that with vectors."""
+        count = math.prod(x.shape[:-1])
+        if (
+            count < 4
+            or not x.size
+            or not self.clinear
+            or x.dtype.kind not in ("f", self.dtype.kind)
+        ):
+            return one_by_one(x)
 
-    def _columnwise(self, product: Callable[[Array], Any], x: Array) -> Array:
-        columns = self._vector(x, False).reshape(-1, x.shape[-1]).T
-        result = np.array(product(columns)).T
-        return result.reshape(*x.shape[:-1], _shapes.size(result.shape[1:]))
+        def at_once(rows: Array) -> Array:
+            return np.array(self._call(getattr(self._wrapped, name), rows.T, False).T)
+
+        key = name, count, x.dtype
+        if key not in self._trusted:
+            rows = SERIAL.random(x.size, x.dtype, 34).reshape(count, -1)
+            mix = SERIAL.random(count, real_dtype(x.dtype), 35)
+            images, wanted = attempt(at_once, rows), one_by_one(mix @ rows)
+            is_shaped = images is not None and images.shape == (count, len(wanted))
+            tolerance = max(epsilon(x.dtype), self._traits.noise) ** (2 / 3)
+            self._trusted[key] = (
+                images is not None and is_shaped and agree(mix @ images, wanted, tolerance)
+            )
+        if not self._trusted[key]:
+            return one_by_one(x)
+        return at_once(x.reshape(count, -1)).reshape(*x.shape[:-1], -1)
 
     def _formula(self, X: str) -> str:
         return f"{type(self._wrapped).__name__.strip('_')}({X})"
+
+
+def _lacks_adjoint(op: Any, error: Exception) -> bool:
+    """Tell an operator without `rmatvec` from one whose own code has raised."""
+    if isinstance(op, pylops.LinearOperator):
+        is_inherited = type(op)._rmatvec is pylops.LinearOperator._rmatvec
+        if is_inherited and getattr(op, "Op", None) is None:
+            return True
+    return isinstance(error, NotImplementedError) and (not error.args or "rmatvec" in str(error))
 
 
 def unwrap(value: Any) -> Any:

@@ -11,7 +11,7 @@ from .. import _shapes
 from .._arrays import Array, kind_of
 from .._shapes import Shape
 from .base import FOREIGN, Flat, Operator, T, Traits, nested, promote, typed
-from .composite import grouped, with_scalar
+from .composite import Columnwise, grouped, with_scalar
 from .factors import Factor, Identity, Implicit, multiply, read_matrix
 from .foreign import Foreign, unwrap
 from .reading import Reader
@@ -27,9 +27,10 @@ class Kronecker(Flat):
         super().__init__(dims, dimsd, dtype)
         inner = [F.op for F in factors if isinstance(F, Implicit)]
         self._ours = all(op._ours for op in inner)
-        self._traits = Traits(
-            weak, depth=nested(max((op._traits.depth + 1 for op in inner), default=0))
-        )
+        self._traits = Traits(weak)
+        if inner:
+            depth = nested(max(op._traits.depth + 1 for op in inner))
+            self._traits = Traits(weak, depth=depth, noise=max(op._traits.noise for op in inner))
 
     @classmethod
     def _of(cls, factors: Sequence[Factor], scale: complex = 1) -> Self:
@@ -200,6 +201,13 @@ def identity(shape: Shape) -> Operator:
 def kronecker(factors: Sequence[Factor], scale: complex = 1) -> Kronecker:
     """Return the operator with these factors along its axes."""
     return (Sandwich if len(factors) == 2 else ModeProduct)._of(factors, scale)
+
+
+def on_columns(op: Operator, count: int) -> Operator:
+    """Return the operator that acts so on each of several columns."""
+    if type(op) in (Sandwich, ModeProduct) and isinstance(op, Kronecker):
+        return kronecker([*op._factors, Identity(count)], op._scale)
+    return kronecker([Implicit(op), Identity(count)]) if op.clinear else Columnwise(op, count)
 
 
 def as_factor(value: Any, name: str) -> Factor | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from .options import Request
 from .plan import Plan
 from .problem import Problem
 from .result import Result
-from .run import best_answer, is_distributed, read, run
+from .run import is_distributed, read, run
 
 
 def lstsq(
@@ -35,6 +34,7 @@ def lstsq(
     maxiter: int | None = None,
     callback: Callable[[Any], object] | None = None,
     progress: bool | None = None,
+    standard_errors: bool = False,
 ) -> Result:
     """Solve a linear equation in the least-squares sense, by the fastest method that is safe.
 
@@ -83,6 +83,9 @@ def lstsq(
     progress : bool, optional
         Whether to show a progress bar. By default one appears after three seconds, on a terminal or
         in a notebook, and never in a pipe or a log.
+    standard_errors : bool, optional
+        Whether to fill ``result.standard_errors``. That needs a unique minimiser, and no damping
+        or radius. See :ref:`standard-errors`.
 
     Returns
     -------
@@ -234,7 +237,37 @@ def gltr(
     return run(Request(**locals(), method="gltr"), driver="gltr")
 
 
-def prepare(op: Any, *, structure: Any = None) -> Callable[..., Result]:
+class Prepared:
+    """An operator and its factorisations, from `prepare`."""
+
+    def __init__(self, op: Any, structure: Any, known: dict[Any, Any]) -> None:
+        self._op, self._structure, self._known = op, structure, known
+
+    def __call__(
+        self,
+        rhs: Any,
+        *,
+        radius: float | None = None,
+        x0: Any = None,
+        method: str = "auto",
+        preconditioner: Any = None,
+        near: Any = None,
+        damp: float | DampingRule = 0,
+        rtol: float | None = None,
+        atol: float = 0,
+        maxiter: int | None = None,
+        callback: Callable[[Any], object] | None = None,
+        progress: bool | None = None,
+        standard_errors: bool = False,
+    ) -> Result:
+        """Solve for this right side. The keywords are those of `lstsq`."""
+        keywords = {name: value for name, value in locals().items() if name != "self"}
+        return run(Request(self._op, structure=self._structure, **keywords), known=self._known)
+
+    __call__.__qualname__ = "prepare(...)"  # for the message about a misspelt keyword
+
+
+def prepare(op: Any, *, structure: Any = None) -> Prepared:
     """Factorise once, for many right sides, radii or dampings.
 
     Parameters
@@ -264,9 +297,4 @@ def prepare(op: Any, *, structure: Any = None) -> Callable[..., Result]:
                 request = Request(op, np.zeros(op.shape[0], op.dtype), structure=structure)
                 Plan(Problem(*read(request)), known).prepare()
 
-    def solver(rhs: Any, **keywords: Any) -> Result:
-        """Solve for this right side, with the keywords of `lstsq`."""
-        request = Request(op, rhs, structure=structure, **keywords)
-        return run(request, solver=partial(best_answer, known=known))
-
-    return solver
+    return Prepared(op, structure, known)

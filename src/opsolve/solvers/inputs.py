@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType, Function, as_finite, real_dtype
+from .._arrays import Array, DType, Function, as_finite, as_numbers, real_dtype
 from .._memory import check_unknown
 from .._shapes import Shapes
 from ..krylov.space import SERIAL, Map
 from ..operators.base import Operator, promote, typed
 from ..operators.block import Block
-from ..operators.convert import read_operator
-from ..operators.factors import Identity
-from ..operators.kronecker import as_factor, identity, kronecker
+from ..operators.convert import read_operator, reshaped
+from ..operators.kronecker import identity, on_columns
 from ..structures.base import Structure, as_structure
 from .options import Request
 
@@ -59,6 +58,8 @@ class Inputs:
     #: The operator's `_magnitude`, and whether its adjoint can be trusted.
     magnitude: float | None = None
     trusted: bool = False
+    #: The eps of the operator's arithmetic, if that is coarser than the working precision.
+    noise: float = 0.0
     preconditioner: Map | None = None
     explicit: Explicit | None = None
     #: The lengths of the equations in `rhs`, if there are several.
@@ -73,12 +74,14 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         if request.preconditioner is None
         else read_operator(request.preconditioner, "preconditioner")
     )
-    if _shapes.is_flat(op.input_shape) and _shapes.is_flat(op.output_shape):
-        rhs = as_finite(rhs, "rhs")
-        if rhs.ndim == 2 and len(rhs) == op.shape[0]:  # A X ≈ B
-            if M is not None and M.shape == (op.shape[1],) * 2:
-                M = _on_columns(M, rhs.shape[1], "preconditioner")
-            op = _on_columns(op, rhs.shape[1], "op")
+    if not _shapes.is_tuple(op.input_shape) and not _shapes.is_tuple(op.output_shape):
+        rhs = as_numbers(rhs, "rhs")
+        if (
+            rhs.shape != op.output_shape
+            and rhs.shape[:-1] in (op.output_shape, op.shape[:1])
+            and rhs.ndim > 1
+        ):
+            op, M = _for_several(op, M, rhs.shape)
     shapes = op.input_shape
     check_unknown(op.shape[1], op.dtype.itemsize)
     if M is not None and M.shape != (op.shape[1],) * 2:
@@ -114,6 +117,7 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         present=np.asarray if flat else partial(_present, request.present, shapes),
         magnitude=op._magnitude,
         trusted=op._ours,
+        noise=op._traits.noise,
         preconditioner=M and as_map(M),
         explicit=Explicit(op, structures, basis, bases),
         equations=_shapes.sizes(op.output_shape),
@@ -152,10 +156,14 @@ def read_structures(value: Any, shapes: Shapes) -> tuple[Structure | None, ...]:
     )
 
 
-def _on_columns(op: Operator, count: int, name: str) -> Operator:
-    factor = as_factor(op, name)
-    assert factor is not None
-    return kronecker([factor, Identity(count)])
+def _for_several(
+    op: Operator, M: Operator | None, shape: Shapes
+) -> tuple[Operator, Operator | None]:
+    """Extend the operators to right sides along the last axis of this shape, as in A X ≈ B."""
+    count, dims = shape[-1], op.input_shape if shape[:-1] == op.output_shape else op.shape[1:]
+    if M is not None and M.shape == (op.shape[1],) * 2:
+        M = on_columns(M, count)
+    return reshaped(on_columns(op, count), (*dims, count), shape), M
 
 
 def with_near(given: Any, x0: Array | None, near: Array | None, shapes: Shapes) -> Array | None:

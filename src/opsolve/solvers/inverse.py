@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._arrays import Array, Function
 from ..direct.base import Factorization, placed
 from ..forms.form import Form
 from ..preconditioners.base import Gram
+from .normal import kept_inverse
 
 
 class NormalInverse(NamedTuple):
@@ -27,6 +31,18 @@ def normal_inverse(built: Any, form: Form) -> NormalInverse | None:
         return NormalInverse(partial(_from_gram, built, form), built.shifts_exactly)
     if isinstance(built, Factorization) and built.spectrum:
         return NormalInverse(partial(_from_spectrum, built, form), True)
+    return None
+
+
+def exact_inverse(built: Any, form: Form) -> Function | None:
+    """Return (LᴴL)⁻¹, if this kind of work gives it. Where L is singular, that is nonsense."""
+    if isinstance(built, Factorization) and built.least_squares:
+        found = placed(built, form)
+        return lambda g: found.solve(found.adjoint(g))
+    if isinstance(built, Gram) and built.is_exact:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            inverse = kept_inverse(form, built, 0.0)
+            return lambda g: form.scatter(inverse(form.gather(g, 1)), 1)
     return None
 
 

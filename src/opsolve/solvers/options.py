@@ -29,6 +29,7 @@ class Request(NamedTuple):
     maxiter: Any = None
     callback: Any = None
     progress: Any = None
+    standard_errors: Any = False
     #: From the shaped answer to the user's, and the norm of any part of `near` that X lacks.
     present: Callable[[Any], Any] | None = None
     gap: float = 0.0
@@ -48,6 +49,7 @@ class Options(NamedTuple):
     callback: Callable[[Any], object] | None
     progress: bool | None
     gap: float = 0.0
+    standard_errors: bool = False
 
 
 def read_options(request: Request) -> Options:
@@ -74,6 +76,7 @@ def read_options(request: Request) -> Options:
         request.callback,
         None if request.progress is None else bool(request.progress),
         request.gap,
+        bool(request.standard_errors),
     )
 
     given = {
@@ -82,6 +85,8 @@ def read_options(request: Request) -> Options:
         "radius": request.radius is not None,
         "structure": _any_part(request.structure),
         "a damping rule": damping_rule is not None,
+        "damp": bool(options.damp or damping_rule),
+        "standard_errors=True": options.standard_errors,
         f"method={method!r}": True,
     }
     for first, second, advice in _CONFLICTS:
@@ -97,7 +102,10 @@ def _any_part(value: Any) -> bool:
 
 _USE_NEAR = "To regularise towards a guess, pass it as near."
 _CHANGES_NORM = "A preconditioner would change the norm in which X is measured."
+_BIASED = "Regularisation biases X, so its scatter would understate its error."
 _CONFLICTS = (
+    ("standard_errors=True", "damp", _BIASED),
+    ("standard_errors=True", "radius", _BIASED),
     ("x0", "radius", _USE_NEAR),
     ("x0", "a damping rule", _USE_NEAR),
     ("preconditioner", "radius", _CHANGES_NORM),

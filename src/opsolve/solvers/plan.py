@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import real_dtype
+from .._arrays import Function, real_dtype
 from .._memory import machine_bytes
 from ..direct import product
 from ..direct.base import Factorization, placed
@@ -32,7 +32,7 @@ from . import accelerated, methods
 from .balanced import iterate_balanced
 from .factorized import solve_with
 from .inputs import Inputs
-from .inverse import NormalInverse, normal_inverse
+from .inverse import NormalInverse, exact_inverse, normal_inverse
 from .normal import kept_inverse, solve_normal
 from .problem import Problem
 from .worth import Answer
@@ -135,6 +135,16 @@ class Plan:
                     return found
         return None
 
+    def exact_inverses(self) -> Iterator[tuple[Function, float]]:
+        """Yield what the direct methods take for (LᴴL)⁻¹, each with the cost of one product."""
+        while entry := self._cheapest():
+            if entry.offer.step:
+                self._tried.add(entry)
+            elif self._build(entry):
+                self._tried.add(entry)
+                if inverse := exact_inverse(entry.built, self._form):
+                    yield inverse, 2 * self._step + entry.offer.cost / 1000
+
     def _cheapest(self) -> _Entry | None:
         """Ask for more offers, unless one at hand costs less than the asking would."""
         entries, unasked = self._offers
@@ -233,7 +243,9 @@ def form_of(inputs: Inputs, known: dict[Any, Any]) -> Form:
     key = op.input_shape, dtype
     if key not in known:
         form = read_form(Whole(op, basis), structures, bases, dtype)
-        known[key] = rewrite(replace(form, of_factors=known.setdefault("factors", {})))
+        known[key] = rewrite(
+            replace(form, noise=inputs.noise, of_factors=known.setdefault("factors", {}))
+        )
     return known[key]
 
 

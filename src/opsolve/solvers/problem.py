@@ -33,7 +33,7 @@ class Problem:
 
     def __init__(self, inputs: Inputs, options: Options) -> None:
         self.inputs, self.options, self.space = inputs, options, inputs.L.space
-        self.damp, self.eps = options.damp, epsilon(inputs.dtype)
+        self.damp, self.eps = options.damp, max(epsilon(inputs.dtype), inputs.noise)
         self.expand, self.restrict, offset = inputs.subspace or _WHOLE
         self.L = self.reduce(inputs.L)
         norm = self.space.norm
@@ -117,11 +117,13 @@ class Problem:
             length -= (sum(basis.shape[1] for basis in bases if not basis.clinear) + 1) // 2
         return self.space.total(length * dtype.itemsize) > self.space.total(self.b.nbytes)
 
-    def reduce(self, L: Map) -> Map:
-        """Restrict a map on the user's unknown to the structure, in the working precision."""
+    def reduce(self, L: Map, *, rounded: bool = True) -> Map:
+        """Restrict a map on the unknown to the structure, in the working precision or in double."""
         forward, adjoint, space = L
         expand, restrict = self.expand, self.restrict
         data, unknown = self.inputs.rhs.dtype, self.inputs.dtype
+        if not rounded:
+            data, unknown = (np.promote_types(dtype, float) for dtype in (data, unknown))
         if self.inputs.subspace is None:
             return Map(lambda z: cast(forward(z), data), lambda r: cast(adjoint(r), unknown), space)
         return Map(

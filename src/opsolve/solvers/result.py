@@ -75,6 +75,9 @@ class Result:
     unique : bool or None
         True if there is only one minimiser, False if the least norm chose among several, and None
         if the method cannot tell.
+    standard_errors : ndarray, tuple of ndarray, or None
+        If they were asked for and the solve converged: how far the noise in the data is likely to
+        have moved each entry of `x`, in the form of `x`.
     status : Status
         Why the solve ended. Printed, it says what to do next.
     method : str
@@ -110,6 +113,7 @@ class Result:
     _values: Mapping[Any, Any] = field(default_factory=dict)
     error_estimate: float = math.inf
     unique: bool | None = None
+    standard_errors: Any = None
 
     def __getitem__(self, key: Any) -> Any:
         if not (self._values and hasattr(key, "_value")):

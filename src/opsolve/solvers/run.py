@@ -7,17 +7,18 @@ import inspect
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._arrays import frozen
+from .._arrays import Array, frozen
 from ..krylov.loop import Loop
 from ..krylov.step import CONVERGED, Status
 from .balanced import iterate_balanced
 from .certificate import Candidate
 from .damping import Discrepancy
+from .errors import Covariance, standard_errors
 from .inputs import Inputs, read_inputs
 from .iterative import RECURRENCES
 from .options import Options, Request, read_options
@@ -28,13 +29,30 @@ from .result import AccuracyWarning, ConvergenceWarning, History, Result
 from .worth import Answer, Worth
 
 
+class Solver:
+    """What `run` calls. A solve with constraints has a subclass."""
+
+    def __init__(self, known: dict[Any, Any] | None = None) -> None:
+        self._known = {} if known is None else known
+
+    def solve(self, problem: Problem, loop: Loop) -> Answer:
+        """Return the answer."""
+        return best_answer(problem, loop, self._known)
+
+    def variances(self, problem: Problem) -> tuple[Array, int]:
+        """Return the variance of each entry for noise of size 1, and the rank of any equalities."""
+        return Covariance(problem, self._known).of_entries(), 0
+
+
 def run(
     request: Request,
     *,
     driver: str = "lstsq",
-    solver: Callable[[Problem, Loop], Answer] | None = None,
+    known: dict[Any, Any] | None = None,
+    solver: Solver | None = None,
 ) -> Result:
-    """Solve, by `best_answer` unless another solver is given."""
+    """Solve. ``known`` holds the factorisations of earlier solves with the same operator."""
+    solver = solver or Solver(known)
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
     with np.errstate(all="ignore"):
         inputs, options = read(request, flat=driver == "lsqr")
@@ -44,7 +62,11 @@ def run(
             loop = Loop(
                 problem.space, lambda z: inputs.present(problem.lift(z)), options.callback, bar
             )
-            point, status, method, worth, culprits = (solver or best_answer)(problem, loop)
+            point, status, method, worth, culprits = answer = solver.solve(problem, loop)
+            errors = None
+            if options.standard_errors and status in CONVERGED:
+                loop.phase("standard errors")
+                errors = inputs.present(standard_errors(problem, answer, solver.variances))
         if not loop.misfits or method.startswith("direct"):
             loop.record(point.misfit, point.optimality)
         status = _with_noise_level(problem, point, status)
@@ -60,6 +82,7 @@ def run(
             history=History(frozen(np.array(loop.misfits)), frozen(np.array(loop.gradients))),
             error_estimate=worth.error if status in CONVERGED else math.inf,
             unique=worth.unique,
+            standard_errors=errors,
         )
     if culprits and inputs.subspace and len(culprits) == 1:
         culprits = [*culprits, "the structure"]

@@ -1,0 +1,95 @@
+"""Finding out what another library's operator really does, since its attributes may not say."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, DType, Function, epsilon, real_dtype
+from ..krylov.space import SERIAL, norm
+
+_SINGLE = epsilon(np.float32)
+
+
+class Behaviour(NamedTuple):
+    """What a few products have shown."""
+
+    dtype: DType
+    clinear: bool
+    #: Whether it takes only real numbers, and whether it gives only real ones, though complex.
+    real_input: bool
+    real_output: bool
+    #: The eps of its arithmetic, if that is single whatever it is given, and else zero.
+    noise: float
+    #: Whether it refuses arrays in double precision.
+    insists_on_single: bool
+
+
+def attempt(function: Function, x: Array) -> Array | None:
+    """Return the product, or None if the operator raises or warns of such an argument."""
+    try:
+        with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
+            return function(x)
+    except Exception:
+        return None
+
+
+def agree(found: Array | None, wanted: Array, tolerance: float) -> bool:
+    """Tell whether two results are the same. What is not finite is left for the solve to report."""
+    if found is None or found.shape != wanted.shape:
+        return False
+    return not norm((found - wanted).ravel()) > tolerance * norm(wanted.ravel())
+
+
+def probe(
+    forward: Function, adjoint: Function, shape: tuple[int, int], declared: DType, clinear: bool
+) -> Behaviour:
+    """Apply the two maps to a few random vectors. An error in the first products is the user's."""
+    (m, n), is_complex = shape, declared.kind == "c"
+    wide = np.promote_types(declared, float)
+    insists = declared != wide and attempt(adjoint, SERIAL.random(m, wide, 30)) is None
+    dtype = declared if insists else wide
+    # A map that is linear over the reals only may refuse complex numbers on one side.
+    Ly = adjoint(SERIAL.random(m, dtype if clinear else real_dtype(dtype), 30))
+    x = SERIAL.random(n, dtype if clinear else real_dtype(dtype), 31)
+    Lx = forward(x)
+    for first in (Ly, Lx):
+        if first.dtype.kind in "biu" and first.size:
+            raise TruncationError(first.dtype)
+    is_complex = is_complex or np.iscomplexobj(Lx) or np.iscomplexobj(Ly)
+    is_single = insists or max(map(epsilon, (Lx.dtype, Ly.dtype))) >= _SINGLE
+    if not is_single:  # it may still round to single precision inside
+        defect = norm(forward(0.7 * x) / 0.7 - Lx)
+        is_single = 1e-9 * norm(Lx) < defect < 1e-4 * norm(Lx)
+    noise = _SINGLE if is_single else 0.0
+
+    both, tolerance = np.promote_types(dtype, np.complex64), math.sqrt(max(noise, epsilon(dtype)))
+    sides = [(forward, SERIAL.random(n, both, 32)), (adjoint, SERIAL.random(m, both, 33))]
+    images = [attempt(function, v) for function, v in sides]
+    if not is_complex:
+        # Real code that drops or refuses an imaginary part is applied part by part. Code that
+        # does something else with it, such as conjugating, has to be given the whole.
+        for (function, v), image in zip(sides, images, strict=True):
+            if clinear and image is not None and np.iscomplexobj(image) and image.imag.any():
+                by_parts = function(v.real.copy()) + 1j * function(v.imag.copy())
+                clinear = agree(image, by_parts, tolerance)
+        return Behaviour(declared, clinear, False, False, noise, insists)
+    for (function, v), image in zip(sides, images, strict=True):
+        clinear = (
+            clinear
+            and image is not None
+            and agree(attempt(function, 1j * v), 1j * image, tolerance)
+        )
+    real_output, real_input = (
+        not clinear and not np.iscomplexobj(first if image is None else image)
+        for image, first in zip(images, (Lx, Ly), strict=True)
+    )
+    dtype = np.promote_types(declared, np.complex64)
+    return Behaviour(dtype, clinear, real_input, real_output, noise, insists)
+
+
+class TruncationError(Exception):
+    """The operator writes its results as integers."""
