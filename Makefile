@@ -1,6 +1,7 @@
 # Each target installs what it needs into $(VENV).
 PYTHON ?= python3
 VENV ?= .venv
+TIMES ?= 1
 BIN = $(VENV)/bin
 
 .PHONY: demo test lint docs sweep bench bench-damping bench-mpi clean
@@ -22,10 +23,11 @@ docs: $(VENV)/.docs
 	@echo "Open docs/_build/html/index.html"
 
 sweep: $(VENV)/.test
-	$(BIN)/python tests/sweep.py 20000
-	$(BIN)/python tests/random_forms.py 2000
-	$(BIN)/python tests/random_constraints.py 1000
-	$(BIN)/python tests/physical_sweep.py 2000
+	$(BIN)/python -m pytest -q -m slow
+	$(BIN)/python tests/sweep.py $$((2000 * $(TIMES)))
+	$(BIN)/python tests/random_forms.py $$((200 * $(TIMES))) 300
+	$(BIN)/python tests/random_constraints.py $$((100 * $(TIMES))) 300
+	$(BIN)/python tests/physical_sweep.py $$((200 * $(TIMES)))
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py $(ROWS)

@@ -1,6 +1,5 @@
 import inspect
 import logging
-from pathlib import Path
 
 import opsolve
 
@@ -13,13 +12,16 @@ extensions = [
     "sphinx.ext.autosummary",
     "sphinx.ext.intersphinx",
     "sphinx.ext.mathjax",
+    "sphinx.ext.viewcode",
     "sphinx-mathjax-offline",
+    "sphinx_copybutton",
+    "matplotlib.sphinxext.plot_directive",
     "numpydoc",
     "sphinx_gallery.gen_gallery",
     "sphinxcontrib.bibtex",
 ]
 templates_path = ["_templates"]
-exclude_patterns = ["_build", "_templates"]
+exclude_patterns = ["_build", "_templates", "generated/uses"]
 default_role = "py:obj"
 
 autodoc_typehints = "none"
@@ -36,8 +38,15 @@ sphinx_gallery_conf = {
     "run_stale_examples": True,
     "download_all_examples": False,
     "write_computation_times": False,
-    "default_thumb_file": str(Path(__file__).parent / "_static/thumbnail.png"),
+    "copyfile_regex": r".*\.rst",
+    "backreferences_dir": "generated/uses",
+    "doc_module": ("opsolve",),
+    "reference_url": {"opsolve": None},
 }
+copybutton_prompt_text = r">>> |\.\.\. "
+copybutton_prompt_is_regexp = True
+plot_formats = [("png", 90)]
+plot_html_show_formats = plot_html_show_source_link = False
 
 intersphinx_mapping = {
     "python": ("https://docs.python.org/3", None),
@@ -52,17 +61,19 @@ logging.getLogger("sphinx.sphinx.ext.intersphinx").addFilter(
 )
 
 html_theme = "pydata_sphinx_theme"
+html_static_path = ["_static"]
+html_css_files = ["opsolve.css"]
 html_title = "opsolve"
 html_show_sourcelink = False
 html_theme_options = {"secondary_sidebar_items": [], "navbar_align": "left"}
-html_sidebars = {"index": [], "benchmarks": [], "references": []}
+html_sidebars = {"index": [], "benchmarks": [], "changes": []}
 
 
 def signature(app, what, name, obj, options, text, returns):
     """Show an operator's ``__init__``, not SciPy's ``__new__``, and no private constructor."""
     if obj in (opsolve.Expression, opsolve.Result, opsolve.Status, opsolve.Structure):
         return "", None
-    if what == "class" and issubclass(obj, opsolve.Operator):
+    if what == "class" and issubclass(obj, opsolve.Operator | opsolve.Unknown):
         _, *parameters = inspect.signature(obj.__init__).parameters.values()
         plain = [p.replace(annotation=p.empty) for p in parameters]
         return str(inspect.Signature(plain)).replace("<class 'float'>", "float"), None

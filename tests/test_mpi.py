@@ -23,7 +23,9 @@ def launch(ranks, *arguments):
     return done.stdout
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize(
+    "ranks", [pytest.param(1, marks=pytest.mark.slow), 2, pytest.param(3, marks=pytest.mark.slow)]
+)
 def test_ranks_agree_with_the_serial_answers(ranks):
     output = launch(
         ranks,

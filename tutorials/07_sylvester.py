@@ -8,7 +8,7 @@ How do I solve the square equations of control theory, and what happens if one i
 # %%
 # Sylvester and Lyapunov
 # ----------------------
-# Write the equation. :func:`~opsolve.solve` recognises it, and uses Schur forms.
+# Write the equation. :func:`~opsolve.solve` recognises it, and picks a direct method.
 import matplotlib.pyplot as plt
 import numpy as np
 from numpy.linalg import norm
@@ -42,7 +42,7 @@ plt.show()
 # %%
 # More terms, more equations
 # --------------------------
-# A third term rules out Schur forms, but the two large terms still make a preconditioner.
+# A third term rules out those methods, but the two large terms still speed up an iteration.
 result = solve(A @ X + X @ A.T + 0.1 * N @ X @ N.T == C)
 print(result.method, result.iterations, "steps")
 assert result.converged
@@ -63,7 +63,7 @@ A, C = A[:12, :12], C[:12, :12]
 print(f"solve_sylvester: ‖X‖ = {norm(solve_sylvester(A, -A, C)):.0e}")
 
 # %%
-# opsolve estimates the condition, sees the danger, and returns the least-squares solution of least
+# opsolve sees that the equation is singular, and returns the least-squares solution of least
 # norm. It is orthogonal to all that commutes with A, such as A itself.
 X = Unknown((12, 12))
 result = solve(A @ X - X @ A == C)

@@ -41,12 +41,12 @@ surface = A @ X @ B.T
 # coefficients inside a patch, so two more equations ask for small second differences:
 #
 # .. math:: \|W \circ (AXB^T - Z)\|^2 + \mu^2 \|D_1 X\|^2 + \mu^2 \|X D_2^T\|^2 .
-mu, (D1, D2) = 0.05, (np.diff(np.eye(count), 2, axis=0) for count in X.shape)
-result = solve([known * surface == data, mu * D1 @ X == 0, mu * X @ D2.T == 0])
-fitted = A @ result[X] @ B.T
+smooth = [0.05 * np.diff(X, 2, axis=axis) == 0 for axis in (0, 1)]
+result = solve([known * surface == data, *smooth])
+fitted = result[surface]
 
 scattered, inside = (np.sqrt(np.mean((fitted - Z)[at] ** 2)) for at in (~known & ~patches, patches))
-print(f"{result.iterations} steps; the terrain varies by {Z.std():.0f} m")
+print(f"the terrain varies by {Z.std():.0f} m")
 print(f"error at the hidden points: {scattered:.0f} m, and inside the patches: {inside:.0f} m")
 assert result.converged and scattered < 0.1 * Z.std() and inside < 0.6 * Z.std()
 

@@ -9,6 +9,7 @@ My map is not in the catalogue. How do I add it, and be sure of its adjoint?
 # An operator is two formulas and two shapes. This one takes running sums down the columns. Its
 # adjoint is defined by :math:`\langle L(X), Y \rangle = \langle X, L^H(Y) \rangle`: entry i of X
 # reaches the sums from i on, so the adjoint takes running sums from the bottom up.
+import matplotlib.pyplot as plt
 import numpy as np
 
 from opsolve import LinearMap, Operator, Sandwich, Toeplitz, Unknown, lstsq, solve
@@ -61,3 +62,10 @@ assert np.allclose(lstsq(op, C, structure=Toeplitz()).x, planted)
 X = Unknown((30, 20), Toeplitz())
 result = solve(A @ (running.apply(X) + 2 * running.H.apply(X)) @ B == C)
 assert np.allclose(result[X], planted)
+
+fig, axes = plt.subplots(1, 3, figsize=(8, 3.4), layout="constrained")
+images = {"recovered": result[X], "its running sums": running.apply(planted), "measured": C}
+for ax, (title, image) in zip(axes, images.items(), strict=True):
+    ax.imshow(image, cmap="RdBu_r")
+    ax.set(title=title, xticks=[], yticks=[])
+plt.show()

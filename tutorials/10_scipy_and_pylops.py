@@ -2,8 +2,8 @@ r"""
 Handing operators to SciPy, PyLops and PyProximal
 =================================================
 
-opsolve does not do sparsity, total variation or sign constraints. How do I use its operators with
-the libraries that do?
+opsolve does not do sparsity or total variation. How do I use its operators with the libraries that
+do?
 """
 
 # %%
