@@ -68,6 +68,15 @@ class Bounds:
                 boxes.append(Rows(problem, box))
         return boxes + kept
 
+    def active(self, rows: Sequence[Rows], multipliers: Sequence[Array]) -> Array:
+        """Return the mask of the entries that a multiplier holds on a bound, with their ties."""
+        problem, pushes = self._problem, np.zeros(len(self.lower))
+        for each, y in zip(rows, multipliers, strict=True):
+            if each.kind is Kind.BETWEEN and each.picked:
+                entries = each.picked[0][y != 0]
+                pushes[entries] = 1 + entries / len(pushes)  # unequal, lest two signs cancel
+        return problem.expand(problem.restrict(pushes)) != 0
+
     def imposed(self, x: Array, reach: Array | float) -> Array:
         """Move the entries that lie outside, or within reach of a bound, on to that bound."""
         if not self._sources:

@@ -126,7 +126,11 @@ class _Search:
             point = self._inspector.point(point.x, y + self._explaining(point.gradient()))
         status = judge_constrained(point) if answer.status in CONVERGED else None
         worth = answer.worth._replace(
-            error=max(answer.worth.error, nearest.worth.error),
+            error=max(
+                answer.worth.error,
+                nearest.worth.error,
+                self._problem.eps * point.extent / (norm(point.x) or math.inf),
+            ),
             close_call=answer.worth.close_call or nearest.worth.close_call,
             inherent=answer.worth.inherent and not is_poor(self._problem, nearest.worth.error),
         )

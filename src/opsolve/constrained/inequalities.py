@@ -17,7 +17,7 @@ from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import CONVERGED, Status
 from ..solvers.certificate import judge_constrained
 from ..solvers.plan import Plan, logged
-from ..solvers.worth import Answer, Worth, relative
+from ..solvers.worth import Answer, Worth, is_poor, relative
 from .bounds import Bounds
 from .choice import Choice, choose
 from .damped import DampedSolver
@@ -112,7 +112,8 @@ class _Search:
                 first_pass = min(first_pass, count)
                 insist = count > 1.5 * first_pass or step.distance < 1e-15 or not is_splitting
                 answer = self._answer(name, Status.STALLED, trail.error(), insist=insist)
-                if answer.status in CONVERGED:
+                has_digits = not is_poor(problem, answer.worth.error) or step.distance < 1e-15
+                if answer.status in CONVERGED and has_digits:
                     return answer
                 is_feasible = max(self._inspector.violations(answer.point.x)) <= 1
                 target = max(step.distance / (2 if is_feasible else 20), 1e-20)
@@ -123,10 +124,12 @@ class _Search:
             is_hopeless = count > _LEAST_STEPS / 2 and forecast.is_hopeless(remaining)
             is_spent = count > budget or (is_hopeless and count > _LEAST_STEPS)
             if is_spent or loop.is_over(problem.options.maxiter):
-                status = Status.MAXITER
+                is_limit = loop.is_over(problem.options.maxiter) or count > problem.default_maxiter
+                status = Status.MAXITER if is_limit else Status.STALLED
                 break
-        answer = self._answer(name, status, trail.error(), insist=status is Status.STALLED)
-        if answer.status is Status.STALLED:
+        is_near = status is Status.STALLED and (not is_splitting or self.latest.distance < 1e-9)
+        answer = self._answer(name, status, trail.error(), insist=is_near)
+        if answer.status is Status.STALLED and not is_splitting:
             return self._conflict(name) or answer
         return answer
 
@@ -145,18 +148,21 @@ class _Search:
         is_unique = bool(point.multiplier) or (is_exact and self.model.is_definite)
         if step.error is not None:
             error = step.error
+        error += self._problem.eps * point.extent
         worth = Worth(relative(point, error), is_unique or None, False, not is_exact, is_exact)
         return Answer(point, status, name, worth)
 
     def _feasible(self, step: Iterate, insist: bool) -> Array:
         """Return the entries, moved a little so that what must hold exactly does."""
-        problem, inspector, columns = self._problem, self._inspector, self._scaling.columns
-        if norm(columns * step.z) <= problem.stopping.rtol * norm(self._program.b):
+        problem, inspector, program = self._problem, self._inspector, self._program
+        z, tolerance = from_reals(step.z, program.is_complex), problem.stopping.rtol
+        sizes = np.where(program.suggested > 0, program.suggested, norm(program.suggested))
+        if (abs(z) <= min(1e3 * tolerance, 1e-4) * sizes).all():
             # Nothing is small beside zero, so an answer of zero has to be exact.
-            x = self._on_bounds(0 * step.z, 0.0)
+            x = self._on_bounds(step._replace(z=0 * step.z), 0.0)
             if judge_constrained(inspector.point(x, step.y)):
                 return x
-        x = self._on_bounds(step.z, max(min(4 * step.distance, 1e-10), problem.rounding))
+        x = self._on_bounds(step, max(min(4 * step.distance, 1e-10), problem.rounding))
         if step.error is None:
             x = self._on_cones(x)
         if not insist or max(inspector.violations(x)) <= 0.25:
@@ -165,7 +171,7 @@ class _Search:
         model = self.model if is_quick else IterativeModel(self._program, self._scaling)
         step = step._replace(z=to_reals(problem.coordinates(x), self._program.is_complex))
         for nearer in itertools.islice(restore(model, step), 4):
-            x = self._on_bounds(nearer.z, problem.rounding / 4)
+            x = self._on_bounds(nearer, problem.rounding / 4)
             if max(inspector.violations(x)) <= 0.25:
                 break
         return x
@@ -180,9 +186,12 @@ class _Search:
                 x = self._bounds.imposed(problem.lift(z), 0.0)
         return x
 
-    def _on_bounds(self, z: Array, reach: float) -> Array:
-        x = self._problem.lift(from_reals(z, self._program.is_complex))
-        return self._bounds.imposed(x, reach * self._inspector.entry_sizes(x))
+    def _on_bounds(self, step: Iterate, reach: float) -> Array:
+        """Return the entries within their bounds, and on those that they are held at and near."""
+        program = self._program
+        x = self._problem.lift(from_reals(step.z, program.is_complex))
+        is_held = self._bounds.active(program.rows, program.sets.split(step.y))
+        return self._bounds.imposed(x, reach * is_held * self._inspector.reach(x))
 
     def _conflict(self, name: str) -> Answer | None:
         """Look, once, for a proof that nothing meets the constraints."""
@@ -191,10 +200,10 @@ class _Search:
         self._has_sought_conflict = True
         is_cheap = self._choice.cost < 3000 or "model" in vars(self)
         model = self.model if is_cheap else IterativeModel(self._program, self._scaling)
-        for step in itertools.islice(approach(model, self._start), 60):
-            if step.violation <= self._problem.rounding:
+        for step in itertools.islice(approach(model, self._start), 200):
+            x = self._on_bounds(step, 0.0)
+            if step.violation < 1e-9 and max(self._inspector.violations(x)) <= 1:
                 break
-            x = self._on_bounds(step.z, 0.0)
             if names := self._inspector.conflict(x, step.y):
                 point = self._inspector.point(x, 0 * step.y)
                 return Answer(point, Status.INFEASIBLE, name, culprits=names)

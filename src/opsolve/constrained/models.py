@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.sparse.linalg import splu
 
 from .._arrays import EPS, Array, Function
 from ..forms.balancing import EVEN, spread
@@ -31,8 +32,9 @@ class Model(ABC):
     b: Array
     offset: Array
     sets: Sets
-    #: Whether its steps are exact, and whether L is known to have no null space.
+    #: Whether its steps are exact or at least factorised, and whether L has no null space.
     is_exact: bool
+    is_factorized = True
     is_definite: bool
     #: Where ρ and δ start, and the factor by which each update should cut the violation.
     first_rho = 1.0
@@ -275,7 +277,7 @@ class IterativeModel(Model):
         self._damping = program.damp / scaling.columns if program.damp else np.zeros(0)
         self.b = np.concatenate([program.b, 0 * self._damping])[None]
         self.is_definite, self._has_equations = bool(program.damp), True
-        self.good_rate, self._matrices = 0.3, None
+        self.good_rate, self._matrices, self.is_factorized = 0.3, None, bool(matrices)
         if matrices:
             D, W = (scipy.sparse.diags_array(d) for d in (1 / scaling.columns, scaling.rows))
             L = matrices[0] @ D
@@ -322,8 +324,8 @@ class IterativeModel(Model):
         program, (columns, rows), D = self._program, self._scaling, face.diagonal[0]
         if self._matrices:
             N, G = self._matrices
-            active = rho**2 * (G.T @ scipy.sparse.diags_array(D) @ G)
-            return definite_inverse(N + active if self._has_equations else active, delta**2 + 1e-13)
+            active = scipy.sparse.diags_array(np.sqrt(D[D > 0])) @ G[D > 0]
+            return _saddle_inverse(N if self._has_equations else 0 * N, active, rho, delta)
         if not self._has_equations:
             return np.asarray
         pairs = zip(program.rows, program.sets.split(rows * np.sqrt(D)), strict=True)
@@ -338,3 +340,17 @@ class IterativeModel(Model):
 
     def gradient_size(self, misfit: Array, summands: Array, multiplier: Array) -> Array:
         return np.maximum(misfit, 1e-3 * summands)
+
+
+def _saddle_inverse(N: Any, G: Any, rho: float, delta: float) -> Function:
+    """Return (N + ρ² GᵀG + δ²)⁻¹ without forming that, in which a large ρ would drown N."""
+    n, p = G.shape[::-1]
+    if rho < 1e3:
+        return definite_inverse(N + rho**2 * (G.T @ G), delta**2 + 1e-13)
+    corners = (c * scipy.sparse.eye_array(k) for c, k in ((delta**2 + 1e-13, n), (-1 / rho**2, p)))
+    saddle = scipy.sparse.block_array([[N + next(corners), G.T], [G, next(corners)]], format="csc")
+    try:
+        lu = splu(saddle)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError from error
+    return lambda g: lu.solve(np.pad(g, (0, p)))[:n]

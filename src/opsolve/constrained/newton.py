@@ -124,13 +124,18 @@ def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:
     state.least_distance = np.where(is_closer, distance, state.least_distance)
 
     # A larger ρ speeds the updates up. But at the end it hides a multiplier of the wrong sign.
-    is_slow = (violation > model.good_rate * state.violation) & (misplaced > gradient / 10)
+    is_slow = violation > model.good_rate * state.violation
+    if not model.is_factorized:  # then the steps themselves may be what lags, and ρ slows them
+        is_slow &= misplaced > gradient / 10
     factor = np.where(
         violation <= np.maximum(noise, model.eps * size),
         np.maximum(1 / rho, 0.03),
         np.where(is_slow, 5, 1),
     )
-    state.rho = np.where(is_minimum, np.minimum(rho * np.where(violation > 0, factor, 1), 1e7), rho)
+    state.rho = np.where(
+        is_minimum, np.minimum(rho * np.where(violation > 0, factor, 1), 1e10), rho
+    )
+    state.idle -= (state.rho > rho) & (state.idle > 0)
     state.violation = np.where(is_minimum, violation, state.violation)
     floor = 1e-13
     if not model.is_definite:  # then rounding errors in the gradient would push z around

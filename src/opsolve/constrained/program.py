@@ -100,6 +100,11 @@ class Program:
                 columns = np.where(columns > 0, columns, reduce(np.hypot, found))
         return np.where(columns > 0, columns, geometric_mean(columns))
 
+    @cached_property
+    def suggested(self) -> Array:
+        """The size that its own data suggest for each coordinate: |Lᴴ b| over column size²."""
+        return abs(self.problem.L.adjoint(self.problem.b)) / self.columns / self.columns
+
     def scalings(self) -> Iterator[Scaling]:
         """Yield the units of the equations, and then the user's own if those are others."""
         yield self._scaling(self.columns)

@@ -87,12 +87,12 @@ class Box(Set):
         return Box(weights * self.lower, weights * self.upper)
 
     def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
-        slack = tolerance * sizes
+        slack = tolerance * (sizes + abs(s))
         return y * np.where(y > 0, s >= self.upper - slack, s <= self.lower + slack)
 
     def violation(self, s: Array, sizes: Array) -> float:
         excess = abs(self.excess(s))
-        return float(np.where(excess != 0, excess / sizes, 0).max(initial=0))
+        return float(np.where(excess != 0, excess / (sizes + abs(s)), 0).max(initial=0))
 
     def support(self, y: Array) -> tuple[Array, Array]:
         corner = np.where(y > 0, self.upper, self.lower)

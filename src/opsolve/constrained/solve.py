@@ -45,7 +45,7 @@ def solve_constrained(request: Request, constraints: Sequence[Constraint]) -> Re
         )
     if request.standard_errors and not are_equalities:
         refuse("an inequality makes the errors lopsided; expected only equalities in subject_to")
-    return run(request, solver=_Constrained(constraints))
+    return run(request._replace(any_minimiser=not are_equalities), solver=_Constrained(constraints))
 
 
 class _Constrained(Solver):

@@ -24,22 +24,34 @@ class Inspector:
         self._weights = program.sets.split(scaling.rows)
         self._sets = program.sets.scaled(scaling.rows)
 
-    def entry_sizes(self, x: Array) -> Array:
-        """Return the size of each entry of x. A small one counts as large as its neighbours."""
-        problem = self._problem
-        level = problem.scales.level(problem.coordinates(x), self._columns)
-        sizes = np.maximum(abs(problem.expand(level)), level.min() if level.size else 0)
-        extent = absolute(x) if problem.centre is None else absolute(x) + absolute(problem.centre)
-        return np.maximum(extent, sizes)
+    def _level(self, x: Array) -> Array:
+        """Return the size that each coordinate has if it is like its neighbours."""
+        return self._problem.scales.level(self._problem.coordinates(x), self._columns)
 
-    def _coordinate_sizes(self, x: Array) -> Array:
-        z = self._problem.coordinates(x)
-        return np.maximum(abs(z), self._problem.scales.level(z, self._columns))
+    def _on_entries(self, sizes: Array, x: Array) -> Array:
+        """Turn sizes of the coordinates into those of the entries, which are at least |x|."""
+        centre, least = self._problem.centre, sizes.min() if sizes.size else 0
+        extent = absolute(x) if centre is None else absolute(x) + absolute(centre)
+        return np.maximum(extent, np.maximum(abs(self._problem.expand(sizes)), least))
+
+    def reach(self, x: Array) -> Array:
+        """Return the size to which a method's error in each entry is relative."""
+        return abs(self._problem.expand(np.maximum(self._level(x), self._program.suggested)))
 
     def _row_sizes(self, x: Array) -> list[Array]:
-        """Return what each row's excess is measured against, in weighted units."""
-        entries, pairs = self.entry_sizes(x), zip(self._program.rows, self._weights, strict=True)
-        return [w * rows.repeated(rows.summands(entries)) for rows, w in pairs]
+        """Return what each row's excess is measured against, in weighted units.
+
+        A small entry counts as large as its neighbours, or a row that says 0 = 0 could never pass.
+        But a constraint all of whose entries have small data is judged at their size.
+        """
+        level, suggested = self._level(x), self._program.suggested
+        own = np.where(suggested > 0, np.minimum(level, 1e3 * suggested), level)
+        lenient, strict = (self._on_entries(sizes, x) for sizes in (level, own))
+        found = []
+        for rows, w in zip(self._program.rows, self._weights, strict=True):
+            upper, lower = (w * rows.repeated(rows.summands(v)) for v in (lenient, strict))
+            found.append(np.minimum(upper, np.maximum(lower, self._problem.scales.rms(lower))))
+        return found
 
     def _values(self, x: Array) -> list[Array]:
         return self._sets.split(self._scaling.rows * self._program.value(x))
@@ -74,7 +86,9 @@ class Inspector:
             multipliers.append(w * multiplier)
         force = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
         violation = max(self._violations(values, sizes))
-        reaction = Reaction(force, self._force_sizes(multipliers), self._columns, violation)
+        reaction = Reaction(
+            force, self._force_sizes(multipliers), self._columns, program.suggested, violation
+        )
         return Constrained(problem, x, extra, reaction)
 
     def _force_sizes(self, multipliers: list[Array]) -> Array:
@@ -91,11 +105,13 @@ class Inspector:
         program, eps, weights = self._program, self._problem.eps, self._scaling.rows
         pairs = zip(self._sets.members, self._sets.split(y / weights), strict=True)
         bounded, corner = map(join, zip(*(own.support(part) for own, part in pairs), strict=True))
+        # On the edge of a cone, such a y is only approached.
+        cancellation = 1e-11 if self._sets.as_box() else 1e-9
         for negligible in (1e-14, 1e-9):
             y = weights * np.where(abs(bounded) > negligible * abs(bounded).max(), bounded, 0)
             parts = self._sets.split(y)
             force = abs(from_reals(program.G.adjoint(y), program.is_complex))
-            cancels = (force <= max(1e-11, 30 * eps) * self._force_sizes(parts)).all()
+            cancels = (force <= max(cancellation, 30 * eps) * self._force_sizes(parts)).all()
             surplus = y @ (program.value(x) - corner / weights)
             noise = (
                 4
@@ -104,7 +120,7 @@ class Inspector:
                 @ (join(self._row_sizes(x)) + abs(corner))
             )
             # What has not cancelled could make up for some of it, at another z.
-            noise += 1e3 * force @ self._coordinate_sizes(x)
+            noise += 1e3 * force @ np.maximum(abs(self._problem.coordinates(x)), self._level(x))
             if cancels and surplus > noise:
                 return [
                     each.name for each, part in zip(program.rows, parts, strict=True) if part.any()

@@ -241,6 +241,11 @@ class Expression:
         return self._weighted(other, text)
 
     def _weighted(self, other: Any, text: str) -> Expression:
+        is_large = scipy.sparse.issparse(other) and math.prod(other.shape) > 2**16
+        if is_large and self.shape != other.shape and fills(self.shape, other.shape):
+            from .sparse import spread_over  # it builds on this class
+
+            return spread_over(self, other, text)
         weights = as_finite(other, f"the array in {text}")
         if np.asarray(other).dtype == bool:
             weights = weights.astype(bool)
@@ -460,7 +465,13 @@ class Expression:
                 f"{text} has a right side of shape {np.shape(other)}; expected 0 or the shape "
                 f"{self.shape}. To bound the eigenvalues by c, write c * np.eye({self.shape[-1]})"
             )
-        return Semidefinite(self - other if sign > 0 else other - self, text)
+        difference = self - other if sign > 0 else other - self
+        if isinstance(C := difference._constant, np.ndarray) and abs(C - C.conj().mT).max(
+            initial=0
+        ) <= 1e-6 * abs(C).max(initial=0):
+            # A computed covariance is Hermitian only up to its errors.
+            difference = difference._like(difference._linear, (C + C.conj().mT) / 2, text)
+        return Semidefinite(difference, text)
 
     def __rshift__(self, other: Any) -> Semidefinite:
         return self._dominating(other, 1)
@@ -498,7 +509,9 @@ def common_shape(left: Expression, shape: Shape, name: str, text: str) -> Shape:
     if fills(left.shape, shape):
         return shape
     hint = ""
-    if 0 < len(shape) != left.ndim:
+    if math.prod(shape) == left.size and 1 in (len(shape), left.ndim):
+        hint = ". They have equally many entries, so reshape or ravel one of them"
+    elif 0 < len(shape) != left.ndim:
         hint = ". To repeat it, give it axes of length 1, as in v[None, :] or v[:, None]"
     elif all(n == m or 1 in (n, m) for n, m in zip(shape, left.shape, strict=True)):
         hint = ". Axes of length 1 are repeated on one side only: multiply the other by ones"

@@ -8,12 +8,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from .._arrays import as_count, as_finite
 from ..operators import axes
 from ..operators.entrywise import Selection
 from .expression import Expression, as_expression
+from .sparse import SparseExpression, as_sparse, has_sparse_unknown
 from .words import not_linear
 
 
@@ -24,7 +26,13 @@ def diag(v: Expression, k: int = 0) -> Expression:
     if v.ndim == 2:
         return v.diagonal(k)
     along, order = np.arange(v.size), v.size + abs(k)
-    selection = Selection((order, order), (along + max(-k, 0), along + max(k, 0)))
+    rows, columns = along + max(-k, 0), along + max(k, 0)
+    if has_sparse_unknown(v):
+        entries = v._dense(v.shape, v._text)
+        return SparseExpression.of(
+            entries, rows * order + columns, (order, order), f"diag({v._text})"
+        )
+    selection = Selection((order, order), (rows, columns))
     return v._through(selection.spreading(), f"diag({v._text})")
 
 
@@ -122,6 +130,8 @@ def block(arrays: Any) -> Expression:
 
     def joined(item: Any, depth: int) -> Expression:
         if not depth:
+            if scipy.sparse.issparse(item):
+                return as_sparse(item, "a constant in block")
             return _at_least(as_expression(item, "a constant in block"), max(*depths, *ndims))
         return concatenate([joined(member, depth - 1) for member in item], -depth)
 
@@ -137,7 +147,13 @@ def _transpose(a: Expression, axes: Any = None) -> Expression:
 
 
 def _expressions(arrays: Sequence[Any]) -> list[Expression]:
-    return [as_expression(array, "a constant among the arrays") for array in arrays]
+    keeps_sparse = any(isinstance(array, SparseExpression) for array in arrays)
+    return [
+        (as_sparse if keeps_sparse and scipy.sparse.issparse(array) else as_expression)(
+            array, "a constant among the arrays"
+        )
+        for array in arrays
+    ]
 
 
 def _at_least(piece: Expression, ndim: int) -> Expression:

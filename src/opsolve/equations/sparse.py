@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
@@ -18,6 +18,7 @@ from ..operators.base import Operator
 from ..operators.entrywise import Compressed, by_axis, find, picking, positions
 from ..operators.factors import Dense, Identity, Implicit, from_matrix
 from ..operators.kronecker import kronecker
+from ..operators.lowrank import LowRank
 from .expression import Constant, Expression, as_expression, common_shape
 from .relations import Inequality, Semidefinite
 from .words import grouped_sum, index_text, text_of
@@ -75,10 +76,18 @@ class SparseExpression(Expression):
         spreading = picking(np.searchsorted(at, self._positions), len(at)).T
         return self._entries._through(Compressed(spreading), self._text)
 
+    def _need_dense(self, text: str, reason: str, expected: str) -> None:
+        """Refuse what takes the whole matrix, unless all the unknowns are dense anyway."""
+        if has_sparse_unknown(self):
+            raise ValueError(
+                f"{text} {reason}, which storage='sparse' cannot do; expected {expected}"
+            )
+
     def _dense(self, beside: Shape, text: str) -> Expression:
         stored = sum(math.prod(X._stored_shape) for X in self._linear)
         if self.size > max(math.prod(beside), 2 * stored):
-            _refuse(text, "would fill the whole matrix", "a sparse array, or 0, beside it")
+            self._need_dense(text, "would fill the whole matrix", "a sparse array, or 0, beside it")
+        check_room(f"the dense value of {text}", 24 * self.size)
         return self._on(np.arange(self.size)).reshape(self.shape)._named(self._text)
 
     def _broadcast(self, shape: Shape) -> Expression:
@@ -93,7 +102,10 @@ class SparseExpression(Expression):
         factors = [F for piece in pieces for F in piece.term.factors]
         is_readable = all(len(p.columns) == self.size and p.term.inner is None for p in pieces)
         if not (pieces and is_readable) or any(isinstance(F, Implicit) for F in factors):
-            _refuse(text, "has an operator whose entries are not known", "a dense or sparse matrix")
+            self._need_dense(
+                text, "has an operator whose entries are not known", "a dense or sparse matrix"
+            )
+            return self._dense(self.shape, text)._through(op, text, shape)
         is_dense = len(shape) < 2 or any(isinstance(F, Dense) for F in factors)
         if is_dense:
             check_room(f"the dense value of {text}", 24 * math.prod(shape))
@@ -164,8 +176,9 @@ class SparseExpression(Expression):
         if is_scalar(other) and other == 0:
             return self._named(text)
         if scipy.sparse.issparse(other):
-            at, values = sparse_entries(other, f"the constant in {text}")
-            other = self.of(Expression({}, values, at.shape, ""), at, other.shape, text_of(other))
+            other = as_sparse(other, f"the constant in {text}")
+        if isinstance(other, LowRank):
+            self._need_dense(text, "has a dense constant", "a sparse array")
         other = as_expression(other, f"the constant in {text}")
         common_shape(self, other.shape, other._text, text)
         if not (isinstance(other, SparseExpression) and other.shape == self.shape):
@@ -209,16 +222,35 @@ class SparseExpression(Expression):
 
     def _dominating(self, other: Any, sign: int) -> Semidefinite:
         text = f"{self._text} {'>>' if sign > 0 else '<<'} {text_of(other)}"
-        _refuse(text, "needs the eigenvalues of the whole matrix", "dense storage")
+        self._need_dense(text, "needs the eigenvalues of the whole matrix", "dense storage")
+        return self._dense(self.shape, text)._dominating(other, sign)
 
     def operator(self) -> Operator:
-        _refuse(f"{self._text}.operator()", "would act on the whole matrix", "solve")
+        self._need_dense(f"{self._text}.operator()", "would act on the whole matrix", "solve")
+        return self._dense(self.shape, self._text).operator()
+
+
+def as_sparse(value: Any, name: str) -> SparseExpression:
+    """Return a sparse matrix as a constant."""
+    at, values = sparse_entries(value, name)
+    return SparseExpression.of(
+        Expression({}, values, at.shape, ""), at, value.shape, text_of(value)
+    )
+
+
+def spread_over(small: Expression, weights: Any, text: str) -> SparseExpression:
+    """Return weights * small, for a sparse matrix and a scalar, a row or a column."""
+    at, values = sparse_entries(weights, f"the array in {text}")
+    sources = np.broadcast_to(np.arange(small.size).reshape(small.shape), weights.shape)
+    entries = small.ravel()[sources[np.unravel_index(at, weights.shape)]]
+    return SparseExpression.of(entries * values, at, weights.shape, text)
+
+
+def has_sparse_unknown(expression: Expression) -> bool:
+    """Tell whether it depends on an unknown with sparse storage."""
+    return any(X.storage == "sparse" for X in expression._linear)
 
 
 def _union(first: Array, second: Array) -> Array:
     is_new = ~find(first, second)[1]
     return np.sort(np.concatenate([first, second[is_new]])) if is_new.any() else first
-
-
-def _refuse(text: str, reason: str, expected: str) -> NoReturn:
-    raise ValueError(f"{text} {reason}, which storage='sparse' cannot do; expected {expected}")

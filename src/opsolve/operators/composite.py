@@ -76,7 +76,7 @@ class Sum(Composite):
         return tuple(terms)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Sum, (self._terms, self._input_shape, self._output_shape), {"_name": self.name}
+        return _named_sum, (self.name, self._terms, self._input_shape, self._output_shape)
 
     def _forward(self, x: Array) -> Array:
         return total(_times(c, op._forward(x)) for c, op in self._terms)
@@ -107,6 +107,12 @@ class Sum(Composite):
         shown = [with_scalar(c, op._formula(X)) for c, op in self._terms[:6]]
         rest = [f"… ({self._count} terms)"] if self._count > 6 else []
         return " + ".join(shown + rest).replace("+ -", "- ")
+
+
+def _named_sum(name: str | None, *arguments: Any) -> Sum:
+    op = Sum(*arguments)
+    op.name = name
+    return op
 
 
 class Product(Composite):

@@ -108,6 +108,8 @@ class Reaction(NamedTuple):
     sizes: Array
     #: The size of each column, also for an unknown that appears in constraints only.
     columns: Array
+    #: The size that its own data suggest for each entry of z, or zero.
+    suggested: Array
     #: The most by which a constraint is missed, over what it is allowed.
     violation: float
 
@@ -169,11 +171,13 @@ def has_small_balanced_gradient(point: Candidate, *, resolved: bool) -> bool:
 
 def is_stationary(point: Constrained) -> bool:
     """Test rms(gⱼ / (rtol γⱼ + νⱼ)) ≤ 1, as above, with the reaction in g and in its noise ν."""
-    problem, (_, forces, columns, _) = point.problem, point.reaction
+    problem, (_, forces, columns, suggested, _) = point.problem, point.reaction
     height, width = problem.shape
     sizes, noise = (columns * each / math.sqrt(height) for each in (point.residual, point.noise))
     if problem.scales.is_even or not problem.has_default_tolerances:
-        g = point.gradient()
+        # One large datum must not excuse the entries that it has nothing to do with.
+        own = forces + columns * columns * np.maximum(suggested, abs(point.z))
+        g, sizes = point.gradient(), np.minimum(sizes, 1e3 * own)
     else:
         g, own_sizes, own_noise = point.balanced_gradient
         is_in_equations = problem.scales.columns > 0

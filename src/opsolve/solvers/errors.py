@@ -45,18 +45,20 @@ class Covariance:
             _not_unique()
         self._problem, self._form = problem, form_of(problem.inputs, known)
         is_singular = False
-        for inverse, cost in Plan(problem, known).exact_inverses():
-            z = problem.random(11) / problem.scales.columns.clip(1e-300)
-            is_singular = problem.scales.has_zero_column or not self._undoes(inverse, z)
-            if not is_singular:
+        for (inverse, is_regular), cost in Plan(problem, known).exact_inverses():
+            if is_regular or (is_regular is None and self._undoes(inverse)):
                 self.apply, self._cost = inverse, cost
                 return
+            is_singular = True
         if is_singular:
             _not_unique()
         refuse("no method can afford to factorise this problem; expected a smaller one")
 
-    def _undoes(self, inverse: Function, z: Array) -> bool:
+    def _undoes(self, inverse: Function) -> bool:
         problem, weights = self._problem, self._problem.scales.columns
+        if problem.scales.has_zero_column:
+            return False
+        z = problem.random(11) / weights
         L = problem.reduce(problem.inputs.L, rounded=False)
         z = z.astype(np.promote_types(z.dtype, float))
         return norm(weights * (inverse(L.adjoint(L.forward(z))) - z)) <= 0.01 * norm(weights * z)
@@ -109,6 +111,8 @@ def standard_errors(
     """Return them, given a function for the variances at s = 1 and the rank of any equalities."""
     if answer.worth.unique is False:
         _not_unique()
+    if not len(problem.zeros()):
+        return np.zeros(problem.inputs.columns, answer.point.x.real.dtype)
     diagonal, rank = variances(problem)
     freedom = _real_numbers(problem) - _coordinates(problem) + rank
     if freedom <= 0:

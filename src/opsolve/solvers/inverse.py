@@ -34,15 +34,23 @@ def normal_inverse(built: Any, form: Form) -> NormalInverse | None:
     return None
 
 
-def exact_inverse(built: Any, form: Form) -> Function | None:
-    """Return (LᴴL)⁻¹, if this kind of work gives it. Where L is singular, that is nonsense."""
+class ExactInverse(NamedTuple):
+    """What a direct method takes for (LᴴL)⁻¹. Where L is singular, that is nonsense."""
+
+    apply: Function
+    #: Whether L is regular, if the method can tell.
+    is_regular: bool | None
+
+
+def exact_inverse(built: Any, form: Form) -> ExactInverse | None:
+    """Return it, if this kind of work gives it."""
     if isinstance(built, Factorization) and built.least_squares:
         found = placed(built, form)
-        return lambda g: found.solve(found.adjoint(g))
+        return ExactInverse(lambda g: found.solve(found.adjoint(g)), found.unique)
     if isinstance(built, Gram) and built.is_exact:
         with contextlib.suppress(np.linalg.LinAlgError):
             inverse = kept_inverse(form, built, 0.0)
-            return lambda g: form.scatter(inverse(form.gather(g, 1)), 1)
+            return ExactInverse(lambda g: form.scatter(inverse(form.gather(g, 1)), 1), None)
     return None
 
 

@@ -33,6 +33,8 @@ class Request(NamedTuple):
     #: From the shaped answer to the user's, and the norm of any part of `near` that X lacks.
     present: Callable[[Any], Any] | None = None
     gap: float = 0.0
+    #: Whether any minimiser will do, so that `x0` is only a start.
+    any_minimiser: bool = False
 
 
 class Options(NamedTuple):
@@ -50,6 +52,7 @@ class Options(NamedTuple):
     progress: bool | None
     gap: float = 0.0
     standard_errors: bool = False
+    any_minimiser: bool = False
 
 
 def read_options(request: Request) -> Options:
@@ -77,6 +80,7 @@ def read_options(request: Request) -> Options:
         None if request.progress is None else bool(request.progress),
         request.gap,
         bool(request.standard_errors),
+        request.any_minimiser,
     )
 
     given = {

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Function, real_dtype
+from .._arrays import real_dtype
 from .._memory import machine_bytes
 from ..direct import product
 from ..direct.base import Factorization, placed
@@ -32,7 +32,7 @@ from . import accelerated, methods
 from .balanced import iterate_balanced
 from .factorized import solve_with
 from .inputs import Inputs
-from .inverse import NormalInverse, exact_inverse, normal_inverse
+from .inverse import ExactInverse, NormalInverse, exact_inverse, normal_inverse
 from .normal import kept_inverse, solve_normal
 from .problem import Problem
 from .worth import Answer
@@ -135,7 +135,7 @@ class Plan:
                     return found
         return None
 
-    def exact_inverses(self) -> Iterator[tuple[Function, float]]:
+    def exact_inverses(self) -> Iterator[tuple[ExactInverse, float]]:
         """Yield what the direct methods take for (LᴴL)⁻¹, each with the cost of one product."""
         while entry := self._cheapest():
             if entry.offer.step:

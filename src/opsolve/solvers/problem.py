@@ -39,18 +39,23 @@ class Problem:
         norm = self.space.norm
 
         # Without damping x0 only breaks ties, just as near does.
-        anchor = inputs.near if inputs.x0 is None or self.damp else inputs.x0
+        is_start = bool(self.damp) or options.any_minimiser
+        anchor, start = (
+            (inputs.near, inputs.x0) if is_start or inputs.x0 is None else (inputs.x0, None)
+        )
+        if options.any_minimiser and not (self.damp or math.isfinite(options.radius)):
+            anchor, start = None, anchor if start is None else start
         self.centre = offset
         if anchor is not None:
             self.centre = self.expand(self.restrict(anchor))
             self.centre = self.centre if offset is None else offset + self.centre
         self.radius = self._radius_left(anchor)
 
-        #: Where a damped iteration starts, if not at zero.
-        self.start = self.coordinates(inputs.x0) if self.damp and inputs.x0 is not None else None
+        #: Where an iteration starts, if not at zero.
+        self.start = None if start is None else self.coordinates(start)
         self.b = inputs.rhs if self.centre is None else self.residual(self.centre)
         first = norm(self.b)
-        if self.start is not None:
+        if self.start is not None and not options.any_minimiser:
             first = math.hypot(
                 norm(self.b - self.L.forward(self.start)), self.damp * norm(self.start)
             )
