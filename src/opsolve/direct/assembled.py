@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -38,12 +39,24 @@ def offer(form: Form, goal: Goal) -> Offer | None:
 def _estimate(assembly: Assembly) -> Offer:
     M = assembly.matrix
     if M.shape[0] == M.shape[1]:
-        square, build = M, partial(_square, assembly)
-    else:
-        R = reciprocals(of_matrix(absolute(M)).rows(None))
-        M = scipy.sparse.diags_array(R) @ M
-        square = M @ M.conj().T
-        build = partial(_wide, assembly, R, M, square)
+        return _elimination(assembly, M, partial(_square, assembly))
+    # A single dense column fills M Mᴴ, so its entries are counted before it is formed.
+    pairs = float((np.bincount(M.indices).astype(float) ** 2).sum())
+    entries = min(pairs, M.shape[0] ** 2)
+    cost = 3 * costs.PASS * pairs + costs.LEAST_ELIMINATION * M.nnz
+    return Offer(_NAME, cost, 6 * entries, partial(_estimate_wide, assembly), _PROVISO)
+
+
+def _estimate_wide(assembly: Assembly) -> Offer:
+    R = reciprocals(of_matrix(absolute(assembly.matrix)).rows(None))
+    M = scipy.sparse.diags_array(R) @ assembly.matrix
+    gram = M @ M.conj().T
+    return _elimination(assembly, gram, partial(_wide, assembly, R, M, gram))
+
+
+def _elimination(
+    assembly: Assembly, square: Any, build: Callable[[], Factorization | None]
+) -> Offer:
     cost, fill = costs.elimination(square)
     return Offer(_NAME, cost + 4 * costs.PASS * fill * assembly.copies, 2 * fill, build, _PROVISO)
 
