@@ -18,7 +18,8 @@ import random_forms
 from oracle import flat, random
 
 import opsolve as ops
-from opsolve.constrained import choice, inequalities, models
+from opsolve.constrained import choice, inequalities
+from opsolve.constrained.iterative_model import IterativeModel
 
 
 class Condition(NamedTuple):
@@ -163,7 +164,7 @@ def route(name):
     def choose(program):
         if name == "splitting":
             return choice.choose(program)._replace(is_quick=False, cost=1000)
-        return choice.Choice(100, lambda scaling: models.IterativeModel(program, scaling), True)
+        return choice.Choice(100, lambda scaling: IterativeModel(program, scaling), True)
 
     return mock.patch.object(inequalities, "choose", choose)
 

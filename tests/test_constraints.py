@@ -238,3 +238,72 @@ def test_callback_maxiter_x0_and_progress(rng, capsys):
 def test_errors_show_what_to_write(build, error, message):
     with pytest.raises(error, match=message):
         build(Unknown((2, 3), name="X"))
+
+
+def table(rng, n):
+    return rng.lognormal(5, 2.5, (n, n)), Unknown((n, n))
+
+
+def test_a_table_is_balanced_in_relative_terms(rng):
+    A, X = table(rng, 60)
+    T = A * rng.uniform(0.9, 1.2, A.shape)
+    totals = [X.sum(axis=1) == T.sum(axis=1), X.sum(axis=0) == T.sum(axis=0)]
+    result = solve(X / A == 1, subject_to=[*totals, X >= 0])
+    E = np.vstack([np.kron(np.eye(60), np.ones(60)), np.kron(np.ones(60), np.eye(60))])
+    want = 1 + np.linalg.lstsq(E * A.ravel(), E @ (T - A).ravel())[0]
+    assert_close(result.x / A, want.reshape(A.shape), 1e-7)
+    assert result.iterations < 50
+
+
+def test_totals_that_barely_conflict_leave_a_sensible_table(rng):
+    A, X = table(rng, 30)
+    u, v = 1.05 * A.sum(axis=1), 1.05 * A.sum(axis=0) + np.eye(30)[0]
+    with pytest.warns(ConvergenceWarning, match="30 values"):
+        result = solve(X / A == 1, subject_to=[X.sum(axis=1) == u, X.sum(axis=0) == v])
+    assert result.status is Status.INFEASIBLE
+    assert abs(result.x / A - 1).max() < 0.5
+    assert abs(result.x.sum(axis=1) - u).max() < 1
+
+
+def test_one_bound_serves_a_stack_of_matrices(rng):
+    S, D = random(rng, (5, 3, 3)), Unknown((5, 3, 3))
+    values, Q = np.linalg.eigh(S + S.mT)
+    result = solve(D == S + S.mT, subject_to=D >> 0.1 * np.eye(3))
+    assert_close(result.x, Q * values.clip(0.1)[:, None] @ Q.mT, 1e-7)
+    with pytest.raises(ValueError, match=r"X == X\.mT"):
+        Unknown((5, 3, 3), ops.Symmetric())
+
+
+def test_a_tiny_unknown_does_not_land_on_a_bound():
+    R, C = Unknown(()), Unknown(())
+    result = solve([R == 1e3, C == 2e-12], subject_to=[R <= 500, C >= 1e-12, C <= 1e-11])
+    assert_close(result[C] * 1e12, 2)
+
+
+@pytest.mark.parametrize("y", [[-1e11, 1, 2], np.float32([-1e6, 1, 2])])
+def test_one_large_datum_does_not_hide_the_others(y):
+    x = Unknown(3)
+    assert_close(solve(x == y, subject_to=x >= 0).x, np.array([0, 1, 2]), 1e-5)
+
+
+@pytest.mark.parametrize("keyword", ["x0", "near"])
+def test_a_start_in_other_units_costs_no_digits(rng, keyword):
+    x, y = Unknown(2000), 1e-12 * random(rng, 2000)
+    result = solve(x == y, subject_to=x >= 0, **{keyword: {x: np.ones(2000)}})
+    assert_close(result.x * 1e12, y.clip(0) * 1e12, 1e-7)
+
+
+def test_constraints_on_tiny_entries_hold():
+    x, y = Unknown(3), [1e3, 2e-12, 3e-12]
+    assert_close(solve(x == y, subject_to=x[1] == x[2]).x[1:] * 1e12, np.array([2.5, 2.5]))
+    with pytest.warns(ConvergenceWarning):
+        result = solve(x == y, subject_to=[x[1] + x[2] >= 5e-12, x[1] + x[2] <= 4e-12])
+    assert result.status is Status.INFEASIBLE
+
+
+def test_a_computed_bound_need_not_be_exactly_symmetric(rng):
+    S, X = random(rng, (30, 30)), Unknown((30, 30), ops.Symmetric())
+    S = S + S.T
+    C = np.linalg.inv(S @ S @ S @ S + 1e-3 * np.eye(30))
+    values, Q = np.linalg.eigh(S - C)
+    assert_close(solve(X == S, subject_to=X >> C).x, C + Q * values.clip(0) @ Q.T, 1e-7)

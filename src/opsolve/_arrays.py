@@ -47,15 +47,18 @@ def real_dtype(dtype: DTypeLike) -> DType:
     return np.dtype(np.dtype(dtype).char.lower())
 
 
+_HOLES = (
+    "For missing data, fill the holes with zeros, as np.nan_to_num does (0 * NaN is still NaN), "
+    "and multiply both sides by a mask, or use Hadamard(mask)"
+)
+
+
 def as_numbers(value: Any, name: str) -> Array:
     """Return ``value`` as a floating array, which may share its memory."""
     if type(value) is np.ndarray and value.dtype in _LAPACK_TYPES:
         return value
     if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(
-            f"{name} is a masked array; expected a plain array. For missing data, fill the holes "
-            "with zeros and give them zero weight with Hadamard(mask)"
-        )
+        raise TypeError(f"{name} is a masked array; expected a plain array. {_HOLES}")
     if hasattr(value, "toarray") and not scipy.sparse.issparse(value):  # a LowRank
         return as_numbers(value.toarray(), name)
     if scipy.sparse.issparse(value):
@@ -89,10 +92,7 @@ def as_finite(value: Any, name: str) -> Array:
     """Return ``value`` as a floating array without NaN or infinity."""
     array = as_numbers(value, name)
     if not np.isfinite(array).all():
-        raise ValueError(
-            f"{name} contains NaN or infinity; expected finite numbers. For missing data, fill "
-            "the holes with zeros and give them zero weight with Hadamard(mask)"
-        )
+        raise ValueError(f"{name} contains NaN or infinity; expected finite numbers. {_HOLES}")
     return array
 
 

@@ -14,7 +14,9 @@ from ..forms import costs
 from ..forms.assembly import Assembly, assembly_of, idle_axes, is_stored
 from ..forms.form import Form
 from ..solvers.plan import MEMORY, form_of
-from .models import DenseModel, IterativeModel, Model
+from .dense_model import DenseModel
+from .iterative_model import LONG_ROW, IterativeModel
+from .model import Model
 from .program import Program, Scaling
 
 #: The Newton steps that a solve usually takes.
@@ -88,14 +90,25 @@ def _sparse(program: Program, form: Form, step: float) -> list[Choice]:
     rows, columns = (assembly.positions(form, side) for side in (0, 1))
     M = scipy.sparse.kron(scipy.sparse.eye_array(assembly.copies), assembly.matrix, "coo")
     M = scipy.sparse.csr_array((M.data, (rows.flat[M.row], columns.flat[M.col])), form.lengths)
-    # A few long rows would fill the Gram matrix. The iteration makes up for leaving them out.
-    is_short = np.diff(M.indptr) <= max(100, math.sqrt(M.shape[1]))
-    M = scipy.sparse.diags_array(1.0 * is_short) @ M
-    if (np.diff(M.indptr).astype(float) ** 2).sum() > 30 * M.nnz:
+    # A few very long rows are left out of the factorisation. The iteration makes up for that.
+    is_kept = np.diff(M.indptr) <= max(100, 4 * math.sqrt(M.shape[1]))
+    M = scipy.sparse.diags_array(1.0 * is_kept) @ M
+    lengths = np.diff(M.indptr)
+    is_border = (lengths > LONG_ROW) & (np.arange(len(lengths)) >= len(program.b))
+    if (lengths[~is_border].astype(float) ** 2).sum() > 30 * M.nnz:
         return []
-    cost, fill = costs.elimination(M.T @ M)
+    cost, fill = _bordered(M[~is_border].T @ M[~is_border], M[is_border])
     if 24 * fill > MEMORY:
         return []
     matrices: tuple[Any, Any] = M[: len(program.b)], M[len(program.b) :]
     cost = _STEPS * (cost + 30 * costs.SPARSE_CALL) / step
     return [Choice(cost, partial(IterativeModel, program, matrices=matrices))]
+
+
+def _bordered(gram: Any, border: Any) -> costs.Elimination:
+    """Estimate the factorisation of a Gram matrix that has long rows below and beside it."""
+    (cost, fill), (p, n) = costs.elimination(gram), border.shape
+    spread_to = border.nnz if gram.nnz <= n else p * n
+    return costs.Elimination(
+        cost + 500 * spread_to + p * (spread_to + p * p), fill + 2 * spread_to + p * p
+    )

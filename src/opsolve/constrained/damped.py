@@ -98,8 +98,8 @@ class DampedSolver:
             self._inverse = self._inverted(
                 self._found, program.damp**2 + rho**2 * self._shift + pull
             )
-            self._is_exact = self._proves_exact()
-            if self._is_exact or not self._found.is_exact:
+            self.is_exact = self._proves_exact()
+            if self.is_exact or not self._found.is_exact:
                 break
         return True
 
@@ -123,7 +123,7 @@ class DampedSolver:
     def solve(self, target: Array) -> Array:
         """Return the minimiser."""
         program, rho = self._program, self.rho
-        if self._is_exact:
+        if self.is_exact:
             pull = program.G.adjoint(self.weigh(target - self._s, "adjoint"))
             return self._z + self._inverse(self._gradient + rho * rho * pull)
         rhs = np.concatenate([program.b, rho * (target - self.weigh(program.offset))])

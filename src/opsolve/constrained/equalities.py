@@ -164,8 +164,18 @@ class _Search:
             error = self._alone.solve(from_reals(residual, self._is_complex), None).point.r
             residual = to_reals(error, self._is_complex)
         names = self._inspector.conflict(self._problem.lift(z), self._W * residual)
-        point = self._inspector.point(self._problem.lift(z), 0 * residual)
-        return Answer(point, Status.INFEASIBLE, nearest.method, culprits=names) if names else None
+        if not names:
+            return None
+        point = self._inspector.point(self._problem.lift(self._compromise(z)), 0 * residual)
+        return Answer(point, Status.INFEASIBLE, nearest.method, culprits=names)
+
+    def _compromise(self, nearest: Array) -> Array:
+        """Fit the equations, while missing the equalities hardly more than this point does."""
+        problem, weight = self._problem, _WEIGHTS[1]
+        reached = weight * self._W * (self._value(nearest) - self._program.offset)
+        solver = _Solver(problem, self._stacked(weight, [self._program.op]), problem.damp, None, 1)
+        rhs = np.concatenate([problem.b, from_reals(reached, self._is_complex)])
+        return solver.solve(rhs, None).point.z
 
 
 class _Solver:

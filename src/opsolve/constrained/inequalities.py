@@ -21,7 +21,8 @@ from ..solvers.worth import Answer, Worth, is_poor, relative
 from .bounds import Bounds
 from .choice import Choice, choose
 from .damped import DampedSolver
-from .models import IterativeModel, Model
+from .iterative_model import IterativeModel
+from .model import Model
 from .newton import approach, newton, restore
 from .program import Iterate, Program, Scaling
 from .rows import Kind, from_reals, to_reals
@@ -30,6 +31,8 @@ from .verdict import Inspector
 
 #: Splitting gets at least this many steps, since its first ones go into finding ρ.
 _LEAST_STEPS = 100
+#: The products that one of its steps takes, if the damped solve needs an iteration.
+_INNER_STEPS = 20
 
 
 def attempts(program: Program, bounds: Bounds, loop: Loop) -> Iterator[Answer | None]:
@@ -40,7 +43,7 @@ def attempts(program: Program, bounds: Bounds, loop: Loop) -> Iterator[Answer | 
     for scaling in program.scalings():
         search = _Search(program, bounds, loop, scaling, choice, start)
         rho, inertia = first_rho(program, scaling)
-        if not choice.is_quick and (solver := DampedSolver(program, scaling)).factorize(rho):
+        if solver := _for_splitting(program, scaling, choice, rho):
             budget = min(max(choice.cost, _LEAST_STEPS), problem.default_maxiter)
             steps = splitting(program, solver, start, inertia)
             answer = logged("splitting", search.follow("splitting", steps, 25, budget))
@@ -54,6 +57,18 @@ def attempts(program: Program, bounds: Bounds, loop: Loop) -> Iterator[Answer | 
             yield logged("Newton's method", search.follow("active-set", steps, 12, math.inf))
         if loop.is_over(problem.options.maxiter):
             return
+
+
+def _for_splitting(
+    program: Program, scaling: Scaling, choice: Choice, rho: float
+) -> DampedSolver | None:
+    """Return the factorised solver, unless Newton's method is likely to be quicker."""
+    if choice.is_quick:
+        return None
+    solver = DampedSolver(program, scaling)
+    if not solver.factorize(rho):
+        return None
+    return solver if solver.is_exact or choice.cost > _INNER_STEPS * _LEAST_STEPS else None
 
 
 def _may_hide_errors(program: Program, scaling: Scaling) -> bool:

@@ -18,7 +18,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from .._arrays import EPS, Array
-from .models import Model
+from .model import Model
 from .program import Iterate
 from .sets import Face
 

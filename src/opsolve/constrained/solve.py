@@ -44,7 +44,10 @@ def solve_constrained(request: Request, constraints: Sequence[Constraint]) -> Re
             "Only equalities without a radius can take a named method"
         )
     if request.standard_errors and not are_equalities:
-        refuse("an inequality makes the errors lopsided; expected only equalities in subject_to")
+        refuse(
+            "an inequality makes the errors lopsided; expected only equalities in subject_to. "
+            "Take the scatter of solves with simulated noise"
+        )
     return run(request._replace(any_minimiser=not are_equalities), solver=_Constrained(constraints))
 
 

@@ -59,8 +59,9 @@ class Status(enum.Enum):
         "infinitely damped solution. Lower noise_norm below residual_norm / safety."
     )
     INFEASIBLE = (
-        "Nothing meets all the constraints, so x is only a compromise between them. Loosen one, "
-        "or move an equality to the equations, where it holds as nearly as it can."
+        "Nothing meets all the constraints, so x is no answer; result[constraint] shows by how "
+        "much it misses each. Loosen one, or move an equality to the equations, where it holds "
+        "as nearly as it can."
     )
     NO_LOW_RANK = (
         "No solution of low rank was found: the equation is singular or unstable, or its solution "
