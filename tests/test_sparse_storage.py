@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -159,3 +160,23 @@ for task in (lambda: solve(X @ V == V), lambda: X == A, lambda: X == LowRank(V, 
 def test_both_storages_work_under_a_cap_on_memory(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     subprocess.run([sys.executable, "-W", "error", "-c", LARGE], check=True, timeout=200)
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        lambda K, eye: K + Unknown(()) * eye == eye,
+        lambda K, eye: K - np.diag(K.diagonal()) == eye,
+        lambda K, eye: np.hstack([K, eye]) == 0,
+        lambda K, eye: K.diagonal()[:, None] * eye == K,
+    ],
+)
+def test_other_spellings_stay_sparse(equation):
+    n = 3000
+    K = Unknown((n, n), Banded(1, 1), storage="sparse")
+    tracemalloc.start()
+    result = solve(equation(K, sp.eye_array(n)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.converged
+    assert peak < 4 * n * n

@@ -93,3 +93,16 @@ def test_they_are_refused_where_they_mean_nothing(rng, columns, keywords, messag
     A, x = random(rng, (4, 4))[:, columns], Unknown(len(columns))
     with pytest.raises(ValueError, match=message):
         solve(A @ x == random(rng, 4), standard_errors=True, **keywords(x))
+
+
+def test_an_ill_conditioned_fit_has_them(rng):
+    P, y = np.vander(np.arange(1990.0, 2020), 4), random(rng, 30)
+    centred = sm.OLS(y, np.vander(np.arange(30.0), 4)).fit(method="qr")
+    assert_close(lstsq(P, y, standard_errors=True).standard_errors[0] / centred.bse[0], 1, 1e-5)
+
+
+def test_fixed_entries_have_none_and_their_rows_are_no_data(rng):
+    A, y, x = random(rng, (9, 3)), random(rng, 9), Unknown(3)
+    assert not solve(A @ x == y, subject_to=x == 1, standard_errors=True).standard_errors.any()
+    result = solve([A @ x == y, x[2] == 1], subject_to=x[2] == 1, standard_errors=True)
+    assert_close(result.standard_errors[:2], sm.OLS(y - A[:, 2], A[:, :2]).fit().bse)

@@ -48,8 +48,8 @@ class Expression:
     - ``op.apply(expression)``, for any other linear map.
 
     ``==`` gives an equation for `solve`, and ``>=``, ``<=``, ``>>`` and ``<<`` give constraints.
-    Broadcasting is stricter than NumPy's, lest a wrong shape pass. A scalar broadcasts, and so do
-    axes of length 1 beside the full shape.
+    Broadcasting is stricter than NumPy's, so that a wrong shape is an error. A scalar broadcasts,
+    and so do axes of length 1 beside the full shape.
 
     Attributes
     ----------
@@ -267,7 +267,10 @@ class Expression:
             not_linear(f"{self._text} / {other._text}")
         divisor = as_finite(other, f"the divisor of {self._text}")
         if not divisor.all():
-            raise ValueError(f"the divisor of {self._text} has a zero; expected nonzero numbers")
+            raise ValueError(
+                f"the divisor of {self._text} has a zero; expected nonzero numbers. To leave "
+                "those entries out, divide by np.where(D == 0, 1, D) and multiply by (D != 0)"
+            )
         return self * (1 / divisor)
 
     def __rtruediv__(self, other: Any) -> NoReturn:
@@ -460,17 +463,19 @@ class Expression:
                 "For a bound on each entry use >= or <="
             )
         is_zero = is_scalar(other) and other == 0
-        if not is_zero and np.shape(other) != self.shape:
+        if not is_zero and np.shape(other) not in (self.shape, self.shape[-2:]):
             raise ValueError(
                 f"{text} has a right side of shape {np.shape(other)}; expected 0 or the shape "
                 f"{self.shape}. To bound the eigenvalues by c, write c * np.eye({self.shape[-1]})"
             )
+        if not is_zero and np.shape(other) != self.shape:  # one bound for a whole stack
+            other = as_expression(other, f"the bound in {text}")[(None,) * (self.ndim - 2)]
         difference = self - other if sign > 0 else other - self
-        if isinstance(C := difference._constant, np.ndarray) and abs(C - C.conj().mT).max(
-            initial=0
-        ) <= 1e-6 * abs(C).max(initial=0):
+        if isinstance(C := difference._constant, np.ndarray):
             # A computed covariance is Hermitian only up to its errors.
-            difference = difference._like(difference._linear, (C + C.conj().mT) / 2, text)
+            defect, size = (abs(M).max(initial=0) for M in (C - C.conj().mT, C))
+            if defect <= 1e-6 * size:
+                difference = difference._like(difference._linear, (C + C.conj().mT) / 2, text)
         return Semidefinite(difference, text)
 
     def __rshift__(self, other: Any) -> Semidefinite:

@@ -15,6 +15,7 @@ _RECIPES = {
     **dict.fromkeys(("swapaxes", "moveaxis"), "use transpose"),
     **dict.fromkeys(("flatten", "squeeze", "expand_dims"), "use ravel or reshape"),
     **dict.fromkeys(("min", "max"), "to bound the entries, pass subject_to=[X >= 0] to solve"),
+    "einsum": "write it with @, * and sum, as in ((G @ X) * G).sum(axis=-1)",
     "average": "write (weights * X).sum()",
     "norm": "to bound the norm, pass radius to solve",
 }
@@ -51,7 +52,9 @@ def text_of(operand: Any) -> str:
     shape = getattr(operand, "shape", None)
     if shape is None and isinstance(operand, list | tuple):
         shape = np.array(operand, dtype=object).shape
-    return type(operand).__name__ if shape is None else f"[{'×'.join(map(str, shape))}]"
+    if shape is None:
+        return type(operand).__name__
+    return f"[{shape[0]} values]" if len(shape) == 1 else f"[{'×'.join(map(str, shape))}]"
 
 
 def index_text(index: Any) -> str:

@@ -67,7 +67,10 @@ class Covariance:
         """Refuse if this many products, or this many stored vectors, are too much."""
         is_too_large = 32 * vectors * self._problem.inputs.columns > MEMORY
         if products * self._cost > _BUDGET or is_too_large:
-            refuse(f"they would take {products:,} solves; expected a smaller problem")
+            refuse(
+                f"they would take {products:,} solves; expected a smaller problem. Estimate them "
+                "from the scatter of about 30 solves with simulated noise"
+            )
 
     def of_entries(self) -> Array:
         """Return its diagonal, on the entries. A complex entry counts both its parts."""

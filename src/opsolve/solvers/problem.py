@@ -179,8 +179,8 @@ class Problem:
 
     @cached_property
     def observed(self) -> Array:
-        """The mask of the data that say anything: not those that `Hadamard` has masked out."""
-        reached = self.inputs.L.forward(self.space.random(self.inputs.columns, self.inputs.dtype))
+        """The mask of the data that say anything: not the rows that say 0 = 0, as under a mask."""
+        reached = self.L.forward(self.random(13))
         return np.asarray((reached != 0) | (self.b != 0))
 
     def _radius_left(self, near: Array | None) -> float:

@@ -68,7 +68,7 @@ class Result:
         The solution, in the shape of the operator's input. From `lsqr` it is flat.
     converged : bool
         True only if the method passed its stopping test, and `residual_norm` and `optimality`
-        confirm it. This bounds the backward error; for the error in `x`, see `error_estimate`.
+        confirm it. For the error in `x`, see `error_estimate`.
     error_estimate : float
         The likely relative error in `x`, from the tolerance and from rounding, to an order of
         magnitude. It is infinite if the solve did not converge. See :doc:`/accuracy`.
@@ -83,7 +83,7 @@ class Result:
     method : str
         What produced `x`.
     iterations : int
-        The Krylov steps taken. A direct method takes none.
+        The steps of all iterations, including any that gave way to a direct method.
     residual_norm : float
         ‖L(X) − C‖, recomputed from `x`.
     optimality : float

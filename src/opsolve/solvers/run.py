@@ -58,7 +58,7 @@ def run(
         inputs, options = read(request, flat=driver == "lsqr")
         problem = Problem(inputs, options)
         wanted = options.progress if problem.space.rank == 0 else False
-        with Progress(driver, wanted, options.maxiter) as bar:
+        with Progress("solving" if driver == "lstsq" else driver, wanted, options.maxiter) as bar:
             loop = Loop(
                 problem.space, lambda z: inputs.present(problem.lift(z)), options.callback, bar
             )

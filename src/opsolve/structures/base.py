@@ -138,16 +138,18 @@ class Structure(ABC):
         return ties.parametrize(self._conditions(ties.entry_numbers(shape)), shape, dtype)
 
     def _check(self, shape: Shape) -> None:
-        matrix = len(shape) == 2
-        if not {"any": True, "matrix": matrix, "square": matrix and shape[0] == shape[1]}[
-            self._needs
-        ]:
-            hint = ". Give the shape by Unknown((m, n)) or asoperator(op, dims=(m, n))"
-            hint *= len(shape) == 1
-            raise ValueError(
-                f"structure {self!r} is on an unknown of shape {shape}; "
-                f"expected a {'square ' * (self._needs == 'square')}matrix{hint}"
-            )
+        is_matrix = len(shape) == 2
+        is_square = is_matrix and shape[0] == shape[1]
+        if {"any": True, "matrix": is_matrix, "square": is_square}[self._needs]:
+            return
+        expected = "a square matrix" if self._needs == "square" else "a matrix"
+        if len(shape) == 1:
+            expected += ". Give the shape by Unknown((m, n)) or asoperator(op, dims=(m, n))"
+        if len(shape) > 2:
+            expected += ". For a stack of matrices use a constraint, such as subject_to=X == X.mT"
+        raise ValueError(
+            f"structure {self!r} is on an unknown of shape {shape}; expected {expected}"
+        )
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
