@@ -1,12 +1,15 @@
 """An unknown of low rank has the answer that it would have with dense storage."""
 
 import numpy as np
+import oracle
 import pytest
 import scipy.sparse as sp
 from oracle import assert_close, random
 
 import opsolve as ops
 from opsolve import LowRank, Status, Unknown, solve
+from opsolve.lowrank.equation import Factored
+from opsolve.lowrank.truncation import compress
 from opsolve.testing import check_operator
 
 
@@ -159,3 +162,14 @@ A, C = tridiagonal(6, 1.0, -3, 2), LowRank(np.ones((6, 1)), np.arange(6)[None])
 def test_what_it_cannot_do_is_refused_by_name(build):
     with pytest.raises(ValueError, match="storage='lowrank'"):
         build(Unknown((6, 6), storage="lowrank"))
+
+
+@pytest.mark.parametrize("dtypes", [(float, float), (float, complex), (complex, complex)])
+@pytest.mark.parametrize("shape", [(200, 5), (200, 70), (40, 70), (10, 70)])
+def test_compression_keeps_the_matrix_and_finds_its_singular_values(shape, dtypes):
+    rng = np.random.default_rng(0)
+    left, right = (oracle.random(rng, shape, np.dtype(dtype)) for dtype in dtypes)
+    short, values = compress(Factored(left, right), hermitian=False)
+    oracle.assert_close(short.left @ short.right.T, left @ right.T, 1e-13)
+    oracle.assert_close(values, np.linalg.svd(left @ right.T)[1][: min(shape)], 1e-13)
+    assert compress(Factored(0 * left, right), hermitian=False)[0].left.shape == (shape[0], 0)

@@ -125,11 +125,17 @@ class _Sum:
 
     def compressed(self) -> tuple[Factored, Array]:
         if self._values is None:
-            whole = Factored(*map(np.hstack, zip(*self._parts, strict=True)))
+            whole = Factored(*map(_side_by_side, zip(*self._parts, strict=True)))
             self._parts.clear()
             X, self._values = compress(whole, hermitian=self.is_hermitian)
             self._parts, self.rank, self._columns = [X], len(self._values), len(self._values)
         return self._parts[0], self._values
+
+
+def _side_by_side(blocks: Sequence[Array]) -> Array:
+    """Join thin blocks in column order, in which they copy fast and LAPACK takes them."""
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    return np.concatenate(blocks, axis=1, out=np.empty(shape, np.result_type(*blocks), order="F"))
 
 
 def _iterate(

@@ -6,11 +6,15 @@ import bisect
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, Function
+from ..direct.base import by_parts
 from ..forms.terms import Term
 from ..krylov.space import norm
 from .equation import Factored, triangle
+
+_BLOCK = 32
 
 
 def compress(X: Factored, *, hermitian: bool) -> tuple[Factored, Array]:
@@ -21,19 +25,42 @@ def compress(X: Factored, *, hermitian: bool) -> tuple[Factored, Array]:
     """
     if not X.left.shape[1]:
         return X, np.zeros(0)
-    Q, R = np.linalg.qr(X.left)
+    Q, R = _qr(X.left)
     if hermitian:
         signs = np.sign(np.einsum("ij,ij->j", X.left, X.right).real)
         values, W = np.linalg.eigh(R * signs @ R.conj().T)
         order = np.argsort(-abs(values))
         order = order[abs(values[order]) > EPS / 10 * abs(values).max()]
-        Z = Q @ (W[:, order] * np.sqrt(abs(values[order])))
+        Z = Q(W[:, order] * np.sqrt(abs(values[order])))
         return Factored(Z, Z.conj() * np.sign(values[order])), abs(values[order])
-    P, S = np.linalg.qr(X.right)
+    P, S = _qr(X.right)
     U, s, VH = np.linalg.svd(R @ S.T, full_matrices=False)
     kept = s > EPS / 10 * s[0]
     roots = np.sqrt(s[kept])
-    return Factored(Q @ (U[:, kept] * roots), P @ (VH[kept].T * roots)), s[kept]
+    return Factored(Q(U[:, kept] * roots), P(VH[kept].T * roots)), s[kept]
+
+
+def _qr(M: Array) -> tuple[Function, Array]:
+    """Return the product with Q, and R.
+
+    With many columns, LAPACK's recursive QR takes half the time of NumPy's. With few, the change
+    from NumPy's BLAS to SciPy's would cost more than that saves.
+    """
+    if M.shape[1] <= _BLOCK:
+        Q, R = np.linalg.qr(M)
+        return Q.dot, R
+    geqrt, gemqrt = get_lapack_funcs(("geqrt", "gemqrt"), (M,))
+    count = min(M.shape)
+    V, T, _ = geqrt(min(count, _BLOCK), M)
+
+    def product(W: Array) -> Array:
+        if not W.size:
+            return M[:, :0]
+        padded = np.zeros((len(M), W.shape[1]), V.dtype, order="F")
+        padded[:count] = W
+        return gemqrt(V[:, :count], T, padded, overwrite_c=True)[0]
+
+    return (product if np.iscomplexobj(M) else by_parts(product)), np.triu(V[:count])
 
 
 class Residuals:
