@@ -1,7 +1,6 @@
 """An unknown of low rank has the answer that it would have with dense storage."""
 
 import numpy as np
-import oracle
 import pytest
 import scipy.sparse as sp
 from oracle import assert_close, random
@@ -168,8 +167,8 @@ def test_what_it_cannot_do_is_refused_by_name(build):
 @pytest.mark.parametrize("shape", [(200, 5), (200, 70), (40, 70), (10, 70)])
 def test_compression_keeps_the_matrix_and_finds_its_singular_values(shape, dtypes):
     rng = np.random.default_rng(0)
-    left, right = (oracle.random(rng, shape, np.dtype(dtype)) for dtype in dtypes)
+    left, right = (random(rng, shape, np.dtype(dtype)) for dtype in dtypes)
     short, values = compress(Factored(left, right), hermitian=False)
-    oracle.assert_close(short.left @ short.right.T, left @ right.T, 1e-13)
-    oracle.assert_close(values, np.linalg.svd(left @ right.T)[1][: min(shape)], 1e-13)
+    assert_close(short.left @ short.right.T, left @ right.T, 1e-13)
+    assert_close(values, np.linalg.svd(left @ right.T)[1][: min(shape)], 1e-13)
     assert compress(Factored(0 * left, right), hermitian=False)[0].left.shape == (shape[0], 0)

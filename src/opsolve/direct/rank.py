@@ -178,7 +178,17 @@ def full_rank_qr(M: Array, eps: float) -> tuple[Array, Array, float] | None:
     Q, R = np.linalg.qr(M)
     if not R.diagonal().all():
         return None
-    W = np.linalg.inv(R)
+    W = _triangular_inverse(R)
     lengths = of_matrix(abs(R)).columns(None)
     condition = float(np.linalg.norm(lengths[:, None] * W) / np.sqrt(n))
     return (Q, W, condition) if n * condition < min(MODEST, 0.01 / eps) else None
+
+
+def _triangular_inverse(R: Array) -> Array:
+    """Invert by halves. NumPy's inverse ignores the zeros, and SciPy's would change the BLAS."""
+    if len(R) <= 48:
+        return np.linalg.inv(R)
+    k, W = len(R) // 2, np.zeros_like(R)
+    W[:k, :k], W[k:, k:] = _triangular_inverse(R[:k, :k]), _triangular_inverse(R[k:, k:])
+    W[:k, k:] = -(W[:k, :k] @ R[:k, k:]) @ W[k:, k:]
+    return W

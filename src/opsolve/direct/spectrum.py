@@ -80,12 +80,14 @@ class Filter(Curve):
         return float((self._sigma * (self._weight / radius - self._sigma)).max())
 
     def at(self, multiplier: float) -> Point:
-        shifted = self._sigma + multiplier / self._sigma  # (σ² + λ)/σ, with no square to underflow
+        damped = multiplier / self._sigma
+        shifted = self._sigma + damped  # (σ² + λ)/σ, with no square to underflow
         h = self._weight / shifted
         size = norm(h)
-        unit = h / size if size else h
-        tangent = unit / shifted / self._sigma
-        misfit = math.hypot(self._outside, norm(h * (multiplier / self._sigma)))
+        misfit = math.hypot(self._outside, norm(np.multiply(h, damped, out=damped)))
+        unit = np.divide(h, size or 1, out=damped)
+        tangent = np.divide(unit, shifted, out=shifted)
+        tangent /= self._sigma
         return Point(multiplier, h, size, tangent, float(unit @ tangent), misfit)
 
     def extent(self) -> tuple[float, float]:

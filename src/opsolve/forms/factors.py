@@ -56,8 +56,10 @@ def _is_nearly_hermitian(M: Array) -> bool:
     first, difference = abs(M[0]).max(), abs(M[0] - M[:, 0].conj())
     if difference.max() > 1e3 * tolerance * first:  # most matrices end here
         return False
-    roots, difference = np.sqrt(abs(M).max(axis=1)), abs(M - M.conj().T)
-    return bool(difference.any() and (difference <= np.outer(tolerance * roots, roots)).all())
+    if np.array_equal(M, M.conj().T):
+        return False
+    roots = np.sqrt(abs(M).max(axis=1))
+    return bool((abs(M - M.conj().T) <= np.outer(tolerance * roots, roots)).all())
 
 
 def _sample(F: Factor) -> Any:

@@ -171,15 +171,13 @@ class Plan:
 
     def _fits(self, offer: Offer) -> bool:
         size = 16 if self._form.dtype.kind == "c" else 8
+        if (needed := offer.memory * size) <= MEMORY:
+            return True
         data = sum(self._problem.shape) + self._form.sparse_entries
-        budget = (
-            MEMORY if offer.memory * size <= MEMORY else min(32 * size * data, machine_bytes() / 2)
-        )
-        if offer.memory * size > budget:
-            log.info(
-                "%s: left out, since it needs %.1f GiB", offer.name, offer.memory * size / 2**30
-            )
-        return offer.memory * size <= budget
+        if offer.memory <= 32 * data and needed <= machine_bytes() / 2:
+            return True
+        log.info("%s: left out, since it needs %.1f GiB", offer.name, needed / 2**30)
+        return False
 
     def _build(self, entry: _Entry) -> bool:
         """Do an offer's work. Return False if it has declined, or only revised the offer."""
