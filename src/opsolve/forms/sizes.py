@@ -156,7 +156,8 @@ class Measure:
         return Sizes(sizes, sizes)
 
     def sparse(self, matrix: Any) -> Sizes:
-        return of_matrix(absolute(matrix.tocsr()))
+        M = matrix.tocsr()  # its indices are shared, since they take as much memory as its entries
+        return of_matrix(type(M)((absolute(M.data), M.indices, M.indptr), shape=M.shape))
 
     def transpose(self, shape: Shape, axes: tuple[int, ...]) -> Sizes:
         def side(shape: Shape, axes: Any) -> Side:
