@@ -26,6 +26,8 @@ from .noise import lifted, noise_lines
 
 #: From nonnegative weights along the last axis, or None for ones, to the sizes on the other side.
 Side: TypeAlias = Callable[[Array | None], Array]
+#: Gives the plain norms of the rows, or of the columns.
+Norms: TypeAlias = Callable[[], Array]
 
 #: The random products in one estimate. Among a million lines it is then at most 15 times too small.
 _PROBES = 6
@@ -223,14 +225,22 @@ class Measure:
         dtype = op.dtype if op.clinear else np.promote_types(op.dtype, np.complex64)
         return self.probed(Map(op._forward, op._backward, SERIAL), op.shape, dtype)
 
-    def probed(self, L: Map, shape: tuple[int, int], dtype: DType) -> Sizes:
-        """Measure a map by random products. On MPI, ``shape`` is that of this rank's pieces."""
+    def probed(
+        self, L: Map, shape: tuple[int, int], dtype: DType, known: tuple[Norms, Norms] | None = None
+    ) -> Sizes:
+        """Measure a map by random products, except for any unweighted sizes that are known.
+
+        On MPI, ``shape`` is that of this rank's pieces.
+        """
+        rows, columns = known or (None, None)
         return Sizes(
-            self._probed_side(L.forward, shape[1], dtype, L.space),
-            self._probed_side(L.adjoint, shape[0], dtype, L.space),
+            self._probed_side(L.forward, shape[1], dtype, L.space, rows),
+            self._probed_side(L.adjoint, shape[0], dtype, L.space, columns),
         )
 
-    def _probed_side(self, product: Function, length: int, dtype: DType, space: Space) -> Side:
+    def _probed_side(
+        self, product: Function, length: int, dtype: DType, space: Space, known: Norms | None
+    ) -> Side:
         def probe(x: Array) -> Array:
             top = space.largest(float(x.max(initial=0))) or 1.0
             x = (x / top).astype(real_dtype(dtype))
@@ -240,7 +250,7 @@ class Measure:
 
         @cache
         def unweighted() -> tuple[Array, Array]:
-            found = probe(np.ones(length))
+            found = known() if known else probe(np.ones(length))
             return found, noise_lines(found, epsilon(dtype), space)
 
         def sizes(x: Array | None) -> Array:

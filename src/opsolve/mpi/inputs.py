@@ -94,6 +94,7 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
         magnitude=op._magnitude,
         trusted=op._magnitude is not None,
         noise=op._noise,
+        line_sizes=None if any(structures) else (op._row_sizes, op._adjoint()._row_sizes),
         equations=list(
             map(_shapes.size, _shapes.parts(slabs.local_shapes(space, op.output_shape)))
         ),

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 from mpi4py import MPI
 from pylops_mpi import DistributedArray, MPILinearOperator
 
@@ -45,6 +47,11 @@ class _Term(NamedTuple):
             Y = A.left(B.right(X, self.adjoint), self.adjoint)
         return Y if self.scale == 1 and Y is not X else self.scale * Y
 
+    def row_sizes(self, space: MPISpace) -> Array:
+        """Return the norm of the row that gives each entry of this rank's slab of the result."""
+        down, across = self.A.line_sizes()[self.adjoint], self.B.line_sizes()[not self.adjoint]
+        return np.outer(abs(self.scale) * down[slabs.own(space, len(down))], across)
+
     def reversed(self) -> _Term:
         return self._replace(
             source=self.target,
@@ -81,9 +88,15 @@ class DistributedOperator(OnRanks):
     def _run(self, terms: Sequence[_Term], x: Array, shapes: Shapes) -> Array:
         X = _shapes.unflatten(x, _shapes.parts(slabs.local_shapes(self._space, shapes)))
         return arrays.joined(
+            [total(term.apply(X[term.source]) for term in part) for part in _by_target(terms)]
+        )
+
+    def _row_sizes(self) -> Array:
+        """Return the norms of this rank's rows, from those of the factors and with no product."""
+        return arrays.joined(
             [
-                total(term.apply(X[term.source]) for term in terms if term.target == target)
-                for target in sorted({term.target for term in terms})
+                reduce(np.hypot, (term.row_sizes(self._space) for term in part))
+                for part in _by_target(self._terms)
             ]
         )
 
@@ -214,6 +227,11 @@ class DistributedMultiSandwich(DistributedOperator):
         space.agree(**{"the number of pairs": len(pairs)})
         names = [(f"pairs[{j}][0]", f"pairs[{j}][1]") for j in range(len(pairs))]
         super().__init__(space, *_read_terms(space, pairs, names, dims))
+
+
+def _by_target(terms: Sequence[_Term]) -> list[list[_Term]]:
+    targets = sorted({term.target for term in terms})
+    return [[term for term in terms if term.target == target] for target in targets]
 
 
 def _space_of(pairs: Any, comm: Any) -> MPISpace:

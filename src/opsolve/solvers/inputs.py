@@ -13,6 +13,7 @@ from .. import _shapes
 from .._arrays import Array, DType, Function, as_finite, as_numbers, real_dtype
 from .._memory import check_unknown
 from .._shapes import Shapes
+from ..forms.sizes import Norms
 from ..krylov.space import SERIAL, Map
 from ..operators.base import Operator, promote, typed
 from ..operators.block import Block
@@ -60,6 +61,8 @@ class Inputs:
     trusted: bool = False
     #: The eps of the operator's arithmetic, if that is coarser than the working precision.
     noise: float = 0.0
+    #: On MPI, what gives the norms of the rows and of the columns, if that needs no product.
+    line_sizes: tuple[Norms, Norms] | None = None
     preconditioner: Map | None = None
     explicit: Explicit | None = None
     #: The lengths of the equations in `rhs`, if there are several.

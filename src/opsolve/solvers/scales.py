@@ -51,7 +51,8 @@ class Scales:
     def _measure(self) -> _Measured:
         inputs, measure = self._inputs, Measure()
         if inputs.explicit is None:  # on MPI the coordinates are the entries themselves
-            sizes = measure.probed(self._L, (len(inputs.rhs), inputs.columns), inputs.dtype)
+            shape = len(inputs.rhs), inputs.columns
+            sizes = measure.probed(self._L, shape, inputs.dtype, inputs.line_sizes)
             return _Measured(sizes, sizes, measure)
         op, basis = inputs.explicit.op, inputs.explicit.basis
         whole = self._form.sizes(measure) if self._form else measure(op)
