@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -13,15 +13,15 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from .. import _shapes
 from .._arrays import Array, as_finite, as_numbers, as_scalar, frozen, is_scalar, kind_of
 from .._shapes import Shape
-from ..operators.algebra import compose
 from ..operators.axes import Component, Transposition, repetition, summation
 from ..operators.base import FOREIGN, Operator
-from ..operators.block import Block, MultiSandwich
 from ..operators.composite import grouped
 from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose
 from ..operators.factors import Factor, Identity
 from ..operators.kronecker import kronecker
+from .broadcasting import common_shape, fills
+from .joining import after, assemble, columns_of, ordered
 from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
 from .words import check_caller, grouped_sum, index_text, instead_of, not_linear, text_of
@@ -182,7 +182,7 @@ class Expression:
         """Apply an operator whose input has this expression's size, and reshape its output."""
         shape = op.output_shape if shape is None else shape
         linear = {
-            X: reshaped(op if X is self else _after(op, L), L.input_shape, shape)
+            X: reshaped(op if X is self else after(op, L), L.input_shape, shape)
             for X, L in self._linear.items()
         }
         constant = self._constant
@@ -207,7 +207,7 @@ class Expression:
                 )
         text = f"op({', '.join(map(text_of, parts))})"
         total: Any = 0
-        for part, column in zip(parts, _columns(op), strict=True):
+        for part, column in zip(parts, columns_of(op), strict=True):
             if isinstance(part, Expression):
                 total = part._through(column, text) + total
             else:
@@ -498,67 +498,3 @@ def as_expression(value: Any, name: str) -> Expression:
         return Expression({}, as_scalar(value, name), (), text_of(value))
     array = as_finite(value, name)  # every use of it makes a new one
     return Expression({}, array, array.shape, text_of(array))
-
-
-def fills(shape: Shape, full: Shape) -> bool:
-    """Tell whether a shape broadcasts safely to another."""
-    if len(shape) != len(full):
-        return not shape
-    return all(n in (1, m) for n, m in zip(shape, full, strict=True))
-
-
-def common_shape(left: Expression, shape: Shape, name: str, text: str) -> Shape:
-    """Return the shape of a sum or a comparison, whose right side has this shape and name."""
-    if fills(shape, left.shape):
-        return left.shape
-    if fills(left.shape, shape):
-        return shape
-    hint = ""
-    if math.prod(shape) == left.size and 1 in (len(shape), left.ndim):
-        hint = ". They have equally many entries, so reshape or ravel one of them"
-    elif 0 < len(shape) != left.ndim:
-        hint = ". To repeat it, give it axes of length 1, as in v[None, :] or v[:, None]"
-    elif all(n == m or 1 in (n, m) for n, m in zip(shape, left.shape, strict=True)):
-        hint = ". Axes of length 1 are repeated on one side only: multiply the other by ones"
-    raise ValueError(
-        f"shapes do not match in {text}: {name} has shape {shape}; "
-        f"expected {left.shape}, the shape of {left._text}{hint}"
-    )
-
-
-def ordered(expressions: Sequence[Expression]) -> tuple[Unknown, ...]:
-    """Return the unknowns of some expressions, in the order of their creation."""
-    unknowns = {X for expression in expressions for X in expression._linear}
-    return tuple(sorted(unknowns, key=lambda X: X._serial))
-
-
-def assemble(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> Operator:
-    """Return the operator with one row for each expression and one column for each unknown."""
-    column = {X: j for j, X in enumerate(unknowns)}
-    entries = {
-        (i, column[X]): expression._linear[X]
-        for i, expression in enumerate(expressions)
-        for X in expression.unknowns
-    }
-    if len(expressions) == len(unknowns) == 1:
-        return entries[0, 0]
-    dims, dimsd = ([item._stored_shape for item in side] for side in (unknowns, expressions))
-    shapes = (side[0] if len(side) == 1 else tuple(side) for side in (dims, dimsd))
-    return Block(entries, *shapes, widths=_shapes.sizes(tuple(dims)))
-
-
-def _after(op: Operator, L: Operator) -> Operator:
-    return compose(op, reshaped(L, L.input_shape, op.input_shape))
-
-
-def _columns(op: Operator) -> list[Operator]:
-    """Return what an operator does to each part of its input. A tuple of outputs becomes flat."""
-    shapes = _shapes.parts(op.input_shape)
-    dimsd = op.shape[:1] if _shapes.is_tuple(op.output_shape) else op.output_shape
-    if len(shapes) == 1:
-        return [reshaped(op, shapes[0], dimsd)]
-    if type(op) is MultiSandwich:
-        return list(op._entries.values())
-    whole = reshaped(op, op.shape[1:], dimsd)
-    pieces = _shapes.slices(map(_shapes.size, shapes))
-    return [whole @ Selection(op.shape[1:], piece).H for piece in pieces]

@@ -24,7 +24,8 @@ from ..solvers.damping import DampingRule
 from ..solvers.options import Request
 from ..solvers.result import Result
 from ..solvers.run import run
-from .expression import Expression, assemble, ordered
+from .expression import Expression
+from .joining import assemble, ordered
 from .relations import Equation, Inequality, Relation, Semidefinite
 from .structuring import restate
 from .unknown import Unknown

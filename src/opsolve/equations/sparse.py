@@ -19,7 +19,8 @@ from ..operators.entrywise import Compressed, by_axis, find, picking, positions
 from ..operators.factors import Dense, Identity, Implicit, from_matrix
 from ..operators.kronecker import kronecker
 from ..operators.lowrank import LowRank
-from .expression import Constant, Expression, as_expression, common_shape
+from .broadcasting import common_shape
+from .expression import Constant, Expression, as_expression
 from .relations import Inequality, Semidefinite
 from .words import grouped_sum, index_text, text_of
 

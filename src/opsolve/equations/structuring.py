@@ -12,7 +12,7 @@ from ..forms.reading import picked_entries
 from ..structures.base import Structure
 from ..structures.entries import Fixed
 from ..structures.symmetries import Hermitian
-from .expression import assemble
+from .joining import assemble
 from .relations import Equation, Relation, Semidefinite
 from .unknown import Unknown
 
