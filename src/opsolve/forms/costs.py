@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .._arrays import Array
 from ..operators.factors import Dense, Factor, Identity
 from .form import Form
 
@@ -60,12 +61,30 @@ class Elimination(NamedTuple):
     fill: float
 
 
+def are_long(lengths: Array, n: int) -> Array:
+    """Return the mask of the lines that fill much of their n places, if there are only a few.
+
+    A sum over all entries gives such a row, and a scalar unknown beside a large one such a column.
+    """
+    is_long = lengths > max(100, 10 * math.sqrt(n))
+    return is_long & (is_long.sum() <= math.sqrt(n))
+
+
+def long_lines(M: Any) -> tuple[Array, Array]:
+    """Return the masks of a square sparse matrix's long rows, and of its long columns."""
+    n = M.shape[0]
+    rows, columns = (are_long(np.bincount(index, minlength=n), n) for index in M.tocoo().coords)
+    return rows, columns
+
+
 def elimination(M: Any) -> Elimination:
     """Estimate it from the width w of a breadth-first search, about that of a separator."""
     n = M.shape[0]
     if M.nnz <= n:
         return Elimination(PASS * n, n)
-    M = M.tocsr()
+    M, is_long = M.tocsr(), np.logical_or(*long_lines(M))
+    if count := int(is_long.sum()):
+        return bordered(elimination(M[~is_long][:, ~is_long]), count, n)
     pattern = type(M)((np.ones(M.nnz, bool), M.indices, M.indptr), shape=M.shape)
     place = np.empty(n, np.intp)
     place[reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)] = np.arange(n)
@@ -75,3 +94,9 @@ def elimination(M: Any) -> Elimination:
     w = 1 + float(reach.mean())
     fill = min(2 * n * w, 5 * w * w + 60 * n)
     return Elimination(10 * SPARSE_CALL + 500 * fill + 8 * min(n * w * w, w**3), fill)
+
+
+def bordered(inner: Elimination, count: int, n: int) -> Elimination:
+    """Add some long lines. They go last, but call for an ordering with about thrice the fill."""
+    cost, fill = inner
+    return Elimination(3 * cost + count * (PASS * fill + 1000 * n), 3 * (fill + count * n))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..direct.offers import Goal, Offer
 from ..forms import costs
 from ..forms.assembly import Assembly, assembly_of
 from ..forms.form import Form
-from .base import Gram, definite_inverse
+from .base import Gram, bordered_inverse, definite_inverse
 
 _NAME = "assembled Gram matrix"
 
@@ -39,22 +40,34 @@ def _estimate(assembly: Assembly) -> Offer:
     tall = M.conj().T.tocsr() if is_wide else M
     n = tall.shape[1]
     lengths = tall.indptr[1:] - tall.indptr[:-1]
-    pairs = float((lengths.astype(float) ** 2).sum())  # a single dense row fills the Gram matrix
+    is_long = costs.are_long(lengths, n)  # such a row would fill the Gram matrix, so it borders it
+    pairs = float((lengths[~is_long].astype(float) ** 2).sum())
+
+    def dense(cost: float, form_matrix: Callable[[], Array]) -> Offer:
+        def build() -> Gram:
+            return _gram(assembly, partial(definite_inverse, form_matrix()), is_wide)
+
+        return Offer(_NAME, cost, 4 * n * n, build)
+
     dense_cost = _product_costs(M.shape, M.nnz)[1] + n**3 / 3
     if 3 * costs.PASS * pairs > dense_cost or n < 200:
-        build = partial(_gram, assembly, lambda: _dense_gram(tall), is_wide)
-        return Offer(_NAME, dense_cost, 4 * n * n, build)
+        return dense(dense_cost, lambda: _dense_gram(tall))
+    short, border = (tall[~is_long], tall[is_long]) if is_long.any() else (tall, None)
 
     def estimate() -> Offer:
-        N = tall.conj().T @ tall
+        N = short.conj().T @ short
         cost, fill = costs.elimination(N) if N.nnz < n * n / 10 else (math.inf, n * n)
+        invert = partial(definite_inverse, N)
+        if border is not None:
+            cost, fill = costs.bordered(costs.Elimination(cost, fill), border.shape[0], n)
+            invert = partial(bordered_inverse, N, border)
         if cost > n * n * (n / 3 + 10 * costs.PASS):
-            return Offer(_NAME, n**3 / 3, 4 * n * n, partial(_gram, assembly, N.toarray, is_wide))
+            return dense(n**3 / 3, N.toarray if border is None else lambda: N + _dense_gram(border))
         cost += 6 * costs.PASS * fill * assembly.copies
-        return Offer(_NAME, cost, 2 * fill, partial(_gram, assembly, lambda: N, is_wide))
+        return Offer(_NAME, cost, 2 * fill, partial(_gram, assembly, invert, is_wide))
 
-    sample = tall[:, :: n // 100]
-    entries = (sample.T @ tall).nnz * n / sample.shape[1]
+    sample = short[:, :: n // 100]
+    entries = min((sample.T @ short).nnz * n / sample.shape[1], pairs)
     least_factorization = min(costs.LEAST_ELIMINATION * entries, n**3 / 3)
     return Offer(_NAME, 3 * costs.PASS * pairs + least_factorization, 3 * entries, estimate)
 
@@ -66,11 +79,11 @@ def _dense_gram(M: Any) -> Array:
     return sum((block.conj().T @ block for block in blocks), first.conj().T @ first)
 
 
-def _gram(assembly: Assembly, form_matrix: Any, is_wide: bool) -> Gram:
-    N, M, coordinates = form_matrix(), assembly.matrix, assembly.coordinates
+def _gram(assembly: Assembly, invert_matrix: Callable[[float], Function], is_wide: bool) -> Gram:
+    M, coordinates = assembly.matrix, assembly.coordinates
 
     def invert(shift: float) -> Function:
-        inverse = definite_inverse(N, shift)
+        inverse = invert_matrix(shift)
 
         def solve(g: Array) -> Array:
             y = coordinates.of(g)

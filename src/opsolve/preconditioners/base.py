@@ -69,3 +69,29 @@ def definite_inverse(N: Any, shift: float) -> Function:
         return d * scipy.linalg.cho_solve((upper, False), (d * g).T, check_finite=False).T
 
     return by_parts(solve) if np.isrealobj(upper) else solve
+
+
+def bordered_inverse(N: Any, C: Any, shift: float) -> Function:
+    """Return (N + CᴴC + shift)⁻¹ for a sparse N and a few long rows C, whose product is dense.
+
+    It is the leading block of the inverse of [N + shift, Cᴴ; C, −1]. Unlike Woodbury's identity,
+    that keeps its digits where only C makes the sum regular.
+    """
+    diagonal = N.diagonal().real + shift
+    d = unit_scaling(np.where(diagonal > 0, diagonal, abs(C).power(2).sum(axis=0)))
+    D, (count, n) = scipy.sparse.diags_array(d), C.shape
+    first = D @ N @ D + scipy.sparse.diags_array(shift * d * d + (d == 0) + 4 * EPS)
+    weights = unit_scaling(abs(C @ D).power(2).sum(axis=1))
+    border = scipy.sparse.diags_array(weights) @ C @ D
+    last = scipy.sparse.diags_array(-(weights**2))
+    found = sparse_lu.factorize(
+        scipy.sparse.block_array([[first, border.conj().T], [border, last]])
+    )
+    if found is None:
+        raise np.linalg.LinAlgError
+
+    def solve(g: Array) -> Array:
+        padded = np.concatenate([d * g, np.zeros((*g.shape[:-1], count))], axis=-1)
+        return d * found.right(padded)[..., :n]
+
+    return solve
