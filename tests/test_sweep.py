@@ -9,6 +9,10 @@ def test_a_slice_of_the_sweep(first):
     assert outcomes.count("converged") >= 40
 
 
+def test_a_singular_value_of_1e_12_beside_a_null_space_is_not_overlooked():
+    assert sweep.run(6807)[0] == "converged"
+
+
 def test_a_slice_of_the_sweep_in_physical_units():
     records = [physical_sweep.run(seed) for seed in range(60, 150)]
     assert [record for record in records if record.fault] == []

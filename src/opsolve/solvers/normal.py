@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from ..direct.regularity import unit_noise
 from ..forms.form import Form
 from ..krylov.loop import Loop
 from ..krylov.normal import normal_cg, preconditioned_gradient
+from ..krylov.projected import singular_value
 from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import Recurrence, Steps, Stopping
 from ..preconditioners.base import Gram
@@ -248,23 +250,35 @@ class _Solver:
             return y - delta * shifted(y)
 
         # The rounding of LᴴL leaves a trace of the null space, which the steps must not chase.
-        system, z = self._system(inverse)[0], problem.random(8)
+        system = self._system(inverse)[0]
         trace = 4 * scales.largest_column * math.sqrt(EPS) * problem.norm_lower_bound / delta
         system = replace(system, magnitude=system.magnitude + trace)
-        steps = normal_cg(problem.L, problem.L.forward(z), 0.0, inverse, None)
-        sizes = scales.sizes.rows(None)
-        for step, _ in zip(steps, range(2 * _EXACT_STEPS), strict=False):
-            if step.exhausted or step.misfit < problem.eps * problem.stopping.magnitude * norm(z):
-                break
-        left = problem.L.forward(z - step.form()[0])
-        if not scales.rms(np.where(sizes > 0, left / sizes, 0)) < problem.rounding:
+        if (null_part := _null_part(system, problem.random(8))) is None:
             return None
         answer = self._iterate(system, 2 * _EXACT_STEPS)
-        unique = norm(z - step.form()[0]) < 1e4 * problem.eps**0.75
+        unique = norm(null_part) < 1e4 * problem.eps**0.75
         point = answer.point if unique else _purified(answer.point, lambda v: delta * shifted(v))
         return answer._replace(
             point=point, worth=answer.worth._replace(unique=unique, inherent=False)
         )
+
+
+def _null_part(system: _Normal, z: Array) -> Array | None:
+    """Return what the steps cannot recover of z, or None if a singular value is hidden."""
+    problem = system.problem
+    bidiagonal: list[float] = []
+    steps = normal_cg(problem.L, problem.L.forward(z), 0.0, system.inverse, None)
+    for step in itertools.islice(steps, 2 * _EXACT_STEPS):
+        bidiagonal += step.column[:2]
+        if step.exhausted or step.misfit < problem.eps * problem.stopping.magnitude * norm(z):
+            break
+    part, sizes = z - step.form()[0], problem.scales.sizes.rows(None)
+    image = np.where(sizes > 0, problem.L.forward(part) / sizes, 0)
+    is_null = problem.scales.rms(image) < problem.rounding
+    # With no misfit to drown it, these steps can find a value that those of the solve would miss.
+    entries = np.abs(bidiagonal[2:-1])
+    is_faint = entries.size and singular_value(entries, 0) < 1e3 * EPS * system.magnitude
+    return part if is_null and not is_faint else None
 
 
 def _purified(point: Candidate, to_null_space: Function) -> Candidate:
