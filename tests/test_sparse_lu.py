@@ -7,7 +7,10 @@ from oracle import assert_close, random
 
 from opsolve import Unknown, solve
 from opsolve.direct import sparse_lu
-from opsolve.preconditioners.base import bordered_inverse
+from opsolve.forms import costs
+from opsolve.preconditioners import assembled
+from opsolve.preconditioners.base import definite_inverse, with_rows
+from opsolve.solvers import methods
 
 
 @pytest.fixture
@@ -44,13 +47,14 @@ def test_long_lines_keep_the_inverse(rng, dtype, rows, columns):
     assert_close(inverse.H.left(X), np.linalg.solve(M.conj().T, X), 1e-9)
 
 
+@pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize("shift", [0, 0.1])
-def test_a_border_makes_a_singular_gram_matrix_regular(rng, dtype, shift):
+def test_extra_rows_make_a_singular_gram_matrix_regular(rng, dtype, shift, count):
     D = sp.csr_array(np.diff(np.eye(300), axis=0))
-    C, G = random(rng, (2, 300), dtype), random(rng, (3, 300), dtype)
+    C, G = random(rng, (count, 300), dtype), random(rng, (3, 300), dtype)
     whole = D.T @ D + C.conj().T @ C + shift * np.eye(300)
-    found = bordered_inverse(D.T @ D, sp.csr_array(C), shift)(G)
-    assert_close(found, np.linalg.solve(whole, G.T).T, 1e-8)
+    found = with_rows(definite_inverse(D.T @ D, shift), C)(G)
+    assert_close(found, np.linalg.solve(whole, G.T).T, 1e-6)  # it only has to precondition
 
 
 @pytest.mark.parametrize("dropped", [0, 1])
@@ -72,3 +76,18 @@ def test_a_stiff_smoother_with_a_sum_and_a_trend(rng, factors):
     assert_close(result[x], y, 1e-9)
     assert_close(result[t], 3, 1e-9)
     assert max(lu.nnz for lu in factors) < 40 * n
+
+
+def test_the_estimated_fill_hardly_depends_on_the_order_of_the_rows(rng):
+    rod = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100))
+    plate = sp.csr_array(sp.kronsum(rod, rod))
+    shuffled = plate[rng.permutation(10_000)]
+    assert costs.elimination(shuffled).fill < 2 * costs.elimination(plate).fill
+
+
+def test_an_answer_from_the_gram_matrix_is_refined_even_if_its_residual_passes(rng, monkeypatch):
+    monkeypatch.setattr(methods, "METHODS", [assembled.offer])
+    rod = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100))
+    plate, x, y = sp.csr_array(sp.kronsum(rod, rod)), Unknown((10_000,)), random(rng, 10_000)
+    result = solve([plate @ x == plate @ y, x.sum() == y.sum()], method="direct")
+    assert_close(result.x, y, 1e-13)

@@ -38,6 +38,8 @@ class Factorization(NamedTuple):
     sensitivity: float | None = None
     #: Whether one solve has a backward error of a few roundings, in the norm.
     is_stable: bool = False
+    #: Whether it goes through LᴴL. Its residual then lies where it does X the most harm.
+    squares_condition: bool = False
     #: Whether it takes and gives entries in the problem's order, not in the form's.
     is_placed: bool = False
     #: From a floor to a spectrum that is cheaper to apply, since it lacks values below that.

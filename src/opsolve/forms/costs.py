@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._arrays import Array
@@ -82,21 +83,24 @@ def elimination(M: Any) -> Elimination:
     n = M.shape[0]
     if M.nnz <= n:
         return Elimination(PASS * n, n)
-    M, is_long = M.tocsr(), np.logical_or(*long_lines(M))
-    if count := int(is_long.sum()):
-        return bordered(elimination(M[~is_long][:, ~is_long]), count, n)
-    pattern = type(M)((np.ones(M.nnz, bool), M.indices, M.indptr), shape=M.shape)
-    place = np.empty(n, np.intp)
-    place[reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)] = np.arange(n)
-    rows, columns = pattern.tocoo().coords
-    reach = np.zeros(n, np.intp)
-    np.maximum.at(reach, np.maximum(place[rows], place[columns]), abs(place[rows] - place[columns]))
-    w = 1 + float(reach.mean())
+    (rows, columns), (long_rows, long_columns) = M.tocoo().coords, long_lines(M)
+    if count := int(max(long_rows.sum(), long_columns.sum())):
+        is_short = ~(long_rows[rows] | long_columns[columns])
+        rows, columns = rows[is_short], columns[is_short]
+    # Without a diagonal, row k may have nothing to do with column k, and gets a node of its own.
+    has_diagonal = np.count_nonzero(rows == columns) >= n - 2 * count
+    w = _width(rows, columns, n) if has_diagonal else _width(rows + n, columns, 2 * n)
     fill = min(2 * n * w, 5 * w * w + 60 * n)
-    return Elimination(10 * SPARSE_CALL + 500 * fill + 8 * min(n * w * w, w**3), fill)
+    cost = 10 * SPARSE_CALL + 500 * fill + 8 * min(n * w * w, w**3)
+    if count:  # long lines call for an ordering with about three times the fill
+        cost, fill = 3 * cost + count * (PASS * fill + 1000 * n), 3 * (fill + count * n)
+    return Elimination(cost, fill)
 
 
-def bordered(inner: Elimination, count: int, n: int) -> Elimination:
-    """Add some long lines. They go last, but call for an ordering with about thrice the fill."""
-    cost, fill = inner
-    return Elimination(3 * cost + count * (PASS * fill + 1000 * n), 3 * (fill + count * n))
+def _width(tails: Array, heads: Array, nodes: int) -> float:
+    """Return how far back a node's edges reach on average, in breadth-first order."""
+    graph = scipy.sparse.csr_array((np.ones(len(tails), bool), (tails, heads)), (nodes, nodes))
+    place, reach = np.empty(nodes, np.intp), np.zeros(nodes, np.intp)
+    place[reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)] = np.arange(nodes)
+    np.maximum.at(reach, np.maximum(place[tails], place[heads]), abs(place[tails] - place[heads]))
+    return 1 + float(reach.mean())

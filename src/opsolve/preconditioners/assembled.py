@@ -12,7 +12,7 @@ from ..direct.offers import Goal, Offer
 from ..forms import costs
 from ..forms.assembly import Assembly, assembly_of
 from ..forms.form import Form
-from .base import Gram, bordered_inverse, definite_inverse
+from .base import Gram, definite_inverse, with_rows
 
 _NAME = "assembled Gram matrix"
 
@@ -40,7 +40,7 @@ def _estimate(assembly: Assembly) -> Offer:
     tall = M.conj().T.tocsr() if is_wide else M
     n = tall.shape[1]
     lengths = tall.indptr[1:] - tall.indptr[:-1]
-    is_long = costs.are_long(lengths, n)  # such a row would fill the Gram matrix, so it borders it
+    is_long = costs.are_long(lengths, n)  # such a row would fill the Gram matrix, so it comes later
     pairs = float((lengths[~is_long].astype(float) ** 2).sum())
 
     def dense(cost: float, form_matrix: Callable[[], Array]) -> Offer:
@@ -52,19 +52,22 @@ def _estimate(assembly: Assembly) -> Offer:
     dense_cost = _product_costs(M.shape, M.nnz)[1] + n**3 / 3
     if 3 * costs.PASS * pairs > dense_cost or n < 200:
         return dense(dense_cost, lambda: _dense_gram(tall))
-    short, border = (tall[~is_long], tall[is_long]) if is_long.any() else (tall, None)
+    count = int(is_long.sum())
+    short = tall[~is_long] if count else tall
 
     def estimate() -> Offer:
         N = short.conj().T @ short
         cost, fill = costs.elimination(N) if N.nnz < n * n / 10 else (math.inf, n * n)
-        invert = partial(definite_inverse, N)
-        if border is not None:
-            cost, fill = costs.bordered(costs.Elimination(cost, fill), border.shape[0], n)
-            invert = partial(bordered_inverse, N, border)
         if cost > n * n * (n / 3 + 10 * costs.PASS):
-            return dense(n**3 / 3, N.toarray if border is None else lambda: N + _dense_gram(border))
-        cost += 6 * costs.PASS * fill * assembly.copies
-        return Offer(_NAME, cost, 2 * fill, partial(_gram, assembly, invert, is_wide))
+            return dense(n**3 / 3, lambda: N + _dense_gram(tall[is_long]) if count else N.toarray())
+
+        def invert(shift: float) -> Function:
+            inverse = definite_inverse(N, shift)
+            return with_rows(inverse, tall[is_long].toarray()) if count else inverse
+
+        cost += costs.PASS * fill * (6 * assembly.copies + count) + count * count * n
+        memory = 2 * fill + 3 * count * n
+        return Offer(_NAME, cost, memory, partial(_gram, assembly, invert, is_wide))
 
     sample = short[:, :: n // 100]
     entries = min((sample.T @ short).nnz * n / sample.shape[1], pairs)

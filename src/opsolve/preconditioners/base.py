@@ -71,27 +71,24 @@ def definite_inverse(N: Any, shift: float) -> Function:
     return by_parts(solve) if np.isrealobj(upper) else solve
 
 
-def bordered_inverse(N: Any, C: Any, shift: float) -> Function:
-    """Return (N + CᴴC + shift)⁻¹ for a sparse N and a few long rows C, whose product is dense.
+def with_rows(inverse: Function, C: Array, *, over_reals: bool = False) -> Function:
+    """Turn N⁻¹ into (N + CᴴC)⁻¹, for a few dense rows C.
 
-    It is the leading block of the inverse of [N + shift, Cᴴ; C, −1]. Unlike Woodbury's identity,
-    that keeps its digits where only C makes the sum regular.
+    Woodbury's identity would cancel huge terms where only C makes the sum regular. Govaerts's mixed
+    block elimination first finds μ = C y, so that N y = g − Cᴴ μ is consistent, and then corrects.
     """
-    diagonal = N.diagonal().real + shift
-    d = unit_scaling(np.where(diagonal > 0, diagonal, abs(C).power(2).sum(axis=0)))
-    D, (count, n) = scipy.sparse.diags_array(d), C.shape
-    first = D @ N @ D + scipy.sparse.diags_array(shift * d * d + (d == 0) + 4 * EPS)
-    weights = unit_scaling(abs(C @ D).power(2).sum(axis=1))
-    border = scipy.sparse.diags_array(weights) @ C @ D
-    last = scipy.sparse.diags_array(-(weights**2))
-    found = sparse_lu.factorize(
-        scipy.sparse.block_array([[first, border.conj().T], [border, last]])
-    )
-    if found is None:
-        raise np.linalg.LinAlgError
+
+    def products(Y: Array, V: Array) -> Array:
+        found = Y @ V.conj().T
+        return found.real if over_reals else found
+
+    rows = C.conj()
+    responses = np.array([inverse(row) for row in rows])
+    small = definite_inverse(products(responses, rows).T, 1.0)
 
     def solve(g: Array) -> Array:
-        padded = np.concatenate([d * g, np.zeros((*g.shape[:-1], count))], axis=-1)
-        return d * found.right(padded)[..., :n]
+        mu = small(products(g, responses))
+        y = inverse(g - mu @ rows)
+        return y - small(products(y, rows) - mu) @ responses
 
     return solve

@@ -1,7 +1,4 @@
-"""A few extra rows C on top of any inverse N⁻¹ of the normal operator, by Woodbury's identity:
-
-(N + CᴴC)⁻¹ = N⁻¹ − N⁻¹ Cᴴ (1 + C N⁻¹ Cᴴ)⁻¹ C N⁻¹.
-"""
+"""A few extra equations on top of any inverse of the normal operator."""
 
 from __future__ import annotations
 
@@ -16,7 +13,7 @@ from ..forms import costs
 from ..forms.form import Form
 from ..forms.rewrites import subform
 from . import assembled, blocks, pencil, squared
-from .base import Gram, definite_inverse
+from .base import Gram, with_rows
 
 _BASES: Sequence[Method] = (pencil.offer, blocks.offer, squared.offer, assembled.offer)
 #: The extra rows are at most this part of all.
@@ -77,15 +74,4 @@ def _is_real_linear(*forms: Form) -> bool:
 
 
 def _invert(base: Gram, rows: Array, over_reals: bool, shift: float) -> Function:
-    def products(Y: Array) -> Array:
-        return (rows.conj() @ Y).real if over_reals else rows.conj() @ Y
-
-    inverse = base.invert(shift)
-    responses = np.array([inverse(row) for row in rows]).T
-    small = definite_inverse(products(responses), 1.0)
-
-    def solve(g: Array) -> Array:
-        y = inverse(g)
-        return y - responses @ small(products(y))
-
-    return solve
+    return with_rows(base.invert(shift), rows.conj(), over_reals=over_reals)

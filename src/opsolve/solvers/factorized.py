@@ -85,8 +85,9 @@ def _refined(point: Candidate, found: Factorization) -> tuple[Candidate, Status,
     """
     problem, previous, unsettled = point.problem, math.inf, 0.0
     by_gradient = False
-    for _ in range(_CORRECTIONS):
-        if _roundings(point, point.r) <= 1:
+    for count in range(_CORRECTIONS):
+        is_trusted = count > 0 or not found.squares_condition
+        if is_trusted and _roundings(point, point.r) <= 1:
             return point, Status.SOLVED, 0.0
         gradient_noise = problem.rounding * problem.stopping.magnitude * point.misfit
         gradient_noise += point.operator_size * point.noise if found.is_stable else 0

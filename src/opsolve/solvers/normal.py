@@ -220,6 +220,7 @@ class _Solver:
             lambda r: system.inverse(problem.L.adjoint(cast(r, problem.b.dtype))),
             lambda z: problem.L.forward(problem.rounded(system.inverse(z))),
             amplification=stretch and stretch * math.sqrt(len(problem.zeros())),
+            squares_condition=True,
         )
 
     def _is_clearly_regular(self, inverse: Function, y: Array) -> bool:
