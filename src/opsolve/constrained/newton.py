@@ -24,6 +24,8 @@ from .sets import Face
 
 #: A problem is given up after this many updates of y that bring it no closer.
 _PATIENCE = 6
+#: ρ is lowered whenever this many steps have not found the minimum.
+_CREEP = 25
 
 
 @dataclass
@@ -39,6 +41,8 @@ class _State:
     violation: Array
     least_distance: Array
     idle: Array
+    #: The steps since y was last updated.
+    searching: Array
 
     def __getitem__(self, kept: Array) -> _State:
         return _State(*(getattr(self, field.name)[kept] for field in fields(self)))
@@ -61,7 +65,8 @@ def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
         yield whole.scatter(Z, Y, 0.0, 0.0, errors)
         return
     rho, delta, unknown = whole.first_rho * ones, whole.first_delta * ones, math.inf * ones
-    state = _State(np.arange(len(Z)), Z, Y, Z, rho, delta, unknown, unknown, 0 * ones)[~is_done]
+    numbers, zeros = np.arange(len(Z)), 0 * ones
+    state = _State(numbers, Z, Y, Z, rho, delta, unknown, unknown, zeros, zeros)[~is_done]
     model = whole[~is_done] if is_done.any() else whole
     for count in range(200 + 3 * min(Z.shape[1], 300)):
         face, distance = _step(model, state, is_bold=count < model.bold_steps)
@@ -102,6 +107,10 @@ def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:
         slope = -_inner(Ldz, r) + delta**2 * _inner(dz, z - state.anchor)
         curvature = _inner(Ldz, Ldz) + delta**2 * _inner(dz, dz)
         state.z = z + dz * _length(model, s + shift, ds, rho, slope, curvature, ~is_minimum[:, 0])
+    state.searching = np.where(is_minimum, 0, state.searching + 1)
+    if not model.sets.as_box():  # a large ρ keeps the steps along a curved boundary short
+        is_creeping = state.searching % _CREEP == _CREEP - 1
+        state.rho = rho = np.where(is_creeping, np.maximum(rho / 10, np.minimum(rho, 1)), rho)
     distance = np.full(rho.shape, math.inf)
     if not is_minimum.any():
         return face, distance
