@@ -127,8 +127,12 @@ class DampedSolver:
             pull = program.G.adjoint(self.weigh(target - self._s, "adjoint"))
             return self._z + self._inverse(self._gradient + rho * rho * pull)
         rhs = np.concatenate([program.b, rho * (target - self.weigh(program.offset))])
-        steps = normal_cg(self._whole_map(), rhs, program.damp, self._inverse, self._z)
-        self._z = roughly(steps, 1e-2, 50)
+        K = self._whole_map()
+        if program.damp or self._shift:
+            self._z = roughly(normal_cg(K, rhs, program.damp, self._inverse, self._z), 1e-2, 50)
+        else:  # without the pull, steps that chase rounding errors run off along a null space
+            damp, r = math.sqrt(self._pulls[0]), rhs - K.forward(self._z)
+            self._z = self._z + roughly(normal_cg(K, r, damp, self._inverse, None), 1e-2, 50)
         return self._z
 
     def _whole_map(self) -> Map:

@@ -85,7 +85,8 @@ def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
     else:
         errors[state.numbers] = math.inf
     whole.finish(Z, Y, errors)
-    yield whole.scatter(Z, Y, 0.0, 0.0, errors)
+    # The error of inexact steps is extrapolated from their distances, so the last must be true.
+    yield whole.scatter(Z, Y, 0.0 if whole.is_exact else float(distance.max()), 0.0, errors)
 
 
 def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -23,6 +23,10 @@ class Inspector:
         self._columns = program.columns
         self._weights = program.sets.split(scaling.rows)
         self._sets = program.sets.scaled(scaling.rows)
+
+    @cached_property
+    def _demand(self) -> float:
+        return norm(self._sets.excess(self._scaling.rows * self._program.offset))
 
     def _level(self, x: Array) -> Array:
         """Return the size that each coordinate has if it is like its neighbours."""
@@ -86,8 +90,9 @@ class Inspector:
             multipliers.append(w * multiplier)
         force = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
         violation = max(self._violations(values, sizes))
+        forces = self._force_sizes(multipliers)
         reaction = Reaction(
-            force, self._force_sizes(multipliers), self._columns, program.suggested, violation
+            force, forces, self._columns, program.suggested, violation, self._demand
         )
         return Constrained(problem, x, extra, reaction)
 

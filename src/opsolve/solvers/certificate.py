@@ -112,6 +112,8 @@ class Reaction(NamedTuple):
     suggested: Array
     #: The most by which a constraint is missed, over what it is allowed.
     violation: float
+    #: How far z = 0 is from meeting the constraints, in the units of the residual.
+    demand: float
 
 
 class Constrained(Candidate):
@@ -171,7 +173,7 @@ def has_small_balanced_gradient(point: Candidate, *, resolved: bool) -> bool:
 
 def is_stationary(point: Constrained) -> bool:
     """Test rms(gⱼ / (rtol γⱼ + νⱼ)) ≤ 1, as above, with the reaction in g and in its noise ν."""
-    problem, (_, forces, columns, suggested, _) = point.problem, point.reaction
+    problem, (_, forces, columns, suggested, *_) = point.problem, point.reaction
     height, width = problem.shape
     sizes, noise = (columns * each / math.sqrt(height) for each in (point.residual, point.noise))
     if problem.scales.is_even or not problem.has_default_tolerances:
@@ -191,9 +193,18 @@ def is_stationary(point: Constrained) -> bool:
     return is_within_atol or problem.scales.rms(_quotients(g, rtol * sizes + 4 * noise)) <= 1
 
 
+def is_modest(point: Constrained) -> bool:
+    """Test that the residual's rounding error is below the data. A larger x would pass any test."""
+    problem = point.problem
+    data = problem.stopping.reference + point.reaction.demand
+    for given in (problem.centre, problem.inputs.x0):
+        data += 0 if given is None else point.operator_size * problem.space.norm(given)
+    return point.noise <= data or problem.eps * problem.space.norm(point.summands) <= data / 30
+
+
 def judge_constrained(point: Constrained) -> Status | None:
     """Return the status that a point has earned under constraints, or None if it has none."""
-    if not (point.reaction.violation <= 1 and is_feasible(point)):
+    if not (point.reaction.violation <= 1 and is_feasible(point) and is_modest(point)):
         return None
     is_solved = has_small_residual(point, 0 if point.multiplier else point.noise / 100)
     if is_solved and (not needs_balancing(point.problem) or has_small_balanced_residual(point)):
