@@ -74,7 +74,9 @@ def are_long(lengths: Array, n: int) -> Array:
 def long_lines(M: Any) -> tuple[Array, Array]:
     """Return the masks of a square sparse matrix's long rows, and of its long columns."""
     n = M.shape[0]
-    rows, columns = (are_long(np.bincount(index, minlength=n), n) for index in M.tocoo().coords)
+    rows, columns = (
+        are_long(np.bincount(index, minlength=n), n) for index in M.tocoo(copy=False).coords
+    )
     return rows, columns
 
 
@@ -83,7 +85,7 @@ def elimination(M: Any) -> Elimination:
     n = M.shape[0]
     if M.nnz <= n:
         return Elimination(PASS * n, n)
-    (rows, columns), (long_rows, long_columns) = M.tocoo().coords, long_lines(M)
+    (rows, columns), (long_rows, long_columns) = M.tocoo(copy=False).coords, long_lines(M)
     if count := int(max(long_rows.sum(), long_columns.sum())):
         is_short = ~(long_rows[rows] | long_columns[columns])
         rows, columns = rows[is_short], columns[is_short]
