@@ -54,7 +54,9 @@ def test_extra_rows_make_a_singular_gram_matrix_regular(rng, dtype, shift, count
     C, G = random(rng, (count, 300), dtype), random(rng, (3, 300), dtype)
     whole = D.T @ D + C.conj().T @ C + shift * np.eye(300)
     found = with_rows(definite_inverse(D.T @ D, shift), C)(G)
-    assert_close(found, np.linalg.solve(whole, G.T).T, 1e-6)  # it only has to precondition
+    # With more rows than null vectors, the small Schur complement is itself ill-conditioned.
+    has_spare_rows = count > 1 and not shift
+    assert_close(found, np.linalg.solve(whole, G.T).T, 1e-6 if has_spare_rows else 1e-8)
 
 
 @pytest.mark.parametrize("dropped", [0, 1])

@@ -109,8 +109,9 @@ def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:
         curvature = _inner(Ldz, Ldz) + delta**2 * _inner(dz, dz)
         state.z = z + dz * _length(model, s + shift, ds, rho, slope, curvature, ~is_minimum[:, 0])
     state.searching = np.where(is_minimum, 0, state.searching + 1)
-    if not model.sets.as_box():  # a large ρ keeps the steps along a curved boundary short
-        is_creeping = state.searching % _CREEP == _CREEP - 1
+    is_creeping = state.searching % _CREEP == _CREEP - 1
+    # A large ρ keeps the steps along a curved boundary short.
+    if is_creeping.any() and not model.sets.as_box():
         state.rho = rho = np.where(is_creeping, np.maximum(rho / 10, np.minimum(rho, 1)), rho)
     distance = np.full(rho.shape, math.inf)
     if not is_minimum.any():

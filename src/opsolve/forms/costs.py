@@ -85,7 +85,8 @@ def elimination(M: Any) -> Elimination:
     n = M.shape[0]
     if M.nnz <= n:
         return Elimination(PASS * n, n)
-    (rows, columns), (long_rows, long_columns) = M.tocoo(copy=False).coords, long_lines(M)
+    entries = M.tocoo(copy=False)
+    (rows, columns), (long_rows, long_columns) = entries.coords, long_lines(entries)
     if count := int(max(long_rows.sum(), long_columns.sum())):
         is_short = ~(long_rows[rows] | long_columns[columns])
         rows, columns = rows[is_short], columns[is_short]

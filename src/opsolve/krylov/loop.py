@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .projected import singular_value
+from .projected import least_singular_value
 from .space import NotFiniteError, Space
 from .step import Status, Step, Steps, Stopping
 
@@ -100,8 +100,7 @@ class Loop:
 
     def smallest_singular_value(self, since: int) -> float:
         """Return the least that the run has seen which began after this many steps."""
-        entries = np.abs(self._bidiagonal[2 * since : -1])
-        return singular_value(entries, 0) if entries.size else math.inf
+        return least_singular_value(self._bidiagonal[2 * since :])
 
     def run(
         self, steps: Steps, stopping: Stopping, maxiter: int, budget: float = math.inf

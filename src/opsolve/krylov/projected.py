@@ -79,3 +79,9 @@ def singular_value(entries: Array, index: int) -> float:
         np.zeros(2 * order), entries / scale, select="i", select_range=(place, place), tol=1e-30
     )
     return scale * float(values[0])
+
+
+def least_singular_value(bidiagonal: list[float]) -> float:
+    """Return that of a run's ρ₁, θ₁, ρ₂, θ₂, …, or infinity if it took no step."""
+    entries = np.abs(bidiagonal[:-1])
+    return singular_value(entries, 0) if entries.size else math.inf

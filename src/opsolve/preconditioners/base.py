@@ -79,7 +79,7 @@ def with_rows(inverse: Function, C: Array, *, over_reals: bool = False) -> Funct
     """
 
     def products(Y: Array, V: Array) -> Array:
-        found = Y @ V.conj().T
+        found = (Y.conj() @ V.T).conj()  # V is the larger, so it is not copied
         return found.real if over_reals else found
 
     rows = C.conj()

@@ -15,7 +15,7 @@ from ..direct.regularity import unit_noise
 from ..forms.form import Form
 from ..krylov.loop import Loop
 from ..krylov.normal import normal_cg, preconditioned_gradient
-from ..krylov.projected import singular_value
+from ..krylov.projected import least_singular_value
 from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import Recurrence, Steps, Stopping
 from ..preconditioners.base import Gram
@@ -277,8 +277,7 @@ def _null_part(system: _Normal, z: Array) -> Array | None:
     image = np.where(sizes > 0, problem.L.forward(part) / sizes, 0)
     is_null = problem.scales.rms(image) < problem.rounding
     # With no misfit to drown it, these steps can find a value that those of the solve would miss.
-    entries = np.abs(bidiagonal[2:-1])
-    is_faint = entries.size and singular_value(entries, 0) < 1e3 * EPS * system.magnitude
+    is_faint = least_singular_value(bidiagonal[2:]) < 1e3 * EPS * system.magnitude
     return part if is_null and not is_faint else None
 
 
