@@ -30,6 +30,8 @@ from .truncation import Residuals, compress
 
 #: The rank is bounded by this, and by the memory budget.
 _MAX_RANK = 1500
+#: A residual above the tolerance may grow by this factor, for the sake of a lower rank.
+_GROWTH = 1.5
 _NAME = "lowrank-adi"
 
 
@@ -187,11 +189,16 @@ def _conclude(
     if stopping.eps > EPS:  # judge what the user gets
         X = Factored(*(cast(M, dtype).astype(M.dtype) for M in X))
     residuals = Residuals(terms, X, C, hermitian=total.is_hermitian)
-    rank = residuals.least_rank(max(stopping.residual_bound, 1.5 * residuals.at(residuals.rank)))
-    if residuals.at(residuals.rank) <= stopping.residual_bound:
-        rank = residuals.least_rank(stopping.residual_bound)
-    residual, size = residuals.at(rank), norm(values)
-    status = judge_factored(stopping, residual, size, len(C.left) + len(C.right), claim)
+    size, order = norm(values), len(C.left) + len(C.right)
+
+    def judged(residual: float) -> Status:
+        return judge_factored(stopping, residual, size, order, claim)
+
+    # Cutting may raise the residual, but never so far that it costs the status.
+    uncut, bound = residuals.at(residuals.rank), stopping.residual_bound
+    bound, status = bound if uncut <= bound else _GROWTH * uncut, judged(uncut)
+    rank = residuals.least_rank(lambda residual: residual <= bound and judged(residual) is status)
+    residual = residuals.at(rank)
     x = _as_matrix(Factored(X.left[:, :rank], X.right[:, :rank]), dtype)
     from_tolerance = (norm(values[rank:]) + _remainder(total.sizes, total.residuals)) / (size or 1)
     from_rounding = stopping.eps * max(stopping.magnitude * size / (stopping.reference or 1), 1)

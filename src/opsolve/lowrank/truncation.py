@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import bisect
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -28,6 +29,8 @@ def compress(X: Factored, *, hermitian: bool) -> tuple[Factored, Array]:
     Q, R = _qr(X.left)
     if hermitian:
         signs = np.sign(np.einsum("ij,ij->j", X.left, X.right).real)
+        if not (signs.min() < 0 < signs.max()):
+            return _compress_definite(X.left, R, -1 if signs.min() < 0 else 1)
         values, W = np.linalg.eigh(R * signs @ R.conj().T)
         order = np.argsort(-abs(values))
         order = order[abs(values[order]) > EPS / 10 * abs(values).max()]
@@ -38,6 +41,18 @@ def compress(X: Factored, *, hermitian: bool) -> tuple[Factored, Array]:
     kept = s > EPS / 10 * s[0]
     roots = np.sqrt(s[kept])
     return Factored(Q(U[:, kept] * roots), P(VH[kept].T * roots)), s[kept]
+
+
+def _compress_definite(Z: Array, R: Array, sign: int) -> tuple[Factored, Array]:
+    """Compress ±Z Zᴴ, where Z = Q R, by combining the columns of Z.
+
+    Each row of Z then keeps its own relative accuracy. Through R Rᴴ, all entries of X would get
+    errors of eps ‖X‖, which a stiff coefficient magnifies in the residual.
+    """
+    _, s, VH = np.linalg.svd(R, full_matrices=False)
+    kept = s > math.sqrt(EPS / 10) * s[0]
+    Z = Z @ VH[kept].conj().T
+    return Factored(Z, sign * Z.conj()), s[kept] ** 2
 
 
 def _qr(M: Array) -> tuple[Function, Array]:
@@ -101,6 +116,6 @@ class Residuals:
             core = core + P[:, :rank] @ Q[:, :rank].T
         return norm(core.ravel())
 
-    def least_rank(self, bound: float) -> int:
-        """Return about the least rank whose residual is within the bound, or else the full one."""
-        return bisect.bisect_left(range(self.rank), True, key=lambda rank: self.at(rank) <= bound)
+    def least_rank(self, accepts: Callable[[float], bool]) -> int:
+        """Return about the least rank whose residual is accepted, or else the full one."""
+        return bisect.bisect_left(range(self.rank), True, key=lambda rank: accepts(self.at(rank)))
