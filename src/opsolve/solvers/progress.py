@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 import threading
 from typing import Any, Self
@@ -10,6 +11,8 @@ from tqdm import tqdm
 
 #: The seconds before a bar appears unasked, and between two redrawings.
 DELAY, _INTERVAL = 3.0, 0.5
+#: What a stream raises if it is missing, closed or broken. No solve should fail for that.
+_STREAM_ERRORS = AttributeError, ValueError, OSError
 
 
 def _is_watched() -> bool:
@@ -17,7 +20,7 @@ def _is_watched() -> bool:
     is_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     try:
         return is_notebook or sys.stderr.isatty()
-    except (AttributeError, ValueError):  # there is no stream, or it is closed
+    except _STREAM_ERRORS:
         return False
 
 
@@ -31,7 +34,7 @@ class Progress:
         self._steps, self._note = 0, ""
 
     def __enter__(self) -> Self:
-        if self._wanted or (self._wanted is None and _is_watched()):
+        if _is_watched() if self._wanted is None else self._wanted and sys.stderr is not None:
             if self._wanted:
                 self._draw()
             self._finished = threading.Event()
@@ -45,7 +48,8 @@ class Progress:
             self._thread.join()
         if self._bar is not None:
             self._draw()
-            self._bar.close()
+            with contextlib.suppress(*_STREAM_ERRORS):
+                self._bar.close()
 
     def phase(self, name: str) -> None:
         """Say what is being done."""
@@ -64,10 +68,40 @@ class Progress:
             pause = _INTERVAL
 
     def _draw(self) -> None:
-        if self._bar is None:
-            self._bar = tqdm(
-                desc=self._name, total=self._total, unit="step", leave=bool(self._wanted)
-            )
-            self._bar.start_t -= 0 if self._wanted else DELAY
-        self._bar.n = self._steps
-        self._bar.set_postfix_str(self._note)
+        with contextlib.suppress(*_STREAM_ERRORS):
+            if self._bar is None:
+                self._bar = tqdm(
+                    desc=self._name,
+                    total=self._total,
+                    unit="step",
+                    leave=bool(self._wanted),
+                    file=_Forgiving(sys.stderr),
+                )
+                if not (self._wanted or self._bar.disable):
+                    self._bar.start_t -= DELAY
+            self._bar.n = self._steps
+            self._bar.set_postfix_str(self._note)
+
+
+class _Forgiving:
+    """A stream that drops what it cannot write. After an error, tqdm would keep its lock."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def __eq__(self, other: object) -> bool:  # tqdm fits only the standard streams to the terminal
+        return other is self or other is self._stream
+
+    def __hash__(self) -> int:
+        return id(self._stream)
+
+    def write(self, text: str) -> None:
+        with contextlib.suppress(*_STREAM_ERRORS):
+            self._stream.write(text)
+
+    def flush(self) -> None:
+        with contextlib.suppress(*_STREAM_ERRORS):
+            self._stream.flush()

@@ -1,0 +1,31 @@
+"""No solve fails for the sake of its progress bar."""
+
+import contextlib
+import io
+import os
+import subprocess
+import sys
+
+import pytest
+
+from opsolve import Unknown, solve
+
+
+class Broken(io.StringIO):
+    def write(self, text):
+        raise BrokenPipeError
+
+
+@pytest.mark.parametrize("state", ["missing", "closed", "broken"])
+def test_a_stream_that_cannot_be_written(state):
+    stream = {"missing": None, "closed": io.StringIO(), "broken": Broken()}[state]
+    if state == "closed":
+        stream.close()
+    with contextlib.redirect_stderr(stream):
+        assert solve(Unknown(1) == 1, progress=True).converged
+
+
+def test_a_disabled_tqdm():
+    code = "import opsolve; print(opsolve.lstsq([[1]], [1], progress=True).converged)"
+    environment = os.environ | {"TQDM_DISABLE": "1"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment).strip() == b"True"
