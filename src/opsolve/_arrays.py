@@ -63,9 +63,7 @@ def as_numbers(value: Any, name: str) -> Array:
         return as_numbers(value.toarray(), name)
     if scipy.sparse.issparse(value):
         check_room(f"{name}, as a dense array,", math.prod(value.shape) * value.dtype.itemsize)
-        coo = value.tocoo(copy=True)
-        coo.data = coo.data.astype(floating(coo.dtype, name))
-        return np.asarray(coo.toarray())
+        return np.asarray(as_coordinates(value, name, as_numbers).toarray())
     try:
         array = np.asarray(value)
         if array.dtype == object:  # pandas's nullable columns, fractions
@@ -96,6 +94,15 @@ def as_finite(value: Any, name: str) -> Array:
     return array
 
 
+def as_coordinates(value: Any, name: str, read: Callable[[Any, str], Array] = as_finite) -> Any:
+    """Return a floating COO copy of a sparse array. Repeated numbers add up, but truths do not."""
+    coo = value.tocoo(copy=True)
+    if coo.dtype == bool:
+        coo.sum_duplicates()
+    coo.data = read(coo.data, name)
+    return coo
+
+
 def sparse_entries(
     value: Any, name: str, read: Callable[[Any, str], Array] = as_finite
 ) -> tuple[Array, Array]:
@@ -103,8 +110,7 @@ def sparse_entries(
     if not scipy.sparse.issparse(value):
         flat = read(value, name).ravel()
         return np.flatnonzero(flat), flat[flat != 0]
-    coo = value.tocoo(copy=True)
-    coo.data = read(coo.data, name)
+    coo = as_coordinates(value, name, read)
     coo = coo.tocsr().tocoo() if coo.ndim == 2 else coo  # the quick way to add up and sort
     coo.sum_duplicates()
     positions = np.ravel_multi_index(coo.coords, coo.shape)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, DType, as_finite, floating, frozen
+from .._arrays import Array, DType, as_coordinates, as_finite, frozen
 from ..krylov.space import norm
 from .base import Operator, promote, typed
 
@@ -232,9 +232,8 @@ def read_matrix(value: Any, name: str) -> Factor:
         hint = "; for a diagonal use np.diag, for a row v[None, :]" if matrix.ndim == 1 else ""
         raise ValueError(f"{name} has shape {matrix.shape}; expected a matrix{hint}")
     if sparse:
-        coo = value.tocoo(copy=True)
-        entries = as_finite(coo.data, name).astype(floating(coo.dtype), copy=False)
-        return from_matrix(scipy.sparse.csr_array((entries, coo.coords), shape=coo.shape))
+        coo = as_coordinates(value, name)
+        return from_matrix(scipy.sparse.csr_array((coo.data, coo.coords), shape=coo.shape))
     return from_matrix(frozen(matrix))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, DType, as_count, as_finite, frozen, sparse_entries
+from .._arrays import Array, DType, as_count, as_finite, as_numbers, frozen, sparse_entries
 from .._memory import check_room
 from .._shapes import Shape
 from ..operators.entrywise import by_axis, find, positions
@@ -53,7 +53,9 @@ class Fixed(Pinning):
     def __init__(self, where: Any, values: Any) -> None:
         self._where = copy.deepcopy(where)
         if scipy.sparse.issparse(where):
-            self._where = scipy.sparse.csr_array(where).sorted_indices().nonzero()
+            self._where = np.unravel_index(
+                sparse_entries(where, "where", as_numbers)[0], where.shape
+            )
         self._values: Any
         if scipy.sparse.issparse(values):
             at, entries = sparse_entries(values, "values")
