@@ -25,9 +25,9 @@ def common_shape(left: Expression, shape: Shape, name: str, text: str) -> Shape:
     if fills(left.shape, shape):
         return shape
     hint = ""
-    if math.prod(shape) == left.size and 1 in (len(shape), left.ndim):
+    if math.prod(shape) == math.prod(left.shape) and 1 in (len(shape), len(left.shape)):
         hint = ". They have equally many entries, so reshape or ravel one of them"
-    elif 0 < len(shape) != left.ndim:
+    elif 0 < len(shape) != len(left.shape):
         hint = ". To repeat it, give it axes of length 1, as in v[None, :] or v[:, None]"
     elif all(n == m or 1 in (n, m) for n, m in zip(shape, left.shape, strict=True)):
         hint = ". Axes of length 1 are repeated on one side only: multiply the other by ones"

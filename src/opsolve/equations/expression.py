@@ -34,6 +34,21 @@ Constant = Any
 _MATRICES = np.matrix, scipy.sparse.spmatrix
 
 
+if TYPE_CHECKING:
+    _yielding = property
+else:
+
+    class _yielding(property):
+        """A property that gives way to an attribute of its name, which a subclass may set."""
+
+        def __get__(self, instance, owner=None):
+            own, name = getattr(instance, "__dict__", {}), self.fget.__name__
+            return own[name] if name in own else super().__get__(instance, owner)
+
+        def __set__(self, instance, value):
+            vars(instance)[self.fget.__name__] = value
+
+
 class Expression:
     """An affine expression in unknowns, Σ Lⱼ(Xⱼ) + C. Build one from an `Unknown`.
 
@@ -95,13 +110,13 @@ class Expression:
         """
         return assemble([self], self.unknowns)
 
-    @property
+    @_yielding
     def ndim(self) -> int:
         """The number of its axes."""
         check_caller(self._text, 1)
         return len(self.shape)
 
-    @property
+    @_yielding
     def size(self) -> int:
         """The number of its entries."""
         return math.prod(self.shape)
@@ -301,17 +316,17 @@ class Expression:
         """Return the conjugate."""
         return self._through(Conjugate(self.shape), f"{grouped(self._text)}.conj()")
 
-    @property
+    @_yielding
     def real(self) -> Expression:
         """The real part."""
         return self._through(Component(self.shape, imaginary=False), f"{grouped(self._text)}.real")
 
-    @property
+    @_yielding
     def imag(self) -> Expression:
         """The imaginary part."""
         return self._through(Component(self.shape, imaginary=True), f"{grouped(self._text)}.imag")
 
-    @property
+    @_yielding
     def mT(self) -> Expression:
         """The transpose of each matrix in a stack."""
         if self.ndim < 2:
@@ -347,7 +362,9 @@ class Expression:
     def ravel(self, order: str = "C") -> Expression:
         """Return the entries as a vector."""
         check_caller(self._text, 1)
-        return self.reshape(self.size, order=order)._named(f"{grouped(self._text)}.ravel()")
+        return self.reshape(math.prod(self.shape), order=order)._named(
+            f"{grouped(self._text)}.ravel()"
+        )
 
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """Return the sum over some axes, or over all."""
@@ -361,7 +378,7 @@ class Expression:
         """Return the mean over some axes, or over all."""
         total = self.sum(axis, keepdims=keepdims)
         text = f"{grouped(self._text)}.mean({'' if axis is None else axis})"
-        return (total / (self.size / max(total.size, 1)))._named(text)
+        return (total / (math.prod(self.shape) / max(total.size, 1)))._named(text)
 
     def diagonal(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
         """Return a diagonal, or that of each matrix in a stack."""

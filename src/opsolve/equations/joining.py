@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def ordered(expressions: Sequence[Expression]) -> tuple[Unknown, ...]:
     """Return the unknowns of some expressions, in the order of their creation."""
     unknowns = {X for expression in expressions for X in expression._linear}
-    return tuple(sorted(unknowns, key=lambda X: X._serial))
+    return tuple(sorted(unknowns, key=lambda X: X._birth))
 
 
 def assemble(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> Operator:

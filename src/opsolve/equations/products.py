@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -27,11 +28,11 @@ def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
     names = text_of(other), grouped_sum(X._text)
     text = " @ ".join(names if on_left else names[::-1])
     if on_left and isinstance(other, Operator) and not _shapes.is_flat(other.input_shape):
-        is_by_columns = X.ndim == 2 and X.shape[0] == other.shape[1] != X.size
+        is_by_columns = len(X.shape) == 2 and X.shape[0] == other.shape[1] != math.prod(X.shape)
         if not is_by_columns:
             return X._mapped_by(other, X)
     ndim = 2 if isinstance(other, FOREIGN) else np.ndim(other)
-    if not (ndim and X.ndim):
+    if not (ndim and len(X.shape)):
         raise ValueError(
             f"cannot form {text} with shape {X.shape}; expected a matrix or a vector on "
             "both sides of @. For a scalar use *"
@@ -43,14 +44,14 @@ def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
         other = vector[None] if on_left else vector[:, None]
     if isinstance(other, FOREIGN):
         other = read_operator(other, f"the operator in {text}")
-        if not other.clinear and on_left and X.ndim <= 2:  # it has no matrix
+        if not other.clinear and on_left and len(X.shape) <= 2:  # it has no matrix
             _check_lengths(X, other.shape[1], on_left, text)
-            return X._through(on_columns(other, X.shape[1]) if X.ndim == 2 else other, text)
+            return X._through(on_columns(other, X.shape[1]) if len(X.shape) == 2 else other, text)
     F = as_factor(other, f"the matrix in {text}")
     assert F is not None
-    F, axis = (F, max(X.ndim - 2, 0)) if on_left else (F.T, X.ndim - 1)
+    F, axis = (F, max(len(X.shape) - 2, 0)) if on_left else (F.T, len(X.shape) - 1)
     _check_lengths(X, F.shape[1], on_left, text)
-    if isinstance(other, Operator) and on_left and X.ndim == 1:
+    if isinstance(other, Operator) and on_left and len(X.shape) == 1:
         return X._through(other, text)
     shape = (*X.shape[:axis], *F.shape[: ndim - 1], *X.shape[axis + 1 :])
     return X._along(axis, F, shape, text)
@@ -74,38 +75,43 @@ def _by_stack(X: Expression, A: Array, on_left: bool, text: str) -> Expression:
             f"shapes do not match in {text}: {X._text} has shape {X.shape}; expected a stack "
             f"that broadcasts with {X.shape[:-2]}"
         ) from None
-    if X.ndim <= 2:
+    if len(X.shape) <= 2:
         return _by_each(X, A, on_left)
-    A = np.broadcast_to(A, batch + A.shape[-2:]).reshape(-1, *A.shape[-2:])
-    if X._layers and X.shape[:-2] == batch and len(A) <= _FEW:
+    A = np.broadcast_to(A, batch + A.shape[-2:]).reshape(math.prod(batch), *A.shape[-2:])
+    if X._layers and X.shape[:-2] == batch and 0 < len(A) <= _FEW:
         pairs = zip(X._layers(), A, strict=True)
         layers: Any = [matmul(layer, M, on_left=on_left) for layer, M in pairs]
         return np.stack(layers).reshape(batch + layers[0].shape)  # type: ignore[return-value]
-    X = X.reshape((1,) * (len(batch) + 2 - X.ndim) + X.shape)._broadcast(batch + X.shape[-2:])
+    X = X.reshape((1,) * (len(batch) + 2 - len(X.shape)) + X.shape)._broadcast(batch + X.shape[-2:])
     return _layer_by_layer(X, A) if on_left else _layer_by_layer(X.mT, A.mT).mT
 
 
 def _by_each(X: Expression, A: Array, on_left: bool) -> Expression:
     """Multiply one matrix or vector by a whole stack, as one product with a tall factor."""
-    tall = A if on_left or X.ndim > 1 else A.mT
-    batch, matrices = A.shape[:-2], A.reshape(-1, *A.shape[-2:])
-    if on_left or X.ndim == 1:
-        product = matmul(X, tall.reshape(-1, X.shape[0]), on_left=True)
+    tall = A if on_left or len(X.shape) > 1 else A.mT
+    batch, matrices = A.shape[:-2], A.reshape(math.prod(A.shape[:-2]), *A.shape[-2:])
+    if on_left or len(X.shape) == 1:
+        product = matmul(X, tall.reshape(math.prod(tall.shape[:-1]), X.shape[0]), on_left=True)
         product = product.reshape(tall.shape[:-1] + X.shape[1:])
     else:
-        product = matmul(X, np.hstack(list(matrices)), on_left=False)
+        wide = matrices.transpose(1, 0, 2).reshape(X.shape[1], len(matrices) * A.shape[-1])
+        product = matmul(X, wide, on_left=False)
         product = product.reshape(X.shape[0], len(matrices), A.shape[-1]).transpose(1, 0, 2)
         product = product.reshape(*batch, X.shape[0], A.shape[-1])
-    if X.ndim == 2 and len(matrices) <= _FEW:
-        kept = matrices.copy()
-        product._layers = lambda: [matmul(X, M, on_left=on_left) for M in kept]
+    if len(X.shape) == 2 and len(matrices) <= _FEW:
+        product._layers = functools.partial(_products, X, matrices.copy(), on_left)
     return product
+
+
+def _products(X: Expression, matrices: Array, on_left: bool) -> list[Expression]:
+    return [matmul(X, M, on_left=on_left) for M in matrices]
 
 
 def _layer_by_layer(X: Expression, A: Array) -> Expression:
     """Return A[k] @ X[k] for each k, by one block diagonal factor."""
     count, m, n = A.shape
     parts = A, np.arange(count), np.arange(count + 1)
-    blocks = scipy.sparse.bsr_array(parts, shape=(count * m, count * n))
+    shape = count * m, count * n
+    blocks = scipy.sparse.bsr_array(parts, shape=shape) if A.size else np.zeros(shape, A.dtype)
     product = matmul(X.reshape(math.prod(X.shape[:-1]), X.shape[-1]), blocks, on_left=True)
     return product.reshape(*X.shape[:-2], m, X.shape[-1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ from .relations import Equation, Relation, Semidefinite
 from .unknown import Unknown
 
 
+@np.errstate(under="ignore")
 def restate(
     unknowns: Sequence[Unknown], relations: Sequence[Relation], dtype: DType
 ) -> tuple[list[Structure | None], Sequence[Relation]]:
@@ -53,7 +55,7 @@ def _implied(relation: Relation, dtype: DType) -> tuple[Unknown, Structure] | No
         )
     is_whole = (
         len(X._stored_shape) == 2
-        and np.array_equal(entries, np.arange(X.size))
+        and np.array_equal(entries, np.arange(math.prod(X.shape)))
         and np.ptp(multiples) == 0
     )
     if not (isinstance(relation, Semidefinite) and is_whole):

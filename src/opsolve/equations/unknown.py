@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,11 @@ from ..structures.stored import Stored, stored_entries
 from ..structures.symmetries import Hermitian, Symmetric
 from .expression import Expression
 from .factored import FactoredExpression
+from .identity import Identified
 from .sparse import SparseExpression
 
 
-class Unknown(Expression):
+class Unknown(Identified, Expression):
     """A matrix, vector or tensor to solve for. It takes its dtype from the data.
 
     Parameters
@@ -49,15 +51,10 @@ class Unknown(Expression):
     """
 
     _serials = itertools.count(1)
-
-    def __new__(
-        cls, shape: Any = (), structure: Any = None, storage: str = "dense", **_: Any
-    ) -> Unknown:
-        """Choose the class that suits the storage."""
-        kinds = {"dense": cls, "sparse": _SparseUnknown, "lowrank": _LowRankUnknown}
-        if not isinstance(storage, str) or storage not in kinds:
-            raise ValueError(f"storage is {storage!r}; expected 'dense', 'sparse' or 'lowrank'")
-        return object.__new__(kinds[storage])
+    #: A subclass may use the first of these names for its own ends.
+    storage = _storage = "dense"
+    #: The class that was called, if the storage has put another in its place.
+    _called: type[Unknown] | None = None
 
     def __init__(
         self,
@@ -67,21 +64,29 @@ class Unknown(Expression):
         *,
         name: str | None = None,
     ) -> None:
+        if not isinstance(storage, str) or storage not in ("dense", *_STORAGES):
+            raise ValueError(f"storage is {storage!r}; expected 'dense', 'sparse' or 'lowrank'")
         if is_scalar(shape) and is_scalar(structure):
             raise TypeError(
                 f"structure is {structure}; expected a structure. "
                 f"A shape is one tuple: Unknown(({shape}, {structure}))"
             )
-        self._serial, self.storage = next(self._serials), storage
-        self.name = f"X{self._serial}" if name is None else str(name)
+        if storage != self._storage:
+            called: type = type(self)
+            self.__class__ = _with_storage(called, storage)
+        serial = next(self._serials)
+        self.name = f"X{serial}" if name is None else str(name)
         Expression.__init__(self, {}, 0, _shapes.as_shape(shape, "shape"), self.name)
         self.structure = as_structure(structure, "structure")
         for member in self.structure._members if self.structure else ():
             member._check(self.shape)
-        self._set_up()
+        self._set_up_storage()
 
-    def _set_up(self) -> None:
+    def _set_up_storage(self) -> None:
         """Check what the storage needs."""
+
+    def _maker(self) -> tuple[Callable[..., type], tuple[Any, ...]]:
+        return _with_storage, (self._called or type(self), self._storage)
 
     @property
     def _stored_structure(self) -> Structure | None:
@@ -95,12 +100,14 @@ class Unknown(Expression):
 
     def __repr__(self) -> str:
         structure = f", {self.structure!r}" if self.structure else ""
-        storage = "" if self.storage == "dense" else f", storage={self.storage!r}"
+        storage = "" if self._storage == "dense" else f", storage={self._storage!r}"
         return f"Unknown({self.shape}{structure}{storage}, name={self.name!r})"
 
 
 class _SparseUnknown(Unknown, SparseExpression):
-    def _set_up(self) -> None:
+    storage = _storage = "sparse"
+
+    def _set_up_storage(self) -> None:
         self._positions = stored_entries(self.structure, self.shape)
         assert self.structure
         self._on_entries = Stored(self.structure, self.shape, self._positions)
@@ -111,10 +118,25 @@ class _SparseUnknown(Unknown, SparseExpression):
 
 
 class _LowRankUnknown(Unknown, FactoredExpression):
-    def _set_up(self) -> None:
+    storage = _storage = "lowrank"
+
+    def _set_up_storage(self) -> None:
         is_mirrored = self.structure is None or isinstance(self.structure, Symmetric | Hermitian)
         if len(self.shape) != 2 or not np.prod(self.shape) or not is_mirrored:
             raise ValueError(
                 f"storage='lowrank' was given with shape {self.shape} and structure "
                 f"{self.structure!r}; expected a matrix, and at most Symmetric() or Hermitian()"
             )
+
+
+_STORAGES: dict[str, type[Unknown]] = {"sparse": _SparseUnknown, "lowrank": _LowRankUnknown}
+
+
+@functools.cache
+def _with_storage(called: type[Unknown], storage: str) -> type[Unknown]:
+    """Return the class that adds a storage to `Unknown`, or to a subclass of it."""
+    if storage == called._storage:
+        return called
+    if called is Unknown:
+        return _STORAGES[storage]
+    return type(called.__name__, (called, _STORAGES[storage]), {"_called": called})
