@@ -34,7 +34,7 @@ class FactoredExpression(Expression):
     def _value(self, values: Mapping[Unknown, Any]) -> Any:
         self._check_known(values)
         images = (image(_terms(L, self._text), values[X]) for X, L in self._linear.items())
-        value: Any = sum(images, self._constant)
+        value: Any = sum(images, self._constant if isinstance(self._constant, LowRank) else 0)
         return value if value.shape == self.shape else value.toarray().reshape(self.shape)
 
     def _through(self, op: Operator, text: str, shape: Shape | None = None) -> Expression:

@@ -131,11 +131,12 @@ def solve(
     keywords = dict(locals())
     del keywords["equations"], keywords["subject_to"]
     expressions, relations = _read_equations(equations), _read_constraints(subject_to)
+    unknowns = ordered([*expressions, *(relation.difference for relation in relations)])
+    relations = [relation for relation in relations if all(relation.difference._stored_shape)]
     sides = [*expressions, *(relation.difference for relation in relations)]
-    unknowns = ordered(sides)
     op, dtype = assemble(expressions, unknowns), _dtype(sides, unknowns)
     request = Request(op, None, **keywords)
-    if any(X.storage == "lowrank" for X in unknowns):
+    if any(X._storage == "lowrank" for X in unknowns):
         result = _low_rank(request, sides, unknowns, dtype)
     else:
         check_unknown(op.shape[1], dtype.itemsize)
@@ -219,7 +220,7 @@ def _read_constraints(subject_to: Any) -> Sequence[Relation]:
                 f"subject_to holds {kind_of(relation)}; expected a constraint with an Unknown in "
                 "it, such as X >= 0, X >> 0 or X.sum() == 1, or a list of those"
             )
-    return [relation for relation in listed if all(relation.difference._stored_shape)]
+    return listed
 
 
 def _dtype(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> DType:
@@ -231,6 +232,7 @@ def _dtype(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> DT
     return promote([*map(typed, operators), *of_constants, *of_structures])[0]
 
 
+@np.errstate(under="ignore")
 def _right_side(expressions: Sequence[Expression], dtype: DType) -> Array:
     """Return minus the constants, one after another."""
     sizes = [math.prod(expression._stored_shape) for expression in expressions]

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
+from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays import Array, as_finite, as_numbers, is_scalar, sparse_entries
 from .._memory import check_room
@@ -19,7 +20,7 @@ from ..operators.entrywise import Compressed, by_axis, find, picking, positions
 from ..operators.factors import Dense, Identity, Implicit, from_matrix
 from ..operators.kronecker import kronecker
 from ..operators.lowrank import LowRank
-from .broadcasting import common_shape
+from .broadcasting import common_shape, fills
 from .expression import Constant, Expression, as_expression
 from .relations import Inequality, Semidefinite
 from .words import grouped_sum, index_text, text_of
@@ -143,24 +144,44 @@ class SparseExpression(Expression):
         return self.of(self._entries, self._positions, shape, text)
 
     def _weighted(self, other: Any, text: str) -> Expression:
-        if scipy.sparse.issparse(other):
-            weights = self._store(other, f"the array in {text}")[0]
-        else:
-            weights = self._at_positions(as_finite(other, f"the array in {text}"), text)
+        name = f"the array in {text}"
+        array = other if scipy.sparse.issparse(other) else as_finite(other, name)
+        if array.shape != self.shape and fills(self.shape, array.shape):
+            return self._dense(array.shape, text)._weighted(other, text)
+        weights = self._at_positions(array, name, as_finite)
         is_mask = getattr(other, "dtype", None) == np.dtype(bool)
         return self._with(self._entries * (weights != 0 if is_mask else weights), text)
 
-    def _at_positions(self, array: Array, text: str) -> Array:
-        try:
-            full = np.broadcast_to(array, self.shape)
-        except ValueError:
-            raise ValueError(f"shapes do not match in {text}; expected {self.shape}") from None
-        return full[np.unravel_index(self._positions, self.shape)]
+    def _at_positions(self, array: Any, name: str, read: Callable[[Any, str], Array]) -> Array:
+        """Broadcast a dense or sparse array to its shape, and return the entries that it stores."""
+        lengths = self.shape[max(self.ndim - array.ndim, 0) :]
+        if not fills(array.shape, lengths):
+            raise ValueError(f"shapes do not match for {name}; expected {self.shape}")
+        coordinates = np.unravel_index(self._positions, self.shape)
+        if not scipy.sparse.issparse(array):
+            return np.broadcast_to(array, self.shape)[coordinates]
+        at, values = sparse_entries(array, name, read)
+        own = np.ravel_multi_index(coordinates[-array.ndim :], array.shape, mode="clip")
+        place, is_given = find(at, own)
+        return np.append(values, values.dtype.type(0))[np.where(is_given, place, -1)]
+
+    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
+        axes = range(self.ndim) if axis is None else normalize_axis_tuple(axis, self.ndim)
+        if all(self.shape[k] <= len(self._positions) for k in axes):
+            return super().sum(axis, keepdims=keepdims)
+        # A row of ones along such an axis would be longer than all that is stored.
+        text = f"{grouped_sum(self._text)}.sum({'' if axis is None else axis})"
+        kept = tuple(1 if k in axes else n for k, n in enumerate(self.shape))
+        check_room(f"the dense value of {text}", 24 * math.prod(kept))
+        coordinates = np.unravel_index(self._positions, self.shape)
+        adding = picking(np.ravel_multi_index(coordinates, kept, mode="clip"), math.prod(kept)).T
+        shape = kept if keepdims else tuple(n for k, n in enumerate(kept) if k not in axes)
+        return self._entries._through(Compressed(adding), text, shape)
 
     def __getitem__(self, index: Any) -> Expression:
         text = f"{grouped_sum(self._text)}[{index_text(index)}]"
         lines, shape = by_axis(self.shape, index)
-        if lines:
+        if lines and len(shape) > 1:  # anything less is dense
             factors = [from_matrix(picking(*pair)) for pair in zip(lines, self.shape, strict=True)]
             op = kronecker(
                 [Identity(F.shape[0]) if isinstance(F, Identity) else F for F in factors]
@@ -169,6 +190,8 @@ class SparseExpression(Expression):
             return self._through(op, text, shape)
         wanted = positions(self.shape, index)
         place, is_stored = find(self._positions, wanted.ravel())
+        if is_stored.all():
+            return self._entries[place.reshape(wanted.shape)]._named(text)
         parts = np.ones(is_stored.sum()), (np.flatnonzero(is_stored), place[is_stored])
         matrix = scipy.sparse.csr_array(parts, (wanted.size, len(self._positions)))
         return self._entries._through(Compressed(matrix), text, wanted.shape)
@@ -194,19 +217,18 @@ class SparseExpression(Expression):
         if isinstance(other, Expression):
             found = self._plus(other, -1, symbol)
             return Inequality(found, 0, sign > 0, text)
-        common_shape(left, np.shape(other), text_of(other), text)
+        shape = common_shape(left, np.shape(other), text_of(other), text)
+        if shape != self.shape:
+            return self._dense(shape, text)._bounded(other, symbol)
+        if not (scipy.sparse.issparse(other) and other.shape == shape):
+            other = as_numbers(other, name)
         if scipy.sparse.issparse(other):
             at, values = sparse_entries(other, name, as_numbers)
             at = _union(left._positions, at[~(sign * values.real <= 0)])
         else:
-            at = _union(
-                left._positions, left._first_gap(~(sign * as_numbers(other, name).real <= 0))
-            )
+            at = _union(left._positions, left._first_gap(~(sign * other.real <= 0)))
         left = self.of(left._on(at), at, self.shape, text)
-        if scipy.sparse.issparse(other):
-            bound = scipy.sparse.csr_array(other)[np.unravel_index(at, self.shape)]
-        else:
-            bound = left._at_positions(as_numbers(other, name), text)
+        bound = left._at_positions(other, name, as_numbers)
         return Inequality(left, left._entries._bounded(bound, symbol).bound, sign > 0, text)
 
     def _first_gap(self, mask: Array) -> Array:
@@ -214,6 +236,9 @@ class SparseExpression(Expression):
         if not mask.any():
             return np.zeros(0, np.int64)
         full, count = np.broadcast_to(mask, self.shape), len(self._positions) + 1
+        if self.ndim == 1:  # among the first that many where it is true, one is not stored
+            at = np.arange(min(count, self.size)) if mask.size == 1 else np.flatnonzero(mask)
+            return at[~find(self._positions, at)[1]][:1]
         height = max(count // self.shape[-1], 1) if self.ndim == 2 else len(full)
         for start in range(0, len(full), height):
             at = np.flatnonzero(full[start : start + height]) + start * math.prod(self.shape[1:])
@@ -249,7 +274,7 @@ def spread_over(small: Expression, weights: Any, text: str) -> SparseExpression:
 
 def has_sparse_unknown(expression: Expression) -> bool:
     """Tell whether it depends on an unknown with sparse storage."""
-    return any(X.storage == "sparse" for X in expression._linear)
+    return any(X._storage == "sparse" for X in expression._linear)
 
 
 def _union(first: Array, second: Array) -> Array:

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from .. import _shapes
 from .._arrays import Array, DType, as_finite, frozen
+from .._memory import check_room
 from .._shapes import Shape
 from ..krylov.space import norm
 from .base import Flat, Operator, Stacked, T, Traits, promote, typed
@@ -140,7 +141,7 @@ class Selection(Flat):
         chosen = positions(shape, index)
         super().__init__(shape, chosen.shape)
         self._chosen = chosen.ravel()
-        self._by_axis = by_axis(shape, index)[0]
+        self._by_axis = by_axis(shape, index)[0] if chosen.ndim else None
 
     def _forward(self, x: Array) -> Array:
         return x.take(self._chosen, axis=-1)
@@ -150,14 +151,23 @@ class Selection(Flat):
         np.add.at(x, self._chosen, y.T)
         return x.T
 
+    def sources(self, rows: Array) -> Array:
+        """Return the flat positions that some entries of the result come from."""
+        return self._chosen[rows]
+
     def spreading(self) -> Operator:
         """Return the adjoint, which puts entries in their places among zeros."""
         return _Spreading(self)
 
     def _declare(self, reader: Reader[T]) -> T:
-        if not (self._by_axis and self._rows):
+        lines = self._by_axis
+        if lines is None:  # one entry
+            lines = (
+                list(np.unravel_index(self._chosen, self.input_shape)) if self.input_shape else []
+            )
+        if not (lines and self._rows):
             return reader.sparse(picking(self._chosen, self._columns))
-        matrices = map(picking, self._by_axis, self.input_shape)
+        matrices = map(picking, lines, self.input_shape)
         return reader.product(1, list(map(from_matrix, matrices)))
 
     def _formula(self, X: str) -> str:
@@ -179,11 +189,27 @@ def picking(positions: Array, size: int) -> Any:
 
 def positions(shape: Shape, index: Any) -> Array:
     """Return the flat positions that a NumPy index picks, in the shape that it gives."""
-    np.broadcast_to(False, shape)[index]  # raises for a bad index
+    if (entry := _single_position(shape, index)) is not None:
+        return np.array(entry, np.intp)
+    picked = np.broadcast_to(False, shape)[index]  # raises for a bad index
+    if picked.size < sum(shape) and (lines := by_axis(shape, index)[0]):  # spare the long axes
+        return np.asarray(np.ravel_multi_index(np.ix_(*lines), shape)).reshape(picked.shape)
     found = np.zeros((), np.intp)
     for n, grid in zip(shape, np.indices(shape, sparse=True), strict=True):
         found = n * found + np.broadcast_to(grid, shape)[index]
     return np.asarray(found if shape else found[index])
+
+
+def _single_position(shape: Shape, index: Any) -> int | None:
+    """Return the flat position, if the index is one valid integer for each axis."""
+    items, position = index if isinstance(index, tuple) else (index,), 0
+    if len(items) != len(shape):
+        return None
+    for n, item in zip(shape, items, strict=True):
+        if not (_is_integer(item) and -n <= item < n):
+            return None
+        position = n * position + int(item) % n
+    return position
 
 
 def by_axis(shape: Shape, index: Any) -> tuple[list[Array], Shape]:
@@ -200,9 +226,19 @@ def by_axis(shape: Shape, index: Any) -> tuple[list[Array], Shape]:
         return [], ()
     items[gap : gap + 1] = [slice(None)] * (len(shape) - named)
     lengths = iter(shape)
-    picked = [None if item is None else np.arange(next(lengths))[item,] for item in items]
+    picked = [None if item is None else _line(next(lengths), item) for item in items]
     lines = [np.atleast_1d(line) for line in picked if line is not None]
     return lines, tuple(n for line in picked for n in ((1,) if line is None else line.shape))
+
+
+def _line(length: int, item: Any) -> Array:
+    """Return ``np.arange(length)[item]``, at the cost of what it picks."""
+    picked = np.broadcast_to(False, length)[item,]  # raises for a bad index
+    check_room("the entries that an index picks", 8 * picked.size)
+    if isinstance(item, slice):
+        return np.arange(*item.indices(length))
+    item = np.asarray(item)
+    return np.flatnonzero(item) if item.dtype == bool else item.astype(np.intp) % max(length, 1)
 
 
 def _is_integer(item: Any) -> bool:
