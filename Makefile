@@ -24,10 +24,7 @@ docs: $(VENV)/.docs
 
 sweep: $(VENV)/.test
 	$(BIN)/python -m pytest -q -m slow
-	$(BIN)/python tests/sweep.py $$((2000 * $(TIMES)))
-	$(BIN)/python tests/random_forms.py $$((200 * $(TIMES))) 300
-	$(BIN)/python tests/random_constraints.py $$((100 * $(TIMES))) 300
-	$(BIN)/python tests/physical_sweep.py $$((200 * $(TIMES)))
+	PYTHONPATH=tests $(BIN)/python -m sweep $$((1000 * $(TIMES))) 120
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/speed.py $(ROWS)

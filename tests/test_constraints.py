@@ -5,10 +5,10 @@ import warnings
 import numpy as np
 import oracle
 import pytest
-import random_constraints
 import scipy.linalg
 import scipy.optimize
 from oracle import assert_close, matrix, random
+from sweep.routes import engine
 
 import opsolve as ops
 from opsolve import ConvergenceWarning, LinearMap, Status, Unknown, solve
@@ -19,24 +19,11 @@ def opaque(M):
     return LinearMap(M.dot, M.conj().T.dot, M.shape[1], len(M), M.dtype)
 
 
-def test_random_problems_agree_with_cvxpy():
-    outcomes = {random_constraints.run(seed) for seed in range(135)}
-    methods = {"dense: active-set", "splitting: splitting", "matrix-free: active-set"}
-    assert methods | {"equalities", "infeasible"} <= outcomes
-
-
-@pytest.mark.parametrize(
-    "seed", [2564, 2945, 1011, 1450], ids=["run-off", "run-off-2", "creep", "creep-2"]
-)
-def test_random_problems_with_a_flat_cost_or_a_curved_boundary(seed):
-    assert random_constraints.run(seed).endswith(("active-set", "splitting"))
-
-
 def test_a_huge_x_does_not_pass_by_its_own_rounding_error(monkeypatch):
     x, solve_damped = Unknown((3,)), DampedSolver.solve
     null_vector = np.array([1e17, -1e17, 0])
     monkeypatch.setattr(DampedSolver, "solve", lambda *a: solve_damped(*a) + null_vector)
-    with random_constraints.route("splitting"), warnings.catch_warnings(action="ignore"):
+    with engine("splitting"), warnings.catch_warnings(action="ignore"):
         result = solve([x[0] + x[1] == 1, x[2] == 1], subject_to=x[2] >= 2)
     assert not result.converged or result.residual_norm == pytest.approx(1)
 

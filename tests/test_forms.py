@@ -2,48 +2,11 @@
 
 import numpy as np
 import pytest
-import random_forms
 import scipy.sparse
 from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Hadamard, Sandwich, Transpose, Unknown, block, lstsq, solve
-
-#: What each method gives as ``result.method``, when it does not give way.
-NAMES = {
-    "compressed-lsqr",
-    "direct-assembled",
-    "direct-blocks",
-    "direct-dense",
-    "direct-diagonal",
-    "direct-diagonals",
-    "direct-eig",
-    "direct-eigh",
-    "direct-elimination",
-    "direct-entrywise",
-    "direct-parts",
-    "direct-pencil",
-    "direct-product",
-    "direct-schur",
-    "direct-shifted",
-    "direct-smith",
-    "direct-sparse",
-    "direct-squared",
-    "direct-svd",
-    "direct-two-unknowns",
-    "preconditioned-cg",
-    "preconditioned-gmres",
-    "preconditioned-lsqr",
-}
-
-
-def test_each_method_is_reached_and_agrees_with_the_oracle():
-    reached = {pair for seed in range(280) for pair in random_forms.run(seed)}
-    assert NAMES <= {method for _, method in reached}
-    assert {"nested blocks", "independent blocks", "dominant terms"} <= {
-        offer for offer, _ in reached
-    }
-    assert any(offer.endswith("extra rows") and "direct" in method for offer, method in reached)
 
 
 def assert_same(results):

@@ -1,7 +1,6 @@
 """Data in physical units: the answer is right, and a change of units only rescales it."""
 
 import numpy as np
-import physical_reference as exact
 import pytest
 import scipy.linalg as la
 import scipy.sparse
@@ -9,6 +8,7 @@ from catalogue import matrix_free, sylvester
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import assert_close, matrix, random
+from oracle import precise as exact
 
 import opsolve as ops
 from opsolve import Fixed, Sandwich, Symmetric, Unknown, lstsq, solve

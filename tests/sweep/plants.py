@@ -1,21 +1,23 @@
-"""Seeded problems in physical units, each with a unique minimiser.
+"""Plants: problems from engineering, in their own units, too large for the dense oracle.
 
-A kind draws its data in double precision, and passes them to a form. The form rounds them to the
-working precision, and gives three ways to solve for the rounded data: opsolve, the reference, and
-the call that a SciPy user would make.
+Each has a unique minimiser. A kind draws its data in double precision, and passes them to a form.
+The form rounds them to the working precision, and gives three ways to solve for the rounded data:
+opsolve, the reference, and the call that a SciPy user would make.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import physical_reference as exact
 import scipy.linalg as la
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
+from oracle import precise as exact
 from scipy.optimize import brentq
 
 import opsolve as ops
+
+from .source import Source
 
 KINDS = {}
 
@@ -31,21 +33,12 @@ class Problem(NamedTuple):
     dtype: Any = None
 
 
-class Source:
-    """Random numbers for one problem, in its field and in proportion to its precision."""
+class Quantities(Source):
+    """Random numbers for one plant, in its field and in proportion to its precision."""
 
-    def __init__(self, seed):
-        self.rng = np.random.default_rng(seed)
-        self.dtype = np.dtype(self.pick(*"dddDDffF"))
-        self.complex = self.dtype.kind == "c"
-        self.single = self.dtype.char in "fF"
-        self.imaginary = 1j if self.complex else 0
-
-    def pick(self, *options):
-        return options[self.rng.integers(len(options))]
-
-    def chance(self, probability):
-        return self.rng.random() < probability
+    @property
+    def imaginary(self):
+        return 1j if self.complex else 0
 
     def integer(self, low, high):
         """Draw from low to high inclusive, favouring the small."""
@@ -53,13 +46,6 @@ class Source:
 
     def order(self):
         return self.integer(100, 200) if self.chance(0.08) else self.integer(10, 60)
-
-    def decades(self, low, high, shape=None):
-        return 10 ** self.rng.uniform(low, high, shape)
-
-    def digits(self, most):
-        """Draw the digits that conditioning may cost, at most half as many in single precision."""
-        return self.rng.uniform(0, most / 2 if self.single else most)
 
     def units(self, n, most=5):
         reach = self.rng.uniform(0, most)
@@ -97,7 +83,7 @@ def kind_of(seed):
 
 
 def draw(seed):
-    source, name = Source(seed), kind_of(seed)
+    source, name = Quantities(seed), kind_of(seed)
     return KINDS[name](source)._replace(kind=name, dtype=source.dtype)
 
 

@@ -1,0 +1,6 @@
+"""The one sweep: random problems that cross every feature, solved by every method.
+
+``cases`` draws a problem, from ``families`` and ``constraints`` or from ``plants``. ``reference``
+solves it with none of the package's code. ``routes`` forces each method on it, and ``checks``
+judges each answer. Run ``PYTHONPATH=tests python -m sweep COUNT [FIRST_SEED]``.
+"""

@@ -1,0 +1,97 @@
+"""The ways to solve one problem: as a user would, and with each method forced."""
+
+import contextlib
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+
+from opsolve.constrained import choice, inequalities
+from opsolve.constrained.iterative_model import IterativeModel
+from opsolve.solvers import methods, plan
+
+
+class Declined(Exception):
+    """The forced method does not take this problem."""
+
+
+class Route(NamedTuple):
+    name: str
+    keywords: dict
+    context: Any = contextlib.nullcontext
+
+
+@contextlib.contextmanager
+def only(method, *, plain_steps):
+    """Leave one method, which need not wait for a trial of plain steps."""
+    offers = []
+
+    def watched(form, goal):
+        offers.append(method(form, goal))
+        if not any(offers) and not plain_steps:
+            raise Declined
+        return offers[-1]
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(mock.patch.object(methods, "METHODS", [watched]))
+        stack.enter_context(mock.patch.object(plan, "_FEW_STEPS", np.inf))
+        stack.enter_context(mock.patch("opsolve.direct.smith.MIN_ORDER", 1))
+        if not plain_steps:
+            stack.enter_context(mock.patch.object(plan.Plan, "_krylov", lambda *_: iter(())))
+        try:
+            yield
+        except ValueError as error:
+            if "no direct method applies" in str(error):
+                raise Declined from None
+            raise
+
+
+def engine(name):
+    """Keep a small problem from going straight to the dense Newton method."""
+
+    def choose(program):
+        if name == "splitting":
+            return choice.choose(program)._replace(is_quick=False, cost=1000)
+        return choice.Choice(100, lambda scaling: IterativeModel(program, scaling), True)
+
+    return mock.patch.object(inequalities, "choose", choose)
+
+
+def name_of(method):
+    return getattr(method, "func", method).__module__.removeprefix("opsolve.")
+
+
+FORCED = {name_of(method) for method in methods.METHODS}
+
+
+def routes(judge, seed):
+    """List those that may accept a problem."""
+    found, features = [Route("auto", {})], judge.features
+    if "lowrank" in features:
+        return found
+    is_convex = features & {
+        "bounds",
+        "inequalities",
+        "cones",
+        "vertex",
+        "conflict",
+        "against structure",
+    }
+    if is_convex or {"equalities", "radius"} <= features:
+        name = ("splitting", "matrix-free")[seed // 7 % 2]
+        return [*found, Route(name, {}, lambda: engine(name))]
+    named = ["gltr", "lstr"]
+    if "radius" not in features:
+        named += ["lsqr"] if features & {"GCV", "LCurve", "Discrepancy"} else ["lsqr", "lsmr"]
+    name = named[seed // 7 % len(named)]
+    if "plant" not in features:  # two kinds of plant name their own
+        found.append(Route(name, {"method": name}))
+    if "preconditioner" in features or judge.family == "named_krylov":
+        return found
+    forced = methods.METHODS
+    if "equalities" in features:
+        forced = [forced[(seed + k) % len(forced)] for k in (0, 7)]
+    return found + [
+        Route(name_of(m), {}, lambda m=m: only(m, plain_steps="equalities" in features))
+        for m in forced
+    ]

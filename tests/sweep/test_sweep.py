@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from opsolve import Symmetric, Unknown, solve
+from sweep import cases, checks, report, routes
+from sweep.pinned import PINNED
+
+
+def faults(records):
+    return [report.describe(record) for record in records if record.fault]
+
+
+@pytest.mark.parametrize("first", range(0, 120, 30))
+def test_a_slice_of_the_sweep(first):
+    records = [record for seed in range(first, first + 30) for record in checks.run(seed)]
+    assert faults(records) == []
+    assert sum(record.converged and record.standard_is_right for record in records) > 30
+
+
+@pytest.mark.parametrize("problem", PINNED)
+@pytest.mark.parametrize("seed", [0, 7], ids=["some routes", "the others"])
+def test_a_pinned_problem(problem, seed):
+    records = checks.run(seed, checks.CaseJudge(problem()))
+    assert faults(records) == []
+    assert all(record.converged for record in records if record.route not in routes.FORCED)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "fault"),
+    [
+        (lambda X: 1.001 * X, "wrong where the standard tool is right"),
+        (lambda X: X + np.eye(3), "wrong where the standard tool is right"),
+        (lambda X: X + np.eye(3, k=1), "outside the structure"),
+    ],
+    ids=["inaccurate", "not of least norm", "not symmetric"],
+)
+def test_the_checks_see_a_spoilt_answer(spoil, fault):
+    A, C = np.diag([1.0, 2, 3]), np.arange(9.0).reshape(3, 3)
+    case = cases.Case(
+        family="commutator",
+        dtype=A.dtype,
+        shapes=[(3, 3)],
+        sides=lambda Xs: [A @ Xs[0] - Xs[0] @ A],
+        rhs=[C],
+        structures=[(Symmetric(), [lambda X: X - X.T])],
+        inside=[0 * C],
+    )
+    X = Unknown((3, 3), Symmetric())
+    result, judge = solve(A @ X - X @ A == C), checks.CaseJudge(case)
+    record = checks.Record(0, case.family, case.features, "auto", converged=True, estimate=1e-15)
+    assert judge(record, result, [result.x]).fault is None
+    assert judge(record, result, [spoil(result.x)]).fault == fault
+
+
+def test_a_cell_that_is_not_reached_is_reported():
+    assert ("auto", "batch") in report.missing([])
