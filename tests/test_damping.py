@@ -7,7 +7,7 @@ from numpy.linalg import norm
 from oracle import assert_close, matrix, random
 
 import opsolve as ops
-from opsolve import GCV, ConvergenceWarning, Discrepancy, LCurve, Sandwich, Status, lstsq
+from opsolve import GCV, ConvergenceWarning, Discrepancy, LCurve, Sandwich, Status, Symmetric, lstsq
 
 
 @pytest.fixture(scope="module")
@@ -89,3 +89,27 @@ def test_the_l_curve_does_not_stop_before_its_corner(seed):
     b = s * random(rng, len(s)) + 1e-3 * random(rng, len(s))
     exact, free = (lstsq(np.diag(s), b, damp=LCurve(), method=m) for m in ("direct", "lsqr"))
     assert_close(free.x, exact.x, 1e-2)
+
+
+def blurred_kernel(n, width, noise):
+    """Return a Gaussian blur, a symmetric matrix, and its blurred and noisy image."""
+    distances = abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    A, S = np.exp(-((distances / width) ** 2) / 2), np.exp(-distances / 5)
+    A /= A.sum(axis=1, keepdims=True)
+    return A, S, A @ S @ A.T + noise * random(np.random.default_rng(0), (n, n))
+
+
+@pytest.mark.parametrize("rule", [GCV(), Discrepancy(0.3), LCurve()])
+def test_a_rule_sees_the_true_curve_of_a_symmetric_unknown_under_a_severe_blur(rule):
+    A, S, C = blurred_kernel(30, 3, 0.01)
+    result = lstsq(Sandwich(A, A.T), C, structure=Symmetric(), damp=rule)
+    assert result.method == "direct-diagonal"
+    assert_close(result.x, S, 0.4)
+    if isinstance(rule, Discrepancy):
+        assert result.residual_norm == pytest.approx(0.303)
+
+
+def test_slight_damping_of_a_symmetric_unknown_in_single_precision():
+    A, _, C = (M.astype(np.float32) for M in blurred_kernel(22, 1.5, 1e-4))
+    want = lstsq(Sandwich(A.astype(float), A.T), (C + C.T.astype(float)) / 2, damp=1e-4).x
+    assert_close(lstsq(Sandwich(A, A.T), C, structure=Symmetric(), damp=1e-4).x, want, 1e-3)

@@ -29,11 +29,25 @@ from .spectrum import Spectrum
 
 
 class Basis(NamedTuple):
-    """The right singular vectors of a factor, all of them, and its singular values."""
+    """F = U diag(values) Vᴴ, with a square V. U has a column of zeros for each value of zero."""
 
     V: Factor
     values: Array
+    U: Factor
     close_call: bool = False
+
+    def conj(self) -> Basis:
+        """Return that of the conjugate factor."""
+        return self._replace(V=self.V.conj(), U=self.U.conj())
+
+
+class Diagonalized(NamedTuple):
+    """LᴴL = V diag(values²) Vᴴ, where V is the Kronecker product of the axes' own."""
+
+    bases: list[Basis]
+    values: Array
+    #: The singular values of each equation's term. Their squares add up to those of `values`.
+    pieces: list[Array]
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:
@@ -41,6 +55,8 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     is_one_product = len(form.plain_terms) == 1 and form.is_free
     normal = normal_operator(form, 0) if len(form.unknowns) == 1 and not is_one_product else None
     if not (normal and normal.has_orthonormal_basis) or pinned(form.unknowns[0]).size:
+        return None
+    if not all(term.is_plain for term in form.terms):
         return None
     factors = {F for axis in range(len(normal.dims)) for F in normal.factors(axis)}
     shapes = [F.shape for F in factors if not isinstance(F, Identity | Scaling)]
@@ -55,28 +71,32 @@ def singular_basis(factors: list[Factor], eps: float) -> Basis:
     F = next((F for F in factors if not isinstance(F, Identity)), factors[0])
     m, n = F.shape
     if isinstance(F, Identity | Scaling):
-        return Basis(Identity(n), abs(inverses.diagonal(F, eps)))
+        d = inverses.diagonal(F, eps)
+        return Basis(Identity(n), abs(d), F if isinstance(F, Identity) else Scaling(np.sign(d)))
     if 2 * m >= n and is_even(sizes := Measure().factor(F)):
         size, nullity = float(sizes.columns(None).max()) or 1.0, max(n - m, 0)
         squares, V = np.linalg.eigh(F.H.left(F.dense() / size) / size)
         # The Gram matrix will do if it shows full rank. A null space needs a wider gap.
         if squares[nullity] > max(1e-6 if nullity else 1e-8, 1e4 * eps * eps) * max(squares[-1], 1):
             squares[:nullity] = 0
-            return Basis(Dense(V), size * np.sqrt(squares))
-    _, s, V, close_call, _ = inverses.decompose(F, eps)
-    if len(s) < n:
+            s = size * np.sqrt(squares)
+            return Basis(Dense(V), s, Dense(F.left(V / np.where(s > 0, s, math.inf))))
+    U, s, V, close_call, _ = inverses.decompose(F, eps)
+    nullity = n - len(s)
+    if nullity:
         V = np.hstack([V, np.linalg.qr(V, mode="complete")[0][:, len(s) :]])
-    return Basis(Dense(V), np.pad(abs(s), (0, n - len(s))), close_call)
+    U = np.pad(U * np.sign(s), ((0, 0), (0, nullity)))
+    return Basis(Dense(V), np.pad(abs(s), (0, nullity)), Dense(U), close_call)
 
 
-def diagonalize(normal: Normal, eps: float) -> tuple[list[Factor], Array, bool]:
-    """Return the bases, the array of singular values, and whether a rank is in doubt."""
+def diagonalize(normal: Normal, eps: float) -> Diagonalized:
+    """Decompose each axis, and combine their singular values."""
     bases: list[Basis] = []
     for axis in range(len(normal.dims)):
         factors = normal.factors(axis)
         twin = next((k for k in range(axis) if normal.factors(k) == factors), None)
         if normal.is_mirrored and axis:
-            bases.append(bases[0]._replace(V=bases[0].V.conj()) if normal.conjugate else bases[0])
+            bases.append(bases[0].conj() if normal.conjugate else bases[0])
         else:
             bases.append(singular_basis(factors, eps) if twin is None else bases[twin])
     pieces = [
@@ -93,22 +113,28 @@ def diagonalize(normal: Normal, eps: float) -> tuple[list[Factor], Array, bool]:
     peak = max(float(piece.max()) for piece in pieces) or 1.0
     squares = total(np.square(piece / peak) for piece in pieces)
     squares = (squares + squares.T) / 2 if normal.is_mirrored else squares
-    return (
-        [each.V for each in bases],
-        peak * np.sqrt(squares),
-        any(each.close_call for each in bases),
-    )
+    return Diagonalized(bases, peak * np.sqrt(squares), pieces)
 
 
 def _factorize(form: Form, normal: Normal) -> Factorization:
-    """The left singular vectors are never formed: they are L V / σ."""
-    part = form.unknowns[0]
-    bases, values, close_call = diagonalize(normal, form.eps)
-    Q, values = Stages(bases), values.ravel()
+    """The left singular vectors come from the factors' own. As L V / σ they would be noise."""
+    part, (bases, values, pieces) = form.unknowns[0], diagonalize(normal, form.eps)
+    Q, terms = Stages([basis.V for basis in bases]), [term for (term,) in normal.groups]
+    lefts = [
+        Stages(
+            [
+                b.V if isinstance(F, Identity) else b.U
+                for F, b in zip(t.factors, bases, strict=True)
+            ],
+            t.scale / (abs(t.scale) or 1),
+        )
+        for t in terms
+    ]
+    shares = [(piece / np.where(values > 0, values, math.inf)).ravel() for piece in pieces]
+    values = values.ravel()
     if part.basis:  # the rotated unknown has the same symmetry, and so the same coordinates
         by_column = part.filling.tocsc()
         values = values[by_column.indices[by_column.indptr[:-1]]]
-    divisors = np.where(values > 0, values, math.inf)
 
     def V(h: Array) -> Array:
         return part.restrict(Q.run(part.expand(h)))
@@ -117,10 +143,13 @@ def _factorize(form: Form, normal: Normal) -> Factorization:
         return part.restrict(Q.H.run(part.expand(z)))
 
     def U(h: Array) -> Array:
-        return form.apply(Q.run(part.expand(h / divisors)))
+        H = part.expand(h)
+        return np.concatenate([P.run(w * H) for P, w in zip(lefts, shares, strict=True)])
 
     def UH(b: Array) -> Array:
-        return part.restrict(Q.H.run(form.apply_adjoint(b))) / divisors
+        sides = zip(lefts, shares, form.split_rows(b), strict=True)
+        return part.restrict(total(w * P.H.run(side) for P, w, side in sides))
 
     spectrum = Spectrum.of(values, U, UH, V, VH)._replace(per_datum=1 + part.is_real_linear)
+    close_call = any(basis.close_call for basis in bases)
     return spectral("direct-diagonal", spectrum, unique=bool(values.all()), close_call=close_call)

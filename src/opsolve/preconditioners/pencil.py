@@ -95,7 +95,7 @@ class _Block:
         """Return W diag(weights) Wᴴ, on the structure's coordinates."""
         part = self._part
         if self._orthonormal:
-            bases, values, _ = self._orthonormal
+            bases, values = [each.V for each in self._orthonormal.bases], self._orthonormal.values
             squares = values * values + shift
         else:
             bases, squares = self._diagonalize(shift)
