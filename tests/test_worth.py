@@ -1,11 +1,11 @@
 """``error_estimate``, ``unique`` and `AccuracyWarning`. Any warning not expected fails a test."""
 
 import numpy as np
-import physical_reference as exact
 import pytest
 from catalogue import matrix_free, sylvester
 from numpy.linalg import norm
 from oracle import matrix, random
+from oracle import precise as exact
 
 import opsolve as ops
 from opsolve import AccuracyWarning, Sandwich, lstsq
@@ -89,3 +89,12 @@ def test_a_plainly_singular_problem_gives_no_warning(rng, dtype):
 @pytest.mark.parametrize("b", [[0, 0], [1, -1]])
 def test_an_answer_of_zero_gives_no_warning(method, b):
     assert lstsq([[1], [1]], b, method=method).error_estimate < 1e-12
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_estimate_counts_a_large_residual(seed):
+    """Sixth differences are orthogonal to every quintic, so the exact answer is all ones."""
+    A = np.vander(np.arange(21.0), 6)
+    noise = np.random.default_rng(seed).integers(-9999, 9999, 15) @ np.diff(np.eye(21), 6, axis=0)
+    result = lstsq(A, A.sum(axis=1) + noise)
+    assert norm(result.x - 1) / 6**0.5 < 10 * result.error_estimate < 1e-5

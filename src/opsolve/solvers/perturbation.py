@@ -102,4 +102,6 @@ def _from_trials(point: Candidate, found: Factorization) -> float:
     if found.sensitivity is None or error <= 10 * found.sensitivity * point.extent:
         return error
     from_rhs = response(solve, abs(problem.inputs.rhs), point.r)
-    return min(error, found.sensitivity * point.extent + from_rhs)
+    # Moving a coefficient also tilts the range of L, and so lets some of the residual into X.
+    from_residual = response(solve, r, point.r) / (problem.eps / 2) if has_residual else 0
+    return min(error, found.sensitivity * (point.extent + from_residual) + from_rhs)
