@@ -113,7 +113,7 @@ class Expression:
     @_yielding
     def ndim(self) -> int:
         """The number of its axes."""
-        check_caller(self._text, 1)
+        check_caller(self._text, 2)
         return len(self.shape)
 
     @_yielding
