@@ -23,7 +23,8 @@ class Bounds:
         for each in self._sources:
             assert each.picked
             (entries, multiples), constraint = each.picked, each.constraint
-            low, high = ((bound - each.constant) / multiples for bound in constraint[-2:])
+            bounds = constraint.lower, constraint.upper
+            low, high = ((bound - each.constant) / multiples for bound in bounds)
             np.maximum.at(self.lower, entries, np.where(multiples > 0, low, high))
             np.minimum.at(self.upper, entries, np.where(multiples > 0, high, low))
         if self._sources:
@@ -64,6 +65,7 @@ class Bounds:
                     np.zeros(at.stop - at.start),
                     self.lower[at],
                     self.upper[at],
+                    _names_by_entry(own, at),
                 )
                 boxes.append(Rows(problem, box))
         return boxes + kept
@@ -91,3 +93,16 @@ class Bounds:
         ):
             rounded[is_outside] = np.nextafter(rounded[is_outside], inwards)
         return rounded + 1j * x.imag if x.dtype.kind == "c" else rounded
+
+
+def _names_by_entry(sources: Sequence[Rows], at: slice) -> Sequence[str]:
+    """Name the bounds on each entry of an unknown, if any of them names its rows."""
+    if not any(each.constraint.row_names for each in sources):
+        return ()
+    shared = " and ".join(each.name for each in sources if not each.constraint.row_names)
+    names = [shared] * (at.stop - at.start)
+    for each in sources:
+        assert each.picked
+        for k, name in zip(each.picked[0] - at.start, each.constraint.row_names, strict=False):
+            names[k] = f"{names[k]} and {name}" if names[k] else name
+    return names

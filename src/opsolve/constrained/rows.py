@@ -43,6 +43,8 @@ class Constraint(NamedTuple):
     constant: Array
     lower: Array | float = 0.0
     upper: Array | float = 0.0
+    #: If it stands for several of the user's constraints, the one behind each entry of the value.
+    row_names: Sequence[str] = ()
 
 
 def to_reals(v: Array, is_complex: bool) -> Array:
@@ -86,6 +88,13 @@ class Rows:
             return Ball(length, self._problem.radius)
         bounds = self.constraint.lower, self.constraint.upper
         return Box(*(np.broadcast_to(bound, length).astype(float) for bound in bounds))
+
+    def names(self, involved: Array) -> list[str]:
+        """Name the user's constraints behind those of its real numbers that are not zero."""
+        if not (row_names := self.constraint.row_names):
+            return [self.name] if involved.any() else []
+        entries = np.flatnonzero(involved) // (1 + self.is_complex)
+        return list(dict.fromkeys(row_names[k] for k in entries.tolist()))
 
     def forward(self, x: Array) -> Array:
         """Apply the linear part to the unknowns' entries."""

@@ -68,7 +68,7 @@ class _Constrained(Solver):
 def _attempts(problem: Problem, rows: list[Rows], loop: Loop) -> Iterator[Answer | None]:
     bounds = Bounds(problem, rows)
     rows = bounds.merged(rows)
-    if empty := [each.name for each in rows if _is_empty(each)]:
+    if empty := [name for each in rows for name in each.names(_is_empty(each))]:
         yield Answer(Candidate(problem, problem.zeros()), Status.INFEASIBLE, "none", culprits=empty)
         return
     if not (problem.radius and len(problem.zeros())):
@@ -88,17 +88,16 @@ def _attempts(problem: Problem, rows: list[Rows], loop: Loop) -> Iterator[Answer
     yield from inequalities.attempts(Program(problem, rows), bounds, loop)
 
 
-def _is_empty(rows: Rows) -> bool:
+def _is_empty(rows: Rows) -> Array:
     if not isinstance(box := rows.set, Box):
-        return False
-    return bool(((box.lower > box.upper) | (box.lower == np.inf) | (box.upper == -np.inf)).any())
+        return np.zeros(0, bool)
+    return (box.lower > box.upper) | (box.lower == np.inf) | (box.upper == -np.inf)
 
 
 def _without_room(program: Program) -> Answer:
     """Judge the only point that the structures and the radius leave."""
     problem = program.problem
     point = Candidate(problem, problem.zeros(), math.inf)
-    violations = Inspector(program, next(program.scalings())).violations(point.x)
-    if names := [each.name for each, v in zip(program.rows, violations, strict=True) if v > 1]:
+    if names := Inspector(program, next(program.scalings())).violated(point.x):
         return Answer(point, Status.INFEASIBLE, "none", culprits=names)
     return Answer(point, Status.MINIMISED, "none", Worth(problem.eps, True))

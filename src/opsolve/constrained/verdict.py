@@ -72,6 +72,16 @@ class Inspector:
         """Return each constraint's excess, over what it is allowed."""
         return self._violations(self._values(x), self._row_sizes(x))
 
+    def violated(self, x: Array) -> list[str]:
+        """Name the constraints that x misses by more than they allow."""
+        names, values, sizes = [], self._values(x), self._row_sizes(x)
+        for k, violation in enumerate(self._violations(values, sizes)):
+            if violation > 1:  # then some row exceeds its share of what is allowed
+                excess = abs(self._sets.members[k].excess(values[k]))
+                share = norm(excess) / violation / np.sqrt(len(excess))
+                names += self._program.rows[k].names(excess >= share)
+        return names
+
     def point(self, x: Array, y: Array) -> Constrained:
         """Return the point, with the valid multipliers that are nearest to y."""
         program, problem = self._program, self._problem
@@ -127,7 +137,6 @@ class Inspector:
             # What has not cancelled could make up for some of it, at another z.
             noise += 1e3 * force @ np.maximum(abs(self._problem.coordinates(x)), self._level(x))
             if cancels and surplus > noise:
-                return [
-                    each.name for each, part in zip(program.rows, parts, strict=True) if part.any()
-                ]
+                named = zip(program.rows, parts, strict=True)
+                return [name for each, part in named for name in each.names(part)]
         return []
