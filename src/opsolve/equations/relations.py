@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 
 class Relation:
     """A condition on one expression, which is lhs − rhs unless a side is a bound."""
+
+    #: If it was merged from small ones, those, in the order of its rows.
+    members: Sequence[Relation] = ()
 
     def __init__(self, difference: Expression, text: str) -> None:
         self.difference, self._text = difference, text

@@ -19,6 +19,7 @@ from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
 from ..operators.base import promote, typed
+from ..operators.convert import read_operator, reshaped
 from ..operators.lowrank import LowRank
 from ..solvers.damping import DampingRule
 from ..solvers.options import Request
@@ -26,6 +27,7 @@ from ..solvers.result import Result
 from ..solvers.run import run
 from .expression import Expression
 from .joining import assemble, ordered
+from .merging import merge
 from .relations import Equation, Inequality, Relation, Semidefinite
 from .structuring import restate
 from .unknown import Unknown
@@ -130,7 +132,8 @@ def solve(
     """
     keywords = dict(locals())
     del keywords["equations"], keywords["subject_to"]
-    expressions, relations = _read_equations(equations), _read_constraints(subject_to)
+    equations, relations = _read_equations(equations), _read_constraints(subject_to)
+    expressions = [equation.difference for equation in equations]
     unknowns = ordered([*expressions, *(relation.difference for relation in relations)])
     relations = [relation for relation in relations if all(relation.difference._stored_shape)]
     sides = [*expressions, *(relation.difference for relation in relations)]
@@ -140,7 +143,7 @@ def solve(
         result = _low_rank(request, sides, unknowns, dtype)
     else:
         check_unknown(op.shape[1], dtype.itemsize)
-        result = _stored(request, expressions, relations, unknowns, dtype)
+        result = _stored(request, equations, relations, unknowns, dtype)
     values = result.x if len(unknowns) > 1 else (result.x,)
     return dataclasses.replace(result, _values=dict(zip(unknowns, values, strict=True)))
 
@@ -160,12 +163,24 @@ def _low_rank(
 
 def _stored(
     request: Request,
-    expressions: Sequence[Expression],
+    equations: Sequence[Relation],
     relations: Sequence[Relation],
     unknowns: Sequence[Unknown],
     dtype: DType,
 ) -> Result:
     """Solve for the stored entries, which are all of them unless the storage is sparse."""
+    (near, gap), (x0, _) = (_values(getattr(request, key), unknowns, key) for key in ("near", "x0"))
+    with np.errstate(under="ignore"):
+        preconditioner = None if relations else request.preconditioner  # there it is refused
+        working = _widened(dtype, [*(near or ()), *(x0 or ()), preconditioner])
+        equations = merge(equations, working, by_kind=False)
+        relations = merge(relations, working, by_kind=True)
+    expressions = [equation.difference for equation in equations]
+    if any(equation.members for equation in equations):
+        # The operator keeps the shape of each equation, by which that is judged at its own size.
+        shapes = [m.difference._stored_shape for each in equations for m in each.members or [each]]
+        op = assemble(expressions, unknowns)
+        request = request._replace(op=reshaped(op, op.input_shape, tuple(shapes)))
     structures = [X._stored_structure for X in unknowns]
     if relations and request.radius is None:  # a structure could be out of its reach
         structures, relations = restate(unknowns, relations, dtype)
@@ -177,7 +192,6 @@ def _stored(
         parts = x if len(unknowns) > 1 else (x,)
         return by_unknown([X._present(part) for X, part in zip(unknowns, parts, strict=True)])
 
-    (near, gap), (x0, _) = (_values(getattr(request, key), unknowns, key) for key in ("near", "x0"))
     request = request._replace(
         rhs=_right_side(expressions, dtype),
         structure=by_unknown(structures),
@@ -194,8 +208,7 @@ def _listed(items: Any) -> list[Any]:
     return list(items) if isinstance(items, list | tuple) else [items]
 
 
-def _read_equations(equations: Any) -> list[Expression]:
-    """Return lhs − rhs of each."""
+def _read_equations(equations: Any) -> list[Equation]:
     if not (listed := _listed(equations)):
         raise ValueError("equations is empty; expected lhs == rhs, or a list of those")
     for equation in listed:
@@ -209,7 +222,7 @@ def _read_equations(equations: Any) -> list[Expression]:
                 f"equations holds {kind_of(equation)}; expected lhs == rhs with an Unknown "
                 "in it, or a list of those"
             )
-    return [equation.difference for equation in listed]
+    return listed
 
 
 def _read_constraints(subject_to: Any) -> Sequence[Relation]:
@@ -232,6 +245,18 @@ def _dtype(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> DT
     return promote([*map(typed, operators), *of_constants, *of_structures])[0]
 
 
+def _widened(dtype: DType, given: Sequence[Any]) -> DType:
+    """Return the dtype of the solve, in which some arrays or operators also have a say."""
+    dtypes = [
+        (each.dtype, False)
+        if isinstance(each, np.ndarray) and each.dtype.kind in "fc"
+        else typed(read_operator(each, "preconditioner"))
+        for each in given
+        if each is not None
+    ]
+    return promote([(dtype, False), *dtypes])[0]
+
+
 @np.errstate(under="ignore")
 def _right_side(expressions: Sequence[Expression], dtype: DType) -> Array:
     """Return minus the constants, one after another."""
@@ -246,7 +271,10 @@ def _constraint(relation: Relation, unknowns: Sequence[Unknown], dtype: DType) -
     side = relation.difference
     kind = Kind.ZERO if isinstance(relation, Equation) else Kind.SEMIDEFINITE
     op, constant = assemble([side], unknowns), -_right_side([side], dtype)
-    constraint = Constraint(relation._text, kind, op, side._stored_shape, constant)
+    names = [
+        m._text for m in relation.members for _ in range(math.prod(m.difference._stored_shape))
+    ]
+    constraint = Constraint(relation._text, kind, op, side._stored_shape, constant, row_names=names)
     if not isinstance(relation, Inequality):
         return constraint
     bound = np.broadcast_to(relation.bound, side._stored_shape).ravel()

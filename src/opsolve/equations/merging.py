@@ -1,0 +1,160 @@
+"""Merging many small equations or constraints, so that a solver sees a few matrices."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._arrays import Array, DType, real_dtype
+from ..forms.reading import OpaqueError
+from ..operators.base import Operator
+from ..operators.convert import reshaped
+from ..operators.entrywise import Conjugate
+from ..operators.factors import Dense, Sparse
+from ..operators.kronecker import kronecker
+from .entries import Entries, entries_of
+from .expression import Expression
+from .relations import Equation, Inequality, Relation, Semidefinite
+
+if TYPE_CHECKING:
+    from .unknown import Unknown
+
+#: More relations than this are merged, if each has at most `_FEW_ROWS` rows.
+_MANY, _FEW_ROWS = 16, 16
+#: An equation of several rows stays a product if they have more entries than this: X v = w stacks
+#: to X V = W, which is cheaper than its matrix.
+_ROW_ENTRIES = 8
+#: The entries of all the matrices, of which each relation gets an equal share.
+_ENTRIES = 2**23
+#: Each unknown's matrix has all the merged rows. Beyond this many in all, merging gains nothing.
+_ROWS = 2**23
+#: A matrix is stored dense if more than this share of it is filled.
+_FILLED = 1 / 4
+
+
+class _Small(NamedTuple):
+    """A relation whose matrix is known."""
+
+    number: int
+    relation: Relation
+    height: int
+    terms: dict[Unknown, list[Entries]]
+
+
+def merge(relations: Sequence[Relation], dtype: DType, *, by_kind: bool) -> list[Relation]:
+    """Replace each large group of small relations by one, which lists them as its `members`.
+
+    Relations that no chain of unknowns links stay apart. Constraints are merged ``by_kind``.
+    """
+    groups: dict[Hashable, list[_Small]] = defaultdict(list)
+    for small in _read(relations, keep_products=not by_kind):
+        groups[_kind(small) if by_kind else None].append(small)
+    found = dict(enumerate(relations))
+    for group in (linked for alike in groups.values() for linked in _linked(alike)):
+        unknowns = {X for small in group for X in small.terms}
+        if len(group) > _MANY and len(unknowns) * sum(small.height for small in group) <= _ROWS:
+            found[group[0].number] = _merged(group, dtype)
+            for small in group[1:]:
+                del found[small.number]
+    return list(found.values())
+
+
+def _read(relations: Sequence[Relation], *, keep_products: bool) -> Iterator[_Small]:
+    heights = {
+        k: height
+        for k, relation in enumerate(relations)
+        if 0 < (height := math.prod(relation.difference._stored_shape)) <= _FEW_ROWS
+        and not isinstance(relation, Semidefinite)
+    }
+    if len(heights) <= _MANY:
+        return
+    for k, height in heights.items():
+        linear = relations[k].difference._linear
+        most = _ENTRIES // len(heights) // len(linear)
+        try:
+            terms = {X: entries_of(L, most) for X, L in linear.items()}
+        except OpaqueError:
+            continue
+        longest = max((len(term.rows) for own in terms.values() for term in own), default=0)
+        if not (keep_products and height > 1 and longest > _ROW_ENTRIES * height):
+            yield _Small(k, relations[k], height, terms)
+
+
+def _kind(small: _Small) -> Hashable:
+    """Keep conditions on single entries apart from the rest, since those can hold exactly."""
+    term, *others = (term for own in small.terms.values() for term in own)
+    is_plain = not (others or term.conjugate or term.values.imag.any()) and term.values.all()
+    picks_entries = bool(is_plain) and term.rows.tolist() == list(range(small.height))
+    return isinstance(small.relation, Inequality) and (small.relation.is_lower,), picks_entries
+
+
+def _linked(group: Sequence[_Small]) -> list[list[_Small]]:
+    """Split a group into those that share no unknown."""
+    nodes: dict[Unknown, int] = {}
+    ends = [
+        (i, len(group) + nodes.setdefault(X, len(nodes)))
+        for i, small in enumerate(group)
+        for X in small.terms
+    ]
+    order = len(group) + len(nodes)
+    graph = scipy.sparse.coo_array((np.ones(len(ends)), np.array(ends).T), (order, order))
+    count, labels = connected_components(graph, directed=False)
+    parts: list[list[_Small]] = [[] for _ in range(count)]
+    for small, label in zip(group, labels, strict=False):
+        parts[label].append(small)
+    return parts
+
+
+def _merged(group: Sequence[_Small], dtype: DType) -> Relation:
+    terms: dict[Unknown, list[Entries]] = defaultdict(list)
+    height = 0
+    for small in group:
+        for X, own in small.terms.items():
+            terms[X] += [term._replace(rows=term.rows + height) for term in own]
+        height += small.height
+    members = [small.relation for small in group]
+
+    def joined(values: Sequence[Any]) -> Array:
+        pairs = zip(values, members, strict=True)
+        return np.concatenate([np.full(m.difference._stored_shape, v).ravel() for v, m in pairs])
+
+    first, linear = members[0], {X: _operator(own, height, X, dtype) for X, own in terms.items()}
+    text = f"{first._text} and {len(members) - 1} more"
+    side = Expression(linear, joined([m.difference._constant for m in members]), (height,), text)
+    merged: Relation = Equation(side, None)
+    if isinstance(first, Inequality):
+        bounds = [member.bound for member in members if isinstance(member, Inequality)]
+        merged = Inequality(side, joined(bounds), first.is_lower, text)
+    merged.members = members
+    return merged
+
+
+def _operator(terms: Sequence[Entries], height: int, X: Unknown, dtype: DType) -> Operator:
+    """Return x ↦ M x + N conj(x)."""
+    width, is_complex = math.prod(X._stored_shape), dtype.kind == "c"
+    total: Any = 0
+    for conjugate in (False, True):
+        if own := [term for term in terms if (term.conjugate and is_complex) == conjugate]:
+            op = _matrix(own, (height, width), dtype)
+            total += op @ Conjugate((width,)) if conjugate else op
+    return reshaped(total, X._stored_shape, (height,))
+
+
+def _matrix(terms: Sequence[Entries], shape: tuple[int, int], dtype: DType) -> Operator:
+    rows, columns, values = (np.concatenate([term[k] for term in terms]) for k in range(3))
+    if dtype.kind == "f" or not values.imag.any():  # on real x, the terms of Im x cancel
+        values, dtype = values.real, real_dtype(dtype)
+    M, sizes = (scipy.sparse.csr_array((v, (rows, columns)), shape) for v in (values, abs(values)))
+    M = M.astype(dtype)
+    M.eliminate_zeros()
+    is_dense = M.nnz > _FILLED * math.prod(shape)
+    F = Dense(M.toarray()) if is_dense else Sparse(M)
+    # With these, a row in small units is no rounding error, and one whose terms cancel is.
+    F.summands = sizes.toarray() if is_dense else sizes
+    return kronecker([F])
