@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from opsolve.direct import dense
-from opsolve.solvers import methods
+from opsolve.methods import dense
+from opsolve.methods import listing as methods
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(

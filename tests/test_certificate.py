@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from opsolve import Status
-from opsolve.solvers import certificate
-from opsolve.solvers.certificate import Candidate
-from opsolve.solvers.options import Request
-from opsolve.solvers.problem import Problem
+from opsolve.accuracy import judge as certificate
+from opsolve.accuracy.judge import Candidate
+from opsolve.problems.options import Request
+from opsolve.problems.problem import Problem
 from opsolve.solvers.run import read
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*encountered in:RuntimeWarning")

@@ -10,8 +10,7 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Fixed, ModeProduct, MultiSandwich, Sandwich, lstsq
-from opsolve.direct import square
-from opsolve.preconditioners import compression, nearest, pencil
+from opsolve.methods import compression, nearest, pencil, square
 
 pytestmark = pytest.mark.usefixtures("no_dense")
 
@@ -80,7 +79,7 @@ def test_two_unknowns(rng, dtype, shapes):
 
 @pytest.mark.parametrize(("m", "n"), [(5, 4), (101, 60)])
 def test_two_square_terms(rng, dtype, m, n, monkeypatch):
-    monkeypatch.setattr("opsolve.direct.smith.MIN_ORDER", np.inf)
+    monkeypatch.setattr("opsolve.methods.smith.MIN_ORDER", np.inf)
     A, C, B, D = (random(rng, (k, k), dtype) / k**0.5 for k in (m, m, n, n))
     eye = Sandwich(None, None, dims=(m, n))
     for op in (
@@ -120,7 +119,7 @@ def test_stable_equations_need_no_schur_form(rng, dtype, scale):
 
 def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, monkeypatch, only):
     only(square)
-    monkeypatch.setattr("opsolve.direct.smith._RADIUS", np.inf)
+    monkeypatch.setattr("opsolve.methods.smith._RADIUS", np.inf)
     q = np.linalg.qr(random(rng, (100, 1)))[0]
     op = Sandwich(None, None, dims=(100, 2)) - Sandwich(q @ q.T, [[1, 0.1], [0, 0.5]])
     result = lstsq(op, op.apply(random(rng, (100, 2))))

@@ -11,8 +11,8 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Sandwich, Unknown, lstsq, solve
-from opsolve.direct import dense
-from opsolve.preconditioners import assembled, pencil
+from opsolve.methods import assembled_gram as assembled
+from opsolve.methods import dense, pencil
 
 
 def second_differences(n):
@@ -111,5 +111,5 @@ def test_prepare_keeps_what_any_method_has_computed(rng, monkeypatch):
     for name in ("cholesky", "eigh", "inv", "qr"):
         monkeypatch.setattr(np.linalg, name, None)
     monkeypatch.setattr("scipy.linalg.schur", None)
-    monkeypatch.setattr("opsolve.direct.sparse_lu.splu", None)
+    monkeypatch.setattr("opsolve.inverses.sparse_lu.splu", None)
     assert_close([solver(b).x for solver, b in zip(solvers, rhs, strict=True)], expected)

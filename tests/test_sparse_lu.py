@@ -6,11 +6,11 @@ import scipy.sparse as sp
 from oracle import assert_close, random
 
 from opsolve import Unknown, solve
-from opsolve.direct import sparse_lu
 from opsolve.forms import costs
-from opsolve.preconditioners import assembled
-from opsolve.preconditioners.base import definite_inverse, with_rows
-from opsolve.solvers import methods
+from opsolve.inverses import sparse_lu
+from opsolve.inverses.definite import definite_inverse, with_rows
+from opsolve.methods import assembled_gram as assembled
+from opsolve.methods import listing as methods
 
 
 @pytest.fixture

@@ -15,8 +15,8 @@ from .operators.entrywise import Hadamard, Transpose
 from .operators.foreign import LinearMap
 from .operators.kronecker import ModeProduct, Sandwich
 from .operators.lowrank import LowRank
-from .solvers.damping import GCV, Discrepancy, LCurve
-from .solvers.drivers import global_lsqr, gltr, lsqr, lstsq, prepare
+from .problems.damping import GCV, Discrepancy, LCurve
+from .solvers.public import global_lsqr, gltr, lsqr, lstsq, prepare
 from .solvers.result import AccuracyWarning, ConvergenceWarning, Result
 from .structures.base import Structure
 from .structures.entries import Banded, Diagonal, Fixed, Pattern

@@ -8,7 +8,8 @@ import numpy as np
 
 from opsolve.constrained import choice, inequalities
 from opsolve.constrained.iterative_model import IterativeModel
-from opsolve.solvers import methods, plan
+from opsolve.methods import listing as methods
+from opsolve.solvers import plan
 
 
 class Declined(Exception):
@@ -35,7 +36,7 @@ def only(method, *, plain_steps):
     with contextlib.ExitStack() as stack:
         stack.enter_context(mock.patch.object(methods, "METHODS", [watched]))
         stack.enter_context(mock.patch.object(plan, "_FEW_STEPS", np.inf))
-        stack.enter_context(mock.patch("opsolve.direct.smith.MIN_ORDER", 1))
+        stack.enter_context(mock.patch("opsolve.methods.smith.MIN_ORDER", 1))
         if not plain_steps:
             stack.enter_context(mock.patch.object(plan.Plan, "_krylov", lambda *_: iter(())))
         try:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array
-from ..solvers.problem import Problem
+from ..problems.problem import Problem
 from ..structures.ties import Tied
 from .rows import Constraint, Kind, Rows, entries_of, input_shapes, places_of_parts
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Function
-from ..direct.offers import Goal
 from ..forms.balancing import spread
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map, norm
-from ..preconditioners.congruence import congruence
+from ..methods.offers import Goal
+from ..problems.problem import Problem
 from ..solvers.inverse import NormalInverse
 from ..solvers.plan import Plan, form_of
-from ..solvers.problem import Problem
+from .congruence import congruence
 from .program import Program, Scaling
 from .rows import Kind, from_reals, places_of_parts, to_reals
 from .sets import Sets, geometric_mean, join

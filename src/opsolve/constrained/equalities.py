@@ -16,16 +16,16 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from ..accuracy.answer import Answer, is_poor
+from ..accuracy.judge import judge_constrained
 from ..krylov.loop import Loop
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.step import CONVERGED, Status
-from ..solvers.certificate import judge_constrained
-from ..solvers.errors import Covariance
-from ..solvers.inputs import Inputs
-from ..solvers.problem import Problem, cast
+from ..problems.inputs import Inputs
+from ..problems.problem import Problem, cast
 from ..solvers.run import best_answer
-from ..solvers.worth import Answer, is_poor
+from ..solvers.standard_errors import Covariance
 from .anderson import Anderson
 from .program import Program, Scaling
 from .rows import from_reals, to_reals
@@ -125,16 +125,17 @@ class _Search:
         if not judge_constrained(point):
             point = self._inspector.point(point.x, y + self._explaining(point.gradient()))
         status = judge_constrained(point) if answer.status in CONVERGED else None
-        worth = answer.worth._replace(
+        accuracy = answer.accuracy._replace(
             error=max(
-                answer.worth.error,
-                nearest.worth.error,
+                answer.accuracy.error,
+                nearest.accuracy.error,
                 self._problem.eps * point.extent / (norm(point.x) or math.inf),
             ),
-            close_call=answer.worth.close_call or nearest.worth.close_call,
-            inherent=answer.worth.inherent and not is_poor(self._problem, nearest.worth.error),
+            close_call=answer.accuracy.close_call or nearest.accuracy.close_call,
+            inherent=answer.accuracy.inherent
+            and not is_poor(self._problem, nearest.accuracy.error),
         )
-        return Answer(point, status or Status.STALLED, answer.method, worth)
+        return Answer(point, status or Status.STALLED, answer.method, accuracy)
 
     def _explaining(self, gradient: Array) -> Array:
         """Return the y whose force comes nearest to a gradient. The weight has blurred that."""

@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import Array
-from ..direct.offers import Goal
+from ..accuracy.answer import Accuracy, Answer, is_poor, relative
+from ..accuracy.judge import judge_constrained
 from ..krylov.loop import Forecast, Loop
 from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import CONVERGED, Status
-from ..solvers.certificate import judge_constrained
+from ..methods.offers import Goal
 from ..solvers.plan import Plan, logged
-from ..solvers.worth import Answer, Worth, is_poor, relative
 from .bounds import Bounds
 from .choice import Choice, choose
 from .damped import DampedSolver
@@ -127,7 +127,7 @@ class _Search:
                 first_pass = min(first_pass, count)
                 insist = count > 1.5 * first_pass or step.distance < 1e-15 or not is_splitting
                 answer = self._answer(name, Status.STALLED, trail.error(), insist=insist)
-                has_digits = not is_poor(problem, answer.worth.error) or step.distance < 1e-15
+                has_digits = not is_poor(problem, answer.accuracy.error) or step.distance < 1e-15
                 if answer.status in CONVERGED and has_digits:
                     return answer
                 is_feasible = max(self._inspector.violations(answer.point.x)) <= 1
@@ -164,8 +164,10 @@ class _Search:
         if step.error is not None:
             error = step.error
         error += self._problem.eps * point.extent
-        worth = Worth(relative(point, error), is_unique or None, False, not is_exact, is_exact)
-        return Answer(point, status, name, worth)
+        accuracy = Accuracy(
+            relative(point, error), is_unique or None, False, not is_exact, is_exact
+        )
+        return Answer(point, status, name, accuracy)
 
     def _feasible(self, step: Iterate, insist: bool) -> Array:
         """Return the entries, moved a little so that what must hold exactly does."""

@@ -11,9 +11,9 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from .._arrays import Array, Function
+from ..inverses.definite import definite_inverse
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map
-from ..preconditioners.base import definite_inverse
 from .model import Model
 from .program import Program, Scaling
 from .sets import Face

@@ -20,8 +20,8 @@ from ..krylov.space import SERIAL, Map, norm
 from ..operators.base import Operator
 from ..operators.block import Block
 from ..operators.composite import total
-from ..solvers.inputs import Inputs, as_map
-from ..solvers.problem import Problem
+from ..problems.inputs import Inputs, as_map
+from ..problems.problem import Problem
 from .rows import Rows, from_reals, to_reals
 from .sets import Sets, geometric_mean, join
 

@@ -19,7 +19,7 @@ from ..krylov.space import norm
 from ..operators.base import Operator
 from ..operators.block import Block
 from ..operators.kronecker import identity
-from ..solvers.problem import Problem
+from ..problems.problem import Problem
 from .sets import Ball, Box, Cone, Set
 
 

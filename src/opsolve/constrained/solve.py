@@ -8,16 +8,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._arrays import Array
+from ..accuracy.answer import Accuracy, Answer
+from ..accuracy.judge import Candidate
 from ..krylov.loop import Loop
 from ..krylov.step import CONVERGED, Status
-from ..solvers.certificate import Candidate
-from ..solvers.damping import DampingRule
-from ..solvers.errors import refuse
-from ..solvers.options import Request
-from ..solvers.problem import Problem
+from ..problems.damping import DampingRule
+from ..problems.options import Request
+from ..problems.problem import Problem
 from ..solvers.result import Result
 from ..solvers.run import Solver, first_final, run
-from ..solvers.worth import Answer, Worth
+from ..solvers.standard_errors import refuse
 from . import equalities, inequalities
 from .bounds import Bounds
 from .program import Program
@@ -81,7 +81,7 @@ def _attempts(problem: Problem, rows: list[Rows], loop: Loop) -> Iterator[Answer
             yield answer
             # The other methods cope with worse equalities, but do not keep the least norm.
             is_over = loop.is_over(problem.options.maxiter) or problem.options.method != "auto"
-            if is_over or not answer.worth.unique:
+            if is_over or not answer.accuracy.unique:
                 return
     if math.isfinite(problem.radius):
         rows.append(ball(problem))
@@ -100,4 +100,4 @@ def _without_room(program: Program) -> Answer:
     point = Candidate(problem, problem.zeros(), math.inf)
     if names := Inspector(program, next(program.scalings())).violated(point.x):
         return Answer(point, Status.INFEASIBLE, "none", culprits=names)
-    return Answer(point, Status.MINIMISED, "none", Worth(problem.eps, True))
+    return Answer(point, Status.MINIMISED, "none", Accuracy(problem.eps, True))

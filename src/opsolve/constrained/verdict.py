@@ -7,9 +7,9 @@ from functools import cached_property, reduce
 import numpy as np
 
 from .._arrays import Array
+from ..accuracy.judge import Constrained, Reaction
 from ..forms.sizes import absolute
 from ..krylov.space import norm
-from ..solvers.certificate import Constrained, Reaction
 from .program import Program, Scaling
 from .rows import Kind, from_reals
 from .sets import join

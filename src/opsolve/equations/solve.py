@@ -21,8 +21,8 @@ from ..lowrank.solve import solve_low_rank
 from ..operators.base import promote, typed
 from ..operators.convert import read_operator, reshaped
 from ..operators.lowrank import LowRank
-from ..solvers.damping import DampingRule
-from ..solvers.options import Request
+from ..problems.damping import DampingRule
+from ..problems.options import Request
 from ..solvers.result import Result
 from ..solvers.run import run
 from .expression import Expression

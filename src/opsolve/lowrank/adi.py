@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from ..direct import sparse_lu
 from ..forms import costs
+from ..inverses import sparse_lu
 from ..krylov.space import norm
 from ..operators.factors import Factor
 from ..solvers.plan import MEMORY

@@ -9,20 +9,20 @@ from functools import partial
 import numpy as np
 
 from .._arrays import EPS, Array, DType, epsilon, frozen
+from ..accuracy.answer import Accuracy
+from ..accuracy.judge import judge_factored
 from ..forms.terms import Term
 from ..krylov.loop import Loop
 from ..krylov.space import SERIAL, norm
 from ..krylov.step import CONVERGED, Status, Stopping
 from ..operators.kronecker import product_magnitude
 from ..operators.lowrank import LowRank
-from ..solvers.certificate import judge_factored
-from ..solvers.options import Options, Request, read_options
+from ..problems.options import Options, Request, read_options
+from ..problems.problem import cast
 from ..solvers.plan import MEMORY
-from ..solvers.problem import cast
 from ..solvers.progress import Progress
 from ..solvers.result import History, Result
 from ..solvers.run import warn_of
-from ..solvers.worth import Worth
 from ..structures.base import Structure
 from .adi import Step, adi, half_planes
 from .equation import Factored, frobenius, pencils, read_terms, refuse
@@ -59,8 +59,8 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
             claim = _iterate(steps, total, loop, stopping, options.maxiter)
             if claim is not Status.NO_LOW_RANK or total.rank > total.max_rank:
                 break
-        result, worth = _conclude(terms, total, C, stopping, claim, loop, dtype)
-    warn_of(result, worth.doubt(eps))
+        result, accuracy = _conclude(terms, total, C, stopping, claim, loop, dtype)
+    warn_of(result, accuracy.warning(eps))
     return result
 
 
@@ -180,7 +180,7 @@ def _conclude(
     claim: Status,
     loop: Loop,
     dtype: DType,
-) -> tuple[Result, Worth]:
+) -> tuple[Result, Accuracy]:
     X, values = total.compressed()
     if not total.residuals[-1] <= stopping.reference and claim is Status.NO_LOW_RANK:
         X, values = Factored(X.left[:, :0], X.right[:, :0]), values[:0]
@@ -202,7 +202,7 @@ def _conclude(
     x = _as_matrix(Factored(X.left[:, :rank], X.right[:, :rank]), dtype)
     from_tolerance = (norm(values[rank:]) + _remainder(total.sizes, total.residuals)) / (size or 1)
     from_rounding = stopping.eps * max(stopping.magnitude * size / (stopping.reference or 1), 1)
-    worth = Worth(from_tolerance + from_rounding, None, False, from_tolerance > from_rounding)
+    accuracy = Accuracy(from_tolerance + from_rounding, None, False, from_tolerance > from_rounding)
     result = Result(
         x=x,
         converged=status in CONVERGED,
@@ -213,9 +213,9 @@ def _conclude(
         optimality=_gradient_norm(terms, x, C),
         multiplier=0.0,
         history=History(frozen(np.array(loop.misfits)), frozen(np.array(loop.gradients))),
-        error_estimate=worth.error if status in CONVERGED else math.inf,
+        error_estimate=accuracy.error if status in CONVERGED else math.inf,
     )
-    return result, worth
+    return result, accuracy
 
 
 def _remainder(sizes: Sequence[float], residuals: Sequence[float]) -> float:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from .._arrays import EPS, Array, Function
-from ..direct.base import by_parts
 from ..forms.terms import Term
+from ..inverses.base import by_parts
 from ..krylov.space import norm
 from .equation import Factored, triangle
 

@@ -11,8 +11,8 @@ from .. import _shapes
 from .._arrays import Array, DType, as_finite
 from ..krylov.space import Map
 from ..operators.base import typed
-from ..solvers.inputs import Inputs, read_structures, with_near, working_dtype
-from ..solvers.options import Options, Request, read_options
+from ..problems.inputs import Inputs, read_structures, with_near, working_dtype
+from ..problems.options import Options, Request, read_options
 from . import arrays, foreign, slabs
 from .algebra import OnRanks
 from .operators import DistributedOperator

@@ -14,7 +14,7 @@ import numpy as np
 from .. import _shapes
 from .._arrays import Array, DType
 from .._shapes import Shape, Shapes
-from ..solvers.inputs import Subspace
+from ..problems.inputs import Subspace
 from ..structures.base import Structure
 from ..structures.entries import Fixed
 from ..structures.symmetries import Mirror

@@ -1,1 +1,1 @@
-"""The drivers: check a problem, reduce it once, run a method, and verify its answer."""
+"""The plan, the driver, and the public solvers."""

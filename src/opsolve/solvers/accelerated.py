@@ -8,19 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array, Function
+from ..accuracy.answer import Answer
 from ..forms.form import Form
+from ..inverses.definite import Approximation
 from ..krylov.loop import Loop
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.square import definite_cg, gmres
 from ..krylov.step import CONVERGED, Recurrence, Steps, Stopping
-from ..preconditioners.base import Approximation
-from ..preconditioners.compression import Compression
-from . import planted
+from ..methods.compression import Compression
+from ..problems.problem import Problem, cast
+from . import null_space_probe
 from .balanced import iterate_balanced
 from .iterative import iterate, plain_system
-from .problem import Problem, cast
 from .systems import System, compose
-from .worth import Answer
 
 #: A preconditioner that needs more steps than this is not worth its cost.
 PATIENCE = 500
@@ -151,7 +151,7 @@ def preconditioned(
 
 def if_injective(system: System, name: str, loop: Loop, budget: float) -> Answer | None:
     """Iterate on a system that may change which minimiser comes back, if there is only one."""
-    recovery = planted.recover(system, int(budget) + 2, budget)
+    recovery = null_space_probe.recover(system, int(budget) + 2, budget)
     if not recovery.is_injective:
         return None
     answer = iterate(

@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array
+from ..accuracy.answer import Answer
+from ..accuracy.judge import needs_balancing
 from ..forms.balancing import EVEN, balance, reciprocals, spread
 from ..krylov.loop import Loop
 from ..krylov.space import Map
 from ..krylov.step import Status
-from . import planted
-from .certificate import needs_balancing
+from ..problems.problem import Problem
+from . import null_space_probe
 from .iterative import iterate, plain_system
-from .problem import Problem
 from .systems import System, in_precision
-from .worth import Answer
 
 #: The plain steps to try on a problem that scaling would probably speed up.
 _PATIENCE = 100
@@ -45,7 +45,11 @@ def iterate_balanced(
         if _is_over(problem, latest, loop):
             break
     answer = latest if latest.status in (Status.STOPPED, Status.NOT_FINITE) else best
-    return answer._replace(worth=answer.worth._replace(close_call=True)) if close_call else answer
+    return (
+        answer._replace(accuracy=answer.accuracy._replace(close_call=True))
+        if close_call
+        else answer
+    )
 
 
 def _is_over(problem: Problem, answer: Answer, loop: Loop) -> bool:
@@ -86,9 +90,9 @@ def _scaled_systems(problem: Problem, limit: int) -> tuple[list[System], bool]:
 
     rows, columns = balance(scales.sizes, rows_first=False, space=space)
     both = _system(problem, rows, columns)
-    recovery = planted.Recovery(False, 0.0)
+    recovery = null_space_probe.Recovery(False, 0.0)
     if not problem.is_wide:
-        recovery = planted.recover(both, limit)
+        recovery = null_space_probe.recover(both, limit)
     if recovery.is_injective:
         by_columns = replace(_system(problem, None, reciprocals(scales.columns)), smallest=math.inf)
         if spread(rows, space) <= EVEN / 4:

@@ -6,15 +6,15 @@ import math
 from functools import partial
 
 from .._arrays import Array
-from ..direct.base import Factorization
-from ..direct.spectrum import Filter, Spectrum
+from ..accuracy.answer import Answer
+from ..accuracy.judge import Candidate, judge
+from ..accuracy.perturbation import accuracy_of
+from ..inverses.base import Factorization
+from ..inverses.spectrum import Filter, Spectrum
 from ..krylov.secular import within
 from ..krylov.space import SERIAL, norm
 from ..krylov.step import CONVERGED, Status
-from .certificate import Candidate, judge
-from .perturbation import worth_of
-from .problem import Problem
-from .worth import Answer
+from ..problems.problem import Problem
 
 #: Refinement stops sooner, at the first correction that fails to halve the one before.
 _CORRECTIONS = 20
@@ -42,7 +42,7 @@ def _answer(
     answer = Answer(point, status, found.name)
     if status not in CONVERGED:
         return answer
-    return answer._replace(worth=worth_of(point, found, unsettled))
+    return answer._replace(accuracy=accuracy_of(point, found, unsettled))
 
 
 def _filtered(problem: Problem, spectrum: Spectrum, norm_lower_bound: float) -> Candidate:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, Function
-from ..direct.base import Factorization, placed
 from ..forms.form import Form
-from ..preconditioners.base import Gram
+from ..inverses.base import Factorization, placed
+from ..inverses.definite import Gram
 from .normal import kept_inverse
 
 

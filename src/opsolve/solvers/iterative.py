@@ -8,23 +8,23 @@ from dataclasses import replace
 from functools import cached_property
 
 from .._arrays import Array
-from ..direct.regularity import unit_noise
-from ..krylov.lanczos import conjugate_gradients
-from ..krylov.loop import Loop
-from ..krylov.lsmr import lsmr
-from ..krylov.lsqr import lsqr
-from ..krylov.step import CONVERGED, Recurrence, Status, Step, Stopping
-from . import planted
-from .certificate import (
+from ..accuracy.answer import Accuracy, Answer, is_poor, relative
+from ..accuracy.judge import (
     Candidate,
     has_small_balanced_gradient,
     has_small_balanced_residual,
     judge,
     needs_balancing,
 )
-from .problem import Problem
+from ..inverses.regularity import unit_noise
+from ..krylov.lanczos import conjugate_gradients
+from ..krylov.loop import Loop
+from ..krylov.lsmr import lsmr
+from ..krylov.lsqr import lsqr
+from ..krylov.step import CONVERGED, Recurrence, Status, Step, Stopping
+from ..problems.problem import Problem
+from . import null_space_probe
 from .systems import System, in_precision
-from .worth import Answer, Worth, is_poor, relative
 
 RECURRENCES: dict[str, Recurrence] = {
     "lsqr": lsqr,
@@ -106,7 +106,7 @@ class _Iteration:
                 resolved=system.P is None and self._has_resolved(estimates),
             )
             if status in CONVERGED:
-                return Answer(point, status, self.method, self._worth(point, estimates))
+                return Answer(point, status, self.method, self._accuracy(point, estimates))
             has_broken_down = claim is Status.STALLED and self.method == "cg"
             if status is not Status.STALLED or not restarts or is_inconsistent or has_broken_down:
                 return Answer(point, status, self.method)
@@ -189,7 +189,7 @@ class _Iteration:
     def _stretch(self) -> float:
         return self.system.stretch()
 
-    def _worth(self, point: Candidate, estimates: _Estimates) -> Worth:
+    def _accuracy(self, point: Candidate, estimates: _Estimates) -> Accuracy:
         problem = self.problem
         seen = math.hypot(
             min(self.smallest, estimates.norm), math.sqrt(point.extra) * self.system.is_plain
@@ -205,7 +205,9 @@ class _Iteration:
         # Lines as small as rounding errors were not scaled up, so the steps have not seen them.
         has_unseen_data = problem.scales.found_noise and problem.inputs.explicit is not None
         unique = True if point.multiplier else self._is_unique(insist=has_unseen_data)
-        return Worth(error, unique, has_unseen_data and not unique, from_tolerance > from_rounding)
+        return Accuracy(
+            error, unique, has_unseen_data and not unique, from_tolerance > from_rounding
+        )
 
     def _unseen(self, point: Candidate) -> float:
         """Bound the smallest singular value by a small column or row that the steps may miss."""
@@ -225,7 +227,7 @@ class _Iteration:
         if system.smallest is not None:
             return True
         limit = 3 * self.loop.iterations + 100
-        return True if insist and planted.recover(system, limit).is_injective else None
+        return True if insist and null_space_probe.recover(system, limit).is_injective else None
 
     def _roundings(self, point: Candidate) -> tuple[float, float]:
         """Return the likely rounding errors in the system's residual and in its gradient."""

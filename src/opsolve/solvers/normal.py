@@ -10,24 +10,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import EPS, Array, Function
-from ..direct.base import Factorization
-from ..direct.regularity import unit_noise
+from ..accuracy.answer import Answer
+from ..accuracy.judge import Candidate
 from ..forms.form import Form
+from ..inverses.base import Factorization
+from ..inverses.definite import Gram
+from ..inverses.regularity import unit_noise
 from ..krylov.loop import Loop
 from ..krylov.normal import normal_cg, preconditioned_gradient
 from ..krylov.projected import least_singular_value
 from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import Recurrence, Steps, Stopping
-from ..preconditioners.base import Gram
-from . import planted
+from ..problems.problem import Problem, cast
+from . import null_space_probe
 from .accelerated import PATIENCE
-from .certificate import Candidate
 from .factorized import solve_with
 from .iterative import iterate
-from .problem import Problem, cast
 from .subspace import Shifts, search
 from .systems import System
-from .worth import Answer
 
 #: The steps in which an exact inverse must have done its work.
 _EXACT_STEPS = 12
@@ -157,7 +157,7 @@ class _Solver:
             )
             answer = self._iterate(system, math.inf)
             if not shifts.found_none:  # a spectrum may yet do better
-                return answer._replace(worth=answer.worth._replace(inherent=False))
+                return answer._replace(accuracy=answer.accuracy._replace(inherent=False))
             # No multiplier is needed, so the answer is that of the problem without them.
             self._problem = problem.without_search()
             answer_without = self.solve()
@@ -193,9 +193,13 @@ class _Solver:
         problem = self._problem.without_step_limit() if self._is_exact else self._problem
         answer = iterate(problem, "lsqr", self._loop, system, budget=budget)
         is_inherent = (
-            self._is_exact and not answer.worth.from_tolerance and problem.scales.row_spread < 1e4
+            self._is_exact
+            and not answer.accuracy.from_tolerance
+            and problem.scales.row_spread < 1e4
         )
-        return answer._replace(method=self._name, worth=answer.worth._replace(inherent=is_inherent))
+        return answer._replace(
+            method=self._name, accuracy=answer.accuracy._replace(inherent=is_inherent)
+        )
 
     def _if_regular(self) -> Answer | None:
         try:
@@ -207,7 +211,7 @@ class _Solver:
             return solve_with(
                 self._problem, self._seminormal(system)._replace(unique=not has_zero_column)
             )
-        recovery = planted.recover(system, int(self._budget) + 2, self._budget)
+        recovery = null_space_probe.recover(system, int(self._budget) + 2, self._budget)
         if not recovery.is_injective:
             return None
         return self._iterate(replace(system, smallest=recovery.smallest), 2 * self._budget)
@@ -260,7 +264,7 @@ class _Solver:
         unique = norm(null_part) < 1e4 * problem.eps**0.75
         point = answer.point if unique else _purified(answer.point, lambda v: delta * shifted(v))
         return answer._replace(
-            point=point, worth=answer.worth._replace(unique=unique, inherent=False)
+            point=point, accuracy=answer.accuracy._replace(unique=unique, inherent=False)
         )
 
 

@@ -18,24 +18,25 @@ import numpy as np
 
 from .._arrays import real_dtype
 from .._memory import machine_bytes
-from ..direct import product
-from ..direct.base import Factorization, placed
-from ..direct.offers import Goal, Method, Offer
+from ..accuracy.answer import Answer
 from ..forms import costs
 from ..forms.form import Form, Whole, read_form
 from ..forms.rewrites import rewrite
+from ..inverses.base import Factorization, placed
+from ..inverses.definite import Approximation, Gram
 from ..krylov.loop import Loop
 from ..krylov.step import Status
-from ..preconditioners.base import Approximation, Gram
-from ..preconditioners.compression import Compression
-from . import accelerated, methods
+from ..methods import listing as methods
+from ..methods import product
+from ..methods.compression import Compression
+from ..methods.offers import Goal, Method, Offer
+from ..problems.inputs import Inputs
+from ..problems.problem import Problem
+from . import accelerated
 from .balanced import iterate_balanced
 from .factorized import solve_with
-from .inputs import Inputs
 from .inverse import ExactInverse, NormalInverse, exact_inverse, normal_inverse
 from .normal import kept_inverse, solve_normal
-from .problem import Problem
-from .worth import Answer
 
 log = logging.getLogger("opsolve")
 
@@ -254,6 +255,6 @@ def logged(name: str, answer: Answer | None) -> Answer | None:
     elif answer.is_final:
         log.info("%s: gave the answer, as %s", name, answer.method)
     else:
-        status, error = answer.status.name, answer.worth.error
+        status, error = answer.status.name, answer.accuracy.error
         log.info("%s: gave way, with the status %s and a likely error of %.0e", name, status, error)
     return answer

@@ -13,20 +13,20 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, frozen
+from ..accuracy.answer import Accuracy, Answer
+from ..accuracy.judge import Candidate
 from ..krylov.loop import Loop
 from ..krylov.step import CONVERGED, Status
+from ..problems.damping import Discrepancy
+from ..problems.inputs import Inputs, read_inputs
+from ..problems.options import Options, Request, read_options
+from ..problems.problem import Problem
 from .balanced import iterate_balanced
-from .certificate import Candidate
-from .damping import Discrepancy
-from .errors import Covariance, standard_errors
-from .inputs import Inputs, read_inputs
 from .iterative import RECURRENCES
-from .options import Options, Request, read_options
 from .plan import Plan
-from .problem import Problem
 from .progress import Progress
 from .result import AccuracyWarning, ConvergenceWarning, History, Result
-from .worth import Answer, Worth
+from .standard_errors import Covariance, standard_errors
 
 
 class Solver:
@@ -62,7 +62,7 @@ def run(
             loop = Loop(
                 problem.space, lambda z: inputs.present(problem.lift(z)), options.callback, bar
             )
-            point, status, method, worth, culprits = answer = solver.solve(problem, loop)
+            point, status, method, accuracy, culprits = answer = solver.solve(problem, loop)
             errors = None
             if options.standard_errors and status in CONVERGED:
                 loop.phase("standard errors")
@@ -80,13 +80,13 @@ def run(
             optimality=point.optimality,
             multiplier=point.multiplier,
             history=History(frozen(np.array(loop.misfits)), frozen(np.array(loop.gradients))),
-            error_estimate=worth.error if status in CONVERGED else math.inf,
-            unique=worth.unique,
+            error_estimate=accuracy.error if status in CONVERGED else math.inf,
+            unique=accuracy.unique,
             standard_errors=errors,
         )
     if culprits and inputs.subspace and len(culprits) == 1:
         culprits = [*culprits, "the structure"]
-    warn_of(result, worth.doubt(problem.eps), driver, culprits)
+    warn_of(result, accuracy.warning(problem.eps), driver, culprits)
     return result
 
 
@@ -140,7 +140,7 @@ def _trivial(problem: Problem) -> Answer | None:
     else:
         return None
     return Answer(
-        Candidate(problem, problem.zeros(), math.inf), status, method, Worth(problem.eps, True)
+        Candidate(problem, problem.zeros(), math.inf), status, method, Accuracy(problem.eps, True)
     )
 
 

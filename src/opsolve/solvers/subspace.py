@@ -13,13 +13,13 @@ from functools import partial
 import numpy as np
 
 from .._arrays import Array, Function
-from ..direct.spectrum import Filter, Spectrum
+from ..inverses.spectrum import Filter, Spectrum
 from ..krylov.normal import preconditioned_gradient
 from ..krylov.secular import within
 from ..krylov.space import norm
 from ..krylov.step import Column, Step, Steps
-from .damping import GCV, Discrepancy
-from .problem import Problem, cast
+from ..problems.damping import GCV, Discrepancy
+from ..problems.problem import Problem, cast
 from .systems import random_signs
 
 #: The most bytes that one subspace takes.

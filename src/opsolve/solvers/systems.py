@@ -14,8 +14,8 @@ from ..krylov.lsqr import lsqr
 from ..krylov.space import Map
 from ..krylov.step import Recurrence, Step, Steps, Stopping, leg
 from ..krylov.trust_region import trust_region
-from .damping import GCV
-from .problem import Problem, cast
+from ..problems.damping import GCV
+from ..problems.problem import Problem, cast
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class System:
     #: The largest row of P L M over the smallest, times the same for its columns.
     spread: float = 1.0
     smallest_column: float = math.inf
-    #: Its smallest singular value, if `planted` has shown that it has no null space.
+    #: Its smallest singular value, if `null_space_probe` has shown that it has no null space.
     smallest: float | None = None
 
     @property

@@ -1,0 +1,98 @@
+"""What an answer is worth: its likely error, whether it is unique, and the warning if in doubt."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ..krylov.step import CONVERGED, Status
+from ..problems.problem import Problem
+from .judge import Candidate
+
+#: A converged answer whose likely relative error is above this comes with a warning.
+DOUBTFUL = 0.01
+
+
+class Accuracy(NamedTuple):
+    """What is known of an answer beyond its backward error."""
+
+    #: The likely relative error in x.
+    error: float = math.inf
+    unique: bool | None = None
+    close_call: bool = False
+    #: Whether most of the error comes from stopping early, not from rounding.
+    from_tolerance: bool = False
+    #: Whether it comes from the data's own rounding, so that no other method could do better.
+    inherent: bool = False
+
+    def warning(self, eps: float) -> str | None:
+        """Return the text of the `AccuracyWarning`, if one is due."""
+        remedies = ["use double precision"] if eps > 1e-10 else []
+        if self.close_call:
+            cause = (
+                "The rank was too close to call: the equations determine some part of x no "
+                "better than rounding errors would, so x may lack that part or be swamped by it."
+            )
+        elif self.error <= DOUBTFUL:
+            return None
+        elif self.from_tolerance:
+            cause = (
+                f"x may be off by {self.error:.0e} of its size: the problem is too ill-conditioned "
+                "for the tolerance at which the iteration stopped."
+            )
+            remedies.insert(0, "lower rtol")
+        else:
+            cause = (
+                f"x may be off by {self.error:.0e} of its size: the problem is so ill-conditioned "
+                "that rounding its data changes the answer that much."
+            )
+        remedies.append("choose units or origins that make rows and columns alike in size")
+        return f"{cause} To mend it, {', '.join(remedies)}, or raise damp."
+
+
+def relative(point: Candidate, error: float) -> float:
+    """Relate an error to ‖x‖; or, if x may well be zero, to the size that the data suggest."""
+    problem = point.problem
+    size = point.size if problem.centre is None else problem.space.norm(point.x)
+    if size <= 30 * error:
+        from_data = problem.stopping.reference / (point.operator_size or math.inf)
+        size = max(size, from_data, point.size)
+    if not error:
+        return problem.eps
+    return max(error / size, problem.eps) if size and math.isfinite(error) else math.inf
+
+
+def is_poor(problem: Problem, error: float) -> bool:
+    """Tell whether a relative error is worth more work: 1e-6, or 1e-3 in single precision."""
+    return problem.has_default_tolerances and error > math.sqrt(problem.stopping.rtol) / 5
+
+
+class Answer(NamedTuple):
+    """What one method made of a problem."""
+
+    point: Candidate
+    status: Status
+    method: str
+    accuracy: Accuracy = Accuracy()
+    #: The constraints that conflict, if the status says that some do.
+    culprits: Sequence[str] = ()
+
+    @property
+    def is_final(self) -> bool:
+        """Whether there is no reason to try another method."""
+        if self.status not in CONVERGED:
+            return self.status in (Status.STOPPED, Status.INFEASIBLE)
+        is_doubtful = self.accuracy.close_call or is_poor(self.point.problem, self.accuracy.error)
+        return self.accuracy.inherent or not is_doubtful
+
+    def or_better(self, other: Answer | None) -> Answer:
+        """Return whichever is the better: the converged, the more accurate, or the closer fit."""
+
+        def faults(answer: Answer) -> tuple[int, float]:
+            if answer.status in CONVERGED:
+                is_blind = answer.accuracy.close_call and not answer.accuracy.inherent
+                return 0, math.inf if is_blind else answer.accuracy.error
+            return (2, 0) if answer.status is Status.NOT_FINITE else (1, answer.point.residual)
+
+        return self if other is None or faults(self) <= faults(other) else other

@@ -1,0 +1,107 @@
+"""How far a direct answer would move if each entry of the data moved by a rounding.
+
+With r the residual, the change in z has three parts (Wedin, 1973):
+
+    L⁺ (δb − δL z)  +  (LᴴL)⁺ δLᴴ r  +  (1 − L⁺L) δLᴴ (L⁺)ᴴ z.
+
+Norms bound them at no cost. If that leaves a doubt, each is computed for a random δL and δb.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._arrays import Array, Function
+from ..inverses.base import Factorization
+from ..inverses.regularity import unit_noise
+from ..krylov.space import norm
+from .answer import DOUBTFUL, Accuracy, is_poor, relative
+from .judge import Candidate
+
+
+def accuracy_of(point: Candidate, found: Factorization, unsettled: float) -> Accuracy:
+    """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
+    problem = point.problem
+    error = relative(point, _from_norms(point, found)) if problem.scales.is_even else math.inf
+    if not error < DOUBTFUL / 100:
+        error = relative(point, _from_trials(point, found))
+    own_error = relative(point, unsettled)
+
+    lost_data = problem.scales.found_noise and not found.unique
+    damping_decides = math.sqrt(point.multiplier) > 1e3 * problem.eps * point.operator_size
+    close_call = (found.close_call or lost_data) and not damping_decides
+    return Accuracy(
+        max(error, own_error, 1.0 if close_call and not found.unique else 0.0),
+        unique=found.unique or point.multiplier > 0,
+        close_call=close_call,
+        inherent=own_error <= 100 * error or not is_poor(problem, own_error),
+    )
+
+
+def _from_norms(point: Candidate, found: Factorization) -> float:
+    """Return the likely error if all rows are alike, and all columns."""
+    problem, spectrum = point.problem, found.spectrum
+    magnitude, (rows, _) = problem.stopping.magnitude, problem.shape
+    if spectrum and point.multiplier:
+        divisors = abs(spectrum.divisors(point.multiplier))
+        amplification = norm(1 / divisors)
+        squared = norm(1 / divisors / abs(spectrum.values))
+        squared += math.sqrt(max(len(point.z) - len(divisors), 0)) / point.multiplier
+    elif found.condition is not None and magnitude:  # the operator is square
+        amplification, squared = math.sqrt(rows) * found.condition / magnitude, 0.0
+    else:
+        amplification = found.amplification or norm(
+            found.solve(unit_noise(len(point.r), point.r.dtype, 0))
+        )
+        squared = amplification * (amplification / max(len(point.z), 1) ** 0.25)
+    summands = magnitude * point.extent + problem.stopping.reference
+    if point.misfit <= point.noise:  # then it is the method's own backward error
+        summands = max(summands, point.misfit / (4 * problem.eps))
+    change = amplification * summands + squared * magnitude * point.misfit
+    return problem.eps * change / math.sqrt(max(rows, 1))
+
+
+def _from_trials(point: Candidate, found: Factorization) -> float:
+    problem, spectrum, multiplier = point.problem, found.spectrum, point.multiplier
+    columns = problem.scales.sizes.columns
+    solve = (
+        partial(spectrum.solve, multiplier=multiplier) if spectrum and multiplier else found.solve
+    )
+
+    def response(function: Function, sizes: Array, like: Array) -> float:
+        """Return the typical norm of the function's value, for roundings of these sizes."""
+        dtype = np.promote_types(like.dtype, float)
+        norms: list[float] = []
+        for seed in range(3):
+            norms.append(
+                norm(function(problem.eps / 2 * sizes * unit_noise(len(like), dtype, seed)))
+            )
+            if norms[0] < 1e-4 * DOUBTFUL * point.extent:  # no second trial could raise a doubt
+                break
+        return math.hypot(*norms) / math.sqrt(len(norms))
+
+    def normal(g: Array) -> Array:
+        if spectrum and multiplier:
+            null_part = 0 if found.unique else (g - spectrum.V(spectrum.VH(g))) / multiplier
+            return spectrum.normal(g, multiplier) + null_part
+        return found.solve(found.adjoint(g))
+
+    error = response(solve, point.summands, point.r)
+    r = np.where(abs(point.r) > problem.rounding * point.row_sizes, abs(point.r), 0)
+    has_residual = found.least_squares and point.balanced(r) > 10 * problem.rounding
+    if has_residual or multiplier:
+        error += response(normal, columns(r), point.z)
+    if not (found.unique or multiplier):
+        sizes = columns(abs(found.adjoint(point.z)))
+        error += response(lambda g: g - solve(problem.L.forward(g)), sizes, point.z)
+    if not (has_residual or multiplier):
+        error = max(error, norm(solve(point.r)) / 2)
+    if found.sensitivity is None or error <= 10 * found.sensitivity * point.extent:
+        return error
+    from_rhs = response(solve, abs(problem.inputs.rhs), point.r)
+    # Moving a coefficient also tilts the range of L, and so lets some of the residual into X.
+    from_residual = response(solve, r, point.r) / (problem.eps / 2) if has_residual else 0
+    return min(error, found.sensitivity * (point.extent + from_residual) + from_rhs)

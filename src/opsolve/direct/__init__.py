@@ -1,1 +1,0 @@
-"""Factorisations. Each file turns one kind of operator into a `Factorization`, or declines."""

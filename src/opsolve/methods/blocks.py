@@ -1,0 +1,178 @@
+"""A Gram matrix that splits into one block for each column of the unknown, or for each row.
+
+It does for A X ≈ C when C has holes, or X has a pattern: each column is a problem of its own.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, Function
+from ..forms import costs
+from ..forms.assembly import is_stored, shared_weights, support
+from ..forms.form import Form
+from ..forms.terms import Term
+from ..inverses.definite import Gram, cholesky, unit_scaling
+from ..operators.factors import Identity, Scaling
+from ..structures.base import Outline
+from .offers import Goal, Offer
+
+
+class _Columns(NamedTuple):
+    """The unknown, seen with its independent slices along the first axis."""
+
+    #: The axis on which the factors act.
+    axis: int
+    dims: tuple[int, ...]
+    #: Which entries of each slice are free.
+    free: Array
+
+    def slices(self, v: Array, dims: tuple[int, ...]) -> Array:
+        return np.moveaxis(v.reshape(dims), self.axis, -1).reshape(-1, dims[self.axis])
+
+    def flat(self, V: Array) -> Array:
+        others = self.dims[: self.axis] + self.dims[self.axis + 1 :]
+        return np.moveaxis(V.reshape(*others, -1), -1, self.axis).ravel()
+
+
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept one unknown without ties, if the factors are diagonal on all its axes but one."""
+    terms, part = form.terms, form.unknowns[0] if len(form.unknowns) == 1 else None
+    if part is None or part.outline != Outline() or not is_stored(form):
+        return None
+    dims = terms[0].dims
+    if len(dims) < 2 or any(
+        t.dims != dims or t.axes or t.conjugate or t.inner is not None for t in terms
+    ):
+        return None
+    active = {
+        k for t in terms for k, F in enumerate(t.factors) if not isinstance(F, Identity | Scaling)
+    }
+    if len(active) != 1:
+        return None
+    weights = [shared_weights(equation.terms) for equation in form.equations]
+    if any(w is None for w in weights) or any(
+        len({t.dimsd for t in e.terms}) > 1 for e in form.equations
+    ):
+        return None
+    free = np.zeros(part.size, bool)
+    free[support(part)] = True
+    columns = _Columns(active.pop(), dims, free)
+    columns = columns._replace(free=columns.slices(free, dims))
+
+    (count, n), k = columns.free.shape, int(columns.free.sum(axis=1).max())
+    rows = sum(term.dimsd[columns.axis] for term in terms)
+    cost = 3 * costs.step(form) + 600 * costs.CALL
+    is_uniform = all(
+        t.outer is None and t.with_factor(columns.axis, Identity(n)).is_bare for t in terms
+    )
+    if is_uniform and _are_nested(columns.free):
+        cost += n * n * (rows + 2 * n + 8 * count)
+        return Offer("nested blocks", cost, 6 * n * (n + rows), partial(_nested, form, columns))
+    has_weights = any(term.outer is not None for term in terms)
+    cost += (
+        count
+        * k
+        * (3 * k * k + 30 * costs.PASS * k + has_weights * rows * (2 * k + 3 * costs.PASS))
+    )
+    cost += 0 if has_weights else n * n * rows
+    memory = 6 * count * k * k + 2 * n * (rows + n)
+    return Offer("independent blocks", cost, memory, partial(_independent, form, columns, weights))
+
+
+def _are_nested(free: Array) -> bool:
+    """Tell whether the entries can be ordered so that each slice has the first few."""
+    ordered = free[:, np.argsort(-free.sum(axis=0), kind="stable")]
+    return not (ordered[:, 1:] > ordered[:, :-1]).any()
+
+
+def _inverse_factor(N: Array, shift: float) -> Array:
+    """Return a lower triangular W with WᴴW = (N + shift)⁻¹, for a matrix or a stack."""
+    d, unit = unit_scaling(np.einsum("...ii->...i", N).real + shift), np.eye(N.shape[-1])
+    scaled = d[..., None] * N * d[..., None, :] + (shift * d * d + (d == 0))[..., None] * unit
+    return np.tril(np.linalg.inv(cholesky(scaled))) * d[..., None, :]
+
+
+def _nested(form: Form, columns: _Columns) -> Gram:
+    """Leading blocks of one matrix share its Cholesky factor. A triangular unknown has such."""
+    part, order = form.unknowns[0], np.argsort(-columns.free.sum(axis=0), kind="stable")
+    M = np.vstack(
+        [sum(t.scale * t.factors[columns.axis].dense() for t in e.terms) for e in form.equations]
+    )
+    N, free, back = (
+        (M.conj().T @ M)[np.ix_(order, order)],
+        columns.free[:, order],
+        np.argsort(order),
+    )
+
+    def invert(shift: float) -> Function:
+        W = _inverse_factor(N, shift)
+
+        def solve(g: Array) -> Array:
+            G = columns.slices(part.expand(g), columns.dims)[:, order]
+            return part.restrict(columns.flat(((G @ W.T * free) @ W.conj())[:, back]))
+
+        return solve
+
+    return Gram("blocks", invert)
+
+
+def _independent(form: Form, columns: _Columns, weights: list[Array | float | None]) -> Gram:
+    part, (count, _) = form.unknowns[0], columns.free.shape
+    k = int(columns.free.sum(axis=1).max())
+    # Each slice's free entries, and then others, which get a row and a column of zeros.
+    chosen = np.argsort(~columns.free, axis=1, kind="stable")[:, :k]
+    is_free = np.take_along_axis(columns.free, chosen, 1)
+    N = np.zeros((count, k, k), np.promote_types(form.dtype, float))
+    for equation, w in zip(form.equations, weights, strict=True):
+        members = [
+            (_multiples(t, columns.axis), t.factors[columns.axis].dense()) for t in equation.terms
+        ]
+        if isinstance(w, np.ndarray):
+            _add_weighted(N, members, np.sqrt(columns.slices(w, equation.terms[0].dimsd)), chosen)
+            continue
+        for c, F in members:
+            for d, G in members:
+                blocks = (F.conj().T @ G)[chosen[:, :, None], chosen[:, None]]
+                N += (c.conj() * d)[:, None, None] * blocks
+    N *= is_free[:, :, None] & is_free[:, None]
+
+    def invert(shift: float) -> Function:
+        W = _inverse_factor(N, shift)
+
+        def solve(g: Array) -> Array:
+            G = columns.slices(part.expand(g), columns.dims)
+            Y = W @ np.take_along_axis(G, chosen, 1)[..., None]
+            X = np.zeros(G.shape, Y.dtype)
+            np.put_along_axis(X, chosen, (Y.conj().mT @ W)[:, 0].conj(), 1)
+            return part.restrict(columns.flat(X))
+
+        return solve
+
+    return Gram("blocks", invert)
+
+
+def _multiples(term: Term, axis: int) -> Array:
+    """Return the number by which a term multiplies each slice."""
+    multiples = np.array(term.scale, np.promote_types(type(term.scale), float))
+    for F in term.factors[:axis] + term.factors[axis + 1 :]:
+        multiples = np.multiply.outer(
+            multiples, F.entries if isinstance(F, Scaling) else np.ones(F.shape[0])
+        )
+    return multiples.ravel()
+
+
+def _add_weighted(N: Array, members: list[tuple[Array, Array]], w: Array, chosen: Array) -> None:
+    """Add each slice's MᴴM, where M = diag(w) Σ c F, a few slices at a time."""
+    height = max(2**18 // (w.shape[1] * chosen.shape[1]), 1)
+    transposes = [np.ascontiguousarray(F.T) for _, F in members]
+    for at in (slice(i, i + height) for i in range(0, len(N), height)):
+        pieces = (
+            FT[chosen[at]] * (c[at, None] * w[at])[:, None]
+            for (c, _), FT in zip(members, transposes, strict=True)
+        )
+        MT = sum(pieces, next(pieces))
+        N[at] += MT.conj() @ MT.mT

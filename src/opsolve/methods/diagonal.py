@@ -1,0 +1,155 @@
+"""A normal operator that one orthonormal basis on each axis makes diagonal.
+
+It is so for A X ≈ C with a symmetric X, for A X = C beside X B = D, and for the like on tensors.
+Then any rank, damping or bound is as easy as for one product.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from ..forms import costs
+from ..forms.assembly import pinned
+from ..forms.balancing import is_even
+from ..forms.form import Form
+from ..forms.normal import Normal, normal_operator
+from ..forms.sizes import Measure
+from ..inverses import pseudoinverses
+from ..inverses.base import Factorization, spectral
+from ..inverses.spectrum import Spectrum
+from ..operators.composite import total
+from ..operators.factors import Dense, Factor, Identity, Scaling
+from ..operators.kronecker import Stages
+from .offers import Goal, Offer
+
+
+class Basis(NamedTuple):
+    """F = U diag(values) Vᴴ, with a square V. U has a column of zeros for each value of zero."""
+
+    V: Factor
+    values: Array
+    U: Factor
+    close_call: bool = False
+
+    def conj(self) -> Basis:
+        """Return that of the conjugate factor."""
+        return self._replace(V=self.V.conj(), U=self.U.conj())
+
+
+class Diagonalized(NamedTuple):
+    """LᴴL = V diag(values²) Vᴴ, where V is the Kronecker product of the axes' own."""
+
+    bases: list[Basis]
+    values: Array
+    #: The singular values of each equation's term. Their squares add up to those of `values`.
+    pieces: list[Array]
+
+
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept one unknown, free or with a symmetry, in equations of one term each."""
+    is_one_product = len(form.plain_terms) == 1 and form.is_free
+    normal = normal_operator(form, 0) if len(form.unknowns) == 1 and not is_one_product else None
+    if not (normal and normal.has_orthonormal_basis) or pinned(form.unknowns[0]).size:
+        return None
+    if not all(term.is_plain for term in form.terms):
+        return None
+    factors = {F for axis in range(len(normal.dims)) for F in normal.factors(axis)}
+    shapes = [F.shape for F in factors if not isinstance(F, Identity | Scaling)]
+    cost = sum(n * n * (m + 2 * costs.EIGH * n) for m, n in shapes) + 100 * costs.CALL
+    cost += 4 * costs.rotation(normal.dims) + 2 * costs.step(form)
+    memory = sum(4 * n * (m + n) for m, n in shapes)
+    return Offer("diagonal normal operator", cost, memory, partial(_factorize, form, normal))
+
+
+def singular_basis(factors: list[Factor], eps: float) -> Basis:
+    """Decompose the one factor among these that is no identity."""
+    F = next((F for F in factors if not isinstance(F, Identity)), factors[0])
+    m, n = F.shape
+    if isinstance(F, Identity | Scaling):
+        d = pseudoinverses.diagonal(F, eps)
+        return Basis(Identity(n), abs(d), F if isinstance(F, Identity) else Scaling(np.sign(d)))
+    if 2 * m >= n and is_even(sizes := Measure().factor(F)):
+        size, nullity = float(sizes.columns(None).max()) or 1.0, max(n - m, 0)
+        squares, V = np.linalg.eigh(F.H.left(F.dense() / size) / size)
+        # The Gram matrix will do if it shows full rank. A null space needs a wider gap.
+        if squares[nullity] > max(1e-6 if nullity else 1e-8, 1e4 * eps * eps) * max(squares[-1], 1):
+            squares[:nullity] = 0
+            s = size * np.sqrt(squares)
+            return Basis(Dense(V), s, Dense(F.left(V / np.where(s > 0, s, math.inf))))
+    U, s, V, close_call, _ = pseudoinverses.decompose(F, eps)
+    nullity = n - len(s)
+    if nullity:
+        V = np.hstack([V, np.linalg.qr(V, mode="complete")[0][:, len(s) :]])
+    U = np.pad(U * np.sign(s), ((0, 0), (0, nullity)))
+    return Basis(Dense(V), np.pad(abs(s), (0, nullity)), Dense(U), close_call)
+
+
+def diagonalize(normal: Normal, eps: float) -> Diagonalized:
+    """Decompose each axis, and combine their singular values."""
+    bases: list[Basis] = []
+    for axis in range(len(normal.dims)):
+        factors = normal.factors(axis)
+        twin = next((k for k in range(axis) if normal.factors(k) == factors), None)
+        if normal.is_mirrored and axis:
+            bases.append(bases[0].conj() if normal.conjugate else bases[0])
+        else:
+            bases.append(singular_basis(factors, eps) if twin is None else bases[twin])
+    pieces = [
+        abs(term.scale)
+        * reduce(
+            np.multiply.outer,
+            [
+                np.ones(len(basis.values)) if isinstance(F, Identity) else basis.values
+                for F, basis in zip(term.factors, bases, strict=True)
+            ],
+        )
+        for (term,) in normal.groups
+    ]
+    peak = max(float(piece.max()) for piece in pieces) or 1.0
+    squares = total(np.square(piece / peak) for piece in pieces)
+    squares = (squares + squares.T) / 2 if normal.is_mirrored else squares
+    return Diagonalized(bases, peak * np.sqrt(squares), pieces)
+
+
+def _factorize(form: Form, normal: Normal) -> Factorization:
+    """The left singular vectors come from the factors' own. As L V / σ they would be noise."""
+    part, (bases, values, pieces) = form.unknowns[0], diagonalize(normal, form.eps)
+    Q, terms = Stages([basis.V for basis in bases]), [term for (term,) in normal.groups]
+    lefts = [
+        Stages(
+            [
+                b.V if isinstance(F, Identity) else b.U
+                for F, b in zip(t.factors, bases, strict=True)
+            ],
+            t.scale / (abs(t.scale) or 1),
+        )
+        for t in terms
+    ]
+    shares = [(piece / np.where(values > 0, values, math.inf)).ravel() for piece in pieces]
+    values = values.ravel()
+    if part.basis:  # the rotated unknown has the same symmetry, and so the same coordinates
+        by_column = part.filling.tocsc()
+        values = values[by_column.indices[by_column.indptr[:-1]]]
+
+    def V(h: Array) -> Array:
+        return part.restrict(Q.run(part.expand(h)))
+
+    def VH(z: Array) -> Array:
+        return part.restrict(Q.H.run(part.expand(z)))
+
+    def U(h: Array) -> Array:
+        H = part.expand(h)
+        return np.concatenate([P.run(w * H) for P, w in zip(lefts, shares, strict=True)])
+
+    def UH(b: Array) -> Array:
+        sides = zip(lefts, shares, form.split_rows(b), strict=True)
+        return part.restrict(total(w * P.H.run(side) for P, w, side in sides))
+
+    spectrum = Spectrum.of(values, U, UH, V, VH)._replace(per_datum=1 + part.is_real_linear)
+    close_call = any(basis.close_call for basis in bases)
+    return spectral("direct-diagonal", spectrum, unique=bool(values.all()), close_call=close_call)

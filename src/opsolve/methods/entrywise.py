@@ -1,0 +1,96 @@
+"""The dense Gram matrix on a few entries, from those of the factors.
+
+For A X B, its entry for X[i, j] and X[k, l] is (AᴴA)[i, k] · (B Bᴴ)[l, j]. So its cost does not
+depend on how many data there are.
+"""
+
+from __future__ import annotations
+
+import itertools
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import Array, Function
+from ..forms import costs
+from ..forms.assembly import Coordinates, is_stored, support
+from ..forms.form import Form
+from ..forms.terms import Term
+from ..inverses.definite import Gram, definite_inverse
+from .offers import Goal, Offer
+
+
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept sums of products and their transposes, without weights, on any structures."""
+    terms = form.terms
+    if not is_stored(form) or any(
+        t.conjugate or t.inner is not None or t.outer is not None for t in terms
+    ):
+        return None
+    if any(len({tuple(t.dimsd[k] for k in t.order) for t in e.terms}) > 1 for e in form.equations):
+        return None
+    counts = [part.size if part.filling is None else part.filling.nnz for part in form.unknowns]
+    cost = form.shape[1] ** 3 / 3 + 30 * costs.SPARSE_CALL + 4 * costs.step(form)
+    for equation in form.equations:
+        for s, t in itertools.combinations_with_replacement(equation.terms, 2):
+            grams = sum(F.shape[0] * F.shape[1] * G.shape[1] for F, G in _facing(s, t))
+            gathering = 3 * costs.PASS * len(s.factors) * counts[s.unknown] * counts[t.unknown]
+            cost += grams + gathering + 20 * costs.CALL
+    memory = 5 * sum(counts) ** 2 + 2 * max(
+        max(F.shape) * F.shape[1] for t in terms for F in t.factors
+    )
+    return Offer("Gram matrix by entries", cost, memory, partial(_gram, form))
+
+
+def _facing(s: Term, t: Term) -> list[tuple[Any, Any]]:
+    return [(s.factors[i], t.factors[j]) for i, j in zip(s.order, t.order, strict=True)]
+
+
+def _gram(form: Form) -> Gram:
+    supports = [support(part) for part in form.unknowns]
+    ends = np.cumsum([0, *map(len, supports)])
+    N = np.zeros((ends[-1],) * 2, np.promote_types(form.dtype, float))
+
+    def indices(term: Term) -> list[Array]:
+        by_axis = np.unravel_index(supports[term.unknown], term.dims)
+        return [by_axis[k] for k in term.order]
+
+    for equation in form.equations:
+        for (a, s), (b, t) in itertools.combinations_with_replacement(enumerate(equation.terms), 2):
+            block = reduce(
+                np.multiply,
+                (
+                    (F.dense().conj().T @ G.dense())[i][:, j]
+                    for (F, G), i, j in zip(_facing(s, t), indices(s), indices(t), strict=True)
+                ),
+                np.array(s.scale.conjugate() * t.scale),
+            )
+            rows, columns = (slice(*ends[j : j + 2]) for j in (s.unknown, t.unknown))
+            N[rows, columns] += block
+            if a != b:
+                N[columns, rows] += block.conj().T
+    return on_coordinates("entrywise", form, N, supports)
+
+
+def on_coordinates(name: str, form: Form, N: Array, supports: list[Array]) -> Gram:
+    """Invert a Gram matrix that is given on these entries of each unknown."""
+    coordinates = Coordinates(form)
+    if not form.is_free:
+        fillings = (coordinates.filling(part) for part in form.unknowns)
+        B = scipy.sparse.block_diag(
+            [
+                scipy.sparse.eye_array(len(used)) if filling is None else filling[used]
+                for filling, used in zip(fillings, supports, strict=True)
+            ],
+            "csr",
+        )
+        N = B.conj().T @ (B.conj().T @ N).conj().T
+        N = N.real if coordinates.are_real else N
+
+    def invert(shift: float) -> Function:
+        inverse = definite_inverse(N, shift)
+        return lambda g: coordinates.back(inverse(coordinates.of(g)))
+
+    return Gram(name, invert)

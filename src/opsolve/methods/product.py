@@ -1,0 +1,148 @@
+"""One Kronecker product, of any shape and rank, from its factors' decompositions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import TypeVar
+
+import numpy as np
+
+from .._arrays import Array
+from ..forms import costs
+from ..forms.form import Form
+from ..inverses import pseudoinverses, sparse_lu
+from ..inverses.base import Factorization, spectral
+from ..inverses.spectrum import Spectrum
+from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
+from ..operators.kronecker import Stages
+from .offers import Goal, Offer
+
+T = TypeVar("T")
+
+
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept A X B, or a tensor's mode products, on a free unknown."""
+    if len(form.plain_terms) != 1 or not form.is_free:
+        return None
+    term = form.terms[0]
+    factors = [F for F in set(term.factors) if not isinstance(F, Identity | Scaling)]
+    cost, memory = 4 * costs.product(term.factors), 0.0
+    by_sparse_lu = set()
+    for F in factors:
+        entries = math.prod(F.shape)
+        dense_cost = (costs.SVD if any(goal) else 3 * costs.INVERSE) * entries * min(F.shape)
+        is_sparse = isinstance(F, Sparse) or F.nonzeros < entries / 20
+        if is_sparse and F.shape[0] == F.shape[1] and dense_cost > 1e8 and not any(goal):
+            elimination = costs.elimination(F.sparse())
+            solves = 4 * costs.PASS * elimination.fill * math.prod(term.dims) / F.shape[0]
+            if (
+                elimination.cost + solves
+                < dense_cost + 4 * entries * math.prod(term.dims) / F.shape[0]
+            ):
+                by_sparse_lu.add(F)
+                cost, memory = cost + elimination.cost + solves, memory + 2 * elimination.fill
+                continue
+        cost, memory = cost + dense_cost, memory + (0 if isinstance(F, Dense) else 8 * entries)
+    if any(goal):
+        return Offer("SVD of each factor", cost, memory, partial(by_svd, form))
+    build = partial(by_inverses, form, by_sparse_lu)
+    return Offer("inverse of each factor", cost, memory, build, "a sparse factor may be singular")
+
+
+def _once(form: Form, decompose: Callable[[Factor, float], T], F: Factor) -> T:
+    """Decompose a factor, unless that has been done: A X Aᵀ has the factors A and A."""
+    key = decompose, F, form.eps
+    if key not in form.of_factors:
+        form.of_factors[key] = decompose(F, form.eps)
+    return form.of_factors[key]
+
+
+def by_inverses(form: Form, by_sparse_lu: set[Factor]) -> Factorization | None:
+    """Invert each factor, which is enough without damping or a bound."""
+    term, eps, found = form.terms[0], form.eps, []
+    for F in term.factors:
+        if each := _once(
+            form, sparse_lu.of_factor if F in by_sparse_lu else pseudoinverses.pseudoinverse, F
+        ):
+            found.append(each)
+    if len(found) < len(term.factors) or not term.scale:
+        return None
+    forward = Stages([each.factor for each in found], 1 / term.scale)
+    return Factorization(
+        "direct-product",
+        forward.run,
+        lambda z: forward.H.run(z),
+        unique=math.prod(each.rank for each in found) == math.prod(term.dims),
+        close_call=any(each.close_call for each in found),
+        amplification=math.prod(each.amplification for each in found) / abs(term.scale),
+        sensitivity=eps * sum(each.condition for each in found),
+    )
+
+
+def variances(form: Form) -> Array | None:
+    """Return the diagonal of (LᴴL)⁻¹, if the form is one product whose factors were inverted."""
+    if len(form.plain_terms) != 1 or not form.is_free:
+        return None
+    term = form.terms[0]
+    found = [form.of_factors.get((pseudoinverses.pseudoinverse, F, form.eps)) for F in term.factors]
+    lines = []
+    for each in found:
+        if each is None:
+            return None
+        if isinstance(each.factor, Identity | Scaling):
+            lines.append(abs(each.factor.right(np.ones(each.factor.shape[0]))) ** 2)
+        else:
+            lines.append((abs(each.factor.dense()) ** 2).sum(axis=1))
+    return reduce(np.multiply.outer, lines).ravel() / abs(term.scale) ** 2
+
+
+def by_svd(form: Form) -> Factorization:
+    """Diagonalise the product: kron(Uₖ sₖ Vₖᴴ) = kron(Uₖ) kron(sₖ) kron(Vₖ)ᴴ."""
+    term, eps = form.terms[0], form.eps
+
+    def decompose(F: Factor) -> tuple[Factor, Array, Factor, bool, float]:
+        if isinstance(F, Identity | Scaling):
+            return (
+                Identity(F.shape[0]),
+                pseudoinverses.diagonal(F, eps),
+                Identity(F.shape[0]),
+                False,
+                1,
+            )
+        U, s, V, close_call, condition = _once(form, pseudoinverses.decompose, F)
+        return Dense(U), s, Dense(V), close_call, condition
+
+    left, singular, right, close, conditions = zip(*map(decompose, term.factors), strict=True)
+    spectrum = _spectrum(term.scale, left, singular, right)
+    unique = len(spectrum.values) == math.prod(term.dims)
+    found = spectral("direct-svd", spectrum, unique=unique, close_call=any(close))
+    leading = partial(_leading, term.scale, left, singular, right)
+    return found._replace(sensitivity=eps * sum(conditions), is_stable=True, leading=leading)
+
+
+def _spectrum(
+    scale: complex, left: Sequence[Factor], singular: Sequence[Array], right: Sequence[Factor]
+) -> Spectrum:
+    U, V = Stages(left), Stages(right)
+    values = scale * reduce(np.multiply.outer, singular).ravel()
+    return Spectrum.of(values, U.run, U.H.run, V.run, V.H.run)
+
+
+def _leading(
+    scale: complex,
+    left: Sequence[Factor],
+    singular: Sequence[Array],
+    right: Sequence[Factor],
+    floor: float,
+) -> Spectrum:
+    """Drop each factor's singular vectors that are part of no value above the floor."""
+    largest = abs(scale) * math.prod(abs(s).max(initial=0) for s in singular)
+    axes = []
+    for U, s, V in zip(left, singular, right, strict=True):
+        kept = abs(s) * largest >= min(floor, largest) * abs(s).max(initial=0)
+        if isinstance(U, Dense) and isinstance(V, Dense):
+            U, s, V = Dense(U.matrix[:, kept]), s[kept], Dense(V.matrix[:, kept])
+        axes.append((U, s, V))
+    return _spectrum(scale, *zip(*axes, strict=True))

@@ -1,0 +1,122 @@
+"""A large sparse pencil beside a small dense one, as in A X + M X B = C with few columns.
+
+The small pencil is made triangular. Each column then takes one sparse solve, with its own shift.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Function
+from ..forms import costs
+from ..forms.form import Form
+from ..forms.terms import Term
+from ..inverses import sparse_lu
+from ..inverses.base import Factorization
+from ..inverses.regularity import survives_rounding
+from ..operators.composite import total
+from ..operators.factors import Factor, Implicit
+from . import schur
+from .offers import Goal, Offer
+from .pencils import pencils, place, square_terms
+
+_NAME = "shifted sparse LU"
+
+
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept a square equation on a free matrix, with sparse factors along its longer axis."""
+    terms = square_terms(form)
+    if goal.is_damped or not terms or not form.is_free or len(terms[0].dims) != 2:
+        return None
+    axis = int(np.argmax(terms[0].dims))
+    n, k = terms[0].dims[axis], terms[0].dims[1 - axis]
+    members = pencils(terms)[axis]
+    if any(isinstance(F, Implicit) or F.nonzeros > n * n / 10 for F in members):
+        return None
+    elimination = costs.elimination(total(abs(F.sparse()) for F in members))
+    cost = elimination.cost + costs.SCHUR * k**3
+    return Offer(_NAME, cost, 3 * elimination.fill, partial(_reduce, form, axis, elimination))
+
+
+def _reduce(form: Form, axis: int, elimination: costs.Elimination) -> Offer:
+    """Make the small pencil triangular, and revise the offer for the shifts that are distinct."""
+    terms = form.terms
+    small = pencils(terms)[1 - axis]
+    pencil = schur.reduce_pencil(small, real=False)
+    if _is_real(terms) and not any(np.iscomplex(M).any() for M in (pencil.into, pencil.back)):
+        real_forms = [M if M is None else M.real for M in pencil.forms]
+        pencil = schur.Reduced(pencil.into.real, real_forms, pencil.back.real)
+    forms = [np.eye(len(pencil.into)) if T is None else T for T in pencil.forms]
+    T = [term.scale * forms[place(small, term.factors[1 - axis]) or 0] for term in terms]
+    count = len(np.unique([each.diagonal() for each in T], axis=1).T)
+    cost = count * elimination.cost + 6 * costs.PASS * elimination.fill * len(pencil.into)
+    build = partial(_invert, form, axis, pencil, T)
+    return Offer(_NAME, cost, 3 * count * elimination.fill, build, "the equation may be singular")
+
+
+def _is_real(terms: list[Term]) -> bool:
+    return all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)
+
+
+def _invert(form: Form, axis: int, pencil: schur.Reduced, T: list[Array]) -> Factorization | None:
+    """Solve Σ Sₜ Y Tₜᵀ = F, with sparse Sₜ and upper triangular Tₜ."""
+    terms, k = form.terms, len(pencil.into)
+    S, is_real = [term.factors[axis].sparse() for term in terms], _is_real(terms)
+    solvers = _solvers(S, np.array([each.diagonal() for each in T]).T, is_real)
+    if solvers is None:
+        return None
+
+    def substitute(F: Array) -> Array:
+        Y = np.zeros_like(F)
+        for j in reversed(range(k)):
+            known = total(M @ (each[j] @ Y) for M, each in zip(S, T, strict=True))
+            Y[j] = solvers[j].right(F[j] - known)
+        return Y
+
+    def substitute_adjoint(F: Array) -> Array:
+        Y = np.zeros_like(F)
+        for j in range(k):
+            known = total(M.T @ (each[:, j] @ Y.conj()) for M, each in zip(S, T, strict=True))
+            Y[j] = solvers[j].H.right(F[j] - known.conj())
+        return Y
+
+    def by_columns(before: Array, function: Function, after: Array, v: Array) -> Array:
+        V = np.moveaxis(v.reshape(terms[0].dims), axis, 1)
+        X = np.moveaxis(
+            after @ function(before @ V.astype(np.result_type(V, float if is_real else complex))),
+            1,
+            axis,
+        ).ravel()
+        return X.real if is_real and np.isrealobj(v) else X
+
+    found_inverse = Factorization(
+        "direct-shifted",
+        partial(by_columns, pencil.into, substitute, pencil.back),
+        partial(by_columns, pencil.back.conj().T, substitute_adjoint, pencil.into.conj().T),
+    )
+    return found_inverse if survives_rounding(found_inverse.solve, form) else None
+
+
+def _solvers(S: list[Any], shifts: Array, is_real: bool) -> list[Factor] | None:
+    """Factorise Σ cₜ Sₜ for each row c of the shifts. Equal or conjugate ones share the work."""
+    solvers: list[Factor] = []
+    for j, shift in enumerate(shifts):
+        tolerance = 1e-13 * abs(shift).max()  # refinement removes such a difference
+        equal, conjugate = (
+            np.flatnonzero(abs(earlier - shift).max(axis=1) <= tolerance)
+            for earlier in (shifts[:j], shifts[:j].conj())
+        )
+        if equal.size:
+            solvers.append(solvers[equal[0]])
+        elif conjugate.size and is_real:
+            solvers.append(solvers[conjugate[0]].conj())
+        else:
+            values = shift.real if abs(shift.imag).max() <= tolerance else shift
+            found = sparse_lu.factorize(total(c * M for c, M in zip(values, S, strict=True)))
+            if found is None:
+                return None
+            solvers.append(found)
+    return solvers

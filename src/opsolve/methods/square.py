@@ -1,0 +1,100 @@
+"""The classical square equations: Sylvester, Lyapunov, Stein and the rest, on any number of axes.
+
+An inverse is handed out only once the equation is known to be regular. The tests for that run from
+the cheapest up, and the later ones are blind to units.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from .._arrays import Function
+from ..forms import costs
+from ..forms.form import Form
+from ..forms.sizes import Measure
+from ..forms.terms import Term
+from ..inverses.base import Factorization, within
+from ..inverses.regularity import MOVE, random_right_side, sensitivity, survives_rounding
+from ..operators.factors import Dense, Factor, Identity
+from . import eigen, schur, smith
+from .offers import Goal, Offer
+from .pencils import pencils, square_terms
+from .standard import standardize
+
+
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept such an equation, undamped. With a structure, only a solution that has it will do."""
+    terms = square_terms(form)
+    if goal.is_damped or not terms or not may_keep_structure(form):
+        return None
+    dims = terms[0].dims
+    return Offer(
+        "Schur forms",
+        cost(terms),
+        sum(10 * n * n for n in dims),
+        lambda: (found := invert(form)) and within(found, form),
+        "the equation may be singular",
+    )
+
+
+def may_keep_structure(form: Form) -> bool:
+    """Tell whether the free solution has a fair chance to lie in the structure."""
+    part = form.unknowns[0]
+    return part.basis is None or part.outline.sign != 0 or part.outline.has_other_ties
+
+
+def cost(terms: list[Term]) -> float:
+    """Return the cost of inverting, and of a few solves."""
+    dims = terms[0].dims
+    return costs.SCHUR * sum(n**3 for n in dims) + 8 * costs.rotation(dims) + 100 * costs.CALL
+
+
+def invert(form: Form) -> Factorization | None:
+    """Return the inverse on the free unknown, unless the equation may be singular."""
+    terms, eps = form.terms, form.eps
+    standard = standardize(terms, eps)
+    norm_eps = eps * standard.condition * _cancellation(terms)
+    found = smith.invert(standard.terms, norm_eps)
+    if not found and len(terms[0].dims) > 2:  # then triangular solves are slow
+        found = eigen.invert(standard.terms, norm_eps, condition=1e6)
+    if found:
+        return standard.undo(found)
+
+    reduction = schur.Reduction(standard.terms)
+    # The test in the norm follows balancing, which would have turned rounding errors into data.
+    if not form.has_noise and (found := reduction.clearly_regular(norm_eps)):
+        return standard.undo(found)
+    found = standard.undo(reduction.inverse)
+    if survives_rounding(found.solve, form):
+        return found
+    change = sensitivity(found.solve, partial(_moved_inverse, terms, eps), random_right_side(form))
+    return None if change is None else found._replace(sensitivity=change)
+
+
+def unchecked(terms: list[Term], eps: float) -> Factorization:
+    """Return the inverse, which is nonsense if the equation is singular."""
+    standard = standardize(terms, eps)
+    return standard.undo(schur.Reduction(standard.terms).inverse)
+
+
+def _cancellation(terms: list[Term]) -> float:
+    """Return by how much the summands of a factor exceed it, at most."""
+    sums = [F for term in terms for F in term.factors if F.is_sum]
+    return max([1.0, *(F.summands.max() / abs(F.dense()).max() for F in sums)])
+
+
+def _moved_inverse(terms: list[Term], eps: float, seed: int) -> Function:
+    rng = np.random.default_rng(seed)
+
+    def moved(F: Factor) -> Factor:
+        return Dense(F.dense() + MOVE * eps * Measure().dense(F) * rng.uniform(-1, 1, F.shape))
+
+    new = [
+        {F: moved(F) for F in pencil if not isinstance(F, Identity)} for pencil in pencils(terms)
+    ]
+    factors = (tuple(n.get(F, F) for n, F in zip(new, t.factors, strict=True)) for t in terms)
+    return unchecked(
+        [Term(t.scale, each) for t, each in zip(terms, factors, strict=True)], eps
+    ).solve

@@ -1,0 +1,134 @@
+"""A X B + C Y D ≈ E, with the least ‖X‖² + ‖Y‖².
+
+The answer is Lᴴ(Λ), where L Lᴴ(Λ) is the part of E in the range of L. The generalised SVDs of
+(Aᴴ, Cᴴ) and of (B, D) diagonalise L Lᴴ. Where L is not onto, the angles between the ranges of A
+and C, and between those of Bᵀ and Dᵀ, give that part of E.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._arrays import EPS, Array, Function
+from ..forms import costs
+from ..forms.balancing import is_even
+from ..forms.form import Form
+from ..forms.sizes import of_matrix
+from ..forms.terms import Term
+from ..inverses.base import Factorization
+from ..inverses.pseudoinverses import decompose
+from ..operators.factors import Dense, Factor
+from .offers import Goal, Offer
+from .pair import diagonalize
+
+#: A squared sine or cosine below this is beyond the resolution of an eigendecomposition.
+_RESOLVED = 1e-12
+
+
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept one such equation, undamped and on free matrices."""
+    terms = sorted(form.terms, key=lambda term: term.unknown)
+    is_pair = len(form.equations) == 1 and [term.unknown for term in terms] == [0, 1]
+    if goal.is_damped or not (is_pair and form.is_free and all(term.is_plain for term in terms)):
+        return None
+    if len(terms[0].dims) != 2 or terms[0].dimsd != terms[1].dimsd:
+        return None
+    shapes = [F.shape for term in terms for F in term.factors]
+    cost = sum(2 * costs.SVD * m * n * min(m, n) for m, n in shapes) + 200 * costs.CALL
+    memory = sum(8 * m * n for m, n in shapes)
+    build = partial(factorize, terms[0], terms[1], form.eps)
+    return Offer("two unknowns", cost, memory, build, "the rank is in doubt")
+
+
+def _unit(F: Factor) -> tuple[Array, float]:
+    """Return a factor as a dense matrix whose largest entry is 1 in size, and that entry's size."""
+    matrix = F.dense()
+    peak = float(np.abs(matrix).max(initial=0))
+    return (matrix / peak if peak else matrix), peak
+
+
+def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
+    """Factorise, unless the rank of the operator is in doubt."""
+    (A, a), (BT, b), (C, c), (DT, d) = map(_unit, first.factors + second.factors)
+    p, q = first.scale * a * b, second.scale * c * d
+    scale = max(abs(p), abs(q))
+    if min(abs(p), abs(q)) <= 1e-6 * scale:
+        return None
+    p, q = p / scale, q / scale
+    left = diagonalize(A.conj().T, C.conj().T, eps)
+    right = diagonalize(BT.conj().T, DT.conj().T, eps)
+    weights = abs(p) ** 2 * np.outer(left.c, right.c) + abs(q) ** 2 * np.outer(left.s, right.s)
+
+    order = max(*A.shape, *BT.shape, *C.shape, *DT.shape)
+    rounding = max(order * EPS, 2 * math.sqrt(order) * eps)
+    noise = rounding * (left.condition + right.condition)
+    null = weights < _RESOLVED + noise**2
+    if rounding * left.condition * right.condition > 0.1 or (weights[null] > noise**2).any():
+        return None
+    if null.any() and noise**2 > _RESOLVED + 1e3 * eps:
+        return None
+    # The ranks above are judged in the norm, which cannot see a small row or column.
+    rank = int((~null).sum())
+    if rank < len(A) * len(BT) and not all(is_even(of_matrix(abs(M))) for M in (A, BT, C, DT)):
+        return None
+    project = _projection(A, BT, C, DT, eps) if null.any() else np.asarray
+    if project is None:
+        return None
+    weights[null] = np.inf
+
+    def solve(r: Array) -> Array:
+        E = project(r.reshape(len(A), len(BT)))
+        Z = left.W.conj().T @ E @ right.W.conj() / weights / scale
+        X, Y = left.PW @ Z @ right.PW.T, left.QW @ Z @ right.QW.T
+        return np.concatenate([p.conjugate() * X.ravel(), q.conjugate() * Y.ravel()])
+
+    def adjoint(z: Array) -> Array:
+        X, Y = np.split(z, [math.prod(first.dims)])
+        Z = p * left.PW.conj().T @ X.reshape(first.dims) @ right.PW.conj()
+        Z = Z + q * left.QW.conj().T @ Y.reshape(second.dims) @ right.QW.conj()
+        return project(left.W @ (Z / weights / scale) @ right.W.T).ravel()
+
+    lengths = [np.linalg.norm(side.W, axis=0) ** 2 for side in (left, right)]
+    return Factorization(
+        "direct-two-unknowns",
+        solve,
+        adjoint,
+        unique=rank == math.prod(first.dims) + math.prod(second.dims),
+        amplification=math.sqrt(lengths[0] @ (1 / weights) @ lengths[1]) / scale,
+    )
+
+
+def _projection(A: Array, BT: Array, C: Array, DT: Array, eps: float) -> Function | None:
+    """Return the orthogonal projection on the range of the operator.
+
+    In principal vectors, the second term's range has a basis in which each matrix meets the first
+    term's range at its own angle, and what sticks out is mutually orthogonal.
+    """
+    Ua, Uc, left_cosine = _principal_vectors(A, C, eps)
+    Ub, Ud, right_cosine = _principal_vectors(BT, DT, eps)
+    sine = 1 - np.outer(left_cosine, right_cosine) ** 2
+    inside = sine < 1e4 * EPS + (30 * eps) ** 2
+    if (sine[~inside] < 1e-8).any():
+        return None
+    sine[inside] = np.inf
+
+    def beyond_first(E: Array) -> Array:
+        return E - Ua @ (Ua.conj().T @ E @ Ub.conj()) @ Ub.T
+
+    def project(E: Array) -> Array:
+        rest = beyond_first(E)
+        second = Uc @ (Uc.conj().T @ rest @ Ud.conj() / sine) @ Ud.T
+        return E - rest + beyond_first(second)
+
+    return project
+
+
+def _principal_vectors(P: Array, Q: Array, eps: float) -> tuple[Array, Array, Array]:
+    """Return a basis of P's range, principal vectors of Q's, and their cosines with P's."""
+    Up, Uq = decompose(Dense(P), eps).U, decompose(Dense(Q), eps).U
+    overlap = Up.conj().T @ Uq
+    _, V = np.linalg.eigh(overlap.conj().T @ overlap)
+    return Up, Uq @ V, np.linalg.norm(overlap @ V, axis=0)

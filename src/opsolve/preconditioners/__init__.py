@@ -1,1 +1,0 @@
-"""Approximate inverses, one to a file. The solver iterates with them on the true operator."""
