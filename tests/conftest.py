@@ -1,3 +1,4 @@
+import contextlib
 import os
 
 import numpy as np
@@ -5,7 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from opsolve.methods import dense
-from opsolve.methods import listing as methods
+from opsolve.methods.listing import METHODS
+from opsolve.solvers.plan import Policy, following
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
@@ -35,13 +37,19 @@ def method(request):
 
 
 @pytest.fixture
-def no_dense(monkeypatch):
-    """Take the dense method away, as a large problem would."""
-    monkeypatch.setattr(methods, "METHODS", [m for m in methods.METHODS if m is not dense.offer])
+def only():
+    """Return a function that leaves the plan only the methods of some modules, and plain steps."""
+    with contextlib.ExitStack() as stack:
+
+        def narrow(*modules):
+            policy = Policy([module.offer for module in modules], has_trials=False)
+            stack.enter_context(following(policy))
+
+        yield narrow
 
 
 @pytest.fixture
-def only(monkeypatch):
-    """Return a function that leaves only the methods of some modules, and plain steps."""
-    monkeypatch.setattr("opsolve.solvers.plan._FEW_STEPS", np.inf)
-    return lambda *modules: monkeypatch.setattr(methods, "METHODS", [m.offer for m in modules])
+def no_dense():
+    """Take the dense method away, as a large problem would."""
+    with following(Policy([method for method in METHODS if method is not dense.offer])):
+        yield

@@ -10,7 +10,7 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Fixed, ModeProduct, MultiSandwich, Sandwich, lstsq
-from opsolve.methods import compression, nearest, pencil, square
+from opsolve.methods import dense, dominant, pencil, square
 
 pytestmark = pytest.mark.usefixtures("no_dense")
 
@@ -165,8 +165,8 @@ def test_badly_scaled_is_not_singular(rng, structure):
     assert_close(result.x / d / d[:, None], X, 1e-7)
 
 
-def test_the_dense_method_balances_a_sum(rng, monkeypatch):
-    monkeypatch.undo()
+def test_the_dense_method_balances_a_sum(rng, only):
+    only(dense)
     d = np.logspace(0, 5, 5)
     A, N = (d[:, None] * M / d for M in (random(rng, (5, 5)) + 5 * np.eye(5), random(rng, (5, 5))))
     op, X = sylvester(A, A.T) + Sandwich(N, N.T), np.outer(d, d) * random(rng, (5, 5))
@@ -174,8 +174,8 @@ def test_the_dense_method_balances_a_sum(rng, monkeypatch):
     assert_close(lstsq(op, op.apply(X), method="direct").x, X, 1e-7)
 
 
-def test_the_dense_method_is_the_last_resort(rng, monkeypatch):
-    monkeypatch.undo()
+def test_the_dense_method_is_the_last_resort(rng, only):
+    only(dense)
     op = matrix_free(np.kron(*(matrix(rng, 18, 18, condition=c) for c in (1e4, 7e3))))
     op = ops.asoperator(op, dims=(18, 18), dimsd=(18, 18))
     C = random(rng, (18, 18))
@@ -184,9 +184,9 @@ def test_the_dense_method_is_the_last_resort(rng, monkeypatch):
     assert_close(result.x, np.linalg.solve(op.todense(), C.ravel()), 1e-6)
 
 
-@pytest.mark.parametrize(("m", "n"), [(9, 9), (12, 8), (8, 12)])
-def test_a_dominant_term_preconditions(rng, dtype, m, n, only):
-    only(nearest)
+@pytest.mark.parametrize(("m", "n", "module"), [(9, 9, dominant), (12, 8, pencil)])
+def test_a_dominant_term_preconditions(rng, dtype, m, n, module, only):
+    only(module)
     A, B = matrix(rng, m, n, dtype, condition=100), matrix(rng, n, m, dtype, condition=100)
     op = Sandwich(A, B) + sum(
         1e-5 * Sandwich(matrix(rng, m, n, dtype), matrix(rng, n, m, dtype)) for _ in range(2)
@@ -197,7 +197,7 @@ def test_a_dominant_term_preconditions(rng, dtype, m, n, only):
 
 @pytest.mark.parametrize("kind", ["generic", "defective", "symmetrizable"])
 def test_two_dominant_terms_precondition(rng, dtype, kind, only):
-    only(nearest)
+    only(dominant)
     M = random(rng, (12, 12), dtype)
     A = (
         30
@@ -214,21 +214,13 @@ def test_two_dominant_terms_precondition(rng, dtype, kind, only):
 @pytest.mark.parametrize("rows", [8, 11])
 @pytest.mark.parametrize("consistent", [True, False])
 def test_a_preconditioner_never_loses_the_least_norm(rng, rows, consistent, only):
-    only(nearest)
+    only(dominant)
     A, B = matrix(rng, rows, 8), matrix(rng, 8, rows)
     u, v = np.linalg.qr(random(rng, (8, 2)))[0].T
     # The dominant term is one to one, and the second cancels it on u vᵀ.
     op = Sandwich(A, B) - Sandwich(A @ np.outer(u, u), np.outer(v, v) @ B)
     C = op.apply(random(rng, (8, 8))) if consistent else random(rng, (rows, rows))
     check(op, C, "lsqr")
-
-
-@pytest.mark.parametrize("keywords", [{}, {"damp": 0.2}, {"radius": 0.5}])
-def test_tall_factors_are_compressed(rng, dtype, keywords, only):
-    only(compression)
-    op = sum(Sandwich(matrix(rng, 20, 4, dtype), matrix(rng, 4, 18)) for _ in range(2))
-    C = random(rng, (20, 18), dtype)
-    check(op, C, "compressed", None, [oracle.symmetric], ops.Symmetric(), **keywords)
 
 
 def test_prepare_factorises_once(rng, monkeypatch):
@@ -284,8 +276,8 @@ def test_a_structure_keeps_the_rank_of_badly_scaled_factors(rng, dtype, span):
     assert_close(lstsq(Sandwich(A, A.T), C, structure=ops.Symmetric()).x, X, 1e-5)
 
 
-def test_a_bound_is_not_met_by_dropping_singular_values_that_balancing_finds(rng, monkeypatch):
-    monkeypatch.undo()
+def test_a_bound_is_not_met_by_dropping_singular_values_that_balancing_finds(rng, only):
+    only(dense)
     d, C = np.logspace(0, 6, 8), random(rng, (8, 8))
     A = d[:, None] * (random(rng, (8, 8)) / 3 - 2 * np.eye(8)) / d
     radius = 0.99 * np.linalg.norm(lstsq(sylvester(A, A.T), C).x)

@@ -8,9 +8,9 @@ from oracle import assert_close, random
 from opsolve import Unknown, solve
 from opsolve.forms import costs
 from opsolve.inverses import sparse_lu
-from opsolve.inverses.definite import definite_inverse, with_rows
+from opsolve.inverses.definite import definite_inverse
+from opsolve.inverses.wrappers import with_rows
 from opsolve.methods import assembled_gram as assembled
-from opsolve.methods import listing as methods
 
 
 @pytest.fixture
@@ -87,8 +87,8 @@ def test_the_estimated_fill_hardly_depends_on_the_order_of_the_rows(rng):
     assert costs.elimination(shuffled).fill < 2 * costs.elimination(plate).fill
 
 
-def test_an_answer_from_the_gram_matrix_is_refined_even_if_its_residual_passes(rng, monkeypatch):
-    monkeypatch.setattr(methods, "METHODS", [assembled.offer])
+def test_an_answer_from_the_gram_matrix_is_refined_even_if_its_residual_passes(rng, only):
+    only(assembled)
     rod = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100))
     plate, x, y = sp.csr_array(sp.kronsum(rod, rod)), Unknown((10_000,)), random(rng, 10_000)
     result = solve([plate @ x == plate @ y, x.sum() == y.sum()], method="direct")

@@ -1,4 +1,4 @@
-"""Refusing, before anything is filled, an array that this machine cannot hold."""
+"""The memory budget, and refusing in time an array that this machine cannot hold."""
 
 from __future__ import annotations
 
@@ -7,8 +7,12 @@ import math
 import os
 from pathlib import Path
 
+#: The bytes that a method may store, or for a large problem this many times its data.
+MEMORY, _MULTIPLE = 2 * 2**30, 32
+#: Where a container's limit stands, under either version of Linux's control groups.
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 #: Less than this many bytes are never refused, so small problems need no system call.
-_SURELY = 2**28
+_FEW = 2**25
 
 
 def machine_bytes() -> float:
@@ -16,8 +20,9 @@ def machine_bytes() -> float:
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):  # a container's
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text(encoding="ascii")))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text(encoding="ascii")))
     with contextlib.suppress(ImportError):
         import resource
 
@@ -25,9 +30,19 @@ def machine_bytes() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
+def memory_budget(data: float = 0.0) -> float:
+    """Return the bytes that a method may store, for a problem whose data take this many."""
+    return min(max(MEMORY, _MULTIPLE * data), machine_bytes() / 2)
+
+
+def fits(size: float, data: float = 0.0) -> bool:
+    """Tell whether this many bytes are within the budget. A few need no system call."""
+    return size <= min(_FEW, MEMORY) or size <= memory_budget(data)
+
+
 def check_room(what: str, size: float) -> None:
     """Raise MemoryError if this many bytes do not fit."""
-    if size > _SURELY and size > (room := machine_bytes()):
+    if size > _FEW and size > (room := machine_bytes()):
         raise MemoryError(
             f"{what} needs at least {size / 2**30:.3g} GiB, and this machine has "
             f"{room / 2**30:.3g}. If X has a pattern, use Unknown(shape, Pattern(mask), "

@@ -4,12 +4,10 @@ import contextlib
 from typing import Any, NamedTuple
 from unittest import mock
 
-import numpy as np
-
 from opsolve.constrained import choice, inequalities
 from opsolve.constrained.iterative_model import IterativeModel
-from opsolve.methods import listing as methods
-from opsolve.solvers import plan
+from opsolve.methods.listing import METHODS
+from opsolve.solvers.plan import Policy, following
 
 
 class Declined(Exception):
@@ -33,12 +31,8 @@ def only(method, *, plain_steps):
             raise Declined
         return offers[-1]
 
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(mock.patch.object(methods, "METHODS", [watched]))
-        stack.enter_context(mock.patch.object(plan, "_FEW_STEPS", np.inf))
-        stack.enter_context(mock.patch("opsolve.methods.smith.MIN_ORDER", 1))
-        if not plain_steps:
-            stack.enter_context(mock.patch.object(plan.Plan, "_krylov", lambda *_: iter(())))
+    policy = Policy([watched], has_trials=False, has_fallback=plain_steps)
+    with following(policy), mock.patch("opsolve.methods.smith.MIN_ORDER", 1):
         try:
             yield
         except ValueError as error:
@@ -59,10 +53,10 @@ def engine(name):
 
 
 def name_of(method):
-    return getattr(method, "func", method).__module__.removeprefix("opsolve.")
+    return getattr(method, "func", method).__module__.removeprefix("opsolve.methods.")
 
 
-FORCED = {name_of(method) for method in methods.METHODS}
+FORCED = {name_of(method) for method in METHODS}
 
 
 def routes(judge, seed):
@@ -89,7 +83,7 @@ def routes(judge, seed):
         found.append(Route(name, {"method": name}))
     if "preconditioner" in features or judge.family == "named_krylov":
         return found
-    forced = methods.METHODS
+    forced = METHODS
     if "equalities" in features:
         forced = [forced[(seed + k) % len(forced)] for k in (0, 7)]
     return found + [

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..inverses.base import Inverse
 from ..krylov.step import CONVERGED, Status
 from ..problems.problem import Problem
 from .judge import Candidate
@@ -77,12 +78,20 @@ class Answer(NamedTuple):
     accuracy: Accuracy = Accuracy()
     #: The constraints that conflict, if the status says that some do.
     culprits: Sequence[str] = ()
+    #: The inverse that gave it, at its multiplier. Plain steps have none.
+    inverse: Inverse | None = None
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether a factorisation gave it, with no step that counts."""
+        return self.inverse is not None and self.inverse.is_exact
 
     @property
     def is_final(self) -> bool:
         """Whether there is no reason to try another method."""
         if self.status not in CONVERGED:
-            return self.status in (Status.STOPPED, Status.INFEASIBLE)
+            is_operator_broken = self.status is Status.NOT_FINITE and self.inverse is None
+            return is_operator_broken or self.status in (Status.STOPPED, Status.INFEASIBLE)
         is_doubtful = self.accuracy.close_call or is_poor(self.point.problem, self.accuracy.error)
         return self.accuracy.inherent or not is_doubtful
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..krylov.step import CONVERGED, Status, Stopping
+from ..problems.damping import Discrepancy
 from ..problems.problem import Problem, relative_rounding
 
 
@@ -129,11 +130,16 @@ class Constrained(Candidate):
 
 
 def is_feasible(point: Candidate) -> bool:
-    """Test ‖z‖ ≤ radius, and ‖z‖ ≥ (1 − rtol) radius if the bound has a multiplier."""
+    """Test ‖z‖ ≤ radius, and ‖z‖ ≥ (1 − rtol) radius if the bound has a multiplier.
+
+    If the level of the noise has set the multiplier instead, test that the misfit has that level.
+    """
     problem = point.problem
     slack = problem.rounding * problem.radius
-    is_inside = point.size <= problem.radius + slack
-    if point.extra and not problem.options.damping_rule:
+    is_inside, rule = point.size <= problem.radius + slack, problem.options.damping_rule
+    if isinstance(rule, Discrepancy) and point.extra and point.size < problem.radius / 2:
+        return abs(point.misfit - rule._target) <= problem.noise_slack(rule) + point.noise
+    if point.extra and not rule:
         return is_inside and point.size >= problem.radius * (1 - problem.stopping.rtol) - slack
     return is_inside
 
@@ -193,6 +199,14 @@ def is_stationary(point: Constrained) -> bool:
     return is_within_atol or problem.scales.rms(_quotients(g, rtol * sizes + 4 * noise)) <= 1
 
 
+def has_structure(point: Constrained) -> bool:
+    """Test that x is the point that its coordinates give. Moving it on to bounds may spoil that."""
+    problem = point.problem
+    if problem.inputs.subspace is None:
+        return True
+    return problem.space.norm(point.x - problem.lift(point.z)) <= problem.rounding * point.extent
+
+
 def is_modest(point: Constrained) -> bool:
     """Test that the residual's rounding error is below the data. A larger x would pass any test."""
     problem = point.problem
@@ -205,6 +219,8 @@ def is_modest(point: Constrained) -> bool:
 def judge_constrained(point: Constrained) -> Status | None:
     """Return the status that a point has earned under constraints, or None if it has none."""
     if not (point.reaction.violation <= 1 and is_feasible(point) and is_modest(point)):
+        return None
+    if not has_structure(point):
         return None
     is_solved = has_small_residual(point, 0 if point.multiplier else point.noise / 100)
     if is_solved and (not needs_balancing(point.problem) or has_small_balanced_residual(point)):

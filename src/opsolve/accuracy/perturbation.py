@@ -10,19 +10,18 @@ Norms bound them at no cost. If that leaves a doubt, each is computed for a rand
 from __future__ import annotations
 
 import math
-from functools import partial
 
 import numpy as np
 
 from .._arrays import Array, Function
-from ..inverses.base import Factorization
+from ..inverses.base import Inverse
 from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
 from .answer import DOUBTFUL, Accuracy, is_poor, relative
 from .judge import Candidate
 
 
-def accuracy_of(point: Candidate, found: Factorization, unsettled: float) -> Accuracy:
+def accuracy_of(point: Candidate, found: Inverse, unsettled: float) -> Accuracy:
     """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
     problem = point.problem
     error = relative(point, _from_norms(point, found)) if problem.scales.is_even else math.inf
@@ -35,13 +34,13 @@ def accuracy_of(point: Candidate, found: Factorization, unsettled: float) -> Acc
     close_call = (found.close_call or lost_data) and not damping_decides
     return Accuracy(
         max(error, own_error, 1.0 if close_call and not found.unique else 0.0),
-        unique=found.unique or point.multiplier > 0,
+        unique=bool(found.unique) or point.multiplier > 0,
         close_call=close_call,
         inherent=own_error <= 100 * error or not is_poor(problem, own_error),
     )
 
 
-def _from_norms(point: Candidate, found: Factorization) -> float:
+def _from_norms(point: Candidate, found: Inverse) -> float:
     """Return the likely error if all rows are alike, and all columns."""
     problem, spectrum = point.problem, found.spectrum
     magnitude, (rows, _) = problem.stopping.magnitude, problem.shape
@@ -64,12 +63,10 @@ def _from_norms(point: Candidate, found: Factorization) -> float:
     return problem.eps * change / math.sqrt(max(rows, 1))
 
 
-def _from_trials(point: Candidate, found: Factorization) -> float:
-    problem, spectrum, multiplier = point.problem, found.spectrum, point.multiplier
+def _from_trials(point: Candidate, found: Inverse) -> float:
+    problem, multiplier = point.problem, point.multiplier
     columns = problem.scales.sizes.columns
-    solve = (
-        partial(spectrum.solve, multiplier=multiplier) if spectrum and multiplier else found.solve
-    )
+    solve = found.solve
 
     def response(function: Function, sizes: Array, like: Array) -> float:
         """Return the typical norm of the function's value, for roundings of these sizes."""
@@ -83,17 +80,11 @@ def _from_trials(point: Candidate, found: Factorization) -> float:
                 break
         return math.hypot(*norms) / math.sqrt(len(norms))
 
-    def normal(g: Array) -> Array:
-        if spectrum and multiplier:
-            null_part = 0 if found.unique else (g - spectrum.V(spectrum.VH(g))) / multiplier
-            return spectrum.normal(g, multiplier) + null_part
-        return found.solve(found.adjoint(g))
-
     error = response(solve, point.summands, point.r)
     r = np.where(abs(point.r) > problem.rounding * point.row_sizes, abs(point.r), 0)
     has_residual = found.least_squares and point.balanced(r) > 10 * problem.rounding
     if has_residual or multiplier:
-        error += response(normal, columns(r), point.z)
+        error += response(found.normal(multiplier), columns(r), point.z)
     if not (found.unique or multiplier):
         sizes = columns(abs(found.adjoint(point.z)))
         error += response(lambda g: g - solve(problem.L.forward(g)), sizes, point.z)

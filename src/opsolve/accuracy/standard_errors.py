@@ -6,20 +6,23 @@ product with it, and entries that are independent of each other share one.
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable
+from typing import NoReturn
 
 import numpy as np
 
 from .._arrays import Array, Function
-from ..accuracy.answer import Answer
+from .._memory import fits
 from ..forms.assembly import independent_axes
+from ..forms.form import Form
+from ..inverses.base import BreakdownError, Inverse
 from ..krylov.space import norm
 from ..methods import product
 from ..problems.problem import Problem
 from ..structures.ties import Tied
-from .plan import MEMORY, Plan, form_of
+from .answer import Answer
 
 #: The most that they may cost, which is about a minute.
 _BUDGET = 6e11
@@ -40,15 +43,22 @@ def _not_unique() -> NoReturn:
 class Covariance:
     """The inverse of one problem's normal operator."""
 
-    def __init__(self, problem: Problem, known: dict[Any, Any]) -> None:
+    def __init__(
+        self, problem: Problem, form: Form, inverses: Iterable[tuple[Inverse, float]]
+    ) -> None:
+        """Take the exact inverses, each with the cost of applying it."""
         if problem.is_wide:
             _not_unique()
-        self._problem, self._form = problem, form_of(problem.inputs, known)
+        self._problem, self._form = problem, form
         is_singular = False
-        for (inverse, is_regular), cost in Plan(problem, known).exact_inverses():
-            if is_regular or (is_regular is None and self._undoes(inverse)):
-                self.apply, self._cost = inverse, cost
-                return
+        for inverse, cost in inverses:
+            if not (inverse.is_exact and inverse.least_squares):
+                continue
+            with contextlib.suppress(BreakdownError):
+                apply = inverse.normal(0.0)
+                if inverse.unique or (inverse.unique is None and self._undoes(apply)):
+                    self.apply, self._cost = apply, cost
+                    return
             is_singular = True
         if is_singular:
             _not_unique()
@@ -65,7 +75,7 @@ class Covariance:
 
     def afford(self, products: int, vectors: int = 0) -> None:
         """Refuse if this many products, or this many stored vectors, are too much."""
-        is_too_large = 32 * vectors * self._problem.inputs.columns > MEMORY
+        is_too_large = not fits(32 * vectors * self._problem.inputs.columns)
         if products * self._cost > _BUDGET or is_too_large:
             refuse(
                 f"they would take {products:,} solves; expected a smaller problem. Estimate them "
@@ -109,14 +119,14 @@ class Covariance:
 
 
 def standard_errors(
-    problem: Problem, answer: Answer, variances: Callable[[Problem], tuple[Array, int]]
+    problem: Problem, answer: Answer, variances: Callable[[], tuple[Array, int]]
 ) -> Array:
     """Return them, given a function for the variances at s = 1 and the rank of any equalities."""
     if answer.accuracy.unique is False:
         _not_unique()
     if not len(problem.zeros()):
         return np.zeros(problem.inputs.columns, answer.point.x.real.dtype)
-    diagonal, rank = variances(problem)
+    diagonal, rank = variances()
     freedom = _real_numbers(problem) - _coordinates(problem) + rank
     if freedom <= 0:
         refuse("the fit is exact, so nothing tells the noise; expected more data than unknowns")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from .._arrays import Array
 from ..problems.problem import Problem
 from ..structures.ties import Tied
 from .rows import Constraint, Kind, Rows, entries_of, input_shapes, places_of_parts
+
+#: Numbers that are meant to be equal may differ by this many roundings.
+_CROSSING = 16
 
 
 class Bounds:
@@ -31,8 +35,30 @@ class Bounds:
             self._share_among_ties()
             # Bounds that are meant to be equal may cross by a rounding error.
             crossing = self.lower - self.upper
-            is_slight = (crossing > 0) & (crossing < 16 * problem.rounding * abs(self.upper))
+            is_slight = (crossing > 0) & (crossing < _CROSSING * problem.rounding * abs(self.upper))
             self.lower[is_slight] = self.upper[is_slight]
+            # A fixed entry is checked once, by `against_fixed_entries`, and never moved.
+            self.lower[self._is_fixed], self.upper[self._is_fixed] = -np.inf, np.inf
+
+    def against_fixed_entries(self) -> list[str]:
+        """Name the bounds that an entry misses which the structure holds."""
+        problem, names = self._problem, []
+        values = problem.lift(problem.zeros()).real
+        for each in self._sources if self._is_fixed.any() else ():
+            assert each.picked
+            entries, multiples = each.picked
+            terms = multiples * values[entries]
+            slack = _CROSSING * problem.rounding * (abs(terms) + abs(each.constant))
+            is_missed = abs(each.set.excess(terms + each.constant)) > slack
+            names += each.names(is_missed & self._is_fixed[entries])
+        return names
+
+    @cached_property
+    def _is_fixed(self) -> Array:
+        problem = self._problem
+        if not (self._sources and problem.inputs.subspace):
+            return np.zeros(len(self.lower), bool)
+        return problem.expand(problem.random(9)).real == 0
 
     def _share_among_ties(self) -> None:
         """Give entries that a structure ties together the same bounds, up to their signs."""

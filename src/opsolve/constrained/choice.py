@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from .._memory import fits
 from ..forms import costs
 from ..forms.assembly import Assembly, assembly_of, idle_axes, is_stored
 from ..forms.form import Form
-from ..solvers.plan import MEMORY, form_of
+from ..solvers.known import Known
 from .dense_model import DenseModel
 from .iterative_model import LONG_ROW, IterativeModel
 from .model import Model
@@ -39,18 +40,18 @@ class Choice(NamedTuple):
 def choose(program: Program) -> Choice:
     """Return the cheapest factorisation, or else matrix-free steps."""
     problem, operators = program.problem, [each.op for each in program.rows]
-    form = form_of(problem.inputs, {})
-    of_rows = form_of(program.stacked(operators), {})
+    form = program.known.form(problem.inputs)
+    of_rows = Known().form(program.stacked(operators))
     step, is_real = costs.step(form) + costs.step(of_rows), problem.b.dtype.kind == "f"
     if is_real and (found := _by_slices(program, form, of_rows, step)):
         return found
     m, n, p = len(program.b), program.length, len(program.offset)
     choices = []
-    if 40 * n * (m + p + n + problem.inputs.columns) < MEMORY:
+    if fits(40 * n * (m + p + n + problem.inputs.columns)):
         cost = n * (step - 20 * costs.CALL + 4 * m * n) + _STEPS * n * (n + p) * (2 * n + 100)
         choices.append(Choice(cost / step, partial(_dense, program), cost < 3e8, True))
     if is_real and not any(each.is_quick for each in choices):
-        choices += _sparse(program, form_of(program.stacked([program.op, *operators]), {}), step)
+        choices += _sparse(program, Known().form(program.stacked([program.op, *operators])), step)
     # A factorisation is sure to get there, which is worth some time.
     affordable = [each for each in choices if each.cost < max(_MOST_PRODUCTS, _MOST_COST / step)]
     matrix_free = Choice(math.inf, partial(IterativeModel, program))
@@ -72,7 +73,7 @@ def _by_slices(program: Program, form: Form, of_rows: Form, step: float) -> Choi
         return None
     L, G = (Assembly(each, axes[: len(dims) - 1]) for each in (form, of_rows))
     count, (p, n) = G.copies, G.shape
-    if count == 1 or n > 200 or 32 * n * (n + p) * count > max(MEMORY, 2000 * count * n):
+    if count == 1 or n > 200 or not fits(32 * n * (n + p) * count, 64 * count * n):
         return None
 
     def build(scaling: Scaling) -> Model:
@@ -98,7 +99,7 @@ def _sparse(program: Program, form: Form, step: float) -> list[Choice]:
     if (lengths[~is_border].astype(float) ** 2).sum() > 30 * M.nnz:
         return []
     cost, fill = _bordered(M[~is_border].T @ M[~is_border], M[is_border])
-    if 24 * fill > MEMORY:
+    if not fits(24 * fill):
         return []
     matrices: tuple[Any, Any] = M[: len(program.b)], M[len(program.b) :]
     cost = _STEPS * (cost + 30 * costs.SPARSE_CALL) / step

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, Function
 from ..forms.balancing import spread
+from ..inverses.base import Inverse
+from ..krylov.budget import Budget
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map, norm
 from ..methods.offers import Goal
 from ..problems.problem import Problem
-from ..solvers.inverse import NormalInverse
-from ..solvers.plan import Plan, form_of
+from ..solvers.known import Known
+from ..solvers.plan import Plan
 from .congruence import congruence
 from .program import Program, Scaling
 from .rows import Kind, from_reals, places_of_parts, to_reals
@@ -22,13 +23,17 @@ from .sets import Sets, geometric_mean, join
 from .weights import ALIKE, Weighting, by_congruence, by_entries, simplified
 
 
+def damped_inverse(problem: Problem, known: Known, budget: Budget) -> Inverse | None:
+    """Return the cheapest inverse of LᴴL + λ that is worth its cost."""
+    inverses = Plan(problem, known, budget, Goal(damp=True)).inverses()
+    return next((inverse for inverse, _ in inverses if inverse.takes_damping), None)
+
+
 class DampedSolver:
     """Minimises ‖L z − b‖² + damp² ‖z‖² + ρ² ‖s(z) − target‖², where s(z) = W (G z + offset)."""
 
     def __init__(self, program: Program, scaling: Scaling) -> None:
         self._program = program
-        #: What forms share, which saves decomposing a factor anew for each ρ.
-        self._of_factors: dict[Any, Any] = {}
         self._weightings, self._stacked, self._shift = self._weigh(scaling)
         self.sets = Sets([each.set for each in self._weightings])
         #: Pulls towards the last z, in case nothing else holds some part of it. A weak one may
@@ -36,7 +41,7 @@ class DampedSolver:
         self._pulls = (
             [0.0] if self._shift else [(c * scaling.columns.min()) ** 2 for c in (1e-5, 1e-3)]
         )
-        self._found: NormalInverse | None = None
+        self._found: Inverse | None = None
 
     def _weigh(self, scaling: Scaling) -> tuple[list[Weighting], list[Weighting], float]:
         """Return the weightings, those that need rows beside L, and the damping of the others."""
@@ -51,7 +56,7 @@ class DampedSolver:
         cones = [k for k in cones if rows[k].whole_parts]
         T = None
         if cones:
-            form = form_of(program.problem.inputs, {"factors": self._of_factors})
+            form = program.known.form(program.problem.inputs)
             T = congruence(form, program.damp) if form.equations else None
         # Constraints that weigh all entries of the unknowns alike are mere damping.
         alike = [
@@ -83,14 +88,14 @@ class DampedSolver:
     def factorize(self, rho: float) -> bool:
         """Prepare for this ρ. Return False if the plan has no inverse."""
         program, problem = self._program, self._program.problem
+        known = program.known
         if self._stacked:
-            inputs = program.stacked(
-                [program.op] + [each.op._scaled(rho) for each in self._stacked]
-            )
-            problem = Problem(inputs, problem.options._replace(radius=math.inf))
+            weighted = [each.op._scaled(rho) for each in self._stacked]
+            options = problem.options._replace(radius=math.inf)
+            problem = Problem(program.stacked([program.op, *weighted]), options)
+            known = Known(known.of_factors)  # no factor is decomposed anew for each ρ
         if self._stacked or not self._found:
-            plan = Plan(problem, {"factors": self._of_factors}, Goal(damp=True))
-            self._found = plan.normal_inverse()
+            self._found = damped_inverse(problem, known, program.budget)
         if self._found is None:
             return False
         self.rho = rho
@@ -99,12 +104,12 @@ class DampedSolver:
                 self._found, program.damp**2 + rho**2 * self._shift + pull
             )
             self.is_exact = self._proves_exact()
-            if self.is_exact or not self._found.is_exact:
+            if self.is_exact or not self._found.shifts_exactly:
                 break
         return True
 
-    def _inverted(self, found: NormalInverse, shift: float) -> Function:
-        inverse, is_complex = found.invert(shift), self._program.is_complex
+    def _inverted(self, found: Inverse, shift: float) -> Function:
+        inverse, is_complex = found.for_many_steps(shift), self._program.is_complex
         return lambda g: to_reals(inverse(from_reals(g, is_complex)), is_complex)
 
     def _proves_exact(self) -> bool:

@@ -13,14 +13,14 @@ import numpy as np
 from .._arrays import Array
 from ..accuracy.answer import Accuracy, Answer, is_poor, relative
 from ..accuracy.judge import judge_constrained
-from ..krylov.loop import Forecast, Loop
+from ..inverses.base import BreakdownError
+from ..krylov.budget import Budget, Forecast
 from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import CONVERGED, Status
-from ..methods.offers import Goal
-from ..solvers.plan import Plan, logged
+from ..solvers.plan import logged
 from .bounds import Bounds
 from .choice import Choice, choose
-from .damped import DampedSolver
+from .damped import DampedSolver, damped_inverse
 from .iterative_model import IterativeModel
 from .model import Model
 from .newton import approach, newton, restore
@@ -35,27 +35,27 @@ _LEAST_STEPS = 100
 _INNER_STEPS = 20
 
 
-def attempts(program: Program, bounds: Bounds, loop: Loop) -> Iterator[Answer | None]:
+def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
     """Yield answers, until the caller takes one."""
-    choice, problem = choose(program), program.problem
+    choice, problem, budget = choose(program), program.problem, program.budget
     z = problem.zeros() if problem.start is None else problem.start
     start = Iterate(to_reals(z, program.is_complex), 0 * program.offset, math.inf, math.inf, 0.0)
     for scaling in program.scalings():
-        search = _Search(program, bounds, loop, scaling, choice, start)
+        search = _Search(program, bounds, budget, scaling, choice, start)
         rho, inertia = first_rho(program, scaling)
         if solver := _for_splitting(program, scaling, choice, rho):
-            budget = min(max(choice.cost, _LEAST_STEPS), problem.default_maxiter)
+            allowance = min(max(choice.cost, _LEAST_STEPS), problem.default_maxiter)
             steps = splitting(program, solver, start, inertia)
-            answer = logged("splitting", search.follow("splitting", steps, 25, budget))
+            answer = logged("splitting", search.follow("splitting", steps, 25, allowance))
             is_unfinished = answer and answer.status in CONVERGED and choice.is_dense
             if is_unfinished and program.sets.as_box() and _may_hide_errors(program, scaling):
                 steps = newton(search.model, search.latest)
                 yield logged("Newton's method", search.follow("active-set", steps, 12, math.inf))
             yield answer
-        if not loop.is_over(problem.options.maxiter):
+        if not budget.spent():
             steps = newton(search.model, search.latest)
             yield logged("Newton's method", search.follow("active-set", steps, 12, math.inf))
-        if loop.is_over(problem.options.maxiter):
+        if budget.spent():
             return
 
 
@@ -76,10 +76,10 @@ def _may_hide_errors(program: Program, scaling: Scaling) -> bool:
     problem, columns = program.problem, scaling.columns
     if program.damp > 1e-4 * columns.max():
         return False
-    found = Plan(problem, None, Goal(damp=True)).normal_inverse()
-    if not (found and found.is_exact) or not problem.scales.is_even:
+    found = damped_inverse(problem, program.known, program.budget)
+    if not (found and found.shifts_exactly) or not problem.scales.is_even:
         return True
-    inverse, z = found.invert((1e-5 * columns.max()) ** 2), problem.random(5)
+    inverse, z = found.for_many_steps((1e-5 * columns.max()) ** 2), problem.random(5)
     for _ in range(2):
         z = inverse(z / norm(z))
     return norm(z) * (1e-4 * columns.max()) ** 2 > 1
@@ -92,13 +92,13 @@ class _Search:
         self,
         program: Program,
         bounds: Bounds,
-        loop: Loop,
+        budget: Budget,
         scaling: Scaling,
         choice: Choice,
         start: Iterate,
     ) -> None:
         self._program, self._problem, self._bounds = program, program.problem, bounds
-        self._loop, self._scaling, self._choice, self.latest = loop, scaling, choice, start
+        self._budget, self._scaling, self._choice, self.latest = budget, scaling, choice, start
         self._start, self._inspector = start, Inspector(program, scaling)
         self._has_sought_conflict = False
 
@@ -106,21 +106,21 @@ class _Search:
     def model(self) -> Model:
         return self._choice.build(self._scaling)
 
-    def follow(self, name: str, steps: Iterable[Iterate], window: int, budget: float) -> Answer:
+    def follow(self, name: str, steps: Iterable[Iterate], window: int, allowance: float) -> Answer:
         """Step until converged. A violation that lasts for a window may show a conflict."""
-        problem, loop, forecast = self._problem, self._loop, Forecast(budget)
+        problem, budget, forecast = self._problem, self._budget, Forecast(allowance)
         target = max(problem.stopping.rtol, problem.eps) / 2
-        first_pass, is_splitting = math.inf, math.isfinite(budget)
+        first_pass, is_splitting = math.inf, math.isfinite(allowance)
         trail, violations, status = _Trail(), [], Status.STALLED
-        if not loop.misfits:
-            loop.record(norm(problem.b), math.nan)
+        if not budget.misfits:
+            budget.record(norm(problem.b), math.nan)
         for count, step in enumerate(_while_finite(steps)):
             if step is None:
                 return self._answer(name, Status.NOT_FINITE)
             self.latest = step
             trail.add(step)
             violations.append(step.violation)
-            if loop.tick(step.misfit, step.distance * step.misfit, self._coordinates):
+            if budget.tick(step.misfit, step.distance * step.misfit, self._coordinates):
                 return self._answer(name, Status.STOPPED)
             if step.distance <= target:
                 # A few more steps often remove a violation sooner than other means would.
@@ -137,9 +137,9 @@ class _Search:
                 return conflict
             remaining = math.log(max(step.distance / target, 1))
             is_hopeless = count > _LEAST_STEPS / 2 and forecast.is_hopeless(remaining)
-            is_spent = count > budget or (is_hopeless and count > _LEAST_STEPS)
-            if is_spent or loop.is_over(problem.options.maxiter):
-                is_limit = loop.is_over(problem.options.maxiter) or count > problem.default_maxiter
+            is_spent = count > allowance or (is_hopeless and count > _LEAST_STEPS)
+            if is_spent or budget.spent():
+                is_limit = budget.spent() or count > problem.default_maxiter
                 status = Status.MAXITER if is_limit else Status.STALLED
                 break
         is_near = status is Status.STALLED and (not is_splitting or self.latest.distance < 1e-9)
@@ -229,7 +229,7 @@ class _Search:
 
 def _while_finite(steps: Iterable[Iterate]) -> Iterator[Iterate | None]:
     """Pass the steps on, and end with None if they break down."""
-    with contextlib.suppress(NotFiniteError, np.linalg.LinAlgError):
+    with contextlib.suppress(NotFiniteError, BreakdownError, np.linalg.LinAlgError):
         for step in steps:
             if not math.isfinite(norm(step.z) + norm(step.y)):
                 break

@@ -16,12 +16,14 @@ import numpy as np
 
 from .._arrays import Array
 from ..forms.balancing import EVEN, spread
+from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, Map, norm
 from ..operators.base import Operator
 from ..operators.block import Block
 from ..operators.composite import total
 from ..problems.inputs import Inputs, as_map
 from ..problems.problem import Problem
+from ..solvers.known import Known
 from .rows import Rows, from_reals, to_reals
 from .sets import Sets, geometric_mean, join
 
@@ -52,9 +54,13 @@ class Scaling(NamedTuple):
 class Program:
     """The maps, the right side and the sets."""
 
-    def __init__(self, problem: Problem, rows: Sequence[Rows]) -> None:
+    def __init__(
+        self, problem: Problem, rows: Sequence[Rows], known: Known, budget: Budget
+    ) -> None:
         assert problem.inputs.explicit
         self.problem, self.rows, self.damp = problem, rows, problem.damp
+        #: What has been computed from the equations, and what the solve may spend.
+        self.known, self.budget = known, budget
         self.op = problem.inputs.explicit.op
         self.is_complex = problem.zeros().dtype.kind == "c"
         self.length = len(problem.zeros()) * (1 + self.is_complex)
@@ -69,6 +75,10 @@ class Program:
         self.G = Map(lambda z: self._linear(self.expand(z)), self._adjoint, SERIAL)
         self._constant = join([each.constant for each in rows])
         self.offset = self._constant if problem.centre is None else self.value(problem.centre)
+
+    def on(self, problem: Problem, rows: Sequence[Rows]) -> Program:
+        """Return one with other constraints or another radius, on the same equations."""
+        return Program(problem, rows, self.known, self.budget)
 
     def expand(self, z: Array) -> Array:
         """Return the change in the unknowns' entries."""

@@ -10,16 +10,19 @@ import numpy as np
 from .._arrays import Array
 from ..accuracy.answer import Accuracy, Answer
 from ..accuracy.judge import Candidate
-from ..krylov.loop import Loop
+from ..accuracy.standard_errors import refuse
+from ..krylov.budget import Budget
 from ..krylov.step import CONVERGED, Status
 from ..problems.damping import DampingRule
 from ..problems.options import Request
 from ..problems.problem import Problem
+from ..solvers.attempts import first_final
+from ..solvers.batch import in_units
 from ..solvers.result import Result
-from ..solvers.run import Solver, first_final, run
-from ..solvers.standard_errors import refuse
-from . import equalities, inequalities
+from ..solvers.run import Solver, run
+from . import batch, equalities, inequalities
 from .bounds import Bounds
+from .covariance import variances
 from .program import Program
 from .rows import Constraint, Kind, Rows, ball
 from .sets import Box
@@ -53,39 +56,59 @@ def solve_constrained(request: Request, constraints: Sequence[Constraint]) -> Re
 
 class _Constrained(Solver):
     def __init__(self, constraints: Sequence[Constraint]) -> None:
+        super().__init__()
         self._constraints = constraints
 
-    def solve(self, problem: Problem, loop: Loop) -> Answer:
-        self._rows = [Rows(problem, each) for each in self._constraints]
+    def solve(self, problem: Problem, budget: Budget) -> Answer:
+        program = self._program(problem, self._constraints, budget)
         if problem.fault:
             return Answer(Candidate(problem, problem.zeros()), problem.fault, "none")
-        return first_final(_attempts(problem, self._rows, loop))
+        if not (len(problem.zeros()) and (units := batch.units(program))):
+            return _answer(program)
+        restated = batch.constraints_in(units, program)
+        return in_units(
+            problem, units, budget, lambda alike: _answer(self._program(alike, restated, budget))
+        )
 
-    def variances(self, problem: Problem) -> tuple[Array, int]:
-        return equalities.variances(Program(problem, self._rows))
+    def variances(self, problem: Problem, budget: Budget) -> tuple[Array, int]:
+        return variances(self._program(problem, self._constraints, budget))
+
+    def _program(
+        self, problem: Problem, constraints: Sequence[Constraint], budget: Budget
+    ) -> Program:
+        return Program(problem, [Rows(problem, each) for each in constraints], self.known, budget)
 
 
-def _attempts(problem: Problem, rows: list[Rows], loop: Loop) -> Iterator[Answer | None]:
-    bounds = Bounds(problem, rows)
-    rows = bounds.merged(rows)
-    if empty := [name for each in rows for name in each.names(_is_empty(each))]:
-        yield Answer(Candidate(problem, problem.zeros()), Status.INFEASIBLE, "none", culprits=empty)
+def _answer(program: Program) -> Answer:
+    answer = first_final(_attempts(program))
+    assert answer
+    return answer
+
+
+def _attempts(program: Program) -> Iterator[Answer | None]:
+    problem, budget = program.problem, program.budget
+    bounds = Bounds(problem, program.rows)
+    rows = bounds.merged(program.rows)
+    empty = [name for each in rows for name in each.names(_is_empty(each))]
+    if conflict := empty or bounds.against_fixed_entries():
+        point = Candidate(problem, problem.zeros())
+        yield Answer(point, Status.INFEASIBLE, "none", culprits=conflict)
         return
     if not (problem.radius and len(problem.zeros())):
-        yield _without_room(Program(problem, rows))
+        yield _without_room(program)
         return
     if all(each.kind is Kind.ZERO for each in rows):
-        answer = equalities.solve(Program(problem.without_search(), rows), loop)
+        unbounded = problem.without_search()
+        answer = equalities.solve(program if unbounded is problem else program.on(unbounded, rows))
         # The radius matters only if the answer of least norm lies outside it.
         if answer.status not in CONVERGED or answer.point.size <= problem.radius:
             yield answer
             # The other methods cope with worse equalities, but do not keep the least norm.
-            is_over = loop.is_over(problem.options.maxiter) or problem.options.method != "auto"
-            if is_over or not answer.accuracy.unique:
+            if budget.spent() or problem.options.method != "auto" or not answer.accuracy.unique:
                 return
     if math.isfinite(problem.radius):
         rows.append(ball(problem))
-    yield from inequalities.attempts(Program(problem, rows), bounds, loop)
+    yield from inequalities.attempts(program.on(problem, rows), bounds)
 
 
 def _is_empty(rows: Rows) -> Array:

@@ -66,6 +66,7 @@ def solve(
     rtol: float | None = None,
     atol: float = 0,
     maxiter: int | None = None,
+    time_limit: float | None = None,
     callback: Callable[[Any], object] | None = None,
     progress: bool | None = None,
     standard_errors: bool = False,
@@ -101,6 +102,9 @@ def solve(
         The relative and the absolute tolerance. See :doc:`/accuracy`.
     maxiter : int, optional
         The most steps to take.
+    time_limit : float, optional
+        The most seconds to take. At the limit the best point so far comes back. A factorisation
+        cannot be interrupted, so one that is likely to overrun is not begun.
     callback : callable, optional
         Called after each step, as for `lstsq`.
     progress : bool, optional

@@ -1,6 +1,6 @@
 """What the building blocks cost, in multiplications at the speed of a large matrix product.
 
-About 10¹⁰ of them make a second. The figures need only be right within a factor of three.
+The figures need only be right within a factor of three.
 """
 
 from __future__ import annotations
@@ -17,6 +17,8 @@ from .._arrays import Array
 from ..operators.factors import Dense, Factor, Identity
 from .form import Form
 
+#: How many make a second.
+SECOND = 1e10
 #: One pass over one entry in memory, or one multiplication in a sparse product.
 PASS = 15
 #: One call of NumPy from Python, and one that builds a sparse matrix.

@@ -183,6 +183,11 @@ class Form:
     def _conjugate(self, v: Array, side: int) -> Array:
         return v if side or self.conjugated is None else np.where(self.conjugated, v.conj(), v)
 
+    @property
+    def is_in_order(self) -> bool:
+        """Whether `gather` and `scatter` change nothing."""
+        return self.conjugated is None and all(order is None for order in self._orders)
+
     @cached_property
     def _orders(self) -> tuple[Array | None, ...]:
         sides = [each.rows for each in self.equations], [each.columns for each in self.unknowns]
@@ -221,19 +226,6 @@ class Form:
             [total(next(sizes).rows(parts[t.unknown]) for t in e.terms) for e in self.equations]
         )
 
-    def sizes(self, measure: Measure) -> Sizes:
-        """Return the sizes of a form on free unknowns, in the problem's order of entries."""
-        cells = [
-            (
-                index(equation.rows),
-                index(self.unknowns[term.unknown].columns),
-                _sizes(term, measure),
-            )
-            for equation in self.equations
-            for term in equation.terms
-        ]
-        return measure.arranged(cells, self.lengths)
-
     @property
     def has_noise(self) -> bool:
         """Whether some row or column of a factor is as small as a rounding error."""
@@ -246,6 +238,12 @@ class Form:
 
     def _entries(self, x: Array) -> list[Array]:
         return [x[at] for at in _shapes.slices(part.size for part in self.unknowns)]
+
+    def without_structure(self) -> Form:
+        """Free the entries of the only unknown."""
+        part = self.unknowns[0]
+        free = Part(part.shape, range(part.size))
+        return replace(self, unknowns=(free,), lengths=(self.lengths[0], part.size), whole=None)
 
     def with_terms(self, terms: Sequence[Term]) -> Form:
         """Replace the terms of the only equation."""

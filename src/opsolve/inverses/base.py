@@ -1,35 +1,57 @@
-"""What a direct method hands to the solver."""
+"""The one type that every method returns."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from .._arrays import Array, Function
-from ..forms.form import Form
-from ..krylov.space import SERIAL, norm
+from ..krylov.space import norm
 from .spectrum import Spectrum
 
+#: A singular value below this part of the damping changes (LᴴL + λ)⁻¹ only in its fourth digit.
+_HIDDEN = 1e-2
 
-class Factorization(NamedTuple):
-    """A way to solve with one operator, for any right side."""
+
+class BreakdownError(ArithmeticError):
+    """A factorisation met a zero pivot, or ran out of memory. Its method gives way."""
+
+
+def _absent(v: Array) -> NoReturn:
+    raise NotImplementedError("this inverse is one of the normal operator only")
+
+
+class Inverse(NamedTuple):
+    """It applies (LᴴL + λ)⁺, or L⁺ itself where it can, exactly or nearly.
+
+    A new λ is free with a `spectrum`, costs a call of `shifted` without, and else cannot be had.
+    """
 
     name: str
-    #: Applies L⁺, well enough for iterative refinement to converge.
-    solve: Function
-    #: Applies the adjoint of L⁺.
-    adjoint: Function
-    #: Whether L is one to one.
-    unique: bool = True
+    #: Applies (LᴴL + multiplier)⁺ Lᴴ, which is L⁺ without damping. Then its adjoint.
+    solve: Function = _absent
+    adjoint: Function = _absent
+    multiplier: float = 0.0
+    spectrum: Spectrum | None = None
+    #: From λ to (LᴴL + λ)⁻¹. At λ = 0 that is huge on any null space, but finite.
+    shifted: Callable[[float], Function] | None = None
+
+    #: Whether refinement can make its answers right. If not, it only preconditions.
+    is_exact: bool = True
+    #: Whether that holds for `shifted` with λ > 0 too.
+    shifts_exactly: bool = True
+    #: Whether L is one to one. It is None until the driver has found out.
+    unique: bool | None = True
     #: Whether rounding alone could have changed the rank that was found.
     close_call: bool = False
-    #: If present, damping and a norm bound are one-dimensional problems.
-    spectrum: Spectrum | None = None
     #: False if `solve` is right only for a right side that can be met exactly.
     least_squares: bool = True
-    #: ‖L⁺‖_F, if it came cheaply.
+
+    #: The Frobenius norm of `solve`, if it came cheaply.
     amplification: float | None = None
     #: About ‖L‖ ‖L⁺‖ or more, if that came cheaply instead.
     condition: float | None = None
@@ -40,87 +62,87 @@ class Factorization(NamedTuple):
     is_stable: bool = False
     #: Whether it goes through LᴴL. Its residual then lies where it does X the most harm.
     squares_condition: bool = False
+
+    #: For an inexact `solve`: the projection on the data that a structure can reach, and whether
+    #: L is linear over the reals only.
+    data_part: Function = np.asarray
+    over_reals: bool = False
+
     #: Whether it takes and gives entries in the problem's order, not in the form's.
     is_placed: bool = False
     #: From a floor to a spectrum that is cheaper to apply, since it lacks values below that.
     leading: Callable[[float], Spectrum] | None = None
 
+    @property
+    def solves(self) -> bool:
+        """Whether it has `solve` and `adjoint`."""
+        return self.solve is not _absent
 
-def spectral(name: str, spectrum: Spectrum, *, unique: bool, close_call: bool) -> Factorization:
-    """Return the factorisation that a spectrum gives."""
-    return Factorization(
+    @property
+    def takes_damping(self) -> bool:
+        """Whether `normal` takes any λ."""
+        return self.spectrum is not None or self.shifted is not None
+
+    def is_exact_at(self, multiplier: float) -> bool:
+        """Tell whether `normal` is exact for this λ."""
+        return self.is_exact and (self.shifts_exactly or not multiplier)
+
+    def normal(self, multiplier: float) -> Function:
+        """Return (LᴴL + λ)⁺."""
+        if self.shifted:
+            return self.shifted(multiplier)
+        if self.spectrum and multiplier:
+            return partial(_on_all, self.spectrum, bool(self.unique), multiplier)
+        solve, adjoint = self.solve, self.adjoint
+        return lambda g: solve(adjoint(g))
+
+    def for_many_steps(self, multiplier: float) -> Function:
+        """Return `normal`, to four digits if that is cheaper. A blur has many tiny values."""
+        if not (self.leading and self.spectrum):
+            return self.normal(multiplier)
+        spectrum = self.leading(_HIDDEN * math.sqrt(multiplier))
+        is_whole = bool(self.unique) and len(spectrum.values) == len(self.spectrum.values)
+        return partial(_on_all, spectrum, is_whole, multiplier)
+
+    def damped(self, multiplier: float) -> Inverse:
+        """Return the one whose `solve` has this λ. That needs a spectrum."""
+        assert self.spectrum
+        return self._replace(
+            solve=partial(self.spectrum.solve, multiplier=multiplier),
+            adjoint=partial(self.spectrum.adjoint, multiplier=multiplier),
+            multiplier=multiplier,
+        )
+
+
+def _on_all(spectrum: Spectrum, is_whole: bool, multiplier: float, g: Array) -> Array:
+    """Apply (LᴴL + λ)⁻¹, which is 1/λ on what the spectrum leaves out."""
+    squares = abs(spectrum.values) ** 2
+    if is_whole:
+        return spectrum.V(spectrum.VH(g) / (squares + multiplier))
+    return (g - spectrum.V(squares / (squares + multiplier) * spectrum.VH(g))) / multiplier
+
+
+def spectral(name: str, spectrum: Spectrum, *, unique: bool, close_call: bool) -> Inverse:
+    """Return the inverse that a spectrum gives."""
+    return Inverse(
         name,
         spectrum.solve,
         spectrum.adjoint,
-        unique,
-        close_call,
-        spectrum,
+        spectrum=spectrum,
+        unique=unique,
+        close_call=close_call,
         amplification=norm(1 / spectrum.values),
     )
 
 
-def keeps_structure(form: Form) -> bool:
-    """Tell whether a square L commutes with the projection on the structure of its one unknown.
-
-    Lyapunov's operator does with symmetry. The projected solution is then the least-squares one.
-    """
-    part = form.unknowns[0]
-    if part.basis is None:
-        return True
-    x = SERIAL.random(part.size, np.promote_types(form.dtype, float))
-    image = form.apply(x)
-    difference = part.project(image) - form.apply(part.project(x))
-    return norm(difference) <= 100 * form.eps * norm(image)
-
-
-def within(found: Factorization, form: Form) -> Factorization:
-    """Restrict the inverse of a square L to the coordinates of a structure."""
-    part = form.unknowns[0]
-    if part.basis is None:
-        return found
-    return found._replace(
-        solve=lambda b: part.restrict(found.solve(b)),
-        adjoint=lambda z: found.adjoint(part.expand(z)),
-        least_squares=keeps_structure(form),
+def of_gram(
+    name: str,
+    shifted: Callable[[float], Function],
+    *,
+    is_exact: bool = True,
+    shifts_exactly: bool = True,
+) -> Inverse:
+    """Return an inverse of the normal operator alone, which knows nothing of the rank."""
+    return Inverse(
+        name, shifted=shifted, is_exact=is_exact, shifts_exactly=shifts_exactly, unique=None
     )
-
-
-def placed(found: Factorization, form: Form) -> Factorization:
-    """Turn a factorisation in the form's order of entries into one in the problem's."""
-    if found.is_placed:
-        return found
-
-    def moved(function: Function, source: int) -> Function:
-        return lambda v: form.scatter(function(form.gather(v, source)), 1 - source)
-
-    spectrum = inner = found.spectrum
-    if inner:
-        spectrum = inner._replace(
-            U=lambda h: form.scatter(inner.U(h), 0),
-            UH=lambda b: inner.UH(form.gather(b, 0)),
-            V=lambda h: form.scatter(inner.V(h), 1),
-            VH=lambda z: inner.VH(form.gather(z, 1)),
-        )
-    return found._replace(
-        solve=moved(found.solve, 0), adjoint=moved(found.adjoint, 1), spectrum=spectrum
-    )
-
-
-def frobenius(M: Array) -> float:
-    """Return the Frobenius norm, without overflow."""
-    return norm(M.ravel("K"))
-
-
-def is_hermitian(M: Array) -> bool:
-    """Tell whether M = Mᴴ exactly."""
-    square = M.shape[0] == M.shape[1] and M.size > 0
-    return bool(square and M[0, -1] == M[-1, 0].conjugate() and np.array_equal(M, M.conj().T))
-
-
-def by_parts(function: Function) -> Function:
-    """Extend a real map, which may refuse complex numbers, to them."""
-
-    def extended(x: Array) -> Array:
-        return function(x.real) + 1j * function(x.imag) if np.iscomplexobj(x) else function(x)
-
-    return extended

@@ -13,7 +13,7 @@ from ..forms.balancing import EVEN, balance, is_even, spread
 from ..forms.sizes import Measure, absolute, of_matrix
 from ..krylov.space import norm
 from ..operators.factors import Dense, Factor, Identity, Scaling
-from .base import frobenius
+from .matrices import frobenius
 from .rank import MODEST, ROUNDINGS, SVD, full_rank_qr, truncated_svd
 from .regularity import is_regular, unit_noise
 

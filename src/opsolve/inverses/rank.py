@@ -16,7 +16,7 @@ import scipy.linalg
 from .._arrays import EPS, Array
 from ..forms.balancing import Balance, balance, is_even
 from ..forms.sizes import of_matrix
-from .base import is_hermitian
+from .matrices import is_hermitian
 
 #: What is at most this many eps of the whole, after balancing, counts as zero.
 ROUNDINGS = 4

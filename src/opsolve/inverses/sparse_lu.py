@@ -16,7 +16,7 @@ from ..forms.costs import long_lines
 from ..forms.sizes import Measure, Side, absolute, of_matrix
 from ..krylov.space import norm
 from ..operators.factors import Factor
-from .base import by_parts
+from .matrices import by_parts
 from .pseudoinverses import Pseudoinverse, Solving
 from .regularity import is_regular, unit_noise
 from .stretching import stretch

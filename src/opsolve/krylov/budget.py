@@ -1,15 +1,17 @@
-"""The one loop: stopping, history, callback and progress."""
+"""The one budget, and the one loop that spends it."""
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Function
 from .projected import least_singular_value
 from .space import NotFiniteError, Space
 from .step import Status, Step, Steps, Stopping
@@ -40,53 +42,81 @@ class State:
 class Forecast:
     """How many steps a run will need, if it goes on as in its second half so far."""
 
-    def __init__(self, budget: float) -> None:
-        self._budget, self.steps = budget, 0.0
+    def __init__(self, allowance: float) -> None:
+        self._allowance, self.steps = allowance, 0.0
         self._distances: list[float] = []
 
     def is_hopeless(self, distance: float) -> bool:
-        """Take the latest `Stopping.distance`, and tell whether the budget is far too small."""
+        """Take the latest `Stopping.distance`, and tell whether the allowance is far too small."""
         distances = self._distances
         distances.append(min([distance, *distances[-1:]]))
         taken = len(distances) - 1
-        if taken < max(10, self._budget / 20):
+        if taken < max(10, self._allowance / 20):
             return False
         rate = (distances[taken // 2] - distances[-1]) / (taken - taken // 2)
         self.steps = taken + (distances[-1] / rate if rate > 0 else math.inf)
-        return self.steps > 2 * self._budget
+        return self.steps > 2 * self._allowance
 
 
-class Loop:
-    """The record of one solve, which may run several recurrences one after another."""
+class Budget:
+    """The steps and the time of one solve, with its history, its callback and its bar.
+
+    Every recurrence of the solve draws on it, one after another.
+    """
 
     def __init__(
         self,
         space: Space,
-        present: Callable[[Array], Any],
-        callback: Callable[[State], object] | None,
-        bar: Any,
+        present: Callable[[Array], Any] = np.asarray,
+        callback: Callable[[State], object] | None = None,
+        bar: Any = None,
+        maxiter: int | None = None,
+        deadline: float = math.inf,
     ) -> None:
+        """The ``deadline`` is a reading of `time.monotonic`."""
         self._space, self._present, self._callback, self._bar = space, present, callback, bar
+        self.maxiter, self._deadline = maxiter, deadline
         self._calls_back = bool(space.largest(callback is not None))
         self.misfits: list[float] = []
         self.gradients: list[float] = []
         self._bidiagonal: list[float] = []
-        #: The steps that the last run with a budget seemed to need in all.
+        #: The steps that the last run with an allowance seemed to need in all.
         self.forecast = 0.0
+        #: Whether there was no time for some work.
+        self.has_refused = False
 
-    @classmethod
-    def silent(cls, space: Space) -> Loop:
-        """Return a loop for steps that are neither counted nor shown."""
-        return cls(space, np.asarray, None, None)
+    def unseen(self) -> Budget:
+        """Return one for a few steps that are neither counted nor shown, by the same deadline."""
+        return Budget(self._space, deadline=self._deadline)
+
+    @contextlib.contextmanager
+    def through(self, function: Function) -> Iterator[None]:
+        """Let an inner solve draw on it, whose iterates this function turns into the outer's."""
+        outer = self._present
+        self._present = lambda z: outer(function(z))
+        try:
+            yield
+        finally:
+            self._present = outer
 
     @property
     def iterations(self) -> int:
         """The steps taken so far."""
         return max(len(self.misfits) - 1, 0)
 
-    def is_over(self, maxiter: int | None) -> bool:
-        """Tell whether the user's limit has been reached."""
-        return maxiter is not None and self.iterations >= maxiter
+    def has_time_for(self, seconds: float = 0.0) -> bool:
+        """Tell whether work of this length would end in time. All processes get one answer."""
+        if self._deadline == math.inf:
+            return True
+        would_overrun = self._space.largest(time.monotonic() + seconds >= self._deadline)
+        self.has_refused |= bool(would_overrun)
+        return not would_overrun
+
+    def spent(self) -> Status | None:
+        """Return which of the user's limits has been reached, if any."""
+        if self.maxiter is not None and self.iterations >= self.maxiter:
+            return Status.MAXITER
+        return None if self.has_time_for() else Status.TIME_LIMIT
 
     def phase(self, name: str) -> None:
         """Tell the progress bar what is being done."""
@@ -103,23 +133,24 @@ class Loop:
         return least_singular_value(self._bidiagonal[2 * since :])
 
     def run(
-        self, steps: Steps, stopping: Stopping, maxiter: int, budget: float = math.inf
+        self, steps: Steps, stopping: Stopping, last: float, allowance: float = math.inf
     ) -> tuple[Step | None, Status]:
         """Take steps until one ends the run, and return the last good one with the reason.
 
-        With a ``budget``, give up as soon as the progress so far shows that it will not do.
+        Step number ``last`` of the solve is the last of this run. With an ``allowance``, give up as
+        soon as the progress so far shows that it will not do.
         """
         step = None
-        forecast = Forecast(budget)
+        forecast = Forecast(allowance)
         try:
             if (step := next(steps, None)) is None:
                 return None, Status.STALLED
             if not self.misfits:
                 self.record(step.misfit, step.gradient)
             while (status := stopping.verdict(step)) is None:
-                if len(self.misfits) > maxiter:
-                    return step, Status.MAXITER
-                if budget < math.inf and forecast.is_hopeless(stopping.distance(step)):
+                if (limit := self.spent()) or self.iterations >= last:
+                    return step, limit or Status.MAXITER
+                if allowance < math.inf and forecast.is_hopeless(stopping.distance(step)):
                     self.forecast = forecast.steps
                     return step, Status.MAXITER
                 if (following := next(steps, None)) is None:

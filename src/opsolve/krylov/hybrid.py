@@ -90,11 +90,12 @@ def hybrid(
 
     due, multiplier = 1, 0.0
     for _ in steps:
-        order, problem.complete = problem.order, stopping.verdict(problem.latest) is not None
+        order, was_complete = problem.order, problem.complete and problem.order > 1
+        problem.complete = stopping.verdict(problem.latest) is not None
         if order >= due:
             due, multiplier = order + 1 + order // 5, chosen(order)
         step = step_at(multiplier)
-        if stopping.verdict(step) or problem.complete:
+        if stopping.verdict(step) or (problem.complete and not was_complete):
             multiplier = chosen(order)
             while order < 20 * problem.order + 1000 and not all(
                 trace.settled(multiplier) for trace in traces

@@ -37,6 +37,10 @@ class Status(enum.Enum):
         "The step limit was reached. Raise maxiter or rtol, or improve the conditioning by "
         "rescaling, damping or a preconditioner."
     )
+    TIME_LIMIT = (
+        "The time limit was reached, so x is the best point so far. Raise time_limit or rtol, or "
+        "improve the conditioning by rescaling or damping."
+    )
     STOPPED = "The callback stopped the solve. Let it run longer for a converged answer."
     STALLED = (
         "The solve stalled: the recomputed residual and optimality miss the tolerance, and more "

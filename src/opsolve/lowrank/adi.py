@@ -19,11 +19,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._memory import MEMORY
 from ..forms import costs
 from ..inverses import sparse_lu
 from ..krylov.space import norm
 from ..operators.factors import Factor
-from ..solvers.plan import MEMORY
 from . import shifts
 from .equation import Factored, Pencil, TwoTerms, frobenius
 from .shifts import Point, Ritz, Shift

@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
 
-from .._arrays import EPS, Array, DType, epsilon, frozen
+from .._arrays import EPS, Array, DType, epsilon
+from .._memory import memory_budget
 from ..accuracy.answer import Accuracy
 from ..accuracy.judge import judge_factored
 from ..forms.terms import Term
-from ..krylov.loop import Loop
+from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, norm
-from ..krylov.step import CONVERGED, Status, Stopping
+from ..krylov.step import Status, Stopping
 from ..operators.kronecker import product_magnitude
 from ..operators.lowrank import LowRank
 from ..problems.options import Options, Request, read_options
 from ..problems.problem import cast
-from ..solvers.plan import MEMORY
-from ..solvers.progress import Progress
-from ..solvers.result import History, Result
-from ..solvers.run import warn_of
+from ..solvers.report import Findings, report
+from ..solvers.result import Result
+from ..solvers.run import spending
 from ..structures.base import Structure
 from .adi import Step, adi, half_planes
 from .equation import Factored, frobenius, pencils, read_terms, refuse
@@ -37,11 +38,15 @@ _NAME = "lowrank-adi"
 
 def solve_low_rank(request: Request, dtype: DType) -> Result:
     """Solve op(X) = rhs, which is a `LowRank`."""
-    options = _read_options(request)
+    began, options = time.monotonic(), _read_options(request)
     terms = read_terms(request.op, is_complex=dtype.kind == "c")
     equation, wide = pencils(terms), np.promote_types(dtype, float)
     C = Factored(request.rhs.U.astype(wide), request.rhs.V.T.astype(wide))
-    with np.errstate(all="ignore"), Progress("lowrank", options.progress, options.maxiter) as bar:
+
+    def present(_: Array) -> LowRank:
+        return _as_matrix(total.compressed()[0], dtype)
+
+    with np.errstate(all="ignore"), spending("lowrank", options, SERIAL, present, began) as budget:
         short, signs = _shortened(C, epsilon(dtype), may_mirror=equation.is_mirrored)
         _check_structure(request.structure, dtype, is_hermitian=signs is not None)
         eps = epsilon(dtype)
@@ -49,31 +54,29 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
         magnitude = sum(product_magnitude(term.scale, term.factors) or 0 for term in terms)
         stopping = Stopping(rtol, options.atol, eps, frobenius(C), magnitude)
         total = _Sum(C, stopping.reference, hermitian=signs is not None)
-        loop = Loop(
-            SERIAL, lambda _: _as_matrix(total.compressed()[0], dtype), options.callback, bar
-        )
-        loop.record(stopping.reference, math.nan)
+        budget.record(stopping.reference, math.nan)
         for half_plane in half_planes(equation):
             total.clear()
             steps = adi(equation, short, signs, half_plane)
-            claim = _iterate(steps, total, loop, stopping, options.maxiter)
+            claim = _iterate(steps, total, budget, stopping)
             if claim is not Status.NO_LOW_RANK or total.rank > total.max_rank:
                 break
-        result, accuracy = _conclude(terms, total, C, stopping, claim, loop, dtype)
-    warn_of(result, accuracy.warning(eps))
-    return result
+        findings = _conclude(terms, total, C, stopping, claim, dtype)
+    return report(findings, budget, eps)
 
 
 def _read_options(request: Request) -> Options:
     for name in ("radius", "near", "x0", "preconditioner"):
         if getattr(request, name) is not None:
-            refuse(f"{name} was given", "only rtol, atol, maxiter, callback and progress")
+            refuse(
+                f"{name} was given", "only rtol, atol, maxiter, time_limit, callback and progress"
+            )
     options = read_options(request)
     if options.standard_errors:
         refuse("standard_errors=True was given", "dense or sparse storage")
     if options.damp or options.damping_rule or options.method != "auto":
         name = "damp" if options.method == "auto" else f"method={options.method!r}"
-        refuse(f"{name} was given", "only rtol, atol, maxiter, callback and progress")
+        refuse(f"{name} was given", "only rtol, atol, maxiter, time_limit, callback and progress")
     return options
 
 
@@ -105,7 +108,9 @@ class _Sum:
     def __init__(self, C: Factored, reference: float, *, hermitian: bool) -> None:
         self._zero, self._reference = Factored(C.left[:, :0], C.right[:, :0]), reference
         self.is_hermitian, height = hermitian, len(C.left) + len(C.right)
-        self.max_rank = int(np.clip(MEMORY / (3 * height * C.left.itemsize), 150, _MAX_RANK))
+        self.max_rank = int(
+            np.clip(memory_budget() / (3 * height * C.left.itemsize), 150, _MAX_RANK)
+        )
 
     def clear(self) -> None:
         """Start from zero."""
@@ -140,19 +145,17 @@ def _side_by_side(blocks: Sequence[Array]) -> Array:
     return np.concatenate(blocks, axis=1, out=np.empty(shape, np.result_type(*blocks), order="F"))
 
 
-def _iterate(
-    steps: Iterator[Step], total: _Sum, loop: Loop, stopping: Stopping, maxiter: int | None
-) -> Status:
+def _iterate(steps: Iterator[Step], total: _Sum, budget: Budget, stopping: Stopping) -> Status:
     """Go somewhat below the tolerance, so that cutting the rank has room."""
     residuals = total.residuals
     while residuals[-1] > stopping.residual_bound / 4:
-        if loop.is_over(maxiter):
-            return Status.MAXITER
+        if limit := budget.spent():
+            return limit
         step = None if _is_hopeless(residuals, total) else next(steps, None)
         if step is None or not step.residual < 1e8 * stopping.reference:
             return Status.NO_LOW_RANK
         total.add(step)
-        if loop.tick(step.residual, math.nan, partial(np.zeros, 0)):
+        if budget.tick(step.residual, math.nan, partial(np.zeros, 0)):
             return Status.STOPPED
     return Status.SOLVED
 
@@ -178,9 +181,8 @@ def _conclude(
     C: Factored,
     stopping: Stopping,
     claim: Status,
-    loop: Loop,
     dtype: DType,
-) -> tuple[Result, Accuracy]:
+) -> Findings:
     X, values = total.compressed()
     if not total.residuals[-1] <= stopping.reference and claim is Status.NO_LOW_RANK:
         X, values = Factored(X.left[:, :0], X.right[:, :0]), values[:0]
@@ -203,19 +205,7 @@ def _conclude(
     from_tolerance = (norm(values[rank:]) + _remainder(total.sizes, total.residuals)) / (size or 1)
     from_rounding = stopping.eps * max(stopping.magnitude * size / (stopping.reference or 1), 1)
     accuracy = Accuracy(from_tolerance + from_rounding, None, False, from_tolerance > from_rounding)
-    result = Result(
-        x=x,
-        converged=status in CONVERGED,
-        status=status,
-        method=_NAME,
-        iterations=loop.iterations,
-        residual_norm=residual,
-        optimality=_gradient_norm(terms, x, C),
-        multiplier=0.0,
-        history=History(frozen(np.array(loop.misfits)), frozen(np.array(loop.gradients))),
-        error_estimate=accuracy.error if status in CONVERGED else math.inf,
-    )
-    return result, accuracy
+    return Findings(x, status, _NAME, residual, _gradient_norm(terms, x, C), accuracy)
 
 
 def _remainder(sizes: Sequence[float], residuals: Sequence[float]) -> float:

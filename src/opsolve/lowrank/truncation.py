@@ -11,7 +11,7 @@ from scipy.linalg import get_lapack_funcs
 
 from .._arrays import EPS, Array, Function
 from ..forms.terms import Term
-from ..inverses.base import by_parts
+from ..inverses.matrices import by_parts
 from ..krylov.space import norm
 from .equation import Factored, triangle
 

@@ -16,7 +16,7 @@ from ..forms.balancing import reciprocals
 from ..forms.form import Form
 from ..forms.sizes import absolute, of_matrix
 from ..inverses import sparse_lu
-from ..inverses.base import Factorization
+from ..inverses.base import Inverse
 from ..inverses.regularity import is_regular, unit_noise
 from ..krylov.space import norm
 from .offers import Goal, Offer
@@ -54,9 +54,7 @@ def _estimate_wide(assembly: Assembly) -> Offer:
     return _elimination(assembly, gram, partial(_wide, assembly, R, M, gram))
 
 
-def _elimination(
-    assembly: Assembly, square: Any, build: Callable[[], Factorization | None]
-) -> Offer:
+def _elimination(assembly: Assembly, square: Any, build: Callable[[], Inverse | None]) -> Offer:
     cost, fill = costs.elimination(square)
     return Offer(_NAME, cost + 4 * costs.PASS * fill * assembly.copies, 2 * fill, build, _PROVISO)
 
@@ -69,14 +67,14 @@ def _row_sizes(assembly: Assembly, y: Array | None) -> Array:
     return np.tile(form.row_sizes(y), 2 if coordinates.are_real else 1)
 
 
-def _square(assembly: Assembly) -> Factorization | None:
+def _square(assembly: Assembly) -> Inverse | None:
     found = sparse_lu.invert(assembly.matrix, partial(_row_sizes, assembly), assembly.form.eps)
     if found is None:
         return None
     return _factorization(assembly, found.factor.right, found.factor.H.right, found.amplification)
 
 
-def _wide(assembly: Assembly, R: Array, M: Any, gram: Any) -> Factorization | None:
+def _wide(assembly: Assembly, R: Array, M: Any, gram: Any) -> Inverse | None:
     """M has rows of unit size, which were scaled by R."""
     inverse, MH = sparse_lu.factorize(gram, definite=True), M.conj().T
     if inverse is None:
@@ -100,9 +98,9 @@ def _wide(assembly: Assembly, R: Array, M: Any, gram: Any) -> Factorization | No
 
 def _factorization(
     assembly: Assembly, solve: Function, adjoint: Function, amplification: float
-) -> Factorization:
+) -> Inverse:
     c = assembly.coordinates
-    return Factorization(
+    return Inverse(
         "direct-sparse",
         assembly.each_slice(lambda b: c.back(solve(c.of_data(b))), 0, 1),
         assembly.each_slice(lambda z: c.back_to_data(adjoint(c.of(z))), 1, 0),

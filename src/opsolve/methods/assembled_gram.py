@@ -11,7 +11,9 @@ from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.assembly import Assembly, assembly_of
 from ..forms.form import Form
-from ..inverses.definite import Gram, definite_inverse, with_rows
+from ..inverses.base import Inverse, of_gram
+from ..inverses.definite import definite_inverse
+from ..inverses.wrappers import with_rows
 from .offers import Goal, Offer
 
 _NAME = "assembled Gram matrix"
@@ -44,7 +46,7 @@ def _estimate(assembly: Assembly) -> Offer:
     pairs = float((lengths[~is_long].astype(float) ** 2).sum())
 
     def dense(cost: float, form_matrix: Callable[[], Array]) -> Offer:
-        def build() -> Gram:
+        def build() -> Inverse:
             return _gram(assembly, partial(definite_inverse, form_matrix()), is_wide)
 
         return Offer(_NAME, cost, 4 * n * n, build)
@@ -82,7 +84,7 @@ def _dense_gram(M: Any) -> Array:
     return sum((block.conj().T @ block for block in blocks), first.conj().T @ first)
 
 
-def _gram(assembly: Assembly, invert_matrix: Callable[[float], Function], is_wide: bool) -> Gram:
+def _gram(assembly: Assembly, invert_matrix: Callable[[float], Function], is_wide: bool) -> Inverse:
     M, coordinates = assembly.matrix, assembly.coordinates
 
     def invert(shift: float) -> Function:
@@ -96,4 +98,4 @@ def _gram(assembly: Assembly, invert_matrix: Callable[[float], Function], is_wid
 
         return assembly.each_slice(solve, 1, 1)
 
-    return Gram("assembled", invert)
+    return of_gram("direct-assembled", invert)

@@ -15,7 +15,8 @@ from ..forms import costs
 from ..forms.assembly import is_stored, shared_weights, support
 from ..forms.form import Form
 from ..forms.terms import Term
-from ..inverses.definite import Gram, cholesky, unit_scaling
+from ..inverses.base import Inverse, of_gram
+from ..inverses.definite import cholesky, unit_scaling
 from ..operators.factors import Identity, Scaling
 from ..structures.base import Outline
 from .offers import Goal, Offer
@@ -96,7 +97,7 @@ def _inverse_factor(N: Array, shift: float) -> Array:
     return np.tril(np.linalg.inv(cholesky(scaled))) * d[..., None, :]
 
 
-def _nested(form: Form, columns: _Columns) -> Gram:
+def _nested(form: Form, columns: _Columns) -> Inverse:
     """Leading blocks of one matrix share its Cholesky factor. A triangular unknown has such."""
     part, order = form.unknowns[0], np.argsort(-columns.free.sum(axis=0), kind="stable")
     M = np.vstack(
@@ -117,10 +118,10 @@ def _nested(form: Form, columns: _Columns) -> Gram:
 
         return solve
 
-    return Gram("blocks", invert)
+    return of_gram("direct-blocks", invert)
 
 
-def _independent(form: Form, columns: _Columns, weights: list[Array | float | None]) -> Gram:
+def _independent(form: Form, columns: _Columns, weights: list[Array | float | None]) -> Inverse:
     part, (count, _) = form.unknowns[0], columns.free.shape
     k = int(columns.free.sum(axis=1).max())
     # Each slice's free entries, and then others, which get a row and a column of zeros.
@@ -152,7 +153,7 @@ def _independent(form: Form, columns: _Columns, weights: list[Array | float | No
 
         return solve
 
-    return Gram("blocks", invert)
+    return of_gram("direct-blocks", invert)
 
 
 def _multiples(term: Term, axis: int) -> Array:

@@ -8,7 +8,7 @@ from .._arrays import Array, DType, Function
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.sizes import Measure, of_matrix
-from ..inverses.base import Factorization, spectral
+from ..inverses.base import Inverse, spectral
 from ..inverses.pseudoinverses import of_dense
 from ..inverses.rank import truncated_svd
 from ..inverses.spectrum import Spectrum
@@ -29,7 +29,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         costs.step(form) - costs.CALL * (10 + 6 * len(form.terms) + 4 * form.spelt_terms), 0
     )
 
-    def build() -> Factorization:
+    def build() -> Inverse:
         matrix = Matrix(op, basis, form.dtype)
         found = matrix.diagonalize(form.eps) if any(goal) else matrix.invert(form.eps)
         return found._replace(is_placed=True)
@@ -75,10 +75,10 @@ class Matrix:
         full[self._used] = y
         return self._to_input(full)
 
-    def invert(self, eps: float) -> Factorization:
+    def invert(self, eps: float) -> Inverse:
         """Factorise for solves without damping or a bound."""
         found = of_dense(self._M, self._E, eps)
-        return Factorization(
+        return Inverse(
             "direct-dense",
             lambda b: self._coordinates(found.factor.right(self._from_output(b))),
             lambda z: self._to_output(found.factor.H.right(self._from_input(z)[self._used])),
@@ -87,7 +87,7 @@ class Matrix:
             amplification=found.amplification,
         )
 
-    def diagonalize(self, eps: float) -> Factorization:
+    def diagonalize(self, eps: float) -> Inverse:
         """Factorise for any damping."""
         scale = of_matrix(self._E).columns(None).max(initial=0)
         U, s, V, close_call, _ = truncated_svd(self._M, eps, lambda: self._E, scale)

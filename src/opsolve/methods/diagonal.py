@@ -20,7 +20,7 @@ from ..forms.form import Form
 from ..forms.normal import Normal, normal_operator
 from ..forms.sizes import Measure
 from ..inverses import pseudoinverses
-from ..inverses.base import Factorization, spectral
+from ..inverses.base import Inverse, spectral
 from ..inverses.spectrum import Spectrum
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
@@ -116,7 +116,7 @@ def diagonalize(normal: Normal, eps: float) -> Diagonalized:
     return Diagonalized(bases, peak * np.sqrt(squares), pieces)
 
 
-def _factorize(form: Form, normal: Normal) -> Factorization:
+def _factorize(form: Form, normal: Normal) -> Inverse:
     """The left singular vectors come from the factors' own. As L V / σ they would be noise."""
     part, (bases, values, pieces) = form.unknowns[0], diagonalize(normal, form.eps)
     Q, terms = Stages([basis.V for basis in bases]), [term for (term,) in normal.groups]

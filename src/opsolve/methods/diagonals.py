@@ -16,7 +16,7 @@ from .._arrays import Array
 from ..forms import costs
 from ..forms.assembly import is_stored
 from ..forms.form import Form, Part
-from ..inverses.definite import Gram
+from ..inverses.base import Inverse
 from .entrywise import on_coordinates
 from .offers import Goal, Offer
 
@@ -54,7 +54,7 @@ def _by_diagonal(part: Part, step: int) -> Array | None:
     return np.r_[entries[:0:-1, 0], entries[0]]
 
 
-def _gram(form: Form) -> Gram | None:
+def _gram(form: Form) -> Inverse | None:
     part = form.unknowns[0]
     for step in (1, -1):
         if (entries := _by_diagonal(part, step)) is not None:
@@ -77,4 +77,6 @@ def _gram(form: Form) -> Gram | None:
             spectrum = spectrum + transform(G[::-1, ::-1], shape) * transform(
                 H[::step, ::step], shape
             )
-    return on_coordinates("diagonals", form, back(spectrum, shape)[:order, :order], [entries])
+    return on_coordinates(
+        "direct-diagonals", form, back(spectrum, shape)[:order, :order], [entries]
+    )

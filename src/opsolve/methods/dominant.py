@@ -1,39 +1,48 @@
-"""The inverse of a square sum's largest term, or its two largest, by the method that suits them.
-
-Unlike a nearest product, this keeps large sparse factors sparse.
-"""
+"""The inverse of a square sum's largest term, or its two largest, by the method that suits them."""
 
 from __future__ import annotations
 
 import math
 from functools import partial
 
+import numpy as np
+
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.terms import Term
-from ..inverses.definite import Approximation
-from . import product, shifted
-from .nearest import if_near
+from ..inverses.base import Inverse
+from ..inverses.wrappers import keeps_structure
+from ..krylov.space import SERIAL, norm
+from . import eigen, product, shifted, square
 from .offers import Goal, Offer
 
 #: The steps that it usually takes.
-_STEPS = 25
+_STEPS = 15
+#: A term that is this many times the size of the next may do alone.
+_DOMINANCE = 2
+#: An inverse is near enough if it changes the length of a random vector by less than this factor.
+_STRETCH = 3
+#: Eigenvectors up to this condition are good enough for a preconditioner.
+_EIGENVECTORS = 1e8
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:
-    """Accept a square sum of products on one free unknown, with no damping or bound."""
+    """Accept a square sum of products on one unknown, with no damping or bound."""
     terms = form.plain_terms
-    if any(goal) or len(terms) < 2 or terms[0].dims != terms[0].dimsd or not form.is_free:
+    if any(goal) or len(terms) < 2 or terms[0].dims != terms[0].dimsd:
         return None
-    if any(F.frobenius is None for term in terms for F in term.factors):
+    is_measured = all(F.frobenius is not None for term in terms for F in term.factors)
+    if not (is_measured and square.may_keep_structure(form)):
         return None
-    terms = sorted(terms, key=_size, reverse=True)
-    count = 1 if _size(terms[0]) > 2 * _size(terms[1]) else 2
-    if count == len(terms):
+    terms, free = sorted(terms, key=_size, reverse=True), form.without_structure()
+    bases = []
+    if len(terms) > 2:  # two terms capture the smallest singular values better than one
+        bases += [_of_two(free.with_terms(terms[:2]), goal)]
+    if _size(terms[0]) > _DOMINANCE * _size(terms[1]):
+        bases += [product.offer(free.with_terms(terms[:1]), goal)]
+    if not (accepted := sorted(filter(None, bases), key=lambda base: base.cost)):
         return None
-    base = (product.offer if count == 1 else shifted.offer)(form.with_terms(terms[:count]), goal)
-    if base is None:
-        return None
+    base = accepted[0]
     step = costs.step(form) / 2 + base.cost / 20
     return Offer(
         "dominant terms",
@@ -49,6 +58,35 @@ def _size(term: Term) -> float:
     return abs(term.scale) * math.prod(F.frobenius or 0 for F in term.factors)
 
 
-def _build(form: Form, base: Offer) -> Approximation | None:
-    inverse = base.carry_out()
-    return if_near(form, inverse, on_left=True) if inverse and inverse.unique else None
+def _of_two(pair: Form, goal: Goal) -> Offer | None:
+    """Keep a large sparse coefficient sparse. Else prefer eigenvectors, whose solves are quick."""
+    dense = square.offer(pair, goal)
+    if dense:
+        by_schur = dense.build
+        dense = dense._replace(
+            cost=dense.cost / 2,
+            build=lambda: eigen.invert(pair.terms, pair.eps, _EIGENVECTORS) or by_schur(),
+        )
+    offers = filter(None, (dense, shifted.offer(pair, goal)))
+    return min(offers, key=lambda each: each.cost, default=None)
+
+
+def _build(form: Form, base: Offer) -> Inverse | None:
+    part = form.unknowns[0]
+    inverse = base.carry_out() if keeps_structure(form) else None
+    if not (inverse and inverse.unique):
+        return None
+    x = SERIAL.random(part.size, np.promote_types(form.dtype, float))
+    y = inverse.solve(x)
+    if not 1 / _STRETCH < norm(form.apply(y)) / norm(x) < _STRETCH:
+        return None
+    return Inverse(
+        "preconditioned-gmres",
+        lambda b: part.restrict(inverse.solve(b)),
+        lambda z: inverse.adjoint(part.expand(z)),
+        is_exact=False,
+        unique=None,
+        amplification=norm(y) / norm(x) * math.sqrt(part.size),
+        data_part=part.project,
+        over_reals=form.is_real_linear,
+    )

@@ -15,10 +15,12 @@ from ..forms.balancing import is_even
 from ..forms.form import Form
 from ..forms.sizes import Measure, of_matrix
 from ..forms.terms import Term
-from ..inverses.base import Factorization, frobenius, is_hermitian, keeps_structure, spectral
+from ..inverses.base import Inverse, spectral
+from ..inverses.matrices import frobenius, is_hermitian
 from ..inverses.pseudoinverses import decompose
 from ..inverses.rank import MODEST, ROUNDINGS, is_close_call
 from ..inverses.spectrum import Spectrum
+from ..inverses.wrappers import keeps_structure
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..operators.kronecker import Stages
 from .offers import Goal, Offer
@@ -63,7 +65,7 @@ def _is_hermitian(F: Factor) -> bool:
     return isinstance(F, Dense) and is_hermitian(F.matrix)
 
 
-def _factorize(form: Form) -> Factorization | None:
+def _factorize(form: Form) -> Inverse | None:
     part = form.unknowns[0]
     if not keeps_structure(form) or (found := _diagonalize(form.terms, form.eps)) is None:
         return None
@@ -84,7 +86,7 @@ def _factorize(form: Form) -> Factorization | None:
     )
 
 
-def invert(terms: list[Term], eps: float, condition: float) -> Factorization | None:
+def invert(terms: list[Term], eps: float, condition: float) -> Inverse | None:
     """Invert by matrix products alone, if the eigenvectors have at most this condition."""
     if (found := _diagonalize(terms, eps)) is None:
         return None
@@ -99,7 +101,7 @@ def invert(terms: list[Term], eps: float, condition: float) -> Factorization | N
     def like(x: Array, given: Array) -> Array:
         return x.real if is_real and np.isrealobj(given) else x
 
-    return Factorization(
+    return Inverse(
         "direct-eig",
         lambda r: like(V.run(W.run(r) / values), r),
         lambda x: like(W.H.run(V.H.run(x) / values.conj()), x),

@@ -18,7 +18,8 @@ from ..forms import costs
 from ..forms.assembly import Coordinates, is_stored, support
 from ..forms.form import Form
 from ..forms.terms import Term
-from ..inverses.definite import Gram, definite_inverse
+from ..inverses.base import Inverse, of_gram
+from ..inverses.definite import definite_inverse
 from .offers import Goal, Offer
 
 
@@ -48,7 +49,7 @@ def _facing(s: Term, t: Term) -> list[tuple[Any, Any]]:
     return [(s.factors[i], t.factors[j]) for i, j in zip(s.order, t.order, strict=True)]
 
 
-def _gram(form: Form) -> Gram:
+def _gram(form: Form) -> Inverse:
     supports = [support(part) for part in form.unknowns]
     ends = np.cumsum([0, *map(len, supports)])
     N = np.zeros((ends[-1],) * 2, np.promote_types(form.dtype, float))
@@ -71,10 +72,10 @@ def _gram(form: Form) -> Gram:
             N[rows, columns] += block
             if a != b:
                 N[columns, rows] += block.conj().T
-    return on_coordinates("entrywise", form, N, supports)
+    return on_coordinates("direct-entrywise", form, N, supports)
 
 
-def on_coordinates(name: str, form: Form, N: Array, supports: list[Array]) -> Gram:
+def on_coordinates(name: str, form: Form, N: Array, supports: list[Array]) -> Inverse:
     """Invert a Gram matrix that is given on these entries of each unknown."""
     coordinates = Coordinates(form)
     if not form.is_free:
@@ -93,4 +94,4 @@ def on_coordinates(name: str, form: Form, N: Array, supports: list[Array]) -> Gr
         inverse = definite_inverse(N, shift)
         return lambda g: coordinates.back(inverse(coordinates.of(g)))
 
-    return Gram(name, invert)
+    return of_gram(name, invert)

@@ -9,7 +9,6 @@ from . import assembled as assembled_inverse
 from . import assembled_gram as assembled
 from . import (
     blocks,
-    compression,
     dense,
     diagonal,
     diagonals,
@@ -17,7 +16,6 @@ from . import (
     eigen,
     elimination,
     entrywise,
-    nearest,
     parts,
     pencil,
     product,
@@ -29,7 +27,7 @@ from . import (
 )
 from .offers import Method
 
-#: Those that give a `Factorization` of any part of a form.
+#: Those that give a `Inverse` of any part of a form.
 FACTORIZING: Sequence[Method] = (
     product.offer,
     eigen.offer,
@@ -51,7 +49,5 @@ METHODS: Sequence[Method] = (
     assembled.offer,
     squared.offer,
     rows.offer,
-    nearest.offer,
     dominant.offer,
-    compression.offer,
 )

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from ..forms.form import Form
+from ..inverses.base import BreakdownError, Inverse
 
 
 class Goal(NamedTuple):
@@ -31,15 +35,21 @@ class Offer(NamedTuple):
     memory: float
     #: Does the work. It may find that it has to decline after all, and return None; or that its
     #: cost is other than it thought, and return a new offer.
-    build: Callable[[], Any]
+    build: Callable[[], Inverse | Offer | None]
     #: Why it would decline, for the log.
     proviso: str = "its factorisation failed"
     #: The cost of one step, if it is only a preconditioner.
     step: float = 0.0
 
-    def carry_out(self) -> Any:
+    def attempt(self) -> Inverse | Offer | None:
+        """Do the work. It has declined if a factorisation fails, or if memory runs out."""
+        with contextlib.suppress(BreakdownError, np.linalg.LinAlgError, MemoryError):
+            return self.build()
+        return None
+
+    def carry_out(self) -> Inverse | None:
         """Do the work, however the offer is revised."""
-        built = self.build()
+        built = self.attempt()
         return built.carry_out() if isinstance(built, Offer) else built
 
 

@@ -20,7 +20,8 @@ from ..forms.form import Form, Part
 from ..forms.normal import Normal, normal_operator
 from ..forms.terms import Term
 from ..inverses import pins
-from ..inverses.definite import Gram, cholesky, unit_scaling
+from ..inverses.base import Inverse, of_gram
+from ..inverses.definite import cholesky, unit_scaling
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
@@ -65,7 +66,7 @@ def _has_common_basis(normal: Normal) -> bool:
     return normal.is_sum_of_squares and all(len(normal.factors(axis)) <= 2 for axis in axes)
 
 
-def _gram(form: Form, normals: Sequence[Normal], is_exact: bool, shifts_exactly: bool) -> Gram:
+def _gram(form: Form, normals: Sequence[Normal], is_exact: bool, shifts_exactly: bool) -> Inverse:
     blocks = [
         _Block(normal, part, form.eps) for normal, part in zip(normals, form.unknowns, strict=True)
     ]
@@ -78,7 +79,7 @@ def _gram(form: Form, normals: Sequence[Normal], is_exact: bool, shifts_exactly:
             [f(v) for f, v in zip(solvers, form.split_columns(g), strict=True)]
         )
 
-    return Gram("pencil", invert, is_exact, shifts_exactly)
+    return of_gram("direct-pencil", invert, is_exact=is_exact, shifts_exactly=shifts_exactly)
 
 
 class _Block:

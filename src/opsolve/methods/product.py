@@ -13,7 +13,7 @@ from .._arrays import Array
 from ..forms import costs
 from ..forms.form import Form
 from ..inverses import pseudoinverses, sparse_lu
-from ..inverses.base import Factorization, spectral
+from ..inverses.base import Inverse, spectral
 from ..inverses.spectrum import Spectrum
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..operators.kronecker import Stages
@@ -59,7 +59,7 @@ def _once(form: Form, decompose: Callable[[Factor, float], T], F: Factor) -> T:
     return form.of_factors[key]
 
 
-def by_inverses(form: Form, by_sparse_lu: set[Factor]) -> Factorization | None:
+def by_inverses(form: Form, by_sparse_lu: set[Factor]) -> Inverse | None:
     """Invert each factor, which is enough without damping or a bound."""
     term, eps, found = form.terms[0], form.eps, []
     for F in term.factors:
@@ -70,7 +70,7 @@ def by_inverses(form: Form, by_sparse_lu: set[Factor]) -> Factorization | None:
     if len(found) < len(term.factors) or not term.scale:
         return None
     forward = Stages([each.factor for each in found], 1 / term.scale)
-    return Factorization(
+    return Inverse(
         "direct-product",
         forward.run,
         lambda z: forward.H.run(z),
@@ -98,7 +98,7 @@ def variances(form: Form) -> Array | None:
     return reduce(np.multiply.outer, lines).ravel() / abs(term.scale) ** 2
 
 
-def by_svd(form: Form) -> Factorization:
+def by_svd(form: Form) -> Inverse:
     """Diagonalise the product: kron(Uₖ sₖ Vₖᴴ) = kron(Uₖ) kron(sₖ) kron(Vₖ)ᴴ."""
     term, eps = form.terms[0], form.eps
 

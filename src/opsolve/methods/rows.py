@@ -11,7 +11,8 @@ from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.rewrites import subform
-from ..inverses.definite import Gram, with_rows
+from ..inverses.base import Inverse
+from ..inverses.wrappers import with_rows
 from . import assembled_gram as assembled
 from . import blocks, pencil, squared
 from .offers import Goal, Method, Offer
@@ -43,12 +44,12 @@ def offer(form: Form, goal: Goal) -> Offer | None:
 def _on_top(base: Offer, main: Form, extra: Form) -> Offer:
     count, size = extra.shape[0], main.shape[1]
 
-    def build() -> Gram | Offer | None:
+    def build() -> Inverse | Offer | None:
         found = base.build()
         if isinstance(found, Offer):
             return _on_top(found, main, extra)
         return found and found._replace(
-            invert=partial(_invert, found, _rows(main, extra), _is_real_linear(main, extra))
+            shifted=partial(_invert, found, _rows(main, extra), _is_real_linear(main, extra))
         )
 
     solves = count * 2 * max(base.step, costs.step(main)) + count * count * size
@@ -74,5 +75,5 @@ def _is_real_linear(*forms: Form) -> bool:
     return any(form.is_real_linear for form in forms)
 
 
-def _invert(base: Gram, rows: Array, over_reals: bool, shift: float) -> Function:
-    return with_rows(base.invert(shift), rows.conj(), over_reals=over_reals)
+def _invert(base: Inverse, rows: Array, over_reals: bool, shift: float) -> Function:
+    return with_rows(base.normal(shift), rows.conj(), over_reals=over_reals)

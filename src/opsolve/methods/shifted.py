@@ -15,7 +15,7 @@ from ..forms import costs
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses import sparse_lu
-from ..inverses.base import Factorization
+from ..inverses.base import Inverse
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Factor, Implicit
@@ -61,7 +61,7 @@ def _is_real(terms: list[Term]) -> bool:
     return all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)
 
 
-def _invert(form: Form, axis: int, pencil: schur.Reduced, T: list[Array]) -> Factorization | None:
+def _invert(form: Form, axis: int, pencil: schur.Reduced, T: list[Array]) -> Inverse | None:
     """Solve Σ Sₜ Y Tₜᵀ = F, with sparse Sₜ and upper triangular Tₜ."""
     terms, k = form.terms, len(pencil.into)
     S, is_real = [term.factors[axis].sparse() for term in terms], _is_real(terms)
@@ -92,7 +92,7 @@ def _invert(form: Form, axis: int, pencil: schur.Reduced, T: list[Array]) -> Fac
         ).ravel()
         return X.real if is_real and np.isrealobj(v) else X
 
-    found_inverse = Factorization(
+    found_inverse = Inverse(
         "direct-shifted",
         partial(by_columns, pencil.into, substitute, pencil.back),
         partial(by_columns, pencil.back.conj().T, substitute_adjoint, pencil.into.conj().T),

@@ -19,7 +19,8 @@ import numpy as np
 
 from .._arrays import Array
 from ..forms.terms import Term
-from ..inverses.base import Factorization, frobenius
+from ..inverses.base import Inverse
+from ..inverses.matrices import frobenius
 from ..krylov.space import SERIAL, norm
 from ..operators.factors import Dense, Identity
 from ..operators.kronecker import Stages
@@ -73,7 +74,7 @@ class _Splitting(NamedTuple):
     condition: float
 
 
-def invert(terms: list[Term], eps: float) -> Factorization | None:
+def invert(terms: list[Term], eps: float) -> Inverse | None:
     """Invert, if a few factors suffice and they show that the condition is modest."""
     dims = terms[0].dims
     found = _split(terms) if max(dims) >= MIN_ORDER or len(dims) > 2 else None
@@ -104,7 +105,7 @@ def invert(terms: list[Term], eps: float) -> Factorization | None:
         factors.append(Stages([Dense(c * T.matrices[0]), *map(Dense, T.matrices[1:])]))
         c *= c
         if abs(c) < 100 * eps:  # it bounds the next power, which is the relative error
-            return Factorization("direct-smith", solve, adjoint, condition=condition)
+            return Inverse("direct-smith", solve, adjoint, condition=condition)
         T = T.each(lambda M: M @ M)
     return None
 

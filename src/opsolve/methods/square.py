@@ -15,8 +15,9 @@ from ..forms import costs
 from ..forms.form import Form
 from ..forms.sizes import Measure
 from ..forms.terms import Term
-from ..inverses.base import Factorization, within
+from ..inverses.base import Inverse
 from ..inverses.regularity import MOVE, random_right_side, sensitivity, survives_rounding
+from ..inverses.wrappers import within
 from ..operators.factors import Dense, Factor, Identity
 from . import eigen, schur, smith
 from .offers import Goal, Offer
@@ -51,7 +52,7 @@ def cost(terms: list[Term]) -> float:
     return costs.SCHUR * sum(n**3 for n in dims) + 8 * costs.rotation(dims) + 100 * costs.CALL
 
 
-def invert(form: Form) -> Factorization | None:
+def invert(form: Form) -> Inverse | None:
     """Return the inverse on the free unknown, unless the equation may be singular."""
     terms, eps = form.terms, form.eps
     standard = standardize(terms, eps)
@@ -73,7 +74,7 @@ def invert(form: Form) -> Factorization | None:
     return None if change is None else found._replace(sensitivity=change)
 
 
-def unchecked(terms: list[Term], eps: float) -> Factorization:
+def unchecked(terms: list[Term], eps: float) -> Inverse:
     """Return the inverse, which is nonsense if the equation is singular."""
     standard = standardize(terms, eps)
     return standard.undo(schur.Reduction(standard.terms).inverse)

@@ -11,7 +11,7 @@ from ..forms import costs
 from ..forms.assembly import pinned
 from ..forms.form import Form
 from ..inverses import pins
-from ..inverses.definite import Gram
+from ..inverses.base import Inverse, of_gram
 from . import square
 from .offers import Goal, Offer
 from .pencils import square_terms
@@ -30,7 +30,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     )
 
 
-def _gram(form: Form) -> Gram | None:
+def _gram(form: Form) -> Inverse | None:
     part = form.unknowns[0]
     if (found := square.invert(form)) is None:
         return None
@@ -40,6 +40,8 @@ def _gram(form: Form) -> Gram | None:
 
     fixed, like = pinned(part), np.zeros(part.size, np.promote_types(form.dtype, float))
     constrained = pins.by_solves(inverse, fixed, like) if fixed.size else inverse
-    return Gram(
-        "squared", lambda _: lambda g: part.restrict(constrained(part.expand(g))), True, False
+    return of_gram(
+        "direct-squared",
+        lambda _: lambda g: part.restrict(constrained(part.expand(g))),
+        shifts_exactly=False,
     )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..forms.sizes import Measure
 from ..forms.terms import Term
 from ..inverses import pseudoinverses
-from ..inverses.base import Factorization
+from ..inverses.base import Inverse
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
 from .pencils import are_conjugates, pencils, place
@@ -30,7 +30,7 @@ class Standard(NamedTuple):
     #: How much P lengthens a typical vector.
     stretch: float = 1.0
 
-    def undo(self, found: Factorization) -> Factorization:
+    def undo(self, found: Inverse) -> Inverse:
         """Turn an inverse of P L into one of L."""
         if (P := self.P) is None:
             return found

@@ -27,6 +27,7 @@ class Request(NamedTuple):
     rtol: Any = None
     atol: Any = 0
     maxiter: Any = None
+    time_limit: Any = None
     callback: Any = None
     progress: Any = None
     standard_errors: Any = False
@@ -53,6 +54,7 @@ class Options(NamedTuple):
     gap: float = 0.0
     standard_errors: bool = False
     any_minimiser: bool = False
+    time_limit: float = math.inf
 
 
 def read_options(request: Request) -> Options:
@@ -68,6 +70,7 @@ def read_options(request: Request) -> Options:
         raise TypeError(f"damp is {damp!r}; expected a number, or a rule such as GCV()")
     damping_rule = damp if isinstance(damp, DampingRule) else None
     radius = math.inf if request.radius is None else request.radius
+    time_limit = math.inf if request.time_limit is None else request.time_limit
     options = Options(
         method,
         as_nonnegative(radius, "radius", infinite=True),
@@ -81,6 +84,7 @@ def read_options(request: Request) -> Options:
         request.gap,
         bool(request.standard_errors),
         request.any_minimiser,
+        as_nonnegative(time_limit, "time_limit", infinite=True),
     )
 
     given = {

@@ -12,15 +12,16 @@ from __future__ import annotations
 import copy
 import itertools
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, DType, epsilon
-from ..forms.form import Form
+from .._arrays import EPS, Array, DType, epsilon
 from ..krylov.golub_kahan import golub_kahan
 from ..krylov.space import Map, NotFiniteError
 from ..krylov.step import Status, Stopping, leg
+from .damping import Discrepancy
 from .inputs import Inputs, Subspace
 from .options import Options
 from .scales import Scales
@@ -60,8 +61,6 @@ class Problem:
                 norm(self.b - self.L.forward(self.start)), self.damp * norm(self.start)
             )
 
-        #: A form of the operator with far fewer terms, if the plan has found one.
-        self.short_form: Form | None = None
         #: The status with which the solve ends at once, if the operator is at fault.
         self.fault: Status | None = None
         rtol = self.eps ** (2 / 3) if options.rtol is None else options.rtol
@@ -89,17 +88,46 @@ class Problem:
         """The plain method that ``"auto"`` takes."""
         return "lstr" if math.isfinite(self.radius) else "lsqr"
 
+    @property
+    def is_single(self) -> bool:
+        """Whether the data have single precision only."""
+        return self.eps > EPS
+
     def without_search(self) -> Problem:
         """Return the same problem without its bound or its damping rule."""
+        if not self.seeks_multiplier:
+            return self
         other = copy.copy(self)
         other.radius, other.options = math.inf, self.options._replace(damping_rule=None)
         return other
 
-    def without_step_limit(self) -> Problem:
-        """Return the same problem without the user's ``maxiter``."""
-        other = copy.copy(self)
-        other.options = self.options._replace(maxiter=None)
+    def with_damping(self, multiplier: float) -> Problem:
+        """Return the same problem with this λ, in place of a bound or a rule."""
+        other = copy.copy(self.without_search())
+        other.damp = math.sqrt(multiplier)
         return other
+
+    def starting_from(self, z: Array | None) -> Problem:
+        """Return the same problem with a start, which must not reach into the null space."""
+        other = copy.copy(self)
+        other.start = z
+        return other
+
+    def stricter(self, factor: float) -> Problem:
+        """Return the same problem, with its relative tolerance divided by a factor."""
+        other = copy.copy(self)
+        other.stopping = replace(self.stopping, rtol=self.stopping.rtol / factor)
+        return other
+
+    def is_overfitted(self, misfit: float) -> bool:
+        """Tell whether a misfit is clearly below the level of noise that the user has stated."""
+        rule = self.options.damping_rule
+        return isinstance(rule, Discrepancy) and misfit < rule._target - self.noise_slack(rule)
+
+    def noise_slack(self, rule: Discrepancy) -> float:
+        """Return by how much a converged misfit may miss that level."""
+        rtol, reference = max(self.stopping.rtol, self.eps), self.stopping.reference
+        return math.sqrt(rtol) * rule._target + 10 * (rtol + self.rounding) * reference
 
     @property
     def has_default_tolerances(self) -> bool:
@@ -109,7 +137,7 @@ class Problem:
     @cached_property
     def scales(self) -> Scales:
         """The sizes of the rows and the columns."""
-        return Scales(self.inputs, self.L, self.b, self.short_form)
+        return Scales(self.inputs, self.L, self.b)
 
     @property
     def is_wide(self) -> bool:

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._arrays import Array
 from ..forms.balancing import EVEN, spread
-from ..forms.form import Form
 from ..forms.sizes import Measure, Sizes, absolute
 from ..krylov.space import Map
 from .inputs import Inputs
@@ -26,9 +25,8 @@ class _Measured(NamedTuple):
 class Scales:
     """How uneven a problem is. Most are even, and then only these few numbers are kept."""
 
-    def __init__(self, inputs: Inputs, L: Map, b: Array, form: Form | None = None) -> None:
-        """Take the reduced problem's L and b as well, and any form that is quicker to measure."""
-        self._form = form
+    def __init__(self, inputs: Inputs, L: Map, b: Array) -> None:
+        """Take the reduced problem's L and b as well."""
         self._inputs, self._L, self._space = inputs, L, L.space
         # Sizes take as much memory as the operator, so they are kept only if they will be needed.
         _, sizes, measure = measured = self._measure()
@@ -41,7 +39,6 @@ class Scales:
         del columns
         rows = sizes.rows(None)
         self.row_spread, self.smallest_row = spread(rows, L.space), L.space.smallest_above(rows, 0)
-        self.spread = self.row_spread * self.column_spread
         self.equation_spread = spread(self._by_equation(b)) if len(inputs.equations) > 1 else 1.0
         #: Whether some row or column of the data is as small as a rounding error.
         self.found_noise = measure.found_noise
@@ -55,7 +52,7 @@ class Scales:
             sizes = measure.probed(self._L, shape, inputs.dtype, inputs.line_sizes)
             return _Measured(sizes, sizes, measure)
         op, basis = inputs.explicit.op, inputs.explicit.basis
-        whole = self._form.sizes(measure) if self._form else measure(op)
+        whole = measure(op)
         if basis is None:
             return _Measured(whole, whole, measure)
         filling = Measure(lift=False)(basis)

@@ -11,38 +11,34 @@ from .._arrays import Array
 from ..accuracy.answer import Answer
 from ..accuracy.judge import needs_balancing
 from ..forms.balancing import EVEN, balance, reciprocals, spread
-from ..krylov.loop import Loop
+from ..krylov.budget import Budget
 from ..krylov.space import Map
 from ..krylov.step import Status
 from ..problems.problem import Problem
 from . import null_space_probe
-from .iterative import iterate, plain_system
-from .systems import System, in_precision
+from .iterative import iterate
+from .systems import System, in_precision, plain_system
 
 #: The plain steps to try on a problem that scaling would probably speed up.
 _PATIENCE = 100
 
 
 def iterate_balanced(
-    problem: Problem,
-    method: str,
-    loop: Loop,
-    first: System | None = None,
-    *,
-    budget: float = math.inf,
+    problem: Problem, method: str, budget: Budget, allowance: float = math.inf
 ) -> Answer:
-    """Solve by one method, starting with the system ``first``."""
+    """Solve by one of the named recurrences."""
+    plain = plain_system(problem, method)
     if problem.seeks_multiplier or problem.inputs.preconditioner or not needs_balancing(problem):
-        return iterate(problem, method, loop, first, budget=budget)
-
-    latest = best = iterate(problem, method, loop, first, limit=_patience(problem), budget=budget)
-    if _is_over(problem, latest, loop):
+        return iterate(plain, budget, allowance=allowance)
+    latest = best = iterate(plain, budget, limit=_patience(problem), allowance=allowance)
+    if latest.is_final or budget.spent():
         return latest
-    systems, close_call = _scaled_systems(problem, int(min(problem.default_maxiter, budget / 3)))
+    limit = int(min(problem.default_maxiter, allowance / 3))
+    systems, close_call = _scaled_systems(plain, budget, limit)
     for system in systems:
-        latest = iterate(problem, method, loop, system, start=latest.point.z, budget=budget / 2)
+        latest = iterate(system, budget, start=latest.point.z, allowance=allowance / 2)
         best = latest.or_better(best)
-        if _is_over(problem, latest, loop):
+        if latest.is_final or budget.spent():
             break
     answer = latest if latest.status in (Status.STOPPED, Status.NOT_FINITE) else best
     return (
@@ -50,11 +46,6 @@ def iterate_balanced(
         if close_call
         else answer
     )
-
-
-def _is_over(problem: Problem, answer: Answer, loop: Loop) -> bool:
-    is_out_of_steps = loop.is_over(problem.options.maxiter)
-    return answer.is_final or answer.status is Status.NOT_FINITE or is_out_of_steps
 
 
 def _patience(problem: Problem) -> int | None:
@@ -78,35 +69,37 @@ def _typical_spread(problem: Problem, sizes: Array) -> float:
     return math.exp(space.largest(float(logs.max(initial=-math.inf))) - mean)
 
 
-def _scaled_systems(problem: Problem, limit: int) -> tuple[list[System], bool]:
+def _scaled_systems(plain: System, budget: Budget, limit: int) -> tuple[list[System], bool]:
     """List the scalings that keep the answer, and tell whether the rank is a close call.
 
     Each goes on from where the last one ended. Scaled rows come first: if the equation cannot be
     met exactly they give the wrong minimiser, but still a good start.
     """
+    problem = plain.problem
     scales, space = problem.scales, problem.space
     if problem.damp:  # the minimiser is unique, and the damped system cannot be met exactly
-        return [_system(problem, None, reciprocals(np.hypot(scales.columns, problem.damp)))], False
+        return [_system(plain, None, reciprocals(np.hypot(scales.columns, problem.damp)))], False
 
     rows, columns = balance(scales.sizes, rows_first=False, space=space)
-    both = _system(problem, rows, columns)
+    both = _system(plain, rows, columns)
     recovery = null_space_probe.Recovery(False, 0.0)
     if not problem.is_wide:
-        recovery = null_space_probe.recover(both, limit)
+        recovery = null_space_probe.recover(both, budget, limit)
     if recovery.is_injective:
-        by_columns = replace(_system(problem, None, reciprocals(scales.columns)), smallest=math.inf)
+        by_columns = replace(_system(plain, None, reciprocals(scales.columns)), smallest=math.inf)
         if spread(rows, space) <= EVEN / 4:
             return [by_columns], False
         return [replace(both, smallest=recovery.smallest), by_columns], False
 
     # Scaling the columns could change which minimiser is the least.
-    systems = [plain_system(problem)]
+    systems = [plain]
     if scales.row_spread > EVEN:
-        systems.insert(0, _system(problem, reciprocals(scales.sizes.rows(None)), None))
+        systems.insert(0, _system(plain, reciprocals(scales.sizes.rows(None)), None))
     return systems, recovery.close_call
 
 
-def _system(problem: Problem, rows: Array | None, columns: Array | None) -> System:
+def _system(plain: System, rows: Array | None, columns: Array | None) -> System:
+    problem = plain.problem
     space, sizes = problem.space, problem.scales.sizes
 
     def scaling(d: Array | None) -> Map | None:
@@ -116,8 +109,7 @@ def _system(problem: Problem, rows: Array | None, columns: Array | None) -> Syst
     column_sizes = np.hypot(sizes.columns(rows), problem.damp) * (1 if columns is None else columns)
     return System(
         problem,
-        problem.L,
-        problem.b,
+        plain.name,
         scaling(rows),
         scaling(columns),
         magnitude=problem.scales.rms(column_sizes),

@@ -17,68 +17,42 @@ from ..accuracy.judge import (
     needs_balancing,
 )
 from ..inverses.regularity import unit_noise
-from ..krylov.lanczos import conjugate_gradients
-from ..krylov.loop import Loop
-from ..krylov.lsmr import lsmr
-from ..krylov.lsqr import lsqr
-from ..krylov.step import CONVERGED, Recurrence, Status, Step, Stopping
-from ..problems.problem import Problem
+from ..krylov.budget import Budget
+from ..krylov.step import CONVERGED, Status, Step, Stopping
 from . import null_space_probe
-from .systems import System, in_precision
+from .systems import System
 
-RECURRENCES: dict[str, Recurrence] = {
-    "lsqr": lsqr,
-    "lsmr": lsmr,
-    "lstr": lsqr,
-    "gltr": conjugate_gradients,
-}
-
-
-def plain_system(problem: Problem) -> System:
-    """Return the problem as it stands, with the user's preconditioner if there is one."""
-    M = problem.inputs.preconditioner
-    spread = problem.scales.spread if needs_balancing(problem) else 1.0
-    return System(problem, problem.L, problem.b, M=M and in_precision(M), spread=spread)
+#: A run that misses the balanced tests goes on by this factor, then by its square, and so on.
+_FIRST_STAGE = 100
+#: One whose estimate is poor goes on by this factor.
+_MORE_DIGITS = 1e5
 
 
 def iterate(
-    problem: Problem,
-    method: str,
-    loop: Loop,
-    system: System | None = None,
+    system: System,
+    budget: Budget,
     *,
     limit: int | None = None,
-    budget: float = math.inf,
+    allowance: float = math.inf,
     start: Array | None = None,
 ) -> Answer:
-    """Solve by one method, for at most ``limit`` steps.
+    """Solve by one recurrence, for at most ``limit`` steps.
 
-    A ``budget`` is a limit too, but the run ends as soon as it is seen that it will not do.
+    An ``allowance`` is a limit too, but the run ends as soon as it is seen that it will not do.
     """
-    if budget < problem.default_maxiter:
-        limit = min(limit or problem.default_maxiter, int(budget) + 1)
-    return _Iteration(problem, method, loop, system or plain_system(problem), limit, budget).solve(
-        start
-    )
+    usual = system.problem.default_maxiter
+    if allowance < usual:
+        limit = min(limit or usual, int(allowance) + 1)
+    steps = limit or (usual if budget.maxiter is None else math.inf)
+    return _Iteration(system, budget, budget.iterations + steps, allowance).solve(start)
 
 
 class _Iteration:
     """Run, judge, and start again from the result if the estimates were too hopeful."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        method: str,
-        loop: Loop,
-        system: System,
-        limit: int | None,
-        budget: float,
-    ) -> None:
-        self.problem, self.method, self.loop, self.system = problem, method, loop, system
-        self.budget, given = budget, problem.options.maxiter
-        self.maxiter = loop.iterations + (limit or problem.default_maxiter)
-        if given is not None:
-            self.maxiter = min(given, self.maxiter) if limit else given
+    def __init__(self, system: System, budget: Budget, last: float, allowance: float) -> None:
+        self.problem, self.system, self.budget = system.problem, system, budget
+        self.last, self.allowance = last, allowance
         #: The smallest singular value that has been seen. The true one may be smaller.
         self.smallest = system.smallest or math.inf
 
@@ -86,7 +60,7 @@ class _Iteration:
         problem, system = self.problem, self.system
         stopping = system.stopping()
         start = problem.start if start is None else start
-        restarts = 0 if problem.seeks_multiplier else 2
+        restarts, best = 0 if problem.seeks_multiplier else 2, None
         while True:
             step, claim, point = self._run(start, stopping)
             z, extra = (
@@ -106,10 +80,11 @@ class _Iteration:
                 resolved=system.P is None and self._has_resolved(estimates),
             )
             if status in CONVERGED:
-                return Answer(point, status, self.method, self._accuracy(point, estimates))
-            has_broken_down = claim is Status.STALLED and self.method == "cg"
+                return Answer(point, status, system.name, self._accuracy(point, estimates))
+            best = Answer(point, status, system.name).or_better(best)
+            has_broken_down = claim is Status.STALLED and not system.may_restart
             if status is not Status.STALLED or not restarts or is_inconsistent or has_broken_down:
-                return Answer(point, status, self.method)
+                return best._replace(status=status)
             restarts -= 1
             start, stopping = point.z, self._afresh(stopping, point, restarts)
             del point, z
@@ -121,27 +96,35 @@ class _Iteration:
 
         Return the last step, why it was the last, and its point if that has been recomputed.
         """
-        problem, loop, began = self.problem, self.loop, self.loop.iterations
-        steps = self.system.steps(RECURRENCES.get(self.method, lsqr), start, stopping)
-        step, claim = loop.run(steps, stopping, self.maxiter, self.budget)
+        problem, budget, began = self.problem, self.budget, self.budget.iterations
+        steps = self.system.steps(start, stopping)
+        step, claim = budget.run(steps, stopping, self.last, self.allowance)
         if step is None or claim not in CONVERGED:
             return step, claim, None
-        self.smallest = min(self.smallest, loop.smallest_singular_value(began))
+        self.smallest = min(self.smallest, budget.smallest_singular_value(began))
         if self.system.P and claim is Status.MINIMISED:  # the equation cannot be met exactly
             return step, claim, None
-        point = Candidate(problem, *step.form()) if needs_balancing(problem) else None
-        if point and not _passes_balanced(point):
-            factor = 100 * max(self.system.spread, problem.scales.equation_spread)
-            maxiter = self.maxiter
-        elif self._wants_more_digits(step):
-            factor = 1e5
-            maxiter = min(self.maxiter, loop.iterations + 2 * (loop.iterations - began) + 100)
-        else:
-            return step, claim, point
-        steps = itertools.chain([step], steps)
-        step, again = loop.run(steps, self._tighter(stopping, 1 / factor), maxiter)
-        self.smallest = min(self.smallest, loop.smallest_singular_value(began))
-        return step, claim if again in (Status.MAXITER, Status.STALLED) else again, None
+
+        def go_on(step: Step, factor: float, last: float) -> tuple[Step, Status]:
+            tighter = self._tighter(stopping, 1 / factor)
+            further, reason = budget.run(itertools.chain([step], steps), tighter, last)
+            self.smallest = min(self.smallest, budget.smallest_singular_value(began))
+            return further or step, reason
+
+        point, factor, reason = None, 1.0, claim
+        if needs_balancing(problem):
+            most = _FIRST_STAGE * max(self.system.spread, problem.scales.equation_spread)
+            while not _passes_balanced(point := Candidate(problem, *step.form())):
+                factor, point = min(max(factor * factor, _FIRST_STAGE), most), None
+                step, reason = go_on(step, factor, self.last)
+                if factor == most or reason not in CONVERGED:
+                    break
+        if reason in CONVERGED and factor < _MORE_DIGITS and self._wants_more_digits(step):
+            taken = budget.iterations - began
+            last, point = min(self.last, budget.iterations + 2 * taken + 100), None
+            step, reason = go_on(step, _MORE_DIGITS, last)
+        has_only_ended = reason in (Status.MAXITER, Status.TIME_LIMIT, Status.STALLED)
+        return step, claim if has_only_ended else reason, point
 
     def _wants_more_digits(self, step: Step) -> bool:
         """Tell whether the tolerance is ours to lower, and has left a poor answer."""
@@ -182,7 +165,9 @@ class _Iteration:
         the square root of the condition. With clusters it may not, so the gain has a cap. LSMR
         gains nothing, since it makes the gradient as small as can be.
         """
-        gain = min(math.sqrt(max(estimates.norm / sigma, 1)), 1 if self.method == "lsmr" else 30)
+        gain = min(
+            math.sqrt(max(estimates.norm / sigma, 1)), 1 if self.system.name == "lsmr" else 30
+        )
         return self._stretch * min(estimates.residual, estimates.gradient / sigma / gain) / sigma
 
     @cached_property
@@ -226,8 +211,12 @@ class _Iteration:
             return False
         if system.smallest is not None:
             return True
-        limit = 3 * self.loop.iterations + 100
-        return True if insist and null_space_probe.recover(system, limit).is_injective else None
+        limit = 3 * self.budget.iterations + 100
+        return (
+            True
+            if insist and null_space_probe.recover(system, self.budget, limit).is_injective
+            else None
+        )
 
     def _roundings(self, point: Candidate) -> tuple[float, float]:
         """Return the likely rounding errors in the system's residual and in its gradient."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..krylov.loop import Forecast
+from ..krylov.budget import Budget, Forecast
 from ..krylov.projected import singular_value
 from ..krylov.space import NotFiniteError
 from ..krylov.step import Stopping
@@ -17,6 +17,8 @@ from .systems import System
 
 #: The chance of overlooking a null space.
 _RISK = 1e-5
+#: These steps are not counted, but there are at most this many more than ``maxiter``.
+_SPARE_STEPS = 20
 
 
 class Recovery(NamedTuple):
@@ -29,16 +31,17 @@ class Recovery(NamedTuple):
     close_call: bool = False
 
 
-def recover(system: System, limit: int, budget: float = math.inf) -> Recovery:
+def recover(system: System, budget: Budget, limit: int, allowance: float = math.inf) -> Recovery:
     """Plant a random vector, and let the system's recurrence recover it from its image.
 
     It cannot recover the part in a null space. That part is about 0.3 in size, and smaller than d
     with a chance of about 3 d. If rounding keeps d from getting small enough, more vectors follow.
     """
     risk, smallest, has_gap = 1.0, math.inf, True
+    limit = limit if budget.maxiter is None else min(limit, budget.maxiter + _SPARE_STEPS)
     for seed in range(40, 44):
         distance, bidiagonal = _closest_approach(
-            system, seed, limit, Forecast(budget), _RISK / risk / 3
+            system, budget, seed, limit, Forecast(allowance), _RISK / risk / 3
         )
         if (entries := np.abs(bidiagonal[2:-1])).size:
             smallest = min(smallest, singular_value(entries, 0))
@@ -51,7 +54,7 @@ def recover(system: System, limit: int, budget: float = math.inf) -> Recovery:
 
 
 def _closest_approach(
-    system: System, seed: int, limit: int, forecast: Forecast, goal: float
+    system: System, budget: Budget, seed: int, limit: int, forecast: Forecast, goal: float
 ) -> tuple[float, list[float]]:
     planted, weights, steps = system.planting(seed)
     distance, stopping = math.inf, None
@@ -64,8 +67,9 @@ def _closest_approach(
             )
             bidiagonal += step.column[:2]
             if len(bidiagonal) > 2:
-                distance = system.L.space.norm(weights * (step.form()[0] - planted))
+                distance = system.problem.space.norm(weights * (step.form()[0] - planted))
             remaining = math.log(max(step.residual / (1e-7 * stopping.reference or 1), 1.01))
-            if distance <= goal or stopping.verdict(step) or forecast.is_hopeless(remaining):
+            has_ended = distance <= goal or stopping.verdict(step)
+            if has_ended or forecast.is_hopeless(remaining) or not budget.has_time_for():
                 break
     return distance, bidiagonal

@@ -1,251 +1,233 @@
 """The plan: take the methods' offers from the cheapest up, until an answer is final.
 
-Before a costly offer, plain Krylov steps get the budget that it would cost. So a wrong guess
+Before a costly offer, plain Krylov steps get the allowance that it would cost. So a wrong guess
 at most doubles the time.
 """
 
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import logging
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import real_dtype
-from .._memory import machine_bytes
+from .._memory import fits
 from ..accuracy.answer import Answer
 from ..forms import costs
-from ..forms.form import Form, Whole, read_form
-from ..forms.rewrites import rewrite
-from ..inverses.base import Factorization, placed
-from ..inverses.definite import Approximation, Gram
-from ..krylov.loop import Loop
+from ..inverses.base import BreakdownError, Inverse
+from ..inverses.wrappers import keeping, placed
+from ..krylov.budget import Budget
 from ..krylov.step import Status
-from ..methods import listing as methods
 from ..methods import product
-from ..methods.compression import Compression
+from ..methods.listing import METHODS
 from ..methods.offers import Goal, Method, Offer
-from ..problems.inputs import Inputs
 from ..problems.problem import Problem
-from . import accelerated
 from .balanced import iterate_balanced
-from .factorized import solve_with
-from .inverse import ExactInverse, NormalInverse, exact_inverse, normal_inverse
-from .normal import kept_inverse, solve_normal
+from .definite import by_conjugate_gradients, is_hermitian
+from .driver import drive
+from .known import Entry, Known, Offers
 
 log = logging.getLogger("opsolve")
 
-#: The bytes that a method may store, or, if the machine has room, 32 times the problem's data.
-MEMORY = 2 * 2**30
 #: An offer runs without a trial if it is exact and costs less than this, or than this many steps.
 _CHEAP, _FEW_STEPS = 5e8, 100
 #: One that costs less than this runs before the other methods are even asked.
 _TRIVIAL = 2.5e7
+#: The steps that a preconditioner usually takes, which is all that it costs once it is built.
+_PRECONDITIONED_STEPS = 30
+#: A caller's own loop is worth an inverse that costs this many plain steps.
+_LOOP_STEPS = 3000
 
 
-@dataclass(eq=False)
-class _Entry:
-    """An offer, and what has come of it. `prepare` keeps these from solve to solve."""
+class Policy(NamedTuple):
+    """Which methods a plan may use. Tests and benchmarks narrow it, to force one."""
 
-    offer: Offer
-    built: Any = None
-    has_declined: bool = False
+    methods: Sequence[Method] = METHODS
+    #: Whether plain steps come before a costly offer, and whether they come after the last.
+    has_trials: bool = True
+    has_fallback: bool = True
 
-    @property
-    def cost(self) -> float:
-        if self.built is None:
-            return self.offer.cost
-        return 30 * self.offer.step
+
+_DEFAULT = Policy()
+_POLICY = contextvars.ContextVar("policy", default=_DEFAULT)
+
+
+@contextlib.contextmanager
+def following(policy: Policy) -> Iterator[None]:
+    """Make the plans of this thread follow another policy."""
+    token = _POLICY.set(policy)
+    try:
+        yield
+    finally:
+        _POLICY.reset(token)
 
 
 class Plan:
-    """The attempts on one problem. ``known`` keeps the form from solve to solve."""
+    """The attempts on one problem."""
 
     def __init__(
-        self, problem: Problem, known: dict[Any, Any] | None, goal: Goal | None = None
+        self, problem: Problem, known: Known, budget: Budget, goal: Goal | None = None
     ) -> None:
-        self._problem, self._form = problem, form_of(problem.inputs, {} if known is None else known)
-        if self._form.is_free and 0 < 4 * len(self._form.terms) < len(problem.inputs.equations):
-            problem.short_form = self._form
-        options = problem.options
+        self._problem, self._known, self._budget = problem, known, budget
+        self._form, self._policy = known.form(problem.inputs), _POLICY.get()
         self._goal = goal or Goal(
-            bool(problem.damp), math.isfinite(problem.radius), bool(options.damping_rule)
+            bool(problem.damp), math.isfinite(problem.radius), bool(problem.options.damping_rule)
         )
-        #: The offers so far, and the methods that have not been asked.
-        self._offers: tuple[list[_Entry], list[Method]] = self._form.known.setdefault(
-            self._goal, ([], list(methods.METHODS))
-        )
-        self._tried: set[_Entry] = set()
+        self._offers = known.offers.setdefault((self._form, self._goal), Offers())
+        self._tried: set[Entry] = set()
         #: The plain steps that seem to be needed, or None once they have had their full run.
         self._forecast: float | None = 0.0
         self._is_hermitian = True  # until conjugate gradients have had their chance
 
-    def attempts(self, loop: Loop) -> Iterator[Answer | None]:
+    def attempts(self) -> Iterator[Answer | None]:
         """Yield the answers of ``method="auto"`` or ``"direct"``, until the caller takes one."""
-        problem, is_automatic = self._problem, self._problem.options.method == "auto"
+        is_automatic = self._problem.options.method == "auto"
         while entry := self._cheapest():
-            if entry.offer.step and not is_automatic:
+            name, is_iterative = entry.offer.name, entry.offer.step > 0
+            if is_iterative and not is_automatic:
                 self._tried.add(entry)
                 continue
             if is_automatic and self._is_costly(entry):
-                if problem.options.maxiter is not None:
-                    log.info(
-                        "%s: left out, since it is costly and maxiter is given", entry.offer.name
-                    )
+                if self._budget.maxiter is not None:
+                    log.info("%s: left out, since it is costly and maxiter is given", name)
                     break
-                yield from self._krylov(loop, self._steps(entry))
-            loop.phase(entry.offer.name)
-            if self._build(entry):
+                yield from self._plain_steps(self._steps(entry))
+            if (inverse := self._build(entry)) is None:
+                continue
+            rivals = (self._cost(each) for each in self._waiting() if not each.offer.step)
+            next_cost = min(rivals, default=math.inf)
+            if is_iterative and not inverse.solves:  # it squares the condition, and these do not
+                yield from self._definite(next_cost / self._step)
+            allowance = next_cost / entry.offer.step if is_iterative else 0
+            yield logged(name, drive(self._problem, inverse, self._budget, allowance))
+        if is_automatic and self._policy.has_fallback:
+            yield from self._plain_steps(math.inf)
+
+    def inverses(self, *, exact: bool = False) -> Iterator[tuple[Inverse, float]]:
+        """Yield the inverses from the cheapest up, each with the cost of applying it.
+
+        Unless they must be ``exact``, they end where plain steps would serve a caller's loop.
+        """
+        while entry := self._cheapest():
+            if exact and entry.offer.step:
                 self._tried.add(entry)
-                rivals = (each.cost for each in self._waiting() if not each.offer.step)
-                allowance = min(rivals, default=math.inf)
-                if entry.offer.step and isinstance(entry.built, Gram):  # it squares the condition
-                    yield from self._definite(loop, allowance / self._step)
-                budget = allowance / entry.offer.step if entry.offer.step else 0
-                yield logged(entry.offer.name, self._solve(entry.built, loop, budget))
-        if is_automatic:
-            yield from self._krylov(loop, math.inf)
+            elif not exact and self._steps(entry) > max(_LOOP_STEPS, _CHEAP / self._step):
+                return
+            elif inverse := self._build(entry):
+                log.info("%s: gives the inverse", entry.offer.name)
+                yield inverse, 2 * self._step + entry.offer.cost / 1000
+
+    def exact_cost(self) -> float:
+        """Return the cost of the cheapest offer, if that is exact and worth it to a loop."""
+        entry = self._cheapest()
+        if entry is None or entry.offer.step:
+            return math.inf
+        is_worth_it = self._cost(entry) <= _CHEAP or self._steps(entry) <= _LOOP_STEPS
+        return self._cost(entry) if is_worth_it else math.inf
 
     def prepare(self) -> None:
         """Do the work of the first offer that a solve would take up and not see declined."""
-        while entry := self._cheapest():
-            if entry.cost > _CHEAP and self._steps(entry) > 10 * _FEW_STEPS:
+        inverse = None
+        while not inverse and (entry := self._cheapest()):
+            if self._cost(entry) > _CHEAP and self._steps(entry) > 10 * _FEW_STEPS:
                 return  # plain steps may well suffice
-            if self._build(entry):
-                break
-        if entry and isinstance(entry.built, Gram) and not self._problem.is_wide:
-            with contextlib.suppress(np.linalg.LinAlgError):
-                kept_inverse(self._form, entry.built, 0.0)
+            inverse = self._build(entry)
+        if not (inverse and entry):
+            return
+        if not (inverse.solves or self._problem.is_wide):
+            with contextlib.suppress(BreakdownError):
+                inverse.normal(0.0)
         # One product has a method of its own for damping and a bound.
         for_damping = product.offer(self._form, Goal(damp=True))
-        if entry and for_damping and for_damping.cost < 10 * max(entry.offer.cost, _CHEAP):
-            self._build(_Entry(for_damping))
+        if for_damping and for_damping.cost < 10 * max(entry.offer.cost, _CHEAP):
+            self._build(Entry(for_damping))
 
-    def normal_inverse(self) -> NormalInverse | None:
-        """Return the cheapest inverse of LᴴL + λ that is worth its cost, for a caller's loop."""
-        while (entry := self._cheapest()) and self._steps(entry) < max(3000, _CHEAP / self._step):
-            if self._build(entry):
-                self._tried.add(entry)
-                if found := normal_inverse(entry.built, self._form):
-                    log.info("%s: gives the damped solves", entry.offer.name)
-                    return found
-        return None
-
-    def exact_inverses(self) -> Iterator[tuple[ExactInverse, float]]:
-        """Yield what the direct methods take for (LᴴL)⁻¹, each with the cost of one product."""
-        while entry := self._cheapest():
-            if entry.offer.step:
-                self._tried.add(entry)
-            elif self._build(entry):
-                self._tried.add(entry)
-                if inverse := exact_inverse(entry.built, self._form):
-                    yield inverse, 2 * self._step + entry.offer.cost / 1000
-
-    def _cheapest(self) -> _Entry | None:
+    def _cheapest(self) -> Entry | None:
         """Ask for more offers, unless one at hand costs less than the asking would."""
-        entries, unasked = self._offers
-        while unasked and not any(entry.cost < _TRIVIAL for entry in self._waiting()):
-            if offer := unasked.pop(0)(self._form, self._goal):
-                entries.append(
-                    _Entry(offer, self._form.known.get(offer.name), not self._fits(offer))
-                )
-        return min(self._waiting(), key=lambda entry: entry.cost, default=None)
+        offers, methods = self._offers, self._policy.methods
+        while offers.asked < len(methods):
+            if any(self._cost(entry) < _TRIVIAL for entry in self._waiting()):
+                break
+            if offer := methods[offers.asked](self._form, self._goal):
+                inverse = self._known.inverses.get((self._form, offer.name))
+                offers.entries.append(Entry(offer, inverse, not self._fits(offer)))
+            offers.asked += 1
+        return min(self._waiting(), key=self._cost, default=None)
 
-    def _waiting(self) -> Iterator[_Entry]:
-        return (each for each in self._offers[0] if not (each.has_declined or each in self._tried))
+    def _waiting(self) -> Iterator[Entry]:
+        entries = self._offers.entries
+        return (each for each in entries if not (each.has_declined or each in self._tried))
 
-    def _is_costly(self, entry: _Entry) -> bool:
-        is_long = entry.cost > _CHEAP or entry.offer.step > 0
-        return is_long and self._steps(entry) > _FEW_STEPS
+    def _cost(self, entry: Entry) -> float:
+        return _PRECONDITIONED_STEPS * entry.offer.step if entry.inverse else entry.offer.cost
 
-    def _steps(self, entry: _Entry) -> float:
-        return entry.cost / self._step
+    def _is_costly(self, entry: Entry) -> bool:
+        is_long = self._cost(entry) > _CHEAP or entry.offer.step > 0
+        return self._policy.has_trials and is_long and self._steps(entry) > _FEW_STEPS
+
+    def _steps(self, entry: Entry) -> float:
+        return self._cost(entry) / self._step
 
     @cached_property
     def _step(self) -> float:
         return costs.step(self._form)
 
     def _fits(self, offer: Offer) -> bool:
-        size = 16 if self._form.dtype.kind == "c" else 8
-        if (needed := offer.memory * size) <= MEMORY:
-            return True
+        itemsize = np.promote_types(self._form.dtype, float).itemsize
         data = sum(self._problem.shape) + self._form.sparse_entries
-        if offer.memory <= 32 * data and needed <= machine_bytes() / 2:
+        if fits(needed := offer.memory * itemsize, data * itemsize):
             return True
         log.info("%s: left out, since it needs %.1f GiB", offer.name, needed / 2**30)
         return False
 
-    def _build(self, entry: _Entry) -> bool:
-        """Do an offer's work. Return False if it has declined, or only revised the offer."""
-        if entry.built is not None:
-            return True
-        try:
-            built = entry.offer.build()
-        except np.linalg.LinAlgError:
-            built = None
-        if isinstance(built, Offer):
-            entry.offer, entry.has_declined = built, not self._fits(built)
-            return False
-        if built is None:
-            log.info("%s: gave way, since %s", entry.offer.name, entry.offer.proviso)
-        entry.built, entry.has_declined = built, built is None
-        if isinstance(built, Gram) or (isinstance(built, Factorization) and built.spectrum):
-            self._form.known[entry.offer.name] = built  # it serves every goal
-        return built is not None
+    def _build(self, entry: Entry) -> Inverse | None:
+        """Do an offer's work. Return None if it has declined, or only revised the offer."""
+        offer = entry.offer
+        if entry.inverse is None and not self._budget.has_time_for(offer.cost / costs.SECOND):
+            log.info("%s: left out, since it would overrun time_limit", offer.name)
+        elif entry.inverse is None:
+            self._budget.phase(offer.name)
+            built = offer.attempt()
+            if isinstance(built, Offer):
+                entry.offer, entry.has_declined = built, not self._fits(built)
+                return None
+            if built is None:
+                log.info("%s: gave way, since %s", offer.name, offer.proviso)
+            entry.inverse = built and keeping(placed(built, self._form))
+            entry.has_declined = built is None
+            if entry.inverse and entry.inverse.takes_damping:
+                self._known.inverses[self._form, offer.name] = entry.inverse
+        self._tried.add(entry)
+        return entry.inverse
 
-    def _solve(self, built: Any, loop: Loop, budget: float) -> Answer | None:
-        problem, form = self._problem, self._form
-        if isinstance(built, Factorization):
-            return solve_with(problem, placed(built, form))
-        if isinstance(built, Gram):
-            return solve_normal(problem, form, built, loop, budget)
-        if isinstance(built, Approximation):
-            return accelerated.preconditioned(problem, form, built, loop, budget)
-        assert isinstance(built, Compression)
-        return accelerated.compressed(problem, form, built, loop, budget)
-
-    def _definite(self, loop: Loop, budget: float) -> Iterator[Answer | None]:
+    def _definite(self, allowance: float) -> Iterator[Answer | None]:
         """Try conjugate gradients on L itself, at half the cost of a plain step, if L = Lᴴ."""
-        self._is_hermitian = self._is_hermitian and accelerated.is_hermitian(self._problem)
-        if self._is_hermitian and (self._forecast or 0) <= budget:
-            answer = accelerated.definite(self._problem, loop, 2 * budget)
-            self._is_hermitian = answer.status is Status.MAXITER and math.isfinite(budget)
-            self._forecast = max(loop.forecast / 2, 2 * budget) if self._is_hermitian else 0.0
+        may_try = self._policy.has_fallback and self._is_hermitian
+        self._is_hermitian = may_try and is_hermitian(self._problem)
+        if self._is_hermitian and (self._forecast or 0) <= allowance:
+            answer = by_conjugate_gradients(self._problem, self._budget, 2 * allowance)
+            self._is_hermitian = answer.status is Status.MAXITER and math.isfinite(allowance)
+            forecast = max(self._budget.forecast / 2, 2 * allowance)
+            self._forecast = forecast if self._is_hermitian else 0.0
             yield logged("conjugate gradients", answer)
 
-    def _krylov(self, loop: Loop, budget: float) -> Iterator[Answer | None]:
-        """Try plain steps, unless an earlier trial has shown that the budget will not do."""
-        problem = self._problem
-        if self._forecast is None or self._forecast > budget:
+    def _plain_steps(self, allowance: float) -> Iterator[Answer | None]:
+        """Try them, unless an earlier trial has shown that the allowance will not do."""
+        problem, budget = self._problem, self._budget
+        if self._forecast is None or self._forecast > allowance:
             return
-        yield from self._definite(loop, budget)
-        if self._is_hermitian or (loop.iterations and loop.is_over(problem.options.maxiter)):
+        yield from self._definite(allowance)
+        if self._is_hermitian or (budget.iterations and budget.spent()):
             return
-        answer = iterate_balanced(problem, problem.krylov_method, loop, budget=budget)
-        was_cut_short = answer.status is Status.MAXITER and budget < math.inf
-        self._forecast = max(loop.forecast, 2 * budget) if was_cut_short else None
+        answer = iterate_balanced(problem, problem.krylov_method, budget, allowance)
+        was_cut_short = answer.status is Status.MAXITER and allowance < math.inf
+        self._forecast = max(budget.forecast, 2 * allowance) if was_cut_short else None
         yield logged("plain steps", answer)
-
-
-def form_of(inputs: Inputs, known: dict[Any, Any]) -> Form:
-    """Read a problem's form and rewrite it, unless it is known."""
-    assert inputs.explicit
-    op, structures, basis, bases = inputs.explicit
-    dtype = inputs.rhs.dtype
-    if op.dtype.kind == "f" and op.clinear and basis is None:  # real and complex data can share it
-        dtype = real_dtype(dtype)
-    key = op.input_shape, dtype
-    if key not in known:
-        form = read_form(Whole(op, basis), structures, bases, dtype)
-        known[key] = rewrite(
-            replace(form, noise=inputs.noise, of_factors=known.setdefault("factors", {}))
-        )
-    return known[key]
 
 
 def logged(name: str, answer: Answer | None) -> Answer | None:

@@ -1,45 +1,122 @@
-"""Solving with an inverse of the normal operator, by iterating on the true operator."""
+"""Iterating on the true operator, with an inverse that is too rough for refinement.
+
+A preconditioner may change which minimiser comes back. So each of these first shows that there is
+only one, or keeps to the range of Lᴴ.
+"""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._arrays import EPS, Array, Function
-from ..accuracy.answer import Answer
+from ..accuracy.answer import Answer, is_poor, relative
 from ..accuracy.judge import Candidate
-from ..forms.form import Form
-from ..inverses.base import Factorization
-from ..inverses.definite import Gram
-from ..inverses.regularity import unit_noise
-from ..krylov.loop import Loop
+from ..inverses.base import Inverse
+from ..krylov.budget import Budget
 from ..krylov.normal import normal_cg, preconditioned_gradient
 from ..krylov.projected import least_singular_value
-from ..krylov.space import NotFiniteError, norm
-from ..krylov.step import Recurrence, Steps, Stopping
+from ..krylov.space import SERIAL, Map, norm
+from ..krylov.square import gmres
+from ..krylov.step import CONVERGED, Steps, Stopping
 from ..problems.problem import Problem, cast
-from . import null_space_probe
-from .accelerated import PATIENCE
-from .factorized import solve_with
+from .gram import Normal
 from .iterative import iterate
+from .null_space_probe import recover
 from .subspace import Shifts, search
-from .systems import System
+from .systems import Planted, System, compose
 
+#: A preconditioner that needs more steps than this is not worth its cost.
+_PATIENCE = 500
 #: The steps in which an exact inverse must have done its work.
 _EXACT_STEPS = 12
+#: A correction within this many roundings of the iterate is the last.
+_SETTLED = 100
+#: Beyond this spread of rows or columns, a Gram matrix loses what an orthogonal method keeps.
+_GRAM_SPREAD = 1e4
+#: An inverse that magnifies L's rounding errors to this would pass them off as singular values.
+_MAGNIFIED = 1e-2
 
 
 @dataclass(frozen=True)
-class _Normal(System):
+class _Square(System):
+    """GMRES on L M, where M is near L⁻¹. Both keep to the data that `project` leaves alone."""
+
+    project: Function = np.asarray
+    over_reals: bool = False
+
+    def stretch(self) -> float:
+        assert self.M
+        w = self.project(SERIAL.random(len(self.problem.b), self.problem.b.dtype, 6))
+        return norm(self.M.forward(w)) / norm(w)
+
+    def gradient_norm(self, g: Array) -> float:
+        return 0.0  # no gradient is computed
+
+    def planting(self, seed: int) -> Planted:
+        assert self.M
+        problem, K = self.problem, compose(self.problem.L, self.M)
+        w = self.project(SERIAL.random(problem.shape[0], problem.b.dtype, seed))
+        return Planted(w, 1.0, gmres(K, K.forward(w), over_reals=self.over_reals))
+
+    def steps(self, start: Array | None, stopping: Stopping) -> Steps:
+        problem = self.problem
+        r = problem.b if start is None else problem.b - problem.L.forward(start)
+        inside = self.project(r)
+        outside = norm(r - inside)
+        steps = gmres(compose(problem.L, self.M), inside, over_reals=self.over_reals)
+        for step in self.from_start(steps, problem.zeros() if start is None else start):
+            misfit, is_met = (
+                math.hypot(step.residual, outside),
+                step.residual <= stopping.eps * norm(r),
+            )
+            yield step._replace(misfit=misfit, residual=misfit, exhausted=is_met)
+
+
+def by_gmres(problem: Problem, inverse: Inverse, budget: Budget, allowance: float) -> Answer | None:
+    """Precondition a square equation by a nearby one's inverse."""
+    assert inverse.amplification is not None
+    if problem.eps * inverse.amplification * problem.stopping.magnitude > _MAGNIFIED:
+        return None
+    M = Map(lambda v: problem.rounded(inverse.solve(v)), np.asarray, SERIAL)
+
+    def project(v: Array) -> Array:
+        return cast(inverse.data_part(v), problem.b.dtype)
+
+    system = _Square(
+        problem, "preconditioned-gmres", M=M, project=project, over_reals=inverse.over_reals
+    )
+    return _if_injective(system, budget, min(allowance, _PATIENCE))
+
+
+def _if_injective(system: System, budget: Budget, allowance: float) -> Answer | None:
+    recovery = recover(system, budget, int(allowance) + 2, allowance)
+    if not recovery.is_injective:
+        return None
+    return iterate(replace(system, smallest=recovery.smallest), budget, allowance=2 * allowance)
+
+
+@dataclass(frozen=True)
+class _Preconditioned(System):
     """L N^(−1/2), where N is near the damped normal operator."""
 
-    inverse: Function = np.asarray
+    apply: Function = field(default=np.asarray)
     is_exact: bool = False
     known_stretch: float | None = None
+
+    @classmethod
+    def of(cls, normal: Normal) -> _Preconditioned:
+        return cls(
+            normal.problem,
+            normal.inverse.name if normal.is_exact else "preconditioned-cg",
+            magnitude=normal.magnitude,
+            apply=normal.apply,
+            is_exact=normal.is_exact,
+            known_stretch=normal.stretch,
+        )
 
     @property
     def is_plain(self) -> bool:
@@ -57,222 +134,123 @@ class _Normal(System):
         return self.gradient_norm(w) / norm(w)
 
     def gradient_norm(self, g: Array) -> float:
-        return preconditioned_gradient(g, self.inverse, self.L)[1]
+        return preconditioned_gradient(g, self.apply, self.problem.L)[1]
 
-    def planting(self, seed: int) -> tuple[Array, Array | float, Steps]:
-        z, scales = self.problem.random(seed), self.problem.scales
-        weights: Array | float = 1.0
+    def planting(self, seed: int) -> Planted:
+        """The steps start from the planted vector, and seek zero, so that damping is no bar."""
+        problem, scales = self.problem, self.problem.scales
+        z, weights = problem.random(seed), 1.0
         if not scales.is_even or scales.has_zero_column:
-            weights = scales.columns / scales.columns.max()
-            z = self.problem.rounded(np.where(scales.columns > 0, z / weights, 0))
-        return z, weights, normal_cg(self.L, self.L.forward(z), 0.0, self.inverse, None)
+            columns = np.hypot(scales.columns, problem.damp)
+            weights = columns / columns.max()
+            z = problem.rounded(np.where(columns > 0, z / weights, 0))
+        steps = normal_cg(problem.L, np.zeros_like(problem.b), problem.damp, self.apply, z)
+        return Planted(0.0, weights, steps)
 
-    def steps(self, recurrence: Recurrence, start: Array | None, stopping: Stopping) -> Steps:
-        is_refinement = self.is_exact and self.problem.scales.is_even
-        for step in normal_cg(self.L, self.b, self.problem.damp, self.inverse, start):
+    def steps(self, start: Array | None, stopping: Stopping) -> Steps:
+        problem = self.problem
+        is_refinement = self.is_exact and problem.scales.is_even
+        for step in normal_cg(problem.L, problem.b, problem.damp, self.apply, start):
             correction = step.gradient * norm(step.column.v)
-            is_settled = is_refinement and correction <= 100 * self.problem.eps * norm(
+            is_settled = is_refinement and correction <= _SETTLED * problem.eps * norm(
                 step.form()[0]
             )
             yield step._replace(exhausted=True) if is_settled else step
 
+    def budget(self, budget: Budget) -> Budget:
+        """With an exact inverse the steps are only refinement, and neither counted nor shown."""
+        return budget.unseen() if self.is_exact else budget
+
+    def concluded(self, answer: Answer) -> Answer:
+        """Say whether another method could do better."""
+        accuracy, is_even = answer.accuracy, self.problem.scales.row_spread < _GRAM_SPREAD
+        inherent = self.is_exact and is_even and not accuracy.from_tolerance
+        used = Inverse(self.name, shifted=lambda _: self.apply, is_exact=self.is_exact)
+        return answer._replace(accuracy=accuracy._replace(inherent=inherent), inverse=used)
+
+
+def by_normal_cg(normal: Normal, budget: Budget, allowance: float) -> Answer | None:
+    """Precondition conjugate gradients on the normal equations."""
+    system, problem = _Preconditioned.of(normal), normal.problem
+    budget = system.budget(budget)
+    allowance = _EXACT_STEPS if system.is_exact else min(allowance, _PATIENCE)
+    if not problem.damp:
+        answer = _if_injective(system, budget, allowance)
+        return answer and system.concluded(answer)
+    answer = system.concluded(iterate(system, budget, allowance=allowance))
+    point = answer.point
+    bound = relative(point, point.optimality / point.multiplier)
+    if answer.status not in CONVERGED or not is_poor(problem, bound):
+        return answer
+    # Damping makes the minimiser unique, but so slight a one may hide a part from the steps.
+    if recover(system, budget, int(allowance) + 2, allowance).is_injective:
+        return answer
+    error = max(answer.accuracy.error, min(bound, 1.0))
+    return answer._replace(accuracy=answer.accuracy._replace(error=error, inherent=False))
+
 
 @dataclass(frozen=True)
-class _Searching(_Normal):
+class _Searching(_Preconditioned):
     """The same, while the multiplier is still to be found."""
 
     shifts: Shifts | None = None
 
     def stopping(self) -> Stopping:
         rtol = self.problem.stopping.rtol / 10
-        return replace(
-            super().stopping(), rtol=min(rtol, 1e3 * self.problem.eps) if self.is_exact else rtol
-        )
+        rtol = min(rtol, 10 * _SETTLED * self.problem.eps) if self.is_exact else rtol
+        return replace(super().stopping(), rtol=rtol)
 
-    def steps(self, recurrence: Recurrence, start: Array | None, stopping: Stopping) -> Steps:
+    def steps(self, start: Array | None, stopping: Stopping) -> Steps:
         assert self.shifts
         return search(self.problem, self.shifts)
 
 
-def kept_inverse(form: Form, gram: Gram, multiplier: float) -> Function:
-    """Invert, and keep the latest inverse for the next solve."""
-    if (kept := form.known.get(gram)) is None or kept[0] != multiplier:
-        form.known[gram] = kept = multiplier, gram.invert(multiplier)
-    return kept[1]
+def by_subspace(problem: Problem, inverse: Inverse, shifts: Shifts, budget: Budget) -> Answer:
+    """Seek the multiplier of a radius or a rule, and the answer with it."""
+    is_exact = inverse.is_exact and inverse.shifts_exactly
+    name = inverse.name if is_exact else "preconditioned-cg"
+    system = _Searching(problem, name, apply=shifts, is_exact=is_exact, shifts=shifts)
+    return system.concluded(iterate(system, system.budget(budget)))
 
 
-def solve_normal(
-    problem: Problem, form: Form, gram: Gram, loop: Loop, budget: float
-) -> Answer | None:
-    """Return the answer, or None if the least norm cannot be assured."""
+def if_singular(problem: Problem, inverse: Inverse, budget: Budget) -> Answer | None:
+    """Precondition by S LᴴL S, where S = (LᴴL + δ)⁻¹.
 
-    def invert(multiplier: float) -> Function:
-        inverse = kept_inverse(form, gram, multiplier)
-
-        def placed(g: Array) -> Array:
-            return form.scatter(inverse(form.gather(g, 1)), 1)
-
-        if multiplier or not problem.scales.has_zero_column:
-            return placed
-        # A Gram matrix may have rounding errors in place of a column of zeros.
-        is_used = problem.scales.columns > 0
-        return lambda g: is_used * placed(is_used * g)
-
-    is_exact = gram.shifts_exactly or (gram.is_exact and not problem.regularized)
-    solver = _Solver(problem, gram, invert, loop, budget, is_exact)
-    try:
-        return solver.solve()
-    except (np.linalg.LinAlgError, NotFiniteError):
+    It keeps to the range of Lᴴ, and so keeps the least norm. But it hides the singular values far
+    below √δ, so what δ S leaves of a random vector has to be a true null vector.
+    """
+    scales = problem.scales
+    # Rounding lets about (eps ‖L‖² / δ)² of the null space in.
+    delta = max(EPS / math.sqrt(max(problem.stopping.rtol / 10, EPS)), 1e-10, problem.eps)
+    delta *= problem.norm_lower_bound**2
+    if scales.column_spread > _GRAM_SPREAD or not delta:
         return None
+    shifted = inverse.normal(delta)
+
+    def apply(g: Array) -> Array:
+        y = shifted(g)
+        return y - delta * shifted(y)
+
+    # The rounding of LᴴL leaves a trace of the null space, which the steps must not chase.
+    system = _Preconditioned.of(Normal(problem, inverse, 0.0, apply))
+    trace = 4 * scales.largest_column * math.sqrt(EPS) * problem.norm_lower_bound / delta
+    system = replace(system, magnitude=system.magnitude + trace)
+    if (null_part := _null_part(system, problem.random(8))) is None:
+        return None
+    answer = iterate(system, system.budget(budget), allowance=2 * _EXACT_STEPS)
+    answer = system.concluded(answer)
+    unique = norm(null_part) < 1e4 * problem.eps**0.75
+    point = answer.point if unique else _purified(answer.point, lambda v: delta * shifted(v))
+    return answer._replace(
+        point=point, accuracy=answer.accuracy._replace(unique=unique, inherent=False)
+    )
 
 
-class _Solver:
-    def __init__(
-        self,
-        problem: Problem,
-        gram: Gram,
-        invert: Callable[[float], Function],
-        loop: Loop,
-        budget: float,
-        is_exact: bool,
-    ) -> None:
-        self._problem, self._gram, self._invert, self._is_exact = problem, gram, invert, is_exact
-        # With an exact inverse the steps are only refinement, and are neither counted nor shown.
-        self._loop = Loop.silent(problem.space) if is_exact else loop
-        self._budget = _EXACT_STEPS if is_exact else min(budget, PATIENCE)
-        self._name = f"direct-{gram.name}" if is_exact else "preconditioned-cg"
-
-    def solve(self) -> Answer | None:
-        answer: Answer | None
-        problem = self._problem
-        if problem.seeks_multiplier:
-            shifts = Shifts(problem, self._invert)
-            system = _Searching(
-                problem,
-                problem.L,
-                problem.b,
-                inverse=shifts,
-                shifts=shifts,
-                is_exact=self._is_exact,
-            )
-            answer = self._iterate(system, math.inf)
-            if not shifts.found_none:  # a spectrum may yet do better
-                return answer._replace(accuracy=answer.accuracy._replace(inherent=False))
-            # No multiplier is needed, so the answer is that of the problem without them.
-            self._problem = problem.without_search()
-            answer_without = self.solve()
-            return (
-                answer_without
-                if answer_without and answer_without.point.size <= problem.radius
-                else None
-            )
-        if problem.damp:
-            return self._iterate(self._system(self._invert(problem.damp**2))[0], self._budget)
-        if not problem.is_wide and (answer := self._if_regular()):
-            return answer
-        return self._if_singular() if self._gram.shifts_exactly else None
-
-    def _system(self, inverse: Function) -> tuple[_Normal, Array]:
-        """Also return the response to a gradient's rounding errors, which grow with its column."""
-        problem, scales, like = self._problem, self._problem.scales, self._problem.zeros()
-        sizes = scales.largest_column if scales.is_even else scales.columns
-        noise = unit_noise(len(like), np.promote_types(like.dtype, float), 0) * sizes
-        response, gamma = preconditioned_gradient(noise, inverse, problem.L)
-        system = _Normal(
-            problem,
-            problem.L,
-            problem.b,
-            magnitude=gamma / math.sqrt(problem.shape[0]) / 4,
-            inverse=inverse,
-            is_exact=self._is_exact,
-            known_stretch=gamma / (norm(noise) or 1) if scales.is_even else None,
-        )
-        return system, response
-
-    def _iterate(self, system: System, budget: float) -> Answer:
-        problem = self._problem.without_step_limit() if self._is_exact else self._problem
-        answer = iterate(problem, "lsqr", self._loop, system, budget=budget)
-        is_inherent = (
-            self._is_exact
-            and not answer.accuracy.from_tolerance
-            and problem.scales.row_spread < 1e4
-        )
-        return answer._replace(
-            method=self._name, accuracy=answer.accuracy._replace(inherent=is_inherent)
-        )
-
-    def _if_regular(self) -> Answer | None:
-        try:
-            system, response = self._system(self._invert(0.0))
-        except (np.linalg.LinAlgError, NotFiniteError):
-            return None
-        if self._is_exact and self._is_clearly_regular(system.inverse, response):
-            has_zero_column = not response.all()
-            return solve_with(
-                self._problem, self._seminormal(system)._replace(unique=not has_zero_column)
-            )
-        recovery = null_space_probe.recover(system, int(self._budget) + 2, self._budget)
-        if not recovery.is_injective:
-            return None
-        return self._iterate(replace(system, smallest=recovery.smallest), 2 * self._budget)
-
-    def _seminormal(self, system: _Normal) -> Factorization:
-        """Return N⁻¹ Lᴴ, which refinement makes as good as a QR factorisation."""
-        problem, stretch = self._problem, system.known_stretch
-        return Factorization(
-            self._name,
-            lambda r: system.inverse(problem.L.adjoint(cast(r, problem.b.dtype))),
-            lambda z: problem.L.forward(problem.rounded(system.inverse(z))),
-            amplification=stretch and stretch * math.sqrt(len(problem.zeros())),
-            squares_condition=True,
-        )
-
-    def _is_clearly_regular(self, inverse: Function, y: Array) -> bool:
-        """Take one more step of inverse iteration, for the least eigenvalue with unit columns."""
-        problem, scales = self._problem, self._problem.scales
-        c = scales.largest_column if scales.is_even else scales.columns
-        y = y / (norm(c * y) or 1)
-        return norm(c * inverse(c * c * y)) < min(1e11, 1e-4 / problem.eps**2)
-
-    def _if_singular(self) -> Answer | None:
-        """Precondition by S LᴴL S, where S = (LᴴL + δ)⁻¹.
-
-        It keeps to the range of Lᴴ, and so keeps the least norm. But it hides the singular values
-        far below √δ, so what δ S leaves of a random vector has to be a true null vector.
-        """
-        problem, scales = self._problem, self._problem.scales
-        if scales.column_spread > 1e4:
-            return None
-        # Rounding lets about (eps ‖L‖² / δ)² of the null space in.
-        delta = max(EPS / math.sqrt(max(problem.stopping.rtol / 10, EPS)), 1e-10, problem.eps)
-        delta *= problem.norm_lower_bound**2
-        if not delta:
-            return None
-        shifted = self._invert(delta)
-
-        def inverse(g: Array) -> Array:
-            y = shifted(g)
-            return y - delta * shifted(y)
-
-        # The rounding of LᴴL leaves a trace of the null space, which the steps must not chase.
-        system = self._system(inverse)[0]
-        trace = 4 * scales.largest_column * math.sqrt(EPS) * problem.norm_lower_bound / delta
-        system = replace(system, magnitude=system.magnitude + trace)
-        if (null_part := _null_part(system, problem.random(8))) is None:
-            return None
-        answer = self._iterate(system, 2 * _EXACT_STEPS)
-        unique = norm(null_part) < 1e4 * problem.eps**0.75
-        point = answer.point if unique else _purified(answer.point, lambda v: delta * shifted(v))
-        return answer._replace(
-            point=point, accuracy=answer.accuracy._replace(unique=unique, inherent=False)
-        )
-
-
-def _null_part(system: _Normal, z: Array) -> Array | None:
+def _null_part(system: _Preconditioned, z: Array) -> Array | None:
     """Return what the steps cannot recover of z, or None if a singular value is hidden."""
     problem = system.problem
     bidiagonal: list[float] = []
-    steps = normal_cg(problem.L, problem.L.forward(z), 0.0, system.inverse, None)
+    steps = normal_cg(problem.L, problem.L.forward(z), 0.0, system.apply, None)
     for step in itertools.islice(steps, 2 * _EXACT_STEPS):
         bidiagonal += step.column[:2]
         if step.exhausted or step.misfit < problem.eps * problem.stopping.magnitude * norm(z):

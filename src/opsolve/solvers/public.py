@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from .._shapes import is_flat
+from ..krylov.budget import Budget
+from ..krylov.space import SERIAL
 from ..operators.convert import read_operator
 from ..problems.damping import DampingRule
 from ..problems.inputs import read_structures
 from ..problems.options import Request
 from ..problems.problem import Problem
+from .known import Known
 from .plan import Plan
 from .result import Result
-from .run import is_distributed, read, run
+from .run import Solver, is_distributed, read, run
 
 
 def lstsq(
@@ -32,6 +35,7 @@ def lstsq(
     rtol: float | None = None,
     atol: float = 0,
     maxiter: int | None = None,
+    time_limit: float | None = None,
     callback: Callable[[Any], object] | None = None,
     progress: bool | None = None,
     standard_errors: bool = False,
@@ -77,6 +81,9 @@ def lstsq(
     maxiter : int, optional
         The most steps to take. The default is ten times the operator's smaller dimension, but
         between 5,000 and 50,000.
+    time_limit : float, optional
+        The most seconds to take. At the limit the best point so far comes back. A factorisation
+        cannot be interrupted, so one that is likely to overrun is not begun.
     callback : callable, optional
         Called after each Krylov step with an object that has ``iteration``, ``residual_norm`` and
         ``x``, which is formed on demand. It may raise StopIteration.
@@ -126,6 +133,7 @@ def lsqr(
     rtol: float | None = None,
     atol: float = 0,
     maxiter: int | None = None,
+    time_limit: float | None = None,
     callback: Callable[[Any], object] | None = None,
     progress: bool | None = None,
 ) -> Result:
@@ -169,6 +177,7 @@ def global_lsqr(
     rtol: float | None = None,
     atol: float = 0,
     maxiter: int | None = None,
+    time_limit: float | None = None,
     callback: Callable[[Any], object] | None = None,
     progress: bool | None = None,
 ) -> Result:
@@ -204,6 +213,7 @@ def gltr(
     rtol: float | None = None,
     atol: float = 0,
     maxiter: int | None = None,
+    time_limit: float | None = None,
     callback: Callable[[Any], object] | None = None,
     progress: bool | None = None,
 ) -> Result:
@@ -240,7 +250,7 @@ def gltr(
 class Prepared:
     """An operator and its factorisations, from `prepare`."""
 
-    def __init__(self, op: Any, structure: Any, known: dict[Any, Any]) -> None:
+    def __init__(self, op: Any, structure: Any, known: Known) -> None:
         self._op, self._structure, self._known = op, structure, known
 
     def __call__(
@@ -256,13 +266,16 @@ class Prepared:
         rtol: float | None = None,
         atol: float = 0,
         maxiter: int | None = None,
+        time_limit: float | None = None,
         callback: Callable[[Any], object] | None = None,
         progress: bool | None = None,
         standard_errors: bool = False,
     ) -> Result:
         """Solve for this right side. The keywords are those of `lstsq`."""
         keywords = {name: value for name, value in locals().items() if name != "self"}
-        return run(Request(self._op, structure=self._structure, **keywords), known=self._known)
+        return run(
+            Request(self._op, structure=self._structure, **keywords), solver=Solver(self._known)
+        )
 
     __call__.__qualname__ = "prepare(...)"  # for the message about a misspelt keyword
 
@@ -288,13 +301,13 @@ def prepare(op: Any, *, structure: Any = None) -> Prepared:
     >>> [round(solver([[1, 0], [0, 1]], radius=r).residual_norm, 3) for r in (0, 10)]
     [1.414, 0.0]
     """
-    known: dict[Any, Any] = {}
+    known = Known()
     if not is_distributed(op):
         op = read_operator(op, "op")
         # A plain matrix's unknown, and so its structure, takes its shape from the right side.
         if not (any(read_structures(structure, op.input_shape)) and is_flat(op.input_shape)):
             with np.errstate(all="ignore"):
                 request = Request(op, np.zeros(op.shape[0], op.dtype), structure=structure)
-                Plan(Problem(*read(request)), known).prepare()
+                Plan(Problem(*read(request)), known, Budget(SERIAL)).prepare()
 
     return Prepared(op, structure, known)

@@ -2,106 +2,112 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib
-import inspect
-import math
 import sys
-import warnings
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, frozen
-from ..accuracy.answer import Accuracy, Answer
+from .._arrays import Array
+from ..accuracy.answer import Answer
 from ..accuracy.judge import Candidate
-from ..krylov.loop import Loop
+from ..accuracy.standard_errors import Covariance, standard_errors
+from ..forms.balancing import EVEN
+from ..krylov.budget import Budget
+from ..krylov.space import Space
 from ..krylov.step import CONVERGED, Status
 from ..problems.damping import Discrepancy
 from ..problems.inputs import Inputs, read_inputs
 from ..problems.options import Options, Request, read_options
 from ..problems.problem import Problem
-from .balanced import iterate_balanced
-from .iterative import RECURRENCES
+from . import batch
+from .attempts import best_answer
+from .known import Known
 from .plan import Plan
 from .progress import Progress
-from .result import AccuracyWarning, ConvergenceWarning, History, Result
-from .standard_errors import Covariance, standard_errors
+from .report import Findings, report
+from .result import Result
 
 
 class Solver:
     """What `run` calls. A solve with constraints has a subclass."""
 
-    def __init__(self, known: dict[Any, Any] | None = None) -> None:
-        self._known = {} if known is None else known
+    def __init__(self, known: Known | None = None) -> None:
+        self.known = known or Known()
 
-    def solve(self, problem: Problem, loop: Loop) -> Answer:
+    def solve(self, problem: Problem, budget: Budget) -> Answer:
         """Return the answer."""
-        return best_answer(problem, loop, self._known)
+        members = self.known.members(problem.inputs) if batch.may_be_a_batch(problem) else None
+        # The tolerance of double precision has digits to spare.
+        alike = EVEN if problem.is_single else EVEN**2
+        if not (members and (units := batch.units_of(members, problem.b, alike))):
+            return best_answer(problem, budget, self.known)
+        if problem.options.method not in ("auto", "direct"):  # a named method first runs as it is
+            answer = best_answer(problem, budget, self.known)
+            if answer.status not in CONVERGED:
+                return answer
+            problem = problem.starting_from(answer.point.z)
+        return batch.in_units(
+            problem, units, budget, lambda alike: best_answer(alike, budget, self.known)
+        )
 
-    def variances(self, problem: Problem) -> tuple[Array, int]:
+    def variances(self, problem: Problem, budget: Budget) -> tuple[Array, int]:
         """Return the variance of each entry for noise of size 1, and the rank of any equalities."""
-        return Covariance(problem, self._known).of_entries(), 0
+        return covariance_of(problem, self.known, budget).of_entries(), 0
 
 
-def run(
-    request: Request,
-    *,
-    driver: str = "lstsq",
-    known: dict[Any, Any] | None = None,
-    solver: Solver | None = None,
-) -> Result:
-    """Solve. ``known`` holds the factorisations of earlier solves with the same operator."""
-    solver = solver or Solver(known)
+def covariance_of(problem: Problem, known: Known, budget: Budget) -> Covariance:
+    """Return (LᴴL)⁻¹, from the cheapest exact inverse."""
+    inverses = Plan(problem, known, budget).inverses(exact=True)
+    return Covariance(problem, known.form(problem.inputs), inverses)
+
+
+@contextlib.contextmanager
+def spending(
+    name: str, options: Options, space: Space, present: Callable[[Array], Any], began: float
+) -> Iterator[Budget]:
+    """Open the budget of a solve that began at this reading of the clock, and show its bar."""
+    wanted = options.progress if space.rank == 0 else False
+    with Progress(name, wanted, options.maxiter) as bar:
+        deadline = began + options.time_limit
+        yield Budget(space, present, options.callback, bar, options.maxiter, deadline)
+
+
+def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None) -> Result:
+    """Solve."""
+    solver, began = solver or Solver(), time.monotonic()
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
     with np.errstate(all="ignore"):
         inputs, options = read(request, flat=driver == "lsqr")
-        problem = Problem(inputs, options)
-        wanted = options.progress if problem.space.rank == 0 else False
-        with Progress("solving" if driver == "lstsq" else driver, wanted, options.maxiter) as bar:
-            loop = Loop(
-                problem.space, lambda z: inputs.present(problem.lift(z)), options.callback, bar
-            )
-            point, status, method, accuracy, culprits = answer = solver.solve(problem, loop)
-            errors = None
-            if options.standard_errors and status in CONVERGED:
-                loop.phase("standard errors")
-                errors = inputs.present(standard_errors(problem, answer, solver.variances))
-        if not loop.misfits or method.startswith("direct"):
-            loop.record(point.misfit, point.optimality)
-        status = _with_noise_level(problem, point, status)
-        result = Result(
+        problem, errors = Problem(inputs, options), None
+        name = "solving" if driver == "lstsq" else driver
+        with spending(
+            name, options, problem.space, lambda z: inputs.present(problem.lift(z)), began
+        ) as budget:
+            answer = solver.solve(problem, budget)
+            if options.standard_errors and answer.status in CONVERGED:
+                budget.phase("standard errors")
+                errors = standard_errors(problem, answer, lambda: solver.variances(problem, budget))
+        point, culprits = answer.point, answer.culprits
+        if answer.is_direct or not budget.misfits:
+            budget.record(point.misfit, point.optimality)
+        findings = Findings(
             x=inputs.present(point.x),
-            converged=status in CONVERGED,
-            status=status,
-            method=driver if driver != "lstsq" else method,
-            iterations=loop.iterations,
+            status=_with_noise_level(problem, point, answer.status),
+            method=answer.method if driver == "lstsq" else driver,
             residual_norm=point.misfit,
             optimality=point.optimality,
+            accuracy=answer.accuracy,
             multiplier=point.multiplier,
-            history=History(frozen(np.array(loop.misfits)), frozen(np.array(loop.gradients))),
-            error_estimate=accuracy.error if status in CONVERGED else math.inf,
-            unique=accuracy.unique,
-            standard_errors=errors,
+            standard_errors=None if errors is None else inputs.present(errors),
+            culprits=[*culprits, "the structure"]
+            if inputs.subspace and len(culprits) == 1
+            else culprits,
         )
-    if culprits and inputs.subspace and len(culprits) == 1:
-        culprits = [*culprits, "the structure"]
-    warn_of(result, accuracy.warning(problem.eps), driver, culprits)
-    return result
-
-
-def warn_of(
-    result: Result, doubt: str | None, driver: str = "solve", culprits: Sequence[str] = ()
-) -> None:
-    """Give the warning that a result deserves, if any."""
-    if culprits:
-        _warn(f"{result.status} These conflict: {'; '.join(culprits)}", ConvergenceWarning)
-    elif not result.converged:
-        name = driver if result.method == "none" else result.method
-        details = f"{result.status} (residual_norm = {result.residual_norm:.6g})"
-        _warn(f"{name} did not converge. {details}", ConvergenceWarning)
-    elif doubt:
-        _warn(doubt, AccuracyWarning)
+    return report(findings, budget, problem.eps, driver)
 
 
 def read(request: Request, *, flat: bool = False) -> tuple[Inputs, Options]:
@@ -120,57 +126,6 @@ def is_distributed(op: Any) -> bool:
     return isinstance(op, (mpi.MPILinearOperator, mpi.MPIStackedLinearOperator))
 
 
-def best_answer(problem: Problem, loop: Loop, known: dict[Any, Any] | None = None) -> Answer:
-    """Solve. ``known`` holds the factorisations of earlier solves with the same operator."""
-    return _trivial(problem) or first_final(_attempts(problem, loop, known))
-
-
-def _trivial(problem: Problem) -> Answer | None:
-    """Return the answer if no method need run: X has no room to move, or must not."""
-    damping_rule, method = problem.options.damping_rule, problem.options.method
-    method = "none" if method in ("auto", "direct") else method
-    if problem.fault:
-        return Answer(Candidate(problem, problem.zeros()), problem.fault, method)
-    if not problem.radius:
-        status = Status.MINIMISED
-    elif isinstance(damping_rule, Discrepancy) and 0 < damping_rule._target >= problem.space.norm(
-        problem.b
-    ):
-        status = Status.NOISE_TOO_LARGE
-    else:
-        return None
-    return Answer(
-        Candidate(problem, problem.zeros(), math.inf), status, method, Accuracy(problem.eps, True)
-    )
-
-
-def _attempts(
-    problem: Problem, loop: Loop, known: dict[Any, Any] | None
-) -> Iterable[Answer | None]:
-    method, inputs = problem.options.method, problem.inputs
-    if method == "direct" or (method == "auto" and inputs.explicit and not inputs.preconditioner):
-        return Plan(problem, known).attempts(loop)
-    method = problem.krylov_method if method == "auto" else method
-    return [iterate_balanced(problem, method, loop)]
-
-
-def first_final(attempts: Iterable[Answer | None]) -> Answer:
-    """Return the first answer that ends the search, or else the best of them all."""
-    best = None
-    for answer in filter(None, attempts):
-        broken = answer.status is Status.NOT_FINITE and answer.method in RECURRENCES
-        if answer.is_final or broken:
-            return answer
-        best = answer.or_better(best)
-    if best is None:
-        raise ValueError(
-            "method is 'direct', but no direct method applies: the operator is not one of the "
-            "documented kinds, or it is singular or regularised in a way that its method cannot "
-            "handle, and its matrix is beyond the memory budget; expected method='auto'"
-        )
-    return best
-
-
 def _with_noise_level(problem: Problem, point: Candidate, status: Status) -> Status:
     damping_rule = problem.options.damping_rule
     undamped = status is Status.MINIMISED and not point.multiplier
@@ -181,11 +136,3 @@ def _with_noise_level(problem: Problem, point: Candidate, status: Status) -> Sta
     ):
         return Status.NOISE_TOO_SMALL
     return status
-
-
-def _warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first caller outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith("opsolve."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

@@ -5,17 +5,36 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
+from ..accuracy.judge import needs_balancing
 from ..krylov.hybrid import Trace, hybrid
+from ..krylov.lanczos import conjugate_gradients
+from ..krylov.lsmr import lsmr
 from ..krylov.lsqr import lsqr
 from ..krylov.space import Map
 from ..krylov.step import Recurrence, Step, Steps, Stopping, leg
 from ..krylov.trust_region import trust_region
 from ..problems.damping import GCV
 from ..problems.problem import Problem, cast
+
+RECURRENCES: dict[str, Recurrence] = {
+    "lsqr": lsqr,
+    "lsmr": lsmr,
+    "lstr": lsqr,
+    "gltr": conjugate_gradients,
+}
+
+
+class Planted(NamedTuple):
+    """A known answer, weights for its entries, and the steps that seek it."""
+
+    answer: Array | float
+    weights: Array | float
+    steps: Steps
 
 
 @dataclass(frozen=True)
@@ -27,8 +46,8 @@ class System:
     """
 
     problem: Problem
-    L: Map
-    b: Array
+    #: What `Result.method` says. For a plain system it also names the recurrence.
+    name: str
     P: Map | None = None
     M: Map | None = None
     #: The size to which the rounding errors of P L M are relative, if P or M is given.
@@ -38,6 +57,8 @@ class System:
     smallest_column: float = math.inf
     #: Its smallest singular value, if `null_space_probe` has shown that it has no null space.
     smallest: float | None = None
+    #: Whether starting afresh can help a run that has stalled.
+    may_restart: ClassVar[bool] = True
 
     @property
     def is_plain(self) -> bool:
@@ -51,7 +72,7 @@ class System:
         stopping = replace(self.problem.stopping, magnitude=self.magnitude)
         if self.P is None:
             return stopping
-        reference = self.L.space.norm(self.P.forward(self.b))
+        reference = self.problem.space.norm(self.P.forward(self.problem.b))
         return replace(stopping, atol=0, reference=reference, misfit_bound=stopping.residual_bound)
 
     def stretch(self) -> float:
@@ -59,21 +80,22 @@ class System:
         if self.M is None:
             return 1.0
         w = self.problem.random(6)
-        return self.L.space.norm(self.M.forward(w)) / (self.L.space.norm(w) or 1)
+        return self.problem.space.norm(self.M.forward(w)) / (self.problem.space.norm(w) or 1)
 
     def gradient_norm(self, g: Array) -> float:
         """Return the norm that the steps would report for this gradient in z."""
-        return self.L.space.norm(self.M.adjoint(g) if self.M else g)
+        return self.problem.space.norm(self.M.adjoint(g) if self.M else g)
 
-    def planting(self, seed: int) -> tuple[Array, Array | float, Steps]:
-        """Return a random vector, weights for its entries, and the steps that seek it."""
-        w, K = self.problem.random(seed), compose(self.P, self.L, self.M)
+    def planting(self, seed: int) -> Planted:
+        """Return a random vector, and the steps that seek it from its image."""
+        w, K = self.problem.random(seed), compose(self.P, self.problem.L, self.M)
         w = w * (self.problem.scales.columns > 0) if self.problem.scales.has_zero_column else w
-        return w, 1.0, lsqr(K, K.forward(w), 0.0)
+        return Planted(w, 1.0, lsqr(K, K.forward(w), 0.0))
 
-    def steps(self, recurrence: Recurrence, start: Array | None, stopping: Stopping) -> Steps:
+    def steps(self, start: Array | None, stopping: Stopping) -> Steps:
         """Run a recurrence. Each step's ``misfit`` is the true one, ‖L z − b‖."""
-        problem, L, b = self.problem, self.L, self.b
+        problem, recurrence = self.problem, RECURRENCES[self.name]
+        L, b = problem.L, problem.b
         if damping_rule := problem.options.damping_rule:
             signs = random_signs(problem) if isinstance(damping_rule, GCV) else []
             traces = [Trace(problem.L, u, problem.stopping) for u in signs]
@@ -106,9 +128,21 @@ class System:
 
     def _without_damping(self, steps: Steps, damp: float) -> Steps:
         for step in steps:
-            misfit = leg(step.residual, damp * self.L.space.norm(step.form()[0]))
+            misfit = leg(step.residual, damp * self.problem.space.norm(step.form()[0]))
             bound = step.norm_lower_bound if self.M else leg(step.norm_lower_bound, damp)
             yield step._replace(misfit=misfit, norm_lower_bound=bound)
+
+
+def plain_system(problem: Problem, method: str) -> System:
+    """Return the problem as it stands, with the user's preconditioner if there is one."""
+    M, spread = problem.inputs.preconditioner, 1.0
+    if needs_balancing(problem):
+        scales = problem.scales
+        # A row that is far lighter than the damping decides nothing.
+        heaviest = scales.row_spread * scales.smallest_row
+        rows = min(scales.row_spread, max(heaviest / problem.damp, 1) if problem.damp else math.inf)
+        spread = rows * scales.column_spread
+    return System(problem, method, M=M and in_precision(M), spread=spread)
 
 
 def random_signs(problem: Problem) -> list[Array]:

@@ -1,0 +1,70 @@
+"""The members of a batch with constraints, and the constraints in their units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from .. import _shapes
+from .._arrays import Array
+from ..forms.balancing import EVEN
+from ..forms.members import Members
+from ..solvers.batch import Units, may_be_a_batch, units_of
+from ..solvers.known import Known
+from .program import Program
+from .rows import Constraint, Kind, Rows
+
+
+def units(program: Program) -> Units | None:
+    """Return the units that make the members alike, if there are several and they are not."""
+    problem = program.problem
+    if not (may_be_a_batch(problem) and program.known.members(problem.inputs)):
+        return None
+    members = Known().members(program.stacked([program.op, *(each.op for each in program.rows)]))
+    if not (members and (members := _joined_by_cones(members, program))):
+        return None
+    # A member is as large as its data, or as its distance from meeting its constraints.
+    weights = next(program.scalings()).rows
+    demands = program.sets.split(program.sets.scaled(weights).excess(weights * program.offset))
+    data = [abs(problem.b), *map(Rows.joined, program.rows, demands)]
+    return units_of(members, np.concatenate(data), EVEN)
+
+
+def _places(program: Program) -> list[slice]:
+    return _shapes.slices([len(program.problem.b), *(r.op.shape[0] for r in program.rows)])[1:]
+
+
+def _joined_by_cones(members: Members, program: Program) -> Members | None:
+    """All the entries of a semidefinite matrix belong to one member."""
+    matrices = [
+        members.rows[at].reshape(-1, math.prod(rows.shape[-2:]))
+        for rows, at in zip(program.rows, _places(program), strict=True)
+        if rows.kind is Kind.SEMIDEFINITE
+    ]
+    if not matrices:
+        return members
+    tails = np.concatenate([labels.ravel() for labels in matrices])
+    heads = np.concatenate([labels[:, 0].repeat(labels.shape[1]) for labels in matrices])
+    graph = scipy.sparse.coo_array((np.ones(len(tails)), (tails, heads)), (members.number,) * 2)
+    number, joined = connected_components(graph, directed=False)
+    if number == 1:
+        return None
+    return Members(number, joined[members.rows], lambda: joined[members.columns()])
+
+
+def constraints_in(units: Units, program: Program) -> Sequence[Constraint]:
+    """Restate them for the unknown in these units, and without its fixed entries."""
+    subspace = program.problem.inputs.subspace
+    offset: Array | None = subspace.offset if subspace else None
+    found = []
+    for rows, at in zip(program.rows, _places(program), strict=True):
+        given, factors = rows.constraint, units.rows[at]
+        constant = given.constant if offset is None else given.constant + given.op._forward(offset)
+        lower, upper = factors * given.lower, factors * given.upper
+        constant = (factors * constant).astype(given.constant.dtype)
+        found.append(given._replace(constant=constant, lower=lower, upper=upper))
+    return found

@@ -1,0 +1,129 @@
+"""Any equalities, as heavy rows below the equations, whose right side is shifted until they hold.
+
+The minimiser for [L; w E] and [b; w e + u] meets E z = e exactly for one shift u, and is then the
+constrained one. Finding u is a linear system in the Schur complement, whose eigenvalues the weight
+w draws close to 1, however ill-conditioned L is. So with one factorisation a few corrections
+suffice, for any number of equalities, and w has no effect on the answer. For a few rows the plan
+borders the inverse of L, and for a sparse matrix it factorises the Gram or the augmented matrix.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array
+from ..accuracy.answer import Answer, is_poor
+from ..krylov.space import norm
+from ..krylov.step import CONVERGED, Status
+from ..solvers.plan import Plan
+from ..solvers.refinement import correction
+from .anderson import Anderson
+from .exact import Equalities, Inner, Proposal
+
+#: The weights, beside columns of size 1. Steps slow down with the weight, so they begin with the
+#: light one. A heavier one follows where the equalities nearly repeat each other.
+_LIGHT, _HEAVY, _HEAVIER = 2**4, 2**10, 2**18
+#: The most shifts to try at one weight.
+_SHIFTS = 15
+#: The search ends at this part of the violation that the judge allows, or where it stagnates
+#: within the second figure.
+_MET, _NEARLY_MET = 0.1, 1e4
+
+
+class Weighted:
+    """The route, with its problem for each weight."""
+
+    def __init__(self, equalities: Equalities) -> None:
+        self._equalities, self._program = equalities, equalities.program
+        self._heavy = _inner(equalities, _HEAVY)
+
+    @cached_property
+    def cost(self) -> float:
+        """That of the factorisation, or infinity if the plan would iterate."""
+        program = self._program
+        if program.problem.options.method not in ("auto", "direct"):
+            return math.inf
+        problem = self._heavy.problem(self._rhs(_HEAVY * self._equalities.W, 0.0))
+        return Plan(problem, self._heavy.known, program.budget).exact_cost()
+
+    def proposals(self) -> Iterator[Proposal]:
+        """Yield one for each weight, each going on from the last."""
+        problem = self._program.problem
+        z, y = problem.start, 0 * self._program.offset
+        # In single precision, the rounding errors of a heavier row would pass for another row.
+        heaviest = [] if problem.is_single else [_HEAVIER]
+        weights = (
+            [_HEAVY, *heaviest, _LIGHT] if self.cost < math.inf else [_LIGHT, _HEAVY, *heaviest]
+        )
+        for weight in weights:
+            inner = self._heavy if weight == _HEAVY else _inner(self._equalities, weight)
+            yield (proposal := self._shifted(inner, weight * self._equalities.W, z, y))
+            z, y = proposal.z, proposal.y
+
+    def _rhs(self, W: Array, u: Array | float) -> Array:
+        shifted = self._equalities.as_data(u - W * self._program.offset)
+        return np.concatenate([self._program.problem.b, shifted])
+
+    def _shifted(self, inner: Inner, W: Array, z: Array | None, y: Array) -> Proposal:
+        """Seek the shift, from the multiplier y on."""
+        equalities, problem = self._equalities, self._program.problem
+        u, anderson = -y / W, Anderson(len(W))
+        answer = inner.solve(self._rhs(W, u), z)
+        z, L = answer.point.z, answer.point.problem.L
+        inverse = (
+            answer.inverse
+            if answer.is_direct and answer.inverse and answer.inverse.solves
+            else None
+        )
+        f = -W * equalities.value(z)
+        #: The ‖f‖ that the judge allows, and how far z has moved for each unit of it.
+        allowed, gain = norm(f) / (equalities.violation(z) or 1), 0.0
+        for _ in range(_SHIFTS):
+            if norm(f) <= _MET * allowed or answer.status not in (*CONVERGED, Status.STALLED):
+                break
+            u, before, previous = anderson.next(u, f), z, norm(f)
+            if inverse:
+                r = self._rhs(W, u) - L.forward(z)
+                z = problem.rounded(z + correction(inverse, L, r.astype(problem.b.dtype), z))
+            else:
+                answer = inner.solve(self._rhs(W, u), z)
+                z = answer.point.z
+            f, gain = -W * equalities.value(z), max(gain, norm(z - before) / previous)
+            if previous / 2 < norm(f) < _NEARLY_MET * allowed:
+                break
+        error = (
+            gain * allowed * problem.eps / problem.rounding / (norm(problem.lift(z)) or math.inf)
+        )
+        accuracy = answer.accuracy._replace(
+            error=max(answer.accuracy.error, error),
+            inherent=answer.accuracy.inherent and not is_poor(problem, error),
+        )
+
+        def explain(gradient: Array) -> Array:
+            """The weight has magnified the rounding errors in y. But w² E N⁻¹ Eᴴ is nearly 1."""
+            assert inverse
+            step = inverse.normal(inverse.multiplier)(gradient)
+            return W * equalities.as_reals(L.forward(problem.rounded(step))[len(problem.b) :])
+
+        y = -W * (u + f)
+        return Proposal(answer._replace(accuracy=accuracy), z, y, explain if inverse else None)
+
+
+def _inner(equalities: Equalities, weight: float) -> Inner:
+    program = equalities.program
+    inputs = program.stacked([program.op, *equalities.operators(weight)])
+    return Inner(program, inputs, program.damp, 10 * weight)
+
+
+def compromise(equalities: Equalities, nearest: Array) -> Array:
+    """Fit the equations, while missing the equalities hardly more than this point does."""
+    program = equalities.program
+    reached = _HEAVY * equalities.W * (equalities.value(nearest) - program.offset)
+    inputs = program.stacked([program.op, *equalities.operators(_HEAVY)])
+    rhs = np.concatenate([program.problem.b, equalities.as_data(reached)])
+    answer: Answer = Inner(program, inputs, program.damp, 1, helps=True).solve(rhs)
+    return answer.point.z

@@ -1,0 +1,28 @@
+"""Small facts about dense matrices."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._arrays import Array, Function
+from ..krylov.space import norm
+
+
+def frobenius(M: Array) -> float:
+    """Return the Frobenius norm, without overflow."""
+    return norm(M.ravel("K"))
+
+
+def is_hermitian(M: Array) -> bool:
+    """Tell whether M = Mᴴ exactly."""
+    square = M.shape[0] == M.shape[1] and M.size > 0
+    return bool(square and M[0, -1] == M[-1, 0].conjugate() and np.array_equal(M, M.conj().T))
+
+
+def by_parts(function: Function) -> Function:
+    """Extend a real map, which may refuse complex numbers, to them."""
+
+    def extended(x: Array) -> Array:
+        return function(x.real) + 1j * function(x.imag) if np.iscomplexobj(x) else function(x)
+
+    return extended

@@ -1,0 +1,138 @@
+"""Variants of an inverse: in another order, within a structure, in parts, and with extra rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from .._arrays import Array, Function
+from ..forms.form import Form
+from ..krylov.space import SERIAL, norm
+from ..operators.composite import total
+from .base import Inverse, spectral
+from .definite import definite_inverse
+from .spectrum import Spectrum
+
+#: An operator commutes with a projection if the difference is at most this many roundings.
+_COMMUTES = 100
+
+
+def placed(inverse: Inverse, form: Form) -> Inverse:
+    """Turn an inverse in the form's order of entries into one in the problem's."""
+    if inverse.is_placed or form.is_in_order:
+        return inverse
+
+    def moved(function: Function, source: int, target: int) -> Function:
+        return lambda v: form.scatter(function(form.gather(v, source)), target)
+
+    def of_spectrum(inner: Spectrum) -> Spectrum:
+        return inner._replace(
+            U=lambda h: form.scatter(inner.U(h), 0),
+            UH=lambda b: inner.UH(form.gather(b, 0)),
+            V=lambda h: form.scatter(inner.V(h), 1),
+            VH=lambda z: inner.VH(form.gather(z, 1)),
+        )
+
+    shifted, leading = inverse.shifted, inverse.leading
+    if inverse.solves:
+        solve, adjoint = moved(inverse.solve, 0, 1), moved(inverse.adjoint, 1, 0)
+        data_part = moved(inverse.data_part, 0, 0)
+        inverse = inverse._replace(solve=solve, adjoint=adjoint, data_part=data_part)
+    return inverse._replace(
+        spectrum=inverse.spectrum and of_spectrum(inverse.spectrum),
+        shifted=(lambda shift: moved(shifted(shift), 1, 1)) if shifted else None,
+        leading=(lambda floor: of_spectrum(leading(floor))) if leading else None,
+        is_placed=True,
+    )
+
+
+def keeping(inverse: Inverse) -> Inverse:
+    """Keep the factorisation for the latest λ."""
+    return inverse._replace(shifted=lru_cache(1)(inverse.shifted)) if inverse.shifted else inverse
+
+
+def keeps_structure(form: Form) -> bool:
+    """Tell whether a square L commutes with the projection on the structure of its one unknown.
+
+    Lyapunov's operator does with symmetry. The projected solution is then the least-squares one.
+    """
+    part = form.unknowns[0]
+    if part.basis is None:
+        return True
+    x = SERIAL.random(part.size, np.promote_types(form.dtype, float))
+    image = form.apply(x)
+    difference = part.project(image) - form.apply(part.project(x))
+    return norm(difference) <= _COMMUTES * form.eps * norm(image)
+
+
+def within(inverse: Inverse, form: Form) -> Inverse:
+    """Restrict the inverse of a square L to the coordinates of a structure."""
+    part = form.unknowns[0]
+    if part.basis is None:
+        return inverse
+    return inverse._replace(
+        solve=lambda b: part.restrict(inverse.solve(b)),
+        adjoint=lambda z: inverse.adjoint(part.expand(z)),
+        least_squares=keeps_structure(form),
+    )
+
+
+def in_parts(name: str, parts: Sequence[Inverse]) -> Inverse:
+    """Join the placed inverses of problems that share no row and no unknown."""
+    unique, close_call = all(p.unique for p in parts), any(p.close_call for p in parts)
+    spectra = [part.spectrum for part in parts if part.spectrum]
+    if len(spectra) == len(parts):
+        joined = spectral(name, _joined(spectra), unique=unique, close_call=close_call)
+        return joined._replace(is_placed=True)
+    return Inverse(
+        name,
+        lambda b: total(part.solve(b) for part in parts),
+        lambda z: total(part.adjoint(z) for part in parts),
+        unique=unique,
+        close_call=close_call,
+        least_squares=all(part.least_squares for part in parts),
+        is_placed=True,
+    )
+
+
+def _joined(spectra: Sequence[Spectrum]) -> Spectrum:
+    cuts = np.cumsum([len(each.values) for each in spectra[:-1]])
+
+    def added(functions: list[Function]) -> Callable[[Array], Array]:
+        return lambda h: total(
+            f(piece) for f, piece in zip(functions, np.split(h, cuts), strict=True)
+        )
+
+    return Spectrum(
+        np.concatenate([each.values for each in spectra]),
+        added([each.U for each in spectra]),
+        lambda b: np.concatenate([each.UH(b) for each in spectra]),
+        added([each.V for each in spectra]),
+        lambda z: np.concatenate([each.VH(z) for each in spectra]),
+        max(each.per_datum for each in spectra),
+    )
+
+
+def with_rows(inverse: Function, C: Array, *, over_reals: bool = False) -> Function:
+    """Turn N⁻¹ into (N + CᴴC)⁻¹, for a few dense rows C.
+
+    Woodbury's identity would cancel huge terms where only C makes the sum regular. Govaerts's mixed
+    block elimination first finds μ = C y, so that N y = g − Cᴴ μ is consistent, and then corrects.
+    """
+
+    def products(Y: Array, V: Array) -> Array:
+        found = (Y.conj() @ V.T).conj()  # V is the larger, so it is not copied
+        return found.real if over_reals else found
+
+    rows = C.conj()
+    responses = np.array([inverse(row) for row in rows])
+    small = definite_inverse(products(responses, rows).T, 1.0)
+
+    def solve(g: Array) -> Array:
+        mu = small(products(g, responses))
+        y = inverse(g - mu @ rows)
+        return y - small(products(y, rows) - mu) @ responses
+
+    return solve

@@ -1,0 +1,94 @@
+"""Solving and judging each member of a batch against its own size.
+
+Dividing one member's data by a number divides its answer by the same, and leaves the others alone.
+So a batch of unlike members is solved as the batch in which they are all alike. A radius or a
+damping rule joins the members by one multiplier, and then there is no batch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, real_dtype
+from ..accuracy.answer import Answer
+from ..accuracy.judge import Candidate
+from ..forms.balancing import reciprocals, spread
+from ..forms.members import Members
+from ..forms.sizes import absolute
+from ..krylov.budget import Budget
+from ..krylov.space import norm
+from ..problems.problem import Problem
+
+
+def may_be_a_batch(problem: Problem) -> bool:
+    """Tell whether the members would be independent, and the tolerances ours to choose."""
+    inputs = problem.inputs
+    is_plain = inputs.explicit is not None and not (inputs.preconditioner or problem.fault)
+    return is_plain and problem.has_default_tolerances and not problem.seeks_multiplier
+
+
+class Units(NamedTuple):
+    """Powers of two, by which each row and each coordinate is multiplied."""
+
+    rows: Array
+    columns: Array
+
+
+def units_of(members: Members, data: Array, alike: float) -> Units | None:
+    """Return those that even out these data, unless they differ by at most the factor ``alike``."""
+    data = absolute(data)
+    squares = np.square(data / (data.max(initial=0) or 1))
+    sizes = np.sqrt(np.bincount(members.rows, squares, members.number))
+    if spread(sizes) <= alike:
+        return None
+    # The whole keeps its norm, and so the history its scale.
+    factors = reciprocals(sizes * np.sqrt(np.count_nonzero(sizes)) / norm(sizes))
+    return Units(factors[members.rows], factors[members.columns()])
+
+
+def in_units(
+    problem: Problem, units: Units, budget: Budget, solve: Callable[[Problem], Answer]
+) -> Answer:
+    """Solve the batch of like members, and return the answer of the given one."""
+    inputs, dtype = problem.inputs, real_dtype(problem.inputs.dtype)
+    rows, columns = units.rows[: len(problem.b)].astype(dtype), units.columns.astype(dtype)
+    subspace = inputs.subspace
+    offset = subspace.offset if subspace else None
+
+    def scaled(x: Array | None) -> Array | None:
+        return None if x is None else problem.expand(columns * problem.restrict(x))
+
+    alike = replace(
+        inputs,
+        rhs=rows * (inputs.rhs if offset is None else problem.residual(offset)),
+        near=scaled(inputs.near),
+        x0=scaled(inputs.x0),
+        subspace=subspace and subspace._replace(offset=None),
+    )
+    inner = Problem(alike, problem.options)
+    if problem.start is not None:
+        inner = inner.starting_from(columns * problem.start)
+    with budget.through(lambda z: z / columns):
+        answer = solve(inner)
+    found = answer.point
+    # Entry by entry, a power of two moves nothing off a bound.
+    x = found.x / _on_entries(problem, columns)
+    x = x if offset is None else x + offset
+    point = Candidate(problem, found.z / columns, found.extra, found.norm_lower_bound, x)
+    if np.isfinite(point.multiplier):
+        point.optimality = norm(found.gradient() / columns)
+    return answer._replace(point=point)
+
+
+def _on_entries(problem: Problem, columns: Array) -> Array:
+    """Return the factor of each entry of the unknown, and 1 for one that is fixed."""
+    if problem.inputs.subspace is None:
+        return columns
+    z = problem.random(14)
+    plain = abs(problem.expand(z))
+    ratios = np.where(plain > 0, plain / abs(problem.expand(columns * z)), 1)
+    return reciprocals(ratios).astype(columns.dtype)

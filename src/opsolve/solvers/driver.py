@@ -1,0 +1,105 @@
+"""The one driver: find the multiplier, and then refine or precondition with an inverse.
+
+Each function returns None where the inverse cannot assure the least norm or impose the bound.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from functools import partial
+
+from ..accuracy.answer import Answer, is_poor, relative
+from ..inverses.base import BreakdownError, Inverse
+from ..inverses.spectrum import Filter
+from ..krylov.budget import Budget
+from ..krylov.secular import within
+from ..krylov.space import NotFiniteError, norm
+from ..krylov.step import CONVERGED
+from ..problems.problem import Problem
+from . import gram, preconditioned
+from .refinement import refine
+from .subspace import Shifts
+
+
+def drive(problem: Problem, inverse: Inverse, budget: Budget, allowance: float) -> Answer | None:
+    """Solve with an inverse. One that only preconditions may take about ``allowance`` steps."""
+    with contextlib.suppress(BreakdownError, NotFiniteError, MemoryError):
+        if inverse.spectrum and problem.regularized:
+            return _on_the_curve(problem, inverse)
+        if inverse.shifted and problem.seeks_multiplier:
+            return _by_search(problem, inverse, budget, allowance)
+        return _if_inside(problem, _at_given_damping(problem, inverse, budget, allowance))
+    return None
+
+
+def _at_given_damping(
+    problem: Problem, inverse: Inverse, budget: Budget, allowance: float
+) -> Answer | None:
+    """Leave any bound aside. This is the whole policy of recovery, from the cheapest means up."""
+    problem, answer = problem.without_search(), None
+    if inverse.solves and not problem.damp:
+        if not inverse.is_exact:
+            return preconditioned.by_gmres(problem, inverse, budget, allowance)
+        answer = refine(problem, inverse)
+        if answer.is_final or not inverse.shifted:
+            return answer
+    if problem.damp or not problem.is_wide:
+        with contextlib.suppress(BreakdownError, NotFiniteError):
+            normal = gram.Normal(problem, inverse, problem.damp**2)
+            if normal.is_exact and normal.is_clearly_regular():
+                return refine(problem, normal.seminormal())
+            if found := preconditioned.by_normal_cg(normal, budget, allowance):
+                return found.or_better(answer)
+    if inverse.shifts_exactly and not problem.damp:
+        return preconditioned.if_singular(problem, inverse, budget) or answer
+    return answer
+
+
+def _if_inside(problem: Problem, answer: Answer | None) -> Answer | None:
+    """Keep an undamped answer if neither the radius nor a rule asks for damping."""
+    if answer is None or not problem.seeks_multiplier:
+        return answer
+    is_inside = answer.point.size <= problem.radius
+    return answer if is_inside and not problem.is_overfitted(answer.point.misfit) else None
+
+
+def _on_the_curve(problem: Problem, inverse: Inverse) -> Answer:
+    """With a spectrum, the multiplier is the answer to a problem in one variable."""
+    assert inverse.spectrum
+    curve, rule = Filter(inverse.spectrum, problem.b), problem.options.damping_rule
+    multiplier = problem.damp**2
+    if curve.gradient and rule:
+        rows = int(problem.observed.sum()) * inverse.spectrum.per_datum
+        multiplier = rule._choose(curve, partial(curve.unfitted, rows=rows))
+    if curve.gradient and math.isfinite(problem.radius):
+        guess = curve.guess(problem.radius)
+        multiplier = within(curve, problem.radius, multiplier, guess).multiplier
+    z = curve.solution(multiplier)
+    return refine(problem, inverse.damped(multiplier), z)
+
+
+def _by_search(
+    problem: Problem, inverse: Inverse, budget: Budget, allowance: float
+) -> Answer | None:
+    """Without one, it comes from a few damped solves."""
+    shifts = Shifts(problem, inverse.normal)
+    answer = preconditioned.by_subspace(problem, inverse, shifts, budget)
+    if shifts.found_none:
+        return _if_inside(problem, _at_given_damping(problem, inverse, budget, allowance))
+    if answer.status not in CONVERGED:
+        return answer
+    point = answer.point
+    error = relative(point, point.optimality / point.multiplier) if point.multiplier else math.inf
+    if is_poor(problem, error):  # the gradient proves too little, so solve again at this λ
+        again = _at_given_damping(
+            problem.with_damping(point.multiplier), inverse, budget, allowance
+        )
+        if again is None or again.status not in CONVERGED:
+            return None
+        error = again.accuracy.error + relative(point, norm(again.point.z - point.z))
+        error = max(error, answer.accuracy.error)
+    else:
+        error = min(error, answer.accuracy.error)
+    # The error is not `inherent`, since a spectrum may yet do better.
+    return answer._replace(accuracy=answer.accuracy._replace(error=error, inherent=False))

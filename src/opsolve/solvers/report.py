@@ -1,0 +1,69 @@
+"""The one way to a `Result`, and the warning that it deserves."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import frozen
+from ..accuracy.answer import Accuracy
+from ..krylov.budget import Budget
+from ..krylov.step import CONVERGED, Status
+from .result import AccuracyWarning, ConvergenceWarning, History, Result
+
+
+class Findings(NamedTuple):
+    """An answer in the user's terms, whatever its storage."""
+
+    x: Any
+    status: Status
+    method: str
+    residual_norm: float
+    optimality: float
+    accuracy: Accuracy
+    multiplier: float = 0.0
+    standard_errors: Any = None
+    #: The constraints that conflict, if the status says that some do.
+    culprits: Sequence[str] = ()
+
+
+def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve") -> Result:
+    """Return the result, after any warning."""
+    status, accuracy = findings.status, findings.accuracy
+    if status in (Status.MAXITER, Status.STALLED) and budget.spent() is Status.TIME_LIMIT:
+        status = Status.TIME_LIMIT  # an earlier attempt gave the best point
+    if findings.culprits:
+        _warn(f"{status} These conflict: {'; '.join(findings.culprits)}", ConvergenceWarning)
+    elif status not in CONVERGED:
+        name = driver if findings.method == "none" else findings.method
+        details = f"{status} (residual_norm = {findings.residual_norm:.6g})"
+        _warn(f"{name} did not converge. {details}", ConvergenceWarning)
+    elif text := accuracy.warning(eps):
+        _warn(text, AccuracyWarning)
+    return Result(
+        x=findings.x,
+        converged=status in CONVERGED,
+        status=status,
+        method=findings.method,
+        iterations=budget.iterations,
+        residual_norm=findings.residual_norm,
+        optimality=findings.optimality,
+        multiplier=findings.multiplier,
+        history=History(frozen(np.array(budget.misfits)), frozen(np.array(budget.gradients))),
+        error_estimate=accuracy.error if status in CONVERGED else math.inf,
+        unique=accuracy.unique,
+        standard_errors=findings.standard_errors,
+    )
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("opsolve."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
