@@ -11,8 +11,7 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Sandwich, Unknown, lstsq, solve
-from opsolve.methods import assembled_gram as assembled
-from opsolve.methods import dense, pencil
+from opsolve.methods import assembled, dense, pencil
 
 
 def second_differences(n):

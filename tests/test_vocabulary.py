@@ -7,7 +7,7 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Unknown, solve
-from opsolve.methods import assembled_gram as assembled
+from opsolve.methods import assembled
 from opsolve.testing import check_operator
 
 RNG = np.random.default_rng(1)

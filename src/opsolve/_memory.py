@@ -30,9 +30,20 @@ def machine_bytes() -> float:
     return min(limit for limit in limits if limit > 0)
 
 
+def _unused_addresses() -> float:
+    """Return what a limit on the address space leaves, of which libraries take much."""
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            pages = int(Path("/proc/self/statm").read_text(encoding="ascii").split()[0])
+            return limit - pages * resource.getpagesize()
+    return math.inf
+
+
 def memory_budget(data: float = 0.0) -> float:
     """Return the bytes that a method may store, for a problem whose data take this many."""
-    return min(max(MEMORY, _MULTIPLE * data), machine_bytes() / 2)
+    return min(max(MEMORY, _MULTIPLE * data), machine_bytes() / 2, _unused_addresses() / 2)
 
 
 def fits(size: float, data: float = 0.0) -> bool:

@@ -15,10 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import EPS, Array
 from ..krylov.step import CONVERGED, Status, Stopping
 from ..problems.damping import Discrepancy
 from ..problems.problem import Problem, relative_rounding
+
+#: What rounding x to the working precision may move each entry by.
+_ROUNDINGS = 4
 
 
 class Candidate:
@@ -115,6 +118,8 @@ class Reaction(NamedTuple):
     violation: float
     #: How far z = 0 is from meeting the constraints, in the units of the residual.
     demand: float
+    #: ⟨y, s − the nearest bound⟩: by how much the violations together lower half the cost.
+    gain: float
 
 
 class Constrained(Candidate):
@@ -163,7 +168,7 @@ def has_small_balanced_residual(point: Candidate) -> bool:
     return is_undamped and point.balanced(point.r) <= bound
 
 
-def has_small_balanced_gradient(point: Candidate, *, resolved: bool) -> bool:
+def has_small_balanced_gradient(point: Candidate, *, resolved: bool, was_cut: bool = False) -> bool:
     """Test rms(gⱼ / (rtol γⱼ + νⱼ)) ≤ 1, where γⱼ is the size of what gⱼ adds up.
 
     νⱼ is what the rounding errors in r add to gⱼ. Those of a heavy row can drown all the light
@@ -171,6 +176,8 @@ def has_small_balanced_gradient(point: Candidate, *, resolved: bool) -> bool:
     """
     problem, (g, sizes, noise) = point.problem, point.balanced_gradient
     rows, columns = problem.shape
+    if was_cut:
+        sizes = np.maximum(sizes, problem.scales.columns * problem.scales.rms(point.r))
     # In the norm, rtol ‖L‖ ‖r‖ is this much more lenient when there are many rows to a column.
     rtol = 4 * math.sqrt(max(rows / columns, 1)) * problem.stopping.rtol
     bounds = rtol * sizes + (noise if resolved else np.minimum(noise, sizes / 10))
@@ -207,6 +214,22 @@ def has_structure(point: Constrained) -> bool:
     return problem.space.norm(point.x - problem.lift(point.z)) <= problem.rounding * point.extent
 
 
+def gains_nothing(point: Constrained) -> bool:
+    """Test that the violations do not add up, as small ones can along a chain of constraints.
+
+    What they gain is about ‖L δx‖², where δx is the error that they cause. Rounding x gains only
+    ⟨Gᴴ y, δx⟩, in which the large multipliers of a chain cancel.
+    """
+    problem, reaction = point.problem, point.reaction
+    entries, norm = abs(problem.restrict(point.x)), problem.space.norm
+    from_x = _ROUNDINGS * problem.eps * norm(reaction.force * entries)
+    # The values themselves are computed in double precision.
+    from_values = problem.rounding / problem.eps * EPS * norm(reaction.sizes * entries)
+    in_residual = point.noise * problem.eps / problem.rounding
+    allowed = problem.stopping.rtol * point.residual**2 + in_residual**2 + from_x + from_values
+    return reaction.gain <= allowed
+
+
 def is_modest(point: Constrained) -> bool:
     """Test that the residual's rounding error is below the data. A larger x would pass any test."""
     problem = point.problem
@@ -220,7 +243,7 @@ def judge_constrained(point: Constrained) -> Status | None:
     """Return the status that a point has earned under constraints, or None if it has none."""
     if not (point.reaction.violation <= 1 and is_feasible(point) and is_modest(point)):
         return None
-    if not has_structure(point):
+    if not (has_structure(point) and gains_nothing(point)):
         return None
     is_solved = has_small_residual(point, 0 if point.multiplier else point.noise / 100)
     if is_solved and (not needs_balancing(point.problem) or has_small_balanced_residual(point)):
@@ -244,18 +267,26 @@ def judge_factored(
 
 
 def judge(
-    point: Candidate, claim: Status, *, rank_known: bool = False, resolved: bool = False
+    point: Candidate,
+    claim: Status,
+    *,
+    rank_known: bool = False,
+    resolved: bool = False,
+    was_cut: bool = False,
 ) -> Status:
     """Return the status that a point has earned, given why its method stopped.
 
     A method with ``rank_known`` cannot have divided by a rounding error. One that has ``resolved``
-    the light rows says so by its own estimates, which rounding does not drown.
+    the light rows says so by its own estimates, which rounding does not drown. If its rank
+    ``was_cut``, the values that it took for zero leave a trace of all rows in the gradient.
     """
     status = judge_in_norm(point, claim, rank_known=rank_known)
     if status in CONVERGED and needs_balancing(point.problem):
         if has_small_balanced_residual(point):
             return status
-        passes = has_small_balanced_gradient(point, resolved=resolved and claim in CONVERGED)
+        passes = has_small_balanced_gradient(
+            point, resolved=resolved and claim in CONVERGED, was_cut=was_cut
+        )
         return Status.MINIMISED if passes else Status.STALLED
     return status
 

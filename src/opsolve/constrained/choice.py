@@ -14,6 +14,7 @@ from .._memory import fits
 from ..forms import costs
 from ..forms.assembly import Assembly, assembly_of, idle_axes, is_stored
 from ..forms.form import Form
+from ..inverses.factorize import analyse
 from ..solvers.known import Known
 from .dense_model import DenseModel
 from .iterative_model import LONG_ROW, IterativeModel
@@ -106,10 +107,8 @@ def _sparse(program: Program, form: Form, step: float) -> list[Choice]:
     return [Choice(cost, partial(IterativeModel, program, matrices=matrices))]
 
 
-def _bordered(gram: Any, border: Any) -> costs.Elimination:
+def _bordered(gram: Any, border: Any) -> tuple[float, float]:
     """Estimate the factorisation of a Gram matrix that has long rows below and beside it."""
-    (cost, fill), (p, n) = costs.elimination(gram), border.shape
+    (cost, fill, *_), (p, n) = analyse(gram, is_definite=True), border.shape
     spread_to = border.nnz if gram.nnz <= n else p * n
-    return costs.Elimination(
-        cost + 500 * spread_to + p * (spread_to + p * p), fill + 2 * spread_to + p * p
-    )
+    return (cost + 500 * spread_to + p * (spread_to + p * p), fill + 2 * spread_to + p * p)

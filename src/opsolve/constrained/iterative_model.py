@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import splu
 
 from .._arrays import Array, Function
-from ..inverses.definite import definite_inverse
+from ..inverses import sparse_lu
+from ..inverses.base import BreakdownError
+from ..inverses.factorize import factorize, semidefinite
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map
 from .model import Model
@@ -104,15 +105,16 @@ def _saddle_inverse(N: Any, G: Any, rho: float, delta: float) -> Function:
     n, p = G.shape[::-1]
     has_long_rows = np.diff(G.tocsr().indptr).max(initial=0) > LONG_ROW
     if rho < 1e3 and not has_long_rows:
-        return definite_inverse(N + rho**2 * (G.T @ G), delta**2 + 1e-13)
+        return semidefinite(N + rho**2 * (G.T @ G))(delta**2 + 1e-13)
     # Pivoting on a long row would fill the factors. Without pivoting, they need a larger shift.
-    unpivoted = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0} if has_long_rows else {}
     least = 1e-10 if has_long_rows else 1e-13
     first = N + (delta**2 + least) * scipy.sparse.eye_array(n)
     last = -max(1 / rho**2, 1e-10 * has_long_rows) * scipy.sparse.eye_array(p)
     saddle = scipy.sparse.block_array([[first, G.T], [G, last]], format="csc")
-    try:
-        lu = splu(saddle, **unpivoted)
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError from error
-    return lambda g: lu.solve(np.pad(g, (0, p)))[:n]
+    if has_long_rows:
+        solve = sparse_lu.definite(saddle)
+    else:
+        solve = found.left if (found := factorize(saddle, balanced=True)) else None
+    if solve is None:
+        raise BreakdownError
+    return lambda g: solve(np.pad(g, (0, p))[:, None])[:n, 0]

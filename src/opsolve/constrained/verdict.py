@@ -87,7 +87,7 @@ class Inspector:
         program, problem = self._program, self._problem
         values, sizes = self._values(x), self._row_sizes(x)
         guesses, tolerance = self._sets.split(y / self._scaling.rows), problem.stopping.rtol
-        tolerance, multipliers, extra = max(tolerance, 4 * problem.rounding), [], 0.0
+        tolerance, multipliers, extra, gain = max(tolerance, 4 * problem.rounding), [], 0.0, 0.0
         for k, (rows, w) in enumerate(zip(program.rows, self._weights, strict=True)):
             multiplier = guesses[k]
             if rows.kind is not Kind.ZERO:
@@ -97,12 +97,16 @@ class Inspector:
             if rows.kind is Kind.WITHIN_RADIUS:  # the certificate knows it as damping
                 extra = w[0] ** 2 * norm(multiplier) / (norm(values[k]) or 1)
                 multiplier = 0 * multiplier
+            if rows.kind is Kind.BETWEEN:
+                gain += float(
+                    multiplier @ (values[k] - self._sets.members[k].support(multiplier)[1])
+                )
             multipliers.append(w * multiplier)
         force = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
         violation = max(self._violations(values, sizes))
         forces = self._force_sizes(multipliers)
         reaction = Reaction(
-            force, forces, self._columns, program.suggested, violation, self._demand
+            force, forces, self._columns, program.suggested, violation, self._demand, gain
         )
         return Constrained(problem, x, extra, reaction)
 

@@ -7,11 +7,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._arrays import Array
 from ..operators.factors import Dense, Factor, Identity
@@ -57,13 +55,6 @@ def step(form: Form) -> float:
     )
 
 
-class Elimination(NamedTuple):
-    """The cost of a sparse LU factorisation, and the entries in its factors."""
-
-    cost: float
-    fill: float
-
-
 def are_long(lengths: Array, n: int) -> Array:
     """Return the mask of the lines that fill much of their n places, if there are only a few.
 
@@ -80,32 +71,3 @@ def long_lines(M: Any) -> tuple[Array, Array]:
         are_long(np.bincount(index, minlength=n), n) for index in M.tocoo(copy=False).coords
     )
     return rows, columns
-
-
-def elimination(M: Any) -> Elimination:
-    """Estimate it from the width w of a breadth-first search, about that of a separator."""
-    n = M.shape[0]
-    if M.nnz <= n:
-        return Elimination(PASS * n, n)
-    entries = M.tocoo(copy=False)
-    (rows, columns), (long_rows, long_columns) = entries.coords, long_lines(entries)
-    if count := int(max(long_rows.sum(), long_columns.sum())):
-        is_short = ~(long_rows[rows] | long_columns[columns])
-        rows, columns = rows[is_short], columns[is_short]
-    # Without a diagonal, row k may have nothing to do with column k, and gets a node of its own.
-    has_diagonal = np.count_nonzero(rows == columns) >= n - 2 * count
-    w = _width(rows, columns, n) if has_diagonal else _width(rows + n, columns, 2 * n)
-    fill = min(2 * n * w, 5 * w * w + 60 * n)
-    cost = 10 * SPARSE_CALL + 500 * fill + 8 * min(n * w * w, w**3)
-    if count:  # long lines call for an ordering with about three times the fill
-        cost, fill = 3 * cost + count * (PASS * fill + 1000 * n), 3 * (fill + count * n)
-    return Elimination(cost, fill)
-
-
-def _width(tails: Array, heads: Array, nodes: int) -> float:
-    """Return how far back a node's edges reach on average, in breadth-first order."""
-    graph = scipy.sparse.csr_array((np.ones(len(tails), bool), (tails, heads)), (nodes, nodes))
-    place, reach = np.empty(nodes, np.intp), np.zeros(nodes, np.intp)
-    place[reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True)] = np.arange(nodes)
-    np.maximum.at(reach, np.maximum(place[tails], place[heads]), abs(place[tails] - place[heads]))
-    return 1 + float(reach.mean())

@@ -38,7 +38,7 @@ class Members(NamedTuple):
 
 def members_of(form: Form) -> Members | None:
     """Return them, if there are several."""
-    if not form.equations:
+    if not form.equations or 0 in form.shape:
         return None
     parts = independent_parts(form, _MAX_PARTS)
     found = [_by_axes(part) or _by_matrix(part) for part in parts]
@@ -115,7 +115,7 @@ def _by_matrix(form: Form) -> Members | None:
     assembly = assembly_of(form)
     if assembly is None or assembly.copies > 1 or assembly.work > _SPARSE * sum(assembly.shape):
         return None
-    if assembly.coordinates.are_real:
+    if assembly.coordinates.are_real or not min(assembly.shape):
         return None
     columns, rows = _components(assembly.matrix)
     return Members(1 + int(max(columns.max(), rows.max())), rows, lambda: columns)

@@ -60,6 +60,8 @@ class Inverse(NamedTuple):
     sensitivity: float | None = None
     #: Whether one solve has a backward error of a few roundings, in the norm.
     is_stable: bool = False
+    #: Whether `shifted` has the errors of a method that does not square the condition.
+    keeps_digits: bool = False
     #: Whether it goes through LᴴL. Its residual then lies where it does X the most harm.
     squares_condition: bool = False
 
@@ -89,7 +91,7 @@ class Inverse(NamedTuple):
 
     def normal(self, multiplier: float) -> Function:
         """Return (LᴴL + λ)⁺."""
-        if self.shifted:
+        if self.shifted and (multiplier or self.unique is not False):
             return self.shifted(multiplier)
         if self.spectrum and multiplier:
             return partial(_on_all, self.spectrum, bool(self.unique), multiplier)

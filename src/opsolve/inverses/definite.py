@@ -1,26 +1,26 @@
-"""Inverting a semidefinite matrix."""
+"""Inverting a dense semidefinite matrix, or a stack of them, by Cholesky's method."""
 
 from __future__ import annotations
 
 import contextlib
-from typing import Any
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from .._arrays import EPS, Array, Function
-from . import sparse_lu
 from .base import BreakdownError
 from .matrices import by_parts
+
+#: The roundings by which a diagonal is lifted, in turn, until no pivot is negative.
+LIFTS = (4, 400)
 
 
 def cholesky(N: Array) -> Array:
     """Factorise semidefinite matrices with a unit diagonal, lifting their zeros a little."""
     unit = np.eye(N.shape[-1])
-    for lift in (4 * EPS, 400 * EPS):
+    for lift in LIFTS:
         with contextlib.suppress(np.linalg.LinAlgError):
-            return np.linalg.cholesky(N + lift * unit)
+            return np.linalg.cholesky(N + lift * EPS * unit)
     raise BreakdownError
 
 
@@ -29,23 +29,33 @@ def unit_scaling(diagonal: Array) -> Array:
     return np.where(diagonal > 0, 1 / np.sqrt(diagonal), 0)
 
 
-def definite_inverse(N: Any, shift: float) -> Function:
-    """Return (N + shift)⁻¹ on the last axis, for a dense or sparse semidefinite N."""
-    d = unit_scaling(N.diagonal().real + shift)
-    added = shift * d * d + (d == 0)
-    if scipy.sparse.issparse(N) and N.nnz == np.count_nonzero(N.diagonal()):
-        return lambda g: d * d * g
-    if scipy.sparse.issparse(N):
-        D = scipy.sparse.diags_array(d)
-        found = sparse_lu.factorize(
-            D @ N @ D + scipy.sparse.diags_array(added + 4 * EPS), definite=True
-        )
-        if found is None:
-            raise BreakdownError
-        return lambda g: d * found.right(d * g)
-    upper = cholesky(d[:, None] * N * d + np.diag(added)).T.conj()
+def _scaled_factor(N: Array, shift: float) -> tuple[Array, Array]:
+    """Return d, and the Cholesky factor of diag(d) (N + shift) diag(d)."""
+    d = unit_scaling(np.einsum("...ii->...i", N).real + shift)
+    scaled = d[..., None] * N * d[..., None, :]
+    np.einsum("...ii->...i", scaled)[...] = 1
+    return d, cholesky(scaled)
+
+
+def definite_inverse(N: Array, shift: float) -> Function:
+    """Return (N + shift)⁻¹ on the last axis."""
+    d, lower = _scaled_factor(N, shift)
+    upper = lower.T.conj()
 
     def solve(g: Array) -> Array:
         return d * scipy.linalg.cho_solve((upper, False), (d * g).T, check_finite=False).T
 
     return by_parts(solve) if np.isrealobj(upper) else solve
+
+
+def inverse_factor(N: Array, shift: float) -> Array:
+    """Return a lower triangular W with WᴴW = (N + shift)⁻¹, for a matrix or a stack."""
+    d, lower = _scaled_factor(N, shift)
+    if lower.ndim == 2 or len(lower) < 4 * d.shape[-1]:
+        return np.tril(np.linalg.inv(lower)) * d[..., None, :]
+    # Forward substitution on all the blocks at once spares a call of LAPACK for each.
+    W = np.zeros_like(lower)
+    for i in range(d.shape[-1]):
+        W[:, i, i] = 1 / lower[:, i, i]
+        W[:, i, :i] = (lower[:, i, None, :i] @ W[:, :i, :i])[:, 0] * -W[:, i, i, None]
+    return W * d[:, None]

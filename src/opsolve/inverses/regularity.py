@@ -16,6 +16,8 @@ from ..krylov.space import SERIAL, norm
 #: The roundings by which `sensitivity` has the coefficients moved. With only one or two, a pivot
 #: that is pure rounding error would too often come out the same again.
 MOVE = 64
+#: A correction of a regular equation is below this part of what it corrects.
+_SHRINKS = 0.15
 
 
 def unit_noise(size: int, dtype: DType, seed: int) -> Array:
@@ -40,10 +42,27 @@ def is_regular(inverse: Function, forward: Function, rows: Side, G: Array, eps: 
         Y = Y / size
         G = G / size - forward(Y) + 2 * eps * rows(abs(Y)) * unit_noise(len(G), G.dtype, 30 + turn)
         Y = inverse(G)
-        if not norm(Y) < 0.15:
+        if not norm(Y) < _SHRINKS:
             return False
         if turn and norm(Y) < 1e-4:
             break
+    return True
+
+
+def recovers(solve: Function, forward: Function, rows: Side, columns: Array, eps: float) -> bool:
+    """Tell whether solves recover a random y from its rounded image, so that L is one to one.
+
+    What one solve leaves of y is mostly its worst part, so the next ones must shrink that too.
+    """
+    if not columns.all():
+        return False
+    y = unit_noise(len(columns), np.dtype(float), 0) / columns
+    for turn in range(3):
+        y = y / norm(columns * y)
+        image = forward(y)
+        y = y - solve(image + 2 * eps * rows(abs(y)) * unit_noise(len(image), image.dtype, turn))
+        if not norm(columns * y) < _SHRINKS:
+            return False
     return True
 
 

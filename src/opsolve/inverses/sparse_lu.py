@@ -1,8 +1,8 @@
-"""A square sparse matrix, by SciPy's sparse LU factorisation."""
+"""The only calls of SuperLU, SciPy's sparse LU factorisation."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,61 +11,65 @@ from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import splu
 
 from .._arrays import Array, Function
-from ..forms.balancing import balance, is_even
 from ..forms.costs import long_lines
-from ..forms.sizes import Measure, Side, absolute, of_matrix
-from ..krylov.space import norm
-from ..operators.factors import Factor
+from ..forms.sizes import absolute
 from .matrices import by_parts
-from .pseudoinverses import Pseudoinverse, Solving
-from .regularity import is_regular, unit_noise
 from .stretching import stretch
 
+#: If each diagonal entry is this part of its column's largest, the diagonal gives the pivots, as
+#: long as they keep the second figure. Symmetry then halves the fill.
+_STRONG_DIAGONAL, _PIVOT = 0.3, 0.01
 
-def factorize(M: Any, *, definite: bool = False) -> Solving | None:
-    """Return the inverse, or None if its zeros make it singular, or a pivot is exactly zero."""
+
+def general(M: Any) -> Callable[..., Array] | None:
+    """Return the solve with a balanced M or its adjoint, or None if it is plainly singular."""
     M = M.tocsc()
     if not _has_transversal(M):  # SuperLU can crash on such a matrix
         return None
-    n, E = M.shape[0], absolute(M)
-    sizes, R, D = of_matrix(E), np.ones(n), np.ones(n)
-    if not (definite or is_even(sizes)):
-        R, D = balance(sizes, rows_first=True)
-        M = scipy.sparse.diags_array(R) @ M @ scipy.sparse.diags_array(D)
-        E = absolute(M)
-    long_rows, long_columns = long_lines(M)
-    if long_rows.any() and not definite:
-        M, options = stretch(M, long_rows, long_columns), {}
-    else:
-        options = _ordering(E, definite, bool(long_columns.any()))
-    try:
-        # Panels narrower than the default save about a quarter on a 2-D mesh, and tie in 3-D.
-        lu = splu(M.tocsc(), panel_size=8, relax=4, **options)
-    except RuntimeError:
-        return None
-
-    def solver(before: Array, after: Array, trans: str) -> Function:
-        def solve(B: Array) -> Array:
-            B = before[:, None] * B
-            if M.shape[0] > n:
-                B = np.pad(B, ((0, M.shape[0] - n), (0, 0)))
-            return after[:, None] * lu.solve(np.asfortranarray(B), trans)[:n]
-
-        return by_parts(solve) if M.dtype.kind == "f" else solve
-
-    return Solving(solver(R, D, "N"), solver(D, R, "H"), (n, n), M.dtype)
+    n, E, (long_rows, long_columns) = M.shape[0], absolute(M), long_lines(M)
+    options: dict[str, Any] = {}
+    if long_rows.any():
+        M = stretch(M, long_rows, long_columns)
+    elif (E.diagonal() >= _STRONG_DIAGONAL * np.ravel(E.max(axis=0).toarray())).all():
+        options = _on_the_diagonal(_PIVOT, has_long_lines=bool(long_columns.any()))
+    return _factorized(M, n, options)
 
 
-def _ordering(E: Any, definite: bool, has_long_lines: bool) -> dict[str, Any]:
-    """Return SuperLU's options. If the diagonal can give the pivots, symmetry halves the fill."""
-    if not (definite or (E.diagonal() >= 0.3 * np.ravel(E.max(axis=0).toarray())).all()):
-        return {}
+def definite(N: Any) -> Function | None:
+    """Return the solve with a Hermitian and definite N, which needs no pivoting."""
+    N = N.tocsc()
+    options = _on_the_diagonal(0, has_long_lines=bool(long_lines(N)[1].any()))
+    return _factorized(N, N.shape[0], options)
+
+
+def _on_the_diagonal(threshold: float, *, has_long_lines: bool) -> dict[str, Any]:
     return {
         # Only COLAMD sets long lines aside, without which ordering takes quadratic time.
         "permc_spec": "COLAMD" if has_long_lines else "MMD_AT_PLUS_A",
-        "diag_pivot_thresh": 0 if definite else 0.01,
+        "diag_pivot_thresh": threshold,
         "options": {"SymmetricMode": True},
     }
+
+
+def _factorized(M: Any, n: int, options: dict[str, Any]) -> Callable[..., Array] | None:
+    """Return the solve with the leading n×n block of M⁻¹."""
+    try:
+        # Panels narrower than the default save about a quarter on a 2-D mesh, and tie in 3-D.
+        lu = splu(M, panel_size=8, relax=4, **options)
+    except (RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            return None
+        raise MemoryError("the sparse LU factorisation ran out of memory") from error
+    extra, is_real = M.shape[0] - n, M.dtype.kind == "f"
+
+    def solve(B: Array, *, is_adjoint: bool = False) -> Array:
+        def padded(C: Array) -> Array:
+            C = np.pad(C, ((0, extra), (0, 0))) if extra else C
+            return lu.solve(np.asfortranarray(C), "H" if is_adjoint else "N")[:n]
+
+        return by_parts(padded)(B) if is_real else padded(B)
+
+    return solve
 
 
 def _has_transversal(M: Any) -> bool:
@@ -81,18 +85,3 @@ def _has_transversal(M: Any) -> bool:
     heads = np.concatenate([lines, n + columns, np.full(n, sink)], dtype=np.int32)
     graph = scipy.sparse.csr_array((np.ones_like(tails), (tails, heads)), shape=(sink + 1,) * 2)
     return bool(maximum_flow(graph, source, sink).flow_value == n)
-
-
-def invert(M: Any, rows: Side, eps: float) -> Pseudoinverse | None:
-    """Invert a matrix whose rows have these sizes, unless it may be singular."""
-    n, F, noise = M.shape[0], factorize(M), unit_noise(M.shape[0], M.dtype, 0)
-    sizes = rows(None)
-    if F is None or not is_regular(F.right, M.dot, rows, sizes * noise, eps):
-        return None
-    condition = norm(F.right(sizes * noise)) / math.sqrt(n)
-    return Pseudoinverse(F, n, norm(F.right(noise)), condition)
-
-
-def of_factor(F: Factor, eps: float) -> Pseudoinverse | None:
-    """Invert a factor that is mostly zeros."""
-    return invert(F.sparse(), of_matrix(Measure().compressed(F)).rows, eps)

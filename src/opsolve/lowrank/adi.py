@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._memory import MEMORY
+from .._memory import memory_budget
 from ..forms import costs
-from ..inverses import sparse_lu
+from ..inverses.factorize import analyse, factorize
 from ..krylov.space import norm
 from ..operators.factors import Factor
 from . import shifts
@@ -32,6 +32,8 @@ from .truncation import compress
 #: The directions on which a pencil is projected: at first, and at most. A run that lasts long has
 #: many separate eigenvalues to find.
 _DIRECTIONS = 32, 128
+#: The part of the memory budget that one side may fill with factorisations, and their number.
+_SHARE, _MOST_KEPT = 2 / 3, 24
 
 
 class Step(NamedTuple):
@@ -46,8 +48,8 @@ class _Side:
 
     def __init__(self, pencil: Pencil, residual: Array) -> None:
         self.pencil, self.residual = pencil, residual
-        self.elimination = costs.elimination(abs(pencil[0]) + abs(pencil[1]))
-        self.capacity = int(np.clip(MEMORY / 48 / self.elimination.fill, 2, 24))
+        self.elimination = analyse(abs(pencil[0]) + abs(pencil[1]))
+        self.capacity = _capacity(self.elimination.memory, pencil, residual)
         self._inverses: dict[Point, Factor | None] = {}
         self._is_real = all(M.dtype.kind == "f" for M in pencil)
         self._directions: deque[Array] = deque(maxlen=max(_DIRECTIONS[1], 4 * residual.shape[1]))
@@ -67,7 +69,7 @@ class _Side:
             for old in list(self._inverses)[: max(len(self._inverses) - self.capacity + 1, 0)]:
                 del self._inverses[old]
             first, second = (_plain(c) * M for c, M in zip(point, self.pencil, strict=True))
-            found = sparse_lu.factorize(first + second)
+            found = factorize(first + second, self.elimination)
         self._inverses[point] = found
         return found
 
@@ -92,6 +94,17 @@ class _Side:
         own = _real_columns(self.residual) if self._is_real else self.residual
         latest = list(self._directions)[-max(count, 4 * self.residual.shape[1]) :]
         return shifts.ritz(self.pencil, np.array([*own.T, *latest]).T, self.residual)
+
+
+def _capacity(numbers: float, pencil: Pencil, residual: Array) -> int:
+    """Return how many factorisations of this size to keep. Any of them may be complex."""
+    size, budget = 16 * numbers, memory_budget(sum(M.data.nbytes for M in pencil) + residual.nbytes)
+    if size / 2 > budget:
+        raise MemoryError(
+            f"storage='lowrank' needs sparse factors of about {size / 2**31:.3g} GiB, and the "
+            f"memory budget is {budget / 2**30:.3g}; expected a coarser mesh"
+        )
+    return int(np.clip(_SHARE * budget / size, 1, _MOST_KEPT))
 
 
 def _plain(c: complex) -> complex:

@@ -1,62 +1,54 @@
-"""A square or wide operator, from its sparse matrix M: as M⁻¹, or as Mᴴ (M Mᴴ)⁻¹."""
+"""Any operator whose matrix M can be assembled, by the cheapest factorisation that serves.
+
+A square M is factorised itself. Otherwise, or if it is singular, the Gram matrix of its shorter
+side is. Where that has lost too many digits, the augmented system follows.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .._arrays import EPS, Array, Function
 from ..forms import costs
 from ..forms.assembly import Assembly, assembly_of
-from ..forms.balancing import reciprocals
 from ..forms.form import Form
 from ..forms.sizes import absolute, of_matrix
-from ..inverses import sparse_lu
-from ..inverses.base import Inverse
-from ..inverses.regularity import is_regular, unit_noise
+from ..inverses.augmented import Augmented
+from ..inverses.base import Inverse, of_gram
+from ..inverses.factorize import Elimination, analyse, invert, semidefinite
+from ..inverses.regularity import is_regular, recovers, unit_noise
+from ..inverses.wrappers import with_rows
 from ..krylov.space import norm
 from .offers import Goal, Offer
 
-_NAME = "sparse LU"
+_LU, _GRAM, _AUGMENTED = "sparse LU", "assembled Gram matrix", "augmented matrix"
 _PROVISO = "the equations may depend on each other"
+#: The solves that an answer usually takes.
+_SOLVES = 5
+#: A Gram matrix below this order is formed as a dense one.
+_SMALL = 200
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:
-    """Accept any form that is not tall, without damping."""
-    assembly = assembly_of(form)
-    if goal.is_damped or assembly is None or assembly.shape[0] > assembly.shape[1]:
+    """Accept any form whose factors and structures are stored."""
+    if (assembly := assembly_of(form)) is None:
         return None
-    is_wide = assembly.shape[0] < assembly.shape[1]
-    cost = assembly.cost + (costs.PASS * assembly.work**2 / assembly.shape[1] if is_wide else 0)
-    cost += costs.LEAST_ELIMINATION * assembly.work
-    return Offer(_NAME, cost, 6 * assembly.work, partial(_estimate, assembly), _PROVISO)
+    (m, n), work = assembly.shape, assembly.work
+    if m == n and not goal.is_damped:
+        cost = assembly.cost + costs.LEAST_ELIMINATION * work
+        return Offer(_LU, cost, 6 * work, partial(_square, assembly), _PROVISO)
+    cost = assembly.cost + min(_product_costs(assembly.shape, work)) + 4 * costs.step(form)
+    build = partial(_gram, assembly, goal)
+    return Offer(_GRAM, cost, 6 * work, build, squares=m > n or goal.is_damped)
 
 
-def _estimate(assembly: Assembly) -> Offer:
-    M = assembly.matrix
-    if M.shape[0] == M.shape[1]:
-        return _elimination(assembly, M, partial(_square, assembly))
-    # A single dense column fills M Mᴴ, so its entries are counted before it is formed.
-    pairs = float((np.bincount(M.indices).astype(float) ** 2).sum())
-    entries = min(pairs, M.shape[0] ** 2)
-    cost = 3 * costs.PASS * pairs + costs.LEAST_ELIMINATION * M.nnz
-    return Offer(_NAME, cost, 6 * entries, partial(_estimate_wide, assembly), _PROVISO)
-
-
-def _estimate_wide(assembly: Assembly) -> Offer:
-    R = reciprocals(of_matrix(absolute(assembly.matrix)).rows(None))
-    M = scipy.sparse.diags_array(R) @ assembly.matrix
-    gram = M @ M.conj().T
-    return _elimination(assembly, gram, partial(_wide, assembly, R, M, gram))
-
-
-def _elimination(assembly: Assembly, square: Any, build: Callable[[], Inverse | None]) -> Offer:
-    cost, fill = costs.elimination(square)
-    return Offer(_NAME, cost + 4 * costs.PASS * fill * assembly.copies, 2 * fill, build, _PROVISO)
+def _solving(route: Elimination, assembly: Assembly) -> float:
+    return route.cost + _SOLVES * costs.PASS * route.fill * assembly.copies
 
 
 def _row_sizes(assembly: Assembly, y: Array | None) -> Array:
@@ -67,42 +59,170 @@ def _row_sizes(assembly: Assembly, y: Array | None) -> Array:
     return np.tile(form.row_sizes(y), 2 if coordinates.are_real else 1)
 
 
-def _square(assembly: Assembly) -> Inverse | None:
-    found = sparse_lu.invert(assembly.matrix, partial(_row_sizes, assembly), assembly.form.eps)
-    if found is None:
-        return None
-    return _factorization(assembly, found.factor.right, found.factor.H.right, found.amplification)
+def _on_the_form(assembly: Assembly, inverse: Inverse) -> Inverse:
+    """Turn an inverse of the matrix into one of the form, with all its slices."""
+    c, (_, solve, adjoint, *_), shifted = assembly.coordinates, inverse, inverse.shifted
+
+    def normal(shift: float) -> Function:
+        assert shifted
+        apply = shifted(shift)
+        return assembly.each_slice(lambda g: c.back(apply(c.of(g))), 1, 1)
+
+    if inverse.solves:
+        inverse = inverse._replace(
+            solve=assembly.each_slice(lambda b: c.back(solve(c.of_data(b))), 0, 1),
+            adjoint=assembly.each_slice(lambda z: c.back_to_data(adjoint(c.of(z))), 1, 0),
+        )
+    amplification = inverse.amplification and inverse.amplification * assembly.copies**0.5
+    return inverse._replace(shifted=normal if shifted else None, amplification=amplification)
 
 
-def _wide(assembly: Assembly, R: Array, M: Any, gram: Any) -> Inverse | None:
-    """M has rows of unit size, which were scaled by R."""
-    inverse, MH = sparse_lu.factorize(gram, definite=True), M.conj().T
-    if inverse is None:
-        return None
-    G, rows = unit_noise(M.shape[0], M.dtype, 0), of_matrix(absolute(gram)).rows
+# A square matrix
+
+
+def _square(assembly: Assembly) -> Offer:
+    route = analyse(assembly.matrix)
+
+    def build() -> Inverse | None:
+        found = invert(assembly.matrix, partial(_row_sizes, assembly), assembly.form.eps, route)
+        if found is None:
+            return None
+        F, amplification = found.factor, found.amplification
+        inverse = Inverse("direct-sparse", F.right, F.H.right, amplification=amplification)
+        return _on_the_form(assembly, inverse)
+
+    fallback = partial(_gram, assembly, Goal())
+    return Offer(_LU, _solving(route, assembly), route.memory, build, _PROVISO, fallback=fallback)
+
+
+# The Gram matrix
+
+
+def _product_costs(shape: tuple[int, int], nonzeros: float) -> tuple[float, float]:
+    """Return the costs of the smaller Gram matrix, if it is sparse and if it is dense."""
+    short, long = sorted(shape)
+    entries = short * min(short, 4 * nonzeros / long)
+    sparse = 3 * costs.PASS * nonzeros**2 / long + costs.LEAST_ELIMINATION * entries
+    return sparse, short * long * (short / 2 + costs.PASS)
+
+
+def _gram(assembly: Assembly, goal: Goal) -> Offer:
+    """Price it by counting, before it is formed: one long row would fill it."""
+    M = assembly.matrix
+    tall = M.conj().T.tocsr() if M.shape[0] < M.shape[1] else M
+    n, lengths = tall.shape[1], np.diff(tall.indptr)
+    is_long = costs.are_long(lengths, n)
+    pairs, count = float((lengths[~is_long].astype(float) ** 2).sum()), int(is_long.sum())
+
+    def priced(cost: float, memory: float, shifted: Callable[[], Any]) -> Offer:
+        def build() -> Inverse:
+            return _on_the_form(assembly, _of_gram(assembly, goal, shifted()))
+
+        fallback = partial(_augmented, assembly, goal, tall)
+        return Offer(_GRAM, cost, memory, build, fallback=fallback)
+
+    dense_cost = _product_costs(M.shape, M.nnz)[1] + n**3 / 3
+    if 3 * costs.PASS * pairs > dense_cost or (n < _SMALL and dense_cost < 1e8):
+        return priced(dense_cost, 4 * n * n, lambda: semidefinite(_dense_gram(tall)))
+    short = tall[~is_long] if count else tall
+
+    def analysed() -> Offer:
+        N = short.conj().T @ short
+        route = analyse(N, is_definite=True)
+
+        def bordered() -> Callable[[float], Function]:
+            if count and route.is_dense:
+                return semidefinite(N + _dense_gram(tall[is_long]))
+            shifted = semidefinite(N, route)
+            return (lambda s: with_rows(shifted(s), tall[is_long].toarray())) if count else shifted
+
+        cost = _solving(route, assembly) + count * (costs.PASS * route.fill + count * n)
+        return priced(cost, route.memory + 3 * count * n, bordered)
+
+    entries = pairs
+    if pairs > _SOLVES * tall.nnz * 2:  # many of the pairs may fall on one entry
+        sample = short[:, :: max(n // 100, 1)]
+        entries = min((sample.T @ short).nnz * n / sample.shape[1], pairs)
+    least = min(costs.LEAST_ELIMINATION * min(entries, 2 * tall.nnz + entries / 4), n**3 / 3)
+    return Offer(_GRAM, 3 * costs.PASS * pairs + least, 3 * entries, analysed)
+
+
+def _dense_gram(M: Any) -> Array:
+    height = max(2**22 // M.shape[1], 1)
+    blocks = (M[i : i + height].toarray() for i in range(0, M.shape[0], height))
+    first = next(blocks)
+    return sum((block.conj().T @ block for block in blocks), first.conj().T @ first)
+
+
+def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function]) -> Inverse:
+    """Take λ ↦ (G + λ)⁻¹, where G is MᴴM, or M Mᴴ if M is wide."""
+    M, eps = assembly.matrix, assembly.form.eps
+    if M.shape[0] >= M.shape[1]:
+        return of_gram("direct-assembled", shifted)
+    MH = M.conj().T
+
+    def by_woodbury(shift: float) -> Function:
+        inverse = shifted(shift)
+        return lambda g: (g - (MH @ inverse((M @ g.T).T).T).T) / shift
+
+    damped = of_gram("direct-assembled", by_woodbury)
+    if goal.is_damped:
+        return damped
+    inverse, sizes = shifted(0.0), partial(_row_sizes, assembly)
 
     def solve(b: Array) -> Array:
-        return (MH @ inverse.right(R * b).T).T
-
-    def adjoint(y: Array) -> Array:
-        return R * inverse.right((M @ y.T).T)
+        return (MH @ inverse(b).T).T
 
     # Neither the rounding of the Gram matrix nor that of the data may decide the rank.
-    sizes, eps = partial(_row_sizes, assembly), assembly.form.eps
-    if not is_regular(inverse.right, gram.dot, rows, G * rows(None), 100 * EPS):
-        return None
-    if not is_regular(solve, assembly.matrix.dot, sizes, G * sizes(None), 10 * eps):
-        return None
-    return _factorization(assembly, solve, adjoint, norm(solve(G)))._replace(unique=False)
-
-
-def _factorization(
-    assembly: Assembly, solve: Function, adjoint: Function, amplification: float
-) -> Inverse:
-    c = assembly.coordinates
-    return Inverse(
-        "direct-sparse",
-        assembly.each_slice(lambda b: c.back(solve(c.of_data(b))), 0, 1),
-        assembly.each_slice(lambda z: c.back_to_data(adjoint(c.of(z))), 1, 0),
-        amplification=amplification * assembly.copies**0.5,
+    G, (rows, columns) = unit_noise(M.shape[0], M.dtype, 0), of_matrix(absolute(M))
+    R = 1 / np.where((lengths := rows(None)) > 0, lengths, math.inf)
+    is_onto = is_regular(
+        lambda g: inverse(g * lengths) * lengths,
+        lambda y: R * (M @ (MH @ (R * y))),
+        lambda y: R * rows(columns(R if y is None else R * y)),
+        G,
+        100 * EPS,
+    ) and is_regular(solve, M.dot, sizes, G * sizes(None), 10 * eps)
+    if not is_onto and eps > EPS:  # it would divide by the rounding errors of single precision
+        return damped
+    # Whatever its rank, Mᴴ y has the least norm if it meets the equation to rounding.
+    return damped._replace(
+        name="direct-sparse",
+        solve=solve,
+        adjoint=lambda z: inverse((M @ z.T).T),
+        unique=False,
+        least_squares=is_onto,
+        amplification=norm(solve(G)),
+        squares_condition=not is_onto,
     )
+
+
+# The augmented matrix
+
+
+def _augmented(assembly: Assembly, goal: Goal, tall: Any) -> Offer | None:
+    if tall.nnz > tall.shape[0] * tall.shape[1] / 10:  # the dense method is the better
+        return None
+    system, M = Augmented(tall), assembly.matrix
+    at, is_wide = lru_cache(1)(system.at), tall is not M
+
+    def normal(shift: float) -> Function:
+        solves = at(shift)
+        if is_wide:
+            return lambda g: (g - solves.adjoint((M @ g.T).T)) / shift
+        return solves.normal
+
+    def build() -> Inverse | None:
+        damped = of_gram("direct-augmented", normal)._replace(keeps_digits=not is_wide)
+        if goal.is_damped:
+            return _on_the_form(assembly, damped)
+        solves, rows = at(0.0), of_matrix(absolute(tall)).rows
+        weights = of_matrix(absolute(tall)).columns(None)
+        if not recovers(solves.solve, tall.dot, rows, weights, assembly.form.eps):
+            return None
+        solve, adjoint = solves[1::-1] if is_wide else solves[:2]
+        return _on_the_form(
+            assembly, damped._replace(solve=solve, adjoint=adjoint, unique=not is_wide)
+        )
+
+    return Offer(_AUGMENTED, _solving(system.route, assembly), system.route.memory, build, _PROVISO)

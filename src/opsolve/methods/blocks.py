@@ -16,7 +16,7 @@ from ..forms.assembly import is_stored, shared_weights, support
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.base import Inverse, of_gram
-from ..inverses.definite import cholesky, unit_scaling
+from ..inverses.definite import inverse_factor
 from ..operators.factors import Identity, Scaling
 from ..structures.base import Outline
 from .offers import Goal, Offer
@@ -72,7 +72,9 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     )
     if is_uniform and _are_nested(columns.free):
         cost += n * n * (rows + 2 * n + 8 * count)
-        return Offer("nested blocks", cost, 6 * n * (n + rows), partial(_nested, form, columns))
+        return Offer(
+            "nested blocks", cost, 6 * n * (n + rows), partial(_nested, form, columns), squares=True
+        )
     has_weights = any(term.outer is not None for term in terms)
     cost += (
         count
@@ -81,20 +83,19 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     )
     cost += 0 if has_weights else n * n * rows
     memory = 6 * count * k * k + 2 * n * (rows + n)
-    return Offer("independent blocks", cost, memory, partial(_independent, form, columns, weights))
+    return Offer(
+        "independent blocks",
+        cost,
+        memory,
+        partial(_independent, form, columns, weights),
+        squares=True,
+    )
 
 
 def _are_nested(free: Array) -> bool:
     """Tell whether the entries can be ordered so that each slice has the first few."""
     ordered = free[:, np.argsort(-free.sum(axis=0), kind="stable")]
     return not (ordered[:, 1:] > ordered[:, :-1]).any()
-
-
-def _inverse_factor(N: Array, shift: float) -> Array:
-    """Return a lower triangular W with WᴴW = (N + shift)⁻¹, for a matrix or a stack."""
-    d, unit = unit_scaling(np.einsum("...ii->...i", N).real + shift), np.eye(N.shape[-1])
-    scaled = d[..., None] * N * d[..., None, :] + (shift * d * d + (d == 0))[..., None] * unit
-    return np.tril(np.linalg.inv(cholesky(scaled))) * d[..., None, :]
 
 
 def _nested(form: Form, columns: _Columns) -> Inverse:
@@ -110,7 +111,7 @@ def _nested(form: Form, columns: _Columns) -> Inverse:
     )
 
     def invert(shift: float) -> Function:
-        W = _inverse_factor(N, shift)
+        W = inverse_factor(N, shift)
 
         def solve(g: Array) -> Array:
             G = columns.slices(part.expand(g), columns.dims)[:, order]
@@ -142,7 +143,7 @@ def _independent(form: Form, columns: _Columns, weights: list[Array | float | No
     N *= is_free[:, :, None] & is_free[:, None]
 
     def invert(shift: float) -> Function:
-        W = _inverse_factor(N, shift)
+        W = inverse_factor(N, shift)
 
         def solve(g: Array) -> Array:
             G = columns.slices(part.expand(g), columns.dims)

@@ -1,4 +1,4 @@
-"""A normal operator that one orthonormal basis on each axis makes diagonal.
+"""The case of `pencil` in which each axis's basis is orthonormal, so that it gives a spectrum.
 
 It is so for A X ≈ C with a symmetric X, for A X = C beside X B = D, and for the like on tensors.
 Then any rank, damping or bound is as easy as for one product.
@@ -7,17 +7,15 @@ Then any rank, damping or bound is as easy as for one product.
 from __future__ import annotations
 
 import math
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
-from ..forms import costs
-from ..forms.assembly import pinned
 from ..forms.balancing import is_even
 from ..forms.form import Form
-from ..forms.normal import Normal, normal_operator
+from ..forms.normal import Normal
 from ..forms.sizes import Measure
 from ..inverses import pseudoinverses
 from ..inverses.base import Inverse, spectral
@@ -25,7 +23,6 @@ from ..inverses.spectrum import Spectrum
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
-from .offers import Goal, Offer
 
 
 class Basis(NamedTuple):
@@ -48,22 +45,6 @@ class Diagonalized(NamedTuple):
     values: Array
     #: The singular values of each equation's term. Their squares add up to those of `values`.
     pieces: list[Array]
-
-
-def offer(form: Form, goal: Goal) -> Offer | None:
-    """Accept one unknown, free or with a symmetry, in equations of one term each."""
-    is_one_product = len(form.plain_terms) == 1 and form.is_free
-    normal = normal_operator(form, 0) if len(form.unknowns) == 1 and not is_one_product else None
-    if not (normal and normal.has_orthonormal_basis) or pinned(form.unknowns[0]).size:
-        return None
-    if not all(term.is_plain for term in form.terms):
-        return None
-    factors = {F for axis in range(len(normal.dims)) for F in normal.factors(axis)}
-    shapes = [F.shape for F in factors if not isinstance(F, Identity | Scaling)]
-    cost = sum(n * n * (m + 2 * costs.EIGH * n) for m, n in shapes) + 100 * costs.CALL
-    cost += 4 * costs.rotation(normal.dims) + 2 * costs.step(form)
-    memory = sum(4 * n * (m + n) for m, n in shapes)
-    return Offer("diagonal normal operator", cost, memory, partial(_factorize, form, normal))
 
 
 def singular_basis(factors: list[Factor], eps: float) -> Basis:
@@ -116,8 +97,8 @@ def diagonalize(normal: Normal, eps: float) -> Diagonalized:
     return Diagonalized(bases, peak * np.sqrt(squares), pieces)
 
 
-def _factorize(form: Form, normal: Normal) -> Inverse:
-    """The left singular vectors come from the factors' own. As L V / σ they would be noise."""
+def invert(form: Form, normal: Normal) -> Inverse:
+    """Return the spectrum. Its U comes from the factors', since L V / σ is noise at a tiny σ."""
     part, (bases, values, pieces) = form.unknowns[0], diagonalize(normal, form.eps)
     Q, terms = Stages([basis.V for basis in bases]), [term for (term,) in normal.groups]
     lefts = [

@@ -42,7 +42,9 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         pairs * (grams + 60 * costs.PASS * order**2) + 4 * costs.step(form) + 30 * costs.SPARSE_CALL
     )
     proviso = "the unknown is not constant along its diagonals"
-    return Offer("Gram matrix by diagonals", cost, 10 * order**2, partial(_gram, form), proviso)
+    return Offer(
+        "Gram matrix by diagonals", cost, 10 * order**2, partial(_gram, form), proviso, squares=True
+    )
 
 
 def _by_diagonal(part: Part, step: int) -> Array | None:

@@ -42,7 +42,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     memory = 5 * sum(counts) ** 2 + 2 * max(
         max(F.shape) * F.shape[1] for t in terms for F in t.factors
     )
-    return Offer("Gram matrix by entries", cost, memory, partial(_gram, form))
+    return Offer("Gram matrix by entries", cost, memory, partial(_gram, form), squares=True)
 
 
 def _facing(s: Term, t: Term) -> list[tuple[Any, Any]]:

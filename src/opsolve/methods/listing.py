@@ -5,12 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 
-from . import assembled as assembled_inverse
-from . import assembled_gram as assembled
 from . import (
+    assembled,
     blocks,
     dense,
-    diagonal,
     diagonals,
     dominant,
     eigen,
@@ -27,27 +25,21 @@ from . import (
 )
 from .offers import Method
 
-#: Those that give a `Inverse` of any part of a form.
-FACTORIZING: Sequence[Method] = (
+#: In the order in which they are asked. Each also serves on a part of a problem, and under rows.
+_BASIC: Sequence[Method] = (
     product.offer,
     eigen.offer,
     square.offer,
-    diagonal.offer,
+    dense.offer,
+    pencil.offer,
     two_unknowns.offer,
     elimination.offer,
     shifted.offer,
-    assembled_inverse.offer,
-)
-METHODS: Sequence[Method] = (
-    *FACTORIZING,
-    partial(parts.offer, FACTORIZING),
-    dense.offer,
-    pencil.offer,
     blocks.offer,
     entrywise.offer,
     diagonals.offer,
     assembled.offer,
     squared.offer,
-    rows.offer,
     dominant.offer,
 )
+METHODS: Sequence[Method] = (*_BASIC, partial(parts.offer, _BASIC), partial(rows.offer, _BASIC))

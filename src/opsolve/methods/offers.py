@@ -40,6 +40,10 @@ class Offer(NamedTuple):
     proviso: str = "its factorisation failed"
     #: The cost of one step, if it is only a preconditioner.
     step: float = 0.0
+    #: Whether it inverts the normal operator only.
+    squares: bool = False
+    #: Prices another offer, once this one has not given the answer.
+    fallback: Callable[[], Offer | None] | None = None
 
     def attempt(self) -> Inverse | Offer | None:
         """Do the work. It has declined if a factorisation fails, or if memory runs out."""

@@ -24,7 +24,8 @@ def offer(methods: Sequence[Method], form: Form, goal: Goal) -> Offer | None:
     goal = goal._replace(damp=any(goal))
     offers = []
     for part in parts:
-        if not (accepted := list(filter(None, (method(part, goal) for method in methods)))):
+        found = filter(None, (method(part, goal) for method in methods))
+        if not (accepted := [each for each in found if not (each.squares or each.step)]):
             return None
         offers.append(min(accepted, key=lambda each: each.cost))
     cost, memory = sum(each.cost for each in offers), sum(each.memory for each in offers)
@@ -36,7 +37,7 @@ def offer(methods: Sequence[Method], form: Form, goal: Goal) -> Offer | None:
 def _factorize(parts: Sequence[Form], offers: Sequence[Offer]) -> Inverse | None:
     found: list[Inverse] = []
     for part, cheapest in zip(parts, offers, strict=True):
-        if (built := cheapest.carry_out()) is None:
+        if (built := cheapest.carry_out()) is None or not built.solves:
             return None
         found.append(placed(built, part))
     return in_parts("direct-parts", found)

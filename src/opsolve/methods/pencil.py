@@ -55,9 +55,15 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         cost += pins.cost(count, normal.dims) if is_corrected else 0
         is_exact &= is_corrected and _has_common_basis(normal)
         shifts_exactly &= is_corrected and normal.has_orthonormal_basis
+    is_one_unknown = len(normals) == 1 and all(term.is_plain for term in form.terms)
+    if shifts_exactly and is_one_unknown and not count:
+        if len(form.plain_terms) == 1 and form.is_free:  # one product has a method of its own
+            return None
+        cost -= 500 * costs.CALL + costs.step(form)
+        return Offer("diagonal form", cost, memory, partial(diagonal.invert, form, normals[0]))
     build = partial(_gram, form, normals, is_exact, shifts_exactly)
     if shifts_exactly or (is_exact and not goal.is_damped and not goal.radius):
-        return Offer("diagonalisation", cost, memory, build)
+        return Offer("diagonalisation", cost, memory, build, squares=True)
     return Offer("approximate diagonalisation", cost + _STEPS * step, memory, build, step=step)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import TypeVar
 
@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import Array
 from ..forms import costs
 from ..forms.form import Form
-from ..inverses import pseudoinverses, sparse_lu
+from ..inverses import factorize, pseudoinverses
 from ..inverses.base import Inverse, spectral
 from ..inverses.spectrum import Spectrum
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
@@ -29,20 +29,20 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     term = form.terms[0]
     factors = [F for F in set(term.factors) if not isinstance(F, Identity | Scaling)]
     cost, memory = 4 * costs.product(term.factors), 0.0
-    by_sparse_lu = set()
+    by_sparse_lu = {}
     for F in factors:
         entries = math.prod(F.shape)
         dense_cost = (costs.SVD if any(goal) else 3 * costs.INVERSE) * entries * min(F.shape)
         is_sparse = isinstance(F, Sparse) or F.nonzeros < entries / 20
         if is_sparse and F.shape[0] == F.shape[1] and dense_cost > 1e8 and not any(goal):
-            elimination = costs.elimination(F.sparse())
+            elimination = factorize.analyse(F.sparse())
             solves = 4 * costs.PASS * elimination.fill * math.prod(term.dims) / F.shape[0]
             if (
                 elimination.cost + solves
                 < dense_cost + 4 * entries * math.prod(term.dims) / F.shape[0]
             ):
-                by_sparse_lu.add(F)
-                cost, memory = cost + elimination.cost + solves, memory + 2 * elimination.fill
+                by_sparse_lu[F] = elimination
+                cost, memory = cost + elimination.cost + solves, memory + elimination.memory
                 continue
         cost, memory = cost + dense_cost, memory + (0 if isinstance(F, Dense) else 8 * entries)
     if any(goal):
@@ -51,20 +51,23 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     return Offer("inverse of each factor", cost, memory, build, "a sparse factor may be singular")
 
 
-def _once(form: Form, decompose: Callable[[Factor, float], T], F: Factor) -> T:
+def _once(form: Form, decompose: Callable[..., T], F: Factor, *route: factorize.Elimination) -> T:
     """Decompose a factor, unless that has been done: A X Aᵀ has the factors A and A."""
     key = decompose, F, form.eps
     if key not in form.of_factors:
-        form.of_factors[key] = decompose(F, form.eps)
+        form.of_factors[key] = decompose(F, form.eps, *route)
     return form.of_factors[key]
 
 
-def by_inverses(form: Form, by_sparse_lu: set[Factor]) -> Inverse | None:
+def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> Inverse | None:
     """Invert each factor, which is enough without damping or a bound."""
     term, eps, found = form.terms[0], form.eps, []
     for F in term.factors:
-        if each := _once(
-            form, sparse_lu.of_factor if F in by_sparse_lu else pseudoinverses.pseudoinverse, F
+        decompose = pseudoinverses.pseudoinverse
+        if (
+            each := _once(form, factorize.of_factor, F, routes[F])
+            if F in routes
+            else _once(form, decompose, F)
         ):
             found.append(each)
     if len(found) < len(term.factors) or not term.scale:

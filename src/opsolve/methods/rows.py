@@ -1,4 +1,4 @@
-"""A few extra equations on top of any inverse of the normal operator."""
+"""A few extra equations on top of any method for the others: a border on its inverse."""
 
 from __future__ import annotations
 
@@ -7,22 +7,20 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.rewrites import subform
-from ..inverses.base import Inverse
-from ..inverses.wrappers import with_rows
-from . import assembled_gram as assembled
-from . import blocks, pencil, squared
+from ..inverses.base import Inverse, of_gram
+from ..inverses.wrappers import placed, with_rows
+from ..krylov.space import norm
 from .offers import Goal, Method, Offer
 
-_BASES: Sequence[Method] = (pencil.offer, blocks.offer, squared.offer, assembled.offer)
 #: The extra rows are at most this part of all.
 _SHARE = 0.1
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def offer(methods: Sequence[Method], form: Form, goal: Goal) -> Offer | None:
     """Accept equations of which some have far fewer rows than the others."""
     lengths = [len(equation.rows) for equation in form.equations]
     is_short = [length <= _SHARE * max(lengths) for length in lengths]
@@ -35,10 +33,17 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     )
     if len(main.unknowns) < len(form.unknowns):
         return None
-    bases = [found for method in _BASES if (found := method(main, goal))]
+    offers = list(filter(None, (method(main, goal) for method in methods)))
+    return _in_turn(sorted(offers, key=lambda base: base.cost), main, extra)
+
+
+def _in_turn(bases: Sequence[Offer], main: Form, extra: Form) -> Offer | None:
+    """Offer the first, with the others to fall back on: the main part alone may be singular."""
     if not bases:
         return None
-    return _on_top(min(bases, key=lambda base: base.cost), main, extra)
+    return _on_top(bases[0], main, extra)._replace(
+        fallback=partial(_in_turn, bases[1:], main, extra)
+    )
 
 
 def _on_top(base: Offer, main: Form, extra: Form) -> Offer:
@@ -48,9 +53,7 @@ def _on_top(base: Offer, main: Form, extra: Form) -> Offer:
         found = base.build()
         if isinstance(found, Offer):
             return _on_top(found, main, extra)
-        return found and found._replace(
-            shifted=partial(_invert, found, _rows(main, extra), _is_real_linear(main, extra))
-        )
+        return found and _bordered(found, main, extra)
 
     solves = count * 2 * max(base.step, costs.step(main)) + count * count * size
     return base._replace(
@@ -58,22 +61,51 @@ def _on_top(base: Offer, main: Form, extra: Form) -> Offer:
         cost=base.cost + solves,
         memory=base.memory + 4 * count * size,
         build=build,
+        fallback=None,
     )
 
 
-def _rows(main: Form, extra: Form) -> Array:
+def _bordered(base: Inverse, main: Form, extra: Form) -> Inverse | None:
+    over_reals = main.is_real_linear or extra.is_real_linear
+    base, rows = placed(base, main), _rows(extra, over_reals)
+    if base.solves and not base.is_exact:
+        return _folded(base, main, extra, rows, over_reals)
+    if base.solves and not (base.unique and base.least_squares):  # L⁺ hides the null space
+        return None
+    inverse = of_gram(
+        base.name,
+        lambda shift: with_rows(base.normal(shift), rows.conj(), over_reals=over_reals),
+        is_exact=base.is_exact,
+        shifts_exactly=base.takes_damping and base.shifts_exactly,
+    )
+    if not base.takes_damping:  # then a shift changes nothing
+        at_zero = inverse.normal(0.0)
+        inverse = inverse._replace(shifted=lambda _: at_zero)
+    return inverse._replace(is_placed=True)
+
+
+def _rows(extra: Form, over_reals: bool) -> Array:
     """Return the columns of Cᴴ as rows. Under real inner products, complex ones come twice."""
-    phases = (1, 1j) if _is_real_linear(main, extra) else (1,)
-
-    def row(unit: Array) -> Array:
-        return main.gather(extra.scatter(extra.restrict(extra.apply_adjoint(unit)), 1), 1)
-
-    return np.array([row(phase * unit) for unit in np.eye(extra.shape[0]) for phase in phases])
+    units = [p * unit for unit in np.eye(extra.shape[0]) for p in ((1, 1j) if over_reals else (1,))]
+    return np.array([extra.scatter(extra.restrict(extra.apply_adjoint(u)), 1) for u in units])
 
 
-def _is_real_linear(*forms: Form) -> bool:
-    return any(form.is_real_linear for form in forms)
+def _folded(base: Inverse, main: Form, extra: Form, rows: Array, over_reals: bool) -> Inverse:
+    """Add the rows C z = e to a square equation L z = b, as (L + U C) z = b + U e.
 
+    With U along Cᴴ that is regular for a steady state with its sum, whose L is singular. A solution
+    of both meets it, so an inverse that is near L's preconditions GMRES.
+    """
+    U = np.array([main.scatter(main.expand(main.gather(row, 1)), 0) for row in rows])
+    for u, row in zip(U, rows, strict=True):  # the preconditioned update has about the size 1
+        u /= norm(base.solve(u)) * norm(row) or 1
 
-def _invert(base: Inverse, rows: Array, over_reals: bool, shift: float) -> Function:
-    return with_rows(base.normal(shift), rows.conj(), over_reals=over_reals)
+    def of_extra(b: Array) -> Array:
+        e = extra.gather(b, 0)
+        return np.column_stack([e.real, e.imag]).ravel() if over_reals else e
+
+    return base._replace(
+        solve=lambda b: base.solve(b + of_extra(b) @ U),
+        data_part=lambda b: base.data_part(b) + extra.scatter(extra.gather(b, 0), 0),
+        over_reals=over_reals,
+    )

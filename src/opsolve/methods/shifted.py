@@ -14,8 +14,8 @@ from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.terms import Term
-from ..inverses import sparse_lu
 from ..inverses.base import Inverse
+from ..inverses.factorize import Elimination, analyse, factorize
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Factor, Implicit
@@ -36,12 +36,12 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     members = pencils(terms)[axis]
     if any(isinstance(F, Implicit) or F.nonzeros > n * n / 10 for F in members):
         return None
-    elimination = costs.elimination(total(abs(F.sparse()) for F in members))
+    elimination = analyse(total(abs(F.sparse()) for F in members))
     cost = elimination.cost + costs.SCHUR * k**3
-    return Offer(_NAME, cost, 3 * elimination.fill, partial(_reduce, form, axis, elimination))
+    return Offer(_NAME, cost, 1.5 * elimination.memory, partial(_reduce, form, axis, elimination))
 
 
-def _reduce(form: Form, axis: int, elimination: costs.Elimination) -> Offer:
+def _reduce(form: Form, axis: int, elimination: Elimination) -> Offer:
     """Make the small pencil triangular, and revise the offer for the shifts that are distinct."""
     terms = form.terms
     small = pencils(terms)[1 - axis]
@@ -53,19 +53,23 @@ def _reduce(form: Form, axis: int, elimination: costs.Elimination) -> Offer:
     T = [term.scale * forms[place(small, term.factors[1 - axis]) or 0] for term in terms]
     count = len(np.unique([each.diagonal() for each in T], axis=1).T)
     cost = count * elimination.cost + 6 * costs.PASS * elimination.fill * len(pencil.into)
-    build = partial(_invert, form, axis, pencil, T)
-    return Offer(_NAME, cost, 3 * count * elimination.fill, build, "the equation may be singular")
+    build = partial(_invert, form, axis, pencil, T, elimination)
+    return Offer(
+        _NAME, cost, 1.5 * count * elimination.memory, build, "the equation may be singular"
+    )
 
 
 def _is_real(terms: list[Term]) -> bool:
     return all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)
 
 
-def _invert(form: Form, axis: int, pencil: schur.Reduced, T: list[Array]) -> Inverse | None:
+def _invert(
+    form: Form, axis: int, pencil: schur.Reduced, T: list[Array], route: Elimination
+) -> Inverse | None:
     """Solve Σ Sₜ Y Tₜᵀ = F, with sparse Sₜ and upper triangular Tₜ."""
     terms, k = form.terms, len(pencil.into)
     S, is_real = [term.factors[axis].sparse() for term in terms], _is_real(terms)
-    solvers = _solvers(S, np.array([each.diagonal() for each in T]).T, is_real)
+    solvers = _solvers(S, np.array([each.diagonal() for each in T]).T, is_real, route)
     if solvers is None:
         return None
 
@@ -100,7 +104,7 @@ def _invert(form: Form, axis: int, pencil: schur.Reduced, T: list[Array]) -> Inv
     return found_inverse if survives_rounding(found_inverse.solve, form) else None
 
 
-def _solvers(S: list[Any], shifts: Array, is_real: bool) -> list[Factor] | None:
+def _solvers(S: list[Any], shifts: Array, is_real: bool, route: Elimination) -> list[Factor] | None:
     """Factorise Σ cₜ Sₜ for each row c of the shifts. Equal or conjugate ones share the work."""
     solvers: list[Factor] = []
     for j, shift in enumerate(shifts):
@@ -115,7 +119,7 @@ def _solvers(S: list[Any], shifts: Array, is_real: bool) -> list[Factor] | None:
             solvers.append(solvers[conjugate[0]].conj())
         else:
             values = shift.real if abs(shift.imag).max() <= tolerance else shift
-            found = sparse_lu.factorize(total(c * M for c, M in zip(values, S, strict=True)))
+            found = factorize(total(c * M for c, M in zip(values, S, strict=True)), route)
             if found is None:
                 return None
             solvers.append(found)

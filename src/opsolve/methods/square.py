@@ -19,7 +19,7 @@ from ..inverses.base import Inverse
 from ..inverses.regularity import MOVE, random_right_side, sensitivity, survives_rounding
 from ..inverses.wrappers import within
 from ..operators.factors import Dense, Factor, Identity
-from . import eigen, schur, smith
+from . import congruent, eigen, schur, smith
 from .offers import Goal, Offer
 from .pencils import pencils, square_terms
 from .standard import standardize
@@ -55,6 +55,13 @@ def cost(terms: list[Term]) -> float:
 def invert(form: Form) -> Inverse | None:
     """Return the inverse on the free unknown, unless the equation may be singular."""
     terms, eps = form.terms, form.eps
+    has_mass = any(
+        len(p) == 2 and not any(isinstance(F, Identity) for F in p) for p in pencils(terms)
+    )
+    if has_mass and not form.has_noise:
+        found = congruent.invert(terms, eps * _cancellation(terms))
+        if found:
+            return found
     standard = standardize(terms, eps)
     norm_eps = eps * standard.condition * _cancellation(terms)
     found = smith.invert(standard.terms, norm_eps)

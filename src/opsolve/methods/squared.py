@@ -26,7 +26,12 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     cost = square.cost(terms) + (8 * count + 40) * costs.rotation(dims) + count**3 / 3
     memory = sum(10 * n * n for n in dims) + 3 * count * form.unknowns[0].size
     return Offer(
-        "squared inverse", cost, memory, partial(_gram, form), "the equation may be singular"
+        "squared inverse",
+        cost,
+        memory,
+        partial(_gram, form),
+        "the equation may be singular",
+        squares=True,
     )
 
 

@@ -42,7 +42,8 @@ class Normal:
 
     def is_clearly_regular(self) -> bool:
         """Take one more step of inverse iteration, for the least eigenvalue with unit columns."""
-        c, limit = self.columns, min(_MODEST, (_ROUNDINGS * self.problem.eps) ** -2)
+        modest = _MODEST**2 if self.inverse.keeps_digits else _MODEST
+        c, limit = self.columns, min(modest, (_ROUNDINGS * self.problem.eps) ** -2)
         if self.multiplier * limit > np.max(c) ** 2:
             return True
         y = self._response / (norm(c * self._response) or 1)

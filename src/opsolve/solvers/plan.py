@@ -150,14 +150,21 @@ class Plan:
     def _cheapest(self) -> Entry | None:
         """Ask for more offers, unless one at hand costs less than the asking would."""
         offers, methods = self._offers, self._policy.methods
+        for entry in list(offers.entries):
+            if entry.offer.fallback and (entry.has_declined or entry in self._tried):
+                self._add(entry.offer.fallback())
+                entry.offer = entry.offer._replace(fallback=None)
         while offers.asked < len(methods):
             if any(self._cost(entry) < _TRIVIAL for entry in self._waiting()):
                 break
-            if offer := methods[offers.asked](self._form, self._goal):
-                inverse = self._known.inverses.get((self._form, offer.name))
-                offers.entries.append(Entry(offer, inverse, not self._fits(offer)))
+            self._add(methods[offers.asked](self._form, self._goal))
             offers.asked += 1
         return min(self._waiting(), key=self._cost, default=None)
+
+    def _add(self, offer: Offer | None) -> None:
+        if offer:
+            inverse = self._known.inverses.get((self._form, offer.name))
+            self._offers.entries.append(Entry(offer, inverse, not self._fits(offer)))
 
     def _waiting(self) -> Iterator[Entry]:
         entries = self._offers.entries
@@ -194,7 +201,8 @@ class Plan:
             self._budget.phase(offer.name)
             built = offer.attempt()
             if isinstance(built, Offer):
-                entry.offer, entry.has_declined = built, not self._fits(built)
+                entry.offer = built._replace(fallback=built.fallback or offer.fallback)
+                entry.has_declined = not self._fits(built)
                 return None
             if built is None:
                 log.info("%s: gave way, since %s", offer.name, offer.proviso)

@@ -30,7 +30,9 @@ def refine(problem: Problem, inverse: Inverse, z: Array | None = None) -> Answer
     else:
         refined, claim, unsettled = _to_rounding(point, inverse)
         point = refined if refined.size <= problem.radius else point
-        status = _judged(point, claim)
+        # What a Gram matrix leaves of a residual may be all that shows of a faint singular value.
+        is_unfinished = claim is Status.STALLED and inverse.squares_condition
+        status = claim if is_unfinished else _judged(point, claim)
     answer = Answer(point, status, inverse.name, inverse=inverse)
     if status not in CONVERGED:
         return answer
@@ -64,7 +66,8 @@ def _along_the_curve(point: Candidate, inverse: Inverse) -> tuple[Candidate, Sta
             rise = max((norm(z) - problem.radius) * norm(z) / SERIAL.inner(z, tangent), -extra)
             z, extra = z - rise * tangent, extra + rise
         point = Candidate(problem, problem.rounded(z), extra, point.norm_lower_bound)
-    return point, _judged(point, Status.MINIMISED)
+    was_cut = not inverse.unique
+    return point, judge(point, Status.MINIMISED, rank_known=True, resolved=True, was_cut=was_cut)
 
 
 def _to_rounding(point: Candidate, inverse: Inverse) -> tuple[Candidate, Status, float]:
@@ -73,7 +76,7 @@ def _to_rounding(point: Candidate, inverse: Inverse) -> tuple[Candidate, Status,
     Also return the size of the last correction, if the corrections stopped shrinking before that.
     """
     problem, previous, unsettled = point.problem, math.inf, 0.0
-    by_gradient = inverse.squares_condition and inverse.shifted is not None
+    by_gradient = inverse.squares_condition and inverse.least_squares
     for count in range(_CORRECTIONS):
         is_trusted = count > 0 or not inverse.squares_condition
         if is_trusted and not point.multiplier and _roundings(point, point.r) <= 1:

@@ -1,0 +1,173 @@
+"""Factorising an assembled matrix. Its pattern picks the route: dense, banded or sparse.
+
+Many small blocks are a narrow band too, once each block's rows are together. LAPACK takes those
+in one call, however their sizes differ.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .._arrays import EPS, Array, Function
+from ..forms import costs
+from ..forms.balancing import balance, is_even
+from ..forms.sizes import Measure, Side, absolute, of_matrix
+from ..krylov.space import norm
+from ..operators.factors import Factor
+from . import banded, definite, sparse_lu
+from .base import BreakdownError
+from .pseudoinverses import Pseudoinverse, Solving
+from .regularity import is_regular, unit_noise
+
+#: A band may have this many places for each nonzero, or else this many for each row.
+_BAND_PLACES, _BAND_WIDTH = 4, 40
+#: A matrix with more than this share of nonzeros, or below this order, is as good as dense.
+_DENSE_SHARE, _DENSE_ORDER = 0.1, 200
+#: A sparse LU has about this many entries for each row, and this many times w² for its separators,
+#: where w is the width of a breadth-first search. The second figure is that of a mesh in a cube.
+_FILL_PER_ROW, _FILL_PER_SEPARATOR = 60, 30
+#: Long lines call for an ordering with this many times the fill.
+_LONG_LINES = 3
+
+
+class Elimination(NamedTuple):
+    """How to factorise the matrices that have one pattern, and what that would take."""
+
+    cost: float
+    #: The entries in the factors.
+    fill: float
+    #: The order of the rows and columns in which they form a band, if they do.
+    band: Array | slice | None = None
+    is_dense: bool = False
+
+    @property
+    def memory(self) -> float:
+        """The numbers that it stores. SuperLU adds an index to each, and room to grow."""
+        return (3 if self.is_dense else 1.5 if self.band is not None else 2) * self.fill
+
+
+def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
+    """Choose the route for a square sparse matrix, and price it."""
+    n, entries = M.shape[0], M.tocoo(copy=False)
+    rows, columns = entries.coords
+    room = max(_BAND_PLACES * M.nnz, _BAND_WIDTH * n)
+
+    def as_band(reach: int, order: Array | slice) -> Elimination:
+        cost, fill = banded.price(n, reach, is_definite=is_definite)
+        return Elimination(cost + 3 * costs.PASS * M.nnz, fill, order)
+
+    dense = Elimination(n * n * (n / 3 + 10 * costs.PASS), n * n, is_dense=True)
+    reach = int(abs(rows - columns).max(initial=0))
+    if n * (2 * reach + 1) <= min(room, n * n / 2 + n):
+        return as_band(reach, slice(None))
+    if is_definite and (n < _DENSE_ORDER or M.nnz > _DENSE_SHARE * n * n):
+        return dense
+    long_rows, long_columns = costs.long_lines(entries)
+    if count := int(max(long_rows.sum(), long_columns.sum())):
+        is_short = ~(long_rows[rows] | long_columns[columns])
+        rows, columns = rows[is_short], columns[is_short]
+    # Without a diagonal, row k may have nothing to do with column k, and gets a node of its own.
+    if is_definite or np.count_nonzero(rows == columns) >= n - 2 * count:
+        order, reaches = _breadth_first(rows, columns, n, is_symmetric=is_definite)
+        if not count and n * (2 * reaches.max() + 1) <= room:
+            return as_band(int(reaches.max()), order)
+    else:
+        reaches = _breadth_first(rows + n, columns, 2 * n, is_symmetric=False)[1]
+    w = 1 + float(reaches.mean())
+    fill = min(2 * n * w, _FILL_PER_SEPARATOR * w * w + _FILL_PER_ROW * n)
+    cost = 10 * costs.SPARSE_CALL + 500 * fill + 8 * min(n * w * w, w**3)
+    if count:
+        cost = _LONG_LINES * cost + count * (costs.PASS * fill + 1000 * n)
+        fill = _LONG_LINES * (fill + count * n)
+    return dense if is_definite and dense.cost < cost else Elimination(cost, fill)
+
+
+def _breadth_first(
+    tails: Array, heads: Array, nodes: int, *, is_symmetric: bool
+) -> tuple[Array, Array]:
+    """Return the nodes in that order, and how far back the edges of each reach."""
+    graph = scipy.sparse.csr_array((np.ones(len(tails), bool), (tails, heads)), (nodes, nodes))
+    order = reverse_cuthill_mckee(graph if is_symmetric else graph + graph.T, symmetric_mode=True)
+    place, reaches = np.empty(nodes, np.intp), np.zeros(nodes, np.intp)
+    place[order] = np.arange(nodes)
+    tails, heads = place[tails], place[heads]
+    np.maximum.at(reaches, np.maximum(tails, heads), abs(tails - heads))
+    return order, reaches
+
+
+def factorize(
+    M: Any, route: Elimination | None = None, *, balanced: bool = False
+) -> Solving | None:
+    """Return M⁻¹, or None if its zeros make it singular, or a pivot is exactly zero.
+
+    Unless it is ``balanced`` as its pivots should see it, it is made so first.
+    """
+    route, M = route or analyse(M), M.tocsc()
+    R = D = None
+    if not (balanced or is_even(sizes := of_matrix(absolute(M)))):
+        R, D = balance(sizes, rows_first=True)
+        M = scipy.sparse.diags_array(R) @ M @ scipy.sparse.diags_array(D)
+    solve = sparse_lu.general(M) if route.band is None else banded.general(M, route.band)
+    if solve is None:
+        return None
+
+    def scaled(before: Array | None, after: Array | None, is_adjoint: bool) -> Function:
+        if before is None or after is None:
+            return partial(solve, is_adjoint=is_adjoint)
+        return lambda B: after[:, None] * solve(before[:, None] * B, is_adjoint=is_adjoint)
+
+    return Solving(scaled(R, D, False), scaled(D, R, True), M.shape, M.dtype)
+
+
+def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], Function]:
+    """Return λ ↦ (N + λ)⁻¹ on the last axis, for a dense or sparse N.
+
+    A zero pivot is lifted by a few roundings, and a column of zeros is left out.
+    """
+    if not scipy.sparse.issparse(N):
+        return partial(definite.definite_inverse, N)
+    route = route or analyse(N, is_definite=True)
+    if route.is_dense:
+        return partial(definite.definite_inverse, N.toarray())
+    diagonal = N.diagonal().real
+
+    def shifted(shift: float) -> Function:
+        pivots = diagonal + shift
+        for lift in definite.LIFTS:
+            added = np.where(pivots > 0, shift + lift * EPS * pivots, 1)
+            if route.band is None:
+                solve = sparse_lu.definite(N + scipy.sparse.diags_array(added))
+            else:
+                solve = banded.definite(N, added, route.band)
+            if solve:
+                break
+        else:
+            raise BreakdownError
+        apply = Solving(solve, solve, N.shape, N.dtype).right
+        return apply if pivots.all() else lambda g: apply(g * (pivots > 0))
+
+    return shifted
+
+
+def invert(
+    M: Any, rows: Side, eps: float, route: Elimination | None = None
+) -> Pseudoinverse | None:
+    """Invert a sparse matrix whose rows have these sizes, unless it may be singular."""
+    n, F, noise = M.shape[0], factorize(M, route), unit_noise(M.shape[0], M.dtype, 0)
+    sizes = rows(None)
+    if F is None or not is_regular(F.right, M.dot, rows, sizes * noise, eps):
+        return None
+    responses = F.right(np.stack([noise, sizes * noise]))
+    return Pseudoinverse(F, n, norm(responses[0]), norm(responses[1]) / math.sqrt(n))
+
+
+def of_factor(F: Factor, eps: float, route: Elimination) -> Pseudoinverse | None:
+    """Invert a factor that is mostly zeros."""
+    return invert(F.sparse(), of_matrix(Measure().compressed(F)).rows, eps, route)
