@@ -111,16 +111,18 @@ def sizes_at(curves, multiplier):
 
 
 def root(function, curves):
-    """Return the λ at which a rising function is zero, or an end of the range."""
+    """Return the largest λ at which a rising function is zero, or an end of the range."""
     largest = max(curve.s.max(initial=0) for curve in curves) or 1
-    low, high = (2 * np.log(largest) + t for t in (-160, 60))
+    grid = 2 * np.log(largest) + np.arange(60, -161, -10)
 
     def in_logarithms(t):
         return function(np.exp(t))
 
-    if in_logarithms(low) >= 0 or in_logarithms(high) <= 0:
-        return np.exp(low if in_logarithms(low) >= 0 else high)
-    return np.exp(brentq(in_logarithms, low, high, xtol=1e-14))
+    # Far below the root, the function may be all rounding error.
+    low = next((t for t in grid if in_logarithms(t) <= 0), None)
+    if low is None or low == grid[0]:
+        return np.exp(grid[-1] if low is None else low)
+    return np.exp(brentq(in_logarithms, low, low + 10, xtol=1e-14))
 
 
 def within(curves, radius, least):

@@ -77,8 +77,8 @@ def accuracy_fault(record, error, standard_error, own_error):
     return "wrong, beyond its estimate" if is_wrong else None
 
 
-def estimate_fault(record, error, own_error):
-    is_hopeful = error > max(1e3 * record.estimate, 1e3 * own_error, 1e-11)
+def estimate_fault(record, error, own_error, condition):
+    is_hopeful = error > max(1e3 * record.estimate, 1e3 * own_error, 1e-11 * condition)
     return "estimate too hopeful" if is_hopeful and not record.warned else None
 
 
@@ -144,9 +144,10 @@ class CaseJudge:
             norm(ref.anchor),
             norm(ref.C) / (norm(ref.L) or np.inf),
         )
+        distance = norm(x - ref.point(solution)) / (size or 1) if errors[:, 0].any() else 0
         faults = [
             *map(functools.partial(accuracy_fault, record), errors.flat, standard.flat, own.flat),
-            estimate_fault(record, norm(x - ref.point(solution)) / (size or 1), own[:, 0].max()),
+            estimate_fault(record, distance, own[:, 0].max(), min(solution.condition, 1e3)),
             self._backward_fault(x, result),
             self._multiplier_fault(record, result, solution, of_multiplier),
             self._choice_fault(record, result, solution) if is_free_choice else None,
@@ -235,17 +236,21 @@ class CaseJudge:
         is_resolved = chosen > ref.eps ** (2 / 3) * largest**2 and not record.warned
         if not is_resolved or np.isfinite(ref.radius) or "rtol" in self.features:
             return None
+        least = min(c.s[: c.spaces.rows.shape[1]].min(initial=np.inf) for c in curves)
+        if chosen < 1e-4 * least**2:  # so slight a damping changes nothing
+            return None
         grid = chosen * np.logspace(-1, 1, 9)
         if isinstance(ref.rule, ops.GCV):
             scores = [graded.gcv_score(curves, t) for t in grid]
             return "GCV is not at a minimum" if scores[4] > 2 * min(scores) else None
-        bends = [graded.curvature(curves, t) for t in grid]
+        bends = [graded.curvature(curves, t) for t in np.clip(grid, least**2, largest**2)]
         return "the L-curve is not at its corner" if max(bends) > max(2 * bends[4], 2) else None
 
     def _uniqueness_fault(self, record, result, solution):
         if result.unique is None or record.warned or self.reference.has_inequalities:
             return None
-        is_sure = solution.is_clear and record.standard_is_right
+        is_alike = (result.multiplier > 0) == (solution.multiplier > 0)
+        is_sure = is_alike and solution.is_clear and record.standard_is_right
         return (
             f"unique is {result.unique}"
             if is_sure and result.unique != solution.is_unique

@@ -31,6 +31,11 @@ class Solution(NamedTuple):
         return self.multiplier > 0 or all(curve.is_unique for curve in self.curves)
 
     @property
+    def condition(self):
+        s = np.concatenate([curve.s[: curve.spaces.rows.shape[1]] for curve in self.curves])
+        return s.max() / s.min() if s.size else 1.0
+
+    @property
     def is_clear(self):
         """Whether no rank is in doubt."""
         has_rank = self.multiplier > 0 or all(curve.spaces.is_clear for curve in self.curves)
@@ -62,8 +67,13 @@ class Reference:
         labels = np.zeros(len(flat(c.unknowns(c.offset)))) if case.members is None else case.members
         labels = np.resize(labels, len(c.offset))
         self.members = [labels == k for k in np.unique(labels)]
-        # A shared multiplier makes a batch one problem, and an opaque operator hides its members.
-        is_one = self.rule or "radius" in self.keywords or "opaque" in case.features
+        # A shared multiplier makes a batch one problem, and so does a tolerance in the norm. An
+        # opaque operator hides its members.
+        is_one = (
+            self.rule
+            or self.keywords.keys() & {"radius", "rtol", "preconditioner"}
+            or "opaque" in case.features
+        )
         self.judged = [labels >= 0] if is_one else self.members
 
     def _rows(self, condition):

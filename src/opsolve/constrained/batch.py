@@ -13,6 +13,7 @@ from .. import _shapes
 from .._arrays import Array
 from ..forms.balancing import EVEN
 from ..forms.members import Members
+from ..forms.sizes import absolute
 from ..solvers.batch import Units, may_be_a_batch, units_of
 from ..solvers.known import Known
 from .program import Program
@@ -63,8 +64,12 @@ def constraints_in(units: Units, program: Program) -> Sequence[Constraint]:
     found = []
     for rows, at in zip(program.rows, _places(program), strict=True):
         given, factors = rows.constraint, units.rows[at]
-        constant = given.constant if offset is None else given.constant + given.op._forward(offset)
-        lower, upper = factors * given.lower, factors * given.upper
-        constant = (factors * constant).astype(given.constant.dtype)
-        found.append(given._replace(constant=constant, lower=lower, upper=upper))
+        constant = given.constant
+        if offset is not None:
+            constant = constant + given.op._forward(offset)
+            given = given._replace(constant_sizes=factors * rows.summands(absolute(offset)))
+        given = given._replace(constant=(factors * constant).astype(given.constant.dtype))
+        if given.kind is Kind.BETWEEN:
+            given = given._replace(lower=factors * given.lower, upper=factors * given.upper)
+        found.append(given)
     return found

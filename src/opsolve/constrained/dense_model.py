@@ -117,8 +117,8 @@ class DenseModel(Model):
         sizes, gradients, misfits = (
             np.linalg.norm(V, axis=1) for V in (np.hstack([Z, self.b]), self.adjoint(R, -Y), R)
         )
-        is_unfinished = (gradients > 500 * self.eps * sizes) | (
-            abs(box.excess(S)).max(axis=1) > 50 * self.eps * sizes
+        is_unfinished = (gradients > 500 * EPS * sizes) | (
+            abs(box.excess(S)).max(axis=1) > 50 * EPS * sizes
         )
         if len(Z) == 1:
             return (

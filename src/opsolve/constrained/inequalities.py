@@ -10,13 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import EPS, Array
 from ..accuracy.answer import Accuracy, Answer, is_poor, relative
-from ..accuracy.judge import judge_constrained
+from ..accuracy.judge import Constrained, judge_constrained
 from ..inverses.base import BreakdownError
 from ..krylov.budget import Budget, Forecast
-from ..krylov.space import NotFiniteError, norm
+from ..krylov.space import SERIAL, Map, NotFiniteError, norm
 from ..krylov.step import CONVERGED, Status
+from ..solvers.null_space_probe import least_singular_value_met
 from ..solvers.plan import logged
 from .bounds import Bounds
 from .choice import Choice, choose
@@ -33,6 +34,10 @@ from .verdict import Inspector
 _LEAST_STEPS = 100
 #: The products that one of its steps takes, if the damped solve needs an iteration.
 _INNER_STEPS = 20
+#: A point is moved towards the constraints until it misses by this part of what they allow.
+_NEAR_ENOUGH = 0.25
+#: The most steps of the probe for the least singular value on the active set.
+_PROBING_STEPS = 300
 
 
 def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
@@ -48,7 +53,7 @@ def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
             steps = splitting(program, solver, start, inertia)
             answer = logged("splitting", search.follow("splitting", steps, 25, allowance))
             is_unfinished = answer and answer.status in CONVERGED and choice.is_dense
-            if is_unfinished and program.sets.as_box() and _may_hide_errors(program, scaling):
+            if is_unfinished and program.sets.as_box() and search.may_hide_errors:
                 steps = newton(search.model, search.latest)
                 yield logged("Newton's method", search.follow("active-set", steps, 12, math.inf))
             yield answer
@@ -74,15 +79,17 @@ def _for_splitting(
 def _may_hide_errors(program: Program, scaling: Scaling) -> bool:
     """Tell whether L may be so ill-conditioned that a small gradient proves little."""
     problem, columns = program.problem, scaling.columns
-    if program.damp > 1e-4 * columns.max():
+    # Below this singular value, the tolerance on the gradient leaves X fewer than three digits.
+    faint = math.sqrt(1e3 * max(problem.stopping.rtol, problem.eps)) / 2 * columns.max()
+    if program.damp > faint:
         return False
     found = damped_inverse(problem, program.known, program.budget)
     if not (found and found.shifts_exactly) or not problem.scales.is_even:
         return True
-    inverse, z = found.for_many_steps((1e-5 * columns.max()) ** 2), problem.random(5)
+    inverse, z = found.for_many_steps((faint / 10) ** 2), problem.random(5)
     for _ in range(2):
         z = inverse(z / norm(z))
-    return norm(z) * (1e-4 * columns.max()) ** 2 > 1
+    return norm(z) * faint**2 > 1
 
 
 class _Search:
@@ -111,7 +118,9 @@ class _Search:
         problem, budget, forecast = self._problem, self._budget, Forecast(allowance)
         target = max(problem.stopping.rtol, problem.eps) / 2
         first_pass, is_splitting = math.inf, math.isfinite(allowance)
-        trail, violations, status = _Trail(), [], Status.STALLED
+        if not is_splitting and problem.has_default_tolerances and not problem.inputs.noise:
+            target = min(target, EPS ** (2 / 3) / 2)  # its steps are in double precision
+        trail, violations, status, best = _Trail(), [], Status.STALLED, None
         if not budget.misfits:
             budget.record(norm(problem.b), math.nan)
         for count, step in enumerate(_while_finite(steps)):
@@ -127,6 +136,7 @@ class _Search:
                 first_pass = min(first_pass, count)
                 insist = count > 1.5 * first_pass or step.distance < 1e-15 or not is_splitting
                 answer = self._answer(name, Status.STALLED, trail.error(), insist=insist)
+                best = answer.or_better(best)
                 has_digits = not is_poor(problem, answer.accuracy.error) or step.distance < 1e-15
                 if answer.status in CONVERGED and has_digits:
                     return answer
@@ -140,10 +150,12 @@ class _Search:
             is_spent = count > allowance or (is_hopeless and count > _LEAST_STEPS)
             if is_spent or budget.spent():
                 is_limit = budget.spent() or count > problem.default_maxiter
-                status = Status.MAXITER if is_limit else Status.STALLED
+                status = (budget.spent() or Status.MAXITER) if is_limit else Status.STALLED
                 break
         is_near = status is Status.STALLED and (not is_splitting or self.latest.distance < 1e-9)
         answer = self._answer(name, status, trail.error(), insist=is_near)
+        if best and best.status in CONVERGED:  # a later step never replaces a better point
+            return answer.or_better(best)
         if answer.status is Status.STALLED and not is_splitting:
             return self._conflict(name) or answer
         return answer
@@ -163,11 +175,41 @@ class _Search:
         is_unique = bool(point.multiplier) or (is_exact and self.model.is_definite)
         if step.error is not None:
             error = step.error
+        elif self.may_hide_errors:
+            error = max(error, self._from_gradient(point))
         error += self._problem.eps * point.extent
         accuracy = Accuracy(
             relative(point, error), is_unique or None, False, not is_exact, is_exact
         )
         return Answer(point, status, name, accuracy)
+
+    @cached_property
+    def may_hide_errors(self) -> bool:
+        return _may_hide_errors(self._program, self._scaling)
+
+    def _from_gradient(self, point: Constrained) -> float:
+        """Return the error that a point's gradient allows, on the constraints that are active.
+
+        The rate at which the steps converge says nothing of a direction that they hardly feel.
+        """
+        program, (columns, _) = self._program, self._scaling
+        model = IterativeModel(program, self._scaling)
+        Z, Y = model.gather(self.latest)
+        S = model.G(Z) + model.offset
+        face, cut = model.sets.face(S + Y * norm(S[0]) / (norm(Y[0]) or 1)), model.b.shape[1]
+        K = Map(
+            lambda z: np.concatenate([model.L(z[None])[0], face.root(model.G(z[None]))[0]]),
+            lambda u: model.adjoint(u[None, :cut], face.root(u[None, cut:]))[0],
+            SERIAL,
+        )
+        limit = min(_PROBING_STEPS, max(self._budget.iterations, 4 * len(columns)))
+        sigma = least_singular_value_met(K, SERIAL.random(len(columns), columns.dtype), limit)
+        gradient = norm(to_reals(point.gradient(), program.is_complex) / columns)
+        # As for plain steps, the gradient is spread over the spectrum.
+        gain = min(max(sigma**-0.5, 1), 30)
+        return min(
+            gradient / sigma**2 / gain * norm(1 / columns) / math.sqrt(len(columns)), point.extent
+        )
 
     def _feasible(self, step: Iterate, insist: bool) -> Array:
         """Return the entries, moved a little so that what must hold exactly does."""
@@ -182,14 +224,16 @@ class _Search:
         x = self._on_bounds(step, max(min(4 * step.distance, 1e-10), problem.rounding))
         if step.error is None:
             x = self._on_cones(x)
-        if not insist or max(inspector.violations(x)) <= 0.25:
+        if not insist or (least := max(inspector.violations(x))) <= _NEAR_ENOUGH:
             return x
         is_quick = self._choice.is_quick or "model" in vars(self)
         model = self.model if is_quick else IterativeModel(self._program, self._scaling)
         step = step._replace(z=to_reals(problem.coordinates(x), self._program.is_complex))
         for nearer in itertools.islice(restore(model, step), 4):
-            x = self._on_bounds(nearer, problem.rounding / 4)
-            if max(inspector.violations(x)) <= 0.25:
+            moved = self._on_bounds(nearer, problem.rounding / 4)
+            if (violation := max(inspector.violations(moved))) < least:
+                x, least = moved, violation
+            if least <= _NEAR_ENOUGH:
                 break
         return x
 
@@ -256,4 +300,5 @@ class _Trail:
         first, last = self._marks[0], self._last
         if not first.distance:
             return 0.0
-        return 3 * norm(last.z - first.z) * min(last.distance / first.distance, 1)
+        from_rate = 3 * norm(last.z - first.z) * min(last.distance / first.distance, 1)
+        return from_rate if first is not last else min(last.distance, 1) * norm(last.z)

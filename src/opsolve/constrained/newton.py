@@ -71,7 +71,7 @@ def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
     for count in range(200 + 3 * min(Z.shape[1], 300)):
         face, distance = _step(model, state, is_bold=count < model.bold_steps)
         Z[state.numbers], Y[state.numbers] = state.z, state.y
-        is_done = ((distance <= max(10 * EPS, model.eps)) | (state.idle >= _PATIENCE))[:, 0]
+        is_done = ((distance <= 10 * EPS) | (state.idle >= _PATIENCE))[:, 0]
         if is_done.any():
             response = model.sensitivity(state.z, face, state.rho, state.delta)
             errors[state.numbers[is_done]] = response[is_done]
@@ -139,7 +139,7 @@ def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:
     if not model.is_factorized:  # then the steps themselves may be what lags, and ρ slows them
         is_slow &= misplaced > gradient / 10
     factor = np.where(
-        violation <= np.maximum(noise, model.eps * size),
+        violation <= noise,
         np.maximum(1 / rho, 0.03),
         np.where(is_slow, 5, 1),
     )

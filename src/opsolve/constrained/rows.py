@@ -45,6 +45,8 @@ class Constraint(NamedTuple):
     upper: Array | float = 0.0
     #: If it stands for several of the user's constraints, the one behind each entry of the value.
     row_names: Sequence[str] = ()
+    #: If the constant is a sum, the size of what each of its entries adds up.
+    constant_sizes: Array | None = None
 
 
 def to_reals(v: Array, is_complex: bool) -> Array:
@@ -114,7 +116,8 @@ class Rows:
 
     def summands(self, x: Array) -> Array:
         """Return the size of what each entry of the value adds up, given |x|."""
-        return self._whole.rows(x) + abs(self.constraint.constant)
+        sizes = self.constraint.constant_sizes
+        return self._whole.rows(x) + (abs(self.constraint.constant) if sizes is None else sizes)
 
     @cached_property
     def _whole(self) -> Sizes:

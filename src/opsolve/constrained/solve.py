@@ -12,7 +12,7 @@ from ..accuracy.answer import Accuracy, Answer
 from ..accuracy.judge import Candidate
 from ..accuracy.standard_errors import refuse
 from ..krylov.budget import Budget
-from ..krylov.step import CONVERGED, Status
+from ..krylov.step import Status
 from ..problems.damping import DampingRule
 from ..problems.options import Request
 from ..problems.problem import Problem
@@ -20,7 +20,7 @@ from ..solvers.attempts import first_final
 from ..solvers.batch import in_units
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
-from . import batch, equalities, inequalities
+from . import batch, equalities, inequalities, radius
 from .bounds import Bounds
 from .covariance import variances
 from .program import Program
@@ -97,18 +97,19 @@ def _attempts(program: Program) -> Iterator[Answer | None]:
     if not (problem.radius and len(problem.zeros())):
         yield _without_room(program)
         return
+    unbounded = problem.without_search()
     if all(each.kind is Kind.ZERO for each in rows):
-        unbounded = problem.without_search()
-        answer = equalities.solve(program if unbounded is problem else program.on(unbounded, rows))
-        # The radius matters only if the answer of least norm lies outside it.
-        if answer.status not in CONVERGED or answer.point.size <= problem.radius:
-            yield answer
-            # The other methods cope with worse equalities, but do not keep the least norm.
-            if budget.spent() or problem.options.method != "auto" or not answer.accuracy.unique:
-                return
-    if math.isfinite(problem.radius):
-        rows.append(ball(problem))
-    yield from inequalities.attempts(program.on(problem, rows), bounds)
+        answer = radius.within(program, equalities.solve)
+        yield answer
+        # The other methods cope with worse equalities, but do not keep the least norm.
+        if budget.spent() or problem.options.method != "auto" or not answer.accuracy.unique:
+            return
+    if unbounded is problem:
+        yield from inequalities.attempts(program.on(problem, rows), bounds)
+        return
+    yield from inequalities.attempts(program.on(problem, [*rows, ball(problem)]), bounds)
+    if not budget.spent():  # a ball is hard to project on in the units of unlike columns
+        yield radius.within(program, _answer)
 
 
 def _is_empty(rows: Rows) -> Array:

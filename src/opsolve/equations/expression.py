@@ -11,7 +11,17 @@ import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from .. import _shapes
-from .._arrays import Array, as_finite, as_numbers, as_scalar, frozen, is_scalar, kind_of
+from .._arrays import (
+    Array,
+    as_finite,
+    as_numbers,
+    as_scalar,
+    epsilon,
+    floating,
+    frozen,
+    is_scalar,
+    kind_of,
+)
 from .._shapes import Shape
 from ..operators.axes import Component, Transposition, repetition, summation
 from ..operators.base import FOREIGN, Operator
@@ -31,6 +41,8 @@ if TYPE_CHECKING:
 
 #: A constant is an array, or a Python number that stands in every entry and has no precision.
 Constant = Any
+#: Constants that agree within this many roundings are equal.
+_CANCELLED = 4
 _MATRICES = np.matrix, scipy.sparse.spmatrix
 
 
@@ -417,8 +429,7 @@ class Expression:
                 linear[X] = linear[X] + L if sign > 0 else linear[X] - L
             else:
                 linear[X] = L if sign > 0 else -L
-        left, right = self._constant, other._constant
-        return Expression(linear, left + right if sign > 0 else left - right, self.shape, text)
+        return Expression(linear, _added(self._constant, other._constant, sign), self.shape, text)
 
     def __add__(self, other: Any) -> Expression:
         return self._plus(other, 1, "+")
@@ -505,6 +516,22 @@ class Expression:
 
     def __repr__(self) -> str:
         return f"<{self._text}, of shape {self.shape}>"
+
+
+def _added(left: Constant, right: Constant, sign: int) -> Constant:
+    """Add two constants. Where they cancel to their rounding errors, the sum is zero.
+
+    Left alone, 0.1 + 0.2 == 0.3 would be a constraint that nothing meets.
+    """
+    total = left + right if sign > 0 else left - right
+    if any(not isinstance(each, np.ndarray) and not each for each in (left, right)):
+        return total
+    is_rounding = abs(total) <= _CANCELLED * epsilon(floating(np.result_type(total))) * abs(left)
+    return (
+        np.where(is_rounding, 0, total)
+        if isinstance(total, np.ndarray)
+        else total * (not is_rounding)
+    )
 
 
 def as_expression(value: Any, name: str) -> Expression:

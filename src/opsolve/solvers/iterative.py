@@ -7,8 +7,10 @@ import math
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from .._arrays import Array
-from ..accuracy.answer import Accuracy, Answer, is_poor, relative
+from ..accuracy.answer import DOUBTFUL, Accuracy, Answer, is_poor, relative
 from ..accuracy.judge import (
     Candidate,
     has_small_balanced_gradient,
@@ -26,6 +28,9 @@ from .systems import System
 _FIRST_STAGE = 100
 #: One whose estimate is poor goes on by this factor.
 _MORE_DIGITS = 1e5
+#: An estimate within this factor of poor is checked by a probe, of this many steps more than twice
+#: those of the solve.
+_SUSPICION, _PROBING_STEPS = 10, 50
 
 
 def iterate(
@@ -182,6 +187,10 @@ class _Iteration:
         unseen = math.hypot(self._unseen(point), math.sqrt(point.multiplier))
         sigma = min(seen, unseen) or math.inf  # zero, if nothing has reached the unknown
         from_tolerance = self._from_tolerance(estimates, sigma)
+        if self._may_hide_more(relative(point, from_tolerance), sigma, point.multiplier):
+            sigma = min(sigma, math.hypot(self._probe().smallest, math.sqrt(point.extra)))
+            from_tolerance = self._from_tolerance(estimates, sigma)
+        from_tolerance = max(from_tolerance, self._astray(point, estimates))
         in_residual, in_gradient = self._roundings(point)
         from_rounding = self._stretch * (in_residual + in_gradient / sigma) / sigma
 
@@ -193,6 +202,39 @@ class _Iteration:
         return Accuracy(
             error, unique, has_unseen_data and not unique, from_tolerance > from_rounding
         )
+
+    def _may_hide_more(self, error: float, sigma: float, multiplier: float) -> bool:
+        """Tell whether singular values that the steps have not met may matter.
+
+        They may if the estimate is nearly poor, since those that were met then reach nearly down to
+        what the tolerance lets the steps see.
+        """
+        is_open = self.system.is_plain and sigma > 2 * math.sqrt(multiplier)
+        return is_open and is_poor(self.problem, _SUSPICION * error) and error < DOUBTFUL
+
+    def _astray(self, point: Candidate, estimates: _Estimates) -> float:
+        """Estimate the error in the directions that only a slight damping holds.
+
+        Plain steps from zero never enter those. A start or a preconditioner does.
+        """
+        problem, scales = self.problem, self.problem.scales
+        keeps_out = self.system.is_plain and problem.start is None
+        if keeps_out or not problem.damp or problem.seeks_multiplier:
+            return 0.0
+        bound = point.optimality / point.multiplier
+        if not scales.is_even:  # each entry against its own size
+            sizes = np.maximum(abs(point.z), scales.level(point.z, scales.columns))
+            shares = np.where(sizes > 0, point.gradient() / point.multiplier / sizes, 0)
+            bound = max(bound, scales.rms(shares) * point.size)
+        if not is_poor(problem, relative(point, bound)):
+            return 0.0
+        if (recovery := self._probe()).is_injective:
+            return self._from_tolerance(estimates, recovery.smallest)
+        return min(bound, point.extent)
+
+    def _probe(self) -> null_space_probe.Recovery:
+        limit = 2 * self.budget.iterations + _PROBING_STEPS
+        return null_space_probe.recover(self.system, self.budget, limit)
 
     def _unseen(self, point: Candidate) -> float:
         """Bound the smallest singular value by a small column or row that the steps may miss."""

@@ -9,14 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays import EPS, Array
 from ..krylov.budget import Budget, Forecast
-from ..krylov.projected import singular_value
-from ..krylov.space import NotFiniteError
+from ..krylov.lsqr import lsqr
+from ..krylov.projected import least_singular_value, singular_value
+from ..krylov.space import Map, NotFiniteError
 from ..krylov.step import Stopping
 from .systems import System
 
 #: The chance of overlooking a null space.
-_RISK = 1e-5
+RISK = 1e-5
 #: These steps are not counted, but there are at most this many more than ``maxiter``.
 _SPARE_STEPS = 20
 
@@ -41,16 +43,28 @@ def recover(system: System, budget: Budget, limit: int, allowance: float = math.
     limit = limit if budget.maxiter is None else min(limit, budget.maxiter + _SPARE_STEPS)
     for seed in range(40, 44):
         distance, bidiagonal = _closest_approach(
-            system, budget, seed, limit, Forecast(allowance), _RISK / risk / 3
+            system, budget, seed, limit, Forecast(allowance), RISK / risk / 3
         )
         if (entries := np.abs(bidiagonal[2:-1])).size:
             smallest = min(smallest, singular_value(entries, 0))
             has_gap = smallest > 4 * system.problem.eps ** (2 / 3) * entries.max()
         risk *= 3 * distance
-        if risk <= _RISK or not distance < 0.02:
+        if risk <= RISK or not distance < 0.02:
             break
-    is_injective = risk <= _RISK
+    is_injective = risk <= RISK
     return Recovery(is_injective, smallest, not (is_injective or has_gap))
+
+
+def least_singular_value_met(L: Map, z: Array, limit: int) -> float:
+    """Return the least that LSQR meets in this many steps, while it recovers z from its image."""
+    steps = lsqr(L, L.forward(z), 0.0)
+    stopping = Stopping(0, 0, EPS, next(steps).residual, 1.0)
+    bidiagonal: list[float] = []
+    for step in itertools.islice(steps, limit if stopping.reference else 0):
+        bidiagonal += step.column[:2]
+        if stopping.verdict(step):
+            break
+    return least_singular_value(bidiagonal)
 
 
 def _closest_approach(

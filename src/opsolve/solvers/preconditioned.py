@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._arrays import EPS, Array, Function
-from ..accuracy.answer import Answer, is_poor, relative
+from ..accuracy.answer import Answer
 from ..accuracy.judge import Candidate
 from ..inverses.base import Inverse
 from ..krylov.budget import Budget
@@ -21,11 +21,11 @@ from ..krylov.normal import normal_cg, preconditioned_gradient
 from ..krylov.projected import least_singular_value
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.square import gmres
-from ..krylov.step import CONVERGED, Steps, Stopping
+from ..krylov.step import Steps, Stopping
 from ..problems.problem import Problem, cast
 from .gram import Normal
 from .iterative import iterate
-from .null_space_probe import recover
+from .null_space_probe import RISK, recover
 from .subspace import Shifts, search
 from .systems import Planted, System, compose
 
@@ -39,6 +39,8 @@ _SETTLED = 100
 _GRAM_SPREAD = 1e4
 #: An inverse that magnifies L's rounding errors to this would pass them off as singular values.
 _MAGNIFIED = 1e-2
+#: What the steps leave of a random vector is surely a null vector beyond this many eps^(3/4).
+_LOST = 1e4
 
 
 @dataclass(frozen=True)
@@ -174,19 +176,10 @@ def by_normal_cg(normal: Normal, budget: Budget, allowance: float) -> Answer | N
     system, problem = _Preconditioned.of(normal), normal.problem
     budget = system.budget(budget)
     allowance = _EXACT_STEPS if system.is_exact else min(allowance, _PATIENCE)
-    if not problem.damp:
-        answer = _if_injective(system, budget, allowance)
-        return answer and system.concluded(answer)
-    answer = system.concluded(iterate(system, budget, allowance=allowance))
-    point = answer.point
-    bound = relative(point, point.optimality / point.multiplier)
-    if answer.status not in CONVERGED or not is_poor(problem, bound):
-        return answer
-    # Damping makes the minimiser unique, but so slight a one may hide a part from the steps.
-    if recover(system, budget, int(allowance) + 2, allowance).is_injective:
-        return answer
-    error = max(answer.accuracy.error, min(bound, 1.0))
-    return answer._replace(accuracy=answer.accuracy._replace(error=error, inherent=False))
+    if problem.damp:  # then the minimiser is unique
+        return system.concluded(iterate(system, budget, allowance=allowance))
+    answer = _if_injective(system, budget, allowance)
+    return answer and system.concluded(answer)
 
 
 @dataclass(frozen=True)
@@ -223,7 +216,9 @@ def if_singular(problem: Problem, inverse: Inverse, budget: Budget) -> Answer | 
     # Rounding lets about (eps ‖L‖² / δ)² of the null space in.
     delta = max(EPS / math.sqrt(max(problem.stopping.rtol / 10, EPS)), 1e-10, problem.eps)
     delta *= problem.norm_lower_bound**2
-    if scales.column_spread > _GRAM_SPREAD or not delta:
+    # A square equation may be regular entry by entry, which only its own factorisation can see.
+    may_be_regular = problem.is_single and problem.shape[0] == len(problem.zeros())
+    if scales.column_spread > _GRAM_SPREAD or may_be_regular or not delta:
         return None
     shifted = inverse.normal(delta)
 
@@ -239,11 +234,14 @@ def if_singular(problem: Problem, inverse: Inverse, budget: Budget) -> Answer | 
         return None
     answer = iterate(system, system.budget(budget), allowance=2 * _EXACT_STEPS)
     answer = system.concluded(answer)
-    unique = norm(null_part) < 1e4 * problem.eps**0.75
+    lost = norm(null_part)
+    unique = False if lost > _LOST * problem.eps**0.75 else True if lost < RISK else None
     point = answer.point if unique else _purified(answer.point, lambda v: delta * shifted(v))
-    return answer._replace(
-        point=point, accuracy=answer.accuracy._replace(unique=unique, inherent=False)
-    )
+    # No residual shows how far the rounding of LᴴL has turned the null space.
+    turned = 0.0 if unique else EPS * (problem.norm_lower_bound * system.stretch()) ** 2
+    error = max(answer.accuracy.error, turned)
+    accuracy = answer.accuracy._replace(error=error, unique=unique, inherent=False)
+    return answer._replace(point=point, accuracy=accuracy)
 
 
 def _null_part(system: _Preconditioned, z: Array) -> Array | None:

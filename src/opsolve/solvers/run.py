@@ -45,14 +45,17 @@ class Solver:
         alike = EVEN if problem.is_single else EVEN**2
         if not (members and (units := batch.units_of(members, problem.b, alike))):
             return best_answer(problem, budget, self.known)
+        least_error = 0.0
         if problem.options.method not in ("auto", "direct"):  # a named method first runs as it is
             answer = best_answer(problem, budget, self.known)
             if answer.status not in CONVERGED:
                 return answer
-            problem = problem.starting_from(answer.point.z)
-        return batch.in_units(
+            problem, least_error = problem.starting_from(answer.point.z), answer.accuracy.error
+        answer = batch.in_units(
             problem, units, budget, lambda alike: best_answer(alike, budget, self.known)
         )
+        error = max(answer.accuracy.error, least_error)
+        return answer._replace(accuracy=answer.accuracy._replace(error=error))
 
     def variances(self, problem: Problem, budget: Budget) -> tuple[Array, int]:
         """Return the variance of each entry for noise of size 1, and the rank of any equalities."""

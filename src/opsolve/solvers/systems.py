@@ -88,8 +88,11 @@ class System:
 
     def planting(self, seed: int) -> Planted:
         """Return a random vector, and the steps that seek it from its image."""
-        w, K = self.problem.random(seed), compose(self.P, self.problem.L, self.M)
-        w = w * (self.problem.scales.columns > 0) if self.problem.scales.has_zero_column else w
+        problem = self.problem
+        L = _with_damping(problem.L, len(problem.b), problem.damp) if problem.damp else problem.L
+        w, K = problem.random(seed), compose(self.P, L, self.M)
+        if problem.scales.has_zero_column and not problem.damp:
+            w = w * (problem.scales.columns > 0)
         return Planted(w, 1.0, lsqr(K, K.forward(w), 0.0))
 
     def steps(self, start: Array | None, stopping: Stopping) -> Steps:
