@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -37,6 +38,7 @@ def floating(dtype: DTypeLike, name: str = "dtype") -> DType:
     )
 
 
+@functools.cache
 def epsilon(dtype: DTypeLike) -> float:
     """Return the spacing of the floating-point numbers at 1."""
     return float(np.finfo(real_dtype(dtype)).eps)
@@ -140,7 +142,7 @@ def as_scalar(value: Any, name: str) -> complex:
 
 def as_nonnegative(value: Any, name: str, *, infinite: bool = False) -> float:
     """Return a real number that is at least zero."""
-    if not is_scalar(value) or np.iscomplexobj(value):
+    if type(value) not in (int, float) and (not is_scalar(value) or np.iscomplexobj(value)):
         raise TypeError(f"{name} is {_brief(value)}; expected a real number")
     number = float(value)
     if not number >= 0 or (math.isinf(number) and not infinite):

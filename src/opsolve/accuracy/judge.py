@@ -22,6 +22,8 @@ from ..problems.problem import Problem, relative_rounding
 
 #: What rounding x to the working precision may move each entry by.
 _ROUNDINGS = 4
+#: A relative error that is proven to be below this needs no balanced test.
+_PROVEN = 1e-8
 
 
 class Candidate:
@@ -75,6 +77,21 @@ class Candidate:
         """ν = rounding · (‖L‖ ‖x‖ + ‖C‖), a bound on the error in the recomputed residual."""
         problem = self.problem
         return problem.rounding * (self.operator_size * self.extent + problem.stopping.reference)
+
+    @cached_property
+    def proven_error(self) -> float | None:
+        """A bound on ‖δz‖ that follows from the damping, if that is small in every scaling.
+
+        No eigenvalue of LᴴL + λ is below λ, and no singular value of (LᴴL + λ)⁻¹ Lᴴ above 1 / 2√λ.
+        """
+        problem, multiplier = self.problem, self.multiplier
+        if not 0 < multiplier < math.inf:
+            return None
+        gradient = self.optimality + problem.eps * self.operator_size * self.misfit
+        from_residual = self.noise * problem.eps / problem.rounding / 2 / math.sqrt(multiplier)
+        bound = gradient / multiplier + from_residual
+        is_small = bound * problem.scales.column_spread <= _PROVEN * self.size
+        return bound if is_small else None
 
     @cached_property
     def summands(self) -> Array:
@@ -281,7 +298,7 @@ def judge(
     ``was_cut``, the values that it took for zero leave a trace of all rows in the gradient.
     """
     status = judge_in_norm(point, claim, rank_known=rank_known)
-    if status in CONVERGED and needs_balancing(point.problem):
+    if status in CONVERGED and needs_balancing(point.problem) and point.proven_error is None:
         if has_small_balanced_residual(point):
             return status
         passes = has_small_balanced_gradient(

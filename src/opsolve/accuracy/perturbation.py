@@ -24,7 +24,8 @@ from .judge import Candidate
 def accuracy_of(point: Candidate, found: Inverse, unsettled: float) -> Accuracy:
     """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
     problem = point.problem
-    error = relative(point, _from_norms(point, found)) if problem.scales.is_even else math.inf
+    bound = _from_norms(point, found) if problem.scales.is_even else point.proven_error
+    error = math.inf if bound is None else relative(point, bound)
     if not error < DOUBTFUL / 100:
         error = relative(point, _from_trials(point, found))
     own_error = relative(point, unsettled)
@@ -42,19 +43,26 @@ def accuracy_of(point: Candidate, found: Inverse, unsettled: float) -> Accuracy:
 
 def _from_norms(point: Candidate, found: Inverse) -> float:
     """Return the likely error if all rows are alike, and all columns."""
-    problem, spectrum = point.problem, found.spectrum
-    magnitude, (rows, _) = problem.stopping.magnitude, problem.shape
+    spectrum, magnitude = found.spectrum, point.problem.stopping.magnitude
     if spectrum and point.multiplier:
         divisors = abs(spectrum.divisors(point.multiplier))
-        amplification = norm(1 / divisors)
         squared = norm(1 / divisors / abs(spectrum.values))
         squared += math.sqrt(max(len(point.z) - len(divisors), 0)) / point.multiplier
-    elif found.condition is not None and magnitude:  # the operator is square
-        amplification, squared = math.sqrt(rows) * found.condition / magnitude, 0.0
-    else:
-        amplification = found.amplification or norm(
-            found.solve(unit_noise(len(point.r), point.r.dtype, 0))
-        )
+        return from_amplification(point, norm(1 / divisors), squared)
+    if found.condition is not None and magnitude:  # the operator is square
+        return from_amplification(point, math.sqrt(len(point.r)) * found.condition / magnitude, 0)
+    return from_amplification(
+        point, found.amplification or norm(found.solve(unit_noise(len(point.r), point.r.dtype, 0)))
+    )
+
+
+def from_amplification(
+    point: Candidate, amplification: float, squared: float | None = None
+) -> float:
+    """Return that error from ‖L⁺‖_F, and from ‖(LᴴL)⁺‖_F if that is known."""
+    problem = point.problem
+    magnitude, (rows, _) = problem.stopping.magnitude, problem.shape
+    if squared is None:
         squared = amplification * (amplification / max(len(point.z), 1) ** 0.25)
     summands = magnitude * point.extent + problem.stopping.reference
     if point.misfit <= point.noise:  # then it is the method's own backward error

@@ -52,6 +52,8 @@ def merge(relations: Sequence[Relation], dtype: DType, *, by_kind: bool) -> list
 
     Relations that no chain of unknowns links stay apart. Constraints are merged ``by_kind``.
     """
+    if len(relations) <= _MANY:
+        return list(relations)
     groups: dict[Hashable, list[_Small]] = defaultdict(list)
     for small in _read(relations, keep_products=not by_kind):
         groups[_kind(small) if by_kind else None].append(small)

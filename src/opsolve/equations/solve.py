@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -149,7 +148,8 @@ def solve(
         check_unknown(op.shape[1], dtype.itemsize)
         result = _stored(request, equations, relations, unknowns, dtype)
     values = result.x if len(unknowns) > 1 else (result.x,)
-    return dataclasses.replace(result, _values=dict(zip(unknowns, values, strict=True)))
+    result._values.update(zip(unknowns, values, strict=True))
+    return result
 
 
 def _low_rank(

@@ -24,7 +24,7 @@ CALL, SPARSE_CALL = 5e4, 1e6
 #: For each nonzero of a sparse matrix, before its pattern has been looked at.
 LEAST_ELIMINATION = 1000
 #: Times n³.
-INVERSE, EIGH, SVD, SCHUR = 1, 3, 8, 15
+INVERSE, EIGH, SVD, SCHUR, QZ = 1, 3, 8, 15, 150
 
 
 def product(factors: Sequence[Factor]) -> float:

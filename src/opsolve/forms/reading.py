@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +68,10 @@ class _TermReader:
     def weights(self, W: Array) -> list[Piece]:
         if factors := _separated(W):
             return _whole(Term(1, factors))
-        return self.sparse(scipy.sparse.diags_array(1.0 * W.ravel(), format="csr"))
+        w = W.ravel()
+        kept, pointers = np.flatnonzero(w), np.zeros(w.size + 1, np.intp)
+        np.cumsum(w != 0, out=pointers[1:])
+        return self.sparse(scipy.sparse.csr_array((1.0 * w[kept], kept, pointers), (w.size,) * 2))
 
     def sparse(self, matrix: Any) -> list[Piece]:
         return _whole(bare(matrix.shape[1], outer=matrix), matrix.shape)
@@ -144,11 +148,11 @@ def _separated(W: Array) -> tuple[Factor, ...] | None:
     lines = [1.0 * W[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(W.ndim)]
     varying = max(range(W.ndim), key=lambda axis: bool((lines[axis] != W[peak]).any()))
     lines = [line if axis == varying else line / W[peak] for axis, line in enumerate(lines)]
-    product = lines[0]
-    for line in lines[1:]:
-        product = np.multiply.outer(product, line)
-    if (abs(product - W) > 2 * W.ndim * epsilon(lines[0].dtype) * abs(product)).any():
-        return None
+    tolerance = 2 * W.ndim * epsilon(lines[0].dtype)
+    for rows in (slice(2), slice(None)):  # most weights fail at once
+        product = reduce(np.multiply.outer, lines[1:], lines[0][rows])
+        if (abs(product - W[rows]) > tolerance * abs(product)).any():
+            return None
     factors = tuple(map(Scaling, lines))
     for F in factors:  # a weight is never taken for a rounding error
         F.summands = abs(F.entries).astype(float)

@@ -69,6 +69,8 @@ class Inverse(NamedTuple):
     #: L is linear over the reals only.
     data_part: Function = np.asarray
     over_reals: bool = False
+    #: For the same: what adds any extra rows to the others, so that the equation is square.
+    fold: Function = np.asarray
 
     #: Whether it takes and gives entries in the problem's order, not in the form's.
     is_placed: bool = False

@@ -22,6 +22,10 @@ from .matrices import is_hermitian
 ROUNDINGS = 4
 #: Up to this condition a decomposition needs no balancing: refinement restores what it loses.
 MODEST = 1e7
+#: A long matrix has this many rows for each column, and this many entries.
+_LONG, _LARGE = 4, 10**5
+#: Its QR factorisation may come from its Gram matrix up to this condition, in the Frobenius norm.
+_CHOLESKY_CONDITION = 1e6
 
 
 class SVD(NamedTuple):
@@ -93,8 +97,7 @@ def _cut(M: Array, eps: float, scale: float) -> SVD:
         s, U = np.linalg.eigh(M)
         V = U
     else:
-        U, s, VH = np.linalg.svd(M, full_matrices=False)
-        V = VH.conj().T
+        U, s, V = _svd(M)
     largest = max(abs(s).max(initial=0), scale) or 1.0
     cutoff = ROUNDINGS * eps * largest
     margins = abs(s) / cutoff
@@ -113,6 +116,36 @@ def _cut(M: Array, eps: float, scale: float) -> SVD:
         U, s, V = U[:, kept], s[kept], V[:, kept]
     condition = float(np.sqrt(np.mean(np.square(largest / s)))) if s.size else 1.0
     return SVD(U, s, V, is_close_call(margins, eps), condition)
+
+
+def _svd(M: Array) -> tuple[Array, Array, Array]:
+    """Return U, s and V. A long matrix is first reduced to a square one."""
+    if M.shape[0] < M.shape[1]:
+        V, s, U = _svd(M.conj().T)
+        return U, s, V
+    Q, R = _cholesky_qr(M) or (None, M)
+    U, s, VH = np.linalg.svd(R, full_matrices=False)
+    return U if Q is None else Q @ U, s, VH.conj().T
+
+
+def _cholesky_qr(M: Array) -> tuple[Array, Array] | None:
+    """Return M = Q R by two rounds of Cholesky's method, if M is long and well-conditioned.
+
+    That is all matrix products, and as accurate as Householder's method (Yamamoto et al., 2015).
+    """
+    if M.shape[0] < _LONG * M.shape[1] or M.size < _LARGE:
+        return None
+    Q, R = M, np.eye(M.shape[1])
+    for _ in range(2):
+        try:
+            T = np.linalg.cholesky(Q.conj().T @ Q, upper=True)
+        except np.linalg.LinAlgError:
+            return None
+        W = _triangular_inverse(T)
+        if not np.linalg.norm(W) * np.linalg.norm(T) < _CHOLESKY_CONDITION:
+            return None
+        Q, R = Q @ W, T @ R
+    return Q, R
 
 
 def _unbalanced(M: Array, balanced: SVD, scales: Balance) -> SVD:
@@ -175,7 +208,7 @@ def full_rank_qr(M: Array, eps: float) -> tuple[Array, Array, float] | None:
     m, n = M.shape
     if not m >= n > 0:
         return None
-    Q, R = np.linalg.qr(M)
+    Q, R = _cholesky_qr(M) or np.linalg.qr(M)
     if not R.diagonal().all():
         return None
     W = _triangular_inverse(R)

@@ -41,10 +41,14 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     (m, n), work = assembly.shape, assembly.work
     if m == n and not goal.is_damped:
         cost = assembly.cost + costs.LEAST_ELIMINATION * work
-        return Offer(_LU, cost, 6 * work, partial(_square, assembly), _PROVISO)
+        return Offer(
+            _LU, cost, 6 * work, partial(_square, assembly), _PROVISO, survey=assembly.cost
+        )
     cost = assembly.cost + min(_product_costs(assembly.shape, work)) + 4 * costs.step(form)
     build = partial(_gram, assembly, goal)
-    return Offer(_GRAM, cost, 6 * work, build, squares=m > n or goal.is_damped)
+    return Offer(
+        _GRAM, cost, 6 * work, build, squares=m > n or goal.is_damped, survey=assembly.cost
+    )
 
 
 def _solving(route: Elimination, assembly: Assembly) -> float:
@@ -144,7 +148,8 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
         sample = short[:, :: max(n // 100, 1)]
         entries = min((sample.T @ short).nnz * n / sample.shape[1], pairs)
     least = min(costs.LEAST_ELIMINATION * min(entries, 2 * tall.nnz + entries / 4), n**3 / 3)
-    return Offer(_GRAM, 3 * costs.PASS * pairs + least, 3 * entries, analysed)
+    survey = 3 * costs.PASS * pairs
+    return Offer(_GRAM, survey + least, 3 * entries, analysed, survey=survey)
 
 
 def _dense_gram(M: Any) -> Array:

@@ -5,6 +5,7 @@ It does for A X ≈ C when C has holes, or X has a pattern: each column is a pro
 
 from __future__ import annotations
 
+import itertools
 from functools import partial
 from typing import NamedTuple
 
@@ -20,6 +21,9 @@ from ..inverses.definite import inverse_factor
 from ..operators.factors import Identity, Scaling
 from ..structures.base import Outline
 from .offers import Goal, Offer
+
+#: The most entries in the products of all pairs of a factor's columns.
+_PAIRS = 2**22
 
 
 class _Columns(NamedTuple):
@@ -59,8 +63,9 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         len({t.dimsd for t in e.terms}) > 1 for e in form.equations
     ):
         return None
-    free = np.zeros(part.size, bool)
-    free[support(part)] = True
+    free = np.full(part.size, part.basis is None)
+    if part.basis is not None:
+        free[support(part)] = True
     columns = _Columns(active.pop(), dims, free)
     columns = columns._replace(free=columns.slices(free, dims))
 
@@ -76,12 +81,13 @@ def offer(form: Form, goal: Goal) -> Offer | None:
             "nested blocks", cost, 6 * n * (n + rows), partial(_nested, form, columns), squares=True
         )
     has_weights = any(term.outer is not None for term in terms)
-    cost += (
-        count
-        * k
-        * (3 * k * k + 30 * costs.PASS * k + has_weights * rows * (2 * k + 3 * costs.PASS))
-    )
-    cost += 0 if has_weights else n * n * rows
+    cost += count * k * k * (3 * k + 30 * costs.PASS)
+    if not has_weights:
+        cost += n * n * rows
+    elif _has_few_pairs(n, k, rows):
+        cost += count * rows * (n * n + 3 * costs.PASS)
+    else:
+        cost += count * k * rows * (2 * k + 3 * costs.PASS)
     memory = 6 * count * k * k + 2 * n * (rows + n)
     return Offer(
         "independent blocks",
@@ -90,6 +96,11 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         partial(_independent, form, columns, weights),
         squares=True,
     )
+
+
+def _has_few_pairs(n: int, k: int, rows: int) -> bool:
+    """Tell whether to store the product of each pair of n columns, of which a slice uses k."""
+    return n <= 2 * k and rows * n * n <= _PAIRS
 
 
 def _are_nested(free: Array) -> bool:
@@ -123,7 +134,7 @@ def _nested(form: Form, columns: _Columns) -> Inverse:
 
 
 def _independent(form: Form, columns: _Columns, weights: list[Array | float | None]) -> Inverse:
-    part, (count, _) = form.unknowns[0], columns.free.shape
+    part, (count, n) = form.unknowns[0], columns.free.shape
     k = int(columns.free.sum(axis=1).max())
     # Each slice's free entries, and then others, which get a row and a column of zeros.
     chosen = np.argsort(~columns.free, axis=1, kind="stable")[:, :k]
@@ -133,13 +144,18 @@ def _independent(form: Form, columns: _Columns, weights: list[Array | float | No
         members = [
             (_multiples(t, columns.axis), t.factors[columns.axis].dense()) for t in equation.terms
         ]
-        if isinstance(w, np.ndarray):
-            _add_weighted(N, members, np.sqrt(columns.slices(w, equation.terms[0].dimsd)), chosen)
+        w = columns.slices(w, equation.terms[0].dimsd) if isinstance(w, np.ndarray) else None
+        if w is not None and not _has_few_pairs(n, k, w.shape[1]):
+            _add_weighted(N, members, np.sqrt(w), chosen)
             continue
-        for c, F in members:
-            for d, G in members:
-                blocks = (F.conj().T @ G)[chosen[:, :, None], chosen[:, None]]
-                N += (c.conj() * d)[:, None, None] * blocks
+        for (c, F), (d, G) in itertools.product(members, repeat=2):
+            if w is None:
+                blocks = np.broadcast_to(F.conj().T @ G, (count, n, n))
+            else:  # one product gives all the slices' Fᴴ diag(w) G
+                pairs = (F.conj()[:, :, None] * G[:, None]).reshape(len(F), n * n)
+                blocks = (w @ pairs).reshape(count, n, n)
+            blocks = blocks[np.arange(count)[:, None, None], chosen[:, :, None], chosen[:, None]]
+            N += (c.conj() * d)[:, None, None] * blocks
     N *= is_free[:, :, None] & is_free[:, None]
 
     def invert(shift: float) -> Function:

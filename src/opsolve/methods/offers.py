@@ -42,6 +42,8 @@ class Offer(NamedTuple):
     step: float = 0.0
     #: Whether it inverts the normal operator only.
     squares: bool = False
+    #: The cost of `build`, if that only takes a closer look and returns a new offer.
+    survey: float | None = None
     #: Prices another offer, once this one has not given the answer.
     fallback: Callable[[], Offer | None] | None = None
 

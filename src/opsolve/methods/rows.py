@@ -100,12 +100,13 @@ def _folded(base: Inverse, main: Form, extra: Form, rows: Array, over_reals: boo
     for u, row in zip(U, rows, strict=True):  # the preconditioned update has about the size 1
         u /= norm(base.solve(u)) * norm(row) or 1
 
-    def of_extra(b: Array) -> Array:
+    def fold(b: Array) -> Array:
         e = extra.gather(b, 0)
-        return np.column_stack([e.real, e.imag]).ravel() if over_reals else e
+        e = np.column_stack([e.real, e.imag]).ravel() if over_reals else e
+        return base.data_part(b) + e @ U
 
     return base._replace(
-        solve=lambda b: base.solve(b + of_extra(b) @ U),
         data_part=lambda b: base.data_part(b) + extra.scatter(extra.gather(b, 0), 0),
         over_reals=over_reals,
+        fold=fold,
     )

@@ -18,7 +18,7 @@ from ..inverses.base import Inverse
 from ..inverses.factorize import Elimination, analyse, factorize
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
-from ..operators.factors import Factor, Implicit
+from ..operators.factors import Factor, Identity, Implicit
 from . import schur
 from .offers import Goal, Offer
 from .pencils import pencils, place, square_terms
@@ -37,7 +37,8 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     if any(isinstance(F, Implicit) or F.nonzeros > n * n / 10 for F in members):
         return None
     elimination = analyse(total(abs(F.sparse()) for F in members))
-    cost = elimination.cost + costs.SCHUR * k**3
+    is_general = sum(not isinstance(F, Identity) for F in pencils(terms)[1 - axis]) == 2
+    cost = elimination.cost + (costs.QZ if is_general else costs.SCHUR) * k**3
     return Offer(_NAME, cost, 1.5 * elimination.memory, partial(_reduce, form, axis, elimination))
 
 

@@ -33,8 +33,7 @@ def iterate_balanced(
     latest = best = iterate(plain, budget, limit=_patience(problem), allowance=allowance)
     if latest.is_final or budget.spent():
         return latest
-    limit = int(min(problem.default_maxiter, allowance / 3))
-    systems, close_call = _scaled_systems(plain, budget, limit)
+    systems, close_call = _scaled_systems(plain, budget, allowance / 3)
     for system in systems:
         latest = iterate(system, budget, start=latest.point.z, allowance=allowance / 2)
         best = latest.or_better(best)
@@ -69,7 +68,7 @@ def _typical_spread(problem: Problem, sizes: Array) -> float:
     return math.exp(space.largest(float(logs.max(initial=-math.inf))) - mean)
 
 
-def _scaled_systems(plain: System, budget: Budget, limit: int) -> tuple[list[System], bool]:
+def _scaled_systems(plain: System, budget: Budget, allowance: float) -> tuple[list[System], bool]:
     """List the scalings that keep the answer, and tell whether the rank is a close call.
 
     Each goes on from where the last one ended. Scaled rows come first: if the equation cannot be
@@ -84,7 +83,8 @@ def _scaled_systems(plain: System, budget: Budget, limit: int) -> tuple[list[Sys
     both = _system(plain, rows, columns)
     recovery = null_space_probe.Recovery(False, 0.0)
     if not problem.is_wide:
-        recovery = null_space_probe.recover(both, budget, limit)
+        limit = int(min(problem.default_maxiter, allowance))
+        recovery = null_space_probe.recover(both, budget, limit, allowance)
     if recovery.is_injective:
         by_columns = replace(_system(plain, None, reciprocals(scales.columns)), smallest=math.inf)
         if spread(rows, space) <= EVEN / 4:

@@ -67,6 +67,11 @@ def following(policy: Policy) -> Iterator[None]:
         _POLICY.reset(token)
 
 
+def is_forced() -> bool:
+    """Tell whether another policy than the default holds."""
+    return _POLICY.get() is not _DEFAULT
+
+
 class Plan:
     """The attempts on one problem."""
 
@@ -174,8 +179,9 @@ class Plan:
         return _PRECONDITIONED_STEPS * entry.offer.step if entry.inverse else entry.offer.cost
 
     def _is_costly(self, entry: Entry) -> bool:
-        is_long = self._cost(entry) > _CHEAP or entry.offer.step > 0
-        return self._policy.has_trials and is_long and self._steps(entry) > _FEW_STEPS
+        cost = entry.offer.survey or self._cost(entry)
+        is_long = cost > _CHEAP or entry.offer.step > 0
+        return self._policy.has_trials and is_long and cost > _FEW_STEPS * self._step
 
     def _steps(self, entry: Entry) -> float:
         return self._cost(entry) / self._step

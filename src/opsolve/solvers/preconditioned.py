@@ -49,6 +49,12 @@ class _Square(System):
 
     project: Function = np.asarray
     over_reals: bool = False
+    fold: Function = np.asarray
+
+    @property
+    def _operator(self) -> Map:
+        K = compose(self.problem.L, self.M)
+        return K._replace(forward=lambda v: self.fold(K.forward(v)))
 
     def stretch(self) -> float:
         assert self.M
@@ -59,9 +65,8 @@ class _Square(System):
         return 0.0  # no gradient is computed
 
     def planting(self, seed: int) -> Planted:
-        assert self.M
-        problem, K = self.problem, compose(self.problem.L, self.M)
-        w = self.project(SERIAL.random(problem.shape[0], problem.b.dtype, seed))
+        problem, K = self.problem, self._operator
+        w = self.fold(self.project(SERIAL.random(problem.shape[0], problem.b.dtype, seed)))
         return Planted(w, 1.0, gmres(K, K.forward(w), over_reals=self.over_reals))
 
     def steps(self, start: Array | None, stopping: Stopping) -> Steps:
@@ -69,7 +74,7 @@ class _Square(System):
         r = problem.b if start is None else problem.b - problem.L.forward(start)
         inside = self.project(r)
         outside = norm(r - inside)
-        steps = gmres(compose(problem.L, self.M), inside, over_reals=self.over_reals)
+        steps = gmres(self._operator, self.fold(inside), over_reals=self.over_reals)
         for step in self.from_start(steps, problem.zeros() if start is None else start):
             misfit, is_met = (
                 math.hypot(step.residual, outside),
@@ -85,11 +90,13 @@ def by_gmres(problem: Problem, inverse: Inverse, budget: Budget, allowance: floa
         return None
     M = Map(lambda v: problem.rounded(inverse.solve(v)), np.asarray, SERIAL)
 
-    def project(v: Array) -> Array:
-        return cast(inverse.data_part(v), problem.b.dtype)
-
     system = _Square(
-        problem, "preconditioned-gmres", M=M, project=project, over_reals=inverse.over_reals
+        problem,
+        "preconditioned-gmres",
+        M=M,
+        project=lambda v: cast(inverse.data_part(v), problem.b.dtype),
+        over_reals=inverse.over_reals,
+        fold=lambda v: cast(inverse.fold(v), problem.b.dtype),
     )
     return _if_injective(system, budget, min(allowance, _PATIENCE))
 

@@ -83,7 +83,8 @@ def _to_rounding(point: Candidate, inverse: Inverse) -> tuple[Candidate, Status,
             return point, Status.SOLVED, 0.0
         gradient_noise = problem.rounding * problem.stopping.magnitude * point.misfit
         gradient_noise += point.operator_size * point.noise if inverse.is_stable else 0
-        if problem.scales.is_even and point.optimality <= gradient_noise:
+        is_stationary = problem.scales.is_even and point.optimality <= gradient_noise
+        if is_stationary and (is_trusted or _is_settled(point, inverse)):
             return point, Status.MINIMISED, 0.0
         if by_gradient:
             step = inverse.normal(point.multiplier)(point.gradient())
@@ -105,6 +106,12 @@ def _to_rounding(point: Candidate, inverse: Inverse) -> tuple[Candidate, Status,
         else:
             break
     return point, Status.MINIMISED if inverse.least_squares else Status.STALLED, unsettled
+
+
+def _is_settled(point: Candidate, inverse: Inverse) -> bool:
+    """Tell whether even ‖L⁺‖_F² could not make a correction of the gradient that matters."""
+    bound = point.optimality * (inverse.amplification or math.inf) ** 2
+    return bound <= point.problem.stopping.rtol * point.size
 
 
 def _roundings(point: Candidate, r: Array) -> float:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -110,7 +109,7 @@ class Result:
     optimality: float
     multiplier: float
     history: History
-    _values: Mapping[Any, Any] = field(default_factory=dict)
+    _values: dict[Any, Any] = field(default_factory=dict)
     error_estimate: float = math.inf
     unique: bool | None = None
     standard_errors: Any = None

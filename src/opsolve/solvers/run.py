@@ -30,6 +30,7 @@ from .plan import Plan
 from .progress import Progress
 from .report import Findings, report
 from .result import Result
+from .small import answer_if_small
 
 
 class Solver:
@@ -40,6 +41,8 @@ class Solver:
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:
         """Return the answer."""
+        if answer := answer_if_small(problem):
+            return answer
         members = self.known.members(problem.inputs) if batch.may_be_a_batch(problem) else None
         # The tolerance of double precision has digits to spare.
         alike = EVEN if problem.is_single else EVEN**2
