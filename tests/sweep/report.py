@@ -6,6 +6,7 @@ import numpy as np
 
 from .cases import RULES
 from .constraints import KINDS
+from .routes import FORCED
 
 DATA = ["easy", "hard", "blur", "deficient", "units", "single", "complex", "batch", "plant"]
 SPELLING = ["structure", "sparse", "opaque"]
@@ -14,8 +15,24 @@ FEATURES = [*DATA, *SPELLING, "lowrank", *KEYWORDS, *KINDS]
 #: A sweep of this many problems must reach each cell that `EXPECTED` lists.
 ENOUGH = 1000
 
+_ANY_DATA = ["easy", "hard", "units", "single", "complex", "near"]
+_ANY_FORM = [*_ANY_DATA, "blur", "deficient", "batch", "structure", "damp", "x0"]
+_SEARCHES = [*RULES, "radius"]
+_CONVEX = ["bounds", "inequalities", "cones", "vertex", "conflict", "against structure", "radius"]
+
 #: For each route, the features with which it must give an answer.
-EXPECTED = {"auto": FEATURES}
+EXPECTED = {
+    **{route: [*_ANY_DATA, "equalities"] for route in FORCED},
+    "auto": FEATURES,
+    **{
+        route: [*_ANY_FORM, *_SEARCHES, "equalities"]
+        for route in ("assembled", "blocks", "dense", "entrywise", "pencil", "product")
+    },
+    **{route: [*_ANY_FORM, *_SEARCHES, "equalities", "opaque"] for route in ("gltr", "lstr")},
+    "lsqr": [*_ANY_FORM, *RULES, "equalities", "opaque"],
+    "lsmr": [*_ANY_FORM, "equalities", "opaque"],
+    **{route: [*_ANY_FORM, *_CONVEX, "opaque"] for route in ("splitting", "matrix-free")},
+}
 
 
 def reached(records):

@@ -30,6 +30,8 @@ _LU, _GRAM, _AUGMENTED = "sparse LU", "assembled Gram matrix", "augmented matrix
 _PROVISO = "the equations may depend on each other"
 #: The solves that an answer usually takes.
 _SOLVES = 5
+#: One with at most this many entries in a row may be a band, and far cheaper than its first price.
+_THIN = 100
 #: A Gram matrix below this order is formed as a dense one.
 _SMALL = 200
 
@@ -148,8 +150,9 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
         sample = short[:, :: max(n // 100, 1)]
         entries = min((sample.T @ short).nnz * n / sample.shape[1], pairs)
     least = min(costs.LEAST_ELIMINATION * min(entries, 2 * tall.nnz + entries / 4), n**3 / 3)
-    survey = 3 * costs.PASS * pairs
-    return Offer(_GRAM, survey + least, 3 * entries, analysed, survey=survey)
+    product = 3 * costs.PASS * pairs
+    survey = product if entries <= _THIN * n else None
+    return Offer(_GRAM, product + least, 3 * entries, analysed, survey=survey)
 
 
 def _dense_gram(M: Any) -> Array:

@@ -67,8 +67,9 @@ def _of_two(pair: Form, goal: Goal) -> Offer | None:
             cost=dense.cost / 2,
             build=lambda: eigen.invert(pair.terms, pair.eps, _EIGENVECTORS) or by_schur(),
         )
-    offers = filter(None, (dense, shifted.offer(pair, goal)))
-    return min(offers, key=lambda each: each.cost, default=None)
+    if sparse := shifted.offer(pair, goal):  # its first price is that of a single shift
+        sparse = sparse._replace(cost=sparse.cost * min(pair.terms[0].dims))
+    return min(filter(None, (dense, sparse)), key=lambda each: each.cost, default=None)
 
 
 def _build(form: Form, base: Offer) -> Inverse | None:

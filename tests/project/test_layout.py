@@ -59,6 +59,6 @@ def test_importing_and_solving_load_neither_mpi_nor_the_side_modules():
 @pytest.mark.parametrize("name", opsolve.__all__)
 def test_every_public_name_has_an_example_and_a_page(name):
     assert ">>>" in getattr(opsolve, name).__doc__
-    assert f"   {name}\n" in (Path(__file__).parents[1] / "docs/api.rst").read_text(
+    assert f"   {name}\n" in (Path(__file__).parents[2] / "docs/api.rst").read_text(
         encoding="utf-8"
     )

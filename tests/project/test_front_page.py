@@ -9,7 +9,7 @@ from oracle import random
 
 import opsolve as ops
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 JOBS = re.findall(r"\(tutorials/(\w+)\.py\) \| `(.*)` \|", (ROOT / "README.md").read_text("utf-8"))
 
 

@@ -1,4 +1,4 @@
-"""Runs mpi_cases.py on 1, 2 and 3 ranks of this machine."""
+"""Runs cases.py on 1, 2 and 3 ranks of this machine."""
 
 import os
 import shutil
@@ -13,7 +13,7 @@ def launch(ranks, *arguments):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     done = subprocess.run(
         [mpiexec, "-n", str(ranks), sys.executable, *arguments],
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "300"},
         capture_output=True,
         text=True,
@@ -36,7 +36,7 @@ def test_ranks_agree_with_the_serial_answers(ranks):
         "no:cacheprovider",
         "--timeout=120",
         "--timeout-method=thread",
-        "tests/mpi_cases.py",
+        "tests/mpi/cases.py",
     )
     assert output.count(" passed") == ranks
 
