@@ -302,3 +302,12 @@ def test_prepare_takes_a_structure_on_a_plain_matrix(rng):
     assert_close(
         ops.prepare(A, structure=ops.Symmetric())(C).x, lstsq(A, C, structure=ops.Symmetric()).x
     )
+
+
+def test_symmetric_equations_with_a_mass_matrix_go_by_eigh(rng):
+    K = np.diff(np.eye(81), axis=0) @ np.diff(np.eye(81), axis=0).T
+    A, E, want = -K - np.diag(rng.random(80)), K / 6 + np.eye(80), rng.normal(size=(80, 80))
+    X = ops.Unknown((80, 80))
+    result = ops.solve(A @ X @ E + E @ X @ A == A @ want @ E + E @ want @ A)
+    assert result.method == "direct-eigh"
+    assert_close(result.x, want)

@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg as sla
 from catalogue import matrix_free, sylvester
 from oracle import assert_close, matrix, random
 
@@ -112,3 +113,19 @@ def test_prepare_keeps_what_any_method_has_computed(rng, monkeypatch):
     monkeypatch.setattr("scipy.linalg.schur", None)
     monkeypatch.setattr("opsolve.inverses.sparse_lu.splu", None)
     assert_close([solver(b).x for solver, b in zip(solvers, rhs, strict=True)], expected)
+
+
+def test_rows_that_fade_to_nothing_cost_no_steps(rng):
+    """A blur spreads the data into rows that no column reaches, ever more faintly."""
+    M = scipy.sparse.vstack(
+        [
+            scipy.sparse.random_array((600, 500), density=0.02, rng=rng),
+            scipy.sparse.csr_array((30, 500)),
+        ]
+    )
+    blur = np.exp(-(np.subtract.outer(np.arange(630.0), np.arange(630.0)) ** 2))
+    op = sla.aslinearoperator(scipy.sparse.csr_array(blur) @ M)
+    y = rng.normal(op @ np.ones(500), 0.05)
+    result, (want, _, steps, *_) = lstsq(op, y, damp=0.5), sla.lsqr(op, y, 0.5, 1e-11, 1e-11)
+    assert result.iterations < 2 * steps
+    assert_close(result.x, want, 1e-7)

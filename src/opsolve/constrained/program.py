@@ -64,17 +64,26 @@ class Program:
         self.op = problem.inputs.explicit.op
         self.is_complex = problem.zeros().dtype.kind == "c"
         self.length = len(problem.zeros()) * (1 + self.is_complex)
-        L, has_complex_data = problem.inputs.L, problem.b.dtype.kind == "c"
-        self.L = Map(
+        self.b = to_reals(problem.b, problem.b.dtype.kind == "c")
+        self.sets = Sets([each.set for each in rows])
+        self._constant = join([each.constant for each in rows])
+        self.offset = self._constant if problem.centre is None else self.value(problem.centre)
+
+    # These two are not stored, since a cycle would keep the factors alive after the solve.
+    @property
+    def L(self) -> Map:
+        """The equations."""
+        L, has_complex_data = self.problem.inputs.L, self.problem.b.dtype.kind == "c"
+        return Map(
             lambda z: to_reals(L.forward(self.expand(z)), has_complex_data),
             lambda r: self.restrict(L.adjoint(from_reals(r, has_complex_data))),
             SERIAL,
         )
-        self.b = to_reals(problem.b, has_complex_data)
-        self.sets = Sets([each.set for each in rows])
-        self.G = Map(lambda z: self._linear(self.expand(z)), self._adjoint, SERIAL)
-        self._constant = join([each.constant for each in rows])
-        self.offset = self._constant if problem.centre is None else self.value(problem.centre)
+
+    @property
+    def G(self) -> Map:
+        """The linear part of the constraints."""
+        return Map(lambda z: self._linear(self.expand(z)), self._adjoint, SERIAL)
 
     def on(self, problem: Problem, rows: Sequence[Rows]) -> Program:
         """Return one with other constraints or another radius, on the same equations."""

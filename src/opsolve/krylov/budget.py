@@ -17,6 +17,10 @@ from .space import NotFiniteError, Space
 from .step import Status, Step, Steps, Stopping
 
 
+class CallbackError(BaseException):
+    """Carries a callback's error past the methods, which would take some kinds for their own."""
+
+
 class State:
     """What a callback sees: ``iteration``, ``residual_norm`` and, on demand, ``x``."""
 
@@ -175,6 +179,8 @@ class Budget:
             self._space.together(partial(self._callback or id, state))
         except StopIteration:
             return True
+        except Exception as error:
+            raise CallbackError(error) from None
         finally:
             state._form = None
         return False

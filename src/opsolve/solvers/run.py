@@ -16,7 +16,7 @@ from ..accuracy.answer import Answer
 from ..accuracy.judge import Candidate
 from ..accuracy.standard_errors import Covariance, standard_errors
 from ..forms.balancing import EVEN
-from ..krylov.budget import Budget
+from ..krylov.budget import Budget, CallbackError
 from ..krylov.space import Space
 from ..krylov.step import CONVERGED, Status
 from ..problems.damping import Discrepancy
@@ -79,7 +79,10 @@ def spending(
     wanted = options.progress if space.rank == 0 else False
     with Progress(name, wanted, options.maxiter) as bar:
         deadline = began + options.time_limit
-        yield Budget(space, present, options.callback, bar, options.maxiter, deadline)
+        try:
+            yield Budget(space, present, options.callback, bar, options.maxiter, deadline)
+        except CallbackError as carrier:
+            raise carrier.args[0] from carrier.args[0].__cause__
 
 
 def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None) -> Result:
