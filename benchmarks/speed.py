@@ -15,6 +15,7 @@ import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg as sla
 from numpy.linalg import norm, pinv
+from threadpoolctl import threadpool_limits
 from timing import by_hand, cond, error, race, report_cost, report_speedup
 
 import opsolve
@@ -243,11 +244,29 @@ def row_10(rng, n=40, k=4, radius=30):
 
 
 def row_11(rng):
-    neighbours.report()
+    neighbours.report(11, neighbours.standard, 2)
+    neighbours.report(11, neighbours.fields, 2)
+
+
+def row_19(rng):
+    with threadpool_limits(1):
+        neighbours.report(19, neighbours.applications, 2.5)
+
+
+def row_20(rng):
+    with threadpool_limits(1):
+        neighbours.report(20, neighbours.hard, 10)
+
+
+def row_22(rng):
+    A, b, x = rng.standard_normal((14, 6)), rng.standard_normal(14), opsolve.Unknown(6)
+    rivals = {"opsolve": lambda: opsolve.solve(A @ x == b), "NumPy": lambda: np.linalg.lstsq(A, b)}
+    with threadpool_limits(1):
+        report_cost("22. a 14×6 fit", race(rivals, rounds=31, turn=0.03)[0], "NumPy", 15)
 
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     rows = globals() | vars(constraints) | vars(large)
-    for number in map(int, sys.argv[1:] or range(1, 19)):
+    for number in map(int, sys.argv[1:] or [*range(1, 21), 22]):
         rows[f"row_{number}"](np.random.default_rng(number))

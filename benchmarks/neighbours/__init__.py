@@ -1,7 +1,8 @@
-"""Row 11: ordinary problems, each beside the few lines that a specialist would write for it.
+"""Ordinary problems, each beside the few lines that a specialist would write for it.
 
 The specialist's code checks nothing, and assumes that the problem is regular. The ratio is
-opsolve's time over the specialist's plus 10 ms, each the least of three runs.
+opsolve's time over the specialist's plus 10 ms, each the least of three runs. Where the
+numbers to compare are not ``result.x``, opsolve's side returns them after the result.
 """
 
 import inspect
@@ -9,7 +10,9 @@ import time
 
 import numpy as np
 
-from . import fields, standard
+from . import applications, fields, hard, standard
+
+__all__ = ["applications", "compare", "fields", "hard", "problems", "report", "standard"]
 
 
 def problems(module):
@@ -30,8 +33,8 @@ def compare(problem, *size):
                 start = time.perf_counter()
                 answers[side] = call()
                 seconds[side] = min(seconds[side], time.perf_counter() - start)
-    result, theirs = answers[0], np.ravel(answers[1])
-    parts = result.x if isinstance(result.x, tuple) else [result.x]
+    result, x = answers[0] if isinstance(answers[0], tuple) else (answers[0], answers[0].x)
+    parts, theirs = x if isinstance(x, tuple) else [x], np.ravel(answers[1])
     difference = np.linalg.norm(np.concatenate(parts, None) - theirs) / np.linalg.norm(theirs)
     ratio = seconds[0] / (seconds[1] + 0.01)
     print(
@@ -41,12 +44,13 @@ def compare(problem, *size):
     return ratio if result.converged and difference < 1e-6 else np.inf
 
 
-def report():
-    for module in (standard, fields):
-        print(f"11. {module.__doc__}")
-        ratios = list(map(compare, problems(module)))
-        mean, worst = np.exp(np.mean(np.log(ratios))), max(ratios)
-        verdict = "met" if mean <= 2 and worst <= 10 else "MISSED"
-        print(
-            f"    geometric mean {mean:.1f}, largest {worst:.1f} (targets ≤ 2 and ≤ 10: {verdict})"
-        )
+def report(row, module, target):
+    """Print a module's problems, and their geometric mean beside its target."""
+    print(f"{row}. {module.__doc__}")
+    ratios = list(map(compare, problems(module)))
+    mean, worst = np.exp(np.mean(np.log(ratios))), max(ratios)
+    verdict = "met" if mean <= target and worst <= 10 else "MISSED"
+    print(
+        f"    geometric mean {mean:.1f}, largest {worst:.1f} "
+        f"(targets ≤ {target} and ≤ 10: {verdict})"
+    )

@@ -124,7 +124,7 @@ def test_a_finished_solve_leaves_no_factors_for_the_cycle_collector(rng):
         lambda: lstsq(L, b),
         lambda: lstsq(L, b, damp=0.1, method="direct"),
         lambda: solve(L @ x == b, subject_to=x[::7] == x[1::7]),
-        lambda: solve(L @ x == b, subject_to=x >= 0.5),
+        lambda: solve(L @ x == b, subject_to=x >= 0.5, damp=3),
     ]
     for run in solves:
         run()
