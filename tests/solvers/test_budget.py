@@ -153,7 +153,7 @@ def test_a_containers_limit_bounds_the_budget(monkeypatch, name):
 
 @pytest.mark.parametrize("error", [MemoryError, SystemError("gstrf was called with invalid args")])
 def test_a_sparse_lu_that_runs_out_of_memory_gives_way(rng, monkeypatch, error):
-    L, x, calls = plate(70), rng.normal(size=4900), []
+    L, x, calls = plate(70) + sp.eye_array(4900), rng.normal(size=4900), []
 
     def exhausted(*arguments, **keywords):
         calls.append(None)

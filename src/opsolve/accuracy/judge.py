@@ -90,8 +90,11 @@ class Candidate:
         gradient = self.optimality + problem.eps * self.operator_size * self.misfit
         from_residual = self.noise * problem.eps / problem.rounding / 2 / math.sqrt(multiplier)
         bound = gradient / multiplier + from_residual
-        is_small = bound * problem.scales.column_spread <= _PROVEN * self.size
-        return bound if is_small else None
+        largest, smallest = (
+            math.hypot(column, math.sqrt(multiplier))
+            for column in (problem.scales.largest_column, problem.scales.smallest_column)
+        )
+        return bound if bound * max(largest / smallest, 1) <= _PROVEN * self.size else None
 
     @cached_property
     def summands(self) -> Array:

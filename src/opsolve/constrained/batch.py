@@ -23,7 +23,10 @@ from .rows import Constraint, Kind, Rows
 def units(program: Program) -> Units | None:
     """Return the units that make the members alike, if there are several and they are not."""
     problem = program.problem
-    if not (may_be_a_batch(problem) and program.known.members(problem.inputs)):
+    if not (may_be_a_batch(problem) and (members := program.known.members(problem.inputs))):
+        return None
+    # Constraints that zero meets can only join members, and like ones stay alike.
+    if not (program.sets.excess(program.offset).any() or units_of(members, problem.b, EVEN)):
         return None
     members = Known().members(program.stacked([program.op, *(each.op for each in program.rows)]))
     if not (members and (members := _joined_by_cones(members, program))):

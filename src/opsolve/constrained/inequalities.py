@@ -84,9 +84,10 @@ def _may_hide_errors(program: Program, scaling: Scaling) -> bool:
     if program.damp > faint:
         return False
     found = damped_inverse(problem, program.known, program.budget)
-    if not (found and found.shifts_exactly) or not problem.scales.is_even:
+    if not (found and found.is_exact_at(0.0) and problem.scales.is_even):
         return True
-    inverse, z = found.for_many_steps((faint / 10) ** 2), problem.random(5)
+    shift = (faint / 10) ** 2 if found.shifts_exactly else 0.0
+    inverse, z = found.for_many_steps(shift), problem.random(5)
     for _ in range(2):
         z = inverse(z / norm(z))
     return norm(z) * faint**2 > 1
