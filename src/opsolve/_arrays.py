@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ._memory import check_room
 
@@ -119,9 +119,9 @@ def sparse_entries(
     return positions[coo.data != 0], coo.data[coo.data != 0]
 
 
-def frozen(array: Array) -> Array:
-    """Return a read-only copy, which later changes to ``array`` cannot reach."""
-    array = np.array(array, order="K")
+def frozen(value: ArrayLike) -> Array:
+    """Return a read-only copy, which later changes to ``value`` cannot reach."""
+    array = np.array(value, order="K")
     array.flags.writeable = False
     return array
 

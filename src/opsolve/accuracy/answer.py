@@ -82,6 +82,11 @@ class Answer(NamedTuple):
     inverse: Inverse | None = None
 
     @property
+    def has_converged(self) -> bool:
+        """Whether the judge has passed it."""
+        return self.status in CONVERGED
+
+    @property
     def is_direct(self) -> bool:
         """Whether a factorisation gave it, with no step that counts."""
         return self.inverse is not None and self.inverse.is_exact

@@ -79,22 +79,26 @@ class Candidate:
         return problem.rounding * (self.operator_size * self.extent + problem.stopping.reference)
 
     @cached_property
-    def proven_error(self) -> float | None:
-        """A bound on ‖δz‖ that follows from the damping, if that is small in every scaling.
+    def is_proven(self) -> bool:
+        """Whether the damping alone shows that the error is small, in every scaling of z.
 
         No eigenvalue of LᴴL + λ is below λ, and no singular value of (LᴴL + λ)⁻¹ Lᴴ above 1 / 2√λ.
         """
         problem, multiplier = self.problem, self.multiplier
         if not 0 < multiplier < math.inf:
-            return None
-        gradient = self.optimality + problem.eps * self.operator_size * self.misfit
-        from_residual = self.noise * problem.eps / problem.rounding / 2 / math.sqrt(multiplier)
-        bound = gradient / multiplier + from_residual
-        largest, smallest = (
-            math.hypot(column, math.sqrt(multiplier))
-            for column in (problem.scales.largest_column, problem.scales.smallest_column)
+            return False
+        damp, size = math.sqrt(multiplier), self.operator_size
+        gradient = self.optimality + problem.eps * size * self.misfit
+        bound = gradient / multiplier + self.noise * problem.eps / problem.rounding / 2 / damp
+
+        def is_small(smallest: float, largest: float) -> bool:
+            spread = max(math.hypot(largest, damp) / math.hypot(smallest, damp), 1)
+            return bound * spread <= _PROVEN * self.size
+
+        # The columns are measured only if need be.
+        return is_small(0, size) or is_small(
+            problem.scales.smallest_column, problem.scales.largest_column
         )
-        return bound if bound * max(largest / smallest, 1) <= _PROVEN * self.size else None
 
     @cached_property
     def summands(self) -> Array:
@@ -301,7 +305,7 @@ def judge(
     ``was_cut``, the values that it took for zero leave a trace of all rows in the gradient.
     """
     status = judge_in_norm(point, claim, rank_known=rank_known)
-    if status in CONVERGED and needs_balancing(point.problem) and point.proven_error is None:
+    if status in CONVERGED and not point.is_proven and needs_balancing(point.problem):
         if has_small_balanced_residual(point):
             return status
         passes = has_small_balanced_gradient(

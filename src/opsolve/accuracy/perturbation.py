@@ -24,15 +24,16 @@ from .judge import Candidate
 def accuracy_of(point: Candidate, found: Inverse, unsettled: float) -> Accuracy:
     """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
     problem = point.problem
-    bound = _from_norms(point, found) if problem.scales.is_even else point.proven_error
-    error = math.inf if bound is None else relative(point, bound)
+    norms_will_do = point.is_proven or problem.scales.is_even
+    error = relative(point, _from_norms(point, found)) if norms_will_do else math.inf
     if not error < DOUBTFUL / 100:
         error = relative(point, _from_trials(point, found))
     own_error = relative(point, unsettled)
 
-    lost_data = problem.scales.found_noise and not found.unique
     damping_decides = math.sqrt(point.multiplier) > 1e3 * problem.eps * point.operator_size
-    close_call = (found.close_call or lost_data) and not damping_decides
+    close_call = not damping_decides and (
+        found.close_call or (problem.scales.found_noise and not found.unique)
+    )
     return Accuracy(
         max(error, own_error, 1.0 if close_call and not found.unique else 0.0),
         unique=bool(found.unique) or point.multiplier > 0,

@@ -64,7 +64,8 @@ class Inner:
     def problem(self, rhs: Array, start: Array | None = None) -> Problem:
         """Return the problem with this right side."""
         inputs = replace(self._inputs, rhs=cast(rhs, self._inputs.rhs.dtype))
-        return Problem(inputs, self._options).starting_from(start).stricter(self._strictness)
+        problem = Problem(inputs, self._options, self.known.lines)
+        return problem.starting_from(start).stricter(self._strictness)
 
     def solve(self, rhs: Array, start: Array | None = None, shown: Function = np.asarray) -> Answer:
         """Solve. A callback sees the outer z that ``shown`` makes of each iterate."""

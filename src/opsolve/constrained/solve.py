@@ -17,7 +17,7 @@ from ..problems.damping import DampingRule
 from ..problems.options import Request
 from ..problems.problem import Problem
 from ..solvers.attempts import first_final
-from ..solvers.batch import in_units
+from ..solvers.batch import ends_with, in_units
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from . import batch, equalities, inequalities, radius
@@ -63,8 +63,12 @@ class _Constrained(Solver):
         program = self._program(problem, self._constraints, budget)
         if problem.fault:
             return Answer(Candidate(problem, problem.zeros()), problem.fault, "none")
+        are_equalities = all(each.kind is Kind.ZERO for each in self._constraints)
+        answer = _answer(program) if are_equalities else None
+        if answer and ends_with(answer, budget):
+            return answer
         if not (len(problem.zeros()) and (units := batch.units(program))):
-            return _answer(program)
+            return answer or _answer(program)
         restated = batch.constraints_in(units, program)
         return in_units(
             problem, units, budget, lambda alike: _answer(self._program(alike, restated, budget))

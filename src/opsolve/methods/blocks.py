@@ -56,7 +56,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     active = {
         k for t in terms for k, F in enumerate(t.factors) if not isinstance(F, Identity | Scaling)
     }
-    if len(active) != 1:
+    if len(active) != 1 or (len(form.plain_terms) == 1 and form.is_free):  # that is one product
         return None
     weights = [shared_weights(equation.terms) for equation in form.equations]
     if any(w is None for w in weights) or any(

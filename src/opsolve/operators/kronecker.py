@@ -12,7 +12,7 @@ from .._arrays import Array, kind_of
 from .._shapes import Shape
 from .base import FOREIGN, Flat, Operator, T, Traits, nested, promote, typed
 from .composite import Columnwise, grouped, with_scalar
-from .factors import Factor, Identity, Implicit, multiply, read_matrix
+from .factors import Dense, Factor, Identity, Implicit, multiply, read_matrix
 from .foreign import Foreign, unwrap
 from .reading import Reader
 
@@ -25,6 +25,9 @@ class Kronecker(Flat):
         dtype, weak = promote([typed(scale), *((F.dtype, F.weak) for F in factors)])
         dimsd, dims = zip(*(F.shape for F in factors), strict=True)
         super().__init__(dims, dimsd, dtype)
+        #: The only factor, if it is a dense matrix and there is nothing else to do.
+        is_matrix = len(factors) == 1 and scale == 1 and isinstance(factors[0], Dense)
+        self._matrix = factors[0] if is_matrix else None
         inner = [F.op for F in factors if isinstance(F, Implicit)]
         self._ours = all(op._ours for op in inner)
         self._traits = Traits(weak)
@@ -44,10 +47,10 @@ class Kronecker(Flat):
         return Stages(self._factors, self._scale)
 
     def _forward(self, x: Array) -> Array:
-        return self._stages.run(x)
+        return self._matrix.right(x) if self._matrix else self._stages.run(x)
 
     def _backward(self, y: Array) -> Array:
-        return self._stages.H.run(y)
+        return self._matrix.H.right(y) if self._matrix else self._stages.H.run(y)
 
     def _adjoint(self) -> Operator:
         return self._of([F.H for F in self._factors], self._scale.conjugate())

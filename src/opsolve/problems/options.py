@@ -98,7 +98,7 @@ def read_options(request: Request) -> Options:
         f"method={method!r}": True,
     }
     for first, second, advice in _CONFLICTS:
-        if given.get(first) and given.get(second):
+        if given[first] and given.get(second):
             raise ValueError(f"{first} was given with {second}; expected only one. {advice}")
     return options
 

@@ -14,6 +14,7 @@ import itertools
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,15 +25,21 @@ from ..krylov.step import Status, Stopping, leg
 from .damping import Discrepancy
 from .inputs import Inputs, Subspace
 from .options import Options
-from .scales import Scales
+from .scales import Lines, Scales
 
+#: With more columns than this, one random vector shows an operator's typical stretch.
+_FEW_COLUMNS = 100
 _WHOLE = Subspace(np.asarray, np.asarray, None)
 
 
 class Problem:
     """A reduced problem, with the way back to the user's."""
 
-    def __init__(self, inputs: Inputs, options: Options) -> None:
+    def __init__(
+        self, inputs: Inputs, options: Options, lines: dict[Any, Lines] | None = None
+    ) -> None:
+        """Problems with one operator may share a store for the sizes of its ``lines``."""
+        self.lines = {} if lines is None else lines
         self.inputs, self.options, self.space = inputs, options, inputs.L.space
         self.damp, self.eps = options.damp, max(epsilon(inputs.dtype), inputs.noise)
         self.expand, self.restrict, offset = inputs.subspace or _WHOLE
@@ -137,7 +144,7 @@ class Problem:
     @cached_property
     def scales(self) -> Scales:
         """The sizes of the rows and the columns."""
-        return Scales(self.inputs, self.L, self.b)
+        return Scales(self.inputs, self.L, self.b, self.lines)
 
     @property
     def is_wide(self) -> bool:
@@ -231,18 +238,23 @@ class Problem:
         inputs, space = self.inputs, self.space
         if inputs.magnitude is not None and inputs.trusted:
             return inputs.magnitude
+        rows, columns = (space.total(n) for n in (len(inputs.rhs), inputs.columns))
         x = space.random(inputs.columns, inputs.dtype, 2)
-        y = space.random(len(inputs.rhs), inputs.rhs.dtype, 3)
-        if not (space.normalize(x) and space.normalize(y)):
+        if not (rows and space.normalize(x)):
             return 0.0
-        Lx, Ly = inputs.L.forward(x), inputs.L.adjoint(y)
+        Lx = inputs.L.forward(x)
+        # The adjoint of a tall operator stretches less.
+        is_tall = rows >= columns > _FEW_COLUMNS
+        if inputs.trusted and is_tall and math.isfinite(stretch := space.norm(Lx)):
+            return stretch
+        y = space.random(len(inputs.rhs), inputs.rhs.dtype, 3)
+        space.normalize(y)
+        Ly = inputs.L.adjoint(y)
         stretches = space.norm(Lx), space.norm(Ly)
         if not all(map(math.isfinite, stretches)):
             self.fault = Status.NOT_FINITE
             return 0.0
-        typical = stretches[0] / math.sqrt(space.total(len(y))) + stretches[1] / math.sqrt(
-            space.total(len(x))
-        )
+        typical = stretches[0] / math.sqrt(rows) + stretches[1] / math.sqrt(columns)
         mismatch = abs(space.inner(Lx, y) - space.inner(x, Ly))
         if not inputs.trusted and mismatch > 10 * math.sqrt(self.eps) * typical:
             self.fault = Status.BAD_ADJOINT

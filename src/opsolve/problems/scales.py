@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,28 +22,65 @@ class _Measured(NamedTuple):
     measure: Measure
 
 
-class Scales:
-    """How uneven a problem is. Most are even, and then only these few numbers are kept."""
+class Lines(NamedTuple):
+    """What the sizes say of the operator alone. Solves with other data may share it."""
 
-    def __init__(self, inputs: Inputs, L: Map, b: Array) -> None:
-        """Take the reduced problem's L and b as well."""
+    column_spread: float
+    smallest_column: float
+    largest_column: float
+    has_zero_column: bool
+    row_spread: float
+    smallest_row: float
+    #: Whether some row or column of the data is as small as a rounding error.
+    found_noise: bool
+    #: The sizes take as much memory as the operator, so they are kept only if they are uneven.
+    measured: _Measured | None
+
+
+class Scales:
+    """How uneven a problem is. Most are even, and then only a few numbers are kept."""
+
+    def __init__(self, inputs: Inputs, L: Map, b: Array, known: dict[Any, Lines]) -> None:
+        """Take the reduced problem's L and b, and the lines that earlier solves have measured."""
         self._inputs, self._L, self._space = inputs, L, L.space
-        # Sizes take as much memory as the operator, so they are kept only if they will be needed.
-        _, sizes, measure = measured = self._measure()
-        columns = sizes.columns(None)
-        self.column_spread = spread(columns, L.space)
-        self.smallest_column = L.space.smallest_above(columns, 0)
-        is_redundant = inputs.subspace and not inputs.explicit  # as the coordinates are on MPI
-        self.largest_column = L.space.largest(float(columns.max(initial=0)))
-        self.has_zero_column = bool(L.space.largest(not (is_redundant or columns.all())))
-        del columns
-        rows = sizes.rows(None)
-        self.row_spread, self.smallest_row = spread(rows, L.space), L.space.smallest_above(rows, 0)
+        if (key := (inputs.columns, inputs.dtype)) not in known:
+            known[key] = self._lines()
+        (
+            self.column_spread,
+            self.smallest_column,
+            self.largest_column,
+            self.has_zero_column,
+            self.row_spread,
+            self.smallest_row,
+            self.found_noise,
+            self._kept,
+        ) = known[key]
         self.equation_spread = spread(self._by_equation(b)) if len(inputs.equations) > 1 else 1.0
-        #: Whether some row or column of the data is as small as a rounding error.
-        self.found_noise = measure.found_noise
         self.is_even = max(self.row_spread, self.column_spread, self.equation_spread) <= EVEN
-        self._kept = None if self.is_even else measured
+
+    def _lines(self) -> Lines:
+        inputs, space = self._inputs, self._space
+        _, sizes, measure = measured = self._measure()
+
+        def ends(lines: Array) -> tuple[float, float, float, bool]:
+            smallest = space.smallest_above(lines, 0)
+            largest = space.largest(float(lines.max(initial=0)))
+            ratio = largest / smallest if 0 < largest < math.inf else 1.0
+            return ratio, smallest, largest, bool(space.largest(not lines.all()))
+
+        column_spread, smallest_column, largest_column, has_zero = ends(sizes.columns(None))
+        row_spread, smallest_row, *_ = ends(sizes.rows(None))
+        is_redundant = inputs.subspace and not inputs.explicit  # as the coordinates are on MPI
+        return Lines(
+            column_spread,
+            smallest_column,
+            largest_column,
+            has_zero and not is_redundant,
+            row_spread,
+            smallest_row,
+            measure.found_noise,
+            measured if max(row_spread, column_spread) > EVEN else None,
+        )
 
     def _measure(self) -> _Measured:
         inputs, measure = self._inputs, Measure()

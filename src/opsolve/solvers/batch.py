@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, real_dtype
-from ..accuracy.answer import Answer
+from ..accuracy.answer import Answer, is_poor
 from ..accuracy.judge import Candidate
 from ..forms.balancing import reciprocals, spread
 from ..forms.members import Members
@@ -31,6 +31,18 @@ def may_be_a_batch(problem: Problem) -> bool:
     return is_plain and problem.has_default_tolerances and not problem.seeks_multiplier
 
 
+def ends_with(answer: Answer, budget: Budget) -> bool:
+    """Tell whether the members need not be sought, after this answer for the whole.
+
+    They need not if even the smallest entry of z would be accurate with all the error in it.
+    """
+    if not answer.has_converged:
+        return answer.is_final or bool(budget.spent())
+    point = answer.point
+    error = answer.accuracy.error * point.extent / abs(point.z).min(initial=np.inf)
+    return answer.is_direct and error < np.inf and not is_poor(point.problem, error)
+
+
 class Units(NamedTuple):
     """Powers of two, by which each row and each coordinate is multiplied."""
 
@@ -40,8 +52,9 @@ class Units(NamedTuple):
 
 def units_of(members: Members, data: Array, alike: float) -> Units | None:
     """Return those that even out these data, unless they differ by at most the factor ``alike``."""
-    data = absolute(data)
-    squares = np.square(data / (data.max(initial=0) or 1))
+    squares = absolute(data)
+    squares /= squares.max(initial=0) or 1
+    squares *= squares
     sizes = np.sqrt(np.bincount(members.rows, squares, members.number))
     if spread(sizes) <= alike:
         return None
@@ -69,7 +82,7 @@ def in_units(
         x0=scaled(inputs.x0),
         subspace=subspace and subspace._replace(offset=None),
     )
-    inner = Problem(alike, problem.options)
+    inner = Problem(alike, problem.options, problem.lines)
     if problem.start is not None:
         inner = inner.starting_from(columns * problem.start)
     with budget.through(lambda z: z / columns):

@@ -13,6 +13,7 @@ from ..forms.rewrites import rewrite
 from ..inverses.base import Inverse
 from ..methods.offers import Goal, Offer
 from ..problems.inputs import Inputs
+from ..problems.scales import Lines
 
 
 @dataclass(eq=False)
@@ -42,6 +43,7 @@ class Known:
     offers: dict[tuple[Form, Goal], Offers] = field(default_factory=dict)
     #: The inverses that serve every goal, by the name of their offer.
     inverses: dict[tuple[Form, str], Inverse] = field(default_factory=dict)
+    lines: dict[Any, Lines] = field(default_factory=dict)
     batches: dict[Form, Members | None] = field(default_factory=dict)
 
     def members(self, inputs: Inputs) -> Members | None:

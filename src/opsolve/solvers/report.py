@@ -8,8 +8,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._arrays import frozen
 from ..accuracy.answer import Accuracy
 from ..krylov.budget import Budget
@@ -54,7 +52,7 @@ def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve"
         residual_norm=findings.residual_norm,
         optimality=findings.optimality,
         multiplier=findings.multiplier,
-        history=History(frozen(np.array(budget.misfits)), frozen(np.array(budget.gradients))),
+        history=History(frozen(budget.misfits), frozen(budget.gradients)),
         error_estimate=accuracy.error if status in CONVERGED else math.inf,
         unique=accuracy.unique,
         standard_errors=findings.standard_errors,

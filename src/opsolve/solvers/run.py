@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import importlib
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,20 +45,24 @@ class Solver:
         """Return the answer."""
         if answer := answer_if_small(problem):
             return answer
-        members = self.known.members(problem.inputs) if batch.may_be_a_batch(problem) else None
+        solve = partial(best_answer, budget=budget, known=self.known)
+        if not batch.may_be_a_batch(problem):
+            return solve(problem)
+        # A named method first runs as it is. A factorisation may, since it is kept.
+        is_named = problem.options.method not in ("auto", "direct")
+        goes_first = is_named or Plan(problem, self.known, budget).exact_cost() < math.inf
+        answer = solve(problem) if goes_first else None
+        if answer and (batch.ends_with(answer, budget) or (is_named and not answer.has_converged)):
+            return answer
+        members = self.known.members(problem.inputs)
         # The tolerance of double precision has digits to spare.
         alike = EVEN if problem.is_single else EVEN**2
         if not (members and (units := batch.units_of(members, problem.b, alike))):
-            return best_answer(problem, budget, self.known)
+            return answer or solve(problem)
         least_error = 0.0
-        if problem.options.method not in ("auto", "direct"):  # a named method first runs as it is
-            answer = best_answer(problem, budget, self.known)
-            if answer.status not in CONVERGED:
-                return answer
+        if answer and is_named:
             problem, least_error = problem.starting_from(answer.point.z), answer.accuracy.error
-        answer = batch.in_units(
-            problem, units, budget, lambda alike: best_answer(alike, budget, self.known)
-        )
+        answer = batch.in_units(problem, units, budget, solve)
         error = max(answer.accuracy.error, least_error)
         return answer._replace(accuracy=answer.accuracy._replace(error=error))
 
@@ -91,7 +97,7 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
     with np.errstate(all="ignore"):
         inputs, options = read(request, flat=driver == "lsqr")
-        problem, errors = Problem(inputs, options), None
+        problem, errors = Problem(inputs, options, solver.known.lines), None
         name = "solving" if driver == "lstsq" else driver
         with spending(
             name, options, problem.space, lambda z: inputs.present(problem.lift(z)), began
