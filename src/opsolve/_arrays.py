@@ -91,7 +91,9 @@ def _plain(entry: Any) -> complex:
 def as_finite(value: Any, name: str) -> Array:
     """Return ``value`` as a floating array without NaN or infinity."""
     array = as_numbers(value, name)
-    if not np.isfinite(array).all():
+    flat = array.ravel("K")
+    # The sum of squares is the quicker test, but it may overflow.
+    if not (math.isfinite(np.vdot(flat, flat).real) or np.isfinite(array).all()):
         raise ValueError(f"{name} contains NaN or infinity; expected finite numbers. {_HOLES}")
     return array
 

@@ -64,4 +64,5 @@ def check_room(what: str, size: float) -> None:
 
 def check_unknown(entries: int, itemsize: int) -> None:
     """Check that a solve for a dense unknown has room for its fewest copies."""
-    check_room(f"a solve for {entries:,} unknown entries", 3 * entries * itemsize)
+    if (size := 3 * entries * itemsize) > _FEW:
+        check_room(f"a solve for {entries:,} unknown entries", size)

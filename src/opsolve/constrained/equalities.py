@@ -62,7 +62,8 @@ def _judged(equalities: Equalities, proposal: Proposal, *, may_move: bool) -> An
         if may_move and point.reaction.violation > _NEAR_ENOUGH and not equalities.may_conflict:
             z = z + equalities.step_onto(z).point.z
             point = inspector.point(problem.lift(z), y)
-    status = judge_constrained(point)
+    lacks_multiplier = not y.any() and point.misfit > point.noise
+    status = None if lacks_multiplier else judge_constrained(point)
     for better in (explain, explain, equalities.explaining):
         if better and not status and point.reaction.violation <= 1:
             y = y + better(point.gradient())

@@ -47,13 +47,16 @@ class _Small(NamedTuple):
     terms: dict[Unknown, list[Entries]]
 
 
+def are_many(relations: Sequence[Relation]) -> bool:
+    """Tell whether there may be anything to merge."""
+    return len(relations) > _MANY
+
+
 def merge(relations: Sequence[Relation], dtype: DType, *, by_kind: bool) -> list[Relation]:
     """Replace each large group of small relations by one, which lists them as its `members`.
 
     Relations that no chain of unknowns links stay apart. Constraints are merged ``by_kind``.
     """
-    if len(relations) <= _MANY:
-        return list(relations)
     groups: dict[Hashable, list[_Small]] = defaultdict(list)
     for small in _read(relations, keep_products=not by_kind):
         groups[_kind(small) if by_kind else None].append(small)

@@ -26,7 +26,7 @@ from ..solvers.result import Result
 from ..solvers.run import run
 from .expression import Expression
 from .joining import assemble, ordered
-from .merging import merge
+from .merging import are_many, merge
 from .relations import Equation, Inequality, Relation, Semidefinite
 from .structuring import restate
 from .unknown import Unknown
@@ -174,11 +174,12 @@ def _stored(
 ) -> Result:
     """Solve for the stored entries, which are all of them unless the storage is sparse."""
     (near, gap), (x0, _) = (_values(getattr(request, key), unknowns, key) for key in ("near", "x0"))
-    with np.errstate(under="ignore"):
+    if are_many(equations) or are_many(relations):
         preconditioner = None if relations else request.preconditioner  # there it is refused
-        working = _widened(dtype, [*(near or ()), *(x0 or ()), preconditioner])
-        equations = merge(equations, working, by_kind=False)
-        relations = merge(relations, working, by_kind=True)
+        with np.errstate(under="ignore"):
+            working = _widened(dtype, [*(near or ()), *(x0 or ()), preconditioner])
+            equations = merge(equations, working, by_kind=False)
+            relations = merge(relations, working, by_kind=True)
     expressions = [equation.difference for equation in equations]
     if any(equation.members for equation in equations):
         # The operator keeps the shape of each equation, by which that is judged at its own size.

@@ -82,7 +82,9 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
         reaches = _breadth_first(rows + n, columns, 2 * n, is_symmetric=False)[1]
     w = 1 + float(reaches.mean())
     fill = min(2 * n * w, _FILL_PER_SEPARATOR * w * w + _FILL_PER_ROW * n)
-    cost = 10 * costs.SPARSE_CALL + 500 * fill + 8 * min(n * w * w, w**3)
+    # The separators are dense, and so far cheaper for each entry than the rest.
+    scattered = min(fill, w * w + _FILL_PER_ROW * n)
+    cost = 10 * costs.SPARSE_CALL + 500 * scattered + 8 * min(n * w * w, w**3)
     if count:
         cost = _LONG_LINES * cost + count * (costs.PASS * fill + 1000 * n)
         fill = _LONG_LINES * (fill + count * n)

@@ -20,7 +20,7 @@ from ..forms.sizes import of_matrix
 from ..forms.terms import Term
 from ..inverses.base import Inverse
 from ..inverses.pseudoinverses import decompose
-from ..operators.factors import Dense, Factor
+from ..operators.factors import Dense, Factor, Identity
 from .offers import Goal, Offer
 from .pair import diagonalize
 
@@ -37,7 +37,9 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     if len(terms[0].dims) != 2 or terms[0].dimsd != terms[1].dimsd:
         return None
     shapes = [F.shape for term in terms for F in term.factors]
-    cost = sum(2 * costs.SVD * m * n * min(m, n) for m, n in shapes) + 200 * costs.CALL
+    stored = [F.shape for term in terms for F in term.factors if not isinstance(F, Identity)]
+    cost = sum(2 * costs.SVD * m * n * min(m, n) for m, n in stored) + 200 * costs.CALL
+    cost += sum(costs.INVERSE * m * n * min(m, n) for m, n in shapes)
     memory = sum(8 * m * n for m, n in shapes)
     build = partial(factorize, terms[0], terms[1], form.eps)
     return Offer("two unknowns", cost, memory, build, "the rank is in doubt")

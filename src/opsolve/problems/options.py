@@ -87,6 +87,14 @@ def read_options(request: Request) -> Options:
         as_nonnegative(time_limit, "time_limit", infinite=True),
     )
 
+    has_extras = request.preconditioner is not None or request.radius is not None
+    if has_extras or damping_rule or options.standard_errors:  # each conflict has one of these
+        _check_together(request, options)
+    return options
+
+
+def _check_together(request: Request, options: Options) -> None:
+    method, damping_rule = options.method, options.damping_rule
     given = {
         "x0": request.x0 is not None,
         "preconditioner": request.preconditioner is not None,
@@ -100,7 +108,6 @@ def read_options(request: Request) -> Options:
     for first, second, advice in _CONFLICTS:
         if given[first] and given.get(second):
             raise ValueError(f"{first} was given with {second}; expected only one. {advice}")
-    return options
 
 
 def _any_part(value: Any) -> bool:

@@ -187,7 +187,7 @@ class Problem:
 
     def rounded(self, z: Array) -> Array:
         """Return z in the working precision."""
-        return cast(z, self._layout[1])
+        return cast(z, self._layout[1] if self.inputs.subspace else self.inputs.dtype)
 
     def lift(self, z: Array) -> Array:
         """Return the user's unknown, flat."""
