@@ -237,7 +237,8 @@ class CaseJudge:
         if not is_resolved or np.isfinite(ref.radius) or "rtol" in self.features:
             return None
         least = min(c.s[: c.spaces.rows.shape[1]].min(initial=np.inf) for c in curves)
-        if chosen < 1e-4 * least**2:  # so slight a damping changes nothing
+        damped, undamped = (graded.sizes_at(curves, t)[1] for t in (chosen, 0))
+        if chosen < 1e-4 * least**2 or damped > (1 - 1e-5) * undamped:  # it changes nothing
             return None
         grid = chosen * np.logspace(-1, 1, 9)
         if isinstance(ref.rule, ops.GCV):

@@ -17,6 +17,11 @@ def test_a_slice_of_the_sweep(first):
     assert sum(record.converged and record.standard_is_right for record in records) > 30
 
 
+@pytest.mark.parametrize("seed", [855, 907, 999, 1178, 2118, 2179])
+def test_a_seed_that_once_showed_a_fault(seed):
+    assert faults(checks.run(seed)) == []
+
+
 @pytest.mark.parametrize("problem", PINNED)
 @pytest.mark.parametrize("seed", [0, 7], ids=["some routes", "the others"])
 def test_a_pinned_problem(problem, seed):

@@ -79,6 +79,8 @@ class Weighted:
             if answer.is_direct and answer.inverse and answer.inverse.solves
             else None
         )
+        # Steps from a close start meet few singular values, so the first estimate still holds.
+        own_error = answer.accuracy.error if answer.has_converged else 0.0
         f = -W * equalities.value(z)
         #: The ‖f‖ that the judge allows, and how far z has moved for each unit of it.
         allowed, gain = norm(f) / (equalities.violation(z) or 1), 0.0
@@ -92,6 +94,8 @@ class Weighted:
             else:
                 answer = inner.solve(self._rhs(W, u), z)
                 z = answer.point.z
+                if answer.has_converged:
+                    own_error = max(own_error, answer.accuracy.error)
             f, gain = -W * equalities.value(z), max(gain, norm(z - before) / previous)
             if previous / 2 < norm(f) < _NEARLY_MET * allowed:
                 break
@@ -99,7 +103,7 @@ class Weighted:
             gain * allowed * problem.eps / problem.rounding / (norm(problem.lift(z)) or math.inf)
         )
         accuracy = answer.accuracy._replace(
-            error=max(answer.accuracy.error, error),
+            error=max(answer.accuracy.error, own_error, error),
             inherent=answer.accuracy.inherent and not is_poor(problem, error),
         )
 

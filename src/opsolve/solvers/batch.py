@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,18 @@ import numpy as np
 from .._arrays import Array, real_dtype
 from ..accuracy.answer import Answer, is_poor
 from ..accuracy.judge import Candidate
-from ..forms.balancing import reciprocals, spread
+from ..forms.balancing import EVEN, reciprocals, spread
 from ..forms.members import Members
 from ..forms.sizes import absolute
 from ..krylov.budget import Budget
 from ..krylov.space import norm
 from ..problems.problem import Problem
+from .attempts import best_answer
+from .known import Known
+from .plan import Plan
+
+#: At least one member in this many is taken to be among the slowest.
+_SLOW_SHARE = 10
 
 
 def may_be_a_batch(problem: Problem) -> bool:
@@ -29,6 +36,29 @@ def may_be_a_batch(problem: Problem) -> bool:
     inputs = problem.inputs
     is_plain = inputs.explicit is not None and not (inputs.preconditioner or problem.fault)
     return is_plain and problem.has_default_tolerances and not problem.seeks_multiplier
+
+
+def solve(problem: Problem, budget: Budget, known: Known) -> Answer:
+    """Solve a problem without constraints, which may have several members."""
+    whole = partial(best_answer, budget=budget, known=known)
+    # A named method first runs as it is. A factorisation may, since it is kept.
+    is_named = problem.options.method not in ("auto", "direct")
+    goes_first = is_named or Plan(problem, known, budget).exact_cost() < np.inf
+    answer = whole(problem) if goes_first else None
+    if answer and (ends_with(answer, budget) or (is_named and not answer.has_converged)):
+        return answer
+    if (members := known.members(problem.inputs)) is None:
+        return answer or whole(problem)
+
+    # The tolerance of double precision has digits to spare.
+    units, error = units_of(members, problem.b, EVEN if problem.is_single else EVEN**2), 0.0
+    if units and answer and is_named:
+        problem, error = problem.starting_from(answer.point.z), answer.accuracy.error
+    answer = in_units(problem, units, budget, whole) if units else answer or whole(problem)
+    error = max(error, answer.accuracy.error)
+    if not answer.is_direct:  # steps leave most of their error in the slowest few members
+        error *= min(members.number, _SLOW_SHARE) ** 0.5
+    return answer._replace(accuracy=answer.accuracy._replace(error=error))
 
 
 def ends_with(answer: Answer, budget: Budget) -> bool:

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import importlib
-import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +15,6 @@ from .._arrays import Array
 from ..accuracy.answer import Answer
 from ..accuracy.judge import Candidate
 from ..accuracy.standard_errors import Covariance, standard_errors
-from ..forms.balancing import EVEN
 from ..krylov.budget import Budget, CallbackError
 from ..krylov.space import Space
 from ..krylov.step import CONVERGED, Status
@@ -45,26 +42,8 @@ class Solver:
         """Return the answer."""
         if answer := answer_if_small(problem):
             return answer
-        solve = partial(best_answer, budget=budget, known=self.known)
-        if not batch.may_be_a_batch(problem):
-            return solve(problem)
-        # A named method first runs as it is. A factorisation may, since it is kept.
-        is_named = problem.options.method not in ("auto", "direct")
-        goes_first = is_named or Plan(problem, self.known, budget).exact_cost() < math.inf
-        answer = solve(problem) if goes_first else None
-        if answer and (batch.ends_with(answer, budget) or (is_named and not answer.has_converged)):
-            return answer
-        members = self.known.members(problem.inputs)
-        # The tolerance of double precision has digits to spare.
-        alike = EVEN if problem.is_single else EVEN**2
-        if not (members and (units := batch.units_of(members, problem.b, alike))):
-            return answer or solve(problem)
-        least_error = 0.0
-        if answer and is_named:
-            problem, least_error = problem.starting_from(answer.point.z), answer.accuracy.error
-        answer = batch.in_units(problem, units, budget, solve)
-        error = max(answer.accuracy.error, least_error)
-        return answer._replace(accuracy=answer.accuracy._replace(error=error))
+        solve = batch.solve if batch.may_be_a_batch(problem) else best_answer
+        return solve(problem, budget, self.known)
 
     def variances(self, problem: Problem, budget: Budget) -> tuple[Array, int]:
         """Return the variance of each entry for noise of size 1, and the rank of any equalities."""
