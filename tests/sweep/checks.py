@@ -103,6 +103,8 @@ class CaseJudge:
         ref = self.reference
         if (solution := ref.solve(ref.least_for(ref.program, chosen))) is None:
             return None
+        if ref.has_inequalities and self._feasibility_fault(ref.point(solution)):
+            return None  # the oracle has failed
         working = ref.sensitivity(solution, ref.eps, chosen)
         return (
             solution,

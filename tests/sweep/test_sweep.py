@@ -5,6 +5,9 @@ from opsolve import Symmetric, Unknown, solve
 from sweep import cases, checks, report, routes
 from sweep.pinned import PINNED
 
+#: Seeds on which some method was once wrong, or too hopeful.
+REPAIRED = """855 907 999 1178 2118 2179 2428 2727 2769 2824 2872 2890 2893 3097 3116 3120 3439"""
+
 
 def faults(records):
     return [report.describe(record) for record in records if record.fault]
@@ -17,7 +20,8 @@ def test_a_slice_of_the_sweep(first):
     assert sum(record.converged and record.standard_is_right for record in records) > 30
 
 
-@pytest.mark.parametrize("seed", [855, 907, 999, 1178, 2118, 2179])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [int(seed) for seed in REPAIRED.split()])
 def test_a_seed_that_once_showed_a_fault(seed):
     assert faults(checks.run(seed)) == []
 

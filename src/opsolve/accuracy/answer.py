@@ -27,6 +27,10 @@ class Accuracy(NamedTuple):
     #: Whether it comes from the data's own rounding, so that no other method could do better.
     inherent: bool = False
 
+    def at_least(self, error: float) -> Accuracy:
+        """Return the same, with no less than this error."""
+        return self._replace(error=max(self.error, error))
+
     def warning(self, eps: float) -> str | None:
         """Return the text of the `AccuracyWarning`, if one is due."""
         remedies = ["use double precision"] if eps > 1e-10 else []

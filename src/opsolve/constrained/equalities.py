@@ -58,8 +58,11 @@ def _judged(equalities: Equalities, proposal: Proposal, *, may_move: bool) -> An
     problem, inspector = equalities.problem, equalities.inspector
     answer, z, y, explain = proposal
     point = inspector.point(problem.lift(z), y)
-    for _ in range(2):
-        if may_move and point.reaction.violation > _NEAR_ENOUGH and not equalities.may_conflict:
+    # Steps meet the equalities only in the norm, which hides the small members of a batch.
+    is_rough = not (answer.is_direct or equalities.program.holds_row_by_row(point.x))
+    for count in range(2):
+        is_off = point.reaction.violation > _NEAR_ENOUGH or (is_rough and not count)
+        if may_move and is_off and not equalities.may_conflict:
             z = z + equalities.step_onto(z).point.z
             point = inspector.point(problem.lift(z), y)
     lacks_multiplier = not y.any() and point.misfit > point.noise

@@ -39,7 +39,7 @@ class Weighted:
 
     def __init__(self, equalities: Equalities) -> None:
         self._equalities, self._program = equalities, equalities.program
-        self._heavy = _inner(equalities, _HEAVY)
+        self._heavy, self._error = _inner(equalities, _HEAVY), 0.0
 
     @cached_property
     def cost(self) -> float:
@@ -68,19 +68,25 @@ class Weighted:
         shifted = self._equalities.as_data(u - W * self._program.offset)
         return np.concatenate([self._program.problem.b, shifted])
 
+    def _solved(self, inner: Inner, rhs: Array, start: Array | None) -> Answer:
+        """Steps from a close start meet few singular values, so earlier estimates still hold."""
+        answer = inner.solve(rhs, start)
+        if answer.is_direct or not answer.has_converged:
+            return answer
+        self._error = max(self._error, answer.accuracy.error)
+        return answer._replace(accuracy=answer.accuracy.at_least(self._error))
+
     def _shifted(self, inner: Inner, W: Array, z: Array | None, y: Array) -> Proposal:
         """Seek the shift, from the multiplier y on."""
         equalities, problem = self._equalities, self._program.problem
         u, anderson = -y / W, Anderson(len(W))
-        answer = inner.solve(self._rhs(W, u), z)
+        answer = self._solved(inner, self._rhs(W, u), z)
         z, L = answer.point.z, answer.point.problem.L
         inverse = (
             answer.inverse
             if answer.is_direct and answer.inverse and answer.inverse.solves
             else None
         )
-        # Steps from a close start meet few singular values, so the first estimate still holds.
-        own_error = answer.accuracy.error if answer.has_converged else 0.0
         f = -W * equalities.value(z)
         #: The ‖f‖ that the judge allows, and how far z has moved for each unit of it.
         allowed, gain = norm(f) / (equalities.violation(z) or 1), 0.0
@@ -92,10 +98,8 @@ class Weighted:
                 r = self._rhs(W, u) - L.forward(z)
                 z = problem.rounded(z + correction(inverse, L, r.astype(problem.b.dtype), z))
             else:
-                answer = inner.solve(self._rhs(W, u), z)
+                answer = self._solved(inner, self._rhs(W, u), z)
                 z = answer.point.z
-                if answer.has_converged:
-                    own_error = max(own_error, answer.accuracy.error)
             f, gain = -W * equalities.value(z), max(gain, norm(z - before) / previous)
             if previous / 2 < norm(f) < _NEARLY_MET * allowed:
                 break
@@ -103,7 +107,7 @@ class Weighted:
             gain * allowed * problem.eps / problem.rounding / (norm(problem.lift(z)) or math.inf)
         )
         accuracy = answer.accuracy._replace(
-            error=max(answer.accuracy.error, own_error, error),
+            error=max(answer.accuracy.error, error),
             inherent=answer.accuracy.inherent and not is_poor(problem, error),
         )
 

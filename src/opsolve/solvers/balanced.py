@@ -35,7 +35,10 @@ def iterate_balanced(
         return latest
     systems, close_call = _scaled_systems(plain, budget, allowance / 3)
     for system in systems:
+        taken, earlier = budget.iterations, latest
         latest = iterate(system, budget, start=latest.point.z, allowance=allowance / 2)
+        if budget.iterations == taken and earlier.has_converged:  # it has met no singular value
+            latest = latest._replace(accuracy=latest.accuracy.at_least(earlier.accuracy.error))
         best = latest.or_better(best)
         if latest.is_final or budget.spent():
             break

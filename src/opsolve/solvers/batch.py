@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, real_dtype
-from ..accuracy.answer import Answer, is_poor
+from ..accuracy.answer import DOUBTFUL, Answer, is_poor
 from ..accuracy.judge import Candidate
 from ..forms.balancing import EVEN, reciprocals, spread
 from ..forms.members import Members
@@ -54,11 +54,34 @@ def solve(problem: Problem, budget: Budget, known: Known) -> Answer:
     units, error = units_of(members, problem.b, EVEN if problem.is_single else EVEN**2), 0.0
     if units and answer and is_named:
         problem, error = problem.starting_from(answer.point.z), answer.accuracy.error
-    answer = in_units(problem, units, budget, whole) if units else answer or whole(problem)
-    error = max(error, answer.accuracy.error)
-    if not answer.is_direct:  # steps leave most of their error in the slowest few members
-        error *= min(members.number, _SLOW_SHARE) ** 0.5
-    return answer._replace(accuracy=answer.accuracy._replace(error=error))
+
+    def by_members(alike: Problem) -> Answer:
+        return _for_the_worst(members, whole(alike))
+
+    if not units:
+        return _for_the_worst(members, answer or whole(problem))
+    answer = in_units(problem, units, budget, by_members)
+    return answer._replace(accuracy=answer.accuracy.at_least(error))
+
+
+def _for_the_worst(members: Members, answer: Answer) -> Answer:
+    """Steps leave most of their error in a few members, which may be those with the least z.
+
+    That is only a suspicion, so it brings no warning.
+    """
+    if answer.is_direct or not answer.has_converged:
+        return answer
+    sizes, error = _norms(members.columns(), answer.point.z, members.number), answer.accuracy.error
+    worst = error * spread(sizes) * min(members.number, _SLOW_SHARE) ** 0.5
+    return answer._replace(accuracy=answer.accuracy.at_least(min(worst, DOUBTFUL)))
+
+
+def _norms(labels: Array, v: Array, number: int) -> Array:
+    """Return each member's norm, over the largest entry of all."""
+    squares = absolute(v)
+    squares /= squares.max(initial=0) or 1
+    squares *= squares
+    return np.sqrt(np.bincount(labels, squares, number))
 
 
 def ends_with(answer: Answer, budget: Budget) -> bool:
@@ -82,10 +105,7 @@ class Units(NamedTuple):
 
 def units_of(members: Members, data: Array, alike: float) -> Units | None:
     """Return those that even out these data, unless they differ by at most the factor ``alike``."""
-    squares = absolute(data)
-    squares /= squares.max(initial=0) or 1
-    squares *= squares
-    sizes = np.sqrt(np.bincount(members.rows, squares, members.number))
+    sizes = _norms(members.rows, data, members.number)
     if spread(sizes) <= alike:
         return None
     # The whole keeps its norm, and so the history its scale.

@@ -18,6 +18,7 @@ from ..accuracy.judge import (
     judge,
     needs_balancing,
 )
+from ..forms.balancing import EVEN
 from ..inverses.regularity import unit_noise
 from ..krylov.budget import Budget
 from ..krylov.step import CONVERGED, Status, Step, Stopping
@@ -31,6 +32,8 @@ _MORE_DIGITS = 1e5
 #: An estimate within this factor of poor is checked by a probe, of this many steps more than twice
 #: those of the solve.
 _SUSPICION, _PROBING_STEPS = 10, 50
+#: Rows that differ by more than this factor call for the probe as well.
+_LIGHT_ROWS = 1e3
 
 
 def iterate(
@@ -173,7 +176,12 @@ class _Iteration:
         gain = min(
             math.sqrt(max(estimates.norm / sigma, 1)), 1 if self.system.name == "lsmr" else 30
         )
-        return self._stretch * min(estimates.residual, estimates.gradient / sigma / gain) / sigma
+        # A residual within the tolerance is no misfit of the data, but what the steps have left.
+        problem = self.problem
+        is_solved = estimates.residual <= problem.stopping.residual_bound
+        is_unfinished = is_solved and problem.scales.row_spread <= EVEN and not problem.regularized
+        from_gradient = math.inf if is_unfinished else estimates.gradient / sigma / gain
+        return self._stretch * min(estimates.residual, from_gradient) / sigma
 
     @cached_property
     def _stretch(self) -> float:
@@ -187,11 +195,15 @@ class _Iteration:
         unseen = math.hypot(self._unseen(point), math.sqrt(point.multiplier))
         sigma = min(seen, unseen) or math.inf  # zero, if nothing has reached the unknown
         from_tolerance = self._from_tolerance(estimates, sigma)
-        if self._may_hide_more(relative(point, from_tolerance), sigma, point.multiplier):
+        if self._may_hide_more(point, estimates, sigma):
             sigma = min(sigma, math.hypot(self._probe().smallest, math.sqrt(point.extra)))
             from_tolerance = self._from_tolerance(estimates, sigma)
         from_tolerance = max(from_tolerance, self._astray(point, estimates))
         in_residual, in_gradient = self._roundings(point)
+        if (
+            self.system.name == "gltr" and not point.multiplier
+        ):  # Lanczos's method rounds LᴴL itself
+            in_gradient += problem.eps * estimates.norm**2 * point.size / self._stretch / _SUSPICION
         from_rounding = self._stretch * (in_residual + in_gradient / sigma) / sigma
 
         error = relative(point, from_tolerance + from_rounding)
@@ -203,14 +215,22 @@ class _Iteration:
             error, unique, has_unseen_data and not unique, from_tolerance > from_rounding
         )
 
-    def _may_hide_more(self, error: float, sigma: float, multiplier: float) -> bool:
+    def _may_hide_more(self, point: Candidate, estimates: _Estimates, sigma: float) -> bool:
         """Tell whether singular values that the steps have not met may matter.
 
         They may if the estimate is nearly poor, since those that were met then reach nearly down to
-        what the tolerance lets the steps see.
+        what the tolerance lets the steps see. They may too if only light rows hold some part of z,
+        and the heavy rows' residual drowns it.
         """
-        is_open = self.system.is_plain and sigma > 2 * math.sqrt(multiplier)
-        return is_open and is_poor(self.problem, _SUSPICION * error) and error < DOUBTFUL
+        problem, scales, damp = self.problem, self.problem.scales, math.sqrt(point.multiplier)
+        error = relative(point, self._from_tolerance(estimates, sigma))
+        if not (self.system.is_plain and sigma > 2 * damp and error < DOUBTFUL):
+            return False
+        if scales.row_spread > _LIGHT_ROWS and not has_small_balanced_residual(point):
+            lightest = min(math.hypot(scales.smallest_row, damp), sigma)
+            if relative(point, self._from_tolerance(estimates, lightest)) > DOUBTFUL:
+                return True
+        return is_poor(problem, _SUSPICION * error)
 
     def _astray(self, point: Candidate, estimates: _Estimates) -> float:
         """Estimate the error in the directions that only a slight damping holds.

@@ -27,6 +27,8 @@ def refine(problem: Problem, inverse: Inverse, z: Array | None = None) -> Answer
     point, unsettled = Candidate(problem, z, extra, largest), 0.0
     if spectrum and inverse.multiplier:
         point, status = _along_the_curve(point, inverse)
+        if not (problem.has_default_tolerances or inverse.is_stable):  # the judge was lenient
+            point, unsettled = _corrected(point, inverse)
     else:
         refined, claim, unsettled = _to_rounding(point, inverse)
         point = refined if refined.size <= problem.radius else point
@@ -68,6 +70,16 @@ def _along_the_curve(point: Candidate, inverse: Inverse) -> tuple[Candidate, Sta
         point = Candidate(problem, problem.rounded(z), extra, point.norm_lower_bound)
     was_cut = not inverse.unique
     return point, judge(point, Status.MINIMISED, rank_known=True, resolved=True, was_cut=was_cut)
+
+
+def _corrected(point: Candidate, inverse: Inverse) -> tuple[Candidate, float]:
+    """Add what the values that were cut contribute. Also return the next correction's size."""
+    normal = inverse.normal(point.multiplier)
+    step = normal(point.gradient())
+    better = point.moved_to(point.problem.rounded(point.z + step))
+    following = norm(normal(better.gradient()))
+    is_free = better.size < point.problem.radius and not point.extra
+    return (better, following) if is_free and following < norm(step) / 2 else (point, norm(step))
 
 
 def _to_rounding(point: Candidate, inverse: Inverse) -> tuple[Candidate, Status, float]:
