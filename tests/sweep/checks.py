@@ -227,6 +227,8 @@ class CaseJudge:
         target = ref.rule.safety * ref.rule.noise_norm
         if result.status is Status.NOISE_TOO_LARGE:
             return None if norm(ref.program.b) <= target * (1 + 1e-4) else "wrong about the noise"
+        if "rtol" in self.features:  # a given tolerance is the whole rule
+            return None
         reached = graded.sizes_at(solution.curves, 0)[0]
         is_clear = all(c.spaces.is_clear for c in solution.curves) and sensitivity < 1e-3
         return "wrong about the noise" if is_clear and reached < 0.99 * target else None

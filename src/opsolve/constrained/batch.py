@@ -20,8 +20,8 @@ from .program import Program
 from .rows import Constraint, Kind, Rows
 
 
-def units(program: Program) -> Units | None:
-    """Return the units that make the members alike, if there are several and they are not."""
+def members_in(program: Program) -> Members | None:
+    """Return the members that equations and constraints leave, if their sizes may matter."""
     problem = program.problem
     if not (may_be_a_batch(problem) and (members := program.known.members(problem.inputs))):
         return None
@@ -29,12 +29,15 @@ def units(program: Program) -> Units | None:
     if not (program.sets.excess(program.offset).any() or units_of(members, problem.b, EVEN)):
         return None
     members = Known().members(program.stacked([program.op, *(each.op for each in program.rows)]))
-    if not (members and (members := _joined_by_cones(members, program))):
-        return None
+    return members and _joined_by_cones(members, program)
+
+
+def units(program: Program, members: Members) -> Units | None:
+    """Return the units that make the members alike, if they are not."""
     # A member is as large as its data, or as its distance from meeting its constraints.
     weights = next(program.scalings()).rows
     demands = program.sets.split(program.sets.scaled(weights).excess(weights * program.offset))
-    data = [abs(problem.b), *map(Rows.joined, program.rows, demands)]
+    data = [abs(program.problem.b), *map(Rows.joined, program.rows, demands)]
     return units_of(members, np.concatenate(data), EVEN)
 
 

@@ -17,7 +17,7 @@ from ..problems.damping import DampingRule
 from ..problems.options import Request
 from ..problems.problem import Problem
 from ..solvers.attempts import first_final
-from ..solvers.batch import ends_with, in_units
+from ..solvers.batch import ends_with, for_the_worst, in_units
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from . import batch, equalities, inequalities, radius
@@ -69,8 +69,10 @@ class _Constrained(Solver):
             is_unfinished = answer.has_converged and not program.holds_row_by_row(answer.point.x)
             if not is_unfinished:
                 return answer
-        if not (len(problem.zeros()) and (units := batch.units(program))):
+        if not (len(problem.zeros()) and (members := batch.members_in(program))):
             return answer or _answer(program)
+        if not (units := batch.units(program, members)):
+            return for_the_worst(members, answer or _answer(program))
         restated = batch.constraints_in(units, program)
         return in_units(
             problem, units, budget, lambda alike: _answer(self._program(alike, restated, budget))

@@ -115,9 +115,14 @@ def _by_matrix(form: Form) -> Members | None:
     assembly = assembly_of(form)
     if assembly is None or assembly.copies > 1 or assembly.work > _SPARSE * sum(assembly.shape):
         return None
-    if assembly.coordinates.are_real or not min(assembly.shape):
+    if any(part.is_real_linear for part in form.unknowns) or not min(assembly.shape):
         return None
-    columns, rows = _components(assembly.matrix)
+    M = assembly.matrix
+    if assembly.coordinates.are_real:  # a number's two parts belong to one member
+        M, owners = M.tocoo(), assembly.coordinates.of((1 + 1j) * np.arange(form.shape[1]))
+        places = M.row % form.shape[0], owners.astype(np.intp)[M.col]
+        M = scipy.sparse.csr_array((np.ones(M.nnz), places), form.shape)
+    columns, rows = _components(M)
     return Members(1 + int(max(columns.max(), rows.max())), rows, lambda: columns)
 
 

@@ -51,28 +51,31 @@ def solve(problem: Problem, budget: Budget, known: Known) -> Answer:
         return answer or whole(problem)
 
     # The tolerance of double precision has digits to spare.
-    units, error = units_of(members, problem.b, EVEN if problem.is_single else EVEN**2), 0.0
-    if units and answer and is_named:
-        problem, error = problem.starting_from(answer.point.z), answer.accuracy.error
-
-    def by_members(alike: Problem) -> Answer:
-        return _for_the_worst(members, whole(alike))
-
+    units = units_of(members, problem.b, EVEN if problem.is_single else EVEN**2)
     if not units:
-        return _for_the_worst(members, answer or whole(problem))
-    answer = in_units(problem, units, budget, by_members)
-    return answer._replace(accuracy=answer.accuracy.at_least(error))
+        return for_the_worst(members, answer or whole(problem))
+    if not (answer and is_named):
+        return in_units(problem, units, budget, whole)
+    again = in_units(problem.starting_from(answer.point.z), units, budget, whole)
+    return again._replace(accuracy=again.accuracy.at_least(answer.accuracy.error))
 
 
-def _for_the_worst(members: Members, answer: Answer) -> Answer:
-    """Steps leave most of their error in a few members, which may be those with the least z.
+def for_the_worst(members: Members, answer: Answer, *, always: bool = False) -> Answer:
+    """Give the error of the worst member, if that may be poor.
 
-    That is only a suspicion, so it brings no warning.
+    Steps leave most of their error in a few members, which may be those with the least z. That is
+    only a suspicion, so it brings no warning.
     """
-    if answer.is_direct or not answer.has_converged:
+    if answer.is_direct or answer.accuracy.inherent or not answer.has_converged:
         return answer
-    sizes, error = _norms(members.columns(), answer.point.z, members.number), answer.accuracy.error
-    worst = error * spread(sizes) * min(members.number, _SLOW_SHARE) ** 0.5
+    labels, error = members.columns(), answer.accuracy.error
+    sizes = _norms(labels, answer.point.z, members.number)
+    # The balanced test proves a single entry, and a member below the error may well be zero.
+    counts = (np.bincount(labels, minlength=members.number) > 1) & (sizes > error * norm(sizes))
+    least = sizes.min(initial=np.inf, where=counts)
+    worst = error * sizes.max() / least * min(members.number, _SLOW_SHARE) ** 0.5
+    if not (always or is_poor(answer.point.problem, worst)):
+        return answer
     return answer._replace(accuracy=answer.accuracy.at_least(min(worst, DOUBTFUL)))
 
 
@@ -101,6 +104,7 @@ class Units(NamedTuple):
 
     rows: Array
     columns: Array
+    members: Members
 
 
 def units_of(members: Members, data: Array, alike: float) -> Units | None:
@@ -110,7 +114,7 @@ def units_of(members: Members, data: Array, alike: float) -> Units | None:
         return None
     # The whole keeps its norm, and so the history its scale.
     factors = reciprocals(sizes * np.sqrt(np.count_nonzero(sizes)) / norm(sizes))
-    return Units(factors[members.rows], factors[members.columns()])
+    return Units(factors[members.rows], factors[members.columns()], members)
 
 
 def in_units(
@@ -136,7 +140,8 @@ def in_units(
     if problem.start is not None:
         inner = inner.starting_from(columns * problem.start)
     with budget.through(lambda z: z / columns):
-        answer = solve(inner)
+        # The error may move to any member, once these are back in their own units.
+        answer = for_the_worst(units.members, solve(inner), always=True)
     found = answer.point
     # Entry by entry, a power of two moves nothing off a bound.
     x = found.x / _on_entries(problem, columns)

@@ -220,15 +220,16 @@ class _Iteration:
 
         They may if the estimate is nearly poor, since those that were met then reach nearly down to
         what the tolerance lets the steps see. They may too if only light rows hold some part of z,
-        and the heavy rows' residual drowns it.
+        and the heavy rows' residual drowns it; or if a multiplier was found below all of them.
         """
         problem, scales, damp = self.problem, self.problem.scales, math.sqrt(point.multiplier)
         error = relative(point, self._from_tolerance(estimates, sigma))
         if not (self.system.is_plain and sigma > 2 * damp and error < DOUBTFUL):
             return False
-        if scales.row_spread > _LIGHT_ROWS and not has_small_balanced_residual(point):
-            lightest = min(math.hypot(scales.smallest_row, damp), sigma)
-            if relative(point, self._from_tolerance(estimates, lightest)) > DOUBTFUL:
+        has_light_rows = scales.row_spread > _LIGHT_ROWS and not has_small_balanced_residual(point)
+        if has_light_rows or point.extra:
+            least = damp if point.extra else min(math.hypot(scales.smallest_row, damp), sigma)
+            if _SUSPICION * relative(point, self._from_tolerance(estimates, least)) > DOUBTFUL:
                 return True
         return is_poor(problem, _SUSPICION * error)
 
