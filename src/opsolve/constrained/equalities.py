@@ -58,8 +58,8 @@ def _judged(equalities: Equalities, proposal: Proposal, *, may_move: bool) -> An
     problem, inspector = equalities.problem, equalities.inspector
     answer, z, y, explain = proposal
     point = inspector.point(problem.lift(z), y)
-    # Steps meet the equalities only in the norm, which hides the small members of a batch.
-    is_rough = not (answer.is_direct or equalities.program.holds_row_by_row(point.x))
+    # A method meets the equalities in the norm, which hides the small members of a batch.
+    is_rough = not equalities.program.holds_row_by_row(point.x)
     for count in range(2):
         is_off = point.reaction.violation > _NEAR_ENOUGH or (is_rough and not count)
         if may_move and is_off and not equalities.may_conflict:

@@ -66,9 +66,7 @@ class _Constrained(Solver):
         are_equalities = all(each.kind is Kind.ZERO for each in self._constraints)
         answer = _answer(program) if are_equalities else None
         if answer and ends_with(answer, budget):
-            is_unfinished = answer.has_converged and not program.holds_row_by_row(answer.point.x)
-            if not is_unfinished:
-                return answer
+            return answer
         if not (len(problem.zeros()) and (members := batch.members_in(program))):
             return answer or _answer(program)
         if not (units := batch.units(program, members)):

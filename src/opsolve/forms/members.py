@@ -103,7 +103,7 @@ def _along(equations: list[list[Factor]]) -> list[Array]:
     if any(map(_joins_all, factors)):
         return [np.zeros(length, np.intp) for length in lengths]
     links = [reduce(lambda M, N: M + N, (abs(F.sparse()) for F in own)) for own in equations]
-    columns, rows = _components(links[0] if len(links) == 1 else scipy.sparse.vstack(links, "csr"))
+    columns, rows = components(links[0] if len(links) == 1 else scipy.sparse.vstack(links, "csr"))
     return [columns, *np.split(rows, np.cumsum(lengths[1:-1], dtype=int))]
 
 
@@ -122,11 +122,11 @@ def _by_matrix(form: Form) -> Members | None:
         M, owners = M.tocoo(), assembly.coordinates.of((1 + 1j) * np.arange(form.shape[1]))
         places = M.row % form.shape[0], owners.astype(np.intp)[M.col]
         M = scipy.sparse.csr_array((np.ones(M.nnz), places), form.shape)
-    columns, rows = _components(M)
+    columns, rows = components(M)
     return Members(1 + int(max(columns.max(), rows.max())), rows, lambda: columns)
 
 
-def _components(M: Any) -> tuple[Array, Array]:
+def components(M: Any) -> tuple[Array, Array]:
     """Label the columns and the rows of a matrix in compressed rows, by its graph."""
     m, n = M.shape
     pointers = np.concatenate([np.zeros(n, M.indptr.dtype), M.indptr])

@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from .._arrays import EPS, Array
 from ..forms.balancing import Balance, balance, is_even
+from ..forms.members import components
 from ..forms.sizes import of_matrix
 from .matrices import is_hermitian
 
@@ -71,6 +73,8 @@ def truncated_svd(
     sizes = of_matrix(E)
     if is_even(sizes):
         return plain
+    if blocks := _blocks(E):  # apart, no rounding error of a large one can reach a small one
+        return _block_by_block(M, E, eps, blocks, orthonormal)
 
     best: tuple[SVD, Balance] | None = None
     for rows_first in (False, True):
@@ -85,6 +89,30 @@ def truncated_svd(
     if not best[0].s.size:
         return best[0]
     return _unbalanced(M, *best) if orthonormal else _pseudoinverse(*best)
+
+
+def _blocks(E: Array) -> list[tuple[Array, Array]]:
+    """Return the rows and the columns of each independent block, if there are several."""
+    columns, rows = components(scipy.sparse.csr_array(E))
+    labels = np.intersect1d(rows, columns)
+    return [(rows == label, columns == label) for label in labels] if len(labels) > 1 else []
+
+
+def _block_by_block(
+    M: Array, E: Array, eps: float, blocks: list[tuple[Array, Array]], orthonormal: bool
+) -> SVD:
+    found = []
+    for rows, columns in blocks:
+        own = E[np.ix_(rows, columns)]
+        scale = of_matrix(own).columns(None).max()
+        svd = truncated_svd(M[np.ix_(rows, columns)], eps, own.view, scale, orthonormal=orthonormal)
+        U, V = (np.zeros((n, len(svd.s)), M.dtype) for n in M.shape)
+        U[rows], V[columns] = svd.U, svd.V
+        found.append(svd._replace(U=U, V=V))
+    left, values, right, close_calls, conditions = zip(*found, strict=True)
+    return SVD(
+        np.hstack(left), np.hstack(values), np.hstack(right), any(close_calls), max(conditions)
+    )
 
 
 def _merit(found: SVD) -> tuple[int, float]:
