@@ -33,6 +33,8 @@ _DENSE_SHARE, _DENSE_ORDER = 0.1, 200
 #: A sparse LU has about this many entries for each row, and this many times w² for its separators,
 #: where w is the width of a breadth-first search. The second figure is that of a mesh in a cube.
 _FILL_PER_ROW, _FILL_PER_SEPARATOR = 60, 30
+#: Eliminating its separators costs this many times w³.
+_COST_PER_SEPARATOR = 25
 #: Long lines call for an ordering with this many times the fill.
 _LONG_LINES = 3
 
@@ -50,7 +52,7 @@ class Elimination(NamedTuple):
     @property
     def memory(self) -> float:
         """The numbers that it stores. SuperLU adds an index to each, and room to grow."""
-        return (3 if self.is_dense else 1.5 if self.band is not None else 2) * self.fill
+        return (3 if self.band is None else 1.5) * self.fill
 
 
 def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
@@ -84,7 +86,7 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
     fill = min(2 * n * w, _FILL_PER_SEPARATOR * w * w + _FILL_PER_ROW * n)
     # The separators are dense, and so far cheaper for each entry than the rest.
     scattered = min(fill, w * w + _FILL_PER_ROW * n)
-    cost = 10 * costs.SPARSE_CALL + 500 * scattered + 8 * min(n * w * w, w**3)
+    cost = 10 * costs.SPARSE_CALL + 500 * scattered + _COST_PER_SEPARATOR * min(n * w * w, w**3)
     if count:
         cost = _LONG_LINES * cost + count * (costs.PASS * fill + 1000 * n)
         fill = _LONG_LINES * (fill + count * n)

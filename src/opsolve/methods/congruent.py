@@ -17,11 +17,10 @@ from .._arrays import Array
 from ..forms.terms import Term
 from ..inverses.base import BreakdownError, Inverse
 from ..inverses.definite import inverse_factor
-from ..inverses.matrices import is_hermitian
 from ..krylov.space import norm
 from ..operators.factors import Dense, Factor, Identity
 from ..operators.kronecker import Stages
-from .pencils import are_conjugates, pencils, place
+from .pencils import are_conjugates, has_hermitian_matrix, pencils, place
 
 #: The largest condition of the definite member, with a unit diagonal.
 _DEFINITE = 1e6
@@ -34,6 +33,13 @@ class _Diagonal(NamedTuple):
     #: The diagonal of each member.
     values: list[Array]
     condition: float
+
+
+def may_apply(terms: list[Term]) -> bool:
+    """Tell whether there is a mass matrix, and all the factors are Hermitian."""
+    members = [[F for F in pencil if not isinstance(F, Identity)] for pencil in pencils(terms)]
+    has_mass = any(len(own) == 2 for own in members)
+    return has_mass and all(has_hermitian_matrix(F) for own in members for F in own)
 
 
 def invert(terms: list[Term], eps: float) -> Inverse | None:
@@ -75,8 +81,6 @@ def _conjugate(
 def _diagonalize(pencil: Sequence[Factor]) -> _Diagonal | None:
     members = [*pencil, Identity(pencil[0].shape[0])][:2]
     matrices = [F.dense() for F in members]
-    if not all(map(is_hermitian, matrices)):
-        return None
     candidates = []
     for k, E in enumerate(matrices):
         sign = np.sign(E[0, 0].real)

@@ -21,10 +21,10 @@ from ..inverses.pseudoinverses import decompose
 from ..inverses.rank import MODEST, ROUNDINGS, is_close_call
 from ..inverses.spectrum import Spectrum
 from ..inverses.wrappers import keeps_structure
-from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
+from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
 from .offers import Goal, Offer
-from .pencils import are_conjugates, coefficients, square_terms
+from .pencils import are_conjugates, coefficients, has_hermitian_matrix, square_terms
 
 
 class _Eigen(NamedTuple):
@@ -51,18 +51,12 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     if factors is None or (goal.damping_rule and not form.is_free):
         return None
     stored = {F for F in factors if not isinstance(F, Identity | Scaling)}
-    if not all(map(_is_hermitian, stored)):
+    if not all(map(has_hermitian_matrix, stored)):
         return None
     cost = sum(costs.EIGH * F.shape[0] ** 3 for F in stored) + 2 * costs.rotation(terms[0].dims)
     memory = sum(6 * F.shape[0] ** 2 for F in stored)
     proviso = "the structure is not kept, or the small eigenvalues are not resolved"
     return Offer("eigenvectors", cost, memory, partial(_factorize, form), proviso)
-
-
-def _is_hermitian(F: Factor) -> bool:
-    if isinstance(F, Sparse):
-        return (F.matrix != F.matrix.conj().T).nnz == 0
-    return isinstance(F, Dense) and is_hermitian(F.matrix)
 
 
 def _factorize(form: Form) -> Inverse | None:

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 from ..forms.factors import are_equal
 from ..forms.form import Form
 from ..forms.terms import Term
-from ..operators.factors import Factor, Identity
+from ..inverses.matrices import is_hermitian
+from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 
 
 def pencils(terms: Sequence[Term]) -> list[list[Factor]]:
@@ -49,3 +50,12 @@ def coefficients(terms: Sequence[Term]) -> list[Factor] | None:
 def are_conjugates(F: Factor, G: Factor) -> bool:
     """Tell whether G is the conjugate of F, as in Lyapunov's equation."""
     return are_equal(F.conj(), G)
+
+
+def has_hermitian_matrix(F: Factor) -> bool:
+    """Tell whether a factor is stored, and Hermitian."""
+    if isinstance(F, Sparse):
+        return (F.matrix != F.matrix.conj().T).nnz == 0
+    if isinstance(F, Scaling):
+        return not F.entries.imag.any()
+    return isinstance(F, Dense) and is_hermitian(F.matrix)

@@ -49,16 +49,14 @@ def may_keep_structure(form: Form) -> bool:
 def cost(terms: list[Term]) -> float:
     """Return the cost of inverting, and of a few solves."""
     dims = terms[0].dims
-    return costs.SCHUR * sum(n**3 for n in dims) + 8 * costs.rotation(dims) + 100 * costs.CALL
+    reduction = costs.EIGH if congruent.may_apply(terms) else costs.SCHUR
+    return reduction * sum(n**3 for n in dims) + 8 * costs.rotation(dims) + 100 * costs.CALL
 
 
 def invert(form: Form) -> Inverse | None:
     """Return the inverse on the free unknown, unless the equation may be singular."""
     terms, eps = form.terms, form.eps
-    has_mass = any(
-        len(p) == 2 and not any(isinstance(F, Identity) for F in p) for p in pencils(terms)
-    )
-    if has_mass and not form.has_noise:
+    if congruent.may_apply(terms) and not form.has_noise:
         found = congruent.invert(terms, eps * _cancellation(terms))
         if found:
             return found

@@ -114,7 +114,11 @@ def units_of(members: Members, data: Array, alike: float) -> Units | None:
         return None
     # The whole keeps its norm, and so the history its scale.
     factors = reciprocals(sizes * np.sqrt(np.count_nonzero(sizes)) / norm(sizes))
-    return Units(factors[members.rows], factors[members.columns()], members)
+    columns = factors[labels := members.columns()]
+    # Rows that no unknown reaches may hold nothing but rounding errors, which must not grow.
+    is_constant = np.bincount(labels, minlength=members.number) == 0
+    factors[is_constant] = np.minimum(factors[is_constant], columns.min())
+    return Units(factors[members.rows], columns, members)
 
 
 def in_units(
