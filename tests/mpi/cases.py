@@ -276,3 +276,10 @@ def test_an_even_problem_spends_no_products_on_its_sizes(rng, monkeypatch):
     with pytest.warns(ConvergenceWarning):
         ops.lsqr(op, even(random(rng, (9, 9))), maxiter=3)
     assert len(calls) <= 3 + 1
+
+
+def test_the_time_limit_ends_the_solve_on_all_ranks(rng):
+    A = random(rng, (6, 6))
+    with pytest.warns(ConvergenceWarning, match="time limit"):
+        result = lstsq(DistributedSandwich(A, A), even(A), time_limit=0)
+    assert (result.status, result.iterations) == (ops.Status.TIME_LIMIT, 0)
