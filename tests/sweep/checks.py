@@ -147,6 +147,10 @@ class CaseJudge:
             norm(ref.C) / (norm(ref.L) or np.inf),
         )
         distance = norm(x - ref.point(solution)) / (size or 1) if errors[:, 0].any() else 0
+        # Steps that stop at a given tolerance cannot see the singular values below it.
+        is_iterative = not record.method.startswith("direct")
+        if is_iterative and solution.condition * ref.keywords.get("rtol", 0) > 1:
+            distance = 0
         faults = [
             *map(functools.partial(accuracy_fault, record), errors.flat, standard.flat, own.flat),
             estimate_fault(record, distance, own[:, 0].max(), min(solution.condition, 1e3)),

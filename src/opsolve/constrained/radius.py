@@ -50,7 +50,8 @@ def within(program: Program, solve: Callable[[Program], Answer]) -> Answer:
         bounded = Candidate(problem, point.z, multiplier - given, x=point.x)
         bounded.optimality = point.optimality
         if is_feasible(bounded):
-            return answer._replace(point=bounded)
+            accuracy = answer.accuracy.at_least(abs(point.size / radius - 1))
+            return answer._replace(point=bounded, accuracy=accuracy)
         is_inside = point.size < target
         if not is_inside and multiplier > _OVERWHELMING**2 * largest:
             names = [*(each.name for each in program.rows), "the radius"]

@@ -14,7 +14,7 @@ from ..forms.sizes import Measure, absolute, of_matrix
 from ..krylov.space import norm
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from .matrices import frobenius
-from .rank import MODEST, ROUNDINGS, SVD, full_rank_qr, truncated_svd
+from .rank import MILD, MODEST, ROUNDINGS, SVD, full_rank_qr, independent_blocks, truncated_svd
 from .regularity import is_regular, unit_noise
 
 
@@ -103,7 +103,7 @@ def of_dense(M: Array, E: Array, eps: float) -> Pseudoinverse:
         found = _by_qr(M, E, eps)
     elif found := _by_qr(M.conj().T, E.T, eps):
         found = found._replace(factor=found.factor.H)
-    if found:
+    if found and (found.condition < MILD or not independent_blocks(E)):
         return found
     scale = of_matrix(E).columns(None).max(initial=0)
     return _by_svd(truncated_svd(M, eps, lambda: E, scale, orthonormal=False))

@@ -24,6 +24,8 @@ from .matrices import is_hermitian
 ROUNDINGS = 4
 #: Up to this condition a decomposition needs no balancing: refinement restores what it loses.
 MODEST = 1e7
+#: Up to this one, independent blocks may be decomposed together.
+MILD = 1e3
 #: A long matrix has this many rows for each column, and this many entries.
 _LONG, _LARGE = 4, 10**5
 #: Its QR factorisation may come from its Gram matrix up to this condition, in the Frobenius norm.
@@ -66,15 +68,15 @@ def truncated_svd(
     they satisfy only M⁺ = V diag(1/s) Uᴴ, which for mixed units is far cheaper.
     """
     plain = _cut(M, eps, scale)
-    is_full = len(plain.s) == min(M.shape)
-    if is_full and not plain.close_call and plain.condition < min(MODEST, 1e-3 / eps):
+    is_full = len(plain.s) == min(M.shape) and not plain.close_call
+    if is_full and plain.condition < MILD:
         return plain
     E = entries()
-    sizes = of_matrix(E)
-    if is_even(sizes):
-        return plain
-    if blocks := _blocks(E):  # apart, no rounding error of a large one can reach a small one
+    if blocks := independent_blocks(E):  # apart, no rounding error of one can reach another
         return _block_by_block(M, E, eps, blocks, orthonormal)
+    is_modest = is_full and plain.condition < min(MODEST, 1e-3 / eps)
+    if is_modest or is_even(sizes := of_matrix(E)):
+        return plain
 
     best: tuple[SVD, Balance] | None = None
     for rows_first in (False, True):
@@ -91,8 +93,10 @@ def truncated_svd(
     return _unbalanced(M, *best) if orthonormal else _pseudoinverse(*best)
 
 
-def _blocks(E: Array) -> list[tuple[Array, Array]]:
+def independent_blocks(E: Array) -> list[tuple[Array, Array]]:
     """Return the rows and the columns of each independent block, if there are several."""
+    if not E.size or E[0].all():
+        return []
     columns, rows = components(scipy.sparse.csr_array(E))
     labels = np.intersect1d(rows, columns)
     return [(rows == label, columns == label) for label in labels] if len(labels) > 1 else []

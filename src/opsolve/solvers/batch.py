@@ -57,7 +57,10 @@ def solve(problem: Problem, budget: Budget, known: Known) -> Answer:
     if not (answer and is_named):
         return in_units(problem, units, budget, whole)
     again = in_units(problem.starting_from(answer.point.z), units, budget, whole)
-    return again._replace(accuracy=again.accuracy.at_least(answer.accuracy.error))
+    # Steps from so close a start have met few singular values, so the first doubts still hold.
+    accuracy = again.accuracy.at_least(answer.accuracy.error)
+    close_call = accuracy.close_call or (answer.accuracy.close_call and not accuracy.unique)
+    return again._replace(accuracy=accuracy._replace(close_call=close_call))
 
 
 def for_the_worst(members: Members, answer: Answer, *, always: bool = False) -> Answer:
@@ -66,7 +69,7 @@ def for_the_worst(members: Members, answer: Answer, *, always: bool = False) -> 
     Steps leave most of their error in a few members, which may be those with the least z. That is
     only a suspicion, so it brings no warning.
     """
-    if answer.is_direct or answer.accuracy.inherent or not answer.has_converged:
+    if answer.is_direct or not answer.has_converged:
         return answer
     labels, error = members.columns(), answer.accuracy.error
     sizes = _norms(labels, answer.point.z, members.number)

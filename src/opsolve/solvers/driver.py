@@ -11,11 +11,13 @@ from functools import partial
 
 from ..accuracy.answer import Answer, is_poor, relative
 from ..inverses.base import BreakdownError, Inverse
+from ..inverses.regularity import unit_noise
 from ..inverses.spectrum import Filter
 from ..krylov.budget import Budget
 from ..krylov.secular import within
 from ..krylov.space import NotFiniteError, norm
-from ..krylov.step import CONVERGED
+from ..krylov.step import CONVERGED, leg
+from ..problems.damping import Discrepancy
 from ..problems.problem import Problem
 from . import gram, preconditioned
 from .refinement import refine
@@ -60,8 +62,16 @@ def _if_inside(problem: Problem, answer: Answer | None) -> Answer | None:
     """Keep an undamped answer if neither the radius nor a rule asks for damping."""
     if answer is None or not problem.seeks_multiplier:
         return answer
-    is_inside = answer.point.size <= problem.radius
-    return answer if is_inside and not problem.is_overfitted(answer.point.misfit) else None
+    point, rule = answer.point, problem.options.damping_rule
+    if point.size > problem.radius or problem.is_overfitted(point.misfit):
+        return None
+    inverse = answer.inverse
+    if isinstance(rule, Discrepancy) and inverse and inverse.solves and point.misfit < rule._target:
+        # The damping that the tolerance has let pass would have moved z.
+        amplification = norm(inverse.solve(unit_noise(len(point.r), point.r.dtype, 0)))
+        change = amplification * leg(rule._target, point.misfit)
+        return answer._replace(accuracy=answer.accuracy.at_least(relative(point, change)))
+    return answer
 
 
 def _on_the_curve(problem: Problem, inverse: Inverse) -> Answer:

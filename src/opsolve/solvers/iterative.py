@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import EPS, Array
 from ..accuracy.answer import DOUBTFUL, Accuracy, Answer, is_poor, relative
 from ..accuracy.judge import (
     Candidate,
@@ -211,9 +211,10 @@ class _Iteration:
         # Lines as small as rounding errors were not scaled up, so the steps have not seen them.
         has_unseen_data = problem.scales.found_noise and problem.inputs.explicit is not None
         unique = True if point.multiplier else self._is_unique(insist=has_unseen_data)
-        return Accuracy(
-            error, unique, has_unseen_data and not unique, from_tolerance > from_rounding
-        )
+        # Singular values that reach down to the tolerance may well go on below it.
+        has_no_gap = self.system.is_plain and seen < _SUSPICION * EPS ** (2 / 3) * estimates.norm
+        close_call = (has_unseen_data or has_no_gap) and not unique
+        return Accuracy(error, unique, close_call, from_tolerance > from_rounding)
 
     def _may_hide_more(self, point: Candidate, estimates: _Estimates, sigma: float) -> bool:
         """Tell whether singular values that the steps have not met may matter.

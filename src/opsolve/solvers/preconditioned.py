@@ -245,7 +245,8 @@ def if_singular(problem: Problem, inverse: Inverse, budget: Budget) -> Answer | 
     unique = False if lost > _LOST * problem.eps**0.75 else True if lost < RISK else None
     point = answer.point if unique else _purified(answer.point, lambda v: delta * shifted(v))
     # No residual shows how far the rounding of LᴴL has turned the null space.
-    turned = 0.0 if unique else EPS * (problem.norm_lower_bound * system.stretch()) ** 2
+    stretch = max(system.stretch(), point.size / (norm(problem.b) or 1))
+    turned = 0.0 if unique else EPS * (problem.norm_lower_bound * stretch) ** 2
     let_in = 0.0 if unique else (EPS * scales.largest_column**2 / delta) ** 2
     error = max(answer.accuracy.error, turned, let_in)
     accuracy = answer.accuracy._replace(error=error, unique=unique, inherent=False)
