@@ -8,7 +8,7 @@ from sweep.pinned import PINNED
 #: Seeds on which some method was once wrong, or too hopeful.
 REPAIRED = """855 907 999 1178 2118 2179 2428 2727 2769 2824 2872 2890 2893 3097 3116 3120 3439
 3831 4120 4238 4408 4897 5071 5351 5367 5456 5626 5758 5966 6270 6340
-6522 6830 6886 7096"""
+6522 6830 7096 8368"""
 
 
 def faults(records):

@@ -38,8 +38,6 @@ _INNER_STEPS = 20
 _NEAR_ENOUGH = 0.25
 #: The most steps of the probe for the least singular value on the active set.
 _PROBING_STEPS = 300
-#: The constraints' force is beyond doubt if it is this many times the gradient.
-_CLEAR_FORCE = 100
 #: Below this part of ‖L‖, a damping's multipliers drown in rounding, and so may the active set.
 _FAINT = 1e-7
 
@@ -204,13 +202,9 @@ class _Search:
         Z, Y = model.gather(self.latest)
         S = model.G(Z) + model.offset
         face, cut = model.sets.face(S + Y * norm(S[0]) / (norm(Y[0]) or 1)), model.b.shape[1]
-        # Multipliers that are hardly above the gradient do not show that a constraint is active.
-        is_held = norm(point.reaction.force) > _CLEAR_FORCE * point.optimality
         K = Map(
-            lambda z: np.concatenate(
-                [model.L(z[None])[0], is_held * face.root(model.G(z[None]))[0]]
-            ),
-            lambda u: model.adjoint(u[None, :cut], is_held * face.root(u[None, cut:]))[0],
+            lambda z: np.concatenate([model.L(z[None])[0], face.root(model.G(z[None]))[0]]),
+            lambda u: model.adjoint(u[None, :cut], face.root(u[None, cut:]))[0],
             SERIAL,
         )
         limit = min(_PROBING_STEPS, max(self._budget.iterations, 10 * len(columns)))

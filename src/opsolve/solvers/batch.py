@@ -29,6 +29,8 @@ from .plan import Plan
 
 #: At least one member in this many is taken to be among the slowest.
 _SLOW_SHARE = 10
+#: The relative error of a member that has no correct digit.
+_FAR_OFF = 0.1
 
 
 def may_be_a_batch(problem: Problem) -> bool:
@@ -67,9 +69,10 @@ def for_the_worst(members: Members, answer: Answer, *, always: bool = False) -> 
     """Give the error of the worst member, if that may be poor.
 
     Steps leave most of their error in a few members, which may be those with the least z. That is
-    only a suspicion, so it brings no warning.
+    only a suspicion, so it brings a warning only if that member may be far off.
     """
-    if answer.is_direct or not answer.has_converged:
+    took_no_steps = answer.is_direct and answer.inverse is not None and answer.inverse.solves
+    if took_no_steps or not answer.has_converged:
         return answer
     labels, error = members.columns(), answer.accuracy.error
     sizes = _norms(labels, answer.point.z, members.number)
@@ -79,7 +82,8 @@ def for_the_worst(members: Members, answer: Answer, *, always: bool = False) -> 
     worst = error * sizes.max() / least * min(members.number, _SLOW_SHARE) ** 0.5
     if not (always or is_poor(answer.point.problem, worst)):
         return answer
-    return answer._replace(accuracy=answer.accuracy.at_least(min(worst, DOUBTFUL)))
+    worst = worst if worst > _FAR_OFF else min(worst, DOUBTFUL)
+    return answer._replace(accuracy=answer.accuracy.at_least(worst))
 
 
 def _norms(labels: Array, v: Array, number: int) -> Array:

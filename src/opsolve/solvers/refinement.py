@@ -31,6 +31,8 @@ def refine(problem: Problem, inverse: Inverse, z: Array | None = None) -> Answer
             point, unsettled = _corrected(point, inverse)
     else:
         refined, claim, unsettled = _to_rounding(point, inverse)
+        if claim is Status.MINIMISED and _may_have_leaked(refined, inverse):
+            refined = _corrected(refined, inverse)[0]
         point = refined if refined.size <= problem.radius else point
         # What a Gram matrix leaves of a residual may be all that shows of a faint singular value.
         is_unfinished = claim is Status.STALLED and inverse.squares_condition
@@ -72,8 +74,18 @@ def _along_the_curve(point: Candidate, inverse: Inverse) -> tuple[Candidate, Sta
     return point, judge(point, Status.MINIMISED, rank_known=True, resolved=True, was_cut=was_cut)
 
 
+def _may_have_leaked(point: Candidate, inverse: Inverse) -> bool:
+    """Tell whether rounding in a decomposition may have let a large residual into light columns.
+
+    No correction by the residual shows that. A product is spared: its factors are decomposed apart.
+    """
+    is_orthogonal = not inverse.squares_condition and inverse.sensitivity is None
+    is_exposed = point.misfit > point.noise and not point.problem.scales.is_even
+    return is_orthogonal and is_exposed and bool(inverse.unique) and not point.problem.is_single
+
+
 def _corrected(point: Candidate, inverse: Inverse) -> tuple[Candidate, float]:
-    """Add what the values that were cut contribute. Also return the next correction's size."""
+    """Correct by the gradient, if that converges. Also return the size of what is left to do."""
     normal = inverse.normal(point.multiplier)
     step = normal(point.gradient())
     better = point.moved_to(point.problem.rounded(point.z + step))
