@@ -99,7 +99,10 @@ def _from_trials(point: Candidate, found: Inverse) -> float:
         error += response(lambda g: g - solve(problem.L.forward(g)), sizes, point.z)
     if not (has_residual or multiplier):
         error = max(error, norm(solve(point.r)) / 2)
-    if found.sensitivity is None or error <= 10 * found.sensitivity * point.extent:
+    # Rounding a coefficient turns a null space, which only the damping holds against the residual.
+    if found.sensitivity is None or (multiplier and not found.unique):
+        return error
+    if error <= 10 * found.sensitivity * point.extent:
         return error
     from_rhs = response(solve, abs(problem.inputs.rhs), point.r)
     # Moving a coefficient also tilts the range of L, and so lets some of the residual into X.

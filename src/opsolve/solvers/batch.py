@@ -56,10 +56,12 @@ def solve(problem: Problem, budget: Budget, known: Known) -> Answer:
     units = units_of(members, problem.b, EVEN if problem.is_single else EVEN**2)
     if not units:
         return for_the_worst(members, answer or whole(problem))
-    if not (answer and is_named):
+    if not (answer and answer.has_converged and (is_named or answer.accuracy.inherent)):
         return in_units(problem, units, budget, whole)
-    again = in_units(problem.starting_from(answer.point.z), units, budget, whole)
-    # Steps from so close a start have met few singular values, so the first doubts still hold.
+    start = answer.point.z if is_named else problem.start
+    again = in_units(problem.starting_from(start), units, budget, whole)
+    # The first answer's doubts still hold. They are in the user's units, and steps from so close a
+    # start meet few singular values.
     accuracy = again.accuracy.at_least(answer.accuracy.error)
     close_call = accuracy.close_call or (answer.accuracy.close_call and not accuracy.unique)
     return again._replace(accuracy=accuracy._replace(close_call=close_call))
