@@ -251,11 +251,17 @@ def row_11(rng):
 def row_19(rng):
     with threadpool_limits(1):
         neighbours.report(19, neighbours.applications, 2.5)
+        neighbours.report(19, neighbours.inequalities, 2.5)
 
 
 def row_20(rng):
     with threadpool_limits(1):
         neighbours.report(20, neighbours.hard, 10)
+
+
+def row_21(rng):
+    with threadpool_limits(1):
+        neighbours.report(21, neighbours.programs, 3)
 
 
 def row_22(rng):
@@ -268,5 +274,5 @@ def row_22(rng):
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     rows = globals() | vars(constraints) | vars(large)
-    for number in map(int, sys.argv[1:] or [*range(1, 21), 22]):
+    for number in map(int, sys.argv[1:] or range(1, 23)):
         rows[f"row_{number}"](np.random.default_rng(number))

@@ -10,9 +10,19 @@ import time
 
 import numpy as np
 
-from . import applications, fields, hard, standard
+from . import applications, fields, hard, inequalities, programs, standard
 
-__all__ = ["applications", "compare", "fields", "hard", "problems", "report", "standard"]
+__all__ = [
+    "applications",
+    "compare",
+    "fields",
+    "hard",
+    "inequalities",
+    "problems",
+    "programs",
+    "report",
+    "standard",
+]
 
 
 def problems(module):

@@ -22,6 +22,8 @@ Function: TypeAlias = Callable[[Array], Array]
 EPS = float(np.finfo(float).eps)
 
 _LAPACK_TYPES = frozenset(map(np.dtype, "fdFD"))
+#: Shorter vectors than this are not worth compacting.
+_LONG = 1000
 
 
 def floating(dtype: DTypeLike, name: str = "dtype") -> DType:
@@ -172,3 +174,10 @@ def kind_of(value: Any) -> str:
 def _brief(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 40 else kind_of(value)
+
+
+def compact(v: Array) -> Array:
+    """Return a long vector without its memory, if all its entries are equal. It is read-only."""
+    if v.ndim != 1 or len(v) < _LONG or not v.strides[0] or v[0] != v[-1] or (v != v[0]).any():
+        return v
+    return np.broadcast_to(v[0], len(v))

@@ -55,7 +55,15 @@ class Case(NamedTuple):
             keywords[key] = dict(zip(unknowns, keywords[key], strict=True))
         equations = [side == C for side, C in zip(sides, self.rhs, strict=True)]
         result = ops.solve(equations, subject_to=stated, **keywords)
-        return result, [dense(result[X]) for X in unknowns]
+        values = Values(dense(result[X]) for X in unknowns)
+        values.duals = [dense(result.dual(each)) for each in stated] if result.converged else []
+        return result, values
+
+
+class Values(list):
+    """Those of the unknowns, with the multiplier of each constraint."""
+
+    duals = ()
 
 
 def dense(value):

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import norm
 from oracle import flat, graded
-from oracle.graded import EPS
+from oracle.graded import EPS, peaks
 from oracle.precise import UnconfirmedError
 
 import opsolve as ops
@@ -122,6 +122,8 @@ class CaseJudge:
         is_free_choice = isinstance(ref.rule, ops.GCV | ops.LCurve)
         if record.converged and (fault := self._feasibility_fault(x)):
             return record._replace(fault=fault)
+        if getattr(parts, "duals", ()) and (fault := self._dual_fault(x, result, parts.duals)):
+            return record._replace(fault=fault)
         chosen = result.multiplier if is_free_choice else 0
         if not np.isfinite(chosen) or (expected := self.expected(chosen)) is None:
             return record
@@ -192,6 +194,46 @@ class CaseJudge:
             ):
                 return f"misses a constraint with {relation}"
         return None
+
+    def _dual_fault(self, x, result, duals):
+        """Check the KKT conditions in CVXPY's convention. They hold for any valid multipliers."""
+        ref, multiplier = self.reference, result.multiplier
+        if not np.isfinite(multiplier):
+            return None
+        B, r, extent = ref.coordinates.B, ref.L @ x - ref.C, abs(x) + abs(ref.anchor)
+        summands = abs(ref.L) @ extent + abs(ref.C)
+        gradient = 2 * (r @ ref.L + multiplier * (x - ref.anchor))
+        sizes, skews = norm(ref.L, axis=0) * norm(summands) + multiplier * norm(extent), []
+        gap, cost = 0, summands @ summands + multiplier * extent @ extent
+        for condition, (relation, A, a), dual in zip(
+            ref.case.conditions, ref.constraints, duals, strict=True
+        ):
+            y = ref.as_rows(condition, dual)
+            if relation == ">>":
+                order = round(len(y) ** 0.5)
+                if np.linalg.eigvalsh(y.reshape(order, order))[0] < -(ref.eps**0.5) * (
+                    norm(y) + norm(sizes) / norm(A)
+                ):
+                    return "a multiplier has the wrong sign"
+                y, mirror = -y, np.arange(len(y)).reshape(order, order).T.ravel()
+                sizes = sizes + norm(y) * norm(A, axis=0)
+                skews.append(A - A[mirror])  # the demand for symmetry has multipliers of its own
+            elif relation == "<=" and (y < 0).any():
+                return "a multiplier has the wrong sign"
+            gradient, sizes = gradient + y @ A, sizes + abs(y) @ abs(A)
+            gap, cost = gap + abs(y @ (A @ x - a)), cost + abs(y) @ (abs(A) @ extent + abs(a))
+        sizes = sizes @ abs(B)
+        sizes = np.where(sizes > 0, sizes, 1)
+        miss = gradient @ B / sizes
+        if skews:
+            S = (np.vstack(skews) @ B / sizes).T
+            S = S * (abs(S) > 1e-13 * abs(np.vstack(skews)).max() / sizes[:, None])
+            S /= peaks(S, 0)
+            miss -= S @ np.linalg.lstsq(S, miss, 1e-13)[0]
+        tolerance = OURS_IS_WRONG["single" if ref.eps > EPS else "double"]
+        tolerance = max(tolerance, 100 * ref.keywords.get("rtol", 0))
+        is_wrong = abs(miss).max(initial=0) > tolerance or gap > tolerance * cost
+        return "wrong multipliers of constraints" if is_wrong else None
 
     @functools.cached_property
     def _whole_curve(self):

@@ -93,6 +93,14 @@ class Reference:
             A, a = both[:, :-1], both[:, -1]
         return relation, A, a
 
+    def as_rows(self, condition, dual):
+        """Return a constraint's multiplier as one number for each of its `_rows`."""
+        if condition.relation in ("<=", ">="):
+            return dual[np.isfinite(np.broadcast_to(condition.bound, dual.shape))].astype(float)
+        if condition.relation == ">>" and self.case.dtype.kind == "c":
+            return np.block([[dual.real, -dual.imag], [dual.imag, dual.real]]).ravel() / 2
+        return self.whole.real(dual)
+
     def _on_z(self, A, a):
         """Return A B and a − A centre, without the rounding errors of what cancels."""
         B = self.coordinates.B

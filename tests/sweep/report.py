@@ -18,7 +18,8 @@ ENOUGH = 1000
 _ANY_DATA = ["easy", "hard", "units", "single", "complex", "near"]
 _ANY_FORM = [*_ANY_DATA, "blur", "deficient", "batch", "structure", "damp", "x0"]
 _SEARCHES = [*RULES, "radius"]
-_CONVEX = ["bounds", "inequalities", "cones", "vertex", "conflict", "against structure", "radius"]
+_LINEAR = ["bounds", "inequalities", "vertex", "conflict", "against structure"]
+_CONVEX = [*_LINEAR, "cones", "radius"]
 
 #: For each route, the features with which it must give an answer.
 EXPECTED = {
@@ -32,6 +33,9 @@ EXPECTED = {
     "lsqr": [*_ANY_FORM, *RULES, "equalities", "opaque"],
     "lsmr": [*_ANY_FORM, "equalities", "opaque"],
     **{route: [*_ANY_FORM, *_CONVEX, "opaque"] for route in ("splitting", "matrix-free")},
+    **{route: [*_ANY_FORM, *_LINEAR, "radius", "opaque"] for route in ("small", "interior")},
+    "pivoting": [*_ANY_DATA, "bounds"],
+    "newton": [*_ANY_DATA, "cones", "radius"],
 }
 
 

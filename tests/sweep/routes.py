@@ -4,8 +4,7 @@ import contextlib
 from typing import Any, NamedTuple
 from unittest import mock
 
-from opsolve.constrained import choice, inequalities
-from opsolve.constrained.iterative_model import IterativeModel
+from opsolve.constrained import engines
 from opsolve.methods.listing import METHODS
 from opsolve.solvers.plan import Policy, following
 
@@ -41,15 +40,14 @@ def only(method, *, plain_steps):
             raise
 
 
+@contextlib.contextmanager
 def engine(name):
-    """Keep a small problem from going straight to the dense Newton method."""
-
-    def choose(program):
-        if name == "splitting":
-            return choice.choose(program)._replace(is_quick=False, cost=1000)
-        return choice.Choice(100, lambda scaling: IterativeModel(program, scaling), True)
-
-    return mock.patch.object(inequalities, "choose", choose)
+    """Leave one engine for inequalities, and Newton's method to finish what splitting begins."""
+    with engines.allowing([name, "matrix-free"] if name == "splitting" else [name]):
+        try:
+            yield
+        except engines.NoEngineError:
+            raise Declined from None
 
 
 def name_of(method):
@@ -74,7 +72,9 @@ def routes(judge, seed):
     }
     if is_convex or {"equalities", "radius"} <= features:
         name = ("splitting", "matrix-free")[seed // 7 % 2]
-        return [*found, Route(name, {}, lambda: engine(name))]
+        others = ["isotonic", "small", "pivoting", "interior", "newton"]
+        names = [name, *(others if is_convex else ())]
+        return found + [Route(name, {}, lambda name=name: engine(name)) for name in names]
     named = ["gltr", "lstr"]
     if "radius" not in features:
         named += ["lsqr"] if features & {"GCV", "LCurve", "Discrepancy"} else ["lsqr", "lsmr"]

@@ -10,6 +10,7 @@ Under constraints, the gradient includes their reaction. The tests are then the 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -44,6 +45,8 @@ class Candidate:
         self.r = problem.residual(self.x)
         self.misfit, self.size = norm(self.r), norm(z)
         self.multiplier = problem.damp * problem.damp + extra
+        #: Those of any constraints, each flat.
+        self.multipliers: Sequence[Array] = ()
         damp = math.sqrt(extra) if problem.options.damping_rule else problem.damp
         #: The norm of the damped system's residual.
         self.residual = math.hypot(self.misfit, damp * self.size if self.size else 0)

@@ -6,11 +6,15 @@ import numpy as np
 
 from .._arrays import Array
 
+#: The iterates that are mixed. Each takes two vectors, so long ones are half as many.
+_MEMORY, _LONG = 12, 2**16
+
 
 class Anderson:
     """It mixes the last few iterates so that their corrections cancel as far as they can."""
 
-    def __init__(self, length: int, memory: int = 12) -> None:
+    def __init__(self, length: int) -> None:
+        memory = _MEMORY if length <= _LONG else _MEMORY // 2
         #: The changes from step to step, in v + f and in f.
         self._images, self._corrections = np.empty((2, memory, length))
         #: Their inner products with each other, and with the latest f.

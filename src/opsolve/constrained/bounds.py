@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array
+from .._arrays import Array, compact
 from ..problems.problem import Problem
 from ..structures.ties import Tied
 from .rows import Constraint, Kind, Rows, entries_of, input_shapes, places_of_parts
 
 #: Numbers that are meant to be equal may differ by this many roundings.
-_CROSSING = 16
+CROSSING = 16
 
 
 class Bounds:
@@ -26,19 +26,23 @@ class Bounds:
         self._sources = [each for each in rows if each.kind is Kind.BETWEEN and each.picked]
         for each in self._sources:
             assert each.picked
-            (entries, multiples), constraint = each.picked, each.constraint
-            bounds = constraint.lower, constraint.upper
-            low, high = ((bound - each.constant) / multiples for bound in bounds)
-            np.maximum.at(self.lower, entries, np.where(multiples > 0, low, high))
-            np.minimum.at(self.upper, entries, np.where(multiples > 0, high, low))
-        if self._sources:
-            self._share_among_ties()
+            low, high = _on_entries(each)
+            np.maximum.at(self.lower, each.picked[0], low)
+            np.minimum.at(self.upper, each.picked[0], high)
+        #: The bounds that `merged` has replaced, by the box that stands for them.
+        self._merged: dict[Rows, tuple[list[Rows], slice]] = {}
+        self.exist = bool(self._sources)
+        if self.exist:
+            if problem.inputs.subspace:
+                self._share_among_ties()
+            self._tightest = compact(self.lower.copy()), compact(self.upper.copy())
             # Bounds that are meant to be equal may cross by a rounding error.
             crossing = self.lower - self.upper
-            is_slight = (crossing > 0) & (crossing < _CROSSING * problem.rounding * abs(self.upper))
+            is_slight = (crossing > 0) & (crossing < CROSSING * problem.rounding * abs(self.upper))
             self.lower[is_slight] = self.upper[is_slight]
             # A fixed entry is checked once, by `against_fixed_entries`, and never moved.
             self.lower[self._is_fixed], self.upper[self._is_fixed] = -np.inf, np.inf
+        self.lower, self.upper = compact(self.lower), compact(self.upper)
 
     def against_fixed_entries(self) -> list[str]:
         """Name the bounds that an entry misses which the structure holds."""
@@ -48,7 +52,7 @@ class Bounds:
             assert each.picked
             entries, multiples = each.picked
             terms = multiples * values[entries]
-            slack = _CROSSING * problem.rounding * (abs(terms) + abs(each.constant))
+            slack = CROSSING * problem.rounding * (abs(terms) + abs(each.constant))
             is_missed = abs(each.set.excess(terms + each.constant)) > slack
             names += each.names(is_missed & self._is_fixed[entries])
         return names
@@ -60,21 +64,27 @@ class Bounds:
             return np.zeros(len(self.lower), bool)
         return problem.expand(problem.random(9)).real == 0
 
+    def _ties(self) -> tuple[Array, Array]:
+        """Label each entry, so that tied ones have one label. Also return their relative signs."""
+        assert self._problem.inputs.explicit
+        bases, length = self._problem.inputs.explicit.bases, len(self.lower)
+        labels, signs = np.arange(length), np.ones(length)
+        for basis, at in zip(bases, places_of_parts(self._problem), strict=True):
+            if isinstance(basis, Tied):
+                B = basis.matrix.real.tocoo()
+                B.eliminate_zeros()
+                labels[B.row + at.start] = length + at.start + B.col
+                signs[B.row + at.start] = np.sign(B.data)
+        return labels, signs
+
     def _share_among_ties(self) -> None:
         """Give entries that a structure ties together the same bounds, up to their signs."""
-        assert self._problem.inputs.explicit
-        bases = self._problem.inputs.explicit.bases
-        for basis, at in zip(bases, places_of_parts(self._problem), strict=True):
-            if not isinstance(basis, Tied):
-                continue
-            B = basis.matrix.real.tocoo()
-            B.eliminate_zeros()
-            entries, is_plus = B.row + at.start, B.data > 0
-            low, high = np.full(B.shape[1], -np.inf), np.full(B.shape[1], np.inf)
-            np.maximum.at(low, B.col, np.where(is_plus, self.lower[entries], -self.upper[entries]))
-            np.minimum.at(high, B.col, np.where(is_plus, self.upper[entries], -self.lower[entries]))
-            self.lower[entries] = np.where(is_plus, low[B.col], -high[B.col])
-            self.upper[entries] = np.where(is_plus, high[B.col], -low[B.col])
+        labels, signs = self._ties()
+        low, high = (np.full(labels.max() + 1, v) for v in (-np.inf, np.inf))
+        np.maximum.at(low, labels, np.where(signs > 0, self.lower, -self.upper))
+        np.minimum.at(high, labels, np.where(signs > 0, self.upper, -self.lower))
+        self.lower = np.where(signs > 0, low[labels], -high[labels])
+        self.upper = np.where(signs > 0, high[labels], -low[labels])
 
     def merged(self, rows: Sequence[Rows]) -> list[Rows]:
         """Replace the bounds on an unknown by one box, if any of them is on all its entries."""
@@ -88,13 +98,45 @@ class Bounds:
                     Kind.BETWEEN,
                     entries_of(problem, [j]),
                     _shapes.parts(input_shapes(problem))[j],
-                    np.zeros(at.stop - at.start),
+                    compact(np.zeros(at.stop - at.start)),
                     self.lower[at],
                     self.upper[at],
                     _names_by_entry(own, at),
                 )
                 boxes.append(Rows(problem, box))
+                self._merged[boxes[-1]] = own, at
         return boxes + kept
+
+    def unmerged(self, rows: Sequence[Rows], multipliers: Mapping[Rows, Array]) -> list[Array]:
+        """Return those of the given constraints. A box's push goes to the tightest bound."""
+        found = dict(multipliers)
+        for box, (own, at) in self._merged.items():
+            if len(own) == 1 and not self._problem.inputs.subspace:
+                assert own[0].picked
+                found[own[0]] = multipliers[box] / own[0].picked[1]
+                continue
+            pushes = np.zeros(len(self.lower))
+            pushes[at] = multipliers[box]
+            found.update(zip(own, self._shared_out(own, pushes), strict=True))
+        return [found[each] for each in rows]
+
+    def _shared_out(self, sources: Sequence[Rows], pushes: Array) -> list[Array]:
+        """Tied entries share their bounds, so a push on one may come from a bound on another."""
+        (labels, signs), (lower, upper) = self._ties(), self._tightest
+        shares = [np.zeros(each.op.shape[0]) for each in sources]
+        for side in (-1, 1):
+            left = np.bincount(labels, np.maximum(side * signs * pushes, 0))
+            for each, y in zip(sources, shares, strict=True):
+                assert each.picked
+                (entries, multiples), (low, high) = each.picked, _on_entries(each)
+                own, is_upper = labels[entries], side * signs[entries] > 0
+                is_tight = np.where(is_upper, high <= upper[entries], low >= lower[entries])
+                tight, owners = np.flatnonzero(is_tight & (left[own] > 0)), np.full(len(left), -1)
+                owners[own[tight]] = tight
+                k = owners[owners >= 0]
+                y[k] += side * signs[entries[k]] * left[own[k]] / multiples[k]
+                left[own[k]] = 0
+        return shares
 
     def active(self, rows: Sequence[Rows], multipliers: Sequence[Array]) -> Array:
         """Return the mask of the entries that a multiplier holds on a bound, with their ties."""
@@ -119,6 +161,14 @@ class Bounds:
         ):
             rounded[is_outside] = np.nextafter(rounded[is_outside], inwards)
         return rounded + 1j * x.imag if x.dtype.kind == "c" else rounded
+
+
+def _on_entries(rows: Rows) -> tuple[Array, Array]:
+    """Return the lower and the upper bound that each row puts on its entry."""
+    assert rows.picked
+    multiples, bounds = rows.picked[1], (rows.constraint.lower, rows.constraint.upper)
+    low, high = ((bound - rows.constant) / multiples for bound in bounds)
+    return np.where(multiples > 0, low, high), np.where(multiples > 0, high, low)
 
 
 def _names_by_entry(sources: Sequence[Rows], at: slice) -> Sequence[str]:

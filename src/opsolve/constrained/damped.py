@@ -22,6 +22,9 @@ from .rows import Kind, from_reals, places_of_parts, to_reals
 from .sets import Sets, geometric_mean, join
 from .weights import ALIKE, Weighting, by_congruence, by_entries, simplified
 
+#: An equality is always active, so it should nearly hold after each solve.
+_EQUALITY_WEIGHT = 8
+
 
 def damped_inverse(problem: Problem, known: Known, budget: Budget) -> Inverse | None:
     """Return the cheapest inverse of LᴴL + λ that is worth its cost."""
@@ -33,7 +36,7 @@ class DampedSolver:
     """Minimises ‖L z − b‖² + damp² ‖z‖² + ρ² ‖s(z) − target‖², where s(z) = W (G z + offset)."""
 
     def __init__(self, program: Program, scaling: Scaling) -> None:
-        self._program = program
+        self._program, self._scaling = program, scaling
         self._weightings, self._stacked, self._shift = self._weigh(scaling)
         self.sets = Sets([each.set for each in self._weightings])
         #: Pulls towards the last z, in case nothing else holds some part of it. A weak one may
@@ -42,18 +45,20 @@ class DampedSolver:
             [0.0] if self._shift else [(c * scaling.columns.min()) ** 2 for c in (1e-5, 1e-3)]
         )
         self._found: Inverse | None = None
+        self.rho, self.is_exact = 1.0, False
+        self._latest: tuple[float, Problem, Known] | None = None
 
     def _weigh(self, scaling: Scaling) -> tuple[list[Weighting], list[Weighting], float]:
         """Return the weightings, those that need rows beside L, and the damping of the others."""
         program, rows = self._program, self._program.rows
         typical = geometric_mean(scaling.columns)
         weights = list(map(simplified, rows, program.sets.split(scaling.rows)))
-        # An equality is always active, so it should nearly hold after each solve.
         weights = [
-            8 * w if each.kind is Kind.ZERO else w for each, w in zip(rows, weights, strict=True)
+            _EQUALITY_WEIGHT * w if each.kind is Kind.ZERO else w
+            for each, w in zip(rows, weights, strict=True)
         ]
         cones = [k for k, each in enumerate(rows) if each.kind is Kind.SEMIDEFINITE]
-        cones = [k for k in cones if rows[k].whole_parts]
+        cones = [k for k in cones if rows[k].whole_parts and rows[k].constraint.vanishing is None]
         T = None
         if cones:
             form = program.known.form(program.problem.inputs)
@@ -73,6 +78,9 @@ class DampedSolver:
             else by_entries(each, np.full(len(w), typical) if k in alike else w)
             for k, (each, w) in enumerate(zip(rows, weights, strict=True))
         ]
+        self._stacks_equalities = all(
+            (k in alike) != (r.kind is Kind.ZERO) for k, r in enumerate(rows)
+        )
         stacked = [each for k, each in enumerate(weightings) if k not in alike]
         return weightings, stacked, counts[0] * typical**2 if alike else 0.0
 
@@ -85,17 +93,34 @@ class DampedSolver:
         """Return s(z)."""
         return self.weigh(self._program.G.forward(z) + self._program.offset)
 
-    def factorize(self, rho: float) -> bool:
-        """Prepare for this ρ. Return False if the plan has no inverse."""
+    def _problem_at(self, rho: float) -> tuple[Problem, Known]:
         program, problem = self._program, self._program.problem
-        known = program.known
-        if self._stacked:
+        if not self._stacked:
+            return problem, program.known
+        if self._latest is None or self._latest[0] != rho:
             weighted = [each.op._scaled(rho) for each in self._stacked]
             options = problem.options._replace(radius=math.inf)
             problem = Problem(program.stacked([program.op, *weighted]), options)
-            known = Known(known.of_factors)  # no factor is decomposed anew for each ρ
-        if self._stacked or not self._found:
-            self._found = damped_inverse(problem, known, program.budget)
+            # No factor is decomposed anew for each ρ.
+            self._latest = rho, problem, Known(program.known.of_factors)
+        return self._latest[1:]
+
+    def cost(self, rho: float) -> float:
+        """Return that of an exact inverse."""
+        return Plan(*self._problem_at(rho), self._program.budget, Goal(damp=True)).exact_cost()
+
+    def factorize(self, rho: float) -> bool:
+        """Prepare for this ρ. Return False if the plan has no inverse."""
+        program = self._program
+        if self._can_keep_rows(rho):
+            for k, rows in enumerate(program.rows):
+                if rows.kind is Kind.ZERO:
+                    self._weightings[k] = self._weightings[k].times(self.rho / rho)
+            self._stacked = [each.times(self.rho / rho) for each in self._stacked]
+        elif self._stacked or not self._found:
+            if self._found:
+                self._weightings, self._stacked, self._shift = self._weigh(self._scaling)
+            self._found = damped_inverse(*self._problem_at(rho), program.budget)
         if self._found is None:
             return False
         self.rho = rho
@@ -107,6 +132,17 @@ class DampedSolver:
             if self.is_exact or not self._found.shifts_exactly:
                 break
         return True
+
+    @property
+    def of_equalities(self) -> Inverse | None:
+        """The inverse, if it is that of L and of nothing else but equalities."""
+        return self._found if self._stacks_equalities else None
+
+    def _can_keep_rows(self, rho: float) -> bool:
+        """Tell whether the rows beside L are equalities that are heavy enough as they are."""
+        found, latest = self.of_equalities, self._latest
+        is_exact = found is not None and self.is_exact and found.shifts_exactly
+        return bool(is_exact and latest and rho <= _EQUALITY_WEIGHT * latest[0])
 
     def _inverted(self, found: Inverse, shift: float) -> Function:
         inverse, is_complex = found.for_many_steps(shift), self._program.is_complex

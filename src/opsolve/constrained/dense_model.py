@@ -1,154 +1,189 @@
-"""Newton steps by dense factorisations, for one small problem or for many at once."""
+"""Newton steps by dense factorisations, for one small problem with cones or for many at once."""
 
 from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
 from .._arrays import EPS, Array
-from ..forms.balancing import EVEN, spread
+from .._memory import fits
+from ..forms import costs
 from ..krylov.space import norm
-from .exchange import Squares, exchange
+from .dense import REGULAR
+from .matrices import Matrices
 from .model import Model
-from .pivoting import pivot
-from .program import Program, Scaling
-from .sets import Box, Face
+from .program import Program
+from .sets import Box, Face, Set, Sets, join
+from .stacks import Partition, Stack, norms, times
+
+#: The Newton steps that a solve usually takes.
+_STEPS = 30
+#: Normal equations serve up to this condition, and while ρ leaves it below the second figure.
+_EASY, _EASY_WITH_RHO = 1e3, 1e7
+#: With this many problems, steps of splitting come first: at most this many, to this distance.
+_MANY, _HEAD_STEPS, _HEAD_DISTANCE = 8, 150, 8 * EPS
+
+
+def offer(program: Program, matrices: Matrices) -> tuple[float, Callable[[], DenseModel]]:
+    """Return the cost of a solve, and what builds the model."""
+    kinds, wholes = (labels[matrices.rows[0]] for labels in _labels(program))
+    partition = Partition(matrices.L, matrices.b, matrices.G, wholes)
+    if len(partition.groups(kinds)) > 1 or not _stay_whole(program, matrices):
+        return _as_one(program, matrices)
+    return _priced(program, matrices, partition, kinds)
+
+
+def _labels(program: Program) -> tuple[Array, Array]:
+    """Number each row's set, and each matrix or ball in those. A box's rows get zeros."""
+    kinds, wholes, start = [], [], 1
+    for k, own in enumerate(program.sets.members):
+        is_curved = not isinstance(own, Box)
+        kinds.append(np.full(own.length, (k + 1) * is_curved))
+        wholes.append((start + np.arange(own.length) // own.piece) * is_curved)
+        start += own.length // own.piece * is_curved
+    return join(kinds), join(wholes)
+
+
+def _stay_whole(program: Program, matrices: Matrices) -> bool:
+    """Tell whether each matrix in a cone lies within one copy."""
+    wholes = _labels(program)[1]
+    own = wholes[matrices.rows[0]]
+    return bool(np.isin(wholes, own[own > 0]).sum() == np.count_nonzero(own))
+
+
+def _as_one(program: Program, matrices: Matrices) -> tuple[float, Callable[[], DenseModel]]:
+    if not matrices.fits_joined():
+        return math.inf, _absent
+    matrices = matrices.joined()
+    partition = Partition(matrices.L, matrices.b, matrices.G, is_one=True)
+    return _priced(program, matrices, partition, _labels(program)[0][matrices.rows[0]])
+
+
+def _absent() -> DenseModel:
+    raise MemoryError
+
+
+def _priced(
+    program: Program, matrices: Matrices, partition: Partition, kinds: Array
+) -> tuple[float, Callable[[], DenseModel]]:
+    n, m, p = partition.sizes.max(axis=1).astype(float)
+    count = partition.count
+    if not fits(40 * n * (m * count / partition.copies + (n + p) * count)):
+        return math.inf, _absent
+    # Of many problems, most are done after a few cheaper steps.
+    steps = _STEPS if count < _MANY else 0
+    cost = 4 * m * n * n * count / partition.copies + steps * count * n * (n + p) * (
+        2 * n + 10 * costs.PASS
+    )
+    return cost, lambda: DenseModel(program, matrices, partition.whole(kinds))
 
 
 class DenseModel(Model):
-    """Problems that share two small matrices, and differ in their right sides and bounds."""
+    """The problems of one stack."""
 
     is_exact, good_rate = True, 0.01
 
-    def __init__(
-        self,
-        program: Program,
-        scaling: Scaling,
-        positions: tuple[Array, Array],
-        matrices: tuple[Array, Array],
-        B: Array,
-    ) -> None:
-        super().__init__(program, scaling, *positions)
-        columns, rows = scaling.columns[self._columns[0]], scaling.rows[self._rows[0]]
-        self._G = rows[:, None] * matrices[1] / columns
-        self._spread = spread(columns)
-        M = matrices[0] / columns
-        if program.damp:
-            M = np.vstack([M, np.diag(program.damp / columns)])
-        # Householder's QR keeps light rows only if the heavy ones come first.
-        order = np.argsort(-abs(M).max(axis=1), kind="stable")
-        Q, self._R = np.linalg.qr(M[order])
-        self.b = B @ Q[np.argsort(order)][: B.shape[1]]
+    def __init__(self, program: Program, matrices: Matrices, stack: Stack) -> None:
+        rows = np.where(stack.rows < 0, -1, matrices.rows.ravel()[stack.rows])
+        sets = _sets(program.sets.scaled(matrices.scaling.rows), rows, _labels(program)[0])
+        columns = matrices.columns.ravel()[stack.columns]
+        super().__init__(program, matrices.scaling, sets, columns, rows)
+        self._stack, self.b, self._condition = stack, stack.b, float(stack.condition.max())
         self._outside = math.sqrt(max(norm(program.b) ** 2 - norm(self.b.ravel()) ** 2, 0))
-        self._condition = _condition(self._R)
-        self.is_definite = self._condition < 1e11
-        if self._condition < 1e3:
+        self.is_definite = self._condition < REGULAR
+        if self._condition < _EASY:
             self.first_delta = 1e-13
-        if self._condition < 1e3 and len(columns) <= 30:
-            self.first_rho, self.bold_steps = 1e3, 5
+
+    def __getitem__(self, kept: Array) -> Self:
+        other = super().__getitem__(kept)
+        other._stack = self._stack.taken(kept)
+        return other
 
     def L(self, z: Array) -> Array:
-        return z @ self._R.T
+        return times(self._stack.R, z)
 
     def G(self, z: Array) -> Array:
-        return z @ self._G.T
+        return times(self._stack.G, z)
 
     def adjoint(self, r: Array, y: Array) -> Array:
-        return r @ self._R + y @ self._G
+        return times(self._stack.R.mT, r) + times(self._stack.G.mT, y)
 
     def step(self, r: Array, face: Face, rho: Array, delta: Array, pull: Array) -> Array:
-        if self._condition < 1e3 and self._condition * rho.max() < 1e7:
+        R, (count, n) = self._stack.R, pull.shape
+        active = rho[..., None] * face.root(self._stack.G.transpose(2, 0, 1)).transpose(1, 2, 0)
+        if self._condition < _EASY and self._condition * rho.max() < _EASY_WITH_RHO:
             gradient = self.adjoint(r, -(rho**2) * face.excess) + delta**2 * pull
-            return self._by_gram(gradient, face, rho, delta)
-        count, n = pull.shape
+            N = R.mT @ R + active.mT @ active + delta[..., None] ** 2 * np.eye(n)
+            return np.linalg.solve(N, gradient[..., None])[..., 0]
         blocks = [
-            (rho[..., None] * self._active_rows(face), -rho * face.excess),
-            (np.broadcast_to(self._R, (count, *self._R.shape)), r),
+            (active, -rho * face.excess),
+            (np.broadcast_to(R, (count, *R.shape[1:])), r),
             (delta[..., None] * np.eye(n), delta * pull),
         ]
         K = np.concatenate([np.concatenate([M, v[..., None]], 2) for M, v in blocks], 1)
-        K = K[:, K.any(axis=(0, 2))]
-        T = np.asarray(np.linalg.qr(K, "r"))
+        T = np.asarray(np.linalg.qr(K[:, K.any(axis=(0, 2))], "r"))
         return np.linalg.solve(T[:, :n, :n], T[:, :n, n:])[..., 0]
 
-    def _active_rows(self, face: Face) -> Array:
-        """Return √D G, for each problem."""
-        return face.root(self._G.T[:, None]).transpose(1, 2, 0)
-
-    def _by_gram(self, gradient: Array, face: Face, rho: Array, delta: Array) -> Array:
-        n = gradient.shape[1]
-        N = self._R.T @ self._R + delta.max() ** 2 * np.eye(n)
-        if len(gradient) == 1:
-            K = rho.item() * self._active_rows(face)[0]
-            return np.linalg.solve(N + K.T @ K, gradient[0])[None]
-        squares = (self._G[:, :, None] * self._G[:, None]).reshape(-1, n * n)
-        grams = N + (rho**2 * face.diagonal @ squares).reshape(-1, n, n)
-        return np.linalg.solve(grams, gradient[..., None])[..., 0]
-
     def head_start(self, Z: Array, Y: Array) -> tuple[Array, Array, Array]:
-        box, d = self.sets.as_box(), self._G.diagonal()
-        has_bounds_alone = np.array_equal(self._G, np.diag(abs(d))) and d.all()
-        if not (box and has_bounds_alone and self._condition < 1e3 and len(Z) > 1):
-            return super().head_start(Z, Y)
-        lower, upper = ((bound - self.offset) / d for bound in (box.lower, box.upper))
-        z, y, is_done = pivot(self._R.T @ self._R, self.b @ self._R, lower, upper)
-        return np.clip(z, lower, upper), y / d * is_done[:, None], is_done
-
-    def finish(self, Z: Array, Y: Array, errors: Array) -> None:
-        box = self.sets.as_box()
-        if box is None:
-            return
-        lower, upper = box.lower - self.offset, box.upper - self.offset
-        outside = self._outside / math.sqrt(max(len(self._program.b), 1))
-        for k in np.flatnonzero(self._are_doubtful(Z, Y, Box(lower, upper))):
-            own = Box(lower[k], upper[k])
-            Z[k], Y[k], errors[k] = exchange(
-                Squares(self._R, self.b[k], outside, self.eps), self._G, own, Z[k], Y[k]
-            )
-
-    def _are_doubtful(self, Z: Array, Y: Array, box: Box) -> Array:
-        """Tell which answers may owe something to the rounding error of a gradient."""
-        S, R = self.G(Z), self.b - self.L(Z)
-        sizes, gradients, misfits = (
-            np.linalg.norm(V, axis=1) for V in (np.hstack([Z, self.b]), self.adjoint(R, -Y), R)
+        """Take the minimisers without constraints, and then split those that are not feasible."""
+        (R, _, _, G, *_), errors = self._stack, np.full(Z.shape, math.inf)
+        if len(Z) < _MANY:
+            return Z, Y, errors
+        values, V = np.linalg.eigh(N := R.mT @ R)
+        is_null = np.linalg.norm(R @ V, axis=1) <= 30 * self.eps
+        least = np.where(is_null, math.inf, values).min(axis=1, keepdims=True)
+        condition = np.broadcast_to(np.sqrt(values[:, -1:] / abs(least)), (len(Z), 1))
+        if not (condition < _EASY).any():
+            return Z, Y, errors
+        C = times(R.mT, self.b)
+        Z, Y = times(V, times(V.mT, C) / np.where(is_null, math.inf, values)), 0 * Y
+        weight = np.where(least < math.inf, np.sqrt(values[:, -1:] * abs(least)), 1)
+        inverse = np.linalg.inv(
+            N + weight[..., None] * (G.mT @ G) + _HEAD_DISTANCE * np.eye(Z.shape[1])
         )
-        is_unfinished = (gradients > 500 * EPS * sizes) | (
-            abs(box.excess(S)).max(axis=1) > 50 * EPS * sizes
-        )
-        if len(Z) == 1:
-            return (
-                is_unfinished
-                | (self._condition >= 1e3)
-                | (self._spread > EVEN)
-                | (self._G.size < 10**5)
-            )
-        is_faint = (Y != 0) & (abs(Y) < 1e-11 * sizes[:, None]) & (box.lower < box.upper)
-        is_hidden = is_faint.any(axis=1) & (misfits > 1e-14 * sizes) & (self._condition > 1e4)
-        return is_unfinished | is_hidden
+        numbers, model, z, u = np.arange(len(Z)), self, Z, 0 * Y
+        weight = np.broadcast_to(weight, condition.shape)
+        for count in range(_HEAD_STEPS):
+            s = model.G(z) + model.offset
+            before, u = u, model.sets.excess(s + u)
+            p, w = s + before - u, weight[numbers]
+            gradient = model.adjoint(model.b - model.L(z), -w * u)
+            z = z + times(inverse, gradient + w * model.adjoint(0 * model.b, p - s))
+            if count % 5 == 0:
+                size = _HEAD_DISTANCE * (norms(z) + norms(model.offset) + norms(C[numbers]))
+                is_done = (np.maximum(norms(p - s), norms(gradient)) <= size)[:, 0]
+                Z[numbers], Y[numbers] = z, w * u
+                errors[numbers[is_done]] = 1
+                if is_done.all():
+                    break
+                model, inverse = model[~is_done], inverse[~is_done] if len(inverse) > 1 else inverse
+                numbers, z, u = numbers[~is_done], z[~is_done], u[~is_done]
+        relative = (self.eps + _HEAD_DISTANCE * condition) * condition
+        return Z, Y, np.where((errors == 1) & (condition < _EASY), relative * abs(Z), math.inf)
 
     def without_equations(self) -> Self:
         other = copy.copy(self)
-        other._R, other.b, other._condition = self._R[:0], self.b[:, :0], math.inf
+        other._stack = self._stack._replace(R=self._stack.R[:, :0])
+        other.b, other._condition = self.b[:, :0], math.inf
         return other
 
     def gradient_size(self, misfit: Array, summands: Array, multiplier: Array) -> Array:
-        return (summands + multiplier) * math.sqrt(self._G.shape[1])
+        return (summands + multiplier) * math.sqrt(self._stack.G.shape[2])
 
-    def sensitivity(self, z: Array, face: Face | None, rho: Array, delta: Array) -> Array:
-        if face is None or self._condition < 1e3:
-            # Pivoting has used the normal equations, which square the condition.
-            own = EPS * self._condition if face is None else 0
-            return (self.eps + own) * self._condition / z.shape[1] ** 0.5 * z
-        noise = self.eps * np.random.default_rng(0).standard_normal((2, *z.shape))
+    def sensitivity(self, z: Array, y: Array, face: Face, rho: Array, delta: Array) -> Array:
+        eps, (R, _, outside, *_) = self.eps, self._stack
+        if self._condition < _EASY:
+            # A multiplier far above the residual shows a thin wedge, which magnifies errors.
+            wedge = norms(y) / (norms(self.b - self.L(z)) + eps**0.5 * norms(z) + 1e-300)
+            return eps * np.maximum(self._condition / z.shape[1] ** 0.5, wedge) * z
+        noise = eps * np.random.default_rng(0).standard_normal((2, *z.shape))
         r = self.b - self.L(z)
-        misfit = np.hypot(np.linalg.norm(r, axis=1, keepdims=True), self._outside / len(z) ** 0.5)
-        in_residual = noise[0, :, : r.shape[1]] * (abs(self.b) + abs(z) @ abs(self._R.T))
-        in_gradient = noise[1] * misfit / math.sqrt(len(self._program.b) / len(self._rows))
+        in_residual = noise[0, :, : r.shape[1]] * (abs(self.b) + times(abs(R), abs(z)))
+        in_gradient = noise[1] * np.hypot(norms(r) / math.sqrt(max(r.shape[1], 1)), outside)
         at_rest = face._replace(excess=0 * face.excess)
         return self.step(in_residual, at_rest, rho, delta, in_gradient / delta**2)
 
@@ -156,8 +191,15 @@ class DenseModel(Model):
         return math.hypot(super()._misfit(Z), self._outside)
 
 
-def _condition(R: Array) -> float:
-    if R.shape[0] < R.shape[1] or not R.diagonal().all():
-        return math.inf
-    inverse = scipy.linalg.solve_triangular(R, np.eye(len(R)), check_finite=False)
-    return norm(inverse.ravel()) if np.isfinite(inverse).all() else math.inf
+def _sets(sets: Sets, rows: Array, kinds: Array) -> Sets:
+    """Return each problem's part of them: one box, and then the others in their order."""
+    own, members = np.where(rows[0] < 0, 0, kinds[rows[0]]), list[Set]()
+    if not own.all():
+        lower, upper = np.full(len(kinds) + 1, -math.inf), np.full(len(kinds) + 1, math.inf)
+        for box, at in zip(sets.members, sets.places, strict=True):
+            if isinstance(box, Box):
+                lower[at], upper[at] = box.lower, box.upper
+        members.append(Box(lower, upper)[rows[:, own == 0]])
+    for k in np.unique(own[own > 0]) - 1:
+        members.append(sets.members[k].part(rows[:, own == k + 1] - sets.places[k].start))
+    return Sets(members)

@@ -1,151 +1,169 @@
-"""The primal active-set method, which gives an ill-conditioned problem its last digits.
+"""The primal active-set method, which gives small dense problems their last digits.
 
-It holds some independent rows of G at their bounds, and solves for the rest of z by an orthogonal
-factorisation. A row that blocks the way is added, and one that pulls inwards is dropped. Its
-multipliers come from the residual itself, so their signs are right even where they are far below
-the rounding error of a gradient (Lawson and Hanson, 1974).
+It holds some values at their bounds, and solves for the rest of z by singular values. A value that
+blocks the way is held too, and one that pulls inwards is let go. The multipliers come from the
+residual itself, so their signs are right even where they are far below the rounding error of a
+gradient (Lawson and Hanson, 1974). A problem leaves the stack when it is done.
 """
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._arrays import EPS, Array
-from ..krylov.space import SERIAL, norm
+from ..krylov.space import SERIAL
+from .linear import Vertex
 from .sets import Box
+from .stacks import Stack, norms, times
+
+#: The most exchanges: this many, and this many more for each unknown.
+_EXCHANGES, _PER_UNKNOWN = 30, 3
+#: Held rows conflict if they are missed by this many roundings of z.
+_CONFLICT = 1e3
 
 
-class Squares(NamedTuple):
-    """‖R z − b‖², for a matrix whose columns have about the size 1."""
-
-    R: Array
-    b: Array
-    #: The size of one entry of the residual that R cannot reach.
-    outside: float
-    #: The precision of the data.
-    eps: float
+def _gathered(is_chosen: Array) -> tuple[Array, Array]:
+    """List the chosen places of each row first, and mark the padding that makes them as many."""
+    places = np.argsort(~is_chosen, kind="stable")[:, : is_chosen.sum(axis=1).max(initial=0)]
+    return places, np.take_along_axis(is_chosen, places, 1)
 
 
-class Vertex(NamedTuple):
-    """Where the exchanges have ended."""
-
-    z: Array
-    y: Array
-    #: A likely change in z from rounding the data. It is infinite if they have not ended.
-    error: Array
+def _svd(M: Array, eps: float, *, is_full: bool = False) -> tuple[Array, Array, Array]:
+    """Return U, 1 / σ and Vᵀ, with zeros for the values that are rounding errors."""
+    U, sigma, VT = np.linalg.svd(M, full_matrices=is_full and M.shape[1] < M.shape[2])
+    is_kept = sigma > max(8 * EPS, 2 * eps) * np.maximum(sigma[:, :1], 1)
+    return U * is_kept[:, None], np.where(is_kept, 1 / sigma, 0), VT
 
 
-class _Held:
-    """The rows that are held, their bounds, and the QR factorisation of their transpose."""
+class _Face:
+    """The factorisations for one choice of held values."""
 
-    def __init__(self, G: Array, box: Box, s: Array, y: Array, eps: float) -> None:
-        self._G, self._box = G, box
-        #: A sum is zero if it is at most this part of its summands.
-        self.noise = max(1e3 * EPS, 8 * eps)
-        self.rows: list[int] = []
-        #: 1 at an upper bound, −1 at a lower one, and 0 for an equality.
-        self.sides = np.where(
-            box.lower == box.upper, 0, np.where(abs(s - box.upper) < abs(s - box.lower), 1, -1)
+    def __init__(self, stack: Stack, is_held: Array, eps: float) -> None:
+        self._stack, self._is_held, n = stack, is_held, stack.R.shape[2]
+        self._columns, is_free = _gathered(~is_held[:, :n])
+        self._rows, is_row = _gathered(is_held[:, n:])
+        self._is_free = is_free
+
+        def on_free(M: Array) -> Array:
+            return np.take_along_axis(M, self._columns[:, None], 2) * is_free[:, None]
+
+        E = on_free(np.take_along_axis(stack.G, self._rows[..., None], 1))
+        sizes = np.linalg.norm(E, axis=2)
+        self._weights = np.where(is_row & (sizes > 0), 1 / sizes, 0)
+        R = on_free(stack.R)
+        P, inverses, QT = _svd(self._weights[..., None] * E, eps, is_full=True)
+        rank = inverses.shape[1]
+        #: The pseudoinverse of the weighted held rows.
+        self._onto = QT[:, :rank].mT @ (inverses[..., None] * P.mT)
+        if rank:
+            QT[:, :rank] *= inverses[..., None] == 0
+        self._U, self.inverses, VT = _svd(R @ QT.mT if rank else R, eps)
+        self._V = (VT @ QT if rank else VT).mT
+
+    def _placed(self, V: Array) -> Array:
+        Z = np.zeros((len(V), self._stack.R.shape[2]))
+        np.put_along_axis(Z, self._columns, V * self._is_free, 1)
+        return Z
+
+    def correction(self, misses: Array) -> Array:
+        """Return the shortest move of the free entries that changes the held rows by this much."""
+        return self._placed(
+            times(self._onto, self._weights * np.take_along_axis(misses, self._rows, 1))
         )
-        self.Q, self.T = np.eye(G.shape[1]), np.zeros((G.shape[1], 0))
-        priority = np.where(self.sides == 0, math.inf, self.sides * y)
-        for row in np.argsort(-priority, kind="stable")[: np.count_nonzero(priority > 0)]:
-            self.add(row, self.sides[row])
 
-    @property
-    def free(self) -> Array:
-        """An orthonormal basis of the directions that keep them."""
-        return self.Q[:, len(self.rows) :]
+    def step(self, r: Array) -> Array:
+        """Return the move within the face that fits a residual best."""
+        return self._placed(times(self._V, self.inverses * times(self._U.mT, r)))
 
-    def add(self, row: int, side: int) -> bool:
-        """Hold one more, unless it depends on the others."""
-        g = self._G[row]
-        if not norm(g @ self.free) > self.noise * norm(abs(g) @ abs(self.free)) + 10 * EPS * norm(
-            g
-        ):
-            return False
-        self.Q, self.T = scipy.linalg.qr_insert(
-            self.Q, self.T, g, len(self.rows), "col", check_finite=False
-        )
-        self.rows.append(row)
-        self.sides[row] = side
-        return True
+    def unreached(self, r: Array) -> Array:
+        """Return what that leaves. A second pass removes the rounding errors of the first."""
+        for _ in range(2):
+            r = r - times(self._U, times(self._U.mT, r))
+        return r
 
-    def drop(self, row: int) -> None:
-        """Let one go."""
-        self.Q, self.T = scipy.linalg.qr_delete(
-            self.Q, self.T, self.rows.index(row), which="col", check_finite=False
-        )
-        self.rows.remove(row)
+    def multipliers(self, gradient: Array, Y: Array) -> Array:
+        """Return those nearest to Y that account for a gradient."""
+        G, n = self._stack.G, gradient.shape[1]
+        of_rows = Y[:, n:] * self._is_held[:, n:]
+        for _ in range(2 if self._rows.size else 0):
+            left = np.take_along_axis(gradient - times(G.mT, of_rows), self._columns, 1)
+            more = self._weights * times(self._onto.mT, left * self._is_free)
+            of_rows[np.arange(len(Y))[:, None], self._rows] += more
+        return np.hstack([(gradient - times(G.mT, of_rows)) * self._is_held[:, :n], of_rows])
 
-    def correction(self, s: Array) -> Array:
-        """Return the shortest step that puts the held rows on their bounds."""
-        k, rows = len(self.rows), self.rows
-        bounds = np.where(self.sides[rows] > 0, self._box.upper[rows], self._box.lower[rows])
-        return self.Q[:, :k] @ _triangular(self.T[:k], bounds - s[rows], "T")
-
-    def multipliers(self, gradient: Array) -> Array:
-        """Return the y with Gᵀ y = gradient."""
-        k, y = len(self.rows), np.zeros(len(self._G))
-        y[self.rows] = _triangular(self.T[:k], gradient @ self.Q[:, :k], "N")
-        return y
+    def errors(self, Z: Array, r: Array, eps: float) -> Array:
+        """Return a likely change in z from rounding the data."""
+        R, b, outside, G, *_ = self._stack
+        root = math.sqrt(max(b.shape[1], 1))
+        in_residual = eps * (norms(b) + norms(Z)) / root
+        in_gradient = eps * np.hypot(outside, norms(r) / root)
+        changes = (in_residual + in_gradient * self.inverses) * self.inverses
+        noise = SERIAL.random(G.shape[1], G.dtype)
+        in_rows = self.correction(eps * times(abs(G), abs(Z)) * noise)
+        in_rows -= self.step(times(R, in_rows))
+        return np.hypot(self._placed(np.linalg.norm(self._V * changes[:, None], axis=2)), in_rows)
 
 
-def _triangular(T: Array, b: Array, trans: str) -> Array:
-    return scipy.linalg.solve_triangular(T, b, trans, check_finite=False) if len(b) else b
-
-
-def exchange(squares: Squares, G: Array, box: Box, z: Array, y: Array) -> Vertex:
-    """Minimise the squares with G z in the box, from a point that is nearly feasible."""
-    (R, b, outside, eps), held = squares, _Held(G, box, G @ z, y, squares.eps)
-    #: Rows that were dropped to no avail since z last moved.
-    tried: set[int] = set()
-    for _ in range(100 + 10 * len(z)):
-        z = z + held.correction(G @ z)
-        free, r = held.free, b - R @ z
-        U, sigma, VT = np.linalg.svd(R @ free, full_matrices=False)
-        kept = sigma > max(8 * EPS, 2 * eps) * max(sigma.max(initial=0), 1)
-        U, sigma, V = U[:, kept], sigma[kept], free @ VT[kept].T
-        dz = V @ (r @ U / sigma)
-        length, blocker, side = _ratio_test(G, box, held, z, dz)
-        if length * norm(r @ U) > EPS * norm(r):
-            tried.clear()
-        z = z + length * dz
-        if length < 1:
-            held.add(blocker, side)
-            continue
-        for _ in range(2):  # the second pass removes the rounding errors of the first
-            r = r - U @ (r @ U)
-        y = held.multipliers(r @ R)
-        inward = -held.sides * y
-        inward[list(tried)] = 0
-        is_noise = norm(r) <= EPS * (norm(b) + norm(z)) or inward.max() <= 4 * EPS * norm(r)
-        if is_noise:
-            in_residual = eps * (norm(b) + norm(z)) / math.sqrt(max(len(b), 1))
-            in_gradient = eps * math.hypot(outside, norm(r) / math.sqrt(max(len(b), 1)))
-            changes = (in_residual + in_gradient / sigma) / sigma
-            in_rows = held.correction(
-                G @ z + eps * (abs(G) @ abs(z)) * SERIAL.random(len(G), G.dtype)
+def exchange(stack: Stack, box: Box, Z: Array, sides: Array, eps: float) -> Vertex:
+    """Solve, from points that are nearly feasible, with the values held on these sides."""
+    (count, n), numbers = Z.shape, np.arange(len(Z))
+    found = Vertex(Z.copy(), np.zeros(sides.shape), np.full(Z.shape, math.inf))
+    sides = np.where(box.lower == box.upper, 1, sides)
+    #: The values that were let go to no avail since z last moved.
+    Y, tried = found.y.copy(), np.zeros(sides.shape, bool)
+    for _ in range(_EXCHANGES + _PER_UNKNOWN * n):
+        (R, b, _, G, *_), is_held, every = stack, sides != 0, np.arange(count)
+        face, bounds = _Face(stack, is_held, eps), np.where(sides > 0, box.upper, box.lower)
+        Z = np.where(is_held[:, :n], bounds[:, :n], Z)
+        r, misses = b - times(R, Z), np.zeros(G.shape[:2])
+        for _ in range(2 if G.size else 0):
+            Z = Z + face.correction(
+                misses := np.where(is_held[:, n:], bounds[:, n:] - times(G, Z), 0)
             )
-            in_rows -= V @ (R @ in_rows @ U / sigma)
-            return Vertex(z, y, np.hypot(np.linalg.norm(V * changes, axis=1), in_rows))
-        tried.add(row := int(np.argmax(inward)))
-        held.drop(row)
-    return Vertex(z, y, np.full(len(z), math.inf))
+            r = b - times(R, Z)
+        dZ = face.step(r)
+        length, blocker, side = _ratio_test(G, box, is_held, Z, dZ, eps)
+        Z, left, is_blocked = Z + length * dZ, face.unreached(r), length[:, 0] < 1
+        tried &= length * norms(r - left) <= EPS * norms(r)
+        Y = np.where(length < 1, Y, face.multipliers(times(R.mT, left), Y))
+
+        size = norms(b) + norms(Z)
+        excess = np.where(is_held, 0, box.excess(np.hstack([Z, times(G, Z)])))
+        is_outside = ~is_blocked & (abs(excess) > 8 * eps * norms(Z)).any(axis=1)
+        blocker = np.where(is_outside, abs(excess).argmax(axis=1), blocker)
+        side = np.where(is_outside, np.sign(excess[every, blocker]), side)
+        inward = np.where(tried | (box.lower == box.upper), 0, -sides * Y)
+        is_noise = (norms(left) <= EPS * size) | (inward <= 4 * EPS * norms(left))
+        holds, puller = is_blocked | is_outside, inward.argmax(axis=1)
+        lets_go = ~holds & ~is_noise.all(axis=1)
+        sides[holds, blocker[holds]] = side[holds]
+        sides[lets_go, puller[lets_go]], tried[lets_go, puller[lets_go]] = 0, True
+
+        has_failed = (norms(misses) > _CONFLICT * eps * size)[:, 0]
+        is_done = ~(holds | lets_go | has_failed)
+        found.z[numbers], found.y[numbers] = Z, Y
+        if is_done.any():
+            found.error[numbers[is_done]] = face.errors(Z, left, eps)[is_done]
+        goes_on = ~(is_done | has_failed)
+        if not (count := int(goes_on.sum())):
+            break
+        stack, box = stack.taken(goes_on), box[goes_on]
+        numbers, Z, Y, sides, tried = (each[goes_on] for each in (numbers, Z, Y, sides, tried))
+    return found
 
 
-def _ratio_test(G: Array, box: Box, held: _Held, z: Array, dz: Array) -> tuple[float, int, int]:
-    """Return how much of a step can be taken, and the row and the side that limit it."""
-    s, ds = G @ z, G @ dz
-    room = np.maximum(np.where(ds > 0, box.upper - s, s - box.lower), 0)
+def _ratio_test(
+    G: Array, box: Box, is_held: Array, Z: Array, dZ: Array, eps: float
+) -> tuple[Array, Array, Array]:
+    """Return how much of each step can be taken, and the value and the side that limit it."""
+    S, dS = (np.hstack([V, times(G, V)]) for V in (Z, dZ))
+    room = np.maximum(np.where(dS > 0, box.upper - S, S - box.lower), 0)
     # A row that depends on the held ones moves only by rounding errors.
-    moves = abs(ds) > held.noise * (abs(G) @ abs(dz)) + 20 * EPS * norm(dz) * math.sqrt(len(z))
-    moves[held.rows] = False
-    lengths = np.where(moves, room / abs(ds), math.inf)
-    row = int(np.argmin(lengths))
-    side = 0 if box.lower[row] == box.upper[row] else int(np.sign(ds[row]))
-    return min(float(lengths[row]), 1.0), row, side
+    summands = np.hstack([abs(dZ), times(abs(G), abs(dZ))])
+    noise = max(1e3 * EPS, 8 * eps) * summands + 20 * EPS * norms(dZ) * math.sqrt(Z.shape[1])
+    lengths = np.where((abs(dS) > noise) & ~is_held, room / abs(dS), math.inf)
+    blocker = lengths.argmin(axis=1)[:, None]
+    length, move = (np.take_along_axis(V, blocker, 1) for V in (lengths, dS))
+    return np.minimum(length, 1), blocker[:, 0], np.sign(move[:, 0])

@@ -15,36 +15,27 @@ import numpy as np
 from .._arrays import Array
 from ..krylov.space import norm
 from .program import Iterate, Program, Scaling
-from .sets import Box, Face, Sets
+from .sets import Face, Sets
 
 
 class Model(ABC):
     """The arrays have one row for each independent problem."""
 
     b: Array
-    offset: Array
-    sets: Sets
-    #: Whether its steps are exact or at least factorised, and whether L has no null space.
+    #: Whether its steps are exact, and whether L has no null space.
     is_exact: bool
-    is_factorized = True
     is_definite: bool
-    #: Where ρ and δ start, and the factor by which each update should cut the violation.
-    first_rho = 1.0
+    #: Where δ starts, and the factor by which each update should cut the violation.
     first_delta = 1e-2
     good_rate: float
-    #: The first steps that are taken in full. That finds a small active set the soonest.
-    bold_steps = 0
 
-    def __init__(self, program: Program, scaling: Scaling, columns: Array, rows: Array) -> None:
-        """Take the positions of each problem's z and of its constraints' rows."""
-        columns, rows = np.ascontiguousarray(columns), np.ascontiguousarray(rows)
+    def __init__(
+        self, program: Program, scaling: Scaling, sets: Sets, columns: Array, rows: Array
+    ) -> None:
+        """Take the positions of each problem's z and of its constraints' rows. Padding has −1."""
         self._program, self._scaling, self._columns, self._rows = program, scaling, columns, rows
-        #: The precision of the data, below which no row is taken for independent.
         self.eps = program.problem.eps
-        self.offset = (scaling.rows * program.offset)[rows]
-        self.sets = program.sets.scaled(scaling.rows)
-        if len(rows) > 1 and (box := self.sets.as_box()):
-            self.sets = Sets([box[rows]])
+        self.sets, self.offset = sets, (scaling.rows * program.offset)[rows] * (rows >= 0)
 
     @abstractmethod
     def L(self, z: Array) -> Array:
@@ -71,44 +62,34 @@ class Model(ABC):
         """Return what a gradient is measured against, given these norms."""
 
     def head_start(self, Z: Array, Y: Array) -> tuple[Array, Array, Array]:
-        """Return a better z and y, if those come cheaply, and which problems they settle."""
-        return Z, Y, np.zeros(len(Z), bool)
+        """Return a better z and y if those come cheaply, and the errors, where they are done."""
+        return Z, Y, np.full(Z.shape, math.inf)
 
-    def sensitivity(self, z: Array, face: Face | None, rho: Array, delta: Array) -> Array:
+    def sensitivity(self, z: Array, y: Array, face: Face, rho: Array, delta: Array) -> Array:
         """Return the change in z that rounding the data would make, if that is known."""
         return np.full(z.shape, math.nan)
 
-    def finish(self, Z: Array, Y: Array, errors: Array) -> None:
-        """Improve the answers of Newton's method in place, if there is a way to."""
-        return
-
-    def sets_of(self, numbers: Array) -> Sets:
-        """Return the sets of some of the problems."""
-        box = self.sets.members[0]
-        return Sets([box[numbers]]) if isinstance(box, Box) and box.lower.ndim > 1 else self.sets
-
     def __getitem__(self, kept: Array) -> Self:
         other = copy.copy(self)
-        other.b, other.offset, other.sets = self.b[kept], self.offset[kept], self.sets_of(kept)
+        other.b, other.offset, other.sets = self.b[kept], self.offset[kept], self.sets[kept]
         return other
 
     def gather(self, point: Iterate) -> tuple[Array, Array]:
         """Return z and y in the model's units and order."""
         columns, rows = self._scaling
-        return (point.z * columns)[self._columns], (point.y / rows)[self._rows]
+        return (point.z * columns)[self._columns], (point.y / rows)[self._rows] * (self._rows >= 0)
 
     def scatter(
         self, Z: Array, Y: Array, distance: float, violation: float, errors: Array | None = None
     ) -> Iterate:
         """Undo `gather`."""
         columns, rows = self._scaling
-        z, y = np.empty(len(columns)), np.empty(len(rows))
+        z, y = np.zeros(len(columns)), np.zeros(len(rows) + 1)
         z[self._columns], y[self._rows] = Z, Y
-        error = math.nan if errors is None else norm((errors / columns[self._columns]).ravel())
-        misfit = self._misfit(Z)
-        return Iterate(
-            z / columns, y * rows, distance, violation, misfit, None if math.isnan(error) else error
-        )
+        step = Iterate(z / columns, y[:-1] * rows, distance, violation, self._misfit(Z))
+        if errors is None or math.isnan(error := norm((errors / columns[self._columns]).ravel())):
+            return step
+        return step._replace(error=error, is_unique=self.is_definite)
 
     def _misfit(self, Z: Array) -> float:
         return norm((self.b - self.L(Z)).ravel())

@@ -21,11 +21,14 @@ from .._arrays import EPS, Array
 from .model import Model
 from .program import Iterate
 from .sets import Face
+from .stacks import norms
 
 #: A problem is given up after this many updates of y that bring it no closer.
 _PATIENCE = 6
 #: ρ is lowered whenever this many steps have not found the minimum.
 _CREEP = 25
+#: ρ stays below this power of eps. Beyond it, rounding errors in G would act as constraints.
+_RHO_POWER = -0.625
 
 
 @dataclass
@@ -48,32 +51,27 @@ class _State:
         return _State(*(getattr(self, field.name)[kept] for field in fields(self)))
 
 
-def _norms(V: Array) -> Array:
-    return np.sqrt(_inner(V, V))
-
-
 def _inner(U: Array, V: Array) -> Array:
     return np.einsum("ij,ij->i", U, V)[:, None]
 
 
 def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
     """Yield the steps, until rounding stops them."""
-    Z, Y, is_done = whole.head_start(*whole.gather(start))
-    ones = np.ones((len(Z), 1))
-    errors = whole.sensitivity(Z, None, ones, ones) if is_done.any() else np.zeros(Z.shape)
+    Z, Y, errors = whole.head_start(*whole.gather(start))
+    ones, is_done = np.ones((len(Z), 1)), np.isfinite(errors[:, 0])
     if is_done.all():
         yield whole.scatter(Z, Y, 0.0, 0.0, errors)
         return
-    rho, delta, unknown = whole.first_rho * ones, whole.first_delta * ones, math.inf * ones
+    rho, delta, unknown = ones, whole.first_delta * ones, math.inf * ones
     numbers, zeros = np.arange(len(Z)), 0 * ones
     state = _State(numbers, Z, Y, Z, rho, delta, unknown, unknown, zeros, zeros)[~is_done]
     model = whole[~is_done] if is_done.any() else whole
     for count in range(200 + 3 * min(Z.shape[1], 300)):
-        face, distance = _step(model, state, is_bold=count < model.bold_steps)
+        face, distance = _step(model, state)
         Z[state.numbers], Y[state.numbers] = state.z, state.y
         is_done = ((distance <= 10 * EPS) | (state.idle >= _PATIENCE))[:, 0]
         if is_done.any():
-            response = model.sensitivity(state.z, face, state.rho, state.delta)
+            response = model.sensitivity(state.z, state.y, face, state.rho, state.delta)
             errors[state.numbers[is_done]] = response[is_done]
         if is_done.all():
             break
@@ -84,12 +82,11 @@ def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
             state, model = state[~is_done], model[~is_done]
     else:
         errors[state.numbers] = math.inf
-    whole.finish(Z, Y, errors)
     # The error of inexact steps is extrapolated from their distances, so the last must be true.
     yield whole.scatter(Z, Y, 0.0 if whole.is_exact else float(distance.max()), 0.0, errors)
 
 
-def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:
+def _step(model: Model, state: _State) -> tuple[Face, Array]:
     """Take one Newton step. Where that has found the minimum, update y and return its distance."""
     z, rho, delta = state.z, state.rho, state.delta
     r, s, shift = model.b - model.L(z), model.G(z) + model.offset, state.y / rho**2
@@ -98,16 +95,14 @@ def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:
     Ldz, ds = model.L(dz), model.G(dz)
     # The linear model's excess has no rounding error for ρ² to magnify.
     excess = face.excess + face.root(face.root(ds))
-    mismatch = _norms(model.sets.excess(s + shift + ds) - excess)
-    violation, size = _norms(excess - shift), _norms(z + dz) + _norms(face.diagonal * model.offset)
-    noise = 10 * EPS * (size + _norms(shift))
+    mismatch = norms(model.sets.excess(s + shift + ds) - excess)
+    violation, size = norms(excess - shift), norms(z + dz) + norms(face.diagonal * model.offset)
+    noise = 10 * EPS * (size + norms(shift))
     is_minimum = mismatch <= np.maximum(violation / 10, noise)
 
-    state.z = z + dz
-    if not is_bold:
-        slope = -_inner(Ldz, r) + delta**2 * _inner(dz, z - state.anchor)
-        curvature = _inner(Ldz, Ldz) + delta**2 * _inner(dz, dz)
-        state.z = z + dz * _length(model, s + shift, ds, rho, slope, curvature, ~is_minimum[:, 0])
+    slope = -_inner(Ldz, r) + delta**2 * _inner(dz, z - state.anchor)
+    curvature = _inner(Ldz, Ldz) + delta**2 * _inner(dz, dz)
+    state.z = z + dz * _length(model, s + shift, ds, rho, slope, curvature, ~is_minimum[:, 0])
     state.searching = np.where(is_minimum, 0, state.searching + 1)
     is_creeping = state.searching % _CREEP == _CREEP - 1
     # A large ρ keeps the steps along a curved boundary short.
@@ -118,14 +113,12 @@ def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:
         return face, distance
 
     y, r = rho**2 * excess, r - Ldz
-    misplaced = _norms(model.sets.excess(s + ds + y) - y) / (size + _norms(y) + 1e-300)
-    gradient = _norms(model.adjoint(r, -y))
-    gradient /= model.gradient_size(_norms(r), size + _norms(model.b), _norms(y)) + 1e-300
+    misplaced = norms(model.sets.excess(s + ds + y) - y) / (size + norms(y) + 1e-300)
+    gradient = norms(model.adjoint(r, -y))
+    gradient /= model.gradient_size(norms(r), size + norms(model.b), norms(y)) + 1e-300
     distance = np.where(is_minimum, np.maximum(misplaced, gradient), distance)
     if model.is_exact:  # the pull of the anchor is a gradient too small to see
-        distance = np.maximum(
-            distance, np.minimum(delta * _norms(dz), _norms(Ldz)) / (size + 1e-300)
-        )
+        distance = np.maximum(distance, np.minimum(delta * norms(dz), norms(Ldz)) / (size + 1e-300))
     state.y, state.anchor = (
         np.where(is_minimum, y, state.y),
         np.where(is_minimum, state.z, state.anchor),
@@ -136,7 +129,7 @@ def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:
 
     # A larger ρ speeds the updates up. But at the end it hides a multiplier of the wrong sign.
     is_slow = violation > model.good_rate * state.violation
-    if not model.is_factorized:  # then the steps themselves may be what lags, and ρ slows them
+    if not model.is_exact:  # then the steps themselves may be what lags, and ρ slows them
         is_slow &= misplaced > gradient / 10
     factor = np.where(
         violation <= noise,
@@ -144,13 +137,13 @@ def _step(model: Model, state: _State, *, is_bold: bool) -> tuple[Face, Array]:
         np.where(is_slow, 5, 1),
     )
     state.rho = np.where(
-        is_minimum, np.minimum(rho * np.where(violation > 0, factor, 1), 1e10), rho
+        is_minimum, np.minimum(rho * np.where(violation > 0, factor, 1), model.eps**_RHO_POWER), rho
     )
     state.idle -= (state.rho > rho) & (state.idle > 0)
     state.violation = np.where(is_minimum, violation, state.violation)
     floor = 1e-13
     if not model.is_definite:  # then rounding errors in the gradient would push z around
-        floor = np.clip(np.sqrt(1e6 * EPS * _norms(r) / (size + 1e-300)), 1e-10, 1e-5)
+        floor = np.clip(np.sqrt(1e6 * EPS * norms(r) / (size + 1e-300)), 1e-10, 1e-5)
     state.delta = np.where(is_minimum, np.maximum(delta / 20, floor), delta)
     return face, distance
 
@@ -165,7 +158,7 @@ def _length(
     lengths, numbers = np.ones(rho.shape), np.flatnonzero(sought)
     if not numbers.size:
         return lengths
-    sets = model.sets_of(numbers)
+    sets = model.sets if len(numbers) == len(v) else model.sets[numbers]
     v, dv, rho, slope, curvature = (each[numbers] for each in (v, dv, rho, slope, curvature))
     first = slope + rho**2 * _inner(dv, sets.excess(v))
     t, low, high = np.ones(rho.shape), np.zeros(rho.shape), np.ones(rho.shape)
@@ -176,7 +169,7 @@ def _length(
         if is_found.all():
             break
         low, high = np.where(derivative < 0, t, low), np.where(derivative > 0, t, high)
-        guess = t - derivative / (curvature + (rho * _norms(face.root(dv))) ** 2)
+        guess = t - derivative / (curvature + (rho * norms(face.root(dv))) ** 2)
         t = np.where(is_found, t, np.where((low < guess) & (guess < high), guess, (low + high) / 2))
     lengths[numbers] = t
     return lengths
@@ -192,14 +185,14 @@ def approach(whole: Model, start: Iterate) -> Iterator[Iterate]:
     while True:
         s = model.G(z) + model.offset
         face = model.sets.face(s)
-        violation, nothing = _norms(face.excess), model.b
-        size = _norms(z) + _norms(model.offset) + violation + 1e-300
-        gradient = _norms(model.adjoint(nothing, face.excess))
+        violation, nothing = norms(face.excess), model.b
+        size = norms(z) + norms(model.offset) + violation + 1e-300
+        gradient = norms(model.adjoint(nothing, face.excess))
         delta = np.sqrt(np.maximum((1e-4 * gradient + 1e-12 * violation) / size, 1e-20))
         dz = model.step(nothing, face, one, delta, 0 * z)
         ds = model.G(dz)
         z = z + dz * _length(
-            model, s, ds, one, 0 * one, (delta * _norms(dz)) ** 2, violation[:, 0] > 0
+            model, s, ds, one, 0 * one, (delta * norms(dz)) ** 2, violation[:, 0] > 0
         )
         excess = face.excess + face.root(face.root(ds))
         yield whole.scatter(z, excess, math.inf, float((violation / size).max()))
@@ -209,7 +202,7 @@ def restore(whole: Model, start: Iterate) -> Iterator[Iterate]:
     """Remove a tiny violation. The multiplier tells which face of the sets the value belongs on."""
     model, (z, y) = whole.without_equations(), whole.gather(start)
     one = np.ones((len(z), 1))
-    shift = 1e-6 * y * (_norms(z) + _norms(model.offset)) / (_norms(y) + 1e-300)
+    shift = 1e-6 * y * (norms(z) + norms(model.offset)) / (norms(y) + 1e-300)
     while True:
         face = model.sets.face(model.G(z) + model.offset + shift)
         z = z + model.step(

@@ -1,47 +1,96 @@
-"""Block pivoting, for many small problems with bounds alone (Júdice and Pires, 1994).
+"""Block pivoting, for many small and well-conditioned problems (Júdice and Pires, 1994).
 
-Each pass holds some entries at their bounds and solves for the rest. Then it holds those that have
+Each pass holds some values at their bounds and solves for the rest. Then it holds those that have
 left their bounds, and frees those that pull inwards. That may cycle, but most problems are done in
-a few passes, and Newton's method takes the others.
+a few passes, and the others go on to `nonnegative`.
 """
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import EPS, Array
 from ..krylov.space import SERIAL
+from .linear import Vertex
+from .sets import Box
+from .stacks import Stack, norms, times
 
-_PASSES = 10
+_PASSES, _REFINEMENTS = 12, 3
+#: It uses the normal equations, which square the condition. So that must be below this.
+CONDITION = 1e3
+#: What keeps the system regular where held rows depend on each other.
+_LIFT = 1e-11
+#: Problems that hold the same values share an inverse, if there are this many to each.
+_SHARING = 4
 
 
-def pivot(N: Array, C: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """Minimise zᵀ N z / 2 − cᵀ z in the bounds, for each row c. Return z, y and which are done."""
-    Z, Y, is_done = C @ np.linalg.inv(N), np.zeros(C.shape), np.zeros(len(C), bool)
-    numbers, at_lower, at_upper = np.arange(len(C)), Z < lower, Z > upper
+def pivot(stack: Stack, box: Box, eps: float) -> Vertex:
+    """Return the answers, with an infinite error for each problem that is not done."""
+    (count, width), n = box.lower.shape, stack.R.shape[2]
+    N, G = stack.R.mT @ stack.R, stack.G
+    K = np.zeros((len(N), width, width))
+    K[:, :n, :n], K[:, n:, :n], K[:, :n, n:] = N, G, G.mT
+    lifted, is_row = K - _LIFT * np.diag(np.arange(width) >= n), np.arange(width) >= n
+    C = np.pad(times(stack.R.mT, stack.b), ((0, 0), (0, width - n)))
+    Z, Y, errors = np.zeros((count, n)), np.zeros((count, width)), np.full((count, n), math.inf)
+    numbers, is_equality, has_rows = np.arange(count), box.lower == box.upper, width > n
+    at_lower, at_upper = is_equality, np.zeros(is_equality.shape, bool)
     for _ in range(_PASSES):
+        # The unknowns u are z and the rows' multipliers. A free row's is known, as a held entry is.
         is_held = at_lower | at_upper
-        held = np.where(at_lower, lower, np.where(at_upper, upper, 0))
-        z = held + _solve_by_kinds(N, np.where(is_held, 0, C - held @ N), is_held)
-        y = (C - z @ N) * is_held
-        Z[numbers], Y[numbers] = z, y
-        low, high = (z < lower) | (at_lower & (y <= 0)), (z > upper) | (at_upper & (y >= 0))
+        lower, upper = box.lower, box.upper
+        bounds = np.where(at_lower, lower, np.where(at_upper, upper, 0))
+        solve = _Solver(lifted, is_known := is_held ^ is_row)
+        if has_rows:
+            u, rhs = bounds * ~is_row, C + bounds * is_row
+            for _ in range(_REFINEMENTS):
+                u += (step := solve((rhs - times(K, u)) * ~is_known))
+            images, slack = times(K, u), 4 * EPS * norms(u[:, :n])
+            s, y = np.where(is_row, images, u), np.where(is_row, u, C - images) * is_held
+            lower, upper = lower - slack, upper + slack
+        else:
+            s = u = bounds + solve((C - times(K, bounds)) * ~is_known)
+            y = C - times(K, u)
+        low = (at_lower & ((y <= 0) | is_equality)) | (~is_held & (s < lower))
+        high = (at_upper & (y >= 0)) | (~is_held & (s > upper))
         goes_on = ((low != at_lower) | (high != at_upper)).any(axis=1)
-        is_done[numbers[~goes_on]] = True
-        state = (each[goes_on] for each in (numbers, C, lower, upper, low, high))
-        numbers, C, lower, upper, at_lower, at_upper = state
+        is_done = ~goes_on
+        if has_rows:  # held rows may conflict, or be too nearly dependent for this method
+            is_done &= (abs(s - bounds) * is_held <= 4 * slack).all(axis=1)
+        done, z = numbers[is_done], u[is_done, :n]
+        Z[done], Y[done] = z, y[is_done] * is_held[is_done]
+        errors[done] = abs(step[is_done, :n]) if has_rows else 0
+        state = (each[goes_on] for each in (numbers, C, is_equality, low, high))
+        (numbers, C, is_equality, at_lower, at_upper), box = state, box[goes_on]
+        if len(K) > 1:
+            K, lifted = K[goes_on], lifted[goes_on]
         if not numbers.size:
             break
-    return Z, Y, is_done
+    condition = stack.condition[:, None]
+    return Vertex(Z, Y, errors + (eps + EPS * condition) * condition / math.sqrt(n) * abs(Z))
 
 
-def _solve_by_kinds(N: Array, C: Array, is_held: Array) -> Array:
-    """Solve on the free entries. Problems that hold the same ones share an inverse."""
-    keys = is_held @ (1 + SERIAL.random(len(N), N.dtype))
-    _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    is_shared = 4 * len(firsts) < len(keys)
-    free = ~is_held[firsts if is_shared else slice(None)]
-    blocks = np.where(free[:, :, None] & free[:, None], N, np.eye(len(N)))
-    if is_shared:
-        return np.einsum("kij,kj->ki", np.linalg.inv(blocks)[kinds], C)
-    return np.linalg.solve(blocks, C[..., None])[..., 0]
+class _Solver:
+    """Solves with K on the unknowns that are not known."""
+
+    def __init__(self, K: Array, is_known: Array) -> None:
+        self._inverses, self._blocks = None, K
+        if len(K) == 1:
+            keys = is_known @ (1 + SERIAL.random(K.shape[1], K.dtype))
+            _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
+            if _SHARING * len(firsts) < len(keys):
+                inverses = np.linalg.inv(_blocks(K, is_known[firsts]))
+                self._inverses = inverses if len(firsts) == 1 else inverses[kinds]
+                return
+        self._blocks = _blocks(K, is_known)
+
+    def __call__(self, C: Array) -> Array:
+        if self._inverses is None:
+            return np.linalg.solve(self._blocks, C[..., None])[..., 0]
+        return times(self._inverses, C)
+
+
+def _blocks(K: Array, is_known: Array) -> Array:
+    return np.where(is_known[:, :, None] | is_known[:, None], np.eye(K.shape[1]), K)

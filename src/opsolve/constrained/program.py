@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, compact
 from ..forms.balancing import EVEN, spread
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, Map, norm
@@ -41,6 +41,7 @@ class Iterate(NamedTuple):
     misfit: float
     #: The likely error in z, if the method has gone as far as rounding allows.
     error: float | None = None
+    is_unique: bool = False
 
 
 class Scaling(NamedTuple):
@@ -88,6 +89,14 @@ class Program:
     def on(self, problem: Problem, rows: Sequence[Rows]) -> Program:
         """Return one with other constraints or another radius, on the same equations."""
         return Program(problem, rows, self.known, self.budget)
+
+    def tick(self, step: Iterate) -> bool:
+        """Count a step and show it. Return True if the callback asks to stop."""
+        return self.budget.tick(
+            step.misfit,
+            step.distance * step.misfit,
+            lambda: self.problem.rounded(from_reals(step.z, self.is_complex)),
+        )
 
     def expand(self, z: Array) -> Array:
         """Return the change in the unknowns' entries."""
@@ -142,7 +151,7 @@ class Program:
             if offset.any() and not weights.any():  # the structure leaves it constant
                 weights += (norm(self.b) or 1) / norm(offset)
             rows.append(each.set.admit(weights))
-        return Scaling(np.repeat(columns, 1 + self.is_complex), join(rows))
+        return Scaling(np.repeat(columns, 2) if self.is_complex else columns, compact(join(rows)))
 
     def stacked(self, operators: Sequence[Operator]) -> Inputs:
         """Return the inputs of another problem on the same z, with zeros on the right."""

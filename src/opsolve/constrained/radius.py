@@ -48,7 +48,7 @@ def within(program: Program, solve: Callable[[Program], Answer]) -> Answer:
             return answer
         point = answer.point
         bounded = Candidate(problem, point.z, multiplier - given, x=point.x)
-        bounded.optimality = point.optimality
+        bounded.optimality, bounded.multipliers = point.optimality, point.multipliers
         if is_feasible(bounded):
             accuracy = answer.accuracy.at_least(abs(point.size / radius - 1))
             return answer._replace(point=bounded, accuracy=accuracy)

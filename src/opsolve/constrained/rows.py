@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array
+from .._arrays import Array, compact
 from .._shapes import Shape
 from ..forms.reading import picked_entries
 from ..forms.sizes import Measure, Sizes, absolute
@@ -47,6 +47,8 @@ class Constraint(NamedTuple):
     row_names: Sequence[str] = ()
     #: If the constant is a sum, the size of what each of its entries adds up.
     constant_sizes: Array | None = None
+    #: For a cone, the mask of the diagonal entries that other constraints force to zero.
+    vanishing: Array | None = None
 
 
 def to_reals(v: Array, is_complex: bool) -> Array:
@@ -71,7 +73,7 @@ class Rows:
         if is_complex and self.kind is Kind.BETWEEN:
             self._check_that_it_is_real()
         self.is_complex = is_complex and self.kind is not Kind.BETWEEN
-        self.constant = to_reals(constraint.constant, self.is_complex)
+        self.constant = compact(to_reals(constraint.constant, self.is_complex))
         self.set = self._set(len(self.constant))
 
     def _check_that_it_is_real(self) -> None:
@@ -85,11 +87,11 @@ class Rows:
 
     def _set(self, length: int) -> Set:
         if self.kind is Kind.SEMIDEFINITE:
-            return Cone(self.shape, is_complex=self.is_complex)
+            return Cone(self.shape, self.constraint.vanishing, is_complex=self.is_complex)
         if self.kind is Kind.WITHIN_RADIUS:
             return Ball(length, self._problem.radius)
         bounds = self.constraint.lower, self.constraint.upper
-        return Box(*(np.broadcast_to(bound, length).astype(float) for bound in bounds))
+        return Box(*(np.broadcast_to(np.asarray(bound, float), length) for bound in bounds))
 
     def names(self, involved: Array) -> list[str]:
         """Name the user's constraints behind those of its real numbers that are not zero."""
@@ -133,7 +135,8 @@ class Rows:
     @cached_property
     def picked(self) -> tuple[Array, Array] | None:
         """If each row is a multiple of one entry: where those lie, and the multiples."""
-        return picked_entries(self.op)
+        found = picked_entries(self.op)
+        return found and (found[0], compact(found[1]))
 
     @cached_property
     def whole_parts(self) -> list[int]:

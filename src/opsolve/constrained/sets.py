@@ -9,12 +9,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, Function
+from .._arrays import Array, Function, compact
 from .._shapes import Shape
 from ..krylov.space import norm
 
@@ -33,6 +33,19 @@ class Set(ABC):
     """A closed convex set of vectors of one length."""
 
     length: int
+
+    @property
+    def piece(self) -> int:
+        """The length of the pieces that cannot go to separate problems."""
+        return self.length
+
+    def part(self, places: Array) -> Set:
+        """Return the sets of several problems, whose values are these whole pieces."""
+        return self
+
+    def __getitem__(self, kept: Any) -> Set:
+        """Return those of some of the problems."""
+        return self
 
     @abstractmethod
     def face(self, v: Array) -> Face:
@@ -71,7 +84,7 @@ class Box(Set):
     """lower ≤ s ≤ upper. An equality has both the same."""
 
     def __init__(self, lower: Array, upper: Array) -> None:
-        self.lower, self.upper, self.length = lower, upper, lower.shape[-1]
+        self.lower, self.upper, self.length = compact(lower), compact(upper), lower.shape[-1]
 
     def excess(self, v: Array) -> Array:
         return v - np.minimum(np.maximum(v, self.lower), self.upper)
@@ -99,7 +112,7 @@ class Box(Set):
         is_finite = np.isfinite(corner)
         return y * is_finite, np.where(is_finite, corner, 0)
 
-    def __getitem__(self, index: Array) -> Box:
+    def __getitem__(self, index: Any) -> Box:
         return Box(self.lower[index], self.upper[index])
 
 
@@ -138,11 +151,39 @@ class Ball(Set):
 
 
 class Cone(Set):
-    """The Hermitian positive semidefinite matrices, or stacks of them."""
+    """The Hermitian positive semidefinite matrices, or stacks of them.
 
-    def __init__(self, shape: Shape, *, is_complex: bool) -> None:
-        self._shape, self._is_complex = shape, is_complex
+    A zero on the diagonal makes its row and column zero. If such a zero is forced, no multiplier
+    may exist unless the set says so itself.
+    """
+
+    def __init__(self, shape: Shape, vanishing: Array | None = None, *, is_complex: bool) -> None:
+        self._shape, self._vanishing, self._is_complex = shape, vanishing, is_complex
         self.length = math.prod(shape) * (1 + is_complex)
+
+    @property
+    def piece(self) -> int:
+        return self._shape[-1] ** 2 * (1 + self._is_complex)
+
+    def part(self, places: Array) -> Cone:
+        numbers, n, vanishing = (
+            places[:, :: self.piece] // self.piece,
+            self._shape[-1],
+            self._vanishing,
+        )
+        vanishing = None if vanishing is None else vanishing.reshape(-1, n)[numbers]
+        return Cone((numbers.shape[1], n, n), vanishing, is_complex=self._is_complex)
+
+    def __getitem__(self, kept: Any) -> Cone:
+        if self._vanishing is None or self._vanishing.ndim < len(self._shape):
+            return self
+        return Cone(self._shape, self._vanishing[kept], is_complex=self._is_complex)
+
+    def _free_part(self, M: Array) -> Array:
+        H = (M + M.conj().mT) / 2
+        if self._vanishing is None:
+            return H
+        return H * ~(self._vanishing[..., None] | self._vanishing[..., None, :])
 
     def _matrices(self, v: Array) -> Array:
         entries = np.ascontiguousarray(v).view(complex) if self._is_complex else v
@@ -153,7 +194,7 @@ class Cone(Set):
 
     def face(self, v: Array) -> Face:
         V = self._matrices(v)
-        H = _hermitian_part(V)
+        H = self._free_part(V)
         values, Q = np.linalg.eigh(H)
         QH, negative = Q.conj().mT, np.minimum(values, 0)
         count = int((values < 0).sum(axis=-1).max())
@@ -164,7 +205,7 @@ class Cone(Set):
             sums = abs(values)[..., None] + abs(values)[..., None, :]
             shares = np.where(sums > 0, -(negative[..., None] + negative[..., None, :]) / sums, 1)
             E = self._matrices(d)
-            S = _hermitian_part(E)
+            S = self._free_part(E)
             return self._vector(E - S + Q @ (np.sqrt(shares) * (QH @ S @ Q)) @ QH)
 
         return Face(self._vector(excess), root, np.full(v.shape, (values <= 0).mean()))
@@ -195,10 +236,6 @@ class Cone(Set):
 
     def support(self, y: Array) -> tuple[Array, Array]:
         return self.excess(y), 0 * y
-
-
-def _hermitian_part(M: Array) -> Array:
-    return (M + M.conj().mT) / 2
 
 
 def geometric_mean(sizes: Array) -> float:
@@ -233,6 +270,10 @@ class Sets:
     def scaled(self, weights: Array) -> Sets:
         """Return the sets of the weighted values."""
         return Sets([each.scaled(weights[at]) for each, at in self._placed()])
+
+    def __getitem__(self, kept: Array) -> Sets:
+        """Return those of some of the problems."""
+        return Sets([each[kept] for each in self.members])
 
     def as_box(self) -> Box | None:
         """Return them as one box, if all are boxes."""

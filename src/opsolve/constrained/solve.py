@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ..solvers.attempts import first_final
 from ..solvers.batch import ends_with, for_the_worst, in_units
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
-from . import batch, equalities, inequalities, radius
+from . import batch, engines, equalities, radius, vanishing
 from .bounds import Bounds
 from .covariance import variances
 from .program import Program
@@ -86,15 +87,18 @@ class _Constrained(Solver):
 
 
 def _answer(program: Program) -> Answer:
-    answer = first_final(_attempts(program))
-    assert answer
+    problem = program.problem
+    bounds = Bounds(problem, program.rows)
+    if (marked := vanishing.marked(problem, program.rows, bounds)) != list(program.rows):
+        program = program.on(problem, marked)
+    answer = first_final(_attempts(program, bounds))
+    if answer is None:  # there was no time for any engine
+        return Answer(Candidate(problem, problem.zeros()), Status.TIME_LIMIT, "none")
     return answer
 
 
-def _attempts(program: Program) -> Iterator[Answer | None]:
-    problem, budget = program.problem, program.budget
-    bounds = Bounds(problem, program.rows)
-    rows = bounds.merged(program.rows)
+def _attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
+    problem, budget, rows = program.problem, program.budget, bounds.merged(program.rows)
     empty = [name for each in rows for name in each.names(_is_empty(each))]
     if conflict := empty or bounds.against_fixed_entries():
         point = Candidate(problem, problem.zeros())
@@ -110,12 +114,26 @@ def _attempts(program: Program) -> Iterator[Answer | None]:
         # The other methods cope with worse equalities, but do not keep the least norm.
         if budget.spent() or problem.options.method != "auto" or not answer.accuracy.unique:
             return
+
+    def by_engines(*more: Rows) -> Iterator[Answer | None]:
+        for answer in filter(None, engines.attempts(program.on(problem, [*rows, *more]), bounds)):
+            found = dict(zip(rows, answer.point.multipliers, strict=False))
+            answer.point.multipliers = bounds.unmerged(program.rows, found)
+            yield answer
+
     if unbounded is problem:
-        yield from inequalities.attempts(program.on(problem, rows), bounds)
+        yield from by_engines()
         return
-    yield from inequalities.attempts(program.on(problem, [*rows, ball(problem)]), bounds)
-    if not budget.spent():  # a ball is hard to project on in the units of unlike columns
-        yield radius.within(program, _answer)
+    by_damping = partial(radius.within, program, _answer)
+    # The engines for linear constraints take no ball. Nor is one easy to project on in the units of
+    # unlike columns.
+    is_damping_first = program.sets.as_box() and engines.assembles_quickly(program)
+    if is_damping_first:
+        yield by_damping()
+    if not budget.spent():
+        yield from by_engines(ball(problem))
+    if not (is_damping_first or budget.spent()):
+        yield by_damping()
 
 
 def _is_empty(rows: Rows) -> Array:
@@ -130,4 +148,5 @@ def _without_room(program: Program) -> Answer:
     point = Candidate(problem, problem.zeros(), math.inf)
     if names := Inspector(program, next(program.scalings())).violated(point.x):
         return Answer(point, Status.INFEASIBLE, "none", culprits=names)
+    point.multipliers = [np.zeros(each.op.shape[0]) for each in program.rows]
     return Answer(point, Status.MINIMISED, "none", Accuracy(problem.eps, True))

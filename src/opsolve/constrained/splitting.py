@@ -62,13 +62,8 @@ def splitting(
         if count <= _REFRESH or count % _REFRESH == 0:
             residual = max(math.hypot(misfit, program.damp * norm(z)), 1e-3 * norm(program.b))
             size = min(residual / max(rho * rho, 1), max(norm(s), 1e-3 * residual))
-        yield Iterate(
-            z,
-            solver.weigh(rho * rho * excess, "adjoint"),
-            violation / (size or 1),
-            violation,
-            misfit,
-        )
+        y = solver.weigh(rho * rho * excess, "adjoint")
+        yield Iterate(z, y, violation / (size or 1), violation, misfit)
 
         if retreat is not None and violation > 2 * previous:  # the acceleration has overshot
             v, retreat = retreat[0] + retreat[1], None
@@ -76,7 +71,7 @@ def splitting(
         elif count >= review:
             better = _suggested_rho(rho, p - mark[0], excess - mark[1])
             if not rho / inertia < better < inertia * rho and solver.factorize(better):
-                excess = excess * (rho / better) ** 2
+                excess, misfit = solver.weigh(y, "undo") / better**2, solver.anchor(z)
                 v, retreat = p + excess, None
                 anderson.forget()
             else:

@@ -102,13 +102,17 @@ class Inspector:
                     multiplier @ (values[k] - self._sets.members[k].support(multiplier)[1])
                 )
             multipliers.append(w * multiplier)
-        force = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
         violation = max(self._violations(values, sizes))
+        del values, sizes, guesses, multiplier  # each is as large as the constraints
+        force = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
         forces = self._force_sizes(multipliers)
         reaction = Reaction(
             force, forces, self._columns, program.suggested, violation, self._demand, gain
         )
-        return Constrained(problem, x, extra, reaction)
+        point = Constrained(problem, x, extra, reaction)
+        pairs = zip(program.rows, multipliers, strict=True)
+        point.multipliers = [from_reals(y, rows.is_complex) for rows, y in pairs]
+        return point
 
     def _force_sizes(self, multipliers: list[Array]) -> Array:
         pairs = zip(self._program.rows, multipliers, strict=True)

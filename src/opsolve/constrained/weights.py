@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, compact
 from ..forms.balancing import EVEN, spread
 from ..operators.base import Operator
 from ..operators.composite import Product
@@ -57,10 +57,21 @@ class Weighting(NamedTuple):
     #: Undoes `adjoint`.
     undo: Function
 
+    def times(self, factor: float) -> Weighting:
+        """Return a multiple, for a set that scaling leaves alone."""
+        op, own, forward, adjoint, undo = self
+        return Weighting(
+            op._scaled(factor),
+            own,
+            lambda v: factor * forward(v),
+            lambda v: factor * adjoint(v),
+            lambda v: undo(v) / factor,
+        )
+
 
 def by_entries(rows: Rows, weights: Array) -> Weighting:
     """Weigh each entry."""
-    W = rows.repeated(weights)
+    W = compact(rows.repeated(weights))
     return Weighting(
         weighted(rows, weights), rows.set.scaled(W), W.__mul__, W.__mul__, W.__rtruediv__
     )

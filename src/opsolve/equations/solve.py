@@ -10,10 +10,12 @@ from typing import Any, ParamSpec
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType, kind_of
+from .._arrays import Array, DType, compact, kind_of
 from .._memory import check_unknown
+from ..accuracy.answer import Answer
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solve_constrained
+from ..krylov.budget import Budget
 from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
@@ -22,8 +24,10 @@ from ..operators.convert import read_operator, reshaped
 from ..operators.lowrank import LowRank
 from ..problems.damping import DampingRule
 from ..problems.options import Request
+from ..problems.problem import Problem, cast
 from ..solvers.result import Result
-from ..solvers.run import run
+from ..solvers.run import Solver, run
+from .duals import by_relation, of_fixed_entries
 from .expression import Expression
 from .joining import assemble, ordered
 from .merging import are_many, merge
@@ -138,7 +142,8 @@ def solve(
     equations, relations = _read_equations(equations), _read_constraints(subject_to)
     expressions = [equation.difference for equation in equations]
     unknowns = ordered([*expressions, *(relation.difference for relation in relations)])
-    relations = [relation for relation in relations if all(relation.difference._stored_shape)]
+    empty = [each for each in relations if not all(each.difference._stored_shape)]
+    relations = [each for each in relations if all(each.difference._stored_shape)]
     sides = [*expressions, *(relation.difference for relation in relations)]
     op, dtype = assemble(expressions, unknowns), _dtype(sides, unknowns)
     request = Request(op, None, **keywords)
@@ -149,6 +154,7 @@ def solve(
         result = _stored(request, equations, relations, unknowns, dtype)
     values = result.x if len(unknowns) > 1 else (result.x,)
     result._values.update(zip(unknowns, values, strict=True))
+    result._duals.update(by_relation(empty, [np.zeros(0, dtype)] * len(empty)))
     return result
 
 
@@ -187,6 +193,7 @@ def _stored(
         op = assemble(expressions, unknowns)
         request = request._replace(op=reshaped(op, op.input_shape, tuple(shapes)))
     structures = [X._stored_structure for X in unknowns]
+    given = relations
     if relations and request.radius is None:  # a structure could be out of its reach
         structures, relations = restate(unknowns, relations, dtype)
 
@@ -206,7 +213,35 @@ def _stored(
         gap=gap,
     )
     constraints = [_constraint(relation, unknowns, dtype) for relation in relations]
-    return solve_constrained(request, constraints) if constraints else run(request)
+    if not given:
+        return run(request)
+    if constraints:
+        result = solve_constrained(request, constraints)
+        multipliers = list(result._duals.values())
+    else:
+        result, places = (
+            run(request, solver=(solver := _Pinned())),
+            _shapes.slices(_shapes.sizes(request.op.input_shape)),
+        )
+        gradients = {X: solver.gradient[at] for X, at in zip(unknowns, places, strict=True)}
+        multipliers = of_fixed_entries(given, gradients)
+    result._duals.clear()
+    result._duals.update(by_relation(given, multipliers) if result.converged else {})
+    return result
+
+
+class _Pinned(Solver):
+    """Keeps the gradient on all the entries, of which fixed ones take up a part."""
+
+    def solve(self, problem: Problem, budget: Budget) -> Answer:
+        answer = super().solve(problem, budget)
+        point, near = answer.point, problem.inputs.near
+        self.gradient = cast(problem.inputs.L.adjoint(point.r), point.x.dtype)
+        if 0 < point.multiplier < math.inf:
+            self.gradient = self.gradient - point.multiplier * (
+                point.x if near is None else point.x - near
+            )
+        return answer
 
 
 def _listed(items: Any) -> list[Any]:
@@ -275,14 +310,14 @@ def _right_side(expressions: Sequence[Expression], dtype: DType) -> Array:
 def _constraint(relation: Relation, unknowns: Sequence[Unknown], dtype: DType) -> Constraint:
     side = relation.difference
     kind = Kind.ZERO if isinstance(relation, Equation) else Kind.SEMIDEFINITE
-    op, constant = assemble([side], unknowns), -_right_side([side], dtype)
+    op, constant = assemble([side], unknowns), compact(-_right_side([side], dtype))
     names = [
         m._text for m in relation.members for _ in range(math.prod(m.difference._stored_shape))
     ]
     constraint = Constraint(relation._text, kind, op, side._stored_shape, constant, row_names=names)
     if not isinstance(relation, Inequality):
         return constraint
-    bound = np.broadcast_to(relation.bound, side._stored_shape).ravel()
+    bound = compact(np.broadcast_to(relation.bound, side._stored_shape).ravel())
     lower, upper = (bound, np.inf) if relation.is_lower else (-np.inf, bound)
     return constraint._replace(kind=Kind.BETWEEN, lower=lower, upper=upper)
 

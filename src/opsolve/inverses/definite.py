@@ -13,14 +13,19 @@ from .matrices import by_parts
 
 #: The roundings by which a diagonal is lifted, in turn, until no pivot is negative.
 LIFTS = (4, 400)
+#: Beyond this order, SciPy's factorisation in place takes half the time of NumPy's.
+_LARGE = 1000
 
 
 def cholesky(N: Array) -> Array:
     """Factorise semidefinite matrices with a unit diagonal, lifting their zeros a little."""
-    unit = np.eye(N.shape[-1])
     for lift in LIFTS:
+        lifted = N.copy()
+        np.einsum("...ii->...i", lifted)[...] += lift * EPS
         with contextlib.suppress(np.linalg.LinAlgError):
-            return np.linalg.cholesky(N + lift * EPS * unit)
+            if N.ndim == 2 and len(N) > _LARGE:
+                return scipy.linalg.cholesky(lifted.T, overwrite_a=True, check_finite=False).T
+            return np.linalg.cholesky(lifted)
     raise BreakdownError
 
 

@@ -41,16 +41,13 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     if (assembly := assembly_of(form)) is None:
         return None
     (m, n), work = assembly.shape, assembly.work
+    memory = (3 if assembly.coordinates.are_real else 6) * work  # in complex numbers, if L has any
     if m == n and not goal.is_damped:
         cost = assembly.cost + costs.LEAST_ELIMINATION * work
-        return Offer(
-            _LU, cost, 6 * work, partial(_square, assembly), _PROVISO, survey=assembly.cost
-        )
+        return Offer(_LU, cost, memory, partial(_square, assembly), _PROVISO, survey=assembly.cost)
     cost = assembly.cost + min(_product_costs(assembly.shape, work)) + 4 * costs.step(form)
     build = partial(_gram, assembly, goal)
-    return Offer(
-        _GRAM, cost, 6 * work, build, squares=m > n or goal.is_damped, survey=assembly.cost
-    )
+    return Offer(_GRAM, cost, memory, build, squares=m > n or goal.is_damped, survey=assembly.cost)
 
 
 def _solving(route: Elimination, assembly: Assembly) -> float:
@@ -127,7 +124,7 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
         fallback = partial(_augmented, assembly, goal, tall)
         return Offer(_GRAM, cost, memory, build, fallback=fallback)
 
-    dense_cost = _product_costs(M.shape, M.nnz)[1] + n**3 / 3
+    dense_cost = _product_costs((max(int(np.count_nonzero(lengths)), n), n), M.nnz)[1] + n**3 / 3
     if 3 * costs.PASS * pairs > dense_cost or (n < _SMALL and dense_cost < 1e8):
         return priced(dense_cost, 4 * n * n, lambda: semidefinite(_dense_gram(tall)))
     short = tall[~is_long] if count else tall
@@ -156,7 +153,8 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
 
 
 def _dense_gram(M: Any) -> Array:
-    height = max(2**22 // M.shape[1], 1)
+    height, is_used = max(2**22 // M.shape[1], 1), np.diff(M.indptr) > 0
+    M = M if is_used.all() or not is_used.any() else M[is_used]
     blocks = (M[i : i + height].toarray() for i in range(0, M.shape[0], height))
     first = next(blocks)
     return sum((block.conj().T @ block for block in blocks), first.conj().T @ first)

@@ -145,7 +145,7 @@ def _leading(
     axes = []
     for U, s, V in zip(left, singular, right, strict=True):
         kept = abs(s) * largest >= min(floor, largest) * abs(s).max(initial=0)
-        if isinstance(U, Dense) and isinstance(V, Dense):
+        if isinstance(U, Dense) and isinstance(V, Dense) and not kept.all():
             U, s, V = Dense(U.matrix[:, kept]), s[kept], Dense(V.matrix[:, kept])
         axes.append((U, s, V))
     return _spectrum(scale, *zip(*axes, strict=True))

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _shapes
 from .._arrays import Array, real_dtype
 from ..accuracy.answer import DOUBTFUL, Answer, is_poor
 from ..accuracy.judge import Candidate
@@ -73,7 +74,8 @@ def for_the_worst(members: Members, answer: Answer, *, always: bool = False) -> 
     Steps leave most of their error in a few members, which may be those with the least z. That is
     only a suspicion, so it brings a warning only if that member may be far off.
     """
-    took_no_steps = answer.is_direct and answer.inverse is not None and answer.inverse.solves
+    inverse = answer.inverse
+    took_no_steps = inverse.is_exact and inverse.solves if inverse else answer.accuracy.inherent
     if took_no_steps or not answer.has_converged:
         return answer
     labels, error = members.columns(), answer.accuracy.error
@@ -162,6 +164,10 @@ def in_units(
     point = Candidate(problem, found.z / columns, found.extra, found.norm_lower_bound, x)
     if np.isfinite(point.multiplier):
         point.optimality = norm(found.gradient() / columns)
+    places = _shapes.slices([len(problem.b), *map(len, found.multipliers)])[1:]
+    point.multipliers = [
+        y / units.rows[at] for y, at in zip(found.multipliers, places, strict=True)
+    ]
     return answer._replace(point=point)
 
 

@@ -87,6 +87,8 @@ class Plan:
         self._tried: set[Entry] = set()
         #: The plain steps that seem to be needed, or None once they have had their full run.
         self._forecast: float | None = 0.0
+        #: The further steps that a caller's loop would take with an inverse that is not exact.
+        self._uses = 0.0
         self._is_hermitian = True  # until conjugate gradients have had their chance
 
     def attempts(self) -> Iterator[Answer | None]:
@@ -116,13 +118,14 @@ class Plan:
     def inverses(self, *, exact: bool = False) -> Iterator[tuple[Inverse, float]]:
         """Yield the inverses from the cheapest up, each with the cost of applying it.
 
-        Unless they must be ``exact``, they end where plain steps would serve a caller's loop.
+        Unless they must be ``exact``, those that plain steps would beat in a loop are left out.
         """
+        self._uses = 0 if exact else _LOOP_STEPS / 2
         while entry := self._cheapest():
-            if exact and entry.offer.step:
+            if (exact and entry.offer.step) or (
+                not exact and self._steps(entry) > max(_LOOP_STEPS, _CHEAP / self._step)
+            ):
                 self._tried.add(entry)
-            elif not exact and self._steps(entry) > max(_LOOP_STEPS, _CHEAP / self._step):
-                return
             elif inverse := self._build(entry):
                 log.info("%s: gives the inverse", entry.offer.name)
                 yield inverse, 2 * self._step + entry.offer.cost / 1000
@@ -164,7 +167,10 @@ class Plan:
                 break
             self._add(methods[offers.asked](self._form, self._goal))
             offers.asked += 1
-        return min(self._waiting(), key=self._cost, default=None)
+        return min(self._waiting(), key=self._rank, default=None)
+
+    def _rank(self, entry: Entry) -> float:
+        return self._cost(entry) + self._uses * entry.offer.step
 
     def _add(self, offer: Offer | None) -> None:
         if offer:

@@ -28,6 +28,7 @@ class Findings(NamedTuple):
     standard_errors: Any = None
     #: The constraints that conflict, if the status says that some do.
     culprits: Sequence[str] = ()
+    multipliers: Sequence[Any] = ()
 
 
 def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve") -> Result:
@@ -56,6 +57,7 @@ def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve"
         error_estimate=accuracy.error if status in CONVERGED else math.inf,
         unique=accuracy.unique,
         standard_errors=findings.standard_errors,
+        _duals=dict(enumerate(findings.multipliers)),
     )
 
 

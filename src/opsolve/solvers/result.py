@@ -113,6 +113,41 @@ class Result:
     error_estimate: float = math.inf
     unique: bool | None = None
     standard_errors: Any = None
+    _duals: dict[Any, Any] = field(default_factory=dict)
+
+    def dual(self, constraint: Any) -> Any:
+        """Return a constraint's multiplier: how fast the cost falls as that constraint gives way.
+
+        The cost is the sum of the squared residuals, with any damping. Sign and scale are those
+        of ``dual_value`` in CVXPY for ``sum_squares``. Where several are valid, it is one of them.
+
+        Parameters
+        ----------
+        constraint : constraint
+            One of those in ``subject_to``. It must be the same object.
+
+        Returns
+        -------
+        ndarray
+            In the constraint's shape. It is not negative for ``>=`` and ``<=``, and semidefinite
+            for ``>>``. For ``lhs == rhs``, it is the fall in the cost for each unit added to rhs.
+
+        Examples
+        --------
+        >>> from opsolve import Unknown, solve
+        >>> x = Unknown(2)
+        >>> cap = x <= 1
+        >>> solve(x == [3, 0], subject_to=cap).dual(cap).round(12)
+        array([4., 0.])
+        """
+        if not self.converged:
+            raise ValueError("the solve did not converge, so it has no multipliers")
+        if not (hasattr(constraint, "difference") and constraint in self._duals):
+            raise ValueError(
+                f"dual was given {constraint!r}; expected one of the objects in subject_to. "
+                "Keep it in a variable: cap = X <= 1, and then result.dual(cap)"
+            )
+        return self._duals[constraint]
 
     def __getitem__(self, key: Any) -> Any:
         if not (self._values and hasattr(key, "_value")):

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, real_dtype
 from ..accuracy.answer import Answer
 from ..accuracy.judge import Candidate
 from ..accuracy.standard_errors import Covariance, standard_errors
@@ -100,6 +100,10 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
             culprits=[*culprits, "the structure"]
             if inputs.subspace and len(culprits) == 1
             else culprits,
+            multipliers=[
+                y.astype(inputs.rhs.dtype if y.dtype.kind == "c" else real_dtype(inputs.dtype))
+                for y in point.multipliers
+            ],
         )
     return report(findings, budget, problem.eps, driver)
 

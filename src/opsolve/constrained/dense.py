@@ -1,0 +1,79 @@
+"""The engine for small dense problems with linear constraints, one or many."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arrays import Array
+from .._memory import fits
+from ..forms import costs
+from ..krylov.budget import Budget
+from .exchange import exchange
+from .linear import Linear, Vertex
+from .nonnegative import guess
+from .pivoting import CONDITION, pivot
+from .sets import Box
+from .stacks import Partition, Stack
+
+#: With this many problems, pivoting on all at once is quicker than a call of ``nnls`` for each.
+_MANY = 8
+#: More than this many problems, with at most this many unknowns each, have no rival.
+SMALL = 100
+#: Below this condition, R has no null space.
+REGULAR = 1e11
+
+
+def cost(linear: Linear, partition: Partition) -> float:
+    """Price ``nnls`` and two faces for each problem."""
+    n, m, p = partition.sizes[:, partition.sizes[0] > 0].astype(float)
+    is_two_sided = np.isfinite(linear.box.upper[0] - linear.box.lower[0])
+    heavy = p + is_two_sided.mean() * (n + p)
+    if not fits(100 * ((m + heavy) * (n + heavy)).max(initial=0)):
+        return math.inf
+    height, width = np.minimum(m, n) + heavy, n + heavy
+    each = 2 * costs.CALL + 5 * height * width * np.minimum(height, width)
+    return float((2 * m * n * n).sum() + partition.copies * each.sum()) + 400 * costs.CALL
+
+
+def solve(linear: Linear, partition: Partition, budget: Budget) -> Vertex:
+    """Solve each stack, while there is time."""
+    n, p = linear.G.shape[::-1]
+    # The last row is the padding's.
+    of_entries = Box(linear.box.lower[:, :n].ravel(), linear.box.upper[:, :n].ravel())
+    of_rows = Box(
+        np.append(linear.box.lower[:, n:], -math.inf), np.append(linear.box.upper[:, n:], math.inf)
+    )
+    z, errors = np.zeros(of_entries.length), np.full(of_entries.length, math.inf)
+    on_entries, on_rows, is_unique = np.zeros(len(z)), np.zeros(of_rows.length), True
+    for stack in partition.stacks():
+        if not budget.has_time_for():
+            break
+        boxes = of_entries[stack.columns], of_rows[stack.rows]
+        box = Box(np.hstack([own.lower for own in boxes]), np.hstack([own.upper for own in boxes]))
+        found = _of_stack(stack, box, linear.eps)
+        z[stack.columns], errors[stack.columns] = found.z, found.error
+        on_entries[stack.columns], on_rows[stack.rows] = np.split(found.y, [found.z.shape[1]], 1)
+        is_unique &= bool((stack.condition < REGULAR).all())
+    copies = partition.copies
+    y = np.hstack([on_entries.reshape(copies, n), on_rows[:-1].reshape(copies, p)])
+    return Vertex(z, y, errors, is_unique)
+
+
+def _of_stack(stack: Stack, box: Box, eps: float) -> Vertex:
+    shape = stack.columns.shape
+    found = Vertex(np.zeros(shape), np.zeros(box.lower.shape), np.full(shape, math.inf))
+
+    def store(chosen: Array, vertex: Vertex) -> None:
+        found.z[chosen], found.y[chosen], found.error[chosen] = vertex[:3]
+
+    is_easy = np.broadcast_to(stack.condition < CONDITION, len(stack.b))
+    if is_easy.all() and len(is_easy) >= _MANY:
+        found = pivot(stack, box, eps)
+    elif is_easy.sum() >= _MANY:
+        store(is_easy, pivot(stack.taken(is_easy), box[is_easy], eps))
+    if (is_left := np.isinf(found.error[:, 0])).any():
+        stack, box = stack.taken(is_left), box[is_left]
+        store(is_left, exchange(stack, box, *guess(stack, box), eps))
+    return found

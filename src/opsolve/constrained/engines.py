@@ -1,0 +1,173 @@
+"""The engines for inequalities, from the cheapest up. Each only proposes, and the judge decides.
+
+Splitting needs no matrices, and gets its damped solves from the plan. So if the plan has a cheap
+inverse, splitting gets the allowance that a costly engine would take, before that engine.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import math
+from collections.abc import Collection, Generator, Iterable, Iterator
+from functools import cache
+
+import numpy as np
+
+from .._arrays import compact
+from ..accuracy.answer import Answer
+from ..forms import costs
+from ..inverses.base import BreakdownError
+from ..krylov.space import norm
+from ..solvers.plan import logged
+from . import dense_model
+from .bounds import Bounds
+from .damped import DampedSolver
+from .iterative_model import IterativeModel
+from .landing import Landing
+from .matrices import Assembler, Matrices
+from .model import Model
+from .newton import newton
+from .offers import CHEAP, LinearOffers, Offer
+from .program import Iterate, Program
+from .rows import to_reals
+from .search import LEAST_STEPS, Search
+from .splitting import first_rho, splitting
+
+_LINEAR = ("isotonic", "small", "pivoting", "interior")
+ENGINES = (*_LINEAR, "splitting", "newton", "matrix-free")
+#: Under other linear constraints than bounds, splitting often takes thousands of steps. So there it
+#: goes first only beside an engine that costs this much.
+_COSTLY = 3e10
+#: A factorisation is sure to get there, which is worth this many products, or else this cost.
+_MOST_PRODUCTS, _MOST_COST = 30_000, 3e11
+#: An engine usually costs at least this many times the assembly of its matrices.
+_PER_ASSEMBLY = 30
+#: Splitting goes first if its inverse costs at most this part of the engine.
+_INVERSE_SHARE = 0.03
+#: The products that one step of splitting takes, if the damped solve needs an iteration.
+_INNER_STEPS = 20
+
+_ALLOWED: contextvars.ContextVar[Collection[str]] = contextvars.ContextVar(
+    "engines", default=ENGINES
+)
+
+
+@contextlib.contextmanager
+def allowing(names: Collection[str]) -> Iterator[None]:
+    """Narrow the engines of this thread. Tests and benchmarks force one so."""
+    token = _ALLOWED.set(names)
+    try:
+        yield
+    finally:
+        _ALLOWED.reset(token)
+
+
+class NoEngineError(LookupError):
+    """None of those that `allowing` has left takes the problem."""
+
+
+def assembles_quickly(program: Program) -> bool:
+    """Tell whether the engines on matrices would go first."""
+    return not set(_LINEAR).isdisjoint(_ALLOWED.get()) and Assembler(program).cost <= CHEAP
+
+
+def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
+    """Yield answers, until the caller takes one."""
+    assembler, budget, answer = Assembler(program), program.budget, None
+    if not budget.misfits:
+        budget.record(norm(program.b), math.nan)
+    for scaling in program.scalings():
+        engines = _Engines(Landing(program, bounds, scaling), assembler)
+        for answer in engines.attempts():
+            yield answer
+            if budget.spent():
+                return
+        if engines.has_exact_answer:
+            return
+    if answer is None and not budget.has_refused:
+        raise NoEngineError
+
+
+class _Engines:
+    """The attempts in one choice of units."""
+
+    def __init__(self, landing: Landing, assembler: Assembler) -> None:
+        self._landing, self._assembler, self._program = landing, assembler, landing.program
+        problem, self._allowed = landing.program.problem, _ALLOWED.get()
+        z = problem.zeros() if problem.start is None else problem.start
+        y = np.broadcast_to(0.0, len(self._program.offset))
+        start = Iterate(compact(to_reals(z, self._program.is_complex)), y, math.inf, math.inf, 0.0)
+        self._search, self._may_split = Search(landing, start), "splitting" in self._allowed
+        self._is_linear = self._program.sets.as_box() is not None
+        #: Whether an engine on matrices has converged. Steps would not do better, nor know it.
+        self.has_exact_answer = False
+
+    def attempts(self) -> Iterator[Answer | None]:
+        """Yield the answers of the engines on matrices, and then of those that need none."""
+        budget, assembler, has_run = self._program.budget, self._assembler, False
+        most = max(_MOST_PRODUCTS * assembler.step, _MOST_COST)
+        if assembler.cost < most and budget.has_time_for(assembler.cost / costs.SECOND):
+            if assembler.cost > CHEAP:
+                yield from self._trial(_PER_ASSEMBLY * assembler.cost)
+            for offer in self._offers(assembler.matrices(self._landing.scaling)):
+                if offer.engine in self._allowed and offer.cost < most:
+                    yield from self._trial(offer.cost)
+                    has_run |= yield from self._run(offer)
+        if self.has_exact_answer or (has_run and not self._is_linear):
+            return
+        yield from self._by_splitting(math.inf)
+        if "matrix-free" in self._allowed:
+            yield self._by_newton(IterativeModel(self._program, self._landing.scaling))
+
+    def _run(self, offer: Offer) -> Generator[Answer | None, None, bool]:
+        if not (budget := self._program.budget).has_time_for(offer.cost / costs.SECOND):
+            return False
+        budget.phase(offer.engine)
+        with contextlib.suppress(BreakdownError, MemoryError, np.linalg.LinAlgError):
+            for answer in offer.attempts():
+                self.has_exact_answer |= bool(answer and answer.has_converged)
+                yield answer
+            return True
+        return False
+
+    def _offers(self, matrices: Matrices) -> Iterable[Offer]:
+        if self._is_linear:
+            yield from (offers := LinearOffers(self._landing, matrices))
+            self._search.may_seek_conflict &= not offers.found_no_conflict
+            return
+        cost, build = dense_model.offer(self._program, matrices)
+        model = cache(build)
+
+        def attempts() -> Iterator[Answer | None]:
+            self._search.model = model
+            yield self._by_newton(model())
+
+        if cost < 10 * CHEAP:  # then it also serves splitting, to find a conflict
+            self._search.model = model
+        yield Offer("newton", cost, attempts)
+
+    def _by_newton(self, model: Model) -> Answer | None:
+        steps = newton(model, self._search.latest)
+        return logged("Newton's method", self._search.follow("active-set", steps))
+
+    def _trial(self, cost: float) -> Iterator[Answer | None]:
+        suits = not self._is_linear or all(rows.picked for rows in self._program.rows)
+        if cost > (CHEAP if suits else _COSTLY) and not self.has_exact_answer:
+            yield from self._by_splitting(cost)
+
+    def _by_splitting(self, rival: float) -> Iterator[Answer | None]:
+        """Run it once, unless its damped solves are too costly beside the rival."""
+        program, scaling, search = self._program, self._landing.scaling, self._search
+        if not self._may_split:
+            return
+        solver, (rho, inertia) = DampedSolver(program, scaling), first_rho(program, scaling)
+        allowance = rival / self._assembler.step
+        if self._is_linear and rival < math.inf and solver.cost(rho) > _INVERSE_SHARE * rival:
+            return
+        self._may_split = False
+        if solver.factorize(rho) and (solver.is_exact or allowance > _INNER_STEPS * LEAST_STEPS):
+            allowance = min(max(allowance, LEAST_STEPS), program.problem.default_maxiter)
+            search.inverse = solver.of_equalities
+            steps = splitting(program, solver, search.latest, inertia)
+            yield logged("splitting", search.follow("splitting", steps, allowance))

@@ -1,0 +1,163 @@
+"""The minimiser of a large problem on one *face*, which holds some values at their bounds."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import EPS, Array
+from ..forms import costs
+from ..inverses.saddle import Lifts, saddle
+from ..krylov.space import SERIAL, norm
+from .linear import Linear
+
+#: The most steps of refinement. Each must cut a residual, or the step, by the second figure.
+_REFINEMENTS, _CONTRACTION = 12, 0.3
+#: A sum is zero if it is within this many roundings of its summands.
+_ROUNDINGS = 8
+#: Without damping, a direction that L stretches by less than this belongs to its null space.
+_NULL = 1e-12
+#: A probe of which refinement leaves less than this has no part in a direction that is drowned.
+_GONE = 1e-3
+#: A matrix with more than this share of nonzeros is stored dense.
+_DENSE_SHARE = 0.15
+
+
+class Products:
+    """What all the faces of one problem share."""
+
+    def __init__(self, linear: Linear) -> None:
+        self.linear, L = linear, linear.L
+        self.L = L.toarray() if L.nnz > _DENSE_SHARE * math.prod(L.shape) else L
+        self.LT, self.sizes, self.row_sizes = self.L.T, abs(self.L), abs(linear.G)
+        self.sizes_T, self.row_sizes_T = self.sizes.T, self.row_sizes.T
+
+    @cached_property
+    def gram(self) -> Any:
+        """LᵀL, by a sparse product or by a dense one."""
+        L, (m, n) = self.linear.L, self.L.shape
+        if m * n * (n / 2 + costs.PASS) < 2 * costs.PASS * (np.diff(L.indptr) ** 2.0).sum():
+            L = self.L.toarray() if scipy.sparse.issparse(self.L) else self.L
+            return L.T @ L
+        N = (L.T @ L).tocsr()
+        return N.toarray() if N.nnz > _DENSE_SHARE * n * n else N
+
+    @cached_property
+    def is_diagonal(self) -> bool:
+        """Whether LᵀL is diagonal and regular."""
+        return self.linear.is_separable and bool(self.gram.diagonal().all())
+
+
+class Minimiser(NamedTuple):
+    """That on one face."""
+
+    z: Array
+    y: Array
+    #: The rounding error of each value, and of each multiplier.
+    in_values: Array
+    in_multipliers: Array
+    #: Whether the held rows are met, and whether the gradient is accounted for.
+    is_feasible: bool
+    is_stationary: bool
+
+
+class Face:
+    """One factorisation. Each value is held on the side −1 or 1, or is free with 0."""
+
+    def __init__(self, products: Products, sides: Array, lifts: Lifts) -> None:
+        self._products, self.lifts = products, lifts
+        linear, N, n = products.linear, products.gram, products.L.shape[1]
+        self._is_pinned, self._rows = sides[:n] != 0, n + np.flatnonzero(sides[n:])
+        self._bounds = np.where(sides > 0, linear.box.upper, linear.box.lower)
+        self._E = E = linear.G[self._rows - n]
+        self._ET, self._free = E.T, np.flatnonzero(~self._is_pinned)
+        if self._is_pinned.any():
+            E, N = E[:, self._free], N[self._free][:, self._free]
+        self._solve = saddle(N, E, lifts)
+
+    def _residuals(self, z: Array, y: Array) -> tuple[Array, Array]:
+        """Return the gradient, and by how much the held rows are missed."""
+        L, LT, b = self._products.L, self._products.LT, self._products.linear.b
+        return LT @ (b - L @ z) - self._ET @ y, self._bounds[self._rows] - self._E @ z
+
+    def _step(self, gradient: Array, misses: Array) -> tuple[Array, Array]:
+        on_free, dy = self._solve(gradient[self._free, None], misses[:, None])
+        dz = np.zeros(len(gradient))
+        dz[self._free] = on_free[:, 0]
+        return dz, dy[:, 0]
+
+    def _noise(self, z: Array, y: Array) -> tuple[Array, Array]:
+        """Return the rounding errors of the values, and of the gradient."""
+        own, root = self._products, math.sqrt(len(z))
+        of_rows = np.zeros(own.row_sizes.shape[0])
+        of_rows[self._rows - len(z)] = abs(y)
+        # A small entry has the errors of its neighbours.
+        entries = np.maximum(abs(z), norm(z) / root)
+        values = np.concatenate([entries, own.row_sizes @ entries])
+        gradient = own.sizes_T @ (own.sizes @ entries + abs(own.linear.b))
+        gradient += own.row_sizes_T @ of_rows
+        gradient = np.maximum(gradient, norm(gradient) / root)
+        return _ROUNDINGS * EPS * values + 1e-300, _ROUNDINGS * EPS * gradient + 1e-300
+
+    def minimiser(self, z: Array, y: Array) -> Minimiser:
+        """Refine a point, until neither its residuals nor its steps fall any further."""
+        n, free, rows = len(z), self._free, self._rows
+        z, y = np.where(self._is_pinned, self._bounds[:n], z), y[rows]
+        before, moved = np.full(3, math.inf), math.inf
+        for count in range(_REFINEMENTS + 1):
+            gradient, misses = self._residuals(z, y)
+            if count:
+                if count == 1:
+                    in_values, in_gradient = self._noise(z, y)
+                pairs = (misses, in_values[rows]), (gradient[free], in_gradient[free])
+                ratios = np.array([*(abs(v / noise).max(initial=0) for v, noise in pairs), moved])
+                is_falling = (ratios > 1 / _ROUNDINGS) & (ratios < _CONTRACTION * before)
+                if count == _REFINEMENTS or not is_falling.any():
+                    break
+                before = ratios
+            dz, dy = self._step(gradient, misses)
+            z, y = z + dz, y + dy
+            # A diagonal LᵀL has squared no condition, so there the residuals tell all.
+            moved = 0 if self._products.is_diagonal else norm(dz) / (1e3 * EPS * norm(z) or 1)
+        multipliers = np.zeros(len(self._bounds))
+        multipliers[:n], multipliers[rows] = gradient * self._is_pinned, y
+        in_multipliers = np.append(in_gradient, np.full(len(in_values) - n, in_gradient.min()))
+        return Minimiser(z, multipliers, in_values, in_multipliers, *(ratios[:2] <= 1).tolist())
+
+    def error(self, found: Minimiser) -> tuple[Array, bool]:
+        """Return the likely error in each entry, and whether the lift hides a part of z."""
+        own, (z, y, in_values, *_), n = self._products, found, len(found.z)
+        b, eps, rows = own.linear.b, own.linear.eps, self._rows
+        noise = np.split(SERIAL.random(len(b) + n + len(rows), z.dtype), [len(b), len(b) + n])
+        # What is left of the gradient counts too, beside the rounding errors of the data.
+        in_data = (own.sizes @ abs(z) + abs(b)) * noise[0]
+        forces = own.sizes_T @ abs(b - own.L @ z) + own.row_sizes_T @ abs(y[n:])
+        gradient = self._residuals(z, y[rows])[0] + eps * (own.LT @ in_data + forces * noise[1])
+        error = self._step(gradient, eps / EPS / _ROUNDINGS * in_values[rows] * noise[2])[0]
+        drowning = 0 if own.is_diagonal else self._drowning()
+        if not (drowning or own.is_diagonal):  # a move along the null space is no error
+            error = self._resolved(error)
+        return np.minimum(abs(error) * max(drowning, 1), norm(z)), drowning > 1
+
+    def _resolved(self, z: Array) -> Array:
+        """Return what one step of refinement recovers of z from its images."""
+        own = self._products
+        return self._step(own.LT @ (own.L @ z), self._E @ z)[0]
+
+    def _drowning(self) -> float:
+        """Return δ / σ², for the least singular value on the face that is not zero, if it is small.
+
+        Refinement leaves of a random error only its parts along such values and the null space.
+        """
+        own, probe = self._products, np.zeros(len(self._is_pinned))
+        probe[self._free] = SERIAL.random(len(self._free), probe.dtype, 1)
+        for _ in range(_REFINEMENTS):
+            probe -= self._resolved(probe)
+            stretch = norm(own.L @ probe) / (norm(probe) or 1)
+            if norm(probe) <= _GONE or (stretch <= _NULL and not own.linear.is_damped):
+                return 0.0
+        return self.lifts.primal / max(stretch**2, 1e-300)

@@ -1,0 +1,76 @@
+"""The error that steps cannot see: their rate says nothing of a direction that they hardly feel."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arrays import Array
+from ..accuracy.judge import Constrained
+from ..inverses.base import Inverse
+from ..krylov.space import SERIAL, Map, norm
+from ..solvers.null_space_probe import least_singular_value_met
+from .damped import damped_inverse
+from .iterative_model import IterativeModel
+from .program import Iterate, Program, Scaling
+from .rows import Kind, to_reals
+from .sets import join
+
+#: The most steps of the probe for the least singular value on the active set. With fewer
+#: unknowns than that, all the singular values come as cheaply.
+_PROBING_STEPS = 300
+#: A gradient is spread over the spectrum, so it overstates the error, by up to this factor.
+_SPREADING = 30
+#: A multiplier must be this many times the gradient, for its bound to count as active.
+_FIRM = 10
+
+
+def may_hide_errors(program: Program, scaling: Scaling, found: Inverse | None) -> bool:
+    """Tell whether L may be so ill-conditioned that a small gradient proves little.
+
+    An inverse that has been ``found`` may include equalities, which hold z as firmly as L does.
+    """
+    problem, columns = program.problem, scaling.columns
+    # Below this singular value, the tolerance on the gradient leaves X fewer than three digits.
+    faint = math.sqrt(1e3 * max(problem.stopping.rtol, problem.eps)) / 2 * columns.max()
+    if program.damp > faint:
+        return False
+    found = found or damped_inverse(problem, program.known, program.budget)
+    if not (found and found.is_exact_at(0.0) and problem.scales.is_even):
+        return True
+    shift = (faint / 10) ** 2 if found.shifts_exactly else 0.0
+    inverse, z = found.for_many_steps(shift), problem.random(5)
+    for _ in range(2):
+        z = inverse(z / norm(z))
+    return norm(z) * faint**2 > 1
+
+
+def error_from_gradient(
+    program: Program, scaling: Scaling, step: Iterate, point: Constrained
+) -> float:
+    """Return the error that a point's gradient allows, on the constraints that are active."""
+    model, columns = IterativeModel(program, scaling), scaling.columns
+    Z, Y = model.gather(step)
+    S = model.G(Z) + model.offset
+    face, cut = model.sets.face(S + Y * norm(S[0]) / (norm(Y[0]) or 1)), model.b.shape[1]
+
+    gradient = norm(to_reals(point.gradient(), program.is_complex) / columns)
+    # A bound that pushes no harder than the gradient may not be active at the true answer.
+    is_bound = join([np.full(each.set.length, each.kind is Kind.BETWEEN) for each in program.rows])
+    is_firm = ~is_bound | (abs(Y) > _FIRM * gradient)
+
+    def forward(z: Array) -> Array:
+        return np.concatenate([model.L(z[None]), is_firm * face.root(model.G(z[None]))], 1)[0]
+
+    def adjoint(u: Array) -> Array:
+        return model.adjoint(u[None, :cut], face.root(is_firm * u[None, cut:]))[0]
+
+    if len(columns) <= _PROBING_STEPS:
+        values = np.linalg.svd([forward(unit) for unit in np.eye(len(columns))], compute_uv=False)
+        sigma = values[values > program.problem.rounding * values[0]].min(initial=math.inf)
+    else:  # the probe gets as many steps as the solve has taken
+        limit, K = min(_PROBING_STEPS, program.budget.iterations), Map(forward, adjoint, SERIAL)
+        sigma = least_singular_value_met(K, SERIAL.random(len(columns), columns.dtype), limit)
+    error = gradient / sigma**2 / min(max(sigma**-0.5, 1), _SPREADING)
+    return min(error * norm(1 / columns) / math.sqrt(len(columns)), point.extent)

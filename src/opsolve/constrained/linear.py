@@ -1,0 +1,148 @@
+"""A program whose constraints are linear, as the engines on matrices take it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from ..forms.balancing import reciprocals
+from ..krylov.space import norm
+from .bounds import CROSSING
+from .matrices import Matrices
+from .program import Iterate, Program
+from .sets import Box
+
+#: Data within this factor of 1 can be squared without overflow.
+_MODERATE = 1e50
+
+
+class Linear(NamedTuple):
+    """Minimise ‖L z − b‖², where the *value* (z, G z) lies in the box.
+
+    A multiplier y has the shape of the value. It is positive at an upper bound, and
+    Lᵀ (b − L z) = (1, Gᵀ) y. Of several copies, b and the box have a row for each.
+    """
+
+    L: Any
+    b: Array
+    G: Any
+    box: Box
+    #: The precision of the data.
+    eps: float
+    #: Whether damping is among the rows of L, so that it has no null space.
+    is_damped: bool = False
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether each equation has at most one entry, so that the cost is a weighted distance."""
+        return bool(np.diff(self.L.indptr).max(initial=0) <= 1)
+
+    def single(self) -> Linear:
+        """Return the only copy, with vectors."""
+        return self._replace(b=self.b[0], box=self.box[0])
+
+    def value(self, z: Array) -> Array:
+        """Return (z, G z)."""
+        return np.concatenate([z, self.G @ z])
+
+
+class Vertex(NamedTuple):
+    """Where an engine has ended."""
+
+    z: Array
+    y: Array
+    #: The likely error in each entry of z. It is infinite where the engine has not finished.
+    error: Array
+    is_unique: bool = False
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether the engine takes it for the answer."""
+        return bool(np.isfinite(self.error).all())
+
+
+class Reduction:
+    """From matrices to a `Linear` with data of about the size 1, and back.
+
+    A row with one entry becomes a bound on z, and one that can never be active is left out.
+    """
+
+    def __init__(self, program: Program, matrices: Matrices) -> None:
+        box = program.sets.scaled(matrices.scaling.rows).as_box()
+        assert box
+        self._program, self._matrices, G = program, matrices, matrices.G
+        offset = (matrices.scaling.rows * program.offset)[matrices.rows]
+        box = Box(box.lower[matrices.rows] - offset, box.upper[matrices.rows] - offset)
+        demand, rounding = abs(box.excess(0 * offset)), CROSSING * program.problem.rounding
+        if len(matrices.b) == 1:
+            size = max(abs(matrices.b).max(initial=0), demand.max(initial=0))
+        else:  # each copy is solved at its own size, so a rough figure will do
+            size = max(program.problem.stopping.reference, demand.max(initial=0))
+        is_left_alone = len(matrices.b) > 1 and 1 / _MODERATE < size < _MODERATE
+        self._unit = 1.0 if is_left_alone else float(reciprocals(np.array(size)))
+        box = box.scaled(np.array(self._unit))
+
+        # The weights make each row's summands 1, so a row below rounding is one that has cancelled.
+        is_constant = abs(G) @ np.ones(G.shape[1]) <= rounding / CROSSING
+        is_met = (demand <= rounding * size).all(axis=0)
+        is_unbounded = ((box.lower == -math.inf) & (box.upper == math.inf)).all(axis=0)
+        is_idle = (is_constant & is_met) | is_unbounded
+        self._singles = np.flatnonzero((np.diff(G.indptr) == 1) & ~is_constant & ~is_idle)
+        entries = self._on_entries(box)
+        # Bounds that conflict stay rows, so that the search for a proof sees both.
+        crossing = entries.lower - entries.upper
+        if (conflicts := np.any(crossing > rounding * abs(entries.upper), axis=0)).any():
+            self._singles = self._singles[~conflicts[self._entries]]
+            entries = self._on_entries(box)
+        is_general = ~is_idle
+        is_general[self._singles] = False
+        self._general = np.flatnonzero(is_general)
+        box = Box(
+            np.hstack([np.minimum(entries.lower, entries.upper), box.lower[:, self._general]]),
+            np.hstack([entries.upper, box.upper[:, self._general]]),
+        )
+        self.linear = Linear(
+            matrices.L,
+            matrices.b if is_left_alone else self._unit * matrices.b,
+            G[self._general],
+            box,
+            program.problem.eps,
+            bool(program.damp),
+        )
+        #: What each entry of z has been multiplied by, apart from a common factor.
+        self.columns = matrices.scaling.columns[matrices.columns[0]]
+
+    def _on_entries(self, box: Box) -> Box:
+        """Return the tightest bounds on z, and note which row each comes from."""
+        G, singles = self._matrices.G, self._singles
+        self._entries, self._multiples = G.indices[G.indptr[singles]], G.data[G.indptr[singles]]
+        ends = box.lower[:, singles] / self._multiples, box.upper[:, singles] / self._multiples
+        copies, n = len(box.lower), G.shape[1]
+        places = (n * np.arange(copies)[:, None] + self._entries).ravel()
+        tightest, self._owners = [], []
+        for own in (-np.minimum(*ends).ravel(), np.maximum(*ends).ravel()):
+            least, owner = np.full(copies * n, math.inf), np.zeros(copies * n, np.intp)
+            np.minimum.at(least, places, own)
+            is_tightest = np.flatnonzero(own == least[places])
+            owner[places[is_tightest]] = is_tightest
+            tightest.append(least.reshape(copies, n))
+            self._owners.append(owner)
+        return Box(-tightest[0], tightest[1])
+
+    def iterate(self, vertex: Vertex) -> Iterate:
+        """Return a point in the program's order and units."""
+        program, (*_, at_columns, at_rows, (columns, rows)) = self._program, self._matrices
+        Y, n = vertex.y.reshape(len(at_rows), -1), at_columns.shape[1]
+        pushes, of_singles = Y[:, :n].ravel(), np.zeros((len(Y), len(self._singles)))
+        for owner, is_own in zip(self._owners, (pushes < 0, pushes > 0), strict=True):
+            of_singles.flat[owner[is_own]] = pushes[is_own]
+        z, y = np.zeros(program.length), np.zeros(len(rows))
+        z[at_columns] = vertex.z.reshape(at_columns.shape)
+        y[at_rows[:, self._general]] = Y[:, n:]
+        y[at_rows[:, self._singles]] = of_singles / self._multiples
+        error = norm((vertex.error.reshape(at_columns.shape) / self.columns).ravel()) / self._unit
+        z, y = z / columns / self._unit, y * rows / self._unit
+        return Iterate(z, y, 0.0, 0.0, math.nan, error, vertex.is_unique)

@@ -1,0 +1,115 @@
+"""The engines that take the matrices of a program with linear constraints, and their costs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import NamedTuple
+
+from ..accuracy.answer import Answer
+from ..krylov.step import Status
+from ..solvers.plan import logged
+from . import dense, faces, interior, isotonic
+from .face import Products
+from .landing import Landing
+from .linear import Reduction, Vertex
+from .matrices import Matrices
+from .stacks import Partition
+
+#: An engine that costs less than this runs before any other is priced or tried.
+CHEAP = 3e8
+
+
+class Offer(NamedTuple):
+    """An engine that accepts a program."""
+
+    engine: str
+    cost: float
+    attempts: Callable[[], Iterator[Answer | None]]
+
+
+class LinearOffers:
+    """Those for one program, in one choice of units."""
+
+    def __init__(self, landing: Landing, matrices: Matrices) -> None:
+        self._landing, self._matrices, self._budget = landing, matrices, landing.program.budget
+        self._copies = Reduction(landing.program, matrices)
+        #: Whether the distance from the constraints has been minimised, and showed no conflict.
+        self.found_no_conflict = False
+
+    @cached_property
+    def _whole(self) -> Reduction:
+        if len(self._matrices.b) == 1:
+            return self._copies
+        return Reduction(self._landing.program, self._matrices.joined())
+
+    @cached_property
+    def _products(self) -> Products:
+        return Products(self._whole.linear.single())
+
+    def __iter__(self) -> Iterator[Offer]:
+        """Yield them from the cheapest up. None is priced while a plainly cheaper one is left."""
+        linear, budget = self._copies.linear, self._budget
+        if isotonic.may_apply(linear):
+            fit = partial(isotonic.fit, self._whole.linear.single(), self._whole.columns)
+            yield Offer(
+                "isotonic", 0, partial(self._by, "isotonic", self._whole, fit, is_last_word=True)
+            )
+        may_pivot = faces.may_start_cold(linear)
+        is_large = linear.L.shape[1] > dense.SMALL and self._matrices.fits_joined()
+        if may_pivot and linear.is_separable and is_large:
+            yield self._pivoting(0)  # the faces of a projection cost next to nothing
+            may_pivot = False
+
+        partition = Partition(linear.L, linear.b, linear.G)
+        solve = partial(dense.solve, linear, partition, budget)
+        attempts = partial(self._by, "active-set", self._copies, solve, is_last_word=True)
+        offers = [Offer("small", dense.cost(linear, partition), attempts)]
+        if offers[0].cost < CHEAP or partition.sizes[0].max() <= dense.SMALL < partition.count:
+            yield offers.pop()._replace(cost=0)  # it looks at the clock between its stacks
+        if self._matrices.fits_joined():
+            cost, by_gram = interior.price(self._products)
+            offers.append(Offer("interior", cost, partial(self._by_interior, by_gram)))
+            if may_pivot and by_gram:
+                offers.append(self._pivoting(cost * faces.COLD_ROUNDS / interior.ITERATIONS))
+        yield from sorted(offers, key=lambda offer: offer.cost)
+
+    def _pivoting(self, cost: float) -> Offer:
+        solve = partial(faces.from_cold, self._products, self._budget)
+        return Offer("pivoting", cost, partial(self._by, "active-set", self._whole, solve))
+
+    def _by(
+        self,
+        name: str,
+        reduction: Reduction,
+        solve: Callable[[], Vertex | None],
+        *,
+        is_last_word: bool = False,
+    ) -> Iterator[Answer | None]:
+        """Run an engine, as one step. No other has more digits than one with the last word."""
+        if vertex := solve():
+            step = reduction.iterate(vertex)
+            answer = self._landing.answer(name, step)
+            answer = answer._replace(accuracy=answer.accuracy._replace(inherent=is_last_word))
+            must_stop = self._landing.program.tick(step._replace(misfit=answer.point.misfit))
+            if must_stop and not answer.has_converged:
+                answer = answer._replace(status=Status.STOPPED)
+            yield logged(name, answer)
+
+    def _by_interior(self, by_gram: bool) -> Iterator[Answer | None]:
+        """Solve. If that fails, seek a conflict, and then solve in the ways that are left."""
+        budget, linear = self._budget, self._products.linear
+        by, answer = partial(self._by, "interior-point", self._whole), None
+        solve = interior.solve if by_gram else interior.solve_with_residuals
+        for answer in by(partial(solve, self._products, budget)):
+            yield answer
+        products = self._products
+        if linear.G.shape[0] and not (answer and answer.has_converged):
+            nearest = interior.nearest(linear, budget)
+            self.found_no_conflict = nearest.is_finished
+            if conflict := self._landing.conflict("interior-point", self._whole.iterate(nearest)):
+                yield logged("interior-point", conflict)
+            if widened := interior.widened(linear, nearest):
+                yield from by(partial(solve, products := Products(widened), budget))
+        if by_gram and not products.is_diagonal:
+            yield from by(partial(interior.solve_with_residuals, products, budget))

@@ -1,0 +1,163 @@
+"""Following the steps of splitting or of Newton's method, until the judge passes one."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import EPS
+from ..accuracy.answer import Answer, is_poor
+from ..accuracy.judge import judge_constrained
+from ..inverses.base import BreakdownError, Inverse
+from ..krylov.budget import Forecast
+from ..krylov.space import NotFiniteError, norm
+from ..krylov.step import Status
+from .hidden import error_from_gradient, may_hide_errors
+from .iterative_model import IterativeModel
+from .landing import Landing
+from .model import Model
+from .newton import approach, restore
+from .program import Iterate
+
+#: Splitting gets at least this many steps, since its first ones go into finding ρ.
+LEAST_STEPS = 100
+#: A violation that does not halve in this many steps may show a conflict.
+_SPLITTING_WINDOW, _NEWTON_WINDOW = 25, 12
+#: No step gets closer than the first distance. A run that stalls below the second is nearly done.
+_ROUNDING, _NEAR = 1e-15, 1e-9
+#: The most steps that remove a tiny violation, and that seek a conflict.
+_RESTORING_STEPS, _APPROACHING_STEPS = 4, 200
+
+
+class Search:
+    """The steps in one choice of units."""
+
+    def __init__(self, landing: Landing, start: Iterate) -> None:
+        self._landing, self._program = landing, landing.program
+        self._start = self.latest = start
+        #: What removes a violation or seeks a conflict. A caller may know a quicker one.
+        self.model: Callable[[], Model] = lambda: IterativeModel(landing.program, landing.scaling)
+        self.may_seek_conflict = True
+        #: One of the equations and any equalities, if a caller has it.
+        self.inverse: Inverse | None = None
+
+    @cached_property
+    def may_hide_errors(self) -> bool:
+        """Whether L may be so ill-conditioned that a small gradient proves little."""
+        return may_hide_errors(self._program, self._landing.scaling, self.inverse)
+
+    def follow(self, name: str, steps: Iterable[Iterate], allowance: float = math.inf) -> Answer:
+        """Step until converged. Only splitting has an ``allowance``."""
+        problem, budget = self._program.problem, self._program.budget
+        forecast, is_splitting = Forecast(allowance), math.isfinite(allowance)
+        window = _SPLITTING_WINDOW if is_splitting else _NEWTON_WINDOW
+        target, first_pass = max(problem.stopping.rtol, problem.eps) / 2, math.inf
+        if not is_splitting and problem.has_default_tolerances and not problem.inputs.noise:
+            target = min(target, EPS ** (2 / 3) / 2)  # its steps are in double precision
+        trail, violations, status, best = _Trail(), [], Status.STALLED, None
+        for count, step in enumerate(_while_finite(steps)):
+            if step is None:
+                return self._answer(name, Status.NOT_FINITE)
+            self.latest = step
+            trail.add(step)
+            violations.append(step.violation)
+            if self._program.tick(step):
+                return self._answer(name, Status.STOPPED)
+            if step.distance <= target:
+                # A few more steps often remove a violation sooner than other means would.
+                first_pass, is_last = min(first_pass, count), step.distance < _ROUNDING
+                insist = count > 1.5 * first_pass or is_last or not is_splitting
+                answer = self._answer(name, Status.STALLED, trail.error(), insist=insist)
+                best = answer.or_better(best) if answer.has_converged else best
+                if answer.has_converged and (
+                    is_last or not is_poor(problem, answer.accuracy.error)
+                ):
+                    return answer
+                is_feasible = max(self._landing.inspector.violations(answer.point.x)) <= 1
+                target = max(step.distance / (2 if is_feasible else 20), EPS**1.25)
+                del answer  # a point holds several arrays of the size of X
+            is_stuck = count > window and violations[-1] > violations[-window] / 2
+            if is_stuck and step.distance > _NEAR and (conflict := self._conflict(name)):
+                return conflict
+            remaining = math.log(max(step.distance / target, 1))
+            is_hopeless = count > LEAST_STEPS / 2 and forecast.is_hopeless(remaining)
+            if count > allowance or (is_hopeless and count > LEAST_STEPS) or budget.spent():
+                is_limit = count > problem.default_maxiter
+                status = budget.spent() or (Status.MAXITER if is_limit else Status.STALLED)
+                break
+        is_near = status is Status.STALLED and (not is_splitting or self.latest.distance < _NEAR)
+        answer = self._answer(name, status, trail.error(), insist=is_near)
+        if best:  # a later step never replaces a better point
+            return answer.or_better(best)
+        if answer.status is Status.STALLED and not is_splitting:
+            return self._conflict(name) or answer
+        return answer
+
+    def _answer(
+        self, name: str, otherwise: Status, error: float = math.inf, *, insist: bool = False
+    ) -> Answer:
+        """Judge the latest step."""
+        landing, step = self._landing, self.latest
+        point = landing.point(step, self._restoring if insist else None)
+        if otherwise is Status.NOT_FINITE or not (status := judge_constrained(point)):
+            return Answer(point, otherwise, name)
+        if step.error is not None:
+            error = step.error
+        elif self.may_hide_errors:
+            error = max(error, error_from_gradient(self._program, landing.scaling, step, point))
+        return Answer(point, status, name, landing.accuracy(point, step, error))
+
+    def _restoring(self, step: Iterate) -> Iterator[Iterate]:
+        return itertools.islice(restore(self.model(), step), _RESTORING_STEPS)
+
+    def _conflict(self, name: str) -> Answer | None:
+        """Look, once, for a proof that nothing meets the constraints."""
+        if not self.may_seek_conflict:
+            return None
+        self.may_seek_conflict, landing = False, self._landing
+        for step in itertools.islice(approach(self.model(), self._start), _APPROACHING_STEPS):
+            if step.violation < _NEAR or self._program.budget.spent():
+                x = landing.on_bounds(step, 0.0)
+                if self._program.budget.spent() or max(landing.inspector.violations(x)) <= 1:
+                    break
+            if conflict := landing.conflict(name, step):
+                return conflict
+        return None
+
+
+def _while_finite(steps: Iterable[Iterate]) -> Iterator[Iterate | None]:
+    """Pass the steps on, and end with None if they break down."""
+    with contextlib.suppress(NotFiniteError, BreakdownError, np.linalg.LinAlgError):
+        for step in steps:
+            if not math.isfinite(norm(step.z) + norm(step.y)):
+                break
+            yield step
+        else:
+            return
+    yield None
+
+
+class _Trail:
+    """A few earlier steps, from which the distance that z has still to go is extrapolated."""
+
+    def __init__(self) -> None:
+        self._marks: list[Iterate] = []
+
+    def add(self, step: Iterate) -> None:
+        self._last = step
+        if step.distance < (self._marks[-1].distance / 10 if self._marks else math.inf):
+            self._marks = [*self._marks[-2:], step._replace(y=step.y[:0].copy())]
+
+    def error(self) -> float:
+        if not self._marks:
+            return math.inf
+        first, last = self._marks[0], self._last
+        if not first.distance:
+            return 0.0
+        from_rate = 3 * norm(last.z - first.z) * min(last.distance / first.distance, 1)
+        return from_rate if first.z is not last.z else min(last.distance, 1) * norm(last.z)

@@ -1,0 +1,56 @@
+"""The multipliers of the user's own constraints, in the convention of CVXPY."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _shapes
+from .._arrays import Array
+from ..krylov.normal import normal_cg, roughly
+from ..krylov.space import SERIAL, Map
+from .joining import assemble
+from .relations import Inequality, Relation, Semidefinite
+from .unknown import Unknown
+
+#: The most steps, and the gain, with which the multipliers of fixed entries are found.
+_STEPS, _GAIN = 100, 1e-15
+
+
+def by_relation(relations: Sequence[Relation], multipliers: Sequence[Array]) -> dict[Any, Any]:
+    """Take each flat y with Lᴴ r − λ z = Σ Gᴴ y, and split those of merged constraints."""
+    found = {}
+    for relation, y in zip(relations, multipliers, strict=True):
+        members = relation.members or [relation]
+        places = _shapes.slices(math.prod(each.difference._stored_shape) for each in members)
+        for each, at in zip(members, places, strict=True):
+            # The cost is the sum of squares, and not half of it.
+            dual = 2 * y[at].reshape(each.difference._stored_shape)
+            if isinstance(each, Semidefinite):
+                dual = -(dual + dual.conj().mT) / 2
+            found[each] = each.difference._present(
+                abs(dual) if isinstance(each, Inequality) else dual
+            )
+    return found
+
+
+def of_fixed_entries(
+    relations: Sequence[Relation], gradients: Mapping[Unknown, Array]
+) -> list[Array]:
+    """Return the y of equalities that a structure has stated, given Lᴴ r − λ z on the entries."""
+    found: dict[Relation, Array] = {}
+    for X, gradient in gradients.items():
+        if own := [each for each in relations if X in each.difference._linear]:
+            sides = [each.difference for each in own]
+            G, structure = assemble(sides, [X]), X._stored_structure
+            if structure:
+                basis = structure.parametrize(X._stored_shape, gradient.dtype)[0]
+                G, gradient = G @ basis, basis._backward(gradient)
+            steps = normal_cg(Map(G._backward, G._forward, SERIAL), gradient, 0.0, np.asarray, None)
+            y = roughly(steps, _GAIN, _STEPS)
+            places = _shapes.slices(math.prod(side._stored_shape) for side in sides)
+            found.update((each, y[at]) for each, at in zip(own, places, strict=True))
+    return [found[each] for each in relations]
