@@ -23,13 +23,14 @@ from .._arrays import (
     kind_of,
 )
 from .._shapes import Shape
-from ..operators.axes import Component, Transposition, repetition, summation
+from ..operators.axes import Component, Transposition, repetition, summation, trace
 from ..operators.base import FOREIGN, Operator
 from ..operators.composite import grouped
 from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose
 from ..operators.factors import Factor, Identity
 from ..operators.kronecker import kronecker
+from . import ufuncs
 from .broadcasting import common_shape, fills
 from .joining import after, assemble, columns_of, ordered
 from .products import matmul
@@ -70,8 +71,8 @@ class Expression:
     - ``+`` and ``-`` with expressions, arrays and numbers;
     - ``*`` and ``/`` by a number or, entry by entry, by an array;
     - indexing, the methods below, and NumPy's functions of the same names;
-    - ``np.diag``, ``np.diff``, ``np.flip``, ``np.kron`` with a constant, ``np.concatenate``,
-      ``np.stack``, ``np.hstack``, ``np.vstack`` and ``np.block``;
+    - NumPy's other linear functions, such as ``np.diff``, ``np.cumsum``, ``np.einsum``, ``np.pad``
+      and ``np.fft.fft2``. :doc:`/problem` lists them;
     - ``op.apply(expression)``, for any other linear map.
 
     ``==`` gives an equation for `solve`, and ``>=``, ``<=``, ``>>`` and ``<<`` give constraints.
@@ -92,9 +93,8 @@ class Expression:
     <X ↦ A X + Xᵀ: (2, 2) → (2, 2), float64>
     """
 
-    # These make NumPy and pandas leave a mixed operation to this class.
-    __array_ufunc__ = None
-    __pandas_priority__ = 5000
+    # These make masked arrays and pandas leave a mixed operation to this class.
+    __array_priority__ = __pandas_priority__ = 5000
     __iter__ = None
 
     #: If it is a stack of products with one matrix, a function that gives each product by itself.
@@ -175,12 +175,19 @@ class Expression:
         holder[()] = self
         return holder
 
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return ufuncs.apply(self, ufunc, method, inputs, options)
+
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         from .functions import FUNCTIONS  # they build on this class
 
         if function not in FUNCTIONS:
             name = function.__name__
             raise TypeError(f"NumPy's {name} cannot take the term {self._text}; {instead_of(name)}")
+        if options.get("out") is not None or options.get("dtype") is not None:
+            raise TypeError(
+                f"{function.__name__} has out or dtype; expected neither with an unknown"
+            )
         return FUNCTIONS[function](*args, **options)
 
     if not TYPE_CHECKING:
@@ -306,6 +313,12 @@ class Expression:
     def __pow__(self, exponent: Any) -> NoReturn:
         not_linear(f"{grouped(self._text)} ** {exponent}")
 
+    def __abs__(self) -> NoReturn:
+        raise TypeError(
+            f"abs({self._text}) is not linear; for abs({self._text}) <= c write the two "
+            f"constraints [{self._text} >= -c, {self._text} <= c]"
+        )
+
     def __neg__(self) -> Expression:
         return (self * -1)._named(f"-{grouped_sum(self._text)}")
 
@@ -402,7 +415,22 @@ class Expression:
 
     def trace(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
         """Return the sum of that diagonal."""
-        return self.diagonal(offset, axis1, axis2).sum(-1)._named(f"{grouped(self._text)}.trace()")
+        text = f"{grouped(self._text)}.trace()"
+        if (
+            len(self.shape) == 2
+            and (offset, axis1, axis2) == (0, 0, 1)
+            and self.shape == self._stored_shape
+        ):
+            return self._through(trace(self.shape), text, ())  # a list may hold thousands of these
+        return self.diagonal(offset, axis1, axis2).sum(-1)._named(text)
+
+    def cumsum(self, axis: int | None = None) -> Expression:
+        """Return the running sums along an axis, or of all the entries."""
+        return self.__array_function__(np.cumsum, (), (self, axis), {})
+
+    def dot(self, other: Any) -> Expression:
+        """Return ``np.dot(self, other)``."""
+        return self.__array_function__(np.dot, (), (self, other), {})
 
     def __getitem__(self, index: Any) -> Expression:
         try:

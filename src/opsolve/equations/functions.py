@@ -14,6 +14,7 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from .._arrays import as_count, as_finite
 from ..operators import axes
 from ..operators.entrywise import Selection
+from . import contractions, filters, moving
 from .expression import Expression, as_expression
 from .sparse import SparseExpression, as_sparse, has_sparse_unknown
 from .words import not_linear
@@ -166,6 +167,9 @@ def _of_shape(function: Callable[..., Any]) -> Callable[..., Any]:
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{function: _of_shape(function) for function in (np.shape, np.ndim, np.size)},
+    **moving.FUNCTIONS,
+    **filters.FUNCTIONS,
+    **contractions.FUNCTIONS,
     np.sum: Expression.sum,
     np.mean: Expression.mean,
     np.trace: Expression.trace,

@@ -60,9 +60,14 @@ def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
 def _check_lengths(X: Expression, length: int, on_left: bool, text: str) -> None:
     expected = X.shape[-2:][0] if on_left else X.shape[-1]
     if length != expected:
+        hint = (
+            f". If it acts on all the entries, write {grouped_sum(X._text)}.ravel(), or give it "
+            f"their shape with asoperator(A, dims={X.shape})"
+        )
         raise ValueError(
             f"shapes do not match in {text}: {X._text} has shape {X.shape}; expected "
             f"{expected} {'columns' if on_left else 'rows'} in its coefficient, not {length}"
+            f"{hint if length == math.prod(X.shape) else ''}"
         )
 
 

@@ -41,6 +41,14 @@ class Relation:
             "such as subject_to=[X >= 0, X <= 1]"
         )
 
+    def __mul__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            f"{self._text} is not a number, and cannot be multiplied; to give an equation more "
+            "weight, multiply both its sides: 2 * (A @ X) == 2 * C"
+        )
+
+    __rmul__ = __truediv__ = __mul__
+    __array_ufunc__ = None
     __ge__ = __lshift__ = __rshift__ = __and__ = __le__
 
 

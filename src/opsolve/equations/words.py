@@ -10,20 +10,27 @@ import numpy as np
 from .._arrays import is_scalar
 
 _RECIPES = {
-    **dict.fromkeys(("dot", "inner", "multi_dot", "matmul"), "write the product with @"),
-    **dict.fromkeys(("flipud", "fliplr", "roll"), "use np.flip, or index it, as in X[rows]"),
-    **dict.fromkeys(("swapaxes", "moveaxis"), "use transpose"),
-    **dict.fromkeys(("flatten", "squeeze", "expand_dims"), "use ravel or reshape"),
-    **dict.fromkeys(("min", "max"), "to bound the entries, pass subject_to=[X >= 0] to solve"),
-    "einsum": "write it with @, * and sum, as in ((G @ X) * G).sum(axis=-1)",
+    "multi_dot": "write the product with @",
+    "flatten": "use ravel or reshape",
+    **dict.fromkeys(
+        ("min", "max", "amin", "amax", "clip"),
+        "it is not linear. To bound the entries, pass subject_to=[X >= 0] to solve",
+    ),
+    **dict.fromkeys(("rfft", "rfft2", "rfftn"), "use the complex transform, and index it"),
     "average": "write (weights * X).sum()",
-    "norm": "to bound the norm, pass radius to solve",
+    **dict.fromkeys(
+        ("norm", "vector_norm", "matrix_norm"),
+        "it is not linear. To keep a term small, add the equation weight * term == 0. The keyword "
+        "radius bounds only the distance of the unknowns themselves from near",
+    ),
 }
 
 
 def instead_of(name: str) -> str:
     """Return the end of a message about a NumPy function or method that expressions lack."""
-    return _RECIPES.get(name, "for another linear map, build a LinearMap and call its apply(X)")
+    if name in ("roll", "repeat", "take", "squeeze", "swapaxes"):
+        return f"write np.{name}(X, …)"
+    return _RECIPES.get(name, "if it is linear, build a LinearMap and call its apply(X)")
 
 
 def check_caller(text: str, depth: int) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ import scipy.sparse
 from .._arrays import Array
 from .._shapes import Shape
 from .base import Flat, Operator, Stacked, T, Traits
-from .entrywise import Conjugate
+from .composite import Product
+from .entrywise import Conjugate, Selection
 from .factors import Identity, from_matrix
 from .kronecker import Stages, identity, product_magnitude
 from .reading import Reader
 
 
 class Along(Flat):
-    """Matrices of small integers, each along one axis."""
+    """Matrices that hold no data of the user's, each along one axis."""
 
     _traits = Traits(weak=True)
 
@@ -50,6 +52,13 @@ class Along(Flat):
 def summation(shape: Shape, axes: Sequence[int]) -> Operator:
     """Sum over some axes, which stay with the length 1."""
     return Along(shape, {axis: np.ones((1, shape[axis])) for axis in axes}, "sum")
+
+
+@lru_cache(maxsize=16)
+def trace(shape: Shape) -> Operator:
+    """Sum a matrix's diagonal."""
+    along = np.arange(min(shape))
+    return Product([summation(along.shape, [0]), Selection(shape, (along, along))], shape, (1,))
 
 
 def repetition(shape: Shape, full: Shape) -> Operator:
@@ -120,3 +129,45 @@ class Component(Stacked):
 
     def _formula(self, X: str) -> str:
         return f"{'Im' if self._is_imaginary else 'Re'}({X})"
+
+
+class Cumulative(Flat):
+    """The running sums of a vector."""
+
+    _traits = Traits(weak=True)
+
+    def __init__(self, length: int) -> None:
+        super().__init__((length,), (length,))
+
+    def _forward(self, x: Array) -> Array:
+        return np.cumsum(x, axis=-1)
+
+    def _backward(self, y: Array) -> Array:
+        return np.cumsum(y[..., ::-1], axis=-1)[..., ::-1]
+
+    def _formula(self, X: str) -> str:
+        return f"cumsum({X})"
+
+
+class Fourier(Flat):
+    """NumPy's discrete Fourier transform of a vector, which it first pads or cuts to n entries."""
+
+    _traits = Traits(weak=True)
+
+    def __init__(self, length: int, n: int | None, norm: Any, *, is_inverse: bool) -> None:
+        np.fft.fft(np.zeros(length), n, norm=norm)  # raises for a bad argument
+        super().__init__((length,), (length if n is None else n,), complex)
+        self._norm, self._is_inverse = norm, is_inverse
+
+    def _forward(self, x: Array) -> Array:
+        return (np.fft.ifft if self._is_inverse else np.fft.fft)(x, self._rows, norm=self._norm)
+
+    def _backward(self, y: Array) -> Array:
+        opposite: Any = {"ortho": "ortho", "forward": "backward"}.get(self._norm, "forward")
+        x = (np.fft.fft if self._is_inverse else np.fft.ifft)(y, norm=opposite)[
+            ..., : self._columns
+        ]
+        return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, self._columns - x.shape[-1])])
+
+    def _formula(self, X: str) -> str:
+        return f"{'ifft' if self._is_inverse else 'fft'}({X})"

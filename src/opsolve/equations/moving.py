@@ -1,0 +1,136 @@
+"""NumPy's functions that only move, repeat or drop entries. Each runs on the entries' numbers.
+
+One that acts along an axis runs on that axis alone, so that it stays a factor of a product.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
+
+from .._arrays import Array, as_finite
+from ..operators.axes import Along
+from ..operators.entrywise import picking
+from .expression import Expression, as_expression
+from .words import not_linear
+
+
+def along(a: Expression, axis: int, function: Callable[[Array], Array], name: str) -> Expression:
+    """Pick along one axis what a function makes of the numbers 0, 1, 2, …"""
+    axis = normalize_axis_index(axis, a.ndim)
+    numbers = np.asarray(function(np.arange(a.shape[axis])))
+    op = Along(a.shape, {axis: picking(numbers.ravel(), a.shape[axis])}, name)
+    shape = (*a.shape[:axis], *numbers.shape, *a.shape[axis + 1 :])
+    return a._through(op, f"{name}({a._text})", shape)
+
+
+def _flat_unless(a: Expression, axis: int | None) -> tuple[Expression, int]:
+    return (a.ravel(), 0) if axis is None else (a, axis)
+
+
+def _transposing(function: Callable[..., Array]) -> Callable[..., Expression]:
+    def moved(a: Expression, *args: Any, **options: Any) -> Expression:
+        marked = np.empty(tuple(range(a.ndim)))  # each axis has its number for its length
+        return a.transpose(function(marked, *args, **options).shape)
+
+    return moved
+
+
+def _reshaping(function: Callable[..., Array]) -> Callable[..., Expression]:
+    def reshaped(a: Expression, *args: Any, **options: Any) -> Expression:
+        return a.reshape(function(np.broadcast_to(False, a.shape), *args, **options).shape)
+
+    return reshaped
+
+
+def roll(a: Expression, shift: Any, axis: Any = None) -> Expression:
+    """Shift the entries round."""
+    if axis is None:
+        return roll(a.ravel(), shift, 0).reshape(a.shape)
+    for by, own in np.broadcast(shift, normalize_axis_tuple(axis, a.ndim, allow_duplicate=True)):
+        a = along(a, int(own), lambda v, by=by: np.roll(v, by), "roll")  # type: ignore[misc]
+    return a
+
+
+def repeat(a: Expression, repeats: Any, axis: int | None = None) -> Expression:
+    """Repeat each entry."""
+    return along(*_flat_unless(a, axis), lambda v: np.repeat(v, repeats), "repeat")
+
+
+def take(
+    a: Expression, indices: Any, axis: int | None = None, out: None = None, mode: Any = "raise"
+) -> Expression:
+    """Pick entries along an axis."""
+    return along(*_flat_unless(a, axis), lambda v: np.take(v, indices, mode=mode), "take")
+
+
+def tile(A: Expression, reps: Any) -> Expression:
+    """Repeat the whole."""
+    counts = np.atleast_1d(reps).tolist()
+    A = A.reshape((1,) * (len(counts) - A.ndim) + A.shape)
+    for axis, count in enumerate(counts, -len(counts)):
+        A = along(A, axis, lambda v, count=count: np.tile(v, count), "tile")  # type: ignore[misc]
+    return A
+
+
+def _shifting(sign: int) -> Callable[..., Expression]:
+    def shifted(x: Expression, axes: Any = None) -> Expression:
+        chosen = tuple(range(x.ndim)) if axes is None else normalize_axis_tuple(axes, x.ndim)
+        return roll(x, [sign * (x.shape[axis] // 2) for axis in chosen], chosen)
+
+    return shifted
+
+
+def _filled(a: Expression, shape: tuple[int, ...]) -> Expression:
+    """Broadcast as NumPy does, which also adds leading axes."""
+    return a.reshape((1,) * (len(shape) - a.ndim) + a.shape)._broadcast(shape)
+
+
+def broadcast_to(array: Expression, shape: Any) -> Expression:
+    """Repeat it to fill a shape."""
+    return _filled(array, np.broadcast_to(np.broadcast_to(False, array.shape), shape).shape)
+
+
+def _masking(function: Callable[..., Array]) -> Callable[..., Expression]:
+    def masked(m: Expression, k: int = 0) -> Expression:
+        mask = function(np.ones(m.shape, bool), k)
+        return (_filled(m, mask.shape) * mask)._named(f"{function.__name__}({m._text})")
+
+    return masked
+
+
+def where(condition: Any, *choices: Any) -> Expression:
+    """Take each entry from one of two, by a constant condition."""
+    if isinstance(condition, Expression) or len(choices) != 2:
+        not_linear("where(…) with an unknown in its condition")
+    mask = np.asarray(condition, bool)
+    shape = np.broadcast_shapes(mask.shape, *map(np.shape, choices))
+    total: Any = 0
+    for choice, is_chosen in zip(choices, (mask, ~mask), strict=True):
+        is_chosen = np.broadcast_to(is_chosen, shape)
+        if isinstance(choice, Expression):
+            total = _filled(choice, shape) * is_chosen + total
+        elif np.ndim(choice) or choice:  # what is not chosen may be NaN
+            chosen = as_finite(np.where(is_chosen, choice, 0), "a choice in where")
+            total = total + as_expression(chosen, "a choice in where")
+    return total._named(f"where(…, {total._text})")
+
+
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
+    **{function: _transposing(function) for function in (np.moveaxis, np.swapaxes, np.rollaxis)},
+    **{f: _reshaping(f) for f in (np.squeeze, np.expand_dims, np.atleast_1d, np.atleast_2d)},
+    **{function: _masking(function) for function in (np.tril, np.triu)},
+    np.roll: roll,
+    np.repeat: repeat,
+    np.take: take,
+    np.tile: tile,
+    np.where: where,
+    np.broadcast_to: broadcast_to,
+    np.flipud: lambda m: np.flip(m, 0),
+    np.fliplr: lambda m: np.flip(m, 1),
+    np.fft.fftshift: _shifting(1),
+    np.fft.ifftshift: _shifting(-1),
+}

@@ -1,0 +1,70 @@
+"""NumPy's ufuncs on expressions. An array's own operators, as in A @ X, arrive here too."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .words import not_linear, text_of
+
+#: The method of the left operand, and that of the right one.
+_BINARY = {
+    np.add: ("__add__", "__radd__"),
+    np.subtract: ("__sub__", "__rsub__"),
+    np.multiply: ("__mul__", "__rmul__"),
+    np.divide: ("__truediv__", "__rtruediv__"),
+    np.matmul: ("__matmul__", "__rmatmul__"),
+    np.equal: ("__eq__", "__eq__"),
+    np.not_equal: ("__ne__", "__ne__"),
+    np.greater_equal: ("__ge__", "__le__"),
+    np.less_equal: ("__le__", "__ge__"),
+    np.greater: ("__gt__", "__lt__"),
+    np.less: ("__lt__", "__gt__"),
+    np.right_shift: ("__rshift__", "__rrshift__"),
+    np.left_shift: ("__lshift__", "__rlshift__"),
+}
+_UNARY = {
+    np.negative: "__neg__",
+    np.positive: "__pos__",
+    np.conjugate: "conj",
+    np.absolute: "__abs__",
+}
+_FACTORS = {
+    np.deg2rad: np.pi / 180,
+    np.radians: np.pi / 180,
+    np.rad2deg: 180 / np.pi,
+    np.degrees: 180 / np.pi,
+}
+_PRODUCTS = {"vecdot": "...i,...i", "matvec": "...ij,...j", "vecmat": "...i,...ij"}
+_ALONG_AXIS: dict[str, Any] = {"add.reduce": np.sum, "add.accumulate": np.cumsum}
+
+
+def apply(X: Any, ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """Apply a ufunc, among whose inputs is the expression X."""
+    if method == "__call__" and not options:
+        if names := _BINARY.get(ufunc):
+            return (
+                getattr(X, names[0])(inputs[1])
+                if inputs[0] is X
+                else getattr(X, names[1])(inputs[0])
+            )
+        if ufunc in _UNARY:
+            return getattr(X, _UNARY[ufunc])()
+        if ufunc in _FACTORS:
+            return X * _FACTORS[ufunc]
+    name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
+    text = f"{name}({', '.join(map(text_of, inputs))})"
+    if "out" in options:
+        raise TypeError(f"{text} cannot be written into an array; expected C = C + X, not C += X")
+    if name in _ALONG_AXIS:
+        return _ALONG_AXIS[name](X, **{"axis": 0} | options)
+    is_linear = ufunc in _BINARY or ufunc in _UNARY or name in _PRODUCTS
+    if options and is_linear:
+        raise TypeError(f"{text} has the keywords {sorted(options)}; expected none with an unknown")
+    if name == "multiply.outer":
+        return np.tensordot(inputs[0], inputs[1], 0)
+    if name not in _PRODUCTS:
+        not_linear(text)
+    first = inputs[0] if name == "matvec" else np.conj(inputs[0])
+    return np.einsum(_PRODUCTS[name], first, inputs[1])
