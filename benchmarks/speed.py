@@ -271,8 +271,13 @@ def row_22(rng):
         report_cost("22. a 14×6 fit", race(rivals, rounds=31, turn=0.03)[0], "NumPy", 15)
 
 
+def row_27(rng):
+    with threadpool_limits(1):
+        neighbours.report(27, neighbours.operators, 5, allowance=0.1)
+
+
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     rows = globals() | vars(constraints) | vars(large)
-    for number in map(int, sys.argv[1:] or range(1, 23)):
+    for number in map(int, sys.argv[1:] or [*range(1, 23), 27]):
         rows[f"row_{number}"](np.random.default_rng(number))

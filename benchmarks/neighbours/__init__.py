@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 
-from . import applications, fields, hard, inequalities, programs, standard
+from . import applications, fields, hard, inequalities, operators, programs, standard
 
 __all__ = [
     "applications",
@@ -18,6 +18,7 @@ __all__ = [
     "fields",
     "hard",
     "inequalities",
+    "operators",
     "problems",
     "programs",
     "report",
@@ -33,7 +34,7 @@ def problems(module):
     ]
 
 
-def compare(problem, *size):
+def compare(problem, *size, allowance=0.01):
     """Print one problem's line, and return its ratio."""
     calls = problem(np.random.default_rng(0), *size)
     seconds, answers = [np.inf, np.inf], [None, None]
@@ -46,7 +47,7 @@ def compare(problem, *size):
     result, x = answers[0] if isinstance(answers[0], tuple) else (answers[0], answers[0].x)
     parts, theirs = x if isinstance(x, tuple) else [x], np.ravel(answers[1])
     difference = np.linalg.norm(np.concatenate(parts, None) - theirs) / np.linalg.norm(theirs)
-    ratio = seconds[0] / (seconds[1] + 0.01)
+    ratio = seconds[0] / (seconds[1] + allowance)
     print(
         f"    {problem.__name__:32}{ratio:5.1f} × ({seconds[0]:.3f} s against {seconds[1]:.3f} s), "
         f"{result.method}, differs by {difference:.0e}"
@@ -54,10 +55,10 @@ def compare(problem, *size):
     return ratio if result.converged and difference < 1e-6 else np.inf
 
 
-def report(row, module, target):
+def report(row, module, target, allowance=0.01):
     """Print a module's problems, and their geometric mean beside its target."""
     print(f"{row}. {module.__doc__}")
-    ratios = list(map(compare, problems(module)))
+    ratios = [compare(problem, allowance=allowance) for problem in problems(module)]
     mean, worst = np.exp(np.mean(np.log(ratios))), max(ratios)
     verdict = "met" if mean <= target and worst <= 10 else "MISSED"
     print(

@@ -16,6 +16,7 @@ from .operators.foreign import LinearMap
 from .operators.kronecker import ModeProduct, Sandwich
 from .operators.lowrank import LowRank
 from .problems.damping import GCV, Discrepancy, LCurve
+from .solvers.pseudoinverse import pinv
 from .solvers.public import global_lsqr, gltr, lsqr, lstsq, prepare
 from .solvers.result import AccuracyWarning, ConvergenceWarning, Result
 from .structures.base import Structure
@@ -79,6 +80,7 @@ __all__ = [
     "gltr",
     "lsqr",
     "lstsq",
+    "pinv",
     "prepare",
     "solve",
 ]

@@ -14,6 +14,8 @@ from pylops import signalprocessing as signal
 
 import opsolve as ops
 from opsolve import Sandwich, Unknown, asoperator, lsqr, lstsq, solve
+from opsolve.recognition.stand_in import Recogniser
+from opsolve.solvers.plan import Policy, following
 
 RNG = np.random.default_rng(3)
 A, Z = matrix(RNG, 10, 8), matrix(RNG, 10, 8, complex)
@@ -138,6 +140,23 @@ def test_alone(case, solver):
     y = case.Y[:, 0].copy()
     assert_close(solver(case.op, y).x, case.by_scipy(y), case.tolerance)
     assert (y == case.Y[:, 0]).all()
+
+
+#: Those without a stand-in are dense, coarser than the data, or linear over the reals only.
+OPAQUE = """an FFT; an FFT called real; a running sum; a filter; columns; a buffer; single inside;
+single only; a wrong matmat; a matmat that raises; SciPy's sparse; FirstDerivative, single;
+CausalIntegration; LinearRegression; Kronecker; FunctionOperator; FFT; FFT, single;
+FFT of real data; Conj; Real; a real unknown; ours, with a real unknown; lost clinear"""
+
+
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_what_is_recognised_and_its_answer(name, rng):
+    case = Case(name, rng)
+    op, y = asoperator(case.op), case.Y[:, 0]
+    found = Recogniser(np.dtype(float)).stand_ins([op], np.inf)[0]
+    assert found._ours == (name not in OPAQUE.replace("\n", " ").split("; "))
+    with following(Policy(unprobed=0)):
+        assert_close(lstsq(case.op, y).x, case.by_scipy(y), case.tolerance)
 
 
 @pytest.mark.parametrize("method", ["auto", "lsqr"])

@@ -19,6 +19,7 @@ LAYERS = [
     "operators",
     "structures",
     "forms",
+    "recognition",
     "inverses",
     "methods",
     "problems",

@@ -9,17 +9,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import scipy.sparse.linalg as sla
 from oracle import assert_close
 
 from opsolve import (
     ConvergenceWarning,
+    LinearMap,
     LowRank,
     Sandwich,
     Status,
     Unknown,
     _memory,
-    asoperator,
     lstsq,
     prepare,
     solve,
@@ -35,7 +34,8 @@ def plate(n):
 def problems(rng):
     L, n = plate(70), 4900
     B, x, Z = rng.normal(size=(n, 1)), Unknown(n), Unknown((n, n), storage="lowrank")
-    fit = asoperator(sla.LinearOperator(L.shape, L.dot, L.dot)) @ x == B[:, 0]
+    # Nothing looks into a map that is declared linear over the reals only.
+    fit = LinearMap(L.dot, L.dot, n, n, clinear=False).apply(x) == B[:, 0]
     return {
         "steps": (fit, {}),
         "radius": (fit, {"radius": 500}),

@@ -192,6 +192,20 @@ def draw_conditions(s, kind, case, units, batch):
     return found, kind != "conflict"
 
 
+def with_a_spike(s, sides, typical):
+    """Change one entry of the operator, so that it is only nearly of its kind."""
+    first, k = np.asarray(sides(typical)[0]), s.integer(0, typical[0].size - 1)
+    spike = np.zeros(first.shape)
+    spike.flat[k % first.size] = abs(first.flat[k % first.size] / typical[0].flat[k])
+    spike = s.given(s.pick(1, 1e-3, 1e-6) * spike)
+
+    def spiked(Xs):
+        head, *rest = sides(Xs)
+        return [head + spike * Xs[0].ravel()[k], *rest]
+
+    return spiked
+
+
 def draw(seed):
     s = Factors((seed, 1))
     storage = s.pick(*["dense"] * 20, *["sparse"] * 3, "lowrank")
@@ -280,6 +294,9 @@ def draw(seed):
     features |= {kind, *keywords} - {"damp"}
     if "damp" in keywords:
         features.add("damp" if np.isscalar(keywords["damp"]) else type(keywords["damp"]).__name__)
+    if "opaque" in features and seed % 3 == 0 and not batch:
+        features.add("near miss")
+        case = case._replace(sides=with_a_spike(s, sides, planted))
     return case._replace(
         conditions=conditions,
         keywords=keywords,

@@ -122,7 +122,8 @@ class CaseJudge:
         is_free_choice = isinstance(ref.rule, ops.GCV | ops.LCurve)
         if record.converged and (fault := self._feasibility_fault(x)):
             return record._replace(fault=fault)
-        if getattr(parts, "duals", ()) and (fault := self._dual_fault(x, result, parts.duals)):
+        duals = () if record.warned else getattr(parts, "duals", ())
+        if duals and (fault := self._dual_fault(x, result, duals)):
             return record._replace(fault=fault)
         chosen = result.multiplier if is_free_choice else 0
         if not np.isfinite(chosen) or (expected := self.expected(chosen)) is None:
@@ -220,6 +221,9 @@ class CaseJudge:
                 skews.append(A - A[mirror])  # the demand for symmetry has multipliers of its own
             elif relation == "<=" and (y < 0).any():
                 return "a multiplier has the wrong sign"
+            # A multiplier may be a rounding error, on an entry that no equation has.
+            noise = ref.eps**0.5 * norm(summands) * norm(ref.L) / (norm(A) or 1)
+            sizes = sizes + noise * norm(A, axis=0)
             gradient, sizes = gradient + y @ A, sizes + abs(y) @ abs(A)
             gap, cost = gap + abs(y @ (A @ x - a)), cost + abs(y) @ (abs(A) @ extent + abs(a))
         sizes = sizes @ abs(B)

@@ -9,7 +9,7 @@ from .constraints import KINDS
 from .routes import FORCED
 
 DATA = ["easy", "hard", "blur", "deficient", "units", "single", "complex", "batch", "plant"]
-SPELLING = ["structure", "sparse", "opaque"]
+SPELLING = ["structure", "sparse", "opaque", "near miss"]
 KEYWORDS = ["damp", *RULES, "radius", "near", "x0", "preconditioner", "rtol"]
 FEATURES = [*DATA, *SPELLING, "lowrank", *KEYWORDS, *KINDS]
 #: A sweep of this many problems must reach each cell that `EXPECTED` lists.
@@ -25,6 +25,8 @@ _CONVEX = [*_LINEAR, "cones", "radius"]
 EXPECTED = {
     **{route: [*_ANY_DATA, "equalities"] for route in FORCED},
     "auto": FEATURES,
+    "circulant": ["opaque"],
+    "probed": [*_ANY_FORM, "opaque", "near miss"],
     **{
         route: [*_ANY_FORM, *_SEARCHES, "equalities"]
         for route in ("assembled", "blocks", "dense", "entrywise", "pencil", "product")

@@ -1,6 +1,7 @@
 """The ways to solve one problem: as a user would, and with each method forced."""
 
 import contextlib
+import math
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -30,7 +31,7 @@ def only(method, *, plain_steps):
             raise Declined
         return offers[-1]
 
-    policy = Policy([watched], has_trials=False, has_fallback=plain_steps)
+    policy = Policy([watched], has_trials=False, has_fallback=plain_steps, unprobed=math.inf)
     with following(policy), mock.patch("opsolve.methods.smith.MIN_ORDER", 1):
         try:
             yield
@@ -62,6 +63,8 @@ def routes(judge, seed):
     found, features = [Route("auto", {})], judge.features
     if "lowrank" in features:
         return found
+    if "opaque" in features:
+        found.append(Route("probed", {}, lambda: following(Policy(unprobed=0))))
     is_convex = features & {
         "bounds",
         "inequalities",

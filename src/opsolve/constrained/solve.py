@@ -14,11 +14,13 @@ from ..accuracy.judge import Candidate
 from ..accuracy.standard_errors import refuse
 from ..krylov.budget import Budget
 from ..krylov.step import Status
+from ..operators.base import Operator
 from ..problems.damping import DampingRule
 from ..problems.options import Request
 from ..problems.problem import Problem
 from ..solvers.attempts import first_final
 from ..solvers.batch import ends_with, for_the_worst, in_units
+from ..solvers.known import Known
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from . import batch, engines, equalities, radius, vanishing
@@ -56,9 +58,17 @@ def solve_constrained(request: Request, constraints: Sequence[Constraint]) -> Re
 
 
 class _Constrained(Solver):
-    def __init__(self, constraints: Sequence[Constraint]) -> None:
-        super().__init__()
+    def __init__(self, constraints: Sequence[Constraint], known: Known | None = None) -> None:
+        super().__init__(known)
         self._constraints = constraints
+
+    @property
+    def operators(self) -> list[Operator]:
+        return [each.op for each in self._constraints]
+
+    def on(self, operators: Sequence[Operator], known: Known) -> Solver:
+        pairs = zip(self._constraints, operators, strict=True)
+        return _Constrained([each._replace(op=op) for each, op in pairs], known)
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:
         program = self._program(problem, self._constraints, budget)

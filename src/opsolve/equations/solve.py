@@ -12,10 +12,8 @@ import numpy as np
 from .. import _shapes
 from .._arrays import Array, DType, compact, kind_of
 from .._memory import check_unknown
-from ..accuracy.answer import Answer
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solve_constrained
-from ..krylov.budget import Budget
 from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
@@ -24,9 +22,9 @@ from ..operators.convert import read_operator, reshaped
 from ..operators.lowrank import LowRank
 from ..problems.damping import DampingRule
 from ..problems.options import Request
-from ..problems.problem import Problem, cast
+from ..problems.problem import cast
 from ..solvers.result import Result
-from ..solvers.run import Solver, run
+from ..solvers.run import run
 from .duals import by_relation, of_fixed_entries
 from .expression import Expression
 from .joining import assemble, ordered
@@ -219,29 +217,36 @@ def _stored(
         result = solve_constrained(request, constraints)
         multipliers = list(result._duals.values())
     else:
-        result, places = (
-            run(request, solver=(solver := _Pinned())),
-            _shapes.slices(_shapes.sizes(request.op.input_shape)),
+        result = run(request)
+        multipliers = (
+            of_fixed_entries(given, _gradients(request, result, unknowns))
+            if result.converged
+            else []
         )
-        gradients = {X: solver.gradient[at] for X, at in zip(unknowns, places, strict=True)}
-        multipliers = of_fixed_entries(given, gradients)
     result._duals.clear()
     result._duals.update(by_relation(given, multipliers) if result.converged else {})
     return result
 
 
-class _Pinned(Solver):
-    """Keeps the gradient on all the entries, of which fixed ones take up a part."""
-
-    def solve(self, problem: Problem, budget: Budget) -> Answer:
-        answer = super().solve(problem, budget)
-        point, near = answer.point, problem.inputs.near
-        self.gradient = cast(problem.inputs.L.adjoint(point.r), point.x.dtype)
-        if 0 < point.multiplier < math.inf:
-            self.gradient = self.gradient - point.multiplier * (
-                point.x if near is None else point.x - near
-            )
-        return answer
+@np.errstate(all="ignore")
+def _gradients(
+    request: Request, result: Result, unknowns: Sequence[Unknown]
+) -> dict[Unknown, Array]:
+    """Return Lᴴ r − λ (x − near) on each unknown's stored entries."""
+    op, shapes = request.op, request.op.input_shape
+    values = result.x if len(unknowns) > 1 else (result.x,)
+    x = np.concatenate([X._store(v, "x")[0] for X, v in zip(unknowns, values, strict=True)])
+    gradient = cast(op._backward(request.rhs - op._forward(x)), x.dtype)
+    if 0 < result.multiplier < math.inf:
+        near = (
+            0
+            if request.near is None
+            else _shapes.flatten(request.near, shapes, "near", optional=True)
+        )
+        gradient = gradient - result.multiplier * (x - near)
+    return dict(
+        zip(unknowns, (gradient[at] for at in _shapes.slices(_shapes.sizes(shapes))), strict=True)
+    )
 
 
 def _listed(items: Any) -> list[Any]:

@@ -8,6 +8,7 @@ from functools import partial
 from . import (
     assembled,
     blocks,
+    circulant,
     dense,
     diagonals,
     dominant,
@@ -41,5 +42,6 @@ _BASIC: Sequence[Method] = (
     assembled.offer,
     squared.offer,
     dominant.offer,
+    circulant.offer,
 )
 METHODS: Sequence[Method] = (*_BASIC, partial(parts.offer, _BASIC), partial(rows.offer, _BASIC))

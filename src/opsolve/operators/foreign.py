@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 from .._arrays import Array, Function, epsilon, floating, kind_of, real_dtype
 from ..krylov.space import SERIAL
 from .base import Operator, Traits
-from .probing import TruncationError, agree, attempt, probe
+from .probing import Behaviour, TruncationError, agree, attempt, probe
 
 _SCIPY_MATRIX = type(scipy.sparse.linalg.aslinearoperator(np.eye(1)))
 
@@ -86,12 +86,14 @@ class Foreign(Operator):
     Its dtype, its linearity and its precision are found by products, not believed.
     """
 
-    def __init__(self, op: Any, name: str) -> None:
+    def __init__(self, op: Any, name: str, found: Behaviour | None = None) -> None:
         self._wrapped, (m, n) = op, op.shape
         declared = floating(float if op.dtype is None else op.dtype, name)
+        if has_table(op) and op.dtype == float:  # its products are slow, and hold no surprise
+            found = Behaviour(declared, True, False, False, 0.0, False)
         try:
             with np.errstate(all="ignore"):
-                found = probe(
+                found = found or probe(
                     self._matvec_of(op.matvec),
                     self._matvec_of(op.rmatvec),
                     (m, n),
@@ -116,6 +118,19 @@ class Foreign(Operator):
         self._insists_on_single = found.insists_on_single
         #: Whether its product with a matrix is right, by direction, width and dtype.
         self._trusted: dict[Any, bool] = {}
+
+    def member(self, op: Any) -> Foreign:
+        """Return an operator inside this one, taken to behave as the whole does."""
+        dtype = self.dtype if op.dtype is None else np.result_type(op.dtype, real_dtype(self.dtype))
+        found = Behaviour(
+            dtype,
+            getattr(op, "clinear", True),
+            False,
+            False,
+            self._traits.noise,
+            self._insists_on_single,
+        )
+        return Foreign(op, "a member", found)
 
     @staticmethod
     def _matvec_of(product: Function) -> Function:
@@ -182,6 +197,11 @@ def _lacks_adjoint(op: Any, error: Exception) -> bool:
         if is_inherited and getattr(op, "Op", None) is None:
             return True
     return isinstance(error, NotImplementedError) and (not error.args or "rmatvec" in str(error))
+
+
+def has_table(op: Any) -> bool:
+    """Tell whether it is a `pylops.Spread` that keeps its entries in a table."""
+    return type(op) is pylops.Spread and getattr(op, "usetable", False)
 
 
 def unwrap(value: Any) -> Any:

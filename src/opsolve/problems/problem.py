@@ -22,6 +22,7 @@ from .._arrays import EPS, Array, DType, epsilon
 from ..krylov.golub_kahan import golub_kahan
 from ..krylov.space import Map, NotFiniteError
 from ..krylov.step import Status, Stopping, leg
+from .adjoint import adjoint_report
 from .damping import Discrepancy
 from .inputs import Inputs, Subspace
 from .options import Options
@@ -70,6 +71,7 @@ class Problem:
 
         #: The status with which the solve ends at once, if the operator is at fault.
         self.fault: Status | None = None
+        self.details = ""
         rtol = self.eps ** (2 / 3) if options.rtol is None else options.rtol
         reference = max(norm(inputs.rhs), first)
         self.stopping = Stopping(rtol, options.atol, self.eps, reference, self._magnitude())
@@ -257,7 +259,7 @@ class Problem:
         typical = stretches[0] / math.sqrt(rows) + stretches[1] / math.sqrt(columns)
         mismatch = abs(space.inner(Lx, y) - space.inner(x, Ly))
         if not inputs.trusted and mismatch > 10 * math.sqrt(self.eps) * typical:
-            self.fault = Status.BAD_ADJOINT
+            self.fault, self.details = Status.BAD_ADJOINT, adjoint_report(inputs.L, x, y, Lx, Ly)
         return max(stretches)
 
 

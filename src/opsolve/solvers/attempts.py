@@ -18,7 +18,7 @@ from .plan import Plan
 
 def best_answer(problem: Problem, budget: Budget, known: Known) -> Answer:
     """Solve a problem without constraints."""
-    if answer := _trivial(problem) or first_final(_attempts(problem, budget, known)):
+    if answer := trivial(problem) or first_final(_attempts(problem, budget, known)):
         return answer
     if budget.has_refused:
         return Answer(Candidate(problem, problem.zeros()), Status.TIME_LIMIT, "none")
@@ -39,7 +39,7 @@ def first_final(attempts: Iterable[Answer | None]) -> Answer | None:
     return best
 
 
-def _trivial(problem: Problem) -> Answer | None:
+def trivial(problem: Problem) -> Answer | None:
     """Return the answer if no method need run: X has no room to move, or must not."""
     rule, method = problem.options.damping_rule, problem.options.method
     method = "none" if method in ("auto", "direct") else method

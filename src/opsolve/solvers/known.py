@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._arrays import DType, real_dtype
 from .._shapes import Shapes
@@ -12,8 +12,10 @@ from ..forms.members import Members, members_of
 from ..forms.rewrites import rewrite
 from ..inverses.base import Inverse
 from ..methods.offers import Goal, Offer
+from ..operators.base import Operator
 from ..problems.inputs import Inputs
 from ..problems.scales import Lines
+from ..recognition.stand_in import Recogniser
 
 
 @dataclass(eq=False)
@@ -33,6 +35,15 @@ class Offers:
     asked: int = 0
 
 
+class Sight(NamedTuple):
+    """Operators from outside, their stand-ins, and what is known of those."""
+
+    recogniser: Recogniser
+    given: list[Operator]
+    found: list[Operator]
+    known: Known
+
+
 @dataclass
 class Known:
     """A solve owns one, or a prepared solver does. Nothing in it refers back to it."""
@@ -45,6 +56,7 @@ class Known:
     inverses: dict[tuple[Form, str], Inverse] = field(default_factory=dict)
     lines: dict[Any, Lines] = field(default_factory=dict)
     batches: dict[Form, Members | None] = field(default_factory=dict)
+    sight: Sight | None = None
 
     def members(self, inputs: Inputs) -> Members | None:
         """Return the independent problems in the operator, if there are several."""

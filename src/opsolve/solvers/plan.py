@@ -51,6 +51,8 @@ class Policy(NamedTuple):
     #: Whether plain steps come before a costly offer, and whether they come after the last.
     has_trials: bool = True
     has_fallback: bool = True
+    #: An operator from outside with at most this many columns is not probed. Its matrix is cheaper.
+    unprobed: float = 200
 
 
 _DEFAULT = Policy()
@@ -65,6 +67,11 @@ def following(policy: Policy) -> Iterator[None]:
         yield
     finally:
         _POLICY.reset(token)
+
+
+def policy() -> Policy:
+    """Return that of this thread."""
+    return _POLICY.get()
 
 
 def is_forced() -> bool:
@@ -91,10 +98,13 @@ class Plan:
         self._uses = 0.0
         self._is_hermitian = True  # until conjugate gradients have had their chance
 
-    def attempts(self) -> Iterator[Answer | None]:
-        """Yield the answers of ``method="auto"`` or ``"direct"``, until the caller takes one."""
+    def attempts(self, most: float = math.inf) -> Iterator[Answer | None]:
+        """Yield the answers of ``method="auto"`` or ``"direct"``, until the caller takes one.
+
+        A caller that has another way gives the ``most`` plain steps that any attempt may cost.
+        """
         is_automatic = self._problem.options.method == "auto"
-        while entry := self._cheapest():
+        while (entry := self._cheapest()) and self._steps(entry) <= most:
             name, is_iterative = entry.offer.name, entry.offer.step > 0
             if is_iterative and not is_automatic:
                 self._tried.add(entry)
@@ -107,13 +117,13 @@ class Plan:
             if (inverse := self._build(entry)) is None:
                 continue
             rivals = (self._cost(each) for each in self._waiting() if not each.offer.step)
-            next_cost = min(rivals, default=math.inf)
+            next_cost = min([*rivals, most * self._step])
             if is_iterative and not inverse.solves:  # it squares the condition, and these do not
                 yield from self._definite(next_cost / self._step)
             allowance = next_cost / entry.offer.step if is_iterative else 0
             yield logged(name, drive(self._problem, inverse, self._budget, allowance))
         if is_automatic and self._policy.has_fallback:
-            yield from self._plain_steps(math.inf)
+            yield from self._plain_steps(most)
 
     def inverses(self, *, exact: bool = False) -> Iterator[tuple[Inverse, float]]:
         """Yield the inverses from the cheapest up, each with the cost of applying it.

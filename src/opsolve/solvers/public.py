@@ -10,6 +10,7 @@ import numpy as np
 from .._shapes import is_flat
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL
+from ..operators.base import Operator
 from ..operators.convert import read_operator
 from ..problems.damping import DampingRule
 from ..problems.inputs import read_structures
@@ -19,6 +20,7 @@ from .known import Known
 from .plan import Plan
 from .result import Result
 from .run import Solver, is_distributed, read, run
+from .seeing import for_a_loop
 
 
 def lstsq(
@@ -301,13 +303,19 @@ def prepare(op: Any, *, structure: Any = None) -> Prepared:
     >>> [round(solver([[1, 0], [0, 1]], radius=r).residual_norm, 3) for r in (0, 10)]
     [1.414, 0.0]
     """
-    known = Known()
-    if not is_distributed(op):
-        op = read_operator(op, "op")
-        # A plain matrix's unknown, and so its structure, takes its shape from the right side.
-        if not (any(read_structures(structure, op.input_shape)) and is_flat(op.input_shape)):
-            with np.errstate(all="ignore"):
-                request = Request(op, np.zeros(op.shape[0], op.dtype), structure=structure)
-                Plan(Problem(*read(request)), known, Budget(SERIAL)).prepare()
+    if is_distributed(op):
+        return Prepared(op, structure, Known())
+    op = read_operator(op, "op")
+    return Prepared(op, structure, prepared(op, structure))
 
-    return Prepared(op, structure, known)
+
+def prepared(op: Operator, structure: Any, damp: float = 0) -> Known:
+    """Recognise and factorise an operator, before any right side is known."""
+    known = Known()
+    # A plain matrix's unknown, and so its structure, takes its shape from the right side.
+    if not (any(read_structures(structure, op.input_shape)) and is_flat(op.input_shape)):
+        with np.errstate(all="ignore"):
+            request = Request(op, np.zeros(op.shape[0], op.dtype), structure=structure, damp=damp)
+            solver, problem = for_a_loop(Solver(known), Problem(*read(request)))
+            Plan(problem, solver.known, Budget(SERIAL)).prepare()
+    return known

@@ -29,6 +29,8 @@ class Findings(NamedTuple):
     #: The constraints that conflict, if the status says that some do.
     culprits: Sequence[str] = ()
     multipliers: Sequence[Any] = ()
+    #: What else is known of a failure.
+    details: str = ""
 
 
 def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve") -> Result:
@@ -40,8 +42,10 @@ def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve"
         _warn(f"{status} These conflict: {'; '.join(findings.culprits)}", ConvergenceWarning)
     elif status not in CONVERGED:
         name = driver if findings.method == "none" else findings.method
-        details = f"{status} (residual_norm = {findings.residual_norm:.6g})"
-        _warn(f"{name} did not converge. {details}", ConvergenceWarning)
+        details = (
+            f"{status} {findings.details or f'(residual_norm = {findings.residual_norm:.6g})'}"
+        )
+        _warn(f"{name} did not converge. {status} {details}", ConvergenceWarning)
     elif text := accuracy.warning(eps):
         _warn(text, AccuracyWarning)
     return Result(

@@ -6,7 +6,7 @@ import contextlib
 import importlib
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,12 @@ from ..accuracy.standard_errors import Covariance, standard_errors
 from ..krylov.budget import Budget, CallbackError
 from ..krylov.space import Space
 from ..krylov.step import CONVERGED, Status
+from ..operators.base import Operator
 from ..problems.damping import Discrepancy
 from ..problems.inputs import Inputs, read_inputs
 from ..problems.options import Options, Request, read_options
 from ..problems.problem import Problem
-from . import batch
+from . import batch, seeing
 from .attempts import best_answer
 from .known import Known
 from .plan import Plan
@@ -37,6 +38,15 @@ class Solver:
 
     def __init__(self, known: Known | None = None) -> None:
         self.known = known or Known()
+
+    @property
+    def operators(self) -> list[Operator]:
+        """Those of any constraints."""
+        return []
+
+    def on(self, operators: Sequence[Operator], known: Known) -> Solver:
+        """Return a solver like it, for stand-ins of the problem's operator and of those."""
+        return Solver(known)
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:
         """Return the answer."""
@@ -70,21 +80,23 @@ def spending(
             raise carrier.args[0] from carrier.args[0].__cause__
 
 
-def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None) -> Result:
+def run(
+    request: Request, *, driver: str = "lstsq", solver: Solver | None = None, is_flat: bool = False
+) -> Result:
     """Solve."""
     solver, began = solver or Solver(), time.monotonic()
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
     with np.errstate(all="ignore"):
-        inputs, options = read(request, flat=driver == "lsqr")
+        inputs, options = read(request, flat=is_flat or driver == "lsqr")
         problem, errors = Problem(inputs, options, solver.known.lines), None
         name = "solving" if driver == "lstsq" else driver
         with spending(
             name, options, problem.space, lambda z: inputs.present(problem.lift(z)), began
         ) as budget:
-            answer = solver.solve(problem, budget)
+            answer, solved, solver = seeing.solve(solver, problem, budget)
             if options.standard_errors and answer.status in CONVERGED:
                 budget.phase("standard errors")
-                errors = standard_errors(problem, answer, lambda: solver.variances(problem, budget))
+                errors = standard_errors(solved, answer, lambda: solver.variances(solved, budget))
         point, culprits = answer.point, answer.culprits
         if answer.is_direct or not budget.misfits:
             budget.record(point.misfit, point.optimality)
@@ -96,6 +108,7 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
             optimality=point.optimality,
             accuracy=answer.accuracy,
             multiplier=point.multiplier,
+            details=problem.details,
             standard_errors=None if errors is None else inputs.present(errors),
             culprits=[*culprits, "the structure"]
             if inputs.subspace and len(culprits) == 1

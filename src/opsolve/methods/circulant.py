@@ -1,0 +1,169 @@
+"""A convolution, with any penalties and weights beside it, preconditioned by the FFT or the DCT.
+
+Away from the edges, LᴴL is then a convolution too, or near one. An impulse gives its kernel. The
+transform diagonalises its twin that is periodic, or reflected at the edges.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.fft
+
+from .._arrays import EPS, Array, Function
+from .._shapes import Shape, is_tuple
+from ..forms import costs
+from ..forms.form import Form
+from ..inverses.base import Inverse, of_gram
+from ..inverses.matrices import by_parts
+from ..krylov.space import SERIAL, norm
+from ..operators.factors import Implicit, Sparse
+from .offers import Goal, Offer
+
+#: Where the impulses stand along each axis. Their mean evens out any weights.
+_PLACES = (0.5, 0.45, 0.56, 0.41)
+#: Kernels at two places that differ by more than this belong to no convolution. If they differ by
+#: less than the second figure, no more are taken.
+_UNLIKE, _SAME = 0.7, 1e-6
+#: Eigenvalues within this factor of each other leave a preconditioner nothing to gain.
+_FLAT = 10
+#: A stored matrix is tried if it has at least this many entries in a row.
+_WIDE = 20
+#: The products that building it takes, and the steps that it usually needs.
+_PRODUCTS, _STEPS = 8, 30
+#: The shift, beside the largest eigenvalue, at which the twins are compared if there is no damping.
+_SHIFT = 1e-8
+
+Shifted = Callable[[float], Function]
+
+
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept one unknown under an opaque operator, or under a wide stencil."""
+    if form.whole is None or is_tuple(dims := form.whole.op.input_shape) or not dims:
+        return None
+    factors = [F for term in form.terms for F in term.factors]
+    is_hidden = not form.equations or any(isinstance(F, Implicit) for F in factors)
+    is_wide = any(
+        isinstance(F, Sparse) and F.shape[1] == math.prod(dims) and F.cost >= _WIDE * F.shape[0]
+        for F in factors
+    )
+    if not ((is_hidden or is_wide) and form.whole.op.clinear and min(form.lengths)):
+        return None
+    step = costs.step(form) + 10 * costs.PASS * math.prod(dims)
+    return Offer(
+        "Fourier transform",
+        (_PRODUCTS + _STEPS) * step,
+        2 ** len(dims) * 4 * math.prod(dims),
+        partial(_build, form, dims),
+        "the operator is not near a convolution, or needs no help",
+        step=step,
+        squares=True,
+    )
+
+
+def _build(form: Form, dims: Shape) -> Inverse | None:
+    assert form.whole
+    (op, basis), dtype = form.whole, np.promote_types(form.whole.op.dtype, float)
+
+    def normal(x: Array) -> Array:
+        return op._backward(op._forward(x))
+
+    if (kernel := _kernel(normal, dims, dtype)) is None:
+        return None
+    twins = [_periodic(kernel, dims), _periodic(kernel, _with_margins(kernel))]
+    twins += [_reflected(kernel)] if dtype.kind == "f" else []
+    x = SERIAL.random(math.prod(dims), dtype, 16)
+    image = normal(x)
+
+    def shifted(shift: float) -> Function:
+        """Take the twin that comes closest to the inverse, in the norm that the steps feel."""
+        lifted = shift or _SHIFT * abs(kernel).max()
+
+        def miss(twin: Shifted) -> float:
+            g = image + lifted * x
+            error = x - twin(lifted)(g)
+            return abs(np.vdot(error, normal(error) + lifted * error))
+
+        apply = min(twins, key=miss)(shift)
+        return apply if basis is None else lambda g: basis._backward(apply(basis._forward(g)))
+
+    return of_gram("fourier", shifted, is_exact=False, shifts_exactly=False)._replace(
+        is_placed=True
+    )
+
+
+def _kernel(normal: Function, dims: Shape, dtype: np.dtype) -> Array | None:
+    """Return the mean response to an impulse, with that at the origin."""
+    kernels, axes = list[Array](), range(len(dims))
+    for share in _PLACES:
+        impulse, place = np.zeros(dims, dtype), tuple(int(share * n) for n in dims)
+        impulse[place] = 1
+        kernels.append(np.roll(normal(impulse.ravel()).reshape(dims), np.negative(place), axes))
+        first, last = (
+            each.ravel() / (norm(each.ravel()) or 1) for each in (kernels[0], kernels[-1])
+        )
+        if not norm(first - last) < _UNLIKE or not first.any():
+            return None
+        if len(kernels) == 1:
+            symbol = _symbol(kernels[0], dims)
+            if symbol.max() < _FLAT * symbol.min():
+                return None
+        elif abs(kernels[0] - kernels[-1]).max() < _SAME * abs(kernels[0]).max():
+            break
+    return np.asarray(np.mean(kernels, axis=0))
+
+
+def _with_margins(kernel: Array) -> Shape:
+    """Return a shape with room for half the kernel's reach, so that opposite edges stay apart."""
+    is_felt, lengths = abs(kernel) > _SAME * abs(kernel).max(), []
+    for axis, n in enumerate(kernel.shape):
+        places = np.flatnonzero(is_felt.any(axis=tuple(np.delete(range(kernel.ndim), axis))))
+        reach = int(np.minimum(places, n - places).max())
+        lengths.append(scipy.fft.next_fast_len(n + reach // 2, real=True))
+    return tuple(lengths)
+
+
+def _symbol(kernel: Array, shape: Shape) -> Array:
+    """Return the eigenvalues of the periodic twin on a shape that is at least as large."""
+    padded = np.zeros(shape, kernel.dtype)
+    offsets = (np.fft.fftfreq(n, 1 / n).round().astype(np.intp) for n in kernel.shape)
+    padded[np.ix_(*offsets)] = kernel
+    symbol = scipy.fft.fftn(padded).real
+    # A kernel that the edges have cut short gives negative ones, and none is known any better.
+    return np.maximum(symbol, max(-symbol.min(), 8 * EPS * symbol.max()))
+
+
+def _periodic(kernel: Array, shape: Shape) -> Shifted:
+    symbol, dims, is_real = _symbol(kernel, shape), kernel.shape, kernel.dtype.kind == "f"
+    there, back = (
+        (scipy.fft.rfftn, scipy.fft.irfftn) if is_real else (scipy.fft.fftn, scipy.fft.ifftn)
+    )
+    symbol, inner = (
+        symbol[..., : shape[-1] // 2 + 1] if is_real else symbol,
+        tuple(map(slice, dims)),
+    )
+
+    def shifted(shift: float) -> Function:
+        def apply(g: Array) -> Array:
+            return back(there(g.reshape(dims), shape) / divisors, shape)[inner].ravel()
+
+        divisors = symbol + shift
+        return by_parts(apply) if is_real else apply
+
+    return shifted
+
+
+def _reflected(kernel: Array) -> Shifted:
+    dims = kernel.shape
+    symbol = _symbol(kernel, tuple(2 * n for n in dims))
+    for axis, n in enumerate(dims):  # the cosines see only the even part
+        symbol = (symbol.take(range(n), axis) + symbol.take(range(0, -n, -1), axis)) / 2
+
+    def shifted(shift: float) -> Function:
+        divisors = symbol + shift
+        return lambda g: scipy.fft.idctn(scipy.fft.dctn(g.reshape(dims)) / divisors).ravel()
+
+    return shifted

@@ -1,0 +1,56 @@
+"""A map that shows only its products, and the allowance that probing it may spend."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, DType, Function
+from .._shapes import Shape
+from ..krylov.space import SERIAL
+
+
+class TooCostlyError(Exception):
+    """A probe has found something, but to go on it would need more products than are allowed."""
+
+    def __init__(self, products: float) -> None:
+        self.products = products
+
+
+class Probe(NamedTuple):
+    """A map between flat vectors, with the shapes in which they are read."""
+
+    forward: Function
+    adjoint: Function
+    dims: Shape
+    dimsd: Shape
+    #: That of the vectors which it is given, and the precision of its results.
+    dtype: DType
+    eps: float
+    #: The most products that any one stage may take.
+    allowance: float
+    #: How many such maps have to be found on that allowance.
+    share: int = 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of its matrix."""
+        return math.prod(self.dimsd), math.prod(self.dims)
+
+    def afford(self, products: float) -> None:
+        """Raise unless this many are allowed."""
+        if products * self.share > self.allowance:
+            raise TooCostlyError(products * self.share)
+
+    def random(self, length: int, seed: int) -> Array:
+        """Return real numbers between 1 and 2 with random signs, so that none is hidden."""
+        v = SERIAL.random(length, np.dtype(float), 40 + seed)
+        return (np.copysign(1, v) + 2 * v).astype(self.dtype)
+
+    def unit(self, length: int, place: int) -> Array:
+        """Return a column of the identity."""
+        v = np.zeros(length, self.dtype)
+        v[place] = 1
+        return v

@@ -1,0 +1,160 @@
+"""A *stand-in* for an operator: the same map, with matrices in place of code from outside."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import _shapes
+from .._arrays import DType, epsilon
+from .._shapes import Shapes
+from ..operators.base import FOREIGN, Operator
+from ..operators.block import Block
+from ..operators.composite import Adjoint, Product, Sum
+from ..operators.convert import read_operator, reshaped
+from ..operators.factors import Factor, Implicit
+from ..operators.foreign import Foreign, unwrap
+from ..operators.kronecker import Kronecker, as_factor, kronecker
+from . import classes, leaves
+from .probe import Probe, TooCostlyError
+
+#: A factor with at most this many columns is made dense where that helps, and needs no probe.
+_SMALL_FACTOR = 500
+
+
+class Recogniser:
+    """It remembers what it has found, so that a larger allowance only adds to that."""
+
+    def __init__(self, working: DType) -> None:
+        self._eps, self._allowance = epsilon(working), 0.0
+        #: Each piece of outside code, by its identity and its shapes, and what it has proved to be.
+        self._found: dict[Any, tuple[Any, Operator]] = {}
+        #: The least allowance with which more could be found.
+        self.wanted = math.inf
+
+    def stand_ins(self, operators: list[Operator], allowance: float) -> list[Operator]:
+        """Return one for each. An operator in which nothing is recognised is its own."""
+        self._allowance, self.wanted = allowance, math.inf
+        return [self._of(op, op.input_shape, op.output_shape) for op in operators]
+
+    def _of(self, op: Operator, dims: Shapes, dimsd: Shapes) -> Operator:
+        """Take the shapes that its neighbours suggest, in case its own are flat."""
+        if op._ours:
+            return op
+        dims = dims if _shapes.is_flat(op.input_shape) else op.input_shape
+        dimsd = dimsd if _shapes.is_flat(op.output_shape) else op.output_shape
+        if _shapes.is_flat(dimsd) and op.shape[0] == op.shape[1]:
+            dimsd = dims
+        is_ours = type(op).__module__.startswith("opsolve.")
+        found = (self._composite(op, dims, dimsd) if is_ours else None) or self._leaf(
+            op, dims, dimsd
+        )
+        return found if found is op else reshaped(found, op.input_shape, op.output_shape)
+
+    def _composite(self, op: Operator, dims: Shapes, dimsd: Shapes) -> Operator | None:
+        """Rebuild one of ours from its members' stand-ins."""
+        before: list[Any]
+        after: list[Any]
+        build: Callable[[], Operator]
+        if isinstance(op, Sum):
+            scalars, before = map(list, zip(*op._terms, strict=True))
+            after = [self._of(each, dims, dimsd) for each in before]
+            build = lambda: Sum(list(zip(scalars, after, strict=True)), dims, dimsd)  # noqa: E731
+        elif isinstance(op, Product):
+            before, after = list(op._members), self._chain(op, dims, dimsd)
+            build = lambda: Product(after, dims, dimsd)  # noqa: E731
+        elif isinstance(op, Block):
+            before, after = list(op._entries.values()), self._cells(op, dims, dimsd)
+            cells = dict(zip(op._entries, after, strict=True))
+            build = lambda: Block(cells, dims, dimsd, widths=op._widths)  # noqa: E731
+        elif isinstance(op, Kronecker):
+            if len(op._factors) == 1 and isinstance(F := op._factors[0], Implicit):
+                found = self._of(F.op, dims, dimsd)
+                return op if found is F.op else found._scaled(op._scale)
+            before, after = list(op._factors), list(map(self._factor, op._factors))
+            build = lambda: kronecker(after, op._scale)  # noqa: E731
+        elif isinstance(op, Adjoint):
+            before, after = [op._original], [self._of(op._original, dimsd, dims)]
+            build = after[0]._adjoint
+        else:
+            return None
+        return op if all(a is b for a, b in zip(after, before, strict=True)) else build()
+
+    def _chain(self, op: Product, dims: Shapes, dimsd: Shapes) -> list[Operator]:
+        members = []
+        for k, each in reversed(list(enumerate(op._members))):
+            members.append(self._of(each, dims, each.output_shape if k else dimsd))
+            keeps_shape = _shapes.is_flat(each.output_shape) and each.shape[0] == each.shape[1]
+            if keeps_shape and _shapes.is_flat(dims) and not _shapes.is_flat(each.input_shape):
+                dims = each.input_shape
+            dims = dims if keeps_shape else each.output_shape
+        return members[::-1]
+
+    def _cells(self, op: Block, dims: Shapes, dimsd: Shapes) -> list[Operator]:
+        is_column, is_row = len(op._widths) == 1, len(op._row_spans) == 1
+        return [
+            self._of(
+                each,
+                dims if is_column else each.input_shape,
+                dimsd if is_row else each.output_shape,
+            )
+            for each in op._entries.values()
+        ]
+
+    def _factor(self, F: Factor) -> Factor:
+        if not isinstance(F, Implicit) or F.shape[1] <= _SMALL_FACTOR:
+            return F
+        found = self._of(F.op, F.op.input_shape, F.op.output_shape)
+        if found is F.op:
+            return F
+        while type(found) is Product and len(found._members) == 1:
+            found = found._members[0]
+        return as_factor(found, "a factor") or F
+
+    def _leaf(self, op: Operator, dims: Shapes, dimsd: Shapes) -> Operator:
+        key, wanted = (id(op._wrapped if isinstance(op, Foreign) else op), dims, dimsd), self.wanted
+        if key not in self._found:
+            self.wanted = math.inf
+            found = self._recognised(op, dims, dimsd)
+            is_final, self.wanted = self.wanted == math.inf, min(self.wanted, wanted)
+            if not is_final:
+                return found or op
+            self._found[key] = op, found or op
+        known, found = self._found[key]
+        return op if found is known else found
+
+    def _recognised(self, op: Operator, dims: Shapes, dimsd: Shapes) -> Operator | None:
+        # Matrices would not have the errors of arithmetic that is coarser than the solve's.
+        if not op.clinear or op._traits.noise > self._eps or not min(op.shape):
+            return None
+        eps = max(epsilon(op.dtype), op._traits.noise)
+        given = np.promote_types(op.dtype, float)
+        flat = op.shape[1:], op.shape[:1]
+        probe = Probe(op._forward, op._backward, *flat, given, eps, self._allowance)
+        if isinstance(op, Foreign) and (composite := self._apart(op)):
+            found = self._of(composite, dims, dimsd)
+            if self.wanted < math.inf or not found._ours:
+                is_gain = found is not composite or isinstance(found, Kronecker)
+                return found if is_gain and leaves.is_confirmed(found, probe) else None
+            if leaves.is_confirmed(found, probe):
+                return found
+        try:
+            return leaves.recognised(probe, dims, dimsd, op.dtype)
+        except TooCostlyError as error:
+            self.wanted = min(self.wanted, error.products)
+        return None
+
+    def _apart(self, op: Foreign) -> Operator | None:
+        def member(each: Any) -> Operator:
+            is_plain = isinstance(each, FOREIGN) and unwrap(each) is each
+            if is_plain and not isinstance(each, Operator) and type(each).__name__ != "MatrixMult":
+                return op.member(each)
+            return read_operator(each, "a member")
+
+        with contextlib.suppress(AttributeError, IndexError, KeyError, TypeError, ValueError):
+            return classes.apart(op._wrapped, member)
+        return None

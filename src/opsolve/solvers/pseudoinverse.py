@@ -1,0 +1,118 @@
+"""A solve as an operator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Function, as_nonnegative
+from ..krylov.budget import Budget
+from ..krylov.space import SERIAL, norm
+from ..operators.base import Flat, Operator, Traits
+from ..operators.convert import read_operator, reshaped
+from ..problems.inputs import read_inputs
+from ..problems.options import Request
+from ..problems.problem import Problem, cast
+from . import seeing
+from .public import prepared
+from .run import Solver, is_distributed, read, run
+
+
+def pinv(op: Any, *, structure: Any = None, damp: float = 0) -> Operator:
+    """Return the operator that takes a right side to the answer of `lstsq`.
+
+    It factorises once, and checks each product as `lstsq` does. Like any `Operator` it has an
+    adjoint, and SciPy and PyLops take it: as a preconditioner, say, or for shift and invert.
+
+    Parameters
+    ----------
+    op, structure
+        As for `lstsq`. Any fixed entries must be zero, or the map would not be linear.
+    damp : float, optional
+        As for `lstsq`, but not a rule.
+
+    Returns
+    -------
+    Operator
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from opsolve import Sandwich, Symmetric, pinv
+    >>> solver = pinv(Sandwich(np.diag([1, 2]), np.diag([1, 2])), structure=Symmetric())
+    >>> solver.apply([[1, 2], [6, 4]]).round(12)
+    array([[1., 2.],
+           [2., 1.]])
+    """
+    if is_distributed(op):
+        raise TypeError("op is distributed; expected a serial operator, since pinv is serial only")
+    return _Pseudoinverse(read_operator(op, "op"), structure, as_nonnegative(damp, "damp"))
+
+
+class _Pseudoinverse(Flat):
+    def __init__(self, op: Operator, structure: Any, damp: float) -> None:
+        inputs = read_inputs(Request(op, np.zeros(op.shape[0], op.dtype), structure=structure))
+        if inputs.subspace and inputs.subspace.offset is not None:
+            raise ValueError(
+                "structure fixes some entry at a value that is not zero, so the solve is not "
+                "linear; expected fixed entries of zero. For repeated solves use prepare"
+            )
+        assert inputs.explicit
+        self._op, self._structure, self._damp = op, structure, damp
+        self._basis = basis = inputs.explicit.basis
+        is_linear = op.clinear and (basis is None or basis.clinear)
+        super().__init__(op.output_shape, op.input_shape, inputs.rhs.dtype, clinear=is_linear)
+        self._traits = Traits(real_output=op._traits.real_input, noise=op._traits.noise)
+        self._known = prepared(op, structure, damp)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Pseudoinverse, (self._op, self._structure, self._damp)
+
+    def _request(self, b: Array) -> Request:
+        return Request(self._op, b, structure=self._structure, damp=self._damp, progress=False)
+
+    def _forward(self, x: Array) -> Array:
+        return _each(
+            lambda b: run(self._request(b), solver=Solver(self._known), is_flat=True).x,
+            x,
+            self.shape[0],
+        )
+
+    def _backward(self, y: Array) -> Array:
+        return _each(
+            self._adjoint_solve,
+            y if self._basis is None else self._basis._backward(y),
+            self.shape[1],
+        )
+
+    @cached_property
+    def _adjoint_solve(self) -> Function:
+        """Use the same factorisation if that passes the dot test, and else solve with Lᴴ."""
+        b = SERIAL.random(self.shape[1], self.dtype, 17)
+        with np.errstate(all="ignore"):
+            problem = Problem(*read(self._request(b)), self._known.lines)
+            answer = seeing.solve(Solver(self._known), problem, Budget(SERIAL)).answer
+        if answer.is_direct and answer.inverse and answer.inverse.solves:
+            problem, z, apply = answer.point.problem, answer.point.z, answer.inverse.adjoint
+            w = problem.random(18)
+            miss = abs(SERIAL.inner(apply(w), b) - SERIAL.inner(w, z))
+            if miss <= problem.eps ** (3 / 4) * norm(z) * norm(w) / math.sqrt(len(w) or 1):
+                return lambda g: cast(apply(g), np.result_type(g, self.dtype))
+        reduced = self._op if self._basis is None else self._op @ self._basis
+        adjoint = reshaped(reduced.H, reduced.output_shape, reduced.input_shape)
+        return _Pseudoinverse(adjoint, None, self._damp)._forward
+
+    def _formula(self, X: str) -> str:
+        return f"[{self._op._formula('·')}]⁺({X})"
+
+
+def _each(function: Callable[[Array], Array], V: Array, length: int) -> Array:
+    """Apply a function of one vector to each in a stack."""
+    if V.ndim == 1:
+        return function(V)
+    images = [function(v) for v in V.reshape(math.prod(V.shape[:-1]), V.shape[-1])]
+    return np.array(images, None if images else V.dtype).reshape(*V.shape[:-1], length)

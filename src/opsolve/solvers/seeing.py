@@ -1,0 +1,131 @@
+"""Solving on a stand-in for operators from outside, and checking on the operators themselves.
+
+Cheap probes come first. Before a costly one, the plan gets the allowance that it would take.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+from .._arrays import Array
+from ..accuracy.answer import Answer
+from ..forms.sizes import Measure, absolute
+from ..krylov.budget import Budget
+from ..krylov.space import norm
+from ..operators.base import Operator
+from ..problems.inputs import as_map
+from ..problems.problem import Problem
+from ..recognition.leaves import agree
+from ..recognition.stand_in import Recogniser
+from .attempts import first_final, trivial
+from .known import Known, Sight
+from .plan import Plan, log, policy
+
+if TYPE_CHECKING:
+    from .run import Solver
+
+#: The products that a probe may take without a trial. The easiest problem takes about as many.
+_FREE = 40
+#: What it may take for a solver that is used many times, or under constraints.
+_FOR_A_LOOP = 5000
+
+
+class Solved(NamedTuple):
+    """An answer, and the problem and the solver that gave it."""
+
+    answer: Answer
+    problem: Problem
+    solver: Solver
+
+
+def solve(solver: Solver, problem: Problem, budget: Budget) -> Solved:
+    """Solve on the stand-ins, if there are any and the answer bears them out."""
+    if _may_probe(solver, problem):
+        seen, on_stand_ins = look(solver, problem, _FOR_A_LOOP if solver.operators else _FREE)
+        answer = None
+        while not (answer and answer.is_final) and (wanted := _wanted(solver, budget)):
+            trial = Plan(on_stand_ins, seen.known, budget).attempts(wanted / 2)
+            if not ((answer := first_final(trial)) and answer.is_final) and not budget.spent():
+                seen, on_stand_ins = look(solver, problem, wanted)
+        if not (answer and (answer.is_final or budget.spent())):
+            answer = seen.solve(on_stand_ins, budget)
+        if seen is solver or _is_borne_out(answer, solver.known, problem.eps):
+            return Solved(answer, on_stand_ins, seen)
+        log.info("stand-in: gave way, since it differs from the operator at the answer")
+    return Solved(solver.solve(problem, budget), problem, solver)
+
+
+def for_a_loop(solver: Solver, problem: Problem) -> tuple[Solver, Problem]:
+    """Take the probes that many solves would repay."""
+    return look(solver, problem, _FOR_A_LOOP) if _may_probe(solver, problem) else (solver, problem)
+
+
+def _may_probe(solver: Solver, problem: Problem) -> bool:
+    inputs = problem.inputs
+    if not inputs.explicit or (inputs.trusted and all(op._ours for op in solver.operators)):
+        return False
+    is_free_to_choose = problem.options.method in ("auto", "direct") and not inputs.preconditioner
+    return is_free_to_choose and inputs.columns > policy().unprobed and not trivial(problem)
+
+
+def _wanted(solver: Solver, budget: Budget) -> float:
+    """Return the allowance of the next probe, or zero if there is to be none."""
+    assert solver.known.sight
+    wanted = solver.known.sight.recogniser.wanted
+    if solver.operators or budget.spent() or wanted > 2 * (budget.maxiter or math.inf):
+        return 0
+    return wanted if wanted < math.inf else 0
+
+
+def look(solver: Solver, problem: Problem, allowance: float) -> tuple[Solver, Problem]:
+    """Return the solver and the problem on the stand-ins that this allowance finds."""
+    inputs, known = problem.inputs, solver.known
+    assert inputs.explicit
+    given, sight = [inputs.explicit.op, *solver.operators], known.sight
+    is_new = sight is None or sight.given[0].input_shape != given[0].input_shape
+    if sight is None or is_new or allowance >= sight.recogniser.wanted:
+        recogniser = sight.recogniser if sight else Recogniser(inputs.rhs.dtype)
+        found = recogniser.stand_ins(given, allowance)
+        sight = known.sight = Sight(recogniser, given, found, Known(known.of_factors))
+        if found != given:
+            log.info("stand-in: %r", found[0])
+    if sight.found == sight.given:
+        return solver, problem
+    op = sight.found[0]
+    inputs = replace(
+        inputs,
+        L=as_map(op),
+        magnitude=op._magnitude,
+        trusted=op._ours,
+        explicit=inputs.explicit._replace(op=op),
+    )
+    seen = solver.on(sight.found[1:], sight.known)
+    return seen, Problem(inputs, problem.options, sight.known.lines)
+
+
+def _is_borne_out(answer: Answer, known: Known, eps: float) -> bool:
+    """Recompute the residual and the gradient on the user's own operators.
+
+    The judge's verdict rests on those two, so it stands if they are the same but for rounding.
+    """
+    point, sight = answer.point, known.sight
+    assert sight
+    vectors = [point.r, *point.multipliers]
+    for k, (true, found) in enumerate(zip(sight.given, sight.found, strict=True)):
+        y = vectors[k] if k < len(vectors) else None
+        if found is not true and not _agree_at(true, found, point.x, y, eps):
+            return False
+    return True
+
+
+def _agree_at(true: Operator, found: Operator, x: Array, y: Array | None, eps: float) -> bool:
+    sizes = Measure(lift=False)(found)
+    if not agree(true._forward(x), found._forward(x), sizes.rows(absolute(x)), eps):
+        return False
+    return (
+        y is None
+        or not norm(y)
+        or agree(true._backward(y), found._backward(y), sizes.columns(absolute(y)), eps)
+    )
