@@ -19,6 +19,10 @@ _SOLVES = 60
 _STRIDE = 1e4
 #: Damping this far above the largest column leaves only the shortest feasible point.
 _OVERWHELMING = 1e10
+#: Steps that leave this relative error tell nothing of the norm, and less damping only adds to it.
+_UNKNOWN = 0.5
+#: A norm that rounding errors blur may fall short of the radius by as much, but by at most this.
+_CLOSE = 1e-6
 
 
 def within(program: Program, solve: Callable[[Program], Answer]) -> Answer:
@@ -47,12 +51,14 @@ def within(program: Program, solve: Callable[[Program], Answer]) -> Answer:
         if answer.status not in CONVERGED:
             return answer
         point = answer.point
+        if answer.accuracy.from_tolerance and answer.accuracy.error > _UNKNOWN:
+            break
         bounded = Candidate(problem, point.z, multiplier - given, x=point.x)
         bounded.optimality, bounded.multipliers = point.optimality, point.multipliers
-        if is_feasible(bounded):
-            accuracy = answer.accuracy.at_least(abs(point.size / radius - 1))
-            return answer._replace(point=bounded, accuracy=accuracy)
-        is_inside = point.size < target
+        is_inside, gap = point.size < target, abs(point.size / radius - 1)
+        is_within_rounding = not answer.accuracy.from_tolerance and gap <= answer.accuracy.error
+        if is_feasible(bounded) or (is_inside and is_within_rounding and gap <= _CLOSE):
+            return answer._replace(point=bounded, accuracy=answer.accuracy.at_least(gap))
         if not is_inside and multiplier > _OVERWHELMING**2 * largest:
             names = [*(each.name for each in program.rows), "the radius"]
             return Answer(point, Status.INFEASIBLE, answer.method, culprits=names)

@@ -17,6 +17,9 @@ from scipy.optimize import brentq, minimize_scalar
 from .._arrays import as_nonnegative
 from ..krylov.secular import Curve
 
+#: A λ within this factor of the end of its range lies at that end.
+_INSIDE = 1.01
+
 
 class DampingRule(ABC):
     """A value of ``damp`` that is chosen from the data."""
@@ -135,7 +138,9 @@ class LCurve(DampingRule):
 
         multiplier = _minimize(flatness, *curve.extent())
         # A mere bend in an unfinished curve is no reason to stop short of its corner.
-        return multiplier if curve.complete or flatness(multiplier) < -1 else 0.0
+        # Nor is its last point, beyond which it may bend further.
+        is_corner = flatness(multiplier) < -1 and multiplier > _INSIDE * curve.extent()[0] ** 2
+        return multiplier if curve.complete or is_corner else 0.0
 
 
 def _minimize(function: Callable[[float], float], low: float, high: float) -> float:

@@ -63,7 +63,9 @@ def solve(problem: Problem, budget: Budget, known: Known) -> Answer:
     again = in_units(problem.starting_from(start), units, budget, whole)
     # The first answer's doubts still hold. They are in the user's units, and steps from so close a
     # start meet few singular values.
-    accuracy = again.accuracy.at_least(answer.accuracy.error)
+    is_rough = is_named and is_poor(problem, answer.accuracy.error)
+    doubts = for_the_worst(members, answer).accuracy if is_rough else answer.accuracy
+    accuracy = again.accuracy.at_least(doubts.error)
     close_call = accuracy.close_call or (answer.accuracy.close_call and not accuracy.unique)
     return again._replace(accuracy=accuracy._replace(close_call=close_call))
 

@@ -23,7 +23,7 @@ from ..inverses.base import BreakdownError, Inverse
 from ..inverses.wrappers import keeping, placed
 from ..krylov.budget import Budget
 from ..krylov.step import Status
-from ..methods import product
+from ..methods import product, square
 from ..methods.listing import METHODS
 from ..methods.offers import Goal, Method, Offer
 from ..problems.problem import Problem
@@ -42,6 +42,8 @@ _TRIVIAL = 2.5e7
 _PRECONDITIONED_STEPS = 30
 #: A caller's own loop is worth an inverse that costs this many plain steps.
 _LOOP_STEPS = 3000
+#: The methods that decide a rank on the coefficients themselves.
+_BY_FACTORS = ("direct-eigh", "direct-product", "direct-svd")
 
 
 class Policy(NamedTuple):
@@ -121,9 +123,27 @@ class Plan:
             if is_iterative and not inverse.solves:  # it squares the condition, and these do not
                 yield from self._definite(next_cost / self._step)
             allowance = next_cost / entry.offer.step if is_iterative else 0
-            yield logged(name, drive(self._problem, inverse, self._budget, allowance))
+            yield logged(
+                name, self._doubted(drive(self._problem, inverse, self._budget, allowance))
+            )
         if is_automatic and self._policy.has_fallback:
             yield from self._plain_steps(most)
+
+    def _doubted(self, answer: Answer | None) -> Answer | None:
+        """Doubt a rank from the whole matrix, until a classical square equation's method agrees.
+
+        Rounding each entry can make singular what rounding the coefficients cannot.
+        """
+        is_cut = answer and answer.accuracy.unique is False and self._problem.is_single
+        if not (answer and is_cut and answer.is_direct and answer.method not in _BY_FACTORS):
+            return answer
+        offer = square.offer(self._form, self._goal)
+        if offer is None or any(
+            entry.offer.name == offer.name and (entry.has_declined or entry in self._tried)
+            for entry in self._offers.entries
+        ):
+            return answer
+        return answer._replace(accuracy=answer.accuracy._replace(close_call=True, inherent=False))
 
     def inverses(self, *, exact: bool = False) -> Iterator[tuple[Inverse, float]]:
         """Yield the inverses from the cheapest up, each with the cost of applying it.
