@@ -15,9 +15,11 @@ from .operators.entrywise import Hadamard, Transpose
 from .operators.foreign import LinearMap
 from .operators.kronecker import ModeProduct, Sandwich
 from .operators.lowrank import LowRank
+from .parameters.deferred import Parameter
+from .parameters.prepare import prepare
 from .problems.damping import GCV, Discrepancy, LCurve
 from .solvers.pseudoinverse import pinv
-from .solvers.public import global_lsqr, gltr, lsqr, lstsq, prepare
+from .solvers.public import global_lsqr, gltr, lsqr, lstsq
 from .solvers.result import AccuracyWarning, ConvergenceWarning, Result
 from .structures.base import Structure
 from .structures.entries import Banded, Diagonal, Fixed, Pattern
@@ -58,6 +60,7 @@ __all__ = [
     "ModeProduct",
     "MultiSandwich",
     "Operator",
+    "Parameter",
     "Pattern",
     "Persymmetric",
     "Real",

@@ -5,8 +5,9 @@ from __future__ import annotations
 import functools
 import math
 import numbers
+import sys
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -61,6 +62,13 @@ def as_numbers(value: Any, name: str) -> Array:
     """Return ``value`` as a floating array, which may share its memory."""
     if type(value) is np.ndarray and value.dtype in _LAPACK_TYPES:
         return value
+    if is_deferred(value):
+        refuse_parameter(value)
+    if getattr(value, "requires_grad", False) or "Tracer" in type(value).__name__:
+        raise TypeError(
+            f"{name} is a tensor that needs a gradient; expected an array. To differentiate, put "
+            "a Parameter in its place, and pass the tensor to the solver from prepare"
+        )
     if isinstance(value, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array; expected a plain array. {_HOLES}")
     if hasattr(value, "toarray") and not scipy.sparse.issparse(value):  # a LowRank
@@ -146,6 +154,8 @@ def as_scalar(value: Any, name: str) -> complex:
 
 def as_nonnegative(value: Any, name: str, *, infinite: bool = False) -> float:
     """Return a real number that is at least zero."""
+    if is_deferred(value):
+        refuse_parameter(value)
     if type(value) not in (int, float) and (not is_scalar(value) or np.iscomplexobj(value)):
         raise TypeError(f"{name} is {_brief(value)}; expected a real number")
     number = float(value)
@@ -181,3 +191,25 @@ def compact(v: Array) -> Array:
     if v.ndim != 1 or len(v) < _LONG or not v.strides[0] or v[0] != v[-1] or (v != v[0]).any():
         return v
     return np.broadcast_to(v[0], len(v))
+
+
+def is_deferred(value: Any) -> bool:
+    """Tell whether ``value`` is or holds a `Parameter`."""
+    return hasattr(type(value), "_is_deferred")
+
+
+def refuse_parameter(value: Any) -> NoReturn:
+    """Say that a parameter has no value here."""
+    names = " and ".join(sorted(each.name for each in value._parameters))
+    raise TypeError(
+        f"the parameter {names} has no value here; expected an array. A Parameter belongs in the "
+        "equations and keywords of prepare, whose solver takes {parameter: value}"
+    )
+
+
+def library_of(value: Any) -> str | None:
+    """Return "torch" or "jax" for one of their arrays, without importing either."""
+    for name, kind in (("torch", "Tensor"), ("jax", "Array")):
+        if isinstance(value, getattr(sys.modules.get(name), kind, ())):
+            return name
+    return None

@@ -259,3 +259,12 @@ def test_a_transport_plan_by_pivoting(rng):
     assert_close(
         result.x, np.maximum(M - (result.dual(rows)[:, None] + result.dual(columns)) / 2, 0)
     )
+
+
+def test_cones_join_the_columns_that_the_equations_leave_apart(rng):
+    (A, C), D = random(rng, (2, 9, 3, 2)), Unknown((9, 2, 2))
+    S = solve(A @ D == C, subject_to=D >> 0).x
+    gradient = A.mT @ (A @ S - C)
+    gradient = gradient + gradient.mT
+    assert min(np.linalg.eigvalsh(M).min() for M in (S, gradient)) > -1e-9
+    assert abs(S @ gradient).max() < 1e-9

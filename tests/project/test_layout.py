@@ -28,8 +28,9 @@ LAYERS = [
     "constrained",
     "lowrank",
     "equations",
+    "parameters",
 ]
-AT_THE_SIDE = ["mpi", "plotting", "testing"]
+AT_THE_SIDE = ["autodiff", "mpi", "plotting", "testing"]
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,13 @@ def test_imports_run_downwards(path):
 def test_importing_and_solving_load_neither_mpi_nor_the_side_modules():
     code = "import sys, opsolve; opsolve.lstsq([[1]], [1]); print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
-    assert not loaded & {"mpi4py", "pylops_mpi", *(f"opsolve.{name}" for name in AT_THE_SIDE)}
+    assert not loaded & {
+        "jax",
+        "torch",
+        "mpi4py",
+        "pylops_mpi",
+        *(f"opsolve.{name}" for name in AT_THE_SIDE),
+    }
 
 
 @pytest.mark.parametrize("name", opsolve.__all__)

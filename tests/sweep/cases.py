@@ -1,6 +1,7 @@
 """Drawing one case. Each feature is drawn independently of the others, as far as they combine."""
 
 import functools
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ class Case(NamedTuple):
     features: frozenset = frozenset()
     inputs: list = ()
 
-    def solve(self, **keywords):
+    def solve(self, *, is_prepared=False, **keywords):
         """Return the result, and the dense value of each unknown."""
         unknowns = [
             ops.Unknown(shape, structure, self.storage if len(shape) == 2 else "dense")
@@ -53,11 +54,38 @@ class Case(NamedTuple):
         keywords = dict(self.keywords) | keywords
         for key in keywords.keys() & {"near", "x0"}:
             keywords[key] = dict(zip(unknowns, keywords[key], strict=True))
-        equations = [side == C for side, C in zip(sides, self.rhs, strict=True)]
-        result = ops.solve(equations, subject_to=stated, **keywords)
+        if is_prepared:
+            result, stated = self._prepared(unknowns, sides, keywords)
+        else:
+            equations = [side == C for side, C in zip(sides, self.rhs, strict=True)]
+            result = ops.solve(equations, subject_to=stated, **keywords)
         values = Values(dense(result[X]) for X in unknowns)
         values.duals = [dense(result.dual(each)) for each in stated] if result.converged else []
         return result, values
+
+    def _prepared(self, unknowns, sides, keywords):
+        """State the data as parameters, and solve for others first."""
+        values = {}
+
+        def later(value):
+            values[parameter := ops.Parameter(np.shape(value))] = value
+            return parameter
+
+        stated = [
+            RELATIONS[r](f(unknowns), later(in_precision(bound, self.dtype)))
+            for f, r, bound in self.conditions
+        ]
+        for key in keywords.keys() & {"near", "damp", "radius"}:
+            given = keywords[key]
+            if key == "near" or np.isscalar(given):
+                keywords[key] = (
+                    {X: later(given[X]) for X in given} if key == "near" else later(given)
+                )
+        data = list(map(later, self.rhs))
+        solver = ops.prepare(list(map(RELATIONS["=="], sides, data)), subject_to=stated, **keywords)
+        with warnings.catch_warnings(action="ignore"):
+            solver(values | {C: np.flip(values[C]) for C in data})
+        return solver(values), stated
 
 
 class Values(list):

@@ -25,6 +25,7 @@ _CONVEX = [*_LINEAR, "cones", "radius"]
 EXPECTED = {
     **{route: [*_ANY_DATA, "equalities"] for route in FORCED},
     "auto": FEATURES,
+    "prepared": [*_ANY_FORM, *_SEARCHES, "equalities", "bounds"],
     "circulant": ["opaque"],
     "probed": [*_ANY_FORM, "opaque", "near miss"],
     **{

@@ -63,6 +63,8 @@ def routes(judge, seed):
     found, features = [Route("auto", {})], judge.features
     if "lowrank" in features:
         return found
+    if seed % 4 == 1 and not features & {"plant", "sparse"}:
+        found.append(Route("prepared", {"is_prepared": True}))
     if "opaque" in features:
         found.append(Route("probed", {}, lambda: following(Policy(unprobed=0))))
     is_convex = features & {

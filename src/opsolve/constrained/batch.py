@@ -15,7 +15,6 @@ from ..forms.balancing import EVEN
 from ..forms.members import Members
 from ..forms.sizes import absolute
 from ..solvers.batch import Units, may_be_a_batch, units_of
-from ..solvers.known import Known
 from .program import Program
 from .rows import Constraint, Kind, Rows
 
@@ -28,7 +27,9 @@ def members_in(program: Program) -> Members | None:
     # Constraints that zero meets can only join members, and like ones stay alike.
     if not (program.sets.excess(program.offset).any() or units_of(members, problem.b, EVEN)):
         return None
-    members = Known().members(program.stacked([program.op, *(each.op for each in program.rows)]))
+    members = program.related("members").members(
+        program.stacked([program.op, *(each.op for each in program.rows)])
+    )
     return members and _joined_by_cones(members, program)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _shapes
 from .._arrays import Array, compact
 from ..problems.problem import Problem
+from ..solvers.known import Known
 from ..structures.ties import Tied
 from .rows import Constraint, Kind, Rows, entries_of, input_shapes, places_of_parts
 
@@ -20,8 +21,8 @@ CROSSING = 16
 class Bounds:
     """The tightest bounds that some constraints put on each entry."""
 
-    def __init__(self, problem: Problem, rows: Sequence[Rows]) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, rows: Sequence[Rows], known: Known) -> None:
+        self._problem, self._known = problem, known
         self.lower, self.upper = (np.full(problem.inputs.columns, v) for v in (-np.inf, np.inf))
         self._sources = [each for each in rows if each.kind is Kind.BETWEEN and each.picked]
         for each in self._sources:
@@ -103,7 +104,9 @@ class Bounds:
                     self.upper[at],
                     _names_by_entry(own, at),
                 )
-                boxes.append(Rows(problem, box))
+                boxes.append(
+                    Rows(problem, box, self._known.kept(("box", j), problem.b.dtype, dict))
+                )
                 self._merged[boxes[-1]] = own, at
         return boxes + kept
 

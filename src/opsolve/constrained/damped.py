@@ -45,7 +45,7 @@ class DampedSolver:
             [0.0] if self._shift else [(c * scaling.columns.min()) ** 2 for c in (1e-5, 1e-3)]
         )
         self._found: Inverse | None = None
-        self.rho, self.is_exact = 1.0, False
+        self.rho, self.is_exact, self._changes = 1.0, False, 0
         self._latest: tuple[float, Problem, Known] | None = None
 
     def _weigh(self, scaling: Scaling) -> tuple[list[Weighting], list[Weighting], float]:
@@ -101,8 +101,12 @@ class DampedSolver:
             weighted = [each.op._scaled(rho) for each in self._stacked]
             options = problem.options._replace(radius=math.inf)
             problem = Problem(program.stacked([program.op, *weighted]), options)
-            # No factor is decomposed anew for each ρ.
-            self._latest = rho, problem, Known(program.known.of_factors)
+            self._changes = min(self._changes + 1, 2)  # the first ρ is the same in every solve
+            self._latest = (
+                rho,
+                problem,
+                program.related(("splitting", self._changes), (rho, self._scaling.columns.min())),
+            )
         return self._latest[1:]
 
     def cost(self, rho: float) -> float:

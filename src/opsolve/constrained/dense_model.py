@@ -32,8 +32,8 @@ def offer(program: Program, matrices: Matrices) -> tuple[float, Callable[[], Den
     """Return the cost of a solve, and what builds the model."""
     kinds, wholes = (labels[matrices.rows[0]] for labels in _labels(program))
     partition = Partition(matrices.L, matrices.b, matrices.G, wholes)
-    if len(partition.groups(kinds)) > 1 or not _stay_whole(program, matrices):
-        return _as_one(program, matrices)
+    if len(partition.groups(kinds)) > 1:
+        partition = Partition(matrices.L, matrices.b, matrices.G, is_one=True)
     return _priced(program, matrices, partition, kinds)
 
 
@@ -46,21 +46,6 @@ def _labels(program: Program) -> tuple[Array, Array]:
         wholes.append((start + np.arange(own.length) // own.piece) * is_curved)
         start += own.length // own.piece * is_curved
     return join(kinds), join(wholes)
-
-
-def _stay_whole(program: Program, matrices: Matrices) -> bool:
-    """Tell whether each matrix in a cone lies within one copy."""
-    wholes = _labels(program)[1]
-    own = wholes[matrices.rows[0]]
-    return bool(np.isin(wholes, own[own > 0]).sum() == np.count_nonzero(own))
-
-
-def _as_one(program: Program, matrices: Matrices) -> tuple[float, Callable[[], DenseModel]]:
-    if not matrices.fits_joined():
-        return math.inf, _absent
-    matrices = matrices.joined()
-    partition = Partition(matrices.L, matrices.b, matrices.G, is_one=True)
-    return _priced(program, matrices, partition, _labels(program)[0][matrices.rows[0]])
 
 
 def _absent() -> DenseModel:

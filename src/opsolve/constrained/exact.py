@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from ..operators.base import Operator
 from ..problems.inputs import Inputs
 from ..problems.problem import Problem, cast
 from ..solvers.attempts import best_answer
-from ..solvers.known import Known
 from .program import Program
 from .rows import from_reals, to_reals
 from .sets import join
@@ -47,6 +46,7 @@ class Inner:
 
     def __init__(
         self,
+        name: Any,
         program: Program,
         inputs: Inputs,
         damp: float,
@@ -56,7 +56,7 @@ class Inner:
     ) -> None:
         """One that only ``helps`` is free to choose its method and its tolerance."""
         self._program, self._inputs, self._strictness = program, inputs, strictness
-        self.known = Known(program.known.of_factors)
+        self.known = program.related(name)
         self._options = program.problem.options._replace(radius=math.inf, damp=damp)
         if helps:
             self._options = self._options._replace(method="auto", rtol=None, atol=0)
@@ -110,7 +110,7 @@ class Equalities:
     @cached_property
     def _alone(self) -> Inner:
         inputs = self.program.stacked(self.operators())
-        return Inner(self.program, inputs, 0.0, TO_ROUNDING, helps=True)
+        return Inner("alone", self.program, inputs, 0.0, TO_ROUNDING, helps=True)
 
     def step_onto(self, z: Array) -> Answer:
         """Solve for the shortest step from z to them."""

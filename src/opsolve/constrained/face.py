@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -35,10 +36,23 @@ class Products:
         self.L = L.toarray() if L.nnz > _DENSE_SHARE * math.prod(L.shape) else L
         self.LT, self.sizes, self.row_sizes = self.L.T, abs(self.L), abs(linear.G)
         self.sizes_T, self.row_sizes_T = self.sizes.T, self.row_sizes.T
+        #: What problems with the same matrices have found.
+        self.shared: dict[str, Any] = {}
 
-    @cached_property
+    def with_data(self, linear: Linear) -> Products:
+        """Return those of a problem with the same matrices, which shares the work on them."""
+        other = copy.copy(self)
+        other.linear = linear
+        return other
+
+    @property
     def gram(self) -> Any:
         """LᵀL, by a sparse product or by a dense one."""
+        if "gram" not in self.shared:
+            self.shared["gram"] = self._gram()
+        return self.shared["gram"]
+
+    def _gram(self) -> Any:
         L, (m, n) = self.linear.L, self.L.shape
         if m * n * (n / 2 + costs.PASS) < 2 * costs.PASS * (np.diff(L.indptr) ** 2.0).sum():
             L = self.L.toarray() if scipy.sparse.issparse(self.L) else self.L
@@ -73,11 +87,14 @@ class Face:
         linear, N, n = products.linear, products.gram, products.L.shape[1]
         self._is_pinned, self._rows = sides[:n] != 0, n + np.flatnonzero(sides[n:])
         self._bounds = np.where(sides > 0, linear.box.upper, linear.box.lower)
-        self._E = E = linear.G[self._rows - n]
-        self._ET, self._free = E.T, np.flatnonzero(~self._is_pinned)
-        if self._is_pinned.any():
-            E, N = E[:, self._free], N[self._free][:, self._free]
-        self._solve = saddle(N, E, lifts)
+        self._free, key = np.flatnonzero(~self._is_pinned), ((sides != 0).tobytes(), lifts)
+        if products.shared.get("face", (None,))[0] != key:
+            products.shared.pop("face", None)  # its factors make room for the next
+            on_free = E = linear.G[self._rows - n]
+            if self._is_pinned.any():
+                on_free, N = E[:, self._free], N[self._free][:, self._free]
+            products.shared["face"] = key, E, E.T, saddle(N, on_free, lifts)
+        _, self._E, self._ET, self._solve = products.shared["face"]
 
     def _residuals(self, z: Array, y: Array) -> tuple[Array, Array]:
         """Return the gradient, and by how much the held rows are missed."""

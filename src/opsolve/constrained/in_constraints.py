@@ -34,7 +34,7 @@ def propose(equalities: Equalities) -> Proposal | None:
         operators = [Product([op, scaling], op.input_shape, op.output_shape) for op in operators]
     else:
         operators = [op._scaled(1 / float(D[0])) for op in operators]
-    inner = Inner(program, program.stacked(operators), 0.0, TO_ROUNDING)
+    inner = Inner("in constraints", program, program.stacked(operators), 0.0, TO_ROUNDING)
     centre = problem.L.adjoint(problem.b) / squares
 
     def z_at(u: Array) -> Array:

@@ -99,15 +99,15 @@ class Reduction:
             entries = self._on_entries(box)
         is_general = ~is_idle
         is_general[self._singles] = False
-        self._general = np.flatnonzero(is_general)
+        self.general = np.flatnonzero(is_general)
         box = Box(
-            np.hstack([np.minimum(entries.lower, entries.upper), box.lower[:, self._general]]),
-            np.hstack([entries.upper, box.upper[:, self._general]]),
+            np.hstack([np.minimum(entries.lower, entries.upper), box.lower[:, self.general]]),
+            np.hstack([entries.upper, box.upper[:, self.general]]),
         )
         self.linear = Linear(
             matrices.L,
             matrices.b if is_left_alone else self._unit * matrices.b,
-            G[self._general],
+            G[self.general],
             box,
             program.problem.eps,
             bool(program.damp),
@@ -141,7 +141,7 @@ class Reduction:
             of_singles.flat[owner[is_own]] = pushes[is_own]
         z, y = np.zeros(program.length), np.zeros(len(rows))
         z[at_columns] = vertex.z.reshape(at_columns.shape)
-        y[at_rows[:, self._general]] = Y[:, n:]
+        y[at_rows[:, self.general]] = Y[:, n:]
         y[at_rows[:, self._singles]] = of_singles / self._multiples
         error = norm((vertex.error.reshape(at_columns.shape) / self.columns).ravel()) / self._unit
         z, y = z / columns / self._unit, y * rows / self._unit

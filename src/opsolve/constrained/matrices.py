@@ -12,13 +12,13 @@ import scipy.sparse
 
 from .._arrays import Array, Function
 from .._memory import fits
+from .._shapes import Shape
 from ..forms import costs
 from ..forms.assembly import Assembly, idle_axes, is_stored
 from ..forms.form import Form
 from ..krylov.space import Map
-from ..solvers.known import Known
 from .program import Program, Scaling
-from .sets import join
+from .sets import Box, join
 
 #: The bytes that an engine holds for each nonzero, in all its copies.
 _BYTES = 60
@@ -72,11 +72,15 @@ class Assembler:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        of_rows = Known().form(program.stacked([each.op for each in program.rows]))
+        of_rows = program.related("constraints").form(
+            program.stacked([each.op for each in program.rows])
+        )
         forms = program.known.form(program.problem.inputs), of_rows
         #: The cost of one product with both, and with their adjoints.
         self.step = sum(map(costs.step, forms))
         forms, axes = _sliced(*forms)
+        if axes and not _keeps_cones_whole(program, axes, forms[0].terms[0].dims):
+            axes = []
         self._sources = (
             self._source(forms[0], axes, program.L, len(program.b), None),
             self._source(forms[1], axes, program.G, len(program.offset), _real_rows(program)),
@@ -104,6 +108,21 @@ class Assembler:
 
     def matrices(self, scaling: Scaling) -> Matrices:
         """Assemble them."""
+        program = self._program
+        L, M, G, at_rows, scaling = program.kept(
+            ("matrices", scaling.columns.min()), lambda: self._balanced(scaling)
+        )
+        b = L.rows(program.b)
+        return Matrices(
+            M,
+            np.pad(b, ((0, 0), (0, M.shape[0] - b.shape[1]))) if program.damp else b,
+            G,
+            L.columns,
+            at_rows,
+            scaling,
+        )
+
+    def _balanced(self, scaling: Scaling) -> tuple[_Placed, Any, Any, Array, Scaling]:
         program, (L, G) = self._program, (source.build() for source in self._sources)
         if not np.array_equal(L.columns, G.columns):
             L, G = (_in_order(each, program.length) for each in (L, G))
@@ -111,12 +130,10 @@ class Assembler:
         columns, rows = scaling.columns.copy(), scaling.rows.copy()
         columns[L.columns], rows[at_rows] = columns[L.columns[0]], rows[at_rows[0]]
         units = 1 / columns[L.columns[0]]
-        M, b = scaled(L.matrix, None, units), L.rows(program.b)
+        M = scaled(L.matrix, None, units)
         if program.damp:
             M = scipy.sparse.vstack([M, scipy.sparse.diags_array(program.damp * units)], "csr")
-            b = np.pad(b, ((0, 0), (0, len(units))))
-        weighted = scaled(of_rows, rows[at_rows[0]], units)
-        return Matrices(M, b, weighted, L.columns, at_rows, Scaling(columns, rows))
+        return L, M, scaled(of_rows, rows[at_rows[0]], units), at_rows, Scaling(columns, rows)
 
 
 def scaled(M: Any, rows: Array | None, columns: Array) -> Any:
@@ -150,6 +167,13 @@ def _sliced(form: Form, of_rows: Form) -> tuple[tuple[Form, Form], list[int]]:
             axes = sorted(set(idle_axes(form)) & set(idle_axes(of_rows)))
             return (form, of_rows), axes[: len(dims) - 1]
     return forms, []
+
+
+def _keeps_cones_whole(program: Program, axes: list[int], dims: Shape) -> bool:
+    """Tell whether each matrix in a cone, and any ball, would lie within one copy."""
+    curved = [each for each in program.sets.members if not isinstance(each, Box)]
+    copies, are_leading = math.prod(dims[axis] for axis in axes), axes == list(range(len(axes)))
+    return all(are_leading and each.length % (copies * each.piece) == 0 for each in curved)
 
 
 def _real_rows(program: Program) -> Array | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ..accuracy.answer import Answer
 from ..krylov.step import Status
@@ -16,6 +16,7 @@ from .linear import Reduction, Vertex
 from .matrices import Matrices
 from .stacks import Partition
 
+T = TypeVar("T")
 #: An engine that costs less than this runs before any other is priced or tried.
 CHEAP = 3e8
 
@@ -45,7 +46,14 @@ class LinearOffers:
 
     @cached_property
     def _products(self) -> Products:
-        return Products(self._whole.linear.single())
+        linear = self._whole.linear.single()
+        return self._kept("products", self._whole, lambda: Products(linear)).with_data(linear)
+
+    def _kept(self, name: str, reduction: Reduction, make: Callable[[], T]) -> T:
+        """Return what depends on the matrices alone, from an earlier solve if there was one."""
+        program, units = self._landing.program, self._matrices.scaling.columns.min()
+        key = program.known.is_kept and (program.key, units, reduction.general.tobytes())
+        return program.known.kept(name, key, make)
 
     def __iter__(self) -> Iterator[Offer]:
         """Yield them from the cheapest up. None is priced while a plainly cheaper one is left."""
@@ -55,20 +63,29 @@ class LinearOffers:
             yield Offer(
                 "isotonic", 0, partial(self._by, "isotonic", self._whole, fit, is_last_word=True)
             )
+        if (
+            self._landing.program.known.is_kept
+            and len(linear.b) == 1
+            and "sides" in self._products.shared
+        ):
+            warm = partial(faces.from_the_last, self._products, budget)
+            yield Offer("pivoting", 0, partial(self._by, "active-set", self._whole, warm))
         may_pivot = faces.may_start_cold(linear)
         is_large = linear.L.shape[1] > dense.SMALL and self._matrices.fits_joined()
         if may_pivot and linear.is_separable and is_large:
             yield self._pivoting(0)  # the faces of a projection cost next to nothing
             may_pivot = False
 
-        partition = Partition(linear.L, linear.b, linear.G)
+        partition = self._kept(
+            "partition", self._copies, lambda: Partition(linear.L, linear.b, linear.G)
+        ).with_data(linear.b)
         solve = partial(dense.solve, linear, partition, budget)
         attempts = partial(self._by, "active-set", self._copies, solve, is_last_word=True)
         offers = [Offer("small", dense.cost(linear, partition), attempts)]
         if offers[0].cost < CHEAP or partition.sizes[0].max() <= dense.SMALL < partition.count:
             yield offers.pop()._replace(cost=0)  # it looks at the clock between its stacks
         if self._matrices.fits_joined():
-            cost, by_gram = interior.price(self._products)
+            cost, by_gram = self._kept("price", self._whole, lambda: interior.price(self._products))
             offers.append(Offer("interior", cost, partial(self._by_interior, by_gram)))
             if may_pivot and by_gram:
                 offers.append(self._pivoting(cost * faces.COLD_ROUNDS / interior.ITERATIONS))

@@ -7,10 +7,10 @@ At the answer, Lᵀ (b − L z) − damp² z = Gᵀ y, where the multiplier y is
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from ..problems.problem import Problem
 from ..solvers.known import Known
 from .rows import Rows, from_reals, to_reals
 from .sets import Sets, geometric_mean, join
+
+T = TypeVar("T")
 
 
 class Iterate(NamedTuple):
@@ -90,6 +92,21 @@ class Program:
         """Return one with other constraints or another radius, on the same equations."""
         return Program(problem, rows, self.known, self.budget)
 
+    @cached_property
+    def key(self) -> Hashable:
+        """What must be the same, beside the coefficients, for an earlier solve's work to serve."""
+        has_constant_rows = any(each.is_constant for each in self.rows)
+        shapes = tuple((each.kind, each.shape) for each in self.rows)
+        return object() if has_constant_rows else (self.damp, self.problem.b.dtype, shapes)
+
+    def kept(self, name: Any, make: Callable[[], T]) -> T:
+        """Return what depends on the operators alone, from an earlier solve if there was one."""
+        return self.known.kept(name, self.key, make) if self.known.is_kept else make()
+
+    def related(self, name: Any, key: Any = None) -> Known:
+        """Return the store of an operator that is made of these."""
+        return self.known.related(name, self.known.is_kept and (self.key, key))
+
     def tick(self, step: Iterate) -> bool:
         """Count a step and show it. Return True if the callback asks to stop."""
         return self.budget.tick(
@@ -126,6 +143,9 @@ class Program:
     @cached_property
     def columns(self) -> Array:
         """The size of each column. It is that in the equations, where they have one."""
+        return self.kept("columns", self._columns)
+
+    def _columns(self) -> Array:
         columns = np.hypot(self.problem.scales.columns, self.damp)
         for _ in range(3):
             if not columns.all():
@@ -140,7 +160,7 @@ class Program:
 
     def scalings(self) -> Iterator[Scaling]:
         """Yield the units of the equations, and then the user's own if those are others."""
-        yield self._scaling(self.columns)
+        yield self.kept("scaling", lambda: self._scaling(self.columns))
         if spread(self.columns) > EVEN:
             yield self._scaling(np.full(len(self.columns), self.columns.max()))
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Sequence
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property, wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from ..operators.block import Block
 from ..operators.kronecker import identity
 from ..problems.problem import Problem
 from .sets import Ball, Box, Cone, Set
+
+T = TypeVar("T")
 
 
 class Kind(enum.Enum):
@@ -63,10 +65,26 @@ def from_reals(v: Array, is_complex: bool) -> Array:
     return np.ascontiguousarray(v).view(complex) if is_complex else v
 
 
+def _fact(find: Callable[[Rows], T]) -> Callable[[Rows], T]:
+    """Keep what depends on the operator alone among the facts."""
+
+    @wraps(find)
+    def known(rows: Rows) -> T:
+        if find.__name__ not in rows._facts:
+            rows._facts[find.__name__] = find(rows)
+        return rows._facts[find.__name__]
+
+    return known
+
+
 class Rows:
     """One constraint of a problem: its value, its sizes and its set."""
 
-    def __init__(self, problem: Problem, constraint: Constraint) -> None:
+    def __init__(
+        self, problem: Problem, constraint: Constraint, facts: dict[str, Any] | None = None
+    ) -> None:
+        """An earlier solve may have left ``facts`` about the operator."""
+        self._facts = {} if facts is None else facts
         self._problem, self.constraint = problem, constraint
         self.name, self.kind, self.op, self.shape = constraint[:4]
         is_complex = problem.b.dtype.kind == "c"
@@ -122,10 +140,12 @@ class Rows:
         return self._whole.rows(x) + (abs(self.constraint.constant) if sizes is None else sizes)
 
     @cached_property
+    @_fact
     def _whole(self) -> Sizes:
         return Measure(lift=False)(self.op)
 
     @cached_property
+    @_fact
     def sizes(self) -> Sizes:
         """Those of the linear part, on the structures' coordinates."""
         assert self._problem.inputs.explicit
@@ -133,10 +153,17 @@ class Rows:
         return Measure.linked([self._whole, Measure(lift=False)(basis)]) if basis else self._whole
 
     @cached_property
+    @_fact
     def picked(self) -> tuple[Array, Array] | None:
         """If each row is a multiple of one entry: where those lie, and the multiples."""
         found = picked_entries(self.op)
         return found and (found[0], compact(found[1]))
+
+    @cached_property
+    @_fact
+    def is_constant(self) -> bool:
+        """Whether the structure leaves the value nothing to depend on."""
+        return not self.sizes.rows(None).any()
 
     @cached_property
     def whole_parts(self) -> list[int]:

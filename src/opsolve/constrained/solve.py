@@ -32,7 +32,7 @@ from .sets import Box
 from .verdict import Inspector
 
 
-def solve_constrained(request: Request, constraints: Sequence[Constraint]) -> Result:
+def solve_constrained(request: Request, constraints: Sequence[Constraint], known: Known) -> Result:
     """Check that the keywords go with the constraints, and solve."""
     if isinstance(request.damp, DampingRule):
         raise ValueError(
@@ -54,7 +54,9 @@ def solve_constrained(request: Request, constraints: Sequence[Constraint]) -> Re
             "an inequality makes the errors lopsided; expected only equalities in subject_to. "
             "Take the scatter of solves with simulated noise"
         )
-    return run(request._replace(any_minimiser=not are_equalities), solver=_Constrained(constraints))
+    return run(
+        request._replace(any_minimiser=not are_equalities), solver=_Constrained(constraints, known)
+    )
 
 
 class _Constrained(Solver):
@@ -93,17 +95,27 @@ class _Constrained(Solver):
     def _program(
         self, problem: Problem, constraints: Sequence[Constraint], budget: Budget
     ) -> Program:
-        return Program(problem, [Rows(problem, each) for each in constraints], self.known, budget)
+        rows = [
+            Rows(problem, each, self.known.kept(("rows", k), problem.b.dtype, dict))
+            for k, each in enumerate(constraints)
+        ]
+        return Program(problem, rows, self.known, budget)
 
 
 def _answer(program: Program) -> Answer:
     problem = program.problem
-    bounds = Bounds(problem, program.rows)
+    bounds = Bounds(problem, program.rows, program.known)
     if (marked := vanishing.marked(problem, program.rows, bounds)) != list(program.rows):
         program = program.on(problem, marked)
     answer = first_final(_attempts(program, bounds))
     if answer is None:  # there was no time for any engine
         return Answer(Candidate(problem, problem.zeros()), Status.TIME_LIMIT, "none")
+    found = answer.point
+    if answer.status is Status.SOLVED and any(y.any() for y in found.multipliers):
+        # Nothing pushes, whatever a heavy weight has made of the rounding errors.
+        point = Candidate(problem, found.z, found.extra, x=found.x)
+        point.multipliers = [0 * y for y in found.multipliers]
+        return answer._replace(point=point)
     return answer
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -64,6 +65,12 @@ class Partition:
         count = 1 + max(int(labels.max(initial=0)) for labels in self._labels)
         #: The numbers of unknowns, of data and of constraints, in each problem.
         self.sizes = np.array([np.bincount(labels, minlength=count) for labels in self._labels])
+
+    def with_data(self, b: Array) -> Partition:
+        """Return the same for other right sides."""
+        other = copy.copy(self)
+        other._b = b
+        return other
 
     def _components(self) -> tuple[Array, Array, Array]:
         L, G, n, grouped = self._L, self._G, self._L.shape[1], np.flatnonzero(self._wholes)

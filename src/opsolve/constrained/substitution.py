@@ -48,7 +48,11 @@ def propose(equalities: Equalities, rival: float) -> Proposal | None:
         return None
     cost = _COST * max(shape) ** 3 + 1000 * costs.CALL
     is_affordable = cost < min(rival, 1000 * costs.rotation(shape))
-    if not (is_affordable and problem.scales.is_even and (found := _bases(equalities))):
+    if not (
+        is_affordable
+        and problem.scales.is_even
+        and (found := program.kept("bases", lambda: _bases(equalities)))
+    ):
         return None
     bases, structure = found
     Q = kronecker(bases)
@@ -57,7 +61,7 @@ def propose(equalities: Equalities, rival: float) -> Proposal | None:
     inputs = read_inputs(
         Request(reshaped(op, op.input_shape, zeros.shape), zeros, structure=structure)
     )
-    inner = Inner(program, inputs, problem.damp, 1)
+    inner = Inner("substituted", program, inputs, problem.damp, 1)
     is_homogeneous = not program.offset.any()
     start = problem.zeros() if is_homogeneous else equalities.nearest.point.z
 

@@ -124,7 +124,7 @@ class Weighted:
 def _inner(equalities: Equalities, weight: float) -> Inner:
     program = equalities.program
     inputs = program.stacked([program.op, *equalities.operators(weight)])
-    return Inner(program, inputs, program.damp, 10 * weight)
+    return Inner(("weighted", weight), program, inputs, program.damp, 10 * weight)
 
 
 def compromise(equalities: Equalities, nearest: Array) -> Array:
@@ -133,5 +133,5 @@ def compromise(equalities: Equalities, nearest: Array) -> Array:
     reached = _HEAVY * equalities.W * (equalities.value(nearest) - program.offset)
     inputs = program.stacked([program.op, *equalities.operators(_HEAVY)])
     rhs = np.concatenate([program.problem.b, equalities.as_data(reached)])
-    answer: Answer = Inner(program, inputs, program.damp, 1, helps=True).solve(rhs)
+    answer: Answer = Inner("compromise", program, inputs, program.damp, 1, helps=True).solve(rhs)
     return answer.point.z

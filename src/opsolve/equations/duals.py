@@ -17,16 +17,17 @@ from .relations import Inequality, Relation, Semidefinite
 from .unknown import Unknown
 
 #: The most steps, and the gain, with which the multipliers of fixed entries are found.
-_STEPS, _GAIN = 100, 1e-15
+_STEPS, _GAIN = 100, 1e-13
 
 
 def by_relation(relations: Sequence[Relation], multipliers: Sequence[Array]) -> dict[Any, Any]:
     """Take each flat y with Lᴴ r − λ z = Σ Gᴴ y, and split those of merged constraints."""
-    found = {}
+    found: dict[Any, Any] = {}
     for relation, y in zip(relations, multipliers, strict=True):
         members = relation.members or [relation]
         places = _shapes.slices(math.prod(each.difference._stored_shape) for each in members)
         for each, at in zip(members, places, strict=True):
+            found[each, "y"] = y[at]  # for gradients
             # The cost is the sum of squares, and not half of it.
             dual = 2 * y[at].reshape(each.difference._stored_shape)
             if isinstance(each, Semidefinite):
@@ -46,11 +47,15 @@ def of_fixed_entries(
         if own := [each for each in relations if X in each.difference._linear]:
             sides = [each.difference for each in own]
             G, structure = assemble(sides, [X]), X._stored_structure
+            dtype, gradient = (
+                gradient.dtype,
+                gradient.astype(np.promote_types(gradient.dtype, float)),
+            )
             if structure:
                 basis = structure.parametrize(X._stored_shape, gradient.dtype)[0]
                 G, gradient = G @ basis, basis._backward(gradient)
             steps = normal_cg(Map(G._backward, G._forward, SERIAL), gradient, 0.0, np.asarray, None)
-            y = roughly(steps, _GAIN, _STEPS)
+            y = roughly(steps, _GAIN, _STEPS).astype(dtype)
             places = _shapes.slices(math.prod(side._stored_shape) for side in sides)
             found.update((each, y[at]) for each, at in zip(own, places, strict=True))
     return [found[each] for each in relations]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -19,6 +20,7 @@ from .._arrays import (
     epsilon,
     floating,
     frozen,
+    is_deferred,
     is_scalar,
     kind_of,
 )
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
 
 #: A constant is an array, or a Python number that stands in every entry and has no precision.
 Constant = Any
+Result = TypeVar("Result")
 #: Constants that agree within this many roundings are equal.
 _CANCELLED = 4
 _MATRICES = np.matrix, scipy.sparse.spmatrix
@@ -60,6 +63,16 @@ else:
 
         def __set__(self, instance, value):
             vars(instance)[self.fget.__name__] = value
+
+
+def gives_way(method: Callable[[Any, Any], Result]) -> Callable[[Any, Any], Result]:
+    """Leave an operation with a term that has parameters to that term."""
+
+    @functools.wraps(method)
+    def checked(self: Any, other: Any) -> Any:
+        return NotImplemented if is_deferred(other) else method(self, other)
+
+    return checked
 
 
 class Expression:
@@ -176,11 +189,15 @@ class Expression:
         return holder
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(map(is_deferred, inputs)):
+            return NotImplemented
         return ufuncs.apply(self, ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         from .functions import FUNCTIONS  # they build on this class
 
+        if any(hasattr(kind, "_is_deferred") for kind in types):
+            return NotImplemented
         if function not in FUNCTIONS:
             name = function.__name__
             raise TypeError(f"NumPy's {name} cannot take the term {self._text}; {instead_of(name)}")
@@ -232,6 +249,8 @@ class Expression:
     def _mapped_by(self, op: Operator, argument: Any) -> Any:
         """Implement ``op.apply(argument)``, where the argument is or holds this expression."""
         parts = _shapes.split(argument, op.input_shape, "X")
+        for part in filter(is_deferred, parts):
+            return part._mapped_by(op, argument)
         shapes = _shapes.parts(op.input_shape)
         for part, shape in zip(parts, shapes, strict=True):
             found = part.shape if isinstance(part, Expression) else np.shape(part)
@@ -251,6 +270,7 @@ class Expression:
         pieces = _shapes.unflatten(np.arange(op.shape[0]), op.output_shape)
         return tuple(total[piece]._named(f"{text}[{i}]") for i, piece in enumerate(pieces))
 
+    @gives_way
     def __matmul__(self, other: Any) -> Expression:
         if isinstance(other, Expression):
             not_linear(f"{grouped_sum(self._text)} @ {grouped_sum(other._text)}")
@@ -259,6 +279,7 @@ class Expression:
     def __rmatmul__(self, other: Any) -> Expression:
         return matmul(self, other, on_left=True)
 
+    @gives_way
     def __mul__(self, other: Any) -> Expression:
         text = f"{text_of(other)} * {grouped_sum(self._text)}"
         if isinstance(other, Expression):
@@ -296,6 +317,7 @@ class Expression:
     def __rmul__(self, other: Any) -> Expression:
         return self * other
 
+    @gives_way
     def __truediv__(self, other: Any) -> Expression:
         if isinstance(other, Expression):
             not_linear(f"{self._text} / {other._text}")
@@ -459,17 +481,20 @@ class Expression:
                 linear[X] = L if sign > 0 else -L
         return Expression(linear, _added(self._constant, other._constant, sign), self.shape, text)
 
+    @gives_way
     def __add__(self, other: Any) -> Expression:
         return self._plus(other, 1, "+")
 
     __radd__ = __add__
 
+    @gives_way
     def __sub__(self, other: Any) -> Expression:
         return self._plus(other, -1, "-")
 
     def __rsub__(self, other: Any) -> Expression:
         return -self + other
 
+    @gives_way
     def __eq__(self, other: Any) -> Equation:  # type: ignore[override]
         if other is None or isinstance(other, str):
             return NotImplemented
@@ -496,9 +521,11 @@ class Expression:
         shape = common_shape(self, bound.shape, text_of(other), text)
         return Inequality(self._broadcast(shape), bound.real, is_lower, text)
 
+    @gives_way
     def __ge__(self, other: Any) -> Inequality:
         return self._bounded(other, ">=")
 
+    @gives_way
     def __le__(self, other: Any) -> Inequality:
         return self._bounded(other, "<=")
 
@@ -534,9 +561,11 @@ class Expression:
                 difference = difference._like(difference._linear, (C + C.conj().mT) / 2, text)
         return Semidefinite(difference, text)
 
+    @gives_way
     def __rshift__(self, other: Any) -> Semidefinite:
         return self._dominating(other, 1)
 
+    @gives_way
     def __lshift__(self, other: Any) -> Semidefinite:
         return self._dominating(other, -1)
 

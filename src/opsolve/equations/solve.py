@@ -5,26 +5,27 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ParamSpec
+from typing import Any, NamedTuple, ParamSpec
 
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType, compact, kind_of
+from .._arrays import Array, DType, compact, is_deferred, kind_of, refuse_parameter
 from .._memory import check_unknown
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solve_constrained
 from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
-from ..operators.base import promote, typed
+from ..operators.base import Operator, promote, typed
 from ..operators.convert import read_operator, reshaped
 from ..operators.lowrank import LowRank
 from ..problems.damping import DampingRule
 from ..problems.options import Request
 from ..problems.problem import cast
+from ..solvers.known import Known
 from ..solvers.result import Result
-from ..solvers.run import run
+from ..solvers.run import Solver, run
 from .duals import by_relation, of_fixed_entries
 from .expression import Expression
 from .joining import assemble, ordered
@@ -137,19 +138,43 @@ def solve(
     """
     keywords = dict(locals())
     del keywords["equations"], keywords["subject_to"]
-    equations, relations = _read_equations(equations), _read_constraints(subject_to)
+    return solve_stated(stated(equations, subject_to), keywords, Known())
+
+
+class Stated(NamedTuple):
+    """Equations and constraints that have been checked."""
+
+    equations: Sequence[Equation]
+    #: Those that have entries, and the others.
+    relations: Sequence[Relation]
+    empty: Sequence[Relation]
+    unknowns: Sequence[Unknown]
+    op: Operator
+    dtype: DType
+
+
+def stated(equations: Any, subject_to: Any) -> Stated:
+    """Check them, and find their unknowns, their operator and their dtype."""
+    equations, given = _read_equations(equations), _read_constraints(subject_to)
     expressions = [equation.difference for equation in equations]
-    unknowns = ordered([*expressions, *(relation.difference for relation in relations)])
-    empty = [each for each in relations if not all(each.difference._stored_shape)]
-    relations = [each for each in relations if all(each.difference._stored_shape)]
-    sides = [*expressions, *(relation.difference for relation in relations)]
-    op, dtype = assemble(expressions, unknowns), _dtype(sides, unknowns)
+    unknowns = ordered([*expressions, *(relation.difference for relation in given)])
+    empty = [each for each in given if not all(each.difference._stored_shape)]
+    relations = [each for each in given if all(each.difference._stored_shape)]
+    dtype = _dtype([*expressions, *(relation.difference for relation in relations)], unknowns)
+    return Stated(equations, relations, empty, unknowns, assemble(expressions, unknowns), dtype)
+
+
+def solve_stated(problem: Stated, keywords: Mapping[str, Any], known: Known) -> Result:
+    """Solve, given all the other keywords of `solve`."""
+    equations, relations, empty, unknowns, op, dtype = problem
     request = Request(op, None, **keywords)
     if any(X._storage == "lowrank" for X in unknowns):
-        result = _low_rank(request, sides, unknowns, dtype)
+        result = _low_rank(
+            request, [each.difference for each in (*equations, *relations)], unknowns, dtype
+        )
     else:
         check_unknown(op.shape[1], dtype.itemsize)
-        result = _stored(request, equations, relations, unknowns, dtype)
+        result = _stored(request, equations, relations, unknowns, dtype, known)
     values = result.x if len(unknowns) > 1 else (result.x,)
     result._values.update(zip(unknowns, values, strict=True))
     result._duals.update(by_relation(empty, [np.zeros(0, dtype)] * len(empty)))
@@ -175,6 +200,7 @@ def _stored(
     relations: Sequence[Relation],
     unknowns: Sequence[Unknown],
     dtype: DType,
+    known: Known,
 ) -> Result:
     """Solve for the stored entries, which are all of them unless the storage is sparse."""
     (near, gap), (x0, _) = (_values(getattr(request, key), unknowns, key) for key in ("near", "x0"))
@@ -212,12 +238,14 @@ def _stored(
     )
     constraints = [_constraint(relation, unknowns, dtype) for relation in relations]
     if not given:
-        return run(request)
+        return run(request, solver=Solver(known))
+    # What has become a structure may depend on the values, and changes the operator.
+    known = known.related("restated", [type(each) for each in (*structures, *relations)])
     if constraints:
-        result = solve_constrained(request, constraints)
+        result = solve_constrained(request, constraints, known)
         multipliers = list(result._duals.values())
     else:
-        result = run(request)
+        result = run(request, solver=Solver(known))
         multipliers = (
             of_fixed_entries(given, _gradients(request, result, unknowns))
             if result.converged
@@ -250,7 +278,11 @@ def _gradients(
 
 
 def _listed(items: Any) -> list[Any]:
-    return list(items) if isinstance(items, list | tuple) else [items]
+    listed = list(items) if isinstance(items, list | tuple) else [items]
+    for item in listed:
+        if is_deferred(item):
+            refuse_parameter(item)
+    return listed
 
 
 def _read_equations(equations: Any) -> list[Equation]:

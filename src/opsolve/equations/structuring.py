@@ -24,8 +24,10 @@ def restate(
 ) -> tuple[list[Structure | None], Sequence[Relation]]:
     """Return each unknown's structure, and the constraints that remain."""
     structures = {X: X._stored_structure for X in unknowns}
-    added = [_implied(relation, dtype) for relation in relations]
-    are_all_pins = all(found and isinstance(found[1], Fixed) for found in added)
+    are_equalities = all(isinstance(each, Equation) for each in relations)
+    asked = (each for each in relations if are_equalities or isinstance(each, Semidefinite))
+    added = [_implied(relation, dtype) for relation in asked]
+    are_all_pins = are_equalities and all(found and isinstance(found[1], Fixed) for found in added)
     for X, structure in filter(None, added):
         if are_all_pins or isinstance(structure, Hermitian):
             own = structures[X]

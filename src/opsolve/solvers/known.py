@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from .._arrays import DType, real_dtype
 from .._shapes import Shapes
@@ -16,6 +17,8 @@ from ..operators.base import Operator
 from ..problems.inputs import Inputs
 from ..problems.scales import Lines
 from ..recognition.stand_in import Recogniser
+
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -57,6 +60,21 @@ class Known:
     lines: dict[Any, Lines] = field(default_factory=dict)
     batches: dict[Form, Members | None] = field(default_factory=dict)
     sight: Sight | None = None
+    #: Whether later solves will use it, and what is then kept of the problems that stem from it.
+    is_kept: bool = False
+    derived: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
+
+    def kept(self, name: Any, key: Any, make: Callable[[], T]) -> T:
+        """Return what ``make`` gives. The last of each name serves again while its key holds."""
+        if not self.is_kept:
+            return make()
+        if name not in self.derived or self.derived[name][0] != key:
+            self.derived[name] = key, make()
+        return self.derived[name][1]
+
+    def related(self, name: Any, key: Any) -> Known:
+        """Return the store of another operator, which shares factors with this one."""
+        return self.kept(name, key, lambda: Known(self.of_factors, is_kept=self.is_kept))
 
     def members(self, inputs: Inputs) -> Members | None:
         """Return the independent problems in the operator, if there are several."""

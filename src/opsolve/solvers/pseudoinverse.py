@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Function, as_nonnegative
-from ..krylov.budget import Budget
-from ..krylov.space import SERIAL, norm
+from .._arrays import Array, DType, as_finite, as_nonnegative
 from ..operators.base import Flat, Operator, Traits
-from ..operators.convert import read_operator, reshaped
+from ..operators.convert import read_operator
 from ..problems.inputs import read_inputs
 from ..problems.options import Request
-from ..problems.problem import Problem, cast
-from . import seeing
+from .inverting import Inverting
 from .public import prepared
-from .run import Solver, is_distributed, read, run
+from .run import is_distributed
 
 
 def pinv(op: Any, *, structure: Any = None, damp: float = 0) -> Operator:
@@ -62,49 +58,28 @@ class _Pseudoinverse(Flat):
                 "linear; expected fixed entries of zero. For repeated solves use prepare"
             )
         assert inputs.explicit
-        self._op, self._structure, self._damp = op, structure, damp
-        self._basis = basis = inputs.explicit.basis
+        self._op, self._structure, self._damp, basis = op, structure, damp, inputs.explicit.basis
         is_linear = op.clinear and (basis is None or basis.clinear)
         super().__init__(op.output_shape, op.input_shape, inputs.rhs.dtype, clinear=is_linear)
         self._traits = Traits(real_output=op._traits.real_input, noise=op._traits.noise)
         self._known = prepared(op, structure, damp)
+        self._by_dtype: dict[DType, Inverting] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Pseudoinverse, (self._op, self._structure, self._damp)
 
-    def _request(self, b: Array) -> Request:
-        return Request(self._op, b, structure=self._structure, damp=self._damp, progress=False)
+    def _inverting(self, like: Array) -> Inverting:
+        if like.dtype not in self._by_dtype:
+            zeros = np.zeros(self.shape[1], like.dtype)
+            inputs = read_inputs(Request(self._op, zeros, structure=self._structure))
+            self._by_dtype[like.dtype] = Inverting(inputs, self._damp, self._known)
+        return self._by_dtype[like.dtype]
 
     def _forward(self, x: Array) -> Array:
-        return _each(
-            lambda b: run(self._request(b), solver=Solver(self._known), is_flat=True).x,
-            x,
-            self.shape[0],
-        )
+        return _each(self._inverting(x).solve, as_finite(x, "the right side"), self.shape[0])
 
     def _backward(self, y: Array) -> Array:
-        return _each(
-            self._adjoint_solve,
-            y if self._basis is None else self._basis._backward(y),
-            self.shape[1],
-        )
-
-    @cached_property
-    def _adjoint_solve(self) -> Function:
-        """Use the same factorisation if that passes the dot test, and else solve with Lᴴ."""
-        b = SERIAL.random(self.shape[1], self.dtype, 17)
-        with np.errstate(all="ignore"):
-            problem = Problem(*read(self._request(b)), self._known.lines)
-            answer = seeing.solve(Solver(self._known), problem, Budget(SERIAL)).answer
-        if answer.is_direct and answer.inverse and answer.inverse.solves:
-            problem, z, apply = answer.point.problem, answer.point.z, answer.inverse.adjoint
-            w = problem.random(18)
-            miss = abs(SERIAL.inner(apply(w), b) - SERIAL.inner(w, z))
-            if miss <= problem.eps ** (3 / 4) * norm(z) * norm(w) / math.sqrt(len(w) or 1):
-                return lambda g: cast(apply(g), np.result_type(g, self.dtype))
-        reduced = self._op if self._basis is None else self._op @ self._basis
-        adjoint = reshaped(reduced.H, reduced.output_shape, reduced.input_shape)
-        return _Pseudoinverse(adjoint, None, self._damp)._forward
+        return _each(self._inverting(y).adjoint, as_finite(y, "the right side"), self.shape[1])
 
     def _formula(self, X: str) -> str:
         return f"[{self._op._formula('·')}]⁺({X})"

@@ -282,27 +282,8 @@ class Prepared:
     __call__.__qualname__ = "prepare(...)"  # for the message about a misspelt keyword
 
 
-def prepare(op: Any, *, structure: Any = None) -> Prepared:
-    """Factorise once, for many right sides, radii or dampings.
-
-    Parameters
-    ----------
-    op, structure
-        As for `lstsq`.
-
-    Returns
-    -------
-    callable
-        It takes ``rhs`` and the other keywords of `lstsq`, and returns the same `Result`. A
-        factorisation that a later call needs in addition is kept too.
-
-    Examples
-    --------
-    >>> from opsolve import Sandwich, prepare
-    >>> solver = prepare(Sandwich([[1, 2], [3, 4]], [[1, 0], [1, 1]]))
-    >>> [round(solver([[1, 0], [0, 1]], radius=r).residual_norm, 3) for r in (0, 10)]
-    [1.414, 0.0]
-    """
+def prepare_operator(op: Any, structure: Any) -> Prepared:
+    """Factorise once, for many right sides, radii or dampings."""
     if is_distributed(op):
         return Prepared(op, structure, Known())
     op = read_operator(op, "op")

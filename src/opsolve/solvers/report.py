@@ -38,16 +38,7 @@ def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve"
     status, accuracy = findings.status, findings.accuracy
     if status in (Status.MAXITER, Status.STALLED) and budget.spent() is Status.TIME_LIMIT:
         status = Status.TIME_LIMIT  # an earlier attempt gave the best point
-    if findings.culprits:
-        _warn(f"{status} These conflict: {'; '.join(findings.culprits)}", ConvergenceWarning)
-    elif status not in CONVERGED:
-        name = driver if findings.method == "none" else findings.method
-        details = (
-            f"{status} {findings.details or f'(residual_norm = {findings.residual_norm:.6g})'}"
-        )
-        _warn(f"{name} did not converge. {status} {details}", ConvergenceWarning)
-    elif text := accuracy.warning(eps):
-        _warn(text, AccuracyWarning)
+    warn_of(findings, status, eps, driver)
     return Result(
         x=findings.x,
         converged=status in CONVERGED,
@@ -65,7 +56,19 @@ def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve"
     )
 
 
-def _warn(message: str, category: type[Warning]) -> None:
+def warn_of(findings: Findings, status: Status, eps: float, driver: str = "solve") -> None:
+    """Give the warning that an answer with this status deserves, if any."""
+    if findings.culprits:
+        warn(f"{status} These conflict: {'; '.join(findings.culprits)}", ConvergenceWarning)
+    elif status not in CONVERGED:
+        name = driver if findings.method == "none" else findings.method
+        details = findings.details or f"(residual_norm = {findings.residual_norm:.6g})"
+        warn(f"{name} did not converge. {status} {details}", ConvergenceWarning)
+    elif text := findings.accuracy.warning(eps):
+        warn(text, AccuracyWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("opsolve."):

@@ -142,7 +142,7 @@ class Result:
         """
         if not self.converged:
             raise ValueError("the solve did not converge, so it has no multipliers")
-        if not (hasattr(constraint, "difference") and constraint in self._duals):
+        if not (hasattr(constraint, "_value") and constraint in self._duals):
             raise ValueError(
                 f"dual was given {constraint!r}; expected one of the objects in subject_to. "
                 "Keep it in a variable: cap = X <= 1, and then result.dual(cap)"

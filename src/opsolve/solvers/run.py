@@ -80,14 +80,12 @@ def spending(
             raise carrier.args[0] from carrier.args[0].__cause__
 
 
-def run(
-    request: Request, *, driver: str = "lstsq", solver: Solver | None = None, is_flat: bool = False
-) -> Result:
+def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None) -> Result:
     """Solve."""
     solver, began = solver or Solver(), time.monotonic()
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
     with np.errstate(all="ignore"):
-        inputs, options = read(request, flat=is_flat or driver == "lsqr")
+        inputs, options = read(request, flat=driver == "lsqr")
         problem, errors = Problem(inputs, options, solver.known.lines), None
         name = "solving" if driver == "lstsq" else driver
         with spending(

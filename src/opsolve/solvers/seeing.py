@@ -88,7 +88,9 @@ def look(solver: Solver, problem: Problem, allowance: float) -> tuple[Solver, Pr
     if sight is None or is_new or allowance >= sight.recogniser.wanted:
         recogniser = sight.recogniser if sight else Recogniser(inputs.rhs.dtype)
         found = recogniser.stand_ins(given, allowance)
-        sight = known.sight = Sight(recogniser, given, found, Known(known.of_factors))
+        sight = known.sight = Sight(
+            recogniser, given, found, Known(known.of_factors, is_kept=known.is_kept)
+        )
         if found != given:
             log.info("stand-in: %r", found[0])
     if sight.found == sight.given:

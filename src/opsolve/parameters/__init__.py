@@ -1,0 +1,1 @@
+"""Problems that are stated once, with values that come later."""

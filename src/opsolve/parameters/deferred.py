@@ -1,0 +1,326 @@
+"""Terms that have a parameter in them. Each records a call, to be made when the values come.
+
+It is also made at once on made-up values. So a wrong shape is an error where it is written.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy.sparse
+
+from .. import _shapes
+from .._arrays import Array, as_numbers, frozen, is_scalar
+from ..equations import ufuncs
+from ..equations.expression import Expression
+from ..equations.functions import FUNCTIONS
+from ..equations.identity import Identified
+from ..equations.relations import Relation
+from ..equations.words import instead_of, text_of
+from ..krylov.space import SERIAL
+from ..operators.base import Operator
+
+COMPARISONS = (operator.eq, operator.ge, operator.le, operator.rshift, operator.lshift)
+#: In these calls, an argument without unknowns is added to the others, and multiplies none.
+_ADDITIVE = (
+    *COMPARISONS,
+    operator.add,
+    operator.sub,
+    np.concatenate,
+    np.stack,
+    np.hstack,
+    np.vstack,
+    np.block,
+)
+
+
+def mapped(function: Callable[[Any], Any], item: Any) -> Any:
+    """Apply a function to each argument, also inside lists, tuples and dictionaries."""
+    if type(item) in (list, tuple):
+        return type(item)(mapped(function, each) for each in item)
+    if type(item) is dict:
+        return {key: mapped(function, each) for key, each in item.items()}
+    return function(item)
+
+
+def leaves(item: Any) -> list[Any]:
+    """List those arguments."""
+    found: list[Any] = []
+    mapped(found.append, item)
+    return found
+
+
+def deferred(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """Record a call. One with several results gives a tuple."""
+
+    def copied(item: Any) -> Any:
+        if scipy.sparse.issparse(item):
+            return item.copy()
+        return frozen(item) if type(item) is np.ndarray else item
+
+    args, options = mapped(copied, (args, options))
+    given, keywords = mapped(lambda item: getattr(item, "_sample", item), (args, options))
+    if isinstance(sample := function(*given, **keywords), tuple):
+        calls = (partial(_one_of, function, k) for k in range(len(sample)))
+        return tuple(
+            Deferred(call, args, options, own) for call, own in zip(calls, sample, strict=True)
+        )
+    return Deferred(function, args, options, sample)
+
+
+def _one_of(function: Callable[..., Any], k: int, *args: Any, **options: Any) -> Any:
+    return function(*args, **options)[k]
+
+
+def _method(name: str, X: Any, *args: Any, **options: Any) -> Any:
+    return getattr(X, name)(*args, **options)
+
+
+def _adjoint(X: Any) -> Any:
+    return X.T.conj()
+
+
+def _product(A: Any, B: Any) -> Any:
+    """Multiply as expressions do, also where an operator meets an array."""
+    if isinstance(A, Operator) and np.shape(B) == A.input_shape:
+        return A.apply(B)
+    return A @ B
+
+
+def _applied(op: Operator, X: Any) -> Any:
+    return op.apply(X)
+
+
+def _binary(function: Callable[[Any, Any], Any], *, is_reflected: bool = False) -> Any:
+    def method(self: Deferred, other: Any) -> Any:
+        if other is None or isinstance(other, str):
+            return NotImplemented
+        other = as_numbers(other, "a constant") if type(other) in (list, tuple) else other
+        return deferred(function, *((other, self) if is_reflected else (self, other)))
+
+    return method
+
+
+def _named(name: str) -> Any:
+    return lambda self, *args, **options: deferred(partial(_method, name), self, *args, **options)
+
+
+class Deferred:
+    """An array, an expression or a constraint that waits for the values of its parameters."""
+
+    __array_priority__ = __pandas_priority__ = 6000
+    __iter__ = None
+    __hash__ = object.__hash__
+    _is_deferred = True
+
+    def __init__(self, function: Any, args: Any, options: Any, sample: Any) -> None:
+        self._function, self._args, self._options, self._sample = function, args, options, sample
+        members = [each for each in leaves((args, options)) if isinstance(each, Deferred)]
+        self._parameters: frozenset[Parameter] = frozenset().union(
+            *(each._parameters for each in members)
+        )
+        #: Those that multiply an unknown.
+        self._coefficients: frozenset[Parameter] = frozenset().union(
+            *(each._coefficients for each in members)
+        )
+        if self._has_unknowns and function not in _ADDITIVE:
+            constants = (each._parameters for each in members if not each._has_unknowns)
+            self._coefficients = self._coefficients.union(*constants)
+
+    @property
+    def _has_unknowns(self) -> bool:
+        return isinstance(self._sample, Expression | Relation)
+
+    @property
+    def _text(self) -> str:
+        names = ", ".join(sorted(each.name for each in self._parameters))
+        return f"{getattr(self._sample, '_text', 'a term')} (with {names})"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of its value."""
+        return tuple(np.shape(self._sample))
+
+    ndim = property(lambda self: len(self.shape))
+    size = property(lambda self: int(np.prod(self.shape)))
+
+    def _value(self, values: Mapping[Any, Any]) -> Any:
+        """Return what a result gives for it."""
+        found = evaluate(self, values, {})
+        return found._value(values) if self._has_unknowns else found
+
+    def __repr__(self) -> str:
+        return f"<{self._text}>"
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError(f"{self._text} is neither true nor false; pass it to prepare")
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """Be one object, so that SciPy's sparse matrices give way."""
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        return ufuncs.apply(self, ufunc, method, inputs, options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function in (np.shape, np.ndim, np.size):
+            return function(np.broadcast_to(0, self.shape), *args[1:], **options)
+        if function not in FUNCTIONS:
+            name = function.__name__
+            raise TypeError(f"NumPy's {name} cannot take {self._text}; {instead_of(name)}")
+        return deferred(function, *args, **options)
+
+    def _mapped_by(self, op: Operator, argument: Any) -> Any:
+        return deferred(_applied, op, argument)
+
+    __add__, __radd__ = _binary(operator.add), _binary(operator.add, is_reflected=True)
+    __sub__, __rsub__ = _binary(operator.sub), _binary(operator.sub, is_reflected=True)
+    __mul__, __rmul__ = _binary(operator.mul), _binary(operator.mul, is_reflected=True)
+    __matmul__, __rmatmul__ = _binary(_product), _binary(_product, is_reflected=True)
+    __ge__, __le__ = _binary(operator.ge), _binary(operator.le)
+    __rshift__ = __rlshift__ = _binary(operator.rshift)
+    __lshift__ = __rrshift__ = _binary(operator.lshift)
+
+    def __eq__(self, other: Any) -> Any:
+        return _binary(operator.eq)(self, other)
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise TypeError(f"{self._text} is in a strict inequality; expected >= or <=")
+
+    __gt__ = __lt__
+
+    def __abs__(self) -> NoReturn:
+        raise TypeError(f"abs cannot take {self._text}; compute it first, and pass it as a value")
+
+    def __pow__(self, exponent: Any) -> Deferred:
+        if not is_scalar(exponent):
+            raise TypeError(f"{self._text} is raised to {text_of(exponent)}; expected a number")
+        return deferred(operator.pow, self, 1.0 * exponent)
+
+    def __truediv__(self, other: Any) -> Deferred:
+        return self * (
+            other**-1
+            if isinstance(other, Deferred | Expression)
+            else 1 / as_numbers(other, "a divisor")
+        )
+
+    def __rtruediv__(self, other: Any) -> Deferred:
+        return other * self**-1
+
+    def __neg__(self) -> Deferred:
+        return self * -1
+
+    def __pos__(self) -> Deferred:
+        return self
+
+    def __getitem__(self, index: Any) -> Deferred:
+        return deferred(operator.getitem, self, index)
+
+    T = property(lambda self: deferred(operator.attrgetter("T"), self))
+    mT = property(lambda self: deferred(operator.attrgetter("mT"), self))
+    real = property(lambda self: deferred(operator.attrgetter("real"), self))
+    imag = property(lambda self: deferred(operator.attrgetter("imag"), self))
+    H = property(lambda self: deferred(_adjoint, self))
+    conj, transpose, reshape, ravel = map(_named, ("conj", "transpose", "reshape", "ravel"))
+    sum, mean, diagonal, trace = map(_named, ("sum", "mean", "diagonal", "trace"))
+    cumsum = _named("cumsum")
+
+    def dot(self, other: Any) -> Deferred:
+        """Return ``np.dot(self, other)``."""
+        return deferred(np.dot, self, other)
+
+
+class Parameter(Identified, Deferred):
+    """An array whose value comes later, when a solver from `prepare` is called.
+
+    It may stand wherever a dense array may: in a constant, a coefficient, a weight, a bound,
+    ``near``, ``damp`` or ``radius``. Parameters combine with each other and with arrays as
+    expressions do, and may also be multiplied, divided and raised to a number.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+    name : str, optional
+        What messages call it.
+
+    Examples
+    --------
+    >>> from opsolve import Parameter, Unknown, prepare
+    >>> x, wanted, cap = Unknown(2), Parameter(2, "wanted"), Parameter((), "cap")
+    >>> solver = prepare(x == wanted, subject_to=x <= cap)
+    >>> solver({wanted: [1, 5], cap: 3})[x]
+    array([1., 3.])
+    """
+
+    _count = 0
+
+    def __init__(self, shape: Any, name: str | None = None) -> None:
+        Parameter._count += 1
+        self.name = f"P{Parameter._count}" if name is None else str(name)
+        self._shape = _shapes.as_shape(shape, "shape")
+
+    @property
+    def _sample(self) -> Array:
+        return 2 + SERIAL.random(_shapes.size(self._shape), np.dtype(float), 19).reshape(
+            self._shape
+        )
+
+    @property
+    def _parameters(self) -> frozenset[Parameter]:  # type: ignore[override]
+        return frozenset([self])
+
+    _coefficients, _has_unknowns = frozenset(), False
+    _text = property(lambda self: self.name)
+    shape = property(lambda self: self._shape)
+
+    def _maker(self) -> tuple[Callable[..., type], tuple[Any, ...]]:
+        return _same, (type(self),)
+
+    def __repr__(self) -> str:
+        return f"Parameter({self.shape}, name={self.name!r})"
+
+
+def _same(kind: type) -> type:
+    return kind
+
+
+def in_order(items: Any) -> Iterator[Deferred]:
+    """Yield the terms in some arguments, each once and after all those that it is made of."""
+    seen, pending = set(), [(each, False) for each in leaves(items)]
+    while pending:
+        item, is_ready = pending.pop()
+        if is_ready:
+            yield item
+        elif isinstance(item, Deferred) and id(item) not in seen:
+            seen.add(id(item))
+            members = [] if isinstance(item, Parameter) else leaves((item._args, item._options))
+            pending += [(item, True), *((each, False) for each in members)]
+
+
+def evaluate(
+    items: Any,
+    values: Mapping[Any, Any],
+    found: dict[Deferred, Any],
+    at: Callable[[Any], Any] = lambda item: item,
+) -> Any:
+    """Make the calls in some arguments, and keep each result in ``found``.
+
+    Whatever else a call takes goes through ``at``, which may give an expression's value.
+    """
+
+    def given(item: Any) -> Any:
+        return found[item] if isinstance(item, Deferred) else at(item)
+
+    for term in in_order(items):
+        if isinstance(term, Parameter):
+            found[term] = values[term]
+        elif term not in found:
+            args, options = mapped(given, (term._args, term._options))
+            found[term] = term._function(*args, **options)
+    return mapped(given, items)

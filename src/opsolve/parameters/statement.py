@@ -1,0 +1,176 @@
+"""Equations, constraints and keywords with parameters in them, and their solves."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, DType, as_numbers, frozen, kind_of
+from ..equations.relations import Relation
+from ..equations.solve import Stated, solve_stated, stated
+from ..solvers.known import Known
+from ..solvers.result import Result
+from .deferred import COMPARISONS, Deferred, Parameter, evaluate, in_order, leaves
+
+
+class Solution(NamedTuple):
+    """A result, with the problem that these values made."""
+
+    result: Result
+    problem: Stated
+    keywords: dict[str, Any]
+    values: dict[Parameter, Array]
+    known: Known
+
+
+class _Kept(NamedTuple):
+    """What has been computed for some values of the coefficients."""
+
+    coefficients: list[Array]
+    dtypes: list[Any]
+    known: Known
+
+
+class Statement:
+    """A problem that is checked once, on made-up values."""
+
+    def __init__(self, equations: Any, subject_to: Any) -> None:
+        self.equations, self.relations = (
+            leaves([] if each is None else each) for each in (equations, subject_to)
+        )
+        terms = [each for each in (*self.equations, *self.relations) if isinstance(each, Deferred)]
+        for term in terms:
+            if (
+                isinstance(term, Parameter)
+                or term._function not in COMPARISONS
+                or not term._has_unknowns
+            ):
+                raise TypeError(
+                    f"{term._text} is no equation or constraint; expected one with an Unknown in it"
+                )
+        samples = (
+            [getattr(each, "_sample", each) for each in side]
+            for side in (self.equations, self.relations)
+        )
+        self.unknowns = stated(*samples).unknowns
+        self._coefficients = list(frozenset().union(*(term._coefficients for term in terms)))
+        #: Each call takes one of these or makes one, so that threads share none.
+        self._idle: list[_Kept] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_idle": []}
+
+    @property
+    def has_coefficients(self) -> bool:
+        """Whether some parameter multiplies an unknown."""
+        return bool(self._coefficients)
+
+    def parameters(self, keywords: Mapping[str, Any]) -> list[Parameter]:
+        """List those that a call with these keywords needs."""
+        terms = [
+            each
+            for each in leaves([self.equations, self.relations, dict(keywords)])
+            if isinstance(each, Deferred)
+        ]
+        return sorted(
+            frozenset().union(*(each._parameters for each in terms)), key=lambda p: p._birth
+        )
+
+    def dtype(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> DType:
+        """Return that of the answer."""
+        arrays = {p: as_numbers(value, p.name) for p, value in values.items()}
+        equations, relations, near = evaluate(
+            (self.equations, self.relations, keywords["near"] or {}), arrays, {}
+        )
+        return np.result_type(
+            stated(equations, relations).dtype, *(as_numbers(v, "near") for v in near.values())
+        )
+
+    def solve(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> Solution:
+        """Solve for values whose keys and shapes have been checked."""
+        arrays = {p: self._array(p, value) for p, value in values.items()}
+        found: dict[Deferred, Any] = {}
+        equations, relations, keywords = evaluate(
+            (self.equations, self.relations, keywords), arrays, found
+        )
+        problem = stated(equations, relations)
+        with self._kept(arrays) as known:
+            result = solve_stated(problem, keywords, known)
+        result._values.update(arrays)
+        for given, relation in zip(self.relations, relations, strict=True):
+            if relation in result._duals:
+                result._duals[given] = result._duals[relation]
+        return Solution(result, problem, keywords, arrays, known)
+
+    def _array(self, parameter: Parameter, value: Any) -> Array:
+        """Check a value. Only a bound may be infinite."""
+        array = frozen(as_numbers(value, f"the value of {parameter.name}"))
+        if not np.isfinite(array).all() and (
+            np.isnan(array).any() or self._is_more_than_a_bound(parameter)
+        ):
+            raise ValueError(
+                f"the value of {parameter.name} contains NaN or infinity; expected finite numbers"
+            )
+        return array
+
+    def _is_more_than_a_bound(self, parameter: Parameter) -> bool:
+        terms = in_order([self.equations, self.relations])
+        return any(
+            parameter in term._parameters
+            and term._has_unknowns
+            and not hasattr(term._sample, "bound")
+            for term in terms
+        )
+
+    @contextlib.contextmanager
+    def _kept(self, arrays: Mapping[Parameter, Array]) -> Iterator[Known]:
+        """Lend the factorisations, if no coefficient has changed."""
+        coefficients, dtypes = (
+            [arrays[p] for p in self._coefficients],
+            [v.dtype for v in arrays.values()],
+        )
+        kept = None
+        with contextlib.suppress(IndexError):
+            kept = self._idle.pop()
+        if not (
+            kept
+            and kept.dtypes == dtypes
+            and all(map(np.array_equal, kept.coefficients, coefficients))
+        ):
+            kept = _Kept(coefficients, dtypes, Known(is_kept=True))
+        yield kept.known
+        self._idle.append(kept)
+
+
+def check_values(values: Any, needed: list[Parameter]) -> None:
+    """Check that there is one of the right shape for each parameter, and no other."""
+    if not isinstance(values, Mapping):
+        raise TypeError(
+            f"values is {kind_of(values)}; expected a dict such as {{parameter: value}}"
+        )
+    for key in values.keys() - set(needed):
+        raise ValueError(f"values has the key {key!r}; expected only the parameters {needed}")
+    for parameter in needed:
+        if parameter not in values:
+            raise ValueError(
+                f"values has none for {parameter.name}; expected one of shape {parameter.shape}"
+            )
+        value = values[parameter]
+        shape = getattr(value, "shape", None)
+        shape = (
+            as_numbers(value, f"the value of {parameter.name}").shape
+            if shape is None
+            else tuple(shape)
+        )
+        if shape != parameter.shape:
+            raise ValueError(
+                f"the value of {parameter.name} has shape {shape}; expected {parameter.shape}"
+            )
+
+
+def is_relation(item: Any) -> bool:
+    """Tell whether it is an equation or a constraint, with parameters or without."""
+    return isinstance(getattr(item, "_sample", item), Relation)

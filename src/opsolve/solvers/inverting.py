@@ -1,0 +1,142 @@
+"""Repeated solves with one operator and with its adjoint, on the factorisations that are known."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array, Function
+from ..accuracy.answer import Answer
+from ..krylov.budget import Budget
+from ..krylov.space import SERIAL, norm
+from ..operators.base import Operator
+from ..operators.block import Block
+from ..operators.convert import reshaped
+from ..operators.kronecker import identity
+from ..problems.inputs import Inputs, read_inputs
+from ..problems.options import Request, read_options
+from ..problems.problem import Problem, cast
+from . import seeing
+from .known import Known
+from .plan import Plan
+from .report import Findings, warn_of
+from .run import Solver
+
+#: The corrections that follow a solve with the normal operator.
+_CORRECTIONS = 2
+
+
+class Inverting:
+    """(LᴴL + λ)⁺ Lᴴ and its kin, on all the entries and within the structure.
+
+    They are linear maps, since any fixed entries count as zeros.
+    """
+
+    def __init__(self, inputs: Inputs, damp: float, known: Known) -> None:
+        self._inputs = replace(
+            inputs, subspace=inputs.subspace and inputs.subspace._replace(offset=None)
+        )
+        self._options, self._known = read_options(Request(None, None, damp=damp)), known
+        self.L = inputs.L
+
+    def _answer(self, b: Array) -> Answer:
+        inputs = replace(self._inputs, rhs=cast(b, self._inputs.rhs.dtype))
+        with np.errstate(all="ignore"):
+            problem = Problem(inputs, self._options, self._known.lines)
+            return seeing.solve(Solver(self._known), problem, Budget(SERIAL)).answer
+
+    def factorize(self) -> None:
+        """Build an exact inverse if a loop would repay it, so that no solve takes steps."""
+        with np.errstate(all="ignore"):
+            plan = Plan(
+                Problem(self._inputs, self._options, self._known.lines), self._known, Budget(SERIAL)
+            )
+            next(plan.inverses(), None)
+
+    def solve(self, b: Array) -> Array:
+        """Return the answer for this right side, and warn as any solve does."""
+        point, status, method, accuracy, *_ = self._answer(b)
+        warn_of(
+            Findings(None, status, method, point.misfit, point.optimality, accuracy),
+            status,
+            point.problem.eps,
+        )
+        return point.x
+
+    @cached_property
+    def _sample(self) -> Answer:
+        return self._answer(SERIAL.random(len(self._inputs.rhs), self._inputs.rhs.dtype, 17))
+
+    @property
+    def is_unique(self) -> bool | None:
+        """Whether L has no null space within the structure, if that is known."""
+        return self._sample.accuracy.unique
+
+    def adjoint(self, g: Array) -> Array:
+        """Apply the adjoint of `solve`."""
+        problem = self._sample.point.problem
+        with np.errstate(all="ignore"):
+            return cast(
+                self._adjoint(problem.restrict(cast(g, self._inputs.dtype))), problem.b.dtype
+            )
+
+    @cached_property
+    def _adjoint(self) -> Function:
+        """Use the same factorisation if that passes the dot test, and else solve with Lᴴ."""
+        answer, problem = self._sample, self._sample.point.problem
+        if answer.is_direct and answer.inverse and answer.inverse.solves:
+            once, z, w = answer.inverse.adjoint, answer.point.z, problem.random(18)
+
+            def corrected(g: Array) -> Array:
+                y = cast(once(g), problem.b.dtype)
+                return y + once(g - problem.L.adjoint(y))
+
+            allowed = (
+                max(problem.eps**0.75, answer.accuracy.error)
+                * norm(z)
+                * norm(w)
+                / math.sqrt(len(w) or 1)
+            )
+            for apply in (once, corrected)[: 1 if problem.damp else 2]:
+                if abs(SERIAL.inner(apply(w), problem.b) - SERIAL.inner(w, z)) <= allowed:
+                    return apply
+        assert problem.inputs.explicit
+        op, _, basis, _ = problem.inputs.explicit
+        reduced = (
+            op
+            if basis is None
+            else reshaped(op, op.shape[1:], op.output_shape)
+            @ reshaped(basis, basis.input_shape, basis.shape[:1])
+        )
+        inputs = read_inputs(Request(reduced.H, np.zeros(reduced.shape[1], problem.b.dtype)))
+        return Inverting(inputs, problem.damp, Known()).solve
+
+    def normal(self, g: Array) -> Array:
+        """Apply (LᴴL + λ)⁺."""
+        answer, problem = self._sample, self._sample.point.problem
+        if not (multiplier := problem.damp**2):
+            return self.solve(self.adjoint(g))
+        inverse, g = answer.inverse, cast(g, self._inputs.dtype)
+        if not (answer.is_direct and inverse and inverse.takes_damping):
+            return self._with_damping_as_rows.normal(g)
+        apply, g = inverse.normal(multiplier), problem.restrict(g)
+        w = problem.rounded(apply(g))
+        for _ in range(_CORRECTIONS):
+            w = problem.rounded(
+                w + apply(g - problem.L.adjoint(problem.L.forward(w)) - multiplier * w)
+            )
+        return problem.lift(w)
+
+    @cached_property
+    def _with_damping_as_rows(self) -> Inverting:
+        assert self._inputs.explicit
+        op, structures, *_ = self._inputs.explicit
+        rows: Operator = reshaped(identity(op.shape[1:]), op.input_shape, op.shape[1:])
+        cells = {(0, 0): op, (1, 0): rows._scaled(self._options.damp)}
+        both = Block(cells, op.input_shape, (sum(op.shape),))
+        zeros = np.zeros(both.shape[0], self._inputs.rhs.dtype)
+        structure = structures[0] if len(structures) == 1 else structures
+        return Inverting(read_inputs(Request(both, zeros, structure=structure)), 0.0, Known())
