@@ -23,6 +23,8 @@ from .program import Iterate
 from .sets import Face
 from .stacks import norms
 
+#: A problem is done at this distance.
+_ARRIVED = 10 * EPS
 #: A problem is given up after this many updates of y that bring it no closer.
 _PATIENCE = 6
 #: ρ is lowered whenever this many steps have not found the minimum.
@@ -46,6 +48,8 @@ class _State:
     idle: Array
     #: The steps since y was last updated.
     searching: Array
+    #: How far z has moved from the anchor, if that still pulls.
+    drift: Array
 
     def __getitem__(self, kept: Array) -> _State:
         return _State(*(getattr(self, field.name)[kept] for field in fields(self)))
@@ -64,15 +68,16 @@ def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
         return
     rho, delta, unknown = ones, whole.first_delta * ones, math.inf * ones
     numbers, zeros = np.arange(len(Z)), 0 * ones
-    state = _State(numbers, Z, Y, Z, rho, delta, unknown, unknown, zeros, zeros)[~is_done]
+    state = _State(numbers, Z, Y, Z, rho, delta, unknown, unknown, zeros, zeros, zeros)[~is_done]
     model = whole[~is_done] if is_done.any() else whole
     for count in range(200 + 3 * min(Z.shape[1], 300)):
         face, distance = _step(model, state)
         Z[state.numbers], Y[state.numbers] = state.z, state.y
-        is_done = ((distance <= 10 * EPS) | (state.idle >= _PATIENCE))[:, 0]
+        is_done = ((distance <= _ARRIVED) | (state.idle >= _PATIENCE))[:, 0]
         if is_done.any():
             response = model.sensitivity(state.z, state.y, face, state.rho, state.delta)
-            errors[state.numbers[is_done]] = response[is_done]
+            still_to_go = _PATIENCE * state.drift / math.sqrt(Z.shape[1])
+            errors[state.numbers[is_done]] = np.hypot(response, still_to_go)[is_done]
         if is_done.all():
             break
         worst = math.inf if model.is_exact else float(distance.max())
@@ -118,7 +123,10 @@ def _step(model: Model, state: _State) -> tuple[Face, Array]:
     gradient /= model.gradient_size(norms(r), size + norms(model.b), norms(y)) + 1e-300
     distance = np.where(is_minimum, np.maximum(misplaced, gradient), distance)
     if model.is_exact:  # the pull of the anchor is a gradient too small to see
-        distance = np.maximum(distance, np.minimum(delta * norms(dz), norms(Ldz)) / (size + 1e-300))
+        moved = z + dz - state.anchor
+        pull = np.minimum(delta * norms(moved), norms(model.L(moved)))
+        distance = np.maximum(distance, pull / (size + 1e-300))
+        state.drift = np.where(pull > _ARRIVED * size, norms(moved), 0)
     state.y, state.anchor = (
         np.where(is_minimum, y, state.y),
         np.where(is_minimum, state.z, state.anchor),
