@@ -3,15 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 TIMES ?= 1
 BIN = $(VENV)/bin
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test lint docs sweep bench bench-damping bench-mpi clean
+.PHONY: demo test gradients lint docs sweep bench bench-damping bench-mpi clean
 .PRECIOUS: $(VENV)/.%
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py build/demo.png
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q
+	$(PYTEST)
+
+gradients: $(VENV)/.gradients
+	$(PYTEST) tests/autodiff
 
 lint: $(VENV)/.lint $(VENV)/.plot
 	$(BIN)/ruff check
@@ -23,7 +27,7 @@ docs: $(VENV)/.docs
 	@echo "Open docs/_build/html/index.html"
 
 sweep: $(VENV)/.test
-	$(BIN)/python -m pytest -q -m slow
+	$(PYTEST) -m slow
 	PYTHONPATH=tests $(BIN)/python -m sweep $$((1000 * $(TIMES))) 120
 
 bench: $(VENV)/.bench

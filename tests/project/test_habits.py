@@ -14,7 +14,7 @@ from opsolve.solvers import progress
 
 SCRIPT = """
 import numpy as np
-from opsolve import GCV, LowRank, Sandwich, Symmetric, Unknown, prepare, solve
+from opsolve import GCV, LowRank, Parameter, Sandwich, Symmetric, Unknown, prepare, solve
 
 A = np.eye(3)
 X = Unknown((3, 3), Symmetric())
@@ -24,6 +24,9 @@ value = result[X] + result[X.sum(axis=0)]
 rank: int = LowRank(A, A).rank
 solver = prepare(Sandwich(A, A))
 converged: bool = solver(A, damp=GCV(), maxiter=10).converged
+C = Parameter((3, 3), "C")
+fit = prepare([X @ C == -C @ C.T, X == 2 * C], subject_to=X >> 0)
+steps: int = fit({C: A}, rtol=1e-6).iterations
 solve(X == A, dampp=1.0)  # type: ignore[call-arg]
 solver(A, maxiter="ten")  # type: ignore[arg-type]
 """

@@ -10,6 +10,7 @@ from typing import Any, overload
 from .._arrays import library_of
 from ..equations.relations import Relation
 from ..equations.solve import solve
+from ..operators.base import Operator
 from ..problems.options import Request, read_options
 from ..solvers.public import Prepared, prepare_operator
 from ..solvers.result import Result
@@ -60,6 +61,8 @@ def _checked(keywords: dict[str, Any]) -> dict[str, Any]:
     return {name: dict(v) if isinstance(v, Mapping) else v for name, v in keywords.items()}
 
 
+@overload
+def prepare(op: Operator, *, structure: Any = None) -> Prepared: ...
 @overload
 def prepare(
     op: Relation | Deferred | Sequence[Relation | Deferred],

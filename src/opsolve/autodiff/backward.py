@@ -1,0 +1,205 @@
+"""The gradient of a solve in its parameters, by the implicit function theorem.
+
+With e = L x − c, the answer makes Lᴴ e + λ (x − near) + Gᴴ y zero within the structure. Let w and
+ν solve the linearised conditions for the gradient g in x. The gradient in a parameter is then minus
+that of
+
+    ⟨L w, e⟩ + λ ⟨w, x − near⟩ + ⟨G w, y⟩ + ⟨ν, the constraints' values⟩,
+
+where x, w, y and ν are held fixed. A null space adds the turning of that space.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _shapes
+from .._arrays import Array
+from ..equations.relations import Equation
+from ..equations.unknown import Unknown
+from ..krylov.space import SERIAL, norm
+from ..parameters.deferred import Deferred, Parameter
+from ..parameters.statement import Solution, Statement
+from ..problems.damping import DampingRule
+from ..solvers.report import warn
+from ..solvers.result import AccuracyWarning
+from .linearised import Linearised
+from .reverse import pulled_back
+
+
+def check(statement: Statement, keywords: Mapping[str, Any]) -> None:
+    """Refuse what has no gradient here."""
+    reasons = {
+        "damp is a rule; expected a number or a Parameter": isinstance(
+            keywords["damp"], DampingRule
+        ),
+        "a preconditioner is given; expected none": keywords["preconditioner"] is not None,
+        **{
+            f"{X.name} has storage={X._storage!r}; expected dense storage": X._storage != "dense"
+            for X in statement.unknowns
+        },
+    }
+    for reason in filter(reasons.get, reasons):
+        raise ValueError(
+            f"the values are tensors, so the solve must be differentiable, but {reason}"
+        )
+
+
+def gradients(
+    statement: Statement,
+    keywords: Mapping[str, Any],
+    solution: Solution,
+    of_unknowns: Sequence[Array],
+    wanted: Sequence[Parameter],
+) -> list[Array]:
+    """Return those in the wanted parameters, given those in the unknowns."""
+    if not solution.result.converged:
+        warn("The solve did not converge, so its gradient is NaN.", AccuracyWarning)
+        return [np.full(p.shape, np.nan, solution.values[p].dtype) for p in wanted]
+    if math.isinf(solution.result.multiplier):
+        raise ValueError("radius leaves X no room, so there is no gradient; expected a larger one")
+    with np.errstate(all="ignore"):
+        found = _Pass(statement, keywords, solution, frozenset(wanted)).run(
+            np.concatenate(of_unknowns, None)
+        )
+    arrays = (solution.values[p] for p in wanted)
+    return [
+        np.asarray(found[p] if v.dtype.kind == "c" else found[p].real).astype(v.dtype)
+        for p, v in zip(wanted, arrays, strict=True)
+    ]
+
+
+class _Pass:
+    def __init__(
+        self,
+        statement: Statement,
+        keywords: Mapping[str, Any],
+        solution: Solution,
+        wanted: frozenset[Parameter],
+    ) -> None:
+        self._statement, self._keywords, self._solution, self._wanted = (
+            statement,
+            keywords,
+            solution,
+            wanted,
+        )
+        self._problem, self._result = solution.problem, solution.result
+        self._linearised = Linearised(solution)
+        self._x = self._flat(self._result._values)
+
+    def _flat(self, values: Mapping[Unknown, Any] | None) -> Array:
+        given = [(values or {}).get(X) for X in self._problem.unknowns]
+        pairs = zip(self._problem.unknowns, given, strict=True)
+        return np.concatenate([np.zeros(X.size) if v is None else np.ravel(v) for X, v in pairs])
+
+    def _by_unknown(self, v: Array) -> dict[Unknown, Array]:
+        unknowns = self._problem.unknowns
+        places = _shapes.slices(X.size for X in unknowns)
+        return {X: v[at].reshape(X.shape) for X, at in zip(unknowns, places, strict=True)}
+
+    def run(self, g: Array) -> dict[Parameter, Array]:
+        result, given, linearised = self._result, self._solution.keywords, self._linearised
+        multiplier, damp = result.multiplier, float(given["damp"])
+        # Without damping, x0 breaks ties in place of near.
+        is_by_x0 = given["x0"] is not None and not multiplier
+        anchors = (self._keywords["near"] or {}) | (self._keywords["x0"] if is_by_x0 else {})
+        away = self._x - self._flat((given["near"] or {}) | (given["x0"] if is_by_x0 else {}))
+
+        response, at_radius = linearised.response(g), 0.0
+        if multiplier > damp * damp:  # the radius holds x too
+            outwards = linearised.response(away)
+            at_radius = SERIAL.inner(away, response.w) / SERIAL.inner(away, outwards.w)
+            response = response.minus(at_radius, outwards)
+        if not linearised.is_settled:
+            warn(
+                "The active constraints nearly repeat each other, so the gradient may be far off.",
+                AccuracyWarning,
+            )
+        null = self._null_part(g)
+        of_anchor = self._by_unknown(
+            multiplier * response.w + at_radius * away + (0 if null is None else null)
+        )
+        seeds = [
+            *self._seeds(-response.of_equations, [-v for v in response.of_constraints]),
+            *((anchor, of_anchor[X]) for X, anchor in anchors.items()),
+            (self._keywords["damp"], np.array(-2 * damp * SERIAL.inner(response.w, away))),
+            (self._keywords["radius"], np.array(at_radius * norm(away))),
+        ]
+        parts = [self._pulled(seeds, self._x)]
+        if self._statement.has_coefficients:
+            e = np.concatenate([result[each] for each in self._problem.equations], None)
+            y = [result._duals[each, "y"] for each in self._problem.relations]
+            parts.append(self._of_products(-response.w, e, y))
+            if null is not None:
+                parts.append(self._of_products(null, *linearised.forces(away)))
+        return {p: sum(part[p] for part in parts) for p in self._wanted}  # type: ignore[misc]
+
+    def _null_part(self, g: Array) -> Array | None:
+        """Return that of g, and warn if a null space leaves no gradient."""
+        linearised, relations = self._linearised, self._problem.relations
+        if (probe := linearised.null_part(SERIAL.random(len(g), self._x.dtype, 23))) is None:
+            return None
+        if not all(isinstance(each, Equation) for each in relations):
+            warn(
+                "There are several minimisers under the inequalities, so the answer has no "
+                "gradient. Add damp, which makes it unique.",
+                AccuracyWarning,
+            )
+        elif self._statement.has_coefficients and (zero := linearised.unreachable()):
+            # At a constant rank, no change in L takes a null vector out of the range.
+            across = self._of_products(probe, *zero)
+            size = math.hypot(*map(norm, (zero[0], *zero[1])))
+            w, e, *y = (
+                SERIAL.random(len(v), v.dtype, 24 + k)
+                for k, v in enumerate((probe, zero[0], *zero[1]))
+            )
+            typical = self._of_products(w, e, y)
+            allowed = (
+                linearised.noise * norm(probe) / norm(w) * size / math.hypot(*map(norm, (e, *y)))
+            )
+            for p in self._wanted:
+                if norm(np.ravel(across[p])) > allowed * norm(np.ravel(typical[p])):
+                    warn(f"The rank changes with {p.name}, which has no gradient.", AccuracyWarning)
+        return linearised.null_part(g)
+
+    def _seeds(
+        self, of_equations: Array, of_constraints: Sequence[Array]
+    ) -> list[tuple[Any, Array]]:
+        """Pair both sides of each relation with the gradient in its value."""
+        statement, problem = self._statement, self._problem
+        places = _shapes.slices(each.difference.size for each in problem.equations)
+        given = [
+            *statement.equations,
+            *(r for r in statement.relations if getattr(r, "_sample", r).difference.size),
+        ]
+        seeds = []
+        for term, v in zip(
+            given, [*(of_equations[at] for at in places), *of_constraints], strict=True
+        ):
+            if isinstance(term, Deferred):
+                (left, right), v = term._args, v.reshape(term._sample.difference.shape)
+                # An array on the left leaves the comparison to the expression on the right.
+                is_turned = not getattr(left, "_has_unknowns", hasattr(left, "_linear"))
+                if term._function in (operator.rshift, operator.lshift):
+                    is_turned = term._function is operator.lshift
+                seeds += [(left, -v if is_turned else v), (right, v if is_turned else -v)]
+        return seeds
+
+    def _pulled(self, seeds: Sequence[tuple[Any, Array]], x: Array) -> dict[Parameter, Array]:
+        return pulled_back(seeds, self._solution.values, self._by_unknown(x), self._wanted)
+
+    def _of_products(
+        self, w: Array, of_equations: Array, of_constraints: Sequence[Array]
+    ) -> dict[Parameter, Array]:
+        """Return the gradient of ⟨L w, ·⟩ + ⟨G w, ·⟩. Constants cancel, so w gets the size of x."""
+        seeds, scale = (
+            self._seeds(of_equations, of_constraints),
+            (norm(self._x) or 1) / (norm(w) or 1),
+        )
+        at_w, at_zero = self._pulled(seeds, scale * w), self._pulled(seeds, 0 * w)
+        return {p: (at_w[p] - at_zero[p]) / scale for p in self._wanted}
