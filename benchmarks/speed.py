@@ -7,6 +7,7 @@ from pathlib import Path
 
 import constraints
 import large
+import loops
 import neighbours
 import numpy as np
 import pylops
@@ -278,6 +279,6 @@ def row_27(rng):
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    rows = globals() | vars(constraints) | vars(large)
-    for number in map(int, sys.argv[1:] or [*range(1, 23), 27]):
+    rows = globals() | vars(constraints) | vars(large) | vars(loops)
+    for number in map(int, sys.argv[1:] or [*range(1, 26), 27]):
         rows[f"row_{number}"](np.random.default_rng(number))
