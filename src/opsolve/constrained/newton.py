@@ -25,6 +25,8 @@ from .stacks import norms
 
 #: A problem is done at this distance.
 _ARRIVED = 10 * EPS
+#: A direction counts as null where δ / σ is above this.
+_SLOWEST = 3
 #: A problem is given up after this many updates of y that bring it no closer.
 _PATIENCE = 6
 #: ρ is lowered whenever this many steps have not found the minimum.
@@ -48,7 +50,7 @@ class _State:
     idle: Array
     #: The steps since y was last updated.
     searching: Array
-    #: How far z has moved from the anchor, if that still pulls.
+    #: How far the anchor has held z back.
     drift: Array
 
     def __getitem__(self, kept: Array) -> _State:
@@ -76,7 +78,7 @@ def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
         is_done = ((distance <= _ARRIVED) | (state.idle >= _PATIENCE))[:, 0]
         if is_done.any():
             response = model.sensitivity(state.z, state.y, face, state.rho, state.delta)
-            still_to_go = _PATIENCE * state.drift / math.sqrt(Z.shape[1])
+            still_to_go = state.drift / math.sqrt(Z.shape[1])
             errors[state.numbers[is_done]] = np.hypot(response, still_to_go)[is_done]
         if is_done.all():
             break
@@ -124,9 +126,10 @@ def _step(model: Model, state: _State) -> tuple[Face, Array]:
     distance = np.where(is_minimum, np.maximum(misplaced, gradient), distance)
     if model.is_exact:  # the pull of the anchor is a gradient too small to see
         moved = z + dz - state.anchor
-        pull = np.minimum(delta * norms(moved), norms(model.L(moved)))
-        distance = np.maximum(distance, pull / (size + 1e-300))
-        state.drift = np.where(pull > _ARRIVED * size, norms(moved), 0)
+        pull, gain = delta * norms(moved), norms(model.L(moved))
+        distance = np.maximum(distance, np.minimum(pull, gain) / (size + 1e-300))
+        # Along a singular value σ, a move leaves δ² / σ² of itself still to go.
+        state.drift = norms(moved) * np.minimum(pull / (gain + 1e-300), _SLOWEST) ** 2
     state.y, state.anchor = (
         np.where(is_minimum, y, state.y),
         np.where(is_minimum, state.z, state.anchor),
