@@ -50,7 +50,7 @@ def test_an_expression_is_the_operator_that_one_would_build(rng, no_dense):
         (lambda X: scipy.sparse.csr_matrix(np.ones((2, 3))) * X, TypeError, "expected @"),
         (lambda X: Sandwich(np.eye(2), np.eye(3)) * X, TypeError, "expected @"),
         (lambda X: X + X[0], ValueError, r"has shape \(3,\).*v\[None, :\]"),
-        (lambda X: ops.prepare(X == 0), TypeError, r"operator\(\) and, separately, the structure"),
+        (lambda X: ops.prepare(X), TypeError, r"operator\(\) and, separately, the structure"),
         (lambda X: ops.lstsq(abs, 0), TypeError, "LinearMap"),
         (lambda X: solve(X == 0)[Unknown(2) + 1], KeyError, "not one of the unknowns"),
         (lambda X: solve(X == 0, damp="gcv"), TypeError, r"GCV\(\)"),
