@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import itertools
 import multiprocessing
 import os
 import sys
@@ -9,6 +10,7 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from . import checks, report
+from .pinned import two_ill_conditioned_products
 
 #: The largest share of the problems that may warn about a good answer.
 FALSE_ALARMS = 0.01
@@ -21,8 +23,9 @@ def main():
     parser.add_argument("--processes", type=int, default=min(os.cpu_count() or 1, 8))
     options = parser.parse_args()
     seeds, records = range(options.first_seed, options.first_seed + options.count), []
+    seldom_drawn = [checks.run(0, checks.CaseJudge(two_ill_conditioned_products()))]
     with multiprocessing.Pool(options.processes) as pool:
-        for found in pool.imap_unordered(checks.run, seeds, 5):
+        for found in itertools.chain(seldom_drawn, pool.imap_unordered(checks.run, seeds, 5)):
             records += found
             for record in found:
                 if record.fault:

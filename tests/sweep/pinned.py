@@ -1,4 +1,4 @@
-"""Problems that earlier sweeps found to be hard. Their numbers are in ``pinned.npz``."""
+"""Problems that are hard, or seldom drawn. The stored numbers are in ``pinned.npz``."""
 
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,6 +9,7 @@ import opsolve as ops
 
 from .cases import Case
 from .constraints import Condition
+from .source import Factors
 
 
 def numbers(name):
@@ -79,7 +80,29 @@ def faint_singular_value_beside_a_null_space():
     return case(d, lambda X: [(d.A @ X @ d.B).T], [], structure, rtol=0, x0=[d.x0])
 
 
+def two_ill_conditioned_products():
+    s = Factors(0)
+    s.conditioning, s.is_deficient = "hard", False
+    A, C, B, D = s.factor(6, 6), s.factor(6, 3), s.factor(6, 6), s.factor(6, 6)
+    inside = [s.array(6, 6), s.array(3, 6)]
+
+    def sides(Xs):
+        return [A @ Xs[0] @ B + C @ Xs[1] @ D]
+
+    return Case(
+        family="pinned",
+        dtype=s.dtype,
+        shapes=[X.shape for X in inside],
+        sides=sides,
+        rhs=sides(inside),
+        structures=[(None, [])] * 2,
+        inside=inside,
+        features=frozenset({"single" if s.single else "double", "hard"}),
+    )
+
+
 PINNED = [
+    two_ill_conditioned_products,
     flat_cost_in_small_units,
     flat_cost,
     curved_boundary,
