@@ -148,7 +148,10 @@ def test_each_problem_has_its_own_matrix_and_size(rng, dtype):
     ]
     sides = [random(rng, len(A), dtype) for A in blocks]
     x = Unknown(sizes.sum())
-    result = solve(sp.block_diag(blocks, "csr") @ x == np.concatenate(sides), subject_to=x >= 0)
+    result = solve(
+        sp.block_diag([*map(sp.coo_array, blocks)], "csr") @ x == np.concatenate(sides),
+        subject_to=x >= 0,
+    )
     for A, b, found in zip(blocks, sides, np.split(result.x, np.cumsum(sizes)), strict=False):
         want, units = scipy.optimize.nnls(A, b)[0], norm(A, axis=0)
         assert norm(units * (found - want)) <= 1e3 * np.finfo(dtype).eps * norm(b)

@@ -17,7 +17,7 @@ def band(rng, dtype):
 
 def shuffled_blocks(rng, dtype):
     blocks = [random(rng, (k, k), dtype) + 6 * np.eye(k) for k in rng.integers(1, 7, 90)]
-    M = sp.csr_array(sp.block_diag(blocks))
+    M = sp.csr_array(sp.block_diag([*map(sp.coo_array, blocks)]))
     order = rng.permutation(M.shape[0])
     return M[order][:, order]
 
