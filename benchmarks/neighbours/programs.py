@@ -20,7 +20,8 @@ def _both(R, d, E, e, G, h, lower=-np.inf, upper=np.inf):
         for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
             setattr(solver.settings, name, 1e-12)
         solver.settings.eps_dual_inf = 1e-30  # by default it may call a sum of squares unbounded
-        P, A, C = map(sp.csc_matrix, (R.T @ R, E, G))
+        # PIQP would silently misread unsorted indices.
+        P, A, C = (sp.csc_matrix(M).sorted_indices() for M in (R.T @ R, E, G))
         solver.setup(P, -(R.T @ d), A, e, C, None, h, lower, upper)
         solver.solve()
         return solver.result.x
