@@ -132,6 +132,12 @@ class Reference:
     def _columns(self):
         return [self.coordinates.B[member].any(axis=0) for member in self.members]
 
+    @cached_property
+    def _parts(self):
+        """The columns of each problem that is solved by itself. A radius joins them."""
+        is_joint = np.isfinite(self.radius) or len(self.members) == 1
+        return [np.ones(self.coordinates.B.shape[1], bool)] if is_joint else self._columns
+
     def curves(self, program, active=None):
         """Return each member's, with the active inequalities held as equalities."""
         M, b, E, e, G, h, _ = program
@@ -157,9 +163,8 @@ class Reference:
         """Clarabel's answer, for each member by itself unless a radius joins them."""
         M, b, E, e, G, h, cones = self.program
         feasible = (self.coordinates.real(self.case.inside) - self.centre) @ self.coordinates.B
-        joint = np.isfinite(self.radius) or len(self.members) == 1
         z, is_active = 0 * feasible, np.zeros(len(h), bool)
-        for own in [np.ones(len(z), bool)] if joint else self._columns:
+        for own in self._parts:
             i, j, k = (A[:, own].any(axis=1) for A in (M, E, G))
             own_cones = [(S[:, own], s) for S, s in cones if S[:, own].any()]
             part = Program(M[i][:, own], b[i], E[j][:, own], e[j], G[k][:, own], h[k], own_cones)
@@ -186,20 +191,29 @@ class Reference:
                 active[np.argmax(excess)] = True
                 continue
             gradient = ((b - M @ z) @ M - found.multiplier * z) / columns
-            free = (
-                la.null_space(E / columns / peaks(E / columns, 1)[:, None])
-                if len(E)
-                else np.eye(len(z))
-            )
-            normals = (G[active] / columns / peaks(G[active] / columns, 1)[:, None]) @ free
-            if not normals.size:
+            pulling = [
+                self._pulling_row(program, own, active, gradient, columns, z) for own in self._parts
+            ]
+            if not (pulling := [row for row in pulling if row is not None]):
                 return found._replace(z=z)
-            y, miss = nnls(normals.T, gradient @ free, maxiter=10_000)
-            if miss <= 1e-7 * norm(gradient) + 100 * self.eps * (norm(b) + norm(columns * z)):
-                return found._replace(z=z)
-            pulls = np.linalg.lstsq(normals.T, gradient @ free)[0]
-            active[np.flatnonzero(active)[np.argmin(np.where(y > 0, np.inf, pulls))]] = False
+            active[pulling] = False
         return None
+
+    def _pulling_row(self, program, own, active, gradient, columns, z):
+        """Return an active row that has to go, unless the KKT conditions hold on these columns."""
+        (M, b, E, _, G, _, _), columns, gradient = program, columns[own], gradient[own]
+        rows = np.flatnonzero(active & G[:, own].any(axis=1))
+        E, G = E[E[:, own].any(axis=1)][:, own] / columns, G[rows][:, own] / columns
+        free = la.null_space(E / peaks(E, 1)[:, None]) if len(E) else np.eye(len(columns))
+        normals = (G / peaks(G, 1)[:, None]) @ free
+        if not normals.size:
+            return None
+        y, miss = nnls(normals.T, gradient @ free, maxiter=10_000)
+        data = norm(b[M[:, own].any(axis=1)]) + norm(columns * z[own])
+        if miss <= 1e-7 * norm(gradient) + 100 * self.eps * data:
+            return None
+        pulls = np.linalg.lstsq(normals.T, gradient @ free)[0]
+        return rows[np.argmin(np.where(y > 0, np.inf, pulls))]
 
     def solve(self, least, program=None):
         """Return the answer at no less than this multiplier, or None if it is beyond the oracle."""

@@ -30,9 +30,14 @@ def iterate_balanced(
     plain = plain_system(problem, method)
     if problem.seeks_multiplier or problem.inputs.preconditioner or not needs_balancing(problem):
         return iterate(plain, budget, allowance=allowance)
+    began = budget.iterations
     latest = best = iterate(plain, budget, limit=_patience(problem), allowance=allowance)
     if latest.is_final or budget.spent():
         return latest
+    # Plain steps give z as Lᴴ times a vector as long as ‖z‖ / σ. The rounding errors of that
+    # product also fall in any null space, from which no later step removes them.
+    smallest = budget.smallest_singular_value(began) or math.inf
+    leak = problem.eps * latest.point.operator_size / smallest
     systems, close_call = _scaled_systems(plain, budget, allowance / 3)
     for system in systems:
         taken, earlier = budget.iterations, latest
@@ -43,11 +48,8 @@ def iterate_balanced(
         if latest.is_final or budget.spent():
             break
     answer = latest if latest.status in (Status.STOPPED, Status.NOT_FINITE) else best
-    return (
-        answer._replace(accuracy=answer.accuracy._replace(close_call=True))
-        if close_call
-        else answer
-    )
+    accuracy = answer.accuracy if answer.accuracy.unique else answer.accuracy.at_least(leak)
+    return answer._replace(accuracy=accuracy._replace(close_call=accuracy.close_call or close_call))
 
 
 def _patience(problem: Problem) -> int | None:
