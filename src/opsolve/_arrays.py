@@ -213,3 +213,15 @@ def library_of(value: Any) -> str | None:
         if isinstance(value, getattr(sys.modules.get(name), kind, ())):
             return name
     return None
+
+
+def to_reals(v: Array, is_complex: bool) -> Array:
+    """Return real numbers in double precision. Each complex one becomes two neighbours."""
+    if is_complex:
+        return np.ascontiguousarray(v, complex).view(float)
+    return v.real.astype(float, copy=False)
+
+
+def from_reals(v: Array, is_complex: bool) -> Array:
+    """Undo `to_reals`."""
+    return np.ascontiguousarray(v).view(complex) if is_complex else v

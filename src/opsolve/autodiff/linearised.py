@@ -16,9 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _shapes
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, from_reals, to_reals
 from ..constrained.anderson import Anderson
-from ..constrained.rows import from_reals, to_reals
 from ..equations.joining import after, assemble
 from ..equations.relations import Inequality, Semidefinite
 from ..equations.structuring import restate

@@ -9,10 +9,11 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array, compact
+from ..problems.inputs import entries_of
 from ..problems.problem import Problem
 from ..solvers.known import Known
 from ..structures.ties import Tied
-from .rows import Constraint, Kind, Rows, entries_of, input_shapes, places_of_parts
+from .rows import Constraint, Kind, Rows, input_shapes, places_of_parts
 
 #: Numbers that are meant to be equal may differ by this many roundings.
 CROSSING = 16
@@ -97,7 +98,7 @@ class Bounds:
                 box = Constraint(
                     " and ".join(each.name for each in own),
                     Kind.BETWEEN,
-                    entries_of(problem, [j]),
+                    entries_of(input_shapes(problem), [j]),
                     _shapes.parts(input_shapes(problem))[j],
                     compact(np.zeros(at.stop - at.start)),
                     self.lower[at],

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, from_reals, to_reals
 from ..problems.problem import Problem
 from ..solvers.known import Known
 from ..solvers.run import covariance_of
 from .program import Program
-from .rows import from_reals, to_reals
 from .weights import simplified, weighted
 
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, from_reals, to_reals
 from ..forms.balancing import spread
 from ..inverses.base import Inverse
 from ..krylov.budget import Budget
@@ -18,7 +18,7 @@ from ..solvers.known import Known
 from ..solvers.plan import Plan
 from .congruence import congruence
 from .program import Program, Scaling
-from .rows import Kind, from_reals, places_of_parts, to_reals
+from .rows import Kind, places_of_parts
 from .sets import Sets, geometric_mean, join
 from .weights import ALIKE, Weighting, by_congruence, by_entries, simplified
 

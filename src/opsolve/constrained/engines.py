@@ -14,7 +14,7 @@ from functools import cache
 
 import numpy as np
 
-from .._arrays import compact
+from .._arrays import compact, to_reals
 from ..accuracy.answer import Answer
 from ..forms import costs
 from ..inverses.base import BreakdownError
@@ -30,7 +30,6 @@ from .model import Model
 from .newton import newton
 from .offers import CHEAP, LinearOffers, Offer
 from .program import Iterate, Program
-from .rows import to_reals
 from .search import LEAST_STEPS, Search
 from .splitting import first_rho, splitting
 

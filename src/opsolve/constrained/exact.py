@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, from_reals, to_reals
 from ..accuracy.answer import Answer
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map
@@ -19,7 +19,6 @@ from ..problems.inputs import Inputs
 from ..problems.problem import Problem, cast
 from ..solvers.attempts import best_answer
 from .program import Program
-from .rows import from_reals, to_reals
 from .sets import join
 from .verdict import Inspector
 from .weights import simplified, weighted

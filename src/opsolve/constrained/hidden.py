@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, to_reals
 from ..accuracy.judge import Constrained
 from ..inverses.base import Inverse
 from ..krylov.space import SERIAL, Map, norm
@@ -14,7 +14,7 @@ from ..solvers.null_space_probe import least_singular_value_met
 from .damped import damped_inverse
 from .iterative_model import IterativeModel
 from .program import Iterate, Program, Scaling
-from .rows import Kind, to_reals
+from .rows import Kind
 from .sets import join
 
 #: The most steps of the probe for the least singular value on the active set. With fewer

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, from_reals, to_reals
 from ..accuracy.answer import Accuracy, Answer, relative
 from ..accuracy.judge import Constrained, judge_constrained
 from ..krylov.space import norm
@@ -15,7 +15,7 @@ from ..krylov.step import Status
 from ..problems.problem import cast
 from .bounds import Bounds
 from .program import Iterate, Program, Scaling
-from .rows import Kind, from_reals, to_reals
+from .rows import Kind
 from .verdict import Inspector
 
 #: A point is moved towards the constraints until it misses by this part of what they allow.

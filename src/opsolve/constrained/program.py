@@ -8,23 +8,22 @@ At the answer, Lᵀ (b − L z) − damp² z = Gᵀ y, where the multiplier y is
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, compact
+from .._arrays import Array, compact, from_reals, to_reals
 from ..forms.balancing import EVEN, spread
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, Map, norm
 from ..operators.base import Operator
-from ..operators.block import Block
 from ..operators.composite import total
-from ..problems.inputs import Inputs, as_map
+from ..problems.inputs import Inputs
 from ..problems.problem import Problem
+from ..problems.reals import Reals
 from ..solvers.known import Known
-from .rows import Rows, from_reals, to_reals
+from .rows import Rows
 from .sets import Sets, geometric_mean, join
 
 T = TypeVar("T")
@@ -54,34 +53,22 @@ class Scaling(NamedTuple):
     rows: Array
 
 
-class Program:
+class Program(Reals):
     """The maps, the right side and the sets."""
 
     def __init__(
         self, problem: Problem, rows: Sequence[Rows], known: Known, budget: Budget
     ) -> None:
         assert problem.inputs.explicit
-        self.problem, self.rows, self.damp = problem, rows, problem.damp
+        super().__init__(problem)
+        self.rows, self.damp = rows, problem.damp
         #: What has been computed from the equations, and what the solve may spend.
         self.known, self.budget = known, budget
         self.op = problem.inputs.explicit.op
-        self.is_complex = problem.zeros().dtype.kind == "c"
-        self.length = len(problem.zeros()) * (1 + self.is_complex)
-        self.b = to_reals(problem.b, problem.b.dtype.kind == "c")
+        self.b = to_reals(problem.b, self.has_complex_data)
         self.sets = Sets([each.set for each in rows])
         self._constant = join([each.constant for each in rows])
         self.offset = self._constant if problem.centre is None else self.value(problem.centre)
-
-    # These two are not stored, since a cycle would keep the factors alive after the solve.
-    @property
-    def L(self) -> Map:
-        """The equations."""
-        L, has_complex_data = self.problem.inputs.L, self.problem.b.dtype.kind == "c"
-        return Map(
-            lambda z: to_reals(L.forward(self.expand(z)), has_complex_data),
-            lambda r: self.restrict(L.adjoint(from_reals(r, has_complex_data))),
-            SERIAL,
-        )
 
     @property
     def G(self) -> Map:
@@ -114,15 +101,6 @@ class Program:
             step.distance * step.misfit,
             lambda: self.problem.rounded(from_reals(step.z, self.is_complex)),
         )
-
-    def expand(self, z: Array) -> Array:
-        """Return the change in the unknowns' entries."""
-        return self.problem.expand(from_reals(z, self.is_complex))
-
-    def restrict(self, x: Array) -> Array:
-        """Apply the adjoint of `expand`."""
-        x = x.real if self.problem.inputs.dtype.kind == "f" else x
-        return to_reals(self.problem.restrict(x), self.is_complex)
 
     def value(self, x: Array) -> Array:
         """Return the constraints' values at these entries."""
@@ -175,24 +153,7 @@ class Program:
 
     def stacked(self, operators: Sequence[Operator]) -> Inputs:
         """Return the inputs of another problem on the same z, with zeros on the right."""
-        inputs = self.problem.inputs
-        assert inputs.explicit
-        heights = [op.shape[0] for op in operators]
-        cells = {(i, 0): op for i, op in enumerate(operators)}
-        op = Block(cells, self.op.input_shape, (sum(heights),))
-        return replace(
-            inputs,
-            L=as_map(op),
-            rhs=np.zeros(sum(heights), inputs.rhs.dtype),
-            near=None,
-            x0=None,
-            subspace=inputs.subspace and inputs.subspace._replace(offset=None),
-            magnitude=op._magnitude,
-            trusted=op._ours,
-            noise=op._traits.noise,
-            explicit=inputs.explicit._replace(op=op),
-            equations=(),
-        )
+        return self.problem.inputs.stacked(operators)
 
 
 def _weights(rows: Rows, columns: Array) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import enum
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, TypeVar
@@ -11,14 +10,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, compact
+from .._arrays import Array, compact, from_reals, to_reals
 from .._shapes import Shape
 from ..forms.reading import picked_entries
 from ..forms.sizes import Measure, Sizes, absolute
 from ..krylov.space import norm
 from ..operators.base import Operator
-from ..operators.block import Block
-from ..operators.kronecker import identity
+from ..problems.inputs import entries_of
 from ..problems.problem import Problem
 from .sets import Ball, Box, Cone, Set
 
@@ -51,18 +49,6 @@ class Constraint(NamedTuple):
     constant_sizes: Array | None = None
     #: For a cone, the mask of the diagonal entries that other constraints force to zero.
     vanishing: Array | None = None
-
-
-def to_reals(v: Array, is_complex: bool) -> Array:
-    """Return real numbers in double precision. Each complex one becomes two neighbours."""
-    if is_complex:
-        return np.ascontiguousarray(v, complex).view(float)
-    return v.real.astype(float, copy=False)
-
-
-def from_reals(v: Array, is_complex: bool) -> Array:
-    """Undo `to_reals`."""
-    return np.ascontiguousarray(v).view(complex) if is_complex else v
 
 
 def _fact(find: Callable[[Rows], T]) -> Callable[[Rows], T]:
@@ -192,16 +178,8 @@ def places_of_parts(problem: Problem) -> list[slice]:
     return _shapes.slices(_shapes.sizes(input_shapes(problem)))
 
 
-def entries_of(problem: Problem, parts: Sequence[int]) -> Operator:
-    """Return the operator that gives the entries of some unknowns."""
-    dims = input_shapes(problem)
-    shapes = [_shapes.parts(dims)[j] or (1,) for j in parts]
-    cells = {(i, j): identity(shapes[i]) for i, j in enumerate(parts)}
-    return Block(cells, dims, (sum(map(math.prod, shapes)),), widths=_shapes.sizes(dims))
-
-
 def ball(problem: Problem) -> Rows:
     """Return the radius as a constraint."""
-    op = entries_of(problem, range(len(places_of_parts(problem))))
+    op = entries_of(input_shapes(problem))
     constant = -problem.lift(problem.zeros())
     return Rows(problem, Constraint("the radius", Kind.WITHIN_RADIUS, op, op.shape[:1], constant))

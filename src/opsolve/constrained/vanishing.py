@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, from_reals
 from ..problems.problem import Problem
 from .bounds import Bounds
-from .rows import Kind, Rows, from_reals
+from .rows import Kind, Rows
 
 
 def marked(problem: Problem, rows: Sequence[Rows], bounds: Bounds) -> list[Rows]:

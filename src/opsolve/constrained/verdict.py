@@ -6,12 +6,12 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, from_reals
 from ..accuracy.judge import Constrained, Reaction
 from ..forms.sizes import absolute
 from ..krylov.space import norm
 from .program import Program, Scaling
-from .rows import Kind, from_reals
+from .rows import Kind
 from .sets import join
 
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Function, compact
+from .._arrays import Array, Function, compact, from_reals, to_reals
 from ..forms.balancing import EVEN, spread
 from ..operators.base import Operator
 from ..operators.composite import Product
 from ..operators.entrywise import Hadamard
 from ..operators.kronecker import Sandwich
-from .rows import Rows, from_reals, to_reals
+from .rows import Rows
 from .sets import Set
 
 #: Weights that differ by at most this factor are as good as equal.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -67,6 +67,26 @@ class Inputs:
     explicit: Explicit | None = None
     #: The lengths of the equations in `rhs`, if there are several.
     equations: Sequence[int] = ()
+
+    def stacked(self, operators: Sequence[Operator]) -> Inputs:
+        """Return those of other equations on the same coordinates, with zeros on the right."""
+        assert self.explicit
+        height = sum(op.shape[0] for op in operators)
+        cells = {(i, 0): op for i, op in enumerate(operators)}
+        op = Block(cells, self.explicit.op.input_shape, (height,))
+        return replace(
+            self,
+            L=as_map(op),
+            rhs=np.zeros(height, self.rhs.dtype),
+            near=None,
+            x0=None,
+            subspace=self.subspace and self.subspace._replace(offset=None),
+            magnitude=op._magnitude,
+            trusted=op._ours,
+            noise=op._traits.noise,
+            explicit=self.explicit._replace(op=op),
+            equations=(),
+        )
 
 
 def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
@@ -150,6 +170,15 @@ def working_dtype(
 def as_map(op: Operator) -> Map:
     """Return an operator as a recurrence sees it."""
     return Map(op._forward, op._backward, SERIAL)
+
+
+def entries_of(dims: Shapes, parts: Sequence[int] | None = None) -> Operator:
+    """Return the operator that gives the entries of some parts of the unknown, or of all."""
+    shapes = [shape or (1,) for shape in _shapes.parts(dims)]
+    parts = range(len(shapes)) if parts is None else parts
+    cells = {(i, j): identity(shapes[j]) for i, j in enumerate(parts)}
+    height = sum(_shapes.size(shapes[j]) for j in parts)
+    return Block(cells, dims, (height,), widths=_shapes.sizes(dims))
 
 
 def read_structures(value: Any, shapes: Shapes) -> tuple[Structure | None, ...]:
