@@ -52,10 +52,17 @@ def real_dtype(dtype: DTypeLike) -> DType:
     return np.dtype(np.dtype(dtype).char.lower())
 
 
-_HOLES = (
-    "For missing data, fill the holes with zeros, as np.nan_to_num does (0 * NaN is still NaN), "
-    "and multiply both sides by a mask, or use Hadamard(mask)"
-)
+def has_holes(value: Any) -> bool:
+    """Tell whether ``value`` is a masked array, or a tuple or list of arrays with one."""
+    parts = value if type(value) in (tuple, list) else (value,)
+    return any(isinstance(part, np.ma.MaskedArray) for part in parts)
+
+
+def without_holes(value: Any) -> tuple[Any, Array | None]:
+    """Return data with zeros for any masked entries, and then the mask of the others."""
+    if not isinstance(value, np.ma.MaskedArray):
+        return value, None
+    return value.filled(0), ~np.ma.getmaskarray(value) if value.mask.any() else None
 
 
 def as_numbers(value: Any, name: str) -> Array:
@@ -70,7 +77,10 @@ def as_numbers(value: Any, name: str) -> Array:
             "a Parameter in its place, and pass the tensor to the solver from prepare"
         )
     if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(f"{name} is a masked array; expected a plain array. {_HOLES}")
+        raise TypeError(
+            f"{name} is a masked array; expected a plain array. Missing data can stand only as a "
+            "whole right side, as in A @ X == data or lstsq(A, data)"
+        )
     if hasattr(value, "toarray") and not scipy.sparse.issparse(value):  # a LowRank
         return as_numbers(value.toarray(), name)
     if scipy.sparse.issparse(value):
@@ -104,7 +114,10 @@ def as_finite(value: Any, name: str) -> Array:
     flat = array.ravel("K")
     # The sum of squares is the quicker test, but it may overflow.
     if not (math.isfinite(np.vdot(flat, flat).real) or np.isfinite(array).all()):
-        raise ValueError(f"{name} contains NaN or infinity; expected finite numbers. {_HOLES}")
+        raise ValueError(
+            f"{name} contains NaN or infinity; expected finite numbers. If data are missing from "
+            "a right side, pass np.ma.masked_invalid(data). Hadamard(mask) drops an operator's rows"
+        )
     return array
 
 

@@ -26,7 +26,7 @@ def problem(rng):
     [
         ({"rhs": np.ones((6, 7))}, r"rhs has shape \(6, 7\); expected \(7, 6\).*transposed"),
         ({"rhs": np.full((7, 6), np.nan)}, "rhs contains NaN.*Hadamard"),
-        ({"rhs": np.ma.ones((7, 6))}, "rhs is a masked array.*Hadamard"),
+        ({"near": np.ma.ones((5, 4))}, "near is a masked array.*right side"),
         ({"near": np.full((5, 4), np.inf)}, "near contains"),
         ({"x0": np.ones(3)}, "x0 has shape"),
         ({"radius": -1}, "radius is -1.0; expected"),

@@ -132,7 +132,7 @@ class _Pass:
         ]
         parts = [self._pulled(seeds, self._x)]
         if self._statement.has_coefficients:
-            e = np.concatenate([result[each] for each in self._problem.equations], None)
+            e = np.concatenate([result[each.difference] for each in self._problem.equations], None)
             y = [result._duals[each, "y"] for each in self._problem.relations]
             parts.append(self._of_products(-response.w, e, y))
             if null is not None:
@@ -183,6 +183,8 @@ class _Pass:
         ):
             if isinstance(term, Deferred):
                 (left, right), v = term._args, v.reshape(term._sample.difference.shape)
+                if (is_known := getattr(term._sample, "_is_known", None)) is not None:
+                    v = v * is_known
                 # An array on the left leaves the comparison to the expression on the right.
                 is_turned = not getattr(left, "_has_unknowns", hasattr(left, "_linear"))
                 if term._function in (operator.rshift, operator.lshift):

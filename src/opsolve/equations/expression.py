@@ -23,6 +23,7 @@ from .._arrays import (
     is_deferred,
     is_scalar,
     kind_of,
+    without_holes,
 )
 from .._shapes import Shape
 from ..operators.axes import Component, Transposition, repetition, summation, trace
@@ -498,10 +499,19 @@ class Expression:
     def __eq__(self, other: Any) -> Equation:  # type: ignore[override]
         if other is None or isinstance(other, str):
             return NotImplemented
+        if isinstance(other, np.ma.MaskedArray):
+            return self._equal_where_known(*without_holes(other))
         distinct = all(hasattr(type(side), "_serials") for side in (self, other))
         return Equation(self._plus(other, -1, "=="), self is other if distinct else None)
 
     __hash__ = object.__hash__
+
+    def _equal_where_known(self, data: Array, is_known: Array | None) -> Equation:
+        whole = self._plus(data, -1, "==")
+        if is_known is None:
+            return Equation(whole, None)
+        is_known = np.broadcast_to(is_known, whole.shape)
+        return Equation((whole * is_known)._named(whole._text), None, is_known)
 
     def _bounded(self, other: Any, symbol: str) -> Inequality:
         text, is_lower = f"{self._text} {symbol} {text_of(other)}", symbol == ">="

@@ -55,9 +55,16 @@ class Relation:
 class Equation(Relation):
     """``lhs == rhs``."""
 
-    def __init__(self, difference: Expression, identical: bool | None) -> None:
+    def __init__(
+        self, difference: Expression, identical: bool | None, is_known: Array | None = None
+    ) -> None:
+        """If data are missing, the difference is zero outside the mask ``is_known``."""
         super().__init__(difference, difference._text)
-        self._identical = identical
+        self._identical, self._is_known = identical, is_known
+
+    def _value(self, values: Mapping[Unknown, Any]) -> Array:
+        value = super()._value(values)
+        return value if self._is_known is None else np.ma.array(value, mask=~self._is_known)
 
     def __bool__(self) -> bool:
         if self._identical is None:  # two bare unknowns may be compared, as `X in unknowns` does

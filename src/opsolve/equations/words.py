@@ -46,6 +46,8 @@ def check_caller(text: str, depth: int) -> None:
         module, is_dot = frame.f_globals.get("__name__", ""), frame.f_code.co_name == "dot"
         if is_dot and module.startswith("pandas."):
             raise TypeError(f"pandas cannot multiply {text}; write frame.to_numpy() @ {text}")
+        if module.startswith("numpy.ma.") and frame.f_code.co_name == "_comparison":
+            raise TypeError(f"a masked array cannot stand on the left; write {text} == data")
         if module.startswith("scipy.sparse.linalg.") or (is_dot and module.startswith("pylops.")):
             raise TypeError(f"this operator cannot multiply {text}; write asoperator(A) @ {text}")
 

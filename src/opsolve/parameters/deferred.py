@@ -58,7 +58,7 @@ def deferred(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """Record a call. One with several results gives a tuple."""
 
     def copied(item: Any) -> Any:
-        if scipy.sparse.issparse(item):
+        if scipy.sparse.issparse(item) or isinstance(item, np.ma.MaskedArray):
             return item.copy()
         return frozen(item) if type(item) is np.ndarray else item
 

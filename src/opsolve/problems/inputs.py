@@ -10,14 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType, Function, as_finite, as_numbers, real_dtype
+from .._arrays import (
+    Array,
+    DType,
+    Function,
+    as_finite,
+    as_numbers,
+    has_holes,
+    real_dtype,
+    without_holes,
+)
 from .._memory import check_unknown
 from .._shapes import Shapes
 from ..forms.sizes import Norms
 from ..krylov.space import SERIAL, Map
+from ..operators.algebra import compose
 from ..operators.base import Operator, promote, typed
 from ..operators.block import Block
 from ..operators.convert import read_operator, reshaped
+from ..operators.entrywise import Hadamard
 from ..operators.kronecker import identity, on_columns
 from ..structures.base import Structure, as_structure
 from .options import Request
@@ -92,6 +103,7 @@ class Inputs:
 def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
     """Check and convert everything. With ``flat``, the answer is presented as a vector."""
     op, rhs = read_operator(request.op, "op"), request.rhs
+    rhs, is_known = _with_mask(rhs) if has_holes(rhs) else (rhs, None)
     M = (
         None
         if request.preconditioner is None
@@ -114,6 +126,8 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         )
 
     rhs = _shapes.flatten(rhs, op.output_shape, "rhs", as_finite)
+    if is_known is not None:
+        op = _masked(op, is_known)
     near, x0 = (
         None if value is None else _shapes.flatten(value, shapes, name, as_finite, optional=True)
         for name, value in (("near", request.near), ("x0", request.x0))
@@ -145,6 +159,23 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         explicit=Explicit(op, structures, basis, bases),
         equations=_shapes.sizes(op.output_shape),
     )
+
+
+def _with_mask(rhs: Any) -> tuple[Any, list[Array]]:
+    """Return a right side with zeros in its holes, and the mask of the data in each part."""
+    parts = rhs if type(rhs) in (tuple, list) else (rhs,)
+    filled = [without_holes(part)[0] for part in parts]
+    return filled if parts is rhs else filled[0], [~np.ma.getmaskarray(part) for part in parts]
+
+
+def _masked(op: Operator, is_known: Sequence[Array]) -> Operator:
+    """Return the operator with zeros in the rows that have no data."""
+    mask = np.concatenate(is_known, axis=None)
+    if mask.all():
+        return op
+    shape = op.shape[:1] if _shapes.is_tuple(op.output_shape) else op.output_shape
+    masked = compose(Hadamard(mask.reshape(shape)), reshaped(op, op.input_shape, shape))
+    return reshaped(masked, op.input_shape, op.output_shape)
 
 
 def _present(outer: Callable[[Any], Any] | None, shapes: Shapes, x: Array) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import has_holes
 from .._shapes import is_flat
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL
@@ -56,7 +57,8 @@ def lstsq(
     op : Operator, array_like, sparse matrix or LinearOperator
         The map L. A plain m×n matrix with an m×k right side means A X ≈ B, for one n×k unknown.
     rhs : array_like or tuple of array_like
-        C, in the shape of the operator's output, or flat.
+        C, in the shape of the operator's output, or flat. The masked entries of a masked array are
+        left out.
     radius : float, optional
         The bound on ‖X − near‖.
     x0 : array_like or tuple, optional
@@ -275,9 +277,8 @@ class Prepared:
     ) -> Result:
         """Solve for this right side. The keywords are those of `lstsq`."""
         keywords = {name: value for name, value in locals().items() if name != "self"}
-        return run(
-            Request(self._op, structure=self._structure, **keywords), solver=Solver(self._known)
-        )
+        known = Known() if has_holes(rhs) else self._known  # holes make it another operator
+        return run(Request(self._op, structure=self._structure, **keywords), solver=Solver(known))
 
     __call__.__qualname__ = "prepare(...)"  # for the message about a misspelt keyword
 
