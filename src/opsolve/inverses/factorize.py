@@ -77,11 +77,11 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
         rows, columns = rows[is_short], columns[is_short]
     # Without a diagonal, row k may have nothing to do with column k, and gets a node of its own.
     if is_definite or np.count_nonzero(rows == columns) >= n - 2 * count:
-        order, reaches = _breadth_first(rows, columns, n, is_symmetric=is_definite)
+        order, reaches = breadth_first(rows, columns, n, is_symmetric=is_definite)
         if not count and n * (2 * reaches.max() + 1) <= room:
             return as_band(int(reaches.max()), order)
     else:
-        reaches = _breadth_first(rows + n, columns, 2 * n, is_symmetric=False)[1]
+        reaches = breadth_first(rows + n, columns, 2 * n, is_symmetric=False)[1]
     w = 1 + float(reaches.mean())
     fill = min(2 * n * w, _FILL_PER_SEPARATOR * w * w + _FILL_PER_ROW * n)
     # The separators are dense, and so far cheaper for each entry than the rest.
@@ -93,7 +93,7 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
     return dense if is_definite and dense.cost < cost else Elimination(cost, fill)
 
 
-def _breadth_first(
+def breadth_first(
     tails: Array, heads: Array, nodes: int, *, is_symmetric: bool
 ) -> tuple[Array, Array]:
     """Return the nodes in that order, and how far back the edges of each reach."""

@@ -26,3 +26,9 @@ def by_parts(function: Function) -> Function:
         return function(x.real) + 1j * function(x.imag) if np.iscomplexobj(x) else function(x)
 
     return extended
+
+
+def triangle(M: Array) -> Array:
+    """Return the square and upper triangular R with RᴴR = MᴴM."""
+    R, n = np.asarray(np.linalg.qr(M, mode="r")), M.shape[1]
+    return R if len(R) == n else np.pad(R, ((0, n - len(R)), (0, 0)))

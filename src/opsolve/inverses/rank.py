@@ -173,7 +173,7 @@ def _cholesky_qr(M: Array) -> tuple[Array, Array] | None:
             T = np.linalg.cholesky(Q.conj().T @ Q, upper=True)
         except np.linalg.LinAlgError:
             return None
-        W = _triangular_inverse(T)
+        W = triangular_inverse(T)
         if not np.linalg.norm(W) * np.linalg.norm(T) < _CHOLESKY_CONDITION:
             return None
         Q, R = Q @ W, T @ R
@@ -243,17 +243,17 @@ def full_rank_qr(M: Array, eps: float) -> tuple[Array, Array, float] | None:
     Q, R = _cholesky_qr(M) or np.linalg.qr(M)
     if not R.diagonal().all():
         return None
-    W = _triangular_inverse(R)
+    W = triangular_inverse(R)
     lengths = of_matrix(abs(R)).columns(None)
     condition = float(np.linalg.norm(lengths[:, None] * W) / np.sqrt(n))
     return (Q, W, condition) if n * condition < min(MODEST, 0.01 / eps) else None
 
 
-def _triangular_inverse(R: Array) -> Array:
+def triangular_inverse(R: Array) -> Array:
     """Invert by halves. NumPy's inverse ignores the zeros, and SciPy's would change the BLAS."""
     if len(R) <= 48:
         return np.linalg.inv(R)
     k, W = len(R) // 2, np.zeros_like(R)
-    W[:k, :k], W[k:, k:] = _triangular_inverse(R[:k, :k]), _triangular_inverse(R[k:, k:])
+    W[:k, :k], W[k:, k:] = triangular_inverse(R[:k, :k]), triangular_inverse(R[k:, k:])
     W[:k, k:] = -(W[:k, :k] @ R[:k, k:]) @ W[k:, k:]
     return W

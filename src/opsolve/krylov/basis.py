@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._arrays import Array
-from .space import NotFiniteError, Space
+from .._arrays import Array, epsilon
+from .space import NotFiniteError, Space, norm
 from .step import Steps
 
 #: The bytes of basis vectors that one process keeps.
@@ -48,3 +48,20 @@ class Basis:
         if self._stored is not None:
             return iter(self._stored)
         return (step.column.v for step in self._rerun())
+
+
+def orthonormalize(Q: Array, k: int, v: Array) -> Array:
+    """Make row k of Q from v, over the reals, and return v's coordinates.
+
+    The row is zero if the others already hold v.
+    """
+    Q[k] = v
+    real, coordinates = Q.view(Q.real.dtype), np.zeros(k + 1)
+    for _ in range(2):
+        h = real[:k] @ real[k]
+        real[k] -= h @ real[:k]
+        coordinates[:k] += h
+    length = norm(Q[k])
+    is_new = length > epsilon(Q.dtype) ** 1.5 * norm(coordinates)
+    Q[k], coordinates[k] = (Q[k] / length, length) if is_new else (0, 0)
+    return coordinates

@@ -1,0 +1,166 @@
+"""The QR factorisation of a sparse matrix by one moving front, and variances from it.
+
+The columns are eliminated a block at a time. The *front* holds that block, and the later columns
+that the rows met so far reach. In a band it stays narrow, and a long column just stays in it.
+
+For M = Q R, the variance of t z is ‖t R⁻¹‖². Going back through the fronts gives that for every row
+t which lies within one, at the cost of the factorisation. This is the recurrence of Takahashi,
+Fagan and Chen (1973), on square roots so that the condition is not squared.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import Array
+from ..forms import costs
+from .factorize import breadth_first
+from .matrices import triangle
+from .rank import triangular_inverse
+
+#: The fewest columns in a block, which spreads the cost of calling NumPy.
+_BLOCK = 48
+#: A column is long if it has this many times the entries of a typical one.
+_LONG = 20
+#: The most entries of a dense piece.
+_PIECE = 2**22
+
+
+class Fronts(NamedTuple):
+    """An order of the columns, and what it would take."""
+
+    order: Array
+    #: For each column in that order, the first of any row that has it.
+    entrances: Array
+    block: int
+    cost: float
+    #: The numbers that it stores.
+    memory: float
+
+
+def analyse(M: Any) -> Fronts:
+    """Choose between the given order and a breadth-first one. Long columns come last in both."""
+    (m, n), counts = M.shape, np.bincount(M.indices, minlength=M.shape[1])
+    is_long = counts > _LONG * (np.median(counts) + 1)
+    found = [_in_order(M, np.argsort(is_long, kind="stable"))]
+    if found[0].block > _BLOCK and M.nnz < m * n / 4:
+        rows, columns = M.tocoo(copy=False).coords
+        is_short = ~is_long[columns]
+        nodes = breadth_first(rows[is_short] + n, columns[is_short], m + n, is_symmetric=False)[0]
+        order = nodes[nodes < n]
+        found.append(_in_order(M, order[np.argsort(is_long[order], kind="stable")]))
+    return min(found, key=lambda each: each.cost)
+
+
+def _in_order(M: Any, order: Array) -> Fronts:
+    M, n = _reordered(M, order), M.shape[1]
+    firsts, entrances = _by_row(np.minimum, M, M.indices), np.arange(n)
+    np.minimum.at(entrances, M.indices, np.repeat(firsts, np.diff(M.indptr)))
+    reached = np.cumsum(np.bincount(entrances, minlength=n))
+    block = max(int((reached - np.arange(n)).mean() / 2), _BLOCK)
+    starts = np.arange(0, n, block)
+    widths = 1.0 * reached[np.minimum(starts + block, n) - 1] - starts
+    heights = 3 * widths + np.bincount(firsts // block, minlength=len(starts))
+    cost = (heights * widths * (widths + 10 * costs.PASS)).sum() + 80 * costs.CALL * len(starts)
+    return Fronts(order, entrances, block, cost, block * widths.sum() + 6 * widths.max() ** 2)
+
+
+def _reordered(M: Any, order: Array) -> Any:
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return scipy.sparse.csr_array((M.data, places[M.indices], M.indptr), M.shape)
+
+
+def _by_row(reduction: np.ufunc, M: Any, values: Array) -> Array:
+    """Reduce a value for each nonzero along the rows. An empty row gets zero."""
+    found, is_used = np.zeros(M.shape[0], values.dtype), np.diff(M.indptr) > 0
+    found[is_used] = reduction.reduceat(values, M.indptr[:-1][is_used])
+    return found
+
+
+class _Rows:
+    """The rows of a reordered matrix, by the block of their first column."""
+
+    def __init__(self, M: Any, block: int) -> None:
+        blocks = _by_row(np.minimum, M, M.indices) // block
+        self._numbers = np.argsort(blocks, kind="stable")
+        self._M = M[self._numbers]
+        self._cuts = np.searchsorted(blocks[self._numbers], np.arange(M.shape[1] // block + 2))
+
+    def pieces(self, k: int, front: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the numbers of some rows of block k, and their entries in its front."""
+        M, height = self._M, max(_PIECE // len(front), len(front))
+        for top in range(self._cuts[k], self._cuts[k + 1], height):
+            pointers = M.indptr[top : min(top + height, self._cuts[k + 1]) + 1]
+            at, dense = slice(pointers[0], pointers[-1]), np.zeros((len(pointers) - 1, len(front)))
+            rows = np.repeat(np.arange(len(dense)), np.diff(pointers))
+            dense[rows, np.searchsorted(front, M.indices[at])] = M.data[at]
+            yield self._numbers[top : top + len(dense)], dense
+
+
+class _Step(NamedTuple):
+    """One block of z = R⁻¹ e, which is own @ e[block] + coupling @ z[rest]."""
+
+    block: slice
+    rest: Array
+    own: Array
+    coupling: Array
+
+
+class Factor:
+    """R, for a real matrix with the rows ridge · I below it."""
+
+    def __init__(self, M: Any, fronts: Fronts, ridge: float) -> None:
+        self._fronts, self._steps, n = fronts, list[_Step](), M.shape[1]
+        rows = _Rows(_reordered(M, fronts.order), fronts.block)
+        arrivals = np.argsort(fronts.entrances, kind="stable")
+        cuts = np.searchsorted(fronts.entrances[arrivals], np.arange(0, n, fronts.block)[1:])
+        rest, left = np.zeros(0, np.intp), np.zeros((0, 0))
+        for k, new in enumerate(np.split(arrivals, cuts)):
+            front, size = np.union1d(rest, new), min(fronts.block, n - k * fronts.block)
+            # Householder's method keeps the light rows best if the heavy ones come first.
+            R = np.zeros((len(left) + size, len(front)))
+            R[: len(left), np.searchsorted(front, rest)] = left
+            R[len(left) :, :size] = ridge * np.eye(size)
+            pieces = (dense for _, dense in rows.pieces(k, front))
+            for dense in itertools.chain([next(pieces, R[:0])], pieces):
+                R = triangle(np.vstack([dense, R]))
+            own, rest, left = triangular_inverse(R[:size, :size]), front[size:], R[size:, size:]
+            block = slice(front[0], front[0] + size)
+            self._steps.append(_Step(block, rest, own, -own @ R[:size, size:]))
+
+    def normal(self, G: Array) -> Array:
+        """Apply (RᵀR)⁻¹ to each row."""
+        order = self._fronts.order
+        Z = G.T[order]
+        for block, rest, own, coupling in self._steps:
+            Z[rest] += coupling.T @ Z[block]
+            Z[block] = own.T @ Z[block]
+        for block, rest, own, coupling in reversed(self._steps):
+            Z[block] = own @ Z[block] + coupling @ Z[rest]
+        placed = np.empty_like(Z)
+        placed[order] = Z
+        return placed.T
+
+    def variances(self, T: Any) -> Array:
+        """Return ‖t R⁻¹‖² for each row of a sparse matrix, or NaN if it lies within no front."""
+        block, T = self._fronts.block, _reordered(T, self._fronts.order)
+        last = _by_row(np.maximum, T, self._fronts.entrances[T.indices])
+        within = np.flatnonzero(last // block <= _by_row(np.minimum, T, T.indices) // block)
+        rows, found = _Rows(T[within], block), np.full(T.shape[0], np.nan)
+        front, root = np.zeros(0, np.intp), np.zeros((0, 0))
+        for k, (own_block, rest, own, coupling) in reversed(list(enumerate(self._steps))):
+            # The covariance of the front is root rootᵀ.
+            F = triangle(root[np.searchsorted(front, rest)].T).T
+            front = np.concatenate([np.arange(own_block.start, own_block.stop), rest])
+            root = np.zeros((len(front), len(front)))
+            size = len(own)
+            root[:size, :size], root[:size, size:], root[size:, size:] = own, coupling @ F, F
+            for numbers, dense in rows.pieces(k, front):
+                found[within[numbers]] = np.square(dense @ root).sum(axis=1)
+        return found
