@@ -26,7 +26,7 @@ class Pair(NamedTuple):
 
 def diagonalize(P: Array, Q: Array, eps: float) -> Pair:
     """Orthonormalise [P; Q]. The eigenvectors of one half's Gram matrix then serve both."""
-    stack, W, condition = _orthonormalize(np.vstack([P, Q]), eps)
+    stack, W, condition = orthonormalize(np.vstack([P, Q]), eps)
     top = stack[: len(P)]
     _, V = np.linalg.eigh(top.conj().T @ top)
     PW, QW = np.vsplit(stack @ V, [len(P)])
@@ -35,7 +35,7 @@ def diagonalize(P: Array, Q: Array, eps: float) -> Pair:
     return Pair(W @ V, PW, QW, c, s, condition * np.sqrt(len(c)))
 
 
-def _orthonormalize(M: Array, eps: float) -> tuple[Array, Array, float]:
+def orthonormalize(M: Array, eps: float) -> tuple[Array, Array, float]:
     """Return Q, W and the condition, with M⁺ = W Qᴴ and Q = M W orthonormal."""
     if found := full_rank_qr(M, eps):
         return found

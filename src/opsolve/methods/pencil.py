@@ -53,7 +53,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         count = len(pinned(part))
         is_corrected = pins.are_few(count, normal.dims)
         cost += pins.cost(count, normal.dims) if is_corrected else 0
-        is_exact &= is_corrected and _has_common_basis(normal)
+        is_exact &= is_corrected and has_common_basis(normal)
         shifts_exactly &= is_corrected and normal.has_orthonormal_basis
     is_one_unknown = len(normals) == 1 and all(term.is_plain for term in form.terms)
     if shifts_exactly and is_one_unknown and not count:
@@ -67,14 +67,15 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     return Offer("approximate diagonalisation", cost + _STEPS * step, memory, build, step=step)
 
 
-def _has_common_basis(normal: Normal) -> bool:
+def has_common_basis(normal: Normal) -> bool:
+    """Tell whether one basis for each axis makes each term diagonal."""
     axes = range(len(normal.dims))
     return normal.is_sum_of_squares and all(len(normal.factors(axis)) <= 2 for axis in axes)
 
 
 def _gram(form: Form, normals: Sequence[Normal], is_exact: bool, shifts_exactly: bool) -> Inverse:
     blocks = [
-        _Block(normal, part, form.eps) for normal, part in zip(normals, form.unknowns, strict=True)
+        Block(normal, part, form.eps) for normal, part in zip(normals, form.unknowns, strict=True)
     ]
 
     def invert(shift: float) -> Function:
@@ -88,7 +89,7 @@ def _gram(form: Form, normals: Sequence[Normal], is_exact: bool, shifts_exactly:
     return of_gram("direct-pencil", invert, is_exact=is_exact, shifts_exactly=shifts_exactly)
 
 
-class _Block:
+class Block:
     """The normal operator on one unknown."""
 
     def __init__(self, normal: Normal, part: Part, eps: float) -> None:
@@ -129,24 +130,12 @@ class _Block:
             terms += [_mirrored(term, normal.conjugate) for term in terms]
         bases = self._bases(normal, terms)
 
-        images = [
-            {F: _image(F, W) for F in {t.factors[k] for g in groups for t in g}}
-            for k, W in enumerate(bases)
-        ]
-        squares = total(
-            (s.scale.conjugate() * t.scale)
-            * reduce(
-                np.multiply.outer,
-                [
-                    _dots(im[F], im[G])
-                    for im, F, G in zip(images, s.factors, t.factors, strict=True)
-                ],
-            )
-            for group in groups
-            for s in group
-            for t in group
-        ).real
+        squares = squared_lengths(groups, bases)
         return bases, (squares + squares.T) / 2 if normal.is_mirrored else squares
+
+    def common_bases(self) -> list[Factor]:
+        """Return the bases for an unknown without a symmetry, and without damping."""
+        return self._bases(self._normal, [term for group in self._normal.groups for term in group])
 
     def _bases(self, normal: Normal, terms: list[Term]) -> list[Factor]:
         bases: list[Factor] = []
@@ -191,6 +180,21 @@ class _Block:
             float(self._gram(F).trace().real if F.frobenius is None else F.frobenius**2)
             / F.shape[1]
         )
+
+
+def squared_lengths(groups: Sequence[Sequence[Term]], bases: Sequence[Factor]) -> Array:
+    """Return those of the columns of L W, where each group of terms is an equation of L."""
+    images = [
+        {F: _image(F, W) for F in {t.factors[k] for g in groups for t in g}}
+        for k, W in enumerate(bases)
+    ]
+
+    def products(s: Term, t: Term) -> Array:
+        pairs = zip(images, s.factors, t.factors, strict=True)
+        lines = [_dots(image[F], image[G]) for image, F, G in pairs]
+        return (s.scale.conjugate() * t.scale) * reduce(np.multiply.outer, lines)
+
+    return total(products(s, t) for group in groups for s in group for t in group).real
 
 
 def _mirrored(term: Term, conjugate: bool) -> Term:

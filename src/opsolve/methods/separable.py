@@ -1,0 +1,73 @@
+"""One basis for each axis of an unknown, which makes several normal operators diagonal at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from .._arrays import Array
+from ..forms import costs
+from ..forms.form import Form
+from ..forms.normal import Normal, normal_operator
+from ..operators.composite import total
+from ..operators.factors import Factor, Identity, Scaling
+from . import diagonal, pencil
+
+
+class Separated(NamedTuple):
+    """With W the Kronecker product of the bases, each L W has orthogonal columns."""
+
+    bases: list[Factor]
+    #: For each L, their squared lengths.
+    squares: list[Array]
+
+
+class Separable(NamedTuple):
+    """What that would cost."""
+
+    cost: float
+    dims: tuple[int, ...]
+    #: Whether W is unitary. Only then does a length of zero show a null space.
+    is_orthonormal: bool
+    build: Callable[[], Separated]
+
+
+def offer(forms: Sequence[Form]) -> Separable | None:
+    """Accept forms in one free unknown, if together they have two factors on each axis at most."""
+    if not all(map(is_plain, forms)):
+        return None
+    normals = list(filter(None, (normal_operator(form, 0) for form in forms)))
+    if len(normals) < len(forms) or not all(each.is_sum_of_squares for each in normals):
+        return None
+    dims = max((each.dims for each in normals), key=len)
+    groups = [[term.on(dims)] for each in normals for (term,) in each.groups]
+    joint = normals[0]._replace(dims=dims, groups=groups)
+    if any(term.dims != dims for (term,) in groups) or not pencil.has_common_basis(joint):
+        return None
+    cost = sum(
+        n * (2 * F.cost + costs.SVD * n * max(n, F.shape[0]))
+        for axis, n in enumerate(dims)
+        for F in joint.factors(axis)
+        if not isinstance(F, Identity | Scaling)
+    )
+    build = partial(_separate, forms[0], joint, [len(each.groups) for each in normals])
+    return Separable(cost + 10 * costs.rotation(dims), dims, joint.has_orthonormal_basis, build)
+
+
+def is_plain(form: Form) -> bool:
+    """Tell whether a form is linear in one free unknown, whose entries it takes in their order."""
+    if len(form.unknowns) != 1 or not (form.terms and form.is_free) or form.is_real_linear:
+        return False
+    return form.is_in_order
+
+
+def _separate(form: Form, joint: Normal, counts: list[int]) -> Separated:
+    if joint.has_orthonormal_basis:
+        found = diagonal.diagonalize(joint, form.eps)
+        bases, pieces = [each.V for each in found.bases], [piece**2 for piece in found.pieces]
+    else:
+        bases = pencil.Block(joint, form.unknowns[0], form.eps).common_bases()
+        pieces = [pencil.squared_lengths([group], bases) for group in joint.groups]
+    each = iter(pieces)
+    return Separated(bases, [total(next(each) for _ in range(n)).ravel() for n in counts])
