@@ -80,12 +80,7 @@ def test_sparse_storage(rng):
 @pytest.mark.parametrize(
     ("columns", "keywords", "message"),
     [
-        ([0, 1], lambda x: {"damp": 0.1}, "biases"),
-        ([0, 1], lambda x: {"damp": ops.GCV()}, "biases"),
-        ([0, 1], lambda x: {"radius": 1}, "biases"),
         ([0, 1], lambda x: {"subject_to": x >= 0}, "inequality"),
-        ([0, 1, 1], lambda x: {}, "unique"),
-        ([0, 1, 1], lambda x: {"method": "lsqr"}, "unique"),
         ([0, 1, 2, 3], lambda x: {}, "more data than unknowns"),
     ],
 )

@@ -11,21 +11,20 @@ import numpy as np
 from .._arrays import Array
 from ..accuracy.answer import Accuracy, Answer
 from ..accuracy.judge import Candidate
-from ..accuracy.standard_errors import refuse
 from ..krylov.budget import Budget
 from ..krylov.step import Status
 from ..operators.base import Operator
-from ..problems.damping import DampingRule
 from ..problems.options import Request
 from ..problems.problem import Problem
 from ..solvers.attempts import first_final
 from ..solvers.batch import ends_with, for_the_worst, in_units
+from ..solvers.covariance import ExtraRows
 from ..solvers.known import Known
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from . import batch, engines, equalities, radius, vanishing
 from .bounds import Bounds
-from .covariance import variances
+from .exact import Equalities
 from .program import Program
 from .rows import Constraint, Kind, Rows, ball
 from .sets import Box
@@ -33,12 +32,17 @@ from .verdict import Inspector
 
 
 def solve_constrained(request: Request, constraints: Sequence[Constraint], known: Known) -> Result:
-    """Check that the keywords go with the constraints, and solve."""
-    if isinstance(request.damp, DampingRule):
-        raise ValueError(
-            "a damping rule was given with subject_to; expected a number for damp. Solve without "
-            "the constraints first, and pass damp=result.multiplier ** 0.5"
-        )
+    """Solve, with a number for the damping."""
+    return run(checked(request, constraints), solver=solver_for(constraints, known))
+
+
+def solver_for(constraints: Sequence[Constraint], known: Known) -> Solver:
+    """Return the solver under these constraints, which may be none."""
+    return _Constrained(constraints, known) if constraints else Solver(known)
+
+
+def checked(request: Request, constraints: Sequence[Constraint]) -> Request:
+    """Check that the keywords go with the constraints, and say whether any minimiser will do."""
     if request.preconditioner is not None:
         raise ValueError(
             "preconditioner was given with subject_to; expected only one. Leave it out"
@@ -50,13 +54,11 @@ def solve_constrained(request: Request, constraints: Sequence[Constraint], known
             "Only equalities without a radius can take a named method"
         )
     if request.standard_errors and not are_equalities:
-        refuse(
-            "an inequality makes the errors lopsided; expected only equalities in subject_to. "
-            "Take the scatter of solves with simulated noise"
+        raise ValueError(
+            "standard_errors=True was given, but an inequality makes the errors lopsided; expected "
+            "only equalities in subject_to. Take the scatter of solves with simulated noise"
         )
-    return run(
-        request._replace(any_minimiser=not are_equalities), solver=_Constrained(constraints, known)
-    )
+    return request._replace(any_minimiser=not are_equalities)
 
 
 class _Constrained(Solver):
@@ -89,8 +91,10 @@ class _Constrained(Solver):
             problem, units, budget, lambda alike: _answer(self._program(alike, restated, budget))
         )
 
-    def variances(self, problem: Problem, budget: Budget) -> tuple[Array, int]:
-        return variances(self._program(problem, self._constraints, budget))
+    def extra_rows(self, problem: Problem, multiplier: float, budget: Budget) -> ExtraRows:
+        own = super().extra_rows(problem, multiplier, budget)
+        equalities = Equalities(self._program(problem, self._constraints, budget))
+        return own._replace(exact=[*own.exact, *equalities.operators()])
 
     def _program(
         self, problem: Problem, constraints: Sequence[Constraint], budget: Budget

@@ -84,23 +84,6 @@ def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> I
     )
 
 
-def variances(form: Form) -> Array | None:
-    """Return the diagonal of (LᴴL)⁻¹, if the form is one product whose factors were inverted."""
-    if len(form.plain_terms) != 1 or not form.is_free:
-        return None
-    term = form.terms[0]
-    found = [form.of_factors.get((pseudoinverses.pseudoinverse, F, form.eps)) for F in term.factors]
-    lines = []
-    for each in found:
-        if each is None:
-            return None
-        if isinstance(each.factor, Identity | Scaling):
-            lines.append(abs(each.factor.right(np.ones(each.factor.shape[0]))) ** 2)
-        else:
-            lines.append((abs(each.factor.dense()) ** 2).sum(axis=1))
-    return reduce(np.multiply.outer, lines).ravel() / abs(term.scale) ** 2
-
-
 def by_svd(form: Form) -> Inverse:
     """Diagonalise the product: kron(Uₖ sₖ Vₖᴴ) = kron(Uₖ) kron(sₖ) kron(Vₖ)ᴴ."""
     term, eps = form.terms[0], form.eps

@@ -88,7 +88,7 @@ def read_options(request: Request) -> Options:
     )
 
     has_extras = request.preconditioner is not None or request.radius is not None
-    if has_extras or damping_rule or options.standard_errors:  # each conflict has one of these
+    if has_extras or damping_rule:  # each conflict has one of these
         _check_together(request, options)
     return options
 
@@ -101,8 +101,6 @@ def _check_together(request: Request, options: Options) -> None:
         "radius": request.radius is not None,
         "structure": _any_part(request.structure),
         "a damping rule": damping_rule is not None,
-        "damp": bool(options.damp or damping_rule),
-        "standard_errors=True": options.standard_errors,
         f"method={method!r}": True,
     }
     for first, second, advice in _CONFLICTS:
@@ -117,10 +115,7 @@ def _any_part(value: Any) -> bool:
 
 _USE_NEAR = "To regularise towards a guess, pass it as near."
 _CHANGES_NORM = "A preconditioner would change the norm in which X is measured."
-_BIASED = "Regularisation biases X, so its scatter would understate its error."
 _CONFLICTS = (
-    ("standard_errors=True", "damp", _BIASED),
-    ("standard_errors=True", "radius", _BIASED),
     ("x0", "radius", _USE_NEAR),
     ("x0", "a damping rule", _USE_NEAR),
     ("preconditioner", "radius", _CHANGES_NORM),

@@ -220,6 +220,16 @@ class Problem:
         reached = self.L.forward(self.random(13))
         return np.asarray((reached != 0) | (self.b != 0))
 
+    @cached_property
+    def real_data(self) -> int:
+        """How many real numbers those are, without any imaginary parts that must vanish."""
+        count = int(self.observed.sum())
+        if self.b.dtype.kind == "f":
+            return count
+        reached = self.L.forward(self.random(12))
+        of_fit, of_data = (abs(v.imag) > 100 * self.eps * abs(v) for v in (reached, self.b))
+        return count + int((of_fit | of_data).sum())
+
     def _radius_left(self, near: Array | None) -> float:
         radius = self.options.radius
         has_gap = self.inputs.subspace is not None or self.options.gap

@@ -90,6 +90,10 @@ class Reals:
                 found.append(Source(assembly.cost, lambda: _real(assembly, form, self, places)))
         return min(found, key=lambda source: source.cost)
 
+    def matrix(self, source: Source, height: int) -> Any:
+        """Build one that has no slices, with its rows and columns in their own order."""
+        return with_all_rows(in_order(source.build(), self.length), height)[0]
+
 
 def scaled(M: Any, rows: Array | None, columns: Array) -> Any:
     """Multiply the rows and the columns of a matrix in compressed rows."""

@@ -95,8 +95,7 @@ def lstsq(
         Whether to show a progress bar. By default one appears after three seconds, on a terminal or
         in a notebook, and never in a pipe or a log.
     standard_errors : bool, optional
-        Whether to fill ``result.standard_errors``. That needs a unique minimiser, and no damping
-        or radius. See :ref:`standard-errors`.
+        Whether to fill ``result.standard_errors``. See :ref:`standard-errors`.
 
     Returns
     -------

@@ -13,6 +13,7 @@ from ..accuracy.answer import Accuracy
 from ..krylov.budget import Budget
 from ..krylov.step import CONVERGED, Status
 from .result import AccuracyWarning, ConvergenceWarning, History, Result
+from .uncertainty import Uncertainty
 
 
 class Findings(NamedTuple):
@@ -26,6 +27,7 @@ class Findings(NamedTuple):
     accuracy: Accuracy
     multiplier: float = 0.0
     standard_errors: Any = None
+    uncertainty: Uncertainty | None = None
     #: The constraints that conflict, if the status says that some do.
     culprits: Sequence[str] = ()
     multipliers: Sequence[Any] = ()
@@ -52,6 +54,7 @@ def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve"
         error_estimate=accuracy.error if status in CONVERGED else math.inf,
         unique=accuracy.unique,
         standard_errors=findings.standard_errors,
+        _uncertainty=findings.uncertainty,
         _duals=dict(enumerate(findings.multipliers)),
     )
 
@@ -66,6 +69,8 @@ def warn_of(findings: Findings, status: Status, eps: float, driver: str = "solve
         warn(f"{name} did not converge. {status} {details}", ConvergenceWarning)
     elif text := findings.accuracy.warning(eps):
         warn(text, AccuracyWarning)
+    if findings.uncertainty and findings.uncertainty.warning:
+        warn(findings.uncertainty.warning, AccuracyWarning)
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -7,7 +7,7 @@ import textwrap
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from .._arrays import Array
+from .._arrays import Array, is_deferred, kind_of
 from ..krylov.step import Status
 
 
@@ -32,7 +32,8 @@ class ConvergenceWarning(RuntimeWarning):
 class AccuracyWarning(RuntimeWarning):
     """A converged answer may have fewer than two correct digits, or its rank was a close call.
 
-    The text names the cause and what to do. See :doc:`/accuracy`.
+    Or its standard errors assume equal noise, which the residual contradicts. The text names the
+    cause and what to do. See :doc:`/accuracy`.
 
     Examples
     --------
@@ -76,7 +77,7 @@ class Result:
         if the method cannot tell.
     standard_errors : ndarray, tuple of ndarray, or None
         If they were asked for and the solve converged: how far the noise in the data is likely to
-        have moved each entry of `x`, in the form of `x`.
+        have moved each entry of `x`, in the form of `x`. See `standard_errors_of`.
     status : Status
         Why the solve ended. Printed, it says what to do next.
     method : str
@@ -84,7 +85,7 @@ class Result:
     iterations : int
         The steps of all iterations, including any that gave way to a direct method.
     residual_norm : float
-        ‖L(X) − C‖, recomputed from `x`.
+        ‖L(X) − C‖, recomputed from `x`. It leaves out any damping or penalty.
     optimality : float
         ‖Lᴴ(L(X) − C) + λ(X − near)‖ within the structure, recomputed from `x`.
     multiplier : float
@@ -114,6 +115,69 @@ class Result:
     unique: bool | None = None
     standard_errors: Any = None
     _duals: dict[Any, Any] = field(default_factory=dict)
+    _uncertainty: Any = None
+
+    def standard_errors_of(self, expression: Any) -> Any:
+        """Return how far the noise in the data has probably moved each entry of an expression.
+
+        It needs ``standard_errors=True``. See :ref:`standard-errors`.
+
+        Returns
+        -------
+        ndarray
+            In the expression's shape. It is infinite where the data do not determine the value.
+
+        Examples
+        --------
+        Three measured differences give no height, but any difference:
+
+        >>> from opsolve import Unknown, solve
+        >>> h = Unknown(3)
+        >>> result = solve(h[[1, 2, 2]] - h[[0, 1, 0]] == [1.0, 2.0, 3.3], standard_errors=True)
+        >>> result.standard_errors_of(h - h[0]).round(2), result.standard_errors
+        (array([0.  , 0.14, 0.14]), array([inf, inf, inf]))
+        """
+        expression = self._asked(expression, "standard_errors_of")
+        errors = self._uncertainty.errors_of(expression._operator_on(self._values))
+        return expression._present(errors.reshape(expression._stored_shape))
+
+    def covariance_of(self, expression: Any) -> Array:
+        """Return the covariance matrix of an expression's entries, flattened by rows.
+
+        It needs ``standard_errors=True``. See :ref:`standard-errors`.
+
+        Returns
+        -------
+        ndarray
+            Square and Hermitian. An entry that the data do not determine has an infinite variance,
+            and NaN in the rest of its row and column.
+
+        Examples
+        --------
+        >>> from opsolve import Unknown, solve
+        >>> x = Unknown(2)
+        >>> result = solve([[1, 0], [1, 1], [1, 2]] @ x == [0, 2, 1], standard_errors=True)
+        >>> result.covariance_of(x).round(12)
+        array([[ 1.25, -0.75],
+               [-0.75,  0.75]])
+        """
+        expression = self._asked(expression, "covariance_of")
+        self._uncertainty.check_room(expression._text, math.prod(expression.shape))
+        whole = expression._dense(expression.shape, expression._text)
+        return self._uncertainty.covariance_of(whole._operator_on(self._values))
+
+    def _asked(self, expression: Any, name: str) -> Any:
+        """Check that there are standard errors, and put in the values of any parameters."""
+        given = expression._at(self._values) if is_deferred(expression) else expression
+        if not (self._values and hasattr(given, "_operator_on")):
+            raise TypeError(
+                f"{name} was given {kind_of(given)}; expected an Unknown or an expression, after "
+                "solve. Those of x are result.standard_errors"
+            )
+        if self._uncertainty is None:
+            reason = "was not given standard_errors=True" if self.converged else "did not converge"
+            raise ValueError(f"the solve {reason}, so it has no standard errors")
+        return given
 
     def dual(self, constraint: Any) -> Any:
         """Return a constraint's multiplier: how fast the cost falls as that constraint gives way.

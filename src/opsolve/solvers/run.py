@@ -14,23 +14,23 @@ import numpy as np
 from .._arrays import Array, real_dtype
 from ..accuracy.answer import Answer
 from ..accuracy.judge import Candidate
-from ..accuracy.standard_errors import Covariance, standard_errors
 from ..krylov.budget import Budget, CallbackError
 from ..krylov.space import Space
 from ..krylov.step import CONVERGED, Status
 from ..operators.base import Operator
 from ..problems.damping import Discrepancy
-from ..problems.inputs import Inputs, read_inputs
+from ..problems.inputs import Inputs, entries_of, read_inputs
 from ..problems.options import Options, Request, read_options
 from ..problems.problem import Problem
 from . import batch, seeing
 from .attempts import best_answer
+from .covariance import Covariance, ExtraRows
 from .known import Known
-from .plan import Plan
 from .progress import Progress
 from .report import Findings, report
 from .result import Result
 from .small import answer_if_small
+from .uncertainty import Uncertainty
 
 
 class Solver:
@@ -55,15 +55,10 @@ class Solver:
         solve = batch.solve if batch.may_be_a_batch(problem) else best_answer
         return solve(problem, budget, self.known)
 
-    def variances(self, problem: Problem, budget: Budget) -> tuple[Array, int]:
-        """Return the variance of each entry for noise of size 1, and the rank of any equalities."""
-        return covariance_of(problem, self.known, budget).of_entries(), 0
-
-
-def covariance_of(problem: Problem, known: Known, budget: Budget) -> Covariance:
-    """Return (LᴴL)⁻¹, from the cheapest exact inverse."""
-    inverses = Plan(problem, known, budget).inverses(exact=True)
-    return Covariance(problem, known.form(problem.inputs), inverses)
+    def extra_rows(self, problem: Problem, multiplier: float, budget: Budget) -> ExtraRows:
+        """Return what holds the answer at this λ, beside the equations."""
+        assert problem.inputs.explicit
+        return ExtraRows.of(entries_of(problem.inputs.explicit.op.input_shape), multiplier, ())
 
 
 @contextlib.contextmanager
@@ -86,7 +81,7 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
     with np.errstate(all="ignore"):
         inputs, options = read(request, flat=driver == "lsqr")
-        problem, errors = Problem(inputs, options, solver.known.lines), None
+        problem, uncertainty = Problem(inputs, options, solver.known.lines), None
         name = "solving" if driver == "lstsq" else driver
         with spending(
             name, options, problem.space, lambda z: inputs.present(problem.lift(z)), began
@@ -94,7 +89,10 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
             answer, solved, solver = seeing.solve(solver, problem, budget)
             if options.standard_errors and answer.status in CONVERGED:
                 budget.phase("standard errors")
-                errors = standard_errors(solved, answer, lambda: solver.variances(solved, budget))
+                rows = solver.extra_rows(solved, answer.point.multiplier, budget)
+                is_unique = bool(answer.accuracy.unique)
+                covariance = Covariance(solved, rows, solver.known, is_unique=is_unique)
+                uncertainty = Uncertainty(answer.point, covariance)
         point, culprits = answer.point, answer.culprits
         if answer.is_direct or not budget.misfits:
             budget.record(point.misfit, point.optimality)
@@ -107,7 +105,8 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
             accuracy=answer.accuracy,
             multiplier=point.multiplier,
             details=problem.details,
-            standard_errors=None if errors is None else inputs.present(errors),
+            standard_errors=uncertainty and inputs.present(uncertainty.errors),
+            uncertainty=uncertainty,
             culprits=[*culprits, "the structure"]
             if inputs.subspace and len(culprits) == 1
             else culprits,

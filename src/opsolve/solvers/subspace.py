@@ -14,6 +14,7 @@ import numpy as np
 
 from .._arrays import Array, Function
 from ..inverses.spectrum import Filter, Spectrum
+from ..krylov.basis import orthonormalize
 from ..krylov.normal import preconditioned_gradient
 from ..krylov.secular import within
 from ..krylov.space import norm
@@ -67,9 +68,9 @@ class _Subspace:
     def add(self, z: Array) -> bool:
         """Extend it, unless it is full or already holds this direction."""
         k, problem = self.order, self._problem
-        if k == self._room or _orthonormalize(self._V, k, z / norm(z))[-1] < 30 * problem.eps:
+        if k == self._room or orthonormalize(self._V, k, z / norm(z))[-1] < 30 * problem.eps:
             return False
-        self._R[: k + 1, k] = _orthonormalize(self._U, k, problem.L.forward(self._V[k]))
+        self._R[: k + 1, k] = orthonormalize(self._U, k, problem.L.forward(self._V[k]))
         self._f[k] = problem.space.inner(self._U[k], self._outside)
         self._outside -= self._f[k].item() * self._U[k]
         self.order = k = k + 1
@@ -106,19 +107,6 @@ class _Subspace:
             y, gamma = preconditioned_gradient(self.point(multiplier)[1], shifts, self._problem.L)
             if gamma**2 <= tolerance * self.cost(multiplier) or not self.add(y):
                 return
-
-
-def _orthonormalize(Q: Array, k: int, v: Array) -> Array:
-    """Make row k of Q from v, and return v's coordinates."""
-    Q[k] = v
-    real, coordinates = Q.view(Q.real.dtype), np.zeros(k + 1)
-    for _ in range(2):
-        h = real[:k] @ real[k]
-        real[k] -= h @ real[:k]
-        coordinates[:k] += h
-    coordinates[k] = length = norm(Q[k])
-    Q[k] /= length or 1
-    return coordinates
 
 
 def search(problem: Problem, shifts: Shifts) -> Steps:

@@ -148,10 +148,10 @@ def plain_system(problem: Problem, method: str) -> System:
     return System(problem, method, M=M and in_precision(M), spread=spread)
 
 
-def random_signs(problem: Problem) -> list[Array]:
-    """Return right sides that estimate GCV's trace: one for many data, up to eight for few."""
+def random_signs(problem: Problem, data: int = 4000) -> list[Array]:
+    """Return right sides that estimate GCV's trace: up to eight, with this many data in all."""
     observed, dtype = problem.observed, problem.b.dtype
-    count = min(8, math.ceil(4000 / max(problem.space.total(observed.sum()), 1)))
+    count = min(8, math.ceil(data / max(problem.space.total(observed.sum()), 1)))
     signs = []
     for seed in range(count):
         u = problem.space.random(len(observed), dtype, 10 + seed)

@@ -1,0 +1,218 @@
+"""The covariance of an answer, for noise of size 1: (LᴴL + λ PᴴP)⁻¹, within any exact equalities.
+
+With K = [L; √λ P; E] and N = KᴴK, that is N⁻¹ − N⁻¹ Eᴴ (E N⁻¹ Eᴴ)⁺ E N⁻¹.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, DType
+from .._memory import fits
+from .._shapes import is_tuple
+from ..forms import costs
+from ..forms.reading import picked_entries
+from ..forms.sizes import Measure
+from ..krylov.space import SERIAL
+from ..operators.base import Operator
+from ..problems.inputs import entries_of, read_inputs
+from ..problems.options import Request, read_options
+from ..problems.problem import Problem
+from ..problems.reals import Reals
+from . import variances
+from .known import Known
+from .variances import Quantity, Variances, afford
+
+#: What equalities leave of a variance is zero below this part of it. So is a value of E N⁻¹ Eᴴ.
+_CANCELLED = 1e-11
+#: The random vectors that show the null space. An entry is not determined if they move it by eps
+#: to this power, beside its size.
+_PROBES, _MOVED = 4, 0.4
+
+
+class ExtraRows(NamedTuple):
+    """What stands below L."""
+
+    #: √λ P, if there is damping.
+    soft: Sequence[Operator] = ()
+    #: The equalities, with weights that make them about as heavy as L.
+    exact: Sequence[Operator] = ()
+
+    @classmethod
+    def of(cls, P: Operator, multiplier: float, exact: Sequence[Operator]) -> ExtraRows:
+        """Add a penalty with this λ to some equalities."""
+        if math.isinf(multiplier):
+            return cls((), [*exact, P])
+        return cls([P._scaled(math.sqrt(multiplier))] if multiplier else (), exact)
+
+
+class _Statement(NamedTuple):
+    """All that a covariance needs, and all that a pickle keeps."""
+
+    L: Operator
+    rows: ExtraRows
+    structure: Any
+    dtype: DType
+    is_unique: bool
+
+
+class Covariance:
+    """It factorises when it is first asked."""
+
+    def __init__(self, problem: Problem, rows: ExtraRows, known: Known, *, is_unique: bool) -> None:
+        assert problem.inputs.explicit
+        op, structures, *_ = problem.inputs.explicit
+        structure = structures if is_tuple(op.input_shape) else structures[0]
+        self._statement = _Statement(op, rows, structure, problem.b.dtype, is_unique)
+        self._known = Known() if any(rows) else known
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_statement": self._statement, "_known": Known()}
+
+    @cached_property
+    def _reals(self) -> Reals:
+        L, rows, structure, dtype, _ = self._statement
+        request = Request(L, np.zeros(L.shape[0], dtype), structure=structure)
+        inputs = read_inputs(request)
+        inputs = inputs.stacked([L, *rows.soft, *rows.exact]) if any(rows) else inputs
+        return Reals(Problem(inputs, read_options(request)))
+
+    @cached_property
+    def _free(self) -> Variances:
+        """N⁻¹."""
+        L, rows, _, _, is_unique = self._statement
+        pieces = [L, *rows.soft, *rows.exact]
+        return variances.cheapest(self._reals, pieces, self._known, is_unique)
+
+    def quantity(self, op: Operator) -> Quantity:
+        """Return an operator on the unknowns, in real numbers."""
+        return Quantity(self._reals, op)
+
+    @cached_property
+    def _held(self) -> Array:
+        """The rows Y for which the equalities take YᵀY from N⁻¹."""
+        problem, exact = self._reals.problem, self._statement.rows.exact
+        if not exact:
+            return np.zeros((0, self._reals.length))
+        stacked = problem.inputs.stacked(exact).explicit
+        assert stacked
+        E = self.quantity(stacked.op)
+        has_room = fits(32 * E.height * (problem.inputs.columns + E.height))
+        afford(E.height, self._free.cost + costs.EIGH * E.height**2 if has_room else math.inf)
+        responses = np.vstack([self._free.apply(rows) for _, rows in E.rows(np.arange(E.height))])
+        schur = E.map.forward(responses)
+        values, Q = np.linalg.eigh((schur + schur.T) / 2)
+        # E is a part of K, so no value is above 1.
+        kept = values > max(_CANCELLED, 100 * problem.eps**2) * max(values[-1], _CANCELLED)
+        return (Q[:, kept] / np.sqrt(values[kept])).T @ responses
+
+    def apply(self, G: Array) -> Array:
+        """Apply it to each row."""
+        return self._free.apply(G) - G @ self._held.T @ self._held
+
+    @cached_property
+    def _null_vectors(self) -> tuple[Array, Array]:
+        """The typical size of each entry of some random vectors, and their null parts."""
+        reals = self._reals
+        G = np.array(
+            [
+                reals.restrict(
+                    SERIAL.random(reals.problem.inputs.columns, reals.problem.inputs.dtype, 40 + k)
+                )
+                for k in range(_PROBES)
+            ]
+        )
+        G, null = self._free.null_parts(G)
+        return np.linalg.norm(reals.expand(G), axis=0), null
+
+    def _finished(self, T: Quantity, free: Array) -> Array:
+        """Take away what the equalities hold, and mark what nothing determines."""
+        found = free
+        if len(self._held):
+            found = free - T.by_entry(np.square(T.map.forward(self._held)).sum(axis=0))
+        return np.where(
+            self.is_undetermined(T), np.inf, np.where(found > _CANCELLED * free, found, 0)
+        )
+
+    def is_undetermined(self, T: Quantity) -> Array:
+        """Return the mask of the entries that differ between the minimisers."""
+        if self._statement.is_unique:
+            return np.zeros(T.op.shape[0], bool)
+        sizes, null = self._null_vectors
+        moved = np.sqrt(T.by_entry(np.square(T.map.forward(null)).sum(axis=0)))
+        return moved > self._reals.problem.eps**_MOVED * Measure(lift=False)(T.op).rows(sizes)
+
+    @cached_property
+    def of_entries(self) -> Array:
+        """The variance of each entry of the unknowns."""
+        if not self._reals.length:
+            return np.zeros(self._statement.L.shape[1])
+        T = self.quantity(entries_of(self._statement.L.input_shape))
+        return self._finished(T, self._free.of_entries())
+
+    def variances(self, op: Operator) -> Array:
+        """Return that of each entry of an operator's value."""
+        if not (self._reals.length and op.shape[0]):
+            return np.zeros(op.shape[0])
+        if picked := picked_entries(op):
+            return np.where(picked[1] != 0, abs(picked[1]) ** 2 * self.of_entries[picked[0]], 0)
+        T = self.quantity(op)
+        return self._finished(T, self._free.of(T))
+
+    def matrix(self, op: Operator) -> Array:
+        """Return the covariance of those entries. Beside an infinite variance it is NaN."""
+        T = self.quantity(op)
+        C, free = np.zeros((T.height, T.height)), np.zeros(T.height)
+        if self._reals.length:
+            afford(T.height, self._free.cost + costs.PASS * T.height)
+            for numbers, rows in T.rows(np.arange(T.height)):
+                held = rows @ self._held.T
+                responses = self._free.apply(rows)
+                free[numbers] = (rows * responses).sum(axis=1)
+                C[numbers] = T.map.forward(responses - held @ self._held)
+        is_cancelled = C.diagonal() <= _CANCELLED * free
+        C[is_cancelled], C[:, is_cancelled] = 0, 0
+        if T.is_complex:
+            C = C[::2, ::2] + C[1::2, 1::2] + 1j * (C[1::2, ::2] - C[::2, 1::2])
+        C += C.conj().T
+        C /= 2
+        if self._reals.length:
+            at = np.flatnonzero(self.is_undetermined(T))
+            C[at], C[:, at], C[at, at] = np.nan, np.nan, np.inf
+        return C
+
+    def fitted(self, most: float = math.inf) -> float:
+        """Return the trace of the hat matrix, which takes the data to their fit.
+
+        Raise `UnaffordableError` if the factorisation would cost more than ``most``.
+        """
+        L, rows, _, _, is_unique = self._statement
+        if not self._reals.length:
+            return 0.0
+        if most < math.inf:
+            pieces = [L, *rows.soft, *rows.exact]
+            self._free = variances.cheapest(self._reals, pieces, self._known, is_unique, most)
+        if is_unique and not rows.soft:
+            z = self._reals.problem.random(12)  # some of its entries may be real
+            return int(np.count_nonzero(z.real) + np.count_nonzero(z.imag)) - len(self._held)
+        T = self.quantity(L)
+        held = np.square(T.map.forward(self._held)).sum() if len(self._held) else 0
+        return self._free.trace(T) - float(held)
+
+    def simulated_residual(self, seed: int) -> Array:
+        """Return the squares of a residual, for random noise of size 1 in each real number."""
+        L, rows, *_ = self._statement
+        first, *others = map(self.quantity, (L, *rows.soft))
+        rng = np.random.default_rng(seed)
+        noise = rng.standard_normal(first.height)
+        if not self._reals.length:
+            return first.by_entry(noise**2)
+        g = first.map.adjoint(noise) + sum(
+            T.map.adjoint(rng.standard_normal(T.height)) for T in others
+        )
+        return first.by_entry((noise - first.map.forward(self.apply(g[None])[0])) ** 2)

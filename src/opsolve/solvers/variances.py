@@ -1,0 +1,349 @@
+"""Three ways to the inverse of a normal operator KᴴK, and to the variances that it gives.
+
+They work on real numbers. If K has a null space, each gives some generalised inverse. All of those
+agree on what the data determine.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from .._arrays import Array, Function, from_reals, to_reals
+from .._memory import fits
+from ..forms import costs
+from ..forms.assembly import independent_axes
+from ..forms.form import Form
+from ..forms.sizes import absolute, of_matrix
+from ..inverses import fronts
+from ..inverses.base import BreakdownError, Inverse
+from ..krylov.budget import Budget
+from ..krylov.space import SERIAL, norm
+from ..methods import separable
+from ..operators.base import Operator
+from ..operators.factors import Dense, Factor, Identity, from_matrix
+from ..operators.kronecker import Stages
+from ..problems.inputs import as_map, entries_of
+from ..problems.problem import Problem
+from ..problems.reals import Reals, scaled
+from ..structures.ties import Tied
+from .known import Known
+from .plan import Plan
+
+#: The most that they may cost, which is about a minute.
+_BUDGET = 6e11
+#: The QR factorisation keeps the most digits. So it goes first if it costs less than this, or less
+#: than this many times another way.
+_CHEAP, _PREFERRED = 1e9, 5
+#: Beside unit columns, a ridge of eps to this power hides rounding errors, and biases nothing that
+#: the data determine. One for a regular matrix only has to be there.
+_RIDGE, _NO_RIDGE = 0.75, 1e-40
+#: The most entries in a stack of vectors.
+_STACK = 2**22
+
+
+class UnaffordableError(ValueError):
+    """The variances would take too long."""
+
+
+def afford(products: float, cost: float) -> None:
+    """Refuse if this many products, each of this cost, are too much."""
+    if products * cost > _BUDGET:
+        raise UnaffordableError(
+            f"the standard errors would take {products:,.0f} solves; expected a smaller problem, "
+            "or fewer entries. Estimate them from the scatter of about 30 solves with simulated "
+            "noise"
+        )
+
+
+class Quantity:
+    """A linear function of the unknowns, in real numbers."""
+
+    def __init__(self, reals: Reals, op: Operator) -> None:
+        self._reals, self.op = reals, op
+        self.is_complex = reals.has_complex_data or op.dtype.kind == "c"
+        self.map = reals.map(as_map(op), self.is_complex)
+        self.height = op.shape[0] * (1 + self.is_complex)
+
+    @cached_property
+    def form(self) -> Form | None:
+        """Its form, unless it turns a real problem complex."""
+        if self.is_complex != self._reals.has_complex_data:
+            return None
+        return Known().form(self._reals.problem.inputs.stacked([self.op]))
+
+    def rows(self, numbers: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield these rows of its matrix in stacks, each with their numbers."""
+        count = max(_STACK // max(self.height, self.op.shape[1]), 1)
+        for some in np.split(numbers, range(count, len(numbers), count)) if len(numbers) else ():
+            units = np.zeros((len(some), self.height))
+            units[np.arange(len(some)), some] = 1
+            yield some, self.map.adjoint(units)
+
+    def by_entry(self, v: Array) -> Array:
+        """Add up the two parts of each complex entry."""
+        return v[::2] + v[1::2] if self.is_complex else v
+
+
+class Variances(ABC):
+    """What they share."""
+
+    #: The cost of `apply`, for each row.
+    cost: float
+
+    def __init__(self, reals: Reals) -> None:
+        self._reals, self._problem = reals, reals.problem
+
+    @abstractmethod
+    def apply(self, G: Array) -> Array:
+        """Apply the inverse to each row."""
+
+    @abstractmethod
+    def null_parts(self, G: Array) -> tuple[Array, Array]:
+        """Give random rows sizes that suit the columns. Return them, and their null parts."""
+
+    def of(self, T: Quantity) -> Array:
+        """Return the variance of each entry. A complex one counts both its parts."""
+        return T.by_entry(self._by_products(T, np.full(T.height, np.nan)))
+
+    def of_entries(self) -> Array:
+        """Return those of the unknowns themselves."""
+        assert self._problem.inputs.explicit
+        return self.of(
+            Quantity(self._reals, entries_of(self._problem.inputs.explicit.op.input_shape))
+        )
+
+    def trace(self, L: Quantity) -> float:
+        """Return that of L (KᴴK)⁻¹ Lᴴ, where L is the first rows of K."""
+        return float(self.of(L).sum())
+
+    def _by_products(self, T: Quantity, found: Array) -> Array:
+        """Fill in those that are NaN, with one product each."""
+        missing = np.flatnonzero(np.isnan(found))
+        afford(len(missing), self.cost + costs.PASS * T.height)
+        for numbers, rows in T.rows(missing):
+            found[numbers] = (rows * self.apply(rows)).sum(axis=1)
+        return found
+
+    def _each(self, function: Function, G: Array) -> Array:
+        """Apply a function of the problem's z to each row."""
+        is_complex = self._reals.is_complex
+        return np.array([to_reals(function(from_reals(g, is_complex)), is_complex) for g in G])
+
+
+def _column_sizes(reals: Reals) -> Array:
+    """Return them before any cancellation, so that a column of rounding errors stays small."""
+    return np.repeat(reals.problem.scales.columns.astype(float), 1 + reals.is_complex)
+
+
+def _reciprocals(sizes: Array) -> Array:
+    return 1 / np.where(sizes > 0, sizes, sizes.max() or 1)
+
+
+class _ByFronts(Variances):
+    """The QR factorisation of the assembled matrix."""
+
+    def __init__(self, reals: Reals, M: object, plan: fronts.Fronts, is_regular: bool) -> None:
+        super().__init__(reals)
+        lengths = of_matrix(absolute(M)).columns(None)
+        self._units = _reciprocals(np.maximum(lengths, _column_sizes(reals)))
+        self._ridge = _NO_RIDGE if is_regular else reals.problem.eps**_RIDGE
+        self._factor = fronts.Factor(scaled(M, None, self._units), plan, self._ridge)
+        self.cost, self._whole_cost = 4 * plan.memory + costs.PASS * 10 * reals.length, plan.cost
+
+    def apply(self, G: Array) -> Array:
+        return self._units * self._factor.normal(self._units * G)
+
+    def null_parts(self, G: Array) -> tuple[Array, Array]:
+        once = self._ridge**2 * self._factor.normal(G)
+        return self._units * G, self._units * self._ridge**2 * self._factor.normal(once)
+
+    def of(self, T: Quantity) -> Array:
+        found = np.full(T.height, np.nan)
+        if T.form is not None:
+            source = self._reals.source(T.form, T.map, T.height, [])
+            if source.cost + self._whole_cost < T.height * self.cost:
+                M = self._reals.matrix(source, T.height)
+                found = self._factor.variances(scaled(M, None, self._units))
+        return T.by_entry(self._by_products(T, found))
+
+
+class _AlongAxes(Variances):
+    """W diag(weights) Wᴴ, where W has one factor for each axis."""
+
+    def __init__(self, reals: Reals, dims: tuple[int, ...], found: separable.Separated) -> None:
+        super().__init__(reals)
+        self._dims, self._bases, self._W = dims, found.bases, Stages(found.bases)
+        self._first, squares = found.squares[0], sum(found.squares[1:], found.squares[0])
+        self._weights = np.where(squares > 0, 1 / squares, 0)
+        self._parts, self.cost = 1 + reals.is_complex, 2 * costs.rotation(dims)
+        self.is_regular = bool(squares.all())
+
+    def _through(self, weights: Array, G: Array) -> Array:
+        is_complex = self._reals.is_complex
+        return to_reals(self._W.run(weights * self._W.H.run(from_reals(G, is_complex))), is_complex)
+
+    def apply(self, G: Array) -> Array:
+        return self._through(self._weights, G)
+
+    def null_parts(self, G: Array) -> tuple[Array, Array]:
+        return G, self._through(self._weights == 0, G)
+
+    def of(self, T: Quantity) -> Array:
+        terms = T.form.plain_terms if T.form and separable.is_plain(T.form) else []
+        if len(terms) != 1 or (term := terms[0].on(self._dims)).dims != self._dims:
+            return super().of(T)
+        squares = Stages(list(map(_squares, term.factors, self._bases)), abs(term.scale) ** 2)
+        return self._parts * squares.run(self._weights)
+
+    def trace(self, L: Quantity) -> float:
+        return self._parts * float(self._first @ self._weights)
+
+
+def _squares(F: Factor, W: Factor) -> Factor:
+    """Return |F W|², entry by entry."""
+    if isinstance(W, Identity):
+        return F if isinstance(F, Identity) else from_matrix(absolute(F.sparse()).power(2))
+    return Dense(abs(F.left(W.dense())) ** 2)
+
+
+class _ByProducts(Variances):
+    """An exact inverse from the plan. Independent entries share a product with it."""
+
+    def __init__(self, reals: Reals, form: Form, inverse: Inverse, cost: float) -> None:
+        super().__init__(reals)
+        self._form, self._inverse, self.cost = form, inverse, cost
+        self._normal = inverse.normal(0.0)
+        self._K = self._problem.reduce(self._problem.inputs.L, rounded=False)
+
+    def is_right(self, is_regular: bool) -> bool:
+        """Tell whether it knows the null space, or shows that there is none."""
+        inverse, problem = self._inverse, self._problem
+        if inverse.unique is not None:
+            return inverse.unique or (inverse.solves and not is_regular)
+        if problem.is_wide or problem.scales.has_zero_column:
+            return False
+        weights = problem.scales.columns
+        z = problem.random(11) / weights.astype(float)
+        back = self._normal(self._K.adjoint(self._K.forward(z)))
+        return norm(weights * (back - z)) <= 0.01 * norm(weights * z)
+
+    def apply(self, G: Array) -> Array:
+        return self._each(self._normal, G)
+
+    def null_parts(self, G: Array) -> tuple[Array, Array]:
+        def left(z: Array) -> Array:
+            return z - self._inverse.solve(self._K.forward(z))
+
+        G = G * _reciprocals(_column_sizes(self._reals))
+        return G, self._each(left, self._each(left, G)) if self._inverse.unique is False else 0 * G
+
+    def of_entries(self) -> Array:
+        return self._diagonal(self._problem.restrict)
+
+    def trace(self, L: Quantity) -> float:
+        problem, op = self._problem, L.op
+
+        def normal(x: Array) -> Array:
+            image = op._forward(problem.expand(problem.restrict(x)))
+            return from_reals(self._reals.restrict(op._backward(image)), self._reals.is_complex)
+
+        # The penalty may join entries that are independent in L, but not the reverse.
+        return float(self._diagonal(normal).sum())
+
+    def _diagonal(self, first: Function) -> Array:
+        """Return that of a function of the entries, followed by the inverse."""
+        problem, (groups, twins) = self._problem, _groups(self._problem, self._form)
+        phases = (1, 1j) if problem.inputs.dtype.kind == "c" else (1,)
+        afford(len(groups) * len(phases), self.cost)
+        found = np.zeros(problem.inputs.columns)
+        for group in groups:
+            for phase in phases:
+                unit = np.zeros(len(found), np.result_type(phase, float))
+                unit[group] = phase
+                found[group] += (problem.expand(self._normal(first(unit)))[group] / phase).real
+        return found[twins]
+
+
+def _groups(problem: Problem, form: Form) -> tuple[Array, Array]:
+    """Return the entries that share each product, and for each entry one that is like it."""
+    entries = np.arange(problem.inputs.columns)
+    if axes := independent_axes(form):
+        part, dims = form.unknowns[0], form.terms[0].dims
+        places = entries if part.basis else form.gather(entries, 1)
+        slices = np.moveaxis(places.reshape(dims), axes, range(len(axes)))
+        return slices.reshape(math.prod(dims[axis] for axis in axes), -1).T, entries
+    assert problem.inputs.explicit
+    basis, twins = problem.inputs.explicit.basis, entries.copy()
+    if isinstance(basis, Tied):
+        B = basis.matrix
+        is_free = np.diff(B.indptr) > 0
+        classes = np.where(is_free, B.indices[np.minimum(B.indptr[:-1], B.nnz - 1)], -1)
+        _, firsts, kinds = np.unique(classes, return_index=True, return_inverse=True)
+        twins = firsts[kinds]
+    return np.unique(twins)[:, None], twins
+
+
+def cheapest(
+    reals: Reals, pieces: Sequence[Operator], known: Known, is_regular: bool, most: float = _BUDGET
+) -> Variances:
+    """Return the best way for a problem whose operator is these pieces, one below another."""
+    problem, form = reals.problem, known.form(reals.problem.inputs)
+    ways: list[tuple[float, Callable[[], Variances | None]]] = []
+
+    def by_products() -> Variances | None:
+        for inverse, cost in Plan(problem, known, Budget(SERIAL)).inverses(exact=True):
+            if inverse.is_exact and inverse.least_squares:
+                with contextlib.suppress(BreakdownError):
+                    if (found := _ByProducts(reals, form, inverse, cost)).is_right(is_regular):
+                        return found
+        return None
+
+    products = len(_groups(problem, form)[0]) * (1 + reals.is_complex)
+    ways.append((min(2 * products * costs.step(form), _BUDGET), by_products))
+
+    forms = (
+        [form]
+        if len(pieces) == 1
+        else [Known().form(problem.inputs.stacked([op])) for op in pieces]
+    )
+    if (
+        (axes := separable.offer(forms))
+        and len(axes.dims) > 1
+        and (is_regular or axes.is_orthonormal)
+    ):
+
+        def along_axes() -> Variances | None:
+            found = _AlongAxes(reals, axes.dims, axes.build())
+            return found if found.is_regular or not is_regular else None
+
+        ways.append((axes.cost, along_axes))
+
+    height = len(problem.b) * (1 + reals.has_complex_data)
+    source = reals.source(form, reals.L, height, [])
+    rival = min(max(_CHEAP, _PREFERRED * min(cost for cost, _ in ways)), most)
+
+    def by_fronts(allowance: float) -> Variances | None:
+        if source.cost > allowance:
+            return None
+        plan = fronts.analyse(M := reals.matrix(source, height))
+        is_affordable = plan.cost <= allowance and fits(8 * plan.memory)
+        return _ByFronts(reals, M, plan, is_regular) if is_affordable else None
+
+    ways.sort(key=lambda way: way[0])
+    builds: list[Callable[[], Variances | None]] = [partial(by_fronts, rival)]
+    builds += [build for cost, build in ways if cost <= most]
+    if most > rival:
+        builds.append(partial(by_fronts, most))
+    for build in builds:
+        if found := build():
+            return found
+    raise UnaffordableError(
+        "standard_errors=True was given, but no method can afford to factorise this problem; "
+        "expected a smaller one"
+    )
