@@ -105,7 +105,27 @@ def tensors(p):
     return prepare(p(9, 3, 2) @ D == p(9, 3, 2), subject_to=D >> 0)
 
 
+def smoothed(weight, constraints=lambda p, x: None):
+    def problem(p):
+        x = Unknown(6)
+        penalty = [p.real(4) * np.diff(x, 2), p(2, 6) @ x - 0.01 * p(2)]
+        keywords = {weight: 0.1 * p.real(), "subject_to": constraints(p, x)}
+        return prepare(p(5, 6) @ x == p(5), penalty=penalty, **keywords)
+
+    return problem
+
+
+def tied_beside_a_penalty(p):
+    x = Unknown(6)
+    return prepare(p(2, 6) @ x == p(2), penalty=p(2, 6) @ x - 1, damp=p.real(), near={x: p(6)})
+
+
 PROBLEMS = {
+    "a penalty": smoothed("damp"),
+    "a penalty within a radius": smoothed("radius"),
+    "a penalty and bounds": smoothed("damp", lambda p, x: x.real >= -0.1 * p.real()),
+    "a penalty, a radius and an equality": smoothed("radius", lambda p, x: x[0] == 0.01 * p()),
+    "a penalty and the least norm": tied_beside_a_penalty,
     "inconsistent": plain(),
     "least norm": plain(rows=2, near=near),
     "constant rank": constant_rank,

@@ -26,6 +26,7 @@ LAYERS = [
     "accuracy",
     "solvers",
     "constrained",
+    "fitting",
     "lowrank",
     "equations",
     "parameters",

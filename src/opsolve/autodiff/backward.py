@@ -6,7 +6,8 @@ that of
 
     ⟨L w, e⟩ + λ ⟨w, x − near⟩ + ⟨G w, y⟩ + ⟨ν, the constraints' values⟩,
 
-where x, w, y and ν are held fixed. A null space adds the turning of that space.
+where x, w, y and ν are held fixed. A null space adds the turning of that space. A penalty is more
+rows of L, with the weight √λ.
 """
 
 from __future__ import annotations
@@ -20,16 +21,21 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array
+from ..equations.joining import assemble
 from ..equations.relations import Equation
 from ..equations.unknown import Unknown
 from ..krylov.space import SERIAL, norm
 from ..parameters.deferred import Deferred, Parameter
 from ..parameters.statement import Solution, Statement
 from ..problems.damping import DampingRule
+from ..problems.problem import cast
 from ..solvers.report import warn
 from ..solvers.result import AccuracyWarning
 from .linearised import Linearised
 from .reverse import pulled_back
+
+#: A norm above this part of the radius lies on it.
+_ON_THE_RADIUS = 1 - 1e-6
 
 
 def check(statement: Statement, keywords: Mapping[str, Any]) -> None:
@@ -104,40 +110,60 @@ class _Pass:
 
     def run(self, g: Array) -> dict[Parameter, Array]:
         result, given, linearised = self._result, self._solution.keywords, self._linearised
-        multiplier, damp = result.multiplier, float(given["damp"])
-        # Without damping, x0 breaks ties in place of near.
-        is_by_x0 = given["x0"] is not None and not multiplier
+        multiplier, damp = result.multiplier, float(given["damp"] or 0)
+        # Unless it is damping that draws x to near, x0 breaks ties in its place.
+        towards_near = 0.0 if self._problem.penalty else multiplier
+        is_by_x0 = given["x0"] is not None and not towards_near
         anchors = (self._keywords["near"] or {}) | (self._keywords["x0"] if is_by_x0 else {})
         away = self._x - self._flat((given["near"] or {}) | (given["x0"] if is_by_x0 else {}))
+        penalty, outwards = self._penalty(away)
+        if not multiplier and norm(penalty) > _ON_THE_RADIUS * (given["radius"] or math.inf):
+            warn("Only the radius breaks a tie, so the gradient may be far off.", AccuracyWarning)
 
         response, at_radius = linearised.response(g), 0.0
-        if multiplier > damp * damp:  # the radius holds x too
-            outwards = linearised.response(away)
-            at_radius = SERIAL.inner(away, response.w) / SERIAL.inner(away, outwards.w)
-            response = response.minus(at_radius, outwards)
+        if multiplier > damp**2:  # the radius holds x too
+            along = linearised.response(outwards)
+            at_radius = SERIAL.inner(outwards, response.w) / SERIAL.inner(outwards, along.w)
+            response = response.minus(at_radius, along)
         if not linearised.is_settled:
             warn(
                 "The active constraints nearly repeat each other, so the gradient may be far off.",
                 AccuracyWarning,
             )
         null = self._null_part(g)
-        of_anchor = self._by_unknown(
-            multiplier * response.w + at_radius * away + (0 if null is None else null)
-        )
+        of_anchor = 0 * away if null is None else null
+        if not self._problem.penalty:
+            of_anchor = of_anchor + multiplier * response.w + at_radius * away
         seeds = [
             *self._seeds(-response.of_equations, [-v for v in response.of_constraints]),
-            *((anchor, of_anchor[X]) for X, anchor in anchors.items()),
-            (self._keywords["damp"], np.array(-2 * damp * SERIAL.inner(response.w, away))),
-            (self._keywords["radius"], np.array(at_radius * norm(away))),
+            *self._on_penalty(-at_radius * penalty),
+            *((anchor, self._by_unknown(of_anchor)[X]) for X, anchor in anchors.items()),
+            (self._keywords["damp"], np.array(-2 * damp * SERIAL.inner(response.w, outwards))),
+            (self._keywords["radius"], np.array(at_radius * norm(penalty))),
         ]
         parts = [self._pulled(seeds, self._x)]
         if self._statement.has_coefficients:
-            e = np.concatenate([result[each.difference] for each in self._problem.equations], None)
+            residuals = [result[each.difference] for each in self._problem.equations]
+            residuals += [math.sqrt(multiplier) * penalty] if self._problem.penalty else []
+            e = np.concatenate(residuals, None)
             y = [result._duals[each, "y"] for each in self._problem.relations]
             parts.append(self._of_products(-response.w, e, y))
             if null is not None:
                 parts.append(self._of_products(null, *linearised.forces(away)))
         return {p: sum(part[p] for part in parts) for p in self._wanted}  # type: ignore[misc]
+
+    def _penalty(self, away: Array) -> tuple[Array, Array]:
+        """Return what damp and radius measure, and the gradient of half its squared norm."""
+        if not (terms := [each.difference for each in self._problem.penalty]):
+            return away, away
+        value = np.concatenate([self._result[term] for term in terms], None)
+        return value, cast(assemble(terms, self._problem.unknowns)._backward(value), away.dtype)
+
+    def _on_penalty(self, v: Array) -> list[tuple[Any, Array]]:
+        """Pair each term of any penalty with its part of a vector."""
+        terms = self._statement.penalty or []
+        places = _shapes.slices(term.size for term in terms)
+        return [(term, v[at].reshape(term.shape)) for term, at in zip(terms, places, strict=True)]
 
     def _null_part(self, g: Array) -> Array | None:
         """Return that of g, and warn if a null space leaves no gradient."""
@@ -177,7 +203,9 @@ class _Pass:
             *statement.equations,
             *(r for r in statement.relations if getattr(r, "_sample", r).difference.size),
         ]
-        seeds = []
+        seeds = self._on_penalty(
+            math.sqrt(self._result.multiplier) * of_equations[places[-1].stop :]
+        )
         for term, v in zip(
             given, [*(of_equations[at] for at in places), *of_constraints], strict=True
         ):

@@ -76,7 +76,13 @@ class Linearised:
     def __init__(self, solution: Solution) -> None:
         (result, problem, *_), unknowns = solution, solution.problem.unknowns
         self._problem, self._multiplier, self._rows = problem, result.multiplier, list[_Rows]()
-        self.is_settled, L = True, problem.op
+        self.is_settled, L, known = True, problem.op, solution.known
+        if problem.penalty:  # it is more equations, at the forward pass's weight
+            weight, self._multiplier = math.sqrt(result.multiplier), 0.0
+            P = assemble([each.difference for each in problem.penalty], unknowns)._scaled(weight)
+            L = Block({(0, 0): L, (1, 0): P}, L.input_shape, (L.shape[0] + P.shape[0],))
+            known = known.kept("penalty", result.multiplier, Known) if weight else Known()
+        self._L = L
         # Constraints and their weights need more digits than single precision has.
         dtype = np.promote_types(problem.dtype, float) if problem.relations else problem.dtype
         cones = [each for each in problem.relations if isinstance(each, Semidefinite)]
@@ -86,7 +92,7 @@ class Linearised:
         self._subspace = inputs.subspace
         self._dtype, self._heights = dtype, [L.shape[0]]
         if not problem.relations:
-            self._K = Inverting(inputs, math.sqrt(self._multiplier), solution.known)
+            self._K = Inverting(inputs, math.sqrt(self._multiplier), known)
             return
         operators = [L, *self._below(solution)]
         if self._multiplier:
@@ -109,7 +115,7 @@ class Linearised:
 
     def _below(self, solution: Solution) -> list[Operator]:
         problem, result, found = self._problem, solution.result, []
-        columns = np.hypot(Measure()(problem.op).columns(None), math.sqrt(self._multiplier))
+        columns = np.hypot(Measure()(self._L).columns(None), math.sqrt(self._multiplier))
         units = 1 / np.where(columns > 0, columns, columns.max() or 1)
         extent = abs(np.concatenate([result[X] for X in problem.unknowns], None))
         summands = result.residual_norm + norm(extent * columns)
@@ -141,7 +147,7 @@ class Linearised:
         K = self._K
         if not self._problem.relations:
             w = K.normal(g)
-            return Response(w, self._problem.op._forward(w), [])
+            return Response(w, self._L._forward(w), [])
         kinds = [False, *(each.is_held for each in self._rows), False]
         is_held = np.repeat(kinds[: len(self._heights)], self._heights)
         is_complex, shift = self._dtype.kind == "c", np.zeros(len(is_held), self._dtype)

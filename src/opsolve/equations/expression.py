@@ -178,6 +178,11 @@ class Expression:
         images = (L.apply(X._store(values[X], "x")[0]) for X, L in self._linear.items())
         return self._present(sum(images, self._constant))
 
+    def _operator_on(self, values: Mapping[Any, Any]) -> Operator:
+        """Return its linear part, on all the unknowns that have these values."""
+        self._check_known(values)
+        return assemble([self], [X for X in values if isinstance(X, Expression)])  # type: ignore[misc]
+
     def _check_known(self, values: Mapping[Unknown, Any]) -> None:
         for X in self._linear.keys() - values.keys():
             raise KeyError(f"{X!r} is not one of the unknowns, {list(values)}")

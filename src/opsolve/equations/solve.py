@@ -14,6 +14,8 @@ from .._arrays import Array, DType, compact, is_deferred, kind_of, refuse_parame
 from .._memory import check_unknown
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solve_constrained
+from ..fitting.family import Penalty
+from ..fitting.solve import distance, solve_penalised
 from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
@@ -59,12 +61,13 @@ def solve(
     equations: Any,
     *,
     subject_to: Any = None,
+    penalty: Any = None,
     radius: float | None = None,
     x0: Mapping[Unknown, Any] | None = None,
     method: str = "auto",
     preconditioner: Any = None,
     near: Mapping[Unknown, Any] | None = None,
-    damp: float | DampingRule = 0,
+    damp: float | DampingRule | None = None,
     rtol: float | None = None,
     atol: float = 0,
     maxiter: int | None = None,
@@ -82,13 +85,17 @@ def solve(
     Parameters
     ----------
     equations : equation or list of equations
-        Each is ``lhs == rhs``, with an `Expression` on at least one side.
+        Each is ``lhs == rhs``, with an `Expression` on at least one side. If rhs is a masked
+        array, its masked entries are left out.
     subject_to : constraint or list of constraints, optional
         ``lhs == rhs`` holds to rounding. ``lhs >= rhs`` and ``lhs <= rhs`` hold entry by entry.
         ``lhs >> rhs`` makes the difference Hermitian and positive semidefinite. See
         :doc:`/constraints`.
+    penalty : expression or list of expressions, optional
+        What ``damp`` and ``radius`` measure, in place of the distance from ``near``. For a smooth
+        x, pass ``np.diff(x, 2)``. It needs one of those two. See :doc:`/damping`.
     radius : float, optional
-        A bound on the distance of all unknowns together from ``near``.
+        A bound on the distance of all unknowns together from ``near``, or on the penalty's norm.
     x0 : dict, optional
         A warm start, as ``{X: value}``.
     method : {"auto", "direct", "lsqr", "lsmr", "gltr", "lstr"}, optional
@@ -99,7 +106,7 @@ def solve(
         The values that the unknowns are drawn to, as ``{X: value}``. They are zero by default.
         Among several minimisers, the closest comes back.
     damp : float, Discrepancy, GCV or LCurve, optional
-        Adds damp² times the squared distance from ``near``. See :doc:`/damping`.
+        Adds damp² times the square of that distance or norm. A rule chooses it from the data.
     rtol, atol : float, optional
         The relative and the absolute tolerance. See :doc:`/accuracy`.
     maxiter : int, optional
@@ -112,7 +119,8 @@ def solve(
     progress : bool, optional
         Whether to show a progress bar. By default one appears on long work in a terminal.
     standard_errors : bool, optional
-        Whether to fill ``result.standard_errors``. See :ref:`standard-errors`.
+        Whether to fill ``result.standard_errors``, and allow `Result.standard_errors_of`. See
+        :ref:`standard-errors`.
 
     Returns
     -------
@@ -137,8 +145,8 @@ def solve(
     array([0.7, 0.3, 0. ])
     """
     keywords = dict(locals())
-    del keywords["equations"], keywords["subject_to"]
-    return solve_stated(stated(equations, subject_to), keywords, Known())
+    del keywords["equations"], keywords["subject_to"], keywords["penalty"]
+    return solve_stated(stated(equations, subject_to, penalty), keywords, Known())
 
 
 class Stated(NamedTuple):
@@ -148,37 +156,55 @@ class Stated(NamedTuple):
     #: Those that have entries, and the others.
     relations: Sequence[Relation]
     empty: Sequence[Relation]
+    #: Each expression of the penalty, as an equation with zero on the right.
+    penalty: Sequence[Equation]
     unknowns: Sequence[Unknown]
     op: Operator
     dtype: DType
 
 
-def stated(equations: Any, subject_to: Any) -> Stated:
+def stated(equations: Any, subject_to: Any, penalty: Any = None) -> Stated:
     """Check them, and find their unknowns, their operator and their dtype."""
     equations, given = _read_equations(equations), _read_constraints(subject_to)
-    expressions = [equation.difference for equation in equations]
-    unknowns = ordered([*expressions, *(relation.difference for relation in given)])
+    penalty = _read_penalty(penalty)
+    unknowns = ordered([each.difference for each in (*equations, *penalty, *given)])
     empty = [each for each in given if not all(each.difference._stored_shape)]
     relations = [each for each in given if all(each.difference._stored_shape)]
-    dtype = _dtype([*expressions, *(relation.difference for relation in relations)], unknowns)
-    return Stated(equations, relations, empty, unknowns, assemble(expressions, unknowns), dtype)
+    dtype = _dtype([each.difference for each in (*equations, *penalty, *relations)], unknowns)
+    op = assemble([equation.difference for equation in equations], unknowns)
+    return Stated(equations, relations, empty, penalty, unknowns, op, dtype)
 
 
 def solve_stated(problem: Stated, keywords: Mapping[str, Any], known: Known) -> Result:
     """Solve, given all the other keywords of `solve`."""
-    equations, relations, empty, unknowns, op, dtype = problem
-    request = Request(op, None, **keywords)
+    equations, relations, empty, penalty, unknowns, op, dtype = problem
+    request = as_request(op, keywords, has_penalty=bool(penalty))
     if any(X._storage == "lowrank" for X in unknowns):
+        if penalty:
+            refuse("There is a penalty", "none")
         result = _low_rank(
             request, [each.difference for each in (*equations, *relations)], unknowns, dtype
         )
     else:
         check_unknown(op.shape[1], dtype.itemsize)
-        result = _stored(request, equations, relations, unknowns, dtype, known)
+        result = _stored(request, problem, known)
     values = result.x if len(unknowns) > 1 else (result.x,)
     result._values.update(zip(unknowns, values, strict=True))
     result._duals.update(by_relation(empty, [np.zeros(0, dtype)] * len(empty)))
     return result
+
+
+def as_request(op: Any, keywords: Mapping[str, Any], *, has_penalty: bool) -> Request:
+    """Return the keywords as `lstsq` has them."""
+    request = Request(op, None, **keywords)
+    if request.damp is not None:
+        return request
+    if has_penalty and request.radius is None:
+        raise ValueError(
+            "penalty was given with neither damp nor radius; expected its weight. To let the data "
+            "choose, pass damp=GCV()"
+        )
+    return request._replace(damp=0)
 
 
 def _low_rank(
@@ -194,21 +220,17 @@ def _low_rank(
     return solve_low_rank(request._replace(rhs=-constant, structure=unknowns[0].structure), dtype)
 
 
-def _stored(
-    request: Request,
-    equations: Sequence[Relation],
-    relations: Sequence[Relation],
-    unknowns: Sequence[Unknown],
-    dtype: DType,
-    known: Known,
-) -> Result:
+def _stored(request: Request, problem: Stated, known: Known) -> Result:
     """Solve for the stored entries, which are all of them unless the storage is sparse."""
+    equations: Sequence[Relation]
+    terms: Sequence[Relation]
+    equations, relations, _, terms, unknowns, _, dtype = problem
     (near, gap), (x0, _) = (_values(getattr(request, key), unknowns, key) for key in ("near", "x0"))
-    if are_many(equations) or are_many(relations):
+    if any(map(are_many, (equations, relations, terms))):
         preconditioner = None if relations else request.preconditioner  # there it is refused
         with np.errstate(under="ignore"):
             working = _widened(dtype, [*(near or ()), *(x0 or ()), preconditioner])
-            equations = merge(equations, working, by_kind=False)
+            equations, terms = (merge(each, working, by_kind=False) for each in (equations, terms))
             relations = merge(relations, working, by_kind=True)
     expressions = [equation.difference for equation in equations]
     if any(equation.members for equation in equations):
@@ -218,7 +240,7 @@ def _stored(
         request = request._replace(op=reshaped(op, op.input_shape, tuple(shapes)))
     structures = [X._stored_structure for X in unknowns]
     given = relations
-    if relations and request.radius is None:  # a structure could be out of its reach
+    if relations and (terms or request.radius is None):  # a structure may be out of its reach
         structures, relations = restate(unknowns, relations, dtype)
 
     def by_unknown(values: Sequence[Any]) -> Any:
@@ -237,20 +259,20 @@ def _stored(
         gap=gap,
     )
     constraints = [_constraint(relation, unknowns, dtype) for relation in relations]
-    if not given:
-        return run(request, solver=Solver(known))
-    # What has become a structure may depend on the values, and changes the operator.
-    known = known.related("restated", [type(each) for each in (*structures, *relations)])
-    if constraints:
+    penalty = _penalty(terms, unknowns, dtype) if terms else None
+    if given:  # what has become a structure may depend on the values, and changes the operator
+        known = known.related("restated", [type(each) for each in (*structures, *relations)])
+    if penalty or (constraints and isinstance(request.damp, DampingRule)):
+        result = solve_penalised(request, penalty, constraints, known)
+    elif constraints:
         result = solve_constrained(request, constraints, known)
-        multipliers = list(result._duals.values())
     else:
         result = run(request, solver=Solver(known))
-        multipliers = (
-            of_fixed_entries(given, _gradients(request, result, unknowns))
-            if result.converged
-            else []
-        )
+    if not given:
+        return result
+    multipliers = list(result._duals.values())
+    if result.converged and not constraints:
+        multipliers = of_fixed_entries(given, _gradients(request, penalty, result, unknowns))
     result._duals.clear()
     result._duals.update(by_relation(given, multipliers) if result.converged else {})
     return result
@@ -258,20 +280,16 @@ def _stored(
 
 @np.errstate(all="ignore")
 def _gradients(
-    request: Request, result: Result, unknowns: Sequence[Unknown]
+    request: Request, penalty: Penalty | None, result: Result, unknowns: Sequence[Unknown]
 ) -> dict[Unknown, Array]:
-    """Return Lᴴ r − λ (x − near) on each unknown's stored entries."""
+    """Return Lᴴ r − λ Pᴴ (P x − p) on each unknown's stored entries."""
     op, shapes = request.op, request.op.input_shape
     values = result.x if len(unknowns) > 1 else (result.x,)
     x = np.concatenate([X._store(v, "x")[0] for X, v in zip(unknowns, values, strict=True)])
     gradient = cast(op._backward(request.rhs - op._forward(x)), x.dtype)
     if 0 < result.multiplier < math.inf:
-        near = (
-            0
-            if request.near is None
-            else _shapes.flatten(request.near, shapes, "near", optional=True)
-        )
-        gradient = gradient - result.multiplier * (x - near)
+        P, target, *_ = penalty or distance(request)
+        gradient = gradient - result.multiplier * cast(P._backward(P._forward(x) - target), x.dtype)
     return dict(
         zip(unknowns, (gradient[at] for at in _shapes.slices(_shapes.sizes(shapes))), strict=True)
     )
@@ -313,6 +331,23 @@ def _read_constraints(subject_to: Any) -> Sequence[Relation]:
     return listed
 
 
+def _read_penalty(penalty: Any) -> list[Equation]:
+    if penalty is None:
+        return []
+    if not (listed := _listed(penalty)):
+        raise ValueError("penalty is empty; expected an expression, or a list of those")
+    for term in listed:
+        if not isinstance(term, Expression):
+            hint = ". Leave out the comparison" if isinstance(term, Relation) else ""
+            raise TypeError(
+                f"penalty holds {kind_of(term)}; expected an expression with an Unknown in it, "
+                f"such as np.diff(x, 2) or D @ x, or a list of those{hint}"
+            )
+        if not term.size:
+            raise ValueError(f"the penalty {term._text} has no entries; expected some")
+    return [Equation(term, None) for term in listed]
+
+
 def _dtype(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> DType:
     """Return the data's dtype. A bare number takes its precision from the rest."""
     operators = (L for expression in expressions for L in expression._linear.values())
@@ -342,6 +377,12 @@ def _right_side(expressions: Sequence[Expression], dtype: DType) -> Array:
     for expression, at in zip(expressions, _shapes.slices(sizes), strict=True):
         np.negative(expression._constant, out=rhs[at].reshape(expression._stored_shape))
     return rhs
+
+
+def _penalty(terms: Sequence[Relation], unknowns: Sequence[Unknown], dtype: DType) -> Penalty:
+    expressions = [term.difference for term in terms]
+    lengths = [math.prod(expression._stored_shape) for expression in expressions]
+    return Penalty(assemble(expressions, unknowns), _right_side(expressions, dtype), lengths)
 
 
 def _constraint(relation: Relation, unknowns: Sequence[Unknown], dtype: DType) -> Constraint:

@@ -20,8 +20,8 @@ _RECIPES = {
     "average": "write (weights * X).sum()",
     **dict.fromkeys(
         ("norm", "vector_norm", "matrix_norm"),
-        "it is not linear. To keep a term small, add the equation weight * term == 0. The keyword "
-        "radius bounds only the distance of the unknowns themselves from near",
+        "it is not linear. To keep a term small, pass it to solve as penalty, with a weight as "
+        "damp or a bound on its norm as radius",
     ),
 }
 

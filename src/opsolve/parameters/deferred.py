@@ -150,8 +150,12 @@ class Deferred:
 
     def _value(self, values: Mapping[Any, Any]) -> Any:
         """Return what a result gives for it."""
-        found = evaluate(self, values, {})
+        found = self._at(values)
         return found._value(values) if self._has_unknowns else found
+
+    def _at(self, values: Mapping[Any, Any]) -> Any:
+        """Return it with these values in place of its parameters."""
+        return evaluate(self, values, {})
 
     def __repr__(self) -> str:
         return f"<{self._text}>"

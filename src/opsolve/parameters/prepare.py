@@ -9,9 +9,10 @@ from typing import Any, overload
 
 from .._arrays import library_of
 from ..equations.relations import Relation
-from ..equations.solve import solve
+from ..equations.solve import as_request, solve
+from ..fitting.solve import apart
 from ..operators.base import Operator
-from ..problems.options import Request, read_options
+from ..problems.options import read_options
 from ..solvers.public import Prepared, prepare_operator
 from ..solvers.result import Result
 from .deferred import Deferred, Parameter, evaluate, leaves
@@ -20,7 +21,7 @@ from .statement import Statement, check_values, is_relation
 _KEYWORDS = {
     name: given.default
     for name, given in inspect.signature(solve).parameters.items()
-    if name not in ("equations", "subject_to")
+    if name not in ("equations", "subject_to", "penalty")
 }
 
 
@@ -30,10 +31,15 @@ class PreparedEquations:
     def __init__(self, statement: Statement, keywords: dict[str, Any]) -> None:
         self._statement, self._keywords = statement, _checked(keywords)
         samples = {p: p._sample for p in statement.parameters(keywords)}
-        read_options(Request(None, None, **evaluate(_KEYWORDS | self._keywords, samples, {})))
+        given = evaluate(_KEYWORDS | self._keywords, samples, {})
+        request = as_request(None, given, has_penalty=False)  # a call may yet give the weight
+        read_options(apart(request)[0] if statement.penalty is not None else request)
 
     def __call__(self, values: Mapping[Parameter, Any] | None = None, **keywords: Any) -> Result:
         """Solve for these values. The keywords are those of `solve`, and override the first."""
+        if "penalty" in keywords:  # that is another problem
+            other = self._statement.with_penalty(keywords.pop("penalty"))
+            return PreparedEquations(other, self._keywords | keywords)(values)
         values, keywords = (
             {} if values is None else values,
             _KEYWORDS | self._keywords | _checked(keywords),
@@ -118,4 +124,5 @@ def prepare(op: Any, *, structure: Any = None, subject_to: Any = None, **keyword
         raise TypeError(
             "structure was given with equations; expected it in Unknown(shape, structure)"
         )
-    return PreparedEquations(Statement(leaves(op), subject_to), keywords)
+    statement = Statement(leaves(op), subject_to, keywords.pop("penalty", None))
+    return PreparedEquations(statement, keywords)

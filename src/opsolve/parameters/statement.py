@@ -13,7 +13,7 @@ from ..equations.relations import Relation
 from ..equations.solve import Stated, solve_stated, stated
 from ..solvers.known import Known
 from ..solvers.result import Result
-from .deferred import COMPARISONS, Deferred, Parameter, evaluate, in_order, leaves
+from .deferred import COMPARISONS, Deferred, Parameter, evaluate, in_order, leaves, mapped
 
 
 class Solution(NamedTuple):
@@ -37,7 +37,7 @@ class _Kept(NamedTuple):
 class Statement:
     """A problem that is checked once, on made-up values."""
 
-    def __init__(self, equations: Any, subject_to: Any) -> None:
+    def __init__(self, equations: Any, subject_to: Any, penalty: Any = None) -> None:
         self.equations, self.relations = (
             leaves([] if each is None else each) for each in (equations, subject_to)
         )
@@ -51,17 +51,24 @@ class Statement:
                 raise TypeError(
                     f"{term._text} is no equation or constraint; expected one with an Unknown in it"
                 )
-        samples = (
-            [getattr(each, "_sample", each) for each in side]
-            for side in (self.equations, self.relations)
-        )
+        self.penalty = None if penalty is None else leaves(penalty)
+        samples = mapped(lambda each: getattr(each, "_sample", each), self._sides)
         self.unknowns = stated(*samples).unknowns
+        terms += [each for each in self.penalty or () if isinstance(each, Deferred)]
         self._coefficients = list(frozenset().union(*(term._coefficients for term in terms)))
         #: Each call takes one of these or makes one, so that threads share none.
         self._idle: list[_Kept] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_idle": []}
+
+    @property
+    def _sides(self) -> tuple[Any, Any, Any]:
+        return self.equations, self.relations, self.penalty
+
+    def with_penalty(self, penalty: Any) -> Statement:
+        """Return the same equations and constraints, with another penalty."""
+        return Statement(self.equations, self.relations, penalty)
 
     @property
     def has_coefficients(self) -> bool:
@@ -71,9 +78,7 @@ class Statement:
     def parameters(self, keywords: Mapping[str, Any]) -> list[Parameter]:
         """List those that a call with these keywords needs."""
         terms = [
-            each
-            for each in leaves([self.equations, self.relations, dict(keywords)])
-            if isinstance(each, Deferred)
+            each for each in leaves([self._sides, dict(keywords)]) if isinstance(each, Deferred)
         ]
         return sorted(
             frozenset().union(*(each._parameters for each in terms)), key=lambda p: p._birth
@@ -82,25 +87,19 @@ class Statement:
     def dtype(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> DType:
         """Return that of the answer."""
         arrays = {p: as_numbers(value, p.name) for p, value in values.items()}
-        equations, relations, near = evaluate(
-            (self.equations, self.relations, keywords["near"] or {}), arrays, {}
-        )
-        return np.result_type(
-            stated(equations, relations).dtype, *(as_numbers(v, "near") for v in near.values())
-        )
+        sides, near = evaluate((self._sides, keywords["near"] or {}), arrays, {})
+        return np.result_type(stated(*sides).dtype, *(as_numbers(v, "near") for v in near.values()))
 
     def solve(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> Solution:
         """Solve for values whose keys and shapes have been checked."""
         arrays = {p: self._array(p, value) for p, value in values.items()}
         found: dict[Deferred, Any] = {}
-        equations, relations, keywords = evaluate(
-            (self.equations, self.relations, keywords), arrays, found
-        )
-        problem = stated(equations, relations)
+        sides, keywords = evaluate((self._sides, keywords), arrays, found)
+        problem = stated(*sides)
         with self._kept(arrays) as known:
             result = solve_stated(problem, keywords, known)
         result._values.update(arrays)
-        for given, relation in zip(self.relations, relations, strict=True):
+        for given, relation in zip(self.relations, sides[1], strict=True):
             if relation in result._duals:
                 result._duals[given] = result._duals[relation]
         return Solution(result, problem, keywords, arrays, known)
@@ -117,7 +116,7 @@ class Statement:
         return array
 
     def _is_more_than_a_bound(self, parameter: Parameter) -> bool:
-        terms = in_order([self.equations, self.relations])
+        terms = in_order(self._sides)
         return any(
             parameter in term._parameters
             and term._has_unknowns

@@ -1,0 +1,181 @@
+"""The answers at all weights, from one decomposition.
+
+Let the columns of W give L W and P W orthogonal columns, whose lengths are the *cosines* and the
+*sines*. In those coordinates the penalty is plain damping, with the singular values cos / sin
+(Van Loan, 1976). A direction without a sine is fitted whatever the weight.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._arrays import Array, to_reals
+from ..forms import costs
+from ..forms.sizes import Measure
+from ..inverses.matrices import triangle
+from ..inverses.spectrum import Filter, Spectrum
+from ..krylov.secular import within
+from ..krylov.space import norm
+from ..krylov.step import leg
+from ..methods import pair, separable
+from ..operators.base import Operator
+from ..operators.kronecker import Stages
+from ..problems.damping import DampingRule
+from ..problems.inputs import as_map
+from ..problems.reals import Reals
+from ..solvers.known import Known
+from .family import Family, Trial
+
+#: A decomposition may cost this much, or as much as this many plain steps.
+_CHEAP, _STEPS = 1e9, 3000
+#: A cosine or a sine within this many roundings is zero.
+_ROUNDINGS = 30
+#: A Gram matrix's eigenvectors resolve them only down to this.
+_FAINT = 3e-7
+#: So a weight further than this factor from that of the decomposition is not trusted.
+_TRUSTED = 1e10
+
+
+class Curve(NamedTuple):
+    """The misfit and the penalty, as functions of λ."""
+
+    filter: Filter
+    #: The part of ‖P x − p‖ that no weight removes.
+    floor: float
+    #: The number of data, less the directions that are always fitted.
+    rows: int
+    #: The weights between which it is right.
+    trusted: tuple[float, float] = (0.0, math.inf)
+
+    def chosen_by(self, rule: DampingRule) -> float | None:
+        """Return a rule's λ, unless the curve cannot tell."""
+        if not self.filter.gradient:
+            return None
+        multiplier = rule._choose(self.filter, lambda m: self.filter.unfitted(m, self.rows))
+        return multiplier if self.trusted[0] <= multiplier <= self.trusted[1] else None
+
+    def within(self, radius: float) -> float | None:
+        """Return about the least λ whose penalty is within a radius, unless it cannot tell."""
+        if not (self.filter.gradient and radius > self.floor):
+            return None
+        room = leg(radius, self.floor)
+        return within(self.filter, room, 0.0, self.filter.guess(room)).multiplier
+
+
+class _Side(NamedTuple):
+    """The cosines or the sines, and the coordinates of a residual along the same columns."""
+
+    lengths: Array
+    coordinates: Array
+    #: The norm of the rest of that residual.
+    outside: float
+
+
+def _curve(data: _Side, penalty: _Side, count: int) -> Curve:
+    """Join the two sides, for ``count`` data."""
+    is_reached, is_penalised = data.lengths > 0, penalty.lengths > 0
+    kept = is_reached & is_penalised
+    values = data.lengths[kept] / penalty.lengths[kept]
+    # The origin moves to the point of least penalty.
+    coordinates = data.coordinates[kept] - values * penalty.coordinates[kept]
+    spectrum = Spectrum(values, lambda h: np.append(h, 0), lambda b: b[:-1], np.asarray, np.asarray)
+    always_fitted = int((is_reached & ~is_penalised).sum())
+    found = Filter(spectrum, np.append(coordinates, data.outside))
+    return Curve(found, penalty.outside, count - always_fitted)
+
+
+def of_matrices(A: Array, B: Array, r: Array, q: Array, eps: float, count: int) -> Curve:
+    """Return that of ‖A y − r‖² + λ ‖B y − q‖², for real and dense matrices."""
+    n, weight = A.shape[1], (norm(A.ravel()) or 1) / (norm(B.ravel()) or 1)
+    A, B = (triangle(np.column_stack(each)) for each in ((A, r), (weight * B, weight * q)))
+    both = np.vstack([A[:, :n], B[:, :n]])
+    Q, W, _ = pair.orthonormalize(both, eps)
+    condition = norm(np.linalg.norm(both, axis=0) * np.linalg.norm(W, axis=1)) / math.sqrt(n)
+    top, bottom = np.vsplit(Q, 2)
+    # Each side's own decomposition resolves the directions in which that side is the smaller.
+    U, cosines, VT = np.linalg.svd(top, full_matrices=False)
+    is_large = cosines > math.sqrt(0.5)
+    left, sines, turn = np.linalg.svd(bottom @ VT[is_large].T, full_matrices=False)
+    tops = np.hstack([top @ (turn @ VT[is_large]).T, U[:, ~is_large]])
+    bottoms = np.hstack([left, bottom @ VT[~is_large].T])
+    cosines = cosines[~is_large]
+    noise = min(_ROUNDINGS * eps * condition, math.sqrt(eps))
+
+    def side(columns: Array, lengths: Array, residual: Array, scale: float) -> _Side:
+        basis = columns / np.linalg.norm(columns, axis=0) * (lengths > noise)
+        coordinates = residual @ basis
+        outside = norm(residual - basis @ coordinates)
+        return _Side(lengths * (lengths > noise) / scale, coordinates / scale, outside / scale)
+
+    return _curve(
+        side(tops, np.r_[np.sqrt(1 - sines**2), cosines], A[:, n], 1.0),
+        side(bottoms, np.r_[sines, np.sqrt(1 - cosines**2)], B[:, n], weight),
+        count,
+    )
+
+
+def decomposed(family: Family, trial: Trial) -> Curve | None:
+    """Return the whole curve through a trial under equalities, if a decomposition is cheap."""
+    curve = _along_axes(family, trial) or _dense(family, trial)
+    return curve and curve._replace(floor=math.hypot(curve.floor, family.penalty.gap))
+
+
+def _dense(family: Family, trial: Trial) -> Curve | None:
+    problem, reals = family.problem, Reals(family.problem)
+    n, is_complex = reals.length, reals.has_complex_data
+    operators = [family.op, family.penalty.op, *(each.op for each in family.constraints)]
+    height = (1 + is_complex) * sum(op.shape[0] for op in operators) + problem.inputs.columns
+    if not 0 < n * (height * (n + 10 * costs.PASS) + 2 * costs.SVD * n * n) <= _CHEAP:
+        return None
+    A, B, *equalities = (reals.map(as_map(op), is_complex).forward(np.eye(n)).T for op in operators)
+    if equalities:
+        columns = np.hypot(*(np.linalg.norm(M, axis=0) for M in (A, math.sqrt(family.balance) * B)))
+        units = 1 / np.where(columns > 0, columns, columns.max() or 1)
+        E = np.vstack(equalities) * units
+        rows = np.linalg.norm(E, axis=1, keepdims=True)
+        # A row that the structure meets by itself is left with its rounding errors.
+        sizes = np.concatenate([_row_sizes(reals, op, units) for op in operators[2:]])
+        E = E / np.where(rows > _ROUNDINGS * problem.eps * sizes[:, None], rows, math.inf)
+        free = units[:, None] * scipy.linalg.null_space(triangle(E), n * problem.eps)
+        A, B = A @ free, B @ free
+    if not (A.any() and B.any()):
+        return None
+    r, q = (to_reals(v, is_complex) for v in (trial.r, trial.q))
+    return of_matrices(A, B, r, q, problem.eps, problem.real_data)
+
+
+def _row_sizes(reals: Reals, op: Operator, units: Array) -> Array:
+    sizes = Measure(lift=False)(op).rows(abs(reals.expand(units)))
+    return np.repeat(sizes, 1 + reals.has_complex_data)
+
+
+def _along_axes(family: Family, trial: Trial) -> Curve | None:
+    """Use one basis for each axis of the unknown."""
+    problem, multiplier = family.problem, family.balance
+    if family.constraints or problem.inputs.subspace:
+        return None
+    forms = [Known().form(problem.inputs.stacked([op])) for op in (family.op, family.penalty.op)]
+    offer = separable.offer(forms)
+    if offer is None or offer.cost > max(_CHEAP, _STEPS * sum(map(costs.step, forms))):
+        return None
+    bases, (of_L, of_P) = offer.build()
+    W, wholes = Stages(bases), np.sqrt(of_L + multiplier * of_P)
+    sides, has_faint_ones = [], False
+    for K, squares, residual, weight in (
+        (problem.L, of_L, trial.r, 1.0),
+        (family.P, of_P, trial.q, math.sqrt(multiplier)),
+    ):
+        lengths = np.sqrt(squares)
+        is_kept = weight * lengths > max(_FAINT, _ROUNDINGS * problem.eps) * wholes
+        has_faint_ones |= bool(lengths[~is_kept].any())
+        inverses = np.where(is_kept, 1 / lengths, 0)
+        coordinates = inverses * W.H.run(K.adjoint(residual))
+        outside = norm(residual - K.forward(W.run(inverses * coordinates)))
+        sides.append(_Side(lengths * is_kept, coordinates, outside))
+    curve = _curve(sides[0], sides[1], int(problem.observed.sum()))
+    trusted = multiplier / _TRUSTED, multiplier * _TRUSTED
+    return curve._replace(trusted=trusted) if has_faint_ones else curve

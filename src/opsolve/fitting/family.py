@@ -1,0 +1,160 @@
+"""One problem at every weight: minimise ‖L x − b‖² + λ ‖P x − p‖², under any constraints.
+
+At a given λ that is the plain problem with the rows √λ P below L. So it has every method, and the
+one judge.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from ..accuracy.answer import Answer
+from ..constrained.rows import Constraint, Kind
+from ..constrained.solve import solver_for
+from ..krylov.budget import Budget
+from ..krylov.normal import normal_cg, roughly
+from ..krylov.space import Map, norm
+from ..operators.base import Operator
+from ..problems.inputs import as_map
+from ..problems.problem import Problem, cast
+from ..solvers.covariance import ExtraRows
+from ..solvers.known import Known
+
+#: The gain, and the most steps, with which an exact inverse solves for other data.
+_GAIN, _STEPS = 1e-4, 20
+
+
+class Penalty(NamedTuple):
+    """P and p."""
+
+    op: Operator
+    target: Array
+    #: The lengths of its expressions.
+    lengths: Sequence[int]
+    #: The norm of what it adds up beside these rows, and no unknown can change.
+    gap: float = 0.0
+
+
+class Trial(NamedTuple):
+    """The answer at one weight."""
+
+    multiplier: float
+    answer: Answer
+    #: b − L x, and p − P x.
+    r: Array
+    q: Array
+    misfit: float
+    size: float
+
+
+class Family:
+    """The equations, the penalty and the constraints of one solve."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        constraints: Sequence[Constraint],
+        budget: Budget,
+    ) -> None:
+        """The ``problem`` has neither damping nor a radius."""
+        assert problem.inputs.explicit
+        self.problem, self.penalty, self.constraints = problem, penalty, constraints
+        self.budget, self.op = budget, problem.inputs.explicit.op
+        self._target = cast(penalty.target, problem.b.dtype)
+        #: The penalty's linear part, on the problem's coordinates.
+        self.P: Map = problem.reduce(as_map(penalty.op))
+
+    @cached_property
+    def stretches(self) -> tuple[float, float]:
+        """By how much L and P lengthen a typical vector."""
+        z = self.problem.random(31)
+        of_L, of_P = (norm(K.forward(z)) / (norm(z) or 1) for K in (self.problem.L, self.P))
+        return of_L, of_P
+
+    @property
+    def balance(self) -> float:
+        """The λ at which the equations and the penalty weigh alike."""
+        of_L, of_P = self.stretches
+        return (of_L / of_P) ** 2 if of_L and of_P else 1.0
+
+    def at(self, multiplier: float, known: Known | None = None) -> Trial:
+        """Solve. An infinite λ gives the best fit among the points of least penalty."""
+        if math.isinf(multiplier):
+            return self._overwhelmed()
+        problem = self.problem
+        if multiplier:
+            weight, lengths = math.sqrt(multiplier), self.penalty.lengths
+            problem = self.restated(
+                [self.op, self.penalty.op._scaled(weight)],
+                np.concatenate([problem.inputs.rhs, weight * self._target]),
+                [*problem.inputs.equations, *lengths],
+            )
+        solver = solver_for(self.constraints, known or Known())
+        return self.trial(multiplier, solver.solve(problem, self.budget))
+
+    def _overwhelmed(self) -> Trial:
+        alone = self.restated([self.penalty.op], self._target, self.penalty.lengths)
+        answer = solver_for(self.constraints, Known()).solve(alone, self.budget)
+        if answer.has_converged and not answer.accuracy.unique:
+            constraints = [*self.constraints, held("the penalty", self.penalty.op, answer.point.x)]
+            answer = solver_for(constraints, Known()).solve(self.problem, self.budget)
+        return self.trial(math.inf, answer)
+
+    def trial(self, multiplier: float, answer: Answer) -> Trial:
+        """Measure an answer."""
+        x = answer.point.x
+        r = self.problem.residual(x)
+        q = self._target - cast(self.penalty.op._forward(x), r.dtype)
+        return Trial(multiplier, answer, r, q, norm(r), math.hypot(norm(q), self.penalty.gap))
+
+    def restated(
+        self, operators: Sequence[Operator], rhs: Array, lengths: Sequence[int]
+    ) -> Problem:
+        """Return the problem with other equations, of these lengths."""
+        given = self.problem.inputs
+        inputs = replace(
+            given.stacked(operators),
+            rhs=rhs,
+            near=given.near,
+            x0=given.x0,
+            subspace=given.subspace,
+            equations=lengths,
+        )
+        return Problem(inputs, self.problem.options)
+
+    def extra_rows(self, multiplier: float) -> ExtraRows:
+        """Return what holds the answer at this λ, beside the equations."""
+        solver = solver_for(self.constraints, Known())
+        exact = solver.extra_rows(self.problem, 0.0, self.budget).exact
+        return ExtraRows.of(self.penalty.op, multiplier, exact)
+
+    def response(self, trial: Trial, known: Known, data: Array) -> Array:
+        """Return the change in z when these data are added to b. Inequalities allow none.
+
+        The trial has left its factorisations in ``known``.
+        """
+        solved, inverse = trial.answer.point.problem, trial.answer.inverse
+        rhs = np.pad(data, (0, len(self._target)))
+        if inverse and inverse.is_exact and not self.constraints:
+            if inverse.solves and inverse.least_squares:
+                return solved.rounded(inverse.solve(rhs))
+            return roughly(normal_cg(solved.L, rhs, 0.0, inverse.normal(0.0), None), _GAIN, _STEPS)
+        subspace = solved.inputs.subspace
+        subspace = subspace and subspace._replace(offset=None)
+        inputs = replace(solved.inputs, rhs=rhs, near=None, x0=None, subspace=subspace)
+        linear = [each._replace(constant=0 * each.constant) for each in self.constraints]
+        problem = Problem(inputs, solved.options, solved.lines)
+        return solver_for(linear, known).solve(problem, self.budget.unseen()).point.z
+
+
+def held(name: str, op: Operator, x: Array) -> Constraint:
+    """Return the equality that keeps an operator's value at what it is for x."""
+    return Constraint(name, Kind.ZERO, op, op.shape[:1], -op._forward(x))

@@ -1,0 +1,194 @@
+"""The weight at which the penalty meets a radius, or the misfit meets the noise.
+
+As λ rises, the penalty falls and the misfit grows, under any constraints. So each is the root of a
+function that rises, whose logarithm is nearly straight in log λ.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+
+from scipy.optimize import brentq
+
+from ..accuracy.answer import relative
+from ..accuracy.judge import Candidate
+from ..krylov.space import norm
+from ..krylov.step import Status
+from ..problems.damping import Discrepancy
+from ..problems.inputs import entries_of
+from .curves import Curve
+from .family import Family, Trial, held
+
+#: Until the root is bracketed, log λ moves by at most this. Strides from a good guess start at the
+#: second figure, and grow by the third.
+_STRIDE, _FIRST_STRIDE, _GROWTH = math.log(1e3), 1e-6, 1e3
+#: A stride that closes less than this part of the gap suggests that there is no root.
+_FLAT = 1e-4
+#: Beyond eps to this power, or its reciprocal, one side is lost in the rounding of the other.
+_RANGE = 1.5
+#: A level that rounding errors blur may be missed by as much, but by at most this many tolerances.
+_BLURRED = 1e4
+#: The most solves within a bracket.
+_SOLVES = 60
+
+
+class _EndedError(Exception):
+    """A trial has not converged."""
+
+
+class _Search:
+    """The trials of one level."""
+
+    def __init__(self, family: Family, gap: Callable[[Trial], float], tolerance: float) -> None:
+        """The ``gap`` is the logarithm of a ratio that rises with λ, and should be 1."""
+        self._family, self._gap, self._tolerance = family, gap, tolerance
+        self._gaps: dict[float, float] = {}
+        #: The latest trial, and the two whose gaps are least.
+        self.latest: Trial
+        self._closest: list[Trial] = []
+
+    def add(self, trial: Trial) -> float:
+        """Return a trial's gap, or zero if it is within the tolerance."""
+        self.latest = trial
+        if not trial.answer.has_converged:
+            raise _EndedError
+        self._closest = sorted([*self._closest, trial], key=lambda each: abs(self._gap(each)))[:2]
+        gap = self._gap(trial)
+        self._gaps[math.log(trial.multiplier)] = gap = 0.0 if abs(gap) <= self._tolerance else gap
+        return gap
+
+    def _at(self, t: float) -> float:
+        if t not in self._gaps:
+            self._gaps[t] = self.add(self._family.at(math.exp(t)))
+        return self._gaps[t]
+
+    def run(
+        self, first: Trial, guess: float | None, beyond: Callable[[float], Trial | None]
+    ) -> Trial:
+        """Find the root. ``beyond`` takes λ = 0 or ∞, and gives the answer if there is none."""
+        with contextlib.suppress(_EndedError):
+            t, gap, stride = math.log(first.multiplier), self.add(first), _STRIDE
+            if gap and guess:
+                t, stride = math.log(guess), _FIRST_STRIDE
+                gap = self._at(t)
+            end = 0.0 if gap > 0 else math.inf
+            reach = -_RANGE * math.log(self._family.problem.eps)
+            has_asked, is_flat = False, guess == 0 and gap > 0
+            while gap:
+                is_out = abs(t - math.log(self._family.balance)) > reach
+                if (is_flat or is_out) and not has_asked:
+                    if answer := beyond(end):
+                        return answer
+                    has_asked = True
+                if abs(t - math.log(self._family.balance)) > 2 * reach:
+                    break
+                following = t - math.copysign(stride, gap)
+                if (next_gap := self._at(following)) * gap < 0:
+                    brentq(self._at, t, following, xtol=1e-15, maxiter=_SOLVES, disp=False)
+                    break
+                is_flat = stride == _STRIDE and not abs(next_gap - gap) > _FLAT * abs(gap)
+                t, gap, stride = following, next_gap, min(stride * _GROWTH, _STRIDE)
+            return self._best()
+        has_stalled = self.latest.answer.status is Status.STALLED and self._closest
+        return (
+            beyond(0.0 if self._gap(self._closest[0]) > 0 else math.inf) if has_stalled else None
+        ) or self.latest
+
+    def _best(self) -> Trial:
+        """Return the closest trial, with the error that its gap implies."""
+        best, other = self._closest[0], self._closest[-1]
+        answer, gap = best.answer, abs(self._gap(best))
+        if gap > max(self._tolerance, min(answer.accuracy.error, _BLURRED * self._tolerance)):
+            return best._replace(answer=answer._replace(status=Status.STALLED))
+        share = gap / (abs(self._gap(other) - self._gap(best)) or math.inf)
+        error = relative(answer.point, min(share, 1) * norm(other.answer.point.z - answer.point.z))
+        return best._replace(answer=answer._replace(accuracy=answer.accuracy.at_least(error)))
+
+
+def _log_ratio(a: float, b: float) -> float:
+    return math.log(max(a, 1e-300)) - math.log(max(b, 1e-300))
+
+
+def _tolerance(family: Family, first: Trial, side: int, level: float) -> float:
+    """Return the relative one for the misfit (side 0) or the penalty (side 1)."""
+    problem, rtol = family.problem, family.problem.stopping.rtol
+    noise = problem.eps * family.stretches[side] * norm(first.answer.point.x) / level
+    return min(max(rtol, problem.rounding, noise), max(rtol, problem.eps**0.25)) / 2
+
+
+def at_noise(family: Family, rule: Discrepancy, first: Trial, guess: float | None) -> Trial:
+    """Return the trial whose misfit is the noise's, or the nearest with a status that says why."""
+    target = rule._target
+
+    def beyond(multiplier: float) -> Trial | None:
+        trial = family.at(multiplier)
+        excess = (target - trial.misfit) if multiplier else (trial.misfit - target)
+        slack = family.problem.rounding * family.problem.stopping.reference
+        if not trial.answer.has_converged or excess < -slack:
+            return None
+        status = Status.NOISE_TOO_LARGE if multiplier else Status.NOISE_TOO_SMALL
+        is_met = excess <= slack + _outer(family, trial).noise
+        return trial if is_met else trial._replace(answer=trial.answer._replace(status=status))
+
+    if not target:
+        return beyond(0.0) or family.at(0.0)
+    tolerance = _tolerance(family, first, 0, target)
+    return _Search(family, lambda t: _log_ratio(t.misfit, target), tolerance).run(
+        first, guess, beyond
+    )
+
+
+def within(family: Family, radius: float, first: Trial, curve: Curve | None) -> Trial:
+    """Return the trial of least λ whose penalty is within a radius."""
+
+    def beyond(multiplier: float) -> Trial | None:
+        trial = family.at(multiplier)
+        answer, problem = trial.answer, family.problem
+        if not answer.has_converged:
+            return None if radius else trial
+        if not multiplier:
+            is_tied = trial.size > radius and not answer.accuracy.unique
+            return (
+                _among_ties(family, radius, trial) if is_tied else _if(trial.size <= radius, trial)
+            )
+        summands = family.stretches[1] * norm(answer.point.x) + norm(family.penalty.target)
+        noise = max(problem.rounding, answer.accuracy.error) * summands
+        if trial.size > radius + noise:
+            names = [*(each.name for each in family.constraints), "the radius"]
+            return trial._replace(answer=answer._replace(status=Status.INFEASIBLE, culprits=names))
+        return _if(trial.size >= radius - noise, trial)
+
+    if not radius:
+        return beyond(math.inf) or first
+    tolerance = _tolerance(family, first, 1, radius)
+    target = radius * math.exp(-tolerance)  # so that the whole tolerance lies inside
+    guess = curve.within(target) if curve else None
+    return _Search(family, lambda t: _log_ratio(target, t.size), tolerance).run(
+        first, guess, beyond
+    )
+
+
+def _if(condition: bool, trial: Trial) -> Trial | None:
+    return trial if condition else None
+
+
+def _outer(family: Family, trial: Trial) -> Candidate:
+    return Candidate(family.problem, trial.answer.point.z, x=trial.answer.point.x)
+
+
+def _among_ties(family: Family, radius: float, undamped: Trial) -> Trial | None:
+    """Return the minimiser that is closest to ``near`` within the radius, if any lies there."""
+    problem, x = family.problem, undamped.answer.point.x
+    centre = problem.lift(problem.zeros()).astype(problem.b.dtype)
+    nearest = family.restated([entries_of(family.op.input_shape)], centre, [len(centre)])
+    constraints = [*family.constraints, held("the equations", family.op, x)]
+    ties = Family(nearest, family.penalty, constraints, family.budget)
+    found = within(ties, radius, ties.at(ties.balance), None).answer
+    if not found.has_converged:
+        return None
+    found.point.multipliers = undamped.answer.point.multipliers  # all minimisers share those
+    found.point.optimality = undamped.answer.point.optimality
+    accuracy = found.accuracy.at_least(undamped.answer.accuracy.error)._replace(unique=False)
+    return family.trial(0.0, found._replace(accuracy=accuracy, status=undamped.answer.status))

@@ -1,0 +1,201 @@
+"""The weight of a rule that looks at the whole curve, from about ten solves.
+
+The answers at a ladder of weights, and their derivatives in λ, span a small space. On it the curve
+has a decomposition, which is right to third order at each of those weights. The rule chooses there,
+and the solve at its choice joins the space, until the choice has settled.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, logit
+
+from .._arrays import Array
+from ..accuracy.answer import DOUBTFUL
+from ..inverses.base import Inverse
+from ..krylov.basis import orthonormalize
+from ..krylov.space import norm
+from ..krylov.step import Status
+from ..problems.damping import GCV, DampingRule
+from ..solvers.covariance import Covariance
+from ..solvers.known import Known
+from ..solvers.systems import random_signs
+from ..solvers.variances import UnaffordableError
+from . import curves
+from .family import Family, Trial
+
+#: The factor between the ladder's weights, and the most rungs each way.
+_RUNG, _RUNGS = 1e3, 8
+#: The ladder ends where a rung changes the squared misfit by this part of one datum's share, or
+#: the penalty and GCV's score by these parts of themselves.
+_SAME_MISFIT, _SAME_SIZE, _SAME_SCORE = 0.1, 0.1, 0.01
+#: A choice within this factor of a trial has settled. It gets this many further trials.
+_SETTLED, _TRIALS = 1.1, 8
+#: The trace is exact if that costs at most this.
+_EXACT_TRACE = 3e8
+#: If not, enough random right sides to hold this many data estimate it, but at least two.
+_PROBED = 100_000
+#: These end the whole search, and not only one end of the ladder.
+_INTERRUPTED = (Status.STOPPED, Status.TIME_LIMIT)
+
+
+class _Span:
+    """Orthonormal directions V, with L V and P V in orthonormal bases of their own."""
+
+    def __init__(self, family: Family, first: Trial) -> None:
+        self._family, self._origin = family, first.answer.point.z
+        self._is_complex = first.r.dtype.kind == "c"
+        room = 2 * (2 * _RUNGS + _TRIALS + 1)
+        self._V = np.empty((room, len(self._origin)), self._origin.dtype)
+        self._bases = [np.empty((room, len(v)), v.dtype) for v in (first.r, first.q)]
+        #: The first column of each has the first trial's residual.
+        self._R, self._order = np.zeros((2, room, room)), 0
+        self._add_images(first.r, first.q)
+
+    def _add_images(self, *images: Array) -> None:
+        k = self._order
+        for R, basis, v in zip(self._R, self._bases, images, strict=True):
+            R[: k + 1, k] = orthonormalize(basis, k, v)
+        self._order += 1
+
+    def add(self, direction: Array) -> None:
+        """Extend it, unless what is new may be an error that leaves the equalities."""
+        family, k = self._family, self._order - 1
+        new = orthonormalize(self._V, k, direction)[-1]
+        if new > math.sqrt(family.problem.eps) * norm(direction):
+            self._add_images(family.problem.L.forward(self._V[k]), family.P.forward(self._V[k]))
+
+    def add_point(self, z: Array) -> None:
+        """Let it reach a point."""
+        self.add(z - self._origin)
+
+    def curve(self) -> curves.Curve | None:
+        """Return that of the problem on it."""
+        A, B = self._R[:, : self._order, : self._order]
+        if not (A[:, 1:].any() and B[:, 1:].any()):
+            return None
+        return curves.of_matrices(A[:, 1:], B[:, 1:], A[:, 0], B[:, 0], self._family.problem.eps, 0)
+
+
+class _Samples:
+    """The trials of one rule."""
+
+    def __init__(self, family: Family, rule: DampingRule, first: Trial, known: Known) -> None:
+        self._family, self._rule, self._span = family, rule, _Span(family, first)
+        self._count = family.problem.real_data
+        self.trials: dict[float, Trial] = {}
+        #: For each λ, trace(I − H) over the number of data, where H takes the data to their fit.
+        self._unfitted: dict[float, float] = {}
+        self._probes: list[Array] | None = None
+        self._add(first, known)
+
+    def _add(self, trial: Trial, known: Known) -> None:
+        self._span.add_point(trial.answer.point.z)
+        self._span.add(self._family.response(trial, known, trial.r))
+        if isinstance(self._rule, GCV):
+            self._unfitted[trial.multiplier] = self._share_unfitted(trial, known)
+        answer = trial.answer  # it must not keep its factorisation alive
+        inverse = answer.inverse and Inverse(answer.method, is_exact=answer.inverse.is_exact)
+        self.trials[trial.multiplier] = trial._replace(answer=answer._replace(inverse=inverse))
+
+    def _share_unfitted(self, trial: Trial, known: Known) -> float:
+        family, solved = self._family, trial.answer.point.problem
+        if self._probes is None:
+            rows, is_unique = (
+                family.extra_rows(trial.multiplier),
+                bool(trial.answer.accuracy.unique),
+            )
+            with contextlib.suppress(UnaffordableError):
+                covariance = Covariance(family.problem, rows, known, is_unique=is_unique)
+                return 1 - covariance.fitted(_EXACT_TRACE) / self._count
+            self._probes = random_signs(family.problem, max(_PROBED, self._count + 1))
+        # uᴴ (I − H) u is the least cost for the data u, which a rough minimiser gives well.
+        cost = 0.0
+        for u in self._probes:
+            residual = solved.L.forward(family.response(trial, known, u))
+            residual[: len(u)] -= u
+            cost += norm(residual) ** 2
+        return cost / sum(norm(u) ** 2 for u in self._probes)
+
+    def take(self, multiplier: float) -> Trial:
+        """Solve, and keep the trial if it has converged."""
+        known = Known(is_kept=True)
+        trial = self._family.at(multiplier, known)
+        if trial.answer.has_converged:
+            self._add(trial, known)
+        return trial
+
+    def _score(self, multiplier: float) -> float:
+        return self.trials[multiplier].misfit / max(self._unfitted[multiplier], 1e-300)
+
+    def is_past_the_best(self, trial: Trial) -> bool:
+        """Tell whether GCV's score at any larger λ is above the least so far."""
+        return trial.misfit > min(map(self._score, self._unfitted), default=math.inf)
+
+    def improves(self, last: Trial, trial: Trial) -> bool:
+        """Tell whether GCV's score has fallen from one trial to the other."""
+        if trial.multiplier not in self._unfitted:
+            return False
+        return self._score(trial.multiplier) < (1 - _SAME_SCORE) * self._score(last.multiplier)
+
+    def choice(self) -> float | None:
+        """Return the rule's, within the weights that were tried."""
+        if (curve := self._span.curve()) is None or not curve.filter.gradient:
+            return None
+        chosen = self._rule._choose(curve.filter, self._interpolated())
+        return min(max(chosen, min(self.trials)), max(self.trials))
+
+    def _interpolated(self) -> Callable[[float], float]:
+        """The logit of that share is nearly straight in log λ."""
+        multipliers = sorted(self._unfitted)
+        if len(multipliers) < 2:
+            return lambda _: 1.0
+        shares = np.clip([self._unfitted[m] for m in multipliers], 1e-300, 1 - 1e-3 / self._count)
+        spline = CubicSpline(np.log(multipliers), logit(shares), bc_type="natural")
+        low, high = multipliers[0], multipliers[-1]
+        return lambda m: float(expit(spline(math.log(m)))) if low <= m <= high else 0.0
+
+
+def chosen_by(family: Family, rule: DampingRule, first: Trial, known: Known) -> Trial:
+    """Return the trial at a rule's choice. The first has left its factorisations in ``known``."""
+    samples, count = _Samples(family, rule, first, known), family.problem.real_data
+
+    def is_at_top(last: Trial, trial: Trial) -> bool:
+        is_flat = trial.misfit**2 - last.misfit**2 <= _SAME_MISFIT * trial.misfit**2 / count
+        return is_flat or samples.is_past_the_best(trial)
+
+    def is_at_bottom(last: Trial, trial: Trial) -> bool:
+        is_flat = trial.size - last.size <= _SAME_SIZE * trial.size
+        return is_flat and not samples.improves(last, trial)
+
+    for factor, is_at_end in ((1 / _RUNG, is_at_bottom), (_RUNG, is_at_top)):
+        last = first
+        for _ in range(_RUNGS):
+            trial = samples.take(last.multiplier * factor)
+            answer = trial.answer
+            if answer.status in _INTERRUPTED or family.budget.spent():
+                return _interrupted(family, trial, samples.trials[first.multiplier])
+            if answer.accuracy.error > DOUBTFUL or is_at_end(last, trial):
+                break
+            last = trial
+
+    for _ in range(_TRIALS):
+        if (chosen := samples.choice()) is None:  # the weight changes nothing
+            return first
+        nearest = min(samples.trials, key=lambda m: abs(math.log(m / chosen)))
+        if abs(math.log(nearest / chosen)) <= math.log(_SETTLED):
+            return samples.trials[nearest]
+        if not (trial := samples.take(chosen)).answer.has_converged:
+            break
+    return trial
+
+
+def _interrupted(family: Family, latest: Trial, fallback: Trial) -> Trial:
+    """Return a good point, with the reason why the search has ended."""
+    status = family.budget.spent() or latest.answer.status
+    return fallback._replace(answer=fallback.answer._replace(status=status))
