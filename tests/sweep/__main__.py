@@ -25,7 +25,7 @@ def main():
     seeds, records = range(options.first_seed, options.first_seed + options.count), []
     seldom_drawn = [checks.run(0, checks.CaseJudge(two_ill_conditioned_products()))]
     with multiprocessing.Pool(options.processes) as pool:
-        for found in itertools.chain(seldom_drawn, pool.imap_unordered(checks.run, seeds, 5)):
+        for found in itertools.chain(seldom_drawn, pool.imap_unordered(checks.run_all, seeds, 5)):
             records += found
             for record in found:
                 if record.fault:

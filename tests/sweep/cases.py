@@ -39,6 +39,10 @@ class Case(NamedTuple):
     storage: str = "dense"
     features: frozenset = frozenset()
     inputs: list = ()
+    #: From the list of unknowns to the terms of the penalty.
+    penalty: Any = None
+    #: For each right side, the mask of what is missing.
+    holes: list = ()
 
     def solve(self, *, is_prepared=False, **keywords):
         """Return the result, and the dense value of each unknown."""
@@ -57,9 +61,12 @@ class Case(NamedTuple):
         if is_prepared:
             result, stated = self._prepared(unknowns, sides, keywords)
         else:
-            equations = [side == C for side, C in zip(sides, self.rhs, strict=True)]
-            result = ops.solve(equations, subject_to=stated, **keywords)
+            rhs = list(map(np.ma.masked_array, self.rhs, self.holes)) or self.rhs
+            equations = [side == C for side, C in zip(sides, rhs, strict=True)]
+            penalty = self.penalty and self.penalty(unknowns)
+            result = ops.solve(equations, subject_to=stated, penalty=penalty, **keywords)
         values = Values(dense(result[X]) for X in unknowns)
+        values.unknowns = unknowns
         values.duals = [dense(result.dual(each)) for each in stated] if result.converged else []
         return result, values
 
@@ -91,7 +98,7 @@ class Case(NamedTuple):
 class Values(list):
     """Those of the unknowns, with the multiplier of each constraint."""
 
-    duals = ()
+    duals = unknowns = ()
 
 
 def dense(value):

@@ -15,12 +15,16 @@ from oracle.precise import UnconfirmedError
 import opsolve as ops
 from opsolve import Status
 
-from . import cases, plants
+from . import cases, fitting, plants
 from .reference import Reference
 from .routes import Declined, routes
 
 #: One problem in this many is a plant.
 PLANTS = 7
+#: One of the others in this many is solved again as a fit.
+FITS = 5
+#: What these messages refuse is not meant to work.
+REFUSALS = ("storage='sparse' cannot", "too small to reach", "the fit is exact")
 #: The relative errors below which the standard tool is right, and above which we are wrong.
 STANDARD_IS_RIGHT = {"double": 1e-6, "single": 1e-3}
 OURS_IS_WRONG = {"double": 1e-4, "single": 1e-2}
@@ -376,11 +380,10 @@ def attempt(judge, route, record):
         except Declined:
             return None
         except Exception as error:
-            is_refused = "storage='sparse' cannot" in str(error) or "too small to reach" in str(
-                error
-            )
+            is_refused = any(text in str(error) for text in REFUSALS)
             return None if is_refused else record._replace(fault=f"crash: {error!r}"[:200])
-    categories = [w.category for w in caught]
+    # The drawn equations do differ in their noise.
+    categories = [w.category for w in caught if "assume equal noise" not in str(w.message)]
     record = record._replace(
         method=result.method,
         converged=result.converged,
@@ -414,3 +417,16 @@ def run(seed, judge=None, chosen=None):
         for route in chosen or routes(judge, seed)
     )
     return list(filter(None, records))
+
+
+def run_fit(seed):
+    """Return the records of a problem's variant with a penalty, holes and standard errors."""
+    with warnings.catch_warnings(action="ignore"):
+        if seed % PLANTS == 0 or (case := fitting.draw(seed)) is None:
+            return []
+        judge = fitting.FitJudge(case, CaseJudge)
+    return run(seed, judge, fitting.routes(judge, seed))
+
+
+def run_all(seed):
+    return run(seed) + (run_fit(seed) if seed % FITS == 0 else [])

@@ -11,7 +11,8 @@ from .routes import FORCED
 DATA = ["easy", "hard", "blur", "deficient", "units", "single", "complex", "batch", "plant"]
 SPELLING = ["structure", "sparse", "opaque", "near miss"]
 KEYWORDS = ["damp", *RULES, "radius", "near", "x0", "preconditioner", "rtol"]
-FEATURES = [*DATA, *SPELLING, "lowrank", *KEYWORDS, *KINDS]
+FITTING = ["penalty", "holes", "standard errors"]
+FEATURES = [*DATA, *SPELLING, "lowrank", *KEYWORDS, *KINDS, *FITTING]
 #: A sweep of this many problems must reach each cell that `EXPECTED` lists.
 ENOUGH = 1000
 
@@ -24,7 +25,11 @@ _CONVEX = [*_LINEAR, "cones", "radius"]
 #: For each route, the features with which it must give an answer.
 EXPECTED = {
     **{route: [*_ANY_DATA, "equalities"] for route in FORCED},
-    "auto": FEATURES,
+    "auto": [feature for feature in FEATURES if feature not in FITTING],
+    "fit": [*_ANY_DATA, *FITTING, *_SEARCHES, "damp", "structure", "equalities", "bounds"],
+    "fit by trials": [*_ANY_DATA, *FITTING, *_SEARCHES, "structure", "equalities"],
+    "fit without fronts": [*_ANY_DATA, *FITTING, "deficient", "structure", "equalities"],
+    "fit by lsqr": [*FITTING, "damp"],
     "prepared": [*_ANY_FORM, *_SEARCHES, "equalities", "bounds"],
     "circulant": ["opaque"],
     "probed": [*_ANY_FORM, "opaque", "near miss"],

@@ -18,7 +18,7 @@ def faults(records):
 
 @pytest.mark.parametrize("first", range(0, 120, 30))
 def test_a_slice_of_the_sweep(first):
-    records = [record for seed in range(first, first + 30) for record in checks.run(seed)]
+    records = [record for seed in range(first, first + 30) for record in checks.run_all(seed)]
     assert faults(records) == []
     assert sum(record.converged and record.standard_is_right for record in records) > 30
 
@@ -27,6 +27,12 @@ def test_a_slice_of_the_sweep(first):
 @pytest.mark.parametrize("seed", [int(seed) for seed in REPAIRED.split()])
 def test_a_seed_that_once_showed_a_fault(seed):
     assert faults(checks.run(seed)) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [16, 25, 115, 289, 730, 1307, 1657])
+def test_a_fit_that_once_showed_a_fault(seed):
+    assert faults(checks.run_fit(seed)) == []
 
 
 @pytest.mark.parametrize("problem", PINNED)
