@@ -272,6 +272,29 @@ def row_22(rng):
         report_cost("22. a 14×6 fit", race(rivals, rounds=31, turn=0.03)[0], "NumPy", 15)
 
 
+def row_26(rng):
+    t, grid = np.linspace(0, 1, 100_000), np.linspace(0, 1, 256)
+    smoothing("100,000 points", np.sin(20 * t) + t, rng)
+    smoothing("a 256² grid", np.outer(np.sin(7 * grid), np.cos(4 * grid**2)), rng)
+
+
+def smoothing(label, truth, rng):
+    data, X = truth + 0.1 * rng.standard_normal(truth.shape), opsolve.Unknown(truth.shape)
+
+    def fit(damp):
+        bends = [np.diff(X, 2, axis=axis) for axis in range(truth.ndim)]
+        return opsolve.solve(X == data, penalty=bends, damp=damp)
+
+    with threadpool_limits(1):
+        chosen = fit(opsolve.GCV())
+        rivals = {
+            "opsolve": lambda: fit(opsolve.GCV()),
+            "a fixed weight": lambda: fit(chosen.multiplier**0.5),
+        }
+        report_cost(f"26. GCV on {label}", race(rivals, rounds=3)[0], "a fixed weight", 30)
+    print(f"    the fit is {error(chosen.x, truth):.1%} off, and the data {error(data, truth):.1%}")
+
+
 def row_27(rng):
     with threadpool_limits(1):
         neighbours.report(27, neighbours.operators, 5, allowance=0.1)
@@ -280,5 +303,5 @@ def row_27(rng):
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
     rows = globals() | vars(constraints) | vars(large) | vars(loops)
-    for number in map(int, sys.argv[1:] or [*range(1, 26), 27]):
+    for number in map(int, sys.argv[1:] or range(1, 28)):
         rows[f"row_{number}"](np.random.default_rng(number))

@@ -17,14 +17,13 @@ rng = np.random.default_rng(1)
 truth = np.array([[2.0, 0.06, 0.0], [-0.04, 1.9, 0.0], [0.0, 0.1, 0.8]])
 loads = rng.uniform(-10, 10, (25, 3))
 readings = loads @ truth + [0.3, -0.1, 0.5] + 0.2 * rng.standard_normal((25, 3))
-recorded = rng.random((25, 3)) > 0.1
+readings = np.ma.masked_array(readings, rng.random((25, 3)) < 0.1)
 
 # %%
 # The unknowns are the matrix of gains, and a row of offsets that is added to every reading.
-# Multiplying both sides by the mask drops the lost readings.
+# The masked readings are left out.
 gains, offsets = Unknown((3, 3)), Unknown((1, 3))
-fit = recorded * (loads @ gains + offsets) == recorded * readings
-result = solve(fit, standard_errors=True)
+result = solve(loads @ gains + offsets == readings, standard_errors=True)
 
 # %%
 # A *standard error* says how far the noise has probably moved an estimate. They come in the form of

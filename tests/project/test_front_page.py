@@ -28,11 +28,12 @@ def names(rng, n=6):
         "heights",
     ]
     found = {name: random(rng, (n, n)) for name in matrices}
+    X = ops.Unknown((n, n))
     return found | {
         "np": np,
         **vars(ops),
         "A": random(rng, (n, n)) - 5 * np.eye(n),
-        "X": ops.Unknown((n, n)),
+        "X": X,
         "Y": ops.Unknown((n, n)),
         "K": ops.Unknown((n, n), ops.Symmetric()),
         "Z": ops.Unknown((n, n), storage="lowrank"),
@@ -40,7 +41,7 @@ def names(rng, n=6):
         "loads": random(rng, (20, n)),
         "readings": random(rng, (20, n)),
         "eigenvalues": rng.random(n),
-        "known": rng.random((n, n)) < 0.8,
+        "bends": [np.diff(X, 2, axis=axis) for axis in (0, 1)],
         "data": [(P + P.T, rng.random()) for P in random(rng, (30, n, n))],
     }
 
