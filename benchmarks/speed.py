@@ -253,6 +253,7 @@ def row_19(rng):
     with threadpool_limits(1):
         neighbours.report(19, neighbours.applications, 2.5)
         neighbours.report(19, neighbours.inequalities, 2.5)
+        neighbours.report(19, neighbours.trades, 2.5)
 
 
 def row_20(rng):

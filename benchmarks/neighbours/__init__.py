@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 
-from . import applications, fields, hard, inequalities, operators, programs, standard
+from . import applications, fields, hard, inequalities, operators, programs, standard, trades
 
 __all__ = [
     "applications",
@@ -23,6 +23,7 @@ __all__ = [
     "programs",
     "report",
     "standard",
+    "trades",
 ]
 
 
