@@ -141,6 +141,8 @@ class Dense:
         self.B = self.B * (norm(self.B, axis=1, keepdims=True) > 1e-12)  # entries that are held
         reached = abs(ref.program.M).sum(axis=1) + abs(ref.program.b)
         self.data = np.count_nonzero(reached)
+        #: Whether some datum may be only a rounding error of 0 = 0.
+        self.has_doubtful_data = ((reached > 0) & (reached < 100 * EPS * reached.max())).any()
 
     def at(self, multiplier):
         """Return the hat matrix's trace, a root of the covariance, null vectors, the condition."""
@@ -223,7 +225,7 @@ class FitJudge:
         balance = (norm(dense.L) / (norm(dense.P) or 1)) ** 2 or 1.0
         is_low = result.status is Status.NOISE_TOO_SMALL
         ref = Reference(as_plain(self.case, balance * (1e-4 if is_low else 1e4)))
-        if (solution := ref.solve(0)) is None:
+        if (solution := ref.solve(0)) is None or not solution.is_clear:
             return None
         x = ref.point(solution)
         if result.status is Status.INFEASIBLE:
@@ -250,6 +252,8 @@ class FitJudge:
         trace, root, (null, units), condition = dense.at(result.multiplier)
         freedom = dense.data - trace
         if condition > CONDITION[precision] or freedom < 0.5 or not root.size:
+            return None
+        if dense.has_doubtful_data and "units" not in self.features:
             return None
         noise = result.residual_norm**2 / freedom
         for expression, T in self._quantities(parts.unknowns):

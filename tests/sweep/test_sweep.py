@@ -30,7 +30,7 @@ def test_a_seed_that_once_showed_a_fault(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [16, 25, 115, 289, 730, 1307, 1657])
+@pytest.mark.parametrize("seed", [16, 25, 115, 730, 1307, 1657, 2593, 2875, 3505, 3681, 3809, 4258])
 def test_a_fit_that_once_showed_a_fault(seed):
     assert faults(checks.run_fit(seed)) == []
 

@@ -10,8 +10,11 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array
+from ..forms.sizes import Measure
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map
+from ..operators.convert import reshaped
+from ..operators.entrywise import Hadamard
 from .joining import assemble
 from .relations import Inequality, Relation, Semidefinite
 from .unknown import Unknown
@@ -51,11 +54,13 @@ def of_fixed_entries(
                 gradient.dtype,
                 gradient.astype(np.promote_types(gradient.dtype, float)),
             )
+            multiples = Measure(lift=False)(G).rows(None)  # each row picks one entry
+            G = Hadamard(1 / multiples) @ reshaped(G, G.input_shape, multiples.shape)
             if structure:
                 basis = structure.parametrize(X._stored_shape, gradient.dtype)[0]
                 G, gradient = G @ basis, basis._backward(gradient)
             steps = normal_cg(Map(G._backward, G._forward, SERIAL), gradient, 0.0, np.asarray, None)
-            y = roughly(steps, _GAIN, _STEPS).astype(dtype)
+            y = (roughly(steps, _GAIN, _STEPS) / multiples).astype(dtype)
             places = _shapes.slices(math.prod(side._stored_shape) for side in sides)
             found.update((each, y[at]) for each, at in zip(own, places, strict=True))
     return [found[each] for each in relations]

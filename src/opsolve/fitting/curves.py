@@ -15,14 +15,12 @@ import scipy.linalg
 
 from .._arrays import Array, to_reals
 from ..forms import costs
-from ..forms.sizes import Measure
 from ..inverses.matrices import triangle
 from ..inverses.spectrum import Filter, Spectrum
 from ..krylov.secular import within
 from ..krylov.space import norm
 from ..krylov.step import leg
 from ..methods import pair, separable
-from ..operators.base import Operator
 from ..operators.kronecker import Stages
 from ..problems.damping import DampingRule
 from ..problems.inputs import as_map
@@ -32,8 +30,9 @@ from .family import Family, Trial
 
 #: A decomposition may cost this much, or as much as this many plain steps.
 _CHEAP, _STEPS = 1e9, 3000
-#: A cosine or a sine within this many roundings is zero.
-_ROUNDINGS = 30
+#: A cosine or a sine within this many roundings is zero. A weight at which that matters is not
+#: trusted, unless it keeps clear by the second factor.
+_ROUNDINGS, _CLEAR = 30, 30
 #: A Gram matrix's eigenvectors resolve them only down to this.
 _FAINT = 3e-7
 #: So a weight further than this factor from that of the decomposition is not trusted.
@@ -111,11 +110,13 @@ def of_matrices(A: Array, B: Array, r: Array, q: Array, eps: float, count: int) 
         outside = norm(residual - basis @ coordinates)
         return _Side(lengths * (lengths > noise) / scale, coordinates / scale, outside / scale)
 
-    return _curve(
+    curve = _curve(
         side(tops, np.r_[np.sqrt(1 - sines**2), cosines], A[:, n], 1.0),
         side(bottoms, np.r_[sines, np.sqrt(1 - cosines**2)], B[:, n], weight),
         count,
     )
+    faintest = _CLEAR * noise
+    return curve._replace(trusted=((weight * faintest) ** 2, (weight / faintest) ** 2))
 
 
 def decomposed(family: Family, trial: Trial) -> Curve | None:
@@ -137,20 +138,14 @@ def _dense(family: Family, trial: Trial) -> Curve | None:
         units = 1 / np.where(columns > 0, columns, columns.max() or 1)
         E = np.vstack(equalities) * units
         rows = np.linalg.norm(E, axis=1, keepdims=True)
-        # A row that the structure meets by itself is left with its rounding errors.
-        sizes = np.concatenate([_row_sizes(reals, op, units) for op in operators[2:]])
-        E = E / np.where(rows > _ROUNDINGS * problem.eps * sizes[:, None], rows, math.inf)
+        is_idle = np.concatenate([reals.idle_rows(op, is_complex) for op in operators[2:]])
+        E = E / np.where(is_idle[:, None], math.inf, rows)
         free = units[:, None] * scipy.linalg.null_space(triangle(E), n * problem.eps)
         A, B = A @ free, B @ free
     if not (A.any() and B.any()):
         return None
     r, q = (to_reals(v, is_complex) for v in (trial.r, trial.q))
     return of_matrices(A, B, r, q, problem.eps, problem.real_data)
-
-
-def _row_sizes(reals: Reals, op: Operator, units: Array) -> Array:
-    sizes = Measure(lift=False)(op).rows(abs(reals.expand(units)))
-    return np.repeat(sizes, 1 + reals.has_complex_data)
 
 
 def _along_axes(family: Family, trial: Trial) -> Curve | None:

@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 
 from ..accuracy.answer import relative
 from ..accuracy.judge import Candidate
+from ..forms.sizes import Measure, absolute
 from ..krylov.space import norm
 from ..krylov.step import Status
 from ..problems.damping import Discrepancy
@@ -28,6 +29,8 @@ _STRIDE, _FIRST_STRIDE, _GROWTH = math.log(1e3), 1e-6, 1e3
 _FLAT = 1e-4
 #: Beyond eps to this power, or its reciprocal, one side is lost in the rounding of the other.
 _RANGE = 1.5
+#: The tolerance grows with the rounding errors of a level, but only to eps to this power.
+_COARSEST = 0.4
 #: A level that rounding errors blur may be missed by as much, but by at most this many tolerances.
 _BLURRED = 1e4
 #: The most solves within a bracket.
@@ -41,9 +44,15 @@ class _EndedError(Exception):
 class _Search:
     """The trials of one level."""
 
-    def __init__(self, family: Family, gap: Callable[[Trial], float], tolerance: float) -> None:
-        """The ``gap`` is the logarithm of a ratio that rises with λ, and should be 1."""
+    def __init__(
+        self, family: Family, gap: Callable[[Trial], float], tolerance: float, *, is_bound: bool
+    ) -> None:
+        """The ``gap`` is the logarithm of a ratio that rises with λ, and should be 1.
+
+        For a bound, a ratio above 1 is better than any below it.
+        """
         self._family, self._gap, self._tolerance = family, gap, tolerance
+        self._is_bound = is_bound
         self._gaps: dict[float, float] = {}
         #: The latest trial, and the two whose gaps are least.
         self.latest: Trial
@@ -54,10 +63,14 @@ class _Search:
         self.latest = trial
         if not trial.answer.has_converged:
             raise _EndedError
-        self._closest = sorted([*self._closest, trial], key=lambda each: abs(self._gap(each)))[:2]
+        self._closest = sorted([*self._closest, trial], key=self._distance)[:2]
         gap = self._gap(trial)
         self._gaps[math.log(trial.multiplier)] = gap = 0.0 if abs(gap) <= self._tolerance else gap
         return gap
+
+    def _distance(self, trial: Trial) -> tuple[bool, float]:
+        gap = self._gap(trial)
+        return self._is_bound and gap < -self._tolerance, abs(gap)
 
     def _at(self, t: float) -> float:
         if t not in self._gaps:
@@ -70,12 +83,14 @@ class _Search:
         """Find the root. ``beyond`` takes λ = 0 or ∞, and gives the answer if there is none."""
         with contextlib.suppress(_EndedError):
             t, gap, stride = math.log(first.multiplier), self.add(first), _STRIDE
-            if gap and guess:
+            reach = -_RANGE * math.log(self._family.problem.eps)
+            is_flat = guess == 0 and gap > 0
+            if gap and guess and abs(math.log(guess / self._family.balance)) > reach:
+                is_flat = True
+            elif gap and guess:
                 t, stride = math.log(guess), _FIRST_STRIDE
                 gap = self._at(t)
-            end = 0.0 if gap > 0 else math.inf
-            reach = -_RANGE * math.log(self._family.problem.eps)
-            has_asked, is_flat = False, guess == 0 and gap > 0
+            end, has_asked = 0.0 if gap > 0 else math.inf, False
             while gap:
                 is_out = abs(t - math.log(self._family.balance)) > reach
                 if (is_flat or is_out) and not has_asked:
@@ -114,8 +129,9 @@ def _log_ratio(a: float, b: float) -> float:
 def _tolerance(family: Family, first: Trial, side: int, level: float) -> float:
     """Return the relative one for the misfit (side 0) or the penalty (side 1)."""
     problem, rtol = family.problem, family.problem.stopping.rtol
-    noise = problem.eps * family.stretches[side] * norm(first.answer.point.x) / level
-    return min(max(rtol, problem.rounding, noise), max(rtol, problem.eps**0.25)) / 2
+    sizes = Measure(lift=False)((family.op, family.penalty.op)[side])
+    noise = problem.eps * norm(sizes.rows(absolute(first.answer.point.x))) / level
+    return min(max(rtol, problem.rounding, noise), max(rtol, problem.eps**_COARSEST)) / 2
 
 
 def at_noise(family: Family, rule: Discrepancy, first: Trial, guess: float | None) -> Trial:
@@ -135,9 +151,8 @@ def at_noise(family: Family, rule: Discrepancy, first: Trial, guess: float | Non
     if not target:
         return beyond(0.0) or family.at(0.0)
     tolerance = _tolerance(family, first, 0, target)
-    return _Search(family, lambda t: _log_ratio(t.misfit, target), tolerance).run(
-        first, guess, beyond
-    )
+    search = _Search(family, lambda t: _log_ratio(t.misfit, target), tolerance, is_bound=False)
+    return search.run(first, guess, beyond)
 
 
 def within(family: Family, radius: float, first: Trial, curve: Curve | None) -> Trial:
@@ -165,9 +180,8 @@ def within(family: Family, radius: float, first: Trial, curve: Curve | None) -> 
     tolerance = _tolerance(family, first, 1, radius)
     target = radius * math.exp(-tolerance)  # so that the whole tolerance lies inside
     guess = curve.within(target) if curve else None
-    return _Search(family, lambda t: _log_ratio(target, t.size), tolerance).run(
-        first, guess, beyond
-    )
+    search = _Search(family, lambda t: _log_ratio(target, t.size), tolerance, is_bound=True)
+    return search.run(first, guess, beyond)
 
 
 def _if(condition: bool, trial: Trial) -> Trial | None:

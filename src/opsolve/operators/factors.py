@@ -67,8 +67,7 @@ class Factor(ABC):
 
     def sparse(self) -> Any:
         """Return the matrix, in compressed rows and in double precision."""
-        matrix = self.dense() if isinstance(self, Implicit) else _stored(self)
-        return scipy.sparse.csr_array(matrix, dtype=np.promote_types(self.dtype, float))
+        return compressed(self.dense())
 
     @cached_property
     def nonzeros(self) -> int:
@@ -95,6 +94,9 @@ class Identity(Factor):
         return X
 
     right = left
+
+    def sparse(self) -> Any:
+        return _diagonal_matrix(np.ones(self.shape[0], np.promote_types(self.dtype, float)))
 
     @property
     def T(self) -> Factor:
@@ -127,6 +129,9 @@ class Scaling(Factor):
 
     def _conjugate(self) -> Factor:
         return Scaling(self.entries.conj())
+
+    def sparse(self) -> Any:
+        return _diagonal_matrix(self.entries.astype(np.promote_types(self.dtype, float)))
 
     @property
     def frobenius(self) -> float:
@@ -193,6 +198,9 @@ class Sparse(Factor):
 
     def dense(self) -> Array:
         return self.sparse().toarray()
+
+    def sparse(self) -> Any:
+        return scipy.sparse.csr_array(self.matrix, dtype=np.promote_types(self.dtype, float))
 
     @cached_property
     def frobenius(self) -> float:
@@ -261,14 +269,37 @@ def multiply(F: Factor, G: Factor) -> Factor | None:
         return None
     if not dense and _fill(F, G) > 16 * (F.cost + G.cost + F.shape[1]):
         return None
-    return from_matrix((_stored(F) @ _stored(G)).astype(dtype))
+    if isinstance(F, Scaling) and isinstance(G, Dense):
+        product = F.left(G.matrix)
+    else:
+        product = _stored(F) @ _stored(G)
+    return from_matrix(product.astype(dtype, copy=False))
 
 
 def _stored(F: Factor) -> Any:
     if isinstance(F, Dense | Sparse):
         return F.matrix
     entries = F.entries if isinstance(F, Scaling) else np.ones(F.shape[0])
-    return scipy.sparse.diags_array(entries, format="csr")
+    return _diagonal_matrix(entries)
+
+
+def _diagonal_matrix(entries: Array) -> Any:
+    n, kept = len(entries), np.flatnonzero(entries)
+    return _in_rows(entries[kept], kept, entries != 0, (n, n))
+
+
+def compressed(M: Array) -> Any:
+    """Return a dense matrix in compressed rows. SciPy's way, by coordinates, is far slower."""
+    is_stored = M != 0
+    columns = np.broadcast_to(np.arange(M.shape[1], dtype=np.int32), M.shape)[is_stored]
+    return _in_rows(M[is_stored], columns, is_stored.sum(axis=1), M.shape)
+
+
+def _in_rows(values: Array, columns: Array, lengths: Array, shape: tuple[int, ...]) -> Any:
+    index = np.int32 if max(len(values), *shape) < 2**31 else np.int64
+    pointers = np.zeros(shape[0] + 1, index)
+    np.cumsum(lengths, out=pointers[1:])
+    return scipy.sparse.csr_array((values, columns.astype(index, copy=False), pointers), shape)
 
 
 def _fill(F: Factor, G: Factor) -> int:

@@ -149,7 +149,7 @@ def _minimize(function: Callable[[float], float], low: float, high: float) -> fl
     def scaled(t: float) -> float:
         return function(high * high * math.exp(t))
 
-    span = 2 * math.log(max(low / high, 1e-20))
+    span = 2 * math.log(max(low / high, 1e-40))
     grid = np.linspace(span, 0, 3 + int(-1.5 * span)).tolist()
     best = int(np.nanargmin([scaled(t) for t in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]

@@ -14,11 +14,17 @@ from .._memory import fits
 from ..forms import costs
 from ..forms.assembly import Assembly, is_stored
 from ..forms.form import Form
+from ..forms.sizes import Measure
 from ..krylov.space import SERIAL, Map
+from ..operators.base import Operator
+from ..operators.factors import compressed
+from .inputs import as_map
 from .problem import Problem
 
 #: The bytes that an engine holds for each nonzero, in all its copies.
 BYTES = 60
+#: A row vanishes if its values at this many random points are within this many roundings of zero.
+_PROBES, _ROUNDINGS = 3, 30
 
 
 class Placed(NamedTuple):
@@ -68,6 +74,13 @@ class Reals:
         """The equations."""
         return self.map(self.problem.inputs.L, self.has_complex_data)
 
+    def idle_rows(self, op: Operator, has_complex_values: bool) -> Array:
+        """Return the mask of the rows that vanish on the structure, but for rounding errors."""
+        Z = SERIAL.random(_PROBES * self.length, np.dtype(float), 50).reshape(_PROBES, -1)
+        values = abs(self.map(as_map(op), has_complex_values).forward(Z)).max(axis=0)
+        sizes = Measure(lift=False)(op).rows(abs(self.expand(Z)).max(axis=0).astype(float))
+        return values <= _ROUNDINGS * self.problem.eps * np.repeat(sizes, 1 + has_complex_values)
+
     def source(
         self, form: Form, L: Map, height: int, axes: list[int], places: Array | None = None
     ) -> Source:
@@ -101,14 +114,6 @@ def scaled(M: Any, rows: Array | None, columns: Array) -> Any:
     if rows is not None:
         data *= np.repeat(rows, np.diff(M.indptr))
     return scipy.sparse.csr_array((data, M.indices, M.indptr), M.shape)
-
-
-def compressed(M: Array) -> Any:
-    """Convert a dense matrix, in a third of the time that SciPy takes."""
-    is_stored = M != 0
-    pointers = np.concatenate([[0], np.cumsum(is_stored.sum(axis=1))])
-    columns = np.broadcast_to(np.arange(M.shape[1]), M.shape)[is_stored]
-    return scipy.sparse.csr_array((M[is_stored], columns, pointers), M.shape)
 
 
 def _real(assembly: Assembly, form: Form, reals: Reals, places: Array | None) -> Placed:

@@ -18,6 +18,7 @@ from .._shapes import is_tuple
 from ..forms import costs
 from ..forms.reading import picked_entries
 from ..forms.sizes import Measure
+from ..inverses.definite import unit_scaling
 from ..krylov.space import SERIAL
 from ..operators.base import Operator
 from ..problems.inputs import entries_of, read_inputs
@@ -28,8 +29,9 @@ from . import variances
 from .known import Known
 from .variances import Quantity, Variances, afford
 
-#: What equalities leave of a variance is zero below this part of it. So is a value of E N⁻¹ Eᴴ.
-_CANCELLED = 1e-11
+#: What equalities leave of a variance is zero below this part of it. A value of E N⁻¹ Eᴴ is zero
+#: below the second part of the largest.
+_HELD, _CANCELLED = 1e-9, 1e-11
 #: The random vectors that show the null space. An entry is not determined if they move it by eps
 #: to this power, beside its size.
 _PROBES, _MOVED = 4, 0.4
@@ -104,12 +106,16 @@ class Covariance:
         E = self.quantity(stacked.op)
         has_room = fits(32 * E.height * (problem.inputs.columns + E.height))
         afford(E.height, self._free.cost + costs.EIGH * E.height**2 if has_room else math.inf)
-        responses = np.vstack([self._free.apply(rows) for _, rows in E.rows(np.arange(E.height))])
-        schur = E.map.forward(responses)
-        values, Q = np.linalg.eigh((schur + schur.T) / 2)
-        # E is a part of K, so no value is above 1.
-        kept = values > max(_CANCELLED, 100 * problem.eps**2) * max(values[-1], _CANCELLED)
-        return (Q[:, kept] / np.sqrt(values[kept])).T @ responses
+        is_idle = self._reals.idle_rows(stacked.op, E.is_complex)
+        if is_idle.all():
+            return np.zeros((0, self._reals.length))
+        used = np.flatnonzero(~is_idle)
+        responses = np.vstack([self._free.apply(rows) for _, rows in E.rows(used)])
+        schur = E.map.forward(responses)[:, used]
+        d = unit_scaling(schur.diagonal())
+        values, Q = np.linalg.eigh(d[:, None] * (schur + schur.T) / 2 * d)
+        kept = values > max(_CANCELLED, 100 * problem.eps**2) * values[-1]
+        return (Q[:, kept] / np.sqrt(values[kept])).T * d @ responses
 
     def apply(self, G: Array) -> Array:
         """Apply it to each row."""
@@ -135,9 +141,7 @@ class Covariance:
         found = free
         if len(self._held):
             found = free - T.by_entry(np.square(T.map.forward(self._held)).sum(axis=0))
-        return np.where(
-            self.is_undetermined(T), np.inf, np.where(found > _CANCELLED * free, found, 0)
-        )
+        return np.where(self.is_undetermined(T), np.inf, np.where(found > _HELD * free, found, 0))
 
     def is_undetermined(self, T: Quantity) -> Array:
         """Return the mask of the entries that differ between the minimisers."""
@@ -175,7 +179,7 @@ class Covariance:
                 responses = self._free.apply(rows)
                 free[numbers] = (rows * responses).sum(axis=1)
                 C[numbers] = T.map.forward(responses - held @ self._held)
-        is_cancelled = C.diagonal() <= _CANCELLED * free
+        is_cancelled = C.diagonal() <= _HELD * free
         C[is_cancelled], C[:, is_cancelled] = 0, 0
         if T.is_complex:
             C = C[::2, ::2] + C[1::2, 1::2] + 1j * (C[1::2, ::2] - C[::2, 1::2])

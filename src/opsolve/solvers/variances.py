@@ -40,9 +40,10 @@ _BUDGET = 6e11
 #: The QR factorisation keeps the most digits. So it goes first if it costs less than this, or less
 #: than this many times another way.
 _CHEAP, _PREFERRED = 1e9, 5
-#: Beside unit columns, a ridge of eps to this power hides rounding errors, and biases nothing that
-#: the data determine. One for a regular matrix only has to be there.
-_RIDGE, _NO_RIDGE = 0.75, 1e-40
+#: Beside unit columns, a ridge of eps to this power hides the data's rounding errors. The solves
+#: add errors of (eps / ridge)², so it is at least the second figure. One for a regular matrix only
+#: has to be there.
+_RIDGE, _LEAST_RIDGE, _NO_RIDGE = 0.75, 4e-10, 1e-40
 #: The most entries in a stack of vectors.
 _STACK = 2**22
 
@@ -152,7 +153,7 @@ class _ByFronts(Variances):
         super().__init__(reals)
         lengths = of_matrix(absolute(M)).columns(None)
         self._units = _reciprocals(np.maximum(lengths, _column_sizes(reals)))
-        self._ridge = _NO_RIDGE if is_regular else reals.problem.eps**_RIDGE
+        self._ridge = _NO_RIDGE if is_regular else max(reals.problem.eps**_RIDGE, _LEAST_RIDGE)
         self._factor = fronts.Factor(scaled(M, None, self._units), plan, self._ridge)
         self.cost, self._whole_cost = 4 * plan.memory + costs.PASS * 10 * reals.length, plan.cost
 
