@@ -13,6 +13,15 @@ def frobenius(M: Array) -> float:
     return norm(M.ravel("K"))
 
 
+def gram(M: Array) -> Array:
+    """Return MᴴM. BLAS halves the work only for a real matrix, so a complex one becomes such."""
+    if M.dtype.kind != "c" or not M.flags.c_contiguous:
+        return M.conj().T @ M
+    parts = M.view(M.real.dtype)
+    G = parts.T @ parts
+    return G[::2, ::2] + G[1::2, 1::2] + 1j * (G[::2, 1::2] - G[1::2, ::2])
+
+
 def is_hermitian(M: Array) -> bool:
     """Tell whether M = Mᴴ exactly."""
     square = M.shape[0] == M.shape[1] and M.size > 0

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +14,30 @@ from .._arrays import EPS, Array, DType, Function
 from ..forms.balancing import EVEN, balance, is_even, spread
 from ..forms.sizes import Measure, absolute, of_matrix
 from ..krylov.space import norm
-from ..operators.factors import Dense, Factor, Identity, Scaling
-from .matrices import frobenius
-from .rank import MILD, MODEST, ROUNDINGS, SVD, full_rank_qr, independent_blocks, truncated_svd
+from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
+from .matrices import frobenius, gram, is_hermitian
+from .rank import (
+    MILD,
+    MODEST,
+    ROUNDINGS,
+    SVD,
+    full_rank_qr,
+    independent_blocks,
+    triangular_inverse,
+    truncated_svd,
+)
 from .regularity import is_regular, unit_noise
+
+#: A long factor has this many rows for each column, or the reverse.
+_LONG = 2
+#: Its normal equations serve while ‖F⁺‖_F, with unit columns, is below this. They lose four digits
+#: at most, which refinement restores.
+_GRAM_CONDITION = 100
+#: They do not serve if a column is within this many roundings of the longest, or if its square
+#: would be near the ends of the range of numbers.
+_FAINT, _NORMAL = 1e3, 1e-140
+#: The random right sides that estimate the norm of an inverse.
+_PROBES = 4
 
 
 class Pseudoinverse(NamedTuple):
@@ -84,21 +106,57 @@ def of_diagonal(F: Scaling, eps: float) -> Pseudoinverse:
     return Pseudoinverse(Scaling(inverse), int(np.count_nonzero(d)), norm(inverse))
 
 
-def pseudoinverse(F: Factor, eps: float) -> Pseudoinverse:
-    """Invert a factor."""
+def pseudoinverse(F: Factor, eps: float, is_explicit: bool = True) -> Pseudoinverse:
+    """Invert a factor. For a few right sides, a square one needs no explicit inverse."""
     if isinstance(F, Identity):
         return Pseudoinverse(F, F.shape[0], math.sqrt(F.shape[0]))
     if isinstance(F, Scaling):
         return of_diagonal(F, eps)
-    return of_dense(F.dense(), Measure().dense(F), eps)
+    is_long = max(F.shape) >= _LONG * min(F.shape) > 0
+    if isinstance(F, Dense | Sparse) and is_long and (found := _by_gram(F, eps)):
+        return found
+    return of_dense(F.dense(), Measure().dense(F), eps, is_explicit=is_explicit)
 
 
-def of_dense(M: Array, E: Array, eps: float) -> Pseudoinverse:
+def _by_gram(F: Dense | Sparse, eps: float) -> Pseudoinverse | None:
+    """Use the normal equations, if so well-conditioned a factor loses next to nothing by them."""
+    is_wide, dtype = F.shape[0] < F.shape[1], np.promote_types(F.dtype, float)
+    double = F if F.dtype == dtype else type(F)(F.matrix.astype(dtype))
+    tall, wide = (double.H, double) if is_wide else (double, double.H)
+    G = gram(tall.dense()) if isinstance(F, Dense) else (wide.sparse() @ tall.sparse()).toarray()
+    lengths = np.sqrt(G.diagonal().real)
+    if (
+        not max(_NORMAL, _FAINT * eps * lengths.max())
+        < lengths.min()
+        <= lengths.max()
+        < 1 / _NORMAL
+    ):
+        return None
+    try:
+        W = triangular_inverse(np.linalg.cholesky(G / np.outer(lengths, lengths), upper=True))
+    except np.linalg.LinAlgError:
+        return None
+    condition = frobenius(W)
+    if F.is_sum:
+        sizes = of_matrix(F.summands)
+        condition *= ((sizes.rows if is_wide else sizes.columns)(None) / lengths).max()
+    if not condition < _GRAM_CONDITION or F.has_noise:
+        return None
+    W /= lengths[:, None]
+    inverse = W @ W.conj().T
+    found = Solving(
+        lambda B: inverse @ wide.left(B), lambda B: tall.left(inverse @ B), wide.shape, dtype
+    )
+    n = len(W)
+    return Pseudoinverse(found.H if is_wide else found, n, frobenius(W), condition / math.sqrt(n))
+
+
+def of_dense(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseudoinverse:
     """Invert a matrix whose entries have the sizes E: by LU or QR at full rank, else by the SVD."""
     if not M.size:
         found = None
     elif M.shape[0] == M.shape[1]:
-        found = by_lu(M, E, eps)
+        found = by_lu(M, E, eps, is_explicit=is_explicit)
     elif M.shape[0] > M.shape[1]:
         found = _by_qr(M, E, eps)
     elif found := _by_qr(M.conj().T, E.T, eps):
@@ -109,36 +167,47 @@ def of_dense(M: Array, E: Array, eps: float) -> Pseudoinverse:
     return _by_svd(truncated_svd(M, eps, lambda: E, scale, orthonormal=False))
 
 
-def by_lu(M: Array, E: Array, eps: float) -> Pseudoinverse | None:
+def by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseudoinverse | None:
     """Invert a square matrix whose entries have the sizes E, unless it may be singular."""
     n, sizes = len(M), of_matrix(E)
-    R, D = (np.ones(n), np.ones(n)) if is_even(sizes) else balance(sizes, rows_first=True)
-    balanced = R[:, None] * M * D
-    try:
-        W = np.linalg.inv(balanced)
-    except np.linalg.LinAlgError:
+    R, D, balanced = np.ones(n), np.ones(n), M
+    if not is_even(sizes):
+        R, D = balance(sizes, rows_first=True)
+        balanced = R[:, None] * M * D
+    typical_row = norm(R * sizes.rows(D)) / n
+    if is_explicit:
+        try:
+            W = np.linalg.inv(balanced)
+        except np.linalg.LinAlgError:
+            return None
+        condition = frobenius(W) * typical_row
+        if n * condition < min(MODEST / 10, 0.01 / eps):  # if not, it would leave a large residual
+            inverse = D[:, None] * W * R
+            return Pseudoinverse(Dense(inverse), n, frobenius(inverse), condition)
+
+    solve = _triangular_solves(balanced)
+    F = Solving(
+        lambda B: D[:, None] * solve(R[:, None] * B, False),
+        lambda B: R[:, None] * solve(D[:, None] * B, True),
+        M.shape,
+        M.dtype,
+    )
+    noise = unit_noise(n * _PROBES, M.dtype, 0).reshape(_PROBES, n)
+    if not is_regular(F.right, M.dot, sizes.rows, noise[0] * sizes.rows(None), eps):
         return None
-    condition = frobenius(W) * norm(R * sizes.rows(D)) / n
-    inverse = D[:, None] * W * R
-    if n * condition < min(MODEST / 10, 0.01 / eps):
-        return Pseudoinverse(Dense(inverse), n, frobenius(inverse), condition)
+    noise /= math.sqrt(_PROBES)
+    condition = frobenius(solve(noise.T, False)) * typical_row
+    return Pseudoinverse(F, n, frobenius(F.right(noise)), condition)
 
-    # An explicit inverse would leave a large residual. Triangular solves do not.
-    getrf = scipy.linalg.get_lapack_funcs("getrf", (balanced,))
-    lu = getrf(balanced)[:2]
 
-    def solver(before: Array, after: Array, trans: int) -> Function:
-        return lambda B: (
-            after[:, None]
-            * scipy.linalg.lu_solve(lu, before[:, None] * B, trans, check_finite=False)
-        )
-
-    F = Solving(solver(R, D, 0), solver(D, R, 2), M.shape, M.dtype)
-    if not is_regular(
-        F.right, M.dot, sizes.rows, unit_noise(n, M.dtype, 0) * sizes.rows(None), eps
-    ):
-        return None
-    return Pseudoinverse(F, n, frobenius(inverse), condition)
+def _triangular_solves(M: Array) -> Callable[[Array, bool], Array]:
+    """Return the solve with M, or with its adjoint."""
+    if is_hermitian(M):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            factor = scipy.linalg.cho_factor(M.conj().T, check_finite=False)
+            return lambda B, _: scipy.linalg.cho_solve(factor, B, check_finite=False)
+    lu = scipy.linalg.get_lapack_funcs("getrf", (M,))(M)[:2]
+    return lambda B, is_adjoint: scipy.linalg.lu_solve(lu, B, 2 * is_adjoint, check_finite=False)
 
 
 def _by_qr(M: Array, E: Array, eps: float) -> Pseudoinverse | None:

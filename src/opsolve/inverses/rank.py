@@ -18,7 +18,7 @@ from .._arrays import EPS, Array
 from ..forms.balancing import Balance, balance, is_even
 from ..forms.members import components
 from ..forms.sizes import of_matrix
-from .matrices import is_hermitian
+from .matrices import gram, is_hermitian
 
 #: What is at most this many eps of the whole, after balancing, counts as zero.
 ROUNDINGS = 4
@@ -170,7 +170,7 @@ def _cholesky_qr(M: Array) -> tuple[Array, Array] | None:
     Q, R = M, np.eye(M.shape[1])
     for _ in range(2):
         try:
-            T = np.linalg.cholesky(Q.conj().T @ Q, upper=True)
+            T = np.linalg.cholesky(gram(Q), upper=True)
         except np.linalg.LinAlgError:
             return None
         W = triangular_inverse(T)

@@ -20,6 +20,7 @@ from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.base import Inverse, of_gram
 from ..inverses.definite import definite_inverse
+from ..inverses.matrices import gram
 from .offers import Goal, Offer
 
 
@@ -63,7 +64,7 @@ def _gram(form: Form) -> Inverse:
             block = reduce(
                 np.multiply,
                 (
-                    (F.dense().conj().T @ G.dense())[i][:, j]
+                    (gram(F.dense()) if F is G else F.dense().conj().T @ G.dense())[i][:, j]
                     for (F, G), i, j in zip(_facing(s, t), indices(s), indices(t), strict=True)
                 ),
                 np.array(s.scale.conjugate() * t.scale),

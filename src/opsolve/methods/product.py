@@ -12,6 +12,7 @@ import numpy as np
 from .._arrays import Array
 from ..forms import costs
 from ..forms.form import Form
+from ..forms.terms import Term
 from ..inverses import factorize, pseudoinverses
 from ..inverses.base import Inverse, spectral
 from ..inverses.spectrum import Spectrum
@@ -20,6 +21,8 @@ from ..operators.kronecker import Stages
 from .offers import Goal, Offer
 
 T = TypeVar("T")
+#: From this order on, a factor with this many right sides for each of its rows is only factorised.
+_LARGE, _FEW = 200, 0.25
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:
@@ -32,7 +35,9 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     by_sparse_lu = {}
     for F in factors:
         entries = math.prod(F.shape)
-        dense_cost = (costs.SVD if any(goal) else 3 * costs.INVERSE) * entries * min(F.shape)
+        is_quick = isinstance(F, Dense) and _has_few_sides(term, F)
+        passes = costs.SVD if any(goal) else costs.INVERSE * (1 if is_quick else 3)
+        dense_cost = passes * entries * min(F.shape)
         is_sparse = isinstance(F, Sparse) or F.nonzeros < entries / 20
         if is_sparse and F.shape[0] == F.shape[1] and dense_cost > 1e8 and not any(goal):
             elimination = factorize.analyse(F.sparse())
@@ -51,11 +56,17 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     return Offer("inverse of each factor", cost, memory, build, "a sparse factor may be singular")
 
 
-def _once(form: Form, decompose: Callable[..., T], F: Factor, *route: factorize.Elimination) -> T:
+def _has_few_sides(term: Term, F: Factor) -> bool:
+    """Tell whether a large square factor meets so few vectors that its inverse would be a waste."""
+    m, n = F.shape
+    return m == n >= _LARGE and math.prod(term.dims) <= _FEW * n * n
+
+
+def _once(form: Form, decompose: Callable[..., T], F: Factor, *details: object) -> T:
     """Decompose a factor, unless that has been done: A X Aᵀ has the factors A and A."""
     key = decompose, F, form.eps
     if key not in form.of_factors:
-        form.of_factors[key] = decompose(F, form.eps, *route)
+        form.of_factors[key] = decompose(F, form.eps, *details)
     return form.of_factors[key]
 
 
@@ -63,12 +74,9 @@ def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> I
     """Invert each factor, which is enough without damping or a bound."""
     term, eps, found = form.terms[0], form.eps, []
     for F in term.factors:
-        decompose = pseudoinverses.pseudoinverse
-        if (
-            each := _once(form, factorize.of_factor, F, routes[F])
-            if F in routes
-            else _once(form, decompose, F)
-        ):
+        if F not in routes:
+            found.append(_once(form, pseudoinverses.pseudoinverse, F, not _has_few_sides(term, F)))
+        elif each := _once(form, factorize.of_factor, F, routes[F]):
             found.append(each)
     if len(found) < len(term.factors) or not term.scale:
         return None
