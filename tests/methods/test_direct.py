@@ -311,3 +311,40 @@ def test_symmetric_equations_with_a_mass_matrix_go_by_eigh(rng):
     result = ops.solve(A @ X @ E + E @ X @ A == A @ want @ E + E @ want @ A)
     assert result.method == "direct-eigh"
     assert_close(result.x, want)
+
+
+@pytest.mark.parametrize("is_mirrored", [False, True])
+def test_the_regulator_equations_are_one_pencil(rng, dtype, is_mirrored):
+    A, B, C, S = (random(rng, shape, dtype) for shape in ((40, 40), (40, 3), (3, 40), (30, 30)))
+    x, u = random(rng, (40, 30), dtype), random(rng, (3, 30), dtype)
+    E, F = A @ x + B @ u - x @ S, C @ x
+    if is_mirrored:
+        X, U = ops.Unknown((30, 40)), ops.Unknown((30, 3))
+        result = ops.solve([X @ A.T + U @ B.T - S.T @ X == E.T, X @ C.T == F.T], method="direct")
+    else:
+        X, U = ops.Unknown((40, 30)), ops.Unknown((3, 30))
+        result = ops.solve([A @ X + B @ U - X @ S == E, C @ X == F], method="direct")
+    assert result.method == "direct-schur"
+    assert_close(result.x, (x.T, u.T) if is_mirrored else (x, u))
+
+
+@pytest.mark.parametrize("kind", ["definite", "indefinite", "general", "singular", "mixed units"])
+def test_a_large_square_matrix_with_few_right_sides(rng, dtype, kind):
+    A, C = (
+        matrix(rng, 220, 220, dtype, rank=200 if kind == "singular" else 220),
+        random(rng, (220, 3)),
+    )
+    A = {"definite": A @ A.conj().T, "indefinite": A + A.conj().T}.get(kind, A)
+    units = np.logspace(-9, 9, 220) if kind == "mixed units" else np.ones(220)
+    result = lstsq(Sandwich(A * units, None, dims=(220, 3)), C, method="direct")
+    assert result.unique == (kind != "singular") and result.error_estimate < 1e-9
+    assert_close(units[:, None] * result.x, np.linalg.pinv(A, 1e-10) @ C)
+
+
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("condition", [3, 80, 1e5])
+@pytest.mark.parametrize("shape", [(90, 20), (20, 90)])
+def test_a_long_factor_keeps_its_digits(rng, dtype, shape, condition, store):
+    A, C = matrix(rng, *shape, dtype, condition=condition), random(rng, (shape[0], 50), dtype)
+    result = lstsq(Sandwich(store(A), None, dims=(shape[1], 50)), C)
+    assert_close(result.x, np.linalg.lstsq(A, C)[0], 1e-14 * condition)

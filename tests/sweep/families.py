@@ -96,7 +96,10 @@ def starred(s):
 @family
 def coupled(s):
     (A, D), (B, E) = ([s.factor(k, k) for _ in range(2)] for k in (s.n, 3))
-    return [(s.n, 3)] * 2, lambda X, Y: [A @ X - Y @ B, D @ X - 2 * Y @ E]
+    return [(s.n, 3)] * 2, s.pick(
+        lambda X, Y: [A @ X - Y @ B, D @ X - 2 * Y @ E],
+        lambda X, Y: [A @ X + D @ Y - X @ B, D @ X + 2 * Y @ B],
+    )
 
 
 @family

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._arrays import Array
 from .._shapes import Shape
-from ..operators.factors import Dense, Factor, Identity, Implicit
+from ..operators.factors import Dense, Factor, Identity, Implicit, Sparse
 from .factors import Pool, added, stacked
 from .form import Equation, Form, Part, Positions, as_array, index
 from .rearrangements import respell
@@ -209,6 +209,40 @@ def _merged(
         unknowns.append(parts[0])
     equations = (e._replace(terms=tuple(new)) for e, new in zip(form.equations, terms, strict=True))
     return replace(form, equations=tuple(equations), unknowns=tuple(unknowns))
+
+
+def as_one_pencil(form: Form, axis: int) -> Form | None:
+    """Join all the equations and all the unknowns along one axis, with zeros where needed.
+
+    That takes free matrices, and only two different factors on their other axis.
+    """
+    terms = form.terms
+    if not (form.is_free and _joinable(terms, axis) and len(terms[0].factors) == 2):
+        return None
+    pool, frames = form.of_factors["pool"], {t.factors[1 - axis]: t for t in terms}
+    dims = {t.unknown: t.dims for t in terms}
+    dimsd = [e.terms[0].dimsd for e in form.equations]
+    is_aligned = all(t.dims == dims[t.unknown] for t in terms) and all(
+        t.dimsd == shape for e, shape in zip(form.equations, dimsd, strict=True) for t in e.terms
+    )
+    if not (is_aligned and len(frames) == 2 and len({F.shape for F in frames}) == 1):
+        return None
+
+    def block(equation: Equation, j: int, frame: Factor) -> tuple[complex, Factor]:
+        own = [t for t in equation.terms if t.unknown == j and t.factors[1 - axis] is frame]
+        zeros = scipy.sparse.csr_array((equation.terms[0].dimsd[axis], dims[j][axis]))
+        return 1, added([(t.scale, t.factors[axis]) for t in own]) if own else Sparse(zeros)
+
+    def joined(frame: Factor) -> Term:
+        grid = ([block(e, j, frame) for j in sorted(dims)] for e in form.equations)
+        F = stacked([(1, stacked(row, 1)) for row in grid], 0)
+        return _with([frames[frame]], axis, F, pool)._replace(unknown=0)
+
+    pencil, shapes = tuple(map(joined, frames)), [dims[j] for j in sorted(dims)]
+    rows = _side_by_side([equation.rows for equation in form.equations], dimsd, axis)
+    columns = _side_by_side([part.columns for part in form.unknowns], shapes, axis)
+    unknown = Part(pencil[0].dims, columns)
+    return replace(form, equations=(Equation(pencil, rows),), unknowns=(unknown,), whole=None)
 
 
 def _write_out(form: Form) -> Form:

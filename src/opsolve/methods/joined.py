@@ -1,0 +1,37 @@
+"""Coupled equations that are one generalised Sylvester equation in the stacked unknowns.
+
+The regulator equations A X + B U = X S and C X = F are such.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+from ..forms.form import Form
+from ..forms.rewrites import as_one_pencil
+from ..inverses.base import Inverse
+from ..inverses.wrappers import placed
+from . import shifted, square
+from .offers import Goal, Offer
+
+#: More blocks than this are better assembled into one sparse matrix.
+_MAX_BLOCKS = 100
+
+
+def offer(form: Form, goal: Goal) -> Offer | None:
+    """Accept a square system of several equations in several unknowns."""
+    blocks, (m, n) = len(form.equations) * len(form.unknowns), form.shape
+    if goal.is_damped or m != n or not 1 < blocks <= _MAX_BLOCKS:
+        return None
+    if (joined := as_one_pencil(form, 0) or as_one_pencil(form, 1)) is None:
+        return None
+    offers = filter(None, (method(joined, goal) for method in (square.offer, shifted.offer)))
+    if (cheapest := min(offers, key=lambda each: each.cost, default=None)) is None:
+        return None
+    build = partial(_invert, joined, cheapest)
+    return cheapest._replace(name=f"{cheapest.name} of the joined equations", build=build)
+
+
+def _invert(joined: Form, cheapest: Offer) -> Inverse | None:
+    found = cheapest.carry_out()
+    return found and placed(found, joined)
