@@ -20,6 +20,8 @@ from .linear import Linear
 _REFINEMENTS, _CONTRACTION = 12, 0.3
 #: A sum is zero if it is within this many roundings of its summands.
 _ROUNDINGS = 8
+#: That holds up to this many summands. Beyond, the error grows with the root of their number.
+_SHORT = 500
 #: Without damping, a direction that L stretches by less than this belongs to its null space.
 _NULL = 1e-12
 #: A probe of which refinement leaves less than this has no part in a direction that is drowned.
@@ -36,6 +38,8 @@ class Products:
         self.L = L.toarray() if L.nnz > _DENSE_SHARE * math.prod(L.shape) else L
         self.LT, self.sizes, self.row_sizes = self.L.T, abs(self.L), abs(linear.G)
         self.sizes_T, self.row_sizes_T = self.sizes.T, self.row_sizes.T
+        #: How much a row's rounding error grows with its length.
+        self.summing = np.maximum(np.sqrt(np.diff(linear.G.indptr) / _SHORT), 1)
         #: What problems with the same matrices have found.
         self.shared: dict[str, Any] = {}
 
@@ -114,7 +118,7 @@ class Face:
         of_rows[self._rows - len(z)] = abs(y)
         # A small entry has the errors of its neighbours.
         entries = np.maximum(abs(z), norm(z) / root)
-        values = np.concatenate([entries, own.row_sizes @ entries])
+        values = np.concatenate([entries, own.summing * (own.row_sizes @ entries)])
         gradient = own.sizes_T @ (own.sizes @ entries + abs(own.linear.b))
         gradient += own.row_sizes_T @ of_rows
         gradient = np.maximum(gradient, norm(gradient) / root)

@@ -60,7 +60,7 @@ def are_long(lengths: Array, n: int) -> Array:
 
     A sum over all entries gives such a row, and a scalar unknown beside a large one such a column.
     """
-    is_long = lengths > max(100, 10 * math.sqrt(n))
+    is_long = lengths > max(100, 3 * math.sqrt(n))
     return is_long & (is_long.sum() <= math.sqrt(n))
 
 

@@ -37,6 +37,9 @@ _FILL_PER_ROW, _FILL_PER_SEPARATOR = 60, 30
 _COST_PER_SEPARATOR = 25
 #: Long lines call for an ordering with this many times the fill.
 _LONG_LINES = 3
+#: A cost above this for each nonzero is worth a second estimate. There a dense core of order k
+#: costs the second figure times k³.
+_WORTH_A_LOOK, _COST_PER_CORE = 3000, 3
 
 
 class Elimination(NamedTuple):
@@ -48,6 +51,8 @@ class Elimination(NamedTuple):
     #: The order of the rows and columns in which they form a band, if they do.
     band: Array | slice | None = None
     is_dense: bool = False
+    #: The order of elimination, if SuperLU is not to find one.
+    order: Array | None = None
 
     @property
     def memory(self) -> float:
@@ -90,7 +95,25 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
     if count:
         cost = _LONG_LINES * cost + count * (costs.PASS * fill + 1000 * n)
         fill = _LONG_LINES * (fill + count * n)
-    return dense if is_definite and dense.cost < cost else Elimination(cost, fill)
+    found = Elimination(cost, fill)
+    if is_definite and cost > _WORTH_A_LOOK * M.nnz:
+        return min(found, dense, _round_a_core(M), key=lambda each: each.cost)
+    return dense if is_definite and dense.cost < cost else found
+
+
+def _round_a_core(N: Any) -> Elimination:
+    """Price the elimination of all that has fewer links than its neighbours, and a dense rest.
+
+    That is cheap where many small unknowns hang on a few shared ones, however wide the search is.
+    """
+    n, N = N.shape[0], N.tocsr()
+    degrees = np.diff(N.indptr)
+    linked, ranks = np.flatnonzero(degrees), degrees * np.int64(n) + np.arange(n)
+    is_first = np.minimum.reduceat(ranks[N.indices], N.indptr[linked]) >= ranks[linked]
+    core, pairs = float((~is_first).sum()), np.square(degrees[linked[is_first]], dtype=float).sum()
+    cost = 10 * costs.SPARSE_CALL + costs.LEAST_ELIMINATION * N.nnz + costs.PASS * pairs
+    order = np.argsort(np.isin(np.arange(n), linked[~is_first]), kind="stable")
+    return Elimination(cost + _COST_PER_CORE * core**3, N.nnz + core**2, order=order)
 
 
 def breadth_first(
@@ -98,11 +121,13 @@ def breadth_first(
 ) -> tuple[Array, Array]:
     """Return the nodes in that order, and how far back the edges of each reach."""
     graph = scipy.sparse.csr_array((np.ones(len(tails), bool), (tails, heads)), (nodes, nodes))
-    order = reverse_cuthill_mckee(graph if is_symmetric else graph + graph.T, symmetric_mode=True)
-    place, reaches = np.empty(nodes, np.intp), np.zeros(nodes, np.intp)
+    graph = graph if is_symmetric else graph + graph.T
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    place, reaches = np.empty(nodes, order.dtype), np.zeros(nodes, np.intp)
     place[order] = np.arange(nodes)
-    tails, heads = place[tails], place[heads]
-    np.maximum.at(reaches, np.maximum(tails, heads), abs(tails - heads))
+    linked = np.flatnonzero(np.diff(graph.indptr))
+    earliest = np.minimum.reduceat(place[graph.indices], graph.indptr[linked])
+    reaches[place[linked]] = np.maximum(place[linked] - earliest, 0)
     return order, reaches
 
 
@@ -147,7 +172,7 @@ def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], 
         for lift in definite.LIFTS:
             added = np.where(pivots > 0, shift + lift * EPS * pivots, 1)
             if route.band is None:
-                solve = sparse_lu.definite(N + scipy.sparse.diags_array(added))
+                solve = sparse_lu.definite(N + scipy.sparse.diags_array(added), route.order)
             else:
                 solve = banded.definite(N, added, route.band)
             if solve:

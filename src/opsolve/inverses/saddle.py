@@ -16,15 +16,18 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, Function
 from . import sparse_lu
 from .base import BreakdownError
 from .factorize import analyse, factorize, semidefinite
+from .matrices import gram, triangle
 
 #: With lifts of at least this size, any order of the pivots is stable enough.
 SAFE = 2.0**-30
 #: Eliminating z by hand must not give more than this many products for each entry of E.
 _SCHUR_WORK = 30
+#: Rows that have this many places for each entry, or fewer, are taken as dense.
+_FEW_ROWS = 10
 
 
 class Lifts(NamedTuple):
@@ -40,14 +43,12 @@ def saddle(N: Any, E: Any, lifts: Lifts) -> Callable[[Array, Array], tuple[Array
     if not n:
         return lambda g, e: (g, -e / epsilon)
     if not p and delta >= SAFE**1.5:
-        inverse = semidefinite(N)(delta)
-        return lambda g, e: (inverse(g.T).T, e)
+        of_N = semidefinite(N)(delta)
+        return lambda g, e: (of_N(g.T).T, e)
     is_safe, diagonal = min(lifts) >= SAFE, N.diagonal()
     is_diagonal = scipy.sparse.issparse(N) and N.nnz == n and diagonal.min() > SAFE**0.5
-    if is_safe and is_diagonal and (np.bincount(E.indices) ** 2).sum() <= _SCHUR_WORK * E.nnz:
-        ET = E.T.tocsr()
-        scaled = scipy.sparse.diags_array(1 / diagonal) @ ET
-        inverse = semidefinite(E @ scaled)(epsilon)
+    if is_diagonal and (inverse := _of_schur(E, diagonal, epsilon, is_safe)):
+        scaled = scipy.sparse.diags_array(1 / diagonal) @ E.T.tocsr()
 
         def by_schur(g: Array, e: Array) -> tuple[Array, Array]:
             free = g / diagonal[:, None]
@@ -67,6 +68,20 @@ def saddle(N: Any, E: Any, lifts: Lifts) -> Callable[[Array, Array], tuple[Array
         return both[:n], both[n:] / weight
 
     return by_factors
+
+
+def _of_schur(E: Any, diagonal: Array, epsilon: float, is_safe: bool) -> Function | None:
+    """Return (E N⁻¹ Eᵀ + ε)⁻¹ on the last axis for a diagonal N, unless that would be costly."""
+    (p, n), root = E.shape, E.copy()
+    root.data /= np.sqrt(diagonal)[E.indices]
+    has_few_rows = 0 < p * max(n, p) <= _FEW_ROWS * E.nnz
+    if has_few_rows and is_safe:
+        return semidefinite(gram(root.toarray().T))(epsilon)
+    if has_few_rows:  # QR keeps the digits that so small a lift asks for
+        R = triangle(np.vstack([root.toarray().T, epsilon**0.5 * np.eye(p)]))
+        return lambda g: scipy.linalg.cho_solve((R, False), g.T, check_finite=False).T
+    is_cheap = (np.bincount(E.indices) ** 2).sum() <= _SCHUR_WORK * E.nnz
+    return semidefinite(root @ root.T.tocsr())(epsilon) if is_safe and is_cheap else None
 
 
 def _factorized(N: Any, E: Any, added: Array, is_safe: bool) -> Callable[[Array], Array]:

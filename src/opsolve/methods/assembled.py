@@ -21,9 +21,11 @@ from ..forms.sizes import absolute, of_matrix
 from ..inverses.augmented import Augmented
 from ..inverses.base import Inverse, of_gram
 from ..inverses.factorize import Elimination, analyse, invert, semidefinite
+from ..inverses.matrices import gram
 from ..inverses.regularity import is_regular, recovers, unit_noise
 from ..inverses.wrappers import with_rows
 from ..krylov.space import norm
+from ..operators.composite import total
 from .offers import Goal, Offer
 
 _LU, _GRAM, _AUGMENTED = "sparse LU", "assembled Gram matrix", "augmented matrix"
@@ -34,6 +36,8 @@ _SOLVES = 5
 _THIN = 100
 #: A Gram matrix below this order is formed as a dense one.
 _SMALL = 200
+#: One with more than this many entries for each of M may be far denser than the augmented matrix.
+_FILLED = 4
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:
@@ -117,16 +121,20 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
     is_long = costs.are_long(lengths, n)
     pairs, count = float((lengths[~is_long].astype(float) ** 2).sum()), int(is_long.sum())
 
-    def priced(cost: float, memory: float, shifted: Callable[[], Any]) -> Offer:
+    def priced(cost: float, memory: float, shifted: Callable[[], Any], *, is_sparse: bool) -> Offer:
         def build() -> Inverse:
             return _on_the_form(assembly, _of_gram(assembly, goal, shifted()))
 
-        fallback = partial(_augmented, assembly, goal, tall)
+        fallback: Callable[[], Offer | None] = partial(_augmented, assembly, goal, tall)
+        if is_sparse:  # eliminating it is no cheaper, so it need not be looked at before its turn
+            fallback = partial(Offer, _AUGMENTED, cost, memory, fallback, _PROVISO)
         return Offer(_GRAM, cost, memory, build, fallback=fallback)
 
     dense_cost = _product_costs((max(int(np.count_nonzero(lengths)), n), n), M.nnz)[1] + n**3 / 3
     if 3 * costs.PASS * pairs > dense_cost or (n < _SMALL and dense_cost < 1e8):
-        return priced(dense_cost, 4 * n * n, lambda: semidefinite(_dense_gram(tall)))
+        return priced(
+            dense_cost, 4 * n * n, lambda: semidefinite(_dense_gram(tall)), is_sparse=False
+        )
     short = tall[~is_long] if count else tall
 
     def analysed() -> Offer:
@@ -140,7 +148,9 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
             return (lambda s: with_rows(shifted(s), tall[is_long].toarray())) if count else shifted
 
         cost = _solving(route, assembly) + count * (costs.PASS * route.fill + count * n)
-        return priced(cost, route.memory + 3 * count * n, bordered)
+        return priced(
+            cost, route.memory + 3 * count * n, bordered, is_sparse=N.nnz <= _FILLED * tall.nnz
+        )
 
     entries = pairs
     if pairs > _SOLVES * tall.nnz * 2:  # many of the pairs may fall on one entry
@@ -156,8 +166,7 @@ def _dense_gram(M: Any) -> Array:
     height, is_used = max(2**22 // M.shape[1], 1), np.diff(M.indptr) > 0
     M = M if is_used.all() or not is_used.any() else M[is_used]
     blocks = (M[i : i + height].toarray() for i in range(0, M.shape[0], height))
-    first = next(blocks)
-    return sum((block.conj().T @ block for block in blocks), first.conj().T @ first)
+    return total(map(gram, blocks))
 
 
 def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function]) -> Inverse:
