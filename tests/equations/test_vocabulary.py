@@ -135,3 +135,11 @@ def test_a_result_gives_the_value_of_an_equation(rng):
     equation = A @ X == C
     result = solve(equation)
     assert_close(result[equation], A @ result.x - C)
+
+
+def test_a_factor_of_a_tensor_is_one_product(rng):
+    (B, C), T, A = rng.random((2, 12, 4)), rng.random((30, 12, 12)), ops.Unknown((30, 4))
+    result = ops.solve(np.einsum("ir,jr,kr->ijk", A, B, C) == T)
+    assert result.method == "direct-product"
+    columns = (B[:, None] * C).reshape(-1, 4)
+    assert_close(result.x, np.linalg.lstsq(columns, T.reshape(30, -1).T)[0].T)

@@ -63,7 +63,10 @@ class Candidate:
     def gradient(self) -> Array:
         """Return g = Lᴴ r − λ z."""
         g = self.problem.L.adjoint(self.r)
-        return g - self.multiplier * self.problem.coordinates(self.x) if self.multiplier else g
+        if not self.multiplier:
+            return g
+        pull = self.multiplier * self.problem.coordinates(self.x)
+        return np.subtract(g, pull, out=pull if pull.dtype == g.dtype else None)
 
     @cached_property
     def optimality(self) -> float:

@@ -1,6 +1,7 @@
 """``einsum`` with one expression, and the products that are cases of it.
 
-The constants are multiplied in one at a time, so that A X B keeps its two factors.
+The constants are multiplied in one at a time, so that A X B keeps its two factors. Those that are
+summed over the same axis of the expression become one factor first, as in a Khatri–Rao product.
 """
 
 from __future__ import annotations
@@ -8,6 +9,7 @@ from __future__ import annotations
 import math
 import string
 from collections.abc import Callable, Hashable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +22,8 @@ from .moving import broadcast_to
 from .words import not_linear, text_of
 
 Labels = list[Hashable]
+#: Constants become one factor if it is no larger than the expression, the result, or this.
+_SMALL = 2**22
 
 
 class _Operand(NamedTuple):
@@ -73,6 +77,14 @@ def contract(pairs: Sequence[tuple[Any, Labels]], output: Labels, name: str) -> 
         kept = set(needed(*constants[:k], *constants[k + 1 :]))
         return math.prod(sizes[label] for label in kept & {*X.labels, *constants[k].labels})
 
+    most = max(math.prod(sizes[k] for k in labels) for labels in (output, X.labels))
+    for label in [k for k in X.labels if k not in output]:
+        sharing = [each for each in constants if label in each.labels]
+        labels = list(dict.fromkeys(k for each in sharing for k in each.labels))
+        if len(sharing) > 1 and math.prod(sizes[k] for k in labels) <= max(most, _SMALL):
+            constants = [each for each in constants if label not in each.labels]
+            values = (each.reduced(labels).arranged(labels) for each in sharing)
+            constants.append(_Operand(reduce(np.multiply, values), labels))
     while constants:
         C = constants.pop(min(range(len(constants)), key=size_after))
         X, C = X.reduced(needed(C, *constants)), C.reduced(needed(X, *constants))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .._arrays import Array, as_finite
 from ..operators.axes import Along, Cumulative, Fourier, padding
@@ -22,6 +23,8 @@ from .words import not_linear
 _PERIOD = 5
 #: The columns of the identity that a function is run on at once.
 _COLUMNS = 256
+#: A convolution whose matrix has more than this share of nonzeros is stored dense.
+_DENSE_SHARE = 0.3
 
 
 def _by_operator(a: Expression, axis: int, op: Operator, name: str) -> Expression:
@@ -82,9 +85,19 @@ def convolve(a: Any, v: Any, mode: str = "full") -> Expression:
     if mode not in spans:
         raise ValueError(f"mode is {mode!r}; expected 'full', 'same' or 'valid'")
     start, length = spans[mode]
-    bands = np.broadcast_to(kernel[:, None], (len(kernel), x.size)), start - np.arange(len(kernel))
-    M = scipy.sparse.dia_array(bands, shape=(length, x.size)).tocsr()
+    M = _toeplitz(kernel, x.size)
+    M = M if mode == "full" else M[start : start + length]
     return x._along(0, from_matrix(M), (length,), f"convolve({x._text})")
+
+
+def _toeplitz(kernel: Array, n: int) -> Any:
+    """Return the matrix of the full convolution of n entries. It is dense if that is cheaper."""
+    height, taps = len(kernel) + n - 1, np.flatnonzero(kernel)
+    if len(taps) > _DENSE_SHARE * height:
+        return sliding_window_view(np.pad(kernel, n - 1), n)[:, ::-1].copy()
+    rows = (np.arange(n)[:, None] + taps).ravel()
+    parts = np.tile(kernel[taps], n), rows, len(taps) * np.arange(n + 1)
+    return scipy.sparse.csc_array(parts, (height, n)).tocsr()
 
 
 def pad(array: Expression, pad_width: Any, mode: Any = "constant", **options: Any) -> Expression:

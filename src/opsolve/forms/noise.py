@@ -68,5 +68,8 @@ def _has_tiny_data(E: Any, small: Array, eps: float) -> bool:
 
 
 def _row_peaks(E: Any) -> Array:
-    peaks = E.max(axis=1)
-    return np.ravel(peaks.toarray() if scipy.sparse.issparse(peaks) else peaks)
+    if not scipy.sparse.issparse(E):
+        return E.max(axis=1)
+    peaks, entries = np.zeros(E.shape[0]), E.tocoo(copy=False)
+    np.maximum.at(peaks, entries.row, entries.data)
+    return peaks

@@ -49,7 +49,7 @@ def of_matrix(E: Any) -> Sizes:
     """Return the sizes of a dense or sparse matrix of absolute values."""
     entries = E.data if scipy.sparse.issparse(E) else E
     peak = float(entries.max(initial=0)) or 1.0
-    squares = np.square(entries / peak)
+    squares = _squares(entries, peak)
     if scipy.sparse.issparse(E):
         squares = type(E)((squares, E.indices, E.indptr), shape=E.shape)
 
@@ -58,13 +58,21 @@ def of_matrix(E: Any) -> Sizes:
             if x is None:
                 return peak * np.sqrt(M @ np.ones(M.shape[1]))
             top = float(x.max(initial=0)) or 1.0
-            rows = np.square(x / top).reshape(math.prod(x.shape[:-1]), x.shape[-1])
+            rows = _squares(x, top).reshape(math.prod(x.shape[:-1]), x.shape[-1])
             sums = rows @ M.T if isinstance(M, np.ndarray) else (M @ rows.T).T
-            return (peak * top * np.sqrt(sums)).reshape(*x.shape[:-1], M.shape[0])
+            np.sqrt(sums, out=sums)
+            sums *= peak * top
+            return sums.reshape(*x.shape[:-1], M.shape[0])
 
         return sizes
 
     return Sizes(side(squares), side(squares.T))
+
+
+def _squares(x: Array, unit: float) -> Array:
+    """Return (x / unit)² in one new array. Fresh memory costs more than the arithmetic."""
+    quotients = np.divide(x, unit, dtype=float)
+    return np.square(quotients, out=quotients)
 
 
 def absolute(matrix: Any) -> Any:
@@ -135,12 +143,14 @@ class Measure:
         def side(sides: Sequence[Side], dims: Shape) -> Side:
             def sizes(x: Array | None) -> Array:
                 if x is None:
-                    return abs(scale) * reduce(np.multiply.outer, [f(None) for f in sides]).ravel()
+                    first, *others = (f(None) for f in sides)
+                    return reduce(np.multiply.outer, others, abs(scale) * first).ravel()
                 X = x.reshape(x.shape[:-1] + dims)
                 for axis, (f, F) in enumerate(zip(sides, factors, strict=True), -len(dims)):
                     if not isinstance(F, Identity):
                         X = f(X.swapaxes(axis, -1)).swapaxes(axis, -1)
-                return abs(scale) * X.reshape(*x.shape[:-1], math.prod(X.shape[-len(dims) :]))
+                X = X if abs(scale) == 1 else abs(scale) * X
+                return X.reshape(*x.shape[:-1], math.prod(X.shape[-len(dims) :]))
 
             return sizes
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -192,8 +193,9 @@ def positions(shape: Shape, index: Any) -> Array:
     if (entry := _single_position(shape, index)) is not None:
         return np.array(entry, np.intp)
     picked = np.broadcast_to(False, shape)[index]  # raises for a bad index
-    if picked.size < sum(shape) and (lines := by_axis(shape, index)[0]):  # spare the long axes
-        return np.asarray(np.ravel_multi_index(np.ix_(*lines), shape)).reshape(picked.shape)
+    if lines := by_axis(shape, index)[0]:
+        steps = [line * math.prod(shape[k + 1 :]) for k, line in enumerate(lines)]
+        return reduce(np.add.outer, steps).reshape(picked.shape)
     found = np.zeros((), np.intp)
     for n, grid in zip(shape, np.indices(shape, sparse=True), strict=True):
         found = n * found + np.broadcast_to(grid, shape)[index]
