@@ -142,14 +142,14 @@ class _Pass:
             (self._keywords["radius"], np.array(at_radius * norm(penalty))),
         ]
         parts = [self._pulled(seeds, self._x)]
-        if self._statement.has_coefficients:
+        if self._statement.has_coefficients and not linearised.is_met:
             residuals = [result[each.difference] for each in self._problem.equations]
             residuals += [math.sqrt(multiplier) * penalty] if self._problem.penalty else []
             e = np.concatenate(residuals, None)
             y = [result._duals[each, "y"] for each in self._problem.relations]
             parts.append(self._of_products(-response.w, e, y))
-            if null is not None:
-                parts.append(self._of_products(null, *linearised.forces(away)))
+        if self._statement.has_coefficients and null is not None:
+            parts.append(self._of_products(null, *linearised.forces(away)))
         return {p: sum(part[p] for part in parts) for p in self._wanted}  # type: ignore[misc]
 
     def _penalty(self, away: Array) -> tuple[Array, Array]:

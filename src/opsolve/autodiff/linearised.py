@@ -23,6 +23,7 @@ from ..equations.relations import Inequality, Semidefinite
 from ..equations.structuring import restate
 from ..forms.sizes import Measure
 from ..krylov.space import SERIAL, norm
+from ..krylov.step import Status
 from ..operators.base import Operator
 from ..operators.block import Block
 from ..operators.convert import reshaped
@@ -83,6 +84,10 @@ class Linearised:
             L = Block({(0, 0): L, (1, 0): P}, L.input_shape, (L.shape[0] + P.shape[0],))
             known = known.kept("penalty", result.multiplier, Known) if weight else Known()
         self._L = L
+        #: Whether the equations hold and nothing else acts. Then only L w counts, and not w.
+        self.is_met = result.status is Status.SOLVED and not (
+            result.multiplier or problem.relations
+        )
         # Constraints and their weights need more digits than single precision has.
         dtype = np.promote_types(problem.dtype, float) if problem.relations else problem.dtype
         cones = [each for each in problem.relations if isinstance(each, Semidefinite)]
@@ -145,6 +150,8 @@ class Linearised:
     def response(self, g: Array) -> Response:
         """Solve for w and ν. A part of g in the null space is left out."""
         K = self._K
+        if self.is_met:
+            return Response(0 * g, K.adjoint(g), [])
         if not self._problem.relations:
             w = K.normal(g)
             return Response(w, self._L._forward(w), [])
