@@ -1,4 +1,4 @@
-"""The three papers' results beside the printed ones, and a restored photograph."""
+"""A first solve, the three papers' results beside the printed ones, and a restored photograph."""
 
 import sys
 from pathlib import Path
@@ -8,9 +8,28 @@ import papers
 from matplotlib.figure import Figure
 from numpy.linalg import norm
 
-from opsolve import MultiSandwich, Sandwich, SymmetricSubmatrix, global_lsqr, gltr, lsqr
+from opsolve import (
+    GCV,
+    MultiSandwich,
+    Sandwich,
+    SymmetricSubmatrix,
+    Unknown,
+    global_lsqr,
+    gltr,
+    lsqr,
+    solve,
+)
 
 PAPERS_RULE = {"rtol": 0, "atol": 1e-10}
+
+
+def correlations():
+    estimate, X = np.array([[1.0, 0.9, 0.2], [0.9, 1.0, 0.9], [0.2, 0.9, 1.0]]), Unknown((3, 3))
+    result = solve(X == estimate, subject_to=[X >> 0, X.diagonal() == 1])
+    print("Three correlations that cannot all be true:", estimate, sep="\n")
+    print(
+        "solve(X == estimate, subject_to=[X >> 0, X.diagonal() == 1])", result[X].round(3), sep="\n"
+    )
 
 
 def report(name, result, printed_steps, ours, printed):
@@ -59,11 +78,12 @@ def photograph(path):
     print("\nXu and Peng, Example 18: a 256×256 photograph, blurred, with 0.1 % noise", flush=True)
     A, F, G, _ = papers.blurred()
     images = {"original, F": F, "blurred and noisy": G}
-    # The paper's radius lets some noise through. A slightly smaller one does better.
-    for label, radius in (("‖F‖", norm(F)), ("0.998 ‖F‖", 0.998 * norm(F))):
-        result = gltr(Sandwich(A, A.T), G, radius, rtol=1e-4, progress=True)
-        print(f"Radius {label}: {result.iterations} steps. {result.status}")
-        images[f"gltr, radius {label}"] = result.x
+    result, X = gltr(Sandwich(A, A.T), G, norm(F), rtol=1e-4, progress=True), Unknown(F.shape)
+    print(f"gltr, with the paper's radius ‖F‖: {result.iterations} steps. {result.status}")
+    images["gltr, radius ‖F‖"] = result.x
+    result = solve(A @ X @ A.T == G, damp=GCV())
+    print(f"solve(A @ X @ A.T == G, damp=GCV()) needs neither ‖F‖ nor steps: {result.method}")
+    images["solve, with GCV"] = result.x
     figure = Figure(figsize=(12, 3.4), layout="constrained")
     for ax, (title, image) in zip(figure.subplots(1, 4), images.items(), strict=True):
         ax.imshow(image, cmap="gray", vmin=0, vmax=1)
@@ -75,6 +95,7 @@ def photograph(path):
 
 
 if __name__ == "__main__":
+    correlations()
     xu_peng()
     karimi()
     wang_feng()

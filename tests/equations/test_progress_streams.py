@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from opsolve import Unknown, solve
+from opsolve import Unknown, gltr, solve
 
 
 class Broken(io.StringIO):
@@ -29,3 +29,11 @@ def test_a_disabled_tqdm():
     code = "import opsolve; print(opsolve.lstsq([[1]], [1], progress=True).converged)"
     environment = os.environ | {"TQDM_DISABLE": "1"}
     assert subprocess.check_output([sys.executable, "-c", code], env=environment).strip() == b"True"
+
+
+def test_a_second_pass_shows_its_steps(rng, monkeypatch):
+    notes = []
+    monkeypatch.setattr("opsolve.krylov.basis.BUDGET", 0)
+    monkeypatch.setattr("opsolve.solvers.progress.Progress.phase", lambda _, n: notes.append(n))
+    gltr(rng.standard_normal((9, 6)), rng.standard_normal(9), 0.01, progress=True)
+    assert notes[:2] == ["second pass, step 1", "second pass, step 2"]

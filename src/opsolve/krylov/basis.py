@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from .step import Steps
 
 #: The bytes of basis vectors that one process keeps.
 BUDGET = 256 * 2**20
+#: What is told of a second pass, whose steps the solve does not count.
+WATCHER: ContextVar[Callable[[str], object]] = ContextVar("watcher", default=id)
 
 
 class Basis:
@@ -46,8 +49,11 @@ class Basis:
 
     def _vectors(self) -> Iterator[Array]:
         if self._stored is not None:
-            return iter(self._stored)
-        return (step.column.v for step in self._rerun())
+            yield from self._stored
+            return
+        for count, step in enumerate(self._rerun(), 1):
+            WATCHER.get()(f"second pass, step {count}")
+            yield step.column.v
 
 
 def orthonormalize(Q: Array, k: int, v: Array) -> Array:

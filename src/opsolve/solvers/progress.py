@@ -9,6 +9,8 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
+from ..krylov.basis import WATCHER
+
 #: The seconds before a bar appears unasked, and between two redrawings.
 DELAY, _INTERVAL = 3.0, 0.5
 #: What a stream raises if it is missing, closed or broken. No solve should fail for that.
@@ -40,10 +42,12 @@ class Progress:
             self._finished = threading.Event()
             self._thread = threading.Thread(target=self._redraw, daemon=True)
             self._thread.start()
+            self._token = WATCHER.set(self.phase)
         return self
 
     def __exit__(self, *exception: object) -> None:
         if self._thread:
+            WATCHER.reset(self._token)
             self._finished.set()
             self._thread.join()
         if self._bar is not None:
