@@ -1,4 +1,4 @@
-"""Rows 12 to 16: constraints, on one BLAS thread.
+"""Constraints, on one BLAS thread.
 
 Each reference answer is opsolve's or SciPy's at a tolerance near rounding, and is first checked
 against the optimality conditions.
@@ -52,19 +52,19 @@ def semidefinite(label, A, B, C, target):
 
 
 @one_thread
-def row_12(rng, n=60):
+def semidefinite_fit(rng, n=60):
     A, C = cond(100, n, 100, rng), rng.standard_normal((100, n))
-    semidefinite("12. A X ≈ C with X ⪰ 0, n = 60", A, None, C, 10)
+    semidefinite("A X ≈ C with X ⪰ 0, n = 60", A, None, C, 10)
 
 
 @one_thread
-def row_13(rng, n=40):
+def semidefinite_product(rng, n=40):
     A, B, C = cond(50, n, 10, rng), cond(n, 50, 10, rng), rng.standard_normal((50, 50))
-    semidefinite("13. A X B ≈ C with X ⪰ 0, n = 40", A, B, C, 100)
+    semidefinite("A X B ≈ C with X ⪰ 0, n = 40", A, B, C, 100)
 
 
 @one_thread
-def row_14(rng, n=200):
+def correlation(rng, n=200):
     import cvxpy
 
     C = np.triu(rng.uniform(-1, 1, (n, n)), 1)
@@ -84,7 +84,7 @@ def row_14(rng, n=200):
     while norm(miss := 1 - (reference := semidefinite_part(C + np.diag(y))).diagonal()) > 1e-12:
         y += miss
     report_speedup(
-        "14. the nearest correlation matrix, n = 200",
+        "The nearest correlation matrix, n = 200",
         ours,
         {"CVXPY": (cvxpys, 4)},
         partial(error, reference=reference),
@@ -92,7 +92,7 @@ def row_14(rng, n=200):
 
 
 @one_thread
-def row_15(rng, n=128, damp=0.01):
+def star_field(rng, n=128, damp=0.01):
     A = np.exp(-(np.subtract.outer(np.arange(n), np.arange(n)) ** 2) / 8) / np.sqrt(8 * np.pi)
     stars = (rng.random((n, n)) < 0.01) * rng.random((n, n))
     C = A @ stars @ A.T + 1e-3 * rng.standard_normal((n, n))
@@ -114,7 +114,7 @@ def row_15(rng, n=128, damp=0.01):
 
     x = ours(rtol=1e-13).x.ravel()
     report_speedup(
-        "15. a 128×128 star field with X ≥ 0",
+        "A 128×128 star field with X ≥ 0",
         ours,
         {"L-BFGS-B": (scipys, 3)},
         partial(error, reference=checked(x, cost(x)[1], partial(np.maximum, 0))),
@@ -122,7 +122,7 @@ def row_15(rng, n=128, damp=0.01):
 
 
 @one_thread
-def row_16(rng, columns=10_000):
+def many_columns(rng, columns=10_000):
     A = cond(200, 10, 30, rng)
     C = A @ np.maximum(rng.standard_normal((10, columns)), 0)
     C += 0.01 * rng.standard_normal(C.shape)
@@ -135,7 +135,7 @@ def row_16(rng, columns=10_000):
         return np.transpose([scipy.optimize.nnls(A, c)[0] for c in C.T])
 
     report_speedup(
-        "16. A X ≈ C with X ≥ 0, 10,000 columns",
+        "A X ≈ C with X ≥ 0, 10,000 columns",
         ours,
         {"nnls": (scipys, 2)},
         partial(error, reference=scipys()),

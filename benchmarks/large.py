@@ -1,4 +1,4 @@
-"""Rows 17 and 18: unknowns that are too large to store. Run by itself, it shows their growth."""
+"""Unknowns that are too large to store. Run by itself, it shows their growth."""
 
 import time
 import tracemalloc
@@ -39,14 +39,14 @@ def stiffness(rng, n):
     return ours, specialist
 
 
-def row_17(rng):
+def stiffness_matrix(rng):
     ours, specialist = stiffness(rng, 316)
     times, results = race({"opsolve": ours, "specialist": specialist}, 3, turn=0)
     ratio, memory = times["opsolve"] / times["specialist"], peak(ours)
     difference = error(results["opsolve"].x.data, results["specialist"].data)
     verdict = "met" if ratio <= 3 and memory < 1900 and difference < 1e-6 else "MISSED"
     print(
-        f"17. a sparse stiffness matrix of order 99,856\n"
+        f"A sparse stiffness matrix of order 99,856\n"
         f"    opsolve {duration(times['opsolve'])}, {memory:.0f} MiB: "
         f"{ratio:.1f} × the specialist, differs by {difference:.0e} (target ≤ 3: {verdict})"
     )
@@ -89,7 +89,7 @@ def lyapunov(label, A, B, target):
     rivals = {"opsolve": lambda: gramian(A, B), "pyMOR": lambda: by_pymor(A, B)}
     times, results = race(rivals, 3, turn=0)
     factors = results["opsolve"].x.sqrt(), results["pyMOR"]
-    print(f"18. Lyapunov, {label}")
+    print(f"Lyapunov, {label}")
     for name, Z in zip(rivals, factors, strict=True):
         misfit = residual(A, B, Z)
         print(f"    {name} {duration(times[name])}, rank {Z.shape[1]}, residual {misfit:.0e}")
@@ -100,7 +100,7 @@ def lyapunov(label, A, B, target):
     print(f"    {ratio:.1f} × as long{verdict}; opsolve's arrays took {memory:.0f} MiB")
 
 
-def row_18(rng, n=200):
+def gramians(rng, n=200):
     B = rng.standard_normal((n * n, 2))
     lyapunov("heat on a 200×200 grid", heat(n), B, 3)
     lyapunov("the same with a flow", heat(n, 100), B, 3)

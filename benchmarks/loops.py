@@ -1,4 +1,4 @@
-"""Rows 23 to 25: a problem that is solved many times, and gradients. On one BLAS thread."""
+"""A problem that is solved many times, and gradients. On one BLAS thread."""
 
 import numpy as np
 import scipy.linalg
@@ -22,7 +22,7 @@ def report(label, rivals, peer, target):
 
 
 @one_thread
-def row_23(rng, ahead=25):
+def control(rng, ahead=25):
     import cvxpy
 
     K = 2 * np.eye(3) - np.eye(3, k=1) - np.eye(3, k=-1)
@@ -57,11 +57,11 @@ def row_23(rng, ahead=25):
 
         return run(control)
 
-    report("23. 100 steps of predictive control", {"opsolve": ours, "CVXPY": cvxpys}, "CVXPY", 1.5)
+    report("100 steps of predictive control", {"opsolve": ours, "CVXPY": cvxpys}, "CVXPY", 1.5)
 
 
 @one_thread
-def row_24(rng, n=200):
+def lyapunov_gradient(rng, n=200):
     import jax
     import lineax
 
@@ -84,12 +84,12 @@ def row_24(rng, n=200):
         "Lineax": lambda: np.asarray(by_gmres(value)),
         "one solve": lambda: prepare(A @ X + X @ A.T == Q)({A: value}).x,
     }
-    times = report("24. a Lyapunov equation and its gradient, n = 200", rivals, "Lineax", 15)
+    times = report("A Lyapunov equation and its gradient, n = 200", rivals, "Lineax", 15)
     print(f"    {times['opsolve'] / times['one solve']:.1f} × one solve (target ≤ 3)")
 
 
 @one_thread
-def row_25(rng):
+def layer_gradients(rng):
     for is_cone in (False, True):
         layers(rng.standard_normal((2, 50, 30)), is_cone)
 
@@ -114,5 +114,5 @@ def layers(values, is_cone):
         "opsolve": lambda: gradients(lambda a, c: solver({A: a, C: c}).x),
         "cvxpylayers": lambda: gradients(lambda a, c: theirs(a, c)[0]),
     }
-    label = f"25. A X ≈ C with X {'⪰' if is_cone else '≥'} 0, and its gradients"
+    label = f"A X ≈ C with X {'⪰' if is_cone else '≥'} 0, and its gradients"
     report(label, rivals, "cvxpylayers", 50)

@@ -1,308 +1,61 @@
-"""The speed targets, each beside its fastest peers. Name rows to run only those."""
+"""The speed targets, each beside its fastest peers. Name groups or rows to run only those."""
 
 import sys
-import warnings
-from functools import partial
-from pathlib import Path
 
 import constraints
+import fitting
+import general
 import large
 import loops
-import neighbours
 import numpy as np
-import pylops
-import scipy.linalg
-import scipy.optimize
-import scipy.sparse
-import scipy.sparse.linalg as sla
-from numpy.linalg import norm, pinv
-from threadpoolctl import threadpool_limits
-from timing import by_hand, cond, error, race, report_cost, report_speedup
-
-import opsolve
-from opsolve import Fixed, MultiSandwich, Sandwich, Symmetric, lstsq
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
-import papers
-
-SCIPY = {"atol": 1e-10, "btol": 1e-10, "conlim": 0, "iter_lim": 100_000}
-
-
-def row_1(rng):
-    for n, target in ((32, 2), (128, 1.1), (512, 1.05)):
-        A, X, B = rng.standard_normal((3, n, n))
-        kron = pylops.Kronecker(pylops.MatrixMult(A), pylops.MatrixMult(B.T))
-        rivals = {
-            "opsolve": partial(Sandwich(A, B).matvec, X.ravel()),
-            "bare": lambda A=A, X=X, B=B: A @ X @ B,
-            "PyLops": partial(kron.matvec, X.ravel()),
-        }
-        times, _ = race(rivals, rounds=61, turn=0.03)
-        report_cost(f"1. product, n = {n}", times, "bare", target)
-
-
-def steps(label, A, B, C, target, with_pylops=True):
-    def ours():
-        with warnings.catch_warnings(action="ignore", category=opsolve.ConvergenceWarning):
-            return opsolve.lsqr(Sandwich(A, B), C, rtol=0, maxiter=200).iterations
-
-    def scipys():
-        return sla.lsqr(by_hand(A, B), C.ravel(), atol=0, btol=0, conlim=0, iter_lim=200)[2]
-
-    def pylopss():
-        op = pylops.Kronecker(pylops.MatrixMult(A), pylops.MatrixMult(B.T))
-        return pylops.lsqr(op, C.ravel(), atol=0, btol=0, conlim=0, niter=200, calc_var=False)[2]
-
-    rivals = {"opsolve": ours, "SciPy": scipys} | ({"PyLops": pylopss} if with_pylops else {})
-    times, counts = race(rivals, rounds=61, seconds=30, turn=0.02)
-    assert set(counts.values()) == {200}, counts
-    report_cost(label, {name: t / 200 for name, t in times.items()}, "SciPy", target)
-
-
-def row_2(rng):
-    for n, target in ((32, 0.9), (128, 1), (512, 1)):
-        A, B, C = cond(n, n, 100, rng), cond(n, n, 100, rng), rng.standard_normal((n, n))
-        steps(f"2. LSQR step, n = {n}", A, B, C, target)
-
-
-def row_3(rng, n=1024):
-    A, B = (
-        scipy.sparse.dia_array((rng.standard_normal((3, n)), [-1, 0, 1]), shape=(n, n)).tocsr()
-        for _ in range(2)
-    )
-    C = rng.standard_normal((n, n))
-    steps(f"3. LSQR step, tridiagonal, n = {n}", A, B, C, 1, with_pylops=False)
-
-
-def row_4(rng):
-    from galahad_lstr import lstr
-
-    A, F, G, _ = papers.blurred()
-    U, s, VT = scipy.linalg.svd(A)
-    sigma, beta, radius = np.outer(s, s), U.T @ G @ U, norm(F)
-
-    def solution(t):
-        return sigma * beta / (sigma**2 + np.exp(t))
-
-    t = scipy.optimize.brentq(lambda t: norm(solution(t)) - radius, -40, 0, xtol=1e-14)
-    report_speedup(
-        "4. photograph with a norm bound, 256×256",
-        lambda: lstsq(Sandwich(A, A.T), G, radius=radius),
-        {"GALAHAD LSTR": (lambda: lstr(by_hand(A, A.T), G.ravel(), radius)[0], 300)},
-        partial(error, reference=VT.T @ solution(t) @ VT),
-    )
-
-
-def row_5(rng):
-    A, B, C = cond(450, 300, 20, rng), cond(300, 400, 20, rng), rng.standard_normal((450, 400))
-    reference = scipy.linalg.lstsq(B.T, scipy.linalg.lstsq(A, C)[0].T)[0].T
-    report_speedup(
-        "5. A X B ≈ C, 300×300",
-        lambda: lstsq(Sandwich(A, B), C),
-        {
-            "SciPy lsqr": (lambda: sla.lsqr(by_hand(A, B), C.ravel(), **SCIPY)[0], 150),
-            "pinv": (lambda: pinv(A) @ C @ pinv(B), 1),
-        },
-        partial(error, reference=reference),
-    )
-
-
-def planted_symmetric(m, n, k, c, rng):
-    A, B, X = cond(m, n, c, rng), cond(n, m, c, rng), rng.standard_normal((n, n))
-    X = (X + X.T) / np.sqrt(2)
-    return A, B, X, X[:k, :k].copy()
-
-
-def row_6(rng, n=200, k=20):
-    A, B, X, X0 = planted_symmetric(240, n, k, 100, rng)
-    C, X_bar = A @ X @ B, np.pad(X0, (0, n - k))
-
-    def project(y):
-        Y = (y.reshape(n, n) + y.reshape(n, n).T) / 2
-        Y[:k, :k] = 0
-        return Y.ravel()
-
-    def scipys():
-        L = by_hand(A, B)
-        op = sla.LinearOperator(L.shape, L.matvec, lambda y: project(L.rmatvec(y)), dtype=float)
-        return X_bar.ravel() + sla.lsqr(op, (C - A @ X_bar @ B).ravel(), **SCIPY)[0]
-
-    report_speedup(
-        "6. symmetric 200×200 with a fixed block",
-        lambda: lstsq(Sandwich(A, B), C, structure=Symmetric() & Fixed(np.s_[:k, :k], X0)),
-        {"SciPy lsqr": (scipys, 50)},
-        partial(error, reference=X),
-    )
-
-
-def row_7(rng):
-    pairs, E = papers.karimi_2()
-    (A, B), (C, D) = pairs
-    AH, BH, CH, DH = (M.conj().T for M in (A, B, C, D))
-
-    def forward(x):
-        X, Y = x.reshape(2, *E.shape)
-        return (A @ X @ B + C @ Y @ D).ravel()
-
-    def adjoint(y):
-        Y = y.reshape(E.shape)
-        return np.concatenate([(AH @ Y @ BH).ravel(), (CH @ Y @ DH).ravel()])
-
-    op = sla.LinearOperator((E.size, 2 * E.size), forward, adjoint, dtype=complex)
-    report_speedup(
-        "7. Karimi's Example 2, residual 1e-12",
-        lambda: lstsq(MultiSandwich(pairs), E, rtol=1e-12),
-        {
-            "SciPy lsqr": (
-                lambda: sla.lsqr(op, E.ravel(), **SCIPY | {"atol": 0, "btol": 1e-12})[0],
-                100,
-            )
-        },
-        partial(error, reference=sla.lsqr(op, E.ravel(), **SCIPY | {"atol": 0, "btol": 0})[0]),
-    )
-
-
-def sylvester(A, B):
-    dims = len(A), len(B)
-    return Sandwich(A, None, dims=dims) + Sandwich(None, B, dims=dims)
-
-
-def row_8(rng, n=1000):
-    # The eigenvalues fill a disc of radius 1 around −shift. Only a stable equation can avoid Schur.
-    for kind, shift in (("stable", 1.5), ("unstable", 0)):
-        A, B = rng.standard_normal((2, n, n)) / np.sqrt(n) - shift * np.eye(n)
-        square_equations(kind, A, B, rng)
-
-
-def square_equations(kind, A, B, rng):
-    n = len(A)
-    X = rng.standard_normal((n, n))
-    C, Q = A @ X + X @ B, A @ X + X @ A.T
-    report_speedup(
-        f"8. Sylvester, n = {n}, {kind}",
-        lambda: lstsq(sylvester(A, B), C),
-        {"solve_sylvester": (lambda: scipy.linalg.solve_sylvester(A, B, C), 1.5)},
-        partial(error, reference=X),
-    )
-    report_speedup(
-        f"8. Lyapunov, n = {n}, {kind}",
-        lambda: lstsq(sylvester(A, A.T), Q),
-        {"solve_continuous_lyapunov": (lambda: scipy.linalg.solve_continuous_lyapunov(A, Q), 1.8)},
-        partial(error, reference=X),
-    )
-
-
-def row_9(rng, n=200):
-    h = 1 / (n + 1)
-    A = scipy.linalg.toeplitz(
-        np.r_[-2, 1 - 2.5 * h, np.zeros(n - 2)] / h**2,
-        np.r_[-2, 1 + 2.5 * h, np.zeros(n - 2)] / h**2,
-    )
-    N, C = rng.standard_normal((n, n)) * 1.5 / np.sqrt(n), -np.ones((n, n))
-    reference = np.zeros((n, n))
-    for _ in range(40):
-        reference = scipy.linalg.solve_continuous_lyapunov(A, C - N @ reference @ N.T)
-
-    def forward(x):
-        X = x.reshape(n, n)
-        return (A @ X + X @ A.T + N @ X @ N.T).ravel()
-
-    op = sla.LinearOperator((n * n, n * n), forward, dtype=float)
-    report_speedup(
-        "9. A X + X Aᵀ + N X Nᵀ = −ones, n = 200",
-        lambda: lstsq(sylvester(A, A.T) + Sandwich(N, N.T), C),
-        {"SciPy bicgstab": (lambda: sla.bicgstab(op, C.ravel(), rtol=1e-10)[0], 20)},
-        partial(error, reference=reference),
-    )
-
-
-def row_10(rng, n=40, k=4, radius=30):
-    import cvxpy
-
-    A, B, X, X0 = planted_symmetric(50, n, k, 10, rng)
-    C = A @ X @ B + 0.01 * rng.standard_normal((50, 50))
-
-    def cvxpys():
-        Y = cvxpy.Variable((n, n), symmetric=True)
-        constraints = [Y[:k, :k] == X0, cvxpy.norm(Y, "fro") <= radius]
-        cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(A @ Y @ B - C)), constraints).solve()
-        return Y.value
-
-    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-    import oracle
-
-    equations = [oracle.symmetric, lambda Y: Y[:k, :k] - X0]
-    reference = oracle.solve(np.kron(A, B.T), C, (n, n), equations, radius=radius)
-    assert reference.multiplier > 0
-    report_speedup(
-        "10. symmetric 40×40 with a fixed block and a norm bound",
-        lambda: lstsq(
-            Sandwich(A, B), C, structure=Symmetric() & Fixed(np.s_[:k, :k], X0), radius=radius
-        ),
-        {"CVXPY": (cvxpys, 1000)},
-        partial(error, reference=reference.x),
-    )
-
-
-def row_11(rng):
-    neighbours.report(11, neighbours.standard, 2)
-    neighbours.report(11, neighbours.fields, 2)
-
-
-def row_19(rng):
-    with threadpool_limits(1):
-        neighbours.report(19, neighbours.applications, 2.5)
-        neighbours.report(19, neighbours.inequalities, 2.5)
-        neighbours.report(19, neighbours.trades, 2.5)
-
-
-def row_20(rng):
-    with threadpool_limits(1):
-        neighbours.report(20, neighbours.hard, 10)
-
-
-def row_21(rng):
-    with threadpool_limits(1):
-        neighbours.report(21, neighbours.programs, 3)
-
-
-def row_22(rng):
-    A, b, x = rng.standard_normal((14, 6)), rng.standard_normal(14), opsolve.Unknown(6)
-    rivals = {"opsolve": lambda: opsolve.solve(A @ x == b), "NumPy": lambda: np.linalg.lstsq(A, b)}
-    with threadpool_limits(1):
-        report_cost("22. a 14×6 fit", race(rivals, rounds=31, turn=0.03)[0], "NumPy", 15)
-
-
-def row_26(rng):
-    t, grid = np.linspace(0, 1, 100_000), np.linspace(0, 1, 256)
-    smoothing("100,000 points", np.sin(20 * t) + t, rng)
-    smoothing("a 256² grid", np.outer(np.sin(7 * grid), np.cos(4 * grid**2)), rng)
-
-
-def smoothing(label, truth, rng):
-    data, X = truth + 0.1 * rng.standard_normal(truth.shape), opsolve.Unknown(truth.shape)
-
-    def fit(damp):
-        bends = [np.diff(X, 2, axis=axis) for axis in range(truth.ndim)]
-        return opsolve.solve(X == data, penalty=bends, damp=damp)
-
-    with threadpool_limits(1):
-        chosen = fit(opsolve.GCV())
-        rivals = {
-            "opsolve": lambda: fit(opsolve.GCV()),
-            "a fixed weight": lambda: fit(chosen.multiplier**0.5),
-        }
-        report_cost(f"26. GCV on {label}", race(rivals, rounds=3)[0], "a fixed weight", 30)
-    print(f"    the fit is {error(chosen.x, truth):.1%} off, and the data {error(data, truth):.1%}")
-
-
-def row_27(rng):
-    with threadpool_limits(1):
-        neighbours.report(27, neighbours.operators, 5, allowance=0.1)
+import products
+import specialists
+
+#: Each row, under the seed of its data. Its module is its group.
+ROWS = {
+    11: specialists.textbook,
+    19: specialists.tasks,
+    20: specialists.stiff,
+    21: specialists.quadratic_programs,
+    27: specialists.operators,
+    22: specialists.small_fit,
+    4: general.photograph,
+    5: general.one_product,
+    6: general.fixed_block,
+    7: general.two_unknowns,
+    8: general.sylvester_and_lyapunov,
+    9: general.three_terms,
+    10: general.norm_bound,
+    12: constraints.semidefinite_fit,
+    13: constraints.semidefinite_product,
+    14: constraints.correlation,
+    15: constraints.star_field,
+    16: constraints.many_columns,
+    26: fitting.smoothing_weight,
+    23: loops.control,
+    24: loops.lyapunov_gradient,
+    25: loops.layer_gradients,
+    17: large.stiffness_matrix,
+    18: large.gramians,
+    1: products.product,
+    2: products.step,
+    3: products.sparse_step,
+}
+
+
+def main(wanted):
+    names = {seed: {str(seed), row.__name__, row.__module__} for seed, row in ROWS.items()}
+    if unknown := wanted - set().union(*names.values()):
+        listed = (f"{row.__module__}: {row.__name__}" for row in ROWS.values())
+        sys.exit(
+            "\n".join([f"There is no {', '.join(unknown)}. The groups and rows are:", *listed])
+        )
+    for seed, row in ROWS.items():
+        if not wanted or wanted & names[seed]:
+            print(f"\n[{row.__module__}: {row.__name__}]")
+            row(np.random.default_rng(seed))
 
 
 if __name__ == "__main__":
     sys.stdout.reconfigure(line_buffering=True)
-    rows = globals() | vars(constraints) | vars(large) | vars(loops)
-    for number in map(int, sys.argv[1:] or range(1, 28)):
-        rows[f"row_{number}"](np.random.default_rng(number))
+    main(set(sys.argv[1:]))

@@ -56,9 +56,9 @@ def compare(problem, *size, allowance=0.01):
     return ratio if result.converged and difference < 1e-6 else np.inf
 
 
-def report(row, module, target, allowance=0.01):
+def report(module, target, allowance=0.01):
     """Print a module's problems, and their geometric mean beside its target."""
-    print(f"{row}. {module.__doc__}")
+    print(module.__doc__)
     ratios = [compare(problem, allowance=allowance) for problem in problems(module)]
     mean, worst = np.exp(np.mean(np.log(ratios))), max(ratios)
     verdict = "met" if mean <= target and worst <= 10 else "MISSED"
