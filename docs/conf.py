@@ -1,7 +1,12 @@
 import inspect
 import logging
+import sys
+from pathlib import Path
 
 import opsolve
+
+sys.path.insert(0, str(Path(__file__).parent))
+import thumbnails
 
 project = "opsolve"
 copyright = "2026, the opsolve developers"
@@ -35,6 +40,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "tutorials",
     "filename_pattern": r"\.py$",
     "within_subsection_order": "FileNameSortKey",
+    "image_scrapers": ("thumbnails.scraper",),
     "run_stale_examples": True,
     "download_all_examples": False,
     "write_computation_times": False,
@@ -82,3 +88,4 @@ def signature(app, what, name, obj, options, text, returns):
 
 def setup(app):
     app.connect("autodoc-process-signature", signature, priority=400)
+    app.connect("env-before-read-docs", thumbnails.install)

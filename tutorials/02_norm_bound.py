@@ -2,8 +2,8 @@ r"""
 A bound on the norm
 ===================
 
-What is the best fit to :math:`AXB = C` with :math:`\|X\| \le \Delta`? This is Example 17 of
-:cite:t:`xu2013`, with their data.
+What is the best fit to :math:`AXB = C` with :math:`\|X\| \le \Delta`? :cite:t:`xu2013` adapted the
+Lanczos trust-region method, GLTR, to that question. This is their Example 17, with their data.
 """
 
 # %%

@@ -2,8 +2,9 @@ r"""
 Deblurring a photograph
 =======================
 
-How do I undo a blur without drowning in noise? This is Example 18 of :cite:t:`xu2013`, on
-photographs that come with scikit-image.
+How do I undo a blur without drowning in noise? :cite:t:`xu2013` gave a method for
+:math:`AXB \approx C` with a bound on X. This is their Example 18, on photographs that come with
+scikit-image.
 """
 
 # %%
@@ -14,7 +15,7 @@ from numpy.linalg import norm
 from scipy.linalg import toeplitz
 from skimage import data, transform
 
-from opsolve import GCV, Discrepancy, LCurve, Sandwich, lstsq, prepare
+from opsolve import GCV, Discrepancy, LCurve, Sandwich, Unknown, lstsq, prepare, solve
 
 n, sigma, rng = 256, 0.01, np.random.default_rng(0)
 A = toeplitz(np.exp(-0.5 * (np.arange(n) / n / sigma) ** 2)) / (n * sigma * np.sqrt(2 * np.pi))
@@ -22,7 +23,7 @@ blur = Sandwich(A, A.T)
 
 F = transform.resize(data.camera(), (n, n))
 noise = 1e-3 * norm(F) / n * rng.standard_normal((n, n))  # 0.1 %
-G = blur.apply(F) + noise
+blurred = blur.apply(F) + noise
 
 
 def show(images, truth, columns):
@@ -43,24 +44,30 @@ def show(images, truth, columns):
 # %%
 # The blur all but erases fine detail, so its inverse magnifies the noise there without limit. The
 # plain least-squares answer is correct, and useless.
-print(f"‖X‖ / ‖F‖ = {norm(lstsq(blur, G).x) / norm(F):.0e}")
+print(f"‖X‖ / ‖F‖ = {norm(lstsq(blur, blurred).x) / norm(F):.0e}")
+
+# %%
+# *Damping* holds that back, and :class:`~opsolve.GCV` chooses how much from the data alone.
+X = Unknown((n, n))
+sharpened = solve(A @ X @ A.T == blurred, damp=GCV())
+assert norm(sharpened[X] - F) < 0.8 * norm(blurred - F)
 
 # %%
 # By a radius, or by a rule
 # -------------------------
-# The paper bounds :math:`\|X\|` by :math:`\|F\|`, which one rarely knows. A rule picks the damping
-# from the data instead: :class:`~opsolve.Discrepancy` if you know the noise level, and otherwise
-# :class:`~opsolve.GCV` or :class:`~opsolve.LCurve`.
+# With the operator, :func:`~opsolve.lstsq` does the same. The paper bounds :math:`\|X\|` by
+# :math:`\|F\|`, which one rarely knows. :class:`~opsolve.Discrepancy` needs only the noise level,
+# and :class:`~opsolve.LCurve` needs nothing.
 results = {
-    "radius": lstsq(blur, G, radius=norm(F)),
-    "Discrepancy": lstsq(blur, G, damp=Discrepancy(norm(noise))),
-    "GCV": lstsq(blur, G, damp=GCV()),
-    "LCurve": lstsq(blur, G, damp=LCurve()),
+    "radius": lstsq(blur, blurred, radius=norm(F)),
+    "Discrepancy": lstsq(blur, blurred, damp=Discrepancy(norm(noise))),
+    "GCV": sharpened,
+    "LCurve": lstsq(blur, blurred, damp=LCurve()),
 }
 for name, result in results.items():
     print(f"{name:12} damp = {result.multiplier**0.5:.1e}")
-assert norm(results["Discrepancy"].x - F) < 0.6 * norm(G - F)
-show({"original": F, "blurred": G} | {name: r.x for name, r in results.items()}, F, 3)
+assert norm(results["Discrepancy"].x - F) < 0.6 * norm(blurred - F)
+show({"original": F, "blurred": blurred} | {name: r.x for name, r in results.items()}, F, 3)
 
 # %%
 # In colour

@@ -3,7 +3,8 @@ Several unknowns
 ================
 
 :math:`AXB + CYD = E` usually has many solutions. Which one comes back, and how do I ask for
-another? These are Examples 1 to 3 of :cite:t:`karimi2015`, with the paper's data.
+another? :cite:t:`karimi2015` extended LSQR to equations in several matrices. These are that paper's
+Examples 1 to 3, with its data.
 """
 
 # %%
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.linalg import norm
 from scipy.linalg import block_diag, hankel, hilbert, pascal, toeplitz
 
-from opsolve import MultiSandwich, global_lsqr, lstsq
+from opsolve import MultiSandwich, Unknown, global_lsqr, lstsq, solve
 from opsolve.plotting import plot_convergence
 
 A = np.array([
@@ -66,6 +67,12 @@ least = global_lsqr(op, E)
 X, Y = least.x
 print(X.round(4))
 assert np.allclose(X[0], [1.2075, 0.7524, -0.9367, 3.8822, -1.3053], rtol=0, atol=5e-5)
+
+# %%
+# Written as an equation, it needs no operator.
+X, Y = Unknown((5, 5)), Unknown((6, 6))
+result = solve(A @ X @ B + C @ Y @ D == E)
+assert np.allclose(result[X], least.x[0]) and np.allclose(result[Y], least.x[1])
 
 # %%
 # The nearest solution

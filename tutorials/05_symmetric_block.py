@@ -2,8 +2,9 @@ r"""
 Symmetric, with a given block
 =============================
 
-How do I fit :math:`AXB \approx C` with a symmetric X whose leading block is known? This follows
-:cite:t:`wang2009`, with their data.
+How do I fit :math:`AXB \approx C` with a symmetric X whose leading block is known?
+:cite:t:`wang2009` did it by LSQR on the free entries, with weights that keep the least norm. This
+follows their paper, with their data.
 """
 
 # %%

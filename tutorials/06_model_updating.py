@@ -24,35 +24,35 @@ model = stretch.T @ np.diag(springs) @ stretch
 springs[[12, 27]] = 0.6, 0.8
 actual = stretch.T @ np.diag(springs) @ stretch
 eigenvalues, modes = np.linalg.eigh(actual)
-Phi, Lambda = modes[:, :3], np.diag(eigenvalues[:3])
+eigenvalues, modes = eigenvalues[:3], modes[:, :3]
 
 # %%
 # These are 120 equations, so many symmetric matrices fit. ``near`` asks for the one closest to the
 # model. It reproduces the modes, but by weakly coupling masses that no spring joins, and it
 # misses the damage altogether.
 K = Unknown((n, n), Symmetric())
-full = solve(K @ Phi == Phi @ Lambda, near={K: model})[K]
-assert np.allclose(full @ Phi, Phi @ Lambda)
+full = solve(K @ modes == modes * eigenvalues, near={K: model})[K]
+assert np.allclose(full @ modes, modes * eigenvalues)
 print(f"symmetric:   error {norm(full - actual) / norm(model - actual):.0%} of the damage")
 
 # %%
 # Keeping the model's pattern leaves 79 free entries, and three modes determine them.
 K = Unknown((n, n), Symmetric() & Pattern(model != 0))
-sparse = solve(K @ Phi == Phi @ Lambda, near={K: model})[K]
+sparse = solve(K @ modes == modes * eigenvalues, near={K: model})[K]
 assert np.allclose(sparse, actual) and not sparse[model == 0].any()
 
 # %%
 # Measured modes are noisy. ``damp`` then trades the fit against the distance from the model.
-measured = Phi + 1e-5 * np.random.default_rng(0).standard_normal(Phi.shape)
-noisy = solve(K @ measured == measured @ Lambda, near={K: model}, damp=1e-4)[K]
+measured = modes + 1e-5 * np.random.default_rng(0).standard_normal(modes.shape)
+noisy = solve(K @ measured == measured * eigenvalues, near={K: model}, damp=1e-4)[K]
 print(f"and sparse:  error {norm(noisy - actual) / norm(model - actual):.0%}, from noisy modes")
 assert set(np.argsort(-noisy.diagonal(1))[:2] + 1) == {12, 27}
 
 # %%
 # A stiffness matrix must also be positive semidefinite, or the model is unstable. With more noise
 # that fails, unless we ask for it.
-rough = Phi + 3e-2 * np.random.default_rng(0).standard_normal(Phi.shape)
-update = {"equations": K @ rough == rough @ Lambda, "near": {K: model}, "damp": 1e-2}
+rough = modes + 3e-2 * np.random.default_rng(0).standard_normal(modes.shape)
+update = {"equations": K @ rough == rough * eigenvalues, "near": {K: model}, "damp": 1e-2}
 lowest = [np.linalg.eigvalsh(solve(**update, subject_to=s)[K])[0] for s in ([], [K >> 0])]
 print(f"lowest eigenvalue: {lowest[0]:.1e} without the constraint, and {lowest[1]:.1e} with it")
 assert lowest[0] < -1e-4 and lowest[1] > -1e-13

@@ -34,14 +34,13 @@ print(f"lowest eigenvalue: {eigvalsh(estimate)[0]:.2f}")
 # %%
 # A correlation matrix is positive semidefinite, and has ones on its diagonal.
 X = Unknown((n, n))
-valid = [X >> 0, X.diagonal() == 1]
-nearest = solve(X == estimate, subject_to=valid)[X]
+nearest = solve(X == estimate, subject_to=[X >> 0, X.diagonal() == 1])[X]
 assert eigvalsh(nearest)[0] > -1e-13 and np.allclose(nearest.diagonal(), 1, 0, 1e-13)
 
 # %%
 # An entry that rests on more days deserves more trust. That takes only a weight on the equation.
 weights = np.sqrt(both.sum(axis=0))
-weighted = solve(weights * X == weights * estimate, subject_to=valid)[X]
+weighted = solve(weights * X == weights * estimate, subject_to=[X >> 0, X.diagonal() == 1])[X]
 
 matrices = {"estimate": estimate, "nearest": nearest, "weighted": weighted}
 errors = {name: norm(M - truth) / norm(truth) for name, M in matrices.items()}

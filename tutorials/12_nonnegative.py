@@ -45,11 +45,11 @@ spectra = 1 - 0.6 * np.exp(-(((wavelengths - [0.35, 0.45, 0.55, 0.65]) / 0.2) **
 x, y = np.mgrid[-1:1:100j, -1:1:100j]
 deposits = np.maximum([x + y, -x - y, 1 - 4 * (x**2 + y**2), np.sin(5 * (x - y))], 0) + 1e-9
 truth = (deposits / deposits.sum(axis=0)).reshape(4, -1)
-measured = spectra @ truth + 0.02 * rng.standard_normal((40, 10_000))
+pixels = spectra @ truth + 0.02 * rng.standard_normal((40, 10_000))
 
-S = Unknown(truth.shape)
-free = solve(spectra @ S == measured)[S]
-shares = solve(spectra @ S == measured, subject_to=[S >= 0, S.sum(axis=0) == 1])[S]
+X = Unknown(truth.shape)
+free = solve(spectra @ X == pixels)[X]
+shares = solve(spectra @ X == pixels, subject_to=[X >= 0, X.sum(axis=0) == 1])[X]
 assert shares.min() == 0 and np.allclose(shares.sum(axis=0), 1)
 assert norm(shares - truth) < 0.6 * norm(free - truth)
 

@@ -25,17 +25,16 @@ truth = 0.98 * np.outer(ket, ket.conj()) + 0.02 * np.eye(8) / 8
 # Each experiment measures a product P of Pauli matrices, and gives +1 or −1. The average of 200
 # shots estimates :math:`\operatorname{trace}(P \rho)`.
 pauli = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
-P = np.array([reduce(np.kron, three) for three in itertools.product(pauli, repeat=3)])[1:]
-expected = np.trace(P @ truth, axis1=1, axis2=2).real
+products = np.array([reduce(np.kron, three) for three in itertools.product(pauli, repeat=3)])[1:]
+expected = np.trace(products @ truth, axis1=1, axis2=2).real
 averages = 2 * rng.binomial(200, (1 + expected) / 2) / 200 - 1
 
 # %%
-# ``@`` takes the whole stack of 63 matrices, as in NumPy. With the trace alone, the estimate has
-# negative eigenvalues, which would be negative probabilities.
-rho = Unknown((8, 8), Hermitian())
-fit = np.trace(P @ rho, axis1=1, axis2=2) == averages
-linear = solve(fit, subject_to=rho.trace() == 1)[rho]
-state = solve(fit, subject_to=[rho.trace() == 1, rho >> 0])[rho]
+# Each average gives one equation. With the trace alone, the estimate has negative eigenvalues,
+# which would be negative probabilities.
+X, data = Unknown((8, 8), Hermitian()), list(zip(products, averages, strict=True))
+linear = solve([(P @ X).trace() == p for P, p in data], subject_to=X.trace() == 1)[X]
+state = solve([(P @ X).trace() == p for P, p in data], subject_to=[X >> 0, X.trace() == 1])[X]
 
 for name, estimate in (("trace 1", linear), ("and ρ ⪰ 0", state)):
     error, lowest = norm(estimate - truth), eigvalsh(estimate)[0]

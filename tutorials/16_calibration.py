@@ -20,28 +20,28 @@ readings = loads @ truth + [0.3, -0.1, 0.5] + 0.2 * rng.standard_normal((25, 3))
 readings = np.ma.masked_array(readings, rng.random((25, 3)) < 0.1)
 
 # %%
-# The unknowns are the matrix of gains, and a row of offsets that is added to every reading.
+# The unknowns are the matrix X of gains, and a row of offsets that is added to every reading.
 # The masked readings are left out.
-gains, offsets = Unknown((3, 3)), Unknown((1, 3))
-result = solve(loads @ gains + offsets == readings, standard_errors=True)
+X, offset = Unknown((3, 3)), Unknown((1, 3))
+result = solve(loads @ X + offset == readings, standard_errors=True)
 
 # %%
 # A *standard error* says how far the noise has probably moved an estimate. They come in the form of
 # ``result.x``: one array for each unknown, in the order in which those were made.
 errors, _ = result.standard_errors
-print(result[gains].round(3), errors.round(3), sep="\n")
-assert (abs(result[gains] - truth) < 3 * errors).all()
+print(result[X].round(3), errors.round(3), sep="\n")
+assert (abs(result[X] - truth) < 3 * errors).all()
 
 # %%
 # Cross-talk that is more than three standard errors from zero is real.
 is_cross = ~np.eye(3, dtype=bool)
-assert ((abs(result[gains]) > 3 * errors) == (truth != 0)).all()
+assert ((abs(result[X]) > 3 * errors) == (truth != 0)).all()
 
 labels = [f"{'xyz'[i]} → {'xyz'[j]}" for i, j in np.argwhere(is_cross)]
 fig, ax = plt.subplots(figsize=(6.5, 3.6), layout="constrained")
 ax.errorbar(
     labels,
-    result[gains][is_cross],
+    result[X][is_cross],
     2 * errors[is_cross],
     fmt="o",
     capsize=4,
