@@ -38,7 +38,7 @@ from .structures.symmetries import (
     Toeplitz,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GCV",

@@ -108,7 +108,7 @@ def solve(
     damp : float, Discrepancy, GCV or LCurve, optional
         Adds damp² times the square of that distance or norm. A rule chooses it from the data.
     rtol, atol : float, optional
-        The relative and the absolute tolerance. See :doc:`/accuracy`.
+        The relative and the absolute tolerance. See :ref:`tolerances`.
     maxiter : int, optional
         The most steps to take.
     time_limit : float, optional
