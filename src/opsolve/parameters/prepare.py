@@ -8,8 +8,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, overload
 
 from .._arrays import library_of
+from ..equations.lowering import as_request
 from ..equations.relations import Relation
-from ..equations.solve import as_request, solve
+from ..equations.solve import solve
 from ..fitting.solve import apart
 from ..operators.base import Operator
 from ..problems.options import read_options

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, DType, as_numbers, frozen, kind_of
+from .._arrays import Array, DType, as_numbers, frozen, has_holes, kind_of
+from ..equations.lowering import solve_stated
 from ..equations.relations import Relation
-from ..equations.solve import Stated, solve_stated, stated
+from ..equations.stated import Stated, stated
 from ..solvers.known import Known
 from ..solvers.result import Result
 from .deferred import COMPARISONS, Deferred, Parameter, evaluate, in_order, leaves, mapped
@@ -106,6 +107,11 @@ class Statement:
 
     def _array(self, parameter: Parameter, value: Any) -> Array:
         """Check a value. Only a bound may be infinite."""
+        if has_holes(value):
+            raise TypeError(
+                f"the value of {parameter.name} is a masked array; expected a plain one. For gaps "
+                "that change, multiply both sides by a Parameter of zeros and ones"
+            )
         array = frozen(as_numbers(value, f"the value of {parameter.name}"))
         if not np.isfinite(array).all() and (
             np.isnan(array).any() or self._is_more_than_a_bound(parameter)

@@ -1,0 +1,103 @@
+"""Checking the equations, the constraints and the penalty that a user has written."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .._arrays import DType, is_deferred, kind_of, refuse_parameter
+from ..operators.base import Operator, promote, typed
+from .expression import Expression
+from .joining import assemble, ordered
+from .relations import Equation, Inequality, Relation, Semidefinite
+from .unknown import Unknown
+
+_BARE = int, float, complex
+
+
+class Stated(NamedTuple):
+    """Equations and constraints that have been checked."""
+
+    equations: Sequence[Equation]
+    #: Those that have entries, and the others.
+    relations: Sequence[Relation]
+    empty: Sequence[Relation]
+    #: Each expression of the penalty, as an equation with zero on the right.
+    penalty: Sequence[Equation]
+    unknowns: Sequence[Unknown]
+    op: Operator
+    dtype: DType
+
+
+def stated(equations: Any, subject_to: Any, penalty: Any = None) -> Stated:
+    """Check them, and find their unknowns, their operator and their dtype."""
+    equations, given = _read_equations(equations), _read_constraints(subject_to)
+    penalty = _read_penalty(penalty)
+    unknowns = ordered([each.difference for each in (*equations, *penalty, *given)])
+    empty = [each for each in given if not all(each.difference._stored_shape)]
+    relations = [each for each in given if all(each.difference._stored_shape)]
+    dtype = _dtype([each.difference for each in (*equations, *penalty, *relations)], unknowns)
+    op = assemble([equation.difference for equation in equations], unknowns)
+    return Stated(equations, relations, empty, penalty, unknowns, op, dtype)
+
+
+def _listed(items: Any) -> list[Any]:
+    listed = list(items) if isinstance(items, list | tuple) else [items]
+    for item in listed:
+        if is_deferred(item):
+            refuse_parameter(item)
+    return listed
+
+
+def _read_equations(equations: Any) -> list[Equation]:
+    if not (listed := _listed(equations)):
+        raise ValueError("equations is empty; expected lhs == rhs, or a list of those")
+    for equation in listed:
+        if isinstance(equation, Inequality | Semidefinite):
+            raise TypeError(
+                f"equations holds {equation!r}; expected only lhs == rhs. "
+                f"Write solve(equations, subject_to=[{equation._text}])"
+            )
+        if not isinstance(equation, Equation):
+            raise TypeError(
+                f"equations holds {kind_of(equation)}; expected lhs == rhs with an Unknown "
+                "in it, or a list of those"
+            )
+    return listed
+
+
+def _read_constraints(subject_to: Any) -> Sequence[Relation]:
+    listed = [] if subject_to is None else _listed(subject_to)
+    for relation in listed:
+        if not isinstance(relation, Relation):
+            raise TypeError(
+                f"subject_to holds {kind_of(relation)}; expected a constraint with an Unknown in "
+                "it, such as X >= 0, X >> 0 or X.sum() == 1, or a list of those"
+            )
+    return listed
+
+
+def _read_penalty(penalty: Any) -> list[Equation]:
+    if penalty is None:
+        return []
+    if not (listed := _listed(penalty)):
+        raise ValueError("penalty is empty; expected an expression, or a list of those")
+    for term in listed:
+        if not isinstance(term, Expression):
+            hint = ". Leave out the comparison" if isinstance(term, Relation) else ""
+            raise TypeError(
+                f"penalty holds {kind_of(term)}; expected an expression with an Unknown in it, "
+                f"such as np.diff(x, 2) or D @ x, or a list of those{hint}"
+            )
+        if not term.size:
+            raise ValueError(f"the penalty {term._text} has no entries; expected some")
+    return [Equation(term, None) for term in listed]
+
+
+def _dtype(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> DType:
+    """Return the data's dtype. A bare number takes its precision from the rest."""
+    operators = (L for expression in expressions for L in expression._linear.values())
+    constants = (expression._constant for expression in expressions)
+    of_constants = (typed(c) if type(c) in _BARE else (c.dtype, False) for c in constants)
+    of_structures = (entry for X in unknowns if X.structure for entry in X.structure._types)
+    return promote([*map(typed, operators), *of_constants, *of_structures])[0]
