@@ -53,15 +53,24 @@ def real_dtype(dtype: DTypeLike) -> DType:
 
 
 def has_holes(value: Any) -> bool:
-    """Tell whether ``value`` is a masked array, or a tuple or list of arrays with one."""
-    parts = value if type(value) in (tuple, list) else (value,)
-    return any(isinstance(part, np.ma.MaskedArray) for part in parts)
+    """Tell whether ``value`` is a masked array, or has one in its tuples and lists."""
+    if type(value) not in (tuple, list):
+        return isinstance(value, np.ma.MaskedArray)
+    is_flat = set(map(type, value)) <= {int, float, complex, np.float64}
+    return not is_flat and any(map(has_holes, value))
+
+
+def as_masked(value: Any) -> Any:
+    """Stack nested lists into one masked array. NumPy's own conversions drop the masks."""
+    is_nested = type(value) in (tuple, list) and has_holes(value)
+    return np.ma.stack(list(map(as_masked, value))) if is_nested else np.ma.asarray(value)
 
 
 def without_holes(value: Any) -> tuple[Any, Array | None]:
     """Return data with zeros for any masked entries, and then the mask of the others."""
-    if not isinstance(value, np.ma.MaskedArray):
+    if not has_holes(value):
         return value, None
+    value = as_masked(value)
     return value.filled(0), ~np.ma.getmaskarray(value) if value.mask.any() else None
 
 
@@ -76,7 +85,7 @@ def as_numbers(value: Any, name: str) -> Array:
             f"{name} is a tensor that needs a gradient; expected an array. To differentiate, put "
             "a Parameter in its place, and pass the tensor to the solver from prepare"
         )
-    if isinstance(value, np.ma.MaskedArray):
+    if has_holes(value):
         raise TypeError(
             f"{name} is a masked array; expected a plain array. Missing data can stand only as a "
             "whole right side, as in A @ X == data or lstsq(A, data)"
@@ -116,7 +125,8 @@ def as_finite(value: Any, name: str) -> Array:
     if not (math.isfinite(np.vdot(flat, flat).real) or np.isfinite(array).all()):
         raise ValueError(
             f"{name} contains NaN or infinity; expected finite numbers. If data are missing from "
-            "a right side, pass np.ma.masked_invalid(data). Hadamard(mask) drops an operator's rows"
+            "a right side, pass np.ma.masked_invalid(data). In a coefficient, put zeros in their "
+            "place, and mask the data of those rows. For an operator, Hadamard(mask) does that"
         )
     return array
 

@@ -65,6 +65,9 @@ def test_a_constraint_holds_where_it_has_data():
     [
         (lambda x, data: x == data.data, "masked_invalid"),
         (lambda x, data: data == x, "cannot stand on the left"),
+        (lambda x, data: data - x, "cannot stand on the left"),
+        (lambda x, data: data * x, "cannot stand on the left"),
+        (lambda x, data: [data, data] @ x, "whole right side"),
         (lambda x, data: x - data == 0, "whole right side"),
         (lambda x, data: x >= data, "whole right side"),
     ],
@@ -72,3 +75,10 @@ def test_a_constraint_holds_where_it_has_data():
 def test_elsewhere_they_are_refused(write, message):
     with pytest.raises((TypeError, ValueError), match=message):
         write(Unknown(2), np.ma.masked_invalid([1, np.nan]))
+
+
+def test_lists_keep_their_masks():
+    row, X = np.ma.masked_equal([1.0, -999, 3], -999), Unknown((2, 1, 3))
+    assert_close(solve(X == [[row], [[4, 5, 6]]]).x.ravel(), [1, 0, 3, 4, 5, 6])
+    assert_close(lstsq(np.ones((2, 1)), [row, np.array([3, 5, 7])]).x, [[2, 5, 5]])
+    assert_close(lstsq(np.ones((3, 1)), [1, np.ma.masked, 3]).x, [2])

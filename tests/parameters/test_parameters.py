@@ -125,10 +125,24 @@ def test_a_bad_value_is_refused_by_name_and_the_solver_still_works():
         (lambda x, p: prepare(x == p, dump=1), TypeError, "dump is no keyword"),
         (lambda x, p: prepare(x == p, method="qr"), ValueError, "method is 'qr'"),
         (lambda x, p: prepare(np.eye(2), damp=1), TypeError, "with an operator"),
-        (lambda x, p: np.exp(p), TypeError, "not linear"),
+        (lambda x, p: np.exp(p), TypeError, "compute it first"),
         (lambda x, p: (x + p) * (x + p), TypeError, "not linear"),
     ],
 )
 def test_errors_show_what_to_write(build, error, message):
     with pytest.raises(error, match=message):
         build(Unknown(2), Parameter(2, "now"))
+
+
+def test_a_root_of_a_parameter_and_the_slips_near_it():
+    x, counts = Unknown(()), Parameter(2, "counts")
+    solver = prepare(np.sqrt(counts) * x == np.sqrt(counts) * np.array([0, 4]))
+    assert np.isclose(solver({counts: [3, 1]}).x, 1)
+    with pytest.raises(ValueError, match=r"counts to the power 0\.5"):
+        solver({counts: [-3, 1]})
+    with pytest.raises(TypeError, match="gaps that change"):
+        solver({counts: np.ma.masked_equal([0, 1], 0)})
+    with pytest.raises(TypeError, match="compute it first"):
+        np.log(counts)
+    with pytest.raises(AttributeError, match="keeps no value"):
+        counts.value = [3, 1]

@@ -20,6 +20,7 @@ from .._arrays import (
     epsilon,
     floating,
     frozen,
+    has_holes,
     is_deferred,
     is_scalar,
     kind_of,
@@ -343,7 +344,7 @@ class Expression:
 
     def __abs__(self) -> NoReturn:
         raise TypeError(
-            f"abs({self._text}) is not linear; for abs({self._text}) <= c write the two "
+            f"abs({self._text}) is not linear; for a real abs({self._text}) <= c write the two "
             f"constraints [{self._text} >= -c, {self._text} <= c]"
         )
 
@@ -504,7 +505,7 @@ class Expression:
     def __eq__(self, other: Any) -> Equation:  # type: ignore[override]
         if other is None or isinstance(other, str):
             return NotImplemented
-        if isinstance(other, np.ma.MaskedArray):
+        if has_holes(other):
             return self._equal_where_known(*without_holes(other))
         distinct = all(hasattr(type(side), "_serials") for side in (self, other))
         return Equation(self._plus(other, -1, "=="), self is other if distinct else None)

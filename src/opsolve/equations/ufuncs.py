@@ -40,6 +40,11 @@ _PRODUCTS = {"vecdot": "...i,...i", "matvec": "...ij,...j", "vecmat": "...i,...i
 _ALONG_AXIS: dict[str, Any] = {"add.reduce": np.sum, "add.accumulate": np.cumsum}
 
 
+def is_known(ufunc: Any) -> bool:
+    """Tell whether expressions take this ufunc of one argument."""
+    return ufunc in _UNARY or ufunc in _FACTORS
+
+
 def apply(X: Any, ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
     """Apply a ufunc, among whose inputs is the expression X."""
     if method == "__call__" and not options:

@@ -17,6 +17,7 @@ _RECIPES = {
         "it is not linear. To bound the entries, pass subject_to=[X >= 0] to solve",
     ),
     **dict.fromkeys(("rfft", "rfft2", "rfftn"), "use the complex transform, and index it"),
+    "value": "after result = solve(...), its value is result[X]",
     "average": "write (weights * X).sum()",
     **dict.fromkeys(
         ("norm", "vector_norm", "matrix_norm"),
@@ -46,8 +47,11 @@ def check_caller(text: str, depth: int) -> None:
         module, is_dot = frame.f_globals.get("__name__", ""), frame.f_code.co_name == "dot"
         if is_dot and module.startswith("pandas."):
             raise TypeError(f"pandas cannot multiply {text}; write frame.to_numpy() @ {text}")
-        if module.startswith("numpy.ma.") and frame.f_code.co_name == "_comparison":
-            raise TypeError(f"a masked array cannot stand on the left; write {text} == data")
+        if module.startswith("numpy.ma."):
+            raise TypeError(
+                f"a masked array cannot stand on the left of {text}; expected it as a whole right "
+                f"side, as in {text} == data. For the residual, index the result by that equation"
+            )
         if module.startswith("scipy.sparse.linalg.") or (is_dot and module.startswith("pylops.")):
             raise TypeError(f"this operator cannot multiply {text}; write asoperator(A) @ {text}")
 

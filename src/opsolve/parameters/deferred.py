@@ -20,7 +20,7 @@ from ..equations.expression import Expression
 from ..equations.functions import FUNCTIONS
 from ..equations.identity import Identified
 from ..equations.relations import Relation
-from ..equations.words import instead_of, text_of
+from ..equations.words import check_caller, instead_of, text_of
 from ..krylov.space import SERIAL
 from ..operators.base import Operator
 
@@ -36,6 +36,7 @@ _ADDITIVE = (
     np.vstack,
     np.block,
 )
+_POWERS: dict[Any, float] = {np.sqrt: 0.5, np.square: 2, np.reciprocal: -1}
 
 
 def mapped(function: Callable[[Any], Any], item: Any) -> Any:
@@ -165,11 +166,20 @@ class Deferred:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """Be one object, so that SciPy's sparse matrices give way."""
+        check_caller(self._text, 5)
         holder = np.empty((), object)
         holder[()] = self
         return holder
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if len(inputs) == 1 and method == "__call__" and not (options or self._has_unknowns):
+            if ufunc in _POWERS:
+                return self ** _POWERS[ufunc]
+            if not ufuncs.is_known(ufunc):
+                raise TypeError(
+                    f"{ufunc.__name__} cannot take {self._text}; compute it first, and pass it as "
+                    "a value"
+                )
         return ufuncs.apply(self, ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
@@ -283,6 +293,13 @@ class Parameter(Identified, Deferred):
     _text = property(lambda self: self.name)
     shape = property(lambda self: self._shape)
 
+    def _refuse_value(self, *_: Any) -> NoReturn:
+        raise AttributeError(
+            f"{self.name} keeps no value; expected it in solver({{{self.name}: value}})"
+        )
+
+    value = property(_refuse_value, _refuse_value)
+
     def _maker(self) -> tuple[Callable[..., type], tuple[Any, ...]]:
         return _same, (type(self),)
 
@@ -307,6 +324,17 @@ def in_order(items: Any) -> Iterator[Deferred]:
             pending += [(item, True), *((each, False) for each in members)]
 
 
+def _power(term: Deferred, base: Array, exponent: float) -> Array:
+    with np.errstate(all="ignore"):
+        value = base**exponent
+    if not np.isfinite(value).all():
+        raise ValueError(
+            f"{term._args[0]._text} to the power {exponent:g} is not finite; expected no zero in a "
+            "divisor, and nothing negative under a root"
+        )
+    return value
+
+
 def evaluate(
     items: Any,
     values: Mapping[Any, Any],
@@ -326,5 +354,6 @@ def evaluate(
             found[term] = values[term]
         elif term not in found:
             args, options = mapped(given, (term._args, term._options))
-            found[term] = term._function(*args, **options)
+            is_power = term._function is operator.pow and not term._has_unknowns
+            found[term] = _power(term, *args) if is_power else term._function(*args, **options)
     return mapped(given, items)

@@ -15,6 +15,7 @@ from .._arrays import (
     DType,
     Function,
     as_finite,
+    as_masked,
     as_numbers,
     has_holes,
     real_dtype,
@@ -165,7 +166,8 @@ def _with_mask(rhs: Any) -> tuple[Any, list[Array]]:
     """Return a right side with zeros in its holes, and the mask of the data in each part."""
     parts = rhs if type(rhs) in (tuple, list) else (rhs,)
     filled = [without_holes(part)[0] for part in parts]
-    return filled if parts is rhs else filled[0], [~np.ma.getmaskarray(part) for part in parts]
+    masks = [~np.ma.getmaskarray(as_masked(part)) for part in parts]
+    return filled if parts is rhs else filled[0], masks
 
 
 def _masked(op: Operator, is_known: Sequence[Array]) -> Operator:

@@ -68,6 +68,11 @@ def read_options(request: Request) -> Options:
         raise TypeError(f"damp is the class {damp.__name__}; expected {damp.__name__}(...)")
     if isinstance(damp, str):
         raise TypeError(f"damp is {damp!r}; expected a number, or a rule such as GCV()")
+    if isinstance(damp, list | tuple):
+        raise TypeError(
+            f"damp is {kind_of(damp)}; expected one number or rule. All the terms of a penalty "
+            "share it, so multiply each by its relative weight"
+        )
     damping_rule = damp if isinstance(damp, DampingRule) else None
     radius = math.inf if request.radius is None else request.radius
     time_limit = math.inf if request.time_limit is None else request.time_limit

@@ -172,7 +172,7 @@ class Result:
         if not (self._values and hasattr(given, "_operator_on")):
             raise TypeError(
                 f"{name} was given {kind_of(given)}; expected an Unknown or an expression, after "
-                "solve. Those of x are result.standard_errors"
+                "solve. Join several by np.stack. Those of x are result.standard_errors"
             )
         if self._uncertainty is None:
             reason = "was not given standard_errors=True" if self.converged else "did not converge"
