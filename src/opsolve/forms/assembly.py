@@ -232,6 +232,8 @@ def _matrix(term: Term, filling: Any) -> Any:
     inner = sparse_product(
         term.inner, filling.conj() if term.conjugate and filling is not None else filling
     )
+    if term.is_bare and not term.axes and (M := sparse_product(term.outer, inner)) is not None:
+        return term.scale * M.astype(np.promote_types(M.dtype, float), copy=False)
     factors = [F.sparse() for F in term.factors]
     if _keeps_few_rows(term):
         used = np.unique(term.outer.indices)

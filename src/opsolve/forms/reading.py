@@ -69,8 +69,9 @@ class _TermReader:
         if factors := _separated(W):
             return _whole(Term(1, factors))
         w = W.ravel()
-        kept, pointers = np.flatnonzero(w), np.zeros(w.size + 1, np.intp)
-        np.cumsum(w != 0, out=pointers[1:])
+        index: Any = np.int32 if w.size < 2**31 else np.int64
+        kept = np.flatnonzero(w).astype(index)
+        pointers = np.repeat(np.arange(len(kept) + 1, dtype=index), np.diff(kept, 1, 0, -1, w.size))
         return self.sparse(scipy.sparse.csr_array((1.0 * w[kept], kept, pointers), (w.size,) * 2))
 
     def sparse(self, matrix: Any) -> list[Piece]:

@@ -95,7 +95,7 @@ def truncated_svd(
 
 def independent_blocks(E: Array) -> list[tuple[Array, Array]]:
     """Return the rows and the columns of each independent block, if there are several."""
-    if not E.size or E[0].all():
+    if not E.size or E[0].all() or E[:, 0].all():
         return []
     columns, rows = components(scipy.sparse.csr_array(E))
     labels = np.intersect1d(rows, columns)
@@ -155,29 +155,33 @@ def _svd(M: Array) -> tuple[Array, Array, Array]:
     if M.shape[0] < M.shape[1]:
         V, s, U = _svd(M.conj().T)
         return U, s, V
-    Q, R = _cholesky_qr(M) or (None, M)
-    U, s, VH = np.linalg.svd(R, full_matrices=False)
-    return U if Q is None else Q @ U, s, VH.conj().T
+    if found := _cholesky_qr(M):
+        P, W, R = found
+        U, s, VH = np.linalg.svd(R)
+        return P @ (W @ U), s, VH.conj().T
+    U, s, VH = np.linalg.svd(M, full_matrices=False)
+    return U, s, VH.conj().T
 
 
-def _cholesky_qr(M: Array) -> tuple[Array, Array] | None:
-    """Return M = Q R by two rounds of Cholesky's method, if M is long and well-conditioned.
+def _cholesky_qr(M: Array) -> tuple[Array, Array, Array] | None:
+    """Return M = (P W) R by two rounds of Cholesky's method, if M is long and well-conditioned.
 
     That is all matrix products, and as accurate as Householder's method (Yamamoto et al., 2015).
     """
     if M.shape[0] < _LONG * M.shape[1] or M.size < _LARGE:
         return None
-    Q, R = M, np.eye(M.shape[1])
+    P, R, W = M, np.eye(M.shape[1]), None
     for _ in range(2):
+        P = P if W is None else P @ W
         try:
-            T = np.linalg.cholesky(gram(Q), upper=True)
+            T = np.linalg.cholesky(gram(P), upper=True)
         except np.linalg.LinAlgError:
             return None
-        W = triangular_inverse(T)
+        W, R = triangular_inverse(T), T @ R
         if not np.linalg.norm(W) * np.linalg.norm(T) < _CHOLESKY_CONDITION:
             return None
-        Q, R = Q @ W, T @ R
-    return Q, R
+    assert W is not None
+    return P, W, R
 
 
 def _unbalanced(M: Array, balanced: SVD, scales: Balance) -> SVD:
@@ -240,7 +244,8 @@ def full_rank_qr(M: Array, eps: float) -> tuple[Array, Array, float] | None:
     m, n = M.shape
     if not m >= n > 0:
         return None
-    Q, R = _cholesky_qr(M) or np.linalg.qr(M)
+    found = _cholesky_qr(M)
+    Q, R = (found[0] @ found[1], found[2]) if found else np.linalg.qr(M)
     if not R.diagonal().all():
         return None
     W = triangular_inverse(R)

@@ -48,12 +48,12 @@ def saddle(N: Any, E: Any, lifts: Lifts) -> Callable[[Array, Array], tuple[Array
     is_safe, diagonal = min(lifts) >= SAFE, N.diagonal()
     is_diagonal = scipy.sparse.issparse(N) and N.nnz == n and diagonal.min() > SAFE**0.5
     if is_diagonal and (inverse := _of_schur(E, diagonal, epsilon, is_safe)):
-        scaled = scipy.sparse.diags_array(1 / diagonal) @ E.T.tocsr()
+        ET = E.T
 
         def by_schur(g: Array, e: Array) -> tuple[Array, Array]:
             free = g / diagonal[:, None]
             y = inverse((E @ free - e).T).T
-            return free - scaled @ y, y
+            return free - ET @ y / diagonal[:, None], y
 
         return by_schur
 

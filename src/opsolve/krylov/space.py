@@ -46,6 +46,8 @@ class Space:
         """Return the least entry of a real vector that exceeds ``floor``, or infinity."""
         least = float(x.min(initial=math.inf))
         if not least > floor:
+            least = float(x.min(initial=math.inf))
+        if not least > floor:
             least = float(x[x > floor].min(initial=math.inf))
         return -self.largest(-least)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
@@ -69,9 +70,12 @@ def repetition(shape: Shape, full: Shape) -> Operator:
 
 def differences(shape: Shape, axis: int, order: int) -> Operator:
     """Take differences of neighbours along an axis, this many times."""
-    D = scipy.sparse.eye_array(shape[axis], format="csr")
-    for _ in range(min(order, shape[axis])):
-        D = D[1:] - D[:-1]
+    n, order = shape[axis], min(order, shape[axis])
+    weights = [(-1.0) ** (order - k) * math.comb(order, k) for k in range(order + 1)]
+    height = max(n - order, 0)
+    columns = (np.arange(height)[:, None] + np.arange(order + 1)).ravel()
+    parts = np.tile(weights, height), columns, (order + 1) * np.arange(height + 1)
+    D = scipy.sparse.csr_array(parts, (height, n))
     return Along(shape, {axis: D}, "diff")
 
 

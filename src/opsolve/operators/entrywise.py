@@ -81,11 +81,13 @@ class Hadamard(Stacked):
     """
 
     def __init__(self, W: Any) -> None:
-        weights = as_finite(W, "W")
-        super().__init__(weights.shape, weights.shape, weights.dtype)
-        mask = (W if scipy.sparse.issparse(W) else np.asarray(W)).dtype == bool
-        self._weights = frozen(weights.astype(bool) if mask else weights)
-        self._traits = Traits(weak=mask)
+        weights = W if type(W) is np.ndarray and W.dtype == bool else as_finite(W, "W")
+        is_mask = (W if scipy.sparse.issparse(W) else np.asarray(W)).dtype == bool
+        super().__init__(
+            weights.shape, weights.shape, np.dtype(float) if is_mask else weights.dtype
+        )
+        self._weights = frozen(weights.astype(bool, copy=False) if is_mask else weights)
+        self._traits = Traits(weak=is_mask)
 
     def _apply(self, X: Array) -> Array:
         return np.asarray(self._weights * X)
@@ -101,7 +103,9 @@ class Hadamard(Stacked):
 
     @property
     def _magnitude(self) -> float:
-        return norm(1.0 * self._weights.ravel()) / math.sqrt(max(self._rows, 1))
+        w = self._weights.ravel()
+        length = math.sqrt(np.count_nonzero(w)) if w.dtype == bool else norm(w)
+        return length / math.sqrt(max(self._rows, 1))
 
     def _declare(self, reader: Reader[T]) -> T:
         return reader.weights(self._weights)
