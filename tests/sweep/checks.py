@@ -147,6 +147,8 @@ class CaseJudge:
             ref.point(solution), ref.least
         ):
             return record  # no worse than the oracle, which may have missed the last exchange
+        if ref.has_inequalities and self._is_another_minimiser(solution, errors):
+            return record
         size = max(
             norm(x),
             norm(ref.point(solution)),
@@ -167,6 +169,11 @@ class CaseJudge:
             self._uniqueness_fault(record, result, solution),
         ]
         return record._replace(fault=next(filter(None, faults), None))
+
+    def _is_another_minimiser(self, solution, errors):
+        """A feasible point with the same fit is one. The oracle looks only along its face."""
+        has_same_fit = errors[:, 2].max() <= 100 * self.reference.eps
+        return has_same_fit and not (solution.multiplier or self._whole_curve.is_unique)
 
     def _conflict_fault(self, record, result):
         if record.converged:

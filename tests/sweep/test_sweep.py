@@ -9,7 +9,7 @@ from sweep.pinned import PINNED
 REPAIRED = """855 907 999 1178 2118 2179 2428 2727 2769 2824 2872 2890 2893 3097 3116 3120 3439
 3831 4120 4238 4408 4897 5071 5351 5367 5456 5626 5758 5966 6270 6340
 6522 6830 7096 8368 8490 9136 9951 277 632 839 1037 1320 5644 6059 6886 7267 703 2752
-7833 8064 8515 5062 6862 7297"""
+7833 8064 8515 5062 6862 7297 1242 8619"""
 
 
 def faults(records):
@@ -30,7 +30,9 @@ def test_a_seed_that_once_showed_a_fault(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [16, 25, 115, 730, 1307, 1657, 2593, 2875, 3505, 3681, 3809, 4258])
+@pytest.mark.parametrize(
+    "seed", [16, 25, 115, 730, 1307, 1657, 2593, 2875, 3505, 3681, 3809, 4258, 4405, 4975]
+)
 def test_a_fit_that_once_showed_a_fault(seed):
     assert faults(checks.run_fit(seed)) == []
 

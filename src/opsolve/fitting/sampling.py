@@ -163,7 +163,9 @@ class _Samples:
 
 def chosen_by(family: Family, rule: DampingRule, first: Trial, known: Known) -> Trial:
     """Return the trial at a rule's choice. The first has left its factorisations in ``known``."""
-    samples, count = _Samples(family, rule, first, known), family.problem.real_data
+    if not (count := family.problem.real_data):
+        return first
+    samples = _Samples(family, rule, first, known)
 
     def is_at_top(last: Trial, trial: Trial) -> bool:
         is_flat = trial.misfit**2 - last.misfit**2 <= _SAME_MISFIT * trial.misfit**2 / count

@@ -34,6 +34,9 @@ _MORE_DIGITS = 1e5
 _SUSPICION, _PROBING_STEPS = 10, 50
 #: Rows that differ by more than this factor call for the probe as well.
 _LIGHT_ROWS = 1e3
+#: The most that a spread gradient may lower an estimate. In single precision the basis soon loses
+#: its orthogonality, and the steps are less steady.
+_GAIN, _SINGLE_GAIN = 30, 10
 
 
 def iterate(
@@ -173,9 +176,8 @@ class _Iteration:
         the square root of the condition. With clusters it may not, so the gain has a cap. LSMR
         gains nothing, since it makes the gradient as small as can be.
         """
-        gain = min(
-            math.sqrt(max(estimates.norm / sigma, 1)), 1 if self.system.name == "lsmr" else 30
-        )
+        cap = _SINGLE_GAIN if self.problem.is_single else _GAIN
+        gain = 1 if self.system.name == "lsmr" else min(max(estimates.norm / sigma, 1) ** 0.5, cap)
         # A residual within the tolerance is no misfit of the data, but what the steps have left.
         problem = self.problem
         is_solved = estimates.residual <= problem.stopping.residual_bound
