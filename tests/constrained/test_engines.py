@@ -271,3 +271,13 @@ def test_cones_join_the_columns_that_the_equations_leave_apart(rng):
     gradient = gradient + gradient.mT
     assert min(np.linalg.eigvalsh(M).min() for M in (S, gradient)) > -1e-9
     assert abs(S @ gradient).max() < 1e-9
+
+
+def test_many_small_cones_of_which_some_are_met(rng, dtype):
+    M = random(rng, (300, 3, 3), dtype)
+    H = M + M.conj().mT + 4 * np.eye(3)
+    values, Q = np.linalg.eigh(H)
+    assert 30 < (values[:, 0] < 0).sum() < 270
+    X = Unknown(H.shape)
+    nearest = Q * np.maximum(values, 0)[:, None] @ Q.conj().mT
+    assert_close(solve(X == H, subject_to=X >> 0).x, nearest)

@@ -124,9 +124,9 @@ def routes(judge, seed):
     if "standard errors" in features:
         others = {"solvers__variances___CHEAP": 0, "solvers__variances___PREFERRED": 0}
         found.append(Route("fit without fronts", {}, lambda: replacing(**others)))
-    # A slight penalty leaves a few singular values far below the rest, which LSQR cannot see.
-    may_be_slight = "blur" in features or {"deficient", "single"} <= features
-    if not (judge.case.conditions or may_be_slight) and seed % 3 == 0:
+    # A penalty may leave a few singular values below the tolerance, where LSQR cannot see them.
+    may_be_unseen = features & {"blur", "single"}
+    if not (judge.case.conditions or may_be_unseen) and seed % 3 == 0:
         found.append(Route("fit by lsqr", {"method": "lsqr"}))
     return found
 

@@ -25,6 +25,8 @@ from ..problems.problem import Problem, relative_rounding
 _ROUNDINGS = 4
 #: A relative error that is proven to be below this needs no balanced test.
 _PROVEN = 1e-8
+#: Under constraints, the rounding errors of a large x may be eps to this power, beside the data.
+_SURVIVES = 0.2
 
 
 class Candidate:
@@ -265,8 +267,15 @@ def is_modest(point: Constrained) -> bool:
     problem = point.problem
     data = problem.stopping.reference + point.reaction.demand
     for given in (problem.centre, problem.inputs.x0):
-        data += 0 if given is None else point.operator_size * problem.space.norm(given)
-    return point.noise <= data or problem.eps * problem.space.norm(point.summands) <= data / 30
+        if given is not None:
+            is_even, norm = problem.scales.is_even, problem.space.norm
+            data += (
+                point.operator_size * norm(given)
+                if is_even
+                else norm(problem.scales.summands(given))
+            )
+    in_summands = problem.eps * problem.space.norm(point.summands)
+    return point.noise <= data or in_summands <= problem.eps**_SURVIVES * data
 
 
 def judge_constrained(point: Constrained) -> Status | None:

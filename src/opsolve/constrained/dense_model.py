@@ -179,7 +179,7 @@ class DenseModel(Model):
 def _sets(sets: Sets, rows: Array, kinds: Array) -> Sets:
     """Return each problem's part of them: one box, and then the others in their order."""
     own, members = np.where(rows[0] < 0, 0, kinds[rows[0]]), list[Set]()
-    if not own.all():
+    if not (own.size and own.all()):
         lower, upper = np.full(len(kinds) + 1, -math.inf), np.full(len(kinds) + 1, math.inf)
         for box, at in zip(sets.members, sets.places, strict=True):
             if isinstance(box, Box):

@@ -18,6 +18,9 @@ from .._arrays import Array, Function, compact
 from .._shapes import Shape
 from ..krylov.space import norm
 
+#: A stack of this many matrices, of at most this order, is worth a test of definiteness.
+_MANY, _SMALL = 100, 6
+
 
 class Face(NamedTuple):
     """The excess at a point, and its derivative D there, whose eigenvalues lie between 0 and 1."""
@@ -150,6 +153,22 @@ class Ball(Set):
         return y, self.radius / (norm(y) or 1) * y
 
 
+def _negative_part(values: Array, Q: Array) -> Array:
+    count = int((values < 0).sum(axis=-1).max(initial=0))
+    Q = Q[..., :count]
+    return (Q * np.minimum(values, 0)[..., None, :count]) @ Q.conj().mT
+
+
+def _are_definite(H: Array) -> Array:
+    """Eliminate in a whole stack at once, and tell which matrices have only positive pivots."""
+    is_definite = np.ones(H.shape[:-2], bool)
+    for _ in range(H.shape[-1]):
+        pivots = H[..., :1, :1].real
+        is_definite &= pivots[..., 0, 0] > 0
+        H = H[..., 1:, 1:] - H[..., 1:, :1] / np.where(pivots > 0, pivots, 1) * H[..., :1, 1:]
+    return is_definite
+
+
 class Cone(Set):
     """The Hermitian positive semidefinite matrices, or stacks of them.
 
@@ -192,13 +211,23 @@ class Cone(Set):
     def _vector(self, M: Array) -> Array:
         return np.ascontiguousarray(M).view(float).reshape(*M.shape[: -len(self._shape)], -1)
 
+    def excess(self, v: Array) -> Array:
+        """Of many small matrices, decompose only those that are not definite."""
+        V = self._matrices(v)
+        order = V.shape[-1]
+        if order > _SMALL or V.size < _MANY * order**2:
+            return self.face(v).excess
+        H = self._free_part(V)
+        excess, is_outside = V - H, ~_are_definite(H)
+        excess[is_outside] += _negative_part(*np.linalg.eigh(H[is_outside]))
+        return self._vector(excess)
+
     def face(self, v: Array) -> Face:
         V = self._matrices(v)
         H = self._free_part(V)
         values, Q = np.linalg.eigh(H)
         QH, negative = Q.conj().mT, np.minimum(values, 0)
-        count = int((values < 0).sum(axis=-1).max())
-        excess = V - H + (Q[..., :count] * negative[..., None, :count]) @ QH[..., :count, :]
+        excess = V - H + _negative_part(values, Q)
 
         def root(d: Array) -> Array:
             # In the eigenvectors' basis, D holds the divided differences of min(λ, 0).

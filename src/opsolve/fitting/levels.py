@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 from scipy.optimize import brentq
 
-from ..accuracy.answer import relative
+from ..accuracy.answer import DOUBTFUL, relative
 from ..accuracy.judge import Candidate
 from ..forms.sizes import Measure, absolute
 from ..krylov.space import norm
@@ -145,7 +145,7 @@ def at_noise(family: Family, rule: Discrepancy, first: Trial, guess: float | Non
         if not trial.answer.has_converged or excess < -slack:
             return None
         status = Status.NOISE_TOO_LARGE if multiplier else Status.NOISE_TOO_SMALL
-        is_met = excess <= slack + _outer(family, trial).noise
+        is_met = excess <= slack + min(_outer(family, trial).noise, DOUBTFUL * target)
         return trial if is_met else trial._replace(answer=trial.answer._replace(status=status))
 
     if not target:
