@@ -281,3 +281,13 @@ def test_many_small_cones_of_which_some_are_met(rng, dtype):
     X = Unknown(H.shape)
     nearest = Q * np.maximum(values, 0)[:, None] @ Q.conj().mT
     assert_close(solve(X == H, subject_to=X >> 0).x, nearest)
+
+
+def test_a_cone_beside_one_product_needs_no_gram_matrix(rng, caplog):
+    A, C, X = matrix(rng, 70, 50), random(rng, (70, 50)), Unknown((50, 50))
+    with caplog.at_level("INFO", "opsolve"):
+        found = solve(A @ X == C, subject_to=X >> 0).x
+    assert "approximate diagonalisation: gives the inverse" in caplog.text
+    assert "Gram matrix by entries: gives" not in caplog.text
+    G = A.T @ (A @ found - C)
+    assert np.linalg.eigvalsh(G + G.T)[0] > -1e-8 and abs(np.vdot(G, found)) < 1e-7

@@ -26,9 +26,11 @@ from .weights import ALIKE, Weighting, by_congruence, by_entries, simplified
 _EQUALITY_WEIGHT = 8
 
 
-def damped_inverse(problem: Problem, known: Known, budget: Budget) -> Inverse | None:
+def damped_inverse(
+    problem: Problem, known: Known, budget: Budget, *, is_close: bool = False
+) -> Inverse | None:
     """Return the cheapest inverse of LᴴL + λ that is worth its cost."""
-    inverses = Plan(problem, known, budget, Goal(damp=True)).inverses()
+    inverses = Plan(problem, known, budget, Goal(damp=True)).inverses(is_close=is_close)
     return next((inverse for inverse, _ in inverses if inverse.takes_damping), None)
 
 
@@ -78,6 +80,8 @@ class DampedSolver:
             else by_entries(each, np.full(len(w), typical) if k in alike else w)
             for k, (each, w) in enumerate(zip(rows, weights, strict=True))
         ]
+        #: A congruence alone has the basis of L, in which the plan's approximation is exact.
+        self._shares_a_basis = T is not None and len(cones) == len(rows)
         self._stacks_equalities = all(
             (k in alike) != (r.kind is Kind.ZERO) for k, r in enumerate(rows)
         )
@@ -124,7 +128,9 @@ class DampedSolver:
         elif self._stacked or not self._found:
             if self._found:
                 self._weightings, self._stacked, self._shift = self._weigh(self._scaling)
-            self._found = damped_inverse(*self._problem_at(rho), program.budget)
+            self._found = damped_inverse(
+                *self._problem_at(rho), program.budget, is_close=self._shares_a_basis
+            )
         if self._found is None:
             return False
         self.rho = rho

@@ -37,7 +37,8 @@ def unit_scaling(diagonal: Array) -> Array:
 def _scaled_factor(N: Array, shift: float) -> tuple[Array, Array]:
     """Return d, and the Cholesky factor of diag(d) (N + shift) diag(d)."""
     d = unit_scaling(np.einsum("...ii->...i", N).real + shift)
-    scaled = d[..., None] * N * d[..., None, :]
+    scaled = d[..., None] * N
+    scaled *= d[..., None, :]
     np.einsum("...ii->...i", scaled)[...] = 1
     return d, cholesky(scaled)
 

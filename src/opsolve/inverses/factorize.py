@@ -62,7 +62,11 @@ class Elimination(NamedTuple):
 
 def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
     """Choose the route for a square sparse matrix, and price it."""
-    n, entries = M.shape[0], M.tocoo(copy=False)
+    n = M.shape[0]
+    dense = Elimination(n * n * (n / 3 + 10 * costs.PASS), n * n, is_dense=True)
+    if is_definite and M.nnz > n * n / 2 + n:  # no band holds so many
+        return dense
+    entries = M.tocoo(copy=False)
     rows, columns = entries.coords
     room = max(_BAND_PLACES * M.nnz, _BAND_WIDTH * n)
 
@@ -70,7 +74,6 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
         cost, fill = banded.price(n, reach, is_definite=is_definite)
         return Elimination(cost + 3 * costs.PASS * M.nnz, fill, order)
 
-    dense = Elimination(n * n * (n / 3 + 10 * costs.PASS), n * n, is_dense=True)
     reach = int(abs(rows - columns).max(initial=0))
     if n * (2 * reach + 1) <= min(room, n * n / 2 + n):
         return as_band(reach, slice(None))

@@ -145,12 +145,15 @@ class Plan:
             return answer
         return answer._replace(accuracy=answer.accuracy._replace(close_call=True, inherent=False))
 
-    def inverses(self, *, exact: bool = False) -> Iterator[tuple[Inverse, float]]:
+    def inverses(
+        self, *, exact: bool = False, is_close: bool = False
+    ) -> Iterator[tuple[Inverse, float]]:
         """Yield the inverses from the cheapest up, each with the cost of applying it.
 
         Unless they must be ``exact``, those that plain steps would beat in a loop are left out.
+        If the caller knows that an approximate one ``is_close``, its further steps do not count.
         """
-        self._uses = 0 if exact else _LOOP_STEPS / 2
+        self._uses = 0 if exact or is_close else _LOOP_STEPS / 2
         while entry := self._cheapest():
             if (exact and entry.offer.step) or (
                 not exact and self._steps(entry) > max(_LOOP_STEPS, _CHEAP / self._step)
