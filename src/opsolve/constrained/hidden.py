@@ -36,7 +36,10 @@ def may_hide_errors(program: Program, scaling: Scaling, found: Inverse | None) -
     faint = math.sqrt(1e3 * max(problem.stopping.rtol, problem.eps)) / 2 * columns.max()
     if program.damp > faint:
         return False
-    found = found or damped_inverse(problem, program.known, program.budget)
+    if not found:  # one that only approximates a damped solve may be exact without damping
+        found = damped_inverse(problem, program.known, program.budget, is_close=True)
+        if not (found and found.is_exact_at(0.0)):
+            found = damped_inverse(problem, program.known, program.budget)
     if not (found and found.is_exact_at(0.0) and problem.scales.is_even):
         return True
     shift = (faint / 10) ** 2 if found.shifts_exactly else 0.0

@@ -20,7 +20,7 @@ from .._shapes import Shape
 from ..krylov.space import SERIAL, Map, Space
 from ..operators.base import Operator
 from ..operators.composite import total
-from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse
+from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse, compressed
 from ..operators.reading import Cell, read
 from .noise import lifted, noise_lines
 
@@ -131,9 +131,9 @@ class Measure:
         """Do so as a sparse matrix."""
         if isinstance(F, Scaling):
             return scipy.sparse.diags_array(self.diagonal(F), format="csr")
-        return scipy.sparse.csr_array(
-            self.entries(F) if isinstance(F, Dense | Sparse) else F.sparse()
-        )
+        if isinstance(F, Dense):
+            return compressed(self.entries(F))
+        return scipy.sparse.csr_array(self.entries(F) if isinstance(F, Sparse) else F.sparse())
 
     def product(self, scale: complex, factors: Sequence[Factor]) -> Sizes:
         measured = [self.factor(F) for F in factors]
