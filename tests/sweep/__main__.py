@@ -10,7 +10,7 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from . import checks, report
-from .pinned import two_ill_conditioned_products
+from .pinned import two_ill_conditioned_products, two_products_near_a_guess
 
 #: The largest share of the problems that may warn about a good answer.
 FALSE_ALARMS = 0.01
@@ -23,7 +23,10 @@ def main():
     parser.add_argument("--processes", type=int, default=min(os.cpu_count() or 1, 8))
     options = parser.parse_args()
     seeds, records = range(options.first_seed, options.first_seed + options.count), []
-    seldom_drawn = [checks.run(0, checks.CaseJudge(two_ill_conditioned_products()))]
+    seldom_drawn = [
+        checks.run(0, checks.CaseJudge(case()))
+        for case in (two_ill_conditioned_products, two_products_near_a_guess)
+    ]
     with multiprocessing.Pool(options.processes) as pool:
         for found in itertools.chain(seldom_drawn, pool.imap_unordered(checks.run_all, seeds, 5)):
             records += found

@@ -101,8 +101,15 @@ def two_ill_conditioned_products():
     )
 
 
+def two_products_near_a_guess():
+    case = two_ill_conditioned_products()
+    near = [X[::-1].copy() for X in case.inside]
+    return case._replace(keywords={"near": near}, features=case.features | {"near"})
+
+
 PINNED = [
     two_ill_conditioned_products,
+    two_products_near_a_guess,
     flat_cost_in_small_units,
     flat_cost,
     curved_boundary,
