@@ -27,9 +27,6 @@ def members_in(program: Program) -> Members | None:
     # Constraints that zero meets can only join members, and like ones stay alike.
     if not (program.sets.excess(program.offset).any() or units_of(members, problem.b, EVEN)):
         return None
-    for k, each in enumerate(program.rows):  # one that joins them all spares stacking the rest
-        if not (each.picked or program.related(("members", k)).members(program.stacked([each.op]))):
-            return None
     members = program.related("members").members(
         program.stacked([program.op, *(each.op for each in program.rows)])
     )
