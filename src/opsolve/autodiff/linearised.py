@@ -21,6 +21,7 @@ from ..constrained.anderson import Anderson
 from ..equations.joining import after, assemble
 from ..equations.relations import Inequality, Semidefinite
 from ..equations.structuring import restate
+from ..forms.balancing import exact_reciprocals
 from ..forms.sizes import Measure
 from ..krylov.space import SERIAL, norm
 from ..krylov.step import Status
@@ -121,7 +122,7 @@ class Linearised:
     def _below(self, solution: Solution) -> list[Operator]:
         problem, result, found = self._problem, solution.result, []
         columns = np.hypot(Measure()(self._L).columns(None), math.sqrt(self._multiplier))
-        units = 1 / np.where(columns > 0, columns, columns.max() or 1)
+        units = exact_reciprocals(columns)
         extent = abs(np.concatenate([result[X] for X in problem.unknowns], None))
         summands = result.residual_norm + norm(extent * columns)
         x = self._project(units * SERIAL.random(len(units), self._dtype, 21))

@@ -15,6 +15,7 @@ import scipy.linalg
 
 from .._arrays import Array, to_reals
 from ..forms import costs
+from ..forms.balancing import exact_reciprocals
 from ..inverses.matrices import triangle
 from ..inverses.spectrum import Filter, Spectrum
 from ..krylov.secular import within
@@ -135,7 +136,7 @@ def _dense(family: Family, trial: Trial) -> Curve | None:
     A, B, *equalities = (reals.map(as_map(op), is_complex).forward(np.eye(n)).T for op in operators)
     if equalities:
         columns = np.hypot(*(np.linalg.norm(M, axis=0) for M in (A, math.sqrt(family.balance) * B)))
-        units = 1 / np.where(columns > 0, columns, columns.max() or 1)
+        units = exact_reciprocals(columns)
         E = np.vstack(equalities) * units
         rows = np.linalg.norm(E, axis=1, keepdims=True)
         is_idle = np.concatenate([reals.idle_rows(op, is_complex) for op in operators[2:]])

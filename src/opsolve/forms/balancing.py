@@ -38,6 +38,11 @@ def reciprocals(sizes: Array) -> Array:
     return np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1))))
 
 
+def exact_reciprocals(sizes: Array) -> Array:
+    """Return 1 / sizes. A line of zeros counts as large as the largest."""
+    return 1 / np.where(sizes > 0, sizes, sizes.max() or 1)
+
+
 def balance(
     sizes: Sizes, *, rows_first: bool, space: Space = SERIAL, slack: float = 4, sweeps: int = 30
 ) -> Balance:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays import Array, epsilon
-from ..operators.composite import total
+from ..operators.composite import times, total
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse, from_matrix
 from .sizes import Measure
 
@@ -98,14 +98,10 @@ def _combined(members: Sequence[tuple[complex, Factor]], dense: Any, sparse: Any
         matrix = dense([c * F.dense() for c, F in members])
         sizes = dense([abs(c) * measure.dense(F) for c, F in members])
     else:
-        matrix = sparse([_times(c, F.sparse()) for c, F in members]).tocsr()
-        sizes = sparse([_times(abs(c), measure.compressed(F)) for c, F in members]).tocsr()
+        matrix = sparse([times(c, F.sparse()) for c, F in members]).tocsr()
+        sizes = sparse([times(abs(c), measure.compressed(F)) for c, F in members]).tocsr()
     F = from_matrix(matrix)
     if not isinstance(F, Dense | Sparse):
         F, sizes = Scaling(matrix.diagonal()), sizes.diagonal()
     F.summands, F.has_noise = sizes, measure.found_noise
     return F
-
-
-def _times(c: complex, M: Any) -> Any:
-    return M if c == 1 else c * M

@@ -79,11 +79,11 @@ class Sum(Composite):
         return _named_sum, (self.name, self._terms, self._input_shape, self._output_shape)
 
     def _forward(self, x: Array) -> Array:
-        return total(_times(c, op._forward(x)) for c, op in self._terms)
+        return total(times(c, op._forward(x)) for c, op in self._terms)
 
     def _backward(self, y: Array) -> Array:
         # The scalar goes first: a map that is linear over the reals does not commute with it.
-        return total(op._backward(_times(c.conjugate(), y)) for c, op in self._terms)
+        return total(op._backward(times(c.conjugate(), y)) for c, op in self._terms)
 
     def _adjoint(self) -> Operator:
         if not self.clinear:
@@ -228,7 +228,8 @@ def grouped(formula: str) -> str:
     return f"({formula})" if " " in formula else formula
 
 
-def _times(scalar: complex, x: Array) -> Array:
+def times(scalar: complex, x: Array) -> Array:
+    """Multiply, without a copy if the number is 1."""
     return x if scalar == 1 else scalar * x
 
 

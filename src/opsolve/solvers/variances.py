@@ -18,6 +18,7 @@ from .._arrays import Array, Function, from_reals, to_reals
 from .._memory import fits
 from ..forms import costs
 from ..forms.assembly import independent_axes
+from ..forms.balancing import exact_reciprocals
 from ..forms.form import Form
 from ..forms.sizes import absolute, of_matrix
 from ..inverses import fronts
@@ -142,17 +143,13 @@ def _column_sizes(reals: Reals) -> Array:
     return np.repeat(reals.problem.scales.columns.astype(float), 1 + reals.is_complex)
 
 
-def _reciprocals(sizes: Array) -> Array:
-    return 1 / np.where(sizes > 0, sizes, sizes.max() or 1)
-
-
 class _ByFronts(Variances):
     """The QR factorisation of the assembled matrix."""
 
     def __init__(self, reals: Reals, M: object, plan: fronts.Fronts, is_regular: bool) -> None:
         super().__init__(reals)
         lengths = of_matrix(absolute(M)).columns(None)
-        self._units = _reciprocals(np.maximum(lengths, _column_sizes(reals)))
+        self._units = exact_reciprocals(np.maximum(lengths, _column_sizes(reals)))
         self._ridge = _NO_RIDGE if is_regular else max(reals.problem.eps**_RIDGE, _LEAST_RIDGE)
         self._factor = fronts.Factor(scaled(M, None, self._units), plan, self._ridge)
         self.cost, self._whole_cost = 4 * plan.memory + costs.PASS * 10 * reals.length, plan.cost
@@ -241,7 +238,7 @@ class _ByProducts(Variances):
         def left(z: Array) -> Array:
             return z - self._inverse.solve(self._K.forward(z))
 
-        G = G * _reciprocals(_column_sizes(self._reals))
+        G = G * exact_reciprocals(_column_sizes(self._reals))
         return G, self._each(left, self._each(left, G)) if self._inverse.unique is False else 0 * G
 
     def of_entries(self) -> Array:
