@@ -238,7 +238,7 @@ def is_stationary(point: Constrained) -> bool:
     return is_within_atol or problem.scales.rms(_quotients(g, rtol * sizes + 4 * noise)) <= 1
 
 
-def has_structure(point: Constrained) -> bool:
+def has_structure(point: Candidate) -> bool:
     """Test that x is the point that its coordinates give. Moving it on to bounds may spoil that."""
     problem = point.problem
     if problem.inputs.subspace is None:

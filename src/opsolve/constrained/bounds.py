@@ -9,8 +9,9 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array, compact
+from ..krylov.space import norm
 from ..problems.inputs import entries_of
-from ..problems.problem import Problem
+from ..problems.problem import Problem, cast
 from ..solvers.known import Known
 from ..structures.ties import Tied
 from .rows import Constraint, Kind, Rows, input_shapes, places_of_parts
@@ -26,6 +27,7 @@ class Bounds:
         self._problem, self._known = problem, known
         self.lower, self.upper = (np.full(problem.inputs.columns, v) for v in (-np.inf, np.inf))
         self._sources = [each for each in rows if each.kind is Kind.BETWEEN and each.picked]
+        self._given = [each for each in rows if each.kind is Kind.ZERO and each.picked]
         for each in self._sources:
             assert each.picked
             low, high = _on_entries(each)
@@ -165,6 +167,28 @@ class Bounds:
         ):
             rounded[is_outside] = np.nextafter(rounded[is_outside], inwards)
         return rounded + 1j * x.imag if x.dtype.kind == "c" else rounded
+
+    def with_given_entries(self, x: Array) -> Array:
+        """Remove the rounding errors from single entries whose values equalities give."""
+        problem = self._problem
+        for rows in self._given:
+            assert rows.picked
+            (entries, multiples), moved = rows.picked, x.copy()
+            values = cast(-rows.constraint.constant / multiples, x.dtype)
+            if (x[entries] == values).all() or self._are_tied(entries):
+                continue
+            moved[entries] = values
+            moved = self.imposed(moved, 0.0)
+            x = moved if norm(moved - x) <= problem.rounding * norm(x) else x
+        return x
+
+    def _are_tied(self, entries: Array) -> bool:
+        """Tell whether the projection on the structure would spread some of them over a class."""
+        if not (subspace := self._problem.inputs.subspace):
+            return False
+        is_chosen = np.zeros(len(self.lower))
+        is_chosen[entries] = 1
+        return not np.allclose(subspace.expand(subspace.restrict(is_chosen)), is_chosen)
 
 
 def _on_entries(rows: Rows) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ from .search import LEAST_STEPS, Search
 from .splitting import first_rho, splitting
 
 _LINEAR = ("isotonic", "small", "pivoting", "interior")
-ENGINES = (*_LINEAR, "splitting", "newton", "matrix-free")
+ENGINES = ("short", *_LINEAR, "splitting", "newton", "matrix-free")
 #: Under other linear constraints than bounds, splitting often takes thousands of steps. So there it
 #: goes first only beside an engine that costs this much.
 _COSTLY = 3e10
@@ -60,6 +60,11 @@ def allowing(names: Collection[str]) -> Iterator[None]:
         yield
     finally:
         _ALLOWED.reset(token)
+
+
+def allows(name: str) -> bool:
+    """Tell whether an engine is among those of this thread."""
+    return name in _ALLOWED.get()
 
 
 class NoEngineError(LookupError):

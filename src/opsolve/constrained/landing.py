@@ -12,7 +12,6 @@ from ..accuracy.answer import Accuracy, Answer, relative
 from ..accuracy.judge import Constrained, judge_constrained
 from ..krylov.space import norm
 from ..krylov.step import Status
-from ..problems.problem import cast
 from .bounds import Bounds
 from .program import Iterate, Program, Scaling
 from .rows import Kind
@@ -44,7 +43,7 @@ class Landing:
         problem, inspector = self._problem, self.inspector
         x = self.on_bounds(step, max(min(4 * step.distance, _SNAP), problem.rounding))
         x = x if step.error is not None else self._on_cones(x)
-        point = inspector.point(self._on_given_entries(x), step.y)
+        point = inspector.point(self._bounds.with_given_entries(x), step.y)
         if restore is None or point.reaction.violation <= 1:
             return point
         x, least = point.x, point.reaction.violation
@@ -93,21 +92,6 @@ class Landing:
             return None
         point = self.inspector.point(self.on_bounds(step._replace(z=0 * step.z), 0.0), step.y)
         return point if judge_constrained(point) else None
-
-    def _on_given_entries(self, x: Array) -> Array:
-        """Remove the rounding errors from single entries whose values equalities give."""
-        problem = self._problem
-        for rows in self.program.rows:
-            if rows.kind is Kind.ZERO and rows.picked:
-                (entries, multiples), moved = rows.picked, x.copy()
-                moved[entries] = cast(-rows.constraint.constant / multiples, x.dtype)
-                moved, is_moved = self._bounds.imposed(moved, 0.0), np.zeros(len(x))
-                is_moved[entries] = 1
-                # The projection on the structure would spread a tied entry over its class.
-                is_untied = np.allclose(problem.expand(problem.restrict(is_moved)), is_moved)
-                if is_untied and norm(moved - x) <= problem.rounding * norm(x):
-                    x = moved
-        return x
 
     def _on_cones(self, x: Array) -> Array:
         """Project an unknown that is itself to be semidefinite, or within the radius."""

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, compact, from_reals, to_reals
+from .._arrays import Array, compact, from_reals, repeated_to, to_reals
 from .._shapes import Shape
 from ..forms.reading import picked_entries
 from ..forms.sizes import Measure, Sizes, absolute
@@ -95,7 +95,12 @@ class Rows:
         if self.kind is Kind.WITHIN_RADIUS:
             return Ball(length, self._problem.radius)
         bounds = self.constraint.lower, self.constraint.upper
-        return Box(*(np.broadcast_to(np.asarray(bound, float), length) for bound in bounds))
+        return Box(*(repeated_to(bound, length) for bound in bounds))
+
+    def has_side(self, side: int) -> bool:
+        """Tell whether it is an inequality with a lower (−1) or an upper (1) bound."""
+        bound = self.constraint.upper if side > 0 else self.constraint.lower
+        return self.kind is Kind.BETWEEN and (np.ndim(bound) > 0 or bound != side * np.inf)
 
     def names(self, involved: Array) -> list[str]:
         """Name the user's constraints behind those of its real numbers that are not zero."""

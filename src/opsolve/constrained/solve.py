@@ -22,7 +22,7 @@ from ..solvers.covariance import ExtraRows
 from ..solvers.known import Known
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
-from . import batch, engines, equalities, radius, vanishing
+from . import batch, engines, equalities, radius, short, vanishing
 from .bounds import Bounds
 from .exact import Equalities
 from .program import Program
@@ -78,6 +78,8 @@ class _Constrained(Solver):
         program = self._program(problem, self._constraints, budget)
         if problem.fault:
             return Answer(Candidate(problem, problem.zeros()), problem.fault, "none")
+        if answer := short.answer_if_regular(program):
+            return answer
         are_equalities = all(each.kind is Kind.ZERO for each in self._constraints)
         answer = _answer(program) if are_equalities else None
         if answer and ends_with(answer, budget):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..fitting.solve import distance, solve_penalised
 from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
-from ..operators.base import promote, typed
+from ..operators.base import Operator, promote, typed
 from ..operators.convert import read_operator, reshaped
 from ..operators.lowrank import LowRank
 from ..problems.damping import DampingRule
@@ -120,7 +121,12 @@ def _stored(request: Request, problem: Stated, known: Known) -> Result:
         present=present,
         gap=gap,
     )
-    constraints = [_constraint(relation, unknowns, dtype) for relation in relations]
+    operators = known.kept(
+        "constraints' operators",
+        len(relations),
+        lambda: [assemble([each.difference], unknowns) for each in relations],
+    )
+    constraints = list(map(partial(_constraint, dtype=dtype), relations, operators))
     penalty = _penalty(terms, unknowns, dtype) if terms else None
     if given:  # what has become a structure may depend on the values, and changes the operator
         known = known.related("restated", [type(each) for each in (*structures, *relations)])
@@ -168,10 +174,10 @@ def _penalty(terms: Sequence[Relation], unknowns: Sequence[Unknown], dtype: DTyp
     return Penalty(assemble(expressions, unknowns), _right_side(expressions, dtype), lengths)
 
 
-def _constraint(relation: Relation, unknowns: Sequence[Unknown], dtype: DType) -> Constraint:
+def _constraint(relation: Relation, op: Operator, dtype: DType) -> Constraint:
     side = relation.difference
     kind = Kind.ZERO if isinstance(relation, Equation) else Kind.SEMIDEFINITE
-    op, constant = assemble([side], unknowns), compact(-_right_side([side], dtype))
+    constant = compact(-_right_side([side], dtype))
     names = [
         m._text for m in relation.members for _ in range(math.prod(m.difference._stored_shape))
     ]

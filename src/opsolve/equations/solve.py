@@ -127,4 +127,5 @@ def solve(
     """
     keywords = dict(locals())
     del keywords["equations"], keywords["subject_to"], keywords["penalty"]
-    return solve_stated(stated(equations, subject_to, penalty), keywords, Known())
+    known = Known()
+    return solve_stated(stated(equations, subject_to, penalty, known=known), keywords, known)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .._arrays import DType, is_deferred, kind_of, refuse_parameter
 from ..operators.base import Operator, promote, typed
+from ..solvers.known import Known
 from .expression import Expression
 from .joining import assemble, ordered
 from .relations import Equation, Inequality, Relation, Semidefinite
@@ -29,16 +30,19 @@ class Stated(NamedTuple):
     dtype: DType
 
 
-def stated(equations: Any, subject_to: Any, penalty: Any = None) -> Stated:
-    """Check them, and find their unknowns, their operator and their dtype."""
+def stated(equations: Any, subject_to: Any, penalty: Any, *, known: Known) -> Stated:
+    """Check them, and find their unknowns, operator and dtype, unless those are known."""
     equations, given = _read_equations(equations), _read_constraints(subject_to)
     penalty = _read_penalty(penalty)
-    unknowns = ordered([each.difference for each in (*equations, *penalty, *given)])
     empty = [each for each in given if not all(each.difference._stored_shape)]
     relations = [each for each in given if all(each.difference._stored_shape)]
-    dtype = _dtype([each.difference for each in (*equations, *penalty, *relations)], unknowns)
-    op = assemble([equation.difference for equation in equations], unknowns)
-    return Stated(equations, relations, empty, penalty, unknowns, op, dtype)
+
+    def linear_part() -> tuple[Sequence[Unknown], Operator, DType]:
+        unknowns = ordered([each.difference for each in (*equations, *penalty, *given)])
+        dtype = _dtype([each.difference for each in (*equations, *penalty, *relations)], unknowns)
+        return unknowns, assemble([each.difference for each in equations], unknowns), dtype
+
+    return Stated(equations, relations, empty, penalty, *known.kept("stated", None, linear_part))
 
 
 def _listed(items: Any) -> list[Any]:

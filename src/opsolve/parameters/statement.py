@@ -54,7 +54,7 @@ class Statement:
                 )
         self.penalty = None if penalty is None else leaves(penalty)
         samples = mapped(lambda each: getattr(each, "_sample", each), self._sides)
-        self.unknowns = stated(*samples).unknowns
+        self.unknowns = stated(*samples, known=Known()).unknowns
         terms += [each for each in self.penalty or () if isinstance(each, Deferred)]
         self._coefficients = list(frozenset().union(*(term._coefficients for term in terms)))
         #: Each call takes one of these or makes one, so that threads share none.
@@ -89,15 +89,17 @@ class Statement:
         """Return that of the answer."""
         arrays = {p: as_numbers(value, p.name) for p, value in values.items()}
         sides, near = evaluate((self._sides, keywords["near"] or {}), arrays, {})
-        return np.result_type(stated(*sides).dtype, *(as_numbers(v, "near") for v in near.values()))
+        return np.result_type(
+            stated(*sides, known=Known()).dtype, *(as_numbers(v, "near") for v in near.values())
+        )
 
     def solve(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> Solution:
         """Solve for values whose keys and shapes have been checked."""
         arrays = {p: self._array(p, value) for p, value in values.items()}
         found: dict[Deferred, Any] = {}
         sides, keywords = evaluate((self._sides, keywords), arrays, found)
-        problem = stated(*sides)
         with self._kept(arrays) as known:
+            problem = stated(*sides, known=known)
             result = solve_stated(problem, keywords, known)
         result._values.update(arrays)
         for given, relation in zip(self.relations, sides[1], strict=True):

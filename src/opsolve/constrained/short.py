@@ -1,0 +1,165 @@
+"""The short path under linear constraints, for a problem that is small or is solved many times.
+
+Its answer stands only if each of the optimality conditions holds to the rounding of its own
+summands. Then neither units nor batches need a thought. Anything else goes the usual way.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import EPS, Array, from_reals
+from ..accuracy.answer import Accuracy, Answer
+from ..accuracy.judge import Candidate, has_small_residual, has_structure
+from ..inverses.base import BreakdownError
+from ..inverses.regularity import unit_noise
+from ..krylov.space import norm
+from ..krylov.step import Status
+from ..operators.factors import compressed
+from ..solvers.plan import is_forced, logged
+from . import engines
+from .bounds import Bounds
+from .condensed import Condensed
+from .program import Program
+from .rows import Kind
+from .sets import Box, join
+
+#: The most real numbers in z: for one solve, and for a solver that keeps its factorisations.
+_COLUMNS, _KEPT_COLUMNS = 60, 300
+#: The most rows of the equations and the constraints together, for each of those numbers.
+_ROWS = 10
+#: A sum of zeros may be off by a rounding of this part of z. So no datum may be smaller than that.
+_FLOOR = 1e-12
+#: The likely error may be at most this part of x.
+_ERROR = 1e-10
+#: A matrix with fewer nonzeros than this share, and at least this many places, is kept sparse.
+_SPARSE_SHARE, _SPARSE_PLACES = 0.1, 20_000
+
+
+def answer_if_regular(program: Program) -> Answer | None:
+    """Solve by `Condensed`, if the problem suits it and the answer is beyond doubt."""
+    if not _suits(program):
+        return None
+    box = program.sets.as_box()
+    if box is None or (short := program.kept("short path", lambda: _built(program))) is None:
+        return None
+    with contextlib.suppress(BreakdownError):
+        return logged("short path", short.answer(program, box))
+    return None
+
+
+def _suits(program: Program) -> bool:
+    problem, options = program.problem, program.problem.options
+    most = _KEPT_COLUMNS if program.known.is_kept else _COLUMNS
+    is_small = 0 < program.length <= most and len(program.b) + len(program.offset) <= _ROWS * most
+    is_free_to_choose = options.method == "auto" and engines.allows("short") and not is_forced()
+    is_limited = options.maxiter is not None or options.time_limit < math.inf
+    asks_more = problem.seeks_multiplier or options.callback is not None or is_limited
+    is_trusted = problem.inputs.trusted and all(each.op._ours for each in program.rows)
+    return is_small and is_free_to_choose and is_trusted and not (asks_more or problem.is_single)
+
+
+def _built(program: Program) -> _Short | None:
+    with contextlib.suppress(BreakdownError, np.linalg.LinAlgError):
+        return _Short(program)
+    return None
+
+
+class _Matrix(NamedTuple):
+    """A matrix and its transpose, each stored for quick products."""
+
+    rows: Array
+    columns: Array
+
+    @classmethod
+    def of(cls, M: Array) -> _Matrix:
+        is_sparse = M.size >= _SPARSE_PLACES and np.count_nonzero(M) < _SPARSE_SHARE * M.size
+        return cls(compressed(M), compressed(M.T)) if is_sparse else cls(M, M.T)
+
+
+class _Short:
+    """The matrices in balanced units. The rows of G are the equalities, and then C."""
+
+    def __init__(self, program: Program) -> None:
+        self._columns, self._weights = next(program.scalings())
+        units = np.diag(1 / self._columns)
+        M, G = program.L.forward(units).T, self._weights[:, None] * program.G.forward(units).T
+        M = np.vstack([M, program.damp * units]) if program.damp else M
+        is_equality = join([np.full(r.set.length, r.kind is Kind.ZERO) for r in program.rows])
+        # Which sides are there must not depend on the data, since a bound may be infinite today.
+        has_lower, has_upper = (
+            join([np.full(r.set.length, r.has_side(side)) for r in program.rows])
+            for side in (-1, 1)
+        )
+        parts = [np.flatnonzero(each) for each in (is_equality, has_upper, has_lower)]
+        self._places, self._count = np.concatenate(parts), len(parts[0])
+        self._signs = np.repeat([1.0, 1.0, -1.0], list(map(len, parts)))
+        G = self._signs[:, None] * G[self._places]
+        self._condensed = Condensed(M, G[: self._count], G[self._count :])
+        self._M, self._G = _Matrix.of(M), _Matrix.of(G)
+        self._M_sizes, self._G_sizes = _Matrix.of(abs(M)), _Matrix.of(abs(G))
+        self._noise = np.split(EPS * unit_noise(sum(G.shape), G.dtype, 0), [len(G)])
+
+    def answer(self, program: Program, box: Box) -> Answer | None:
+        """Solve for the program's data, or return None if a doubt remains."""
+        places, q, condensed = self._places, self._count, self._condensed
+        ends = np.where(self._signs > 0, box.upper[places], box.lower[places])
+        h = self._signs * self._weights[places] * (ends - program.offset[places])
+        b = np.concatenate([program.b, np.zeros(program.length)]) if program.damp else program.b
+        M, G, gradient = self._M, self._G, self._M.columns @ b
+        held = condensed.active(gradient, h[:q], h[q:])
+        numbers, z, y, misses = q + held.numbers, np.zeros(len(gradient)), np.zeros(len(h)), h
+        for _ in range(2):  # the second makes each error small beside its own entry
+            dz, dv, dy = condensed.step(held, gradient, misses[:q], misses[numbers])
+            z, y[:q], y[numbers] = z + dz, y[:q] + dv, np.maximum(y[numbers] + dy, 0)
+            r, misses = b - M.rows @ z, h - G.rows @ z
+            gradient = M.columns @ r - G.columns @ y
+
+        floor = _FLOOR * (norm(z) + norm(b))
+        entries, data = abs(z) + floor, abs(np.concatenate([b, h]))
+        in_residual = self._M_sizes.rows @ entries + data[: len(b)]
+        in_values = self._G_sizes.rows @ entries + data[len(b) :]
+        in_gradient = self._M_sizes.columns @ in_residual + self._G_sizes.columns @ abs(y)
+        rounding, excess = program.problem.rounding, -misses
+        excess[:q], excess[numbers] = abs(misses[:q]), abs(misses[numbers])
+        is_feasible = (excess <= rounding * in_values).all() and excess.max() < math.inf
+        is_stationary = (abs(gradient) <= rounding * in_gradient).all()
+        if not (is_feasible and is_stationary and floor <= data.min(initial=floor, where=data > 0)):
+            return None
+        in_values *= self._noise[0]
+        error = condensed.step(
+            held, in_gradient * self._noise[1], in_values[:q], in_values[numbers]
+        )[0]
+
+        is_met = not program.damp and (abs(r) <= rounding * in_residual).all()
+        on_rows = np.bincount(places, self._signs * y, len(self._weights)) * self._weights
+        point = _point(program, z / self._columns, floor / self._columns.max(), on_rows)
+        point.optimality = norm(gradient * self._columns)
+        relative_error = EPS + norm(error / self._columns) / (norm(point.x) or math.nan)
+        if not (relative_error <= _ERROR and has_structure(point)):
+            return None
+        is_solved = is_met and has_small_residual(point, 0)
+        program.budget.record(point.misfit, point.optimality)
+        return Answer(
+            point,
+            Status.SOLVED if is_solved else Status.MINIMISED,
+            "active-set" if len(h) > q else "direct-dense",
+            Accuracy(relative_error, unique=True, inherent=True),
+        )
+
+
+def _point(program: Program, z: Array, floor: float, y: Array) -> Candidate:
+    """Return the user's point, exactly on the bounds that it touches and on any given entries."""
+    problem, bounds = program.problem, Bounds(program.problem, program.rows, program.known)
+    x = problem.lift(from_reals(z, program.is_complex))
+    extent = abs(x) if problem.centre is None else abs(x) + abs(problem.centre)
+    x = bounds.imposed(x, problem.rounding * (extent + floor))
+    x = bounds.with_given_entries(x)
+    point = Candidate(problem, problem.coordinates(x), x=x)
+    pairs = zip(program.rows, program.sets.split(y), strict=True)
+    point.multipliers = [from_reals(part, rows.is_complex) for rows, part in pairs]
+    return point
