@@ -10,15 +10,21 @@ from opsolve import Parameter, Unknown, prepare
 one_thread = threadpool_limits.wrap(limits=1)
 
 
-def report(label, rivals, peer, target):
-    times, results = race(rivals, 5, seconds=8)
-    ratio = times[peer] / times["opsolve"]
-    print(label, *(f"\n    {name} {duration(t)}" for name, t in times.items()))
-    print(
-        f"    {ratio:.2f} × as long, and differs by {error(results['opsolve'], results[peer]):.0e} "
-        f"(target ≥ {target}: {'met' if ratio >= target else 'MISSED'})"
-    )
+def report(label, rivals, peer, target, miss):
+    """Race them. ``miss`` gives the relative error of a result."""
+    times, results = race(rivals, 11, seconds=12)
+    ratio, errors = times[peer] / times["opsolve"], {n: miss(results[n]) for n in ("opsolve", peer)}
+    is_met = ratio >= target and errors["opsolve"] <= max(errors[peer], 1e-8)
+    print(label, *(f"\n    {n} {duration(times[n])}, error {e:.0e}" for n, e in errors.items()))
+    print(f"    {ratio:.2f} × as long (target ≥ {target}: {'met' if is_met else 'MISSED'})")
     return times
+
+
+def against_differences(loss, values, rng, step=1e-5):
+    """Return what measures a gradient's error, by central differences along a few directions."""
+    directions = rng.standard_normal((4, *values.shape))
+    slopes = [(loss(values + step * D) - loss(values - step * D)) / (2 * step) for D in directions]
+    return lambda gradient: error([np.vdot(gradient, D) for D in directions], slopes)
 
 
 @one_thread
@@ -45,19 +51,21 @@ def control(rng, ahead=25):
         solver = prepare([X == 0, 0.3 * U == 0], subject_to=constraints(X, U, now))
         return run(lambda state: solver({now: state})[U][:, 0])
 
-    def cvxpys():
+    def cvxpys(**options):
         X, U, now = cvxpy.Variable((6, ahead + 1)), cvxpy.Variable((3, ahead)), cvxpy.Parameter(6)
         cost = cvxpy.sum_squares(X) + cvxpy.sum_squares(0.3 * U)
         problem = cvxpy.Problem(cvxpy.Minimize(cost), constraints(X, U, now))
 
         def control(state):
             now.value = state
-            problem.solve()
+            problem.solve(**options)
             return U.value[:, 0]
 
         return run(control)
 
-    report("100 steps of predictive control", {"opsolve": ours, "CVXPY": cvxpys}, "CVXPY", 1.5)
+    reference = cvxpys(solver="CLARABEL", tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
+    rivals, miss = {"opsolve": ours, "CVXPY": cvxpys}, lambda state: error(state, reference)
+    report("100 steps of predictive control", rivals, "CVXPY", 1.5, miss)
 
 
 @one_thread
@@ -84,17 +92,19 @@ def lyapunov_gradient(rng, n=200):
         "Lineax": lambda: np.asarray(by_gmres(value)),
         "one solve": lambda: prepare(A @ X + X @ A.T == Q)({A: value}).x,
     }
-    times = report("A Lyapunov equation and its gradient, n = 200", rivals, "Lineax", 15)
+    P, Y = map(scipy.linalg.solve_continuous_lyapunov, (value, value.T), (Q, np.eye(n)))
+    label = "A Lyapunov equation and its gradient, n = 200"
+    times = report(label, rivals, "Lineax", 15, lambda gradient: error(gradient, -2 * Y @ P))
     print(f"    {times['opsolve'] / times['one solve']:.1f} × one solve (target ≤ 3)")
 
 
 @one_thread
 def layer_gradients(rng):
     for is_cone in (False, True):
-        layers(rng.standard_normal((2, 50, 30)), is_cone)
+        layers(rng.standard_normal((2, 50, 30)), is_cone, rng)
 
 
-def layers(values, is_cone):
+def layers(values, is_cone, rng):
     import cvxpy
     import torch
     from cvxpylayers.torch import CvxpyLayer
@@ -115,4 +125,7 @@ def layers(values, is_cone):
         "cvxpylayers": lambda: gradients(lambda a, c: theirs(a, c)[0]),
     }
     label = f"A X ≈ C with X {'⪰' if is_cone else '≥'} 0, and its gradients"
-    report(label, rivals, "cvxpylayers", 50)
+    miss = against_differences(
+        lambda v: (solver({A: v[0], C: v[1]}, rtol=1e-13).x ** 2).sum(), values, rng
+    )
+    report(label, rivals, "cvxpylayers", 50, miss)

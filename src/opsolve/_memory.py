@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+from functools import cache
 from pathlib import Path
 
 #: The bytes that a method may store, or for a large problem this many times its data.
@@ -15,14 +16,20 @@ _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 _FEW = 2**25
 
 
-def machine_bytes() -> float:
-    """Return the memory that this process may use, or infinity if the system does not say."""
+@cache
+def _container_limit() -> float:
     limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(Path(path).read_text(encoding="ascii")))
+    return min(limits)
+
+
+def machine_bytes() -> float:
+    """Return the memory that this process may use, or infinity if the system does not say."""
+    limits = [_container_limit()]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(ImportError):
         import resource
 

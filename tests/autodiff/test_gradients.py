@@ -1,6 +1,7 @@
 """Gradients through a solve agree with differences, in PyTorch and in JAX."""
 
 import contextlib
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -191,7 +192,7 @@ def test_through_each_kind_of_inverse(name, method):
 
 
 @pytest.mark.parametrize(
-    "name", ["small", "pivoting", "interior", "splitting", "newton", "matrix-free"]
+    "name", ["short", "small", "pivoting", "interior", "splitting", "newton", "matrix-free"]
 )
 def test_through_each_engine(name):
     count = 0
@@ -200,6 +201,23 @@ def test_through_each_engine(name):
             gradcheck(*function_of(PROBLEMS[problem], 4, float), eps=1e-5, atol=1e-4, rtol=1e-3)
             count += 1
     assert count
+
+
+def on_entries(name, p):
+    X, c = Unknown((12, 12)), 0.01 * p.real()
+    constraints = {
+        "bounds": [2 * X[:6] >= -9 * c * np.arange(12)[None], X[6:] <= c, X[0, 0] == 0.5 + c],
+        "a cone": 3 * X >> c * np.eye(12),
+        "a cone from above": X << c * np.eye(12),
+    }
+    return prepare(p(20, 12) @ X == p(20, 12), subject_to=constraints[name], damp=10 * c)
+
+
+@pytest.mark.parametrize("name", ["bounds", "a cone", "a cone from above"])
+@pytest.mark.parametrize("absent", ["heavy.Heavy.solve", "projected.Projected._by_steps"])
+def test_by_steps_and_by_heavy_rows(name, absent, monkeypatch, dtype):
+    monkeypatch.setattr(f"opsolve.autodiff.{absent}", lambda *_: None)
+    gradcheck(*function_of(partial(on_entries, name), 5, float if name == "bounds" else dtype))
 
 
 def test_under_jit_and_vmap():

@@ -11,6 +11,7 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Parameter, Unknown, prepare, solve
+from opsolve.constrained.condensed import Condensed
 from opsolve.constrained.matrices import Assembler
 from opsolve.methods.offers import Offer
 
@@ -57,8 +58,9 @@ def test_it_returns_what_solve_would(rng, name):
 
 
 @pytest.mark.parametrize("kind", ["plain", "equalities", "along an axis", "bounds"])
-def test_new_constants_cost_no_new_factorisation(rng, monkeypatch, kind):
-    A, x, b = matrix(rng, 90, 70), Unknown((70, 2)), Parameter((90, 2))
+@pytest.mark.parametrize("columns", [2, 5])  # the short path takes the first
+def test_new_constants_cost_no_new_factorisation(rng, monkeypatch, kind, columns):
+    A, x, b = matrix(rng, 90, 70), Unknown((70, columns)), Parameter((90, columns))
     constraints = {
         "equalities": x[0] + x[1, ::-1] == b[0],
         "along an axis": x.sum(axis=0) == b[0],
@@ -68,6 +70,7 @@ def test_new_constants_cost_no_new_factorisation(rng, monkeypatch, kind):
     first = solver({b: (value := random(rng, b.shape))}).x
     monkeypatch.delattr(Offer, "attempt")
     monkeypatch.delattr(Assembler, "_balanced")
+    monkeypatch.delattr(Condensed, "__init__")
     solver({b: 1 - value})
     assert_close(solver({b: value}).x, first)
 

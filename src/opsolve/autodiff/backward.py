@@ -25,6 +25,7 @@ from ..equations.joining import assemble
 from ..equations.relations import Equation
 from ..equations.unknown import Unknown
 from ..krylov.space import SERIAL, norm
+from ..operators.composite import total
 from ..parameters.deferred import Deferred, Parameter
 from ..parameters.statement import Solution, Statement
 from ..problems.damping import DampingRule
@@ -150,7 +151,7 @@ class _Pass:
             parts.append(self._of_products(-response.w, e, y))
         if self._statement.has_coefficients and null is not None:
             parts.append(self._of_products(null, *linearised.forces(away)))
-        return {p: sum(part[p] for part in parts) for p in self._wanted}  # type: ignore[misc]
+        return {p: total(part[p] for part in parts) for p in self._wanted}
 
     def _penalty(self, away: Array) -> tuple[Array, Array]:
         """Return what damp and radius measure, and the gradient of half its squared norm."""

@@ -17,7 +17,7 @@ import scipy.sparse
 from .._arrays import Array
 from ..equations.expression import Expression
 from ..equations.unknown import Unknown
-from ..parameters.deferred import Deferred, Parameter, evaluate, in_order, leaves, mapped
+from ..parameters.deferred import Deferred, Parameter, evaluate, in_order, leaves, mapped, product
 
 
 def pulled_back(
@@ -37,21 +37,22 @@ def pulled_back(
     gradients: dict[Deferred, Any] = {}
 
     def add(term: Deferred, gradient: Array) -> None:
-        gradients[term] = gradients.get(term, 0) + _summed_to(gradient, term.shape)
+        own = _summed_to(gradient, term.shape)
+        gradients[term] = gradients[term] + own if term in gradients else own
 
     found: dict[Deferred, Any] = {}
     terms = [term for term, _ in seeds if matters(term)]
-    evaluate(terms, values, found, at)
     for term, seed in seeds:
         if matters(term):
             add(term, seed)
     for term in reversed(list(in_order(terms))):
         if term in gradients and not isinstance(term, Parameter):
             members, gradient = leaves((term._args, term._options)), gradients.pop(term)
-            given = [found[each] if isinstance(each, Deferred) else at(each) for each in members]
+            is_sum = term._function in (operator.add, operator.sub)  # then no value matters
+            given = [] if is_sum else evaluate(members, values, found, at)
             for k in filter(lambda k: matters(members[k]), range(len(members))):
                 add(members[k], _of_argument(term, given, k, gradient))
-    return {p: gradients.get(p, np.zeros(p.shape)) for p in wanted}
+    return {p: gradients[p] if p in gradients else np.zeros(p.shape) for p in wanted}
 
 
 def _of_argument(term: Deferred, given: list[Any], k: int, gradient: Array) -> Array:
@@ -63,6 +64,8 @@ def _of_argument(term: Deferred, given: list[Any], k: int, gradient: Array) -> A
         return gradient * np.conj(other.toarray() if scipy.sparse.issparse(other) else other)
     if function is operator.pow:
         return gradient * np.conj(given[1] * given[0] ** (given[1] - 1))
+    if function is product and all(type(M) is np.ndarray and M.ndim == 2 for M in given):
+        return given[0].conj().T @ gradient if k else gradient @ given[1].conj().T
     X, places = Unknown(np.shape(given[k])), itertools.count()
     args, options = mapped(
         lambda _: X if (j := next(places)) == k else given[j], (term._args, term._options)
@@ -74,6 +77,8 @@ def _of_argument(term: Deferred, given: list[Any], k: int, gradient: Array) -> A
 def _summed_to(gradient: Array, shape: tuple[int, ...]) -> Array:
     """Undo broadcasting."""
     gradient = np.asarray(gradient)
+    if gradient.shape == shape:
+        return gradient
     gradient = gradient.sum(axis=tuple(range(gradient.ndim - len(shape))))
     stretched = tuple(k for k, n in enumerate(shape) if n == 1)
     return gradient.sum(axis=stretched, keepdims=True)

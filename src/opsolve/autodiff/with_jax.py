@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -40,10 +41,17 @@ class _Call:
         self._parameters = [p for p, value in values.items() if isinstance(value, jax.Array)]
         self._last: Solution | None = None
         self._is_traced = False
+
+    @cached_property
+    def _dtype(self) -> Any:
+        """That of the answer. While the values are traced, made-up ones tell it."""
+        if self._last:
+            X = self._statement.unknowns[0]
+            return jax.dtypes.canonicalize_dtype(self._last.result[X].dtype)
+        values = self._values
         made_up = {p: p._sample.astype(jnp.result_type(values[p], 1.0)) for p in self._parameters}
-        self._dtype = jax.dtypes.canonicalize_dtype(
-            statement.dtype({**values, **made_up}, keywords)
-        )
+        dtype = self._statement.dtype({**values, **made_up}, self._keywords)
+        return jax.dtypes.canonicalize_dtype(dtype)
 
     def _solution(self, arrays: Any) -> Solution:
         given, last = dict(zip(self._parameters, map(np.asarray, arrays), strict=True)), self._last
@@ -59,42 +67,43 @@ class _Call:
         return [np.asarray(result[X], self._dtype) for X in self._statement.unknowns], figures
 
     def _backward(self, arrays: Any, of_unknowns: Any) -> Any:
-        ours = [np.conj(np.asarray(g)) for g in of_unknowns]
+        ours = [np.asarray(g).conj() for g in of_unknowns]
         found = backward.gradients(
             self._statement, self._keywords, self._solution(arrays), ours, self._parameters
         )
-        return [np.conj(g).astype(v.dtype) for g, v in zip(found, arrays, strict=True)]
+        return [g.conj().astype(v.dtype, copy=False) for g, v in zip(found, arrays, strict=True)]
 
-    def _called(self, function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+    def _called(
+        self, function: Callable[..., Any], like: Callable[[], Any], *arguments: Any
+    ) -> Any:
         """Call NumPy's code at once if the arguments have values, and else when they do."""
         if not any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(arguments)):
-            return jax.tree.map(jnp.asarray, function(*arguments))
-        self._is_traced = True
+            return jax.device_put(function(*arguments))
+        self._is_traced, shapes = True, like()
         call = jax.custom_jvp(
-            lambda *given: jax.pure_callback(function, like, *given, vmap_method="sequential")
+            lambda *given: jax.pure_callback(function, shapes, *given, vmap_method="sequential")
         )
         call.defjvp(_refuse)
         return call(*arguments)
 
     def result(self) -> Result:
         unknowns = self._statement.unknowns
-        like = (
-            [jax.ShapeDtypeStruct(X.shape, self._dtype) for X in unknowns],
-            jax.ShapeDtypeStruct((len(_FIGURES),), jnp.finfo(self._dtype).dtype),
-        )
+
+        def like() -> Any:
+            figures = jax.ShapeDtypeStruct((len(_FIGURES),), jnp.finfo(self._dtype).dtype)
+            return [jax.ShapeDtypeStruct(X.shape, self._dtype) for X in unknowns], figures
 
         def forward(arrays: Any) -> Any:
             return self._called(self._forward, like, arrays)
 
         def pull_back(arrays: Any, gradients: Any) -> Any:
             shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in arrays]
-            return (self._called(self._backward, shapes, arrays, gradients[0]),)
+            return (self._called(self._backward, lambda: shapes, arrays, gradients[0]),)
 
         differentiable = jax.custom_vjp(forward)
         differentiable.defvjp(lambda arrays: (forward(arrays), arrays), pull_back)
-        given = [
-            self._values[p].astype(jnp.result_type(self._values[p], 1.0)) for p in self._parameters
-        ]
+        given = [self._values[p] for p in self._parameters]
+        given = [v if jnp.issubdtype(v.dtype, jnp.inexact) else 1.0 * v for v in given]
         answers, figures = differentiable(given)
         if self._last and not self._is_traced:
             return with_tensors(self._last.result, unknowns, answers)

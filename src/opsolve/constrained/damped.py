@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -61,10 +62,7 @@ class DampedSolver:
         ]
         cones = [k for k, each in enumerate(rows) if each.kind is Kind.SEMIDEFINITE]
         cones = [k for k in cones if rows[k].whole_parts and rows[k].constraint.vanishing is None]
-        T = None
-        if cones:
-            form = program.known.form(program.problem.inputs)
-            T = congruence(form, program.damp) if form.equations else None
+        T = self._congruence if cones else None
         # Constraints that weigh all entries of the unknowns alike are mere damping.
         alike = [
             k
@@ -81,12 +79,17 @@ class DampedSolver:
             for k, (each, w) in enumerate(zip(rows, weights, strict=True))
         ]
         #: A congruence alone has the basis of L, in which the plan's approximation is exact.
-        self._shares_a_basis = T is not None and len(cones) == len(rows)
+        self.shares_a_basis = T is not None and len(cones) == len(rows)
         self._stacks_equalities = all(
             (k in alike) != (r.kind is Kind.ZERO) for k, r in enumerate(rows)
         )
         stacked = [each for k, each in enumerate(weightings) if k not in alike]
         return weightings, stacked, counts[0] * typical**2 if alike else 0.0
+
+    @cached_property
+    def _congruence(self) -> Array | None:
+        form = self._program.known.form(self._program.problem.inputs)
+        return congruence(form, self._program.damp) if form.equations else None
 
     def weigh(self, v: Array, how: str = "forward") -> Array:
         """Apply W, or another map of `Weighting`."""
@@ -129,7 +132,7 @@ class DampedSolver:
             if self._found:
                 self._weightings, self._stacked, self._shift = self._weigh(self._scaling)
             self._found = damped_inverse(
-                *self._problem_at(rho), program.budget, is_close=self._shares_a_basis
+                *self._problem_at(rho), program.budget, is_close=self.shares_a_basis
             )
         if self._found is None:
             return False

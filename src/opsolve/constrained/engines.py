@@ -165,7 +165,8 @@ class _Engines:
         program, scaling, search = self._program, self._landing.scaling, self._search
         if not self._may_split:
             return
-        solver, (rho, inertia) = DampedSolver(program, scaling), first_rho(program, scaling)
+        solver = DampedSolver(program, scaling)
+        rho, inertia = first_rho(program, scaling, solver)
         allowance = rival / self._assembler.step
         if self._is_linear and rival < math.inf and solver.cost(rho) > _INVERSE_SHARE * rival:
             return

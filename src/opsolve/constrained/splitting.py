@@ -28,12 +28,14 @@ _REFRESH = 20
 _RELAXATION = 1.5
 
 
-def first_rho(program: Program, scaling: Scaling) -> tuple[float, float]:
+def first_rho(program: Program, scaling: Scaling, solver: DampedSolver) -> tuple[float, float]:
     """Return a ρ, and the factor by which a later guess must differ to replace it.
 
     The best ρ² is about the largest singular value times the least (Giselsson and Boyd, 2017).
-    Damping tells the least, if it is not slight.
+    Damping tells the least, if it is not slight. A congruence has made them all about 1.
     """
+    if solver.shares_a_basis:
+        return 1.4, 2.5
     largest = math.hypot(program.problem.norm_lower_bound, program.damp) if program.damp else 1.0
     if 300 * program.damp < largest:
         return 0.3, 1.5

@@ -19,7 +19,7 @@ from ..fitting.solve import distance, solve_penalised
 from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
-from ..operators.base import Operator, promote, typed
+from ..operators.base import promote, typed
 from ..operators.convert import read_operator, reshaped
 from ..operators.lowrank import LowRank
 from ..problems.damping import DampingRule
@@ -121,12 +121,10 @@ def _stored(request: Request, problem: Stated, known: Known) -> Result:
         present=present,
         gap=gap,
     )
-    operators = known.kept(
-        "constraints' operators",
-        len(relations),
-        lambda: [assemble([each.difference], unknowns) for each in relations],
-    )
-    constraints = list(map(partial(_constraint, dtype=dtype), relations, operators))
+    constraints = [
+        known.kept(("constraint", k), each, partial(_constraint, each, unknowns, dtype, known, k))
+        for k, each in enumerate(relations)
+    ]
     penalty = _penalty(terms, unknowns, dtype) if terms else None
     if given:  # what has become a structure may depend on the values, and changes the operator
         known = known.related("restated", [type(each) for each in (*structures, *relations)])
@@ -174,8 +172,11 @@ def _penalty(terms: Sequence[Relation], unknowns: Sequence[Unknown], dtype: DTyp
     return Penalty(assemble(expressions, unknowns), _right_side(expressions, dtype), lengths)
 
 
-def _constraint(relation: Relation, op: Operator, dtype: DType) -> Constraint:
+def _constraint(
+    relation: Relation, unknowns: Sequence[Unknown], dtype: DType, known: Known, number: int
+) -> Constraint:
     side = relation.difference
+    op = known.kept(("operator", number), None, lambda: assemble([side], unknowns))
     kind = Kind.ZERO if isinstance(relation, Equation) else Kind.SEMIDEFINITE
     constant = compact(-_right_side([side], dtype))
     names = [

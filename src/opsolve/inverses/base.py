@@ -83,6 +83,12 @@ class Inverse(NamedTuple):
         return self.solve is not _absent
 
     @property
+    def is_pseudoinverse(self) -> bool:
+        """Whether `solve` is L⁺ itself, with the errors of an orthogonal method."""
+        is_plain = self.solves and self.is_exact and not self.multiplier
+        return is_plain and self.least_squares and not self.squares_condition
+
+    @property
     def takes_damping(self) -> bool:
         """Whether `normal` takes any λ."""
         return self.spectrum is not None or self.shifted is not None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +15,8 @@ T = TypeVar("T")
 
 #: `Space.add` works in pieces of this many entries, so that its temporary stays in the cache.
 _PIECE = 1 << 15
+#: This many random numbers of each seed are kept, since seeding takes longer than drawing them.
+_SHORT = 2048
 
 
 class NotFiniteError(ArithmeticError):
@@ -99,12 +102,20 @@ class Space:
 
     def random(self, size: int, dtype: DType, seed: int = 0) -> Array:
         """Return this process's piece of a reproducible vector with mean zero."""
-        rng = np.random.default_rng((seed, self.rank, 0x5EED))
-        x = np.empty(size, dtype)
-        entries = x.view(x.real.dtype)
-        rng.random(dtype=entries.dtype, out=entries)
-        entries -= 0.5
-        return x
+        if size <= _SHORT:
+            return _first_draws(np.dtype(dtype), seed, self.rank)[:size].copy()
+        return _draws(size, dtype, seed, self.rank)
+
+
+def _draws(size: int, dtype: DType, seed: int, rank: int) -> Array:
+    x = np.empty(size, dtype)
+    entries = x.view(x.real.dtype)
+    np.random.default_rng((seed, rank, 0x5EED)).random(dtype=entries.dtype, out=entries)
+    entries -= 0.5
+    return x
+
+
+_first_draws = lru_cache(64)(partial(_draws, _SHORT))
 
 
 class Map(NamedTuple):

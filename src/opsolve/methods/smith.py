@@ -81,20 +81,18 @@ def invert(terms: list[Term], eps: float) -> Inverse | None:
     if found is None:
         return None
     a, W, c, T, condition = found
-    if not abs(c) * T.product(lambda M: abs(_ritz_values(M)).max()) < _RADIUS:
-        return None
     start = W.stages(a) if W else Stages(list(map(Identity, dims)), a)
     factors: list[Stages] = []
 
     def solve(r: Array) -> Array:
         x = start.run(r)
         for factor in factors:
-            x = x + factor.run(x)
+            x = _plus(factor.run(x), x)
         return x
 
     def adjoint(z: Array) -> Array:
         for factor in factors:
-            z = z + factor.H.run(z)
+            z = _plus(factor.H.run(z), z)
         return start.H.run(z)
 
     for _ in range(_FACTORS):
@@ -108,6 +106,11 @@ def invert(terms: list[Term], eps: float) -> Inverse | None:
             return Inverse("direct-smith", solve, adjoint, condition=condition)
         T = T.each(lambda M: M @ M)
     return None
+
+
+def _plus(product: Array, x: Array) -> Array:
+    product += x
+    return product
 
 
 def _split(terms: list[Term]) -> _Splitting | None:
@@ -127,7 +130,7 @@ def _split(terms: list[Term]) -> _Splitting | None:
 
 def _stein(a: complex, b: complex, T: _Sides) -> _Splitting | None:
     """Split a X + b T(X)."""
-    if not a:
+    if not (a and abs(b / a) * T.product(lambda M: abs(_ritz_values(M)).max()) < _RADIUS):
         return None
     return _Splitting(1 / a, None, -b / a, T, 1 + abs(b / a) * T.product(_spectral_norm))
 

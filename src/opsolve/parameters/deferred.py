@@ -6,8 +6,8 @@ It is also made at once on made-up values. So a wrong shape is an error where it
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -85,7 +85,7 @@ def _adjoint(X: Any) -> Any:
     return X.T.conj()
 
 
-def _product(A: Any, B: Any) -> Any:
+def product(A: Any, B: Any) -> Any:
     """Multiply as expressions do, also where an operator meets an array."""
     if isinstance(A, Operator) and np.shape(B) == A.input_shape:
         return A.apply(B)
@@ -121,6 +121,7 @@ class Deferred:
     def __init__(self, function: Any, args: Any, options: Any, sample: Any) -> None:
         self._function, self._args, self._options, self._sample = function, args, options, sample
         members = [each for each in leaves((args, options)) if isinstance(each, Deferred)]
+        self._members: Sequence[Deferred] = members
         self._parameters: frozenset[Parameter] = frozenset().union(
             *(each._parameters for each in members)
         )
@@ -196,7 +197,7 @@ class Deferred:
     __add__, __radd__ = _binary(operator.add), _binary(operator.add, is_reflected=True)
     __sub__, __rsub__ = _binary(operator.sub), _binary(operator.sub, is_reflected=True)
     __mul__, __rmul__ = _binary(operator.mul), _binary(operator.mul, is_reflected=True)
-    __matmul__, __rmatmul__ = _binary(_product), _binary(_product, is_reflected=True)
+    __matmul__, __rmatmul__ = _binary(product), _binary(product, is_reflected=True)
     __ge__, __le__ = _binary(operator.ge), _binary(operator.le)
     __rshift__ = __rlshift__ = _binary(operator.rshift)
     __lshift__ = __rrshift__ = _binary(operator.lshift)
@@ -279,7 +280,7 @@ class Parameter(Identified, Deferred):
         self.name = f"P{Parameter._count}" if name is None else str(name)
         self._shape = _shapes.as_shape(shape, "shape")
 
-    @property
+    @cached_property
     def _sample(self) -> Array:
         return 2 + SERIAL.random(_shapes.size(self._shape), np.dtype(float), 19).reshape(
             self._shape
@@ -289,7 +290,7 @@ class Parameter(Identified, Deferred):
     def _parameters(self) -> frozenset[Parameter]:  # type: ignore[override]
         return frozenset([self])
 
-    _coefficients, _has_unknowns = frozenset(), False
+    _coefficients, _members, _has_unknowns = frozenset(), (), False
     _text = property(lambda self: self.name)
     shape = property(lambda self: self._shape)
 
@@ -311,17 +312,16 @@ def _same(kind: type) -> type:
     return kind
 
 
-def in_order(items: Any) -> Iterator[Deferred]:
-    """Yield the terms in some arguments, each once and after all those that it is made of."""
-    seen, pending = set(), [(each, False) for each in leaves(items)]
+def in_order(items: Any, done: Container[Deferred] = ()) -> Iterator[Deferred]:
+    """Yield the terms in some arguments that are not done, each once and after its own members."""
+    seen, pending = set(), [(each, False) for each in leaves(items) if isinstance(each, Deferred)]
     while pending:
         item, is_ready = pending.pop()
         if is_ready:
             yield item
-        elif isinstance(item, Deferred) and id(item) not in seen:
+        elif id(item) not in seen and item not in done:
             seen.add(id(item))
-            members = [] if isinstance(item, Parameter) else leaves((item._args, item._options))
-            pending += [(item, True), *((each, False) for each in members)]
+            pending += [(item, True), *((each, False) for each in item._members)]
 
 
 def _power(term: Deferred, base: Array, exponent: float) -> Array:
@@ -349,10 +349,10 @@ def evaluate(
     def given(item: Any) -> Any:
         return found[item] if isinstance(item, Deferred) else at(item)
 
-    for term in in_order(items):
+    for term in in_order(items, found):
         if isinstance(term, Parameter):
             found[term] = values[term]
-        elif term not in found:
+        else:
             args, options = mapped(given, (term._args, term._options))
             is_power = term._function is operator.pow and not term._has_unknowns
             found[term] = _power(term, *args) if is_power else term._function(*args, **options)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, DType, as_numbers, frozen, has_holes, kind_of
+from .._arrays import Array, DType, as_numbers, frozen, has_holes, is_deferred, kind_of
 from ..equations.lowering import solve_stated
 from ..equations.relations import Relation
 from ..equations.stated import Stated, stated
@@ -56,6 +56,7 @@ class Statement:
         samples = mapped(lambda each: getattr(each, "_sample", each), self._sides)
         self.unknowns = stated(*samples, known=Known()).unknowns
         terms += [each for each in self.penalty or () if isinstance(each, Deferred)]
+        self._parameters = frozenset[Parameter]().union(*(term._parameters for term in terms))
         self._coefficients = list(frozenset().union(*(term._coefficients for term in terms)))
         #: Each call takes one of these or makes one, so that threads share none.
         self._idle: list[_Kept] = []
@@ -78,12 +79,9 @@ class Statement:
 
     def parameters(self, keywords: Mapping[str, Any]) -> list[Parameter]:
         """List those that a call with these keywords needs."""
-        terms = [
-            each for each in leaves([self._sides, dict(keywords)]) if isinstance(each, Deferred)
-        ]
-        return sorted(
-            frozenset().union(*(each._parameters for each in terms)), key=lambda p: p._birth
-        )
+        given = leaves([value for value in keywords.values() if value is not None])
+        found = self._parameters.union(*(each._parameters for each in given if is_deferred(each)))
+        return sorted(found, key=lambda p: p._birth)
 
     def dtype(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> DType:
         """Return that of the answer."""

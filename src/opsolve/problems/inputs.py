@@ -80,6 +80,10 @@ class Inputs:
     #: The lengths of the equations in `rhs`, if there are several.
     equations: Sequence[int] = ()
 
+    def project(self, x: Array) -> Array:
+        """Return the nearest entries that have the structure, with zeros for the fixed ones."""
+        return self.subspace.expand(self.subspace.restrict(x)) if self.subspace else x
+
     def stacked(self, operators: Sequence[Operator]) -> Inputs:
         """Return those of other equations on the same coordinates, with zeros on the right."""
         assert self.explicit

@@ -12,11 +12,8 @@ from .._arrays import Array, Function
 from ..accuracy.answer import Answer
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, norm
-from ..operators.base import Operator
-from ..operators.block import Block
 from ..operators.convert import reshaped
-from ..operators.kronecker import identity
-from ..problems.inputs import Inputs, read_inputs
+from ..problems.inputs import Inputs, entries_of, read_inputs
 from ..problems.options import Request, read_options
 from ..problems.problem import Problem, cast
 from . import seeing
@@ -40,20 +37,20 @@ class Inverting:
             inputs, subspace=inputs.subspace and inputs.subspace._replace(offset=None)
         )
         self._options, self._known = read_options(Request(None, None, damp=damp)), known
-        self.L = inputs.L
+        self.L, self.height = inputs.L, len(inputs.rhs)
 
     def _answer(self, b: Array) -> Answer:
-        inputs = replace(self._inputs, rhs=cast(b, self._inputs.rhs.dtype))
         with np.errstate(all="ignore"):
-            problem = Problem(inputs, self._options, self._known.lines)
-            return seeing.solve(Solver(self._known), problem, Budget(SERIAL)).answer
+            return seeing.solve(Solver(self._known), self._problem(b), Budget(SERIAL)).answer
+
+    def _problem(self, b: Array) -> Problem:
+        inputs = replace(self._inputs, rhs=cast(b, self._inputs.rhs.dtype))
+        return Problem(inputs, self._options, self._known.lines)
 
     def factorize(self) -> None:
         """Build an exact inverse if a loop would repay it, so that no solve takes steps."""
         with np.errstate(all="ignore"):
-            plan = Plan(
-                Problem(self._inputs, self._options, self._known.lines), self._known, Budget(SERIAL)
-            )
+            plan = Plan(self._problem(self._inputs.rhs), self._known, Budget(SERIAL))
             next(plan.inverses(), None)
 
     def solve(self, b: Array) -> Array:
@@ -77,11 +74,20 @@ class Inverting:
 
     def adjoint(self, g: Array) -> Array:
         """Apply the adjoint of `solve`."""
-        problem = self._sample.point.problem
         with np.errstate(all="ignore"):
-            return cast(
-                self._adjoint(problem.restrict(cast(g, self._inputs.dtype))), problem.b.dtype
-            )
+            problem = self._problem(self._inputs.rhs)
+            g = problem.restrict(cast(g, self._inputs.dtype))
+            y = self._by_regular_inverse(problem, g)
+            return cast(self._adjoint(g) if y is None else y, problem.b.dtype)
+
+    def _by_regular_inverse(self, problem: Problem, g: Array) -> Array | None:
+        """Take an L⁺ that has served before, if its y meets Lᴴ y = g to rounding."""
+        inverse = self._known.served.get((self._inputs.columns, problem.b.dtype))
+        if problem.damp or not (inverse and inverse.unique and problem.scales.is_even):
+            return None
+        y = cast(inverse.adjoint(g), problem.b.dtype)
+        noise = problem.rounding * (problem.stopping.magnitude * norm(y) + norm(g))
+        return y if norm(g - problem.L.adjoint(y)) <= noise else None
 
     @cached_property
     def _adjoint(self) -> Function:
@@ -133,10 +139,6 @@ class Inverting:
     @cached_property
     def _with_damping_as_rows(self) -> Inverting:
         assert self._inputs.explicit
-        op, structures, *_ = self._inputs.explicit
-        rows: Operator = reshaped(identity(op.shape[1:]), op.input_shape, op.shape[1:])
-        cells = {(0, 0): op, (1, 0): rows._scaled(self._options.damp)}
-        both = Block(cells, op.input_shape, (sum(op.shape),))
-        zeros = np.zeros(both.shape[0], self._inputs.rhs.dtype)
-        structure = structures[0] if len(structures) == 1 else structures
-        return Inverting(read_inputs(Request(both, zeros, structure=structure)), 0.0, Known())
+        op = self._inputs.explicit.op
+        rows = entries_of(op.input_shape)._scaled(self._options.damp)
+        return Inverting(self._inputs.stacked([op, rows]), 0.0, Known())

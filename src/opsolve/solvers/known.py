@@ -57,6 +57,8 @@ class Known:
     offers: dict[tuple[Form, Goal], Offers] = field(default_factory=dict)
     #: The inverses that serve every goal, by the name of their offer.
     inverses: dict[tuple[Form, str], Inverse] = field(default_factory=dict)
+    #: The latest exact L⁺ that has given an answer, by the unknown's length and the dtype.
+    served: dict[tuple[int, DType], Inverse] = field(default_factory=dict)
     lines: dict[Any, Lines] = field(default_factory=dict)
     batches: dict[Form, Members | None] = field(default_factory=dict)
     sight: Sight | None = None

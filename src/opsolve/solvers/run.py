@@ -53,7 +53,10 @@ class Solver:
         if answer := answer_if_small(problem):
             return answer
         solve = batch.solve if batch.may_be_a_batch(problem) else best_answer
-        return solve(problem, budget, self.known)
+        answer = solve(problem, budget, self.known)
+        if answer.has_converged and (inverse := answer.inverse) and inverse.is_pseudoinverse:
+            self.known.served[problem.inputs.columns, problem.b.dtype] = inverse
+        return answer
 
     def extra_rows(self, problem: Problem, multiplier: float, budget: Budget) -> ExtraRows:
         """Return what holds the answer at this λ, beside the equations."""

@@ -1,0 +1,124 @@
+"""The linearised conditions by conjugate gradients, if the constraints touch separate entries.
+
+In the eigenvectors of any cones, the held entries then just drop out, and the curvature is a
+diagonal. The steps also seek a planted vector, which shows how far they can be trusted.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, DType, Function
+from ..equations.relations import Semidefinite
+from ..forms.balancing import EVEN, spread
+from ..forms.reading import picked_entries
+from ..krylov.budget import Forecast
+from ..krylov.space import SERIAL, Map, norm
+from ..krylov.square import definite_cg
+from .active import Contact
+
+#: The most steps, and the gain in the residual at which they end.
+_STEPS, _GAIN = 200, 1e-11
+#: The planted vector must come back with at most this error.
+_RECOVERED = 1e-9
+
+
+class _Placed(NamedTuple):
+    """A constraint whose value is multiples of these entries."""
+
+    contact: Contact
+    entries: Array
+    multiples: Array
+
+    @property
+    def is_cone(self) -> bool:
+        return isinstance(self.contact.relation, Semidefinite)
+
+    @property
+    def is_touched(self) -> Array:
+        return self.contact.is_held.ravel() | self.is_cone
+
+
+class Projected:
+    """Those of one solution."""
+
+    def __init__(
+        self, placed: Sequence[_Placed], normal: Function, project: Function, columns: Array
+    ) -> None:
+        self._placed, self._normal, self._project = placed, normal, project
+        self._cones = [(each.contact, _index(each.entries)) for each in placed if each.is_cone]
+        is_free, self._bends = np.ones(len(columns), bool), np.zeros(len(columns))
+        for contact, entries, multiples in placed:
+            is_free[entries[contact.is_held.ravel()]] = False
+            self._bends[entries] += (multiples * np.ravel(contact.weights)) ** 2
+        self._scaling = is_free / np.sqrt(np.mean(columns**2) + self._bends)
+
+    @classmethod
+    def of(
+        cls, contacts: Sequence[Contact], normal: Function, project: Function, columns: Array
+    ) -> Projected | None:
+        """Take LᴴL + λ, the projection on the structures, and the sizes of the columns."""
+        picks = [picked_entries(each.G) for each in contacts]
+        placed = [_Placed(each, *pick) for each, pick in zip(contacts, picks, strict=True) if pick]
+        if len(placed) < len(contacts) or not columns.all() or spread(columns) > EVEN:
+            return None
+        touched = np.concatenate([each.entries[each.is_touched] for each in placed])
+        are_apart = np.bincount(touched).max(initial=0) <= 1
+        keeps_cones = all(np.ptp(each.multiples) == 0 for each in placed if each.is_cone)
+        return cls(placed, normal, project, columns) if are_apart and keeps_cones else None
+
+    def _turned(self, X: Array, *, is_back: bool) -> Array:
+        """Turn each row to the cones' eigenvectors, or back. Only Hermitian parts are kept."""
+        X = X.copy() if self._cones else X
+        for contact, entries in self._cones:
+            H = X[:, entries].reshape(len(X), *contact.is_held.shape)
+            if (V := contact.V) is not None:
+                H = V @ H @ V.conj().mT if is_back else V.conj().mT @ H @ V
+            X[:, entries] = (H + H.conj().mT).reshape(len(X), -1) / 2
+        return X
+
+    def _into(self, X: Array) -> Array:
+        return self._turned(self._project(X), is_back=False)
+
+    def _apply(self, v: Array) -> Array:
+        U = self._scaling * v.reshape(-1, len(self._scaling))
+        image = self._into(self._normal(self._turned(U, is_back=True)))
+        return (self._scaling * (image + self._bends * U)).ravel()
+
+    def solve(self, g: Array, dtype: DType) -> tuple[Array, list[Array]] | None:
+        """Return w, and the force on each constraint's value, unless the steps are in doubt."""
+        n, s = len(g), self._scaling
+        rhs, planted = s * self._into(np.array([g, SERIAL.random(n, dtype, 21)], dtype))
+        # The held entries and the curvature must keep to the structures.
+        within = self._into(self._turned(planted[None], is_back=True))[0]
+        if not norm(within - planted) < _GAIN * norm(planted):
+            return None
+        sides = np.array([rhs, self._apply(planted)])
+        sizes = np.array([[norm(side) or 1] for side in sides])
+        if (found := self._by_steps((sides / sizes).ravel())) is None:
+            return None
+        u, recovered = sizes * found.reshape(2, n)
+        if not norm(recovered - planted) <= _RECOVERED * norm(planted):
+            return None
+        w = self._project(self._turned(s * u[None], is_back=True)[0])
+        force = self._project(g - self._normal(w))
+        return w, [force[each.entries] * each.is_touched / each.multiples for each in self._placed]
+
+    def _by_steps(self, b: Array) -> Array | None:
+        forecast = Forecast(_STEPS)
+        for step in itertools.islice(definite_cg(Map(self._apply, self._apply, SERIAL), b), _STEPS):
+            if step.residual <= _GAIN:
+                return step.form()[0]
+            if forecast.is_hopeless(math.log(step.residual / _GAIN)):
+                break
+        return None
+
+
+def _index(entries: Array) -> Array | slice:
+    """Return a slice if they follow one another, which is far quicker."""
+    return slice(entries[0], entries[-1] + 1) if (np.diff(entries) == 1).all() else entries
