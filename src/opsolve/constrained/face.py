@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._arrays import EPS, Array
 from ..forms import costs
+from ..inverses.matrices import dense_gram, gram_costs
 from ..inverses.saddle import Lifts, saddle
 from ..krylov.space import SERIAL, norm
 from .linear import Linear
@@ -57,10 +57,10 @@ class Products:
         return self.shared["gram"]
 
     def _gram(self) -> Any:
-        L, (m, n) = self.linear.L, self.L.shape
-        if m * n * (n / 2 + costs.PASS) < 2 * costs.PASS * (np.diff(L.indptr) ** 2.0).sum():
-            L = self.L.toarray() if scipy.sparse.issparse(self.L) else self.L
-            return L.T @ L
+        L, n = self.linear.L, self.L.shape[1]
+        by_pairs, as_dense = gram_costs(L)
+        if np.minimum(by_pairs, as_dense).sum() + costs.PASS * n * n < by_pairs.sum():
+            return dense_gram(L)
         N = (L.T @ L).tocsr()
         return N.toarray() if N.nnz > _DENSE_SHARE * n * n else N
 
@@ -94,7 +94,7 @@ class Face:
         self._free, key = np.flatnonzero(~self._is_pinned), ((sides != 0).tobytes(), lifts)
         if products.shared.get("face", (None,))[0] != key:
             products.shared.pop("face", None)  # its factors make room for the next
-            on_free = E = linear.G[self._rows - n]
+            on_free = E = linear.G if sides[n:].all() else linear.G[self._rows - n]
             if self._is_pinned.any():
                 on_free, N = E[:, self._free], N[self._free][:, self._free]
             products.shared["face"] = key, E, E.T, saddle(N, on_free, lifts)

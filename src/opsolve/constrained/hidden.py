@@ -40,7 +40,7 @@ def may_hide_errors(program: Program, scaling: Scaling, found: Inverse | None) -
         found = damped_inverse(problem, program.known, program.budget, is_close=True)
         if not (found and found.is_exact_at(0.0)):
             found = damped_inverse(problem, program.known, program.budget)
-    if not (found and found.is_exact_at(0.0) and problem.scales.is_even):
+    if not (found and found.is_exact_at(0.0)) or problem.scales.has_zero_column:
         return True
     shift = (faint / 10) ** 2 if found.shifts_exactly else 0.0
     inverse, z = found.for_many_steps(shift), problem.random(5)

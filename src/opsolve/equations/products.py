@@ -13,6 +13,7 @@ from .. import _shapes
 from .._arrays import Array, as_finite, as_numbers
 from ..operators.base import FOREIGN, Operator
 from ..operators.convert import read_operator
+from ..operators.factors import Dense, Sparse, compressed
 from ..operators.kronecker import as_factor, on_columns
 from .words import grouped_sum, text_of
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 #: A stack of at most this many products A[k] X B[k] is kept as one product for each k.
 _FEW = 64
+#: A vector's coefficient with this many entries, and at most this share of nonzeros, is compressed.
+_LARGE, _SPARSE_SHARE = 10**6, 1 / 8
 
 
 def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
@@ -53,8 +56,14 @@ def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
     _check_lengths(X, F.shape[1], on_left, text)
     if isinstance(other, Operator) and on_left and len(X.shape) == 1:
         return X._through(other, text)
+    if len(X.shape) == 1 and isinstance(F, Dense) and _is_mostly_zeros(F):
+        F = Sparse(compressed(F.matrix))
     shape = (*X.shape[:axis], *F.shape[: ndim - 1], *X.shape[axis + 1 :])
     return X._along(axis, F, shape, text)
+
+
+def _is_mostly_zeros(F: Dense) -> bool:
+    return F.cost >= _LARGE and int(np.count_nonzero(F.matrix != 0)) <= _SPARSE_SHARE * F.cost
 
 
 def _check_lengths(X: Expression, length: int, on_left: bool, text: str) -> None:

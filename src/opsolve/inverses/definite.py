@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -18,15 +19,28 @@ _LARGE = 1000
 
 
 def cholesky(N: Array) -> Array:
-    """Factorise semidefinite matrices with a unit diagonal, lifting their zeros a little."""
+    """Factorise semidefinite matrices with a diagonal near 1, lifting their zeros a little."""
+    return _first_factor(N.copy)
+
+
+def _first_factor(fresh: Callable[[], Array]) -> Array:
     for lift in LIFTS:
-        lifted = N.copy()
-        np.einsum("...ii->...i", lifted)[...] += lift * EPS
+        N = fresh()
+        np.einsum("...ii->...i", N)[...] += lift * EPS
         with contextlib.suppress(np.linalg.LinAlgError):
             if N.ndim == 2 and len(N) > _LARGE:
-                return scipy.linalg.cholesky(lifted.T, overwrite_a=True, check_finite=False).T
-            return np.linalg.cholesky(lifted)
+                return scipy.linalg.cholesky(N.T, overwrite_a=True, check_finite=False).T
+            return np.linalg.cholesky(N)
     raise BreakdownError
+
+
+def is_above(H: Array, floor: float) -> bool:
+    """Tell whether all the eigenvalues of a Hermitian matrix are."""
+    try:
+        np.linalg.cholesky(H - floor * np.eye(len(H)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def unit_scaling(diagonal: Array) -> Array:
@@ -37,10 +51,14 @@ def unit_scaling(diagonal: Array) -> Array:
 def _scaled_factor(N: Array, shift: float) -> tuple[Array, Array]:
     """Return d, and the Cholesky factor of diag(d) (N + shift) diag(d)."""
     d = unit_scaling(np.einsum("...ii->...i", N).real + shift)
-    scaled = d[..., None] * N
-    scaled *= d[..., None, :]
-    np.einsum("...ii->...i", scaled)[...] = 1
-    return d, cholesky(scaled)
+
+    def scaled() -> Array:
+        M = d[..., None] * N
+        M *= d[..., None, :]
+        np.einsum("...ii->...i", M)[...] = 1
+        return M
+
+    return d, _first_factor(scaled)
 
 
 def definite_inverse(N: Array, shift: float) -> Function:
@@ -48,7 +66,11 @@ def definite_inverse(N: Array, shift: float) -> Function:
     d, lower = _scaled_factor(N, shift)
     upper = lower.T.conj()
 
+    trsv = scipy.linalg.get_blas_funcs("trsv", (upper,))
+
     def solve(g: Array) -> Array:
+        if g.size == len(d) > _LARGE:  # LAPACK takes a vector for a matrix, and twice as long
+            return d * trsv(upper, trsv(upper, d * g.ravel(), trans=2)).reshape(g.shape)
         return d * scipy.linalg.cho_solve((upper, False), (d * g).T, check_finite=False).T
 
     return by_parts(solve) if np.isrealobj(upper) else solve

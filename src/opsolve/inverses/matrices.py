@@ -1,11 +1,17 @@
-"""Small facts about dense matrices."""
+"""Small facts about matrices."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, Function
+from ..forms import costs
 from ..krylov.space import norm
+
+#: The most entries of a sparse matrix that are made dense at once.
+_PIECE = 2**22
 
 
 def frobenius(M: Array) -> float:
@@ -20,6 +26,28 @@ def gram(M: Array) -> Array:
     parts = M.view(M.real.dtype)
     G = parts.T @ parts
     return G[::2, ::2] + G[1::2, 1::2] + 1j * (G[::2, 1::2] - G[1::2, ::2])
+
+
+def gram_costs(M: Any) -> tuple[Array, float]:
+    """Return what each row adds to the cost of MᴴM as it is, and what a dense one would."""
+    n = M.shape[1]
+    return 3 * costs.PASS * np.diff(M.indptr).astype(float) ** 2, n * (n / 2 + costs.PASS)
+
+
+def dense_gram(M: Any) -> Array:
+    """Return MᴴM for a matrix in compressed rows. Only its long rows are made dense."""
+    by_pairs, as_dense = gram_costs(M)
+    is_short = by_pairs < as_dense
+    if (as_dense - by_pairs[is_short]).sum() < 10 * costs.SPARSE_CALL + 20 * as_dense * costs.PASS:
+        is_short = by_pairs == 0  # too little would be gained
+    long, height = M[~is_short] if is_short.any() else M, max(_PIECE // M.shape[1], 1)
+    G = gram(long[:height].toarray())
+    for start in range(height, long.shape[0], height):
+        G += gram(long[start : start + height].toarray())
+    if by_pairs[is_short].any():
+        short = M if is_short.all() else M[is_short]
+        G += (short.conj().T @ short).toarray()
+    return G
 
 
 def is_hermitian(M: Array) -> bool:

@@ -15,7 +15,7 @@ from ..forms.balancing import EVEN, balance, is_even, spread
 from ..forms.sizes import Measure, absolute, of_matrix
 from ..krylov.space import norm
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
-from .matrices import frobenius, gram, is_hermitian
+from .matrices import dense_gram, frobenius, gram, is_hermitian
 from .rank import (
     MILD,
     MODEST,
@@ -123,7 +123,7 @@ def _by_gram(F: Dense | Sparse, eps: float) -> Pseudoinverse | None:
     is_wide, dtype = F.shape[0] < F.shape[1], np.promote_types(F.dtype, float)
     double = F if F.dtype == dtype else type(F)(F.matrix.astype(dtype))
     tall, wide = (double.H, double) if is_wide else (double, double.H)
-    G = gram(tall.dense()) if isinstance(F, Dense) else (wide.sparse() @ tall.sparse()).toarray()
+    G = gram(tall.dense()) if isinstance(F, Dense) else dense_gram(tall.sparse())
     lengths = np.sqrt(G.diagonal().real)
     if (
         not max(_NORMAL, _FAINT * eps * lengths.max())

@@ -21,11 +21,10 @@ from ..forms.sizes import absolute, of_matrix
 from ..inverses.augmented import Augmented
 from ..inverses.base import Inverse, of_gram
 from ..inverses.factorize import Elimination, analyse, invert, semidefinite
-from ..inverses.matrices import gram
+from ..inverses.matrices import dense_gram, gram_costs
 from ..inverses.regularity import is_regular, recovers, unit_noise
 from ..inverses.wrappers import with_rows
 from ..krylov.space import norm
-from ..operators.composite import total
 from .offers import Goal, Offer
 
 _LU, _GRAM, _AUGMENTED = "sparse LU", "assembled Gram matrix", "augmented matrix"
@@ -130,10 +129,10 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
             fallback = partial(Offer, _AUGMENTED, cost, memory, fallback, _PROVISO)
         return Offer(_GRAM, cost, memory, build, fallback=fallback)
 
-    dense_cost = _product_costs((max(int(np.count_nonzero(lengths)), n), n), M.nnz)[1] + n**3 / 3
+    dense_cost = np.minimum(*gram_costs(tall)).sum() + n * n * (5 * n / 6 + costs.PASS)
     if 3 * costs.PASS * pairs > dense_cost or (n < _SMALL and dense_cost < 1e8):
         return priced(
-            dense_cost, 4 * n * n, lambda: semidefinite(_dense_gram(tall)), is_sparse=False
+            dense_cost, 4 * n * n, lambda: semidefinite(dense_gram(tall)), is_sparse=False
         )
     short = tall[~is_long] if count else tall
 
@@ -143,7 +142,7 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
 
         def bordered() -> Callable[[float], Function]:
             if count and route.is_dense:
-                return semidefinite(N + _dense_gram(tall[is_long]))
+                return semidefinite(N + dense_gram(tall[is_long]))
             shifted = semidefinite(N, route)
             return (lambda s: with_rows(shifted(s), tall[is_long].toarray())) if count else shifted
 
@@ -160,13 +159,6 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
     product = 3 * costs.PASS * pairs
     survey = product if entries <= _THIN * n else None
     return Offer(_GRAM, product + least, 3 * entries, analysed, survey=survey)
-
-
-def _dense_gram(M: Any) -> Array:
-    height, is_used = max(2**22 // M.shape[1], 1), np.diff(M.indptr) > 0
-    M = M if is_used.all() or not is_used.any() else M[is_used]
-    blocks = (M[i : i + height].toarray() for i in range(0, M.shape[0], height))
-    return total(map(gram, blocks))
 
 
 def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function]) -> Inverse:
