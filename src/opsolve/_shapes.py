@@ -16,18 +16,29 @@ Shape: TypeAlias = tuple[int, ...]
 Shapes: TypeAlias = tuple[Any, ...]
 
 
+def _is_shape(value: Any) -> bool:
+    if type(value) is not tuple:
+        return False
+    for n in value:  # noqa: SIM110 - every operator asks, and `all` takes thrice as long
+        if type(n) is not int or n < 0:
+            return False
+    return True
+
+
 def as_shape(value: Any, name: str) -> Shape:
     """Read a shape, or a length."""
+    if _is_shape(value):
+        return value
     lengths = value if np.iterable(value) else (value,)
     return tuple(as_count(length, f"a length in {name}") for length in lengths)
 
 
 def as_shapes(value: Any, name: str) -> Shapes:
     """Read a shape, or a tuple of shapes."""
-    if type(value) is tuple and set(map(type, value)) <= {int} and min(value, default=0) >= 0:
+    if _is_shape(value):
         return value
     if isinstance(value, tuple | list) and any(isinstance(part, tuple | list) for part in value):
-        return tuple(as_shape(part, name) for part in value)
+        return tuple([as_shape(part, name) for part in value])
     return as_shape(value, name)
 
 

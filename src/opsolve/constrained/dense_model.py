@@ -26,6 +26,8 @@ _STEPS = 30
 _EASY, _EASY_WITH_RHO = 1e3, 1e7
 #: With this many problems, steps of splitting come first: at most this many, to this distance.
 _MANY, _HEAD_STEPS, _HEAD_DISTANCE = 8, 150, 8 * EPS
+#: Those steps are lengthened by this factor.
+_RELAXATION = 1.6
 
 
 def offer(program: Program, matrices: Matrices) -> tuple[float, Callable[[], DenseModel]]:
@@ -130,12 +132,12 @@ class DenseModel(Model):
         inverse = np.linalg.inv(
             N + weight[..., None] * (G.mT @ G) + _HEAD_DISTANCE * np.eye(Z.shape[1])
         )
-        numbers, model, z, u = np.arange(len(Z)), self, Z, 0 * Y
+        numbers, model, z, u, p = np.arange(len(Z)), self, Z, 0 * Y, 0 * Y
         weight = np.broadcast_to(weight, condition.shape)
         for count in range(_HEAD_STEPS):
             s = model.G(z) + model.offset
-            before, u = u, model.sets.excess(s + u)
-            p, w = s + before - u, weight[numbers]
+            v = s + u + (_RELAXATION - 1) * (s - p if count else 0)
+            p, w = v - (u := model.sets.excess(v)), weight[numbers]
             gradient = model.adjoint(model.b - model.L(z), -w * u)
             z = z + times(inverse, gradient + w * model.adjoint(0 * model.b, p - s))
             if count % 5 == 0:
@@ -146,7 +148,7 @@ class DenseModel(Model):
                 if is_done.all():
                     break
                 model, inverse = model[~is_done], inverse[~is_done] if len(inverse) > 1 else inverse
-                numbers, z, u = numbers[~is_done], z[~is_done], u[~is_done]
+                numbers, z, u, p = (each[~is_done] for each in (numbers, z, u, p))
         relative = (self.eps + _HEAD_DISTANCE * condition) * condition
         return Z, Y, np.where((errors == 1) & (condition < _EASY), relative * abs(Z), math.inf)
 

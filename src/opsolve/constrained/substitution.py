@@ -106,7 +106,8 @@ def _bases(equalities: Equalities) -> tuple[list[Factor], Structure | None] | No
         if close_call or len(s) == len(V) or not is_even(of_matrix(absolute(T))):
             return None
         Q = np.linalg.qr(V, mode="complete")[0][:, len(s) :]
-        bases.append(Dense(Q.astype(dtype if np.iscomplexobj(Q) else dtype.char.lower())))
+        Q = Q.astype(dtype if np.iscomplexobj(Q) else dtype.char.lower())
+        bases.append(Dense(Q, is_isometry=True))
     if outline.sign:
         bases.append(bases[0].conj() if outline.conjugate else bases[0])
     return bases, _SYMMETRIES[outline]

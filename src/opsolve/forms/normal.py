@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from .._shapes import Shape
-from ..operators.factors import Factor, Identity
+from ..operators.factors import Factor
 from .assembly import shared_weights
 from .factors import are_equal
 from .form import Form
@@ -46,7 +46,7 @@ class Normal(NamedTuple):
     def has_orthonormal_basis(self) -> bool:
         """Whether the eigenvectors of one Gram matrix on each axis make it diagonal."""
         return self.is_sum_of_squares and all(
-            sum(not isinstance(F, Identity) for F in self.factors(axis)) <= 1
+            sum(not F.is_isometry for F in self.factors(axis)) <= 1
             for axis in range(len(self.dims))
         )
 

@@ -7,6 +7,7 @@ give it from their squared factors, and any other from a few random products.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, reduce
@@ -255,8 +256,10 @@ class Measure:
             top = space.largest(float(x.max(initial=0))) or 1.0
             x = (x / top).astype(real_dtype(dtype))
             signs = (space.random(x.size, dtype, 20 + k).reshape(x.shape) for k in range(_PROBES))
-            found = reduce(np.hypot, (absolute(product(x * sign)) for sign in signs))
-            return top * math.sqrt(12 / _PROBES) * found  # the signs have the variance 1/12
+            images = (absolute(product(x * sign)) for sign in signs)
+            unit = float((first := next(images)).max(initial=0)) or 1.0
+            squares = total(_squares(image, unit) for image in itertools.chain([first], images))
+            return top * unit * np.sqrt(12 / _PROBES * squares)  # the signs have the variance 1/12
 
         @cache
         def unweighted() -> tuple[Array, Array]:

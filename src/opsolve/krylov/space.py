@@ -48,10 +48,8 @@ class Space:
     def smallest_above(self, x: Array, floor: float) -> float:
         """Return the least entry of a real vector that exceeds ``floor``, or infinity."""
         least = float(x.min(initial=math.inf))
-        if not least > floor:
-            least = float(x.min(initial=math.inf))
-        if not least > floor:
-            least = float(x[x > floor].min(initial=math.inf))
+        if not least > floor:  # a mask would index far more slowly
+            least = float(x.take(np.flatnonzero(x > floor)).min(initial=math.inf))
         return -self.largest(-least)
 
     def inner(self, x: Array, y: Array) -> float:

@@ -19,10 +19,15 @@ from ..forms.normal import Normal
 from ..forms.sizes import Measure
 from ..inverses import pseudoinverses
 from ..inverses.base import Inverse, spectral
+from ..inverses.definite import is_above
 from ..inverses.spectrum import Spectrum
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
+
+#: A Gram matrix's least eigenvalue must be above this part of its largest, or above the second
+#: figure beside a null space. The singular value must also be above this many roundings.
+_REGULAR, _GAP, _ROUNDINGS = 1e-8, 1e-6, 100
 
 
 class Basis(NamedTuple):
@@ -48,26 +53,37 @@ class Diagonalized(NamedTuple):
 
 
 def singular_basis(factors: list[Factor], eps: float) -> Basis:
-    """Decompose the one factor among these that is no identity."""
-    F = next((F for F in factors if not isinstance(F, Identity)), factors[0])
+    """Decompose the one factor among these that is no isometry."""
+    F = next((F for F in factors if not F.is_isometry), Identity(factors[0].shape[1]))
     m, n = F.shape
     if isinstance(F, Identity | Scaling):
         d = pseudoinverses.diagonal(F, eps)
         return Basis(Identity(n), abs(d), F if isinstance(F, Identity) else Scaling(np.sign(d)))
-    if 2 * m >= n and is_even(sizes := Measure().factor(F)):
-        size, nullity = float(sizes.columns(None).max()) or 1.0, max(n - m, 0)
-        squares, V = np.linalg.eigh(F.H.left(F.dense() / size) / size)
-        # The Gram matrix will do if it shows full rank. A null space needs a wider gap.
-        if squares[nullity] > max(1e-6 if nullity else 1e-8, 1e4 * eps * eps) * max(squares[-1], 1):
-            squares[:nullity] = 0
-            s = size * np.sqrt(squares)
-            return Basis(Dense(V), s, Dense(F.left(V / np.where(s > 0, s, math.inf))))
+    if 2 * m >= n and (found := _by_gram(F, eps)):
+        return found
     U, s, V, close_call, _ = pseudoinverses.decompose(F, eps)
     nullity = n - len(s)
     if nullity:
         V = np.hstack([V, np.linalg.qr(V, mode="complete")[0][:, len(s) :]])
     U = np.pad(U * np.sign(s), ((0, 0), (0, nullity)))
     return Basis(Dense(V), np.pad(abs(s), (0, nullity)), Dense(U), close_call)
+
+
+def _by_gram(F: Factor, eps: float) -> Basis | None:
+    """Take the Gram matrix's eigenvectors, if it clearly shows that F has full rank."""
+    if not is_even(sizes := Measure().factor(F)):
+        return None
+    size, nullity = float(sizes.columns(None).max()) or 1.0, max(F.shape[1] - F.shape[0], 0)
+    G = F.H.left(F.dense() / size) / size
+    least = max(_GAP if nullity else _REGULAR, (_ROUNDINGS * eps) ** 2)
+    if not (nullity or is_above(G, least)):  # that takes a tenth of the time
+        return None
+    squares, V = np.linalg.eigh(G)
+    if not squares[nullity] > least * max(squares[-1], 1):
+        return None
+    squares[:nullity] = 0
+    s = size * np.sqrt(squares)
+    return Basis(Dense(V), s, Dense(F.left(V / np.where(s > 0, s, math.inf))))
 
 
 def diagonalize(normal: Normal, eps: float) -> Diagonalized:
@@ -85,7 +101,7 @@ def diagonalize(normal: Normal, eps: float) -> Diagonalized:
         * reduce(
             np.multiply.outer,
             [
-                np.ones(len(basis.values)) if isinstance(F, Identity) else basis.values
+                np.ones(len(basis.values)) if F.is_isometry else basis.values
                 for F, basis in zip(term.factors, bases, strict=True)
             ],
         )
@@ -97,18 +113,18 @@ def diagonalize(normal: Normal, eps: float) -> Diagonalized:
     return Diagonalized(bases, peak * np.sqrt(squares), pieces)
 
 
+def _left_vectors(F: Factor, basis: Basis) -> Factor:
+    if not F.is_isometry:
+        return basis.U
+    return basis.V if isinstance(F, Identity) else Dense(F.left(basis.V.dense()))
+
+
 def invert(form: Form, normal: Normal) -> Inverse:
     """Return the spectrum. Its U comes from the factors', since L V / σ is noise at a tiny σ."""
     part, (bases, values, pieces) = form.unknowns[0], diagonalize(normal, form.eps)
     Q, terms = Stages([basis.V for basis in bases]), [term for (term,) in normal.groups]
     lefts = [
-        Stages(
-            [
-                b.V if isinstance(F, Identity) else b.U
-                for F, b in zip(t.factors, bases, strict=True)
-            ],
-            t.scale / (abs(t.scale) or 1),
-        )
+        Stages(list(map(_left_vectors, t.factors, bases)), t.scale / (abs(t.scale) or 1))
         for t in terms
     ]
     shares = [(piece / np.where(values > 0, values, math.inf)).ravel() for piece in pieces]

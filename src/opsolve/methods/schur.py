@@ -19,6 +19,7 @@ from ..forms.factors import are_equal
 from ..forms.sizes import of_matrix
 from ..forms.terms import Term
 from ..inverses.base import Inverse
+from ..inverses.definite import is_above
 from ..inverses.matrices import by_parts, frobenius
 from ..inverses.regularity import unit_noise
 from ..operators.factors import Dense, Factor, Identity
@@ -144,14 +145,8 @@ def _is_definite(S: Array, T: Array, margin: float) -> bool:
     of its cost. Dissipative systems are of this kind.
     """
     sign = np.sign(S[0, 0].real)
-    try:
-        for M in (S,) if S is T else (S, T):
-            H = M + M.conj().T
-            H.flat[:: len(H) + 1] -= 2 * sign * margin
-            np.linalg.cholesky(sign * H)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    matrices = (S,) if S is T else (S, T)
+    return all(is_above(sign * (M + M.conj().T), 2 * margin) for M in matrices)
 
 
 def _norm_bound(M: Array | None) -> float:

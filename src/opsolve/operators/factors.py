@@ -29,6 +29,8 @@ class Factor(ABC):
     summands: Any = None
     #: Whether those count some line of rounding errors as large.
     has_noise = False
+    #: Whether its columns are known to be orthonormal.
+    is_isometry = False
 
     @property
     def is_sum(self) -> bool:
@@ -85,7 +87,7 @@ class Factor(ABC):
 class Identity(Factor):
     """The identity. It returns its argument, not a copy."""
 
-    cost = 0
+    cost, is_isometry = 0, True
 
     def __init__(self, order: int, dtype: DType | None = None) -> None:
         self.shape, self.dtype, self.weak = (order, order), np.dtype(dtype), dtype is None
@@ -141,8 +143,8 @@ class Scaling(Factor):
 class Dense(Factor):
     """A dense matrix."""
 
-    def __init__(self, matrix: Array) -> None:
-        self.matrix, self._transposed = matrix, matrix.T
+    def __init__(self, matrix: Array, *, is_isometry: bool = False) -> None:
+        self.matrix, self._transposed, self.is_isometry = matrix, matrix.T, is_isometry
         self.shape, self.dtype, self.cost = matrix.shape, matrix.dtype, matrix.size
 
     def left(self, X: Array) -> Array:
@@ -158,7 +160,7 @@ class Dense(Factor):
         return Dense(self._transposed)
 
     def _conjugate(self) -> Factor:
-        return Dense(self.matrix.conj())
+        return Dense(self.matrix.conj(), is_isometry=self.is_isometry)
 
     def dense(self) -> Array:
         return self.matrix.astype(np.promote_types(self.dtype, float), copy=False)
