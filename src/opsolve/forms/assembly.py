@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -118,7 +119,7 @@ def independent_axes(form: Form) -> list[int]:
     if len({term.dims for term in terms}) > 1 or any(t.axes or t.inner is not None for t in terms):
         return []
     for equation in form.equations:
-        if len({t.dimsd for t in equation.terms}) > 1 or shared_weights(equation.terms) is None:
+        if len({t.dimsd for t in equation.terms}) > 1 or not share_weights(equation.terms):
             return []
     axes = range(len(terms[0].dims))
     return [k for k in axes if all(isinstance(t.factors[k], Identity | Scaling) for t in terms)]
@@ -259,15 +260,11 @@ def _keeps_few_rows(term: Term) -> bool:
     return 4 * term.outer.nnz < term.outer.shape[1]
 
 
-def shared_weights(terms: tuple[Term, ...]) -> Array | float | None:
-    """Return w² if an equation is w ∘ Σ terms, or a selection of that; 1 if plain; else None."""
+def share_weights(terms: Sequence[Term]) -> bool:
+    """Tell whether an equation is w ∘ Σ terms, or a selection of that. It may be plain."""
     outer = terms[0].outer
     if any(term.outer is not outer for term in terms[1:]):
         shapes = {None if term.outer is None else term.outer.shape for term in terms}
         if len(shapes) > 1 or any((term.outer != outer).nnz for term in terms[1:]):
-            return None
-    if outer is None:
-        return 1.0
-    if np.diff(outer.indptr).max() > 1:
-        return None
-    return np.bincount(outer.indices, abs(outer.data).astype(float) ** 2, outer.shape[1])
+            return False
+    return outer is None or bool(np.diff(outer.indptr).max() <= 1)

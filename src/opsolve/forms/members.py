@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from .._arrays import Array
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling
 from ..structures.base import Outline
-from .assembly import assembly_of, shared_weights
+from .assembly import assembly_of, share_weights
 from .form import Form, as_array, index
 from .rewrites import independent_parts
 
@@ -65,7 +65,7 @@ def _by_axes(form: Form) -> Members | None:
     """Split each axis by itself, if all terms act on the same axes of one unknown."""
     part, terms = form.unknowns[0], form.terms
     is_aligned = len({term.dims for term in terms}) == 1 and all(
-        len({term.dimsd for term in e.terms}) == 1 and shared_weights(e.terms) is not None
+        len({term.dimsd for term in e.terms}) == 1 and share_weights(e.terms)
         for e in form.equations
     )
     if len(form.unknowns) > 1 or not is_aligned or any(t.inner is not None for t in terms):

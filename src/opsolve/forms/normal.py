@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._shapes import Shape
 from ..operators.factors import Factor
-from .assembly import shared_weights
+from .assembly import share_weights
 from .factors import are_equal
 from .form import Form
 from .terms import Term
@@ -60,7 +60,7 @@ def normal_operator(form: Form, unknown: int) -> Normal | None:
         usable = [term for term in own if term.inner is None]
         if own:
             is_exact &= len(usable) == len(equation.terms) and own[0].outer is None
-        if usable and shared_weights(tuple(usable)) is not None:
+        if usable and share_weights(usable):
             by_kind: dict[object, list[Term]] = {}
             for term in usable:
                 by_kind.setdefault((term.axes, term.conjugate, term.dimsd), []).append(_plain(term))

@@ -8,13 +8,12 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._arrays import Array, epsilon
 from .._shapes import Shape
 from ..operators.base import Operator
 from ..operators.entrywise import picking
-from ..operators.factors import Factor, Identity, Scaling
+from ..operators.factors import Factor, Identity, Scaling, diagonal_matrix
 from ..operators.reading import Cell, read
 from .terms import Term, bare, compose, unscaled_matrix
 
@@ -68,11 +67,7 @@ class _TermReader:
     def weights(self, W: Array) -> list[Piece]:
         if factors := _separated(W):
             return _whole(Term(1, factors))
-        w = W.ravel()
-        index: Any = np.int32 if w.size < 2**31 else np.int64
-        kept = np.flatnonzero(w).astype(index)
-        pointers = np.repeat(np.arange(len(kept) + 1, dtype=index), np.diff(kept, 1, 0, -1, w.size))
-        return self.sparse(scipy.sparse.csr_array((1.0 * w[kept], kept, pointers), (w.size,) * 2))
+        return self.sparse(diagonal_matrix(W.ravel()))
 
     def sparse(self, matrix: Any) -> list[Piece]:
         return _whole(bare(matrix.shape[1], outer=matrix), matrix.shape)

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import Array, Function
 from ..forms import costs
-from ..forms.assembly import is_stored, shared_weights, support
+from ..forms.assembly import is_stored, share_weights, support
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.base import Inverse, of_gram
@@ -58,9 +58,8 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     }
     if len(active) != 1 or (len(form.plain_terms) == 1 and form.is_free):  # that is one product
         return None
-    weights = [shared_weights(equation.terms) for equation in form.equations]
-    if any(w is None for w in weights) or any(
-        len({t.dimsd for t in e.terms}) > 1 for e in form.equations
+    if not all(
+        share_weights(e.terms) and len({t.dimsd for t in e.terms}) == 1 for e in form.equations
     ):
         return None
     free = np.full(part.size, part.basis is None)
@@ -93,7 +92,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         "independent blocks",
         cost,
         memory,
-        partial(_independent, form, columns, weights),
+        partial(_independent, form, columns),
         squares=True,
     )
 
@@ -133,27 +132,26 @@ def _nested(form: Form, columns: _Columns) -> Inverse:
     return of_gram("direct-blocks", invert)
 
 
-def _independent(form: Form, columns: _Columns, weights: list[Array | float | None]) -> Inverse:
+def _independent(form: Form, columns: _Columns) -> Inverse:
     part, (count, n) = form.unknowns[0], columns.free.shape
     k = int(columns.free.sum(axis=1).max())
     # Each slice's free entries, and then others, which get a row and a column of zeros.
     chosen = np.argsort(~columns.free, axis=1, kind="stable")[:, :k]
     is_free = np.take_along_axis(columns.free, chosen, 1)
     N = np.zeros((count, k, k), np.promote_types(form.dtype, float))
-    for equation, w in zip(form.equations, weights, strict=True):
+    for equation in form.equations:
         members = [
             (_multiples(t, columns.axis), t.factors[columns.axis].dense()) for t in equation.terms
         ]
-        w = columns.slices(w, equation.terms[0].dimsd) if isinstance(w, np.ndarray) else None
+        w = _squared_weights(equation.terms[0], columns)
         if w is not None and not _has_few_pairs(n, k, w.shape[1]):
             _add_weighted(N, members, np.sqrt(w), chosen)
             continue
         for (c, F), (d, G) in itertools.product(members, repeat=2):
             if w is None:
                 blocks = np.broadcast_to(F.conj().T @ G, (count, n, n))
-            else:  # one product gives all the slices' Fᴴ diag(w) G
-                pairs = (F.conj()[:, :, None] * G[:, None]).reshape(len(F), n * n)
-                blocks = (w @ pairs).reshape(count, n, n)
+            else:
+                blocks = _weighted_products(F, G, w)
             blocks = blocks[np.arange(count)[:, None, None], chosen[:, :, None], chosen[:, None]]
             N += (c.conj() * d)[:, None, None] * blocks
     N *= is_free[:, :, None] & is_free[:, None]
@@ -171,6 +169,25 @@ def _independent(form: Form, columns: _Columns, weights: list[Array | float | No
         return solve
 
     return of_gram("direct-blocks", invert)
+
+
+def _squared_weights(term: Term, columns: _Columns) -> Array | None:
+    if (outer := term.outer) is None:
+        return None
+    squares = np.bincount(outer.indices, abs(outer.data).astype(float) ** 2, outer.shape[1])
+    return columns.slices(squares, term.dimsd)
+
+
+def _weighted_products(F: Array, G: Array, w: Array) -> Array:
+    """Return Fᴴ diag(w) G for each row of w, by one product. Of a Gram matrix, half is enough."""
+    n = F.shape[1]
+    i, j = np.triu_indices(n) if F is G else np.indices((n, n)).reshape(2, -1)
+    entries = w @ (F.conj()[:, i] * G[:, j])
+    blocks = np.empty((len(w), n, n), entries.dtype)
+    if F is G:
+        blocks[:, j, i] = entries.conj()
+    blocks[:, i, j] = entries
+    return blocks
 
 
 def _multiples(term: Term, axis: int) -> Array:

@@ -98,7 +98,7 @@ class Identity(Factor):
     right = left
 
     def sparse(self) -> Any:
-        return _diagonal_matrix(np.ones(self.shape[0], np.promote_types(self.dtype, float)))
+        return diagonal_matrix(np.ones(self.shape[0], np.promote_types(self.dtype, float)))
 
     @property
     def T(self) -> Factor:
@@ -133,7 +133,7 @@ class Scaling(Factor):
         return Scaling(self.entries.conj())
 
     def sparse(self) -> Any:
-        return _diagonal_matrix(self.entries.astype(np.promote_types(self.dtype, float)))
+        return diagonal_matrix(self.entries.astype(np.promote_types(self.dtype, float)))
 
     @property
     def frobenius(self) -> float:
@@ -282,26 +282,30 @@ def _stored(F: Factor) -> Any:
     if isinstance(F, Dense | Sparse):
         return F.matrix
     entries = F.entries if isinstance(F, Scaling) else np.ones(F.shape[0])
-    return _diagonal_matrix(entries)
+    return diagonal_matrix(entries)
 
 
-def _diagonal_matrix(entries: Array) -> Any:
-    n, kept = len(entries), np.flatnonzero(entries)
-    return _in_rows(entries[kept], kept, entries != 0, (n, n))
+def diagonal_matrix(entries: Array) -> Any:
+    """Return one in compressed rows, without its zeros. A mask gives ones."""
+    n, index = len(entries), _index_type(len(entries))
+    kept = np.flatnonzero(entries).astype(index)
+    pointers = np.repeat(np.arange(len(kept) + 1, dtype=index), np.diff(kept, 1, 0, -1, n))
+    return scipy.sparse.csr_array((1.0 * entries[kept], kept, pointers), (n, n))
 
 
 def compressed(M: Array) -> Any:
     """Return a dense matrix in compressed rows. SciPy's way, by coordinates, is far slower."""
     is_stored = M != 0
     columns = np.broadcast_to(np.arange(M.shape[1], dtype=np.int32), M.shape)[is_stored]
-    return _in_rows(M[is_stored], columns, is_stored.sum(axis=1), M.shape)
+    values = M[is_stored]
+    index = _index_type(max(len(values), *M.shape))
+    pointers = np.zeros(len(M) + 1, index)
+    np.cumsum(is_stored.sum(axis=1), out=pointers[1:])
+    return scipy.sparse.csr_array((values, columns.astype(index, copy=False), pointers), M.shape)
 
 
-def _in_rows(values: Array, columns: Array, lengths: Array, shape: tuple[int, ...]) -> Any:
-    index = np.int32 if max(len(values), *shape) < 2**31 else np.int64
-    pointers = np.zeros(shape[0] + 1, index)
-    np.cumsum(lengths, out=pointers[1:])
-    return scipy.sparse.csr_array((values, columns.astype(index, copy=False), pointers), shape)
+def _index_type(largest: int) -> Any:
+    return np.int32 if largest < 2**31 else np.int64
 
 
 def _fill(F: Factor, G: Factor) -> int:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,16 @@ from ..problems.problem import Problem, cast
 _MODEST = 1e11
 #: A singular value within this many roundings of the data may be a zero.
 _ROUNDINGS = 100
+#: Damping is large if L's typical singular value and its Frobenius norm are within these factors.
+_TYPICAL, _WHOLE = 30, 1e4
+
+
+class _Trial(NamedTuple):
+    """The norm of a random gradient g, N⁻¹ g / γ, and γ = √⟨g, N⁻¹ g⟩."""
+
+    size: float
+    response: Array
+    gamma: float
 
 
 class Normal:
@@ -26,40 +38,64 @@ class Normal:
         self, problem: Problem, inverse: Inverse, multiplier: float, apply: Function | None = None
     ) -> None:
         self.problem, self.inverse, self.multiplier = problem, inverse, multiplier
-        self.is_exact, scales = inverse.is_exact_at(multiplier), problem.scales
+        self.is_exact = inverse.is_exact_at(multiplier)
         self.apply = apply or _on_used_columns(problem, inverse.normal(multiplier), multiplier)
+
+    @cached_property
+    def _columns(self) -> Array:
+        """The sizes of the columns of the damped operator."""
+        scales = self.problem.scales
         columns: Array | float = scales.largest_column if scales.is_even else scales.columns
-        #: The sizes of the columns of the damped operator.
-        self.columns = np.hypot(columns, math.sqrt(multiplier))
+        return np.hypot(columns, math.sqrt(self.multiplier))
+
+    @cached_property
+    def _trial(self) -> _Trial:
+        like = self.problem.zeros()
         # A gradient's rounding errors grow with its column.
-        like = problem.zeros()
-        noise = unit_noise(len(like), np.promote_types(like.dtype, float), 0) * self.columns
-        self._response, gamma = preconditioned_gradient(noise, self.apply, problem.L)
-        #: The size to which the rounding errors of L N^(−1/2) are relative.
-        self.magnitude = gamma / math.sqrt(problem.shape[0]) / 4
-        #: How much N^(−1/2) lengthens a typical vector, if that response tells.
-        self.stretch = gamma / (norm(noise) or 1) if scales.is_even else None
+        noise = unit_noise(len(like), np.promote_types(like.dtype, float), 0) * self._columns
+        return _Trial(norm(noise), *preconditioned_gradient(noise, self.apply, self.problem.L))
+
+    @property
+    def magnitude(self) -> float:
+        """The size to which the rounding errors of L N^(−1/2) are relative."""
+        return self._trial.gamma / math.sqrt(self.problem.shape[0]) / 4
+
+    @property
+    def stretch(self) -> float | None:
+        """How much N^(−1/2) lengthens a typical vector, if one response tells."""
+        return self._trial.gamma / (self._trial.size or 1) if self.problem.scales.is_even else None
+
+    @property
+    def _is_well_damped(self) -> bool:
+        """Whether the damping is so large that no row and no column need be measured."""
+        damp, magnitude = math.sqrt(self.multiplier), self.problem.stopping.magnitude
+        frobenius = magnitude * math.sqrt(min(self.problem.shape))
+        is_large = 0 < magnitude < _TYPICAL * damp and frobenius < _WHOLE * damp
+        return is_large and not self.problem.is_single
 
     def is_clearly_regular(self) -> bool:
         """Take one more step of inverse iteration, for the least eigenvalue with unit columns."""
+        if self._is_well_damped:
+            return True
         modest = _MODEST**2 if self.inverse.keeps_digits else _MODEST
-        c, limit = self.columns, min(modest, (_ROUNDINGS * self.problem.eps) ** -2)
+        c, limit = self._columns, min(modest, (_ROUNDINGS * self.problem.eps) ** -2)
         if self.multiplier * limit > np.max(c) ** 2:
             return True
-        y = self._response / (norm(c * self._response) or 1)
+        y = self._trial.response / (norm(c * self._trial.response) or 1)
         return norm(c * self.apply(c * c * y)) < limit
 
     def seminormal(self) -> Inverse:
         """Return N⁻¹ Lᴴ, which refinement makes as good as a QR factorisation."""
         problem, apply = self.problem, self.apply
+        stretch = self.multiplier**-0.5 if self._is_well_damped else self.stretch
         return Inverse(
             self.inverse.name,
             lambda r: apply(problem.L.adjoint(cast(r, problem.b.dtype))),
             lambda z: problem.L.forward(problem.rounded(apply(z))),
             self.multiplier,
             shifted=lambda _: apply,
-            unique=bool(self.multiplier or self._response.all()),
-            amplification=self.stretch and self.stretch * math.sqrt(len(self._response)),
+            unique=bool(self.multiplier or self._trial.response.all()),
+            amplification=stretch and stretch * math.sqrt(len(problem.zeros())),
             squares_condition=True,
         )
 

@@ -17,6 +17,8 @@ from ..problems.problem import Problem
 _CORRECTIONS = 20
 #: A point of a spectrum's curve is corrected only if the judge asks, and at most this often.
 _CURVE_CORRECTIONS = 3
+#: A relative error that the damping shows to be below this needs no correction.
+_PROVEN = 1e-13
 
 
 def refine(problem: Problem, inverse: Inverse, z: Array | None = None) -> Answer:
@@ -80,8 +82,9 @@ def _may_have_leaked(point: Candidate, inverse: Inverse) -> bool:
     No correction by the residual shows that. A product is spared: its factors are decomposed apart.
     """
     is_orthogonal = not inverse.squares_condition and inverse.sensitivity is None
-    is_exposed = point.misfit > point.noise and not point.problem.scales.is_even
-    return is_orthogonal and is_exposed and bool(inverse.unique) and not point.problem.is_single
+    is_exposed = point.misfit > point.noise and not point.problem.is_single
+    may_leak = is_orthogonal and is_exposed and bool(inverse.unique)
+    return may_leak and not point.problem.scales.is_even
 
 
 def _corrected(point: Candidate, inverse: Inverse) -> tuple[Candidate, float]:
@@ -105,6 +108,8 @@ def _to_rounding(point: Candidate, inverse: Inverse) -> tuple[Candidate, Status,
         is_trusted = count > 0 or not inverse.squares_condition
         if is_trusted and not point.multiplier and _roundings(point, point.r) <= 1:
             return point, Status.SOLVED, 0.0
+        if point.optimality < _PROVEN * point.multiplier * point.size and point.is_proven:
+            return point, Status.MINIMISED, 0.0
         gradient_noise = problem.rounding * problem.stopping.magnitude * point.misfit
         gradient_noise += point.operator_size * point.noise if inverse.is_stable else 0
         is_stationary = problem.scales.is_even and point.optimality <= gradient_noise
