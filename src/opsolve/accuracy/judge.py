@@ -274,8 +274,9 @@ def is_modest(point: Constrained) -> bool:
                 if is_even
                 else norm(problem.scales.summands(given))
             )
-    in_summands = problem.eps * problem.space.norm(point.summands)
-    return point.noise <= data or in_summands <= problem.eps**_SURVIVES * data
+    if point.noise <= data:
+        return True
+    return problem.eps * problem.space.norm(point.summands) <= problem.eps**_SURVIVES * data
 
 
 def judge_constrained(point: Constrained) -> Status | None:

@@ -39,6 +39,17 @@ def offer(program: Program, matrices: Matrices) -> tuple[float, Callable[[], Den
     return _priced(program, matrices, partition, kinds)
 
 
+def least_cost(program: Program) -> float:
+    """Return that of the largest cone or ball alone, which needs no matrix to tell."""
+    curved = [each for each in program.sets.members if not isinstance(each, Box)]
+    p = max((each.piece for each in curved if each.length < _MANY * each.piece), default=0)
+    return _cost_of_steps(min(p / 2, program.length), p)
+
+
+def _cost_of_steps(n: float, p: float) -> float:
+    return _STEPS * n * (n + p) * (2 * n + 10 * costs.PASS)
+
+
 def _labels(program: Program) -> tuple[Array, Array]:
     """Number each row's set, and each matrix or ball in those. A box's rows get zeros."""
     kinds, wholes, start = [], [], 1
@@ -61,11 +72,9 @@ def _priced(
     count = partition.count
     if not fits(40 * n * (m * count / partition.copies + (n + p) * count)):
         return math.inf, _absent
-    # Of many problems, most are done after a few cheaper steps.
-    steps = _STEPS if count < _MANY else 0
-    cost = 4 * m * n * n * count / partition.copies + steps * count * n * (n + p) * (
-        2 * n + 10 * costs.PASS
-    )
+    cost = 4 * m * n * n * count / partition.copies
+    if count < _MANY:  # of many problems, most are done after a few cheaper steps
+        cost += count * _cost_of_steps(n, p)
     return cost, lambda: DenseModel(program, matrices, partition.whole(kinds))
 
 

@@ -111,15 +111,18 @@ class _Engines:
         """Yield the answers of the engines on matrices, and then of those that need none."""
         budget, assembler, has_run = self._program.budget, self._assembler, False
         most = max(_MOST_PRODUCTS * assembler.step, _MOST_COST)
-        if assembler.cost < most and budget.has_time_for(assembler.cost / costs.SECOND):
-            if assembler.cost > CHEAP:
-                yield from self._trial(_PER_ASSEMBLY * assembler.cost)
+        least = max(assembler.cost, dense_model.least_cost(self._program))
+        if least < most and budget.has_time_for(assembler.cost / costs.SECOND):
+            if least > CHEAP:
+                yield from self._trial(max(_PER_ASSEMBLY * assembler.cost, least))
             for offer in self._offers(assembler.matrices(self._landing.scaling)):
                 if offer.engine in self._allowed and offer.cost < most:
                     yield from self._trial(offer.cost)
                     has_run |= yield from self._run(offer)
         if self.has_exact_answer or (has_run and not self._is_linear):
             return
+        # A trial may have been cut short for an engine that then proved too costly.
+        self._may_split |= "splitting" in self._allowed and not has_run
         yield from self._by_splitting(math.inf)
         if "matrix-free" in self._allowed:
             yield self._by_newton(IterativeModel(self._program, self._landing.scaling))

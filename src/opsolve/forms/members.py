@@ -46,6 +46,9 @@ def members_of(form: Form) -> Members | None:
     if starts[-1] == 1:
         return None
 
+    if len(parts) == 1 and found[0] and form.is_in_order:
+        return found[0]
+
     def placed(side: int) -> Array:
         labels = np.zeros(form.lengths[side], np.intp)
         for part, own, start in zip(parts, found, starts, strict=False):
@@ -91,7 +94,8 @@ def _by_axes(form: Form) -> Members | None:
 
     rows = [through(e.terms[0].outer, labels(1 + i)) for i, e in enumerate(form.equations)]
     filling = None if part.filling is None else part.filling.T
-    return Members(math.prod(counts), np.concatenate(rows), lambda: through(filling, labels(0)))
+    joined = rows[0] if len(rows) == 1 else np.concatenate(rows)
+    return Members(math.prod(counts), joined, lambda: through(filling, labels(0)))
 
 
 def _along(equations: list[list[Factor]]) -> list[Array]:

@@ -23,7 +23,8 @@ from ..krylov.space import norm
 from ..operators.factors import Factor
 from . import banded, definite, sparse_lu
 from .base import BreakdownError
-from .pseudoinverses import Pseudoinverse, Solving
+from .matrices import by_row
+from .pseudoinverses import Pseudoinverse, Solving, dense_lu
 from .regularity import is_regular, unit_noise
 
 #: A band may have this many places for each nonzero, or else this many for each row.
@@ -60,11 +61,15 @@ class Elimination(NamedTuple):
         return (3 if self.band is None else 1.5) * self.fill
 
 
+def dense_route(n: int) -> Elimination:
+    """Return that of a dense matrix of this order."""
+    return Elimination(n * n * (n / 3 + 10 * costs.PASS), n * n, is_dense=True)
+
+
 def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
     """Choose the route for a square sparse matrix, and price it."""
-    n = M.shape[0]
-    dense = Elimination(n * n * (n / 3 + 10 * costs.PASS), n * n, is_dense=True)
-    if is_definite and M.nnz > n * n / 2 + n:  # no band holds so many
+    dense = dense_route(n := M.shape[0])
+    if M.nnz > n * n / 2 + n:  # no band holds so many
         return dense
     entries = M.tocoo(copy=False)
     rows, columns = entries.coords
@@ -111,11 +116,11 @@ def _round_a_core(N: Any) -> Elimination:
     """
     n, N = N.shape[0], N.tocsr()
     degrees = np.diff(N.indptr)
-    linked, ranks = np.flatnonzero(degrees), degrees * np.int64(n) + np.arange(n)
-    is_first = np.minimum.reduceat(ranks[N.indices], N.indptr[linked]) >= ranks[linked]
-    core, pairs = float((~is_first).sum()), np.square(degrees[linked[is_first]], dtype=float).sum()
+    ranks = degrees * np.int64(n) + np.arange(n)
+    is_core = (degrees > 0) & (by_row(np.minimum, N, ranks[N.indices]) < ranks)
+    core, pairs = float(is_core.sum()), np.square(degrees[~is_core], dtype=float).sum()
     cost = 10 * costs.SPARSE_CALL + costs.LEAST_ELIMINATION * N.nnz + costs.PASS * pairs
-    order = np.argsort(np.isin(np.arange(n), linked[~is_first]), kind="stable")
+    order = np.argsort(is_core, kind="stable")
     return Elimination(cost + _COST_PER_CORE * core**3, N.nnz + core**2, order=order)
 
 
@@ -128,9 +133,8 @@ def breadth_first(
     order = reverse_cuthill_mckee(graph, symmetric_mode=True)
     place, reaches = np.empty(nodes, order.dtype), np.zeros(nodes, np.intp)
     place[order] = np.arange(nodes)
-    linked = np.flatnonzero(np.diff(graph.indptr))
-    earliest = np.minimum.reduceat(place[graph.indices], graph.indptr[linked])
-    reaches[place[linked]] = np.maximum(place[linked] - earliest, 0)
+    earliest = by_row(np.minimum, graph, place[graph.indices])
+    reaches[place] = np.maximum(place - earliest, 0) * (np.diff(graph.indptr) > 0)
     return order, reaches
 
 
@@ -146,7 +150,10 @@ def factorize(
     if not (balanced or is_even(sizes := of_matrix(absolute(M)))):
         R, D = balance(sizes, rows_first=True)
         M = scipy.sparse.diags_array(R) @ M @ scipy.sparse.diags_array(D)
-    solve = sparse_lu.general(M) if route.band is None else banded.general(M, route.band)
+    if route.is_dense:
+        solve = dense_lu(M.toarray())
+    else:
+        solve = sparse_lu.general(M) if route.band is None else banded.general(M, route.band)
     if solve is None:
         return None
 

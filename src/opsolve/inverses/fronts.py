@@ -20,7 +20,7 @@ import scipy.sparse
 from .._arrays import Array
 from ..forms import costs
 from .factorize import breadth_first
-from .matrices import triangle
+from .matrices import by_row, triangle
 from .rank import triangular_inverse
 
 #: The fewest columns in a block, which spreads the cost of calling NumPy.
@@ -59,7 +59,7 @@ def analyse(M: Any) -> Fronts:
 
 def _in_order(M: Any, order: Array) -> Fronts:
     M, n = _reordered(M, order), M.shape[1]
-    firsts, entrances = _by_row(np.minimum, M, M.indices), np.arange(n)
+    firsts, entrances = by_row(np.minimum, M, M.indices), np.arange(n)
     np.minimum.at(entrances, M.indices, np.repeat(firsts, np.diff(M.indptr)))
     reached = np.cumsum(np.bincount(entrances, minlength=n))
     block = max(int((reached - np.arange(n)).mean() / 2), _BLOCK)
@@ -76,18 +76,11 @@ def _reordered(M: Any, order: Array) -> Any:
     return scipy.sparse.csr_array((M.data, places[M.indices], M.indptr), M.shape)
 
 
-def _by_row(reduction: np.ufunc, M: Any, values: Array) -> Array:
-    """Reduce a value for each nonzero along the rows. An empty row gets zero."""
-    found, is_used = np.zeros(M.shape[0], values.dtype), np.diff(M.indptr) > 0
-    found[is_used] = reduction.reduceat(values, M.indptr[:-1][is_used])
-    return found
-
-
 class _Rows:
     """The rows of a reordered matrix, by the block of their first column."""
 
     def __init__(self, M: Any, block: int) -> None:
-        blocks = _by_row(np.minimum, M, M.indices) // block
+        blocks = by_row(np.minimum, M, M.indices) // block
         self._numbers = np.argsort(blocks, kind="stable")
         self._M = M[self._numbers]
         self._cuts = np.searchsorted(blocks[self._numbers], np.arange(M.shape[1] // block + 2))
@@ -150,8 +143,8 @@ class Factor:
     def variances(self, T: Any) -> Array:
         """Return ‖t R⁻¹‖² for each row of a sparse matrix, or NaN if it lies within no front."""
         block, T = self._fronts.block, _reordered(T, self._fronts.order)
-        last = _by_row(np.maximum, T, self._fronts.entrances[T.indices])
-        within = np.flatnonzero(last // block <= _by_row(np.minimum, T, T.indices) // block)
+        last = by_row(np.maximum, T, self._fronts.entrances[T.indices])
+        within = np.flatnonzero(last // block <= by_row(np.minimum, T, T.indices) // block)
         rows, found = _Rows(T[within], block), np.full(T.shape[0], np.nan)
         front, root = np.zeros(0, np.intp), np.zeros((0, 0))
         for k, (own_block, rest, own, coupling) in reversed(list(enumerate(self._steps))):

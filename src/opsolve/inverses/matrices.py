@@ -50,6 +50,13 @@ def dense_gram(M: Any) -> Array:
     return G
 
 
+def by_row(reduction: np.ufunc, M: Any, values: Array) -> Array:
+    """Reduce a value for each nonzero along the compressed rows. An empty row gets zero."""
+    found, is_used = np.zeros(M.shape[0], values.dtype), np.diff(M.indptr) > 0
+    found[is_used] = reduction.reduceat(values, M.indptr[:-1][is_used])
+    return found
+
+
 def is_hermitian(M: Array) -> bool:
     """Tell whether M = Mᴴ exactly."""
     square = M.shape[0] == M.shape[1] and M.size > 0

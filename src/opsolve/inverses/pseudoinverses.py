@@ -185,7 +185,8 @@ def by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseudo
             inverse = D[:, None] * W * R
             return Pseudoinverse(Dense(inverse), n, frobenius(inverse), condition)
 
-    solve = _triangular_solves(balanced)
+    if (solve := dense_lu(balanced)) is None:
+        return None
     F = Solving(
         lambda B: D[:, None] * solve(R[:, None] * B, False),
         lambda B: R[:, None] * solve(D[:, None] * B, True),
@@ -200,13 +201,15 @@ def by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseudo
     return Pseudoinverse(F, n, frobenius(F.right(noise)), condition)
 
 
-def _triangular_solves(M: Array) -> Callable[[Array, bool], Array]:
-    """Return the solve with M, or with its adjoint."""
+def dense_lu(M: Array) -> Callable[..., Array] | None:
+    """Return the solve with M or with its adjoint, unless a pivot is zero."""
     if is_hermitian(M):
         with contextlib.suppress(np.linalg.LinAlgError):
             factor = scipy.linalg.cho_factor(M.conj().T, check_finite=False)
-            return lambda B, _: scipy.linalg.cho_solve(factor, B, check_finite=False)
-    lu = scipy.linalg.get_lapack_funcs("getrf", (M,))(M)[:2]
+            return lambda B, is_adjoint: scipy.linalg.cho_solve(factor, B, check_finite=False)
+    *lu, zero_pivot = scipy.linalg.get_lapack_funcs("getrf", (M,))(M)
+    if zero_pivot:
+        return None
     return lambda B, is_adjoint: scipy.linalg.lu_solve(lu, B, 2 * is_adjoint, check_finite=False)
 
 

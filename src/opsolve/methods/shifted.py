@@ -1,6 +1,6 @@
-"""A large sparse pencil beside a small dense one, as in A X + M X B = C with few columns.
+"""A large pencil beside a small dense one, as in A X + M X B = C with few columns.
 
-The small pencil is made triangular. Each column then takes one sparse solve, with its own shift.
+The small pencil is made triangular. Each column then takes one solve, with its own shift.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from ..forms import costs
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.base import Inverse
-from ..inverses.factorize import Elimination, analyse, factorize
+from ..inverses.factorize import Elimination, analyse, dense_route, factorize
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Implicit
@@ -23,22 +23,26 @@ from . import schur
 from .offers import Goal, Offer
 from .pencils import pencils, place, square_terms
 
-_NAME = "shifted sparse LU"
+_NAME = "shifted LU"
+#: A large pencil with more than this share of nonzeros must be this many times the small one.
+_SPARSE_SHARE, _LARGER = 0.1, 10
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:
-    """Accept a square equation on a free matrix, with sparse factors along its longer axis."""
+    """Accept a square equation on a free matrix, whose longer axis is sparse or far the longer."""
     terms = square_terms(form)
     if goal.is_damped or not terms or not form.is_free or len(terms[0].dims) != 2:
         return None
     axis = int(np.argmax(terms[0].dims))
     n, k = terms[0].dims[axis], terms[0].dims[1 - axis]
     members = pencils(terms)[axis]
-    if any(isinstance(F, Implicit) or F.nonzeros > n * n / 10 for F in members):
+    is_dense = any(F.nonzeros > _SPARSE_SHARE * n * n for F in members)
+    if any(isinstance(F, Implicit) for F in members) or (is_dense and n < _LARGER * k):
         return None
-    elimination = analyse(total(abs(F.sparse()) for F in members))
+    elimination = dense_route(n) if is_dense else analyse(total(abs(F.sparse()) for F in members))
     is_general = sum(not isinstance(F, Identity) for F in pencils(terms)[1 - axis]) == 2
-    cost = elimination.cost + (costs.QZ if is_general else costs.SCHUR) * k**3
+    cost = elimination.cost * (k if is_dense else 1)
+    cost += (costs.QZ if is_general else costs.SCHUR) * k**3
     return Offer(_NAME, cost, 1.5 * elimination.memory, partial(_reduce, form, axis, elimination))
 
 
