@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from oracle import assert_close
+from oracle import assert_close, random
 
 from opsolve import Banded, Diagonal, Fixed, LowRank, Unknown, solve
 
@@ -77,3 +77,25 @@ def test_numbers_may_underflow_in_single_precision():
         for constraint in (x[0] == 1e-60, x[0] <= 1e-60, x[0] - 1e-60 <= 0):
             assert_close(solve(x == ones, subject_to=constraint).x, [0, 1], 1e-6)
         assert_close(solve([x[0] == 1e-60, x[1:] == ones[1:]]).x, [0, 1], 1e-6)
+
+
+@pytest.mark.parametrize("use", [lambda x: np.ones(3)[x], lambda x: (1, 2)[x], float])
+def test_an_unknown_used_as_an_index_or_a_number_points_to_the_result(use):
+    with pytest.raises((IndexError, TypeError), match=r"result\[x\].*standard_errors_of\(x\)"):
+        use(Unknown(3, name="x"))
+
+
+@pytest.mark.parametrize(
+    ("keyword", "hint"), [("dtype", "Real"), ("symmetric", "Symmetric"), ("nonneg", "X >= 0")]
+)
+def test_the_keywords_of_other_libraries_variables_are_answered(keyword, hint):
+    with pytest.raises(TypeError, match=f"{keyword} was given to Unknown.*{hint}"):
+        Unknown((2, 2), **{keyword: True})
+
+
+def test_a_large_dense_coefficient_that_is_mostly_zeros(rng, dtype):
+    A = random(rng, (4000, 260), dtype) * (rng.random((4000, 260)) < 0.05)
+    A[:30] = random(rng, (30, 260), dtype)
+    b, x = random(rng, 4000, dtype), Unknown(260)
+    assert_close(solve(A @ x == b).x, np.linalg.lstsq(A, b)[0], 1e-11)
+    assert_close(solve(x @ A.T == b).x, np.linalg.lstsq(A, b)[0], 1e-11)

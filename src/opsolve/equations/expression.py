@@ -15,11 +15,9 @@ from .. import _shapes
 from .._arrays import (
     Array,
     as_finite,
-    as_numbers,
     as_scalar,
     epsilon,
     floating,
-    frozen,
     has_holes,
     is_deferred,
     is_scalar,
@@ -39,7 +37,7 @@ from .broadcasting import common_shape, fills
 from .joining import after, assemble, columns_of, ordered
 from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
-from .words import check_caller, grouped_sum, index_text, instead_of, not_linear, text_of
+from .words import check_caller, grouped_sum, index_text, instead_of, no_value, not_linear, text_of
 
 if TYPE_CHECKING:
     from .unknown import Unknown
@@ -218,6 +216,9 @@ class Expression:
 
         def __getattr__(self, name: str) -> NoReturn:
             raise AttributeError(f"an expression has no attribute {name!r}; {instead_of(name)}")
+
+        def __index__(self) -> NoReturn:
+            raise TypeError(no_value(self._text))
 
     # Linear maps of an expression
 
@@ -520,22 +521,9 @@ class Expression:
         return Equation((whole * is_known)._named(whole._text), None, is_known)
 
     def _bounded(self, other: Any, symbol: str) -> Inequality:
-        text, is_lower = f"{self._text} {symbol} {text_of(other)}", symbol == ">="
-        if isinstance(other, Expression):
-            return Inequality(self._plus(other, -1, symbol), 0, is_lower, text)
-        bound = frozen(as_numbers(other, f"the bound in {text}"))
-        if np.isnan(bound).any():
-            raise ValueError(
-                f"the bound in {text} contains NaN; expected numbers. Where there is no bound, "
-                f"write {'-' if is_lower else ''}np.inf"
-            )
-        if bound.imag.any():
-            raise TypeError(
-                f"the bound in {text} is complex, and so has no order; expected real numbers. "
-                "Bound the .real and the .imag part separately"
-            )
-        shape = common_shape(self, bound.shape, text_of(other), text)
-        return Inequality(self._broadcast(shape), bound.real, is_lower, text)
+        from .comparisons import bounded  # it builds on this class
+
+        return bounded(self, other, symbol)
 
     @gives_way
     def __ge__(self, other: Any) -> Inequality:
@@ -554,28 +542,9 @@ class Expression:
     __gt__ = __lt__
 
     def _dominating(self, other: Any, sign: int) -> Semidefinite:
-        """State that sign · (self − other) is semidefinite."""
-        text = f"{self._text} {'>>' if sign > 0 else '<<'} {text_of(other)}"
-        if self.ndim < 2 or self.shape[-1] != self.shape[-2]:
-            raise ValueError(
-                f"{text} has the shape {self.shape}; expected a square matrix. "
-                "For a bound on each entry use >= or <="
-            )
-        is_zero = is_scalar(other) and other == 0
-        if not is_zero and np.shape(other) not in (self.shape, self.shape[-2:]):
-            raise ValueError(
-                f"{text} has a right side of shape {np.shape(other)}; expected 0 or the shape "
-                f"{self.shape}. To bound the eigenvalues by c, write c * np.eye({self.shape[-1]})"
-            )
-        if not is_zero and np.shape(other) != self.shape:  # one bound for a whole stack
-            other = as_expression(other, f"the bound in {text}")[(None,) * (self.ndim - 2)]
-        difference = self - other if sign > 0 else other - self
-        if isinstance(C := difference._constant, np.ndarray):
-            # A computed covariance is Hermitian only up to its errors.
-            defect, size = (abs(M).max(initial=0) for M in (C - C.conj().mT, C))
-            if defect <= 1e-6 * size:
-                difference = difference._like(difference._linear, (C + C.conj().mT) / 2, text)
-        return Semidefinite(difference, text)
+        from .comparisons import dominating  # it builds on this class
+
+        return dominating(self, other, sign)
 
     @gives_way
     def __rshift__(self, other: Any) -> Semidefinite:

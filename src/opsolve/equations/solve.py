@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec
+from typing import Any
 
 from ..problems.damping import DampingRule
 from ..solvers.known import Known
@@ -12,9 +11,7 @@ from ..solvers.result import Result
 from .lowering import solve_stated
 from .stated import stated
 from .unknown import Unknown
-
-_Arguments = ParamSpec("_Arguments")
-
+from .words import with_hints
 
 #: Keywords of other solvers, and what to write for them.
 _INSTEAD = {
@@ -25,19 +22,7 @@ _INSTEAD = {
 }
 
 
-def _with_hints(function: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
-    """Answer those keywords."""
-
-    @functools.wraps(function)
-    def checked(*args: _Arguments.args, **keywords: _Arguments.kwargs) -> Result:
-        for name in filter(_INSTEAD.get, keywords):
-            raise TypeError(f"{name} was given to solve; expected {_INSTEAD[name]}")
-        return function(*args, **keywords)
-
-    return checked
-
-
-@_with_hints
+@with_hints("solve", _INSTEAD)
 def solve(
     equations: Any,
     *,

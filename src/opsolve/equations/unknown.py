@@ -21,6 +21,20 @@ from .expression import Expression
 from .factored import FactoredExpression
 from .identity import Identified
 from .sparse import SparseExpression
+from .words import with_hints
+
+#: Keywords of other libraries' variables, and what to write for them.
+_INSTEAD = {
+    **dict.fromkeys(
+        ("dtype", "complex", "real"),
+        "none, since it takes its dtype from the data. Real() keeps it real beside complex data",
+    ),
+    "symmetric": "the structure Symmetric()",
+    "hermitian": "the structure Hermitian()",
+    "diag": "the structure Diagonal()",
+    **dict.fromkeys(("nonneg", "pos", "bounds"), "a constraint in solve: subject_to=[X >= 0]"),
+    "PSD": "Symmetric(), and a constraint in solve: subject_to=[X >> 0]",
+}
 
 
 class Unknown(Identified, Expression):
@@ -56,6 +70,7 @@ class Unknown(Identified, Expression):
     #: The class that was called, if the storage has put another in its place.
     _called: type[Unknown] | None = None
 
+    @with_hints("Unknown", _INSTEAD)
     def __init__(
         self,
         shape: Any,

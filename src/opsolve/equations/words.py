@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import dis
+import functools
 import inspect
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping
+from types import FrameType
+from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 
 from .._arrays import is_scalar
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+#: From Python 3.14 on, a[i] is the binary operation of this number.
+_SUBSCRIPT = 26
 _RECIPES = {
     "multi_dot": "write the product with @",
     "flatten": "use ravel or reshape",
@@ -34,6 +42,37 @@ def instead_of(name: str) -> str:
     return _RECIPES.get(name, "if it is linear, build a LinearMap and call its apply(X)")
 
 
+def with_hints(name: str, instead: Mapping[str, str]) -> Callable[[_Function], _Function]:
+    """Make a function answer the keywords of other libraries with what to write for them."""
+
+    def decorate(function: _Function) -> _Function:
+        @functools.wraps(function)
+        def checked(*args: Any, **keywords: Any) -> Any:
+            for keyword in filter(instead.get, keywords):
+                raise TypeError(f"{keyword} was given to {name}; expected {instead[keyword]}")
+            return function(*args, **keywords)
+
+        return cast(_Function, checked)
+
+    return decorate
+
+
+def _check_not_index(text: str, caller: FrameType) -> None:
+    """Say what to write, if that frame is using a term as the index of an array."""
+    operation, argument = caller.f_code.co_code[caller.f_lasti : caller.f_lasti + 2]
+    name = dis.opname[operation]
+    if name == "BINARY_SUBSCR" or (name, argument) == ("BINARY_OP", _SUBSCRIPT):
+        raise IndexError(no_value(text))
+
+
+def no_value(text: str) -> str:
+    """Return the message for a term that is used as an index or a number."""
+    return (
+        f"{text} is neither an index nor a number; for its value write result[{text}], and for "
+        f"its standard errors result.standard_errors_of({text})"
+    )
+
+
 def check_caller(text: str, depth: int) -> None:
     """Say what to write, if a library that never gives way is multiplying a term from the left.
 
@@ -41,9 +80,11 @@ def check_caller(text: str, depth: int) -> None:
     """
     frame = inspect.currentframe()
     frame = frame and frame.f_back
-    for _ in range(depth):
+    for back in range(depth):
         if (frame := frame and frame.f_back) is None:
             return
+        if not back:
+            _check_not_index(text, frame)
         module, is_dot = frame.f_globals.get("__name__", ""), frame.f_code.co_name == "dot"
         if is_dot and module.startswith("pandas."):
             raise TypeError(f"pandas cannot multiply {text}; write frame.to_numpy() @ {text}")
