@@ -328,6 +328,21 @@ def test_the_regulator_equations_are_one_pencil(rng, dtype, is_mirrored):
     assert_close(result.x, (x.T, u.T) if is_mirrored else (x, u))
 
 
+@pytest.mark.parametrize("is_consistent", [True, False])
+def test_a_large_dense_pencil_beside_a_small_one_is_shifted(rng, dtype, is_consistent):
+    A, B, C, S = (random(rng, shape, dtype) for shape in ((200, 200), (200, 2), (2, 200), (3, 3)))
+    E, F = random(rng, (200, 3), dtype), random(rng, (2, 3), dtype)
+    if not is_consistent:
+        C[1] = C[0]
+    X, U = ops.Unknown((200, 3)), ops.Unknown((2, 3))
+    result = ops.solve([A @ X + B @ U - X @ S == E, C @ X == F])
+    system = np.block([[A, B], [C, np.zeros((2, 2))]])
+    whole = np.kron(system, np.eye(3)) - np.kron(np.diag(np.arange(202) < 200), S.T)
+    expected = np.linalg.lstsq(whole, np.vstack([E, F]).ravel(), 1e-12)[0]
+    assert (result.method == "direct-shifted") == is_consistent
+    assert_close(np.vstack(result.x).ravel(), expected, 1e-8)
+
+
 @pytest.mark.parametrize("kind", ["definite", "indefinite", "general", "singular", "mixed units"])
 def test_a_large_square_matrix_with_few_right_sides(rng, dtype, kind):
     A, C = (
