@@ -5,6 +5,10 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 
 
+def complex_normal(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
 def conditioned(rng, m, n, condition):
     """Return a matrix with random singular vectors, and singular values from 1 to 1 / condition."""
     U, V = (np.linalg.qr(rng.normal(size=(rows, min(m, n))))[0] for rows in (m, n))

@@ -14,6 +14,7 @@ from opsolve import Unknown, solve
 
 from .common import (
     along_axes,
+    complex_normal,
     conditioned,
     diagonal_of,
     differences,
@@ -26,10 +27,6 @@ from .common import (
 
 def kernel(n, length):
     return la.toeplitz(np.exp(-((np.arange(n) / length) ** 2) / 2))
-
-
-def complex_normal(rng, *shape):
-    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
 
 
 def gaussian_process_on_a_grid(rng, n=400):

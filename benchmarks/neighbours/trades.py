@@ -12,11 +12,7 @@ from scipy.spatial.distance import cdist
 
 from opsolve import Pattern, Real, Unknown, solve
 
-from .common import differences, matrix_cg
-
-
-def complex_normal(rng, *shape):
-    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+from .common import complex_normal, differences, matrix_cg
 
 
 def incidence(i, j, n):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import TINY, Array
 
 #: The iterates that are mixed. Each takes two vectors, so long ones are half as many.
 _MEMORY, _LONG = 12, 2**16
@@ -42,6 +42,6 @@ class Anderson:
         self._overlaps[slot] = self._corrections[slot] @ f
         gram = self._gram[:k, :k]
         # A correction that has ceased to change must not be divided by.
-        ridge = 1e-10 * gram.diagonal() + 1e-14 * (f @ f) + 1e-300
+        ridge = 1e-10 * gram.diagonal() + 1e-14 * (f @ f) + TINY
         mix = np.linalg.solve(gram + np.diag(ridge), self._overlaps[:k])
         return image - mix @ self._images[:k]

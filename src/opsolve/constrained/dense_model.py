@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, TINY, Array
 from .._memory import fits
 from ..forms import costs
 from ..krylov.space import norm
@@ -174,7 +174,7 @@ class DenseModel(Model):
         eps, (R, _, outside, *_) = self.eps, self._stack
         if self._condition < _EASY:
             # A multiplier far above the residual shows a thin wedge, which magnifies errors.
-            wedge = norms(y) / (norms(self.b - self.L(z)) + eps**0.5 * norms(z) + 1e-300)
+            wedge = norms(y) / (norms(self.b - self.L(z)) + eps**0.5 * norms(z) + TINY)
             return eps * np.maximum(self._condition / z.shape[1] ** 0.5, wedge) * z
         noise = eps * np.random.default_rng(0).standard_normal((2, *z.shape))
         r = self.b - self.L(z)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, TINY, Array
 from ..forms import costs
 from ..inverses.matrices import dense_gram, gram_costs
 from ..inverses.saddle import Lifts, saddle
@@ -122,7 +122,7 @@ class Face:
         gradient = own.sizes_T @ (own.sizes @ entries + abs(own.linear.b))
         gradient += own.row_sizes_T @ of_rows
         gradient = np.maximum(gradient, norm(gradient) / root)
-        return _ROUNDINGS * EPS * values + 1e-300, _ROUNDINGS * EPS * gradient + 1e-300
+        return _ROUNDINGS * EPS * values + TINY, _ROUNDINGS * EPS * gradient + TINY
 
     def minimiser(self, z: Array, y: Array) -> Minimiser:
         """Refine a point, until neither its residuals nor its steps fall any further."""
@@ -181,4 +181,4 @@ class Face:
             stretch = norm(own.L @ probe) / (norm(probe) or 1)
             if norm(probe) <= _GONE or (stretch <= _NULL and not own.linear.is_damped):
                 return 0.0
-        return self.lifts.primal / max(stretch**2, 1e-300)
+        return self.lifts.primal / max(stretch**2, TINY)

@@ -17,7 +17,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, TINY, Array
 from .model import Model
 from .program import Iterate
 from .sets import Face
@@ -33,6 +33,18 @@ _PATIENCE = 6
 _CREEP = 25
 #: ρ stays below this power of eps. Beyond it, rounding errors in G would act as constraints.
 _RHO_POWER = -0.625
+#: ρ rises by the first factor while the violation is slow to fall, and drops by the second once
+#: the violation is all rounding.
+_RHO_UP, _RHO_DOWN = 5, 0.03
+#: At each update δ falls by this factor, but not below the second figure.
+_DELTA_DOWN, _LEAST_DELTA = 20, 1e-13
+#: Without a definite Hessian, δ² outweighs the rounding errors of the gradient by this factor,
+#: and the least δ lies in this range.
+_ABOVE_ROUNDING, _DELTA_FLOORS = 1e6, (1e-10, 1e-5)
+#: The line search ends when the slope has fallen by this factor, or after so many tries.
+_FLATTER, _TRIES = 20, 30
+#: While less than this share of the problems is left, only each tenth step is reported.
+_STRAGGLERS = 0.05
 
 
 @dataclass
@@ -83,7 +95,7 @@ def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
         if is_done.all():
             break
         worst = math.inf if model.is_exact else float(distance.max())
-        if 20 * len(state.z) >= len(Z) or count % 10 == 9:  # a few stragglers are not worth it
+        if len(state.z) >= _STRAGGLERS * len(Z) or count % 10 == 9:
             yield whole.scatter(Z, Y, worst, float(state.violation.max()))
         if is_done.any():
             state, model = state[~is_done], model[~is_done]
@@ -120,16 +132,16 @@ def _step(model: Model, state: _State) -> tuple[Face, Array]:
         return face, distance
 
     y, r = rho**2 * excess, r - Ldz
-    misplaced = norms(model.sets.excess(s + ds + y) - y) / (size + norms(y) + 1e-300)
+    misplaced = norms(model.sets.excess(s + ds + y) - y) / (size + norms(y) + TINY)
     gradient = norms(model.adjoint(r, -y))
-    gradient /= model.gradient_size(norms(r), size + norms(model.b), norms(y)) + 1e-300
+    gradient /= model.gradient_size(norms(r), size + norms(model.b), norms(y)) + TINY
     distance = np.where(is_minimum, np.maximum(misplaced, gradient), distance)
     if model.is_exact:  # the pull of the anchor is a gradient too small to see
         moved = z + dz - state.anchor
         pull, gain = delta * norms(moved), norms(model.L(moved))
-        distance = np.maximum(distance, np.minimum(pull, gain) / (size + 1e-300))
+        distance = np.maximum(distance, np.minimum(pull, gain) / (size + TINY))
         # Along a singular value σ, a move leaves δ² / σ² of itself still to go.
-        state.drift = norms(moved) * np.minimum(pull / (gain + 1e-300), _SLOWEST) ** 2
+        state.drift = norms(moved) * np.minimum(pull / (gain + TINY), _SLOWEST) ** 2
     state.y, state.anchor = (
         np.where(is_minimum, y, state.y),
         np.where(is_minimum, state.z, state.anchor),
@@ -138,25 +150,29 @@ def _step(model: Model, state: _State) -> tuple[Face, Array]:
     state.idle = np.where(is_closer, 0, state.idle + is_minimum)
     state.least_distance = np.where(is_closer, distance, state.least_distance)
 
-    # A larger ρ speeds the updates up. But at the end it hides a multiplier of the wrong sign.
     is_slow = violation > model.good_rate * state.violation
     if not model.is_exact:  # then the steps themselves may be what lags, and ρ slows them
         is_slow &= misplaced > gradient / 10
-    factor = np.where(
-        violation <= noise,
-        np.maximum(1 / rho, 0.03),
-        np.where(is_slow, 5, 1),
-    )
-    state.rho = np.where(
-        is_minimum, np.minimum(rho * np.where(violation > 0, factor, 1), model.eps**_RHO_POWER), rho
-    )
+    state.rho = np.where(is_minimum, _next_rho(rho, violation, noise, is_slow, model.eps), rho)
     state.idle -= (state.rho > rho) & (state.idle > 0)
     state.violation = np.where(is_minimum, violation, state.violation)
-    floor = 1e-13
-    if not model.is_definite:  # then rounding errors in the gradient would push z around
-        floor = np.clip(np.sqrt(1e6 * EPS * norms(r) / (size + 1e-300)), 1e-10, 1e-5)
-    state.delta = np.where(is_minimum, np.maximum(delta / 20, floor), delta)
+    state.delta = np.where(is_minimum, _next_delta(model, delta, r, size), delta)
     return face, distance
+
+
+def _next_rho(rho: Array, violation: Array, noise: Array, is_slow: Array, eps: float) -> Array:
+    """A larger ρ speeds the updates up. But at the end it hides a multiplier of the wrong sign."""
+    down, up = np.maximum(1 / rho, _RHO_DOWN), np.where(is_slow, _RHO_UP, 1)
+    factor = np.where(violation <= noise, down, up)
+    return np.minimum(rho * np.where(violation > 0, factor, 1), eps**_RHO_POWER)
+
+
+def _next_delta(model: Model, delta: Array, r: Array, size: Array) -> Array:
+    """Loosen the anchor, as far as rounding errors in the gradient cannot push z around."""
+    floor: Array | float = _LEAST_DELTA
+    if not model.is_definite:
+        floor = np.clip(np.sqrt(_ABOVE_ROUNDING * EPS * norms(r) / (size + TINY)), *_DELTA_FLOORS)
+    return np.maximum(delta / _DELTA_DOWN, floor)
 
 
 def _length(
@@ -173,10 +189,10 @@ def _length(
     v, dv, rho, slope, curvature = (each[numbers] for each in (v, dv, rho, slope, curvature))
     first = slope + rho**2 * _inner(dv, sets.excess(v))
     t, low, high = np.ones(rho.shape), np.zeros(rho.shape), np.ones(rho.shape)
-    for _ in range(30):
+    for _ in range(_TRIES):
         face = sets.face(v + t * dv)
         derivative = slope + t * curvature + rho**2 * _inner(dv, face.excess)
-        is_found = (abs(derivative) <= abs(first) / 20) | ((t == 1) & (derivative <= 0))
+        is_found = (abs(derivative) <= abs(first) / _FLATTER) | ((t == 1) & (derivative <= 0))
         if is_found.all():
             break
         low, high = np.where(derivative < 0, t, low), np.where(derivative > 0, t, high)
@@ -197,7 +213,7 @@ def approach(whole: Model, start: Iterate) -> Iterator[Iterate]:
         s = model.G(z) + model.offset
         face = model.sets.face(s)
         violation, nothing = norms(face.excess), model.b
-        size = norms(z) + norms(model.offset) + violation + 1e-300
+        size = norms(z) + norms(model.offset) + violation + TINY
         gradient = norms(model.adjoint(nothing, face.excess))
         delta = np.sqrt(np.maximum((1e-4 * gradient + 1e-12 * violation) / size, 1e-20))
         dz = model.step(nothing, face, one, delta, 0 * z)
@@ -213,7 +229,7 @@ def restore(whole: Model, start: Iterate) -> Iterator[Iterate]:
     """Remove a tiny violation. The multiplier tells which face of the sets the value belongs on."""
     model, (z, y) = whole.without_equations(), whole.gather(start)
     one = np.ones((len(z), 1))
-    shift = 1e-6 * y * (norms(z) + norms(model.offset)) / (norms(y) + 1e-300)
+    shift = 1e-6 * y * (norms(z) + norms(model.offset)) / (norms(y) + TINY)
     while True:
         face = model.sets.face(model.G(z) + model.offset + shift)
         z = z + model.step(

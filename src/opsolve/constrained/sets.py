@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, Function, compact
+from .._arrays import TINY, Array, Function, compact
 from .._shapes import Shape
 from ..krylov.space import norm
 
@@ -76,7 +76,7 @@ class Set(ABC):
     def violation(self, s: Array, sizes: Array) -> float:
         """Return the excess, relative to the sizes."""
         excess = norm(self.excess(s))
-        return excess and excess / (norm(sizes) or 1e-300)
+        return excess and excess / (norm(sizes) or TINY)
 
     @abstractmethod
     def support(self, y: Array) -> tuple[Array, Array]:

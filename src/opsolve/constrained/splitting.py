@@ -15,7 +15,7 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from .._arrays import Array
+from .._arrays import TINY, Array
 from ..krylov.space import norm
 from .anderson import Anderson
 from .damped import DampedSolver
@@ -26,6 +26,14 @@ from .sets import geometric_mean
 _REFRESH = 20
 #: A step of v is lengthened by this factor. At 2 it would be Peaceman and Rachford's.
 _RELAXATION = 1.5
+#: Damping below this part of the largest singular value is slight.
+_SLIGHT = 1 / 300
+#: A violation of so many times the largest of the first steps shows a faulty inverse.
+_DIVERGED, _FIRST_STEPS = 1e4, 10
+#: The residual and the value each count as at least this part of what they are compared with.
+_NEGLIGIBLE = 1e-3
+#: One review moves ρ by at most this factor, and keeps it in this range.
+_LARGEST_MOVE, _RHO_RANGE = 10, (1e-5, 1e3)
 
 
 def first_rho(program: Program, scaling: Scaling, solver: DampedSolver) -> tuple[float, float]:
@@ -37,7 +45,7 @@ def first_rho(program: Program, scaling: Scaling, solver: DampedSolver) -> tuple
     if solver.shares_a_basis:
         return 1.4, 2.5
     largest = math.hypot(program.problem.norm_lower_bound, program.damp) if program.damp else 1.0
-    if 300 * program.damp < largest:
+    if program.damp < _SLIGHT * largest:
         return 0.3, 1.5
     return math.sqrt(largest * program.damp) / geometric_mean(scaling.columns), 5.0
 
@@ -58,12 +66,14 @@ def splitting(
         s = solver.value(z)
         f = s - p
         violation = norm(f)
-        if violation > 1e4 * largest and count > 10:  # only a faulty inverse can do that
+        if violation > _DIVERGED * largest and count > _FIRST_STEPS:
             return
-        largest = max(largest, violation) if count <= 10 else largest
+        largest = max(largest, violation) if count <= _FIRST_STEPS else largest
         if count <= _REFRESH or count % _REFRESH == 0:
-            residual = max(math.hypot(misfit, program.damp * norm(z)), 1e-3 * norm(program.b))
-            size = min(residual / max(rho * rho, 1), max(norm(s), 1e-3 * residual))
+            residual = max(
+                math.hypot(misfit, program.damp * norm(z)), _NEGLIGIBLE * norm(program.b)
+            )
+            size = min(residual / max(rho * rho, 1), max(norm(s), _NEGLIGIBLE * residual))
         y = solver.weigh(rho * rho * excess, "adjoint")
         yield Iterate(z, y, violation / (size or 1), violation, misfit)
 
@@ -86,5 +96,6 @@ def splitting(
 
 def _suggested_rho(rho: float, in_value: Array, in_excess: Array) -> float:
     """Return the ρ under which the value and the excess would have moved equally far."""
-    ratio = norm(in_excess) / (norm(in_value) or 1e-300)
-    return min(max(rho * min(max(math.sqrt(ratio), 0.1), 10), 1e-5), 1e3)
+    ratio = norm(in_excess) / (norm(in_value) or TINY)
+    move = min(max(math.sqrt(ratio), 1 / _LARGEST_MOVE), _LARGEST_MOVE)
+    return min(max(rho * move, _RHO_RANGE[0]), _RHO_RANGE[1])

@@ -47,7 +47,7 @@ class Entries(NamedTuple):
 _Pull: TypeAlias = Callable[[Entries], list[Entries]]
 
 
-def entries_of(op: Operator, most: int) -> list[Entries]:
+def entry_terms(op: Operator, most: int) -> list[Entries]:
     """Return the terms of its matrix. Raise `OpaqueError` if unknown, or beyond so many entries."""
     rows = np.arange(op.shape[0])
     return _Puller(len(rows), most).pull(op, Entries(rows, rows, np.ones(len(rows))))

@@ -18,7 +18,7 @@ from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate
 from ..operators.factors import Dense, Sparse
 from ..operators.kronecker import kronecker
-from .entries import Entries, entries_of
+from .entries import Entries, entry_terms
 from .expression import Expression
 from .relations import Equation, Inequality, Relation, Semidefinite
 
@@ -83,7 +83,7 @@ def _read(relations: Sequence[Relation], *, keep_products: bool) -> Iterator[_Sm
         linear = relations[k].difference._linear
         most = _ENTRIES // len(heights) // len(linear)
         try:
-            terms = {X: entries_of(L, most) for X, L in linear.items()}
+            terms = {X: entry_terms(L, most) for X, L in linear.items()}
         except OpaqueError:
             continue
         longest = max((len(term.rows) for own in terms.values() for term in own), default=0)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 from scipy.optimize import brentq
 
+from .._arrays import TINY
 from ..accuracy.answer import DOUBTFUL, relative
 from ..accuracy.judge import Candidate
 from ..forms.sizes import Measure, absolute
@@ -123,7 +124,7 @@ class _Search:
 
 
 def _log_ratio(a: float, b: float) -> float:
-    return math.log(max(a, 1e-300)) - math.log(max(b, 1e-300))
+    return math.log(max(a, TINY)) - math.log(max(b, TINY))
 
 
 def _tolerance(family: Family, first: Trial, side: int, level: float) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
 
-from .._arrays import Array
+from .._arrays import TINY, Array
 from ..accuracy.answer import DOUBTFUL
 from ..inverses.base import Inverse
 from ..krylov.basis import orthonormalize
@@ -131,7 +131,7 @@ class _Samples:
         return trial
 
     def _score(self, multiplier: float) -> float:
-        return self.trials[multiplier].misfit / max(self._unfitted[multiplier], 1e-300)
+        return self.trials[multiplier].misfit / max(self._unfitted[multiplier], TINY)
 
     def is_past_the_best(self, trial: Trial) -> bool:
         """Tell whether GCV's score at any larger λ is above the least so far."""
@@ -155,7 +155,7 @@ class _Samples:
         multipliers = sorted(self._unfitted)
         if len(multipliers) < 2:
             return lambda _: 1.0
-        shares = np.clip([self._unfitted[m] for m in multipliers], 1e-300, 1 - 1e-3 / self._count)
+        shares = np.clip([self._unfitted[m] for m in multipliers], TINY, 1 - 1e-3 / self._count)
         spline = CubicSpline(np.log(multipliers), logit(shares), bc_type="natural")
         low, high = multipliers[0], multipliers[-1]
         return lambda m: float(expit(spline(math.log(m)))) if low <= m <= high else 0.0

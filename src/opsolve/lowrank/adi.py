@@ -25,7 +25,7 @@ from ..inverses.factorize import analyse, factorize
 from ..krylov.space import norm
 from ..operators.factors import Factor
 from . import shifts
-from .equation import Factored, Pencil, TwoTerms, frobenius
+from .equation import Factored, Pencil, TwoTerms, factored_norm
 from .shifts import Point, Ritz, Shift
 from .truncation import compress
 
@@ -154,7 +154,7 @@ def adi(
             for side in filter(None, (left, right)):
                 side.residual = np.ascontiguousarray(side.residual.real)
         W = left.residual.conj() * signs if right is None else right.residual
-        yield Step(Factored(P, Q), frobenius(Factored(left.residual, W)))
+        yield Step(Factored(P, Q), factored_norm(Factored(left.residual, W)))
 
 
 def _step(shift: Shift, left: _Side, right: _Side | None, signs: Any) -> Factored | None:

@@ -108,7 +108,7 @@ def pencils(terms: Sequence[Term]) -> TwoTerms:
     return TwoTerms((A, E), (E.conj(), A.conj()), True)
 
 
-def triangle(blocks: Sequence[Array]) -> Array:
+def joint_triangle(blocks: Sequence[Array]) -> Array:
     """Return R of the QR factorisation of tall blocks side by side, a few rows at a time."""
     height = max(2048, 8 * sum(M.shape[1] for M in blocks))
     pieces = (
@@ -120,7 +120,7 @@ def triangle(blocks: Sequence[Array]) -> Array:
     )
 
 
-def frobenius(X: Factored) -> float:
+def factored_norm(X: Factored) -> float:
     """Return the norm, with no error from cancellation between the columns."""
     left, right = (np.asarray(np.linalg.qr(M, "r")) for M in X)
     return norm((left @ right.T).ravel())

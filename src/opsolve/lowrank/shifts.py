@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from .._arrays import Array
+from .._arrays import TINY, Array
 from .equation import Pencil
 
 Point: TypeAlias = tuple[complex, complex]
@@ -57,12 +57,12 @@ def ritz(pencil: Pencil, directions: Array, residual: Array) -> Ritz:
     basis = (
         H1 / scales[0] @ vectors * points[0].conj() + H2 / scales[1] @ vectors * points[1].conj()
     )
-    basis /= np.maximum(np.linalg.norm(basis, axis=0), 1e-300)
+    basis /= np.maximum(np.linalg.norm(basis, axis=0), TINY)
     parts = np.linalg.lstsq(basis, Q.conj().T @ residual, rcond=1e-8)[0]
     points = (points * scales).T
     is_valid = np.isfinite(points).all(axis=1) & points.any(axis=1)
     weights = (abs(parts) ** 2).sum(axis=1)
-    return Ritz(_normalized(points[is_valid]), (weights + 1e-6 * weights.mean() + 1e-300)[is_valid])
+    return Ritz(_normalized(points[is_valid]), (weights + 1e-6 * weights.mean() + TINY)[is_valid])
 
 
 def _orthonormal(directions: Array) -> Array:
@@ -101,7 +101,7 @@ def mirrored(points: Array) -> Array:
 
 def _gains(points: Array, zeros: Array, poles: Array, *, paired: bool) -> Array:
     """Return the squared factor at each eigenvalue (last axis), for each shift."""
-    gains = abs((zeros[:, ::-1] * [1, -1]) @ points.T) ** 2 / (abs(poles @ points.T) ** 2 + 1e-300)
+    gains = abs((zeros[:, ::-1] * [1, -1]) @ points.T) ** 2 / (abs(poles @ points.T) ** 2 + TINY)
     if not paired:
         return gains
     twice = gains * _gains(points, zeros.conj(), poles.conj(), paired=False)
@@ -138,7 +138,7 @@ def plan(
     steps = np.where(np.iscomplex(np.hstack([a, b])).any(axis=1) & paired, 3.0, 1.0)
     is_new = np.array([shift not in factorized for shift in shifts])
     while True:
-        shrinkage = sum(np.log(gains @ (w / w.sum()) + 1e-300) for w, gains in sides)
+        shrinkage = sum(np.log(gains @ (w / w.sum()) + TINY) for w, gains in sides)
         # The model is too rough to promise more than a hundredfold gain.
         merit = np.minimum(-np.nan_to_num(shrinkage, nan=np.inf), 9) / (
             steps * (1 + is_new * new_cost)

@@ -26,7 +26,7 @@ from ..solvers.result import Result
 from ..solvers.run import spending
 from ..structures.base import Structure
 from .adi import Step, adi, half_planes
-from .equation import Factored, frobenius, pencils, read_terms, refuse
+from .equation import Factored, factored_norm, pencils, read_terms, refuse
 from .truncation import Residuals, compress
 
 #: The rank is bounded by this, and by the memory budget.
@@ -52,7 +52,7 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
         eps = epsilon(dtype)
         rtol = eps ** (2 / 3) if options.rtol is None else options.rtol
         magnitude = sum(product_magnitude(term.scale, term.factors) or 0 for term in terms)
-        stopping = Stopping(rtol, options.atol, eps, frobenius(C), magnitude)
+        stopping = Stopping(rtol, options.atol, eps, factored_norm(C), magnitude)
         total = _Sum(C, stopping.reference, hermitian=signs is not None)
         budget.record(stopping.reference, math.nan)
         for half_plane in half_planes(equation):
@@ -66,17 +66,16 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
 
 
 def _read_options(request: Request) -> Options:
+    allowed = "only rtol, atol, maxiter, time_limit, callback and progress"
     for name in ("radius", "near", "x0", "preconditioner"):
         if getattr(request, name) is not None:
-            refuse(
-                f"{name} was given", "only rtol, atol, maxiter, time_limit, callback and progress"
-            )
+            refuse(f"{name} was given", allowed)
     options = read_options(request)
     if options.standard_errors:
         refuse("standard_errors=True was given", "dense or sparse storage")
     if options.damp or options.damping_rule or options.method != "auto":
         name = "damp" if options.method == "auto" else f"method={options.method!r}"
-        refuse(f"{name} was given", "only rtol, atol, maxiter, time_limit, callback and progress")
+        refuse(f"{name} was given", allowed)
     return options
 
 
@@ -124,7 +123,7 @@ class _Sum:
     def add(self, step: Step) -> None:
         update = step.update
         self._parts.append(update)
-        self.sizes.append(frobenius(update))
+        self.sizes.append(factored_norm(update))
         self.residuals.append(step.residual)
         self._values, self._columns = None, self._columns + update.left.shape[1]
         if self._columns > self.rank + min(max(self.rank, 300), self.max_rank):

@@ -13,7 +13,7 @@ from .._arrays import EPS, Array, Function
 from ..forms.terms import Term
 from ..inverses.matrices import by_parts
 from ..krylov.space import norm
-from .equation import Factored, triangle
+from .equation import Factored, joint_triangle
 
 _BLOCK = 32
 
@@ -86,10 +86,10 @@ class Residuals:
         lefts = [C.left, *(term.factors[0].left(X.left) for term in terms)]
         rights = [C.right, *(-term.scale * term.factors[1].left(X.right) for term in terms)]
         self._cuts = np.cumsum([M.shape[1] for M in lefts[:-1]])
-        self._left = triangle(lefts)
+        self._left = joint_triangle(lefts)
         self._right = self._mirror(lefts, rights) if hermitian else None
         if self._right is None:
-            self._right = triangle(rights)
+            self._right = joint_triangle(rights)
 
     def _mirror(self, lefts: list[Array], rights: list[Array]) -> Array | None:
         """Spare the second QR, if each column on the right is a multiple of one on the left."""

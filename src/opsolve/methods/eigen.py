@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, TINY, Array
 from ..forms import costs
 from ..forms.balancing import is_even
 from ..forms.form import Form
@@ -129,7 +129,7 @@ def _diagonalize(terms: list[Term], eps: float) -> tuple[Array, Array, list[_Eig
     values = combined([each.values for each in axes], np.asarray)
     sizes = combined([(1 - eps) * abs(each.values) for each in axes], abs)
     moved = combined([abs(each.values) + each.errors for each in axes], abs)
-    margins = abs(values) / np.maximum(moved - sizes, 1e-300)
+    margins = abs(values) / np.maximum(moved - sizes, TINY)
     return np.where(margins > 1, values, 0), margins, axes
 
 

@@ -75,7 +75,8 @@ def has_common_basis(normal: Normal) -> bool:
 
 def _gram(form: Form, normals: Sequence[Normal], is_exact: bool, shifts_exactly: bool) -> Inverse:
     blocks = [
-        Block(normal, part, form.eps) for normal, part in zip(normals, form.unknowns, strict=True)
+        OnUnknown(normal, part, form.eps)
+        for normal, part in zip(normals, form.unknowns, strict=True)
     ]
 
     def invert(shift: float) -> Function:
@@ -89,7 +90,7 @@ def _gram(form: Form, normals: Sequence[Normal], is_exact: bool, shifts_exactly:
     return of_gram("direct-pencil", invert, is_exact=is_exact, shifts_exactly=shifts_exactly)
 
 
-class Block:
+class OnUnknown:
     """The normal operator on one unknown."""
 
     def __init__(self, normal: Normal, part: Part, eps: float) -> None:

@@ -67,7 +67,7 @@ def _separate(form: Form, joint: Normal, counts: list[int]) -> Separated:
         found = diagonal.diagonalize(joint, form.eps)
         bases, pieces = [each.V for each in found.bases], [piece**2 for piece in found.pieces]
     else:
-        bases = pencil.Block(joint, form.unknowns[0], form.eps).common_bases()
+        bases = pencil.OnUnknown(joint, form.unknowns[0], form.eps).common_bases()
         pieces = [pencil.squared_lengths([group], bases) for group in joint.groups]
     each = iter(pieces)
     return Separated(bases, [total(next(each) for _ in range(n)).ravel() for n in counts])

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from .._arrays import as_nonnegative
+from .._arrays import TINY, as_nonnegative
 from ..krylov.secular import Curve
 
 #: A λ within this factor of the end of its range lies at that end.
@@ -100,7 +100,7 @@ class GCV(DampingRule):
 
     def _choose(self, curve: Curve, unfitted: Callable[[float], float]) -> float:
         def score(multiplier: float) -> float:
-            return curve.at(multiplier).misfit / max(unfitted(multiplier), 1e-300)
+            return curve.at(multiplier).misfit / max(unfitted(multiplier), TINY)
 
         smallest, largest = curve.extent()
         return _minimize(score, smallest / 1e3, largest * 10)
