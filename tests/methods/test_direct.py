@@ -363,3 +363,19 @@ def test_a_long_factor_keeps_its_digits(rng, dtype, shape, condition, store):
     A, C = matrix(rng, *shape, dtype, condition=condition), random(rng, (shape[0], 50), dtype)
     result = lstsq(Sandwich(store(A), None, dims=(shape[1], 50)), C)
     assert_close(result.x, np.linalg.lstsq(A, C)[0], 1e-14 * condition)
+
+
+@pytest.mark.parametrize("is_discrete", [False, True])
+def test_smiths_series_on_hermitian_data_and_its_adjoint(rng, dtype, is_discrete):
+    n = 110
+    A, B = random(rng, (n, n), dtype) / (3 * n**0.5), random(rng, (n, n), dtype)
+    A, C, X = A if is_discrete else A - np.eye(n), B + B.conj().T, ops.Unknown((n, n))
+    for M, is_adjoint in ((A, False), (A.conj().T, True)):
+        if is_discrete:
+            left, expected = X - A @ X @ A.conj().T, scipy.linalg.solve_discrete_lyapunov(M, C)
+        else:
+            left, expected = A @ X + X @ A.conj().T, scipy.linalg.solve_continuous_lyapunov(M, C)
+        assert ops.solve(left == C).method == "direct-smith"
+        inverse = ops.pinv(left.operator())
+        found = (inverse.H if is_adjoint else inverse).apply(C)
+        assert_close(found, expected, 1e-12)

@@ -169,6 +169,8 @@ class _Pass:
     def _null_part(self, g: Array) -> Array | None:
         """Return that of g, and warn if a null space leaves no gradient."""
         linearised, relations = self._linearised, self._problem.relations
+        if linearised.is_unique:
+            return None
         if (probe := linearised.null_part(SERIAL.random(len(g), self._x.dtype, 23))) is None:
             return None
         if not all(isinstance(each, Equation) for each in relations):

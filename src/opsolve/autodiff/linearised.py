@@ -116,10 +116,13 @@ class Linearised:
     def _split(self, v: Array) -> tuple[Array, list[Array]]:
         return self._heavy.split(v) if self._problem.relations else (v, [])
 
+    @property
+    def is_unique(self) -> bool:
+        """Whether it is known that there is no null space."""
+        return bool(self._is_regular or self._K.is_unique)
+
     def null_part(self, g: Array) -> Array | None:
         """Return the part of g that nothing but the least norm decides, unless that is zero."""
-        if self._is_regular or self._K.is_unique:
-            return None
         project = self._inputs.project
         g = project(g)
         left = g - project(self._K.L.adjoint(self._K.adjoint(g)))

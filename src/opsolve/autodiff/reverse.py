@@ -32,6 +32,8 @@ def pulled_back(
         return isinstance(item, Deferred) and not wanted.isdisjoint(item._parameters)
 
     def at(item: Any) -> Any:
+        if isinstance(item, Unknown):
+            return point[item]
         return item._value(point) if isinstance(item, Expression) else item
 
     gradients: dict[Deferred, Any] = {}

@@ -60,11 +60,13 @@ class _Call:
         return last
 
     def _forward(self, arrays: Any) -> Any:
+        """Return the unknowns. Only a traced call needs the figures too."""
         result = self._solution(arrays).result
-        figures = np.array(
-            [getattr(result, name) for name in _FIGURES], jnp.finfo(self._dtype).dtype
-        )
-        return [np.asarray(result[X], self._dtype) for X in self._statement.unknowns], figures
+        answers = [np.asarray(result[X], self._dtype) for X in self._statement.unknowns]
+        if not self._is_traced:
+            return answers, None
+        figures = [getattr(result, name) for name in _FIGURES]
+        return answers, np.array(figures, jnp.finfo(self._dtype).dtype)
 
     def _backward(self, arrays: Any, of_unknowns: Any) -> Any:
         ours = [np.asarray(g).conj() for g in of_unknowns]

@@ -189,9 +189,13 @@ class Measure:
 
     def sum(self, terms: Sequence[tuple[complex, Operator]]) -> Sizes:
         measured = [(abs(c), self(op)) for c, op in terms]
+
+        def times(c: float, sizes: Array) -> Array:
+            return sizes if c == 1 else c * sizes
+
         return Sizes(
-            lambda x: total(c * each.rows(x) for c, each in measured),
-            lambda y: total(c * each.columns(y) for c, each in measured),
+            lambda x: total(times(c, each.rows(x)) for c, each in measured),
+            lambda y: total(times(c, each.columns(y)) for c, each in measured),
         )
 
     def chain(self, members: Sequence[Operator]) -> Sizes:
