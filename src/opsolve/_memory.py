@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from functools import cache
 from pathlib import Path
 
 #: The bytes that a method may store, or for a large problem this many times its data.
@@ -16,18 +15,12 @@ _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 _FEW = 2**25
 
 
-@cache
-def _container_limit() -> float:
+def machine_bytes() -> float:
+    """Return the memory that this process may use, or infinity if the system does not say."""
     limits = [math.inf]
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(Path(path).read_text(encoding="ascii")))
-    return min(limits)
-
-
-def machine_bytes() -> float:
-    """Return the memory that this process may use, or infinity if the system does not say."""
-    limits = [_container_limit()]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(ImportError):
@@ -54,7 +47,9 @@ def memory_budget(data: float = 0.0) -> float:
 
 
 def fits(size: float, data: float = 0.0) -> bool:
-    """Tell whether this many bytes are within the budget. A few need no system call."""
+    """Tell whether this many bytes are within the budget. Only a close case asks the system."""
+    if size > max(MEMORY, _MULTIPLE * data):
+        return False
     return size <= min(_FEW, MEMORY) or size <= memory_budget(data)
 
 

@@ -148,7 +148,6 @@ def test_a_containers_limit_bounds_the_budget(monkeypatch, name):
         return f"{2**29}\n"
 
     monkeypatch.setattr(Path, "read_text", read)
-    monkeypatch.setattr(_memory, "_container_limit", _memory._container_limit.__wrapped__)
     assert _memory.memory_budget() == 2**28
 
 
