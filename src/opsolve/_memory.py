@@ -41,14 +41,19 @@ def _unused_addresses() -> float:
     return math.inf
 
 
+def _ceiling(data: float) -> float:
+    """Return the budget on a machine with memory to spare."""
+    return max(MEMORY, _MULTIPLE * data)
+
+
 def memory_budget(data: float = 0.0) -> float:
     """Return the bytes that a method may store, for a problem whose data take this many."""
-    return min(max(MEMORY, _MULTIPLE * data), machine_bytes() / 2, _unused_addresses() / 2)
+    return min(_ceiling(data), machine_bytes() / 2, _unused_addresses() / 2)
 
 
 def fits(size: float, data: float = 0.0) -> bool:
     """Tell whether this many bytes are within the budget. Only a close case asks the system."""
-    if size > max(MEMORY, _MULTIPLE * data):
+    if size > _ceiling(data):
         return False
     return size <= min(_FEW, MEMORY) or size <= memory_budget(data)
 

@@ -184,11 +184,11 @@ class Bounds:
 
     def _are_tied(self, entries: Array) -> bool:
         """Tell whether the projection on the structure would spread some of them over a class."""
-        if not (subspace := self._problem.inputs.subspace):
+        if not self._problem.inputs.subspace:
             return False
         is_chosen = np.zeros(len(self.lower))
         is_chosen[entries] = 1
-        return not np.allclose(subspace.expand(subspace.restrict(is_chosen)), is_chosen)
+        return not np.allclose(self._problem.inputs.project(is_chosen), is_chosen)
 
 
 def _on_entries(rows: Rows) -> tuple[Array, Array]:

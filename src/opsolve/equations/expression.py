@@ -37,7 +37,16 @@ from .broadcasting import common_shape, fills
 from .joining import after, assemble, columns_of, ordered
 from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
-from .words import check_caller, grouped_sum, index_text, instead_of, no_value, not_linear, text_of
+from .words import (
+    check_caller,
+    check_not_index,
+    grouped_sum,
+    index_text,
+    instead_of,
+    no_value,
+    not_linear,
+    text_of,
+)
 
 if TYPE_CHECKING:
     from .unknown import Unknown
@@ -188,6 +197,7 @@ class Expression:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """Be one object, for SciPy's sparse matrices. Others on the left of @ cannot be served."""
+        check_not_index(self._text)
         check_caller(self._text, 5)
         holder = np.empty((), object)
         holder[()] = self

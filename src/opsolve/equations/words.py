@@ -6,7 +6,6 @@ import dis
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from types import FrameType
 from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
@@ -57,8 +56,13 @@ def with_hints(name: str, instead: Mapping[str, str]) -> Callable[[_Function], _
     return decorate
 
 
-def _check_not_index(text: str, caller: FrameType) -> None:
-    """Say what to write, if that frame is using a term as the index of an array."""
+def check_not_index(text: str) -> None:
+    """Say what to write, if a term is asked to be an array because it is used as an index."""
+    caller = inspect.currentframe()
+    for _ in range(2):  # past this function, and the term's __array__
+        caller = caller and caller.f_back
+    if caller is None:
+        return
     operation, argument = caller.f_code.co_code[caller.f_lasti : caller.f_lasti + 2]
     name = dis.opname[operation]
     if name == "BINARY_SUBSCR" or (name, argument) == ("BINARY_OP", _SUBSCRIPT):
@@ -80,11 +84,9 @@ def check_caller(text: str, depth: int) -> None:
     """
     frame = inspect.currentframe()
     frame = frame and frame.f_back
-    for back in range(depth):
+    for _ in range(depth):
         if (frame := frame and frame.f_back) is None:
             return
-        if not back:
-            _check_not_index(text, frame)
         module, is_dot = frame.f_globals.get("__name__", ""), frame.f_code.co_name == "dot"
         if is_dot and module.startswith("pandas."):
             raise TypeError(f"pandas cannot multiply {text}; write frame.to_numpy() @ {text}")

@@ -20,7 +20,7 @@ from .._arrays import EPS, Array, DType, Function, epsilon, real_dtype
 from .._shapes import Shape
 from ..krylov.space import SERIAL, Map, Space
 from ..operators.base import Operator
-from ..operators.composite import total
+from ..operators.composite import times, total
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse, compressed
 from ..operators.reading import Cell, read
 from .noise import lifted, noise_lines
@@ -189,10 +189,6 @@ class Measure:
 
     def sum(self, terms: Sequence[tuple[complex, Operator]]) -> Sizes:
         measured = [(abs(c), self(op)) for c, op in terms]
-
-        def times(c: float, sizes: Array) -> Array:
-            return sizes if c == 1 else c * sizes
-
         return Sizes(
             lambda x: total(times(c, each.rows(x)) for c, each in measured),
             lambda y: total(times(c, each.columns(y)) for c, each in measured),
