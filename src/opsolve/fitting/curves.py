@@ -13,15 +13,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._arrays import Array, to_reals
+from .._arrays import EPS, Array, to_reals
 from ..forms import costs
 from ..forms.balancing import exact_reciprocals
+from ..forms.noise import LONG_COMPUTATION, NOISE
 from ..inverses.matrices import triangle
+from ..inverses.rank import full_rank_qr
 from ..inverses.spectrum import Filter, Spectrum
 from ..krylov.secular import within
 from ..krylov.space import norm
 from ..krylov.step import leg
-from ..methods import pair, separable
+from ..methods import separable
 from ..operators.kronecker import Stages
 from ..problems.damping import DampingRule
 from ..problems.inputs import as_map
@@ -93,8 +95,7 @@ def of_matrices(A: Array, B: Array, r: Array, q: Array, eps: float, count: int) 
     n, weight = A.shape[1], (norm(A.ravel()) or 1) / (norm(B.ravel()) or 1)
     A, B = (triangle(np.column_stack(each)) for each in ((A, r), (weight * B, weight * q)))
     both = np.vstack([A[:, :n], B[:, :n]])
-    Q, W, _ = pair.orthonormalize(both, eps)
-    condition = norm(np.linalg.norm(both, axis=0) * np.linalg.norm(W, axis=1)) / math.sqrt(n)
+    Q, condition = _range_of(both, eps)
     top, bottom = np.vsplit(Q, 2)
     # Each side's own decomposition resolves the directions in which that side is the smaller.
     U, cosines, VT = np.linalg.svd(top, full_matrices=False)
@@ -118,6 +119,18 @@ def of_matrices(A: Array, B: Array, r: Array, q: Array, eps: float, count: int) 
     )
     faintest = _CLEAR * noise
     return curve._replace(trusted=((weight * faintest) ** 2, (weight / faintest) ** 2))
+
+
+def _range_of(R: Array, eps: float) -> tuple[Array, float]:
+    """Return an orthonormal basis of the range of our own triangles, and their condition.
+
+    Their errors are relative to each column, so no small row or pivot may be scaled up.
+    """
+    if found := full_rank_qr(R, eps):
+        return found[0], found[2]
+    U, s, _ = np.linalg.svd(R * exact_reciprocals(np.linalg.norm(R, axis=0)), full_matrices=False)
+    kept = s > max(NOISE * eps, EPS**LONG_COMPUTATION) * s[0]
+    return U[:, kept], norm(1 / s[kept]) / math.sqrt(R.shape[1])
 
 
 def decomposed(family: Family, trial: Trial) -> Curve | None:

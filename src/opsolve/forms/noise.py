@@ -7,6 +7,7 @@ of the largest ones.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,15 @@ import scipy.sparse
 
 from .._arrays import EPS, Array
 from ..krylov.space import SERIAL, Space
+from ..operators.composite import total
 
 #: A line of at most this many eps of the largest may be rounding error,
 NOISE = 4
 #: unless steps of at most this factor lead down to it from the lines that are not.
 _STEP = 1e3
+#: The errors of a long computation reach eps to this power: some 1,000 roundings, or 25 in single
+#: precision. A line of that size counts as data, but an answer that rests on it is in doubt.
+LONG_COMPUTATION = 0.8
 
 
 def noise_lines(sizes: Array, eps: float, space: Space = SERIAL) -> Array:
@@ -73,3 +78,29 @@ def _row_peaks(E: Any) -> Array:
     peaks, entries = np.zeros(E.shape[0]), E.tocoo(copy=False)
     np.maximum.at(peaks, entries.row, entries.data)
     return peaks
+
+
+def added_up(parts: Sequence[Any], eps: float) -> Any:
+    """Add dense or sparse matrices. An entry that cancels to a rounding error becomes zero."""
+    whole = total(parts)
+    if len(parts) == 1:
+        return whole
+    entries, *others = (np.abs(M.data if scipy.sparse.issparse(M) else M) for M in (whole, *parts))
+    largest = sum(each.max(initial=0) for each in others)
+    if entries.min(initial=np.inf, where=entries > 0) > NOISE * eps * largest:
+        return whole
+    return whole * (abs(whole) > NOISE * eps * total(map(abs, parts)))
+
+
+def has_tiny_pivot(E: Any, level: float) -> bool:
+    """Tell whether a triangular matrix of absolute values has a pivot below this relative level.
+
+    A factorisation leaves its errors in proportion to each column of an upper triangle, and to each
+    row of a lower one. So such a pivot is what remains of a dependent column or row.
+    """
+    rows, columns = E.nonzero()
+    is_upper, pivots = (rows <= columns).all(), E.diagonal()
+    if not (is_upper or (rows >= columns).all()):
+        return False
+    peaks = _row_peaks(E.T if is_upper else E)[: len(pivots)]
+    return bool(((pivots > 0) & (pivots < level * peaks)).any())

@@ -20,6 +20,10 @@ from .trust_region import lift, project
 Choice: TypeAlias = Callable[[Curve, Callable[[float], float]], float]
 
 
+#: A trace has settled once its relative error is below this.
+_SETTLED = 1e-4
+
+
 class Trace:
     """An estimate of trace(I − L (LᴴL + λ)⁻¹ Lᴴ), for every λ at once.
 
@@ -41,18 +45,25 @@ class Trace:
     def _finished(self) -> bool:
         return self._stopping.verdict(self._problem.latest) is not None
 
-    def __call__(self, multiplier: float) -> float:
+    def _bounds(self, multiplier: float) -> tuple[float, float]:
+        """Return the cost that the steps have reached, and its most excess, ‖g‖²/λ."""
         if not self._problem.order:
-            return self._problem.latest.residual**2
+            return self._problem.latest.residual**2, 0.0
         point = self._problem.at(multiplier)
-        return point.misfit**2 + (math.sqrt(multiplier) * point.size) ** 2
+        cost = point.misfit**2 + (math.sqrt(multiplier) * point.size) ** 2
+        if self._finished() or not multiplier:
+            return cost, 0.0
+        return cost, (self._problem.gradient_at(point) / math.sqrt(multiplier)) ** 2
+
+    def __call__(self, multiplier: float) -> float:
+        """Return a lower bound. Too large a trace would flatter the λ that the steps miss."""
+        cost, excess = self._bounds(multiplier)
+        return max(cost - excess, 0.0)
 
     def settled(self, multiplier: float) -> bool:
-        """Tell whether the excess over the minimum, at most ‖g‖²/λ, is below 1e-4 of it."""
-        if self._finished() or not multiplier:
-            return True
-        gradient = self._problem.gradient_at(self._problem.at(multiplier))
-        return gradient <= 1e-2 * math.sqrt(multiplier * self(multiplier))
+        """Tell whether that bound is close."""
+        cost, excess = self._bounds(multiplier)
+        return excess <= _SETTLED * cost
 
 
 def hybrid(

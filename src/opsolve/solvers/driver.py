@@ -93,7 +93,7 @@ def _by_search(
     problem: Problem, inverse: Inverse, budget: Budget, allowance: float
 ) -> Answer | None:
     """Without one, it comes from a few damped solves."""
-    shifts = Shifts(problem, inverse.normal)
+    shifts = Shifts(problem, inverse)
     answer = preconditioned.by_subspace(problem, inverse, shifts, budget)
     if shifts.found_none:
         return _if_inside(problem, _at_given_damping(problem, inverse, budget, allowance))

@@ -207,9 +207,8 @@ class _Searching(_Preconditioned):
 
 def by_subspace(problem: Problem, inverse: Inverse, shifts: Shifts, budget: Budget) -> Answer:
     """Seek the multiplier of a radius or a rule, and the answer with it."""
-    is_exact = inverse.is_exact and inverse.shifts_exactly
-    name = inverse.name if is_exact else "preconditioned-cg"
-    system = _Searching(problem, name, apply=shifts, is_exact=is_exact, shifts=shifts)
+    name = inverse.name if shifts.is_exact else "preconditioned-cg"
+    system = _Searching(problem, name, apply=shifts, is_exact=shifts.is_exact, shifts=shifts)
     return system.concluded(iterate(system, system.budget(budget)))
 
 

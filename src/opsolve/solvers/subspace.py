@@ -7,12 +7,12 @@ chooses λ there, and adds (LᴴL + λ)⁻¹ times the gradient to the subspace,
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from .._arrays import Array, Function
+from ..inverses.base import Inverse
 from ..inverses.spectrum import Filter, Spectrum
 from ..krylov.basis import orthonormalize
 from ..krylov.normal import preconditioned_gradient
@@ -25,13 +25,15 @@ from .systems import random_signs
 
 #: The most bytes that one subspace takes.
 _BYTES = 2**30
+#: Without an exact inverse, GCV's trace must be proven right to this part of itself.
+_TRACE_PROOF = 1e-2
 
 
 class Shifts:
     """An inverse of LᴴL + λ, which is renewed only when λ has moved far."""
 
-    def __init__(self, problem: Problem, invert: Callable[[float], Function]) -> None:
-        self._invert = invert
+    def __init__(self, problem: Problem, inverse: Inverse) -> None:
+        self._invert, self.is_exact = inverse.normal, inverse.is_exact and inverse.shifts_exactly
         self.largest = problem.norm_lower_bound**2
         #: Below this, a multiplier is lost in the rounding of LᴴL.
         self.smallest = (
@@ -101,12 +103,21 @@ class _Subspace:
         point = self.curve.at(multiplier)
         return point.misfit**2 + multiplier * point.size**2
 
-    def settle(self, shifts: Shifts, multiplier: float, tolerance: float) -> None:
-        """Extend it until the cost at this λ is right to a relative tolerance."""
+    def settle(
+        self, shifts: Shifts, multiplier: float, tolerance: float, proof: float = math.inf
+    ) -> bool:
+        """Extend it until the cost at this λ is right to a relative tolerance, if it can be.
+
+        A preconditioner only estimates the cost's excess. The bound ‖g‖² / λ must meet ``proof``.
+        """
         for _ in range(20):
-            y, gamma = preconditioned_gradient(self.point(multiplier)[1], shifts, self._problem.L)
-            if gamma**2 <= tolerance * self.cost(multiplier) or not self.add(y):
-                return
+            g, cost = self.point(multiplier)[1], self.cost(multiplier)
+            y, gamma = preconditioned_gradient(g, shifts, self._problem.L)
+            if gamma**2 <= tolerance * cost and not norm(g) ** 2 > proof * multiplier * cost:
+                return True
+            if not self.add(y):
+                break
+        return False
 
 
 def search(problem: Problem, shifts: Shifts) -> Steps:
@@ -152,8 +163,8 @@ def search(problem: Problem, shifts: Shifts) -> Steps:
                 shifts.found_none = True
                 return
             shifts.move_to(shifts.multiplier / 300)
-        for probe in probes:
-            probe.settle(shifts, multiplier, 1e-5)
+        proof = math.inf if shifts.is_exact or not multiplier else _TRACE_PROOF
+        are_settled = [probe.settle(shifts, multiplier, 1e-5, proof) for probe in probes]
         y, gamma = preconditioned_gradient(g, shifts, problem.L)
         misfit = space.curve.at(multiplier).misfit if space.order else norm(problem.b)
         residual = math.hypot(misfit, math.sqrt(multiplier) * size)
@@ -166,6 +177,8 @@ def search(problem: Problem, shifts: Shifts) -> Steps:
             if is_full:
                 return
             gamma = residual = max(residual, problem.stopping.reference)
+        if not (shifts.is_exact or all(are_settled)):  # an unsettled trace flatters a small λ
+            gamma = max(gamma, residual)
         if is_full and gamma > 1e-6 * residual:
             return
         yield Step(
