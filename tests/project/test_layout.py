@@ -12,6 +12,7 @@ import opsolve
 
 ROOT = Path(opsolve.__file__).parent
 LAYERS = [
+    "_trace",
     "_memory",
     "_arrays",
     "_shapes",

@@ -1,5 +1,7 @@
 """Each rule finds what its definition says, and the same with and without a factorisation."""
 
+import contextlib
+
 import numpy as np
 import papers
 import pytest
@@ -7,7 +9,17 @@ from numpy.linalg import norm
 from oracle import assert_close, matrix, random
 
 import opsolve as ops
-from opsolve import GCV, ConvergenceWarning, Discrepancy, LCurve, Sandwich, Status, Symmetric, lstsq
+from opsolve import (
+    GCV,
+    AccuracyWarning,
+    ConvergenceWarning,
+    Discrepancy,
+    LCurve,
+    Sandwich,
+    Status,
+    Symmetric,
+    lstsq,
+)
 
 
 @pytest.fixture(scope="module")
@@ -80,9 +92,12 @@ def test_a_rule_and_a_bound_together(photograph, method):
 @pytest.mark.parametrize("rule", [Discrepancy(0), GCV(), LCurve()])
 def test_rules_on_trivial_problems(rule, method):
     assert not lstsq(np.eye(3), np.zeros(3), damp=rule, method=method).x.any()
-    assert lstsq(np.eye(3), np.ones(3), damp=rule, method=method).converged
+    has_no_corner = pytest.warns(AccuracyWarning, match="no corner")
+    with has_no_corner if isinstance(rule, LCurve) else contextlib.nullcontext():
+        assert lstsq(np.eye(3), np.ones(3), damp=rule, method=method).converged
 
 
+@pytest.mark.filterwarnings("ignore:The L-curve has no corner")  # two of them only bend
 @pytest.mark.parametrize("seed", range(4))
 def test_the_l_curve_does_not_stop_before_its_corner(seed):
     rng, s = np.random.default_rng(seed), np.kron(*[np.logspace(0, -2, 12)] * 2)

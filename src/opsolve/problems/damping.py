@@ -15,10 +15,17 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from .._arrays import TINY, as_nonnegative
+from .._trace import doubt
 from ..krylov.secular import Curve
 
 #: A λ within this factor of the end of its range lies at that end.
 _INSIDE = 1.01
+#: An L-curve whose curvature stays below this has only the ripples that noise makes.
+_STRAIGHT = 0.25
+_NO_CORNER = (
+    "The L-curve has no corner, so the damping that it chose is arbitrary, and x may be far off. "
+    "To mend it, pass damp=GCV(), or Discrepancy if you know the noise."
+)
 
 
 class DampingRule(ABC):
@@ -111,7 +118,7 @@ class LCurve(DampingRule):
     """The corner of the curve of log ‖X − near‖ against log ‖L(X) − C‖, where it bends most.
 
     It needs no noise level. It tends to damp too little, most of all for a smooth solution and a
-    mild blur, and a well-conditioned problem has no corner to find.
+    mild blur. A well-conditioned problem has no corner to find, and gets an `AccuracyWarning`.
 
     Examples
     --------
@@ -137,9 +144,11 @@ class LCurve(DampingRule):
             return -(q / speed) * ((1 - 2 * s * (1 + q)) / speed) / (s * speed)
 
         multiplier = _minimize(flatness, *curve.extent())
+        curvature = -flatness(multiplier)
+        doubt("L-curve", _NO_CORNER if curvature < _STRAIGHT else None)
         # A mere bend in an unfinished curve is no reason to stop short of its corner.
         # Nor is its last point, beyond which it may bend further.
-        is_corner = flatness(multiplier) < -1 and multiplier > _INSIDE * curve.extent()[0] ** 2
+        is_corner = curvature > 1 and multiplier > _INSIDE * curve.extent()[0] ** 2
         return multiplier if curve.complete or is_corner else 0.0
 
 

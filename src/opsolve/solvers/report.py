@@ -33,6 +33,8 @@ class Findings(NamedTuple):
     multipliers: Sequence[Any] = ()
     #: What else is known of a failure.
     details: str = ""
+    #: The texts of further warnings about a converged answer, or None for each that is not due.
+    doubts: Sequence[str | None] = ()
 
 
 def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve") -> Result:
@@ -67,10 +69,9 @@ def warn_of(findings: Findings, status: Status, eps: float, driver: str = "solve
         name = driver if findings.method == "none" else findings.method
         details = findings.details or f"(residual_norm = {findings.residual_norm:.6g})"
         warn(f"{name} did not converge. {status} {details}", ConvergenceWarning)
-    elif text := findings.accuracy.warning(eps):
-        warn(text, AccuracyWarning)
-    if findings.uncertainty and findings.uncertainty.warning:
-        warn(findings.uncertainty.warning, AccuracyWarning)
+    else:
+        for text in filter(None, [findings.accuracy.warning(eps), *findings.doubts]):
+            warn(text, AccuracyWarning)
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -32,8 +32,8 @@ class ConvergenceWarning(RuntimeWarning):
 class AccuracyWarning(RuntimeWarning):
     """A converged answer may have fewer than two correct digits, or its rank was a close call.
 
-    Or its standard errors assume equal noise, which the residual contradicts. The text names the
-    cause and what to do. See :doc:`/accuracy`.
+    Or its L-curve has no corner, or its standard errors assume equal noise, which the residual
+    contradicts. The text names the cause and what to do. See :doc:`/accuracy`.
 
     Examples
     --------

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, real_dtype
+from .._trace import Trace
 from ..accuracy.answer import Answer
 from ..accuracy.judge import Candidate
 from ..krylov.budget import Budget, CallbackError
@@ -82,7 +83,7 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
     """Solve."""
     solver, began = solver or Solver(), time.monotonic()
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), Trace() as trace:
         inputs, options = read(request, flat=driver == "lsqr")
         problem, uncertainty = Problem(inputs, options, solver.known.lines), None
         name = "solving" if driver == "lstsq" else driver
@@ -110,6 +111,7 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
             details=problem.details,
             standard_errors=uncertainty and inputs.present(uncertainty.errors),
             uncertainty=uncertainty,
+            doubts=[*trace.doubts.values(), uncertainty.warning if uncertainty else None],
             culprits=[*culprits, "the structure"]
             if inputs.subspace and len(culprits) == 1
             else culprits,
