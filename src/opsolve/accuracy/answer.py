@@ -39,6 +39,7 @@ class Accuracy(NamedTuple):
                 "The rank was too close to call: the equations determine some part of x no "
                 "better than rounding errors would, so x may lack that part or be swamped by it."
             )
+            remedies.append("set any entries that are only rounding errors to zero")
         elif self.error <= DOUBTFUL:
             return None
         elif self.from_tolerance:

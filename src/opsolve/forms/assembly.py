@@ -13,12 +13,12 @@ import scipy.sparse
 
 from .. import _shapes
 from .._arrays import Array, Function
-from ..operators.composite import total
 from ..operators.entrywise import picking
 from ..operators.factors import Identity, Implicit, Scaling
 from ..structures.base import Outline
 from . import costs
 from .form import Equation, Form, Part
+from .noise import added_up
 from .terms import Term, kron_columns, sparse_kron, sparse_product
 
 
@@ -202,7 +202,8 @@ class Assembly:
         grid: list[list[Any]] = [[None] * len(fillings) for _ in form.equations]
         for row, equation in zip(grid, form.equations, strict=True):
             for j in {term.unknown for term in equation.terms}:
-                row[j] = total(_matrix(t, fillings[j]) for t in equation.terms if t.unknown == j)
+                parts = [_matrix(t, fillings[j]) for t in equation.terms if t.unknown == j]
+                row[j] = added_up(parts, form.eps)
         M = grid[0][0] if len(grid) == len(fillings) == 1 else scipy.sparse.block_array(grid)
         if self.coordinates.are_real:
             M = scipy.sparse.vstack([M.real, M.imag])

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._arrays import Array, epsilon
-from ..operators.composite import times, total
+from ..operators.composite import times
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse, from_matrix
+from .noise import added_up
 from .sizes import Measure
 
 #: A matrix-free factor with at most this many entries is formed at once.
@@ -81,7 +83,8 @@ def are_equal(F: Factor, G: Factor) -> bool:
 
 def added(members: Sequence[tuple[complex, Factor]]) -> Factor:
     """Return Σ c F."""
-    return _combined(members, total, total)
+    eps = max(epsilon(F.dtype) for _, F in members)
+    return _combined(members, partial(added_up, eps=eps), partial(added_up, eps=eps))
 
 
 def stacked(members: Sequence[tuple[complex, Factor]], axis: int) -> Factor:

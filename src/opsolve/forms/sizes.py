@@ -16,14 +16,14 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .._arrays import EPS, Array, DType, Function, epsilon, real_dtype
+from .._arrays import Array, DType, Function, epsilon, real_dtype
 from .._shapes import Shape
 from ..krylov.space import SERIAL, Map, Space
 from ..operators.base import Operator
 from ..operators.composite import times, total
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse, compressed
 from ..operators.reading import Cell, read
-from .noise import lifted, noise_lines
+from .noise import LONG_COMPUTATION, NOISE, has_tiny_pivot, lifted, noise_lines
 
 #: From nonnegative weights along the last axis, or None for ones, to the sizes on the other side.
 Side: TypeAlias = Callable[[Array | None], Array]
@@ -84,13 +84,17 @@ def absolute(matrix: Any) -> Any:
 class Measure:
     """The `Reader` that gives `Sizes`. With ``lift``, lines of rounding errors count as large."""
 
-    def __init__(self, *, lift: bool = True) -> None:
-        self._lift = lift
+    def __init__(self, *, lift: bool = True, is_wary: bool = False) -> None:
+        """One that ``is_wary`` takes the data to have the errors of a long computation."""
+        self._lift, self._is_wary = lift, is_wary
         #: Whether anything measured so far had such a line.
         self.found_noise = False
 
     def __call__(self, op: Operator) -> Sizes:
         return read(op, self)
+
+    def _eps(self, dtype: DType) -> float:
+        return epsilon(dtype) ** LONG_COMPUTATION / NOISE if self._is_wary else epsilon(dtype)
 
     def factor(self, F: Factor) -> Sizes:
         """Measure one factor."""
@@ -107,9 +111,9 @@ class Measure:
         if F.is_sum:
             self.found_noise |= F.has_noise
             return F.summands
-        E = absolute(F.matrix)
-        raised = lifted(E, epsilon(F.dtype)) if self._lift else None
-        self.found_noise |= raised is not None
+        E, eps = absolute(F.matrix), self._eps(F.dtype)
+        raised = lifted(E, eps) if self._lift else None
+        self.found_noise |= raised is not None or (self._is_wary and has_tiny_pivot(E, NOISE * eps))
         return E if raised is None else raised
 
     def diagonal(self, F: Scaling) -> Array:
@@ -118,7 +122,7 @@ class Measure:
             self.found_noise |= F.has_noise
             return F.summands
         d = absolute(F.entries)
-        return self._raised(d, noise_lines(d, EPS), SERIAL)
+        return self._raised(d, noise_lines(d, self._eps(np.dtype(float))), SERIAL)
 
     def dense(self, F: Factor) -> Array:
         """Do so for any factor, as a dense matrix."""
@@ -264,7 +268,7 @@ class Measure:
         @cache
         def unweighted() -> tuple[Array, Array]:
             found = known() if known else probe(np.ones(length))
-            return found, noise_lines(found, epsilon(dtype), space)
+            return found, noise_lines(found, self._eps(dtype), space)
 
         def sizes(x: Array | None) -> Array:
             found, noise = unweighted()

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType
+from .._arrays import Array, DType, Function
 from .._shapes import Shape, Shapes
 from ..forms.sizes import Measure, absolute
 from ..operators.base import Operator
@@ -27,6 +27,8 @@ from .probe import Probe
 _PARTS = 4
 #: Two products agree within this many roundings of their summands, or of the largest entry.
 _ROUNDINGS, _OF_THE_LARGEST = 64, 32
+#: The random products that must all be tiny in an entry, so that it is no chance.
+_IMAGES = 3
 
 
 def recognised(probe: Probe, dims: Shapes, dimsd: Shapes, dtype: DType) -> Operator | None:
@@ -44,6 +46,21 @@ def is_confirmed(found: Operator, probe: Probe) -> bool:
     is_faint = columns <= math.sqrt(probe.eps) ** 3 * columns.max(initial=0)
     x = probe.random(len(columns), 20) / np.where(is_faint, columns.max(initial=0) or 1, columns)
     return agree(probe.forward(x), found._forward(x), sizes.rows(absolute(x)), probe.eps)
+
+
+def _has_cancelled(found: Operator, probe: Probe) -> bool:
+    """Tell whether the terms cancel in some row or column, as they do at a dead pixel.
+
+    What they leave there are the errors of probing, which a method would take for data.
+    """
+
+    def cancels(product: Function, summands: Array, length: int) -> bool:
+        images = [abs(product(probe.random(length, 21 + k))) for k in range(_IMAGES)]
+        return bool((np.max(images, axis=0) < math.sqrt(probe.eps) * summands).any())
+
+    (m, n), sizes = probe.shape, Measure(lift=False)(found)
+    in_rows = cancels(found._forward, sizes.rows(None), n)
+    return in_rows or cancels(found._backward, sizes.columns(None), m)
 
 
 def agree(true: Array, found: Array, summands: Array, eps: float) -> bool:
@@ -90,6 +107,8 @@ def _by_factors(probe: Probe, dims: Shapes, dimsd: Shapes, dtype: DType) -> Oper
         products = [_product(factors, inputs[j], dtype) for factors in found]
         if products:
             cells[i, j] = Sum([(1, op) for op in products], inputs[j], outputs[i])
+        if products[1:] and _has_cancelled(cells[i, j], cell):
+            return None
     with contextlib.suppress(KeyError):  # some part of the output is zero
         return Block(cells, dims, dimsd, widths=_shapes.sizes(dims)) if cells else None
     return None

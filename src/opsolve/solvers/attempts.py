@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 
+from ..accuracy.ambiguity import with_ambiguity
 from ..accuracy.answer import Accuracy, Answer
 from ..accuracy.judge import Candidate
 from ..krylov.budget import Budget
@@ -19,7 +20,7 @@ from .plan import Plan
 def best_answer(problem: Problem, budget: Budget, known: Known) -> Answer:
     """Solve a problem without constraints."""
     if answer := trivial(problem) or first_final(_attempts(problem, budget, known)):
-        return answer
+        return with_ambiguity(answer)
     if budget.has_refused:
         return Answer(Candidate(problem, problem.zeros()), Status.TIME_LIMIT, "none")
     raise ValueError(
