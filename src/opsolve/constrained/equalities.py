@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator
 
 from .._arrays import Array
-from ..accuracy.answer import DOUBTFUL, Answer
+from ..accuracy.answer import Answer
 from ..accuracy.judge import judge_constrained
 from ..krylov.space import norm
 from ..krylov.step import CONVERGED, Status
@@ -33,9 +33,7 @@ def solve(program: Program) -> Answer:
         is_over = status in _FINAL or program.budget.spent()
         answer = _judged(equalities, proposal, may_move=not is_over)
         if answer.status in CONVERGED:
-            # A huge x can meet equalities that conflict, to its own rounding errors.
-            may_hide_conflict = answer.accuracy.error > DOUBTFUL and not is_over
-            return (_conflict(equalities) if may_hide_conflict else None) or answer
+            return answer
         best = answer.or_better(best)
         if is_over or program.budget.spent():
             return best._replace(

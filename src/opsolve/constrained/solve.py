@@ -28,7 +28,7 @@ from .exact import Equalities
 from .program import Program
 from .rows import Constraint, Kind, Rows, ball
 from .sets import Box
-from .verdict import Inspector
+from .verdict import Inspector, may_hide_conflict
 
 
 def solve_constrained(request: Request, constraints: Sequence[Constraint], known: Known) -> Result:
@@ -109,13 +109,12 @@ class _Constrained(Solver):
 
 
 def _answer(program: Program) -> Answer:
-    problem = program.problem
-    bounds = Bounds(problem, program.rows, program.known)
-    if (marked := vanishing.marked(problem, program.rows, bounds)) != list(program.rows):
-        program = program.on(problem, marked)
-    answer = first_final(_attempts(program, bounds))
-    if answer is None:  # there was no time for any engine
-        return Answer(Candidate(problem, problem.zeros()), Status.TIME_LIMIT, "none")
+    answer, problem = _minimiser(program), program.problem
+    if answer.has_converged and may_hide_conflict(program, answer.point):
+        # So much damping leaves little but the shortest feasible point, if there is one.
+        multiplier = (problem.damp**2 + problem.norm_lower_bound**2 or 1) / problem.eps
+        shortest = _minimiser(program.on(problem.with_damping(multiplier), program.rows))
+        answer = shortest if shortest.status is Status.INFEASIBLE else answer
     found = answer.point
     if answer.status is Status.SOLVED and any(y.any() for y in found.multipliers):
         # Nothing pushes, whatever a heavy weight has made of the rounding errors.
@@ -123,6 +122,16 @@ def _answer(program: Program) -> Answer:
         point.multipliers = [0 * y for y in found.multipliers]
         return answer._replace(point=point)
     return answer
+
+
+def _minimiser(program: Program) -> Answer:
+    problem = program.problem
+    bounds = Bounds(problem, program.rows, program.known)
+    if (marked := vanishing.marked(problem, program.rows, bounds)) != list(program.rows):
+        program = program.on(problem, marked)
+    answer = first_final(_attempts(program, bounds))
+    # There may have been no time for any engine.
+    return answer or Answer(Candidate(problem, problem.zeros()), Status.TIME_LIMIT, "none")
 
 
 def _attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:

@@ -7,12 +7,16 @@ from functools import cached_property, reduce
 import numpy as np
 
 from .._arrays import Array, from_reals
-from ..accuracy.judge import Constrained, Reaction
+from ..accuracy.judge import Candidate, Constrained, Reaction
 from ..forms.sizes import absolute
 from ..krylov.space import norm
 from .program import Program, Scaling
 from .rows import Kind
 from .sets import join
+
+#: A point this many times larger than the constraints demand may hide a conflict of as many
+#: tolerances.
+_HUGE = 100
 
 
 class Inspector:
@@ -148,3 +152,19 @@ class Inspector:
                 named = zip(program.rows, parts, strict=True)
                 return [name for each, part in named for name in each.names(part)]
         return []
+
+
+def may_hide_conflict(program: Program, point: Candidate) -> bool:
+    """Tell whether a point is feasible only beside its own size, and not beside the data's.
+
+    Constraints that conflict are met to rounding by a point that has run far enough off. Those that
+    z = 0 meets cannot conflict, and bounds on single entries are compared exactly.
+    """
+    if not isinstance(point, Constrained) or all(rows.picked for rows in program.rows):
+        return False
+    problem, demand, size = program.problem, point.reaction.demand, norm(program.columns * point.z)
+    if not 0 < _HUGE * demand < size:
+        return False
+    weights = next(program.scalings()).rows
+    excess = norm(program.sets.scaled(weights).excess(weights * program.value(point.x)))
+    return excess + problem.eps * size > _HUGE * max(problem.stopping.rtol, problem.eps) * demand
