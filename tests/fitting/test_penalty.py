@@ -141,3 +141,15 @@ def test_bad_input(keywords, error, message):
     x = Unknown(3)
     with pytest.raises(error, match=message):
         solve(x == [1, 2, 4], **keywords(x))
+
+
+@pytest.mark.parametrize(("order", "noise"), [(1, 0.3), (2, 1e-3), (3, 0.3), (1, 1e-3)])
+@pytest.mark.filterwarnings("ignore::opsolve.AccuracyWarning")  # x itself is hardly determined
+def test_a_radius_whose_multiplier_drowns_in_rounding(order, noise):
+    rng, t, x = np.random.default_rng(order), np.linspace(0, 1, 80), Unknown(80)
+    A, truth = np.exp(-(((t[:, None] - t) * 10) ** 2)), np.sin(5 * t) + 1e3
+    b, radius = A @ truth + noise * rng.normal(size=80), 1e11 * noise
+    result = solve(A @ x == b, penalty=np.diff(x, order), radius=radius, subject_to=x.sum() == 8e4)
+    assert result.converged
+    assert np.linalg.norm(np.diff(result.x, order)) <= radius
+    assert result.residual_norm <= np.linalg.norm(b - A @ truth)

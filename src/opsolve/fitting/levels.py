@@ -10,6 +10,7 @@ import contextlib
 import math
 from collections.abc import Callable
 
+import numpy as np
 from scipy.optimize import brentq
 
 from .._arrays import TINY
@@ -116,11 +117,23 @@ class _Search:
         """Return the closest trial, with the error that its gap implies."""
         best, other = self._closest[0], self._closest[-1]
         answer, gap = best.answer, abs(self._gap(best))
-        if gap > max(self._tolerance, min(answer.accuracy.error, _BLURRED * self._tolerance)):
+        is_met = gap <= max(self._tolerance, min(answer.accuracy.error, _BLURRED * self._tolerance))
+        if not (is_met or self._is_complementary(best)):
             return best._replace(answer=answer._replace(status=Status.STALLED))
         share = gap / (abs(self._gap(other) - self._gap(best)) or math.inf)
         error = relative(answer.point, min(share, 1) * norm(other.answer.point.z - answer.point.z))
         return best._replace(answer=answer._replace(accuracy=answer.accuracy.at_least(error)))
+
+    def _is_complementary(self, trial: Trial) -> bool:
+        """Tell whether a point is inside the bound, by a slack that is worth nothing at its λ.
+
+        No point within the radius has a cost lower by more than λ (radius² − size²).
+        """
+        problem, gap = self._family.problem, self._gap(trial)
+        duality_gap = trial.multiplier * trial.size**2 * np.expm1(2 * gap)
+        blur = (trial.misfit + (noise := _outer(self._family, trial).noise)) * noise
+        allowed = problem.stopping.rtol * trial.misfit**2 + blur
+        return self._is_bound and 0 <= duality_gap <= allowed
 
 
 def _log_ratio(a: float, b: float) -> float:
