@@ -104,3 +104,17 @@ def test_equal_noise_is_not(rng, shape):
         for _ in range(150):
             solve(A @ X == random(rng, shape), standard_errors=True)
     assert len(caught) <= 1
+
+
+@pytest.mark.filterwarnings("ignore:The rank was too close")  # in the entries without a penalty
+@pytest.mark.parametrize("seed", range(3))
+def test_a_penalty_on_a_part_beside_undetermined_entries(seed):
+    rng, n, x = np.random.default_rng(seed), 200, Unknown(200)
+    t = np.linspace(0, 1, n)
+    K, seen = np.exp(-(((t[:, None] - t) * n / 1.5) ** 2)), rng.random(n) < 0.75
+    y = np.ma.array(K @ np.sin(5 * t) + 0.1 * rng.normal(size=n), mask=~seen)
+    result = solve(K @ x == y, penalty=x[:100], damp=1, standard_errors=True)
+    W = np.linalg.pinv(np.vstack([K[seen], np.eye(100, n)]), 1e-10)
+    noise = result.residual_norm / np.sqrt(seen.sum() - np.trace(K[seen] @ W[:, : seen.sum()]))
+    expected = noise * np.linalg.norm(W[:80], axis=1)
+    np.testing.assert_allclose(result.standard_errors_of(x[:80]), expected, rtol=1e-2)

@@ -21,7 +21,6 @@ from .._arrays import Array
 from ..forms import costs
 from .factorize import breadth_first
 from .matrices import by_row, triangle
-from .rank import triangular_inverse
 
 #: The fewest columns in a block, which spreads the cost of calling NumPy.
 _BLOCK = 48
@@ -97,7 +96,10 @@ class _Rows:
 
 
 class _Step(NamedTuple):
-    """One block of z = R⁻¹ e, which is own @ e[block] + coupling @ z[rest]."""
+    """One block row of R z = e: own @ z[block] + coupling @ z[rest] = e[block].
+
+    It is solved by substitution. An explicit inverse would square the condition in its errors.
+    """
 
     block: slice
     rest: Array
@@ -123,19 +125,19 @@ class Factor:
             pieces = (dense for _, dense in rows.pieces(k, front))
             for dense in itertools.chain([next(pieces, R[:0])], pieces):
                 R = triangle(np.vstack([dense, R]))
-            own, rest, left = triangular_inverse(R[:size, :size]), front[size:], R[size:, size:]
+            rest, left = front[size:], R[size:, size:]
             block = slice(front[0], front[0] + size)
-            self._steps.append(_Step(block, rest, own, -own @ R[:size, size:]))
+            self._steps.append(_Step(block, rest, *np.hsplit(R[:size].copy(), [size])))
 
     def normal(self, G: Array) -> Array:
         """Apply (RᵀR)⁻¹ to each row."""
         order = self._fronts.order
         Z = G.T[order]
         for block, rest, own, coupling in self._steps:
-            Z[rest] += coupling.T @ Z[block]
-            Z[block] = own.T @ Z[block]
+            Z[block] = np.linalg.solve(own.T[::-1, ::-1], Z[block][::-1])[::-1]
+            Z[rest] -= coupling.T @ Z[block]
         for block, rest, own, coupling in reversed(self._steps):
-            Z[block] = own @ Z[block] + coupling @ Z[rest]
+            Z[block] = np.linalg.solve(own, Z[block] - coupling @ Z[rest])
         placed = np.empty_like(Z)
         placed[order] = Z
         return placed.T
@@ -151,9 +153,9 @@ class Factor:
             # The covariance of the front is root rootᵀ.
             F = triangle(root[np.searchsorted(front, rest)].T).T
             front = np.concatenate([np.arange(own_block.start, own_block.stop), rest])
-            root = np.zeros((len(front), len(front)))
-            size = len(own)
-            root[:size, :size], root[:size, size:], root[size:, size:] = own, coupling @ F, F
+            root, size = np.eye(len(front)), len(own)
+            root[:size, size:], root[size:, size:] = -coupling @ F, F
+            root[:size] = np.linalg.solve(own, root[:size])
             for numbers, dense in rows.pieces(k, front):
                 found[within[numbers]] = np.square(dense @ root).sum(axis=1)
         return found
