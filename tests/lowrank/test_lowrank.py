@@ -172,3 +172,12 @@ def test_compression_keeps_the_matrix_and_finds_its_singular_values(shape, dtype
     assert_close(short.left @ short.right.T, left @ right.T, 1e-13)
     assert_close(values, np.linalg.svd(left @ right.T)[1][: min(shape)], 1e-13)
     assert compress(Factored(0 * left, right), hermitian=False)[0].left.shape == (shape[0], 0)
+
+
+def test_a_nearly_singular_mass_matrix_shows_in_the_estimate():
+    rng, n = np.random.default_rng(1), 150
+    A = np.triu(rng.random((n, n))) / n
+    E = np.triu(rng.random((n, n)), 1) + np.diag(rng.uniform(0.02, 1, n))
+    B, X = np.pad(rng.random((5, 2)), ((0, n - 5), (0, 0))), ops.Unknown((n, n), storage="lowrank")
+    with pytest.warns(ops.AccuracyWarning, match="ill-conditioned"):
+        assert ops.solve(E @ X @ E.T - A @ X @ A.T == ops.LowRank(B, B.T)).error_estimate > 1

@@ -22,7 +22,7 @@ from .._arrays import Array
 from .._memory import memory_budget
 from ..forms import costs
 from ..inverses.factorize import analyse, factorize
-from ..krylov.space import norm
+from ..krylov.space import SERIAL, norm
 from ..operators.factors import Factor
 from . import shifts
 from .equation import Factored, Pencil, TwoTerms, factored_norm
@@ -41,6 +41,8 @@ class Step(NamedTuple):
 
     update: Factored
     residual: float
+    #: The norm of what such a step adds for a random residual of norm 1. It is about that of L⁻¹.
+    amplification: float
 
 
 class _Side:
@@ -51,6 +53,7 @@ class _Side:
         self.elimination = analyse(abs(pencil[0]) + abs(pencil[1]))
         self.capacity = _capacity(self.elimination.memory, pencil, residual)
         self._inverses: dict[Point, Factor | None] = {}
+        self._gains: dict[Point, float] = {}
         self._is_real = all(M.dtype.kind == "f" for M in pencil)
         self._directions: deque[Array] = deque(maxlen=max(_DIRECTIONS[1], 4 * residual.shape[1]))
 
@@ -72,6 +75,13 @@ class _Side:
             found = factorize(first + second, self.elimination)
         self._inverses[point] = found
         return found
+
+    def gain(self, point: Point) -> float:
+        """Return by how much that inverse lengthens a random vector."""
+        if point not in self._gains:
+            inverse, v = self.inverse(point), SERIAL.random(len(self.residual), np.dtype(float))
+            self._gains[point] = norm(inverse.right(v)) / norm(v) if inverse else math.inf
+        return self._gains[point]
 
     def remember(self, V: Array) -> None:
         """Keep some new directions."""
@@ -154,7 +164,9 @@ def adi(
             for side in filter(None, (left, right)):
                 side.residual = np.ascontiguousarray(side.residual.real)
         W = left.residual.conj() * signs if right is None else right.residual
-        yield Step(Factored(P, Q), factored_norm(Factored(left.residual, W)))
+        (a, b), gain = shift, left.gain(shift.right)
+        gain *= abs(a[0] * b[0] + a[1] * b[1]) * (right.gain(a) if right else gain)
+        yield Step(Factored(P, Q), factored_norm(Factored(left.residual, W)), gain)
 
 
 def _step(shift: Shift, left: _Side, right: _Side | None, signs: Any) -> Factored | None:

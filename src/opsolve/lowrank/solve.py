@@ -119,12 +119,14 @@ class _Sum:
         #: The norm of each step, and those of the residual from the start on.
         self.sizes: list[float] = []
         self.residuals = [self._reference]
+        self.amplification = 0.0
 
     def add(self, step: Step) -> None:
         update = step.update
         self._parts.append(update)
         self.sizes.append(factored_norm(update))
         self.residuals.append(step.residual)
+        self.amplification = max(self.amplification, step.amplification)
         self._values, self._columns = None, self._columns + update.left.shape[1]
         if self._columns > self.rank + min(max(self.rank, 300), self.max_rank):
             self.compressed()
@@ -202,7 +204,8 @@ def _conclude(
     residual = residuals.at(rank)
     x = _as_matrix(Factored(X.left[:, :rank], X.right[:, :rank]), dtype)
     from_tolerance = (norm(values[rank:]) + _remainder(total.sizes, total.residuals)) / (size or 1)
-    from_rounding = stopping.eps * max(stopping.magnitude * size / (stopping.reference or 1), 1)
+    amplification = max(total.amplification, size / (stopping.reference or 1))
+    from_rounding = stopping.eps * max(stopping.magnitude * amplification, 1)
     accuracy = Accuracy(from_tolerance + from_rounding, None, False, from_tolerance > from_rounding)
     return Findings(x, status, _NAME, residual, _gradient_norm(terms, x, C), accuracy)
 
