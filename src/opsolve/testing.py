@@ -106,7 +106,7 @@ def _check_adjoint(
         "the adjoint is wrong: it is the transpose, and forgets the conjugate",
     )
     raise AssertionError(
-        f"the adjoint is wrong: Re⟨L x, y⟩ = {left:.9g}, but Re⟨x, Lᴴ y⟩ = {right:.9g}"
+        f"the adjoint is wrong: Re<L x, y> = {left:.9g}, but Re<x, L.H y> = {right:.9g}"
     )
 
 

@@ -25,7 +25,7 @@ def test_an_expression_is_the_operator_that_one_would_build(rng, no_dense):
         (lambda X: X * X, TypeError, "not linear"),
         (lambda X: X**2, TypeError, "not linear"),
         (lambda X: 1 / X, TypeError, "not linear"),
-        (lambda X: np.ones((4, 5)) @ X, ValueError, r"\[4×5\] @ X.*expected 2 columns"),
+        (lambda X: np.ones((4, 5)) @ X, ValueError, r"\[4x5\] @ X.*expected 2 columns"),
         (lambda X: X + X.T, ValueError, r"X\.T has shape \(3, 2\)"),
         (lambda X: np.ones(3) == X, ValueError, r"expected \(2, 3\)"),
         (lambda X: X * np.ones((3, 3)), ValueError, "use @"),

@@ -72,7 +72,7 @@ def test_a_band_round_a_long_curve(rng):
 def test_a_covariance_too_large_to_store(rng):
     X = Unknown((2, 500_000))
     result = solve(random(rng, (3, 2)) @ X == random(rng, (3, 500_000)), standard_errors=True)
-    with pytest.raises(MemoryError, match="1,000,000×1,000,000"):
+    with pytest.raises(MemoryError, match="1,000,000x1,000,000"):
         result.covariance_of(X)
 
 

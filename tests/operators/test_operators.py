@@ -27,7 +27,7 @@ def test_contract(name, dtype, rng):
     for derived, N in ((op, M), (op.H, M.conj().T), (op.T, M.T), (op.conj(), M.conj()), (-op, -M)):
         assert isinstance(derived, ops.Operator)
         assert isinstance(derived, pylops.LinearOperator) and isinstance(derived, LinearOperator)
-        assert derived.dtype == dtype and derived.shape == N.shape and "↦" in repr(derived)
+        assert derived.dtype == dtype and derived.shape == N.shape and "X ->" in repr(derived)
         check_operator(derived)
         x, y = random(rng, (N.shape[1], 3), dtype), random(rng, (N.shape[0], 3), dtype)
         for actual, expected in (

@@ -112,7 +112,7 @@ class Expression:
     >>> from opsolve import Unknown
     >>> X, A = Unknown((2, 2), name="X"), np.array([[1, 2], [3, 4]])
     >>> (A @ X + X.T).operator()
-    <X ↦ A X + Xᵀ: (2, 2) → (2, 2), float64>
+    <X -> A X + X.T: (2, 2) -> (2, 2), float64>
     """
 
     # These make masked arrays and pandas leave a mixed operation to this class.
@@ -126,7 +126,7 @@ class Expression:
         self, linear: Mapping[Unknown, Operator], constant: Constant, shape: Shape, text: str
     ) -> None:
         self._terms, self._constant, self.shape = linear, constant, shape
-        self._text = text if len(text) <= 120 else f"{text[:55]} … {text[-55:]}"
+        self._text = text if len(text) <= 120 else f"{text[:55]} ... {text[-55:]}"
 
     @property
     def _linear(self) -> Mapping[Unknown, Operator]:

@@ -70,7 +70,7 @@ def kron(a: Any, b: Any) -> Expression:
         outer = X.reshape(1, -1).__rmatmul__(C.reshape(-1, 1))
     interleaved = np.arange(2 * ndim).reshape(2, ndim).T.ravel().tolist()
     product = outer.reshape(shapes[0] + shapes[1]).transpose(interleaved)
-    return product.reshape(tuple(map(operator.mul, *shapes)))._named(f"kron(…, {X._text})")
+    return product.reshape(tuple(map(operator.mul, *shapes)))._named(f"kron(..., {X._text})")
 
 
 def concatenate(arrays: Sequence[Any], axis: int | None = 0) -> Expression:

@@ -105,7 +105,7 @@ def _masking(function: Callable[..., Array]) -> Callable[..., Expression]:
 def where(condition: Any, *choices: Any) -> Expression:
     """Take each entry from one of two, by a constant condition."""
     if isinstance(condition, Expression) or len(choices) != 2:
-        not_linear("where(…) with an unknown in its condition")
+        not_linear("where(...) with an unknown in its condition")
     mask = np.asarray(condition, bool)
     shape = np.broadcast_shapes(mask.shape, *map(np.shape, choices))
     total: Any = 0
@@ -116,7 +116,7 @@ def where(condition: Any, *choices: Any) -> Expression:
         elif np.ndim(choice) or choice:  # what is not chosen may be NaN
             chosen = as_finite(np.where(is_chosen, choice, 0), "a choice in where")
             total = total + as_expression(chosen, "a choice in where")
-    return total._named(f"where(…, {total._text})")
+    return total._named(f"where(..., {total._text})")
 
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {

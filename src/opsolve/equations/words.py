@@ -37,7 +37,7 @@ _RECIPES = {
 def instead_of(name: str) -> str:
     """Return the end of a message about a NumPy function or method that expressions lack."""
     if name in ("roll", "repeat", "take", "squeeze", "swapaxes"):
-        return f"write np.{name}(X, …)"
+        return f"write np.{name}(X, ...)"
     return _RECIPES.get(name, "if it is linear, build a LinearMap and call its apply(X)")
 
 
@@ -110,17 +110,17 @@ def text_of(operand: Any) -> str:
         shape = np.array(operand, dtype=object).shape
     if shape is None:
         return type(operand).__name__
-    return f"[{shape[0]} values]" if len(shape) == 1 else f"[{'×'.join(map(str, shape))}]"
+    return f"[{shape[0]} values]" if len(shape) == 1 else f"[{'x'.join(map(str, shape))}]"
 
 
 def index_text(index: Any) -> str:
-    """Write an index, with … for an array."""
+    """Write an index, with ... for an array."""
     if isinstance(index, tuple):
         return ", ".join(map(index_text, index))
     if isinstance(index, slice):
         ends = index.start, index.stop, *([] if index.step is None else [index.step])
         return ":".join("" if end is None else str(end) for end in ends)
-    return str(index) if index is None or isinstance(index, int | np.integer) else "…"
+    return str(index) if index is None or isinstance(index, int | np.integer) else "..."
 
 
 def grouped_sum(text: str) -> str:

@@ -157,7 +157,7 @@ class DistributedOperator(OnRanks):
         return DistributedOperator(self._space, terms, self.input_shape, self.output_shape)
 
     def __repr__(self) -> str:
-        shapes = f"{self.input_shape} → {self.output_shape}"
+        shapes = f"{self.input_shape} -> {self.output_shape}"
         return f"<{len(self._terms)}-term sum of A X B: {shapes}, {self.dtype}, distributed>"
 
 

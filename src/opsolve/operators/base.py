@@ -325,7 +325,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         m, n = self.shape
         if m * n > MAX_DENSE:
             raise ValueError(
-                f"todense would form a {m}×{n} matrix; expected at most {MAX_DENSE} entries"
+                f"todense would form a {m}x{n} matrix; expected at most {MAX_DENSE} entries"
             )
         if n <= m:
             return self._forward(np.eye(n, dtype=self.dtype)).T
@@ -357,8 +357,8 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         return f"{type(self).__name__}({X})"
 
     def __repr__(self) -> str:
-        shapes = f"{self._input_shape} → {self._output_shape}"
-        return f"<X ↦ {self._formula('X')}: {shapes}, {self.dtype}>"
+        shapes = f"{self._input_shape} -> {self._output_shape}"
+        return f"<X -> {self._formula('X')}: {shapes}, {self.dtype}>"
 
 
 class Stacked(Operator):

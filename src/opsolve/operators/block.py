@@ -82,7 +82,7 @@ class Block(Composite):
 
     def _formula(self, X: str) -> str:
         if len(self._entries) > 12:
-            return f"({len(self._by_row)}×{len(self._by_column)} blocks)({X})"
+            return f"({len(self._by_row)}x{len(self._by_column)} blocks)({X})"
         rows: list[list[str]] = [[] for _ in self._by_row]
         for (i, j), op in self._entries.items():
             rows[i].append(op._formula(f"{X}[{j}]" if len(self._by_column) > 1 else X))
@@ -111,7 +111,7 @@ def block(rows: Sequence[Sequence[Any]]) -> Operator:
     >>> from opsolve import Transpose, Hadamard, block
     >>> T, W = Transpose((2, 2)), Hadamard(np.eye(2))
     >>> block([[T, W], [W, None]])
-    <X ↦ (X[0]ᵀ + W ∘ X[1], W ∘ X[0]): ((2, 2), (2, 2)) → ((2, 2), (2, 2)), float64>
+    <X -> (X[0].T + W * X[1], W * X[0]): ((2, 2), (2, 2)) -> ((2, 2), (2, 2)), float64>
     """
     if not _is_list(rows) or not all(map(_is_list, rows)):
         raise TypeError(f"rows is {kind_of(rows)}; expected a list of lists of operators")
@@ -164,7 +164,9 @@ def read_pairs(pairs: Any) -> list[tuple[Any, Any]]:
     """Check that ``pairs`` lists pairs."""
     pairs = list(pairs) if np.iterable(pairs) else []
     if not pairs or not all(_is_list(pair) and len(pair) == 2 for pair in pairs):
-        raise ValueError("pairs is empty or holds something else; expected [(A1, B1), (A2, B2), …]")
+        raise ValueError(
+            "pairs is empty or holds something else; expected [(A1, B1), (A2, B2), ...]"
+        )
     return pairs
 
 

@@ -105,7 +105,7 @@ class Sum(Composite):
 
     def _formula(self, X: str) -> str:
         shown = [with_scalar(c, op._formula(X)) for c, op in self._terms[:6]]
-        rest = [f"… ({self._count} terms)"] if self._count > 6 else []
+        rest = [f"... ({self._count} terms)"] if self._count > 6 else []
         return " + ".join(shown + rest).replace("+ -", "- ")
 
 
@@ -200,7 +200,7 @@ class Adjoint(Composite):
         return self._original._magnitude
 
     def _formula(self, X: str) -> str:
-        return f"[{self._original._formula('·')}]ᴴ({X})"
+        return f"[{self._original._formula('.')}].H({X})"
 
 
 def total(arrays: Iterable[Array]) -> Array:

@@ -58,7 +58,7 @@ class Transpose(Stacked):
         return reader.transpose(self.input_shape, axes)
 
     def _formula(self, X: str) -> str:
-        return f"{grouped(X)}ᵀ"
+        return f"{grouped(X)}.T"
 
 
 class Hadamard(Stacked):
@@ -111,7 +111,7 @@ class Hadamard(Stacked):
         return reader.weights(self._weights)
 
     def _formula(self, X: str) -> str:
-        return f"W ∘ {grouped(X)}"
+        return f"W * {grouped(X)}"
 
 
 class Conjugate(Stacked):
@@ -176,7 +176,7 @@ class Selection(Flat):
         return reader.product(1, list(map(from_matrix, matrices)))
 
     def _formula(self, X: str) -> str:
-        return f"{grouped(X)}[…]"
+        return f"{grouped(X)}[...]"
 
 
 class _Spreading(Adjoint):

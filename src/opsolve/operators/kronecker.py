@@ -146,7 +146,7 @@ class Sandwich(Kronecker):
            [0., 2.],
            [1., 1.]])
     >>> Sandwich(B, None, dims=(2, 2)) - Sandwich(None, B, dims=(2, 2))
-    <X ↦ A X - X B: (2, 2) → (2, 2), float64>
+    <X -> A X - X B: (2, 2) -> (2, 2), float64>
     """
 
     def __init__(self, A: Any, B: Any, *, dims: Any = None) -> None:
@@ -192,7 +192,7 @@ class ModeProduct(Kronecker):
         axes = [k for k, F in enumerate(self._factors, 1) if not isinstance(F, Identity)]
         if len(self._factors) == 1 and axes:
             return with_scalar(self._scale, f"A {grouped(X)}")
-        return with_scalar(self._scale, grouped(X) + "".join(f" ×{k} A{k}" for k in axes))
+        return with_scalar(self._scale, grouped(X) + "".join(f" x{k} A{k}" for k in axes))
 
 
 @lru_cache(maxsize=256)

@@ -51,7 +51,7 @@ class LowRank(Flat):
     def toarray(self) -> Array:
         """Form the matrix."""
         check_room(
-            f"a dense {self._rows}×{self._columns} matrix",
+            f"a dense {self._rows}x{self._columns} matrix",
             self.dtype.itemsize * self._rows * self._columns,
         )
         M = self.U @ self.V

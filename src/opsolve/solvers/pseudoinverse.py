@@ -82,7 +82,7 @@ class _Pseudoinverse(Flat):
         return _each(self._inverting(y).adjoint, as_finite(y, "the right side"), self.shape[1])
 
     def _formula(self, X: str) -> str:
-        return f"[{self._op._formula('·')}]⁺({X})"
+        return f"pinv[{self._op._formula('.')}]({X})"
 
 
 def _each(function: Callable[[Array], Array], V: Array, length: int) -> Array:

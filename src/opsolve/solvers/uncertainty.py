@@ -76,7 +76,7 @@ class Uncertainty:
         """Refuse a covariance matrix of this order, if it is too large to store."""
         if _COPIES * (size := 8 * entries * entries) > machine_bytes():
             raise MemoryError(
-                f"the covariance of {name} is a {entries:,}×{entries:,} matrix of "
+                f"the covariance of {name} is a {entries:,}x{entries:,} matrix of "
                 f"{size / 2**30:.3g} GiB, too large for this machine; expected fewer entries. "
                 "For the square roots of its diagonal, use standard_errors_of"
             )

@@ -132,7 +132,7 @@ class Fixed(Pinning):
         return where, values
 
     def __repr__(self) -> str:
-        return f"Fixed(…, values of shape {self._values.shape})"
+        return f"Fixed(..., values of shape {self._values.shape})"
 
 
 def _is_integer_mask(where: Any, shape: Shape) -> bool:

@@ -99,7 +99,7 @@ def _involution(value: Any, name: str) -> Array:
     defect = max(abs(R - R.conj().T).max(initial=0), abs(R @ R - np.eye(len(R))).max(initial=0))
     if defect > _tolerance(R):
         raise ValueError(
-            f"{name} misses {name} = {name}ᴴ = {name}⁻¹ by {defect:.1e}; "
+            f"{name} misses {name} = {name}.H = inv({name}) by {defect:.1e}; "
             "expected an orthogonal involution"
         )
     return R

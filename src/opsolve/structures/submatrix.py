@@ -55,4 +55,4 @@ class SymmetricSubmatrix(ties.Tied):
         return super()._backward(y).astype(y.dtype, copy=False)
 
     def _formula(self, X: str) -> str:
-        return f"{'F̄' if self._weighted else 'F'}({X})"
+        return f"{'Fbar' if self._weighted else 'F'}({X})"
