@@ -5,24 +5,46 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 #: The bytes that a method may store, or for a large problem this many times its data.
 MEMORY, _MULTIPLE = 2 * 2**30, 32
-#: Where a container's limit stands, under either version of Linux's control groups.
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+#: The root of Linux's control groups, and the file that holds a group's limit, by the name of the
+#: controller. Version 2 gives it no name.
+_CONTROL_GROUPS = {
+    "": ("/sys/fs/cgroup", "memory.max"),
+    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+}
 #: Less than this many bytes are never refused, so small problems need no system call.
 _FEW = 2**25
+
+
+def _limit_files() -> Iterator[Path]:
+    """Yield the files that may limit this process: its control group's, and its ancestors'."""
+    groups = dict.fromkeys(_CONTROL_GROUPS, "/")
+    with contextlib.suppress(ValueError, OSError):
+        for line in Path("/proc/self/cgroup").read_text(encoding="utf-8").splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, (root, name) in _CONTROL_GROUPS.items():
+        for folder in Path(groups[controller], name).parents:
+            yield Path(f"{root}{folder}", name)
 
 
 def machine_bytes() -> float:
     """Return the memory that this process may use, or infinity if the system does not say."""
     limits = [math.inf]
-    for path in _CONTAINER_LIMITS:
+    for path in _limit_files():
         with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text(encoding="ascii")))
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+            limits.append(int(path.read_text(encoding="ascii")))
+    with contextlib.suppress(ImportError, ValueError, OSError):
+        if hasattr(os, "sysconf"):
+            limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        else:  # Windows
+            import psutil
+
+            limits.append(psutil.virtual_memory().total)
     with contextlib.suppress(ImportError):
         import resource
 

@@ -2,13 +2,15 @@
 
 import ast
 import io
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import opsolve as ops
-from opsolve import Unknown
+from opsolve import Unknown, _memory
 
 SOURCES = sorted(Path(ops.__file__).parent.rglob("*.py"))
 
@@ -37,3 +39,36 @@ def test_printing_in_a_windows_code_page(monkeypatch, encoding):
     print(result, A @ X, (A @ X + X.T).operator(), file=stream, flush=True)
     shown = stream.buffer.getvalue().decode(encoding)
     assert "%|" in shown and "<X -> A X + X.T: (2, 2) -> (2, 2), float64>" in shown
+
+
+@pytest.mark.parametrize("limited", ["", "/batch", "/batch/job:7"])
+@pytest.mark.parametrize(
+    ("controllers", "pattern", "unlimited"),
+    [
+        ("0:", "/sys/fs/cgroup{}/memory.max", "max"),
+        ("4:memory", "/sys/fs/cgroup/memory{}/memory.limit_in_bytes", 2**63 - 4096),
+        ("4:cpu,memory", "/sys/fs/cgroup/memory{}/memory.limit_in_bytes", 2**63 - 4096),
+    ],
+)
+def test_the_limit_of_the_own_control_group_or_an_ancestor(
+    monkeypatch, controllers, pattern, unlimited, limited
+):
+    limits = {"/batch": unlimited, "/batch/job:7": 2**29, "/other": 2**20, limited: 2**28}
+    files = {pattern.format(group): limit for group, limit in limits.items()}
+    files["/proc/self/cgroup"] = f"5:pids:/other\n{controllers}:/batch/job:7"
+
+    def read(path, **keywords):
+        if path.as_posix() not in files:
+            raise FileNotFoundError(path)
+        return f"{files[path.as_posix()]}\n"
+
+    monkeypatch.setattr(Path, "read_text", read)
+    assert _memory.machine_bytes() == 2**28
+
+
+def test_the_memory_is_found_without_sysconf(monkeypatch):
+    psutil = SimpleNamespace(virtual_memory=lambda: SimpleNamespace(total=2**28))
+    monkeypatch.delattr("os.sysconf", raising=False)
+    monkeypatch.setitem(sys.modules, "psutil", psutil)
+    monkeypatch.setitem(sys.modules, "resource", None)
+    assert _memory.machine_bytes() == 2**28
