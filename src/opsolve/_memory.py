@@ -18,6 +18,11 @@ _CONTROL_GROUPS = {
 }
 #: Less than this many bytes are never refused, so small problems need no system call.
 _FEW = 2**25
+_ADVICE = (
+    "If X has a pattern, use Unknown(shape, Pattern(mask), storage='sparse'). If it solves a "
+    "Sylvester, Lyapunov or Stein equation with a LowRank constant, use storage='lowrank'. "
+    "Otherwise spread it with opsolve.mpi"
+)
 
 
 def _limit_files() -> Iterator[Path]:
@@ -85,10 +90,19 @@ def check_room(what: str, size: float) -> None:
     if size > _FEW and size > (room := machine_bytes()):
         raise MemoryError(
             f"{what} needs at least {size / 2**30:.3g} GiB, and this machine has "
-            f"{room / 2**30:.3g}. If X has a pattern, use Unknown(shape, Pattern(mask), "
-            "storage='sparse'). If it solves a Sylvester, Lyapunov or Stein equation with a "
-            "LowRank constant, use storage='lowrank'. Otherwise spread it with opsolve.mpi"
+            f"{room / 2**30:.3g}. {_ADVICE}"
         )
+
+
+@contextlib.contextmanager
+def refusing(what: str) -> Iterator[None]:
+    """Name the term and the ways out, if NumPy cannot allocate an array of unforeseen size."""
+    try:
+        yield
+    except MemoryError as error:
+        if _ADVICE in str(error):
+            raise
+        raise MemoryError(f"{what} needs more memory than this machine has. {_ADVICE}") from error
 
 
 def check_unknown(entries: int, itemsize: int) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import opsolve as ops
-from opsolve import Unknown, _memory
+from opsolve import Parameter, Unknown, _memory
 
 SOURCES = sorted(Path(ops.__file__).parent.rglob("*.py"))
 
@@ -72,3 +72,40 @@ def test_the_memory_is_found_without_sysconf(monkeypatch):
     monkeypatch.setitem(sys.modules, "psutil", psutil)
     monkeypatch.setitem(sys.modules, "resource", None)
     assert _memory.machine_bytes() == 2**28
+
+
+@pytest.mark.parametrize(
+    ("state", "culprit"),
+    [
+        (lambda X, C: Parameter((3000, 3000), "P") + 1, "name='P'"),
+        (lambda X, C: ops.solve(np.kron(X, C) == 1), "6,250,000 rows"),
+        (lambda X, C: ops.solve(X == 1, subject_to=np.kron(C, X) >= 0), "6,250,000 rows"),
+        (lambda X, C: ops.solve(X == 1, penalty=np.tile(X, (50, 50)), damp=1), "6,250,000 rows"),
+        (lambda X, C: np.kron(X + 1, C), "the constant in"),
+        (lambda X, C: np.tile(X, 50_000), "tile"),
+    ],
+)
+def test_a_term_beyond_the_limit_is_refused_before_it_is_stored(monkeypatch, state, culprit):
+    monkeypatch.setattr(_memory, "machine_bytes", lambda: 2**25)
+    with pytest.raises(MemoryError, match=f"{culprit}.* needs at least .*storage="):
+        state(Unknown((50, 50), name="X"), np.ones((50, 50)))
+
+
+#: No address space holds this many numbers.
+HUGE = 2**55
+
+
+@pytest.mark.parametrize(
+    "state",
+    [
+        lambda: np.repeat(Unknown(2), HUGE),
+        lambda: np.pad(Unknown(2), HUGE),
+        lambda: np.broadcast_to(Unknown(2), (HUGE, 2)),
+        lambda: np.tile(Parameter(2), HUGE),
+        lambda: Unknown(HUGE).sum(),
+        lambda: Unknown((2, HUGE))[np.array([[0], [1]])],
+    ],
+)
+def test_an_array_that_numpy_cannot_allocate_is_refused_in_our_words(state):
+    with pytest.raises(MemoryError, match=r"more memory than this machine has.*storage="):
+        state()

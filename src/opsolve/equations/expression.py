@@ -24,6 +24,7 @@ from .._arrays import (
     kind_of,
     without_holes,
 )
+from .._memory import check_room, refusing
 from .._shapes import Shape
 from ..operators.axes import Component, Transposition, repetition, summation, trace
 from ..operators.base import FOREIGN, Operator
@@ -220,7 +221,8 @@ class Expression:
             raise TypeError(
                 f"{function.__name__} has out or dtype; expected neither with an unknown"
             )
-        return FUNCTIONS[function](*args, **options)
+        with refusing(function.__name__):
+            return FUNCTIONS[function](*args, **options)
 
     if not TYPE_CHECKING:
 
@@ -256,6 +258,7 @@ class Expression:
         }
         constant = self._constant
         if isinstance(constant, np.ndarray) or constant:
+            check_room(f"the constant in {text}", 8 * op.shape[0])
             constant = op.apply(np.broadcast_to(constant, self.shape).ravel()).reshape(shape)
         return Expression(linear, constant, shape, text)
 
@@ -431,6 +434,7 @@ class Expression:
             f"{grouped(self._text)}.ravel()"
         )
 
+    @refusing("a sum of entries")
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """Return the sum over some axes, or over all."""
         axes = range(self.ndim) if axis is None else normalize_axis_tuple(axis, self.ndim)
@@ -472,6 +476,7 @@ class Expression:
         """Return ``np.dot(self, other)``."""
         return self.__array_function__(np.dot, (), (self, other), {})
 
+    @refusing("an index")
     def __getitem__(self, index: Any) -> Expression:
         try:
             selection = Selection(self.shape, index)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array, DType, compact, kind_of
-from .._memory import check_unknown
+from .._memory import check_room, check_unknown
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solve_constrained
 from ..fitting.family import Penalty
@@ -160,6 +160,8 @@ def _widened(dtype: DType, given: Sequence[Any]) -> DType:
 def _right_side(expressions: Sequence[Expression], dtype: DType) -> Array:
     """Return minus the constants, one after another."""
     sizes = [math.prod(expression._stored_shape) for expression in expressions]
+    # A solve holds the right side, an image and their difference.
+    check_room(f"a solve with {sum(sizes):,} rows", 3 * sum(sizes) * dtype.itemsize)
     rhs = np.empty(sum(sizes), dtype)
     for expression, at in zip(expressions, _shapes.slices(sizes), strict=True):
         np.negative(expression._constant, out=rhs[at].reshape(expression._stored_shape))

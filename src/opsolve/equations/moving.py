@@ -12,10 +12,14 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from .._arrays import Array, as_finite
+from .._memory import check_room
 from ..operators.axes import Along
 from ..operators.entrywise import picking
 from .expression import Expression, as_expression
 from .words import not_linear
+
+#: The bytes for each row of a matrix that picks entries: a one, its column and the row's start.
+_PICK = 24
 
 
 def along(a: Expression, axis: int, function: Callable[[Array], Array], name: str) -> Expression:
@@ -72,6 +76,7 @@ def tile(A: Expression, reps: Any) -> Expression:
     counts = np.atleast_1d(reps).tolist()
     A = A.reshape((1,) * (len(counts) - A.ndim) + A.shape)
     for axis, count in enumerate(counts, -len(counts)):
+        check_room(f"tile({A._text})", _PICK * count * A.shape[axis])
         A = along(A, axis, lambda v, count=count: np.tile(v, count), "tile")  # type: ignore[misc]
     return A
 

@@ -15,6 +15,7 @@ import scipy.sparse
 
 from .. import _shapes
 from .._arrays import Array, as_numbers, frozen, is_scalar
+from .._memory import check_room, refusing
 from ..equations import ufuncs
 from ..equations.expression import Expression
 from ..equations.functions import FUNCTIONS
@@ -55,6 +56,7 @@ def leaves(item: Any) -> list[Any]:
     return found
 
 
+@refusing("a term with a Parameter")
 def deferred(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """Record a call. One with several results gives a tuple."""
 
@@ -283,9 +285,9 @@ class Parameter(Identified, Deferred):
 
     @cached_property
     def _sample(self) -> Array:
-        return 2 + SERIAL.random(_shapes.size(self._shape), np.dtype(float), 19).reshape(
-            self._shape
-        )
+        size = _shapes.size(self._shape)
+        check_room(repr(self), 16 * size)  # this array, and a value
+        return 2 + SERIAL.random(size, np.dtype(float), 19).reshape(self._shape)
 
     @property
     def _parameters(self) -> frozenset[Parameter]:  # type: ignore[override]
