@@ -147,6 +147,16 @@ def _transpose(a: Expression, axes: Any = None) -> Expression:
     return a.transpose(axes)
 
 
+def _outer(a: Any, b: Any) -> Expression:
+    if not np.ndim(a) == np.ndim(b) == 1:
+        raise ValueError(f"outer has the shapes {np.shape(a)} and {np.shape(b)}; expected vectors")
+    return contractions.outer(a, b)
+
+
+def _vecdot(a: Any, b: Any, axis: int = -1) -> Any:
+    return np.vecdot(np.moveaxis(a, axis, -1), np.moveaxis(b, axis, -1))
+
+
 def _expressions(arrays: Sequence[Any]) -> list[Expression]:
     keeps_sparse = any(isinstance(array, SparseExpression) for array in arrays)
     return [
@@ -189,4 +199,13 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.hstack: hstack,
     np.vstack: vstack,
     np.block: block,
+    # The array API's spellings. They take their matrices from the last two axes.
+    np.linalg.matmul: np.matmul,
+    np.linalg.matrix_transpose: np.matrix_transpose,
+    np.linalg.tensordot: np.tensordot,
+    np.linalg.cross: np.cross,
+    np.linalg.outer: _outer,
+    np.linalg.vecdot: _vecdot,
+    np.linalg.diagonal: lambda x, offset=0: x.diagonal(offset, -2, -1),
+    np.linalg.trace: lambda x, offset=0, dtype=None: x.trace(offset, -2, -1),
 }
