@@ -3,14 +3,20 @@
 import ast
 import io
 import sys
+import threading
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from queue import SimpleQueue
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import opsolve as ops
 from opsolve import Parameter, Unknown, _memory
+from opsolve.inverses import sparse_lu
 
 SOURCES = sorted(Path(ops.__file__).parent.rglob("*.py"))
 
@@ -109,3 +115,35 @@ HUGE = 2**55
 def test_an_array_that_numpy_cannot_allocate_is_refused_in_our_words(state):
     with pytest.raises(MemoryError, match=r"more memory than this machine has.*storage="):
         state()
+
+
+def here(function):
+    return function()
+
+
+def on_a_thread_that_ends(function):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+@pytest.mark.parametrize("make", [here, on_a_thread_that_ends])
+@pytest.mark.parametrize("drop", [here, on_a_thread_that_ends])
+def test_superlus_factors_are_freed_by_the_thread_that_made_them(monkeypatch, make, drop):
+    splu, by_its_maker, M = sparse_lu.splu, SimpleQueue(), 2 * sp.eye_array(3)
+
+    class Watched:
+        def __init__(self, *arguments, **options):
+            self.solve, maker = splu(*arguments, **options).solve, threading.current_thread()
+            weakref.finalize(self, lambda: by_its_maker.put(threading.current_thread() is maker))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sparse_lu, "splu", Watched)
+        solves = make(lambda: [sparse_lu.general(M)])
+    assert (solves[0](np.ones((3, 1))) == 0.5).all() and by_its_maker.empty()
+    drop(solves.clear)
+    sparse_lu.general(M)
+    assert by_its_maker.get(timeout=60)
+
+
+def test_superlus_errors_reach_the_thread_that_asked():
+    assert on_a_thread_that_ends(lambda: sparse_lu.general(sp.csr_array(np.ones((2, 2))))) is None

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -19,6 +22,8 @@ from .stretching import stretch
 #: If each diagonal entry is this part of its column's largest, the diagonal gives the pivots, as
 #: long as they keep the second figure. Symmetry then halves the fill.
 _STRONG_DIAGONAL, _PIVOT = 0.3, 0.01
+#: Factors that the main thread made and another dropped. Its next factorisation frees them.
+_ORPHANS: list[Any] = []
 
 
 def general(M: Any) -> Callable[..., Array] | None:
@@ -59,7 +64,7 @@ def _factorized(M: Any, n: int, options: dict[str, Any]) -> Callable[..., Array]
     """Return the solve with the leading n×n block of M⁻¹."""
     try:
         # Panels narrower than the default save about a quarter on a 2-D mesh, and tie in 3-D.
-        lu = splu(M, panel_size=8, relax=4, **options)
+        lu = _Factors(lambda: splu(M, panel_size=8, relax=4, **options))
     except (RuntimeError, SystemError) as error:
         if "singular" in str(error):
             return None
@@ -69,11 +74,52 @@ def _factorized(M: Any, n: int, options: dict[str, Any]) -> Callable[..., Array]
     def solve(B: Array, *, is_adjoint: bool = False) -> Array:
         def padded(C: Array) -> Array:
             C = np.pad(C, ((0, extra), (0, 0))) if extra else C
-            return lu.solve(np.asfortranarray(C), "H" if is_adjoint else "N")[:n]
+            return lu.held[0].solve(np.asfortranarray(C), "H" if is_adjoint else "N")[:n]
 
         return by_parts(padded)(B) if is_real else padded(B)
 
     return solve
+
+
+class _Factors:
+    """SuperLU's factors, which SciPy frees only on the thread that made them, and else leaks.
+
+    Any thread but the main one may end before they do. So they get a thread of their own, which
+    makes them, sleeps until they are dropped, and frees them.
+    """
+
+    def __init__(self, factorize: Callable[[], Any]) -> None:
+        #: The only reference to SciPy's object. Emptying this list frees it.
+        self.held = held = list[Any]()
+        self._dropped = dropped = None if _is_main_thread() else SimpleQueue[None]()
+        if not dropped:
+            _ORPHANS.clear()
+            held.append(factorize())
+            return
+
+        def own() -> None:
+            try:
+                held.append(factorize())
+            except Exception as error:
+                made.set_exception(error)
+            else:
+                made.set_result(None)
+                dropped.get()
+                held.clear()
+
+        made = Future[None]()
+        threading.Thread(target=own, daemon=True).start()
+        made.result()
+
+    def __del__(self) -> None:
+        if self._dropped:
+            self._dropped.put(None)  # unlike a lock, this is safe in the garbage collector
+        elif not _is_main_thread():
+            _ORPHANS.append(self.held)
+
+
+def _is_main_thread() -> bool:
+    return threading.get_ident() == threading.main_thread().ident
 
 
 def _has_transversal(M: Any) -> bool:
