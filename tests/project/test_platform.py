@@ -4,6 +4,7 @@ import ast
 import io
 import sys
 import threading
+import warnings
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,6 +14,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from oracle import assert_close
+from scipy.sparse.linalg import LinearOperator
 
 import opsolve as ops
 from opsolve import Parameter, Unknown, _memory
@@ -147,3 +150,30 @@ def test_superlus_factors_are_freed_by_the_thread_that_made_them(monkeypatch, ma
 
 def test_superlus_errors_reach_the_thread_that_asked():
     assert on_a_thread_that_ends(lambda: sparse_lu.general(sp.csr_array(np.ones((2, 2))))) is None
+
+
+def test_no_code_touches_the_warning_filters():
+    names = {"catch_warnings", "simplefilter", "filterwarnings", "resetwarnings"}
+    assert not [
+        path.name
+        for path in SOURCES
+        for node in code_of(path)
+        if names & {getattr(node, "attr", None), getattr(node, "id", None)}
+    ]
+
+
+@pytest.mark.parametrize("action", ["always", "ignore"])
+def test_probing_real_code_leaves_the_filters_and_other_threads_alone(action):
+    def product(v):
+        assert warnings.filters == filters
+        if np.iscomplexobj(v):
+            assert on_a_thread_that_ends(lambda: v.astype(float)).shape == v.shape
+            probes.append(v)
+        return v + v.astype(float)
+
+    with warnings.catch_warnings(record=True, action=action) as caught:
+        filters, probes, b = list(warnings.filters), [], np.array([2 + 2j, 4j])
+        assert_close(ops.lstsq(LinearOperator((2, 2), product, product, dtype=float), b).x, b / 2)
+        b.astype(float)
+    assert probes and len(caught) == (len(probes) + 1 if action == "always" else 0)
+    assert all("imaginary part" in str(each.message) for each in caught)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import warnings
+from contextvars import ContextVar
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._arrays import Array, DType, Function, epsilon, real_dtype
 from ..krylov.space import SERIAL, norm
 
 _SINGLE = epsilon(np.float32)
+_IS_PROBING = ContextVar("is_probing", default=False)
 
 
 class Behaviour(NamedTuple):
@@ -28,13 +29,28 @@ class Behaviour(NamedTuple):
     insists_on_single: bool
 
 
+def _raise_in_a_probe(warning: Warning, *arguments: object) -> None:
+    """Make NumPy's ComplexWarning an error, but only in a probe and only on its thread.
+
+    Nothing else tells real code that drops an imaginary part from code that conjugates. A warning
+    filter would act on all threads. Python builds a warning before it reads the filters.
+    """
+    if _IS_PROBING.get():
+        raise TypeError(*arguments)
+
+
+np.exceptions.ComplexWarning.__init__ = _raise_in_a_probe  # type: ignore[assignment,method-assign]
+
+
 def attempt(function: Function, x: Array) -> Array | None:
     """Return the product, or None if the operator raises or warns of such an argument."""
+    token = _IS_PROBING.set(True)
     try:
-        with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
-            return function(x)
+        return function(x)
     except Exception:
         return None
+    finally:
+        _IS_PROBING.reset(token)
 
 
 def agree(found: Array | None, wanted: Array, tolerance: float) -> bool:
