@@ -69,8 +69,9 @@ class Linearised:
         self.is_met = result.status is Status.SOLVED and not (
             result.multiplier or problem.relations
         )
-        # Constraints and their weights need more digits than single precision has.
-        dtype = np.promote_types(problem.dtype, float) if problem.relations else problem.dtype
+        # The answer's dtype also counts near and x0. Constraints need more digits than single has.
+        dtype = result[unknowns[0]].dtype
+        dtype = np.promote_types(dtype, float) if problem.relations else dtype
         cones = [each for each in problem.relations if isinstance(each, Semidefinite)]
         structures = restate(unknowns, cones, dtype)[0]
         structure = structures[0] if len(unknowns) == 1 else tuple(structures)

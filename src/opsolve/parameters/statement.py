@@ -86,9 +86,11 @@ class Statement:
     def dtype(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> DType:
         """Return that of the answer."""
         arrays = {p: as_numbers(value, p.name) for p, value in values.items()}
-        sides, near = evaluate((self._sides, keywords["near"] or {}), arrays, {})
+        priors = [v for key in ("near", "x0") for v in (keywords[key] or {}).values()]
+        sides, priors = evaluate((self._sides, priors), arrays, {})
         return np.result_type(
-            stated(*sides, known=Known()).dtype, *(as_numbers(v, "near") for v in near.values())
+            stated(*sides, known=Known()).dtype,
+            *(as_numbers(v, "near or x0") for v in priors if v is not None),
         )
 
     def solve(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> Solution:

@@ -1,0 +1,31 @@
+"""Gradients where the numbers are complex, infinite, in single precision or of unlike size."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import torch
+from oracle import assert_close, matrix, random
+
+from opsolve import Parameter, Unknown, prepare
+
+
+def gradient(function, value, incoming):
+    value = torch.tensor(value, requires_grad=True)
+    x = function(value).x
+    x.backward(torch.tensor(np.broadcast_to(incoming, x.shape), dtype=x.dtype))
+    return value.grad.resolve_conj().numpy()
+
+
+@pytest.mark.parametrize("is_constrained", [False, True])
+@pytest.mark.parametrize(("keyword", "damp"), [("near", 1), ("near", 0), ("x0", 0)])
+def test_a_complex_prior_beside_real_equations(rng, keyword, damp, is_constrained):
+    A, x, prior = matrix(rng, 2, 5), Unknown(5), Parameter(5)
+    value, g = random(rng, (2, 5), complex)
+    constraints = [x.sum() == 1] if is_constrained else []
+    solver = prepare(A @ x == 1, subject_to=constraints, damp=damp, **{keyword: {x: prior}})
+    jacobian = np.array([solver({prior: value + e}).x for e in np.eye(5)])
+    jacobian -= solver({prior: value}).x
+    assert_close(gradient(lambda v: solver({prior: v}), value, g), jacobian.conj() @ g, 1e-7)
+    traced = jax.jit(lambda v: solver({prior: v}).x)(jnp.asarray(value))
+    assert_close(np.asarray(traced), solver({prior: value}).x, 1e-5)
