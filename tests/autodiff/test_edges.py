@@ -29,3 +29,19 @@ def test_a_complex_prior_beside_real_equations(rng, keyword, damp, is_constraine
     assert_close(gradient(lambda v: solver({prior: v}), value, g), jacobian.conj() @ g, 1e-7)
     traced = jax.jit(lambda v: solver({prior: v}).x)(jnp.asarray(value))
     assert_close(np.asarray(traced), solver({prior: value}).x, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "bound",
+    [
+        lambda d: d * np.array([1, np.inf]),
+        lambda d: (d + np.array([0, np.inf])) * d / 2 + 0.5,
+        lambda d: np.concatenate([d[None], [np.inf]]),
+        lambda d: np.where([True, False], d, np.inf),
+        lambda d: np.stack([d, d * np.inf]),
+    ],
+)
+def test_an_infinite_bound_adds_nothing(bound):
+    x, d = Unknown(2), Parameter(())
+    solver = prepare(x == 5, subject_to=x <= bound(d))
+    assert_close(gradient(lambda v: solver({d: v}), np.float64(1), 1), 1)

@@ -61,11 +61,12 @@ def _of_argument(term: Deferred, given: list[Any], k: int, gradient: Array) -> A
     function = term._function
     if function in (operator.add, operator.sub):
         return -gradient if function is operator.sub and k else gradient
+    if function is operator.pow:
+        return gradient * np.conj(given[1] * given[0] ** (given[1] - 1))
+    given = list(map(_finite_part, given))
     if function is operator.mul:
         other = given[1 - k]
         return gradient * np.conj(other.toarray() if scipy.sparse.issparse(other) else other)
-    if function is operator.pow:
-        return gradient * np.conj(given[1] * given[0] ** (given[1] - 1))
     if function is product and all(type(M) is np.ndarray and M.ndim == 2 for M in given):
         return given[0].conj().T @ gradient if k else gradient @ given[1].conj().T
     X, places = Unknown(np.shape(given[k])), itertools.count()
@@ -74,6 +75,12 @@ def _of_argument(term: Deferred, given: list[Any], k: int, gradient: Array) -> A
     )
     dtype = np.result_type(gradient, given[k])
     return function(*args, **options).operator().apply_adjoint(np.asarray(gradient, dtype))
+
+
+def _finite_part(value: Any) -> Any:
+    """Put zero for infinity. That reaches only a bound that is never active, whose seed is zero."""
+    is_infinite = isinstance(value, float | np.floating | np.ndarray) and np.isinf(value)
+    return np.where(is_infinite, 0, value) if np.any(is_infinite) else value
 
 
 def _summed_to(gradient: Array, shape: tuple[int, ...]) -> Array:
