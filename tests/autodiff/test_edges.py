@@ -45,3 +45,34 @@ def test_an_infinite_bound_adds_nothing(bound):
     x, d = Unknown(2), Parameter(())
     solver = prepare(x == 5, subject_to=x <= bound(d))
     assert_close(gradient(lambda v: solver({d: v}), np.float64(1), 1), 1)
+
+
+CONSTRAINTS = {
+    "none": lambda x: [],
+    "bounds": lambda x: [x >= -9],
+    "rows": lambda x: [np.diff(x) >= -9, x.sum() == 1],
+}
+
+
+def fit(rng, name):
+    x, b = Unknown(3), Parameter(6)
+    solver = prepare(matrix(rng, 6, 3) @ x == b, subject_to=CONSTRAINTS[name](x))
+    return lambda value: solver({b: value})
+
+
+@pytest.mark.parametrize("name", CONSTRAINTS)
+@pytest.mark.parametrize("entry", [np.nan, np.inf, -np.inf])
+def test_a_gradient_that_is_not_finite_comes_out_as_nan(rng, name, entry):
+    function, g = fit(rng, name), np.array([entry, 1, 1])
+    assert np.isnan(gradient(function, np.ones(6), g)).all()
+    x, pull_back = jax.vjp(jax.jit(lambda b: function(b).x), jnp.ones(6))
+    assert np.isnan(pull_back(jnp.asarray(g, x.dtype))[0]).all()
+
+
+@pytest.mark.parametrize("name", CONSTRAINTS)
+@pytest.mark.parametrize("scale", [0, 1e-300, 1.5e308])
+def test_the_incoming_gradient_may_have_any_size(rng, name, scale):
+    function, g = fit(rng, name), np.array([1, -1, 0.5])
+    found, wanted = (gradient(function, np.ones(6), c * g) for c in (scale, 1))
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(found, scale * wanted, 1e-9)

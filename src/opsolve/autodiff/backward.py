@@ -65,20 +65,20 @@ def gradients(
     wanted: Sequence[Parameter],
 ) -> list[Array]:
     """Return those in the wanted parameters, given those in the unknowns."""
+    g, arrays = np.concatenate(of_unknowns, None), [solution.values[p] for p in wanted]
+    scale = abs(g).max(initial=0) or 1
     if not solution.result.converged:
         warn("The solve did not converge, so its gradient is NaN.", AccuracyWarning)
-        return [np.full(p.shape, np.nan, solution.values[p].dtype) for p in wanted]
+    if not (solution.result.converged and math.isfinite(scale)):
+        return [np.full(v.shape, np.nan, v.dtype) for v in arrays]
     if math.isinf(solution.result.multiplier):
         raise ValueError("radius leaves X no room, so there is no gradient; expected a larger one")
-    with np.errstate(all="ignore"):
-        found = _Pass(statement, keywords, solution, frozenset(wanted)).run(
-            np.concatenate(of_unknowns, None)
-        )
-    arrays = (solution.values[p] for p in wanted)
-    return [
-        np.asarray(found[p] if v.dtype.kind == "c" else found[p].real).astype(v.dtype)
-        for p, v in zip(wanted, arrays, strict=True)
-    ]
+    with np.errstate(all="ignore"):  # the pass is linear in g, so only its result can overflow
+        found = _Pass(statement, keywords, solution, frozenset(wanted)).run(g / scale)
+        return [
+            np.asarray(scale * (found[p] if v.dtype.kind == "c" else found[p].real), v.dtype)
+            for p, v in zip(wanted, arrays, strict=True)
+        ]
 
 
 class _Pass:
