@@ -76,3 +76,15 @@ def test_the_incoming_gradient_may_have_any_size(rng, name, scale):
     found, wanted = (gradient(function, np.ones(6), c * g) for c in (scale, 1))
     with np.errstate(over="ignore"):
         np.testing.assert_allclose(found, scale * wanted, 1e-9)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "traced"])
+@pytest.mark.parametrize("scale", [1, 1e-42])
+def test_the_error_estimate_counts_the_rounding_to_jaxs_precision(rng, transform, scale):
+    A, x, b = matrix(rng, 6, 3) / scale, Unknown(3), Parameter(6)
+    solver, wanted = prepare(A @ x == b), np.linalg.lstsq(A, np.arange(6.0))[0]
+    with jax.enable_x64(False):
+        answer = transform(lambda v: ((result := solver({b: v})).x, result.error_estimate))
+        found, estimate = answer(jnp.arange(6.0))
+    error = np.linalg.norm(np.asarray(found, float) - wanted) / np.linalg.norm(wanted)
+    assert found.dtype == np.float32 and error / 2 < float(estimate) < 2 * error

@@ -6,6 +6,7 @@ pass takes the last solution if that had the same values, and else solves again.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..krylov.space import norm
 from ..parameters.deferred import Parameter
 from ..parameters.statement import Solution, Statement
 from ..solvers.result import History, Result
@@ -59,12 +61,19 @@ class _Call:
             last = self._last = self._statement.solve({**self._values, **given}, self._keywords)
         return last
 
+    def _with_rounding(self, result: Result) -> Result:
+        """Add to the error estimate what JAX's dtype loses, which is single by default."""
+        x = np.concatenate([result[X] for X in self._statement.unknowns], None)
+        lost = norm(x.astype(self._dtype) - x) / (norm(x) or 1)
+        return dataclasses.replace(result, error_estimate=result.error_estimate + lost)
+
     def _forward(self, arrays: Any) -> Any:
         """Return the unknowns. Only a traced call needs the figures too."""
         result = self._solution(arrays).result
         answers = [np.asarray(result[X], self._dtype) for X in self._statement.unknowns]
         if not self._is_traced:
             return answers, None
+        result = self._with_rounding(result)
         figures = [getattr(result, name) for name in _FIGURES]
         return answers, np.array(figures, jnp.finfo(self._dtype).dtype)
 
@@ -108,7 +117,7 @@ class _Call:
         given = [v if jnp.issubdtype(v.dtype, jnp.inexact) else 1.0 * v for v in given]
         answers, figures = differentiable(given)
         if self._last and not self._is_traced:
-            return with_tensors(self._last.result, unknowns, answers)
+            return with_tensors(self._with_rounding(self._last.result), unknowns, answers)
         fields: dict[str, Any] = dict(zip(_FIGURES, jax.lax.stop_gradient(figures), strict=True))
         fields |= {"converged": fields["converged"] > 0, "status": None, "method": "traced"}
         nothing = np.full(1, math.nan)
