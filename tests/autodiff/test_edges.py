@@ -8,6 +8,7 @@ import torch
 from oracle import assert_close, matrix, random
 
 from opsolve import Parameter, Unknown, prepare
+from opsolve.equations.duals import by_relation
 
 
 def gradient(function, value, incoming):
@@ -88,3 +89,53 @@ def test_the_error_estimate_counts_the_rounding_to_jaxs_precision(rng, transform
         found, estimate = answer(jnp.arange(6.0))
     error = np.linalg.norm(np.asarray(found, float) - wanted) / np.linalg.norm(wanted)
     assert found.dtype == np.float32 and error / 2 < float(estimate) < 2 * error
+
+
+@pytest.mark.parametrize("absent", ["heavy.Heavy.solve", "projected.Projected._by_steps"])
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_each_bound_is_active_at_its_own_scale(rng, monkeypatch, absent, is_mixed):
+    monkeypatch.setattr(f"opsolve.autodiff.{absent}", lambda *_: None)
+    x, c = Unknown(2000), Parameter(2000)
+    data = (rng.normal(size=2000) * np.logspace(-6, 6, 2000) ** is_mixed).astype(np.float32)
+    data[0] = -1e-5
+    solver = prepare(x == c, subject_to=x >= 0)
+    assert_close(gradient(lambda v: solver({c: v}), data, 1), 1.0 * (data > 0), 1e-5)
+
+
+def test_each_row_is_active_at_its_own_scale():
+    X, C = Unknown((2, 2)), Parameter((2, 2))
+    solver, data = prepare(X == C, subject_to=np.diff(X) >= 0), np.float32([[2e6, 1e6], [2, 1]])
+    assert_close(gradient(lambda v: solver({C: v}), data, [1, 0]), np.full((2, 2), 0.5), 1e-5)
+
+
+@pytest.mark.parametrize("is_mixed", [False, True])
+@pytest.mark.parametrize("precision", [np.float32, np.float64])
+def test_each_cone_in_a_stack_is_active_at_its_own_scale(rng, precision, is_mixed):
+    S, K, g = rng.normal(size=(3, 12, 3, 3))
+    D = S + S.mT
+    D[:4], D[4:8] = D[:4] @ D[:4] + 0.1 * np.eye(3), -D[4:8] @ D[4:8] - 0.01 * np.eye(3)
+    A = np.eye(3) + 0.3 * rng.normal(size=D.shape) * (not is_mixed)
+    A, data = A.astype(precision), (A @ (D + 0.01 * (K - K.mT))).astype(precision)
+    units = precision(2) ** (rng.integers(-20, 20, (12, 1, 1)) * is_mixed)
+
+    def of(A, data, g):
+        X, C = Unknown(data.shape), Parameter(data.shape)
+        solver = prepare(A @ X == C, subject_to=X >> 0)
+        return gradient(lambda v: solver({C: v}), data, g)
+
+    alone = [of(*each) for each in zip(A.astype(float), data.astype(float), g, strict=True)]
+    assert_close(of(A, (units * data).astype(precision), g), np.array(alone), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "data", "error"),
+    [(lambda X: X >= 0, np.ones((2, 2)), 1e-17), (lambda X: X >> 0, np.diag([1, 1e-3]), 1e-10)],
+)
+def test_an_error_in_a_multiplier_holds_nothing(monkeypatch, constraint, data, error):
+    def perturbed(relations, multipliers):
+        return by_relation(relations, [y - error * np.eye(2).ravel() for y in multipliers])
+
+    monkeypatch.setattr("opsolve.equations.lowering.by_relation", perturbed)
+    X, C = Unknown((2, 2)), Parameter((2, 2))
+    solver = prepare(X == C, subject_to=constraint(X))
+    assert_close(gradient(lambda v: solver({C: v}), data, 1), np.ones((2, 2)))

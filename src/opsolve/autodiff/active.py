@@ -6,18 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Function
 from ..equations.joining import assemble
 from ..equations.relations import Inequality, Relation, Semidefinite
 from ..forms.balancing import exact_reciprocals
 from ..forms.sizes import Measure
-from ..krylov.space import norm
 from ..operators.base import Operator
 from ..parameters.statement import Solution
 
-#: An eigenvalue below this part of the largest is no part of a cone's range or of its multiplier's.
+#: An eigenvalue below this part of its matrix is no part of a cone's range or of its multiplier's.
 _ZERO = 1e-9
-#: A bound pushes if its multiplier is above this many roundings of the gradient.
+#: A constraint is active if its multiplier is above this many roundings of the gradient.
 _ROUNDINGS = 10
 
 
@@ -34,35 +33,53 @@ class Contact(NamedTuple):
     weights: Array | float = 0.0
 
 
-def contacts(solution: Solution, columns: Array) -> list[Contact]:
-    """Linearise the constraints, given the sizes of the equations' columns."""
+def contacts(solution: Solution, columns: Array, summands: Function) -> list[Contact]:
+    """Linearise the constraints, given the sizes of the equations' columns.
+
+    ``summands`` takes |x| to the size of what each entry of the cost's gradient adds up. A
+    multiplier counts if it exceeds the rounding of the entries that its own constraint touches.
+    """
     problem, result, found = solution.problem, solution.result, []
     extent = abs(np.concatenate([result[X] for X in problem.unknowns], None))
-    noise = np.finfo(problem.dtype).eps * (result.residual_norm + norm(extent * columns))
+    units = exact_reciprocals(columns)
+    noise = _ROUNDINGS * np.finfo(problem.dtype).eps * (units * summands(extent)) * units
     for relation in problem.relations:
         G, shape = assemble([relation.difference], problem.unknowns), relation.difference.shape
-        y = result._duals[relation, "y"].reshape(shape)
+        y, rows = result._duals[relation, "y"].reshape(shape), Measure(lift=False)(G).rows
+        if isinstance(relation, Semidefinite):  # the skew part only keeps the value Hermitian
+            y = -(y + y.conj().mT) / 2
+        # How far the multiplier moves the value, and how far the gradient's rounding may.
+        shift, floor = abs(y) * rows(units).reshape(shape) ** 2, rows(noise).reshape(shape)
         if isinstance(relation, Inequality):
-            sizes = Measure(lift=False)(G).rows(exact_reciprocals(columns)).reshape(shape)
-            found.append(Contact(relation, G, abs(y) * sizes > _ROUNDINGS * noise))
+            found.append(Contact(relation, G, shift > floor))
         elif isinstance(relation, Semidefinite):
             value = np.asarray(relation.difference._value(result._values))
-            found.append(Contact(relation, G, *_of_cone(value, norm(Measure()(G).rows(extent)), y)))
+            # Complementarity: a matrix that is inside its cone has only an error for a multiplier.
+            slack = np.linalg.eigvalsh(value)[..., :1, None]
+            sizes = Measure()(G).rows(extent).reshape(shape) + abs(value) + shift
+            cone = _of_cone(value, sizes, y, _largest(shift > floor + slack))
+            found.append(Contact(relation, G, *cone))
         else:
             found.append(Contact(relation, G, np.ones(shape, bool)))
     return found
 
 
-def _of_cone(value: Array, size: float, y: Array) -> tuple[Array, Array | None, Array | float]:
-    """Take the value, the size of its summands, and the multiplier."""
-    push = -(y + y.conj().mT) / 2
-    if norm(push.ravel()) <= _ZERO * norm(y.ravel()):
+def _largest(M: Array) -> Array:
+    """Return the largest absolute entry of each matrix in a stack."""
+    return abs(M).max((-2, -1), keepdims=True)
+
+
+def _of_cone(
+    value: Array, sizes: Array, y: Array, is_active: Array
+) -> tuple[Array, Array | None, Array | float]:
+    """Take the value, its summands' sizes and the multiplier. Each matrix has its own scale."""
+    if not is_active.any():
         return np.zeros(value.shape, bool), None, 0.0
     # The value and the multiplier share their eigenvectors, and one of the two is zero on each.
-    ratio = max(size, norm(value.ravel())) / norm(push.ravel()) or 1.0
-    values, V = np.linalg.eigh(value - ratio * push)
-    is_null = values < -_ZERO * abs(values).max()
-    pushes = np.where(is_null, -values / ratio, 0)
-    room = np.where(is_null, np.inf, np.maximum(values, _ZERO * abs(values).max()))
-    bends = pushes[..., None] / room[..., None, :]
+    size, force = (np.where(M > 0, M, 1) for M in map(_largest, (sizes, y)))
+    values, V = np.linalg.eigh(value / size - is_active * y / force)
+    is_null = is_active[..., 0] & (values < -_ZERO)
+    pushes = np.where(is_null, -values, 0)
+    room = np.where(is_null, np.inf, np.maximum(values, _ZERO))
+    bends = force / size * pushes[..., None] / room[..., None, :]
     return is_null[..., None] & is_null[..., None, :], V, np.sqrt(bends + bends.mT)

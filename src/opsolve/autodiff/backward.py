@@ -144,11 +144,8 @@ class _Pass:
         ]
         parts = [self._pulled(seeds, self._x)]
         if self._statement.has_coefficients and not linearised.is_met:
-            residuals = [result[each.difference] for each in self._problem.equations]
-            residuals += [math.sqrt(multiplier) * penalty] if self._problem.penalty else []
-            e = np.concatenate(residuals, None)
             y = [result._duals[each, "y"] for each in self._problem.relations]
-            parts.append(self._of_products(-response.w, e, y))
+            parts.append(self._of_products(-response.w, linearised.residual, y))
         if self._statement.has_coefficients and null is not None:
             parts.append(self._of_products(null, *linearised.forces(away)))
         return {p: total(part[p] for part in parts) for p in self._wanted}

@@ -57,7 +57,7 @@ class Linearised:
 
     def __init__(self, solution: Solution) -> None:
         (result, problem, *_), unknowns = solution, solution.problem.unknowns
-        self._problem, self._multiplier = problem, result.multiplier
+        self._problem, self._result, self._multiplier = problem, result, result.multiplier
         L, known = problem.op, solution.known
         if problem.penalty:  # it is more equations, at the forward pass's weight
             weight, self._multiplier = math.sqrt(result.multiplier), 0.0
@@ -80,11 +80,24 @@ class Linearised:
         self._is_regular, self.is_settled = bool(self._multiplier or result.unique), True
         self._projected = None
         if problem.relations:
-            self._columns = np.hypot(Measure()(L).columns(None), math.sqrt(self._multiplier))
-            self._contacts = contacts(solution, self._columns)
+            sizes, e = Measure()(L), abs(self.residual)
+            self._columns = np.hypot(sizes.columns(None), math.sqrt(self._multiplier))
+            self._contacts = contacts(
+                solution,
+                self._columns,
+                lambda x: sizes.columns(sizes.rows(x) + e) + self._multiplier * x,
+            )
             self._projected = Projected.of(
                 self._contacts, self._normal, self._inputs.project, self._columns
             )
+
+    @property
+    def residual(self) -> Array:
+        """L x − c, with any penalty's rows at their weight."""
+        result, weight = self._result, math.sqrt(self._result.multiplier)
+        parts = [result[each.difference] for each in self._problem.equations]
+        parts += [weight * result[each.difference] for each in self._problem.penalty]
+        return np.concatenate(parts, None)
 
     def _normal(self, X: Array) -> Array:
         image = cast(self._L._backward(self._L._forward(X)), X.dtype)
