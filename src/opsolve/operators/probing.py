@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from contextvars import ContextVar
-from typing import NamedTuple
+import threading
+import warnings
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -12,7 +14,6 @@ from .._arrays import Array, DType, Function, epsilon, real_dtype
 from ..krylov.space import SERIAL, norm
 
 _SINGLE = epsilon(np.float32)
-_IS_PROBING = ContextVar("is_probing", default=False)
 
 
 class Behaviour(NamedTuple):
@@ -29,28 +30,32 @@ class Behaviour(NamedTuple):
     insists_on_single: bool
 
 
-def _raise_in_a_probe(warning: Warning, *arguments: object) -> None:
-    """Make NumPy's ComplexWarning an error, but only in a probe and only on its thread.
+class _OnOneThread(type):
+    """The type of a warning category that stands for ComplexWarning, but only on its thread."""
 
-    Nothing else tells real code that drops an imaginary part from code that conjugates. A warning
-    filter would act on all threads. Python builds a warning before it reads the filters.
-    """
-    if _IS_PROBING.get():
-        raise TypeError(*arguments)
+    thread: int | None
 
-
-np.exceptions.ComplexWarning.__init__ = _raise_in_a_probe  # type: ignore[assignment,method-assign]
+    def __subclasscheck__(cls, category: type) -> bool:
+        is_ours = threading.get_ident() == cls.thread
+        return is_ours and issubclass(category, np.exceptions.ComplexWarning)
 
 
 def attempt(function: Function, x: Array) -> Array | None:
-    """Return the product, or None if the operator raises or warns of such an argument."""
-    token = _IS_PROBING.set(True)
+    """Return the product, or None if the operator raises or warns of such an argument.
+
+    Only NumPy's warning tells real code that drops an imaginary part from code that conjugates.
+    ``catch_warnings`` would swap the filters of all threads, so this adds one that no other sees.
+    """
+    category: Any = _OnOneThread("InAProbe", (Warning,), {"thread": threading.get_ident()})
+    warnings.simplefilter("error", category)
     try:
         return function(x)
     except Exception:
         return None
     finally:
-        _IS_PROBING.reset(token)
+        category.thread, filters = None, cast(list[Any], warnings.filters)
+        with contextlib.suppress(ValueError):  # another thread may have swapped the list
+            filters.remove(("error", None, category, None, 0))
 
 
 def agree(found: Array | None, wanted: Array, tolerance: float) -> bool:
