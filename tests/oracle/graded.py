@@ -61,6 +61,12 @@ class Spaces(NamedTuple):
 
 def spaces(A, eps, sizes=None):
     """``sizes`` are those of the entries before any cancellation."""
+    is_used = (A if sizes is None else sizes).any(axis=0)
+    if is_used.any() and not is_used.all():
+        # A zero column has no unit. Mixed into the other null vectors, it would swamp them.
+        used = spaces(A[:, is_used], eps, None if sizes is None else sizes[:, is_used])
+        into, zeros = np.eye(len(is_used))[:, is_used], np.eye(len(is_used))[:, ~is_used]
+        return Spaces(into @ used.rows, np.hstack([into @ used.null, zeros]), used.is_clear)
     r, c = balanced(A if sizes is None else sizes)
     _, s, VT = np.linalg.svd(A / np.outer(r, c), full_matrices=len(A) < A.shape[1])
     largest = max(s.max(initial=0), 1)
