@@ -60,7 +60,8 @@ class Record(NamedTuple):
 
     @property
     def is_false_alarm(self):
-        return self.warned and self.route == "auto" and self.error < GOOD
+        is_good = self.error < GOOD and "ill-posed" not in self.features
+        return self.warned and self.route == "auto" and is_good
 
 
 def accuracy_fault(record, error, standard_error, own_error):
@@ -363,6 +364,35 @@ class PlantJudge:
         return record._replace(fault=fault)
 
 
+class ManufacturedJudge:
+    """The planted answer has the least norm, so an error in X also shows a part in a null space."""
+
+    def __init__(self, problem):
+        self._problem, self.solve, self.inputs = problem, problem.solve, problem.inputs
+        self.family, self.features, self.dtype = problem.family, problem.features, problem.dtype
+
+    def __call__(self, record, result, parts):
+        problem, own = self._problem, self._problem.sensitivity
+        error, in_units = (
+            float(norm(u * (parts[0] - problem.x)) / norm(u * problem.x))
+            for u in (1, problem.units)
+        )
+        standard = own if problem.is_well_posed else np.inf
+        record = record._replace(error=error, standard_error=standard)
+        if not record.converged:
+            return record._replace(fault=giving_up_fault(record))
+        may_differ = None in (result.unique, problem.is_unique) or not record.standard_is_right
+        is_misjudged = not (may_differ or record.warned) and result.unique != problem.is_unique
+        faults = [
+            "not finite" if not np.isfinite(error) else None,
+            accuracy_fault(record, error, standard, own / 10),
+            accuracy_fault(record, in_units, standard, own / 10),
+            estimate_fault(record, error, own / 10, 1),
+            f"unique is {result.unique}" if is_misjudged else None,
+        ]
+        return record._replace(fault=next(filter(None, faults), None))
+
+
 def same(A, B):
     return (A != B).nnz == 0 if sp.issparse(A) else np.array_equal(A, B)
 
@@ -415,25 +445,25 @@ def judge_of(seed):
             return None
 
 
-def run(seed, judge=None, chosen=None):
-    """Return the record of each route that takes a problem, or of those that are ``chosen``."""
+def run(seed, judge=None, chosen=None, names=None):
+    """Return the record of each route that takes a problem, or of those that are ``chosen``.
+
+    With ``names``, routes of other names are left out.
+    """
     if (judge := judge or judge_of(seed)) is None:
         return []
     records = (
         attempt(judge, route, Record(seed, judge.family, judge.features, route.name))
         for route in chosen or routes(judge, seed)
+        if names is None or route.name in names
     )
     return list(filter(None, records))
 
 
-def run_fit(seed):
+def run_fit(seed, names=None):
     """Return the records of a problem's variant with a penalty, holes and standard errors."""
     with warnings.catch_warnings(action="ignore"):
         if seed % PLANTS == 0 or (case := fitting.draw(seed)) is None:
             return []
         judge = fitting.FitJudge(case, CaseJudge)
-    return run(seed, judge, fitting.routes(judge, seed))
-
-
-def run_all(seed):
-    return run(seed) + (run_fit(seed) if seed % FITS == 0 else [])
+    return run(seed, judge, fitting.routes(judge, seed), names)

@@ -18,14 +18,17 @@ from oracle.graded import EPS, peaks
 import opsolve as ops
 from opsolve import Status
 
-from . import cases
+from . import cases, constraints
 from .reference import Reference
 from .routes import Route
+from .source import Factors
 
 #: The largest condition, with unit columns, at which the dense formulas serve as an oracle.
 CONDITION = {"double": 1e6, "single": 1e2}
 #: The relative error that is allowed in a level, and in a covariance.
 LEVEL, COVARIANCE = {"double": 1e-5, "single": 1e-2}, {"double": 1e-5, "single": 1e-2}
+
+AS_A_USER = Route("fit", {})
 
 
 def draw_penalty(rng, case):
@@ -84,6 +87,27 @@ def draw(seed):
     return case._replace(features=frozenset(filter(None, {*features, weight, "fit"})))
 
 
+def draw_with_radius_and_equality(seed):
+    """Return a fit whose equalities and radius a known point meets, or None as `draw` does."""
+    case, s = cases.draw(seed), Factors((seed, 6))
+    if case.conditions or case.storage == "lowrank":
+        return None
+    s.dtype, s.complex = case.dtype, case.dtype.kind == "c"
+    j = s.integer(0, len(case.shapes) - 1)
+    if not case.shapes[j]:
+        return None
+    penalty = draw_penalty(s.rng, case)
+    reach = norm(flat(penalty(case.inside)).astype(complex))
+    dropped = {"damp", "preconditioner", "rtol", "x0", "near", "batch", *cases.RULES}
+    return case._replace(
+        conditions=constraints.draw(s, "equalities", j, case.inside, by_rows=False),
+        penalty=penalty,
+        keywords={"radius": s.pick(1.001, 1.1, 2) * reach or 1.0},
+        members=None,
+        features=case.features - dropped | {"fit", "penalty", "radius", "equalities", "feasible"},
+    )
+
+
 def penalty_of(case):
     near = dict(case.keywords).get("near", [0] * len(case.shapes))
     return case.penalty or (lambda Xs: [X - A for X, A in zip(Xs, near, strict=True)])
@@ -116,7 +140,7 @@ def replacing(**replacements):
 
 def routes(judge, seed):
     """Small problems would all have one decomposition, and the QR factorisation."""
-    features, found = judge.features, [Route("fit", {})]
+    features, found = judge.features, [AS_A_USER]
     if features & {"radius", *cases.RULES}:
         sampled = {"fitting__curves__decomposed": lambda *_: None}
         sampled |= {"fitting__sampling___EXACT_TRACE": 0} if seed % 2 else {}

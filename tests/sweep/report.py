@@ -12,7 +12,8 @@ DATA = ["easy", "hard", "blur", "deficient", "units", "single", "complex", "batc
 SPELLING = ["structure", "sparse", "opaque", "near miss"]
 KEYWORDS = ["damp", *RULES, "radius", "near", "x0", "preconditioner", "rtol"]
 FITTING = ["penalty", "holes", "standard errors"]
-FEATURES = [*DATA, *SPELLING, "lowrank", *KEYWORDS, *KINDS, *FITTING]
+DELICATE = ["inconsistent", "zeros", "cancelling", "mass", "slight conflict", "slight room"]
+FEATURES = [*DATA, *SPELLING, "lowrank", *KEYWORDS, *KINDS, *FITTING, *DELICATE]
 #: A sweep of this many problems must reach each cell that `EXPECTED` lists.
 ENOUGH = 1000
 
@@ -31,6 +32,7 @@ EXPECTED = {
     "fit without fronts": [*_ANY_DATA, *FITTING, "deficient", "structure", "equalities"],
     "fit by lsqr": [*FITTING, "damp"],
     "prepared": [*_ANY_FORM, *_SEARCHES, "equalities", "bounds"],
+    **{route: ["zeros"] for route in ("prepare", "pinv", "adjoint of pinv")},
     "circulant": ["opaque"],
     "probed": [*_ANY_FORM, "opaque", "near miss"],
     **{
@@ -47,6 +49,21 @@ EXPECTED = {
     "newton": [*_ANY_DATA, "cones", "radius"],
 }
 
+#: The values of ``result.method`` with which ``method="auto"`` must finish some problem.
+CHOSEN = [
+    *(f"direct-{name}" for name in ("product", "svd", "eigh", "eig", "smith", "schur")),
+    *(f"direct-{name}" for name in ("shifted", "pencil", "sparse", "assembled", "dense")),
+    *("preconditioned-cg", "preconditioned-gmres", "cg", "lsqr", "lowrank-adi"),
+    *("splitting", "active-set", "interior-point"),
+]
+#: How many of the slowest problems are named.
+SLOWEST = 8
+
+
+def finished(records):
+    """Count the problems that each method finished under ``method="auto"``."""
+    return collections.Counter(r.method for r in records if r.route == "auto" and r.converged)
+
 
 def reached(records):
     """Count the answers for each route and feature. A proven conflict is an answer too."""
@@ -59,8 +76,9 @@ def reached(records):
 
 
 def missing(records):
-    counts = reached(records)
-    return [(route, f) for route, own in EXPECTED.items() for f in own if not counts[route, f]]
+    counts, methods = reached(records), finished(records)
+    cells = [(route, f) for route, own in EXPECTED.items() for f in own if not counts[route, f]]
+    return cells + [("auto", method) for method in CHOSEN if not methods[method]]
 
 
 def print_table(records):
@@ -89,6 +107,32 @@ def print_tracking(records):
     for group, values in sorted(ratios.items()):
         quantiles = np.quantile(values, levels, method="nearest")  # an estimate may be infinite
         print(f"{group:18}{len(values):6}", *(f"{value:8.2g}" for value in quantiles))
+
+
+def print_methods(records):
+    counts = finished(records)
+    made = finished(record for record in records if "manufactured" in record.features)
+    print('\nProblems that each method finished under "auto"')
+    print(f"{'':26}{'all':>6}{'manufactured':>14}")
+    for method in sorted({*counts, *CHOSEN}, key=lambda method: (-counts[method], method)):
+        print(f"{method:26}{counts[method]:6}{made[method]:14}")
+
+
+def print_kinds(outcomes):
+    print(f"\n{'Kind':14}{'problems':>10}{'seconds':>10}{'false alarms':>14}{'with a fault':>14}")
+    for kind in sorted({outcome.kind for outcome in outcomes}):
+        own = [outcome for outcome in outcomes if outcome.kind == kind and outcome.records]
+        seconds = sum(outcome.seconds for outcome in own)
+        alarms = sum(record.is_false_alarm for outcome in own for record in outcome.records)
+        faults = sum(any(record.fault for record in outcome.records) for outcome in own)
+        print(f"{kind:14}{len(own):10}{seconds:10.1f}{alarms:14}{faults:14}")
+
+
+def print_slowest(outcomes):
+    print("\nThe slowest problems")
+    for seed, kind, seconds, records in sorted(outcomes, key=lambda o: -o.seconds)[:SLOWEST]:
+        what = f", {records[0].family} by {records[0].method}" if records else ""
+        print(f"{seconds:8.1f} s  {kind} seed {seed}{what}")
 
 
 def describe(record):

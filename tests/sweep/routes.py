@@ -20,6 +20,9 @@ class Route(NamedTuple):
     context: Any = contextlib.nullcontext
 
 
+AUTO = Route("auto", {})
+
+
 @contextlib.contextmanager
 def only(method, *, plain_steps):
     """Leave one method, which need not wait for a trial of plain steps."""
@@ -58,9 +61,15 @@ def name_of(method):
 FORCED = {name_of(method) for method in METHODS}
 
 
+def public_routes(judge):
+    """List those of a manufactured problem. An operator also goes through its other doors."""
+    others = ["prepare", "pinv", "adjoint of pinv"] if "opaque" in judge.features else []
+    return [AUTO, *(Route(name, {"through": name}) for name in others)]
+
+
 def routes(judge, seed):
     """List those that may accept a problem."""
-    found, features = [Route("auto", {})], judge.features
+    found, features = [AUTO], judge.features
     if "lowrank" in features:
         return found
     if seed % 4 == 1 and not features & {"plant", "sparse"}:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from opsolve import Symmetric, Unknown, solve
-from sweep import cases, checks, report, routes
+from sweep import cases, checks, report, routes, schedule
 from sweep.pinned import PINNED
 
 #: Seeds on which some method was once wrong, or too hopeful.
@@ -18,7 +18,8 @@ def faults(records):
 
 @pytest.mark.parametrize("first", range(0, 120, 30))
 def test_a_slice_of_the_sweep(first):
-    records = [record for seed in range(first, first + 30) for record in checks.run_all(seed)]
+    outcomes = [outcome for seed in range(first, first + 30) for outcome in schedule.run(seed)]
+    records = [record for outcome in outcomes for record in outcome.records]
     assert faults(records) == []
     assert sum(record.converged and record.standard_is_right for record in records) > 30
 
@@ -31,7 +32,8 @@ def test_a_seed_that_once_showed_a_fault(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "seed", [16, 25, 115, 730, 1307, 1657, 2593, 2875, 3505, 3681, 3809, 4258, 4405, 4975, 9600]
+    "seed",
+    [16, 25, 115, 289, 730, 1307, 1657, 2593, 2612, 2875, 3505, 3681, 3809, 4258, 4405, 4975, 9600],
 )
 def test_a_fit_that_once_showed_a_fault(seed):
     assert faults(checks.run_fit(seed)) == []
