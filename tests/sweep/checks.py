@@ -24,13 +24,17 @@ PLANTS = 7
 #: One of the others in this many is solved again as a fit.
 FITS = 5
 #: What these messages refuse is not meant to work.
-REFUSALS = ("storage='sparse' cannot", "too small to reach", "the fit is exact")
+REFUSALS = ("storage='sparse' cannot", "too small to reach")
+#: Standard errors are refused so. That is right only if no degree of freedom is left.
+EXACT_FIT = "the fit is exact"
 #: The relative errors below which the standard tool is right, and above which we are wrong.
 STANDARD_IS_RIGHT = {"double": 1e-6, "single": 1e-3}
 OURS_IS_WRONG = {"double": 1e-4, "single": 1e-2}
 #: What an easy problem in double precision must reach; what is too good for a warning; and what
 #: is too bad to go without one.
 EASY, GOOD, FAR_OFF = 1e-6, 1e-8, 0.3
+#: An error that no estimate need show.
+NEGLIGIBLE = 1e-11
 NOISE_STATUSES = (Status.NOISE_TOO_SMALL, Status.NOISE_TOO_LARGE)
 
 
@@ -53,6 +57,10 @@ class Record(NamedTuple):
     @property
     def precision(self):
         return "single" if "single" in self.features else "double"
+
+    @property
+    def is_direct(self):
+        return self.method.startswith("direct")
 
     @property
     def standard_is_right(self):
@@ -83,7 +91,10 @@ def accuracy_fault(record, error, standard_error, own_error):
 
 
 def estimate_fault(record, error, own_error, condition):
-    is_hopeful = error > max(1e3 * record.estimate, 1e3 * own_error, 1e-11 * condition)
+    # Steps stop at a residual near the floor, which may hide an error larger by the condition.
+    # That excuses no more than a good answer, and never a factorisation.
+    floor = NEGLIGIBLE if record.is_direct else min(NEGLIGIBLE * condition, GOOD)
+    is_hopeful = error > max(1e3 * record.estimate, 1e3 * own_error, floor)
     return "estimate too hopeful" if is_hopeful and not record.warned else None
 
 
@@ -127,7 +138,7 @@ class CaseJudge:
         is_free_choice = isinstance(ref.rule, ops.GCV | ops.LCurve)
         if record.converged and (fault := self._feasibility_fault(x)):
             return record._replace(fault=fault)
-        duals = () if record.warned else getattr(parts, "duals", ())
+        duals = getattr(parts, "duals", ())
         if duals and (fault := self._dual_fault(x, result, duals)):
             return record._replace(fault=fault)
         chosen = result.multiplier if is_free_choice else 0
@@ -156,14 +167,14 @@ class CaseJudge:
             norm(ref.anchor),
             norm(ref.C) / (norm(ref.L) or np.inf),
         )
+        # The errors were set to zero above if another minimiser will do.
         distance = norm(x - ref.point(solution)) / (size or 1) if errors[:, 0].any() else 0
         # Steps that stop at a given tolerance cannot see the singular values below it.
-        is_iterative = not record.method.startswith("direct")
-        if is_iterative and solution.condition * ref.keywords.get("rtol", 0) > 1:
+        if not record.is_direct and solution.condition * ref.keywords.get("rtol", 0) > 1:
             distance = 0
         faults = [
             *map(functools.partial(accuracy_fault, record), errors.flat, standard.flat, own.flat),
-            estimate_fault(record, distance, own[:, 0].max(), min(solution.condition, 1e3)),
+            estimate_fault(record, distance, own[:, 0].max(), solution.condition),
             self._backward_fault(x, result),
             self._multiplier_fault(record, result, solution, of_multiplier),
             self._choice_fault(record, result, solution) if is_free_choice else None,
@@ -172,7 +183,10 @@ class CaseJudge:
         return record._replace(fault=next(filter(None, faults), None))
 
     def _is_another_minimiser(self, solution, errors):
-        """A feasible point with the same fit is one. The oracle looks only along its face."""
+        """Under inequalities any minimiser may come back, and a point with the same fit is one.
+
+        The oracle's ``is_unique`` does not settle this, since it looks only along its own face.
+        """
         has_same_fit = errors[:, 2].max() <= 100 * self.reference.eps
         return has_same_fit and not (solution.multiplier or self._whole_curve.is_unique)
 
@@ -310,12 +324,14 @@ class CaseJudge:
         if isinstance(ref.rule, ops.GCV):
             scores = [graded.gcv_score(curves, t) for t in grid]
             return "GCV is not at a minimum" if scores[4] > 2 * min(scores) else None
+        # Beyond the singular values the curve stands still, and its curvature is all rounding.
         bends = [graded.curvature(curves, t) for t in np.clip(grid, least**2, largest**2)]
         return "the L-curve is not at its corner" if max(bends) > max(2 * bends[4], 2) else None
 
     def _uniqueness_fault(self, record, result, solution):
         if result.unique is None or record.warned or self.reference.has_inequalities:
             return None
+        # Any damping makes X unique, so a level met only just may fall on either side.
         is_alike = (result.multiplier > 0) == (solution.multiplier > 0)
         is_sure = is_alike and solution.is_clear and record.standard_is_right
         return (
@@ -372,12 +388,13 @@ class ManufacturedJudge:
         self.family, self.features, self.dtype = problem.family, problem.features, problem.dtype
 
     def __call__(self, record, result, parts):
-        problem, own = self._problem, self._problem.sensitivity
+        # The sensitivity is a bound, and the planted answer's own error is well below it.
+        problem, own = self._problem, self._problem.sensitivity / 10
         error, in_units = (
             float(norm(u * (parts[0] - problem.x)) / norm(u * problem.x))
             for u in (1, problem.units)
         )
-        standard = own if problem.is_well_posed else np.inf
+        standard = problem.sensitivity if problem.is_well_posed else np.inf
         record = record._replace(error=error, standard_error=standard)
         if not record.converged:
             return record._replace(fault=giving_up_fault(record))
@@ -385,9 +402,9 @@ class ManufacturedJudge:
         is_misjudged = not (may_differ or record.warned) and result.unique != problem.is_unique
         faults = [
             "not finite" if not np.isfinite(error) else None,
-            accuracy_fault(record, error, standard, own / 10),
-            accuracy_fault(record, in_units, standard, own / 10),
-            estimate_fault(record, error, own / 10, 1),
+            accuracy_fault(record, error, standard, own),
+            accuracy_fault(record, in_units, standard, own),
+            estimate_fault(record, error, own, condition=1),
             f"unique is {result.unique}" if is_misjudged else None,
         ]
         return record._replace(fault=next(filter(None, faults), None))
@@ -417,6 +434,8 @@ def attempt(judge, route, record):
         except Declined:
             return None
         except Exception as error:
+            if EXACT_FIT in str(error):
+                return record._replace(fault=fault) if (fault := judge.refusal_fault()) else None
             is_refused = any(text in str(error) for text in REFUSALS)
             return None if is_refused else record._replace(fault=f"crash: {error!r}"[:200])
     # The drawn equations do differ in their noise.

@@ -18,16 +18,17 @@ from oracle.graded import EPS, peaks
 import opsolve as ops
 from opsolve import Status
 
-from . import cases, constraints
+from . import cases
 from .reference import Reference
 from .routes import Route
-from .source import Factors
 
 #: The largest condition, with unit columns, at which the dense formulas serve as an oracle.
 CONDITION = {"double": 1e6, "single": 1e2}
 #: The relative error that is allowed in a level, and in a covariance.
 LEVEL, COVARIANCE = {"double": 1e-5, "single": 1e-2}, {"double": 1e-5, "single": 1e-2}
 
+#: The fewest degrees of freedom from which the noise can be told.
+LEAST_FREEDOM = 0.5
 AS_A_USER = Route("fit", {})
 
 
@@ -87,27 +88,6 @@ def draw(seed):
     return case._replace(features=frozenset(filter(None, {*features, weight, "fit"})))
 
 
-def draw_with_radius_and_equality(seed):
-    """Return a fit whose equalities and radius a known point meets, or None as `draw` does."""
-    case, s = cases.draw(seed), Factors((seed, 6))
-    if case.conditions or case.storage == "lowrank":
-        return None
-    s.dtype, s.complex = case.dtype, case.dtype.kind == "c"
-    j = s.integer(0, len(case.shapes) - 1)
-    if not case.shapes[j]:
-        return None
-    penalty = draw_penalty(s.rng, case)
-    reach = norm(flat(penalty(case.inside)).astype(complex))
-    dropped = {"damp", "preconditioner", "rtol", "x0", "near", "batch", *cases.RULES}
-    return case._replace(
-        conditions=constraints.draw(s, "equalities", j, case.inside, by_rows=False),
-        penalty=penalty,
-        keywords={"radius": s.pick(1.001, 1.1, 2) * reach or 1.0},
-        members=None,
-        features=case.features - dropped | {"fit", "penalty", "radius", "equalities", "feasible"},
-    )
-
-
 def penalty_of(case):
     near = dict(case.keywords).get("near", [0] * len(case.shapes))
     return case.penalty or (lambda Xs: [X - A for X, A in zip(Xs, near, strict=True)])
@@ -148,9 +128,7 @@ def routes(judge, seed):
     if "standard errors" in features:
         others = {"solvers__variances___CHEAP": 0, "solvers__variances___PREFERRED": 0}
         found.append(Route("fit without fronts", {}, lambda: replacing(**others)))
-    # A penalty may leave a few singular values below the tolerance, where LSQR cannot see them.
-    may_be_unseen = features & {"blur", "single"}
-    if not (judge.case.conditions or may_be_unseen) and seed % 3 == 0:
+    if not judge.case.conditions and seed % 3 == 0:
         found.append(Route("fit by lsqr", {"method": "lsqr"}))
     return found
 
@@ -199,6 +177,8 @@ class FitJudge:
     def __call__(self, record, result, parts):
         keywords, multiplier = dict(self.case.keywords), result.multiplier
         x = self._dense.plain.coordinates.real(parts)
+        if "feasible" in self.features and not record.converged:  # whatever weight it ended at
+            return record._replace(fault=f"gave up on a feasible fit: {result.status.name}")
         if result.status in (Status.INFEASIBLE, Status.NOISE_TOO_SMALL, Status.NOISE_TOO_LARGE):
             return record._replace(fault=self._unreachable_fault(record, result, keywords))
         if math.isinf(multiplier):
@@ -220,6 +200,20 @@ class FitJudge:
             or self._covariance_fault(record, result, parts)
         )
         return record._replace(fault=fault)
+
+    def refusal_fault(self):
+        """Check that no degree of freedom is left, where standard errors were refused for that."""
+        multiplier, dense = self.solve(standard_errors=False)[0].multiplier, self._dense
+        if not math.isfinite(multiplier) or self._is_count_in_doubt():
+            return None
+        trace, _, _, condition = dense.at(multiplier)
+        is_sure = condition <= CONDITION["single" if "single" in self.features else "double"]
+        is_wrong = is_sure and dense.data - trace >= LEAST_FREEDOM
+        return "standard errors refused with freedom left" if is_wrong else None
+
+    def _is_count_in_doubt(self):
+        """A row that reads 0 = 0 only to rounding may count as a datum or not. Both are right."""
+        return self._dense.has_doubtful_data and "units" not in self.features
 
     def _level_fault(self, record, result, x, keywords):
         dense, tolerance, rule = self._dense, LEVEL[record.precision], keywords.get("damp")
@@ -250,6 +244,7 @@ class FitJudge:
         balance = (norm(dense.L) / (norm(dense.P) or 1)) ** 2 or 1.0
         is_low = result.status is Status.NOISE_TOO_SMALL
         ref = Reference(as_plain(self.case, balance * (1e-4 if is_low else 1e4)))
+        # With a rank in doubt, the oracle may reach the level along a rounding error.
         if (solution := ref.solve(0)) is None or not solution.is_clear:
             return None
         x = ref.point(solution)
@@ -276,9 +271,9 @@ class FitJudge:
         dense, precision = self._dense, record.precision
         trace, root, (null, units), condition = dense.at(result.multiplier)
         freedom = dense.data - trace
-        if condition > CONDITION[precision] or freedom < 0.5 or not root.size:
+        if condition > CONDITION[precision] or freedom < LEAST_FREEDOM or not root.size:
             return None
-        if dense.has_doubtful_data and "units" not in self.features:
+        if self._is_count_in_doubt():
             return None
         noise = result.residual_norm**2 / freedom
         for expression, T in self._quantities(parts.unknowns):

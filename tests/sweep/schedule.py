@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import checks, conflicts, fitting, gramians, manufactured
+from . import bounded_fits, checks, conflicts, fitting, gramians, manufactured
 from .degenerate import DEGENERATE
 from .maps import LARGE
 from .routes import AUTO, public_routes
@@ -25,7 +25,7 @@ def further(make_judge, period, offset, routes=lambda judge: [AUTO]):
     def run(seed, names=None):
         with warnings.catch_warnings(action="ignore"):
             judge = make_judge(seed // period)
-        return checks.run(seed, judge, routes(judge), names) if judge else []
+        return checks.run(seed, judge, routes(judge), names)
 
     return Kind(run, period, offset)
 
@@ -47,8 +47,7 @@ def slight_gap(number):
 
 
 def bounded_fit(number):
-    case = fitting.draw_with_radius_and_equality(number)
-    return case and fitting.FitJudge(case, checks.CaseJudge)
+    return fitting.FitJudge(bounded_fits.draw(number), checks.CaseJudge)
 
 
 KINDS = {
@@ -58,7 +57,7 @@ KINDS = {
     "degenerate": further(degenerate, 10, 2, public_routes),
     "gramian": further(gramian, 10, 3),
     "slight-gap": further(slight_gap, 5, 4),
-    "bounded-fit": further(bounded_fit, 10, 8, lambda judge: [fitting.AS_A_USER]),
+    "bounded-fit": further(bounded_fit, 20, 8, lambda judge: [fitting.AS_A_USER]),
 }
 
 

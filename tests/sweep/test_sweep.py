@@ -1,8 +1,11 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from numpy.linalg import norm
 
 from opsolve import Symmetric, Unknown, solve
-from sweep import cases, checks, report, routes, schedule
+from sweep import cases, checks, degenerate, fitting, manufactured, report, routes, schedule
 from sweep.pinned import PINNED
 
 #: Seeds on which some method was once wrong, or too hopeful.
@@ -72,6 +75,25 @@ def test_the_checks_see_a_spoilt_answer(spoil, fault):
     record = checks.Record(0, case.family, case.features, "auto", converged=True, estimate=1e-15)
     assert judge(record, result, [result.x]).fault is None
     assert judge(record, result, [spoil(result.x)]).fault == fault
+
+
+def test_the_checks_see_a_part_in_the_null_space():
+    problem = manufactured.draw(0, [degenerate.cancelling_weights])
+    judge, result = checks.ManufacturedJudge(problem), SimpleNamespace(unique=False)
+    record = checks.Record(0, "", problem.features, "auto", converged=True, estimate=1e-15)
+    assert judge(record, result, [problem.x]).fault is None
+    spoilt = np.where(problem.x == 0, norm(problem.x) / 10, problem.x)
+    assert judge(record, result, [spoilt]).fault == "wrong where the standard tool is right"
+
+
+def test_the_checks_see_a_needless_refusal_of_standard_errors():
+    assert fitting.FitJudge(fitting.draw(289), checks.CaseJudge).refusal_fault()
+
+
+def test_a_method_that_is_never_chosen_is_reported():
+    forced = checks.Record(0, "", frozenset(), "dominant", "preconditioned-gmres", converged=True)
+    assert ("auto", forced.method) in report.missing([forced])
+    assert ("auto", forced.method) not in report.missing([forced._replace(route="auto")])
 
 
 def test_a_cell_that_is_not_reached_is_reported():
