@@ -2,6 +2,8 @@
 
 import copy
 import functools
+import itertools
+import re
 import warnings
 from typing import NamedTuple
 
@@ -53,6 +55,7 @@ class Record(NamedTuple):
     error: float = np.nan
     standard_error: float = np.nan
     estimate: float = np.nan
+    has_no_corner: bool = False
 
     @property
     def precision(self):
@@ -326,6 +329,8 @@ class CaseJudge:
             return "GCV is not at a minimum" if scores[4] > 2 * min(scores) else None
         # Beyond the singular values the curve stands still, and its curvature is all rounding.
         bends = [graded.curvature(curves, t) for t in np.clip(grid, least**2, largest**2)]
+        if record.has_no_corner and max(bends) > 1:
+            return "the L-curve has a corner"
         return "the L-curve is not at its corner" if max(bends) > max(2 * bends[4], 2) else None
 
     def _uniqueness_fault(self, record, result, solution):
@@ -438,9 +443,11 @@ def attempt(judge, route, record):
                 return record._replace(fault=fault) if (fault := judge.refusal_fault()) else None
             is_refused = any(text in str(error) for text in REFUSALS)
             return None if is_refused else record._replace(fault=f"crash: {error!r}"[:200])
-    # The drawn equations do differ in their noise.
-    categories = [w.category for w in caught if "assume equal noise" not in str(w.message)]
+    # The drawn equations do differ in their noise. A missing corner is a fact that is checked.
+    is_about_x = [not re.search("assume equal noise|no corner", str(w.message)) for w in caught]
+    categories = [w.category for w in itertools.compress(caught, is_about_x)]
     record = record._replace(
+        has_no_corner=any("no corner" in str(w.message) for w in caught),
         method=result.method,
         converged=result.converged,
         warned=ops.AccuracyWarning in categories,
