@@ -41,7 +41,7 @@ def main():
         for outcome in itertools.chain(pinned, drawn):
             outcomes.append(outcome)
             for record in outcome.records:
-                if record.fault:
+                if record.fault or record.is_false_alarm:
                     print(f"{outcome.kind} {report.describe(record)}", flush=True)
     records = [record for outcome in outcomes for record in outcome.records]
     if is_whole:

@@ -137,7 +137,8 @@ def print_slowest(outcomes):
 
 def describe(record):
     return (
-        f"seed {record.seed}: {record.fault}: {record.family} by {record.route} ({record.method}), "
+        f"seed {record.seed}: {record.fault or 'false alarm'}: "
+        f"{record.family} by {record.route} ({record.method}), "
         f"error {record.error:.0e}, standard {record.standard_error:.0e}, "
         f"estimate {record.estimate:.0e}; {' '.join(sorted(record.features))}"
     )

@@ -128,7 +128,7 @@ class Family:
             subspace=given.subspace,
             equations=lengths,
         )
-        return Problem(inputs, self.problem.options)
+        return Problem(inputs, self.problem.options._replace(is_penalised=True))
 
     def extra_rows(self, multiplier: float) -> ExtraRows:
         """Return what holds the answer at this λ, beside the equations."""

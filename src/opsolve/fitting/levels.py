@@ -120,9 +120,11 @@ class _Search:
         is_met = gap <= max(self._tolerance, min(answer.accuracy.error, _BLURRED * self._tolerance))
         if not (is_met or self._is_complementary(best)):
             return best._replace(answer=answer._replace(status=Status.STALLED))
+        multiplier = best.multiplier if is_met else 0.0  # the bound is not active
         share = gap / (abs(self._gap(other) - self._gap(best)) or math.inf)
         error = relative(answer.point, min(share, 1) * norm(other.answer.point.z - answer.point.z))
-        return best._replace(answer=answer._replace(accuracy=answer.accuracy.at_least(error)))
+        answer = answer._replace(accuracy=answer.accuracy.at_least(error))
+        return best._replace(multiplier=multiplier, answer=answer)
 
     def _is_complementary(self, trial: Trial) -> bool:
         """Tell whether a point is inside the bound, by a slack that is worth nothing at its λ.

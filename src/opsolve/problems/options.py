@@ -55,6 +55,8 @@ class Options(NamedTuple):
     standard_errors: bool = False
     any_minimiser: bool = False
     time_limit: float = math.inf
+    #: Whether some of the rows are a penalty's.
+    is_penalised: bool = False
 
 
 def read_options(request: Request) -> Options:

@@ -224,9 +224,12 @@ class _Iteration:
         They may if the estimate is nearly poor, since those that were met then reach nearly down to
         what the tolerance lets the steps see. They may too if only light rows hold some part of z,
         and the heavy rows' residual drowns it; or if a multiplier was found below all of them.
+        What only a penalty holds lies far below the rest, and a named method stops short of it.
         """
         problem, scales, damp = self.problem, self.problem.scales, math.sqrt(point.multiplier)
         error = relative(point, self._from_tolerance(estimates, sigma))
+        if problem.options.is_penalised and problem.options.method == self.system.name:
+            return True
         if not (self.system.is_plain and sigma > 2 * damp and error < DOUBTFUL):
             return False
         has_light_rows = scales.row_spread > _LIGHT_ROWS and not has_small_balanced_residual(point)
