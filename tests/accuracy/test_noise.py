@@ -43,14 +43,15 @@ def test_a_spectrum_with_a_dead_pixel(seed):
 
 @pytest.mark.parametrize("kind", ["stencil", "product"])
 @pytest.mark.parametrize("is_row", [False, True])
-def test_recognised_terms_that_cancel_in_one_line(rng, kind, is_row):
-    W = np.ones((17, 16))
-    W[3, 5] = 0
+@pytest.mark.parametrize("seed", range(3))
+def test_recognised_terms_that_cancel_in_one_line(seed, kind, is_row):
+    rng, W = np.random.default_rng(seed), np.ones((17, 16))
+    W[rng.integers(17), rng.integers(16)] = 0
     A, B = (rng.normal(size=(n, n)) / 4 + 2 * np.eye(n) for n in W.shape)
     pairs = {"stencil": (laplace,) * 2, "product": (lambda Z: A @ Z @ B, lambda Z: A.T @ Z @ B.T)}
     f, h = pairs[kind]
-    op = LinearMap(lambda Z: f(W * Z), lambda Z: W * h(Z), dims=W.shape, dimsd=W.shape)
-    op, C = op.H if is_row else op, rng.normal(size=W.shape)
+    maps = [lambda Z: f(W * Z), lambda Z: W * h(Z)][:: -1 if is_row else 1]
+    op, C = LinearMap(*maps, dims=W.shape, dimsd=W.shape), rng.normal(size=W.shape)
     assert_close(lstsq(op, C).x, least_norm(op.apply, W.shape, C), 1e-7)
 
 

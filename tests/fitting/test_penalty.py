@@ -1,7 +1,6 @@
 """A penalty with a number, a radius or a rule, against SciPy, CVXPY and dense formulas."""
 
 import pickle
-import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -154,12 +153,3 @@ def test_a_radius_whose_multiplier_drowns_in_rounding(order, noise):
     assert result.converged
     assert np.linalg.norm(np.diff(result.x, order)) <= radius
     assert result.residual_norm <= np.linalg.norm(b - A @ truth)
-
-
-def test_named_steps_probe_for_what_only_the_penalty_holds(rng):
-    A, x = np.eye(30)[:-1].astype(np.float32), Unknown(30)
-    b = np.r_[rng.normal(size=28), 5].astype(np.float32)
-    with warnings.catch_warnings(action="ignore"):
-        result = solve(A @ x == b, penalty=np.diff(x), damp=1e-3, method="lsqr")
-    truth = np.r_[b, b[-1]]
-    assert np.linalg.norm(result.x - truth) < 100 * result.error_estimate * np.linalg.norm(truth)

@@ -12,6 +12,7 @@ from opsolve import GCV, AccuracyWarning, LCurve, Unknown, lstsq, solve
 from opsolve.krylov.hybrid import Trace
 from opsolve.krylov.space import SERIAL, Map
 from opsolve.krylov.step import Stopping
+from opsolve.methods import circulant
 
 
 def inverse_heat(n):
@@ -31,6 +32,15 @@ def test_gcv_on_an_operator_at_a_loose_tolerance(method):
     op = LinearOperator(A.shape, A.dot, A.T.dot, dtype=float)
     result = lstsq(op, b, damp=GCV(), rtol=1e-6, method=method)
     assert score(result.multiplier) < 1.02 * min(map(score, np.logspace(-12, 0, 200)))
+
+
+def test_a_preconditioned_search_gives_way_if_its_trace_is_not_proven(monkeypatch, only, rng):
+    only(circulant)
+    A, truth = inverse_heat(40)
+    op, b = LinearOperator(A.shape, A.dot, A.T.dot, dtype=float), rng.normal(A @ truth, 1e-4)
+    assert lstsq(op, b, damp=GCV(), rtol=1e-6).method == "preconditioned-cg"
+    monkeypatch.setattr("opsolve.solvers.subspace._TRACE_PROOF", 0.0)
+    assert lstsq(op, b, damp=GCV(), rtol=1e-6).method == "lsqr"
 
 
 def test_an_unfinished_trace_never_flatters_a_small_weight(rng):

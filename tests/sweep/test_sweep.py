@@ -98,3 +98,9 @@ def test_a_method_that_is_never_chosen_is_reported():
 
 def test_a_cell_that_is_not_reached_is_reported():
     assert ("auto", "batch") in report.missing([])
+
+
+@pytest.mark.parametrize("seed", [6480, 7275])
+def test_named_steps_probe_for_what_only_the_penalty_holds(seed):
+    (record,) = checks.run_fit(seed, ["fit by lsqr"])
+    assert record.converged and record.error < 100 * record.estimate
