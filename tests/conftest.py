@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from opsolve.methods import dense
-from opsolve.methods.listing import METHODS
-from opsolve.solvers.plan import Policy, following
+from opsolve._forcing import forcing
+from opsolve.methods.listing import NAMES
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
@@ -38,18 +37,13 @@ def method(request):
 
 @pytest.fixture
 def only():
-    """Return a function that leaves the plan only the methods of some modules, and plain steps."""
+    """Return a function that leaves the plan only the methods of some names, and plain steps."""
     with contextlib.ExitStack() as stack:
-
-        def narrow(*modules):
-            policy = Policy([module.offer for module in modules], has_trials=False)
-            stack.enter_context(following(policy))
-
-        yield narrow
+        yield lambda *names: stack.enter_context(forcing(*names, "lsqr"))
 
 
 @pytest.fixture
 def no_dense():
     """Take the dense method away, as a large problem would."""
-    with following(Policy([method for method in METHODS if method is not dense.offer])):
+    with forcing(*set(NAMES) - {"dense", "tiny"}):
         yield

@@ -11,7 +11,6 @@ from oracle import assert_close
 
 import opsolve as ops
 from opsolve import AccuracyWarning, LinearMap, Unknown, lstsq, solve
-from opsolve.methods import assembled
 
 
 def least_norm(f, shape, C):
@@ -57,7 +56,7 @@ def test_recognised_terms_that_cancel_in_one_line(seed, kind, is_row):
 
 @pytest.mark.parametrize("is_collected", [False, True])
 def test_the_users_terms_that_cancel_in_one_row(rng, only, is_collected):
-    only(assembled)
+    only("assembled")
     A, B = rng.normal(size=(4, 6)), rng.normal(size=(5, 5)) + 3 * np.eye(5)
     A2, B2 = (1 + 2e-16) * A, B * (np.arange(5) == 2)
     A2[1:] *= 0.3 * is_collected

@@ -10,7 +10,7 @@ import pytest
 import torch
 from jax.test_util import check_grads
 from oracle import assert_close, matrix, random
-from sweep.routes import Declined, engine, name_of, only
+from sweep.routes import Declined, engine, only
 
 import opsolve as ops
 from opsolve import AccuracyWarning, ConvergenceWarning, Parameter, Unknown, prepare
@@ -184,7 +184,7 @@ def test_with_jax(name, dtype):
     check_grads(function, list(map(jnp.asarray, values)), 1, ["rev"], 1e-5, 1e-5, 1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS, ids=name_of)
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", ["inconsistent", "symmetric", "damped", "Lyapunov"])
 def test_through_each_kind_of_inverse(name, method):
     with only(method, plain_steps=True):

@@ -7,7 +7,6 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Unknown, solve
-from opsolve.methods import assembled
 from opsolve.testing import check_operator
 
 RNG = np.random.default_rng(1)
@@ -88,7 +87,7 @@ def test_the_value_and_the_adjoint(rng, dtype, shape, function):
 
 @pytest.mark.parametrize(("shape", "function"), CASES)
 def test_the_form_has_the_same_least_norm_answer(rng, dtype, only, shape, function):
-    only(assembled)
+    only("assembled")
     C = random(rng, function(np.zeros(shape)).shape, dtype)
     result = solve(function(Unknown(shape)) == C, damp=0.1, method="direct")
     assert_close(result.x, oracle.solve(lambda X: function(X[0]), C, [shape], [], damp=0.1).x)

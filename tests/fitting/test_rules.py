@@ -12,7 +12,6 @@ from opsolve import GCV, AccuracyWarning, LCurve, Unknown, lstsq, solve
 from opsolve.krylov.hybrid import Trace
 from opsolve.krylov.space import SERIAL, Map
 from opsolve.krylov.step import Stopping
-from opsolve.methods import circulant
 
 
 def inverse_heat(n):
@@ -35,7 +34,7 @@ def test_gcv_on_an_operator_at_a_loose_tolerance(method):
 
 
 def test_a_preconditioned_search_gives_way_if_its_trace_is_not_proven(monkeypatch, only, rng):
-    only(circulant)
+    only("circulant")
     A, truth = inverse_heat(40)
     op, b = LinearOperator(A.shape, A.dot, A.T.dot, dtype=float), rng.normal(A @ truth, 1e-4)
     assert lstsq(op, b, damp=GCV(), rtol=1e-6).method == "preconditioned-cg"

@@ -10,7 +10,6 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Fixed, ModeProduct, MultiSandwich, Sandwich, lstsq
-from opsolve.methods import dense, dominant, pencil, square
 
 pytestmark = pytest.mark.usefixtures("no_dense")
 
@@ -51,7 +50,7 @@ def test_rank_is_judged_factor_by_factor(rng):
     ],
 )
 def test_symmetric_product(rng, dtype, structure, mirror, fixed, only):
-    only(pencil)
+    only("pencil")
     X0, equations = random(rng, (6, 6), dtype), [lambda X: X - mirror(X)]
     X0 += mirror(X0)
     if fixed:
@@ -118,7 +117,7 @@ def test_stable_equations_need_no_schur_form(rng, dtype, scale):
 
 
 def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, monkeypatch, only):
-    only(square)
+    only("square")
     monkeypatch.setattr("opsolve.methods.smith._RADIUS", np.inf)
     q = np.linalg.qr(random(rng, (100, 1)))[0]
     op = Sandwich(None, None, dims=(100, 2)) - Sandwich(q @ q.T, [[1, 0.1], [0, 0.5]])
@@ -129,7 +128,7 @@ def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, mo
 
 
 def test_transient_growth_that_swamps_the_answer_gives_a_warning(rng, only):
-    only(square)
+    only("square")
     op = Sandwich(None, None, dims=(100, 2)) - Sandwich(2 * np.eye(100, k=1), [[1, 0.1], [0, 0.5]])
     with pytest.warns(ops.AccuracyWarning, match="rounding its data"):
         assert lstsq(op, op.apply(random(rng, (100, 2)))).method == "direct-schur"
@@ -144,7 +143,7 @@ def test_hermitian_coefficients_may_be_singular(rng, dtype, keywords):
 
 @pytest.mark.parametrize("consistent", [True, False])
 def test_singular_sylvester_equations_give_the_least_norm(rng, consistent, only):
-    only(square)
+    only("square")
     Q = np.linalg.qr(random(rng, (8, 8)))[0]
     jordan = Q @ (np.eye(8) + np.eye(8, k=1)) @ Q.T  # its computed eigenvalues are 0.01 apart
     generic = random(rng, (12, 12))
@@ -166,7 +165,7 @@ def test_badly_scaled_is_not_singular(rng, structure):
 
 
 def test_the_dense_method_balances_a_sum(rng, only):
-    only(dense)
+    only("dense")
     d = np.logspace(0, 5, 5)
     A, N = (d[:, None] * M / d for M in (random(rng, (5, 5)) + 5 * np.eye(5), random(rng, (5, 5))))
     op, X = sylvester(A, A.T) + Sandwich(N, N.T), np.outer(d, d) * random(rng, (5, 5))
@@ -175,7 +174,7 @@ def test_the_dense_method_balances_a_sum(rng, only):
 
 
 def test_the_dense_method_is_the_last_resort(rng, only):
-    only(dense)
+    only("dense")
     op = matrix_free(np.kron(*(matrix(rng, 18, 18, condition=c) for c in (1e4, 7e3))))
     op = ops.asoperator(op, dims=(18, 18), dimsd=(18, 18))
     C = random(rng, (18, 18))
@@ -184,7 +183,7 @@ def test_the_dense_method_is_the_last_resort(rng, only):
     assert_close(result.x, np.linalg.solve(op.todense(), C.ravel()), 1e-6)
 
 
-@pytest.mark.parametrize(("m", "n", "module"), [(9, 9, dominant), (12, 8, pencil)])
+@pytest.mark.parametrize(("m", "n", "module"), [(9, 9, "dominant"), (12, 8, "pencil")])
 def test_a_dominant_term_preconditions(rng, dtype, m, n, module, only):
     only(module)
     A, B = matrix(rng, m, n, dtype, condition=100), matrix(rng, n, m, dtype, condition=100)
@@ -197,7 +196,7 @@ def test_a_dominant_term_preconditions(rng, dtype, m, n, module, only):
 
 @pytest.mark.parametrize("kind", ["generic", "defective", "symmetrizable"])
 def test_two_dominant_terms_precondition(rng, dtype, kind, only):
-    only(dominant)
+    only("dominant")
     M = random(rng, (12, 12), dtype)
     A = (
         30
@@ -214,7 +213,7 @@ def test_two_dominant_terms_precondition(rng, dtype, kind, only):
 @pytest.mark.parametrize("rows", [8, 11])
 @pytest.mark.parametrize("consistent", [True, False])
 def test_a_preconditioner_never_loses_the_least_norm(rng, rows, consistent, only):
-    only(dominant)
+    only("dominant")
     A, B = matrix(rng, rows, 8), matrix(rng, 8, rows)
     u, v = np.linalg.qr(random(rng, (8, 2)))[0].T
     # The dominant term is one to one, and the second cancels it on u vᵀ.
@@ -277,7 +276,7 @@ def test_a_structure_keeps_the_rank_of_badly_scaled_factors(rng, dtype, span):
 
 
 def test_a_bound_is_not_met_by_dropping_singular_values_that_balancing_finds(rng, only):
-    only(dense)
+    only("dense")
     d, C = np.logspace(0, 6, 8), random(rng, (8, 8))
     A = d[:, None] * (random(rng, (8, 8)) / 3 - 2 * np.eye(8)) / d
     radius = 0.99 * np.linalg.norm(lstsq(sylvester(A, A.T), C).x)

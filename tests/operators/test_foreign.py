@@ -14,8 +14,8 @@ from pylops import signalprocessing as signal
 
 import opsolve as ops
 from opsolve import Sandwich, Unknown, asoperator, lsqr, lstsq, solve
+from opsolve._forcing import forcing
 from opsolve.recognition.stand_in import Recogniser
-from opsolve.solvers.plan import Policy, following
 
 RNG = np.random.default_rng(3)
 A, Z = matrix(RNG, 10, 8), matrix(RNG, 10, 8, complex)
@@ -155,7 +155,7 @@ def test_what_is_recognised_and_its_answer(name, rng):
     op, y = asoperator(case.op), case.Y[:, 0]
     found = Recogniser(np.dtype(float)).stand_ins([op], np.inf)[0]
     assert found._ours == (name not in OPAQUE.replace("\n", " ").split("; "))
-    with following(Policy(unprobed=0)):
+    with forcing("probed"):
         assert_close(lstsq(case.op, y).x, case.by_scipy(y), case.tolerance)
 
 

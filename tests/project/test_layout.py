@@ -12,6 +12,7 @@ import opsolve
 
 ROOT = Path(opsolve.__file__).parent
 LAYERS = [
+    "_forcing",
     "_trace",
     "_memory",
     "_arrays",

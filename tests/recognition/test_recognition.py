@@ -13,9 +13,9 @@ from pylops import signalprocessing as signal
 
 import opsolve as ops
 from opsolve import LinearMap, Unknown, asoperator, lstsq, solve
+from opsolve._forcing import forcing
 from opsolve.forms.reading import OpaqueError, pieces_of
 from opsolve.recognition.stand_in import Recogniser
-from opsolve.solvers.plan import Policy, following
 from opsolve.testing import check_operator
 
 RNG = np.random.default_rng(5)
@@ -146,7 +146,7 @@ def test_an_easy_problem_loses_little_to_the_probes(rng, is_separable):
     functions = (F.dot, F.T.dot, (300, 3)) if is_separable else (M.dot, M.T.dot, (900,))
     plain, probed = Counted(*functions), Counted(*functions)
     C = random(rng, functions[2])
-    with following(Policy(methods=[], unprobed=np.inf)):
+    with forcing("lsqr", "unprobed"):
         want = lstsq(plain.op, C).x
     assert_close(lstsq(probed.op, C).x, want, 1e-9)
     assert probed.products <= plain.products + 10

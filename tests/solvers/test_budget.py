@@ -23,7 +23,8 @@ from opsolve import (
     prepare,
     solve,
 )
-from opsolve.solvers.plan import Policy, following
+from opsolve._forcing import forcing
+from opsolve.methods.listing import NAMES
 
 
 def plate(n):
@@ -160,7 +161,7 @@ def test_a_sparse_lu_that_runs_out_of_memory_gives_way(rng, monkeypatch, error):
         raise error
 
     monkeypatch.setattr("opsolve.inverses.sparse_lu.splu", exhausted)
-    with following(Policy(has_trials=False)):
+    with forcing(*NAMES):
         result = lstsq(L, L @ x)
     assert calls
     assert_close(result.x, x, 1e-6)

@@ -12,7 +12,6 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Sandwich, Unknown, lstsq, solve
-from opsolve.methods import assembled, dense, pencil
 
 
 def second_differences(n):
@@ -80,13 +79,13 @@ def test_a_singular_or_indefinite_hermitian_operator_keeps_the_least_norm(
     assert_close(lstsq(A, b).x, np.linalg.pinv(A, rcond=1e-10) @ b)
 
 
-@pytest.mark.parametrize("module", [assembled, pencil])
+@pytest.mark.parametrize("module", ["assembled", "pencil"])
 @pytest.mark.parametrize("damp", [ops.Discrepancy(0.02 * 60), ops.LCurve(), ops.GCV()])
 def test_a_damping_rule_takes_a_few_damped_solves(rng, only, module, damp):
     A, B = matrix(rng, 60, 20, condition=300), matrix(rng, 20, 60, condition=30)
     S = random(rng, (20, 20))
     arguments = Sandwich(A, B), A @ (S + S.T) @ B + 0.02 * random(rng, (60, 60))
-    only(dense)
+    only("dense")
     expected = lstsq(*arguments, structure=ops.Symmetric(), damp=damp)
     only(module)
     result = lstsq(*arguments, structure=ops.Symmetric(), damp=damp)

@@ -1,13 +1,12 @@
 """The ways to solve one problem: as a user would, and with each method forced."""
 
 import contextlib
-import math
 from typing import Any, NamedTuple
 from unittest import mock
 
+from opsolve._forcing import forcing
 from opsolve.constrained import engines
 from opsolve.methods.listing import METHODS
-from opsolve.solvers.plan import Policy, following
 
 
 class Declined(Exception):
@@ -24,18 +23,10 @@ AUTO = Route("auto", {})
 
 
 @contextlib.contextmanager
-def only(method, *, plain_steps):
-    """Leave one method, which need not wait for a trial of plain steps."""
-    offers = []
-
-    def watched(form, goal):
-        offers.append(method(form, goal))
-        if not any(offers) and not plain_steps:
-            raise Declined
-        return offers[-1]
-
-    policy = Policy([watched], has_trials=False, has_fallback=plain_steps, unprobed=math.inf)
-    with following(policy), mock.patch("opsolve.methods.smith.MIN_ORDER", 1):
+def only(name, *, plain_steps):
+    """Leave one method, and plain steps after it if they are wanted."""
+    names = [name, "unprobed", *(["lsqr"] if plain_steps else [])]
+    with forcing(*names), mock.patch("opsolve.methods.smith.MIN_ORDER", 1):
         try:
             yield
         except ValueError as error:
@@ -47,18 +38,14 @@ def only(method, *, plain_steps):
 @contextlib.contextmanager
 def engine(name):
     """Leave one engine for inequalities, and Newton's method to finish what splitting begins."""
-    with engines.allowing([name, "matrix-free"] if name == "splitting" else [name]):
+    with forcing(name, *(["matrix-free"] if name == "splitting" else [])):
         try:
             yield
         except engines.NoEngineError:
             raise Declined from None
 
 
-def name_of(method):
-    return getattr(method, "func", method).__module__.removeprefix("opsolve.methods.")
-
-
-FORCED = {name_of(method) for method in METHODS}
+FORCED = list(METHODS)
 
 
 def public_routes(judge):
@@ -75,7 +62,7 @@ def routes(judge, seed):
     if seed % 4 == 1 and not features & {"plant", "sparse"}:
         found.append(Route("prepared", {"is_prepared": True}))
     if "opaque" in features:
-        found.append(Route("probed", {}, lambda: following(Policy(unprobed=0))))
+        found.append(Route("probed", {}, lambda: forcing("probed")))
     is_convex = features & {
         "bounds",
         "inequalities",
@@ -97,10 +84,9 @@ def routes(judge, seed):
         found.append(Route(name, {"method": name}))
     if "preconditioner" in features or judge.family == "named_krylov":
         return found
-    forced = METHODS
+    forced = FORCED
     if "equalities" in features:
         forced = [forced[(seed + k) % len(forced)] for k in (0, 7)]
     return found + [
-        Route(name_of(m), {}, lambda m=m: only(m, plain_steps="equalities" in features))
-        for m in forced
+        Route(m, {}, lambda m=m: only(m, plain_steps="equalities" in features)) for m in forced
     ]

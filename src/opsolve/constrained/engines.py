@@ -7,14 +7,14 @@ inverse, splitting gets the allowance that a costly engine would take, before th
 from __future__ import annotations
 
 import contextlib
-import contextvars
 import math
-from collections.abc import Collection, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from functools import cache
 
 import numpy as np
 
 from .._arrays import compact, to_reals
+from .._forcing import allows
 from ..accuracy.answer import Answer
 from ..forms import costs
 from ..inverses.base import BreakdownError
@@ -47,33 +47,14 @@ _INVERSE_SHARE = 0.03
 #: The products that one step of splitting takes, if the damped solve needs an iteration.
 _INNER_STEPS = 20
 
-_ALLOWED: contextvars.ContextVar[Collection[str]] = contextvars.ContextVar(
-    "engines", default=ENGINES
-)
-
-
-@contextlib.contextmanager
-def allowing(names: Collection[str]) -> Iterator[None]:
-    """Narrow the engines of this thread. Tests and benchmarks force one so."""
-    token = _ALLOWED.set(names)
-    try:
-        yield
-    finally:
-        _ALLOWED.reset(token)
-
-
-def allows(name: str) -> bool:
-    """Tell whether an engine is among those of this thread."""
-    return name in _ALLOWED.get()
-
 
 class NoEngineError(LookupError):
-    """None of those that `allowing` has left takes the problem."""
+    """None of those that `forcing` has left takes the problem."""
 
 
 def assembles_quickly(program: Program) -> bool:
     """Tell whether the engines on matrices would go first."""
-    return not set(_LINEAR).isdisjoint(_ALLOWED.get()) and Assembler(program).cost <= CHEAP
+    return any(allows(name, ENGINES) for name in _LINEAR) and Assembler(program).cost <= CHEAP
 
 
 def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
@@ -98,7 +79,7 @@ class _Engines:
 
     def __init__(self, landing: Landing, assembler: Assembler) -> None:
         self._landing, self._assembler, self._program = landing, assembler, landing.program
-        problem, self._allowed = landing.program.problem, _ALLOWED.get()
+        problem, self._allowed = landing.program.problem, [e for e in ENGINES if allows(e, ENGINES)]
         z = problem.zeros() if problem.start is None else problem.start
         y = np.broadcast_to(0.0, len(self._program.offset))
         start = Iterate(compact(to_reals(z, self._program.is_complex)), y, math.inf, math.inf, 0.0)

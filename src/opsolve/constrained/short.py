@@ -13,17 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array, from_reals
+from .._forcing import allows, is_forced
 from ..accuracy.answer import Accuracy, Answer
 from ..accuracy.judge import Candidate, has_small_residual, has_structure
 from ..inverses.base import BreakdownError
 from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
 from ..krylov.step import Status
+from ..methods.listing import NAMES
 from ..operators.factors import compressed
-from ..solvers.plan import is_forced, logged
-from . import engines
+from ..solvers.plan import logged
 from .bounds import Bounds
 from .condensed import Condensed
+from .engines import ENGINES
 from .program import Program
 from .rows import Kind
 from .sets import Box, join
@@ -56,7 +58,9 @@ def _suits(program: Program) -> bool:
     problem, options = program.problem, program.problem.options
     most = _KEPT_COLUMNS if program.known.is_kept else _COLUMNS
     is_small = 0 < program.length <= most and len(program.b) + len(program.offset) <= _ROWS * most
-    is_free_to_choose = options.method == "auto" and engines.allows("short") and not is_forced()
+    is_free_to_choose = (
+        options.method == "auto" and allows("short", ENGINES) and not is_forced(NAMES)
+    )
     is_limited = options.maxiter is not None or options.time_limit < math.inf
     asks_more = problem.seeks_multiplier or options.callback is not None or is_limited
     is_trusted = problem.inputs.trusted and all(each.op._ours for each in program.rows)

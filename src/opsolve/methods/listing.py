@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 
 from . import (
@@ -28,22 +27,27 @@ from . import (
 from .offers import Method
 
 #: In the order in which they are asked. Each also serves on a part of a problem, and under rows.
-_BASIC: Sequence[Method] = (
-    product.offer,
-    eigen.offer,
-    square.offer,
-    dense.offer,
-    pencil.offer,
-    two_unknowns.offer,
-    elimination.offer,
-    shifted.offer,
-    joined.offer,
-    blocks.offer,
-    entrywise.offer,
-    diagonals.offer,
-    assembled.offer,
-    squared.offer,
-    dominant.offer,
-    circulant.offer,
-)
-METHODS: Sequence[Method] = (*_BASIC, partial(parts.offer, _BASIC), partial(rows.offer, _BASIC))
+_BASIC: dict[str, Method] = {
+    "product": product.offer,
+    "eigen": eigen.offer,
+    "square": square.offer,
+    "dense": dense.offer,
+    "pencil": pencil.offer,
+    "two_unknowns": two_unknowns.offer,
+    "elimination": elimination.offer,
+    "shifted": shifted.offer,
+    "joined": joined.offer,
+    "blocks": blocks.offer,
+    "entrywise": entrywise.offer,
+    "diagonals": diagonals.offer,
+    "assembled": assembled.offer,
+    "squared": squared.offer,
+    "dominant": dominant.offer,
+    "circulant": circulant.offer,
+}
+METHODS = _BASIC | {
+    "parts": partial(parts.offer, _BASIC.values()),
+    "rows": partial(rows.offer, _BASIC.values()),
+}
+#: All that `forcing` can name: those, the short path for a tiny matrix, and plain Krylov steps.
+NAMES = (*METHODS, "tiny", "lsqr")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 from ..forms.form import Form
@@ -15,7 +15,7 @@ from .offers import Goal, Method, Offer
 _MAX_PARTS = 64
 
 
-def offer(methods: Sequence[Method], form: Form, goal: Goal) -> Offer | None:
+def offer(methods: Iterable[Method], form: Form, goal: Goal) -> Offer | None:
     """Accept a form that splits, if each part has an offer."""
     parts = independent_parts(form, _MAX_PARTS)
     if len(parts) < 2:

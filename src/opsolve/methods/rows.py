@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -20,7 +20,7 @@ from .offers import Goal, Method, Offer
 _SHARE = 0.1
 
 
-def offer(methods: Sequence[Method], form: Form, goal: Goal) -> Offer | None:
+def offer(methods: Iterable[Method], form: Form, goal: Goal) -> Offer | None:
     """Accept equations of which some have far fewer rows than the others."""
     lengths = [len(equation.rows) for equation in form.equations]
     is_short = [length <= _SHARE * max(lengths) for length in lengths]

@@ -7,15 +7,14 @@ at most doubles the time.
 from __future__ import annotations
 
 import contextlib
-import contextvars
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from .._forcing import allows, is_forced
 from .._memory import fits
 from ..accuracy.answer import Answer
 from ..forms import costs
@@ -24,8 +23,8 @@ from ..inverses.wrappers import keeping, placed
 from ..krylov.budget import Budget
 from ..krylov.step import Status
 from ..methods import product, square
-from ..methods.listing import METHODS
-from ..methods.offers import Goal, Method, Offer
+from ..methods.listing import METHODS, NAMES
+from ..methods.offers import Goal, Offer
 from ..problems.problem import Problem
 from .balanced import iterate_balanced
 from .definite import by_conjugate_gradients, is_hermitian
@@ -46,41 +45,6 @@ _LOOP_STEPS = 3000
 _BY_FACTORS = ("direct-eigh", "direct-product", "direct-svd")
 
 
-class Policy(NamedTuple):
-    """Which methods a plan may use. Tests and benchmarks narrow it, to force one."""
-
-    methods: Sequence[Method] = METHODS
-    #: Whether plain steps come before a costly offer, and whether they come after the last.
-    has_trials: bool = True
-    has_fallback: bool = True
-    #: An operator from outside with at most this many columns is not probed. Its matrix is cheaper.
-    unprobed: float = 200
-
-
-_DEFAULT = Policy()
-_POLICY = contextvars.ContextVar("policy", default=_DEFAULT)
-
-
-@contextlib.contextmanager
-def following(policy: Policy) -> Iterator[None]:
-    """Make the plans of this thread follow another policy."""
-    token = _POLICY.set(policy)
-    try:
-        yield
-    finally:
-        _POLICY.reset(token)
-
-
-def policy() -> Policy:
-    """Return that of this thread."""
-    return _POLICY.get()
-
-
-def is_forced() -> bool:
-    """Tell whether another policy than the default holds."""
-    return _POLICY.get() is not _DEFAULT
-
-
 class Plan:
     """The attempts on one problem."""
 
@@ -88,7 +52,7 @@ class Plan:
         self, problem: Problem, known: Known, budget: Budget, goal: Goal | None = None
     ) -> None:
         self._problem, self._known, self._budget = problem, known, budget
-        self._form, self._policy = known.form(problem.inputs), _POLICY.get()
+        self._form, self._may_iterate = known.form(problem.inputs), allows("lsqr", NAMES)
         self._goal = goal or Goal(
             bool(problem.damp), math.isfinite(problem.radius), bool(problem.options.damping_rule)
         )
@@ -126,7 +90,7 @@ class Plan:
             yield logged(
                 name, self._doubted(drive(self._problem, inverse, self._budget, allowance))
             )
-        if is_automatic and self._policy.has_fallback:
+        if is_automatic and self._may_iterate:
             yield from self._plain_steps(most)
 
     def _doubted(self, answer: Answer | None) -> Answer | None:
@@ -190,7 +154,7 @@ class Plan:
 
     def _cheapest(self) -> Entry | None:
         """Ask for more offers, unless one at hand costs less than the asking would."""
-        offers, methods = self._offers, self._policy.methods
+        offers, methods = self._offers, [f for name, f in METHODS.items() if allows(name, NAMES)]
         for entry in list(offers.entries):
             if entry.offer.fallback and (entry.has_declined or entry in self._tried):
                 self._add(entry.offer.fallback())
@@ -220,7 +184,7 @@ class Plan:
     def _is_costly(self, entry: Entry) -> bool:
         cost = entry.offer.survey or self._cost(entry)
         is_long = cost > _CHEAP or entry.offer.step > 0
-        return self._policy.has_trials and is_long and cost > _FEW_STEPS * self._step
+        return not is_forced(NAMES) and is_long and cost > _FEW_STEPS * self._step
 
     def _steps(self, entry: Entry) -> float:
         return self._cost(entry) / self._step
@@ -260,7 +224,7 @@ class Plan:
 
     def _definite(self, allowance: float) -> Iterator[Answer | None]:
         """Try conjugate gradients on L itself, at half the cost of a plain step, if L = Lᴴ."""
-        may_try = self._policy.has_fallback and self._is_hermitian
+        may_try = self._may_iterate and self._is_hermitian
         self._is_hermitian = may_try and is_hermitian(self._problem)
         if self._is_hermitian and (self._forecast or 0) <= allowance:
             answer = by_conjugate_gradients(self._problem, self._budget, 2 * allowance)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._arrays import Array
+from .._forcing import allows, is_forced
 from ..accuracy.answer import Answer
 from ..forms.sizes import Measure, absolute
 from ..krylov.budget import Budget
@@ -21,7 +22,7 @@ from ..recognition.leaves import agree
 from ..recognition.stand_in import Recogniser
 from .attempts import first_final, trivial
 from .known import Known, Sight
-from .plan import Plan, log, policy
+from .plan import Plan, log
 
 if TYPE_CHECKING:
     from .run import Solver
@@ -30,6 +31,10 @@ if TYPE_CHECKING:
 _FREE = 40
 #: What it may take for a solver that is used many times, or under constraints.
 _FOR_A_LOOP = 5000
+#: An operator with at most this many columns is not probed, since its matrix is cheaper.
+_UNPROBED = 200
+#: The two choices that `forcing` can name.
+_PROBING = ("probed", "unprobed")
 
 
 class Solved(NamedTuple):
@@ -67,7 +72,8 @@ def _may_probe(solver: Solver, problem: Problem) -> bool:
     if not inputs.explicit or (inputs.trusted and all(op._ours for op in solver.operators)):
         return False
     is_free_to_choose = problem.options.method in ("auto", "direct") and not inputs.preconditioner
-    return is_free_to_choose and inputs.columns > policy().unprobed and not trivial(problem)
+    is_worth_it = inputs.columns > _UNPROBED or is_forced(_PROBING)
+    return is_free_to_choose and is_worth_it and allows("probed", _PROBING) and not trivial(problem)
 
 
 def _wanted(solver: Solver, budget: Budget) -> float:

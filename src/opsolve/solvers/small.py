@@ -12,14 +12,16 @@ import numpy as np
 from scipy.linalg.lapack import dgelss, zgelss
 
 from .._arrays import EPS, Array
+from .._forcing import allows
 from ..accuracy.answer import Accuracy, Answer, is_poor, relative
 from ..accuracy.judge import Candidate, judge_in_norm
 from ..accuracy.perturbation import from_amplification
 from ..krylov.space import norm
 from ..krylov.step import CONVERGED, Status
+from ..methods.listing import NAMES
 from ..operators.kronecker import Kronecker
 from ..problems.problem import Problem
-from .plan import is_forced, logged
+from .plan import logged
 
 #: The most columns, and the most entries, of a small matrix.
 _COLUMNS, _ENTRIES = 50, 5000
@@ -75,6 +77,6 @@ def _is_small_product(problem: Problem) -> bool:
     op = inputs.explicit.op
     is_product = isinstance(op, Kronecker) or op.input_shape == (columns,)
     is_plain = inputs.trusted and op.clinear and not (inputs.subspace or inputs.preconditioner)
-    is_free_to_choose = options.method in ("auto", "direct") and not is_forced()
+    is_free_to_choose = options.method in ("auto", "direct") and allows("tiny", NAMES)
     asks_more = problem.seeks_multiplier or options.standard_errors
     return is_product and is_plain and is_free_to_choose and not asks_more
