@@ -40,3 +40,8 @@ def small_fit(rng):
 def operators(rng):
     with threadpool_limits(1):
         neighbours.report(neighbours.operators, 5, allowance=0.1)
+
+
+def cliffs(rng):
+    with threadpool_limits(1):
+        neighbours.report(neighbours.cliffs, 4, largest=4)

@@ -9,6 +9,7 @@ import large
 import loops
 import numpy as np
 import products
+import regret
 import specialists
 
 #: Each row, under the seed of its data. Its module is its group.
@@ -18,6 +19,8 @@ ROWS = {
     20: specialists.stiff,
     21: specialists.quadratic_programs,
     27: specialists.operators,
+    28: specialists.cliffs,
+    33: regret.regret,
     22: specialists.small_fit,
     4: general.photograph,
     5: general.one_product,

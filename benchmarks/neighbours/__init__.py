@@ -10,10 +10,21 @@ import time
 
 import numpy as np
 
-from . import applications, fields, hard, inequalities, operators, programs, standard, trades
+from . import (
+    applications,
+    cliffs,
+    fields,
+    hard,
+    inequalities,
+    operators,
+    programs,
+    standard,
+    trades,
+)
 
 __all__ = [
     "applications",
+    "cliffs",
     "compare",
     "fields",
     "hard",
@@ -56,13 +67,13 @@ def compare(problem, *size, allowance=0.01):
     return ratio if result.converged and difference < 1e-6 else np.inf
 
 
-def report(module, target, allowance=0.01):
+def report(module, target, allowance=0.01, largest=10):
     """Print a module's problems, and their geometric mean beside its target."""
     print(module.__doc__)
     ratios = [compare(problem, allowance=allowance) for problem in problems(module)]
     mean, worst = np.exp(np.mean(np.log(ratios))), max(ratios)
-    verdict = "met" if mean <= target and worst <= 10 else "MISSED"
+    verdict = "met" if mean <= target and worst <= largest else "MISSED"
     print(
         f"    geometric mean {mean:.1f}, largest {worst:.1f} "
-        f"(targets ≤ {target} and ≤ 10: {verdict})"
+        f"(targets ≤ {target} and ≤ {largest}: {verdict})"
     )
