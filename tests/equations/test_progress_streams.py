@@ -31,9 +31,7 @@ def test_a_disabled_tqdm():
     assert subprocess.check_output([sys.executable, "-c", code], env=environment).strip() == b"True"
 
 
-def test_a_second_pass_shows_its_steps(rng, monkeypatch):
-    notes = []
+def test_a_second_pass_is_a_phase_of_its_own(rng, monkeypatch):
     monkeypatch.setattr("opsolve.krylov.basis.BUDGET", 0)
-    monkeypatch.setattr("opsolve.solvers.progress.Progress.phase", lambda _, n: notes.append(n))
-    gltr(rng.standard_normal((9, 6)), rng.standard_normal(9), 0.01, progress=True)
-    assert notes[:2] == ["second pass, step 1", "second pass, step 2"]
+    result = gltr(rng.standard_normal((9, 6)), rng.standard_normal(9), 0.01, progress=True)
+    assert "second pass" in result.explain()

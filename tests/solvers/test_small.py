@@ -14,7 +14,7 @@ from opsolve import Unknown, lstsq, solve
 @pytest.fixture
 def was_short(caplog):
     caplog.set_level(logging.INFO, "opsolve")
-    return lambda: "small matrix" in caplog.text
+    return lambda: "small matrix: gave the answer" in caplog.text
 
 
 @pytest.mark.parametrize("shape", [(14, 6), (6, 6), (4, 9)])

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, ParamSpec, TypeVar
 
+from .._trace import conclude, during
 from ..inverses.base import Inverse
 from ..krylov.step import CONVERGED, Status
 from ..problems.problem import Problem
@@ -13,6 +14,9 @@ from .judge import Candidate
 
 #: A converged answer whose likely relative error is above this comes with a warning.
 DOUBTFUL = 0.01
+
+P = ParamSpec("P")
+A = TypeVar("A", bound="Answer | None")
 
 
 class Accuracy(NamedTuple):
@@ -115,3 +119,16 @@ class Answer(NamedTuple):
             return (2, 0) if answer.status is Status.NOT_FINITE else (1, answer.point.residual)
 
         return self if other is None or faults(self) <= faults(other) else other
+
+
+def attempt(name: str, run: Callable[P, A], *args: P.args, **keywords: P.kwargs) -> A:
+    """Run a method as a phase of the trace, and record what has come of it."""
+    answer = during(name, run, *args, **keywords)
+    if answer is None:
+        conclude(name, "gave way, since it could not vouch for its answer")
+    elif answer.is_final and answer.has_converged:
+        conclude(name, f"gave the answer, as {answer.method}")
+    else:
+        error = f" and a likely error of {answer.accuracy.error:.0e}" * answer.has_converged
+        conclude(name, f"ended with the status {answer.status.name}{error}")
+    return answer

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array
+from .._trace import phase
 from ..krylov.step import CONVERGED, Status, Stopping
 from ..problems.damping import Discrepancy
 from ..problems.problem import Problem, relative_rounding
@@ -279,6 +280,7 @@ def is_modest(point: Constrained) -> bool:
     return problem.eps * problem.space.norm(point.summands) <= problem.eps**_SURVIVES * data
 
 
+@phase("checking")
 def judge_constrained(point: Constrained) -> Status | None:
     """Return the status that a point has earned under constraints, or None if it has none."""
     if not (point.reaction.violation <= 1 and is_feasible(point) and is_modest(point)):
@@ -306,6 +308,7 @@ def judge_factored(
     return Status.STALLED if claim is Status.SOLVED else claim
 
 
+@phase("checking")
 def judge(
     point: Candidate,
     claim: Status,

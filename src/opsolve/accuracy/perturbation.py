@@ -14,6 +14,7 @@ import math
 import numpy as np
 
 from .._arrays import Array, Function
+from .._trace import phase
 from ..inverses.base import Inverse
 from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
@@ -21,6 +22,7 @@ from .answer import DOUBTFUL, Accuracy, is_poor, relative
 from .judge import Candidate
 
 
+@phase("checking")
 def accuracy_of(point: Candidate, found: Inverse, unsettled: float) -> Accuracy:
     """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
     problem = point.problem

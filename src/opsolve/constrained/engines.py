@@ -15,11 +15,10 @@ import numpy as np
 
 from .._arrays import compact, to_reals
 from .._forcing import allows
-from ..accuracy.answer import Answer
+from ..accuracy.answer import Answer, attempt
 from ..forms import costs
 from ..inverses.base import BreakdownError
 from ..krylov.space import norm
-from ..solvers.plan import logged
 from . import dense_model
 from .bounds import Bounds
 from .damped import DampedSolver
@@ -109,9 +108,8 @@ class _Engines:
             yield self._by_newton(IterativeModel(self._program, self._landing.scaling))
 
     def _run(self, offer: Offer) -> Generator[Answer | None, None, bool]:
-        if not (budget := self._program.budget).has_time_for(offer.cost / costs.SECOND):
+        if not self._program.budget.has_time_for(offer.cost / costs.SECOND):
             return False
-        budget.phase(offer.engine)
         with contextlib.suppress(BreakdownError, MemoryError, np.linalg.LinAlgError):
             for answer in offer.attempts():
                 self.has_exact_answer |= bool(answer and answer.has_converged)
@@ -137,7 +135,7 @@ class _Engines:
 
     def _by_newton(self, model: Model) -> Answer | None:
         steps = newton(model, self._search.latest)
-        return logged("Newton's method", self._search.follow("active-set", steps))
+        return attempt("Newton's method", self._search.follow, "active-set", steps)
 
     def _trial(self, cost: float) -> Iterator[Answer | None]:
         suits = not self._is_linear or all(rows.picked for rows in self._program.rows)
@@ -159,4 +157,4 @@ class _Engines:
             allowance = min(max(allowance, LEAST_STEPS), program.problem.default_maxiter)
             search.inverse = solver.of_equalities
             steps = splitting(program, solver, search.latest, inertia)
-            yield logged("splitting", search.follow("splitting", steps, allowance))
+            yield attempt("splitting", search.follow, "splitting", steps, allowance)

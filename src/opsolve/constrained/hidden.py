@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from .._arrays import Array, to_reals
+from .._trace import phase
 from ..accuracy.judge import Constrained
 from ..inverses.base import Inverse
 from ..krylov.space import SERIAL, Map, norm
@@ -49,6 +50,7 @@ def may_hide_errors(program: Program, scaling: Scaling, found: Inverse | None) -
     return norm(z) * faint**2 > 1
 
 
+@phase("checking")
 def error_from_gradient(
     program: Program, scaling: Scaling, step: Iterate, point: Constrained
 ) -> float:

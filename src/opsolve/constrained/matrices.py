@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import scipy.sparse
 from .._arrays import Array
 from .._memory import fits
 from .._shapes import Shape
+from .._trace import during, recognise
 from ..forms import costs
 from ..forms.assembly import idle_axes, is_stored
 from ..forms.form import Form
@@ -58,6 +60,7 @@ class Assembler:
             program.stacked([each.op for each in program.rows])
         )
         forms = program.known.form(program.problem.inputs), of_rows
+        recognise("Read as", forms[0].describe)
         #: The cost of one product with both, and with their adjoints.
         self.step = sum(map(costs.step, forms))
         forms, axes = _sliced(*forms)
@@ -72,9 +75,8 @@ class Assembler:
     def matrices(self, scaling: Scaling) -> Matrices:
         """Assemble them."""
         program = self._program
-        L, M, G, at_rows, scaling = program.kept(
-            ("matrices", scaling.columns.min()), lambda: self._balanced(scaling)
-        )
+        assemble = partial(during, "assembling the matrices", self._balanced, scaling)
+        L, M, G, at_rows, scaling = program.kept(("matrices", scaling.columns.min()), assemble)
         b = L.rows(program.b)
         return Matrices(
             M,

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
-from ..accuracy.answer import Answer
+from .._trace import during
+from ..accuracy.answer import Answer, attempt
 from ..krylov.step import Status
-from ..solvers.plan import logged
 from . import dense, faces, interior, isotonic
 from .face import Products
 from .landing import Landing
@@ -104,14 +104,14 @@ class LinearOffers:
         is_last_word: bool = False,
     ) -> Iterator[Answer | None]:
         """Run an engine, as one step. No other has more digits than one with the last word."""
-        if vertex := solve():
+        if vertex := during(name, solve):
             step = reduction.iterate(vertex)
             answer = self._landing.answer(name, step)
             answer = answer._replace(accuracy=answer.accuracy._replace(inherent=is_last_word))
             must_stop = self._landing.program.tick(step._replace(misfit=answer.point.misfit))
             if must_stop and not answer.has_converged:
                 answer = answer._replace(status=Status.STOPPED)
-            yield logged(name, answer)
+            yield attempt(name, lambda: answer)
 
     def _by_interior(self, by_gram: bool) -> Iterator[Answer | None]:
         """Solve. If that fails, seek a conflict, and then solve in the ways that are left."""
@@ -122,10 +122,10 @@ class LinearOffers:
             yield answer
         products = self._products
         if linear.G.shape[0] and not (answer and answer.has_converged):
-            nearest = interior.nearest(linear, budget)
+            nearest = during("search for a conflict", interior.nearest, linear, budget)
             self.found_no_conflict = nearest.is_finished
             if conflict := self._landing.conflict("interior-point", self._whole.iterate(nearest)):
-                yield logged("interior-point", conflict)
+                yield attempt("search for a conflict", lambda: conflict)
             if widened := interior.widened(linear, nearest):
                 yield from by(partial(solve, products := Products(widened), budget))
         if by_gram and not products.is_diagonal:

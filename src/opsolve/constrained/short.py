@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import EPS, Array, from_reals
 from .._forcing import allows, is_forced
-from ..accuracy.answer import Accuracy, Answer
+from ..accuracy.answer import Accuracy, Answer, attempt
 from ..accuracy.judge import Candidate, has_small_residual, has_structure
 from ..inverses.base import BreakdownError
 from ..inverses.regularity import unit_noise
@@ -22,7 +22,6 @@ from ..krylov.space import norm
 from ..krylov.step import Status
 from ..methods.listing import NAMES
 from ..operators.factors import compressed
-from ..solvers.plan import logged
 from .bounds import Bounds
 from .condensed import Condensed
 from .engines import ENGINES
@@ -47,10 +46,13 @@ def answer_if_regular(program: Program) -> Answer | None:
     if not _suits(program):
         return None
     box = program.sets.as_box()
-    if box is None or (short := program.kept("short path", lambda: _built(program))) is None:
-        return None
+    return attempt("short path", _answer, program, box) if box else None
+
+
+def _answer(program: Program, box: Box) -> Answer | None:
     with contextlib.suppress(BreakdownError):
-        return logged("short path", short.answer(program, box))
+        short = program.kept("short path", lambda: _built(program))
+        return short.answer(program, box) if short else None
     return None
 
 

@@ -38,10 +38,12 @@ from .structuring import restate
 from .unknown import Unknown
 
 
-def solve_stated(problem: Stated, keywords: Mapping[str, Any], known: Known) -> Result:
-    """Solve, given all the other keywords of `solve`."""
+def solve_stated(
+    problem: Stated, keywords: Mapping[str, Any], known: Known, began: float
+) -> Result:
+    """Solve, given all the other keywords of `solve`, and the time at which the call began."""
     equations, relations, empty, penalty, unknowns, op, dtype = problem
-    request = as_request(op, keywords, has_penalty=bool(penalty))
+    request = as_request(op, {**keywords, "began": began}, has_penalty=bool(penalty))
     if any(X._storage == "lowrank" for X in unknowns):
         if penalty:
             refuse("There is a penalty", "none")

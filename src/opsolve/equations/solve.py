@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -112,5 +113,5 @@ def solve(
     """
     keywords = dict(locals())
     del keywords["equations"], keywords["subject_to"], keywords["penalty"]
-    known = Known()
-    return solve_stated(stated(equations, subject_to, penalty, known=known), keywords, known)
+    known, began = Known(), time.monotonic()
+    return solve_stated(stated(equations, subject_to, penalty, known=known), keywords, known, began)

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import EPS, Array, to_reals
+from .._trace import phase
 from ..forms import costs
 from ..forms.balancing import exact_reciprocals
 from ..forms.noise import LONG_COMPUTATION, NOISE
@@ -133,6 +134,7 @@ def _range_of(R: Array, eps: float) -> tuple[Array, float]:
     return U[:, kept], norm(1 / s[kept]) / math.sqrt(R.shape[1])
 
 
+@phase("decomposing for the weight")
 def decomposed(family: Family, trial: Trial) -> Curve | None:
     """Return the whole curve through a trial under equalities, if a decomposition is cheap."""
     curve = _along_axes(family, trial) or _dense(family, trial)

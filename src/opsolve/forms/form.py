@@ -16,7 +16,7 @@ from .._arrays import Array, DType, epsilon
 from .._shapes import Shape
 from ..operators.base import Operator
 from ..operators.composite import total
-from ..operators.factors import Sparse
+from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..structures.base import Outline, Structure
 from ..structures.ties import Tied
 from .reading import OpaqueError, Piece, pieces_of
@@ -25,6 +25,10 @@ from .terms import Term
 
 #: Where something lies in a flat vector.
 Positions: TypeAlias = range | Array
+
+
+#: What a description calls each kind of stored factor, and how many factors it lists.
+_KINDS, _LISTED = {Dense: "dense", Sparse: "sparse", Scaling: "diagonal"}, 6
 
 
 def index(positions: Positions) -> Any:
@@ -133,7 +137,7 @@ class Form:
     @property
     def sparse_entries(self) -> int:
         """How many entries its sparse matrices store."""
-        factors = {F for term in self.terms for F in term.factors if isinstance(F, Sparse)}
+        factors = (F for F in self._factors if isinstance(F, Sparse))
         others = (M for term in self.terms for M in (term.inner, term.outer) if M is not None)
         return sum(F.nonzeros for F in factors) + sum(M.nnz for M in others)
 
@@ -158,6 +162,21 @@ class Form:
             return []
         shapes = {(term.dims, term.dimsd) for term in terms}
         return terms if len(shapes) == 1 and all(term.is_plain for term in terms) else []
+
+    def describe(self) -> str:
+        """Say what it is made of."""
+        if not self.equations:
+            return "an opaque operator, which shows only its products"
+        kinds = (
+            f"{_KINDS.get(type(F), 'opaque')} {F.shape[0]}x{F.shape[1]}" for F in self._factors
+        )
+        counts = f"equations {len(self.equations)}, unknowns {len(self.unknowns)}"
+        factors = ", ".join(sorted(set(kinds))[:_LISTED]) or "none"
+        return f"{counts}, terms {len(self.terms)}; factors {factors}"
+
+    @property
+    def _factors(self) -> set[Factor]:
+        return {F for term in self.terms for F in term.factors if not isinstance(F, Identity)}
 
     def split_rows(self, b: Array) -> list[Array]:
         """Return each equation's part."""

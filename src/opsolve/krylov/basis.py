@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Array, epsilon
+from .._trace import during
 from .space import NotFiniteError, Space, norm
 from .step import Steps
 
 #: The bytes of basis vectors that one process keeps.
 BUDGET = 256 * 2**20
-#: What is told of a second pass, whose steps the solve does not count.
-WATCHER: ContextVar[Callable[[str], object]] = ContextVar("watcher", default=id)
 
 
 class Basis:
@@ -51,8 +50,8 @@ class Basis:
         if self._stored is not None:
             yield from self._stored
             return
-        for count, step in enumerate(self._rerun(), 1):
-            WATCHER.get()(f"second pass, step {count}")
+        steps = self._rerun()
+        while step := during("second pass", partial(next, steps, None)):
             yield step.column.v
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Function
+from .._trace import Trace
 from .projected import least_singular_value
 from .space import NotFiniteError, Space
 from .step import Status, Step, Steps, Stopping
@@ -63,7 +64,7 @@ class Forecast:
 
 
 class Budget:
-    """The steps and the time of one solve, with its history, its callback and its bar.
+    """The steps and the time of one solve, with its history, its callback and its trace.
 
     Every recurrence of the solve draws on it, one after another.
     """
@@ -73,12 +74,12 @@ class Budget:
         space: Space,
         present: Callable[[Array], Any] = np.asarray,
         callback: Callable[[State], object] | None = None,
-        bar: Any = None,
+        trace: Trace | None = None,
         maxiter: int | None = None,
         deadline: float = math.inf,
     ) -> None:
         """The ``deadline`` is a reading of `time.monotonic`."""
-        self._space, self._present, self._callback, self._bar = space, present, callback, bar
+        self._space, self._present, self._callback, self.trace = space, present, callback, trace
         self.maxiter, self._deadline = maxiter, deadline
         self._calls_back = bool(space.largest(callback is not None))
         self.misfits: list[float] = []
@@ -121,11 +122,6 @@ class Budget:
         if self.maxiter is not None and self.iterations >= self.maxiter:
             return Status.MAXITER
         return None if self.has_time_for() else Status.TIME_LIMIT
-
-    def phase(self, name: str) -> None:
-        """Tell the progress bar what is being done."""
-        if self._bar is not None:
-            self._bar.phase(name)
 
     def record(self, misfit: float, gradient: float) -> None:
         """Add an entry to the history."""
@@ -170,8 +166,9 @@ class Budget:
     def tick(self, misfit: float, gradient: float, form: Callable[[], Array]) -> bool:
         """Record a step and show it. Return True if the callback asks to stop."""
         self.record(misfit, gradient)
-        if self._bar is not None:
-            self._bar.step(misfit)
+        if self.trace:
+            self.trace.current.steps += 1
+            self.trace.misfit = misfit
         if not self._calls_back:
             return False
         state = State(self.iterations, misfit, lambda: self._present(form().copy()))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from .._arrays import EPS, Array, DType, epsilon
 from .._memory import memory_budget
+from .._trace import Trace, conclude, during, phase
 from ..accuracy.answer import Accuracy
 from ..accuracy.judge import judge_factored
 from ..forms.terms import Term
@@ -38,7 +38,7 @@ _NAME = "lowrank-adi"
 
 def solve_low_rank(request: Request, dtype: DType) -> Result:
     """Solve op(X) = rhs, which is a `LowRank`."""
-    began, options = time.monotonic(), _read_options(request)
+    trace, options = Trace(request.began), _read_options(request)
     terms = read_terms(request.op, is_complex=dtype.kind == "c")
     equation, wide = pencils(terms), np.promote_types(dtype, float)
     C = Factored(request.rhs.U.astype(wide), request.rhs.V.T.astype(wide))
@@ -46,7 +46,12 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
     def present(_: Array) -> LowRank:
         return _as_matrix(total.compressed()[0], dtype)
 
-    with np.errstate(all="ignore"), spending("lowrank", options, SERIAL, present, began) as budget:
+    trace.facts["Problem"] = f"an unknown of low rank, {len(C.left):,} by {len(C.right):,}"
+    with (
+        np.errstate(all="ignore"),
+        trace,
+        spending("lowrank", options, SERIAL, present, trace) as budget,
+    ):
         short, signs = _shortened(C, epsilon(dtype), may_mirror=equation.is_mirrored)
         _check_structure(request.structure, dtype, is_hermitian=signs is not None)
         eps = epsilon(dtype)
@@ -58,10 +63,11 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
         for half_plane in half_planes(equation):
             total.clear()
             steps = adi(equation, short, signs, half_plane)
-            claim = _iterate(steps, total, budget, stopping)
+            claim = during("ADI", _iterate, steps, total, budget, stopping)
+            conclude("ADI", f"ended with the status {claim.name}")
             if claim is not Status.NO_LOW_RANK or total.rank > total.max_rank:
                 break
-        findings = _conclude(terms, total, C, stopping, claim, dtype)
+        findings = _findings(terms, total, C, stopping, claim, dtype)
     return report(findings, budget, eps)
 
 
@@ -176,7 +182,8 @@ def _is_hopeless(residuals: Sequence[float], total: _Sum) -> bool:
     return total.rank > total.max_rank
 
 
-def _conclude(
+@phase("checking")
+def _findings(
     terms: Sequence[Term],
     total: _Sum,
     C: Factored,

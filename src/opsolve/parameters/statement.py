@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import time
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -95,12 +96,13 @@ class Statement:
 
     def solve(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> Solution:
         """Solve for values whose keys and shapes have been checked."""
+        began = time.monotonic()
         arrays = {p: self._array(p, value) for p, value in values.items()}
         found: dict[Deferred, Any] = {}
         sides, keywords = evaluate((self._sides, keywords), arrays, found)
         with self._kept(arrays) as known:
             problem = stated(*sides, known=known)
-            result = solve_stated(problem, keywords, known)
+            result = solve_stated(problem, keywords, known, began)
         result._values.update(arrays)
         for given, relation in zip(self.relations, sides[1], strict=True):
             if relation in result._duals:

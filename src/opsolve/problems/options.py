@@ -36,6 +36,8 @@ class Request(NamedTuple):
     gap: float = 0.0
     #: Whether any minimiser will do, so that `x0` is only a start.
     any_minimiser: bool = False
+    #: The reading of `time.monotonic` at which the call began, if that was before now.
+    began: float | None = None
 
 
 class Options(NamedTuple):

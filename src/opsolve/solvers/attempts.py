@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 
 from ..accuracy.ambiguity import with_ambiguity
-from ..accuracy.answer import Accuracy, Answer
+from ..accuracy.answer import Accuracy, Answer, attempt
 from ..accuracy.judge import Candidate
 from ..krylov.budget import Budget
 from ..krylov.step import Status
@@ -61,6 +61,5 @@ def _attempts(problem: Problem, budget: Budget, known: Known) -> Iterator[Answer
     if method == "direct" or (method == "auto" and inputs.explicit and not inputs.preconditioner):
         yield from Plan(problem, known, budget).attempts()
     else:
-        yield iterate_balanced(
-            problem, problem.krylov_method if method == "auto" else method, budget
-        )
+        method = problem.krylov_method if method == "auto" else method
+        yield attempt(method, iterate_balanced, problem, method, budget)

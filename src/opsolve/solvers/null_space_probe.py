@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array
+from .._trace import phase
 from ..krylov.budget import Budget, Forecast
 from ..krylov.lsqr import lsqr
 from ..krylov.projected import least_singular_value, singular_value
@@ -33,6 +34,7 @@ class Recovery(NamedTuple):
     close_call: bool = False
 
 
+@phase("probing for a null space")
 def recover(system: System, budget: Budget, limit: int, allowance: float = math.inf) -> Recovery:
     """Plant a random vector, and let the system's recurrence recover it from its image.
 

@@ -7,7 +7,6 @@ at most doubles the time.
 from __future__ import annotations
 
 import contextlib
-import logging
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -16,7 +15,8 @@ import numpy as np
 
 from .._forcing import allows, is_forced
 from .._memory import fits
-from ..accuracy.answer import Answer
+from .._trace import conclude, during, recognise
+from ..accuracy.answer import Answer, attempt
 from ..forms import costs
 from ..inverses.base import BreakdownError, Inverse
 from ..inverses.wrappers import keeping, placed
@@ -30,8 +30,6 @@ from .balanced import iterate_balanced
 from .definite import by_conjugate_gradients, is_hermitian
 from .driver import drive
 from .known import Entry, Known, Offers
-
-log = logging.getLogger("opsolve")
 
 #: An offer runs without a trial if it is exact and costs less than this, or than this many steps.
 _CHEAP, _FEW_STEPS = 5e8, 100
@@ -53,6 +51,7 @@ class Plan:
     ) -> None:
         self._problem, self._known, self._budget = problem, known, budget
         self._form, self._may_iterate = known.form(problem.inputs), allows("lsqr", NAMES)
+        recognise("Read as", self._form.describe)
         self._goal = goal or Goal(
             bool(problem.damp), math.isfinite(problem.radius), bool(problem.options.damping_rule)
         )
@@ -77,7 +76,7 @@ class Plan:
                 continue
             if is_automatic and self._is_costly(entry):
                 if self._budget.maxiter is not None:
-                    log.info("%s: left out, since it is costly and maxiter is given", name)
+                    conclude(name, "left out, since it is costly and maxiter is given")
                     break
                 yield from self._plain_steps(self._steps(entry))
             if (inverse := self._build(entry)) is None:
@@ -87,8 +86,8 @@ class Plan:
             if is_iterative and not inverse.solves:  # it squares the condition, and these do not
                 yield from self._definite(next_cost / self._step)
             allowance = next_cost / entry.offer.step if is_iterative else 0
-            yield logged(
-                name, self._doubted(drive(self._problem, inverse, self._budget, allowance))
+            yield self._doubted(
+                attempt(name, drive, self._problem, inverse, self._budget, allowance)
             )
         if is_automatic and self._may_iterate:
             yield from self._plain_steps(most)
@@ -124,7 +123,7 @@ class Plan:
             ):
                 self._tried.add(entry)
             elif inverse := self._build(entry):
-                log.info("%s: gives the inverse", entry.offer.name)
+                conclude(entry.offer.name, "gives the inverse")
                 yield inverse, 2 * self._step + entry.offer.cost / 1000
 
     def exact_cost(self) -> float:
@@ -198,23 +197,22 @@ class Plan:
         data = sum(self._problem.shape) + self._form.sparse_entries
         if fits(needed := offer.memory * itemsize, data * itemsize):
             return True
-        log.info("%s: left out, since it needs %.1f GiB", offer.name, needed / 2**30)
+        conclude(offer.name, f"left out, since it needs {needed / 2**30:,.1f} GiB")
         return False
 
     def _build(self, entry: Entry) -> Inverse | None:
         """Do an offer's work. Return None if it has declined, or only revised the offer."""
         offer = entry.offer
         if entry.inverse is None and not self._budget.has_time_for(offer.cost / costs.SECOND):
-            log.info("%s: left out, since it would overrun time_limit", offer.name)
+            conclude(offer.name, "left out, since it would overrun time_limit")
         elif entry.inverse is None:
-            self._budget.phase(offer.name)
-            built = offer.attempt()
+            built = during(offer.name, offer.attempt)
             if isinstance(built, Offer):
                 entry.offer = built._replace(fallback=built.fallback or offer.fallback)
                 entry.has_declined = not self._fits(built)
                 return None
             if built is None:
-                log.info("%s: gave way, since %s", offer.name, offer.proviso)
+                conclude(offer.name, f"gave way, since {offer.proviso}")
             entry.inverse = built and keeping(placed(built, self._form))
             entry.has_declined = built is None
             if entry.inverse and entry.inverse.takes_damping:
@@ -227,11 +225,17 @@ class Plan:
         may_try = self._may_iterate and self._is_hermitian
         self._is_hermitian = may_try and is_hermitian(self._problem)
         if self._is_hermitian and (self._forecast or 0) <= allowance:
-            answer = by_conjugate_gradients(self._problem, self._budget, 2 * allowance)
+            answer = attempt(
+                "conjugate gradients",
+                by_conjugate_gradients,
+                self._problem,
+                self._budget,
+                2 * allowance,
+            )
             self._is_hermitian = answer.status is Status.MAXITER and math.isfinite(allowance)
             forecast = max(self._budget.forecast / 2, 2 * allowance)
             self._forecast = forecast if self._is_hermitian else 0.0
-            yield logged("conjugate gradients", answer)
+            yield answer
 
     def _plain_steps(self, allowance: float) -> Iterator[Answer | None]:
         """Try them, unless an earlier trial has shown that the allowance will not do."""
@@ -241,19 +245,9 @@ class Plan:
         yield from self._definite(allowance)
         if self._is_hermitian or (budget.iterations and budget.spent()):
             return
-        answer = iterate_balanced(problem, problem.krylov_method, budget, allowance)
+        answer = attempt(
+            "plain steps", iterate_balanced, problem, problem.krylov_method, budget, allowance
+        )
         was_cut_short = answer.status is Status.MAXITER and allowance < math.inf
         self._forecast = max(budget.forecast, 2 * allowance) if was_cut_short else None
-        yield logged("plain steps", answer)
-
-
-def logged(name: str, answer: Answer | None) -> Answer | None:
-    """Tell the logger what came of an attempt."""
-    if answer is None:
-        log.info("%s: gave way, since it could not assure the least norm or impose the bound", name)
-    elif answer.is_final:
-        log.info("%s: gave the answer, as %s", name, answer.method)
-    else:
-        status, error = answer.status.name, answer.accuracy.error
-        log.info("%s: gave way, with the status %s and a likely error of %.0e", name, status, error)
-    return answer
+        yield answer

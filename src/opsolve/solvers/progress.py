@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from tqdm import tqdm
 
-from ..krylov.basis import WATCHER
+from .._trace import READING, Trace
 
 #: The seconds before a bar appears unasked, and between two redrawings.
 DELAY, _INTERVAL = 3.0, 0.5
@@ -27,13 +27,12 @@ def _is_watched() -> bool:
 
 
 class Progress:
-    """A bar that also names the phase. A thread redraws it, since a factorisation cannot."""
+    """A bar that shows a trace's steps and its phase. A thread redraws it, as LAPACK cannot."""
 
-    def __init__(self, name: str, wanted: bool | None, total: int | None) -> None:
-        self._name, self._wanted, self._total = name, wanted, total
+    def __init__(self, name: str, wanted: bool | None, total: int | None, trace: Trace) -> None:
+        self._name, self._wanted, self._total, self._trace = name, wanted, total, trace
         self._bar: Any = None
         self._thread: threading.Thread | None = None
-        self._steps, self._note = 0, ""
 
     def __enter__(self) -> Self:
         if _is_watched() if self._wanted is None else self._wanted and sys.stderr is not None:
@@ -42,28 +41,16 @@ class Progress:
             self._finished = threading.Event()
             self._thread = threading.Thread(target=self._redraw, daemon=True)
             self._thread.start()
-            self._token = WATCHER.set(self.phase)
         return self
 
     def __exit__(self, *exception: object) -> None:
         if self._thread:
-            WATCHER.reset(self._token)
             self._finished.set()
             self._thread.join()
         if self._bar is not None:
             self._draw()
             with contextlib.suppress(*_STREAM_ERRORS):
                 self._bar.close()
-
-    def phase(self, name: str) -> None:
-        """Say what is being done."""
-        self._note = name
-
-    def step(self, misfit: float) -> None:
-        """Count a step."""
-        self._steps += 1
-        if self._thread:
-            self._note = f"residual {misfit:.3e}"
 
     def _redraw(self) -> None:
         pause = _INTERVAL if self._wanted else DELAY
@@ -83,8 +70,12 @@ class Progress:
                 )
                 if not (self._wanted or self._bar.disable):
                     self._bar.start_t -= DELAY
-            self._bar.n = self._steps
-            self._bar.set_postfix_str(self._note)
+            trace, phases = self._trace, list(self._trace.phases.values())
+            self._bar.n = sum(each.steps for each in phases)
+            # Between two attempts, and at the end, it names the latest.
+            latest = next((each for each in phases[::-1] if each.runs), trace.current)
+            name = (latest if trace.current.name == READING else trace.current).name
+            self._bar.set_postfix_str(name + f", residual {trace.misfit:.3e}" * (self._bar.n > 0))
 
 
 class _Forgiving:

@@ -56,6 +56,7 @@ def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve"
         error_estimate=accuracy.error if status in CONVERGED else math.inf,
         unique=accuracy.unique,
         standard_errors=findings.standard_errors,
+        _trace=budget.trace,
         _uncertainty=findings.uncertainty,
         _duals=dict(enumerate(findings.multipliers)),
     )

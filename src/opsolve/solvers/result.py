@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from .._arrays import Array, is_deferred, kind_of
+from .._trace import Trace
 from ..krylov.step import Status
+from .explanation import explanation
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -116,6 +118,28 @@ class Result:
     standard_errors: Any = None
     _duals: dict[Any, Any] = field(default_factory=dict)
     _uncertainty: Any = None
+    _trace: Trace | None = None
+
+    def explain(self) -> str:
+        """Return about a screen of text on how the answer was found, and where the time went.
+
+        It tells what the problem was recognised as, and each attempt with its outcome, steps and
+        time. Repeated inner solves are added up. If the solve was slow or fell short, it ends with
+        what to try. The wording may change between releases. See :doc:`/methods`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from opsolve import Unknown, solve
+        >>> X = Unknown((2, 2))
+        >>> print(solve(np.diag([1, 2]) @ X @ np.diag([3, 4]) == 1).explain())
+        Problem: 4 data and 4 unknown entries, in float64
+        ...
+        Answer: SOLVED by direct-product, likely error ...
+        """
+        if self._trace is None:
+            return f"The method is {self.method}. JAX compiled this solve, so it has no record."
+        return explanation(self, self._trace)
 
     def standard_errors_of(self, expression: Any) -> Any:
         """Return how far the noise in the data has probably moved each entry of an expression.

@@ -5,14 +5,13 @@ from __future__ import annotations
 import contextlib
 import importlib
 import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, real_dtype
-from .._trace import Trace
+from .._trace import Trace, phase
 from ..accuracy.answer import Answer
 from ..accuracy.judge import Candidate
 from ..krylov.budget import Budget, CallbackError
@@ -32,6 +31,9 @@ from .report import Findings, report
 from .result import Result
 from .small import answer_if_small
 from .uncertainty import Uncertainty
+
+#: NumPy takes longer to name a dtype than LAPACK does to solve a tiny problem.
+_NAMES = {char: np.dtype(char).name for char in "fdFD"}
 
 
 class Solver:
@@ -67,36 +69,33 @@ class Solver:
 
 @contextlib.contextmanager
 def spending(
-    name: str, options: Options, space: Space, present: Callable[[Array], Any], began: float
+    name: str, options: Options, space: Space, present: Callable[[Array], Any], trace: Trace
 ) -> Iterator[Budget]:
-    """Open the budget of a solve that began at this reading of the clock, and show its bar."""
+    """Open the budget of a solve, and show its bar."""
     wanted = options.progress if space.rank == 0 else False
-    with Progress(name, wanted, options.maxiter) as bar:
-        deadline = began + options.time_limit
+    with Progress(name, wanted, options.maxiter, trace):
+        deadline = trace.began + options.time_limit
         try:
-            yield Budget(space, present, options.callback, bar, options.maxiter, deadline)
+            yield Budget(space, present, options.callback, trace, options.maxiter, deadline)
         except CallbackError as carrier:
             raise carrier.args[0] from carrier.args[0].__cause__
 
 
 def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None) -> Result:
     """Solve."""
-    solver, began = solver or Solver(), time.monotonic()
+    solver = solver or Solver()
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
-    with np.errstate(all="ignore"), Trace() as trace:
+    with np.errstate(all="ignore"), Trace(request.began) as trace:
         inputs, options = read(request, flat=driver == "lsqr")
         problem, uncertainty = Problem(inputs, options, solver.known.lines), None
+        trace.facts["Problem"] = _description(problem, solver)
         name = "solving" if driver == "lstsq" else driver
         with spending(
-            name, options, problem.space, lambda z: inputs.present(problem.lift(z)), began
+            name, options, problem.space, lambda z: inputs.present(problem.lift(z)), trace
         ) as budget:
             answer, solved, solver = seeing.solve(solver, problem, budget)
             if options.standard_errors and answer.status in CONVERGED:
-                budget.phase("standard errors")
-                rows = solver.extra_rows(solved, answer.point.multiplier, budget)
-                is_unique = bool(answer.accuracy.unique)
-                covariance = Covariance(solved, rows, solver.known, is_unique=is_unique)
-                uncertainty = Uncertainty(answer.point, covariance)
+                uncertainty = _uncertainty(answer, solved, solver, budget)
         point, culprits = answer.point, answer.culprits
         if answer.is_direct or not budget.misfits:
             budget.record(point.misfit, point.optimality)
@@ -121,6 +120,24 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
             ],
         )
     return report(findings, budget, problem.eps, driver)
+
+
+def _description(problem: Problem, solver: Solver) -> str:
+    rows, columns = problem.shape
+    extras = {
+        ", with a structure": problem.inputs.subspace,
+        ", damped": problem.regularized,
+        ", with constraints or a penalty": solver.operators,
+    }
+    sizes = f"{rows:,} data and {columns:,} unknown entries, in {_NAMES[problem.inputs.dtype.char]}"
+    return sizes + "".join(filter(extras.get, extras))
+
+
+@phase("standard errors")
+def _uncertainty(answer: Answer, problem: Problem, solver: Solver, budget: Budget) -> Uncertainty:
+    rows = solver.extra_rows(problem, answer.point.multiplier, budget)
+    is_unique = bool(answer.accuracy.unique)
+    return Uncertainty(answer.point, Covariance(problem, rows, solver.known, is_unique=is_unique))
 
 
 def read(request: Request, *, flat: bool = False) -> tuple[Inputs, Options]:

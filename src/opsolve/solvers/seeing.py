@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from .._arrays import Array
 from .._forcing import allows, is_forced
+from .._trace import conclude, during
 from ..accuracy.answer import Answer
 from ..forms.sizes import Measure, absolute
 from ..krylov.budget import Budget
@@ -22,7 +23,7 @@ from ..recognition.leaves import agree
 from ..recognition.stand_in import Recogniser
 from .attempts import first_final, trivial
 from .known import Known, Sight
-from .plan import Plan, log
+from .plan import Plan
 
 if TYPE_CHECKING:
     from .run import Solver
@@ -35,6 +36,7 @@ _FOR_A_LOOP = 5000
 _UNPROBED = 200
 #: The two choices that `forcing` can name.
 _PROBING = ("probed", "unprobed")
+_NAME = "probing the operator"
 
 
 class Solved(NamedTuple):
@@ -58,7 +60,7 @@ def solve(solver: Solver, problem: Problem, budget: Budget) -> Solved:
             answer = seen.solve(on_stand_ins, budget)
         if seen is solver or _is_borne_out(answer, solver.known, problem.eps):
             return Solved(answer, on_stand_ins, seen)
-        log.info("stand-in: gave way, since it differs from the operator at the answer")
+        conclude(_NAME, "gave way, since what it found differs from the operator at the answer")
     return Solved(solver.solve(problem, budget), problem, solver)
 
 
@@ -93,12 +95,11 @@ def look(solver: Solver, problem: Problem, allowance: float) -> tuple[Solver, Pr
     is_new = sight is None or sight.given[0].input_shape != given[0].input_shape
     if sight is None or is_new or allowance >= sight.recogniser.wanted:
         recogniser = sight.recogniser if sight else Recogniser(inputs.rhs.dtype)
-        found = recogniser.stand_ins(given, allowance)
+        found = during(_NAME, recogniser.stand_ins, given, allowance)
         sight = known.sight = Sight(
             recogniser, given, found, Known(known.of_factors, is_kept=known.is_kept)
         )
-        if found != given:
-            log.info("stand-in: %r", found[0])
+        conclude(_NAME, "found no matrices" if found == given else f"found {found[0]!r}")
     if sight.found == sight.given:
         return solver, problem
     op = sight.found[0]

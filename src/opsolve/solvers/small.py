@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dgelss, zgelss
 
 from .._arrays import EPS, Array
 from .._forcing import allows
-from ..accuracy.answer import Accuracy, Answer, is_poor, relative
+from ..accuracy.answer import Accuracy, Answer, attempt, is_poor, relative
 from ..accuracy.judge import Candidate, judge_in_norm
 from ..accuracy.perturbation import from_amplification
 from ..krylov.space import norm
@@ -21,7 +21,6 @@ from ..krylov.step import CONVERGED, Status
 from ..methods.listing import NAMES
 from ..operators.kronecker import Kronecker
 from ..problems.problem import Problem
-from .plan import logged
 
 #: The most columns, and the most entries, of a small matrix.
 _COLUMNS, _ENTRIES = 50, 5000
@@ -33,8 +32,10 @@ _ENTRY_ERROR = 1e-10
 
 def answer_if_small(problem: Problem) -> Answer | None:
     """Solve by one call of LAPACK, if the problem is small and clearly well-conditioned."""
-    if not _is_small_product(problem):
-        return None
+    return attempt("small matrix", _by_lapack, problem) if _is_small_product(problem) else None
+
+
+def _by_lapack(problem: Problem) -> Answer | None:
     assert problem.inputs.explicit
     (rows, columns), damp, b = problem.shape, problem.damp, problem.b
     M = problem.inputs.explicit.op._forward(np.eye(columns)).T
@@ -57,7 +58,7 @@ def answer_if_small(problem: Problem) -> Answer | None:
         return None
     accuracy = Accuracy(error, unique=bool(damp) or rows >= columns, inherent=True)
     name = "direct-svd" if damp else "direct-product"
-    return logged("small matrix", Answer(point, status, name, accuracy))
+    return Answer(point, status, name, accuracy)
 
 
 def _least_squares(M: Array, b: Array) -> tuple[Array, Array]:
