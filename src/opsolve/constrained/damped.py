@@ -158,7 +158,7 @@ class DampedSolver:
         return bool(is_exact and latest and rho <= _EQUALITY_WEIGHT * latest[0])
 
     def _inverted(self, found: Inverse, shift: float) -> Function:
-        inverse, is_complex = found.for_many_steps(shift), self._program.is_complex
+        inverse, is_complex = found.normal(shift), self._program.is_complex
         return lambda g: to_reals(inverse(from_reals(g, is_complex)), is_complex)
 
     def _proves_exact(self) -> bool:

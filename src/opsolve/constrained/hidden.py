@@ -44,7 +44,7 @@ def may_hide_errors(program: Program, scaling: Scaling, found: Inverse | None) -
     if not (found and found.is_exact_at(0.0)) or problem.scales.has_zero_column:
         return True
     shift = (faint / 10) ** 2 if found.shifts_exactly else 0.0
-    inverse, z = found.for_many_steps(shift), problem.random(5)
+    inverse, z = found.normal(shift), problem.random(5)
     for _ in range(2):
         z = inverse(z / norm(z))
     return norm(z) * faint**2 > 1

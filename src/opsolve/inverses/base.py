@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, NoReturn
@@ -12,9 +11,6 @@ import numpy as np
 from .._arrays import Array, Function
 from ..krylov.space import norm
 from .spectrum import Spectrum
-
-#: A singular value below this part of the damping changes (LᴴL + λ)⁻¹ only in its fourth digit.
-_HIDDEN = 1e-2
 
 
 class BreakdownError(ArithmeticError):
@@ -74,8 +70,6 @@ class Inverse(NamedTuple):
 
     #: Whether it takes and gives entries in the problem's order, not in the form's.
     is_placed: bool = False
-    #: From a floor to a spectrum that is cheaper to apply, since it lacks values below that.
-    leading: Callable[[float], Spectrum] | None = None
 
     @property
     def solves(self) -> bool:
@@ -105,14 +99,6 @@ class Inverse(NamedTuple):
             return partial(_on_all, self.spectrum, bool(self.unique), multiplier)
         solve, adjoint = self.solve, self.adjoint
         return lambda g: solve(adjoint(g))
-
-    def for_many_steps(self, multiplier: float) -> Function:
-        """Return `normal`, to four digits if that is cheaper. A blur has many tiny values."""
-        if not (self.leading and self.spectrum):
-            return self.normal(multiplier)
-        spectrum = self.leading(_HIDDEN * math.sqrt(multiplier))
-        is_whole = bool(self.unique) and len(spectrum.values) == len(self.spectrum.values)
-        return partial(_on_all, spectrum, is_whole, multiplier)
 
     def damped(self, multiplier: float) -> Inverse:
         """Return the one whose `solve` has this λ. That needs a spectrum."""

@@ -60,17 +60,3 @@ def in_diagonal_form(bases: Sequence[Factor], weights: Array, pinned: Array) -> 
         return Z - weights.ravel() * thin.H.run(multipliers.ravel())
 
     return constrain
-
-
-def by_solves(inverse: Function, pinned: Array, like: Array) -> Function:
-    """Return the constrained inverse, for any linear one on vectors like this."""
-    units = np.zeros((len(pinned), len(like)), like.dtype)
-    units[range(len(pinned)), pinned] = 1
-    responses = np.array([inverse(unit) for unit in units]).reshape(units.shape).T
-    small = definite_inverse(responses[pinned], 0)
-
-    def solve(g: Array) -> Array:
-        x = inverse(g)
-        return x - responses @ small(x[pinned])
-
-    return solve

@@ -35,7 +35,7 @@ def placed(inverse: Inverse, form: Form) -> Inverse:
             VH=lambda z: inner.VH(form.gather(z, 1)),
         )
 
-    shifted, leading = inverse.shifted, inverse.leading
+    shifted = inverse.shifted
     if inverse.solves:
         solve, adjoint = moved(inverse.solve, 0, 1), moved(inverse.adjoint, 1, 0)
         data_part = moved(inverse.data_part, 0, 0)
@@ -43,7 +43,6 @@ def placed(inverse: Inverse, form: Form) -> Inverse:
     return inverse._replace(
         spectrum=inverse.spectrum and of_spectrum(inverse.spectrum),
         shifted=(lambda shift: moved(shifted(shift), 1, 1)) if shifted else None,
-        leading=(lambda floor: of_spectrum(leading(floor))) if leading else None,
         is_placed=True,
     )
 

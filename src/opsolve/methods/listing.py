@@ -21,7 +21,6 @@ from . import (
     rows,
     shifted,
     square,
-    squared,
     two_unknowns,
 )
 from .offers import Method
@@ -41,7 +40,6 @@ _BASIC: dict[str, Method] = {
     "entrywise": entrywise.offer,
     "diagonals": diagonals.offer,
     "assembled": assembled.offer,
-    "squared": squared.offer,
     "dominant": dominant.offer,
     "circulant": circulant.offer,
 }

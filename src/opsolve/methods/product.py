@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
 from typing import TypeVar
 
@@ -109,34 +109,8 @@ def by_svd(form: Form) -> Inverse:
         return Dense(U), s, Dense(V), close_call, condition
 
     left, singular, right, close, conditions = zip(*map(decompose, term.factors), strict=True)
-    spectrum = _spectrum(term.scale, left, singular, right)
+    U, V, values = Stages(left), Stages(right), reduce(np.multiply.outer, singular).ravel()
+    spectrum = Spectrum.of(term.scale * values, U.run, U.H.run, V.run, V.H.run)
     unique = len(spectrum.values) == math.prod(term.dims)
     found = spectral("direct-svd", spectrum, unique=unique, close_call=any(close))
-    leading = partial(_leading, term.scale, left, singular, right)
-    return found._replace(sensitivity=eps * sum(conditions), is_stable=True, leading=leading)
-
-
-def _spectrum(
-    scale: complex, left: Sequence[Factor], singular: Sequence[Array], right: Sequence[Factor]
-) -> Spectrum:
-    U, V = Stages(left), Stages(right)
-    values = scale * reduce(np.multiply.outer, singular).ravel()
-    return Spectrum.of(values, U.run, U.H.run, V.run, V.H.run)
-
-
-def _leading(
-    scale: complex,
-    left: Sequence[Factor],
-    singular: Sequence[Array],
-    right: Sequence[Factor],
-    floor: float,
-) -> Spectrum:
-    """Drop each factor's singular vectors that are part of no value above the floor."""
-    largest = abs(scale) * math.prod(abs(s).max(initial=0) for s in singular)
-    axes = []
-    for U, s, V in zip(left, singular, right, strict=True):
-        kept = abs(s) * largest >= min(floor, largest) * abs(s).max(initial=0)
-        if isinstance(U, Dense) and isinstance(V, Dense) and not kept.all():
-            U, s, V = Dense(U.matrix[:, kept]), s[kept], Dense(V.matrix[:, kept])
-        axes.append((U, s, V))
-    return _spectrum(scale, *zip(*axes, strict=True))
+    return found._replace(sensitivity=eps * sum(conditions), is_stable=True)
