@@ -79,9 +79,9 @@ def test_numbers_may_underflow_in_single_precision():
         assert_close(solve([x[0] == 1e-60, x[1:] == ones[1:]]).x, [0, 1], 1e-6)
 
 
-@pytest.mark.parametrize("use", [lambda x: np.ones(3)[x], lambda x: (1, 2)[x], float])
+@pytest.mark.parametrize("use", [lambda x: (1, 2)[x], float])
 def test_an_unknown_used_as_an_index_or_a_number_points_to_the_result(use):
-    with pytest.raises((IndexError, TypeError), match=r"result\[x\].*standard_errors_of\(x\)"):
+    with pytest.raises(TypeError, match=r"result\[x\].*standard_errors_of\(x\)"):
         use(Unknown(3, name="x"))
 
 

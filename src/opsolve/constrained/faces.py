@@ -22,8 +22,6 @@ _LOWER, _LEAST_LIFT = 2.0**-15, SAFE**2.5
 _PATIENCE = 3
 #: The rounds that a cold start usually takes, if there are this many unknowns to each equality.
 COLD_ROUNDS, _FEW = 10, 20
-#: The rounds that a start on the last answer's face may take.
-_WARM_ROUNDS = 4
 
 
 def may_start_cold(linear: Linear) -> bool:
@@ -36,18 +34,6 @@ def from_cold(products: Products, budget: Budget) -> Vertex:
     """Start with only the equalities held. Give up as soon as that ceases to gain."""
     zeros, n = np.zeros(products.linear.box.length), products.L.shape[1]
     return pivot(products, zeros[:n], zeros, zeros, budget, rounds=6 * COLD_ROUNDS, is_cold=True)
-
-
-def from_the_last(products: Products, budget: Budget) -> Vertex | None:
-    """Start on the face where an earlier solve ended, if any minimiser is the only one."""
-    sides, (lower, upper) = (
-        products.shared["sides"],
-        (products.linear.box.lower, products.linear.box.upper),
-    )
-    zeros, n = np.zeros(len(sides)), products.L.shape[1]
-    sides = sides * np.isfinite(np.where(sides > 0, upper, lower))
-    found = pivot(products, zeros[:n], zeros, sides, budget, rounds=_WARM_ROUNDS, is_cold=True)
-    return found if found.is_finished else None
 
 
 def pivot(
@@ -79,8 +65,6 @@ def pivot(
                 face = Face(products, np.where(is_doubtful, 0, sides), lifts)
             error, is_hidden = face.error(found)
             if not is_hidden or _LOWER * lifts.primal < _LEAST_LIFT:
-                if linear.is_damped or products.is_diagonal:
-                    products.shared["sides"] = sides
                 return Vertex(found.z, found.y, error, linear.is_damped or products.is_diagonal)
             lifts = lifts._replace(primal=_LOWER * lifts.primal)
             continue

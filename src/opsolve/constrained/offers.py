@@ -63,13 +63,6 @@ class LinearOffers:
             yield Offer(
                 "isotonic", 0, partial(self._by, "isotonic", self._whole, fit, is_last_word=True)
             )
-        if (
-            self._landing.program.known.is_kept
-            and len(linear.b) == 1
-            and "sides" in self._products.shared
-        ):
-            warm = partial(faces.from_the_last, self._products, budget)
-            yield Offer("pivoting", 0, partial(self._by, "active-set", self._whole, warm))
         may_pivot = faces.may_start_cold(linear)
         is_large = linear.L.shape[1] > dense.SMALL and self._matrices.fits_joined()
         if may_pivot and linear.is_separable and is_large:

@@ -40,7 +40,6 @@ from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
 from .words import (
     check_caller,
-    check_not_index,
     grouped_sum,
     index_text,
     instead_of,
@@ -198,7 +197,6 @@ class Expression:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """Be one object, for SciPy's sparse matrices. Others on the left of @ cannot be served."""
-        check_not_index(self._text)
         check_caller(self._text, 5)
         holder = np.empty((), object)
         holder[()] = self

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dis
 import functools
 import inspect
 from collections.abc import Callable, Mapping
@@ -14,8 +13,7 @@ from .._arrays import is_scalar
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-#: From Python 3.14 on, a[i] is the binary operation of this number.
-_SUBSCRIPT = 26
+
 _RECIPES = {
     "multi_dot": "write the product with @",
     "flatten": "use ravel or reshape",
@@ -54,19 +52,6 @@ def with_hints(name: str, instead: Mapping[str, str]) -> Callable[[_Function], _
         return cast(_Function, checked)
 
     return decorate
-
-
-def check_not_index(text: str) -> None:
-    """Say what to write, if a term is asked to be an array because it is used as an index."""
-    caller = inspect.currentframe()
-    for _ in range(2):  # past this function, and the term's __array__
-        caller = caller and caller.f_back
-    if caller is None:
-        return
-    operation, argument = caller.f_code.co_code[caller.f_lasti : caller.f_lasti + 2]
-    name = dis.opname[operation]
-    if name == "BINARY_SUBSCR" or (name, argument) == ("BINARY_OP", _SUBSCRIPT):
-        raise IndexError(no_value(text))
 
 
 def no_value(text: str) -> str:

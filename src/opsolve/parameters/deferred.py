@@ -21,7 +21,7 @@ from ..equations.expression import Expression
 from ..equations.functions import FUNCTIONS
 from ..equations.identity import Identified
 from ..equations.relations import Relation
-from ..equations.words import check_caller, check_not_index, instead_of, text_of
+from ..equations.words import check_caller, instead_of, text_of
 from ..krylov.space import SERIAL
 from ..operators.base import Operator
 
@@ -169,7 +169,6 @@ class Deferred:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """Be one object, so that SciPy's sparse matrices give way."""
-        check_not_index(self._text)
         check_caller(self._text, 5)
         holder = np.empty((), object)
         holder[()] = self
