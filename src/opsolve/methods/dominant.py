@@ -40,17 +40,17 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         bases += [_of_two(free.with_terms(terms[:2]), goal)]
     if _size(terms[0]) > _DOMINANCE * _size(terms[1]):
         bases += [product.offer(free.with_terms(terms[:1]), goal)]
-    if not (accepted := sorted(filter(None, bases), key=lambda base: base.cost)):
+    if not ((accepted := list(filter(None, bases))) and keeps_structure(form)):
         return None
-    base = accepted[0]
+    base = min(accepted, key=lambda base: base.cost)
+    return base.then(partial(_preconditioner, form), partial(_priced, form))
+
+
+def _priced(form: Form, base: Offer) -> Offer:
     step = costs.step(form) / 2 + base.cost / 20
+    proviso = "they are singular, or the other terms are too large"
     return Offer(
-        "dominant terms",
-        base.cost + _STEPS * step,
-        base.memory,
-        partial(_build, form, base),
-        "they are singular, or the other terms are too large",
-        step,
+        "dominant terms", base.cost + _STEPS * step, base.memory, base.build, proviso, step
     )
 
 
@@ -72,10 +72,9 @@ def _of_two(pair: Form, goal: Goal) -> Offer | None:
     return min(filter(None, (dense, sparse)), key=lambda each: each.cost, default=None)
 
 
-def _build(form: Form, base: Offer) -> Inverse | None:
+def _preconditioner(form: Form, inverse: Inverse) -> Inverse | None:
     part = form.unknowns[0]
-    inverse = base.carry_out() if keeps_structure(form) else None
-    if not (inverse and inverse.unique):
+    if not inverse.unique:
         return None
     x = SERIAL.random(part.size, np.promote_types(form.dtype, float))
     y = inverse.solve(x)

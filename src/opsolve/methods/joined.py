@@ -9,7 +9,6 @@ from functools import partial
 
 from ..forms.form import Form
 from ..forms.rewrites import as_one_pencil
-from ..inverses.base import Inverse
 from ..inverses.wrappers import placed
 from . import shifted, square
 from .offers import Goal, Offer
@@ -28,10 +27,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     offers = filter(None, (method(joined, goal) for method in (square.offer, shifted.offer)))
     if (cheapest := min(offers, key=lambda each: each.cost, default=None)) is None:
         return None
-    build = partial(_invert, joined, cheapest)
-    return cheapest._replace(name=f"{cheapest.name} of the joined equations", build=build)
-
-
-def _invert(joined: Form, cheapest: Offer) -> Inverse | None:
-    found = cheapest.carry_out()
-    return found and placed(found, joined)
+    return cheapest.then(
+        partial(placed, form=joined),
+        lambda base: base._replace(name=f"{base.name} of the joined equations"),
+    )

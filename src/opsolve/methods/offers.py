@@ -53,10 +53,22 @@ class Offer(NamedTuple):
             return self.build()
         return None
 
-    def carry_out(self) -> Inverse | None:
-        """Do the work, however the offer is revised."""
-        built = self.attempt()
-        return built.carry_out() if isinstance(built, Offer) else built
+    def then(
+        self, finish: Callable[[Inverse], Inverse | None], restate: Callable[[Offer], Offer]
+    ) -> Offer:
+        """Return the offer of a method that builds on this one's inverse.
+
+        ``restate`` gives it its own name and price. A revised offer goes back to the planner, so
+        that no work begins which has not passed the gate for memory and time.
+        """
+
+        def build() -> Inverse | Offer | None:
+            found = self.build()
+            if isinstance(found, Offer):
+                return found.then(finish, restate)
+            return found and finish(found)
+
+        return restate(self._replace(build=build, fallback=None))
 
 
 Method: TypeAlias = Callable[[Form, Goal], Offer | None]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 
 from ..forms.form import Form
 from ..forms.rewrites import independent_parts
@@ -28,16 +27,24 @@ def offer(methods: Iterable[Method], form: Form, goal: Goal) -> Offer | None:
         if not (accepted := [each for each in found if not (each.squares or each.step)]):
             return None
         offers.append(min(accepted, key=lambda each: each.cost))
+    return _offer_for(parts, offers)
+
+
+def _offer_for(parts: Sequence[Form], stages: Sequence[Offer | Inverse]) -> Offer:
+    """Offer the work that is left, given each part's offer or its inverse."""
+    offers = [each for each in stages if isinstance(each, Offer)]
     cost, memory = sum(each.cost for each in offers), sum(each.memory for each in offers)
-    return Offer(
-        "independent parts", cost, memory, partial(_factorize, parts, offers), "a part has declined"
-    )
 
+    def build() -> Inverse | Offer | None:
+        built: list[Offer | Inverse] = []
+        for each in stages:
+            found = each.attempt() if isinstance(each, Offer) else each
+            if found is None or (isinstance(found, Inverse) and not found.solves):
+                return None
+            built.append(found)
+        inverses = [each for each in built if isinstance(each, Inverse)]
+        if len(inverses) < len(built):
+            return _offer_for(parts, built)
+        return in_parts("direct-parts", list(map(placed, inverses, parts)))
 
-def _factorize(parts: Sequence[Form], offers: Sequence[Offer]) -> Inverse | None:
-    found: list[Inverse] = []
-    for part, cheapest in zip(parts, offers, strict=True):
-        if (built := cheapest.carry_out()) is None or not built.solves:
-            return None
-        found.append(placed(built, part))
-    return in_parts("direct-parts", found)
+    return Offer("independent parts", cost, memory, build, "a part has declined")

@@ -41,31 +41,21 @@ def _in_turn(bases: Sequence[Offer], main: Form, extra: Form) -> Offer | None:
     """Offer the first, with the others to fall back on: the main part alone may be singular."""
     if not bases:
         return None
-    return _on_top(bases[0], main, extra)._replace(
-        fallback=partial(_in_turn, bases[1:], main, extra)
-    )
+    found = bases[0].then(partial(_bordered, main, extra), partial(_priced, main, extra))
+    return found._replace(fallback=partial(_in_turn, bases[1:], main, extra))
 
 
-def _on_top(base: Offer, main: Form, extra: Form) -> Offer:
+def _priced(main: Form, extra: Form, base: Offer) -> Offer:
     count, size = extra.shape[0], main.shape[1]
-
-    def build() -> Inverse | Offer | None:
-        found = base.build()
-        if isinstance(found, Offer):
-            return _on_top(found, main, extra)
-        return found and _bordered(found, main, extra)
-
     solves = count * 2 * max(base.step, costs.step(main)) + count * count * size
     return base._replace(
         name=f"{base.name} with extra rows",
         cost=base.cost + solves,
         memory=base.memory + 4 * count * size,
-        build=build,
-        fallback=None,
     )
 
 
-def _bordered(base: Inverse, main: Form, extra: Form) -> Inverse | None:
+def _bordered(main: Form, extra: Form, base: Inverse) -> Inverse | None:
     over_reals = main.is_real_linear or extra.is_real_linear
     base, rows = placed(base, main), _rows(extra, over_reals)
     if base.solves and not base.is_exact:
