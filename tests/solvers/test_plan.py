@@ -33,6 +33,17 @@ def test_plain_steps_come_before_a_costly_offer_and_may_suffice(rng):
     assert_close(result.x, np.ones(4000))
 
 
+def test_the_trial_of_plain_steps_depends_on_the_price_in_steps_alone(rng):
+    A, B = (random(rng, (n, n)) / n**0.5 + 5 * np.eye(n) for n in (400, 10))
+    assert lstsq(sylvester(A, B), random(rng, (400, 10))).method == "lsqr"
+
+
+def test_no_preconditioner_displaces_an_exact_method_of_a_few_steps(rng):
+    A, B = random(rng, (2, 640, 640)) / 640**0.5
+    result = lstsq(sylvester(A + 3 * np.eye(640), B), random(rng, (640, 640)))
+    assert result.method.startswith("direct") and not result.iterations
+
+
 def test_plain_steps_that_will_not_suffice_are_given_up_early(rng):
     A, x = matrix(rng, 900, 900, condition=1e7), random(rng, 900)
     result = lstsq(matrix_free(A), A @ x)

@@ -128,6 +128,8 @@ def attempt(name: str, run: Callable[P, A], *args: P.args, **keywords: P.kwargs)
         conclude(name, "gave way, since it could not vouch for its answer")
     elif answer.is_final and answer.has_converged:
         conclude(name, f"gave the answer, as {answer.method}")
+    elif answer.status is Status.MAXITER:
+        conclude(name, "stopped, since it would take more steps than it was allowed")
     else:
         error = f" and a likely error of {answer.accuracy.error:.0e}" * answer.has_converged
         conclude(name, f"ended with the status {answer.status.name}{error}")

@@ -26,6 +26,8 @@ from .pencils import pencils, place, square_terms
 _NAME = "shifted LU"
 #: A large pencil with more than this share of nonzeros must be this many times the small one.
 _SPARSE_SHARE, _LARGER = 0.1, 10
+#: The sparse matrices that are built for each shift, on the way to its factors.
+_CALLS = 8
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:
@@ -57,7 +59,8 @@ def _reduce(form: Form, axis: int, elimination: Elimination) -> Offer:
     forms = [np.eye(len(pencil.into)) if T is None else T for T in pencil.forms]
     T = [term.scale * forms[place(small, term.factors[1 - axis]) or 0] for term in terms]
     count = len(np.unique([each.diagonal() for each in T], axis=1).T)
-    cost = count * elimination.cost + 6 * costs.PASS * elimination.fill * len(pencil.into)
+    cost = count * (elimination.cost + _CALLS * costs.SPARSE_CALL)
+    cost += 6 * costs.PASS * elimination.fill * len(pencil.into)
     build = partial(_invert, form, axis, pencil, T, elimination)
     return Offer(
         _NAME, cost, 1.5 * count * elimination.memory, build, "the equation may be singular"

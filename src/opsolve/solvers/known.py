@@ -36,6 +36,8 @@ class Offers:
 
     entries: list[Entry] = field(default_factory=list)
     asked: int = 0
+    #: The plain steps that all the solves so far have taken in place of those.
+    steps_taken: int = 0
 
 
 class Sight(NamedTuple):

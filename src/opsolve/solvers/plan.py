@@ -1,7 +1,9 @@
-"""The plan: take the methods' offers from the cheapest up, until an answer is final.
+"""The planner: try the methods of a table in turn, until an answer is final.
 
-Before a costly offer, plain Krylov steps get the allowance that it would cost. So a wrong guess
-at most doubles the time.
+Work is counted in steps of LSQR on the problem at hand, never against the clock or a fixed figure.
+The first method in the table that needs only a few steps' work runs at once. Otherwise the cheapest
+is next, and an iteration first gets as much work as that method would take. This is the rule for
+renting skis: the waste is bounded by the price, as far as the price is right.
 """
 
 from __future__ import annotations
@@ -31,10 +33,11 @@ from .definite import by_conjugate_gradients, is_hermitian
 from .driver import drive
 from .known import Entry, Known, Offers
 
-#: An offer runs without a trial if it is exact and costs less than this, or than this many steps.
-_CHEAP, _FEW_STEPS = 5e8, 100
-#: One that costs less than this runs before the other methods are even asked.
-_TRIVIAL = 2.5e7
+#: A method runs at once if it costs at most this many steps.
+_FEW_STEPS = 30
+#: Up to this many, it also does for a solver that will be used again, and follows steps that have
+#: reached ``maxiter``.
+_MODERATE_STEPS = 500
 #: The steps that a preconditioner usually takes, which is all that it costs once it is built.
 _PRECONDITIONED_STEPS = 30
 #: A caller's own loop is worth an inverse that costs this many plain steps.
@@ -74,11 +77,11 @@ class Plan:
             if is_iterative and not is_automatic:
                 self._tried.add(entry)
                 continue
-            if is_automatic and self._is_costly(entry):
-                if self._budget.maxiter is not None:
-                    conclude(name, "left out, since it is costly and maxiter is given")
-                    break
-                yield from self._plain_steps(self._steps(entry))
+            if is_automatic and (allowance := self._allowance(entry)):
+                yield from self._plain_steps(allowance)
+            if self._budget.iterations and self._budget.spent() and self._is_costly(entry):
+                conclude(name, "left out, since it is costly and a limit has been reached")
+                break
             if (inverse := self._build(entry)) is None:
                 continue
             rivals = (self._cost(each) for each in self._waiting() if not each.offer.step)
@@ -118,9 +121,7 @@ class Plan:
         """
         self._uses = 0 if exact or is_close else _LOOP_STEPS / 2
         while entry := self._cheapest():
-            if (exact and entry.offer.step) or (
-                not exact and self._steps(entry) > max(_LOOP_STEPS, _CHEAP / self._step)
-            ):
+            if (exact and entry.offer.step) or (not exact and self._steps(entry) > _LOOP_STEPS):
                 self._tried.add(entry)
             elif inverse := self._build(entry):
                 conclude(entry.offer.name, "gives the inverse")
@@ -129,16 +130,15 @@ class Plan:
     def exact_cost(self) -> float:
         """Return the cost of the cheapest offer, if that is exact and worth it to a loop."""
         entry = self._cheapest()
-        if entry is None or entry.offer.step:
+        if entry is None or entry.offer.step or self._steps(entry) > _LOOP_STEPS:
             return math.inf
-        is_worth_it = self._cost(entry) <= _CHEAP or self._steps(entry) <= _LOOP_STEPS
-        return self._cost(entry) if is_worth_it else math.inf
+        return self._cost(entry)
 
     def prepare(self) -> None:
         """Do the work of the first offer that a solve would take up and not see declined."""
         inverse = None
         while not inverse and (entry := self._cheapest()):
-            if self._cost(entry) > _CHEAP and self._steps(entry) > 10 * _FEW_STEPS:
+            if self._steps(entry) > 2 * _MODERATE_STEPS:
                 return  # plain steps may well suffice
             inverse = self._build(entry)
         if not (inverse and entry):
@@ -148,18 +148,20 @@ class Plan:
                 inverse.normal(0.0)
         # One product has a method of its own for damping and a bound.
         for_damping = product.offer(self._form, Goal(damp=True))
-        if for_damping and for_damping.cost < 10 * max(entry.offer.cost, _CHEAP):
+        if for_damping and for_damping.cost < 10 * max(
+            entry.offer.cost, _MODERATE_STEPS * self._step
+        ):
             self._build(Entry(for_damping))
 
     def _cheapest(self) -> Entry | None:
-        """Ask for more offers, unless one at hand costs less than the asking would."""
+        """Go down the table until a method needs only a few steps' work, and take the cheapest."""
         offers, methods = self._offers, [f for name, f in METHODS.items() if allows(name, NAMES)]
         for entry in list(offers.entries):
             if entry.offer.fallback and (entry.has_declined or entry in self._tried):
                 self._add(entry.offer.fallback())
                 entry.offer = entry.offer._replace(fallback=None)
         while offers.asked < len(methods):
-            if any(self._cost(entry) < _TRIVIAL for entry in self._waiting()):
+            if any(self._steps(each) <= _FEW_STEPS for each in self._waiting()):
                 break
             self._add(methods[offers.asked](self._form, self._goal))
             offers.asked += 1
@@ -171,7 +173,7 @@ class Plan:
     def _add(self, offer: Offer | None) -> None:
         if offer:
             inverse = self._known.inverses.get((self._form, offer.name))
-            self._offers.entries.append(Entry(offer, inverse, not self._fits(offer)))
+            self._offers.entries.append(Entry(offer, inverse, not self._admits(offer)))
 
     def _waiting(self) -> Iterator[Entry]:
         entries = self._offers.entries
@@ -181,9 +183,14 @@ class Plan:
         return _PRECONDITIONED_STEPS * entry.offer.step if entry.inverse else entry.offer.cost
 
     def _is_costly(self, entry: Entry) -> bool:
-        cost = entry.offer.survey or self._cost(entry)
-        is_long = cost > _CHEAP or entry.offer.step > 0
-        return not is_forced(NAMES) and is_long and cost > _FEW_STEPS * self._step
+        return self._steps(entry) > _MODERATE_STEPS
+
+    def _allowance(self, entry: Entry) -> float:
+        """Return the steps that an iteration may still take before a method, over all solves."""
+        least = _MODERATE_STEPS if self._known.is_kept else _FEW_STEPS
+        if is_forced(NAMES) or (entry.offer.survey or self._cost(entry)) <= least * self._step:
+            return 0.0
+        return max(self._steps(entry) - self._offers.steps_taken, 0.0)
 
     def _steps(self, entry: Entry) -> float:
         return self._cost(entry) / self._step
@@ -192,12 +199,14 @@ class Plan:
     def _step(self) -> float:
         return costs.step(self._form)
 
-    def _fits(self, offer: Offer) -> bool:
+    def _admits(self, offer: Offer) -> bool:
+        """Tell whether a method is within the memory budget."""
         itemsize = np.promote_types(self._form.dtype, float).itemsize
         data = sum(self._problem.shape) + self._form.sparse_entries
         if fits(needed := offer.memory * itemsize, data * itemsize):
             return True
-        conclude(offer.name, f"left out, since it needs {needed / 2**30:,.1f} GiB")
+        if offer.cost < _LOOP_STEPS * self._step:  # a far costlier one is no loss to speak of
+            conclude(offer.name, f"left out, since it needs {needed / 2**30:,.1f} GiB")
         return False
 
     def _build(self, entry: Entry) -> Inverse | None:
@@ -209,7 +218,7 @@ class Plan:
             built = during(offer.name, offer.attempt)
             if isinstance(built, Offer):
                 entry.offer = built._replace(fallback=built.fallback or offer.fallback)
-                entry.has_declined = not self._fits(built)
+                entry.has_declined = not self._admits(built)
                 return None
             if built is None:
                 conclude(offer.name, f"gave way, since {offer.proviso}")
@@ -239,9 +248,17 @@ class Plan:
 
     def _plain_steps(self, allowance: float) -> Iterator[Answer | None]:
         """Try them, unless an earlier trial has shown that the allowance will not do."""
-        problem, budget = self._problem, self._budget
+        budget = self._budget
         if self._forecast is None or self._forecast > allowance:
             return
+        began = budget.iterations
+        for answer in self._iterations(allowance):
+            self._offers.steps_taken += budget.iterations - began
+            began = budget.iterations
+            yield answer
+
+    def _iterations(self, allowance: float) -> Iterator[Answer | None]:
+        problem, budget = self._problem, self._budget
         yield from self._definite(allowance)
         if self._is_hermitian or (budget.iterations and budget.spent()):
             return
