@@ -20,8 +20,8 @@ T = TypeVar("T")
 
 log = logging.getLogger("opsolve")
 
-#: The phase that has all the time which no other claims.
-READING = "reading and planning"
+#: The phase that turns expressions into operators, and the one with all the time that is left over.
+LOWERING, READING = "collecting the terms", "reading and planning"
 
 
 @dataclass
@@ -42,8 +42,8 @@ class Trace:
     def __init__(self, began: float | None = None) -> None:
         """The solve ``began`` at this reading of `time.monotonic`, or else now."""
         self.began = self._mark = began or time.monotonic()
-        self.phases = {READING: Phase(READING)}
-        self.current = self.phases[READING]
+        self.current = Phase(LOWERING if began else READING)
+        self.phases = {self.current.name: self.current}
         #: What the problem was recognised as, and the texts of warnings, each by its topic.
         self.facts: dict[str, str] = {}
         self.doubts: dict[str, str | None] = {}
@@ -51,6 +51,7 @@ class Trace:
         self.misfit = math.nan
 
     def __enter__(self) -> Self:
+        self.switch(READING)
         self._token = _CURRENT.set(self)
         return self
 

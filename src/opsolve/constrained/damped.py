@@ -183,10 +183,11 @@ class DampedSolver:
         rhs = np.concatenate([program.b, rho * (target - self.weigh(program.offset))])
         K = self._whole_map()
         if program.damp or self._shift:
-            self._z = roughly(normal_cg(K, rhs, program.damp, self._inverse, self._z), 1e-2, 50)
+            steps, origin = normal_cg(K, rhs, program.damp, self._inverse, self._z), 0 * self._z
         else:  # without the pull, steps that chase rounding errors run off along a null space
             damp, r = math.sqrt(self._pulls[0]), rhs - K.forward(self._z)
-            self._z = self._z + roughly(normal_cg(K, r, damp, self._inverse, None), 1e-2, 50)
+            steps, origin = normal_cg(K, r, damp, self._inverse, None), self._z
+        self._z = origin + roughly(program.budget.timely(steps), 1e-2, 50)
         return self._z
 
     def _whole_map(self) -> Map:

@@ -9,12 +9,13 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Generator, Iterable, Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from .._arrays import compact, to_reals
 from .._forcing import allows
+from .._trace import during
 from ..accuracy.answer import Answer, attempt
 from ..forms import costs
 from ..inverses.base import BreakdownError
@@ -95,7 +96,8 @@ class _Engines:
         if least < most and budget.has_time_for(assembler.cost / costs.SECOND):
             if least > CHEAP:
                 yield from self._trial(max(_PER_ASSEMBLY * assembler.cost, least))
-            for offer in self._offers(assembler.matrices(self._landing.scaling)):
+            offers = iter(self._offers(assembler.matrices(self._landing.scaling)))
+            while offer := during("pricing the engines", partial(next, offers, None)):
                 if offer.engine in self._allowed and offer.cost < most:
                     yield from self._trial(offer.cost)
                     has_run |= yield from self._run(offer)
@@ -104,7 +106,8 @@ class _Engines:
         # A trial may have been cut short for an engine that then proved too costly.
         self._may_split |= "splitting" in self._allowed and not has_run
         yield from self._by_splitting(math.inf)
-        if "matrix-free" in self._allowed:
+        first_step = _INNER_STEPS * assembler.step / costs.SECOND
+        if "matrix-free" in self._allowed and budget.has_time_for(first_step):
             yield self._by_newton(IterativeModel(self._program, self._landing.scaling))
 
     def _run(self, offer: Offer) -> Generator[Answer | None, None, bool]:
@@ -145,7 +148,7 @@ class _Engines:
     def _by_splitting(self, rival: float) -> Iterator[Answer | None]:
         """Run it once, unless its damped solves are too costly beside the rival."""
         program, scaling, search = self._program, self._landing.scaling, self._search
-        if not self._may_split:
+        if not (self._may_split and program.budget.has_time_for()):
             return
         solver = DampedSolver(program, scaling)
         rho, inertia = first_rho(program, scaling, solver)

@@ -136,4 +136,6 @@ class Equalities:
         steps = normal_cg(
             K, to_reals(gradient, self.program.is_complex) / columns, 0.0, np.asarray, None
         )
-        return rows * roughly(steps, _EXPLAINING_GAIN, _EXPLAINING_STEPS)
+        return rows * roughly(
+            self.program.budget.timely(steps), _EXPLAINING_GAIN, _EXPLAINING_STEPS
+        )

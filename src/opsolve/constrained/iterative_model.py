@@ -62,6 +62,7 @@ class IterativeModel(Model):
         rhs = np.concatenate([r, -rho * face.excess, delta * pull], 1)[0]
         inverse = self._preconditioner(face, rho.item())
         steps = normal_cg(Map(forward, adjoint, SERIAL), rhs, 0.0, inverse, None)
+        steps = self._program.budget.timely(steps)
         if not self._has_equations:  # then the rows can often be met exactly
             return roughly(steps, _INNER_GAIN**3, _INNER_STEPS, misfit_factor=1e-4)[None]
         return roughly(steps, _INNER_GAIN, _INNER_STEPS)[None]

@@ -63,8 +63,7 @@ def _suits(program: Program) -> bool:
     is_free_to_choose = (
         options.method == "auto" and allows("short", ENGINES) and not is_forced(NAMES)
     )
-    is_limited = options.maxiter is not None or options.time_limit < math.inf
-    asks_more = problem.seeks_multiplier or options.callback is not None or is_limited
+    asks_more = problem.seeks_multiplier or program.budget.spent()
     is_trusted = problem.inputs.trusted and all(each.op._ours for each in program.rows)
     return is_small and is_free_to_choose and is_trusted and not (asks_more or problem.is_single)
 

@@ -80,7 +80,7 @@ class Budget:
     ) -> None:
         """The ``deadline`` is a reading of `time.monotonic`."""
         self._space, self._present, self._callback, self.trace = space, present, callback, trace
-        self.maxiter, self._deadline = maxiter, deadline
+        self.maxiter, self.deadline = maxiter, deadline
         self._calls_back = bool(space.largest(callback is not None))
         self.misfits: list[float] = []
         self.gradients: list[float] = []
@@ -92,7 +92,7 @@ class Budget:
 
     def unseen(self) -> Budget:
         """Return one for a few steps that are neither counted nor shown, by the same deadline."""
-        return Budget(self._space, deadline=self._deadline)
+        return Budget(self._space, deadline=self.deadline)
 
     @contextlib.contextmanager
     def through(self, function: Function) -> Iterator[None]:
@@ -111,11 +111,17 @@ class Budget:
 
     def has_time_for(self, seconds: float = 0.0) -> bool:
         """Tell whether work of this length would end in time. All processes get one answer."""
-        if self._deadline == math.inf:
+        if self.deadline == math.inf:
             return True
-        would_overrun = self._space.largest(time.monotonic() + seconds >= self._deadline)
+        would_overrun = self._space.largest(time.monotonic() + seconds >= self.deadline)
         self.has_refused |= bool(would_overrun)
         return not would_overrun
+
+    def timely(self, steps: Steps) -> Steps:
+        """Pass on the start and the steps of an inner iteration, while there is time."""
+        yield next(steps)
+        while self.has_time_for() and (step := next(steps, None)):
+            yield step
 
     def spent(self) -> Status | None:
         """Return which of the user's limits has been reached, if any."""

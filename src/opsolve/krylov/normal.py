@@ -5,6 +5,7 @@ In exact arithmetic this is LSQR on L N^(−1/2), whose estimates it reports. It
 
 from __future__ import annotations
 
+import itertools
 from math import hypot, isfinite, sqrt
 
 from .._arrays import Array, Function
@@ -68,10 +69,9 @@ def normal_cg(L: Map, b: Array, damp: float, inverse: Function, start: Array | N
 
 def roughly(steps: Steps, factor: float, limit: int, misfit_factor: float = 0.0) -> Array:
     """Return the iterate at which the gradient, or the misfit, has shrunk by its factor."""
-    first = step = next(steps)
-    for _ in range(limit):
+    first = next(steps)
+    for step in itertools.chain([first], itertools.islice(steps, limit)):
         is_met = step.misfit <= misfit_factor * first.misfit
         if is_met or step.exhausted or step.gradient <= factor * first.gradient:
             break
-        step = next(steps, step)
     return step.form()[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import time
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,21 +119,19 @@ class Statement:
             )
         array = frozen(as_numbers(value, f"the value of {parameter.name}"))
         if not np.isfinite(array).all() and (
-            np.isnan(array).any() or self._is_more_than_a_bound(parameter)
+            np.isnan(array).any() or parameter in self._more_than_bounds
         ):
             raise ValueError(
                 f"the value of {parameter.name} contains NaN or infinity; expected finite numbers"
             )
         return array
 
-    def _is_more_than_a_bound(self, parameter: Parameter) -> bool:
-        terms = in_order(self._sides)
-        return any(
-            parameter in term._parameters
-            and term._has_unknowns
-            and not hasattr(term._sample, "bound")
-            for term in terms
-        )
+    @cached_property
+    def _more_than_bounds(self) -> frozenset[Parameter]:
+        """The parameters that enter a term with unknowns, other than as its bound."""
+        terms = (t for t in in_order(self._sides) if t._has_unknowns)
+        others = (t._parameters for t in terms if not hasattr(t._sample, "bound"))
+        return frozenset[Parameter]().union(*others)
 
     @contextlib.contextmanager
     def _kept(self, arrays: Mapping[Parameter, Array]) -> Iterator[Known]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import time
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +45,17 @@ class Probe(NamedTuple):
         """Raise unless this many are allowed."""
         if products * self.share > self.allowance:
             raise TooCostlyError(products * self.share)
+
+    def until(self, deadline: float) -> Probe:
+        """Return the same, whose products end at this reading of `time.monotonic`."""
+
+        def timely(product: Function, v: Array) -> Array:
+            if time.monotonic() >= deadline:
+                raise TooCostlyError(self.allowance)
+            return product(v)
+
+        forward, adjoint = (partial(timely, each) for each in (self.forward, self.adjoint))
+        return self._replace(forward=forward, adjoint=adjoint)
 
     def random(self, length: int, seed: int) -> Array:
         """Return real numbers between 1 and 2 with random signs, so that none is hidden."""

@@ -30,15 +30,17 @@ class Recogniser:
     """It remembers what it has found, so that a larger allowance only adds to that."""
 
     def __init__(self, working: DType) -> None:
-        self._eps, self._allowance = epsilon(working), 0.0
+        self._eps, self._allowance, self._deadline = epsilon(working), 0.0, math.inf
         #: Each piece of outside code, by its identity and its shapes, and what it has proved to be.
         self._found: dict[Any, tuple[Any, Operator]] = {}
         #: The least allowance with which more could be found.
         self.wanted = math.inf
 
-    def stand_ins(self, operators: list[Operator], allowance: float) -> list[Operator]:
-        """Return one for each. An operator in which nothing is recognised is its own."""
-        self._allowance, self.wanted = allowance, math.inf
+    def stand_ins(
+        self, operators: list[Operator], allowance: float, deadline: float = math.inf
+    ) -> list[Operator]:
+        """Return one for each. An operator in which nothing is recognised in time is its own."""
+        self._allowance, self._deadline, self.wanted = allowance, deadline, math.inf
         return [self._of(op, op.input_shape, op.output_shape) for op in operators]
 
     def _of(self, op: Operator, dims: Shapes, dimsd: Shapes) -> Operator:
@@ -143,7 +145,7 @@ class Recogniser:
             if leaves.is_confirmed(found, probe):
                 return found
         try:
-            return leaves.recognised(probe, dims, dimsd, op.dtype)
+            return leaves.recognised(probe.until(self._deadline), dims, dimsd, op.dtype)
         except TooCostlyError as error:
             self.wanted = min(self.wanted, error.products)
         return None

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from .._trace import READING, Phase, Trace
+from .._trace import LOWERING, Phase, Trace
 
 if TYPE_CHECKING:
     from .result import Result
@@ -55,6 +55,6 @@ def _advice(result: Result, trace: Trace, seconds: float) -> Iterator[str]:
         yield "Raise rtol, since noisy data rarely deserve more than 1e-6."
     if "overrun" in outcomes:
         yield "Raise time_limit, so that a factorisation may begin."
-    if trace.phases[READING].seconds > seconds / 2:
+    if LOWERING in trace.phases and trace.phases[LOWERING].seconds > seconds / 4:
         yield "Write long lists of equations as a few stacked ones."
     yield "In a loop, use prepare. It keeps what any method has computed."

@@ -50,12 +50,14 @@ class Solved(NamedTuple):
 def solve(solver: Solver, problem: Problem, budget: Budget) -> Solved:
     """Solve on the stand-ins, if there are any and the answer bears them out."""
     if _may_probe(solver, problem):
-        seen, on_stand_ins = look(solver, problem, _FOR_A_LOOP if solver.operators else _FREE)
+        seen, on_stand_ins = look(
+            solver, problem, _FOR_A_LOOP if solver.operators else _FREE, budget.deadline
+        )
         answer = None
         while not (answer and answer.is_final) and (wanted := _wanted(solver, budget)):
             trial = Plan(on_stand_ins, seen.known, budget).attempts(wanted / 2)
             if not ((answer := first_final(trial)) and answer.is_final) and not budget.spent():
-                seen, on_stand_ins = look(solver, problem, wanted)
+                seen, on_stand_ins = look(solver, problem, wanted, budget.deadline)
         if not (answer and (answer.is_final or budget.spent())):
             answer = seen.solve(on_stand_ins, budget)
         if seen is solver or _is_borne_out(answer, solver.known, problem.eps):
@@ -82,12 +84,14 @@ def _wanted(solver: Solver, budget: Budget) -> float:
     """Return the allowance of the next probe, or zero if there is to be none."""
     assert solver.known.sight
     wanted = solver.known.sight.recogniser.wanted
-    if solver.operators or budget.spent() or wanted > 2 * (budget.maxiter or math.inf):
+    if solver.operators or budget.spent():
         return 0
     return wanted if wanted < math.inf else 0
 
 
-def look(solver: Solver, problem: Problem, allowance: float) -> tuple[Solver, Problem]:
+def look(
+    solver: Solver, problem: Problem, allowance: float, deadline: float = math.inf
+) -> tuple[Solver, Problem]:
     """Return the solver and the problem on the stand-ins that this allowance finds."""
     inputs, known = problem.inputs, solver.known
     assert inputs.explicit
@@ -95,7 +99,7 @@ def look(solver: Solver, problem: Problem, allowance: float) -> tuple[Solver, Pr
     is_new = sight is None or sight.given[0].input_shape != given[0].input_shape
     if sight is None or is_new or allowance >= sight.recogniser.wanted:
         recogniser = sight.recogniser if sight else Recogniser(inputs.rhs.dtype)
-        found = during(_NAME, recogniser.stand_ins, given, allowance)
+        found = during(_NAME, recogniser.stand_ins, given, allowance, deadline)
         sight = known.sight = Sight(
             recogniser, given, found, Known(known.of_factors, is_kept=known.is_kept)
         )
