@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from opsolve import Unknown, solve
 from opsolve._forcing import forcing
 from opsolve.constrained.engines import ENGINES, NoEngineError
-from opsolve.methods.listing import NAMES
+from opsolve.methods.table import NAMES
 
 GRACE, TARGET = 0.005, 3
 #: No solve may take longer. A forced one is cut off once it cannot be the best.

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from opsolve._forcing import forcing
-from opsolve.methods.listing import NAMES
+from opsolve.methods.table import NAMES
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(

@@ -14,7 +14,7 @@ from sweep.routes import Declined, engine, only
 
 import opsolve as ops
 from opsolve import AccuracyWarning, ConvergenceWarning, Parameter, Unknown, prepare
-from opsolve.methods.listing import METHODS
+from opsolve.methods.table import METHODS
 
 jax.config.update("jax_enable_x64", True)
 

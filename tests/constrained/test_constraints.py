@@ -12,7 +12,7 @@ from sweep.routes import engine
 
 import opsolve as ops
 from opsolve import ConvergenceWarning, LinearMap, Status, Unknown, solve
-from opsolve.constrained.damped import DampedSolver
+from opsolve.constrained.admm_step import DampedSolver
 
 
 def opaque(M):

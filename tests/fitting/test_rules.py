@@ -38,7 +38,7 @@ def test_a_preconditioned_search_gives_way_if_its_trace_is_not_proven(monkeypatc
     A, truth = inverse_heat(40)
     op, b = LinearOperator(A.shape, A.dot, A.T.dot, dtype=float), rng.normal(A @ truth, 1e-4)
     assert lstsq(op, b, damp=GCV(), rtol=1e-6).method == "preconditioned-cg"
-    monkeypatch.setattr("opsolve.solvers.subspace._TRACE_PROOF", 0.0)
+    monkeypatch.setattr("opsolve.solvers.davidson._TRACE_PROOF", 0.0)
     assert lstsq(op, b, damp=GCV(), rtol=1e-6).method == "lsqr"
 
 

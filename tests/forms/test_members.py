@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 import opsolve as ops
 from opsolve import Unknown
 from opsolve.forms.form import Whole, read_form
-from opsolve.forms.members import members_of
+from opsolve.forms.independent_blocks import members_of
 from opsolve.forms.rewrites import rewrite
 
 rng = np.random.default_rng(0)

@@ -50,7 +50,7 @@ def test_rank_is_judged_factor_by_factor(rng):
     ],
 )
 def test_symmetric_product(rng, dtype, structure, mirror, fixed, only):
-    only("pencil")
+    only("fast_diagonalisation")
     X0, equations = random(rng, (6, 6), dtype), [lambda X: X - mirror(X)]
     X0 += mirror(X0)
     if fixed:
@@ -117,7 +117,7 @@ def test_stable_equations_need_no_schur_form(rng, dtype, scale):
 
 
 def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, monkeypatch, only):
-    only("square")
+    only("sylvester")
     monkeypatch.setattr("opsolve.methods.smith._RADIUS", np.inf)
     q = np.linalg.qr(random(rng, (100, 1)))[0]
     op = Sandwich(None, None, dims=(100, 2)) - Sandwich(q @ q.T, [[1, 0.1], [0, 0.5]])
@@ -128,7 +128,7 @@ def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, mo
 
 
 def test_transient_growth_that_swamps_the_answer_gives_a_warning(rng, only):
-    only("square")
+    only("sylvester")
     op = Sandwich(None, None, dims=(100, 2)) - Sandwich(2 * np.eye(100, k=1), [[1, 0.1], [0, 0.5]])
     with pytest.warns(ops.AccuracyWarning, match="rounding its data"):
         assert lstsq(op, op.apply(random(rng, (100, 2)))).method == "direct-schur"
@@ -143,7 +143,7 @@ def test_hermitian_coefficients_may_be_singular(rng, dtype, keywords):
 
 @pytest.mark.parametrize("consistent", [True, False])
 def test_singular_sylvester_equations_give_the_least_norm(rng, consistent, only):
-    only("square")
+    only("sylvester")
     Q = np.linalg.qr(random(rng, (8, 8)))[0]
     jordan = Q @ (np.eye(8) + np.eye(8, k=1)) @ Q.T  # its computed eigenvalues are 0.01 apart
     generic = random(rng, (12, 12))
@@ -183,7 +183,9 @@ def test_the_dense_method_is_the_last_resort(rng, only):
     assert_close(result.x, np.linalg.solve(op.todense(), C.ravel()), 1e-6)
 
 
-@pytest.mark.parametrize(("m", "n", "module"), [(9, 9, "dominant"), (12, 8, "pencil")])
+@pytest.mark.parametrize(
+    ("m", "n", "module"), [(9, 9, "dominant"), (12, 8, "fast_diagonalisation")]
+)
 def test_a_dominant_term_preconditions(rng, dtype, m, n, module, only):
     only(module)
     A, B = matrix(rng, m, n, dtype, condition=100), matrix(rng, n, m, dtype, condition=100)

@@ -15,7 +15,7 @@ from pylops import signalprocessing as signal
 import opsolve as ops
 from opsolve import Sandwich, Unknown, asoperator, lsqr, lstsq, solve
 from opsolve._forcing import forcing
-from opsolve.recognition.stand_in import Recogniser
+from opsolve.recognition.explicit import Recogniser
 
 RNG = np.random.default_rng(3)
 A, Z = matrix(RNG, 10, 8), matrix(RNG, 10, 8, complex)

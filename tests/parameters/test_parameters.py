@@ -12,8 +12,8 @@ from oracle import assert_close, matrix, random
 import opsolve as ops
 from opsolve import Parameter, Unknown, prepare, solve
 from opsolve.constrained.condensed import Condensed
-from opsolve.constrained.matrices import Assembler
-from opsolve.methods.offers import Offer
+from opsolve.constrained.qp_matrices import Assembler
+from opsolve.methods.candidates import Offer
 
 OP = ops.Sandwich(np.arange(9.0).reshape(3, 3) ** 2, np.eye(3) + 1)
 X, t = Unknown((3, 3), name="X"), Unknown(())

@@ -15,7 +15,7 @@ import opsolve as ops
 from opsolve import LinearMap, Unknown, asoperator, lstsq, solve
 from opsolve._forcing import forcing
 from opsolve.forms.reading import OpaqueError, pieces_of
-from opsolve.recognition.stand_in import Recogniser
+from opsolve.recognition.explicit import Recogniser
 from opsolve.testing import check_operator
 
 RNG = np.random.default_rng(5)

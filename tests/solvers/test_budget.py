@@ -24,7 +24,7 @@ from opsolve import (
     solve,
 )
 from opsolve._forcing import forcing
-from opsolve.methods.listing import NAMES
+from opsolve.methods.table import NAMES
 
 
 def plate(n):

@@ -12,7 +12,7 @@ import opsolve as ops
 from opsolve import LinearMap, Parameter, Status, Unknown, solve
 from opsolve._forcing import forcing
 from opsolve.inverses.base import Inverse
-from opsolve.methods.offers import Offer
+from opsolve.methods.candidates import Offer
 
 
 def shifted(rng, n, shift):

@@ -37,7 +37,14 @@ EXPECTED = {
     "probed": [*_ANY_FORM, "opaque", "near miss"],
     **{
         route: [*_ANY_FORM, *_SEARCHES, "equalities"]
-        for route in ("assembled", "blocks", "dense", "entrywise", "pencil", "product")
+        for route in (
+            "assembled",
+            "block_gram",
+            "dense",
+            "entrywise_gram",
+            "fast_diagonalisation",
+            "product",
+        )
     },
     **{route: [*_ANY_FORM, *_SEARCHES, "equalities", "opaque"] for route in ("gltr", "lstr")},
     "lsqr": [*_ANY_FORM, *RULES, "equalities", "opaque"],

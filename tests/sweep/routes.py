@@ -6,7 +6,7 @@ from unittest import mock
 
 from opsolve._forcing import forcing
 from opsolve.constrained import engines
-from opsolve.methods.listing import METHODS
+from opsolve.methods.table import METHODS
 
 
 class Declined(Exception):

@@ -21,7 +21,7 @@ from ..operators.base import Operator
 from ..operators.entrywise import Hadamard
 from ..problems.inputs import Inputs, entries_of
 from ..solvers.inverting import Inverting
-from ..solvers.known import Known
+from ..solvers.workspace import Known
 from .active import Contact
 
 #: The weight of the held rows, beside columns of size 1, and the most corrections of ν.

@@ -29,10 +29,10 @@ from ..problems.inputs import read_inputs
 from ..problems.options import Request
 from ..problems.problem import cast
 from ..solvers.inverting import Inverting
-from ..solvers.known import Known
+from ..solvers.workspace import Known
 from .active import contacts
 from .heavy import Heavy
-from .projected import Projected
+from .projected_cg import Projected
 
 
 class Response(NamedTuple):

@@ -12,7 +12,7 @@ from .._arrays import Array, compact
 from ..krylov.space import norm
 from ..problems.inputs import entries_of
 from ..problems.problem import Problem, cast
-from ..solvers.known import Known
+from ..solvers.workspace import Known
 from ..structures.ties import Tied
 from .rows import Constraint, Kind, Rows, input_shapes, places_of_parts
 

@@ -14,7 +14,7 @@ from .._arrays import Array
 from ..forms.form import Form
 from ..forms.normal import normal_operator
 from ..inverses.definite import unit_scaling
-from ..methods.pencil import common_eigenvectors
+from ..methods.fast_diagonalisation import common_eigenvectors
 from ..operators.factors import Identity, Scaling
 
 

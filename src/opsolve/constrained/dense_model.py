@@ -13,10 +13,10 @@ from .._arrays import EPS, TINY, Array
 from .._memory import fits
 from ..forms import costs
 from ..krylov.space import norm
-from .dense import REGULAR
-from .matrices import Matrices
+from .dense_qp import REGULAR
 from .model import Model
 from .program import Program
+from .qp_matrices import Matrices
 from .sets import Box, Face, Set, Sets, join
 from .stacks import Partition, Stack, norms, times
 

@@ -21,17 +21,17 @@ from ..forms import costs
 from ..inverses.base import BreakdownError
 from ..krylov.space import norm
 from . import dense_model
+from .admm import first_rho, splitting
+from .admm_step import DampedSolver
 from .bounds import Bounds
-from .damped import DampedSolver
 from .iterative_model import IterativeModel
-from .landing import Landing
-from .matrices import Assembler, Matrices
+from .linear_engines import CHEAP, LinearOffers, Offer
 from .model import Model
 from .newton import newton
-from .offers import CHEAP, LinearOffers, Offer
+from .polishing import Landing
 from .program import Iterate, Program
+from .qp_matrices import Assembler, Matrices
 from .search import LEAST_STEPS, Search
-from .splitting import first_rho, splitting
 
 _LINEAR = ("isotonic", "small", "pivoting", "interior")
 ENGINES = ("short", *_LINEAR, "splitting", "newton", "matrix-free")

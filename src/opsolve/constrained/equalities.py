@@ -15,7 +15,7 @@ from ..accuracy.answer import Answer
 from ..accuracy.judge import judge_constrained
 from ..krylov.space import norm
 from ..krylov.step import CONVERGED, Status
-from . import in_constraints, substitution, weighting
+from . import null_space, range_space, weighting
 from .exact import Equalities, Proposal
 from .program import Program
 
@@ -46,10 +46,10 @@ def solve(program: Program) -> Answer:
 
 
 def _proposals(equalities: Equalities) -> Iterator[Proposal]:
-    if proposal := in_constraints.propose(equalities):
+    if proposal := range_space.propose(equalities):
         yield proposal
     weighted = weighting.Weighted(equalities)
-    if proposal := substitution.propose(equalities, weighted.cost):
+    if proposal := null_space.propose(equalities, weighted.cost):
         yield proposal
     yield from weighted.proposals()
 

@@ -18,9 +18,9 @@ from ..operators.base import Operator
 from ..problems.inputs import Inputs
 from ..problems.problem import Problem, cast
 from ..solvers.attempts import best_answer
+from .kkt import Inspector
 from .program import Program
 from .sets import join
-from .verdict import Inspector
 from .weights import simplified, weighted
 
 #: Dividing the default tolerance by this brings it down to rounding.

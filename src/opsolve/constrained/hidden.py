@@ -12,7 +12,7 @@ from ..accuracy.judge import Constrained
 from ..inverses.base import Inverse
 from ..krylov.space import SERIAL, Map, norm
 from ..solvers.null_space_probe import least_singular_value_met
-from .damped import damped_inverse
+from .admm_step import damped_inverse
 from .iterative_model import IterativeModel
 from .program import Iterate, Program, Scaling
 from .rows import Kind

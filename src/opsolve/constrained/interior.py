@@ -19,8 +19,8 @@ from ..forms import costs
 from ..inverses.factorize import analyse
 from ..inverses.saddle import pattern
 from ..krylov.budget import Budget
-from .face import Products
-from .faces import pivot
+from .active_set_kkt import Products
+from .block_pivoting import pivot
 from .linear import Linear, Vertex
 from .sets import Box
 

@@ -11,8 +11,8 @@ from .._arrays import Array
 from ..forms.balancing import reciprocals
 from ..krylov.space import norm
 from .bounds import CROSSING
-from .matrices import Matrices
 from .program import Iterate, Program
+from .qp_matrices import Matrices
 from .sets import Box
 
 #: Data within this factor of 1 can be squared without overflow.

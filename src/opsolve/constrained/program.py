@@ -22,7 +22,7 @@ from ..operators.composite import total
 from ..problems.inputs import Inputs
 from ..problems.problem import Problem
 from ..problems.reals import Reals
-from ..solvers.known import Known
+from ..solvers.workspace import Known
 from .rows import Rows
 from .sets import Sets, geometric_mean, join
 

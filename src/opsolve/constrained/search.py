@@ -19,9 +19,9 @@ from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import Status
 from .hidden import error_from_gradient, may_hide_errors
 from .iterative_model import IterativeModel
-from .landing import Landing
 from .model import Model
 from .newton import approach, restore
+from .polishing import Landing
 from .program import Iterate
 
 #: Splitting gets at least this many steps, since its first ones go into finding ρ.

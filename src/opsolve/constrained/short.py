@@ -20,7 +20,7 @@ from ..inverses.base import BreakdownError
 from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
 from ..krylov.step import Status
-from ..methods.listing import NAMES
+from ..methods.table import NAMES
 from ..operators.factors import compressed
 from .bounds import Bounds
 from .condensed import Condensed

@@ -19,16 +19,16 @@ from ..problems.problem import Problem
 from ..solvers.attempts import first_final
 from ..solvers.batch import ends_with, for_the_worst, in_units
 from ..solvers.covariance import ExtraRows
-from ..solvers.known import Known
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
-from . import batch, engines, equalities, radius, short, vanishing
+from ..solvers.workspace import Known
+from . import block_scaling, engines, equalities, radius, short, vanishing
 from .bounds import Bounds
 from .exact import Equalities
+from .kkt import Inspector, may_hide_conflict
 from .program import Program
 from .rows import Constraint, Kind, Rows, ball
 from .sets import Box
-from .verdict import Inspector, may_hide_conflict
 
 
 def solve_constrained(request: Request, constraints: Sequence[Constraint], known: Known) -> Result:
@@ -84,11 +84,11 @@ class _Constrained(Solver):
         answer = _answer(program) if are_equalities else None
         if answer and ends_with(answer, budget):
             return answer
-        if not (len(problem.zeros()) and (members := batch.members_in(program))):
+        if not (len(problem.zeros()) and (members := block_scaling.members_in(program))):
             return answer or _answer(program)
-        if not (units := batch.units(program, members)):
+        if not (units := block_scaling.units(program, members)):
             return for_the_worst(members, answer or _answer(program))
-        restated = batch.constraints_in(units, program)
+        restated = block_scaling.constraints_in(units, program)
         return in_units(
             problem, units, budget, lambda alike: _answer(self._program(alike, restated, budget))
         )

@@ -19,7 +19,7 @@ from .._arrays import Array
 from ..accuracy.answer import Answer, is_poor
 from ..krylov.space import norm
 from ..krylov.step import CONVERGED, Status
-from ..solvers.plan import Plan
+from ..solvers.planner import Plan
 from ..solvers.refinement import correction
 from .anderson import Anderson
 from .exact import Equalities, Inner, Proposal

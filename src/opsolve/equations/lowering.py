@@ -25,9 +25,9 @@ from ..operators.lowrank import LowRank
 from ..problems.damping import DampingRule
 from ..problems.options import Request
 from ..problems.problem import cast
-from ..solvers.known import Known
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
+from ..solvers.workspace import Known
 from .duals import by_relation, of_fixed_entries
 from .expression import Expression
 from .joining import assemble

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..problems.damping import DampingRule
-from ..solvers.known import Known
 from ..solvers.result import Result
+from ..solvers.workspace import Known
 from .lowering import solve_stated
 from .stated import stated
 from .unknown import Unknown

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .._arrays import DType, is_deferred, kind_of, refuse_parameter
 from ..operators.base import Operator, promote, typed
-from ..solvers.known import Known
+from ..solvers.workspace import Known
 from .expression import Expression
 from .joining import assemble, ordered
 from .relations import Equation, Inequality, Relation, Semidefinite

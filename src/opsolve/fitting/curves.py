@@ -29,7 +29,7 @@ from ..operators.kronecker import Stages
 from ..problems.damping import DampingRule
 from ..problems.inputs import as_map
 from ..problems.reals import Reals
-from ..solvers.known import Known
+from ..solvers.workspace import Known
 from .family import Family, Trial
 
 #: A decomposition may cost this much, or as much as this many plain steps.

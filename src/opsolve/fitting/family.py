@@ -25,7 +25,7 @@ from ..operators.base import Operator
 from ..problems.inputs import as_map
 from ..problems.problem import Problem, cast
 from ..solvers.covariance import ExtraRows
-from ..solvers.known import Known
+from ..solvers.workspace import Known
 
 #: The gain, and the most steps, with which an exact inverse solves for other data.
 _GAIN, _STEPS = 1e-4, 20

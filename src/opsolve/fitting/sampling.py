@@ -23,9 +23,9 @@ from ..krylov.space import norm
 from ..krylov.step import Status
 from ..problems.damping import GCV, DampingRule
 from ..solvers.covariance import Covariance
-from ..solvers.known import Known
 from ..solvers.systems import random_signs
 from ..solvers.variances import UnaffordableError
+from ..solvers.workspace import Known
 from . import curves
 from .family import Family, Trial
 

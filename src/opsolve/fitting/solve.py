@@ -21,9 +21,9 @@ from ..problems.options import Options, Request, read_options
 from ..problems.problem import Problem
 from ..solvers.attempts import trivial
 from ..solvers.covariance import ExtraRows
-from ..solvers.known import Known
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
+from ..solvers.workspace import Known
 from . import curves, levels, sampling
 from .family import Family, Penalty, Trial
 

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from .._arrays import EPS, Array
 from ..forms.balancing import Balance, balance, is_even
-from ..forms.members import components
+from ..forms.independent_blocks import components
 from ..forms.sizes import of_matrix
 from .matrices import gram, is_hermitian
 

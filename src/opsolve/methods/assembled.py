@@ -25,7 +25,7 @@ from ..inverses.matrices import dense_gram, gram_costs
 from ..inverses.regularity import is_regular, recovers, unit_noise
 from ..inverses.wrappers import with_rows
 from ..krylov.space import norm
-from .offers import Goal, Offer
+from .candidates import Goal, Offer
 
 _LU, _GRAM, _AUGMENTED = "sparse LU", "assembled Gram matrix", "augmented matrix"
 _PROVISO = "the equations may depend on each other"

@@ -21,7 +21,7 @@ from ..inverses.base import Inverse, of_gram
 from ..inverses.matrices import by_parts
 from ..krylov.space import SERIAL, norm
 from ..operators.factors import Implicit, Sparse
-from .offers import Goal, Offer
+from .candidates import Goal, Offer
 
 #: Where the impulses stand along each axis. Their mean evens out any weights.
 _PLACES = (0.5, 0.45, 0.56, 0.41)

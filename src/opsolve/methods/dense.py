@@ -14,7 +14,7 @@ from ..inverses.rank import truncated_svd
 from ..inverses.spectrum import Spectrum
 from ..operators.base import Operator
 from ..operators.convert import Realified
-from .offers import Goal, Offer
+from .candidates import Goal, Offer
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:

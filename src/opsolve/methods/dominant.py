@@ -13,8 +13,8 @@ from ..forms.terms import Term
 from ..inverses.base import Inverse
 from ..inverses.wrappers import keeps_structure
 from ..krylov.space import SERIAL, norm
-from . import eigen, product, shifted, square
-from .offers import Goal, Offer
+from . import eigen, product, shifted, sylvester
+from .candidates import Goal, Offer
 
 #: The steps that it usually takes.
 _STEPS = 15
@@ -32,7 +32,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     if any(goal) or len(terms) < 2 or terms[0].dims != terms[0].dimsd:
         return None
     is_measured = all(F.frobenius is not None for term in terms for F in term.factors)
-    if not (is_measured and square.may_keep_structure(form)):
+    if not (is_measured and sylvester.may_keep_structure(form)):
         return None
     terms, free = sorted(terms, key=_size, reverse=True), form.without_structure()
     bases = []
@@ -60,7 +60,7 @@ def _size(term: Term) -> float:
 
 def _of_two(pair: Form, goal: Goal) -> Offer | None:
     """Keep a large sparse coefficient sparse. Else prefer eigenvectors, whose solves are quick."""
-    dense = square.offer(pair, goal)
+    dense = sylvester.offer(pair, goal)
     if dense:
         by_schur = dense.build
         dense = dense._replace(

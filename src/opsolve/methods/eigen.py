@@ -23,7 +23,7 @@ from ..inverses.spectrum import Spectrum
 from ..inverses.wrappers import keeps_structure
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
-from .offers import Goal, Offer
+from .candidates import Goal, Offer
 from .pencils import are_conjugates, coefficients, has_hermitian_matrix, square_terms
 
 

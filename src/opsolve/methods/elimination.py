@@ -26,8 +26,8 @@ from ..inverses.base import Inverse
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity
-from . import square
-from .offers import Goal, Offer
+from . import sylvester
+from .candidates import Goal, Offer
 from .pencils import pencils
 
 #: The terms in which equation i holds unknown j.
@@ -68,7 +68,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         return found if found and survives_rounding(found.solve, form) else None
 
     largest = max(terms, key=lambda term: sum(term.dims))
-    cost = square.cost([largest]) + 3 * len(terms) * costs.rotation(largest.dims)
+    cost = sylvester.cost([largest]) + 3 * len(terms) * costs.rotation(largest.dims)
     memory = sum(10 * n * n for term in terms for n in term.dims)
     return Offer("elimination", cost, memory, build, "no unknown could be eliminated safely")
 
@@ -121,7 +121,7 @@ def _invert_grid(grid: Grid, eps: float) -> Inverse | None:
             return None
         i, j = min(merits, key=merits.__getitem__)
         if len(grid[i, j]) > 1:
-            steps.append(_Step.of(grid, i, j, square.unchecked(grid[i, j], eps)))
+            steps.append(_Step.of(grid, i, j, sylvester.unchecked(grid[i, j], eps)))
         else:
             (pivot,) = grid[i, j]
             inverse = Term(1 / pivot.scale, tuple(inverse_of(F).factor for F in pivot.factors))

@@ -10,8 +10,8 @@ from functools import partial
 from ..forms.form import Form
 from ..forms.rewrites import as_one_pencil
 from ..inverses.wrappers import placed
-from . import shifted, square
-from .offers import Goal, Offer
+from . import shifted, sylvester
+from .candidates import Goal, Offer
 
 #: More blocks than this are better assembled into one sparse matrix.
 _MAX_BLOCKS = 100
@@ -24,7 +24,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         return None
     if (joined := as_one_pencil(form, 0) or as_one_pencil(form, 1)) is None:
         return None
-    offers = filter(None, (method(joined, goal) for method in (square.offer, shifted.offer)))
+    offers = filter(None, (method(joined, goal) for method in (sylvester.offer, shifted.offer)))
     if (cheapest := min(offers, key=lambda each: each.cost, default=None)) is None:
         return None
     return cheapest.then(

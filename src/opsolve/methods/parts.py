@@ -8,7 +8,7 @@ from ..forms.form import Form
 from ..forms.rewrites import independent_parts
 from ..inverses.base import Inverse
 from ..inverses.wrappers import in_parts, placed
-from .offers import Goal, Method, Offer
+from .candidates import Goal, Method, Offer
 
 #: More parts than this are better assembled into one sparse matrix.
 _MAX_PARTS = 64

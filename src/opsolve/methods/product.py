@@ -18,7 +18,7 @@ from ..inverses.base import Inverse, spectral
 from ..inverses.spectrum import Spectrum
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..operators.kronecker import Stages
-from .offers import Goal, Offer
+from .candidates import Goal, Offer
 
 T = TypeVar("T")
 #: From this order on, a factor with this many right sides for each of its rows is only factorised.

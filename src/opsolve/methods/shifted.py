@@ -20,7 +20,7 @@ from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Implicit
 from . import schur
-from .offers import Goal, Offer
+from .candidates import Goal, Offer
 from .pencils import pencils, place, square_terms
 
 _NAME = "shifted LU"

@@ -21,8 +21,8 @@ from ..forms.terms import Term
 from ..inverses.base import Inverse
 from ..inverses.pseudoinverses import decompose
 from ..operators.factors import Dense, Factor, Identity
-from .offers import Goal, Offer
-from .pair import diagonalize
+from .candidates import Goal, Offer
+from .gsvd import diagonalize
 
 #: A squared sine or cosine below this is beyond the resolution of an eigendecomposition.
 _RESOLVED = 1e-12

@@ -14,8 +14,8 @@ from .._arrays import Array, DType, as_numbers, frozen, has_holes, is_deferred, 
 from ..equations.lowering import solve_stated
 from ..equations.relations import Relation
 from ..equations.stated import Stated, stated
-from ..solvers.known import Known
 from ..solvers.result import Result
+from ..solvers.workspace import Known
 from .deferred import COMPARISONS, Deferred, Parameter, evaluate, in_order, leaves, mapped
 
 

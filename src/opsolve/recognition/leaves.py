@@ -19,7 +19,7 @@ from ..operators.convert import reshaped
 from ..operators.entrywise import Compressed, Hadamard
 from ..operators.factors import Identity, from_matrix
 from ..operators.kronecker import kronecker
-from . import separable
+from . import outer_products
 from .combs import Combing
 from .probe import Probe
 
@@ -101,7 +101,7 @@ def _by_factors(probe: Probe, dims: Shapes, dimsd: Shapes, dtype: DType) -> Oper
     for i, j in np.ndindex(len(outputs), len(inputs)):
         cell = _cell(probe, sides[0][i], sides[1][j], inputs[j], outputs[i])
         is_zero = len(inputs) > 1 and not cell.forward(cell.random(cell.shape[1], 0)).any()
-        found = [] if is_zero else separable.terms(cell)
+        found = [] if is_zero else outer_products.terms(cell)
         if found is None:
             return None
         products = [_product(factors, inputs[j], dtype) for factors in found]
@@ -128,6 +128,6 @@ def _cell(probe: Probe, rows: slice, columns: slice, dims: Shape, dimsd: Shape) 
     )
 
 
-def _product(factors: separable.Factors, dims: Shape, dtype: DType) -> Operator:
+def _product(factors: outer_products.Factors, dims: Shape, dtype: DType) -> Operator:
     pairs = zip(factors, dims, strict=True)
     return kronecker([Identity(n) if M is None else from_matrix(_cast(M, dtype)) for M, n in pairs])

@@ -13,8 +13,8 @@ from ..krylov.step import Status
 from ..problems.damping import Discrepancy
 from ..problems.problem import Problem
 from .balanced import iterate_balanced
-from .known import Known
-from .plan import Plan
+from .planner import Plan
+from .workspace import Known
 
 
 def best_answer(problem: Problem, budget: Budget, known: Known) -> Answer:

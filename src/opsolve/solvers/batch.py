@@ -19,14 +19,14 @@ from .._arrays import Array, real_dtype
 from ..accuracy.answer import DOUBTFUL, Answer, is_poor
 from ..accuracy.judge import Candidate
 from ..forms.balancing import EVEN, reciprocals, spread
-from ..forms.members import Members
+from ..forms.independent_blocks import Members
 from ..forms.sizes import absolute
 from ..krylov.budget import Budget
 from ..krylov.space import norm
 from ..problems.problem import Problem
 from .attempts import best_answer
-from .known import Known
-from .plan import Plan
+from .planner import Plan
+from .workspace import Known
 
 #: At least one member in this many is taken to be among the slowest.
 _SLOW_SHARE = 10

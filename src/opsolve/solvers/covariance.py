@@ -26,8 +26,8 @@ from ..problems.options import Request, read_options
 from ..problems.problem import Problem
 from ..problems.reals import Reals
 from . import variances
-from .known import Known
 from .variances import Quantity, Variances, afford
+from .workspace import Known
 
 #: What equalities leave of a variance is zero below this part of it. A value of E N⁻¹ Eᴴ is zero
 #: below the second part of the largest.

@@ -20,8 +20,8 @@ from ..krylov.step import CONVERGED, leg
 from ..problems.damping import Discrepancy
 from ..problems.problem import Problem
 from . import gram, preconditioned
+from .davidson import Shifts
 from .refinement import refine
-from .subspace import Shifts
 
 
 def drive(problem: Problem, inverse: Inverse, budget: Budget, allowance: float) -> Answer | None:

@@ -16,11 +16,11 @@ from ..operators.convert import reshaped
 from ..problems.inputs import Inputs, entries_of, read_inputs
 from ..problems.options import Request, read_options
 from ..problems.problem import Problem, cast
-from . import seeing
-from .known import Known
-from .plan import Plan
+from . import operator_probing
+from .planner import Plan
 from .report import Findings, warn_of
 from .run import Solver
+from .workspace import Known
 
 #: The corrections that follow a solve with the normal operator.
 _CORRECTIONS = 2
@@ -41,7 +41,9 @@ class Inverting:
 
     def _answer(self, b: Array) -> Answer:
         with np.errstate(all="ignore"):
-            return seeing.solve(Solver(self._known), self._problem(b), Budget(SERIAL)).answer
+            return operator_probing.solve(
+                Solver(self._known), self._problem(b), Budget(SERIAL)
+            ).answer
 
     def _problem(self, b: Array) -> Problem:
         inputs = replace(self._inputs, rhs=cast(b, self._inputs.rhs.dtype))

@@ -23,10 +23,10 @@ from ..krylov.space import SERIAL, Map, norm
 from ..krylov.square import gmres
 from ..krylov.step import Steps, Stopping
 from ..problems.problem import Problem, cast
+from .davidson import Shifts, search
 from .gram import Normal
 from .iterative import iterate
 from .null_space_probe import RISK, recover
-from .subspace import Shifts, search
 from .systems import Planted, System, compose
 
 #: A preconditioner that needs more steps than this is not worth its cost.

@@ -17,11 +17,11 @@ from ..problems.damping import DampingRule
 from ..problems.inputs import read_structures
 from ..problems.options import Request
 from ..problems.problem import Problem
-from .known import Known
-from .plan import Plan
+from .operator_probing import for_a_loop
+from .planner import Plan
 from .result import Result
 from .run import Solver, is_distributed, read, run
-from .seeing import for_a_loop
+from .workspace import Known
 
 
 def lstsq(

@@ -22,15 +22,15 @@ from ..problems.damping import Discrepancy
 from ..problems.inputs import Inputs, entries_of, read_inputs
 from ..problems.options import Options, Request, read_options
 from ..problems.problem import Problem
-from . import batch, seeing
+from . import batch, operator_probing
 from .attempts import best_answer
 from .covariance import Covariance, ExtraRows
-from .known import Known
 from .progress import Progress
 from .report import Findings, report
 from .result import Result
-from .small import answer_if_small
+from .tiny import answer_if_small
 from .uncertainty import Uncertainty
+from .workspace import Known
 
 #: NumPy takes longer to name a dtype than LAPACK does to solve a tiny problem.
 _NAMES = {char: np.dtype(char).name for char in "fdFD"}
@@ -93,7 +93,7 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
         with spending(
             name, options, problem.space, lambda z: inputs.present(problem.lift(z)), trace
         ) as budget:
-            answer, solved, solver = seeing.solve(solver, problem, budget)
+            answer, solved, solver = operator_probing.solve(solver, problem, budget)
             if options.standard_errors and answer.status in CONVERGED:
                 uncertainty = _uncertainty(answer, solved, solver, budget)
         point, culprits = answer.point, answer.culprits

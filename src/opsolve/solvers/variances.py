@@ -33,8 +33,8 @@ from ..problems.inputs import as_map, entries_of
 from ..problems.problem import Problem
 from ..problems.reals import Reals, scaled
 from ..structures.ties import Tied
-from .known import Known
-from .plan import Plan
+from .planner import Plan
+from .workspace import Known
 
 #: The most that they may cost, which is about a minute.
 _BUDGET = 6e11

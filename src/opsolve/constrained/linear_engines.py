@@ -9,11 +9,11 @@ from typing import NamedTuple, TypeVar
 from .._trace import during
 from ..accuracy.answer import Answer, attempt
 from ..krylov.step import Status
-from . import dense, faces, interior, isotonic
-from .face import Products
-from .landing import Landing
+from . import block_pivoting, dense_qp, interior, isotonic
+from .active_set_kkt import Products
 from .linear import Reduction, Vertex
-from .matrices import Matrices
+from .polishing import Landing
+from .qp_matrices import Matrices
 from .stacks import Partition
 
 T = TypeVar("T")
@@ -63,8 +63,8 @@ class LinearOffers:
             yield Offer(
                 "isotonic", 0, partial(self._by, "isotonic", self._whole, fit, is_last_word=True)
             )
-        may_pivot = faces.may_start_cold(linear)
-        is_large = linear.L.shape[1] > dense.SMALL and self._matrices.fits_joined()
+        may_pivot = block_pivoting.may_start_cold(linear)
+        is_large = linear.L.shape[1] > dense_qp.SMALL and self._matrices.fits_joined()
         if may_pivot and linear.is_separable and is_large:
             yield self._pivoting(0)  # the faces of a projection cost next to nothing
             may_pivot = False
@@ -72,20 +72,22 @@ class LinearOffers:
         partition = self._kept(
             "partition", self._copies, lambda: Partition(linear.L, linear.b, linear.G)
         ).with_data(linear.b)
-        solve = partial(dense.solve, linear, partition, budget)
+        solve = partial(dense_qp.solve, linear, partition, budget)
         attempts = partial(self._by, "active-set", self._copies, solve, is_last_word=True)
-        offers = [Offer("small", dense.cost(linear, partition), attempts)]
-        if offers[0].cost < CHEAP or partition.sizes[0].max() <= dense.SMALL < partition.count:
+        offers = [Offer("small", dense_qp.cost(linear, partition), attempts)]
+        if offers[0].cost < CHEAP or partition.sizes[0].max() <= dense_qp.SMALL < partition.count:
             yield offers.pop()._replace(cost=0)  # it looks at the clock between its stacks
         if self._matrices.fits_joined():
             cost, by_gram = self._kept("price", self._whole, lambda: interior.price(self._products))
             offers.append(Offer("interior", cost, partial(self._by_interior, by_gram)))
             if may_pivot and by_gram:
-                offers.append(self._pivoting(cost * faces.COLD_ROUNDS / interior.ITERATIONS))
+                offers.append(
+                    self._pivoting(cost * block_pivoting.COLD_ROUNDS / interior.ITERATIONS)
+                )
         yield from sorted(offers, key=lambda offer: offer.cost)
 
     def _pivoting(self, cost: float) -> Offer:
-        solve = partial(faces.from_cold, self._products, self._budget)
+        solve = partial(block_pivoting.from_cold, self._products, self._budget)
         return Offer("pivoting", cost, partial(self._by, "active-set", self._whole, solve))
 
     def _by(

@@ -19,11 +19,11 @@ from ..krylov.space import norm
 from ..operators.base import Operator
 from ..problems.inputs import as_map
 from ..problems.problem import Problem
+from ..recognition.explicit import Recogniser
 from ..recognition.leaves import agree
-from ..recognition.stand_in import Recogniser
 from .attempts import first_final, trivial
-from .known import Known, Sight
-from .plan import Plan
+from .planner import Plan
+from .workspace import Known, Sight
 
 if TYPE_CHECKING:
     from .run import Solver

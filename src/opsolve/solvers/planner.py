@@ -24,14 +24,14 @@ from ..inverses.base import BreakdownError, Inverse
 from ..inverses.wrappers import keeping, placed
 from ..krylov.budget import Budget
 from ..krylov.step import Status
-from ..methods import product, square
-from ..methods.listing import METHODS, NAMES
-from ..methods.offers import Goal, Offer
+from ..methods import product, sylvester
+from ..methods.candidates import Goal, Offer
+from ..methods.table import METHODS, NAMES
 from ..problems.problem import Problem
 from .balanced import iterate_balanced
-from .definite import by_conjugate_gradients, is_hermitian
 from .driver import drive
-from .known import Entry, Known, Offers
+from .hermitian_cg import by_conjugate_gradients, is_hermitian
+from .workspace import Entry, Known, Offers
 
 #: A method runs at once if it costs at most this many steps.
 _FEW_STEPS = 30
@@ -103,7 +103,7 @@ class Plan:
         is_cut = answer and answer.accuracy.unique is False and self._problem.is_single
         if not (answer and is_cut and answer.is_direct and answer.method not in _BY_FACTORS):
             return answer
-        offer = square.offer(self._form, self._goal)
+        offer = sylvester.offer(self._form, self._goal)
         if offer is None or any(
             entry.offer.name == offer.name and (entry.has_declined or entry in self._tried)
             for entry in self._offers.entries

@@ -6,46 +6,46 @@ from functools import partial
 
 from . import (
     assembled,
-    blocks,
+    block_gram,
+    bordering,
     circulant,
     dense,
-    diagonals,
     dominant,
     eigen,
     elimination,
-    entrywise,
+    entrywise_gram,
+    fast_diagonalisation,
     joined,
     parts,
-    pencil,
     product,
-    rows,
     shifted,
-    square,
+    sylvester,
+    toeplitz_gram,
     two_unknowns,
 )
-from .offers import Method
+from .candidates import Method
 
 #: In the order in which they are asked. Each also serves on a part of a problem, and under rows.
 _BASIC: dict[str, Method] = {
     "product": product.offer,
     "eigen": eigen.offer,
-    "square": square.offer,
+    "sylvester": sylvester.offer,
     "dense": dense.offer,
-    "pencil": pencil.offer,
+    "fast_diagonalisation": fast_diagonalisation.offer,
     "two_unknowns": two_unknowns.offer,
     "elimination": elimination.offer,
     "shifted": shifted.offer,
     "joined": joined.offer,
-    "blocks": blocks.offer,
-    "entrywise": entrywise.offer,
-    "diagonals": diagonals.offer,
+    "block_gram": block_gram.offer,
+    "entrywise_gram": entrywise_gram.offer,
+    "toeplitz_gram": toeplitz_gram.offer,
     "assembled": assembled.offer,
     "dominant": dominant.offer,
     "circulant": circulant.offer,
 }
 METHODS = _BASIC | {
     "parts": partial(parts.offer, _BASIC.values()),
-    "rows": partial(rows.offer, _BASIC.values()),
+    "bordering": partial(bordering.offer, _BASIC.values()),
 }
 #: All that `forcing` can name: those, the short path for a tiny matrix, and plain Krylov steps.
 NAMES = (*METHODS, "tiny", "lsqr")

@@ -10,11 +10,11 @@ from .._arrays import Array
 from .._memory import fits
 from ..forms import costs
 from ..krylov.budget import Budget
-from .exchange import exchange
 from .linear import Linear, Vertex
 from .nonnegative import guess
-from .pivoting import CONDITION, pivot
+from .primal_active_set import exchange
 from .sets import Box
+from .stacked_pivoting import CONDITION, pivot
 from .stacks import Partition, Stack
 
 #: With this many problems, pivoting on all at once is quicker than a call of ``nnls`` for each.

@@ -17,8 +17,8 @@ from ..forms import costs
 from ..forms.assembly import is_stored
 from ..forms.form import Form, Part
 from ..inverses.base import Inverse
-from .entrywise import on_coordinates
-from .offers import Goal, Offer
+from .candidates import Goal, Offer
+from .entrywise_gram import on_coordinates
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:

@@ -23,7 +23,7 @@ from ..operators.factors import Dense, Factor, Identity
 from ..operators.kronecker import kronecker
 from ..problems.inputs import read_inputs
 from ..problems.options import Request
-from ..solvers.known import Known
+from ..solvers.workspace import Known
 from ..structures.base import Outline, Structure
 from ..structures.symmetries import Hermitian, SkewHermitian, SkewSymmetric, Symmetric
 from .exact import Equalities, Inner, Proposal

@@ -25,8 +25,8 @@ from ..inverses.definite import cholesky, unit_scaling
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
-from . import diagonal
-from .offers import Goal, Offer
+from . import kronecker_svd
+from .candidates import Goal, Offer
 
 #: The steps that it usually takes where it is not exact.
 _STEPS = 30
@@ -60,7 +60,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         if len(form.plain_terms) == 1 and form.is_free:  # one product has a method of its own
             return None
         cost -= 500 * costs.CALL + costs.step(form)
-        return Offer("diagonal form", cost, memory, partial(diagonal.invert, form, normals[0]))
+        return Offer("diagonal form", cost, memory, partial(kronecker_svd.invert, form, normals[0]))
     build = partial(_gram, form, normals, is_exact, shifts_exactly)
     if shifts_exactly or (is_exact and not goal.is_damped and not goal.radius):
         return Offer("diagonalisation", cost, memory, build, squares=True)
@@ -98,7 +98,7 @@ class OnUnknown:
         self._grams: dict[Factor, Array] = {}
         self._orthonormal = None
         if normal.has_orthonormal_basis:
-            self._orthonormal = diagonal.diagonalize(normal, eps)
+            self._orthonormal = kronecker_svd.diagonalize(normal, eps)
 
     def invert(self, shift: float) -> Function:
         """Return W diag(weights) Wᴴ, on the structure's coordinates."""

@@ -20,7 +20,7 @@ from ..inverses.base import Inverse, of_gram
 from ..inverses.definite import inverse_factor
 from ..operators.factors import Identity, Scaling
 from ..structures.base import Outline
-from .offers import Goal, Offer
+from .candidates import Goal, Offer
 
 #: The most entries in the products of all pairs of a factor's columns.
 _PAIRS = 2**22

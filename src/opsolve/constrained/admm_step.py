@@ -13,10 +13,10 @@ from ..inverses.base import Inverse
 from ..krylov.budget import Budget
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map, norm
-from ..methods.offers import Goal
+from ..methods.candidates import Goal
 from ..problems.problem import Problem
-from ..solvers.known import Known
-from ..solvers.plan import Plan
+from ..solvers.planner import Plan
+from ..solvers.workspace import Known
 from .congruence import congruence
 from .program import Program, Scaling
 from .rows import Kind, places_of_parts

@@ -18,7 +18,7 @@ from ..accuracy.judge import Candidate, judge_in_norm
 from ..accuracy.perturbation import from_amplification
 from ..krylov.space import norm
 from ..krylov.step import CONVERGED, Status
-from ..methods.listing import NAMES
+from ..methods.table import NAMES
 from ..operators.kronecker import Kronecker
 from ..problems.problem import Problem
 

@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import Array
 from ..inverses.saddle import SAFE, Lifts
 from ..krylov.budget import Budget
-from .face import Face, Minimiser, Products
+from .active_set_kkt import Face, Minimiser, Products
 from .linear import Linear, Vertex
 
 #: A lift that slows the refinement is lowered by this factor, down to the second figure.

@@ -17,8 +17,8 @@ from collections.abc import Iterator
 
 from .._arrays import TINY, Array
 from ..krylov.space import norm
+from .admm_step import DampedSolver
 from .anderson import Anderson
-from .damped import DampedSolver
 from .program import Iterate, Program, Scaling
 from .sets import geometric_mean
 

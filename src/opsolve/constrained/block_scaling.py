@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from .. import _shapes
 from .._arrays import Array
 from ..forms.balancing import EVEN
-from ..forms.members import Members
+from ..forms.independent_blocks import Members
 from ..forms.sizes import absolute
 from ..solvers.batch import Units, may_be_a_batch, units_of
 from .program import Program

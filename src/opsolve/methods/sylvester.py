@@ -20,7 +20,7 @@ from ..inverses.regularity import MOVE, random_right_side, sensitivity, survives
 from ..inverses.wrappers import within
 from ..operators.factors import Dense, Factor, Identity
 from . import congruent, eigen, schur, smith
-from .offers import Goal, Offer
+from .candidates import Goal, Offer
 from .pencils import pencils, square_terms
 from .standard import standardize
 

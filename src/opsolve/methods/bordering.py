@@ -14,7 +14,7 @@ from ..forms.rewrites import subform
 from ..inverses.base import Inverse, of_gram
 from ..inverses.wrappers import placed, with_rows
 from ..krylov.space import norm
-from .offers import Goal, Method, Offer
+from .candidates import Goal, Method, Offer
 
 #: The extra rows are at most this part of all.
 _SHARE = 0.1

@@ -21,7 +21,7 @@ from ..forms.terms import Term
 from ..inverses.base import Inverse, of_gram
 from ..inverses.definite import definite_inverse
 from ..inverses.matrices import gram
-from .offers import Goal, Offer
+from .candidates import Goal, Offer
 
 
 def offer(form: Form, goal: Goal) -> Offer | None:

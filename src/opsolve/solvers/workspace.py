@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, TypeVar
 from .._arrays import DType, real_dtype
 from .._shapes import Shapes
 from ..forms.form import Form, Whole, read_form
-from ..forms.members import Members, members_of
+from ..forms.independent_blocks import Members, members_of
 from ..forms.rewrites import rewrite
 from ..inverses.base import Inverse
-from ..methods.offers import Goal, Offer
+from ..methods.candidates import Goal, Offer
 from ..operators.base import Operator
 from ..problems.inputs import Inputs
 from ..problems.scales import Lines
-from ..recognition.stand_in import Recogniser
+from ..recognition.explicit import Recogniser
 
 T = TypeVar("T")
 

@@ -13,9 +13,9 @@ from ..accuracy.judge import Constrained, judge_constrained
 from ..krylov.space import norm
 from ..krylov.step import Status
 from .bounds import Bounds
+from .kkt import Inspector
 from .program import Iterate, Program, Scaling
 from .rows import Kind
-from .verdict import Inspector
 
 #: A point is moved towards the constraints until it misses by this part of what they allow.
 _NEAR_ENOUGH = 0.25
