@@ -5,7 +5,7 @@ import pytest
 
 from opsolve import Status
 from opsolve.accuracy import judge as certificate
-from opsolve.accuracy.judge import Candidate
+from opsolve.accuracy.judge import TrialPoint
 from opsolve.problems.options import Request
 from opsolve.problems.problem import Problem
 from opsolve.solvers.run import read
@@ -16,7 +16,7 @@ TALL = np.array([[1.0, 0], [0, 1], [0, 0]])
 
 def point(A, b, z, extra=0.0, **keywords):
     problem = Problem(*read(Request(A, b, **keywords)))
-    return Candidate(problem, np.array(z, float), extra, float(np.linalg.norm(A, 2)))
+    return TrialPoint(problem, np.array(z, float), extra, float(np.linalg.norm(A, 2)))
 
 
 @pytest.mark.parametrize(

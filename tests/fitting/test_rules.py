@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 from scipy.sparse.linalg import LinearOperator
 
 from opsolve import GCV, AccuracyWarning, LCurve, Unknown, lstsq, solve
-from opsolve.krylov.hybrid import Trace
+from opsolve.krylov.hybrid import TraceEstimate
 from opsolve.krylov.space import SERIAL, Map
 from opsolve.krylov.step import Stopping
 
@@ -44,7 +44,7 @@ def test_a_preconditioned_search_gives_way_if_its_trace_is_not_proven(monkeypatc
 
 def test_an_unfinished_trace_never_flatters_a_small_weight(rng):
     A, u = inverse_heat(64)[0], np.sign(rng.normal(size=64))
-    trace = Trace(Map(A.dot, A.T.dot, SERIAL), u, Stopping(0, 0, 2e-16, 1, 1))
+    trace = TraceEstimate(Map(A.dot, A.T.dot, SERIAL), u, Stopping(0, 0, 2e-16, 1, 1))
     trace.advance(10)
     U, s, _ = np.linalg.svd(A)
     for w in np.logspace(-12, 0, 7):

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 import opsolve as ops
 from opsolve import Unknown
 from opsolve.forms.form import Whole, read_form
-from opsolve.forms.independent_blocks import members_of
+from opsolve.forms.independent_blocks import blocks_of
 from opsolve.forms.rewrites import rewrite
 
 rng = np.random.default_rng(0)
@@ -39,7 +39,7 @@ def test_members_are_the_components_of_the_matrix(name):
     ]
     op = ops.block(rows)
     nothing = [None] * len(unknowns)
-    members = members_of(rewrite(read_form(Whole(op, None), nothing, nothing, op.dtype)))
+    members = blocks_of(rewrite(read_form(Whole(op, None), nothing, nothing, op.dtype)))
     links = op.todense() != 0
     assert connected_components(links.T @ links)[0] == number
     assert (members.number if members else 1) == number

@@ -13,7 +13,7 @@ import opsolve as ops
 from opsolve import Parameter, Unknown, prepare, solve
 from opsolve.constrained.condensed import Condensed
 from opsolve.constrained.qp_matrices import Assembler
-from opsolve.methods.candidates import Offer
+from opsolve.methods.candidates import Candidate
 
 OP = ops.Sandwich(np.arange(9.0).reshape(3, 3) ** 2, np.eye(3) + 1)
 X, t = Unknown((3, 3), name="X"), Unknown(())
@@ -68,7 +68,7 @@ def test_new_constants_cost_no_new_factorisation(rng, monkeypatch, kind, columns
     }
     solver = prepare(A @ x == b, subject_to=constraints.get(kind))
     first = solver({b: (value := random(rng, b.shape))}).x
-    monkeypatch.delattr(Offer, "attempt")
+    monkeypatch.delattr(Candidate, "attempt")
     monkeypatch.delattr(Assembler, "_balanced")
     monkeypatch.delattr(Condensed, "__init__")
     solver({b: 1 - value})

@@ -22,11 +22,11 @@ _NULL = 1e-14
 def with_ambiguity(answer: Answer) -> Answer:
     """Mark the rank as a close call, if the other reading would change the answer."""
     problem, accuracy = answer.point.problem, answer.accuracy
-    if not (answer.has_converged and problem.inputs.explicit) or accuracy.close_call:
+    if not (answer.has_converged and problem.inputs.explicit) or accuracy.is_rank_ambiguous:
         return answer
     if not (_rests_on_noise(answer) or _has_cut_data(answer)):
         return answer
-    return answer._replace(accuracy=accuracy.at_least(1.0)._replace(close_call=True))
+    return answer._replace(accuracy=accuracy.at_least(1.0)._replace(is_rank_ambiguous=True))
 
 
 def _rests_on_noise(answer: Answer) -> bool:
@@ -34,7 +34,7 @@ def _rests_on_noise(answer: Answer) -> bool:
     point, problem = answer.point, answer.point.problem
     gain = point.size / (problem.stopping.reference or np.inf)
     if answer.inverse and not point.multiplier:
-        gain = max(gain, answer.inverse.amplification or 0)
+        gain = max(gain, answer.inverse.inverse_norm or 0)
     if gain * point.operator_size * problem.eps**LONG_COMPUTATION < DOUBTFUL:
         return False
     assert problem.inputs.explicit

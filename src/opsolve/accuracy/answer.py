@@ -10,7 +10,7 @@ from .._trace import conclude, during
 from ..inverses.base import Inverse
 from ..krylov.step import CONVERGED, Status
 from ..problems.problem import Problem
-from .judge import Candidate
+from .judge import TrialPoint
 
 #: A converged answer whose likely relative error is above this comes with a warning.
 DOUBTFUL = 0.01
@@ -25,7 +25,7 @@ class Accuracy(NamedTuple):
     #: The likely relative error in x.
     error: float = math.inf
     unique: bool | None = None
-    close_call: bool = False
+    is_rank_ambiguous: bool = False
     #: Whether most of the error comes from stopping early, not from rounding.
     from_tolerance: bool = False
     #: Whether it comes from the data's own rounding, so that no other method could do better.
@@ -38,7 +38,7 @@ class Accuracy(NamedTuple):
     def warning(self, eps: float) -> str | None:
         """Return the text of the `AccuracyWarning`, if one is due."""
         remedies = ["use double precision"] if eps > 1e-10 else []
-        if self.close_call:
+        if self.is_rank_ambiguous:
             cause = (
                 "The rank was too close to call: the equations determine some part of x no "
                 "better than rounding errors would, so x may lack that part or be swamped by it."
@@ -61,7 +61,7 @@ class Accuracy(NamedTuple):
         return f"{cause} To mend it, {', '.join(remedies)}, or raise damp."
 
 
-def relative(point: Candidate, error: float) -> float:
+def relative(point: TrialPoint, error: float) -> float:
     """Relate an error to ‖x‖; or, if x may well be zero, to the size that the data suggest."""
     problem = point.problem
     size = point.size if problem.centre is None else problem.space.norm(point.x)
@@ -81,12 +81,12 @@ def is_poor(problem: Problem, error: float) -> bool:
 class Answer(NamedTuple):
     """What one method made of a problem."""
 
-    point: Candidate
+    point: TrialPoint
     status: Status
     method: str
     accuracy: Accuracy = Accuracy()
     #: The constraints that conflict, if the status says that some do.
-    culprits: Sequence[str] = ()
+    certificate_support: Sequence[str] = ()
     #: The inverse that gave it, at its multiplier. Plain steps have none.
     inverse: Inverse | None = None
 
@@ -106,7 +106,9 @@ class Answer(NamedTuple):
         if self.status not in CONVERGED:
             is_operator_broken = self.status is Status.NOT_FINITE and self.inverse is None
             return is_operator_broken or self.status in (Status.STOPPED, Status.INFEASIBLE)
-        is_doubtful = self.accuracy.close_call or is_poor(self.point.problem, self.accuracy.error)
+        is_doubtful = self.accuracy.is_rank_ambiguous or is_poor(
+            self.point.problem, self.accuracy.error
+        )
         return self.accuracy.inherent or not is_doubtful
 
     def or_better(self, other: Answer | None) -> Answer:
@@ -114,7 +116,7 @@ class Answer(NamedTuple):
 
         def faults(answer: Answer) -> tuple[int, float]:
             if answer.status in CONVERGED:
-                is_blind = answer.accuracy.close_call and not answer.accuracy.inherent
+                is_blind = answer.accuracy.is_rank_ambiguous and not answer.accuracy.inherent
                 return 0, math.inf if is_blind else answer.accuracy.error
             return (2, 0) if answer.status is Status.NOT_FINITE else (1, answer.point.residual)
 

@@ -30,7 +30,7 @@ _PROVEN = 1e-8
 _SURVIVES = 0.2
 
 
-class Candidate:
+class TrialPoint:
     """A point, with its residual and its gradient recomputed from the user's own operator."""
 
     def __init__(
@@ -56,9 +56,9 @@ class Candidate:
         #: The larger of ‖z‖ and ‖x‖, to which their rounding errors are relative.
         self.extent = self.size if problem.centre is None else max(self.size, norm(self.x))
 
-    def moved_to(self, z: Array) -> Candidate:
+    def moved_to(self, z: Array) -> TrialPoint:
         """Return another point. If it is close in every entry, it has the same sizes."""
-        other = Candidate(self.problem, z, self.extra, self.norm_lower_bound)
+        other = TrialPoint(self.problem, z, self.extra, self.norm_lower_bound)
         if "row_sizes" in vars(self) and (abs(z - self.z) <= abs(self.z) / 2).all():
             other.summands, other.row_sizes = self.summands, self.row_sizes
         return other
@@ -137,7 +137,7 @@ class Candidate:
         return self.problem.scales.rms(_quotients(r, self.row_sizes))
 
 
-class Reaction(NamedTuple):
+class DualTerm(NamedTuple):
     """What constraints do at a point. Their multipliers y must be valid there."""
 
     #: Gᴴ y, and the size of what each of its entries adds up.
@@ -155,19 +155,19 @@ class Reaction(NamedTuple):
     gain: float
 
 
-class Constrained(Candidate):
+class KKTPoint(TrialPoint):
     """A point under constraints, given by its entries since bounds on those hold exactly."""
 
-    def __init__(self, problem: Problem, x: Array, extra: float, reaction: Reaction) -> None:
+    def __init__(self, problem: Problem, x: Array, extra: float, dual_term: DualTerm) -> None:
         super().__init__(problem, problem.coordinates(x), extra, x=x)
-        self.reaction = reaction
+        self.dual_term = dual_term
 
     def gradient(self) -> Array:
         """Return g = Lᴴ r − λ z − Gᴴ y."""
-        return super().gradient() - self.reaction.force
+        return super().gradient() - self.dual_term.force
 
 
-def is_feasible(point: Candidate) -> bool:
+def is_feasible(point: TrialPoint) -> bool:
     """Test ‖z‖ ≤ radius, and ‖z‖ ≥ (1 − rtol) radius if the bound has a multiplier.
 
     If the level of the noise has set the multiplier instead, test that the misfit has that level.
@@ -182,18 +182,18 @@ def is_feasible(point: Candidate) -> bool:
     return is_inside
 
 
-def has_small_residual(point: Candidate, noise: float) -> bool:
+def has_small_residual(point: TrialPoint, noise: float) -> bool:
     """Test ‖r‖ ≤ max(rtol ‖C‖, atol) + noise."""
     return point.residual <= point.problem.stopping.residual_bound + noise
 
 
-def has_small_gradient(point: Candidate, noise: float) -> bool:
+def has_small_gradient(point: TrialPoint, noise: float) -> bool:
     """Test ‖g‖ ≤ max(rtol ‖L‖ ‖r‖, atol) + noise."""
     bound = point.problem.stopping.gradient_bound(point.norm_lower_bound, point.residual)
     return point.optimality <= bound + noise
 
 
-def has_small_balanced_residual(point: Candidate) -> bool:
+def has_small_componentwise_residual(point: TrialPoint) -> bool:
     """Test rms(rᵢ / ρᵢ) ≤ rtol + rounding. Any damping must be as small, beside every column."""
     problem = point.problem
     bound = problem.stopping.rtol + problem.rounding
@@ -201,7 +201,9 @@ def has_small_balanced_residual(point: Candidate) -> bool:
     return is_undamped and point.balanced(point.r) <= bound
 
 
-def has_small_balanced_gradient(point: Candidate, *, resolved: bool, was_cut: bool = False) -> bool:
+def has_small_componentwise_gradient(
+    point: TrialPoint, *, resolved: bool, was_cut: bool = False
+) -> bool:
     """Test rms(gⱼ / (rtol γⱼ + νⱼ)) ≤ 1, where γⱼ is the size of what gⱼ adds up.
 
     νⱼ is what the rounding errors in r add to gⱼ. Those of a heavy row can drown all the light
@@ -217,9 +219,9 @@ def has_small_balanced_gradient(point: Candidate, *, resolved: bool, was_cut: bo
     return problem.scales.rms(_quotients(g, bounds)) <= 1
 
 
-def is_stationary(point: Constrained) -> bool:
+def is_stationary(point: KKTPoint) -> bool:
     """Test rms(gⱼ / (rtol γⱼ + νⱼ)) ≤ 1, as above, with the reaction in g and in its noise ν."""
-    problem, (_, forces, columns, suggested, *_) = point.problem, point.reaction
+    problem, (_, forces, columns, suggested, *_) = point.problem, point.dual_term
     height, width = problem.shape
     sizes, noise = (columns * each / math.sqrt(height) for each in (point.residual, point.noise))
     if problem.scales.is_even or not problem.has_default_tolerances:
@@ -239,7 +241,7 @@ def is_stationary(point: Constrained) -> bool:
     return is_within_atol or problem.scales.rms(_quotients(g, rtol * sizes + 4 * noise)) <= 1
 
 
-def has_structure(point: Candidate) -> bool:
+def has_structure(point: TrialPoint) -> bool:
     """Test that x is the point that its coordinates give. Moving it on to bounds may spoil that."""
     problem = point.problem
     if problem.inputs.subspace is None:
@@ -247,26 +249,26 @@ def has_structure(point: Candidate) -> bool:
     return problem.space.norm(point.x - problem.lift(point.z)) <= problem.rounding * point.extent
 
 
-def gains_nothing(point: Constrained) -> bool:
+def has_small_complementarity_gap(point: KKTPoint) -> bool:
     """Test that the violations do not add up, as small ones can along a chain of constraints.
 
     What they gain is about ‖L δx‖², where δx is the error that they cause. Rounding x gains only
     ⟨Gᴴ y, δx⟩, in which the large multipliers of a chain cancel.
     """
-    problem, reaction = point.problem, point.reaction
+    problem, dual_term = point.problem, point.dual_term
     entries, norm = abs(problem.restrict(point.x)), problem.space.norm
-    from_x = _ROUNDINGS * problem.eps * norm(reaction.force * entries)
+    from_x = _ROUNDINGS * problem.eps * norm(dual_term.force * entries)
     # The values themselves are computed in double precision.
-    from_values = problem.rounding / problem.eps * EPS * norm(reaction.sizes * entries)
+    from_values = problem.rounding / problem.eps * EPS * norm(dual_term.sizes * entries)
     in_residual = point.noise * problem.eps / problem.rounding
     allowed = problem.stopping.rtol * point.residual**2 + in_residual**2 + from_x + from_values
-    return reaction.gain <= allowed
+    return dual_term.gain <= allowed
 
 
-def is_modest(point: Constrained) -> bool:
+def has_not_diverged(point: KKTPoint) -> bool:
     """Test that the residual's rounding error is below the data. A larger x would pass any test."""
     problem = point.problem
-    data = problem.stopping.reference + point.reaction.demand
+    data = problem.stopping.reference + point.dual_term.demand
     for given in (problem.centre, problem.inputs.x0):
         if given is not None:
             is_even, norm = problem.scales.is_even, problem.space.norm
@@ -281,14 +283,16 @@ def is_modest(point: Constrained) -> bool:
 
 
 @phase("checking")
-def judge_constrained(point: Constrained) -> Status | None:
+def judge_constrained(point: KKTPoint) -> Status | None:
     """Return the status that a point has earned under constraints, or None if it has none."""
-    if not (point.reaction.violation <= 1 and is_feasible(point) and is_modest(point)):
+    if not (point.dual_term.violation <= 1 and is_feasible(point) and has_not_diverged(point)):
         return None
-    if not (has_structure(point) and gains_nothing(point)):
+    if not (has_structure(point) and has_small_complementarity_gap(point)):
         return None
     is_solved = has_small_residual(point, 0 if point.multiplier else point.noise / 100)
-    if is_solved and (not needs_balancing(point.problem) or has_small_balanced_residual(point)):
+    if is_solved and (
+        not needs_balancing(point.problem) or has_small_componentwise_residual(point)
+    ):
         return Status.SOLVED
     if not (passes := is_stationary(point)):  # a sharper ‖L‖ costs products
         point.norm_lower_bound = point.problem.norm_lower_bound
@@ -310,7 +314,7 @@ def judge_factored(
 
 @phase("checking")
 def judge(
-    point: Candidate,
+    point: TrialPoint,
     claim: Status,
     *,
     rank_known: bool = False,
@@ -325,9 +329,9 @@ def judge(
     """
     status = judge_in_norm(point, claim, rank_known=rank_known)
     if status in CONVERGED and not point.is_proven and needs_balancing(point.problem):
-        if has_small_balanced_residual(point):
+        if has_small_componentwise_residual(point):
             return status
-        passes = has_small_balanced_gradient(
+        passes = has_small_componentwise_gradient(
             point, resolved=resolved and claim in CONVERGED, was_cut=was_cut
         )
         return Status.MINIMISED if passes else Status.STALLED
@@ -339,7 +343,7 @@ def needs_balancing(problem: Problem) -> bool:
     return problem.has_default_tolerances and not problem.scales.is_even
 
 
-def judge_in_norm(point: Candidate, claim: Status, *, rank_known: bool = False) -> Status:
+def judge_in_norm(point: TrialPoint, claim: Status, *, rank_known: bool = False) -> Status:
     """Do the part of `judge` that needs no sizes."""
     if claim not in (*CONVERGED, Status.STALLED):
         return claim
@@ -356,7 +360,7 @@ def judge_in_norm(point: Candidate, claim: Status, *, rank_known: bool = False) 
     return Status.STALLED if math.isfinite(point.optimality) else Status.NOT_FINITE
 
 
-def _passed_in_norm(point: Candidate, claim: Status, rank_known: bool) -> Status | None:
+def _passed_in_norm(point: TrialPoint, claim: Status, rank_known: bool) -> Status | None:
     # An x that is large enough has a rounding error that would excuse any residual.
     modest_noise = min(point.noise, point.problem.stopping.reference / 100)
     noise = point.noise if rank_known else modest_noise

@@ -19,11 +19,11 @@ from ..inverses.base import Inverse
 from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
 from .answer import DOUBTFUL, Accuracy, is_poor, relative
-from .judge import Candidate
+from .judge import TrialPoint
 
 
 @phase("checking")
-def accuracy_of(point: Candidate, found: Inverse, unsettled: float) -> Accuracy:
+def accuracy_of(point: TrialPoint, found: Inverse, unsettled: float) -> Accuracy:
     """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
     problem = point.problem
     norms_will_do = point.is_proven or problem.scales.is_even
@@ -33,48 +33,48 @@ def accuracy_of(point: Candidate, found: Inverse, unsettled: float) -> Accuracy:
     own_error = relative(point, unsettled)
 
     damping_decides = math.sqrt(point.multiplier) > 1e3 * problem.eps * point.operator_size
-    close_call = not damping_decides and (
-        found.close_call or (problem.scales.found_noise and not found.unique)
+    is_rank_ambiguous = not damping_decides and (
+        found.is_rank_ambiguous or (problem.scales.found_noise and not found.unique)
     )
     return Accuracy(
-        max(error, own_error, 1.0 if close_call and not found.unique else 0.0),
+        max(error, own_error, 1.0 if is_rank_ambiguous and not found.unique else 0.0),
         unique=bool(found.unique) or point.multiplier > 0,
-        close_call=close_call,
+        is_rank_ambiguous=is_rank_ambiguous,
         inherent=own_error <= 100 * error or not is_poor(problem, own_error),
     )
 
 
-def _from_norms(point: Candidate, found: Inverse) -> float:
+def _from_norms(point: TrialPoint, found: Inverse) -> float:
     """Return the likely error if all rows are alike, and all columns."""
     spectrum, magnitude = found.spectrum, point.problem.stopping.magnitude
     if spectrum and point.multiplier:
         divisors = abs(spectrum.divisors(point.multiplier))
         squared = norm(1 / divisors / abs(spectrum.values))
         squared += math.sqrt(max(len(point.z) - len(divisors), 0)) / point.multiplier
-        return from_amplification(point, norm(1 / divisors), squared)
+        return from_inverse_norm(point, norm(1 / divisors), squared)
     if found.condition is not None and magnitude:  # the operator is square
-        return from_amplification(point, math.sqrt(len(point.r)) * found.condition / magnitude, 0)
-    return from_amplification(
-        point, found.amplification or norm(found.solve(unit_noise(len(point.r), point.r.dtype, 0)))
+        return from_inverse_norm(point, math.sqrt(len(point.r)) * found.condition / magnitude, 0)
+    return from_inverse_norm(
+        point, found.inverse_norm or norm(found.solve(unit_noise(len(point.r), point.r.dtype, 0)))
     )
 
 
-def from_amplification(
-    point: Candidate, amplification: float, squared: float | None = None
+def from_inverse_norm(
+    point: TrialPoint, inverse_norm: float, squared: float | None = None
 ) -> float:
     """Return that error from ‖L⁺‖_F, and from ‖(LᴴL)⁺‖_F if that is known."""
     problem = point.problem
     magnitude, (rows, _) = problem.stopping.magnitude, problem.shape
     if squared is None:
-        squared = amplification * (amplification / max(len(point.z), 1) ** 0.25)
+        squared = inverse_norm * (inverse_norm / max(len(point.z), 1) ** 0.25)
     summands = magnitude * point.extent + problem.stopping.reference
     if point.misfit <= point.noise:  # then it is the method's own backward error
         summands = max(summands, point.misfit / (4 * problem.eps))
-    change = amplification * summands + squared * magnitude * point.misfit
+    change = inverse_norm * summands + squared * magnitude * point.misfit
     return problem.eps * change / math.sqrt(max(rows, 1))
 
 
-def _from_trials(point: Candidate, found: Inverse) -> float:
+def _from_trials(point: TrialPoint, found: Inverse) -> float:
     problem, multiplier = point.problem, point.multiplier
     columns = problem.scales.sizes.columns
     solve = found.solve

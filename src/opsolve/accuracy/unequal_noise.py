@@ -10,7 +10,7 @@ from scipy.special import chdtri, fdtrc
 
 from .. import _shapes
 from .._arrays import Array
-from .judge import Candidate
+from .judge import TrialPoint
 
 #: Two levels plainly differ beyond this factor, if chance would give such a pair, among all the
 #: pairs, less often than this.
@@ -21,7 +21,7 @@ _FREEDOM = 3
 _SIMULATIONS = 16
 
 
-def warning_of(point: Candidate, simulate: Callable[[int], Array]) -> str | None:
+def warning_of(point: TrialPoint, simulate: Callable[[int], Array]) -> str | None:
     """Return the text, if one is due. ``simulate`` gives the squared residual of unit noise."""
     problem = point.problem
     assert problem.inputs.explicit

@@ -20,7 +20,7 @@ _ZERO = 1e-9
 _ROUNDINGS = 10
 
 
-class Contact(NamedTuple):
+class LinearisedConstraint(NamedTuple):
     """That of one constraint. A cone's value must stay Hermitian, and is seen as Vᴴ value V."""
 
     relation: Relation
@@ -33,7 +33,7 @@ class Contact(NamedTuple):
     weights: Array | float = 0.0
 
 
-def contacts(solution: Solution, columns: Array, summands: Function) -> list[Contact]:
+def contacts(solution: Solution, columns: Array, summands: Function) -> list[LinearisedConstraint]:
     """Linearise the constraints, given the sizes of the equations' columns.
 
     ``summands`` takes |x| to the size of what each entry of the cost's gradient adds up. A
@@ -51,16 +51,16 @@ def contacts(solution: Solution, columns: Array, summands: Function) -> list[Con
         # How far the multiplier moves the value, and how far the gradient's rounding may.
         shift, floor = abs(y) * rows(units).reshape(shape) ** 2, rows(noise).reshape(shape)
         if isinstance(relation, Inequality):
-            found.append(Contact(relation, G, shift > floor))
+            found.append(LinearisedConstraint(relation, G, shift > floor))
         elif isinstance(relation, Semidefinite):
             value = np.asarray(relation.difference._value(result._values))
             # Complementarity: a matrix that is inside its cone has only an error for a multiplier.
             slack = np.linalg.eigvalsh(value)[..., :1, None]
             sizes = Measure()(G).rows(extent).reshape(shape) + abs(value) + shift
             cone = _of_cone(value, sizes, y, _largest(shift > floor + slack))
-            found.append(Contact(relation, G, *cone))
+            found.append(LinearisedConstraint(relation, G, *cone))
         else:
-            found.append(Contact(relation, G, np.ones(shape, bool)))
+            found.append(LinearisedConstraint(relation, G, np.ones(shape, bool)))
     return found
 
 

@@ -21,8 +21,8 @@ from ..operators.base import Operator
 from ..operators.entrywise import Hadamard
 from ..problems.inputs import Inputs, entries_of
 from ..solvers.inverting import Inverting
-from ..solvers.workspace import Known
-from .active import Contact
+from ..solvers.workspace import Workspace
+from .active import LinearisedConstraint
 
 #: The weight of the held rows, beside columns of size 1, and the most corrections of ν.
 _HEAVY, _CORRECTIONS = 2.0**10, 40
@@ -32,7 +32,7 @@ _SETTLED, _UNSETTLED = 1e-13, 1e-7
 _CANCELLED = 1e-12
 
 
-class _Rows(NamedTuple):
+class _ActiveRows(NamedTuple):
     """A map on one constraint's value, which stands below the equations."""
 
     number: int
@@ -44,7 +44,11 @@ class Heavy:
     """K, with those rows, the curvature of any cones, and the damping."""
 
     def __init__(
-        self, inputs: Inputs, contacts: Sequence[Contact], columns: Array, multiplier: float
+        self,
+        inputs: Inputs,
+        contacts: Sequence[LinearisedConstraint],
+        columns: Array,
+        multiplier: float,
     ) -> None:
         assert inputs.explicit
         self._contacts, self._dtype, L = contacts, inputs.rhs.dtype, inputs.explicit.op
@@ -55,7 +59,7 @@ class Heavy:
         if multiplier:
             operators.append(entries_of(L.input_shape)._scaled(math.sqrt(multiplier)))
         self._heights = [op.shape[0] for op in operators]
-        self.K = Inverting(inputs.stacked(operators), 0.0, Known())
+        self.K = Inverting(inputs.stacked(operators), 0.0, Workspace())
         self.K.factorize()
         self.is_settled = True
 
@@ -86,7 +90,9 @@ class Heavy:
         return first, found
 
 
-def _rows(number: int, contact: Contact, units: Array, x: Array) -> Iterator[_Rows]:
+def _rows(
+    number: int, contact: LinearisedConstraint, units: Array, x: Array
+) -> Iterator[_ActiveRows]:
     """Weigh the held rows, given the units of the columns and a random x in the structure."""
     held, bent = _maps(contact)
     for op in held:
@@ -95,11 +101,11 @@ def _rows(number: int, contact: Contact, units: Array, x: Array) -> Iterator[_Ro
             weights = _HEAVY / np.where(sizes > 0, sizes, math.inf)
             is_even = sizes.max() <= _HEAVY**0.25 * sizes[sizes > 0].min()
             weighted = op._scaled(weights.max()) if is_even else after(Hadamard(weights), op)
-            yield _Rows(number, weighted, True)
-    yield from (_Rows(number, op, False) for op in bent)
+            yield _ActiveRows(number, weighted, True)
+    yield from (_ActiveRows(number, op, False) for op in bent)
 
 
-def _maps(contact: Contact) -> tuple[list[Operator], list[Operator]]:
+def _maps(contact: LinearisedConstraint) -> tuple[list[Operator], list[Operator]]:
     """Return the maps on a change in the value that must give zero, and those that cost."""
     relation, _, is_held, V, weights = contact
     change = Unknown(is_held.shape)

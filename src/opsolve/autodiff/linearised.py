@@ -4,7 +4,7 @@
     [A         0 ] [ν] = [0]
 
 K holds the equations and the curvature of any cones, and A the rows that the constraints hold.
-Without constraints that is the forward pass's own inverse. With them, `Projected` is tried first,
+Without constraints that is the forward pass's own inverse. With them, `ProjectedCG` is tried first,
 and `Heavy` always serves.
 """
 
@@ -29,10 +29,10 @@ from ..problems.inputs import read_inputs
 from ..problems.options import Request
 from ..problems.problem import cast
 from ..solvers.inverting import Inverting
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from .active import contacts
 from .heavy import Heavy
-from .projected_cg import Projected
+from .projected_cg import ProjectedCG
 
 
 class Response(NamedTuple):
@@ -58,13 +58,15 @@ class Linearised:
     def __init__(self, solution: Solution) -> None:
         (result, problem, *_), unknowns = solution, solution.problem.unknowns
         self._problem, self._result, self._multiplier = problem, result, result.multiplier
-        L, known = problem.op, solution.known
+        L, workspace = problem.op, solution.workspace
         if problem.penalty:  # it is more equations, at the forward pass's weight
             weight, self._multiplier = math.sqrt(result.multiplier), 0.0
             P = assemble([each.difference for each in problem.penalty], unknowns)._scaled(weight)
             L = Block({(0, 0): L, (1, 0): P}, L.input_shape, (L.shape[0] + P.shape[0],))
-            known = known.kept("penalty", result.multiplier, Known) if weight else Known()
-        self._L, self._known = L, known
+            workspace = (
+                workspace.cached("penalty", result.multiplier, Workspace) if weight else Workspace()
+            )
+        self._L, self._workspace = L, workspace
         #: Whether the equations hold and nothing else acts. Then only L w counts, and not w.
         self.is_met = result.status is Status.SOLVED and not (
             result.multiplier or problem.relations
@@ -87,7 +89,7 @@ class Linearised:
                 self._columns,
                 lambda x: sizes.columns(sizes.rows(x) + e) + self._multiplier * x,
             )
-            self._projected = Projected.of(
+            self._projected = ProjectedCG.of(
                 self._contacts, self._normal, self._inputs.project, self._columns
             )
 
@@ -111,7 +113,7 @@ class Linearised:
     def _K(self) -> Inverting:
         if self._problem.relations:
             return self._heavy.K
-        return Inverting(self._inputs, math.sqrt(self._multiplier), self._known)
+        return Inverting(self._inputs, math.sqrt(self._multiplier), self._workspace)
 
     def response(self, g: Array) -> Response:
         """Solve for w and ν. A part of g in the null space is left out."""

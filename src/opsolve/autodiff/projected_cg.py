@@ -20,7 +20,7 @@ from ..forms.reading import picked_entries
 from ..krylov.budget import Forecast
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.square import definite_cg
-from .active import Contact
+from .active import LinearisedConstraint
 
 #: The most steps, and the gain in the residual at which they end.
 _STEPS, _GAIN = 200, 1e-11
@@ -31,7 +31,7 @@ _RECOVERED = 1e-9
 class _Placed(NamedTuple):
     """A constraint whose value is multiples of these entries."""
 
-    contact: Contact
+    contact: LinearisedConstraint
     entries: Array
     multiples: Array
 
@@ -44,7 +44,7 @@ class _Placed(NamedTuple):
         return self.contact.is_held.ravel() | self.is_cone
 
 
-class Projected:
+class ProjectedCG:
     """Those of one solution."""
 
     def __init__(
@@ -60,8 +60,12 @@ class Projected:
 
     @classmethod
     def of(
-        cls, contacts: Sequence[Contact], normal: Function, project: Function, columns: Array
-    ) -> Projected | None:
+        cls,
+        contacts: Sequence[LinearisedConstraint],
+        normal: Function,
+        project: Function,
+        columns: Array,
+    ) -> ProjectedCG | None:
         """Take LᴴL + λ, the projection on the structures, and the sizes of the columns."""
         picks = [picked_entries(each.G) for each in contacts]
         placed = [_Placed(each, *pick) for each, pick in zip(contacts, picks, strict=True) if pick]
@@ -93,17 +97,17 @@ class Projected:
     def solve(self, g: Array, dtype: DType) -> tuple[Array, list[Array]] | None:
         """Return w, and the force on each constraint's value, unless the steps are in doubt."""
         n, s = len(g), self._scaling
-        rhs, planted = s * self._into(np.array([g, SERIAL.random(n, dtype, 21)], dtype))
+        rhs, manufactured = s * self._into(np.array([g, SERIAL.random(n, dtype, 21)], dtype))
         # The held entries and the curvature must keep to the structures.
-        within = self._into(self._turned(planted[None], is_back=True))[0]
-        if not norm(within - planted) < _GAIN * norm(planted):
+        within = self._into(self._turned(manufactured[None], is_back=True))[0]
+        if not norm(within - manufactured) < _GAIN * norm(manufactured):
             return None
-        sides = np.array([rhs, self._apply(planted)])
+        sides = np.array([rhs, self._apply(manufactured)])
         sizes = np.array([[norm(side) or 1] for side in sides])
         if (found := self._by_steps((sides / sizes).ravel())) is None:
             return None
         u, recovered = sizes * found.reshape(2, n)
-        if not norm(recovered - planted) <= _RECOVERED * norm(planted):
+        if not norm(recovered - manufactured) <= _RECOVERED * norm(manufactured):
             return None
         w = self._project(self._turned(s * u[None], is_back=True)[0])
         force = self._project(g - self._normal(w))

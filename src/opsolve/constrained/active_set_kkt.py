@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import EPS, TINY, Array
 from ..forms import costs
 from ..inverses.matrices import dense_gram, gram_costs
-from ..inverses.saddle import Lifts, saddle
+from ..inverses.saddle import Regularisation, saddle
 from ..krylov.space import SERIAL, norm
 from .linear import Linear
 
@@ -83,21 +83,21 @@ class Minimiser(NamedTuple):
     is_stationary: bool
 
 
-class Face:
+class ActiveSetKKT:
     """One factorisation. Each value is held on the side −1 or 1, or is free with 0."""
 
-    def __init__(self, products: Products, sides: Array, lifts: Lifts) -> None:
-        self._products, self.lifts = products, lifts
+    def __init__(self, products: Products, sides: Array, regularisation: Regularisation) -> None:
+        self._products, self.regularisation = products, regularisation
         linear, N, n = products.linear, products.gram, products.L.shape[1]
         self._is_pinned, self._rows = sides[:n] != 0, n + np.flatnonzero(sides[n:])
         self._bounds = np.where(sides > 0, linear.box.upper, linear.box.lower)
-        self._free, key = np.flatnonzero(~self._is_pinned), ((sides != 0).tobytes(), lifts)
+        self._free, key = np.flatnonzero(~self._is_pinned), ((sides != 0).tobytes(), regularisation)
         if products.shared.get("face", (None,))[0] != key:
             products.shared.pop("face", None)  # its factors make room for the next
             on_free = E = linear.G if sides[n:].all() else linear.G[self._rows - n]
             if self._is_pinned.any():
                 on_free, N = E[:, self._free], N[self._free][:, self._free]
-            products.shared["face"] = key, E, E.T, saddle(N, on_free, lifts)
+            products.shared["face"] = key, E, E.T, saddle(N, on_free, regularisation)
         _, self._E, self._ET, self._solve = products.shared["face"]
 
     def _residuals(self, z: Array, y: Array) -> tuple[Array, Array]:
@@ -181,4 +181,4 @@ class Face:
             stretch = norm(own.L @ probe) / (norm(probe) or 1)
             if norm(probe) <= _GONE or (stretch <= _NULL and not own.linear.is_damped):
                 return 0.0
-        return self.lifts.primal / max(stretch**2, TINY)
+        return self.regularisation.primal / max(stretch**2, TINY)

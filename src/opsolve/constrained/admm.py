@@ -19,7 +19,7 @@ from .._arrays import TINY, Array
 from ..krylov.space import norm
 from .admm_step import DampedSolver
 from .anderson import Anderson
-from .program import Iterate, Program, Scaling
+from .program import Equilibration, Iterate, Program
 from .sets import geometric_mean
 
 #: The steps between two recomputations of the gradient.
@@ -36,7 +36,9 @@ _NEGLIGIBLE = 1e-3
 _LARGEST_MOVE, _RHO_RANGE = 10, (1e-5, 1e3)
 
 
-def first_rho(program: Program, scaling: Scaling, solver: DampedSolver) -> tuple[float, float]:
+def first_rho(
+    program: Program, scaling: Equilibration, solver: DampedSolver
+) -> tuple[float, float]:
     """Return a ρ, and the factor by which a later guess must differ to replace it.
 
     The best ρ² is about the largest singular value times the least (Giselsson and Boyd, 2017).
@@ -50,8 +52,8 @@ def first_rho(program: Program, scaling: Scaling, solver: DampedSolver) -> tuple
     return math.sqrt(largest * program.damp) / geometric_mean(scaling.columns), 5.0
 
 
-def splitting(
-    program: Program, solver: DampedSolver, start: Iterate, inertia: float
+def admm(
+    program: Program, solver: DampedSolver, start: Iterate, hysteresis: float
 ) -> Iterator[Iterate]:
     """Yield the steps. The solver must have been factorised."""
     z, sets, anderson = start.z, solver.sets, Anderson(len(start.y))
@@ -60,7 +62,7 @@ def splitting(
     largest, review, mark = 0.0, 5, (v - excess, excess)
     for count in itertools.count():
         if count % _REFRESH == 0:
-            misfit = solver.anchor(z)
+            misfit = solver.recentre(z)
         p, rho = v - excess, solver.rho
         z = solver.solve(p - excess)
         s = solver.value(z)
@@ -82,8 +84,8 @@ def splitting(
             anderson.forget()
         elif count >= review:
             better = _suggested_rho(rho, p - mark[0], excess - mark[1])
-            if not rho / inertia < better < inertia * rho and solver.factorize(better):
-                excess, misfit = solver.weigh(y, "undo") / better**2, solver.anchor(z)
+            if not rho / hysteresis < better < hysteresis * rho and solver.factorize(better):
+                excess, misfit = solver.weigh(y, "undo") / better**2, solver.recentre(z)
                 v, retreat = p + excess, None
                 anderson.forget()
             else:

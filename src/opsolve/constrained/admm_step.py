@@ -15,10 +15,10 @@ from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map, norm
 from ..methods.candidates import Goal
 from ..problems.problem import Problem
-from ..solvers.planner import Plan
-from ..solvers.workspace import Known
+from ..solvers.planner import Planner
+from ..solvers.workspace import Workspace
 from .congruence import congruence
-from .program import Program, Scaling
+from .program import Equilibration, Program
 from .rows import Kind, places_of_parts
 from .sets import Sets, geometric_mean, join
 from .weights import ALIKE, Weighting, by_congruence, by_entries, simplified
@@ -28,17 +28,17 @@ _EQUALITY_WEIGHT = 8
 
 
 def damped_inverse(
-    problem: Problem, known: Known, budget: Budget, *, is_close: bool = False
+    problem: Problem, workspace: Workspace, budget: Budget, *, is_close: bool = False
 ) -> Inverse | None:
     """Return the cheapest inverse of LᴴL + λ that is worth its cost."""
-    inverses = Plan(problem, known, budget, Goal(damp=True)).inverses(is_close=is_close)
+    inverses = Planner(problem, workspace, budget, Goal(damp=True)).inverses(is_close=is_close)
     return next((inverse for inverse, _ in inverses if inverse.takes_damping), None)
 
 
 class DampedSolver:
     """Minimises ‖L z − b‖² + damp² ‖z‖² + ρ² ‖s(z) − target‖², where s(z) = W (G z + offset)."""
 
-    def __init__(self, program: Program, scaling: Scaling) -> None:
+    def __init__(self, program: Program, scaling: Equilibration) -> None:
         self._program, self._scaling = program, scaling
         self._weightings, self._stacked, self._shift = self._weigh(scaling)
         self.sets = Sets([each.set for each in self._weightings])
@@ -49,9 +49,9 @@ class DampedSolver:
         )
         self._found: Inverse | None = None
         self.rho, self.is_exact, self._changes = 1.0, False, 0
-        self._latest: tuple[float, Problem, Known] | None = None
+        self._latest: tuple[float, Problem, Workspace] | None = None
 
-    def _weigh(self, scaling: Scaling) -> tuple[list[Weighting], list[Weighting], float]:
+    def _weigh(self, scaling: Equilibration) -> tuple[list[Weighting], list[Weighting], float]:
         """Return the weightings, those that need rows beside L, and the damping of the others."""
         program, rows = self._program, self._program.rows
         typical = geometric_mean(scaling.columns)
@@ -88,7 +88,7 @@ class DampedSolver:
 
     @cached_property
     def _congruence(self) -> Array | None:
-        form = self._program.known.form(self._program.problem.inputs)
+        form = self._program.workspace.form(self._program.problem.inputs)
         return congruence(form, self._program.damp) if form.equations else None
 
     def weigh(self, v: Array, how: str = "forward") -> Array:
@@ -100,10 +100,10 @@ class DampedSolver:
         """Return s(z)."""
         return self.weigh(self._program.G.forward(z) + self._program.offset)
 
-    def _problem_at(self, rho: float) -> tuple[Problem, Known]:
+    def _problem_at(self, rho: float) -> tuple[Problem, Workspace]:
         program, problem = self._program, self._program.problem
         if not self._stacked:
-            return problem, program.known
+            return problem, program.workspace
         if self._latest is None or self._latest[0] != rho:
             weighted = [each.op._scaled(rho) for each in self._stacked]
             options = problem.options._replace(radius=math.inf)
@@ -118,7 +118,7 @@ class DampedSolver:
 
     def cost(self, rho: float) -> float:
         """Return that of an exact inverse."""
-        return Plan(*self._problem_at(rho), self._program.budget, Goal(damp=True)).exact_cost()
+        return Planner(*self._problem_at(rho), self._program.budget, Goal(damp=True)).exact_cost()
 
     def factorize(self, rho: float) -> bool:
         """Prepare for this ρ. Return False if the plan has no inverse."""
@@ -167,7 +167,7 @@ class DampedSolver:
         error = z - self._inverse(K.adjoint(image) + self._program.damp**2 * z)
         return norm(K.forward(error)) <= 1e-3 * min(self.rho, 1) * norm(image)
 
-    def anchor(self, z: Array) -> float:
+    def recentre(self, z: Array) -> float:
         """Recompute the gradient at z, from which the next solves start. Return the misfit."""
         L, r = self._program.L, self._program.b - self._program.L.forward(z)
         self._z, self._s = z, self.value(z)

@@ -11,13 +11,13 @@ import math
 import numpy as np
 
 from .._arrays import Array
-from ..inverses.saddle import SAFE, Lifts
+from ..inverses.saddle import SAFE, Regularisation
 from ..krylov.budget import Budget
-from .active_set_kkt import Face, Minimiser, Products
-from .linear import Linear, Vertex
+from .active_set_kkt import ActiveSetKKT, Minimiser, Products
+from .linear import Linear, QPSolution
 
 #: A lift that slows the refinement is lowered by this factor, down to the second figure.
-_LOWER, _LEAST_LIFT = 2.0**-15, SAFE**2.5
+_LOWER, _LEAST_REGULARISATION = 2.0**-15, SAFE**2.5
 #: After this many rounds without fewer faults, only the worst is exchanged.
 _PATIENCE = 3
 #: The rounds that a cold start usually takes, if there are this many unknowns to each equality.
@@ -30,7 +30,7 @@ def may_start_cold(linear: Linear) -> bool:
     return bool(m >= n >= _FEW * p and (box.lower == box.upper)[..., n:].all())
 
 
-def from_cold(products: Products, budget: Budget) -> Vertex:
+def from_cold(products: Products, budget: Budget) -> QPSolution:
     """Start with only the equalities held. Give up as soon as that ceases to gain."""
     zeros, n = np.zeros(products.linear.box.length), products.L.shape[1]
     return pivot(products, zeros[:n], zeros, zeros, budget, rounds=6 * COLD_ROUNDS, is_cold=True)
@@ -45,14 +45,14 @@ def pivot(
     *,
     rounds: int,
     is_cold: bool = False,
-) -> Vertex:
+) -> QPSolution:
     """Go from face to face. Where the minimiser is not unique, stay near z and y."""
-    linear, lifts, fewest, idle = products.linear, Lifts(), math.inf, 0
+    linear, regularisation, fewest, idle = products.linear, Regularisation(), math.inf, 0
     is_equality = linear.box.lower == linear.box.upper
     sides = np.where(is_equality, 1, sides)
     for _ in range(rounds):
-        face, found = _settled(products, sides, lifts, z, y)
-        lifts, excess = face.lifts, linear.box.excess(linear.value(found.z))
+        face, found = _settled(products, sides, regularisation, z, y)
+        regularisation, excess = face.regularisation, linear.box.excess(linear.value(found.z))
         # These two are in units of their rounding errors.
         outside = np.where(sides == 0, abs(excess) / found.in_values, 0)
         inward = np.where(
@@ -62,11 +62,11 @@ def pivot(
         if not faults and found.is_feasible and found.is_stationary:
             is_doubtful = inward > -1  # such a value may belong off its bound
             if is_doubtful.any() and not products.is_diagonal:
-                face = Face(products, np.where(is_doubtful, 0, sides), lifts)
+                face = ActiveSetKKT(products, np.where(is_doubtful, 0, sides), regularisation)
             error, is_hidden = face.error(found)
-            if not is_hidden or _LOWER * lifts.primal < _LEAST_LIFT:
-                return Vertex(found.z, found.y, error, linear.is_damped or products.is_diagonal)
-            lifts = lifts._replace(primal=_LOWER * lifts.primal)
+            if not is_hidden or _LOWER * regularisation.primal < _LEAST_REGULARISATION:
+                return QPSolution(found.z, found.y, error, linear.is_damped or products.is_diagonal)
+            regularisation = regularisation._replace(primal=_LOWER * regularisation.primal)
             continue
         fewest, idle = min(fewest, faults), 0 if faults < fewest else idle + 1
         if not (faults and budget.has_time_for()) or (is_cold and idle > _PATIENCE):
@@ -75,23 +75,25 @@ def pivot(
             inward = np.where((inward == inward.max()) & (outside.max() <= 1), inward, 0)
             outside = np.where(outside == outside.max(), outside, 0)
         sides = np.where(outside > 1, np.sign(excess), np.where(inward > 1, 0, sides))
-    return Vertex(found.z, found.y, np.full(len(z), math.inf))
+    return QPSolution(found.z, found.y, np.full(len(z), math.inf))
 
 
 def _settled(
-    products: Products, sides: Array, lifts: Lifts, z: Array, y: Array
-) -> tuple[Face, Minimiser]:
+    products: Products, sides: Array, regularisation: Regularisation, z: Array, y: Array
+) -> tuple[ActiveSetKKT, Minimiser]:
     """Minimise on a face, with lower lifts while they are in the way."""
     first = None
     while True:
-        face = Face(products, sides, lifts)
+        face = ActiveSetKKT(products, sides, regularisation)
         found = face.minimiser(z, y)
         first = first or (face, found)
         if found.is_feasible and found.is_stationary:
             return face, found
         if found.is_feasible:
-            lifts = lifts._replace(primal=_LOWER * lifts.primal)
+            regularisation = regularisation._replace(primal=_LOWER * regularisation.primal)
         else:
-            lifts = lifts._replace(dual=_LOWER * lifts.dual)
-        if min(lifts) < _LEAST_LIFT:  # the held rows conflict, or nothing stops the descent
+            regularisation = regularisation._replace(dual=_LOWER * regularisation.dual)
+        if (
+            min(regularisation) < _LEAST_REGULARISATION
+        ):  # the held rows conflict, or nothing stops the descent
             return first

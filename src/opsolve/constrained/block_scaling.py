@@ -12,56 +12,56 @@ from scipy.sparse.csgraph import connected_components
 from .. import _shapes
 from .._arrays import Array
 from ..forms.balancing import EVEN
-from ..forms.independent_blocks import Members
+from ..forms.independent_blocks import IndependentBlocks
 from ..forms.sizes import absolute
 from ..solvers.batch import Units, may_be_a_batch, units_of
 from .program import Program
 from .rows import Constraint, Kind, Rows
 
 
-def members_in(program: Program) -> Members | None:
+def blocks_in(program: Program) -> IndependentBlocks | None:
     """Return the members that equations and constraints leave, if their sizes may matter."""
     problem = program.problem
-    if not (may_be_a_batch(problem) and (members := program.known.members(problem.inputs))):
+    if not (may_be_a_batch(problem) and (blocks := program.workspace.blocks(problem.inputs))):
         return None
     # Constraints that zero meets can only join members, and like ones stay alike.
-    if not (program.sets.excess(program.offset).any() or units_of(members, problem.b, EVEN)):
+    if not (program.sets.excess(program.offset).any() or units_of(blocks, problem.b, EVEN)):
         return None
-    members = program.related("members").members(
+    blocks = program.related("members").blocks(
         program.stacked([program.op, *(each.op for each in program.rows)])
     )
-    return members and _joined_by_cones(members, program)
+    return blocks and _joined_by_cones(blocks, program)
 
 
-def units(program: Program, members: Members) -> Units | None:
+def units(program: Program, blocks: IndependentBlocks) -> Units | None:
     """Return the units that make the members alike, if they are not."""
     # A member is as large as its data, or as its distance from meeting its constraints.
     weights = next(program.scalings()).rows
     demands = program.sets.split(program.sets.scaled(weights).excess(weights * program.offset))
     data = [abs(program.problem.b), *map(Rows.joined, program.rows, demands)]
-    return units_of(members, np.concatenate(data), EVEN)
+    return units_of(blocks, np.concatenate(data), EVEN)
 
 
 def _places(program: Program) -> list[slice]:
     return _shapes.slices([len(program.problem.b), *(r.op.shape[0] for r in program.rows)])[1:]
 
 
-def _joined_by_cones(members: Members, program: Program) -> Members | None:
+def _joined_by_cones(blocks: IndependentBlocks, program: Program) -> IndependentBlocks | None:
     """All the entries of a semidefinite matrix belong to one member."""
     matrices = [
-        members.rows[at].reshape(-1, math.prod(rows.shape[-2:]))
+        blocks.rows[at].reshape(-1, math.prod(rows.shape[-2:]))
         for rows, at in zip(program.rows, _places(program), strict=True)
         if rows.kind is Kind.SEMIDEFINITE
     ]
     if not matrices:
-        return members
+        return blocks
     tails = np.concatenate([labels.ravel() for labels in matrices])
     heads = np.concatenate([labels[:, 0].repeat(labels.shape[1]) for labels in matrices])
-    graph = scipy.sparse.coo_array((np.ones(len(tails)), (tails, heads)), (members.number,) * 2)
+    graph = scipy.sparse.coo_array((np.ones(len(tails)), (tails, heads)), (blocks.number,) * 2)
     number, joined = connected_components(graph, directed=False)
     if number == 1:
         return None
-    return Members(number, joined[members.rows], lambda: joined[members.columns()])
+    return IndependentBlocks(number, joined[blocks.rows], lambda: joined[blocks.columns()])
 
 
 def constraints_in(units: Units, program: Program) -> Sequence[Constraint]:

@@ -12,7 +12,7 @@ from .._arrays import Array, compact
 from ..krylov.space import norm
 from ..problems.inputs import entries_of
 from ..problems.problem import Problem, cast
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from ..structures.ties import Tied
 from .rows import Constraint, Kind, Rows, input_shapes, places_of_parts
 
@@ -23,8 +23,8 @@ CROSSING = 16
 class Bounds:
     """The tightest bounds that some constraints put on each entry."""
 
-    def __init__(self, problem: Problem, rows: Sequence[Rows], known: Known) -> None:
-        self._problem, self._known = problem, known
+    def __init__(self, problem: Problem, rows: Sequence[Rows], workspace: Workspace) -> None:
+        self._problem, self._workspace = problem, workspace
         self.lower, self.upper = (np.full(problem.inputs.columns, v) for v in (-np.inf, np.inf))
         self._sources = [each for each in rows if each.kind is Kind.BETWEEN and each.picked]
         self._given = [each for each in rows if each.kind is Kind.ZERO and each.picked]
@@ -108,7 +108,7 @@ class Bounds:
                     _names_by_entry(own, at),
                 )
                 boxes.append(
-                    Rows(problem, box, self._known.kept(("box", j), problem.b.dtype, dict))
+                    Rows(problem, box, self._workspace.cached(("box", j), problem.b.dtype, dict))
                 )
                 self._merged[boxes[-1]] = own, at
         return boxes + kept

@@ -27,7 +27,7 @@ _CONDITION = 1e4
 _SETTLED = 1e-10
 
 
-class Held(NamedTuple):
+class ActiveSet(NamedTuple):
     """Some rows of C, which hold as equalities."""
 
     numbers: Array
@@ -55,7 +55,7 @@ class Condensed:
         self._lengths = np.linalg.norm(self._A, axis=1)
         self._is_free = self._lengths > _SETTLED
 
-    def active(self, gradient: Array, e: Array, h: Array) -> Held:
+    def active(self, gradient: Array, e: Array, h: Array) -> ActiveSet:
         """Return the rows that hold the minimiser back, given Mᵀ b.
 
         Most rows are far from it. So only those that some earlier guess has violated are asked.
@@ -73,9 +73,11 @@ class Condensed:
         factor, bad_pivot = dpotrf(A @ A.T)
         if bad_pivot:
             raise BreakdownError
-        return Held(numbers, A, factor)
+        return ActiveSet(numbers, A, factor)
 
-    def step(self, held: Held, gradient: Array, e: Array, h: Array) -> tuple[Array, Array, Array]:
+    def step(
+        self, held: ActiveSet, gradient: Array, e: Array, h: Array
+    ) -> tuple[Array, Array, Array]:
         """Solve MᵀM z + Eᵀ v + Cᵀ y = gradient with E z = e and C z = h, on the held rows of C."""
         C_onto, u, y = self._C_onto[held.numbers], gradient @ self._T, h
         if len(h):

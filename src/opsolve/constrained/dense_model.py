@@ -30,7 +30,7 @@ _MANY, _HEAD_STEPS, _HEAD_DISTANCE = 8, 150, 8 * EPS
 _RELAXATION = 1.6
 
 
-def offer(program: Program, matrices: Matrices) -> tuple[float, Callable[[], DenseModel]]:
+def match(program: Program, matrices: Matrices) -> tuple[float, Callable[[], DenseModel]]:
     """Return the cost of a solve, and what builds the model."""
     kinds, wholes = (labels[matrices.rows[0]] for labels in _labels(program))
     partition = Partition(matrices.L, matrices.b, matrices.G, wholes)

@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._memory import fits
 from ..forms import costs
 from ..krylov.budget import Budget
-from .linear import Linear, Vertex
+from .linear import Linear, QPSolution
 from .nonnegative import guess
 from .primal_active_set import exchange
 from .sets import Box
@@ -37,7 +37,7 @@ def cost(linear: Linear, partition: Partition) -> float:
     return float((2 * m * n * n).sum() + partition.copies * each.sum()) + 400 * costs.CALL
 
 
-def solve(linear: Linear, partition: Partition, budget: Budget) -> Vertex:
+def solve(linear: Linear, partition: Partition, budget: Budget) -> QPSolution:
     """Solve each stack, while there is time."""
     n, p = linear.G.shape[::-1]
     # The last row is the padding's.
@@ -58,15 +58,15 @@ def solve(linear: Linear, partition: Partition, budget: Budget) -> Vertex:
         is_unique &= bool((stack.condition < REGULAR).all())
     copies = partition.copies
     y = np.hstack([on_entries.reshape(copies, n), on_rows[:-1].reshape(copies, p)])
-    return Vertex(z, y, errors, is_unique)
+    return QPSolution(z, y, errors, is_unique)
 
 
-def _of_stack(stack: Stack, box: Box, eps: float) -> Vertex:
+def _of_stack(stack: Stack, box: Box, eps: float) -> QPSolution:
     shape = stack.columns.shape
-    found = Vertex(np.zeros(shape), np.zeros(box.lower.shape), np.full(shape, math.inf))
+    found = QPSolution(np.zeros(shape), np.zeros(box.lower.shape), np.full(shape, math.inf))
 
-    def store(chosen: Array, vertex: Vertex) -> None:
-        found.z[chosen], found.y[chosen], found.error[chosen] = vertex[:3]
+    def store(chosen: Array, solution: QPSolution) -> None:
+        found.z[chosen], found.y[chosen], found.error[chosen] = solution[:3]
 
     is_easy = np.broadcast_to(stack.condition < CONDITION, len(stack.b))
     if is_easy.all() and len(is_easy) >= _MANY:

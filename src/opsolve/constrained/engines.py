@@ -21,14 +21,14 @@ from ..forms import costs
 from ..inverses.base import BreakdownError
 from ..krylov.space import norm
 from . import dense_model
-from .admm import first_rho, splitting
+from .admm import admm, first_rho
 from .admm_step import DampedSolver
 from .bounds import Bounds
 from .iterative_model import IterativeModel
-from .linear_engines import CHEAP, LinearOffers, Offer
+from .linear_engines import CHEAP, Engine, LinearEngines
 from .model import Model
 from .newton import newton
-from .polishing import Landing
+from .polishing import Polisher
 from .program import Iterate, Program
 from .qp_matrices import Assembler, Matrices
 from .search import LEAST_STEPS, Search
@@ -63,7 +63,7 @@ def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
     if not budget.misfits:
         budget.record(norm(program.b), math.nan)
     for scaling in program.scalings():
-        engines = _Engines(Landing(program, bounds, scaling), assembler)
+        engines = _Engines(Polisher(program, bounds, scaling), assembler)
         for answer in engines.attempts():
             yield answer
             if budget.spent():
@@ -77,13 +77,16 @@ def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
 class _Engines:
     """The attempts in one choice of units."""
 
-    def __init__(self, landing: Landing, assembler: Assembler) -> None:
-        self._landing, self._assembler, self._program = landing, assembler, landing.program
-        problem, self._allowed = landing.program.problem, [e for e in ENGINES if allows(e, ENGINES)]
+    def __init__(self, polisher: Polisher, assembler: Assembler) -> None:
+        self._polisher, self._assembler, self._program = polisher, assembler, polisher.program
+        problem, self._allowed = (
+            polisher.program.problem,
+            [e for e in ENGINES if allows(e, ENGINES)],
+        )
         z = problem.zeros() if problem.start is None else problem.start
         y = np.broadcast_to(0.0, len(self._program.offset))
         start = Iterate(compact(to_reals(z, self._program.is_complex)), y, math.inf, math.inf, 0.0)
-        self._search, self._may_split = Search(landing, start), "splitting" in self._allowed
+        self._search, self._may_split = Search(polisher, start), "splitting" in self._allowed
         self._is_linear = self._program.sets.as_box() is not None
         #: Whether an engine on matrices has converged. Steps would not do better, nor know it.
         self.has_exact_answer = False
@@ -96,11 +99,11 @@ class _Engines:
         if least < most and budget.has_time_for(assembler.cost / costs.SECOND):
             if least > CHEAP:
                 yield from self._trial(max(_PER_ASSEMBLY * assembler.cost, least))
-            offers = iter(self._offers(assembler.matrices(self._landing.scaling)))
-            while offer := during("pricing the engines", partial(next, offers, None)):
-                if offer.engine in self._allowed and offer.cost < most:
-                    yield from self._trial(offer.cost)
-                    has_run |= yield from self._run(offer)
+            engines = iter(self._engines(assembler.matrices(self._polisher.scaling)))
+            while engine := during("pricing the engines", partial(next, engines, None)):
+                if engine.name in self._allowed and engine.cost < most:
+                    yield from self._trial(engine.cost)
+                    has_run |= yield from self._run(engine)
         if self.has_exact_answer or (has_run and not self._is_linear):
             return
         # A trial may have been cut short for an engine that then proved too costly.
@@ -108,24 +111,24 @@ class _Engines:
         yield from self._by_splitting(math.inf)
         first_step = _INNER_STEPS * assembler.step / costs.SECOND
         if "matrix-free" in self._allowed and budget.has_time_for(first_step):
-            yield self._by_newton(IterativeModel(self._program, self._landing.scaling))
+            yield self._by_newton(IterativeModel(self._program, self._polisher.scaling))
 
-    def _run(self, offer: Offer) -> Generator[Answer | None, None, bool]:
-        if not self._program.budget.has_time_for(offer.cost / costs.SECOND):
+    def _run(self, engine: Engine) -> Generator[Answer | None, None, bool]:
+        if not self._program.budget.has_time_for(engine.cost / costs.SECOND):
             return False
         with contextlib.suppress(BreakdownError, MemoryError, np.linalg.LinAlgError):
-            for answer in offer.attempts():
+            for answer in engine.attempts():
                 self.has_exact_answer |= bool(answer and answer.has_converged)
                 yield answer
             return True
         return False
 
-    def _offers(self, matrices: Matrices) -> Iterable[Offer]:
+    def _engines(self, matrices: Matrices) -> Iterable[Engine]:
         if self._is_linear:
-            yield from (offers := LinearOffers(self._landing, matrices))
-            self._search.may_seek_conflict &= not offers.found_no_conflict
+            yield from (engines := LinearEngines(self._polisher, matrices))
+            self._search.may_seek_conflict &= not engines.found_no_conflict
             return
-        cost, build = dense_model.offer(self._program, matrices)
+        cost, build = dense_model.match(self._program, matrices)
         model = cache(build)
 
         def attempts() -> Iterator[Answer | None]:
@@ -134,7 +137,7 @@ class _Engines:
 
         if cost < 10 * CHEAP:  # then it also serves splitting, to find a conflict
             self._search.model = model
-        yield Offer("newton", cost, attempts)
+        yield Engine("newton", cost, attempts)
 
     def _by_newton(self, model: Model) -> Answer | None:
         steps = newton(model, self._search.latest)
@@ -147,11 +150,11 @@ class _Engines:
 
     def _by_splitting(self, rival: float) -> Iterator[Answer | None]:
         """Run it once, unless its damped solves are too costly beside the rival."""
-        program, scaling, search = self._program, self._landing.scaling, self._search
+        program, scaling, search = self._program, self._polisher.scaling, self._search
         if not (self._may_split and program.budget.has_time_for()):
             return
         solver = DampedSolver(program, scaling)
-        rho, inertia = first_rho(program, scaling, solver)
+        rho, hysteresis = first_rho(program, scaling, solver)
         allowance = rival / self._assembler.step
         if self._is_linear and rival < math.inf and solver.cost(rho) > _INVERSE_SHARE * rival:
             return
@@ -159,5 +162,5 @@ class _Engines:
         if solver.factorize(rho) and (solver.is_exact or allowance > _INNER_STEPS * LEAST_STEPS):
             allowance = min(max(allowance, LEAST_STEPS), program.problem.default_maxiter)
             search.inverse = solver.of_equalities
-            steps = splitting(program, solver, search.latest, inertia)
+            steps = admm(program, solver, search.latest, hysteresis)
             yield attempt("splitting", search.follow, "splitting", steps, allowance)

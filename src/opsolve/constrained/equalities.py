@@ -61,14 +61,14 @@ def _judged(equalities: Equalities, proposal: Proposal, *, may_move: bool) -> An
     # A method meets the equalities in the norm, which hides the small members of a batch.
     is_rough = not equalities.program.holds_row_by_row(point.x)
     for count in range(2):
-        is_off = point.reaction.violation > _NEAR_ENOUGH or (is_rough and not count)
+        is_off = point.dual_term.violation > _NEAR_ENOUGH or (is_rough and not count)
         if may_move and is_off and not equalities.may_conflict:
             z = z + equalities.step_onto(z).point.z
             point = inspector.point(problem.lift(z), y)
     lacks_multiplier = not y.any() and point.misfit > point.noise
     status = None if lacks_multiplier else judge_constrained(point)
     for better in (explain, explain, equalities.explaining):
-        if better and not status and point.reaction.violation <= 1:
+        if better and not status and point.dual_term.violation <= 1:
             y = y + better(point.gradient())
             status = judge_constrained(point := inspector.point(point.x, y))
     if not (status and answer.status in CONVERGED):
@@ -92,4 +92,4 @@ def _conflict(equalities: Equalities) -> Answer | None:
         return None
     compromise: Array = weighting.compromise(equalities, z)
     point = inspector.point(problem.lift(compromise), 0 * residual)
-    return Answer(point, Status.INFEASIBLE, nearest.method, culprits=names)
+    return Answer(point, Status.INFEASIBLE, nearest.method, certificate_support=names)

@@ -55,7 +55,7 @@ class Inner:
     ) -> None:
         """One that only ``helps`` is free to choose its method and its tolerance."""
         self._program, self._inputs, self._strictness = program, inputs, strictness
-        self.known = program.related(name)
+        self.workspace = program.related(name)
         self._options = program.problem.options._replace(radius=math.inf, damp=damp)
         if helps:
             self._options = self._options._replace(method="auto", rtol=None, atol=0)
@@ -63,13 +63,13 @@ class Inner:
     def problem(self, rhs: Array, start: Array | None = None) -> Problem:
         """Return the problem with this right side."""
         inputs = replace(self._inputs, rhs=cast(rhs, self._inputs.rhs.dtype))
-        problem = Problem(inputs, self._options, self.known.lines)
+        problem = Problem(inputs, self._options, self.workspace.lines)
         return problem.starting_from(start).stricter(self._strictness)
 
     def solve(self, rhs: Array, start: Array | None = None, shown: Function = np.asarray) -> Answer:
         """Solve. A callback sees the outer z that ``shown`` makes of each iterate."""
         with self._program.budget.through(shown):
-            return best_answer(self.problem(rhs, start), self._program.budget, self.known)
+            return best_answer(self.problem(rhs, start), self._program.budget, self.workspace)
 
 
 class Equalities:

@@ -8,13 +8,13 @@ import numpy as np
 
 from .._arrays import Array, to_reals
 from .._trace import phase
-from ..accuracy.judge import Constrained
+from ..accuracy.judge import KKTPoint
 from ..inverses.base import Inverse
 from ..krylov.space import SERIAL, Map, norm
 from ..solvers.null_space_probe import least_singular_value_met
 from .admm_step import damped_inverse
 from .iterative_model import IterativeModel
-from .program import Iterate, Program, Scaling
+from .program import Equilibration, Iterate, Program
 from .rows import Kind
 from .sets import join
 
@@ -27,7 +27,7 @@ _SPREADING = 30
 _FIRM = 10
 
 
-def may_hide_errors(program: Program, scaling: Scaling, found: Inverse | None) -> bool:
+def may_hide_errors(program: Program, scaling: Equilibration, found: Inverse | None) -> bool:
     """Tell whether L may be so ill-conditioned that a small gradient proves little.
 
     An inverse that has been ``found`` may include equalities, which hold z as firmly as L does.
@@ -38,9 +38,9 @@ def may_hide_errors(program: Program, scaling: Scaling, found: Inverse | None) -
     if program.damp > faint:
         return False
     if not found:  # one that only approximates a damped solve may be exact without damping
-        found = damped_inverse(problem, program.known, program.budget, is_close=True)
+        found = damped_inverse(problem, program.workspace, program.budget, is_close=True)
         if not (found and found.is_exact_at(0.0)):
-            found = damped_inverse(problem, program.known, program.budget)
+            found = damped_inverse(problem, program.workspace, program.budget)
     if not (found and found.is_exact_at(0.0)) or problem.scales.has_zero_column:
         return True
     shift = (faint / 10) ** 2 if found.shifts_exactly else 0.0
@@ -52,7 +52,7 @@ def may_hide_errors(program: Program, scaling: Scaling, found: Inverse | None) -
 
 @phase("checking")
 def error_from_gradient(
-    program: Program, scaling: Scaling, step: Iterate, point: Constrained
+    program: Program, scaling: Equilibration, step: Iterate, point: KKTPoint
 ) -> float:
     """Return the error that a point's gradient allows, on the constraints that are active."""
     model, columns = IterativeModel(program, scaling), scaling.columns

@@ -21,7 +21,7 @@ from ..inverses.saddle import pattern
 from ..krylov.budget import Budget
 from .active_set_kkt import Products
 from .block_pivoting import pivot
-from .linear import Linear, Vertex
+from .linear import Linear, QPSolution
 from .sets import Box
 
 #: The factorisations that a solve usually takes, and the most in its first try and in a later one.
@@ -62,7 +62,7 @@ def price(products: Products) -> tuple[float, bool]:
     return ITERATIONS * _BESIDE_LU * route.cost if is_affordable else math.inf, by_gram
 
 
-def solve(products: Products, budget: Budget) -> Vertex:
+def solve(products: Products, budget: Budget) -> QPSolution:
     """Solve, and finish. If nothing seems feasible, the error is infinite."""
     weight = 1.0
     for iterations in (_FIRST_ITERATIONS, _MOST_ITERATIONS, _MOST_ITERATIONS):
@@ -78,7 +78,7 @@ def solve(products: Products, budget: Budget) -> Vertex:
         if is_long and 1 / _ALIKE < wanted < _ALIKE:
             break
         weight *= float(np.clip(wanted, 1 / _REWEIGHING, _REWEIGHING))
-    return Vertex(z, y, np.full(len(z), math.inf))
+    return QPSolution(z, y, np.full(len(z), math.inf))
 
 
 def _by_piqp(products: Products, weight: float, iterations: int) -> tuple[Array, Array, Array, Any]:
@@ -142,15 +142,15 @@ def _with_residuals(linear: Linear) -> Linear:
     return linear._replace(L=residuals, b=0 * b, G=rows, box=box)
 
 
-def solve_with_residuals(products: Products, budget: Budget) -> Vertex:
+def solve_with_residuals(products: Products, budget: Budget) -> QPSolution:
     """Solve without squaring the condition of L."""
     linear = products.linear
     (m, n), p = linear.L.shape, linear.G.shape[0]
     z, y, error, _ = solve(Products(_with_residuals(linear)), budget)
-    return Vertex(z[:n], np.concatenate([y[:n], y[n + m :][:p]]), error[:n])
+    return QPSolution(z[:n], np.concatenate([y[:n], y[n + m :][:p]]), error[:n])
 
 
-def nearest(linear: Linear, budget: Budget) -> Vertex:
+def nearest(linear: Linear, budget: Budget) -> QPSolution:
     """Minimise the distance of G z from its bounds. Then y is the excess, and shows a conflict."""
     _, _, G, box, eps, _ = linear
     (p, n), unit = G.shape, scipy.sparse.eye_array(G.shape[0])
@@ -161,10 +161,10 @@ def nearest(linear: Linear, budget: Budget) -> Vertex:
     L = scipy.sparse.eye_array(p, n + p, k=n, format="csr")
     relaxed = Linear(L, np.zeros(p), scipy.sparse.hstack([G, -unit], "csr"), Box(*ends), eps)
     z, y, error, _ = solve(Products(relaxed), budget)
-    return Vertex(z[:n], np.delete(y, np.s_[n : n + p]), error[:n])
+    return QPSolution(z[:n], np.delete(y, np.s_[n : n + p]), error[:n])
 
 
-def widened(linear: Linear, closest: Vertex) -> Linear | None:
+def widened(linear: Linear, closest: QPSolution) -> Linear | None:
     """Move the bounds that the `nearest` point misses, if only by rounding errors of the data."""
     value = linear.value(closest.z)
     excess = linear.box.excess(value)

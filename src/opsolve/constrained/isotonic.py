@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from .._arrays import EPS, Array
-from .linear import Linear, Vertex
+from .linear import Linear, QPSolution
 
 
 class Chains(NamedTuple):
@@ -31,7 +31,7 @@ def may_apply(linear: Linear) -> bool:
     return bool(linear.is_separable and linear.G.nnz and (np.diff(linear.G.indptr) == 2).all())
 
 
-def fit(linear: Linear, units: Array) -> Vertex | None:
+def fit(linear: Linear, units: Array) -> QPSolution | None:
     """Solve, if the cost is a weighted distance and z / units is only to rise or fall."""
     L, b, G, box, eps, _ = linear
     n = L.shape[1]
@@ -65,7 +65,7 @@ def fit(linear: Linear, units: Array) -> Vertex | None:
     z[order], y[order] = u * scale, pushes / scale
     is_active = u[places] == u[places + 1]
     y[n:] = np.where(is_active, -pulls[places] / (slopes * scale[places + 1]), 0)
-    return Vertex(z, y, eps * abs(z), is_unique=True)
+    return QPSolution(z, y, eps * abs(z), is_unique=True)
 
 
 def _chains(linear: Linear, units: Array) -> Chains | None:

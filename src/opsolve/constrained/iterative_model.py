@@ -11,7 +11,7 @@ from .._arrays import Array, Function
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map
 from .model import Model
-from .program import Program, Scaling
+from .program import Equilibration, Program
 from .sets import Face
 
 #: The most steps of conjugate gradients, and the gain in the gradient at which they stop.
@@ -23,7 +23,7 @@ class IterativeModel(Model):
 
     is_exact, good_rate = False, 0.3
 
-    def __init__(self, program: Program, scaling: Scaling) -> None:
+    def __init__(self, program: Program, scaling: Equilibration) -> None:
         places = (np.arange(len(side))[None] for side in scaling)
         super().__init__(program, scaling, program.sets.scaled(scaling.rows), *places)
         self._damping = program.damp / scaling.columns if program.damp else np.zeros(0)

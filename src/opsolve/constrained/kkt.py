@@ -7,10 +7,10 @@ from functools import cached_property, reduce
 import numpy as np
 
 from .._arrays import Array, from_reals
-from ..accuracy.judge import Candidate, Constrained, Reaction
+from ..accuracy.judge import DualTerm, KKTPoint, TrialPoint
 from ..forms.sizes import absolute
 from ..krylov.space import norm
-from .program import Program, Scaling
+from .program import Equilibration, Program
 from .rows import Kind
 from .sets import join
 
@@ -22,7 +22,7 @@ _HUGE = 100
 class Inspector:
     """Measures points of one program."""
 
-    def __init__(self, program: Program, scaling: Scaling) -> None:
+    def __init__(self, program: Program, scaling: Equilibration) -> None:
         self._program, self._problem, self._scaling = program, program.problem, scaling
         self._columns = program.columns
         self._weights = program.sets.split(scaling.rows)
@@ -86,7 +86,7 @@ class Inspector:
                 names += self._program.rows[k].names(excess >= share)
         return names
 
-    def point(self, x: Array, y: Array) -> Constrained:
+    def point(self, x: Array, y: Array) -> KKTPoint:
         """Return the point, with the valid multipliers that are nearest to y."""
         program, problem = self._program, self._problem
         values, sizes = self._values(x), self._row_sizes(x)
@@ -110,10 +110,10 @@ class Inspector:
         del values, sizes, guesses, multiplier  # each is as large as the constraints
         force = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
         forces = self._force_sizes(multipliers)
-        reaction = Reaction(
+        dual_term = DualTerm(
             force, forces, self._columns, program.suggested, violation, self._demand, gain
         )
-        point = Constrained(problem, x, extra, reaction)
+        point = KKTPoint(problem, x, extra, dual_term)
         pairs = zip(program.rows, multipliers, strict=True)
         point.multipliers = [from_reals(y, rows.is_complex) for rows, y in pairs]
         return point
@@ -154,15 +154,15 @@ class Inspector:
         return []
 
 
-def may_hide_conflict(program: Program, point: Candidate) -> bool:
+def may_hide_conflict(program: Program, point: TrialPoint) -> bool:
     """Tell whether a point is feasible only beside its own size, and not beside the data's.
 
     Constraints that conflict are met to rounding by a point that has run far enough off. Those that
     z = 0 meets cannot conflict, and bounds on single entries are compared exactly.
     """
-    if not isinstance(point, Constrained) or all(rows.picked for rows in program.rows):
+    if not isinstance(point, KKTPoint) or all(rows.picked for rows in program.rows):
         return False
-    problem, demand, size = program.problem, point.reaction.demand, norm(program.columns * point.z)
+    problem, demand, size = program.problem, point.dual_term.demand, norm(program.columns * point.z)
     if not 0 < _HUGE * demand < size:
         return False
     weights = next(program.scalings()).rows

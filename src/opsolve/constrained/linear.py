@@ -49,7 +49,7 @@ class Linear(NamedTuple):
         return np.concatenate([z, self.G @ z])
 
 
-class Vertex(NamedTuple):
+class QPSolution(NamedTuple):
     """Where an engine has ended."""
 
     z: Array
@@ -64,7 +64,7 @@ class Vertex(NamedTuple):
         return bool(np.isfinite(self.error).all())
 
 
-class Reduction:
+class Presolve:
     """From matrices to a `Linear` with data of about the size 1, and back.
 
     A row with one entry becomes a bound on z, and one that can never be active is left out.
@@ -132,17 +132,17 @@ class Reduction:
             self._owners.append(owner)
         return Box(-tightest[0], tightest[1])
 
-    def iterate(self, vertex: Vertex) -> Iterate:
+    def iterate(self, solution: QPSolution) -> Iterate:
         """Return a point in the program's order and units."""
         program, (*_, at_columns, at_rows, (columns, rows)) = self._program, self._matrices
-        Y, n = vertex.y.reshape(len(at_rows), -1), at_columns.shape[1]
+        Y, n = solution.y.reshape(len(at_rows), -1), at_columns.shape[1]
         pushes, of_singles = Y[:, :n].ravel(), np.zeros((len(Y), len(self._singles)))
         for owner, is_own in zip(self._owners, (pushes < 0, pushes > 0), strict=True):
             of_singles.flat[owner[is_own]] = pushes[is_own]
         z, y = np.zeros(program.length), np.zeros(len(rows))
-        z[at_columns] = vertex.z.reshape(at_columns.shape)
+        z[at_columns] = solution.z.reshape(at_columns.shape)
         y[at_rows[:, self.general]] = Y[:, n:]
         y[at_rows[:, self._singles]] = of_singles / self._multiples
-        error = norm((vertex.error.reshape(at_columns.shape) / self.columns).ravel()) / self._unit
+        error = norm((solution.error.reshape(at_columns.shape) / self.columns).ravel()) / self._unit
         z, y = z / columns / self._unit, y * rows / self._unit
-        return Iterate(z, y, 0.0, 0.0, math.nan, error, vertex.is_unique)
+        return Iterate(z, y, 0.0, 0.0, math.nan, error, solution.is_unique)

@@ -1,6 +1,6 @@
 """What Newton's method needs of the linear algebra.
 
-A model is a program in the units of a `Scaling`, with the damping as further rows of L.
+A model is a program in the units of a `Equilibration`, with the damping as further rows of L.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..krylov.space import norm
-from .program import Iterate, Program, Scaling
+from .program import Equilibration, Iterate, Program
 from .sets import Face, Sets
 
 
@@ -30,7 +30,7 @@ class Model(ABC):
     good_rate: float
 
     def __init__(
-        self, program: Program, scaling: Scaling, sets: Sets, columns: Array, rows: Array
+        self, program: Program, scaling: Equilibration, sets: Sets, columns: Array, rows: Array
     ) -> None:
         """Take the positions of each problem's z and of its constraints' rows. Padding has −1."""
         self._program, self._scaling, self._columns, self._rows = program, scaling, columns, rows

@@ -54,7 +54,7 @@ class _State:
     numbers: Array
     z: Array
     y: Array
-    anchor: Array
+    centre: Array
     rho: Array
     delta: Array
     violation: Array
@@ -110,7 +110,7 @@ def _step(model: Model, state: _State) -> tuple[Face, Array]:
     z, rho, delta = state.z, state.rho, state.delta
     r, s, shift = model.b - model.L(z), model.G(z) + model.offset, state.y / rho**2
     face = model.sets.face(s + shift)
-    dz = model.step(r, face, rho, delta, state.anchor - z)
+    dz = model.step(r, face, rho, delta, state.centre - z)
     Ldz, ds = model.L(dz), model.G(dz)
     # The linear model's excess has no rounding error for ρ² to magnify.
     excess = face.excess + face.root(face.root(ds))
@@ -119,7 +119,7 @@ def _step(model: Model, state: _State) -> tuple[Face, Array]:
     noise = 10 * EPS * (size + norms(shift))
     is_minimum = mismatch <= np.maximum(violation / 10, noise)
 
-    slope = -_inner(Ldz, r) + delta**2 * _inner(dz, z - state.anchor)
+    slope = -_inner(Ldz, r) + delta**2 * _inner(dz, z - state.centre)
     curvature = _inner(Ldz, Ldz) + delta**2 * _inner(dz, dz)
     state.z = z + dz * _length(model, s + shift, ds, rho, slope, curvature, ~is_minimum[:, 0])
     state.searching = np.where(is_minimum, 0, state.searching + 1)
@@ -137,14 +137,14 @@ def _step(model: Model, state: _State) -> tuple[Face, Array]:
     gradient /= model.gradient_size(norms(r), size + norms(model.b), norms(y)) + TINY
     distance = np.where(is_minimum, np.maximum(misplaced, gradient), distance)
     if model.is_exact:  # the pull of the anchor is a gradient too small to see
-        moved = z + dz - state.anchor
+        moved = z + dz - state.centre
         pull, gain = delta * norms(moved), norms(model.L(moved))
         distance = np.maximum(distance, np.minimum(pull, gain) / (size + TINY))
         # Along a singular value σ, a move leaves δ² / σ² of itself still to go.
         state.drift = norms(moved) * np.minimum(pull / (gain + TINY), _SLOWEST) ** 2
-    state.y, state.anchor = (
+    state.y, state.centre = (
         np.where(is_minimum, y, state.y),
-        np.where(is_minimum, state.z, state.anchor),
+        np.where(is_minimum, state.z, state.centre),
     )
     is_closer = distance < state.least_distance / 2
     state.idle = np.where(is_closer, 0, state.idle + is_minimum)

@@ -23,7 +23,7 @@ from ..operators.factors import Dense, Factor, Identity
 from ..operators.kronecker import kronecker
 from ..problems.inputs import read_inputs
 from ..problems.options import Request
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from ..structures.base import Outline, Structure
 from ..structures.symmetries import Hermitian, SkewHermitian, SkewSymmetric, Symmetric
 from .exact import Equalities, Inner, Proposal
@@ -42,7 +42,7 @@ def propose(equalities: Equalities, rival: float) -> Proposal | None:
     """Solve, if all the equalities are of this kind and that costs less than the ``rival``."""
     program, problem = equalities.program, equalities.problem
     shape = program.op.input_shape
-    if len(program.known.form(problem.inputs).unknowns) != 1 or len(shape) != 2:
+    if len(program.workspace.form(problem.inputs).unknowns) != 1 or len(shape) != 2:
         return None
     if not all(isinstance(n, int) for n in shape):
         return None
@@ -51,7 +51,7 @@ def propose(equalities: Equalities, rival: float) -> Proposal | None:
     if not (
         is_affordable
         and problem.scales.is_even
-        and (found := program.kept("bases", lambda: _bases(equalities)))
+        and (found := program.cached("bases", lambda: _bases(equalities)))
     ):
         return None
     bases, structure = found
@@ -82,7 +82,7 @@ def propose(equalities: Equalities, rival: float) -> Proposal | None:
 def _bases(equalities: Equalities) -> tuple[list[Factor], Structure | None] | None:
     """Return each axis's Q, and the structure of Y."""
     program, dtype = equalities.program, equalities.problem.b.dtype
-    form = Known().form(program.stacked(equalities.operators()))
+    form = Workspace().form(program.stacked(equalities.operators()))
     if len(form.unknowns) != 1 or form.unknowns[0].outline not in _SYMMETRIES:
         return None
     part = form.unknowns[0]
@@ -102,8 +102,8 @@ def _bases(equalities: Equalities) -> tuple[list[Factor], Structure | None] | No
         if not len(T):
             bases.append(Identity(T.shape[1]))
             continue
-        _, s, V, close_call, _ = decompose(Dense(T), form.eps)
-        if close_call or len(s) == len(V) or not is_even(of_matrix(absolute(T))):
+        _, s, V, is_rank_ambiguous, _ = decompose(Dense(T), form.eps)
+        if is_rank_ambiguous or len(s) == len(V) or not is_even(of_matrix(absolute(T))):
             return None
         Q = np.linalg.qr(V, mode="complete")[0][:, len(s) :]
         Q = Q.astype(dtype if np.iscomplexobj(Q) else dtype.char.lower())

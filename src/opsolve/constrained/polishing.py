@@ -9,12 +9,12 @@ import numpy as np
 
 from .._arrays import EPS, Array, from_reals, to_reals
 from ..accuracy.answer import Accuracy, Answer, relative
-from ..accuracy.judge import Constrained, judge_constrained
+from ..accuracy.judge import KKTPoint, judge_constrained
 from ..krylov.space import norm
 from ..krylov.step import Status
 from .bounds import Bounds
 from .kkt import Inspector
-from .program import Iterate, Program, Scaling
+from .program import Equilibration, Iterate, Program
 from .rows import Kind
 
 #: A point is moved towards the constraints until it misses by this part of what they allow.
@@ -27,16 +27,16 @@ _ZERO_TOLERANCES, _ZERO = 1e3, 1e-4
 _SNAP = 1e-10
 
 
-class Landing:
+class Polisher:
     """That of one program, in one choice of units."""
 
-    def __init__(self, program: Program, bounds: Bounds, scaling: Scaling) -> None:
+    def __init__(self, program: Program, bounds: Bounds, scaling: Equilibration) -> None:
         self.program, self._problem, self._bounds = program, program.problem, bounds
         self.scaling, self.inspector = scaling, Inspector(program, scaling)
 
     def point(
         self, step: Iterate, restore: Callable[[Iterate], Iterable[Iterate]] | None = None
-    ) -> Constrained:
+    ) -> KKTPoint:
         """Return the point of a step. ``restore`` gives steps that remove a tiny violation."""
         if zero := self._zero(step):
             return zero
@@ -44,9 +44,9 @@ class Landing:
         x = self.on_bounds(step, max(min(4 * step.distance, _SNAP), problem.rounding))
         x = x if step.error is not None else self._on_cones(x)
         point = inspector.point(self._bounds.with_given_entries(x), step.y)
-        if restore is None or point.reaction.violation <= 1:
+        if restore is None or point.dual_term.violation <= 1:
             return point
-        x, least = point.x, point.reaction.violation
+        x, least = point.x, point.dual_term.violation
         for nearer in restore(step._replace(z=to_reals(point.z, self.program.is_complex))):
             moved = self.on_bounds(nearer, problem.rounding / 4)
             if (violation := max(inspector.violations(moved))) < least:
@@ -63,7 +63,7 @@ class Landing:
             return Answer(point, self.program.budget.spent() or Status.STALLED, name)
         return Answer(point, status, name, self.accuracy(point, step, step.error))
 
-    def accuracy(self, point: Constrained, step: Iterate, error: float) -> Accuracy:
+    def accuracy(self, point: KKTPoint, step: Iterate, error: float) -> Accuracy:
         """Add what rounding and a faint damping do to an engine's own estimate."""
         problem, damp, is_exact = self._problem, self.program.damp, step.error is not None
         error += problem.eps * point.extent
@@ -82,9 +82,11 @@ class Landing:
         x = self.on_bounds(step, 0.0)
         if not (names := self.inspector.conflict(x, step.y)):
             return None
-        return Answer(self.inspector.point(x, 0 * step.y), Status.INFEASIBLE, name, culprits=names)
+        return Answer(
+            self.inspector.point(x, 0 * step.y), Status.INFEASIBLE, name, certificate_support=names
+        )
 
-    def _zero(self, step: Iterate) -> Constrained | None:
+    def _zero(self, step: Iterate) -> KKTPoint | None:
         """Nothing is small beside zero, so an answer of zero has to be exact."""
         program, z = self.program, from_reals(step.z, self.program.is_complex)
         sizes = np.where(program.suggested > 0, program.suggested, norm(program.suggested))

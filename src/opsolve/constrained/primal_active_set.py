@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import EPS, Array
 from ..krylov.space import SERIAL
-from .linear import Vertex
+from .linear import QPSolution
 from .sets import Box
 from .stacks import Stack, norms, times
 
@@ -106,10 +106,10 @@ class _Face:
         return np.hypot(self._placed(np.linalg.norm(self._V * changes[:, None], axis=2)), in_rows)
 
 
-def exchange(stack: Stack, box: Box, Z: Array, sides: Array, eps: float) -> Vertex:
+def exchange(stack: Stack, box: Box, Z: Array, sides: Array, eps: float) -> QPSolution:
     """Solve, from points that are nearly feasible, with the values held on these sides."""
     (count, n), numbers = Z.shape, np.arange(len(Z))
-    found = Vertex(Z.copy(), np.zeros(sides.shape), np.full(Z.shape, math.inf))
+    found = QPSolution(Z.copy(), np.zeros(sides.shape), np.full(Z.shape, math.inf))
     sides = np.where(box.lower == box.upper, 1, sides)
     #: The values that were let go to no avail since z last moved.
     Y, tried = found.y.copy(), np.zeros(sides.shape, bool)

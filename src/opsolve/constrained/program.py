@@ -22,7 +22,7 @@ from ..operators.composite import total
 from ..problems.inputs import Inputs
 from ..problems.problem import Problem
 from ..problems.reals import Reals
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from .rows import Rows
 from .sets import Sets, geometric_mean, join
 
@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
     is_unique: bool = False
 
 
-class Scaling(NamedTuple):
+class Equilibration(NamedTuple):
     """Units in which the columns of L, and then the rows of G, have about the size 1."""
 
     #: One for each real number of z, which is multiplied by it. So are the rows, by theirs.
@@ -57,13 +57,13 @@ class Program(Reals):
     """The maps, the right side and the sets."""
 
     def __init__(
-        self, problem: Problem, rows: Sequence[Rows], known: Known, budget: Budget
+        self, problem: Problem, rows: Sequence[Rows], workspace: Workspace, budget: Budget
     ) -> None:
         assert problem.inputs.explicit
         super().__init__(problem)
         self.rows, self.damp = rows, problem.damp
         #: What has been computed from the equations, and what the solve may spend.
-        self.known, self.budget = known, budget
+        self.workspace, self.budget = workspace, budget
         self.op = problem.inputs.explicit.op
         self.b = to_reals(problem.b, self.has_complex_data)
         self.sets = Sets([each.set for each in rows])
@@ -77,7 +77,7 @@ class Program(Reals):
 
     def on(self, problem: Problem, rows: Sequence[Rows]) -> Program:
         """Return one with other constraints or another radius, on the same equations."""
-        return Program(problem, rows, self.known, self.budget)
+        return Program(problem, rows, self.workspace, self.budget)
 
     @cached_property
     def key(self) -> Hashable:
@@ -86,13 +86,15 @@ class Program(Reals):
         shapes = tuple((each.kind, each.shape) for each in self.rows)
         return object() if has_constant_rows else (self.damp, self.problem.b.dtype, shapes)
 
-    def kept(self, name: Any, make: Callable[[], T]) -> T:
+    def cached(self, name: Any, make: Callable[[], T]) -> T:
         """Return what depends on the operators alone, from an earlier solve if there was one."""
-        return self.known.kept(name, self.key, make) if self.known.is_kept else make()
+        return (
+            self.workspace.cached(name, self.key, make) if self.workspace.is_persistent else make()
+        )
 
-    def related(self, name: Any, key: Any = None) -> Known:
+    def related(self, name: Any, key: Any = None) -> Workspace:
         """Return the store of an operator that is made of these."""
-        return self.known.related(name, self.known.is_kept and (self.key, key))
+        return self.workspace.related(name, self.workspace.is_persistent and (self.key, key))
 
     def tick(self, step: Iterate) -> bool:
         """Count a step and show it. Return True if the callback asks to stop."""
@@ -121,7 +123,7 @@ class Program(Reals):
     @cached_property
     def columns(self) -> Array:
         """The size of each column. It is that in the equations, where they have one."""
-        return self.kept("columns", self._columns)
+        return self.cached("columns", self._columns)
 
     def _columns(self) -> Array:
         columns = np.hypot(self.problem.scales.columns, self.damp)
@@ -136,20 +138,22 @@ class Program(Reals):
         """The size that its own data suggest for each coordinate: |Lᴴ b| over column size²."""
         return abs(self.problem.L.adjoint(self.problem.b)) / self.columns / self.columns
 
-    def scalings(self) -> Iterator[Scaling]:
+    def scalings(self) -> Iterator[Equilibration]:
         """Yield the units of the equations, and then the user's own if those are others."""
-        yield self.kept("scaling", lambda: self._scaling(self.columns))
+        yield self.cached("scaling", lambda: self._scaling(self.columns))
         if spread(self.columns) > EVEN:
             yield self._scaling(np.full(len(self.columns), self.columns.max()))
 
-    def _scaling(self, columns: Array) -> Scaling:
+    def _scaling(self, columns: Array) -> Equilibration:
         rows = []
         for each, offset in zip(self.rows, self.sets.split(self.offset), strict=True):
             weights = each.repeated(_weights(each, columns))
             if offset.any() and not weights.any():  # the structure leaves it constant
                 weights += (norm(self.b) or 1) / norm(offset)
             rows.append(each.set.admit(weights))
-        return Scaling(np.repeat(columns, 2) if self.is_complex else columns, compact(join(rows)))
+        return Equilibration(
+            np.repeat(columns, 2) if self.is_complex else columns, compact(join(rows))
+        )
 
     def stacked(self, operators: Sequence[Operator]) -> Inputs:
         """Return the inputs of another problem on the same z, with zeros on the right."""

@@ -18,7 +18,7 @@ from ..forms import costs
 from ..forms.assembly import idle_axes, is_stored
 from ..forms.form import Form
 from ..problems.reals import BYTES, Placed, in_order, scaled, with_all_rows
-from .program import Program, Scaling
+from .program import Equilibration, Program
 from .sets import Box, join
 
 
@@ -35,7 +35,7 @@ class Matrices(NamedTuple):
     #: Where each copy's z and its constraints' rows lie in the program.
     columns: Array
     rows: Array
-    scaling: Scaling
+    scaling: Equilibration
 
     def fits_joined(self) -> bool:
         """Tell whether there is room for the matrices of all the copies."""
@@ -59,7 +59,7 @@ class Assembler:
         of_rows = program.related("constraints").form(
             program.stacked([each.op for each in program.rows])
         )
-        forms = program.known.form(program.problem.inputs), of_rows
+        forms = program.workspace.form(program.problem.inputs), of_rows
         recognise("Read as", forms[0].describe)
         #: The cost of one product with both, and with their adjoints.
         self.step = sum(map(costs.step, forms))
@@ -72,11 +72,11 @@ class Assembler:
         )
         self.cost = sum(source.cost for source in self._sources)
 
-    def matrices(self, scaling: Scaling) -> Matrices:
+    def matrices(self, scaling: Equilibration) -> Matrices:
         """Assemble them."""
         program = self._program
         assemble = partial(during, "assembling the matrices", self._balanced, scaling)
-        L, M, G, at_rows, scaling = program.kept(("matrices", scaling.columns.min()), assemble)
+        L, M, G, at_rows, scaling = program.cached(("matrices", scaling.columns.min()), assemble)
         b = L.rows(program.b)
         return Matrices(
             M,
@@ -87,7 +87,7 @@ class Assembler:
             scaling,
         )
 
-    def _balanced(self, scaling: Scaling) -> tuple[Placed, Any, Any, Array, Scaling]:
+    def _balanced(self, scaling: Equilibration) -> tuple[Placed, Any, Any, Array, Equilibration]:
         program, (L, G) = self._program, (source.build() for source in self._sources)
         if not np.array_equal(L.columns, G.columns):
             L, G = (in_order(each, program.length) for each in (L, G))
@@ -98,7 +98,7 @@ class Assembler:
         M = scaled(L.matrix, None, units)
         if program.damp:
             M = scipy.sparse.vstack([M, scipy.sparse.diags_array(program.damp * units)], "csr")
-        return L, M, scaled(of_rows, rows[at_rows[0]], units), at_rows, Scaling(columns, rows)
+        return L, M, scaled(of_rows, rows[at_rows[0]], units), at_rows, Equilibration(columns, rows)
 
 
 def _sliced(form: Form, of_rows: Form) -> tuple[tuple[Form, Form], list[int]]:
@@ -129,5 +129,7 @@ def _real_rows(program: Program) -> Array | None:
     """Return where each real number of the complex values lies in the program's, or −1."""
     if program.problem.b.dtype.kind == "f":
         return None
-    is_kept = join([np.tile([True, each.is_complex], each.op.shape[0]) for each in program.rows])
-    return np.where(is_kept, np.cumsum(is_kept) - 1, -1)
+    is_persistent = join(
+        [np.tile([True, each.is_complex], each.op.shape[0]) for each in program.rows]
+    )
+    return np.where(is_persistent, np.cumsum(is_persistent) - 1, -1)

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from .._arrays import TINY
 from ..accuracy.answer import Answer
-from ..accuracy.judge import Candidate, is_feasible
+from ..accuracy.judge import TrialPoint, is_feasible
 from ..krylov.step import CONVERGED, Status
 from .program import Program
 
@@ -28,7 +28,7 @@ _UNKNOWN = 0.5
 _CLOSE = 1e-6
 
 
-class _EndedError(Exception):
+class _FoundError(Exception):
     """The search has its answer, which is the argument."""
 
 
@@ -45,15 +45,15 @@ def within(program: Program, solve: Callable[[Program], Answer]) -> Answer:
     has_ended = answer.status not in (*CONVERGED, Status.STALLED)
     if has_ended or (answer.status in CONVERGED and answer.point.size <= problem.radius):
         return answer
-    search = _Search(program, at, answer)
+    search = _RadiusSearch(program, at, answer)
     try:
         brentq(search.gap, *search.bracket(), xtol=TINY, maxiter=_SOLVES, disp=False)
-    except _EndedError as ended:
+    except _FoundError as ended:
         return ended.args[0]
     return search.latest._replace(status=Status.STALLED)
 
 
-class _Search:
+class _RadiusSearch:
     """The damped solves, which start from one whose answer lies outside."""
 
     def __init__(self, program: Program, at: Callable[[float], Answer], first: Answer) -> None:
@@ -68,7 +68,7 @@ class _Search:
         if multiplier not in self._gaps:
             self.latest = self._at(multiplier)
             if (answer := self._final(multiplier)) is not None:
-                raise _EndedError(answer)
+                raise _FoundError(answer)
             size = self.latest.point.size
             self._gaps[multiplier] = self._target / size - 1 if size else _STRIDE
         return self._gaps[multiplier]
@@ -95,7 +95,7 @@ class _Search:
             return answer
         if accuracy.from_tolerance and accuracy.error > _UNKNOWN:
             return answer._replace(status=Status.STALLED)
-        bounded = Candidate(problem, point.z, multiplier - self._given, x=point.x)
+        bounded = TrialPoint(problem, point.z, multiplier - self._given, x=point.x)
         bounded.optimality, bounded.multipliers = point.optimality, point.multipliers
         is_inside, gap = point.size < self._target, abs(point.size / problem.radius - 1)
         is_within_rounding = not accuracy.from_tolerance and gap <= accuracy.error
@@ -103,5 +103,5 @@ class _Search:
             return answer._replace(point=bounded, accuracy=accuracy.at_least(gap))
         if not is_inside and multiplier > (_OVERWHELMING * float(program.columns.max())) ** 2:
             names = [*(each.name for each in program.rows), "the radius"]
-            return Answer(point, Status.INFEASIBLE, answer.method, culprits=names)
+            return Answer(point, Status.INFEASIBLE, answer.method, certificate_support=names)
         return answer._replace(status=Status.STALLED) if len(self._gaps) >= _SOLVES else None

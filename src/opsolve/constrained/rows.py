@@ -55,12 +55,12 @@ def _fact(find: Callable[[Rows], T]) -> Callable[[Rows], T]:
     """Keep what depends on the operator alone among the facts."""
 
     @wraps(find)
-    def known(rows: Rows) -> T:
+    def cached(rows: Rows) -> T:
         if find.__name__ not in rows._facts:
             rows._facts[find.__name__] = find(rows)
         return rows._facts[find.__name__]
 
-    return known
+    return cached
 
 
 class Rows:

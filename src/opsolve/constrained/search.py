@@ -21,7 +21,7 @@ from .hidden import error_from_gradient, may_hide_errors
 from .iterative_model import IterativeModel
 from .model import Model
 from .newton import approach, restore
-from .polishing import Landing
+from .polishing import Polisher
 from .program import Iterate
 
 #: Splitting gets at least this many steps, since its first ones go into finding ρ.
@@ -37,11 +37,11 @@ _RESTORING_STEPS, _APPROACHING_STEPS = 4, 200
 class Search:
     """The steps in one choice of units."""
 
-    def __init__(self, landing: Landing, start: Iterate) -> None:
-        self._landing, self._program = landing, landing.program
+    def __init__(self, polisher: Polisher, start: Iterate) -> None:
+        self._polisher, self._program = polisher, polisher.program
         self._start = self.latest = start
         #: What removes a violation or seeks a conflict. A caller may know a quicker one.
-        self.model: Callable[[], Model] = lambda: IterativeModel(landing.program, landing.scaling)
+        self.model: Callable[[], Model] = lambda: IterativeModel(polisher.program, polisher.scaling)
         self.may_seek_conflict = True
         #: One of the equations and any equalities, if a caller has it.
         self.inverse: Inverse | None = None
@@ -49,7 +49,7 @@ class Search:
     @cached_property
     def may_hide_errors(self) -> bool:
         """Whether L may be so ill-conditioned that a small gradient proves little."""
-        return may_hide_errors(self._program, self._landing.scaling, self.inverse)
+        return may_hide_errors(self._program, self._polisher.scaling, self.inverse)
 
     def follow(self, name: str, steps: Iterable[Iterate], allowance: float = math.inf) -> Answer:
         """Step until converged. Only splitting has an ``allowance``."""
@@ -78,7 +78,7 @@ class Search:
                     is_last or not is_poor(problem, answer.accuracy.error)
                 ):
                     return answer
-                is_feasible = max(self._landing.inspector.violations(answer.point.x)) <= 1
+                is_feasible = max(self._polisher.inspector.violations(answer.point.x)) <= 1
                 target = max(step.distance / (2 if is_feasible else 20), EPS**1.25)
                 del answer  # a point holds several arrays of the size of X
             is_stuck = count > window and violations[-1] > violations[-window] / 2
@@ -102,15 +102,15 @@ class Search:
         self, name: str, otherwise: Status, error: float = math.inf, *, insist: bool = False
     ) -> Answer:
         """Judge the latest step."""
-        landing, step = self._landing, self.latest
-        point = landing.point(step, self._restoring if insist else None)
+        polisher, step = self._polisher, self.latest
+        point = polisher.point(step, self._restoring if insist else None)
         if otherwise is Status.NOT_FINITE or not (status := judge_constrained(point)):
             return Answer(point, otherwise, name)
         if step.error is not None:
             error = step.error
         elif self.may_hide_errors:
-            error = max(error, error_from_gradient(self._program, landing.scaling, step, point))
-        return Answer(point, status, name, landing.accuracy(point, step, error))
+            error = max(error, error_from_gradient(self._program, polisher.scaling, step, point))
+        return Answer(point, status, name, polisher.accuracy(point, step, error))
 
     def _restoring(self, step: Iterate) -> Iterator[Iterate]:
         return itertools.islice(restore(self.model(), step), _RESTORING_STEPS)
@@ -119,13 +119,13 @@ class Search:
         """Look, once, for a proof that nothing meets the constraints."""
         if not self.may_seek_conflict:
             return None
-        self.may_seek_conflict, landing = False, self._landing
+        self.may_seek_conflict, polisher = False, self._polisher
         for step in itertools.islice(approach(self.model(), self._start), _APPROACHING_STEPS):
             if step.violation < _NEAR or self._program.budget.spent():
-                x = landing.on_bounds(step, 0.0)
-                if self._program.budget.spent() or max(landing.inspector.violations(x)) <= 1:
+                x = polisher.on_bounds(step, 0.0)
+                if self._program.budget.spent() or max(polisher.inspector.violations(x)) <= 1:
                     break
-            if conflict := landing.conflict(name, step):
+            if conflict := polisher.conflict(name, step):
                 return conflict
         return None
 

@@ -15,7 +15,7 @@ import numpy as np
 from .._arrays import EPS, Array, from_reals
 from .._forcing import allows, is_forced
 from ..accuracy.answer import Accuracy, Answer, attempt
-from ..accuracy.judge import Candidate, has_small_residual, has_structure
+from ..accuracy.judge import TrialPoint, has_small_residual, has_structure
 from ..inverses.base import BreakdownError
 from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
@@ -51,14 +51,14 @@ def answer_if_regular(program: Program) -> Answer | None:
 
 def _answer(program: Program, box: Box) -> Answer | None:
     with contextlib.suppress(BreakdownError):
-        short = program.kept("short path", lambda: _built(program))
+        short = program.cached("short path", lambda: _built(program))
         return short.answer(program, box) if short else None
     return None
 
 
 def _suits(program: Program) -> bool:
     problem, options = program.problem, program.problem.options
-    most = _KEPT_COLUMNS if program.known.is_kept else _COLUMNS
+    most = _KEPT_COLUMNS if program.workspace.is_persistent else _COLUMNS
     is_small = 0 < program.length <= most and len(program.b) + len(program.offset) <= _ROWS * most
     is_free_to_choose = (
         options.method == "auto" and allows("short", ENGINES) and not is_forced(NAMES)
@@ -157,14 +157,14 @@ class _Short:
         )
 
 
-def _point(program: Program, z: Array, floor: float, y: Array) -> Candidate:
+def _point(program: Program, z: Array, floor: float, y: Array) -> TrialPoint:
     """Return the user's point, exactly on the bounds that it touches and on any given entries."""
-    problem, bounds = program.problem, Bounds(program.problem, program.rows, program.known)
+    problem, bounds = program.problem, Bounds(program.problem, program.rows, program.workspace)
     x = problem.lift(from_reals(z, program.is_complex))
     extent = abs(x) if problem.centre is None else abs(x) + abs(problem.centre)
     x = bounds.imposed(x, problem.rounding * (extent + floor))
     x = bounds.with_given_entries(x)
-    point = Candidate(problem, problem.coordinates(x), x=x)
+    point = TrialPoint(problem, problem.coordinates(x), x=x)
     pairs = zip(program.rows, program.sets.split(y), strict=True)
     point.multipliers = [from_reals(part, rows.is_complex) for rows, part in pairs]
     return point

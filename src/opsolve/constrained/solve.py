@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..accuracy.answer import Accuracy, Answer
-from ..accuracy.judge import Candidate
+from ..accuracy.judge import TrialPoint
 from ..krylov.budget import Budget
 from ..krylov.step import Status
 from ..operators.base import Operator
@@ -21,7 +21,7 @@ from ..solvers.batch import ends_with, for_the_worst, in_units
 from ..solvers.covariance import ExtraRows
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from . import block_scaling, engines, equalities, radius, short, vanishing
 from .bounds import Bounds
 from .exact import Equalities
@@ -31,14 +31,16 @@ from .rows import Constraint, Kind, Rows, ball
 from .sets import Box
 
 
-def solve_constrained(request: Request, constraints: Sequence[Constraint], known: Known) -> Result:
+def solve_constrained(
+    request: Request, constraints: Sequence[Constraint], workspace: Workspace
+) -> Result:
     """Solve, with a number for the damping."""
-    return run(checked(request, constraints), solver=solver_for(constraints, known))
+    return run(checked(request, constraints), solver=solver_for(constraints, workspace))
 
 
-def solver_for(constraints: Sequence[Constraint], known: Known) -> Solver:
+def solver_for(constraints: Sequence[Constraint], workspace: Workspace) -> Solver:
     """Return the solver under these constraints, which may be none."""
-    return _Constrained(constraints, known) if constraints else Solver(known)
+    return _Constrained(constraints, workspace) if constraints else Solver(workspace)
 
 
 def checked(request: Request, constraints: Sequence[Constraint]) -> Request:
@@ -62,32 +64,34 @@ def checked(request: Request, constraints: Sequence[Constraint]) -> Request:
 
 
 class _Constrained(Solver):
-    def __init__(self, constraints: Sequence[Constraint], known: Known | None = None) -> None:
-        super().__init__(known)
+    def __init__(
+        self, constraints: Sequence[Constraint], workspace: Workspace | None = None
+    ) -> None:
+        super().__init__(workspace)
         self._constraints = constraints
 
     @property
     def operators(self) -> list[Operator]:
         return [each.op for each in self._constraints]
 
-    def on(self, operators: Sequence[Operator], known: Known) -> Solver:
+    def on(self, operators: Sequence[Operator], workspace: Workspace) -> Solver:
         pairs = zip(self._constraints, operators, strict=True)
-        return _Constrained([each._replace(op=op) for each, op in pairs], known)
+        return _Constrained([each._replace(op=op) for each, op in pairs], workspace)
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:
         program = self._program(problem, self._constraints, budget)
         if problem.fault:
-            return Answer(Candidate(problem, problem.zeros()), problem.fault, "none")
+            return Answer(TrialPoint(problem, problem.zeros()), problem.fault, "none")
         if answer := short.answer_if_regular(program):
             return answer
         are_equalities = all(each.kind is Kind.ZERO for each in self._constraints)
         answer = _answer(program) if are_equalities else None
         if answer and ends_with(answer, budget):
             return answer
-        if not (len(problem.zeros()) and (members := block_scaling.members_in(program))):
+        if not (len(problem.zeros()) and (blocks := block_scaling.blocks_in(program))):
             return answer or _answer(program)
-        if not (units := block_scaling.units(program, members)):
-            return for_the_worst(members, answer or _answer(program))
+        if not (units := block_scaling.units(program, blocks)):
+            return for_the_worst(blocks, answer or _answer(program))
         restated = block_scaling.constraints_in(units, program)
         return in_units(
             problem, units, budget, lambda alike: _answer(self._program(alike, restated, budget))
@@ -102,10 +106,10 @@ class _Constrained(Solver):
         self, problem: Problem, constraints: Sequence[Constraint], budget: Budget
     ) -> Program:
         rows = [
-            Rows(problem, each, self.known.kept(("rows", k), problem.b.dtype, dict))
+            Rows(problem, each, self.workspace.cached(("rows", k), problem.b.dtype, dict))
             for k, each in enumerate(constraints)
         ]
-        return Program(problem, rows, self.known, budget)
+        return Program(problem, rows, self.workspace, budget)
 
 
 def _answer(program: Program) -> Answer:
@@ -118,7 +122,7 @@ def _answer(program: Program) -> Answer:
     found = answer.point
     if answer.status is Status.SOLVED and any(y.any() for y in found.multipliers):
         # Nothing pushes, whatever a heavy weight has made of the rounding errors.
-        point = Candidate(problem, found.z, found.extra, x=found.x)
+        point = TrialPoint(problem, found.z, found.extra, x=found.x)
         point.multipliers = [0 * y for y in found.multipliers]
         return answer._replace(point=point)
     return answer
@@ -126,20 +130,20 @@ def _answer(program: Program) -> Answer:
 
 def _minimiser(program: Program) -> Answer:
     problem = program.problem
-    bounds = Bounds(problem, program.rows, program.known)
+    bounds = Bounds(problem, program.rows, program.workspace)
     if (marked := vanishing.marked(problem, program.rows, bounds)) != list(program.rows):
         program = program.on(problem, marked)
     answer = first_final(_attempts(program, bounds))
     # There may have been no time for any engine.
-    return answer or Answer(Candidate(problem, problem.zeros()), Status.TIME_LIMIT, "none")
+    return answer or Answer(TrialPoint(problem, problem.zeros()), Status.TIME_LIMIT, "none")
 
 
 def _attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
     problem, budget, rows = program.problem, program.budget, bounds.merged(program.rows)
     empty = [name for each in rows for name in each.names(_is_empty(each))]
     if conflict := empty or bounds.against_fixed_entries():
-        point = Candidate(problem, problem.zeros())
-        yield Answer(point, Status.INFEASIBLE, "none", culprits=conflict)
+        point = TrialPoint(problem, problem.zeros())
+        yield Answer(point, Status.INFEASIBLE, "none", certificate_support=conflict)
         return
     if not (problem.radius and len(problem.zeros())):
         yield _without_room(program)
@@ -182,8 +186,8 @@ def _is_empty(rows: Rows) -> Array:
 def _without_room(program: Program) -> Answer:
     """Judge the only point that the structures and the radius leave."""
     problem = program.problem
-    point = Candidate(problem, problem.zeros(), math.inf)
+    point = TrialPoint(problem, problem.zeros(), math.inf)
     if names := Inspector(program, next(program.scalings())).violated(point.x):
-        return Answer(point, Status.INFEASIBLE, "none", culprits=names)
+        return Answer(point, Status.INFEASIBLE, "none", certificate_support=names)
     point.multipliers = [np.zeros(each.op.shape[0]) for each in program.rows]
     return Answer(point, Status.MINIMISED, "none", Accuracy(problem.eps, True))

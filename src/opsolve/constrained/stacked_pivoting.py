@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import EPS, Array
 from ..krylov.space import SERIAL
-from .linear import Vertex
+from .linear import QPSolution
 from .sets import Box
 from .stacks import Stack, norms, times
 
@@ -21,18 +21,18 @@ _PASSES, _REFINEMENTS = 12, 3
 #: It uses the normal equations, which square the condition. So that must be below this.
 CONDITION = 1e3
 #: What keeps the system regular where held rows depend on each other.
-_LIFT = 1e-11
+_REGULARISATION = 1e-11
 #: Problems that hold the same values share an inverse, if there are this many to each.
 _SHARING = 4
 
 
-def pivot(stack: Stack, box: Box, eps: float) -> Vertex:
+def pivot(stack: Stack, box: Box, eps: float) -> QPSolution:
     """Return the answers, with an infinite error for each problem that is not done."""
     (count, width), n = box.lower.shape, stack.R.shape[2]
     N, G = stack.R.mT @ stack.R, stack.G
     K = np.zeros((len(N), width, width))
     K[:, :n, :n], K[:, n:, :n], K[:, :n, n:] = N, G, G.mT
-    lifted, is_row = K - _LIFT * np.diag(np.arange(width) >= n), np.arange(width) >= n
+    lifted, is_row = K - _REGULARISATION * np.diag(np.arange(width) >= n), np.arange(width) >= n
     C = np.pad(times(stack.R.mT, stack.b), ((0, 0), (0, width - n)))
     Z, Y, errors = np.zeros((count, n)), np.zeros((count, width)), np.full((count, n), math.inf)
     numbers, is_equality, has_rows = np.arange(count), box.lower == box.upper, width > n
@@ -69,7 +69,7 @@ def pivot(stack: Stack, box: Box, eps: float) -> Vertex:
         if not numbers.size:
             break
     condition = stack.condition[:, None]
-    return Vertex(Z, Y, errors + (eps + EPS * condition) * condition / math.sqrt(n) * abs(Z))
+    return QPSolution(Z, Y, errors + (eps + EPS * condition) * condition / math.sqrt(n) * abs(Z))
 
 
 class _Solver:

@@ -19,7 +19,7 @@ from .._arrays import Array
 from ..accuracy.answer import Answer, is_poor
 from ..krylov.space import norm
 from ..krylov.step import CONVERGED, Status
-from ..solvers.planner import Plan
+from ..solvers.planner import Planner
 from ..solvers.refinement import correction
 from .anderson import Anderson
 from .exact import Equalities, Inner, Proposal
@@ -48,7 +48,7 @@ class Weighted:
         if program.problem.options.method not in ("auto", "direct"):
             return math.inf
         problem = self._heavy.problem(self._rhs(_HEAVY * self._equalities.W, 0.0))
-        return Plan(problem, self._heavy.known, program.budget).exact_cost()
+        return Planner(problem, self._heavy.workspace, program.budget).exact_cost()
 
     def proposals(self) -> Iterator[Proposal]:
         """Yield one for each weight, each going on from the last."""

@@ -27,7 +27,7 @@ from ..problems.options import Request
 from ..problems.problem import cast
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from .duals import by_relation, of_fixed_entries
 from .expression import Expression
 from .joining import assemble
@@ -39,7 +39,7 @@ from .unknown import Unknown
 
 
 def solve_stated(
-    problem: Stated, keywords: Mapping[str, Any], known: Known, began: float
+    problem: Stated, keywords: Mapping[str, Any], workspace: Workspace, began: float
 ) -> Result:
     """Solve, given all the other keywords of `solve`, and the time at which the call began."""
     equations, relations, empty, penalty, unknowns, op, dtype = problem
@@ -52,7 +52,7 @@ def solve_stated(
         )
     else:
         check_unknown(op.shape[1], dtype.itemsize)
-        result = _stored(request, problem, known)
+        result = _stored(request, problem, workspace)
     values = result.x if len(unknowns) > 1 else (result.x,)
     result._values.update(zip(unknowns, values, strict=True))
     result._duals.update(by_relation(empty, [np.zeros(0, dtype)] * len(empty)))
@@ -85,7 +85,7 @@ def _low_rank(
     return solve_low_rank(request._replace(rhs=-constant, structure=unknowns[0].structure), dtype)
 
 
-def _stored(request: Request, problem: Stated, known: Known) -> Result:
+def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
     """Solve for the stored entries, which are all of them unless the storage is sparse."""
     equations: Sequence[Relation]
     terms: Sequence[Relation]
@@ -124,18 +124,22 @@ def _stored(request: Request, problem: Stated, known: Known) -> Result:
         gap=gap,
     )
     constraints = [
-        known.kept(("constraint", k), each, partial(_constraint, each, unknowns, dtype, known, k))
+        workspace.cached(
+            ("constraint", k), each, partial(_constraint, each, unknowns, dtype, workspace, k)
+        )
         for k, each in enumerate(relations)
     ]
     penalty = _penalty(terms, unknowns, dtype) if terms else None
     if given:  # what has become a structure may depend on the values, and changes the operator
-        known = known.related("restated", [type(each) for each in (*structures, *relations)])
+        workspace = workspace.related(
+            "restated", [type(each) for each in (*structures, *relations)]
+        )
     if penalty or (constraints and isinstance(request.damp, DampingRule)):
-        result = solve_penalised(request, penalty, constraints, known)
+        result = solve_penalised(request, penalty, constraints, workspace)
     elif constraints:
-        result = solve_constrained(request, constraints, known)
+        result = solve_constrained(request, constraints, workspace)
     else:
-        result = run(request, solver=Solver(known))
+        result = run(request, solver=Solver(workspace))
     if not given:
         return result
     multipliers = list(result._duals.values())
@@ -177,10 +181,10 @@ def _penalty(terms: Sequence[Relation], unknowns: Sequence[Unknown], dtype: DTyp
 
 
 def _constraint(
-    relation: Relation, unknowns: Sequence[Unknown], dtype: DType, known: Known, number: int
+    relation: Relation, unknowns: Sequence[Unknown], dtype: DType, workspace: Workspace, number: int
 ) -> Constraint:
     side = relation.difference
-    op = known.kept(("operator", number), None, lambda: assemble([side], unknowns))
+    op = workspace.cached(("operator", number), None, lambda: assemble([side], unknowns))
     kind = Kind.ZERO if isinstance(relation, Equation) else Kind.SEMIDEFINITE
     constant = compact(-_right_side([side], dtype))
     names = [

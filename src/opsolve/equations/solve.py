@@ -8,7 +8,7 @@ from typing import Any
 
 from ..problems.damping import DampingRule
 from ..solvers.result import Result
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from .lowering import solve_stated
 from .stated import stated
 from .unknown import Unknown
@@ -113,5 +113,7 @@ def solve(
     """
     keywords = dict(locals())
     del keywords["equations"], keywords["subject_to"], keywords["penalty"]
-    known, began = Known(), time.monotonic()
-    return solve_stated(stated(equations, subject_to, penalty, known=known), keywords, known, began)
+    workspace, began = Workspace(), time.monotonic()
+    return solve_stated(
+        stated(equations, subject_to, penalty, workspace=workspace), keywords, workspace, began
+    )

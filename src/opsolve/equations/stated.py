@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .._arrays import DType, is_deferred, kind_of, refuse_parameter
 from ..operators.base import Operator, promote, typed
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from .expression import Expression
 from .joining import assemble, ordered
 from .relations import Equation, Inequality, Relation, Semidefinite
@@ -30,7 +30,7 @@ class Stated(NamedTuple):
     dtype: DType
 
 
-def stated(equations: Any, subject_to: Any, penalty: Any, *, known: Known) -> Stated:
+def stated(equations: Any, subject_to: Any, penalty: Any, *, workspace: Workspace) -> Stated:
     """Check them, and find their unknowns, operator and dtype, unless those are known."""
     equations, given = _read_equations(equations), _read_constraints(subject_to)
     penalty = _read_penalty(penalty)
@@ -42,7 +42,9 @@ def stated(equations: Any, subject_to: Any, penalty: Any, *, known: Known) -> St
         dtype = _dtype([each.difference for each in (*equations, *penalty, *relations)], unknowns)
         return unknowns, assemble([each.difference for each in equations], unknowns), dtype
 
-    return Stated(equations, relations, empty, penalty, *known.kept("stated", None, linear_part))
+    return Stated(
+        equations, relations, empty, penalty, *workspace.cached("stated", None, linear_part)
+    )
 
 
 def _listed(items: Any) -> list[Any]:

@@ -29,7 +29,7 @@ from ..operators.kronecker import Stages
 from ..problems.damping import DampingRule
 from ..problems.inputs import as_map
 from ..problems.reals import Reals
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from .family import Family, Trial
 
 #: A decomposition may cost this much, or as much as this many plain steps.
@@ -43,7 +43,7 @@ _FAINT = 3e-7
 _TRUSTED = 1e10
 
 
-class Curve(NamedTuple):
+class PenaltyCurve(NamedTuple):
     """The misfit and the penalty, as functions of λ."""
 
     filter: Filter
@@ -78,7 +78,7 @@ class _Side(NamedTuple):
     outside: float
 
 
-def _curve(data: _Side, penalty: _Side, count: int) -> Curve:
+def _curve(data: _Side, penalty: _Side, count: int) -> PenaltyCurve:
     """Join the two sides, for ``count`` data."""
     is_reached, is_penalised = data.lengths > 0, penalty.lengths > 0
     kept = is_reached & is_penalised
@@ -88,10 +88,10 @@ def _curve(data: _Side, penalty: _Side, count: int) -> Curve:
     spectrum = Spectrum(values, lambda h: np.append(h, 0), lambda b: b[:-1], np.asarray, np.asarray)
     always_fitted = int((is_reached & ~is_penalised).sum())
     found = Filter(spectrum, np.append(coordinates, data.outside))
-    return Curve(found, penalty.outside, count - always_fitted)
+    return PenaltyCurve(found, penalty.outside, count - always_fitted)
 
 
-def of_matrices(A: Array, B: Array, r: Array, q: Array, eps: float, count: int) -> Curve:
+def of_matrices(A: Array, B: Array, r: Array, q: Array, eps: float, count: int) -> PenaltyCurve:
     """Return that of ‖A y − r‖² + λ ‖B y − q‖², for real and dense matrices."""
     n, weight = A.shape[1], (norm(A.ravel()) or 1) / (norm(B.ravel()) or 1)
     A, B = (triangle(np.column_stack(each)) for each in ((A, r), (weight * B, weight * q)))
@@ -135,13 +135,13 @@ def _range_of(R: Array, eps: float) -> tuple[Array, float]:
 
 
 @phase("decomposing for the weight")
-def decomposed(family: Family, trial: Trial) -> Curve | None:
+def decomposed(family: Family, trial: Trial) -> PenaltyCurve | None:
     """Return the whole curve through a trial under equalities, if a decomposition is cheap."""
     curve = _along_axes(family, trial) or _dense(family, trial)
     return curve and curve._replace(floor=math.hypot(curve.floor, family.penalty.gap))
 
 
-def _dense(family: Family, trial: Trial) -> Curve | None:
+def _dense(family: Family, trial: Trial) -> PenaltyCurve | None:
     problem, reals = family.problem, Reals(family.problem)
     n, is_complex = reals.length, reals.has_complex_data
     operators = [family.op, family.penalty.op, *(each.op for each in family.constraints)]
@@ -164,16 +164,18 @@ def _dense(family: Family, trial: Trial) -> Curve | None:
     return of_matrices(A, B, r, q, problem.eps, problem.real_data)
 
 
-def _along_axes(family: Family, trial: Trial) -> Curve | None:
+def _along_axes(family: Family, trial: Trial) -> PenaltyCurve | None:
     """Use one basis for each axis of the unknown."""
     problem, multiplier = family.problem, family.balance
     if family.constraints or problem.inputs.subspace:
         return None
-    forms = [Known().form(problem.inputs.stacked([op])) for op in (family.op, family.penalty.op)]
-    offer = separable.offer(forms)
-    if offer is None or offer.cost > max(_CHEAP, _STEPS * sum(map(costs.step, forms))):
+    forms = [
+        Workspace().form(problem.inputs.stacked([op])) for op in (family.op, family.penalty.op)
+    ]
+    candidate = separable.match(forms)
+    if candidate is None or candidate.cost > max(_CHEAP, _STEPS * sum(map(costs.step, forms))):
         return None
-    bases, (of_L, of_P) = offer.build()
+    bases, (of_L, of_P) = candidate.build()
     W, wholes = Stages(bases), np.sqrt(of_L + multiplier * of_P)
     sides, has_faint_ones = [], False
     for K, squares, residual, weight in (

@@ -25,7 +25,7 @@ from ..operators.base import Operator
 from ..problems.inputs import as_map
 from ..problems.problem import Problem, cast
 from ..solvers.covariance import ExtraRows
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 
 #: The gain, and the most steps, with which an exact inverse solves for other data.
 _GAIN, _STEPS = 1e-4, 20
@@ -85,7 +85,7 @@ class Family:
         of_L, of_P = self.stretches
         return (of_L / of_P) ** 2 if of_L and of_P else 1.0
 
-    def at(self, multiplier: float, known: Known | None = None) -> Trial:
+    def at(self, multiplier: float, workspace: Workspace | None = None) -> Trial:
         """Solve. An infinite λ gives the best fit among the points of least penalty."""
         if math.isinf(multiplier):
             return self._overwhelmed()
@@ -97,15 +97,15 @@ class Family:
                 np.concatenate([problem.inputs.rhs, weight * self._target]),
                 [*problem.inputs.equations, *lengths],
             )
-        solver = solver_for(self.constraints, known or Known())
+        solver = solver_for(self.constraints, workspace or Workspace())
         return self.trial(multiplier, solver.solve(problem, self.budget))
 
     def _overwhelmed(self) -> Trial:
         alone = self.restated([self.penalty.op], self._target, self.penalty.lengths)
-        answer = solver_for(self.constraints, Known()).solve(alone, self.budget)
+        answer = solver_for(self.constraints, Workspace()).solve(alone, self.budget)
         if answer.has_converged and not answer.accuracy.unique:
             constraints = [*self.constraints, held("the penalty", self.penalty.op, answer.point.x)]
-            answer = solver_for(constraints, Known()).solve(self.problem, self.budget)
+            answer = solver_for(constraints, Workspace()).solve(self.problem, self.budget)
         return self.trial(math.inf, answer)
 
     def trial(self, multiplier: float, answer: Answer) -> Trial:
@@ -132,14 +132,14 @@ class Family:
 
     def extra_rows(self, multiplier: float) -> ExtraRows:
         """Return what holds the answer at this λ, beside the equations."""
-        solver = solver_for(self.constraints, Known())
+        solver = solver_for(self.constraints, Workspace())
         exact = solver.extra_rows(self.problem, 0.0, self.budget).exact
         return ExtraRows.of(self.penalty.op, multiplier, exact)
 
-    def response(self, trial: Trial, known: Known, data: Array) -> Array:
+    def response(self, trial: Trial, workspace: Workspace, data: Array) -> Array:
         """Return the change in z when these data are added to b. Inequalities allow none.
 
-        The trial has left its factorisations in ``known``.
+        The trial has left its factorisations in ``workspace``.
         """
         solved, inverse = trial.answer.point.problem, trial.answer.inverse
         rhs = np.pad(data, (0, len(self._target)))
@@ -152,7 +152,7 @@ class Family:
         inputs = replace(solved.inputs, rhs=rhs, near=None, x0=None, subspace=subspace)
         linear = [each._replace(constant=0 * each.constant) for each in self.constraints]
         problem = Problem(inputs, solved.options, solved.lines)
-        return solver_for(linear, known).solve(problem, self.budget.unseen()).point.z
+        return solver_for(linear, workspace).solve(problem, self.budget.unseen()).point.z
 
 
 def held(name: str, op: Operator, x: Array) -> Constraint:

@@ -15,13 +15,13 @@ from scipy.optimize import brentq
 
 from .._arrays import TINY
 from ..accuracy.answer import DOUBTFUL, relative
-from ..accuracy.judge import Candidate
+from ..accuracy.judge import TrialPoint
 from ..forms.sizes import Measure, absolute
 from ..krylov.space import norm
 from ..krylov.step import Status
 from ..problems.damping import Discrepancy
 from ..problems.inputs import entries_of
-from .curves import Curve
+from .curves import PenaltyCurve
 from .family import Family, Trial, held
 
 #: Until the root is bracketed, log λ moves by at most this. Strides from a good guess start at the
@@ -171,7 +171,7 @@ def at_noise(family: Family, rule: Discrepancy, first: Trial, guess: float | Non
     return search.run(first, guess, beyond)
 
 
-def within(family: Family, radius: float, first: Trial, curve: Curve | None) -> Trial:
+def within(family: Family, radius: float, first: Trial, curve: PenaltyCurve | None) -> Trial:
     """Return the trial of least λ whose penalty is within a radius."""
 
     def beyond(multiplier: float) -> Trial | None:
@@ -188,7 +188,9 @@ def within(family: Family, radius: float, first: Trial, curve: Curve | None) -> 
         noise = max(problem.rounding, answer.accuracy.error) * summands
         if trial.size > radius + noise:
             names = [*(each.name for each in family.constraints), "the radius"]
-            return trial._replace(answer=answer._replace(status=Status.INFEASIBLE, culprits=names))
+            return trial._replace(
+                answer=answer._replace(status=Status.INFEASIBLE, certificate_support=names)
+            )
         return _if(trial.size >= radius - noise, trial)
 
     if not radius:
@@ -204,8 +206,8 @@ def _if(condition: bool, trial: Trial) -> Trial | None:
     return trial if condition else None
 
 
-def _outer(family: Family, trial: Trial) -> Candidate:
-    return Candidate(family.problem, trial.answer.point.z, x=trial.answer.point.x)
+def _outer(family: Family, trial: Trial) -> TrialPoint:
+    return TrialPoint(family.problem, trial.answer.point.z, x=trial.answer.point.x)
 
 
 def _among_ties(family: Family, radius: float, undamped: Trial) -> Trial | None:

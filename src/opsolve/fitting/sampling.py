@@ -25,7 +25,7 @@ from ..problems.damping import GCV, DampingRule
 from ..solvers.covariance import Covariance
 from ..solvers.systems import random_signs
 from ..solvers.variances import UnaffordableError
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from . import curves
 from .family import Family, Trial
 
@@ -74,7 +74,7 @@ class _Span:
         """Let it reach a point."""
         self.add(z - self._origin)
 
-    def curve(self) -> curves.Curve | None:
+    def curve(self) -> curves.PenaltyCurve | None:
         """Return that of the problem on it."""
         A, B = self._R[:, : self._order, : self._order]
         if not (A[:, 1:].any() and B[:, 1:].any()):
@@ -85,25 +85,27 @@ class _Span:
 class _Samples:
     """The trials of one rule."""
 
-    def __init__(self, family: Family, rule: DampingRule, first: Trial, known: Known) -> None:
+    def __init__(
+        self, family: Family, rule: DampingRule, first: Trial, workspace: Workspace
+    ) -> None:
         self._family, self._rule, self._span = family, rule, _Span(family, first)
         self._count = family.problem.real_data
         self.trials: dict[float, Trial] = {}
         #: For each λ, trace(I − H) over the number of data, where H takes the data to their fit.
         self._unfitted: dict[float, float] = {}
         self._probes: list[Array] | None = None
-        self._add(first, known)
+        self._add(first, workspace)
 
-    def _add(self, trial: Trial, known: Known) -> None:
+    def _add(self, trial: Trial, workspace: Workspace) -> None:
         self._span.add_point(trial.answer.point.z)
-        self._span.add(self._family.response(trial, known, trial.r))
+        self._span.add(self._family.response(trial, workspace, trial.r))
         if isinstance(self._rule, GCV):
-            self._unfitted[trial.multiplier] = self._share_unfitted(trial, known)
+            self._unfitted[trial.multiplier] = self._share_unfitted(trial, workspace)
         answer = trial.answer  # it must not keep its factorisation alive
         inverse = answer.inverse and Inverse(answer.method, is_exact=answer.inverse.is_exact)
         self.trials[trial.multiplier] = trial._replace(answer=answer._replace(inverse=inverse))
 
-    def _share_unfitted(self, trial: Trial, known: Known) -> float:
+    def _share_unfitted(self, trial: Trial, workspace: Workspace) -> float:
         family, solved = self._family, trial.answer.point.problem
         if self._probes is None:
             rows, is_unique = (
@@ -111,23 +113,23 @@ class _Samples:
                 bool(trial.answer.accuracy.unique),
             )
             with contextlib.suppress(UnaffordableError):
-                covariance = Covariance(family.problem, rows, known, is_unique=is_unique)
+                covariance = Covariance(family.problem, rows, workspace, is_unique=is_unique)
                 return 1 - covariance.fitted(_EXACT_TRACE) / self._count
             self._probes = random_signs(family.problem, max(_PROBED, self._count + 1))
         # uᴴ (I − H) u is the least cost for the data u, which a rough minimiser gives well.
         cost = 0.0
         for u in self._probes:
-            residual = solved.L.forward(family.response(trial, known, u))
+            residual = solved.L.forward(family.response(trial, workspace, u))
             residual[: len(u)] -= u
             cost += norm(residual) ** 2
         return cost / sum(norm(u) ** 2 for u in self._probes)
 
     def take(self, multiplier: float) -> Trial:
         """Solve, and keep the trial if it has converged."""
-        known = Known(is_kept=True)
-        trial = self._family.at(multiplier, known)
+        workspace = Workspace(is_persistent=True)
+        trial = self._family.at(multiplier, workspace)
         if trial.answer.has_converged:
-            self._add(trial, known)
+            self._add(trial, workspace)
         return trial
 
     def _score(self, multiplier: float) -> float:
@@ -161,11 +163,11 @@ class _Samples:
         return lambda m: float(expit(spline(math.log(m)))) if low <= m <= high else 0.0
 
 
-def chosen_by(family: Family, rule: DampingRule, first: Trial, known: Known) -> Trial:
-    """Return the trial at a rule's choice. The first has left its factorisations in ``known``."""
+def chosen_by(family: Family, rule: DampingRule, first: Trial, workspace: Workspace) -> Trial:
+    """Return the trial at a rule's choice. ``workspace`` has the first one's factors."""
     if not (count := family.problem.real_data):
         return first
-    samples = _Samples(family, rule, first, known)
+    samples = _Samples(family, rule, first, workspace)
 
     def is_at_top(last: Trial, trial: Trial) -> bool:
         is_flat = trial.misfit**2 - last.misfit**2 <= _SAME_MISFIT * trial.misfit**2 / count

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _shapes
 from ..accuracy.answer import Answer
-from ..accuracy.judge import Candidate
+from ..accuracy.judge import TrialPoint
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import checked
 from ..krylov.budget import Budget
@@ -23,13 +23,16 @@ from ..solvers.attempts import trivial
 from ..solvers.covariance import ExtraRows
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from . import curves, levels, sampling
 from .family import Family, Penalty, Trial
 
 
 def solve_penalised(
-    request: Request, penalty: Penalty | None, constraints: Sequence[Constraint], known: Known
+    request: Request,
+    penalty: Penalty | None,
+    constraints: Sequence[Constraint],
+    workspace: Workspace,
 ) -> Result:
     """Solve, with ``damp`` and ``radius`` measuring a penalty, or else the distance from near."""
     plain, weight = apart(request)
@@ -44,7 +47,9 @@ def solve_penalised(
             "damp=result.multiplier ** 0.5"
         )
     plain = checked(plain, constraints) if constraints else plain
-    return run(plain, solver=_Penalised(penalty or distance(request), weight, constraints, known))
+    return run(
+        plain, solver=_Penalised(penalty or distance(request), weight, constraints, workspace)
+    )
 
 
 def apart(request: Request) -> tuple[Request, Options]:
@@ -63,21 +68,25 @@ def distance(request: Request) -> Penalty:
 
 class _Penalised(Solver):
     def __init__(
-        self, penalty: Penalty, weight: Options, constraints: Sequence[Constraint], known: Known
+        self,
+        penalty: Penalty,
+        weight: Options,
+        constraints: Sequence[Constraint],
+        workspace: Workspace,
     ) -> None:
         """Only the damping, the rule and the radius of ``weight`` count."""
-        super().__init__(known)
+        super().__init__(workspace)
         self._penalty, self._weight, self._constraints = penalty, weight, constraints
 
     @property
     def operators(self) -> list[Operator]:
         return [*(each.op for each in self._constraints), self._penalty.op]
 
-    def on(self, operators: Sequence[Operator], known: Known) -> Solver:
+    def on(self, operators: Sequence[Operator], workspace: Workspace) -> Solver:
         pairs = zip(self._constraints, operators, strict=False)
         constraints = [each._replace(op=op) for each, op in pairs]
         return _Penalised(
-            self._penalty._replace(op=operators[-1]), self._weight, constraints, known
+            self._penalty._replace(op=operators[-1]), self._weight, constraints, workspace
         )
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:
@@ -85,7 +94,7 @@ class _Penalised(Solver):
             return answer
         trial = self._trial(Family(problem, self._penalty, self._constraints, budget))
         found = trial.answer.point
-        point = Candidate(problem, found.z, x=found.x)
+        point = TrialPoint(problem, found.z, x=found.x)
         point.multiplier, point.multipliers = (
             trial.multiplier,
             found.multipliers[: len(self._constraints)],
@@ -98,13 +107,15 @@ class _Penalised(Solver):
     def _trial(self, family: Family) -> Trial:
         rule, radius, given = self._weight.damping_rule, self._weight.radius, self._weight.damp**2
         if not rule and (given or math.isinf(radius)):
-            known = self.known.kept("penalty", given, lambda: Known(is_kept=self.known.is_kept))
-            trial = family.at(given, known)
+            workspace = self.workspace.cached(
+                "penalty", given, lambda: Workspace(is_persistent=self.workspace.is_persistent)
+            )
+            trial = family.at(given, workspace)
             if trial.size <= radius or not trial.answer.has_converged:
                 return trial
         else:
-            known = Known(is_kept=bool(rule))
-            if not (trial := family.at(family.balance, known)).answer.has_converged:
+            workspace = Workspace(is_persistent=bool(rule))
+            if not (trial := family.at(family.balance, workspace)).answer.has_converged:
                 return trial
         is_linear = all(each.kind is Kind.ZERO for each in self._constraints)
         curve = curves.decomposed(family, trial) if is_linear else None
@@ -115,7 +126,9 @@ class _Penalised(Solver):
                 trial = levels.at_noise(family, rule, first, chosen)
             else:
                 trial = (
-                    family.at(chosen) if chosen else sampling.chosen_by(family, rule, first, known)
+                    family.at(chosen)
+                    if chosen
+                    else sampling.chosen_by(family, rule, first, workspace)
                 )
             is_undamped = trial.answer.status is Status.NOISE_TOO_SMALL
             if trial.size <= radius or not (trial.answer.has_converged or is_undamped):

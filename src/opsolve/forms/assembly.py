@@ -95,9 +95,9 @@ def is_stored(form: Form) -> bool:
 
 def assembly_of(form: Form) -> Assembly | None:
     """Return a form's one `Assembly`, which all methods share."""
-    if "assembly" not in form.known:
-        form.known["assembly"] = Assembly(form) if is_stored(form) else None
-    return form.known["assembly"]
+    if "assembly" not in form.cache:
+        form.cache["assembly"] = Assembly(form) if is_stored(form) else None
+    return form.cache["assembly"]
 
 
 def idle_axes(form: Form) -> list[int]:

@@ -112,7 +112,7 @@ class Form:
     of_factors: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
-    def known(self) -> dict[Any, Any]:
+    def cache(self) -> dict[Any, Any]:
         """What has been computed from it, for other methods and later solves."""
         return {}
 

@@ -27,7 +27,7 @@ _MAX_PARTS = 64
 _SPARSE = 50
 
 
-class Members(NamedTuple):
+class IndependentBlocks(NamedTuple):
     """Which member each entry of the problem's b and z belongs to."""
 
     number: int
@@ -36,7 +36,7 @@ class Members(NamedTuple):
     columns: Callable[[], Array]
 
 
-def members_of(form: Form) -> Members | None:
+def blocks_of(form: Form) -> IndependentBlocks | None:
     """Return them, if there are several."""
     if not form.equations or 0 in form.shape:
         return None
@@ -57,14 +57,14 @@ def members_of(form: Form) -> Members | None:
             labels[index(at)] = start + ((own.columns() if side else own.rows) if own else 0)
         return labels
 
-    return Members(int(starts[-1]), placed(0), lambda: placed(1))
+    return IndependentBlocks(int(starts[-1]), placed(0), lambda: placed(1))
 
 
 def _joined(places: Sequence[range | Array]) -> Array:
     return np.concatenate(list(map(as_array, places)))
 
 
-def _by_axes(form: Form) -> Members | None:
+def _by_axes(form: Form) -> IndependentBlocks | None:
     """Split each axis by itself, if all terms act on the same axes of one unknown."""
     part, terms = form.unknowns[0], form.terms
     is_aligned = len({term.dims for term in terms}) == 1 and all(
@@ -74,14 +74,14 @@ def _by_axes(form: Form) -> Members | None:
     if len(form.unknowns) > 1 or not is_aligned or any(t.inner is not None for t in terms):
         return None
     if part.outline != Outline() or any(term.axes for term in terms):
-        return Members(1, np.zeros(1, np.intp), lambda: np.zeros(1, np.intp))
+        return IndependentBlocks(1, np.zeros(1, np.intp), lambda: np.zeros(1, np.intp))
     axes = [
         _along([[term.factors[axis] for term in e.terms] for e in form.equations])
         for axis in range(len(terms[0].dims))
     ]
     counts = [1 + int(max(line.max() for line in lines)) for lines in axes]
     if math.prod(counts) == 1:
-        return Members(1, np.zeros(1, np.intp), lambda: np.zeros(1, np.intp))
+        return IndependentBlocks(1, np.zeros(1, np.intp), lambda: np.zeros(1, np.intp))
 
     def labels(k: int) -> Array:
         strides = np.cumprod([1, *counts[:0:-1]])[::-1]
@@ -95,7 +95,7 @@ def _by_axes(form: Form) -> Members | None:
     rows = [through(e.terms[0].outer, labels(1 + i)) for i, e in enumerate(form.equations)]
     filling = None if part.filling is None else part.filling.T
     joined = rows[0] if len(rows) == 1 else np.concatenate(rows)
-    return Members(math.prod(counts), joined, lambda: through(filling, labels(0)))
+    return IndependentBlocks(math.prod(counts), joined, lambda: through(filling, labels(0)))
 
 
 def _along(equations: list[list[Factor]]) -> list[Array]:
@@ -115,7 +115,7 @@ def _joins_all(F: Factor) -> bool:
     return isinstance(F, Implicit) or (isinstance(F, Dense) and bool(F.matrix[0].all()))
 
 
-def _by_matrix(form: Form) -> Members | None:
+def _by_matrix(form: Form) -> IndependentBlocks | None:
     assembly = assembly_of(form)
     if assembly is None or assembly.copies > 1 or assembly.work > _SPARSE * sum(assembly.shape):
         return None
@@ -127,7 +127,7 @@ def _by_matrix(form: Form) -> Members | None:
         places = M.row % form.shape[0], owners.astype(np.intp)[M.col]
         M = scipy.sparse.csr_array((np.ones(M.nnz), places), form.shape)
     columns, rows = components(M)
-    return Members(1 + int(max(columns.max(), rows.max())), rows, lambda: columns)
+    return IndependentBlocks(1 + int(max(columns.max(), rows.max())), rows, lambda: columns)
 
 
 def components(M: Any) -> tuple[Array, Array]:

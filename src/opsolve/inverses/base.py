@@ -43,12 +43,12 @@ class Inverse(NamedTuple):
     #: Whether L is one to one. It is None until the driver has found out.
     unique: bool | None = True
     #: Whether rounding alone could have changed the rank that was found.
-    close_call: bool = False
+    is_rank_ambiguous: bool = False
     #: False if `solve` is right only for a right side that can be met exactly.
     least_squares: bool = True
 
     #: The Frobenius norm of `solve`, if it came cheaply.
-    amplification: float | None = None
+    inverse_norm: float | None = None
     #: About ‖L‖ ‖L⁺‖ or more, if that came cheaply instead.
     condition: float | None = None
     #: The relative change in L⁺ b when the coefficients move by a rounding. A method states it if
@@ -118,7 +118,7 @@ def _on_all(spectrum: Spectrum, is_whole: bool, multiplier: float, g: Array) -> 
     return (g - spectrum.V(squares / (squares + multiplier) * spectrum.VH(g))) / multiplier
 
 
-def spectral(name: str, spectrum: Spectrum, *, unique: bool, close_call: bool) -> Inverse:
+def spectral(name: str, spectrum: Spectrum, *, unique: bool, is_rank_ambiguous: bool) -> Inverse:
     """Return the inverse that a spectrum gives."""
     return Inverse(
         name,
@@ -126,8 +126,8 @@ def spectral(name: str, spectrum: Spectrum, *, unique: bool, close_call: bool) -
         spectrum.adjoint,
         spectrum=spectrum,
         unique=unique,
-        close_call=close_call,
-        amplification=norm(1 / spectrum.values),
+        is_rank_ambiguous=is_rank_ambiguous,
+        inverse_norm=norm(1 / spectrum.values),
     )
 
 

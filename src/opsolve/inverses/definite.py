@@ -13,7 +13,7 @@ from .base import BreakdownError
 from .matrices import by_parts
 
 #: The roundings by which a diagonal is lifted, in turn, until no pivot is negative.
-LIFTS = (4, 400)
+REGULARISATIONS = (4, 400)
 #: Beyond this order, SciPy's factorisation in place takes half the time of NumPy's.
 _LARGE = 1000
 
@@ -24,7 +24,7 @@ def cholesky(N: Array) -> Array:
 
 
 def _first_factor(fresh: Callable[[], Array]) -> Array:
-    for lift in LIFTS:
+    for lift in REGULARISATIONS:
         N = fresh()
         np.einsum("...ii->...i", N)[...] += lift * EPS
         with contextlib.suppress(np.linalg.LinAlgError):

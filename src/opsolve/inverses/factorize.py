@@ -179,7 +179,7 @@ def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], 
 
     def shifted(shift: float) -> Function:
         pivots = diagonal + shift
-        for lift in definite.LIFTS:
+        for lift in definite.REGULARISATIONS:
             added = np.where(pivots > 0, shift + lift * EPS * pivots, 1)
             if route.band is None:
                 solve = sparse_lu.definite(N + scipy.sparse.diags_array(added), route.order)

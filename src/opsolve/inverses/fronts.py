@@ -95,7 +95,7 @@ class _Rows:
             yield self._numbers[top : top + len(dense)], dense
 
 
-class _Step(NamedTuple):
+class _BlockRow(NamedTuple):
     """One block row of R z = e: own @ z[block] + coupling @ z[rest] = e[block].
 
     It is solved by substitution. An explicit inverse would square the condition in its errors.
@@ -107,11 +107,11 @@ class _Step(NamedTuple):
     coupling: Array
 
 
-class Factor:
+class FrontalQR:
     """R, for a real matrix with the rows ridge · I below it."""
 
     def __init__(self, M: Any, fronts: Fronts, ridge: float) -> None:
-        self._fronts, self._steps, n = fronts, list[_Step](), M.shape[1]
+        self._fronts, self._steps, n = fronts, list[_BlockRow](), M.shape[1]
         rows = _Rows(_reordered(M, fronts.order), fronts.block)
         arrivals = np.argsort(fronts.entrances, kind="stable")
         cuts = np.searchsorted(fronts.entrances[arrivals], np.arange(0, n, fronts.block)[1:])
@@ -127,7 +127,7 @@ class Factor:
                 R = triangle(np.vstack([dense, R]))
             rest, left = front[size:], R[size:, size:]
             block = slice(front[0], front[0] + size)
-            self._steps.append(_Step(block, rest, *np.hsplit(R[:size].copy(), [size])))
+            self._steps.append(_BlockRow(block, rest, *np.hsplit(R[:size].copy(), [size])))
 
     def normal(self, G: Array) -> Array:
         """Apply (RᵀR)⁻¹ to each row."""

@@ -46,10 +46,10 @@ class Pseudoinverse(NamedTuple):
     factor: Factor
     rank: int
     #: ‖F⁺‖_F.
-    amplification: float
+    inverse_norm: float
     #: The likely relative change in F⁺ b for a relative change of 1 in each entry of F.
     condition: float = 1.0
-    close_call: bool = False
+    is_rank_ambiguous: bool = False
 
 
 class Solving(Factor):
@@ -228,12 +228,12 @@ def _by_qr(M: Array, E: Array, eps: float) -> Pseudoinverse | None:
 
 
 def _by_svd(svd: SVD) -> Pseudoinverse:
-    U, s, V, close_call, condition = svd
+    U, s, V, is_rank_ambiguous, condition = svd
     F = Solving(
         lambda B: V @ (U.conj().T @ B / s[:, None]),
         lambda B: U @ (V.conj().T @ B / s[:, None]),
         (len(V), len(U)),
         U.dtype,
     )
-    amplification = norm(np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0) / s)
-    return Pseudoinverse(F, len(s), amplification, condition, close_call)
+    inverse_norm = norm(np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0) / s)
+    return Pseudoinverse(F, len(s), inverse_norm, condition, is_rank_ambiguous)

@@ -38,12 +38,12 @@ class SVD(NamedTuple):
     U: Array
     s: Array
     V: Array
-    close_call: bool
+    is_rank_ambiguous: bool
     #: The root mean square of largest / s, after any balancing.
     condition: float
 
 
-def is_close_call(margins: Array, eps: float) -> bool:
+def has_ambiguous_rank(margins: Array, eps: float) -> bool:
     """Tell whether a rank is in doubt, given each singular value over the level of its cut-off.
 
     It is, if a value only just stays, or if some go and there is no wide gap above them.
@@ -68,7 +68,7 @@ def truncated_svd(
     they satisfy only M⁺ = V diag(1/s) Uᴴ, which for mixed units is far cheaper.
     """
     plain = _cut(M, eps, scale)
-    is_full = len(plain.s) == min(M.shape) and not plain.close_call
+    is_full = len(plain.s) == min(M.shape) and not plain.is_rank_ambiguous
     if is_full and plain.condition < MILD:
         return plain
     E = entries()
@@ -113,9 +113,9 @@ def _block_by_block(
         U, V = (np.zeros((n, len(svd.s)), M.dtype) for n in M.shape)
         U[rows], V[columns] = svd.U, svd.V
         found.append(svd._replace(U=U, V=V))
-    left, values, right, close_calls, conditions = zip(*found, strict=True)
+    left, values, right, ambiguities, conditions = zip(*found, strict=True)
     return SVD(
-        np.hstack(left), np.hstack(values), np.hstack(right), any(close_calls), max(conditions)
+        np.hstack(left), np.hstack(values), np.hstack(right), any(ambiguities), max(conditions)
     )
 
 
@@ -147,7 +147,7 @@ def _cut(M: Array, eps: float, scale: float) -> SVD:
     if not kept.all():
         U, s, V = U[:, kept], s[kept], V[:, kept]
     condition = float(np.sqrt(np.mean(np.square(largest / s)))) if s.size else 1.0
-    return SVD(U, s, V, is_close_call(margins, eps), condition)
+    return SVD(U, s, V, has_ambiguous_rank(margins, eps), condition)
 
 
 def _svd(M: Array) -> tuple[Array, Array, Array]:

@@ -30,22 +30,24 @@ _SCHUR_WORK = 30
 _FEW_ROWS = 10
 
 
-class Lifts(NamedTuple):
+class Regularisation(NamedTuple):
     """δ and ε, beside columns and rows of about the size 1."""
 
     primal: float = SAFE
     dual: float = SAFE
 
 
-def saddle(N: Any, E: Any, lifts: Lifts) -> Callable[[Array, Array], tuple[Array, Array]]:
+def saddle(
+    N: Any, E: Any, regularisation: Regularisation
+) -> Callable[[Array, Array], tuple[Array, Array]]:
     """Return (g, e) ↦ (z, y), on the first axis. N may be dense."""
-    (p, n), (delta, epsilon) = E.shape, lifts
+    (p, n), (delta, epsilon) = E.shape, regularisation
     if not n:
         return lambda g, e: (g, -e / epsilon)
     if not p and delta >= SAFE**1.5:
         of_N = semidefinite(N)(delta)
         return lambda g, e: (of_N(g.T).T, e)
-    is_safe, diagonal = min(lifts) >= SAFE, N.diagonal()
+    is_safe, diagonal = min(regularisation) >= SAFE, N.diagonal()
     is_diagonal = scipy.sparse.issparse(N) and N.nnz == n and diagonal.min() > SAFE**0.5
     if is_diagonal and (inverse := _of_schur(E, diagonal, epsilon, is_safe)):
         ET = E.T

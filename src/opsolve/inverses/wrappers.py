@@ -80,17 +80,22 @@ def within(inverse: Inverse, form: Form) -> Inverse:
 
 def in_parts(name: str, parts: Sequence[Inverse]) -> Inverse:
     """Join the placed inverses of problems that share no row and no unknown."""
-    unique, close_call = all(p.unique for p in parts), any(p.close_call for p in parts)
+    unique, is_rank_ambiguous = (
+        all(p.unique for p in parts),
+        any(p.is_rank_ambiguous for p in parts),
+    )
     spectra = [part.spectrum for part in parts if part.spectrum]
     if len(spectra) == len(parts):
-        joined = spectral(name, _joined(spectra), unique=unique, close_call=close_call)
+        joined = spectral(
+            name, _joined(spectra), unique=unique, is_rank_ambiguous=is_rank_ambiguous
+        )
         return joined._replace(is_placed=True)
     return Inverse(
         name,
         lambda b: total(part.solve(b) for part in parts),
         lambda z: total(part.adjoint(z) for part in parts),
         unique=unique,
-        close_call=close_call,
+        is_rank_ambiguous=is_rank_ambiguous,
         least_squares=all(part.least_squares for part in parts),
         is_placed=True,
     )

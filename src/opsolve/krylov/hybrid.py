@@ -24,7 +24,7 @@ Choice: TypeAlias = Callable[[Curve, Callable[[float], float]], float]
 _SETTLED = 1e-4
 
 
-class Trace:
+class TraceEstimate:
     """An estimate of trace(I − L (LᴴL + λ)⁻¹ Lᴴ), for every λ at once.
 
     The projected problem's own trace is useless: it counts k dimensions, not the data's. But for
@@ -73,7 +73,7 @@ def hybrid(
     choose: Choice,
     radius: float,
     stopping: Stopping,
-    traces: Sequence[Trace],
+    traces: Sequence[TraceEstimate],
 ) -> Steps:
     """Solve with the multiplier that ``choose`` takes from the projected problem.
 

@@ -36,16 +36,16 @@ _DIRECTIONS = 32, 128
 _SHARE, _MOST_KEPT = 2 / 3, 24
 
 
-class Step(NamedTuple):
+class ADIStep(NamedTuple):
     """What is added to X, and the norm of the residual after that."""
 
     update: Factored
     residual: float
     #: The norm of what such a step adds for a random residual of norm 1. It is about that of L⁻¹.
-    amplification: float
+    inverse_norm: float
 
 
-class _Side:
+class _ShiftedPencil:
     """One pencil, its factorisations, and the latest directions of the iteration."""
 
     def __init__(self, pencil: Pencil, residual: Array) -> None:
@@ -144,10 +144,10 @@ def half_planes(equation: TwoTerms) -> list[float | None]:
 
 def adi(
     equation: TwoTerms, C: Factored, signs: Array | None, half_plane: float | None
-) -> Iterator[Step]:
+) -> Iterator[ADIStep]:
     """Yield the steps. With ``signs``, C.right is conj(C.left) times those, and X is alike."""
-    left = _Side(equation.left, C.left)
-    right = None if signs is not None else _Side(equation.right, C.right)
+    left = _ShiftedPencil(equation.left, C.left)
+    right = None if signs is not None else _ShiftedPencil(equation.right, C.right)
     is_real = equation.is_real and not any(map(np.iscomplexobj, C))
     for shift in _shifts(left, right, half_plane, is_real):
         updates = []
@@ -166,10 +166,12 @@ def adi(
         W = left.residual.conj() * signs if right is None else right.residual
         (a, b), gain = shift, left.gain(shift.right)
         gain *= abs(a[0] * b[0] + a[1] * b[1]) * (right.gain(a) if right else gain)
-        yield Step(Factored(P, Q), factored_norm(Factored(left.residual, W)), gain)
+        yield ADIStep(Factored(P, Q), factored_norm(Factored(left.residual, W)), gain)
 
 
-def _step(shift: Shift, left: _Side, right: _Side | None, signs: Any) -> Factored | None:
+def _step(
+    shift: Shift, left: _ShiftedPencil, right: _ShiftedPencil | None, signs: Any
+) -> Factored | None:
     (a, b), inverse = shift, left.inverse(shift.right)
     gamma = _plain(a[0] * b[0] + a[1] * b[1])
     if inverse is None:
@@ -191,7 +193,7 @@ def _step(shift: Shift, left: _Side, right: _Side | None, signs: Any) -> Factore
 
 
 def _shifts(
-    left: _Side, right: _Side | None, half_plane: float | None, paired: bool
+    left: _ShiftedPencil, right: _ShiftedPencil | None, half_plane: float | None, paired: bool
 ) -> Iterator[Shift]:
     sides = [side for side in (left, right) if side]
     for side in sides:

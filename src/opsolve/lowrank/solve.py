@@ -25,7 +25,7 @@ from ..solvers.report import Findings, report
 from ..solvers.result import Result
 from ..solvers.run import spending
 from ..structures.base import Structure
-from .adi import Step, adi, half_planes
+from .adi import ADIStep, adi, half_planes
 from .equation import Factored, factored_norm, pencils, read_terms, refuse
 from .truncation import Residuals, compress
 
@@ -125,14 +125,14 @@ class _Sum:
         #: The norm of each step, and those of the residual from the start on.
         self.sizes: list[float] = []
         self.residuals = [self._reference]
-        self.amplification = 0.0
+        self.inverse_norm = 0.0
 
-    def add(self, step: Step) -> None:
+    def add(self, step: ADIStep) -> None:
         update = step.update
         self._parts.append(update)
         self.sizes.append(factored_norm(update))
         self.residuals.append(step.residual)
-        self.amplification = max(self.amplification, step.amplification)
+        self.inverse_norm = max(self.inverse_norm, step.inverse_norm)
         self._values, self._columns = None, self._columns + update.left.shape[1]
         if self._columns > self.rank + min(max(self.rank, 300), self.max_rank):
             self.compressed()
@@ -152,7 +152,7 @@ def _side_by_side(blocks: Sequence[Array]) -> Array:
     return np.concatenate(blocks, axis=1, out=np.empty(shape, np.result_type(*blocks), order="F"))
 
 
-def _iterate(steps: Iterator[Step], total: _Sum, budget: Budget, stopping: Stopping) -> Status:
+def _iterate(steps: Iterator[ADIStep], total: _Sum, budget: Budget, stopping: Stopping) -> Status:
     """Go somewhat below the tolerance, so that cutting the rank has room."""
     residuals = total.residuals
     while residuals[-1] > stopping.residual_bound / 4:
@@ -211,8 +211,8 @@ def _findings(
     residual = residuals.at(rank)
     x = _as_matrix(Factored(X.left[:, :rank], X.right[:, :rank]), dtype)
     from_tolerance = (norm(values[rank:]) + _remainder(total.sizes, total.residuals)) / (size or 1)
-    amplification = max(total.amplification, size / (stopping.reference or 1))
-    from_rounding = stopping.eps * max(stopping.magnitude * amplification, 1)
+    inverse_norm = max(total.inverse_norm, size / (stopping.reference or 1))
+    from_rounding = stopping.eps * max(stopping.magnitude * inverse_norm, 1)
     accuracy = Accuracy(from_tolerance + from_rounding, None, False, from_tolerance > from_rounding)
     return Findings(x, status, _NAME, residual, _gradient_norm(terms, x, C), accuracy)
 

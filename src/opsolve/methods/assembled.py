@@ -25,10 +25,10 @@ from ..inverses.matrices import dense_gram, gram_costs
 from ..inverses.regularity import is_regular, recovers, unit_noise
 from ..inverses.wrappers import with_rows
 from ..krylov.space import norm
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 
 _LU, _GRAM, _AUGMENTED = "sparse LU", "assembled Gram matrix", "augmented matrix"
-_PROVISO = "the equations may depend on each other"
+_REASON = "the equations may depend on each other"
 #: The solves that an answer usually takes.
 _SOLVES = 5
 #: One with at most this many entries in a row may be a band, and far cheaper than its first price.
@@ -39,7 +39,7 @@ _SMALL = 200
 _FILLED = 4
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept any form whose factors and structures are stored."""
     if (assembly := assembly_of(form)) is None:
         return None
@@ -47,10 +47,14 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     memory = (3 if assembly.coordinates.are_real else 6) * work  # in complex numbers, if L has any
     if m == n and not goal.is_damped:
         cost = assembly.cost + costs.LEAST_ELIMINATION * work
-        return Offer(_LU, cost, memory, partial(_square, assembly), _PROVISO, survey=assembly.cost)
+        return Candidate(
+            _LU, cost, memory, partial(_square, assembly), _REASON, analysis_cost=assembly.cost
+        )
     cost = assembly.cost + min(_product_costs(assembly.shape, work)) + 4 * costs.step(form)
     build = partial(_gram, assembly, goal)
-    return Offer(_GRAM, cost, memory, build, squares=m > n or goal.is_damped, survey=assembly.cost)
+    return Candidate(
+        _GRAM, cost, memory, build, squares=m > n or goal.is_damped, analysis_cost=assembly.cost
+    )
 
 
 def _solving(route: Elimination, assembly: Assembly) -> float:
@@ -79,26 +83,28 @@ def _on_the_form(assembly: Assembly, inverse: Inverse) -> Inverse:
             solve=assembly.each_slice(lambda b: c.back(solve(c.of_data(b))), 0, 1),
             adjoint=assembly.each_slice(lambda z: c.back_to_data(adjoint(c.of(z))), 1, 0),
         )
-    amplification = inverse.amplification and inverse.amplification * assembly.copies**0.5
-    return inverse._replace(shifted=normal if shifted else None, amplification=amplification)
+    inverse_norm = inverse.inverse_norm and inverse.inverse_norm * assembly.copies**0.5
+    return inverse._replace(shifted=normal if shifted else None, inverse_norm=inverse_norm)
 
 
 # A square matrix
 
 
-def _square(assembly: Assembly) -> Offer:
+def _square(assembly: Assembly) -> Candidate:
     route = analyse(assembly.matrix)
 
     def build() -> Inverse | None:
         found = invert(assembly.matrix, partial(_row_sizes, assembly), assembly.form.eps, route)
         if found is None:
             return None
-        F, amplification = found.factor, found.amplification
-        inverse = Inverse("direct-sparse", F.right, F.H.right, amplification=amplification)
+        F, inverse_norm = found.factor, found.inverse_norm
+        inverse = Inverse("direct-sparse", F.right, F.H.right, inverse_norm=inverse_norm)
         return _on_the_form(assembly, inverse)
 
     fallback = partial(_gram, assembly, Goal())
-    return Offer(_LU, _solving(route, assembly), route.memory, build, _PROVISO, fallback=fallback)
+    return Candidate(
+        _LU, _solving(route, assembly), route.memory, build, _REASON, fallback=fallback
+    )
 
 
 # The Gram matrix
@@ -112,7 +118,7 @@ def _product_costs(shape: tuple[int, int], nonzeros: float) -> tuple[float, floa
     return sparse, short * long * (short / 2 + costs.PASS)
 
 
-def _gram(assembly: Assembly, goal: Goal) -> Offer:
+def _gram(assembly: Assembly, goal: Goal) -> Candidate:
     """Price it by counting, before it is formed: one long row would fill it."""
     M = assembly.matrix
     tall = M.conj().T.tocsr() if M.shape[0] < M.shape[1] else M
@@ -120,14 +126,16 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
     is_long = costs.are_long(lengths, n)
     pairs, count = float((lengths[~is_long].astype(float) ** 2).sum()), int(is_long.sum())
 
-    def priced(cost: float, memory: float, shifted: Callable[[], Any], *, is_sparse: bool) -> Offer:
+    def priced(
+        cost: float, memory: float, shifted: Callable[[], Any], *, is_sparse: bool
+    ) -> Candidate:
         def build() -> Inverse:
             return _on_the_form(assembly, _of_gram(assembly, goal, shifted()))
 
-        fallback: Callable[[], Offer | None] = partial(_augmented, assembly, goal, tall)
+        fallback: Callable[[], Candidate | None] = partial(_augmented, assembly, goal, tall)
         if is_sparse:  # eliminating it is no cheaper, so it need not be looked at before its turn
-            fallback = partial(Offer, _AUGMENTED, cost, memory, fallback, _PROVISO)
-        return Offer(_GRAM, cost, memory, build, fallback=fallback)
+            fallback = partial(Candidate, _AUGMENTED, cost, memory, fallback, _REASON)
+        return Candidate(_GRAM, cost, memory, build, fallback=fallback)
 
     dense_cost = np.minimum(*gram_costs(tall)).sum() + n * n * (5 * n / 6 + costs.PASS)
     if 3 * costs.PASS * pairs > dense_cost or (n < _SMALL and dense_cost < 1e8):
@@ -136,7 +144,7 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
         )
     short = tall[~is_long] if count else tall
 
-    def analysed() -> Offer:
+    def analysed() -> Candidate:
         N = short.conj().T @ short
         route = analyse(N, is_definite=True)
 
@@ -157,8 +165,8 @@ def _gram(assembly: Assembly, goal: Goal) -> Offer:
         entries = min((sample.T @ short).nnz * n / sample.shape[1], pairs)
     least = min(costs.LEAST_ELIMINATION * min(entries, 2 * tall.nnz + entries / 4), n**3 / 3)
     product = 3 * costs.PASS * pairs
-    survey = product if entries <= _THIN * n else None
-    return Offer(_GRAM, product + least, 3 * entries, analysed, survey=survey)
+    analysis_cost = product if entries <= _THIN * n else None
+    return Candidate(_GRAM, product + least, 3 * entries, analysed, analysis_cost=analysis_cost)
 
 
 def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function]) -> Inverse:
@@ -199,7 +207,7 @@ def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function
         adjoint=lambda z: inverse((M @ z.T).T),
         unique=False,
         least_squares=is_onto,
-        amplification=norm(solve(G)),
+        inverse_norm=norm(solve(G)),
         squares_condition=not is_onto,
     )
 
@@ -207,7 +215,7 @@ def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function
 # The augmented matrix
 
 
-def _augmented(assembly: Assembly, goal: Goal, tall: Any) -> Offer | None:
+def _augmented(assembly: Assembly, goal: Goal, tall: Any) -> Candidate | None:
     if tall.nnz > tall.shape[0] * tall.shape[1] / 10:  # the dense method is the better
         return None
     system, M = Augmented(tall), assembly.matrix
@@ -232,4 +240,6 @@ def _augmented(assembly: Assembly, goal: Goal, tall: Any) -> Offer | None:
             assembly, damped._replace(solve=solve, adjoint=adjoint, unique=not is_wide)
         )
 
-    return Offer(_AUGMENTED, _solving(system.route, assembly), system.route.memory, build, _PROVISO)
+    return Candidate(
+        _AUGMENTED, _solving(system.route, assembly), system.route.memory, build, _REASON
+    )

@@ -20,7 +20,7 @@ from ..inverses.base import Inverse, of_gram
 from ..inverses.definite import inverse_factor
 from ..operators.factors import Identity, Scaling
 from ..structures.base import Outline
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 
 #: The most entries in the products of all pairs of a factor's columns.
 _PAIRS = 2**22
@@ -43,7 +43,7 @@ class _Columns(NamedTuple):
         return np.moveaxis(V.reshape(*others, -1), -1, self.axis).ravel()
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept one unknown without ties, if the factors are diagonal on all its axes but one."""
     terms, part = form.terms, form.unknowns[0] if len(form.unknowns) == 1 else None
     if part is None or part.outline != Outline() or not is_stored(form):
@@ -76,7 +76,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     )
     if is_uniform and _are_nested(columns.free):
         cost += n * n * (rows + 2 * n + 8 * count)
-        return Offer(
+        return Candidate(
             "nested blocks", cost, 6 * n * (n + rows), partial(_nested, form, columns), squares=True
         )
     has_weights = any(term.outer is not None for term in terms)
@@ -88,7 +88,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     else:
         cost += count * k * rows * (2 * k + 3 * costs.PASS)
     memory = 6 * count * k * k + 2 * n * (rows + n)
-    return Offer(
+    return Candidate(
         "independent blocks",
         cost,
         memory,

@@ -14,13 +14,13 @@ from ..forms.rewrites import subform
 from ..inverses.base import Inverse, of_gram
 from ..inverses.wrappers import placed, with_rows
 from ..krylov.space import norm
-from .candidates import Goal, Method, Offer
+from .candidates import Candidate, Goal, Method
 
 #: The extra rows are at most this part of all.
 _SHARE = 0.1
 
 
-def offer(methods: Iterable[Method], form: Form, goal: Goal) -> Offer | None:
+def match(methods: Iterable[Method], form: Form, goal: Goal) -> Candidate | None:
     """Accept equations of which some have far fewer rows than the others."""
     lengths = [len(equation.rows) for equation in form.equations]
     is_short = [length <= _SHARE * max(lengths) for length in lengths]
@@ -33,11 +33,11 @@ def offer(methods: Iterable[Method], form: Form, goal: Goal) -> Offer | None:
     )
     if len(main.unknowns) < len(form.unknowns):
         return None
-    offers = list(filter(None, (method(main, goal) for method in methods)))
-    return _in_turn(sorted(offers, key=lambda base: base.cost), main, extra)
+    candidates = list(filter(None, (method(main, goal) for method in methods)))
+    return _in_turn(sorted(candidates, key=lambda base: base.cost), main, extra)
 
 
-def _in_turn(bases: Sequence[Offer], main: Form, extra: Form) -> Offer | None:
+def _in_turn(bases: Sequence[Candidate], main: Form, extra: Form) -> Candidate | None:
     """Offer the first, with the others to fall back on: the main part alone may be singular."""
     if not bases:
         return None
@@ -45,7 +45,7 @@ def _in_turn(bases: Sequence[Offer], main: Form, extra: Form) -> Offer | None:
     return found._replace(fallback=partial(_in_turn, bases[1:], main, extra))
 
 
-def _priced(main: Form, extra: Form, base: Offer) -> Offer:
+def _priced(main: Form, extra: Form, base: Candidate) -> Candidate:
     count, size = extra.shape[0], main.shape[1]
     solves = count * 2 * max(base.step, costs.step(main)) + count * count * size
     return base._replace(

@@ -25,7 +25,7 @@ class Goal(NamedTuple):
         return self.damp or self.damping_rule
 
 
-class Offer(NamedTuple):
+class Candidate(NamedTuple):
     """A method's answer to a form that it accepts."""
 
     name: str
@@ -35,40 +35,40 @@ class Offer(NamedTuple):
     memory: float
     #: Does the work. It may find that it has to decline after all, and return None; or that its
     #: cost is other than it thought, and return a new offer.
-    build: Callable[[], Inverse | Offer | None]
+    build: Callable[[], Inverse | Candidate | None]
     #: Why it would decline, for the log.
-    proviso: str = "its factorisation failed"
+    reason: str = "its factorisation failed"
     #: The cost of one step, if it is only a preconditioner.
     step: float = 0.0
     #: Whether it inverts the normal operator only.
     squares: bool = False
     #: The cost of `build`, if that only takes a closer look and returns a new offer.
-    survey: float | None = None
+    analysis_cost: float | None = None
     #: Prices another offer, once this one has not given the answer.
-    fallback: Callable[[], Offer | None] | None = None
+    fallback: Callable[[], Candidate | None] | None = None
 
-    def attempt(self) -> Inverse | Offer | None:
+    def attempt(self) -> Inverse | Candidate | None:
         """Do the work. It has declined if a factorisation fails, or if memory runs out."""
         with contextlib.suppress(BreakdownError, np.linalg.LinAlgError, MemoryError):
             return self.build()
         return None
 
     def then(
-        self, finish: Callable[[Inverse], Inverse | None], restate: Callable[[Offer], Offer]
-    ) -> Offer:
+        self, finish: Callable[[Inverse], Inverse | None], restate: Callable[[Candidate], Candidate]
+    ) -> Candidate:
         """Return the offer of a method that builds on this one's inverse.
 
         ``restate`` gives it its own name and price. A revised offer goes back to the planner, so
         that no work begins which has not passed the gate for memory and time.
         """
 
-        def build() -> Inverse | Offer | None:
+        def build() -> Inverse | Candidate | None:
             found = self.build()
-            if isinstance(found, Offer):
+            if isinstance(found, Candidate):
                 return found.then(finish, restate)
             return found and finish(found)
 
         return restate(self._replace(build=build, fallback=None))
 
 
-Method: TypeAlias = Callable[[Form, Goal], Offer | None]
+Method: TypeAlias = Callable[[Form, Goal], Candidate | None]

@@ -21,7 +21,7 @@ from ..inverses.base import Inverse, of_gram
 from ..inverses.matrices import by_parts
 from ..krylov.space import SERIAL, norm
 from ..operators.factors import Implicit, Sparse
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 
 #: Where the impulses stand along each axis. Their mean evens out any weights.
 _PLACES = (0.5, 0.45, 0.56, 0.41)
@@ -40,7 +40,7 @@ _SHIFT = 1e-8
 Shifted = Callable[[float], Function]
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept one unknown under an opaque operator, or under a wide stencil."""
     if form.whole is None or is_tuple(dims := form.whole.op.input_shape) or not dims:
         return None
@@ -53,7 +53,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     if not ((is_hidden or is_wide) and form.whole.op.clinear and min(form.lengths)):
         return None
     step = costs.step(form) + 10 * costs.PASS * math.prod(dims)
-    return Offer(
+    return Candidate(
         "Fourier transform",
         (_PRODUCTS + _STEPS) * step,
         2 ** len(dims) * 4 * math.prod(dims),

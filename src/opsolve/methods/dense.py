@@ -14,10 +14,10 @@ from ..inverses.rank import truncated_svd
 from ..inverses.spectrum import Spectrum
 from ..operators.base import Operator
 from ..operators.convert import Realified
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept anything."""
     if form.whole is None:
         return None
@@ -34,7 +34,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         found = matrix.diagonalize(form.eps) if any(goal) else matrix.invert(form.eps)
         return found._replace(is_placed=True)
 
-    return Offer("dense matrix", cost, 12 * entries, build)
+    return Candidate("dense matrix", cost, 12 * entries, build)
 
 
 def _entries(op: Operator, basis: Operator | None, dtype: DType) -> int:
@@ -83,14 +83,14 @@ class Matrix:
             lambda b: self._coordinates(found.factor.right(self._from_output(b))),
             lambda z: self._to_output(found.factor.H.right(self._from_input(z)[self._used])),
             unique=found.rank == self._M.shape[1],
-            close_call=found.close_call,
-            amplification=found.amplification,
+            is_rank_ambiguous=found.is_rank_ambiguous,
+            inverse_norm=found.inverse_norm,
         )
 
     def diagonalize(self, eps: float) -> Inverse:
         """Factorise for any damping."""
         scale = of_matrix(self._E).columns(None).max(initial=0)
-        U, s, V, close_call, _ = truncated_svd(self._M, eps, lambda: self._E, scale)
+        U, s, V, is_rank_ambiguous, _ = truncated_svd(self._M, eps, lambda: self._E, scale)
         UH, VH = U.conj().T, V.conj().T
         spectrum = Spectrum(
             s,
@@ -100,4 +100,6 @@ class Matrix:
             lambda z: VH @ self._from_input(z)[self._used],
             self._per_datum,
         )
-        return spectral("direct-dense", spectrum, unique=len(s) == len(V), close_call=close_call)
+        return spectral(
+            "direct-dense", spectrum, unique=len(s) == len(V), is_rank_ambiguous=is_rank_ambiguous
+        )

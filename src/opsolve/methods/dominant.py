@@ -14,7 +14,7 @@ from ..inverses.base import Inverse
 from ..inverses.wrappers import keeps_structure
 from ..krylov.space import SERIAL, norm
 from . import eigen, product, shifted, sylvester
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 
 #: The steps that it usually takes.
 _STEPS = 15
@@ -26,7 +26,7 @@ _STRETCH = 3
 _EIGENVECTORS = 1e8
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept a square sum of products on one unknown, with no damping or bound."""
     terms = form.plain_terms
     if any(goal) or len(terms) < 2 or terms[0].dims != terms[0].dimsd:
@@ -39,18 +39,18 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     if len(terms) > 2:  # two terms capture the smallest singular values better than one
         bases += [_of_two(free.with_terms(terms[:2]), goal)]
     if _size(terms[0]) > _DOMINANCE * _size(terms[1]):
-        bases += [product.offer(free.with_terms(terms[:1]), goal)]
+        bases += [product.match(free.with_terms(terms[:1]), goal)]
     if not ((accepted := list(filter(None, bases))) and keeps_structure(form)):
         return None
     base = min(accepted, key=lambda base: base.cost)
     return base.then(partial(_preconditioner, form), partial(_priced, form))
 
 
-def _priced(form: Form, base: Offer) -> Offer:
+def _priced(form: Form, base: Candidate) -> Candidate:
     step = costs.step(form) / 2 + base.cost / 20
-    proviso = "they are singular, or the other terms are too large"
-    return Offer(
-        "dominant terms", base.cost + _STEPS * step, base.memory, base.build, proviso, step
+    reason = "they are singular, or the other terms are too large"
+    return Candidate(
+        "dominant terms", base.cost + _STEPS * step, base.memory, base.build, reason, step
     )
 
 
@@ -58,16 +58,16 @@ def _size(term: Term) -> float:
     return abs(term.scale) * math.prod(F.frobenius or 0 for F in term.factors)
 
 
-def _of_two(pair: Form, goal: Goal) -> Offer | None:
+def _of_two(pair: Form, goal: Goal) -> Candidate | None:
     """Keep a large sparse coefficient sparse. Else prefer eigenvectors, whose solves are quick."""
-    dense = sylvester.offer(pair, goal)
+    dense = sylvester.match(pair, goal)
     if dense:
         by_schur = dense.build
         dense = dense._replace(
             cost=dense.cost / 2,
             build=lambda: eigen.invert(pair.terms, pair.eps, _EIGENVECTORS) or by_schur(),
         )
-    if sparse := shifted.offer(pair, goal):  # its first price is that of a single shift
+    if sparse := shifted.match(pair, goal):  # its first price is that of a single shift
         sparse = sparse._replace(cost=sparse.cost * min(pair.terms[0].dims))
     return min(filter(None, (dense, sparse)), key=lambda each: each.cost, default=None)
 
@@ -86,7 +86,7 @@ def _preconditioner(form: Form, inverse: Inverse) -> Inverse | None:
         lambda z: inverse.adjoint(part.expand(z)),
         is_exact=False,
         unique=None,
-        amplification=norm(y) / norm(x) * math.sqrt(part.size),
+        inverse_norm=norm(y) / norm(x) * math.sqrt(part.size),
         data_part=part.project,
         over_reals=form.is_real_linear,
     )

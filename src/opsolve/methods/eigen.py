@@ -18,12 +18,12 @@ from ..forms.terms import Term
 from ..inverses.base import Inverse, spectral
 from ..inverses.matrices import frobenius, is_hermitian
 from ..inverses.pseudoinverses import decompose
-from ..inverses.rank import MODEST, ROUNDINGS, is_close_call
+from ..inverses.rank import MODEST, ROUNDINGS, has_ambiguous_rank
 from ..inverses.spectrum import Spectrum
 from ..inverses.wrappers import keeps_structure
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 from .pencils import are_conjugates, coefficients, has_hermitian_matrix, square_terms
 
 
@@ -40,7 +40,7 @@ class _Eigen(NamedTuple):
         return self._replace(values=self.values.conj(), vectors=vectors, inverse=inverse)
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept Hermitian or diagonal coefficients.
 
     The eigenvectors are then orthonormal, so singular equations, damping and a bound are as easy
@@ -55,8 +55,8 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         return None
     cost = sum(costs.EIGH * F.shape[0] ** 3 for F in stored) + 2 * costs.rotation(terms[0].dims)
     memory = sum(6 * F.shape[0] ** 2 for F in stored)
-    proviso = "the structure is not kept, or the small eigenvalues are not resolved"
-    return Offer("eigenvectors", cost, memory, partial(_factorize, form), proviso)
+    reason = "the structure is not kept, or the small eigenvalues are not resolved"
+    return Candidate("eigenvectors", cost, memory, partial(_factorize, form), reason)
 
 
 def _factorize(form: Form) -> Inverse | None:
@@ -74,10 +74,10 @@ def _factorize(form: Form) -> Inverse | None:
         lambda h: part.restrict(Q.run(h)),
         lambda z: Q.H.run(part.expand(z)),
     )
-    unique, close_call = bool(values.all()), is_close_call(margins, form.eps)
-    return spectral("direct-eigh", spectrum, unique=unique, close_call=close_call)._replace(
-        is_stable=True
-    )
+    unique, is_rank_ambiguous = bool(values.all()), has_ambiguous_rank(margins, form.eps)
+    return spectral(
+        "direct-eigh", spectrum, unique=unique, is_rank_ambiguous=is_rank_ambiguous
+    )._replace(is_stable=True)
 
 
 def invert(terms: list[Term], eps: float, condition: float) -> Inverse | None:
@@ -166,9 +166,11 @@ def _decompose(F: Factor, eps: float) -> _Eigen | None:
 
 def _graded(F: Factor, E: Array, eps: float) -> _Eigen | None:
     """Diagonalise a Hermitian matrix of mixed units by its SVD, which keeps the small values."""
-    U, s, V, close_call, _ = decompose(F, eps)
+    U, s, V, is_rank_ambiguous, _ = decompose(F, eps)
     signs = np.sum(U.conj() * V, axis=0).real
-    if close_call or (abs(signs) < 1 - 1e3 * EPS).any():  # λ and −λ mix their singular vectors
+    if (
+        is_rank_ambiguous or (abs(signs) < 1 - 1e3 * EPS).any()
+    ):  # λ and −λ mix their singular vectors
         return None
     errors = ROUNDINGS * eps * np.sum(abs(V) * (E @ abs(V)), axis=0)
     nullity = len(V) - len(s)

@@ -27,7 +27,7 @@ from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity
 from . import sylvester
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 from .pencils import pencils
 
 #: The terms in which equation i holds unknown j.
@@ -37,7 +37,7 @@ _NAME = "direct-elimination"
 _MAX_EQUATIONS, _MAX_TERMS = 200, 4
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept as many equations as free unknowns, with square terms and no damping."""
     terms, count = form.terms, len(form.equations)
     if goal.is_damped or not form.is_free or not 0 < count == len(form.unknowns) <= _MAX_EQUATIONS:
@@ -70,7 +70,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     largest = max(terms, key=lambda term: sum(term.dims))
     cost = sylvester.cost([largest]) + 3 * len(terms) * costs.rotation(largest.dims)
     memory = sum(10 * n * n for term in terms for n in term.dims)
-    return Offer("elimination", cost, memory, build, "no unknown could be eliminated safely")
+    return Candidate("elimination", cost, memory, build, "no unknown could be eliminated safely")
 
 
 class _Step(NamedTuple):

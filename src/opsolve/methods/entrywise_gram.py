@@ -21,10 +21,10 @@ from ..forms.terms import Term
 from ..inverses.base import Inverse, of_gram
 from ..inverses.definite import definite_inverse
 from ..inverses.matrices import gram
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept sums of products and their transposes, without weights, on any structures."""
     terms = form.terms
     if not is_stored(form) or any(
@@ -43,7 +43,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     memory = 5 * sum(counts) ** 2 + 2 * max(
         max(F.shape) * F.shape[1] for t in terms for F in t.factors
     )
-    return Offer("Gram matrix by entries", cost, memory, partial(_gram, form), squares=True)
+    return Candidate("Gram matrix by entries", cost, memory, partial(_gram, form), squares=True)
 
 
 def _facing(s: Term, t: Term) -> list[tuple[Any, Any]]:

@@ -26,13 +26,13 @@ from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
 from . import kronecker_svd
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 
 #: The steps that it usually takes where it is not exact.
 _STEPS = 30
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept any unknowns whose terms have factors on the same axes."""
     found = (
         [normal_operator(form, j) for j in range(len(form.unknowns))]
@@ -60,11 +60,13 @@ def offer(form: Form, goal: Goal) -> Offer | None:
         if len(form.plain_terms) == 1 and form.is_free:  # one product has a method of its own
             return None
         cost -= 500 * costs.CALL + costs.step(form)
-        return Offer("diagonal form", cost, memory, partial(kronecker_svd.invert, form, normals[0]))
+        return Candidate(
+            "diagonal form", cost, memory, partial(kronecker_svd.invert, form, normals[0])
+        )
     build = partial(_gram, form, normals, is_exact, shifts_exactly)
     if shifts_exactly or (is_exact and not goal.is_damped and not goal.radius):
-        return Offer("diagonalisation", cost, memory, build, squares=True)
-    return Offer("approximate diagonalisation", cost + _STEPS * step, memory, build, step=step)
+        return Candidate("diagonalisation", cost, memory, build, squares=True)
+    return Candidate("approximate diagonalisation", cost + _STEPS * step, memory, build, step=step)
 
 
 def has_common_basis(normal: Normal) -> bool:

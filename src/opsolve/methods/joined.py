@@ -11,21 +11,21 @@ from ..forms.form import Form
 from ..forms.rewrites import as_one_pencil
 from ..inverses.wrappers import placed
 from . import shifted, sylvester
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 
 #: More blocks than this are better assembled into one sparse matrix.
 _MAX_BLOCKS = 100
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept a square system of several equations in several unknowns."""
     blocks, (m, n) = len(form.equations) * len(form.unknowns), form.shape
     if goal.is_damped or m != n or not 1 < blocks <= _MAX_BLOCKS:
         return None
     if (joined := as_one_pencil(form, 0) or as_one_pencil(form, 1)) is None:
         return None
-    offers = filter(None, (method(joined, goal) for method in (sylvester.offer, shifted.offer)))
-    if (cheapest := min(offers, key=lambda each: each.cost, default=None)) is None:
+    candidates = filter(None, (method(joined, goal) for method in (sylvester.match, shifted.match)))
+    if (cheapest := min(candidates, key=lambda each: each.cost, default=None)) is None:
         return None
     return cheapest.then(
         partial(placed, form=joined),

@@ -30,15 +30,15 @@ from ..operators.kronecker import Stages
 _REGULAR, _GAP, _ROUNDINGS = 1e-8, 1e-6, 100
 
 
-class Basis(NamedTuple):
+class AxisSVD(NamedTuple):
     """F = U diag(values) Vᴴ, with a square V. U has a column of zeros for each value of zero."""
 
     V: Factor
     values: Array
     U: Factor
-    close_call: bool = False
+    is_rank_ambiguous: bool = False
 
-    def conj(self) -> Basis:
+    def conj(self) -> AxisSVD:
         """Return that of the conjugate factor."""
         return self._replace(V=self.V.conj(), U=self.U.conj())
 
@@ -46,30 +46,30 @@ class Basis(NamedTuple):
 class Diagonalized(NamedTuple):
     """LᴴL = V diag(values²) Vᴴ, where V is the Kronecker product of the axes' own."""
 
-    bases: list[Basis]
+    bases: list[AxisSVD]
     values: Array
     #: The singular values of each equation's term. Their squares add up to those of `values`.
     pieces: list[Array]
 
 
-def singular_basis(factors: list[Factor], eps: float) -> Basis:
+def singular_basis(factors: list[Factor], eps: float) -> AxisSVD:
     """Decompose the one factor among these that is no isometry."""
     F = next((F for F in factors if not F.is_isometry), Identity(factors[0].shape[1]))
     m, n = F.shape
     if isinstance(F, Identity | Scaling):
         d = pseudoinverses.diagonal(F, eps)
-        return Basis(Identity(n), abs(d), F if isinstance(F, Identity) else Scaling(np.sign(d)))
+        return AxisSVD(Identity(n), abs(d), F if isinstance(F, Identity) else Scaling(np.sign(d)))
     if 2 * m >= n and (found := _by_gram(F, eps)):
         return found
-    U, s, V, close_call, _ = pseudoinverses.decompose(F, eps)
+    U, s, V, is_rank_ambiguous, _ = pseudoinverses.decompose(F, eps)
     nullity = n - len(s)
     if nullity:
         V = np.hstack([V, np.linalg.qr(V, mode="complete")[0][:, len(s) :]])
     U = np.pad(U * np.sign(s), ((0, 0), (0, nullity)))
-    return Basis(Dense(V), np.pad(abs(s), (0, nullity)), Dense(U), close_call)
+    return AxisSVD(Dense(V), np.pad(abs(s), (0, nullity)), Dense(U), is_rank_ambiguous)
 
 
-def _by_gram(F: Factor, eps: float) -> Basis | None:
+def _by_gram(F: Factor, eps: float) -> AxisSVD | None:
     """Take the Gram matrix's eigenvectors, if it clearly shows that F has full rank."""
     if not is_even(sizes := Measure().factor(F)):
         return None
@@ -83,12 +83,12 @@ def _by_gram(F: Factor, eps: float) -> Basis | None:
         return None
     squares[:nullity] = 0
     s = size * np.sqrt(squares)
-    return Basis(Dense(V), s, Dense(F.left(V / np.where(s > 0, s, math.inf))))
+    return AxisSVD(Dense(V), s, Dense(F.left(V / np.where(s > 0, s, math.inf))))
 
 
 def diagonalize(normal: Normal, eps: float) -> Diagonalized:
     """Decompose each axis, and combine their singular values."""
-    bases: list[Basis] = []
+    bases: list[AxisSVD] = []
     for axis in range(len(normal.dims)):
         factors = normal.factors(axis)
         twin = next((k for k in range(axis) if normal.factors(k) == factors), None)
@@ -113,7 +113,7 @@ def diagonalize(normal: Normal, eps: float) -> Diagonalized:
     return Diagonalized(bases, peak * np.sqrt(squares), pieces)
 
 
-def _left_vectors(F: Factor, basis: Basis) -> Factor:
+def _left_vectors(F: Factor, basis: AxisSVD) -> Factor:
     if not F.is_isometry:
         return basis.U
     return basis.V if isinstance(F, Identity) else Dense(F.left(basis.V.dense()))
@@ -148,5 +148,7 @@ def invert(form: Form, normal: Normal) -> Inverse:
         return part.restrict(total(w * P.H.run(side) for P, w, side in sides))
 
     spectrum = Spectrum.of(values, U, UH, V, VH)._replace(per_datum=1 + part.is_real_linear)
-    close_call = any(basis.close_call for basis in bases)
-    return spectral("direct-diagonal", spectrum, unique=bool(values.all()), close_call=close_call)
+    is_rank_ambiguous = any(basis.is_rank_ambiguous for basis in bases)
+    return spectral(
+        "direct-diagonal", spectrum, unique=bool(values.all()), is_rank_ambiguous=is_rank_ambiguous
+    )

@@ -8,43 +8,43 @@ from ..forms.form import Form
 from ..forms.rewrites import independent_parts
 from ..inverses.base import Inverse
 from ..inverses.wrappers import in_parts, placed
-from .candidates import Goal, Method, Offer
+from .candidates import Candidate, Goal, Method
 
 #: More parts than this are better assembled into one sparse matrix.
 _MAX_PARTS = 64
 
 
-def offer(methods: Iterable[Method], form: Form, goal: Goal) -> Offer | None:
+def match(methods: Iterable[Method], form: Form, goal: Goal) -> Candidate | None:
     """Accept a form that splits, if each part has an offer."""
     parts = independent_parts(form, _MAX_PARTS)
     if len(parts) < 2:
         return None
     # The parts share one multiplier, so a bound needs all their spectra, as damping does.
     goal = goal._replace(damp=any(goal))
-    offers = []
+    candidates = []
     for part in parts:
         found = filter(None, (method(part, goal) for method in methods))
         if not (accepted := [each for each in found if not (each.squares or each.step)]):
             return None
-        offers.append(min(accepted, key=lambda each: each.cost))
-    return _offer_for(parts, offers)
+        candidates.append(min(accepted, key=lambda each: each.cost))
+    return _candidate_for(parts, candidates)
 
 
-def _offer_for(parts: Sequence[Form], stages: Sequence[Offer | Inverse]) -> Offer:
+def _candidate_for(parts: Sequence[Form], stages: Sequence[Candidate | Inverse]) -> Candidate:
     """Offer the work that is left, given each part's offer or its inverse."""
-    offers = [each for each in stages if isinstance(each, Offer)]
-    cost, memory = sum(each.cost for each in offers), sum(each.memory for each in offers)
+    candidates = [each for each in stages if isinstance(each, Candidate)]
+    cost, memory = sum(each.cost for each in candidates), sum(each.memory for each in candidates)
 
-    def build() -> Inverse | Offer | None:
-        built: list[Offer | Inverse] = []
+    def build() -> Inverse | Candidate | None:
+        built: list[Candidate | Inverse] = []
         for each in stages:
-            found = each.attempt() if isinstance(each, Offer) else each
+            found = each.attempt() if isinstance(each, Candidate) else each
             if found is None or (isinstance(found, Inverse) and not found.solves):
                 return None
             built.append(found)
         inverses = [each for each in built if isinstance(each, Inverse)]
         if len(inverses) < len(built):
-            return _offer_for(parts, built)
+            return _candidate_for(parts, built)
         return in_parts("direct-parts", list(map(placed, inverses, parts)))
 
-    return Offer("independent parts", cost, memory, build, "a part has declined")
+    return Candidate("independent parts", cost, memory, build, "a part has declined")

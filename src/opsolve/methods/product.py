@@ -18,14 +18,14 @@ from ..inverses.base import Inverse, spectral
 from ..inverses.spectrum import Spectrum
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..operators.kronecker import Stages
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 
 T = TypeVar("T")
 #: From this order on, a factor with this many right sides for each of its rows is only factorised.
 _LARGE, _FEW = 200, 0.25
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept A X B, or a tensor's mode products, on a free unknown."""
     if len(form.plain_terms) != 1 or not form.is_free:
         return None
@@ -51,9 +51,11 @@ def offer(form: Form, goal: Goal) -> Offer | None:
                 continue
         cost, memory = cost + dense_cost, memory + (0 if isinstance(F, Dense) else 8 * entries)
     if any(goal):
-        return Offer("SVD of each factor", cost, memory, partial(by_svd, form))
+        return Candidate("SVD of each factor", cost, memory, partial(by_svd, form))
     build = partial(by_inverses, form, by_sparse_lu)
-    return Offer("inverse of each factor", cost, memory, build, "a sparse factor may be singular")
+    return Candidate(
+        "inverse of each factor", cost, memory, build, "a sparse factor may be singular"
+    )
 
 
 def _has_few_sides(term: Term, F: Factor) -> bool:
@@ -86,8 +88,8 @@ def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> I
         forward.run,
         lambda z: forward.H.run(z),
         unique=math.prod(each.rank for each in found) == math.prod(term.dims),
-        close_call=any(each.close_call for each in found),
-        amplification=math.prod(each.amplification for each in found) / abs(term.scale),
+        is_rank_ambiguous=any(each.is_rank_ambiguous for each in found),
+        inverse_norm=math.prod(each.inverse_norm for each in found) / abs(term.scale),
         sensitivity=eps * sum(each.condition for each in found),
     )
 
@@ -105,12 +107,12 @@ def by_svd(form: Form) -> Inverse:
                 False,
                 1,
             )
-        U, s, V, close_call, condition = _once(form, pseudoinverses.decompose, F)
-        return Dense(U), s, Dense(V), close_call, condition
+        U, s, V, is_rank_ambiguous, condition = _once(form, pseudoinverses.decompose, F)
+        return Dense(U), s, Dense(V), is_rank_ambiguous, condition
 
     left, singular, right, close, conditions = zip(*map(decompose, term.factors), strict=True)
     U, V, values = Stages(left), Stages(right), reduce(np.multiply.outer, singular).ravel()
     spectrum = Spectrum.of(term.scale * values, U.run, U.H.run, V.run, V.H.run)
     unique = len(spectrum.values) == math.prod(term.dims)
-    found = spectral("direct-svd", spectrum, unique=unique, close_call=any(close))
+    found = spectral("direct-svd", spectrum, unique=unique, is_rank_ambiguous=any(close))
     return found._replace(sensitivity=eps * sum(conditions), is_stable=True)

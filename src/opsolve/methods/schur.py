@@ -106,7 +106,7 @@ class Reduction:
             growth = frobenius(triangular.solve(self._terms, size * G))
             if not 0 < growth * eps < 1e-6:
                 return None
-        return self.inverse._replace(amplification=growth / size if self._is_even else None)
+        return self.inverse._replace(inverse_norm=growth / size if self._is_even else None)
 
 
 def reduce_pencil(pencil: list[Factor], *, real: bool) -> Reduced:

@@ -33,7 +33,7 @@ class Separable(NamedTuple):
     build: Callable[[], Separated]
 
 
-def offer(forms: Sequence[Form]) -> Separable | None:
+def match(forms: Sequence[Form]) -> Separable | None:
     """Accept forms in one free unknown, if together they have two factors on each axis at most."""
     if not all(map(is_plain, forms)):
         return None

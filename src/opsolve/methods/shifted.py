@@ -20,7 +20,7 @@ from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Implicit
 from . import schur
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 from .pencils import pencils, place, square_terms
 
 _NAME = "shifted LU"
@@ -30,7 +30,7 @@ _SPARSE_SHARE, _LARGER = 0.1, 10
 _CALLS = 8
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept a square equation on a free matrix, whose longer axis is sparse or far the longer."""
     terms = square_terms(form)
     if goal.is_damped or not terms or not form.is_free or len(terms[0].dims) != 2:
@@ -45,10 +45,12 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     is_general = sum(not isinstance(F, Identity) for F in pencils(terms)[1 - axis]) == 2
     cost = elimination.cost * (k if is_dense else 1)
     cost += (costs.QZ if is_general else costs.SCHUR) * k**3
-    return Offer(_NAME, cost, 1.5 * elimination.memory, partial(_reduce, form, axis, elimination))
+    return Candidate(
+        _NAME, cost, 1.5 * elimination.memory, partial(_reduce, form, axis, elimination)
+    )
 
 
-def _reduce(form: Form, axis: int, elimination: Elimination) -> Offer:
+def _reduce(form: Form, axis: int, elimination: Elimination) -> Candidate:
     """Make the small pencil triangular, and revise the offer for the shifts that are distinct."""
     terms = form.terms
     small = pencils(terms)[1 - axis]
@@ -62,7 +64,7 @@ def _reduce(form: Form, axis: int, elimination: Elimination) -> Offer:
     cost = count * (elimination.cost + _CALLS * costs.SPARSE_CALL)
     cost += 6 * costs.PASS * elimination.fill * len(pencil.into)
     build = partial(_invert, form, axis, pencil, T, elimination)
-    return Offer(
+    return Candidate(
         _NAME, cost, 1.5 * count * elimination.memory, build, "the equation may be singular"
     )
 

@@ -37,7 +37,7 @@ class Standard(NamedTuple):
         return found._replace(
             solve=lambda b: found.solve(P.run(b)),
             adjoint=lambda z: P.H.run(found.adjoint(z)),
-            amplification=found.amplification and found.amplification * self.stretch,
+            inverse_norm=found.inverse_norm and found.inverse_norm * self.stretch,
             condition=found.condition and found.condition * self.condition,
         )
 
@@ -103,7 +103,7 @@ def _divide(pencil: list[Factor], preferred: int, eps: float) -> _Divided:
                 unit if F is pencil[k] else Dense(found.factor.left(F.dense())) for F in pencil
             ]
             return _Divided(
-                members, found.factor, found.condition, found.amplification / found.rank**0.5
+                members, found.factor, found.condition, found.inverse_norm / found.rank**0.5
             )
     return _Divided(pencil, unit)
 

@@ -20,18 +20,18 @@ from ..inverses.regularity import MOVE, random_right_side, sensitivity, survives
 from ..inverses.wrappers import within
 from ..operators.factors import Dense, Factor, Identity
 from . import congruent, eigen, schur, smith
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 from .pencils import pencils, square_terms
 from .standard import standardize
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept such an equation, undamped. With a structure, only a solution that has it will do."""
     terms = square_terms(form)
     if goal.is_damped or not terms or not may_keep_structure(form):
         return None
     dims = terms[0].dims
-    return Offer(
+    return Candidate(
         "Schur forms",
         cost(terms),
         sum(10 * n * n for n in dims),

@@ -27,25 +27,25 @@ from .candidates import Method
 
 #: In the order in which they are asked. Each also serves on a part of a problem, and under rows.
 _BASIC: dict[str, Method] = {
-    "product": product.offer,
-    "eigen": eigen.offer,
-    "sylvester": sylvester.offer,
-    "dense": dense.offer,
-    "fast_diagonalisation": fast_diagonalisation.offer,
-    "two_unknowns": two_unknowns.offer,
-    "elimination": elimination.offer,
-    "shifted": shifted.offer,
-    "joined": joined.offer,
-    "block_gram": block_gram.offer,
-    "entrywise_gram": entrywise_gram.offer,
-    "toeplitz_gram": toeplitz_gram.offer,
-    "assembled": assembled.offer,
-    "dominant": dominant.offer,
-    "circulant": circulant.offer,
+    "product": product.match,
+    "eigen": eigen.match,
+    "sylvester": sylvester.match,
+    "dense": dense.match,
+    "fast_diagonalisation": fast_diagonalisation.match,
+    "two_unknowns": two_unknowns.match,
+    "elimination": elimination.match,
+    "shifted": shifted.match,
+    "joined": joined.match,
+    "block_gram": block_gram.match,
+    "entrywise_gram": entrywise_gram.match,
+    "toeplitz_gram": toeplitz_gram.match,
+    "assembled": assembled.match,
+    "dominant": dominant.match,
+    "circulant": circulant.match,
 }
 METHODS = _BASIC | {
-    "parts": partial(parts.offer, _BASIC.values()),
-    "bordering": partial(bordering.offer, _BASIC.values()),
+    "parts": partial(parts.match, _BASIC.values()),
+    "bordering": partial(bordering.match, _BASIC.values()),
 }
 #: All that `forcing` can name: those, the short path for a tiny matrix, and plain Krylov steps.
 NAMES = (*METHODS, "tiny", "lsqr")

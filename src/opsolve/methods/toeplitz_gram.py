@@ -17,11 +17,11 @@ from ..forms import costs
 from ..forms.assembly import is_stored
 from ..forms.form import Form, Part
 from ..inverses.base import Inverse
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 from .entrywise_gram import on_coordinates
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept plain terms on one Toeplitz, circulant or Hankel matrix."""
     if (
         len(form.unknowns) != 1
@@ -41,9 +41,9 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     cost = (
         pairs * (grams + 60 * costs.PASS * order**2) + 4 * costs.step(form) + 30 * costs.SPARSE_CALL
     )
-    proviso = "the unknown is not constant along its diagonals"
-    return Offer(
-        "Gram matrix by diagonals", cost, 10 * order**2, partial(_gram, form), proviso, squares=True
+    reason = "the unknown is not constant along its diagonals"
+    return Candidate(
+        "Gram matrix by diagonals", cost, 10 * order**2, partial(_gram, form), reason, squares=True
     )
 
 

@@ -21,14 +21,14 @@ from ..forms.terms import Term
 from ..inverses.base import Inverse
 from ..inverses.pseudoinverses import decompose
 from ..operators.factors import Dense, Factor, Identity
-from .candidates import Goal, Offer
+from .candidates import Candidate, Goal
 from .gsvd import diagonalize
 
 #: A squared sine or cosine below this is beyond the resolution of an eigendecomposition.
 _RESOLVED = 1e-12
 
 
-def offer(form: Form, goal: Goal) -> Offer | None:
+def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept one such equation, undamped and on free matrices."""
     terms = sorted(form.terms, key=lambda term: term.unknown)
     is_pair = len(form.equations) == 1 and [term.unknown for term in terms] == [0, 1]
@@ -42,7 +42,7 @@ def offer(form: Form, goal: Goal) -> Offer | None:
     cost += sum(costs.INVERSE * m * n * min(m, n) for m, n in shapes)
     memory = sum(8 * m * n for m, n in shapes)
     build = partial(factorize, terms[0], terms[1], form.eps)
-    return Offer("two unknowns", cost, memory, build, "the rank is in doubt")
+    return Candidate("two unknowns", cost, memory, build, "the rank is in doubt")
 
 
 def _unit(F: Factor) -> tuple[Array, float]:
@@ -99,7 +99,7 @@ def factorize(first: Term, second: Term, eps: float) -> Inverse | None:
         solve,
         adjoint,
         unique=rank == math.prod(first.dims) + math.prod(second.dims),
-        amplification=math.sqrt(lengths[0] @ (1 / weights) @ lengths[1]) / scale,
+        inverse_norm=math.sqrt(lengths[0] @ (1 / weights) @ lengths[1]) / scale,
     )
 
 

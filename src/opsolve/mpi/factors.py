@@ -16,7 +16,7 @@ from . import arrays, slabs
 from .space import MPISpace
 
 
-class Whole:
+class Replicated:
     """A matrix F that every rank holds."""
 
     def __init__(self, space: MPISpace, F: Factor) -> None:
@@ -103,7 +103,7 @@ def _accumulate(Y: Array, P: Array, Q: Array) -> None:
         Y[i : i + slabs.PANEL] += P[i : i + slabs.PANEL] @ Q
 
 
-def read_factor(space: MPISpace, value: Any, name: str) -> Whole | Spread | None:
+def read_factor(space: MPISpace, value: Any, name: str) -> Replicated | Spread | None:
     """Check a factor on all ranks together."""
 
     def read() -> Factor | None:
@@ -124,4 +124,4 @@ def read_factor(space: MPISpace, value: Any, name: str) -> Whole | Spread | None
     if F is None:
         return None
     space.agree_closely(name, space.together(lambda: F.right(SERIAL.random(F.shape[1], F.dtype))))
-    return Whole(space, F)
+    return Replicated(space, F)

@@ -20,15 +20,15 @@ from ..operators.factors import Identity
 from ..operators.kronecker import product_magnitude
 from . import arrays, slabs
 from .algebra import OnRanks
-from .factors import Spread, Whole, read_factor
+from .factors import Replicated, Spread, read_factor
 from .space import MPISpace
 
 
 class _Term(NamedTuple):
     """scale · A X B, or scale · Aᴴ X Bᴴ, from one part of the input to one of the output."""
 
-    A: Whole | Spread
-    B: Whole | Spread
+    A: Replicated | Spread
+    B: Replicated | Spread
     source: int
     target: int = 0
     scale: complex = 1
@@ -256,7 +256,7 @@ def _read_terms(
     )
     space.agree(dims=shapes)
     terms = [
-        _Term(A or Whole(space, Identity(n)), B or Whole(space, Identity(p)), j)
+        _Term(A or Replicated(space, Identity(n)), B or Replicated(space, Identity(p)), j)
         for j, ((A, B), (n, p)) in enumerate(zip(read, shapes, strict=True))
     ]
     return terms, shapes, (terms[0].A.shape[0], terms[0].B.shape[1])

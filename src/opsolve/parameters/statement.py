@@ -15,7 +15,7 @@ from ..equations.lowering import solve_stated
 from ..equations.relations import Relation
 from ..equations.stated import Stated, stated
 from ..solvers.result import Result
-from ..solvers.workspace import Known
+from ..solvers.workspace import Workspace
 from .deferred import COMPARISONS, Deferred, Parameter, evaluate, in_order, leaves, mapped
 
 
@@ -26,7 +26,7 @@ class Solution(NamedTuple):
     problem: Stated
     keywords: dict[str, Any]
     values: dict[Parameter, Array]
-    known: Known
+    workspace: Workspace
 
 
 class _Kept(NamedTuple):
@@ -34,7 +34,7 @@ class _Kept(NamedTuple):
 
     coefficients: list[Array]
     dtypes: list[Any]
-    known: Known
+    workspace: Workspace
 
 
 class Statement:
@@ -56,7 +56,7 @@ class Statement:
                 )
         self.penalty = None if penalty is None else leaves(penalty)
         samples = mapped(lambda each: getattr(each, "_sample", each), self._sides)
-        self.unknowns = stated(*samples, known=Known()).unknowns
+        self.unknowns = stated(*samples, workspace=Workspace()).unknowns
         terms += [each for each in self.penalty or () if isinstance(each, Deferred)]
         self._parameters = frozenset[Parameter]().union(*(term._parameters for term in terms))
         self._coefficients = list(frozenset().union(*(term._coefficients for term in terms)))
@@ -91,7 +91,7 @@ class Statement:
         priors = [v for key in ("near", "x0") for v in (keywords[key] or {}).values()]
         sides, priors = evaluate((self._sides, priors), arrays, {})
         return np.result_type(
-            stated(*sides, known=Known()).dtype,
+            stated(*sides, workspace=Workspace()).dtype,
             *(as_numbers(v, "near or x0") for v in priors if v is not None),
         )
 
@@ -101,14 +101,14 @@ class Statement:
         arrays = {p: self._array(p, value) for p, value in values.items()}
         found: dict[Deferred, Any] = {}
         sides, keywords = evaluate((self._sides, keywords), arrays, found)
-        with self._kept(arrays) as known:
-            problem = stated(*sides, known=known)
-            result = solve_stated(problem, keywords, known, began)
+        with self._kept(arrays) as workspace:
+            problem = stated(*sides, workspace=workspace)
+            result = solve_stated(problem, keywords, workspace, began)
         result._values.update(arrays)
         for given, relation in zip(self.relations, sides[1], strict=True):
             if relation in result._duals:
                 result._duals[given] = result._duals[relation]
-        return Solution(result, problem, keywords, arrays, known)
+        return Solution(result, problem, keywords, arrays, workspace)
 
     def _array(self, parameter: Parameter, value: Any) -> Array:
         """Check a value. Only a bound may be infinite."""
@@ -134,7 +134,7 @@ class Statement:
         return frozenset[Parameter]().union(*others)
 
     @contextlib.contextmanager
-    def _kept(self, arrays: Mapping[Parameter, Array]) -> Iterator[Known]:
+    def _kept(self, arrays: Mapping[Parameter, Array]) -> Iterator[Workspace]:
         """Lend the factorisations, if no coefficient has changed."""
         coefficients, dtypes = (
             [arrays[p] for p in self._coefficients],
@@ -148,8 +148,8 @@ class Statement:
             and kept.dtypes == dtypes
             and all(map(np.array_equal, kept.coefficients, coefficients))
         ):
-            kept = _Kept(coefficients, dtypes, Known(is_kept=True))
-        yield kept.known
+            kept = _Kept(coefficients, dtypes, Workspace(is_persistent=True))
+        yield kept.workspace
         self._idle.append(kept)
 
 

@@ -40,11 +40,11 @@ class Lines(NamedTuple):
 class Scales:
     """How uneven a problem is. Most are even, and then only a few numbers are kept."""
 
-    def __init__(self, inputs: Inputs, L: Map, b: Array, known: dict[Any, Lines]) -> None:
+    def __init__(self, inputs: Inputs, L: Map, b: Array, cache: dict[Any, Lines]) -> None:
         """Take the reduced problem's L and b, and the lines that earlier solves have measured."""
         self._inputs, self._L, self._space = inputs, L, L.space
-        if (key := (inputs.columns, inputs.dtype)) not in known:
-            known[key] = self._lines()
+        if (key := (inputs.columns, inputs.dtype)) not in cache:
+            cache[key] = self._lines()
         (
             self.column_spread,
             self.smallest_column,
@@ -54,7 +54,7 @@ class Scales:
             self.smallest_row,
             self.found_noise,
             self._kept,
-        ) = known[key]
+        ) = cache[key]
         self.equation_spread = spread(self._by_equation(b)) if len(inputs.equations) > 1 else 1.0
         self.is_even = max(self.row_spread, self.column_spread, self.equation_spread) <= EVEN
 

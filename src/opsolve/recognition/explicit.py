@@ -36,7 +36,7 @@ class Recogniser:
         #: The least allowance with which more could be found.
         self.wanted = math.inf
 
-    def stand_ins(
+    def explicit_forms(
         self, operators: list[Operator], allowance: float, deadline: float = math.inf
     ) -> list[Operator]:
         """Return one for each. An operator in which nothing is recognised in time is its own."""

@@ -7,22 +7,22 @@ from collections.abc import Iterable, Iterator
 
 from ..accuracy.ambiguity import with_ambiguity
 from ..accuracy.answer import Accuracy, Answer, attempt
-from ..accuracy.judge import Candidate
+from ..accuracy.judge import TrialPoint
 from ..krylov.budget import Budget
 from ..krylov.step import Status
 from ..problems.damping import Discrepancy
 from ..problems.problem import Problem
 from .balanced import iterate_balanced
-from .planner import Plan
-from .workspace import Known
+from .planner import Planner
+from .workspace import Workspace
 
 
-def best_answer(problem: Problem, budget: Budget, known: Known) -> Answer:
+def best_answer(problem: Problem, budget: Budget, workspace: Workspace) -> Answer:
     """Solve a problem without constraints."""
-    if answer := trivial(problem) or first_final(_attempts(problem, budget, known)):
+    if answer := trivial(problem) or first_final(_attempts(problem, budget, workspace)):
         return with_ambiguity(answer)
     if budget.has_refused:
-        return Answer(Candidate(problem, problem.zeros()), Status.TIME_LIMIT, "none")
+        return Answer(TrialPoint(problem, problem.zeros()), Status.TIME_LIMIT, "none")
     raise ValueError(
         "method is 'direct', but no direct method applies: the operator is not one of the "
         "documented kinds, or it is singular or regularised in a way that its method cannot "
@@ -45,21 +45,21 @@ def trivial(problem: Problem) -> Answer | None:
     rule, method = problem.options.damping_rule, problem.options.method
     method = "none" if method in ("auto", "direct") else method
     if problem.fault:
-        return Answer(Candidate(problem, problem.zeros()), problem.fault, method)
+        return Answer(TrialPoint(problem, problem.zeros()), problem.fault, method)
     if not problem.radius:
         status = Status.MINIMISED
     elif isinstance(rule, Discrepancy) and 0 < rule._target >= problem.space.norm(problem.b):
         status = Status.NOISE_TOO_LARGE
     else:
         return None
-    point = Candidate(problem, problem.zeros(), math.inf)
+    point = TrialPoint(problem, problem.zeros(), math.inf)
     return Answer(point, status, method, Accuracy(problem.eps, True))
 
 
-def _attempts(problem: Problem, budget: Budget, known: Known) -> Iterator[Answer | None]:
+def _attempts(problem: Problem, budget: Budget, workspace: Workspace) -> Iterator[Answer | None]:
     method, inputs = problem.options.method, problem.inputs
     if method == "direct" or (method == "auto" and inputs.explicit and not inputs.preconditioner):
-        yield from Plan(problem, known, budget).attempts()
+        yield from Planner(problem, workspace, budget).attempts()
     else:
         method = problem.krylov_method if method == "auto" else method
         yield attempt(method, iterate_balanced, problem, method, budget)

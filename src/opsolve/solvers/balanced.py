@@ -38,7 +38,7 @@ def iterate_balanced(
     # product also fall in any null space, from which no later step removes them.
     smallest = budget.smallest_singular_value(began) or math.inf
     leak = problem.eps * latest.point.operator_size / smallest
-    systems, close_call = _scaled_systems(plain, budget, allowance / 3)
+    systems, is_rank_ambiguous = _scaled_systems(plain, budget, allowance / 3)
     for system in systems:
         taken, earlier = budget.iterations, latest
         latest = iterate(system, budget, start=latest.point.z, allowance=allowance / 2)
@@ -49,7 +49,11 @@ def iterate_balanced(
             break
     answer = latest if latest.status in (Status.STOPPED, Status.NOT_FINITE) else best
     accuracy = answer.accuracy if answer.accuracy.unique else answer.accuracy.at_least(leak)
-    return answer._replace(accuracy=accuracy._replace(close_call=accuracy.close_call or close_call))
+    return answer._replace(
+        accuracy=accuracy._replace(
+            is_rank_ambiguous=accuracy.is_rank_ambiguous or is_rank_ambiguous
+        )
+    )
 
 
 def _patience(problem: Problem) -> int | None:
@@ -100,7 +104,7 @@ def _scaled_systems(plain: System, budget: Budget, allowance: float) -> tuple[li
     systems = [plain]
     if scales.row_spread > EVEN:
         systems.insert(0, _system(plain, reciprocals(scales.sizes.rows(None)), None))
-    return systems, recovery.close_call
+    return systems, recovery.is_rank_ambiguous
 
 
 def _system(plain: System, rows: Array | None, columns: Array | None) -> System:

@@ -17,16 +17,16 @@ import numpy as np
 from .. import _shapes
 from .._arrays import Array, real_dtype
 from ..accuracy.answer import DOUBTFUL, Answer, is_poor
-from ..accuracy.judge import Candidate
+from ..accuracy.judge import TrialPoint
 from ..forms.balancing import EVEN, reciprocals, spread
-from ..forms.independent_blocks import Members
+from ..forms.independent_blocks import IndependentBlocks
 from ..forms.sizes import absolute
 from ..krylov.budget import Budget
 from ..krylov.space import norm
 from ..problems.problem import Problem
 from .attempts import best_answer
-from .planner import Plan
-from .workspace import Known
+from .planner import Planner
+from .workspace import Workspace
 
 #: At least one member in this many is taken to be among the slowest.
 _SLOW_SHARE = 10
@@ -41,22 +41,22 @@ def may_be_a_batch(problem: Problem) -> bool:
     return is_plain and problem.has_default_tolerances and not problem.seeks_multiplier
 
 
-def solve(problem: Problem, budget: Budget, known: Known) -> Answer:
+def solve(problem: Problem, budget: Budget, workspace: Workspace) -> Answer:
     """Solve a problem without constraints, which may have several members."""
-    whole = partial(best_answer, budget=budget, known=known)
+    whole = partial(best_answer, budget=budget, workspace=workspace)
     # A named method first runs as it is. A factorisation may, since it is kept.
     is_named = problem.options.method not in ("auto", "direct")
-    goes_first = is_named or Plan(problem, known, budget).exact_cost() < np.inf
+    goes_first = is_named or Planner(problem, workspace, budget).exact_cost() < np.inf
     answer = whole(problem) if goes_first else None
     if answer and (ends_with(answer, budget) or (is_named and not answer.has_converged)):
         return answer
-    if (members := known.members(problem.inputs)) is None:
+    if (blocks := workspace.blocks(problem.inputs)) is None:
         return answer or whole(problem)
 
     # The tolerance of double precision has digits to spare.
-    units = units_of(members, problem.b, EVEN if problem.is_single else EVEN**2)
+    units = units_of(blocks, problem.b, EVEN if problem.is_single else EVEN**2)
     if not units:
-        return for_the_worst(members, answer or whole(problem))
+        return for_the_worst(blocks, answer or whole(problem))
     if not (answer and answer.has_converged and (is_named or answer.accuracy.inherent)):
         return in_units(problem, units, budget, whole)
     start = answer.point.z if is_named else problem.start
@@ -64,13 +64,15 @@ def solve(problem: Problem, budget: Budget, known: Known) -> Answer:
     # The first answer's doubts still hold. They are in the user's units, and steps from so close a
     # start meet few singular values.
     is_rough = is_named and is_poor(problem, answer.accuracy.error)
-    doubts = for_the_worst(members, answer).accuracy if is_rough else answer.accuracy
+    doubts = for_the_worst(blocks, answer).accuracy if is_rough else answer.accuracy
     accuracy = again.accuracy.at_least(doubts.error)
-    close_call = accuracy.close_call or (answer.accuracy.close_call and not accuracy.unique)
-    return again._replace(accuracy=accuracy._replace(close_call=close_call))
+    is_rank_ambiguous = accuracy.is_rank_ambiguous or (
+        answer.accuracy.is_rank_ambiguous and not accuracy.unique
+    )
+    return again._replace(accuracy=accuracy._replace(is_rank_ambiguous=is_rank_ambiguous))
 
 
-def for_the_worst(members: Members, answer: Answer, *, always: bool = False) -> Answer:
+def for_the_worst(blocks: IndependentBlocks, answer: Answer, *, always: bool = False) -> Answer:
     """Give the error of the worst member, if that may be poor.
 
     Steps leave most of their error in a few members, which may be those with the least z. That is
@@ -80,12 +82,12 @@ def for_the_worst(members: Members, answer: Answer, *, always: bool = False) -> 
     took_no_steps = inverse.is_exact and inverse.solves if inverse else answer.accuracy.inherent
     if took_no_steps or not answer.has_converged:
         return answer
-    labels, error = members.columns(), answer.accuracy.error
-    sizes = _norms(labels, answer.point.z, members.number)
+    labels, error = blocks.columns(), answer.accuracy.error
+    sizes = _norms(labels, answer.point.z, blocks.number)
     # The balanced test proves a single entry, and a member below the error may well be zero.
-    counts = (np.bincount(labels, minlength=members.number) > 1) & (sizes > error * norm(sizes))
+    counts = (np.bincount(labels, minlength=blocks.number) > 1) & (sizes > error * norm(sizes))
     least = sizes.min(initial=np.inf, where=counts)
-    worst = error * sizes.max() / least * min(members.number, _SLOW_SHARE) ** 0.5
+    worst = error * sizes.max() / least * min(blocks.number, _SLOW_SHARE) ** 0.5
     if not (always or is_poor(answer.point.problem, worst)):
         return answer
     worst = worst if worst > _FAR_OFF else min(worst, DOUBTFUL)
@@ -117,21 +119,21 @@ class Units(NamedTuple):
 
     rows: Array
     columns: Array
-    members: Members
+    blocks: IndependentBlocks
 
 
-def units_of(members: Members, data: Array, alike: float) -> Units | None:
+def units_of(blocks: IndependentBlocks, data: Array, alike: float) -> Units | None:
     """Return those that even out these data, unless they differ by at most the factor ``alike``."""
-    sizes = _norms(members.rows, data, members.number)
+    sizes = _norms(blocks.rows, data, blocks.number)
     if spread(sizes) <= alike:
         return None
     # The whole keeps its norm, and so the history its scale.
     factors = reciprocals(sizes * np.sqrt(np.count_nonzero(sizes)) / norm(sizes))
-    columns = factors[labels := members.columns()]
+    columns = factors[labels := blocks.columns()]
     # Rows that no unknown reaches may hold nothing but rounding errors, which must not grow.
-    is_constant = np.bincount(labels, minlength=members.number) == 0
+    is_constant = np.bincount(labels, minlength=blocks.number) == 0
     factors[is_constant] = np.minimum(factors[is_constant], columns.min())
-    return Units(factors[members.rows], columns, members)
+    return Units(factors[blocks.rows], columns, blocks)
 
 
 def in_units(
@@ -158,12 +160,12 @@ def in_units(
         inner = inner.starting_from(columns * problem.start)
     with budget.through(lambda z: z / columns):
         # The error may move to any member, once these are back in their own units.
-        answer = for_the_worst(units.members, solve(inner), always=True)
+        answer = for_the_worst(units.blocks, solve(inner), always=True)
     found = answer.point
     # Entry by entry, a power of two moves nothing off a bound.
     x = found.x / _on_entries(problem, columns)
     x = x if offset is None else x + offset
-    point = Candidate(problem, found.z / columns, found.extra, found.norm_lower_bound, x)
+    point = TrialPoint(problem, found.z / columns, found.extra, found.norm_lower_bound, x)
     if np.isfinite(point.multiplier):
         point.optimality = norm(found.gradient() / columns)
     places = _shapes.slices([len(problem.b), *map(len, found.multipliers)])[1:]

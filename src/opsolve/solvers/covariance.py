@@ -27,7 +27,7 @@ from ..problems.problem import Problem
 from ..problems.reals import Reals
 from . import variances
 from .variances import Quantity, Variances, afford
-from .workspace import Known
+from .workspace import Workspace
 
 #: What equalities leave of a variance is zero below this part of it. A value of E N⁻¹ Eᴴ is zero
 #: below the second part of the largest.
@@ -66,15 +66,17 @@ class _Statement(NamedTuple):
 class Covariance:
     """It factorises when it is first asked."""
 
-    def __init__(self, problem: Problem, rows: ExtraRows, known: Known, *, is_unique: bool) -> None:
+    def __init__(
+        self, problem: Problem, rows: ExtraRows, workspace: Workspace, *, is_unique: bool
+    ) -> None:
         assert problem.inputs.explicit
         op, structures, *_ = problem.inputs.explicit
         structure = structures if is_tuple(op.input_shape) else structures[0]
         self._statement = _Statement(op, rows, structure, problem.b.dtype, is_unique)
-        self._known = Known() if any(rows) else known
+        self._workspace = Workspace() if any(rows) else workspace
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_statement": self._statement, "_known": Known()}
+        return {"_statement": self._statement, "_workspace": Workspace()}
 
     @cached_property
     def _reals(self) -> Reals:
@@ -89,7 +91,7 @@ class Covariance:
         """N⁻¹."""
         L, rows, _, _, is_unique = self._statement
         pieces = [L, *rows.soft, *rows.exact]
-        return variances.cheapest(self._reals, pieces, self._known, is_unique)
+        return variances.cheapest(self._reals, pieces, self._workspace, is_unique)
 
     def quantity(self, op: Operator) -> Quantity:
         """Return an operator on the unknowns, in real numbers."""
@@ -200,7 +202,7 @@ class Covariance:
             return 0.0
         if most < math.inf:
             pieces = [L, *rows.soft, *rows.exact]
-            self._free = variances.cheapest(self._reals, pieces, self._known, is_unique, most)
+            self._free = variances.cheapest(self._reals, pieces, self._workspace, is_unique, most)
         if is_unique and not rows.soft:
             z = self._reals.problem.random(12)  # some of its entries may be real
             return int(np.count_nonzero(z.real) + np.count_nonzero(z.imag)) - len(self._held)

@@ -48,7 +48,7 @@ def _at_given_damping(
             return answer
     if problem.damp or not problem.is_wide:
         with contextlib.suppress(BreakdownError, NotFiniteError):
-            normal = gram.Normal(problem, inverse, problem.damp**2)
+            normal = gram.NormalInverse(problem, inverse, problem.damp**2)
             if normal.is_exact and normal.is_clearly_regular():
                 return refine(problem, normal.seminormal())
             if found := preconditioned.by_normal_cg(normal, budget, allowance):
@@ -68,8 +68,8 @@ def _if_inside(problem: Problem, answer: Answer | None) -> Answer | None:
     inverse = answer.inverse
     if isinstance(rule, Discrepancy) and inverse and inverse.solves and point.misfit < rule._target:
         # The damping that the tolerance has let pass would have moved z.
-        amplification = norm(inverse.solve(unit_noise(len(point.r), point.r.dtype, 0)))
-        change = amplification * leg(rule._target, point.misfit)
+        inverse_norm = norm(inverse.solve(unit_noise(len(point.r), point.r.dtype, 0)))
+        change = inverse_norm * leg(rule._target, point.misfit)
         return answer._replace(accuracy=answer.accuracy.at_least(relative(point, change)))
     return answer
 

@@ -31,7 +31,7 @@ class _Trial(NamedTuple):
     gamma: float
 
 
-class Normal:
+class NormalInverse:
     """N⁻¹ for one problem and one λ, where N is or is near LᴴL + λ."""
 
     def __init__(
@@ -95,7 +95,7 @@ class Normal:
             self.multiplier,
             shifted=lambda _: apply,
             unique=bool(self.multiplier or self._trial.response.all()),
-            amplification=stretch and stretch * math.sqrt(len(problem.zeros())),
+            inverse_norm=stretch and stretch * math.sqrt(len(problem.zeros())),
             squares_condition=True,
         )
 

@@ -17,10 +17,10 @@ from ..problems.inputs import Inputs, entries_of, read_inputs
 from ..problems.options import Request, read_options
 from ..problems.problem import Problem, cast
 from . import operator_probing
-from .planner import Plan
+from .planner import Planner
 from .report import Findings, warn_of
 from .run import Solver
-from .workspace import Known
+from .workspace import Workspace
 
 #: The corrections that follow a solve with the normal operator.
 _CORRECTIONS = 2
@@ -32,27 +32,27 @@ class Inverting:
     They are linear maps, since any fixed entries count as zeros.
     """
 
-    def __init__(self, inputs: Inputs, damp: float, known: Known) -> None:
+    def __init__(self, inputs: Inputs, damp: float, workspace: Workspace) -> None:
         self._inputs = replace(
             inputs, subspace=inputs.subspace and inputs.subspace._replace(offset=None)
         )
-        self._options, self._known = read_options(Request(None, None, damp=damp)), known
+        self._options, self._workspace = read_options(Request(None, None, damp=damp)), workspace
         self.L, self.height = inputs.L, len(inputs.rhs)
 
     def _answer(self, b: Array) -> Answer:
         with np.errstate(all="ignore"):
             return operator_probing.solve(
-                Solver(self._known), self._problem(b), Budget(SERIAL)
+                Solver(self._workspace), self._problem(b), Budget(SERIAL)
             ).answer
 
     def _problem(self, b: Array) -> Problem:
         inputs = replace(self._inputs, rhs=cast(b, self._inputs.rhs.dtype))
-        return Problem(inputs, self._options, self._known.lines)
+        return Problem(inputs, self._options, self._workspace.lines)
 
     def factorize(self) -> None:
         """Build an exact inverse if a loop would repay it, so that no solve takes steps."""
         with np.errstate(all="ignore"):
-            plan = Plan(self._problem(self._inputs.rhs), self._known, Budget(SERIAL))
+            plan = Planner(self._problem(self._inputs.rhs), self._workspace, Budget(SERIAL))
             next(plan.inverses(), None)
 
     def solve(self, b: Array) -> Array:
@@ -84,7 +84,7 @@ class Inverting:
 
     def _by_regular_inverse(self, problem: Problem, g: Array) -> Array | None:
         """Take an L⁺ that has served before, if its y meets Lᴴ y = g to rounding."""
-        inverse = self._known.served.get((self._inputs.columns, problem.b.dtype))
+        inverse = self._workspace.last_used.get((self._inputs.columns, problem.b.dtype))
         if problem.damp or not (inverse and inverse.unique and problem.scales.is_even):
             return None
         y = cast(inverse.adjoint(g), problem.b.dtype)
@@ -120,7 +120,7 @@ class Inverting:
             @ reshaped(basis, basis.input_shape, basis.shape[:1])
         )
         inputs = read_inputs(Request(reduced.H, np.zeros(reduced.shape[1], problem.b.dtype)))
-        return Inverting(inputs, problem.damp, Known()).solve
+        return Inverting(inputs, problem.damp, Workspace()).solve
 
     def normal(self, g: Array) -> Array:
         """Apply (LᴴL + λ)⁺."""
@@ -143,4 +143,4 @@ class Inverting:
         assert self._inputs.explicit
         op = self._inputs.explicit.op
         rows = entries_of(op.input_shape)._scaled(self._options.damp)
-        return Inverting(self._inputs.stacked([op, rows]), 0.0, Known())
+        return Inverting(self._inputs.stacked([op, rows]), 0.0, Workspace())

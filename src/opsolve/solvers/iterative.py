@@ -12,9 +12,9 @@ import numpy as np
 from .._arrays import EPS, Array
 from ..accuracy.answer import DOUBTFUL, Accuracy, Answer, is_poor, relative
 from ..accuracy.judge import (
-    Candidate,
-    has_small_balanced_gradient,
-    has_small_balanced_residual,
+    TrialPoint,
+    has_small_componentwise_gradient,
+    has_small_componentwise_residual,
     judge,
     needs_balancing,
 )
@@ -83,7 +83,7 @@ class _Iteration:
             estimates = _Estimates(step)
             del step
             is_inconsistent = system.P is not None and claim is Status.MINIMISED
-            point = point or Candidate(problem, z, extra)
+            point = point or TrialPoint(problem, z, extra)
             point.norm_lower_bound = estimates.norm if system.is_plain else 0.0
             status = judge(
                 point,
@@ -102,7 +102,7 @@ class _Iteration:
 
     def _run(
         self, start: Array | None, stopping: Stopping
-    ) -> tuple[Step | None, Status, Candidate | None]:
+    ) -> tuple[Step | None, Status, TrialPoint | None]:
         """Take steps until the test passes, and more if the answer is still not good enough.
 
         Return the last step, why it was the last, and its point if that has been recomputed.
@@ -125,7 +125,7 @@ class _Iteration:
         point, factor, reason = None, 1.0, claim
         if needs_balancing(problem):
             most = _FIRST_STAGE * max(self.system.spread, problem.scales.equation_spread)
-            while not _passes_balanced(point := Candidate(problem, *step.form())):
+            while not _passes_balanced(point := TrialPoint(problem, *step.form())):
                 factor, point = min(max(factor * factor, _FIRST_STAGE), most), None
                 step, reason = go_on(step, factor, self.last)
                 if factor == most or reason not in CONVERGED:
@@ -147,7 +147,7 @@ class _Iteration:
         error = self._from_tolerance(_Estimates(step), self.smallest) / (size or math.inf)
         return is_poor(problem, error)
 
-    def _afresh(self, stopping: Stopping, point: Candidate, restarts: int) -> Stopping:
+    def _afresh(self, stopping: Stopping, point: TrialPoint, restarts: int) -> Stopping:
         """Return the test for a restart from this point."""
         if not needs_balancing(self.problem):
             return self._tighter(stopping, 1e-3 * restarts)
@@ -189,7 +189,7 @@ class _Iteration:
     def _stretch(self) -> float:
         return self.system.stretch()
 
-    def _accuracy(self, point: Candidate, estimates: _Estimates) -> Accuracy:
+    def _accuracy(self, point: TrialPoint, estimates: _Estimates) -> Accuracy:
         problem = self.problem
         seen = math.hypot(
             min(self.smallest, estimates.norm), math.sqrt(point.extra) * self.system.is_plain
@@ -200,7 +200,7 @@ class _Iteration:
         if self._may_hide_more(point, estimates, sigma):
             sigma = min(sigma, math.hypot(self._probe().smallest, math.sqrt(point.extra)))
             from_tolerance = self._from_tolerance(estimates, sigma)
-        from_tolerance = max(from_tolerance, self._astray(point, estimates))
+        from_tolerance = max(from_tolerance, self._null_space_error(point, estimates))
         in_residual, in_gradient = self._roundings(point)
         if (
             self.system.name == "gltr" and not point.multiplier
@@ -215,10 +215,10 @@ class _Iteration:
         unique = True if point.multiplier else self._is_unique(insist=has_unseen_data)
         # Singular values that reach down to the tolerance may well go on below it.
         has_no_gap = self.system.is_plain and seen < _SUSPICION * EPS ** (2 / 3) * estimates.norm
-        close_call = (has_unseen_data or has_no_gap) and not unique
-        return Accuracy(error, unique, close_call, from_tolerance > from_rounding)
+        is_rank_ambiguous = (has_unseen_data or has_no_gap) and not unique
+        return Accuracy(error, unique, is_rank_ambiguous, from_tolerance > from_rounding)
 
-    def _may_hide_more(self, point: Candidate, estimates: _Estimates, sigma: float) -> bool:
+    def _may_hide_more(self, point: TrialPoint, estimates: _Estimates, sigma: float) -> bool:
         """Tell whether singular values that the steps have not met may matter.
 
         They may if the estimate is nearly poor, since those that were met then reach nearly down to
@@ -232,14 +232,16 @@ class _Iteration:
             return True
         if not (self.system.is_plain and sigma > 2 * damp and error < DOUBTFUL):
             return False
-        has_light_rows = scales.row_spread > _LIGHT_ROWS and not has_small_balanced_residual(point)
+        has_light_rows = scales.row_spread > _LIGHT_ROWS and not has_small_componentwise_residual(
+            point
+        )
         if has_light_rows or point.extra:
             least = damp if point.extra else min(math.hypot(scales.smallest_row, damp), sigma)
             if _SUSPICION * relative(point, self._from_tolerance(estimates, least)) > DOUBTFUL:
                 return True
         return is_poor(problem, _SUSPICION * error)
 
-    def _astray(self, point: Candidate, estimates: _Estimates) -> float:
+    def _null_space_error(self, point: TrialPoint, estimates: _Estimates) -> float:
         """Estimate the error in the directions that only a slight damping holds.
 
         Plain steps from zero never enter those. A start or a preconditioner does.
@@ -263,7 +265,7 @@ class _Iteration:
         limit = 2 * self.budget.iterations + _PROBING_STEPS
         return null_space_probe.recover(self.system, self.budget, limit)
 
-    def _unseen(self, point: Candidate) -> float:
+    def _unseen(self, point: TrialPoint) -> float:
         """Bound the smallest singular value by a small column or row that the steps may miss."""
         problem, scales = self.problem, self.problem.scales
         if scales.is_even:
@@ -287,7 +289,7 @@ class _Iteration:
             else None
         )
 
-    def _roundings(self, point: Candidate) -> tuple[float, float]:
+    def _roundings(self, point: TrialPoint) -> tuple[float, float]:
         """Return the likely rounding errors in the system's residual and in its gradient."""
         problem, system, scales = self.problem, self.system, self.problem.scales
         eps, magnitude = problem.eps, problem.stopping.magnitude
@@ -315,5 +317,7 @@ class _Estimates:
         )
 
 
-def _passes_balanced(point: Candidate) -> bool:
-    return has_small_balanced_residual(point) or has_small_balanced_gradient(point, resolved=False)
+def _passes_balanced(point: TrialPoint) -> bool:
+    return has_small_componentwise_residual(point) or has_small_componentwise_gradient(
+        point, resolved=False
+    )

@@ -31,7 +31,7 @@ class Recovery(NamedTuple):
     #: The smallest singular value that was seen.
     smallest: float
     #: Whether it was lost although no clear gap parts the singular values from zero.
-    close_call: bool = False
+    is_rank_ambiguous: bool = False
 
 
 @phase("probing for a null space")
@@ -72,7 +72,7 @@ def least_singular_value_met(L: Map, z: Array, limit: int) -> float:
 def _closest_approach(
     system: System, budget: Budget, seed: int, limit: int, forecast: Forecast, goal: float
 ) -> tuple[float, list[float]]:
-    planted, weights, steps = system.planting(seed)
+    manufactured, weights, steps = system.manufacture(seed)
     distance, stopping = math.inf, None
     bidiagonal: list[float] = []
     # If the operator fails, the solve itself will meet that and report it.
@@ -83,7 +83,7 @@ def _closest_approach(
             )
             bidiagonal += step.column[:2]
             if len(bidiagonal) > 2:
-                distance = system.problem.space.norm(weights * (step.form()[0] - planted))
+                distance = system.problem.space.norm(weights * (step.form()[0] - manufactured))
             remaining = math.log(max(step.residual / (1e-7 * stopping.reference or 1), 1.01))
             has_ended = distance <= goal or stopping.verdict(step)
             if has_ended or forecast.is_hopeless(remaining) or not budget.has_time_for():

@@ -22,8 +22,8 @@ from ..problems.problem import Problem
 from ..recognition.explicit import Recogniser
 from ..recognition.leaves import agree
 from .attempts import first_final, trivial
-from .planner import Plan
-from .workspace import Known, Sight
+from .planner import Planner
+from .workspace import Probed, Workspace
 
 if TYPE_CHECKING:
     from .run import Solver
@@ -50,18 +50,18 @@ class Solved(NamedTuple):
 def solve(solver: Solver, problem: Problem, budget: Budget) -> Solved:
     """Solve on the stand-ins, if there are any and the answer bears them out."""
     if _may_probe(solver, problem):
-        seen, on_stand_ins = look(
+        seen, explicit_problem = look(
             solver, problem, _FOR_A_LOOP if solver.operators else _FREE, budget.deadline
         )
         answer = None
         while not (answer and answer.is_final) and (wanted := _wanted(solver, budget)):
-            trial = Plan(on_stand_ins, seen.known, budget).attempts(wanted / 2)
+            trial = Planner(explicit_problem, seen.workspace, budget).attempts(wanted / 2)
             if not ((answer := first_final(trial)) and answer.is_final) and not budget.spent():
-                seen, on_stand_ins = look(solver, problem, wanted, budget.deadline)
+                seen, explicit_problem = look(solver, problem, wanted, budget.deadline)
         if not (answer and (answer.is_final or budget.spent())):
-            answer = seen.solve(on_stand_ins, budget)
-        if seen is solver or _is_borne_out(answer, solver.known, problem.eps):
-            return Solved(answer, on_stand_ins, seen)
+            answer = seen.solve(explicit_problem, budget)
+        if seen is solver or _is_borne_out(answer, solver.workspace, problem.eps):
+            return Solved(answer, explicit_problem, seen)
         conclude(_NAME, "gave way, since what it found differs from the operator at the answer")
     return Solved(solver.solve(problem, budget), problem, solver)
 
@@ -82,8 +82,8 @@ def _may_probe(solver: Solver, problem: Problem) -> bool:
 
 def _wanted(solver: Solver, budget: Budget) -> float:
     """Return the allowance of the next probe, or zero if there is to be none."""
-    assert solver.known.sight
-    wanted = solver.known.sight.recogniser.wanted
+    assert solver.workspace.probed
+    wanted = solver.workspace.probed.recogniser.wanted
     if solver.operators or budget.spent():
         return 0
     return wanted if wanted < math.inf else 0
@@ -93,20 +93,23 @@ def look(
     solver: Solver, problem: Problem, allowance: float, deadline: float = math.inf
 ) -> tuple[Solver, Problem]:
     """Return the solver and the problem on the stand-ins that this allowance finds."""
-    inputs, known = problem.inputs, solver.known
+    inputs, workspace = problem.inputs, solver.workspace
     assert inputs.explicit
-    given, sight = [inputs.explicit.op, *solver.operators], known.sight
-    is_new = sight is None or sight.given[0].input_shape != given[0].input_shape
-    if sight is None or is_new or allowance >= sight.recogniser.wanted:
-        recogniser = sight.recogniser if sight else Recogniser(inputs.rhs.dtype)
-        found = during(_NAME, recogniser.stand_ins, given, allowance, deadline)
-        sight = known.sight = Sight(
-            recogniser, given, found, Known(known.of_factors, is_kept=known.is_kept)
+    given, probed = [inputs.explicit.op, *solver.operators], workspace.probed
+    is_new = probed is None or probed.given[0].input_shape != given[0].input_shape
+    if probed is None or is_new or allowance >= probed.recogniser.wanted:
+        recogniser = probed.recogniser if probed else Recogniser(inputs.rhs.dtype)
+        found = during(_NAME, recogniser.explicit_forms, given, allowance, deadline)
+        probed = workspace.probed = Probed(
+            recogniser,
+            given,
+            found,
+            Workspace(workspace.of_factors, is_persistent=workspace.is_persistent),
         )
         conclude(_NAME, "found no matrices" if found == given else f"found {found[0]!r}")
-    if sight.found == sight.given:
+    if probed.found == probed.given:
         return solver, problem
-    op = sight.found[0]
+    op = probed.found[0]
     inputs = replace(
         inputs,
         L=as_map(op),
@@ -114,19 +117,19 @@ def look(
         trusted=op._ours,
         explicit=inputs.explicit._replace(op=op),
     )
-    seen = solver.on(sight.found[1:], sight.known)
-    return seen, Problem(inputs, problem.options, sight.known.lines)
+    seen = solver.on(probed.found[1:], probed.workspace)
+    return seen, Problem(inputs, problem.options, probed.workspace.lines)
 
 
-def _is_borne_out(answer: Answer, known: Known, eps: float) -> bool:
+def _is_borne_out(answer: Answer, workspace: Workspace, eps: float) -> bool:
     """Recompute the residual and the gradient on the user's own operators.
 
     The judge's verdict rests on those two, so it stands if they are the same but for rounding.
     """
-    point, sight = answer.point, known.sight
-    assert sight
+    point, probed = answer.point, workspace.probed
+    assert probed
     vectors = [point.r, *point.multipliers]
-    for k, (true, found) in enumerate(zip(sight.given, sight.found, strict=True)):
+    for k, (true, found) in enumerate(zip(probed.given, probed.found, strict=True)):
         y = vectors[k] if k < len(vectors) else None
         if found is not true and not _agree_at(true, found, point.x, y, eps):
             return False

@@ -25,13 +25,13 @@ from ..inverses.wrappers import keeping, placed
 from ..krylov.budget import Budget
 from ..krylov.step import Status
 from ..methods import product, sylvester
-from ..methods.candidates import Goal, Offer
+from ..methods.candidates import Candidate, Goal
 from ..methods.table import METHODS, NAMES
 from ..problems.problem import Problem
 from .balanced import iterate_balanced
 from .driver import drive
 from .hermitian_cg import by_conjugate_gradients, is_hermitian
-from .workspace import Entry, Known, Offers
+from .workspace import Candidates, Entry, Workspace
 
 #: A method runs at once if it costs at most this many steps.
 _FEW_STEPS = 30
@@ -46,19 +46,19 @@ _LOOP_STEPS = 3000
 _BY_FACTORS = ("direct-eigh", "direct-product", "direct-svd")
 
 
-class Plan:
+class Planner:
     """The attempts on one problem."""
 
     def __init__(
-        self, problem: Problem, known: Known, budget: Budget, goal: Goal | None = None
+        self, problem: Problem, workspace: Workspace, budget: Budget, goal: Goal | None = None
     ) -> None:
-        self._problem, self._known, self._budget = problem, known, budget
-        self._form, self._may_iterate = known.form(problem.inputs), allows("lsqr", NAMES)
+        self._problem, self._workspace, self._budget = problem, workspace, budget
+        self._form, self._may_iterate = workspace.form(problem.inputs), allows("lsqr", NAMES)
         recognise("Read as", self._form.describe)
         self._goal = goal or Goal(
             bool(problem.damp), math.isfinite(problem.radius), bool(problem.options.damping_rule)
         )
-        self._offers = known.offers.setdefault((self._form, self._goal), Offers())
+        self._candidates = workspace.candidates.setdefault((self._form, self._goal), Candidates())
         self._tried: set[Entry] = set()
         #: The plain steps that seem to be needed, or None once they have had their full run.
         self._forecast: float | None = 0.0
@@ -73,27 +73,27 @@ class Plan:
         """
         is_automatic = self._problem.options.method == "auto"
         while (entry := self._cheapest()) and self._steps(entry) <= most:
-            name, is_iterative = entry.offer.name, entry.offer.step > 0
+            name, is_iterative = entry.candidate.name, entry.candidate.step > 0
             if is_iterative and not is_automatic:
                 self._tried.add(entry)
                 continue
             if is_automatic and (allowance := self._allowance(entry)):
-                yield from self._plain_steps(allowance)
+                yield from self._unpreconditioned(allowance)
             if self._budget.iterations and self._budget.spent() and self._is_costly(entry):
                 conclude(name, "left out, since it is costly and a limit has been reached")
                 break
             if (inverse := self._build(entry)) is None:
                 continue
-            rivals = (self._cost(each) for each in self._waiting() if not each.offer.step)
+            rivals = (self._cost(each) for each in self._waiting() if not each.candidate.step)
             next_cost = min([*rivals, most * self._step])
             if is_iterative and not inverse.solves:  # it squares the condition, and these do not
                 yield from self._definite(next_cost / self._step)
-            allowance = next_cost / entry.offer.step if is_iterative else 0
+            allowance = next_cost / entry.candidate.step if is_iterative else 0
             yield self._doubted(
                 attempt(name, drive, self._problem, inverse, self._budget, allowance)
             )
         if is_automatic and self._may_iterate:
-            yield from self._plain_steps(most)
+            yield from self._unpreconditioned(most)
 
     def _doubted(self, answer: Answer | None) -> Answer | None:
         """Doubt a rank from the whole matrix, until a classical square equation's method agrees.
@@ -103,13 +103,15 @@ class Plan:
         is_cut = answer and answer.accuracy.unique is False and self._problem.is_single
         if not (answer and is_cut and answer.is_direct and answer.method not in _BY_FACTORS):
             return answer
-        offer = sylvester.offer(self._form, self._goal)
-        if offer is None or any(
-            entry.offer.name == offer.name and (entry.has_declined or entry in self._tried)
-            for entry in self._offers.entries
+        candidate = sylvester.match(self._form, self._goal)
+        if candidate is None or any(
+            entry.candidate.name == candidate.name and (entry.has_declined or entry in self._tried)
+            for entry in self._candidates.entries
         ):
             return answer
-        return answer._replace(accuracy=answer.accuracy._replace(close_call=True, inherent=False))
+        return answer._replace(
+            accuracy=answer.accuracy._replace(is_rank_ambiguous=True, inherent=False)
+        )
 
     def inverses(
         self, *, exact: bool = False, is_close: bool = False
@@ -121,16 +123,16 @@ class Plan:
         """
         self._uses = 0 if exact or is_close else _LOOP_STEPS / 2
         while entry := self._cheapest():
-            if (exact and entry.offer.step) or (not exact and self._steps(entry) > _LOOP_STEPS):
+            if (exact and entry.candidate.step) or (not exact and self._steps(entry) > _LOOP_STEPS):
                 self._tried.add(entry)
             elif inverse := self._build(entry):
-                conclude(entry.offer.name, "gives the inverse")
-                yield inverse, 2 * self._step + entry.offer.cost / 1000
+                conclude(entry.candidate.name, "gives the inverse")
+                yield inverse, 2 * self._step + entry.candidate.cost / 1000
 
     def exact_cost(self) -> float:
         """Return the cost of the cheapest offer, if that is exact and worth it to a loop."""
         entry = self._cheapest()
-        if entry is None or entry.offer.step or self._steps(entry) > _LOOP_STEPS:
+        if entry is None or entry.candidate.step or self._steps(entry) > _LOOP_STEPS:
             return math.inf
         return self._cost(entry)
 
@@ -147,50 +149,58 @@ class Plan:
             with contextlib.suppress(BreakdownError):
                 inverse.normal(0.0)
         # One product has a method of its own for damping and a bound.
-        for_damping = product.offer(self._form, Goal(damp=True))
+        for_damping = product.match(self._form, Goal(damp=True))
         if for_damping and for_damping.cost < 10 * max(
-            entry.offer.cost, _MODERATE_STEPS * self._step
+            entry.candidate.cost, _MODERATE_STEPS * self._step
         ):
             self._build(Entry(for_damping))
 
     def _cheapest(self) -> Entry | None:
         """Go down the table until a method needs only a few steps' work, and take the cheapest."""
-        offers, methods = self._offers, [f for name, f in METHODS.items() if allows(name, NAMES)]
-        for entry in list(offers.entries):
-            if entry.offer.fallback and (entry.has_declined or entry in self._tried):
-                self._add(entry.offer.fallback())
-                entry.offer = entry.offer._replace(fallback=None)
-        while offers.asked < len(methods):
+        candidates, methods = (
+            self._candidates,
+            [f for name, f in METHODS.items() if allows(name, NAMES)],
+        )
+        for entry in list(candidates.entries):
+            if entry.candidate.fallback and (entry.has_declined or entry in self._tried):
+                self._add(entry.candidate.fallback())
+                entry.candidate = entry.candidate._replace(fallback=None)
+        while candidates.asked < len(methods):
             if any(self._steps(each) <= _FEW_STEPS for each in self._waiting()):
                 break
-            self._add(methods[offers.asked](self._form, self._goal))
-            offers.asked += 1
+            self._add(methods[candidates.asked](self._form, self._goal))
+            candidates.asked += 1
         return min(self._waiting(), key=self._rank, default=None)
 
     def _rank(self, entry: Entry) -> float:
-        return self._cost(entry) + self._uses * entry.offer.step
+        return self._cost(entry) + self._uses * entry.candidate.step
 
-    def _add(self, offer: Offer | None) -> None:
-        if offer:
-            inverse = self._known.inverses.get((self._form, offer.name))
-            self._offers.entries.append(Entry(offer, inverse, not self._admits(offer)))
+    def _add(self, candidate: Candidate | None) -> None:
+        if candidate:
+            inverse = self._workspace.inverses.get((self._form, candidate.name))
+            self._candidates.entries.append(Entry(candidate, inverse, not self._admits(candidate)))
 
     def _waiting(self) -> Iterator[Entry]:
-        entries = self._offers.entries
+        entries = self._candidates.entries
         return (each for each in entries if not (each.has_declined or each in self._tried))
 
     def _cost(self, entry: Entry) -> float:
-        return _PRECONDITIONED_STEPS * entry.offer.step if entry.inverse else entry.offer.cost
+        return (
+            _PRECONDITIONED_STEPS * entry.candidate.step if entry.inverse else entry.candidate.cost
+        )
 
     def _is_costly(self, entry: Entry) -> bool:
         return self._steps(entry) > _MODERATE_STEPS
 
     def _allowance(self, entry: Entry) -> float:
         """Return the steps that an iteration may still take before a method, over all solves."""
-        least = _MODERATE_STEPS if self._known.is_kept else _FEW_STEPS
-        if is_forced(NAMES) or (entry.offer.survey or self._cost(entry)) <= least * self._step:
+        least = _MODERATE_STEPS if self._workspace.is_persistent else _FEW_STEPS
+        if (
+            is_forced(NAMES)
+            or (entry.candidate.analysis_cost or self._cost(entry)) <= least * self._step
+        ):
             return 0.0
-        return max(self._steps(entry) - self._offers.steps_taken, 0.0)
+        return max(self._steps(entry) - self._candidates.steps_taken, 0.0)
 
     def _steps(self, entry: Entry) -> float:
         return self._cost(entry) / self._step
@@ -199,33 +209,33 @@ class Plan:
     def _step(self) -> float:
         return costs.step(self._form)
 
-    def _admits(self, offer: Offer) -> bool:
+    def _admits(self, candidate: Candidate) -> bool:
         """Tell whether a method is within the memory budget."""
         itemsize = np.promote_types(self._form.dtype, float).itemsize
         data = sum(self._problem.shape) + self._form.sparse_entries
-        if fits(needed := offer.memory * itemsize, data * itemsize):
+        if fits(needed := candidate.memory * itemsize, data * itemsize):
             return True
-        if offer.cost < _LOOP_STEPS * self._step:  # a far costlier one is no loss to speak of
-            conclude(offer.name, f"left out, since it needs {needed / 2**30:,.1f} GiB")
+        if candidate.cost < _LOOP_STEPS * self._step:  # a far costlier one is no loss to speak of
+            conclude(candidate.name, f"left out, since it needs {needed / 2**30:,.1f} GiB")
         return False
 
     def _build(self, entry: Entry) -> Inverse | None:
         """Do an offer's work. Return None if it has declined, or only revised the offer."""
-        offer = entry.offer
-        if entry.inverse is None and not self._budget.has_time_for(offer.cost / costs.SECOND):
-            conclude(offer.name, "left out, since it would overrun time_limit")
+        candidate = entry.candidate
+        if entry.inverse is None and not self._budget.has_time_for(candidate.cost / costs.SECOND):
+            conclude(candidate.name, "left out, since it would overrun time_limit")
         elif entry.inverse is None:
-            built = during(offer.name, offer.attempt)
-            if isinstance(built, Offer):
-                entry.offer = built._replace(fallback=built.fallback or offer.fallback)
+            built = during(candidate.name, candidate.attempt)
+            if isinstance(built, Candidate):
+                entry.candidate = built._replace(fallback=built.fallback or candidate.fallback)
                 entry.has_declined = not self._admits(built)
                 return None
             if built is None:
-                conclude(offer.name, f"gave way, since {offer.proviso}")
+                conclude(candidate.name, f"gave way, since {candidate.reason}")
             entry.inverse = built and keeping(placed(built, self._form))
             entry.has_declined = built is None
             if entry.inverse and entry.inverse.takes_damping:
-                self._known.inverses[self._form, offer.name] = entry.inverse
+                self._workspace.inverses[self._form, candidate.name] = entry.inverse
         self._tried.add(entry)
         return entry.inverse
 
@@ -246,14 +256,14 @@ class Plan:
             self._forecast = forecast if self._is_hermitian else 0.0
             yield answer
 
-    def _plain_steps(self, allowance: float) -> Iterator[Answer | None]:
+    def _unpreconditioned(self, allowance: float) -> Iterator[Answer | None]:
         """Try them, unless an earlier trial has shown that the allowance will not do."""
         budget = self._budget
         if self._forecast is None or self._forecast > allowance:
             return
         began = budget.iterations
         for answer in self._iterations(allowance):
-            self._offers.steps_taken += budget.iterations - began
+            self._candidates.steps_taken += budget.iterations - began
             began = budget.iterations
             yield answer
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import EPS, Array, Function
 from ..accuracy.answer import Answer
-from ..accuracy.judge import Candidate
+from ..accuracy.judge import TrialPoint
 from ..inverses.base import Inverse
 from ..krylov.budget import Budget
 from ..krylov.normal import normal_cg, preconditioned_gradient
@@ -24,10 +24,10 @@ from ..krylov.square import gmres
 from ..krylov.step import Steps, Stopping
 from ..problems.problem import Problem, cast
 from .davidson import Shifts, search
-from .gram import Normal
+from .gram import NormalInverse
 from .iterative import iterate
 from .null_space_probe import RISK, recover
-from .systems import Planted, System, compose
+from .systems import Manufactured, System, compose
 
 #: A preconditioner that needs more steps than this is not worth its cost.
 _PATIENCE = 500
@@ -64,10 +64,10 @@ class _Square(System):
     def gradient_norm(self, g: Array) -> float:
         return 0.0  # no gradient is computed
 
-    def planting(self, seed: int) -> Planted:
+    def manufacture(self, seed: int) -> Manufactured:
         problem, K = self.problem, self._operator
         w = self.fold(self.project(SERIAL.random(problem.shape[0], problem.b.dtype, seed)))
-        return Planted(w, 1.0, gmres(K, K.forward(w), over_reals=self.over_reals))
+        return Manufactured(w, 1.0, gmres(K, K.forward(w), over_reals=self.over_reals))
 
     def steps(self, start: Array | None, stopping: Stopping) -> Steps:
         problem = self.problem
@@ -85,8 +85,8 @@ class _Square(System):
 
 def by_gmres(problem: Problem, inverse: Inverse, budget: Budget, allowance: float) -> Answer | None:
     """Precondition a square equation by a nearby one's inverse."""
-    assert inverse.amplification is not None
-    if problem.eps * inverse.amplification * problem.stopping.magnitude > _MAGNIFIED:
+    assert inverse.inverse_norm is not None
+    if problem.eps * inverse.inverse_norm * problem.stopping.magnitude > _MAGNIFIED:
         return None
     M = Map(lambda v: problem.rounded(inverse.solve(v)), np.asarray, SERIAL)
 
@@ -117,7 +117,7 @@ class _Preconditioned(System):
     known_stretch: float | None = None
 
     @classmethod
-    def of(cls, normal: Normal) -> _Preconditioned:
+    def of(cls, normal: NormalInverse) -> _Preconditioned:
         return cls(
             normal.problem,
             normal.inverse.name if normal.is_exact else "preconditioned-cg",
@@ -145,7 +145,7 @@ class _Preconditioned(System):
     def gradient_norm(self, g: Array) -> float:
         return preconditioned_gradient(g, self.apply, self.problem.L)[1]
 
-    def planting(self, seed: int) -> Planted:
+    def manufacture(self, seed: int) -> Manufactured:
         """The steps start from the planted vector, and seek zero, so that damping is no bar."""
         problem, scales = self.problem, self.problem.scales
         z, weights = problem.random(seed), 1.0
@@ -154,7 +154,7 @@ class _Preconditioned(System):
             weights = columns / columns.max()
             z = problem.rounded(np.where(columns > 0, z / weights, 0))
         steps = normal_cg(problem.L, np.zeros_like(problem.b), problem.damp, self.apply, z)
-        return Planted(0.0, weights, steps)
+        return Manufactured(0.0, weights, steps)
 
     def steps(self, start: Array | None, stopping: Stopping) -> Steps:
         problem = self.problem
@@ -178,7 +178,7 @@ class _Preconditioned(System):
         return answer._replace(accuracy=accuracy._replace(inherent=inherent), inverse=used)
 
 
-def by_normal_cg(normal: Normal, budget: Budget, allowance: float) -> Answer | None:
+def by_normal_cg(normal: NormalInverse, budget: Budget, allowance: float) -> Answer | None:
     """Precondition conjugate gradients on the normal equations."""
     system, problem = _Preconditioned.of(normal), normal.problem
     budget = system.budget(budget)
@@ -233,7 +233,7 @@ def if_singular(problem: Problem, inverse: Inverse, budget: Budget) -> Answer | 
         return y - delta * shifted(y)
 
     # The rounding of LᴴL leaves a trace of the null space, which the steps must not chase.
-    system = _Preconditioned.of(Normal(problem, inverse, 0.0, apply))
+    system = _Preconditioned.of(NormalInverse(problem, inverse, 0.0, apply))
     trace = 4 * scales.largest_column * math.sqrt(EPS) * problem.norm_lower_bound / delta
     system = replace(system, magnitude=system.magnitude + trace)
     if (null_part := _null_part(system, problem.random(8))) is None:
@@ -269,7 +269,7 @@ def _null_part(system: _Preconditioned, z: Array) -> Array | None:
     return part if is_null and not is_faint else None
 
 
-def _purified(point: Candidate, to_null_space: Function) -> Candidate:
+def _purified(point: TrialPoint, to_null_space: Function) -> TrialPoint:
     """Remove what rounding has let in of the null space, unless that changes the residual."""
     problem = point.problem
     leak = problem.rounded(to_null_space(to_null_space(point.z)))

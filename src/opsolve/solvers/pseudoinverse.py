@@ -62,7 +62,7 @@ class _Pseudoinverse(Flat):
         is_linear = op.clinear and (basis is None or basis.clinear)
         super().__init__(op.output_shape, op.input_shape, inputs.rhs.dtype, clinear=is_linear)
         self._traits = Traits(real_output=op._traits.real_input, noise=op._traits.noise)
-        self._known = prepared(op, structure, damp)
+        self._workspace = prepared(op, structure, damp)
         self._by_dtype: dict[DType, Inverting] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -72,7 +72,7 @@ class _Pseudoinverse(Flat):
         if like.dtype not in self._by_dtype:
             zeros = np.zeros(self.shape[1], like.dtype)
             inputs = read_inputs(Request(self._op, zeros, structure=self._structure))
-            self._by_dtype[like.dtype] = Inverting(inputs, self._damp, self._known)
+            self._by_dtype[like.dtype] = Inverting(inputs, self._damp, self._workspace)
         return self._by_dtype[like.dtype]
 
     def _forward(self, x: Array) -> Array:

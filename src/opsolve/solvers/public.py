@@ -18,10 +18,10 @@ from ..problems.inputs import read_structures
 from ..problems.options import Request
 from ..problems.problem import Problem
 from .operator_probing import for_a_loop
-from .planner import Plan
+from .planner import Planner
 from .result import Result
 from .run import Solver, is_distributed, read, run
-from .workspace import Known
+from .workspace import Workspace
 
 
 def lstsq(
@@ -253,8 +253,8 @@ def gltr(
 class Prepared:
     """An operator and its factorisations, from `prepare`."""
 
-    def __init__(self, op: Any, structure: Any, known: Known) -> None:
-        self._op, self._structure, self._known = op, structure, known
+    def __init__(self, op: Any, structure: Any, workspace: Workspace) -> None:
+        self._op, self._structure, self._workspace = op, structure, workspace
 
     def __call__(
         self,
@@ -276,8 +276,12 @@ class Prepared:
     ) -> Result:
         """Solve for this right side. The keywords are those of `lstsq`."""
         keywords = {name: value for name, value in locals().items() if name != "self"}
-        known = Known() if has_holes(rhs) else self._known  # holes make it another operator
-        return run(Request(self._op, structure=self._structure, **keywords), solver=Solver(known))
+        workspace = (
+            Workspace() if has_holes(rhs) else self._workspace
+        )  # holes make it another operator
+        return run(
+            Request(self._op, structure=self._structure, **keywords), solver=Solver(workspace)
+        )
 
     __call__.__qualname__ = "prepare(...)"  # for the message about a misspelt keyword
 
@@ -285,18 +289,18 @@ class Prepared:
 def prepare_operator(op: Any, structure: Any) -> Prepared:
     """Factorise once, for many right sides, radii or dampings."""
     if is_distributed(op):
-        return Prepared(op, structure, Known())
+        return Prepared(op, structure, Workspace())
     op = read_operator(op, "op")
     return Prepared(op, structure, prepared(op, structure))
 
 
-def prepared(op: Operator, structure: Any, damp: float = 0) -> Known:
+def prepared(op: Operator, structure: Any, damp: float = 0) -> Workspace:
     """Recognise and factorise an operator, before any right side is known."""
-    known = Known()
+    workspace = Workspace()
     # A plain matrix's unknown, and so its structure, takes its shape from the right side.
     if not (any(read_structures(structure, op.input_shape)) and is_flat(op.input_shape)):
         with np.errstate(all="ignore"):
             request = Request(op, np.zeros(op.shape[0], op.dtype), structure=structure, damp=damp)
-            solver, problem = for_a_loop(Solver(known), Problem(*read(request)))
-            Plan(problem, solver.known, Budget(SERIAL)).prepare()
-    return known
+            solver, problem = for_a_loop(Solver(workspace), Problem(*read(request)))
+            Planner(problem, solver.workspace, Budget(SERIAL)).prepare()
+    return workspace

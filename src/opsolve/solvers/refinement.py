@@ -6,7 +6,7 @@ import math
 
 from .._arrays import Array
 from ..accuracy.answer import Answer
-from ..accuracy.judge import Candidate, judge
+from ..accuracy.judge import TrialPoint, judge
 from ..accuracy.perturbation import accuracy_of
 from ..inverses.base import Inverse
 from ..krylov.space import SERIAL, Map, norm
@@ -26,7 +26,7 @@ def refine(problem: Problem, inverse: Inverse, z: Array | None = None) -> Answer
     spectrum, extra = inverse.spectrum, inverse.multiplier - problem.damp**2
     largest = float(abs(spectrum.values).max(initial=0)) if spectrum else 0.0
     z = problem.rounded(inverse.solve(problem.b) if z is None else z)
-    point, unsettled = Candidate(problem, z, extra, largest), 0.0
+    point, unsettled = TrialPoint(problem, z, extra, largest), 0.0
     if spectrum and inverse.multiplier:
         point, status = _along_the_curve(point, inverse)
         # The judge may have been lenient, and a decomposition in the norm loses the light lines.
@@ -56,11 +56,11 @@ def correction(inverse: Inverse, L: Map, r: Array, z: Array) -> Array:
     return inverse.solve(r)
 
 
-def _judged(point: Candidate, claim: Status) -> Status:
+def _judged(point: TrialPoint, claim: Status) -> Status:
     return judge(point, claim, rank_known=True, resolved=True)
 
 
-def _along_the_curve(point: Candidate, inverse: Inverse) -> tuple[Candidate, Status]:
+def _along_the_curve(point: TrialPoint, inverse: Inverse) -> tuple[TrialPoint, Status]:
     problem, spectrum = point.problem, inverse.spectrum
     assert spectrum
     is_on_boundary = point.size >= problem.radius * (1 - problem.rounding)
@@ -72,12 +72,12 @@ def _along_the_curve(point: Candidate, inverse: Inverse) -> tuple[Candidate, Sta
             tangent = spectrum.normal(z, point.multiplier)
             rise = max((norm(z) - problem.radius) * norm(z) / SERIAL.inner(z, tangent), -extra)
             z, extra = z - rise * tangent, extra + rise
-        point = Candidate(problem, problem.rounded(z), extra, point.norm_lower_bound)
+        point = TrialPoint(problem, problem.rounded(z), extra, point.norm_lower_bound)
     was_cut = not inverse.unique
     return point, judge(point, Status.MINIMISED, rank_known=True, resolved=True, was_cut=was_cut)
 
 
-def _may_have_leaked(point: Candidate, inverse: Inverse) -> bool:
+def _may_have_leaked(point: TrialPoint, inverse: Inverse) -> bool:
     """Tell whether rounding in a decomposition may have let a large residual into light columns.
 
     No correction by the residual shows that. A product is spared: its factors are decomposed apart.
@@ -88,7 +88,7 @@ def _may_have_leaked(point: Candidate, inverse: Inverse) -> bool:
     return may_leak and not point.problem.scales.is_even
 
 
-def _corrected(point: Candidate, inverse: Inverse) -> tuple[Candidate, float]:
+def _corrected(point: TrialPoint, inverse: Inverse) -> tuple[TrialPoint, float]:
     """Correct by the gradient, if that converges. Also return the size of what is left to do."""
     normal = inverse.normal(point.multiplier)
     step = normal(point.gradient())
@@ -98,7 +98,7 @@ def _corrected(point: Candidate, inverse: Inverse) -> tuple[Candidate, float]:
     return (better, following) if is_free and following < norm(step) / 2 else (point, norm(step))
 
 
-def _to_rounding(point: Candidate, inverse: Inverse) -> tuple[Candidate, Status, float]:
+def _to_rounding(point: TrialPoint, inverse: Inverse) -> tuple[TrialPoint, Status, float]:
     """Correct until that changes the residual by no more than rounding.
 
     Also return the size of the last correction, if the corrections stopped shrinking before that.
@@ -138,13 +138,13 @@ def _to_rounding(point: Candidate, inverse: Inverse) -> tuple[Candidate, Status,
     return point, Status.MINIMISED if inverse.least_squares else Status.STALLED, unsettled
 
 
-def _is_settled(point: Candidate, inverse: Inverse) -> bool:
+def _is_settled(point: TrialPoint, inverse: Inverse) -> bool:
     """Tell whether even ‖L⁺‖_F² could not make a correction of the gradient that matters."""
-    bound = point.optimality * (inverse.amplification or math.inf) ** 2
+    bound = point.optimality * (inverse.inverse_norm or math.inf) ** 2
     return bound <= point.problem.stopping.rtol * point.size
 
 
-def _roundings(point: Candidate, r: Array) -> float:
+def _roundings(point: TrialPoint, r: Array) -> float:
     """Return the size of r over that of the rounding error in the point's residual."""
     problem = point.problem
     if problem.scales.is_even:

@@ -29,7 +29,7 @@ class Findings(NamedTuple):
     standard_errors: Any = None
     uncertainty: Uncertainty | None = None
     #: The constraints that conflict, if the status says that some do.
-    culprits: Sequence[str] = ()
+    certificate_support: Sequence[str] = ()
     multipliers: Sequence[Any] = ()
     #: What else is known of a failure.
     details: str = ""
@@ -64,8 +64,11 @@ def report(findings: Findings, budget: Budget, eps: float, driver: str = "solve"
 
 def warn_of(findings: Findings, status: Status, eps: float, driver: str = "solve") -> None:
     """Give the warning that an answer with this status deserves, if any."""
-    if findings.culprits:
-        warn(f"{status} These conflict: {'; '.join(findings.culprits)}", ConvergenceWarning)
+    if findings.certificate_support:
+        warn(
+            f"{status} These conflict: {'; '.join(findings.certificate_support)}",
+            ConvergenceWarning,
+        )
     elif status not in CONVERGED:
         name = driver if findings.method == "none" else findings.method
         details = findings.details or f"(residual_norm = {findings.residual_norm:.6g})"

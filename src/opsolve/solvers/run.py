@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import Array, real_dtype
 from .._trace import Trace, phase
 from ..accuracy.answer import Answer
-from ..accuracy.judge import Candidate
+from ..accuracy.judge import TrialPoint
 from ..krylov.budget import Budget, CallbackError
 from ..krylov.space import Space
 from ..krylov.step import CONVERGED, Status
@@ -30,7 +30,7 @@ from .report import Findings, report
 from .result import Result
 from .tiny import answer_if_small
 from .uncertainty import Uncertainty
-from .workspace import Known
+from .workspace import Workspace
 
 #: NumPy takes longer to name a dtype than LAPACK does to solve a tiny problem.
 _NAMES = {char: np.dtype(char).name for char in "fdFD"}
@@ -39,26 +39,26 @@ _NAMES = {char: np.dtype(char).name for char in "fdFD"}
 class Solver:
     """What `run` calls. A solve with constraints has a subclass."""
 
-    def __init__(self, known: Known | None = None) -> None:
-        self.known = known or Known()
+    def __init__(self, workspace: Workspace | None = None) -> None:
+        self.workspace = workspace or Workspace()
 
     @property
     def operators(self) -> list[Operator]:
         """Those of any constraints."""
         return []
 
-    def on(self, operators: Sequence[Operator], known: Known) -> Solver:
+    def on(self, operators: Sequence[Operator], workspace: Workspace) -> Solver:
         """Return a solver like it, for stand-ins of the problem's operator and of those."""
-        return Solver(known)
+        return Solver(workspace)
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:
         """Return the answer."""
         if answer := answer_if_small(problem):
             return answer
         solve = batch.solve if batch.may_be_a_batch(problem) else best_answer
-        answer = solve(problem, budget, self.known)
+        answer = solve(problem, budget, self.workspace)
         if answer.has_converged and (inverse := answer.inverse) and inverse.is_pseudoinverse:
-            self.known.served[problem.inputs.columns, problem.b.dtype] = inverse
+            self.workspace.last_used[problem.inputs.columns, problem.b.dtype] = inverse
         return answer
 
     def extra_rows(self, problem: Problem, multiplier: float, budget: Budget) -> ExtraRows:
@@ -87,7 +87,7 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
     with np.errstate(all="ignore"), Trace(request.began) as trace:
         inputs, options = read(request, flat=driver == "lsqr")
-        problem, uncertainty = Problem(inputs, options, solver.known.lines), None
+        problem, uncertainty = Problem(inputs, options, solver.workspace.lines), None
         trace.facts["Problem"] = _description(problem, solver)
         name = "solving" if driver == "lstsq" else driver
         with spending(
@@ -96,7 +96,7 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
             answer, solved, solver = operator_probing.solve(solver, problem, budget)
             if options.standard_errors and answer.status in CONVERGED:
                 uncertainty = _uncertainty(answer, solved, solver, budget)
-        point, culprits = answer.point, answer.culprits
+        point, certificate_support = answer.point, answer.certificate_support
         if answer.is_direct or not budget.misfits:
             budget.record(point.misfit, point.optimality)
         findings = Findings(
@@ -111,9 +111,9 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
             standard_errors=uncertainty and inputs.present(uncertainty.errors),
             uncertainty=uncertainty,
             doubts=[*trace.doubts.values(), uncertainty.warning if uncertainty else None],
-            culprits=[*culprits, "the structure"]
-            if inputs.subspace and len(culprits) == 1
-            else culprits,
+            certificate_support=[*certificate_support, "the structure"]
+            if inputs.subspace and len(certificate_support) == 1
+            else certificate_support,
             multipliers=[
                 y.astype(inputs.rhs.dtype if y.dtype.kind == "c" else real_dtype(inputs.dtype))
                 for y in point.multipliers
@@ -137,7 +137,9 @@ def _description(problem: Problem, solver: Solver) -> str:
 def _uncertainty(answer: Answer, problem: Problem, solver: Solver, budget: Budget) -> Uncertainty:
     rows = solver.extra_rows(problem, answer.point.multiplier, budget)
     is_unique = bool(answer.accuracy.unique)
-    return Uncertainty(answer.point, Covariance(problem, rows, solver.known, is_unique=is_unique))
+    return Uncertainty(
+        answer.point, Covariance(problem, rows, solver.workspace, is_unique=is_unique)
+    )
 
 
 def read(request: Request, *, flat: bool = False) -> tuple[Inputs, Options]:
@@ -156,7 +158,7 @@ def is_distributed(op: Any) -> bool:
     return isinstance(op, (mpi.MPILinearOperator, mpi.MPIStackedLinearOperator))
 
 
-def _with_noise_level(problem: Problem, point: Candidate, status: Status) -> Status:
+def _with_noise_level(problem: Problem, point: TrialPoint, status: Status) -> Status:
     damping_rule = problem.options.damping_rule
     undamped = status is Status.MINIMISED and not point.multiplier
     if (

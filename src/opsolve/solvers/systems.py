@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..accuracy.judge import needs_balancing
-from ..krylov.hybrid import Trace, hybrid
+from ..krylov.hybrid import TraceEstimate, hybrid
 from ..krylov.lanczos import conjugate_gradients
 from ..krylov.lsmr import lsmr
 from ..krylov.lsqr import lsqr
@@ -29,7 +29,7 @@ RECURRENCES: dict[str, Recurrence] = {
 }
 
 
-class Planted(NamedTuple):
+class Manufactured(NamedTuple):
     """A known answer, weights for its entries, and the steps that seek it."""
 
     answer: Array | float
@@ -86,14 +86,14 @@ class System:
         """Return the norm that the steps would report for this gradient in z."""
         return self.problem.space.norm(self.M.adjoint(g) if self.M else g)
 
-    def planting(self, seed: int) -> Planted:
+    def manufacture(self, seed: int) -> Manufactured:
         """Return a random vector, and the steps that seek it from its image."""
         problem = self.problem
         L = _with_damping(problem.L, len(problem.b), problem.damp) if problem.damp else problem.L
         w, K = problem.random(seed), compose(self.P, L, self.M)
         if problem.scales.has_zero_column and not problem.damp:
             w = w * (problem.scales.columns > 0)
-        return Planted(w, 1.0, lsqr(K, K.forward(w), 0.0))
+        return Manufactured(w, 1.0, lsqr(K, K.forward(w), 0.0))
 
     def steps(self, start: Array | None, stopping: Stopping) -> Steps:
         """Run a recurrence. Each step's ``misfit`` is the true one, ‖L z − b‖."""
@@ -101,7 +101,7 @@ class System:
         L, b = problem.L, problem.b
         if damping_rule := problem.options.damping_rule:
             signs = random_signs(problem) if isinstance(damping_rule, GCV) else []
-            traces = [Trace(problem.L, u, problem.stopping) for u in signs]
+            traces = [TraceEstimate(problem.L, u, problem.stopping) for u in signs]
             return hybrid(recurrence, L, b, damping_rule._choose, problem.radius, stopping, traces)
         if math.isfinite(problem.radius):
             return trust_region(recurrence, L, b, problem.damp, problem.radius)

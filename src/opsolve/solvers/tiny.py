@@ -14,8 +14,8 @@ from scipy.linalg.lapack import dgelss, zgelss
 from .._arrays import EPS, Array
 from .._forcing import allows
 from ..accuracy.answer import Accuracy, Answer, attempt, is_poor, relative
-from ..accuracy.judge import Candidate, judge_in_norm
-from ..accuracy.perturbation import from_amplification
+from ..accuracy.judge import TrialPoint, judge_in_norm
+from ..accuracy.perturbation import from_inverse_norm
 from ..krylov.space import norm
 from ..krylov.step import CONVERGED, Status
 from ..methods.table import NAMES
@@ -48,12 +48,14 @@ def _by_lapack(problem: Problem) -> Answer | None:
     if not largest < smallest * min(_CONDITION, 1e-4 / problem.eps):
         return None
 
-    point = Candidate(problem, problem.rounded(z), norm_lower_bound=0 if damp else float(values[0]))
+    point = TrialPoint(
+        problem, problem.rounded(z), norm_lower_bound=0 if damp else float(values[0])
+    )
     own_error = EPS * largest / smallest * (point.size + point.residual / smallest)
     if not own_error <= _ENTRY_ERROR * abs(z).min():
         return None
     status = judge_in_norm(point, Status.MINIMISED, rank_known=True)
-    error = relative(point, from_amplification(point, norm(1 / values)))
+    error = relative(point, from_inverse_norm(point, norm(1 / values)))
     if status not in CONVERGED or is_poor(problem, error):
         return None
     accuracy = Accuracy(error, unique=bool(damp) or rows >= columns, inherent=True)

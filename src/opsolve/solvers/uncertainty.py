@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Array, real_dtype
 from .._memory import machine_bytes
-from ..accuracy.judge import Candidate
+from ..accuracy.judge import TrialPoint
 from ..accuracy.unequal_noise import warning_of
 from ..operators.base import Operator
 from .covariance import Covariance
@@ -24,7 +24,7 @@ _COPIES = 3
 class Uncertainty:
     """That of one answer."""
 
-    def __init__(self, point: Candidate, covariance: Covariance) -> None:
+    def __init__(self, point: TrialPoint, covariance: Covariance) -> None:
         freedom = point.problem.real_data - covariance.fitted()
         if freedom < _NO_FREEDOM:
             raise ValueError(

@@ -33,8 +33,8 @@ from ..problems.inputs import as_map, entries_of
 from ..problems.problem import Problem
 from ..problems.reals import Reals, scaled
 from ..structures.ties import Tied
-from .planner import Plan
-from .workspace import Known
+from .planner import Planner
+from .workspace import Workspace
 
 #: The most that they may cost, which is about a minute.
 _BUDGET = 6e11
@@ -77,7 +77,7 @@ class Quantity:
         """Its form, unless it turns a real problem complex."""
         if self.is_complex != self._reals.has_complex_data:
             return None
-        return Known().form(self._reals.problem.inputs.stacked([self.op]))
+        return Workspace().form(self._reals.problem.inputs.stacked([self.op]))
 
     def rows(self, numbers: Array) -> Iterator[tuple[Array, Array]]:
         """Yield these rows of its matrix in stacks, each with their numbers."""
@@ -151,7 +151,7 @@ class _ByFronts(Variances):
         lengths = of_matrix(absolute(M)).columns(None)
         self._units = exact_reciprocals(np.maximum(lengths, _column_sizes(reals)))
         self._ridge = _NO_RIDGE if is_regular else max(reals.problem.eps**_RIDGE, _LEAST_RIDGE)
-        self._factor = fronts.Factor(scaled(M, None, self._units), plan, self._ridge)
+        self._factor = fronts.FrontalQR(scaled(M, None, self._units), plan, self._ridge)
         self.cost, self._whole_cost = 4 * plan.memory + costs.PASS * 10 * reals.length, plan.cost
 
     def apply(self, G: Array) -> Array:
@@ -288,14 +288,18 @@ def _groups(problem: Problem, form: Form) -> tuple[Array, Array]:
 
 
 def cheapest(
-    reals: Reals, pieces: Sequence[Operator], known: Known, is_regular: bool, most: float = _BUDGET
+    reals: Reals,
+    pieces: Sequence[Operator],
+    workspace: Workspace,
+    is_regular: bool,
+    most: float = _BUDGET,
 ) -> Variances:
     """Return the best way for a problem whose operator is these pieces, one below another."""
-    problem, form = reals.problem, known.form(reals.problem.inputs)
+    problem, form = reals.problem, workspace.form(reals.problem.inputs)
     ways: list[tuple[float, Callable[[], Variances | None]]] = []
 
     def by_products() -> Variances | None:
-        for inverse, cost in Plan(problem, known, Budget(SERIAL)).inverses(exact=True):
+        for inverse, cost in Planner(problem, workspace, Budget(SERIAL)).inverses(exact=True):
             if inverse.is_exact and inverse.least_squares:
                 with contextlib.suppress(BreakdownError):
                     if (found := _ByProducts(reals, form, inverse, cost)).is_right(is_regular):
@@ -308,10 +312,10 @@ def cheapest(
     forms = (
         [form]
         if len(pieces) == 1
-        else [Known().form(problem.inputs.stacked([op])) for op in pieces]
+        else [Workspace().form(problem.inputs.stacked([op])) for op in pieces]
     )
     if (
-        (axes := separable.offer(forms))
+        (axes := separable.match(forms))
         and len(axes.dims) > 1
         and (is_regular or axes.is_orthonormal)
     ):

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 from .._arrays import DType, real_dtype
 from .._shapes import Shapes
 from ..forms.form import Form, Whole, read_form
-from ..forms.independent_blocks import Members, members_of
+from ..forms.independent_blocks import IndependentBlocks, blocks_of
 from ..forms.rewrites import rewrite
 from ..inverses.base import Inverse
-from ..methods.candidates import Goal, Offer
+from ..methods.candidates import Candidate, Goal
 from ..operators.base import Operator
 from ..problems.inputs import Inputs
 from ..problems.scales import Lines
@@ -25,13 +25,13 @@ T = TypeVar("T")
 class Entry:
     """An offer, and what has come of it."""
 
-    offer: Offer
+    candidate: Candidate
     inverse: Inverse | None = None
     has_declined: bool = False
 
 
 @dataclass
-class Offers:
+class Candidates:
     """Those for one form and one goal, from the first `asked` methods."""
 
     entries: list[Entry] = field(default_factory=list)
@@ -40,50 +40,52 @@ class Offers:
     steps_taken: int = 0
 
 
-class Sight(NamedTuple):
+class Probed(NamedTuple):
     """Operators from outside, their stand-ins, and what is known of those."""
 
     recogniser: Recogniser
     given: list[Operator]
     found: list[Operator]
-    known: Known
+    workspace: Workspace
 
 
 @dataclass
-class Known:
+class Workspace:
     """A solve owns one, or a prepared solver does. Nothing in it refers back to it."""
 
     #: The decompositions of single factors, which the forms of other operators may share.
     of_factors: dict[Any, Any] = field(default_factory=dict)
     forms: dict[tuple[Shapes, DType], Form] = field(default_factory=dict)
-    offers: dict[tuple[Form, Goal], Offers] = field(default_factory=dict)
+    candidates: dict[tuple[Form, Goal], Candidates] = field(default_factory=dict)
     #: The inverses that serve every goal, by the name of their offer.
     inverses: dict[tuple[Form, str], Inverse] = field(default_factory=dict)
     #: The latest exact L⁺ that has given an answer, by the unknown's length and the dtype.
-    served: dict[tuple[int, DType], Inverse] = field(default_factory=dict)
+    last_used: dict[tuple[int, DType], Inverse] = field(default_factory=dict)
     lines: dict[Any, Lines] = field(default_factory=dict)
-    batches: dict[Form, Members | None] = field(default_factory=dict)
-    sight: Sight | None = None
+    batches: dict[Form, IndependentBlocks | None] = field(default_factory=dict)
+    probed: Probed | None = None
     #: Whether later solves will use it, and what is then kept of the problems that stem from it.
-    is_kept: bool = False
+    is_persistent: bool = False
     derived: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
 
-    def kept(self, name: Any, key: Any, make: Callable[[], T]) -> T:
+    def cached(self, name: Any, key: Any, make: Callable[[], T]) -> T:
         """Return what ``make`` gives. The last of each name serves again while its key holds."""
-        if not self.is_kept:
+        if not self.is_persistent:
             return make()
         if name not in self.derived or self.derived[name][0] != key:
             self.derived[name] = key, make()
         return self.derived[name][1]
 
-    def related(self, name: Any, key: Any) -> Known:
+    def related(self, name: Any, key: Any) -> Workspace:
         """Return the store of another operator, which shares factors with this one."""
-        return self.kept(name, key, lambda: Known(self.of_factors, is_kept=self.is_kept))
+        return self.cached(
+            name, key, lambda: Workspace(self.of_factors, is_persistent=self.is_persistent)
+        )
 
-    def members(self, inputs: Inputs) -> Members | None:
+    def blocks(self, inputs: Inputs) -> IndependentBlocks | None:
         """Return the independent problems in the operator, if there are several."""
         if (form := self.form(inputs)) not in self.batches:
-            self.batches[form] = members_of(form)
+            self.batches[form] = blocks_of(form)
         return self.batches[form]
 
     def form(self, inputs: Inputs) -> Form:
