@@ -32,7 +32,7 @@ class Accuracy(NamedTuple):
     inherent: bool = False
 
     def at_least(self, error: float) -> Accuracy:
-        """Return the same, with no less than this error."""
+        """Return this accuracy, with no less than the given error."""
         return self._replace(error=max(self.error, error))
 
     def warning(self, eps: float) -> str | None:

@@ -4,7 +4,7 @@ An answer must be feasible, and pass one of two tests in the norm: a small resid
 gradient. If the tolerances are the default and the problem is uneven, it must also pass one of
 their balanced forms, which take each row and each column against its own size.
 
-Under constraints, the gradient includes their reaction. The tests are then the KKT conditions.
+Under constraints, the gradient includes their dual term. The tests are then the KKT conditions.
 """
 
 from __future__ import annotations
@@ -220,7 +220,7 @@ def has_small_componentwise_gradient(
 
 
 def is_stationary(point: KKTPoint) -> bool:
-    """Test rms(gⱼ / (rtol γⱼ + νⱼ)) ≤ 1, as above, with the reaction in g and in its noise ν."""
+    """Test rms(gⱼ / (rtol γⱼ + νⱼ)) ≤ 1, as above, with the dual term in g and in its noise ν."""
     problem, (_, forces, columns, suggested, *_) = point.problem, point.dual_term
     height, width = problem.shape
     sizes, noise = (columns * each / math.sqrt(height) for each in (point.residual, point.noise))

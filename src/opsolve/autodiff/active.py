@@ -21,7 +21,7 @@ _ROUNDINGS = 10
 
 
 class LinearisedConstraint(NamedTuple):
-    """That of one constraint. A cone's value must stay Hermitian, and is seen as Vᴴ value V."""
+    """A constraint, linearised at the answer. A cone's value is seen as Vᴴ value V."""
 
     relation: Relation
     #: From a change in the unknowns to that in the value.

@@ -64,7 +64,7 @@ def gradients(
     of_unknowns: Sequence[Array],
     wanted: Sequence[Parameter],
 ) -> list[Array]:
-    """Return those in the wanted parameters, given those in the unknowns."""
+    """Return the gradients in the wanted parameters, given the gradients in the unknowns."""
     g, arrays = np.concatenate(of_unknowns, None), [solution.values[p] for p in wanted]
     scale = abs(g).max(initial=0) or 1
     if not solution.result.converged:
@@ -164,7 +164,7 @@ class _Pass:
         return [(term, v[at].reshape(term.shape)) for term, at in zip(terms, places, strict=True)]
 
     def _null_part(self, g: Array) -> Array | None:
-        """Return that of g, and warn if a null space leaves no gradient."""
+        """Return the part of g in the null space, and warn if that leaves no gradient."""
         linearised, relations = self._linearised, self._problem.relations
         if linearised.is_unique:
             return None

@@ -53,7 +53,7 @@ class Response(NamedTuple):
 
 
 class Linearised:
-    """Those of one solution."""
+    """The optimality conditions, linearised at one solution."""
 
     def __init__(self, solution: Solution) -> None:
         (result, problem, *_), unknowns = solution, solution.problem.unknowns

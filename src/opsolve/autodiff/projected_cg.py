@@ -1,7 +1,7 @@
 """The linearised conditions by conjugate gradients, if the constraints touch separate entries.
 
 In the eigenvectors of any cones, the held entries then just drop out, and the curvature is a
-diagonal. The steps also seek a planted vector, which shows how far they can be trusted.
+diagonal. The steps also seek a manufactured solution, which shows how far they can be trusted.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from .active import LinearisedConstraint
 
 #: The most steps, and the gain in the residual at which they end.
 _STEPS, _GAIN = 200, 1e-11
-#: The planted vector must come back with at most this error.
+#: The manufactured solution must come back with at most this error.
 _RECOVERED = 1e-9
 
 
@@ -45,7 +45,7 @@ class _Placed(NamedTuple):
 
 
 class ProjectedCG:
-    """Those of one solution."""
+    """The linearised conditions of one solution, solved by projected conjugate gradients."""
 
     def __init__(
         self, placed: Sequence[_Placed], normal: Function, project: Function, columns: Array

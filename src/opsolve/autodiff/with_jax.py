@@ -46,7 +46,7 @@ class _Call:
 
     @cached_property
     def _dtype(self) -> Any:
-        """That of the answer. While the values are traced, made-up ones tell it."""
+        """Return the answer's dtype. While the values are traced, made-up ones tell it."""
         if self._last:
             X = self._statement.unknowns[0]
             return jax.dtypes.canonicalize_dtype(self._last.result[X].dtype)

@@ -1,4 +1,4 @@
-"""The minimiser of a large problem on one *face*, which holds some values at their bounds."""
+"""The KKT system of a large problem on one active set, by static regularisation and refinement."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Products:
         self.shared: dict[str, Any] = {}
 
     def with_data(self, linear: Linear) -> Products:
-        """Return those of a problem with the same matrices, which shares the work on them."""
+        """Return the products for other data, sharing the work on the matrices."""
         other = copy.copy(self)
         other.linear = linear
         return other
@@ -71,7 +71,7 @@ class Products:
 
 
 class Minimiser(NamedTuple):
-    """That on one face."""
+    """The minimiser on one active set, with its multipliers and their rounding errors."""
 
     z: Array
     y: Array

@@ -1,4 +1,4 @@
-"""Douglas and Rachford's splitting: a damped solve and a projection, in turn.
+"""ADMM, in the form of Douglas and Rachford's splitting: a damped solve and a projection in turn.
 
 With W the constraints' weights, and s(z) = W (G z + offset), one step is
 

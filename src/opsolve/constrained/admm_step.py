@@ -1,4 +1,4 @@
-"""The damped solve inside a splitting step. The plan supplies it, so any structure serves."""
+"""The damped solve inside an ADMM step. The planner supplies it, so any structure serves."""
 
 from __future__ import annotations
 
@@ -78,7 +78,7 @@ class DampedSolver:
             else by_entries(each, np.full(len(w), typical) if k in alike else w)
             for k, (each, w) in enumerate(zip(rows, weights, strict=True))
         ]
-        #: A congruence alone has the basis of L, in which the plan's approximation is exact.
+        #: A congruence alone has the basis of L, in which the planner's approximation is exact.
         self.shares_a_basis = T is not None and len(cones) == len(rows)
         self._stacks_equalities = all(
             (k in alike) != (r.kind is Kind.ZERO) for k, r in enumerate(rows)
@@ -117,11 +117,11 @@ class DampedSolver:
         return self._latest[1:]
 
     def cost(self, rho: float) -> float:
-        """Return that of an exact inverse."""
+        """Return the cost of an exact inverse at this ρ."""
         return Planner(*self._problem_at(rho), self._program.budget, Goal(damp=True)).exact_cost()
 
     def factorize(self, rho: float) -> bool:
-        """Prepare for this ρ. Return False if the plan has no inverse."""
+        """Prepare for this ρ. Return False if the planner has no inverse."""
         program = self._program
         if self._can_keep_rows(rho):
             for k, rows in enumerate(program.rows):

@@ -11,7 +11,7 @@ _MEMORY, _LONG = 12, 2**16
 
 
 class Anderson:
-    """It mixes the last few iterates so that their corrections cancel as far as they can."""
+    """The last few iterates, mixed so that their corrections cancel as far as they can."""
 
     def __init__(self, length: int) -> None:
         memory = _MEMORY if length <= _LONG else _MEMORY // 2

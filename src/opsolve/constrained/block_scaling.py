@@ -1,4 +1,4 @@
-"""The members of a batch with constraints, and the constraints in their units."""
+"""The blocks of a batch with constraints, and the constraints in their units."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from .rows import Constraint, Kind, Rows
 
 
 def blocks_in(program: Program) -> IndependentBlocks | None:
-    """Return the members that equations and constraints leave, if their sizes may matter."""
+    """Return the blocks that equations and constraints leave, if their sizes may matter."""
     problem = program.problem
     if not (may_be_a_batch(problem) and (blocks := program.workspace.blocks(problem.inputs))):
         return None
-    # Constraints that zero meets can only join members, and like ones stay alike.
+    # Constraints that zero meets can only join blocks, and like ones stay alike.
     if not (program.sets.excess(program.offset).any() or units_of(blocks, problem.b, EVEN)):
         return None
     blocks = program.related("members").blocks(
@@ -34,8 +34,8 @@ def blocks_in(program: Program) -> IndependentBlocks | None:
 
 
 def units(program: Program, blocks: IndependentBlocks) -> Units | None:
-    """Return the units that make the members alike, if they are not."""
-    # A member is as large as its data, or as its distance from meeting its constraints.
+    """Return the units that make the blocks alike, if they are not."""
+    # A block is as large as its data, or as its distance from meeting its constraints.
     weights = next(program.scalings()).rows
     demands = program.sets.split(program.sets.scaled(weights).excess(weights * program.offset))
     data = [abs(program.problem.b), *map(Rows.joined, program.rows, demands)]
@@ -47,7 +47,7 @@ def _places(program: Program) -> list[slice]:
 
 
 def _joined_by_cones(blocks: IndependentBlocks, program: Program) -> IndependentBlocks | None:
-    """All the entries of a semidefinite matrix belong to one member."""
+    """All the entries of a semidefinite matrix belong to one block."""
     matrices = [
         blocks.rows[at].reshape(-1, math.prod(rows.shape[-2:]))
         for rows, at in zip(program.rows, _places(program), strict=True)
@@ -65,7 +65,7 @@ def _joined_by_cones(blocks: IndependentBlocks, program: Program) -> Independent
 
 
 def constraints_in(units: Units, program: Program) -> Sequence[Constraint]:
-    """Restate them for the unknown in these units, and without its fixed entries."""
+    """Restate the constraints for the unknown in these units, and without its fixed entries."""
     subspace = program.problem.inputs.subspace
     offset: Array | None = subspace.offset if subspace else None
     found = []

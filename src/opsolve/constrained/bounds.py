@@ -114,7 +114,7 @@ class Bounds:
         return boxes + kept
 
     def unmerged(self, rows: Sequence[Rows], multipliers: Mapping[Rows, Array]) -> list[Array]:
-        """Return those of the given constraints. A box's push goes to the tightest bound."""
+        """Return the given constraints' multipliers. A box's goes to its tightest bound."""
         found = dict(multipliers)
         for box, (own, at) in self._merged.items():
             if len(own) == 1 and not self._problem.inputs.subspace:

@@ -24,7 +24,7 @@ from .stacks import Partition, Stack, norms, times
 _STEPS = 30
 #: Normal equations serve up to this condition, and while ρ leaves it below the second figure.
 _EASY, _EASY_WITH_RHO = 1e3, 1e7
-#: With this many problems, steps of splitting come first: at most this many, to this distance.
+#: With this many problems, steps of ADMM come first: at most this many, to this distance.
 _MANY, _HEAD_STEPS, _HEAD_DISTANCE = 8, 150, 8 * EPS
 #: Those steps are lengthened by this factor.
 _RELAXATION = 1.6
@@ -40,7 +40,7 @@ def match(program: Program, matrices: Matrices) -> tuple[float, Callable[[], Den
 
 
 def least_cost(program: Program) -> float:
-    """Return that of the largest cone or ball alone, which needs no matrix to tell."""
+    """Return the cost of the largest cone or ball alone, which needs no matrix to tell."""
     curved = [each for each in program.sets.members if not isinstance(each, Box)]
     p = max((each.piece for each in curved if each.length < _MANY * each.piece), default=0)
     return _cost_of_steps(min(p / 2, program.length), p)

@@ -1,7 +1,7 @@
 """The engines for inequalities, from the cheapest up. Each only proposes, and the judge decides.
 
-Splitting needs no matrices, and gets its damped solves from the plan. So if the plan has a cheap
-inverse, splitting gets the allowance that a costly engine would take, before that engine.
+ADMM needs no matrices, and gets its damped solves from the planner. So if the planner has a cheap
+inverse, ADMM gets the allowance that a costly engine would take, before that engine.
 """
 
 from __future__ import annotations
@@ -35,16 +35,16 @@ from .search import LEAST_STEPS, Search
 
 _LINEAR = ("isotonic", "small", "pivoting", "interior")
 ENGINES = ("short", *_LINEAR, "splitting", "newton", "matrix-free")
-#: Under other linear constraints than bounds, splitting often takes thousands of steps. So there it
+#: Under other linear constraints than bounds, ADMM often takes thousands of steps. So there it
 #: goes first only beside an engine that costs this much.
 _COSTLY = 3e10
 #: A factorisation is sure to get there, which is worth this many products, or else this cost.
 _MOST_PRODUCTS, _MOST_COST = 30_000, 3e11
 #: An engine usually costs at least this many times the assembly of its matrices.
 _PER_ASSEMBLY = 30
-#: Splitting goes first if its inverse costs at most this part of the engine.
+#: ADMM goes first if its inverse costs at most this part of the engine.
 _INVERSE_SHARE = 0.03
-#: The products that one step of splitting takes, if the damped solve needs an iteration.
+#: The products that one step of ADMM takes, if the damped solve needs an iteration.
 _INNER_STEPS = 20
 
 
@@ -149,7 +149,7 @@ class _Engines:
             yield from self._by_splitting(cost)
 
     def _by_splitting(self, rival: float) -> Iterator[Answer | None]:
-        """Run it once, unless its damped solves are too costly beside the rival."""
+        """Run ADMM once, unless its damped solves are too costly beside the rival."""
         program, scaling, search = self._program, self._polisher.scaling, self._search
         if not (self._may_split and program.budget.has_time_for()):
             return

@@ -1,6 +1,6 @@
 """Exact equalities E z = e, by one factorisation and one check.
 
-A *route* turns them into a problem without constraints, which the plan solves by whatever method
+A *route* turns them into a problem without constraints, which the planner solves by whatever method
 suits it. The routes are tried from the one that keeps the most structure. Each proposes a point of
 least norm and a multiplier, and the judge has the last word.
 """

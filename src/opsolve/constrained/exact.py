@@ -53,7 +53,7 @@ class Inner:
         *,
         helps: bool = False,
     ) -> None:
-        """One that only ``helps`` is free to choose its method and its tolerance."""
+        """A solve that only ``helps`` is free to choose its method and its tolerance."""
         self._program, self._inputs, self._strictness = program, inputs, strictness
         self.workspace = program.related(name)
         self._options = program.problem.options._replace(radius=math.inf, damp=damp)
@@ -73,7 +73,7 @@ class Inner:
 
 
 class Equalities:
-    """Those of a program, in units in which each row has about the size 1."""
+    """A program's equalities, in units in which each row has about the size 1."""
 
     def __init__(self, program: Program) -> None:
         self.program, self.problem = program, program.problem

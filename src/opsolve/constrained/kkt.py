@@ -1,4 +1,4 @@
-"""Recomputing what the certificate needs of a constrained point, and proving a conflict."""
+"""The KKT residuals of a constrained point, and Farkas's certificate of infeasibility."""
 
 from __future__ import annotations
 

@@ -30,7 +30,7 @@ class Engine(NamedTuple):
 
 
 class LinearEngines:
-    """Those for one program, in one choice of units."""
+    """The engines that take one program with linear constraints, in one choice of units."""
 
     def __init__(self, polisher: Polisher, matrices: Matrices) -> None:
         self._polisher, self._matrices, self._budget = polisher, matrices, polisher.program.budget
@@ -56,7 +56,7 @@ class LinearEngines:
         return program.workspace.cached(name, key, make)
 
     def __iter__(self) -> Iterator[Engine]:
-        """Yield them from the cheapest up. None is priced while a plainly cheaper one is left."""
+        """Yield the engines from the cheapest up. None is priced before a plainly cheaper one."""
         linear, budget = self._copies.linear, self._budget
         if isotonic.may_apply(linear):
             fit = partial(isotonic.fit, self._whole.linear.single(), self._whole.columns)

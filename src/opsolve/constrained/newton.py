@@ -49,7 +49,7 @@ _STRAGGLERS = 0.05
 
 @dataclass
 class _State:
-    """That of the problems which are not done yet."""
+    """The iterates and the penalty parameters of the problems that are not done yet."""
 
     numbers: Array
     z: Array

@@ -1,4 +1,4 @@
-"""Equalities along one axis, such as X T = S, by substituting a null space.
+"""The null-space method, for equalities along one axis, such as X T = S.
 
 With Q an orthonormal basis of what T leaves free, X = X₀ + Y Qᵀ. If X has a symmetry, then
 X = X₀ + Q Y Qᵀ and Y has it too. Each factor only gains a Q, so the equations keep their form.

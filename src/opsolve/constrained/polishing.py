@@ -1,4 +1,4 @@
-"""From an engine's point to a judged answer. What must hold exactly is made to, first."""
+"""Polishing: from an engine's point to a judged answer, in which bounds hold exactly."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _SNAP = 1e-10
 
 
 class Polisher:
-    """That of one program, in one choice of units."""
+    """Snap an approximate solution on to its active bounds, and compute its KKT residuals."""
 
     def __init__(self, program: Program, bounds: Bounds, scaling: Equilibration) -> None:
         self.program, self._problem, self._bounds = program, program.problem, bounds

@@ -76,7 +76,7 @@ class Program(Reals):
         return Map(lambda z: self._linear(self.expand(z)), self._adjoint, SERIAL)
 
     def on(self, problem: Problem, rows: Sequence[Rows]) -> Program:
-        """Return one with other constraints or another radius, on the same equations."""
+        """Return a program with other constraints or another radius, on the same equations."""
         return Program(problem, rows, self.workspace, self.budget)
 
     @cached_property

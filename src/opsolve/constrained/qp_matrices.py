@@ -73,7 +73,7 @@ class Assembler:
         self.cost = sum(source.cost for source in self._sources)
 
     def matrices(self, scaling: Equilibration) -> Matrices:
-        """Assemble them."""
+        """Assemble L and G in these units."""
         program = self._program
         assemble = partial(during, "assembling the matrices", self._balanced, scaling)
         L, M, G, at_rows, scaling = program.cached(("matrices", scaling.columns.min()), assemble)

@@ -1,4 +1,4 @@
-"""Equalities beside a diagonal normal operator: a least-norm problem in E alone.
+"""The range-space method, for equalities beside a diagonal normal operator.
 
 With LᴴL + λ = D² and c the minimiser without constraints, the cost is ‖D (z − c)‖² plus a
 constant. So u = D (z − c) is the shortest solution of E D⁻¹ u = e − E c.

@@ -138,7 +138,7 @@ class Rows:
     @cached_property
     @_fact
     def sizes(self) -> Sizes:
-        """Those of the linear part, on the structures' coordinates."""
+        """The sizes of the linear part's rows and columns, on the structures' coordinates."""
         assert self._problem.inputs.explicit
         basis = self._problem.inputs.explicit.basis
         return Measure.linked([self._whole, Measure(lift=False)(basis)]) if basis else self._whole

@@ -1,4 +1,4 @@
-"""Following the steps of splitting or of Newton's method, until the judge passes one."""
+"""Following the steps of ADMM or of Newton's method, until the judge passes one."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from .newton import approach, restore
 from .polishing import Polisher
 from .program import Iterate
 
-#: Splitting gets at least this many steps, since its first ones go into finding ρ.
+#: ADMM gets at least this many steps, since its first ones go into finding ρ.
 LEAST_STEPS = 100
 #: A violation that does not halve in this many steps may show a conflict.
 _SPLITTING_WINDOW, _NEWTON_WINDOW = 25, 12
@@ -52,7 +52,7 @@ class Search:
         return may_hide_errors(self._program, self._polisher.scaling, self.inverse)
 
     def follow(self, name: str, steps: Iterable[Iterate], allowance: float = math.inf) -> Answer:
-        """Step until converged. Only splitting has an ``allowance``."""
+        """Step until converged. Only ADMM has an ``allowance``."""
         problem, budget = self._program.problem, self._program.budget
         forecast, is_splitting = Forecast(allowance), math.isfinite(allowance)
         window = _SPLITTING_WINDOW if is_splitting else _NEWTON_WINDOW

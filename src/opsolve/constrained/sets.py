@@ -47,7 +47,7 @@ class Set(ABC):
         return self
 
     def __getitem__(self, kept: Any) -> Set:
-        """Return those of some of the problems."""
+        """Keep only what belongs to some problems of a stack."""
         return self
 
     @abstractmethod
@@ -268,7 +268,7 @@ class Cone(Set):
 
 
 def geometric_mean(sizes: Array) -> float:
-    """Return that of the sizes which are not zero, or 1."""
+    """Return the geometric mean of the sizes that are not zero, or 1."""
     return math.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0
 
 
@@ -288,7 +288,7 @@ class Sets:
         return join([each.excess(v[..., at]) for each, at in self._placed()])
 
     def face(self, v: Array) -> Face:
-        """Linearise it."""
+        """Linearise the excess over all the sets."""
         faces = [each.face(v[..., at]) for each, at in self._placed()]
         return Face(
             join([face.excess for face in faces]),
@@ -301,11 +301,11 @@ class Sets:
         return Sets([each.scaled(weights[at]) for each, at in self._placed()])
 
     def __getitem__(self, kept: Array) -> Sets:
-        """Return those of some of the problems."""
+        """Keep only what belongs to some problems of a stack."""
         return Sets([each[kept] for each in self.members])
 
     def as_box(self) -> Box | None:
-        """Return them as one box, if all are boxes."""
+        """Return the sets as one box, if all are boxes."""
         boxes = [each for each in self.members if isinstance(each, Box)]
         if len(boxes) < len(self.members):
             return None

@@ -46,7 +46,7 @@ def times(M: Array, V: Array) -> Array:
 
 
 def norms(V: Array) -> Array:
-    """Return that of each row, as a column."""
+    """Return the norm of each row, as a column."""
     return np.sqrt(np.einsum("ij,ij->i", V, V))[:, None]
 
 
@@ -67,7 +67,7 @@ class Partition:
         self.sizes = np.array([np.bincount(labels, minlength=count) for labels in self._labels])
 
     def with_data(self, b: Array) -> Partition:
-        """Return the same for other right sides."""
+        """Return this partition with other right sides."""
         other = copy.copy(self)
         other._b = b
         return other
@@ -107,7 +107,7 @@ class Partition:
         return np.split(numbers, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1)
 
     def whole(self, kinds: Array) -> Stack:
-        """Return them all, if they form one group. The rows of G are sorted by kind."""
+        """Return all the problems, if they form one group. The rows of G are sorted by kind."""
         if self.sizes.shape[1] > 1:
             return self._stack(np.flatnonzero(self.sizes[0]), kinds)
         (p, n), numbers = self._G.shape, np.arange(self.copies)[:, None]
@@ -119,7 +119,7 @@ class Partition:
         return Stack(*reduced, self._G.toarray()[None, order], _condition(reduced[0]), *positions)
 
     def stacks(self) -> Iterator[Stack]:
-        """Yield them in stacks of a bounded size."""
+        """Yield the problems in stacks of a bounded size."""
         kinds = np.zeros(self._G.shape[0], np.intp)
         if self.sizes.shape[1] == 1:
             (p, n), whole = self._G.shape, self.whole(kinds)

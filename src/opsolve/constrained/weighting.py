@@ -1,9 +1,9 @@
-"""Any equalities, as heavy rows below the equations, whose right side is shifted until they hold.
+"""The method of weighting (Van Loan, 1985): equalities as heavy rows, shifted until they hold.
 
 The minimiser for [L; w E] and [b; w e + u] meets E z = e exactly for one shift u, and is then the
 constrained one. Finding u is a linear system in the Schur complement, whose eigenvalues the weight
 w draws close to 1, however ill-conditioned L is. So with one factorisation a few corrections
-suffice, for any number of equalities, and w has no effect on the answer. For a few rows the plan
+suffice, for any number of equalities, and w has no effect on the answer. For a few rows the planner
 borders the inverse of L, and for a sparse matrix it factorises the Gram or the augmented matrix.
 """
 
@@ -43,7 +43,7 @@ class Weighted:
 
     @cached_property
     def cost(self) -> float:
-        """That of the factorisation, or infinity if the plan would iterate."""
+        """The cost of the factorisation, or infinity if the planner would iterate."""
         program = self._program
         if program.problem.options.method not in ("auto", "direct"):
             return math.inf
@@ -51,7 +51,7 @@ class Weighted:
         return Planner(problem, self._heavy.workspace, program.budget).exact_cost()
 
     def proposals(self) -> Iterator[Proposal]:
-        """Yield one for each weight, each going on from the last."""
+        """Yield a proposal for each weight, each going on from the last."""
         problem = self._program.problem
         z, y = problem.start, 0 * self._program.offset
         # In single precision, the rounding errors of a heavier row would pass for another row.

@@ -1,4 +1,4 @@
-"""Weighing a constraint's rows, so that the plan can solve with them beside the equations."""
+"""Weighing a constraint's rows, so that the planner can solve with them beside the equations."""
 
 from __future__ import annotations
 

@@ -169,7 +169,7 @@ class Expression:
         return Expression(linear, constant, self.shape, text)
 
     def _dense(self, beside: Shape, text: str) -> Expression:
-        """Return it with all its entries stored, for a sum with a dense term of that shape."""
+        """Return this expression with all its entries stored, for a sum with a dense term."""
         return self
 
     def _present(self, stored: Array) -> Any:

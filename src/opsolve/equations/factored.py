@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class FactoredExpression(Expression):
-    """It allows only the maps that keep a low rank: products, sums and transposes."""
+    """An expression of low rank. It allows only products, sums and transposes."""
 
     def _like(
         self, linear: Mapping[Unknown, Operator], constant: Constant, text: str

@@ -111,7 +111,7 @@ def hstack(tup: Sequence[Any]) -> Expression:
 
 
 def vstack(tup: Sequence[Any]) -> Expression:
-    """Join them one above the other."""
+    """Join expressions one above the other."""
     return concatenate([_at_least(piece, 2) for piece in _expressions(tup)])
 
 

@@ -50,7 +50,7 @@ class Identified:
         return twin
 
     def _blank_twin(self) -> Self:
-        """Return one without state. Copies keep the order of their originals."""
+        """Return an instance without state. Copies keep the order of their originals."""
         return _registered(object.__new__(type(self)), os.urandom(16), (self._birth[0], _now()))
 
 

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class SparseExpression(Expression):
-    """Its operators and its constant give the vector of the entries at some flat positions."""
+    """An expression whose operators and constant give only its entries at some flat positions."""
 
     _positions: Array
 

@@ -31,7 +31,7 @@ class Stated(NamedTuple):
 
 
 def stated(equations: Any, subject_to: Any, penalty: Any, *, workspace: Workspace) -> Stated:
-    """Check them, and find their unknowns, operator and dtype, unless those are known."""
+    """Check the equations, and find their unknowns, operator and dtype, unless those are cached."""
     equations, given = _read_equations(equations), _read_constraints(subject_to)
     penalty = _read_penalty(penalty)
     empty = [each for each in given if not all(each.difference._stored_shape)]

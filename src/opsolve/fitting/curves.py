@@ -92,7 +92,7 @@ def _curve(data: _Side, penalty: _Side, count: int) -> PenaltyCurve:
 
 
 def of_matrices(A: Array, B: Array, r: Array, q: Array, eps: float, count: int) -> PenaltyCurve:
-    """Return that of ‖A y − r‖² + λ ‖B y − q‖², for real and dense matrices."""
+    """Return the curve of ‖A y − r‖² + λ ‖B y − q‖², for real and dense matrices."""
     n, weight = A.shape[1], (norm(A.ravel()) or 1) / (norm(B.ravel()) or 1)
     A, B = (triangle(np.column_stack(each)) for each in ((A, r), (weight * B, weight * q)))
     both = np.vstack([A[:, :n], B[:, :n]])

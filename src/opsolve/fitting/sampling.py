@@ -64,7 +64,7 @@ class _Span:
         self._order += 1
 
     def add(self, direction: Array) -> None:
-        """Extend it, unless what is new may be an error that leaves the equalities."""
+        """Extend the span, unless what is new may be an error that leaves the equalities."""
         family, k = self._family, self._order - 1
         new = orthonormalize(self._V, k, direction)[-1]
         if new > math.sqrt(family.problem.eps) * norm(direction):
@@ -75,7 +75,7 @@ class _Span:
         self.add(z - self._origin)
 
     def curve(self) -> curves.PenaltyCurve | None:
-        """Return that of the problem on it."""
+        """Return the curve of the problem, projected on the span."""
         A, B = self._R[:, : self._order, : self._order]
         if not (A[:, 1:].any() and B[:, 1:].any()):
             return None
@@ -146,7 +146,7 @@ class _Samples:
         return self._score(trial.multiplier) < (1 - _SAME_SCORE) * self._score(last.multiplier)
 
     def choice(self) -> float | None:
-        """Return the rule's, within the weights that were tried."""
+        """Return the rule's λ, within the weights that were tried."""
         if (curve := self._span.curve()) is None or not curve.filter.gradient:
             return None
         chosen = self._rule._choose(curve.filter, self._interpolated())

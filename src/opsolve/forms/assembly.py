@@ -169,7 +169,7 @@ class Assembly:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the matrix."""
+        """The shape of the matrix."""
         rows, columns = self.form.shape
         if not self.coordinates.are_real:
             return rows, columns
@@ -178,7 +178,7 @@ class Assembly:
 
     @property
     def cost(self) -> float:
-        """That of assembling, in the units of `costs`."""
+        """The cost of assembling, in the units of `costs`."""
         return 20 * costs.PASS * self.work + costs.SPARSE_CALL * (15 + 8 * len(self.form.terms))
 
     @cached_property

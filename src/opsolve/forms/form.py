@@ -123,7 +123,7 @@ class Form:
 
     @cached_property
     def terms(self) -> list[Term]:
-        """Those of all equations."""
+        """The terms of all the equations."""
         return [term for equation in self.equations for term in equation.terms]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The members of a batch: problems that are stated together, but share no row and no unknown.
+"""The blocks of a batch: problems that are stated together, but share no row and no unknown.
 
 Members that are not told apart count as one, which is always safe.
 """
@@ -28,7 +28,7 @@ _SPARSE = 50
 
 
 class IndependentBlocks(NamedTuple):
-    """Which member each entry of the problem's b and z belongs to."""
+    """Which block each entry of the problem's b and z belongs to."""
 
     number: int
     rows: Array
@@ -37,7 +37,7 @@ class IndependentBlocks(NamedTuple):
 
 
 def blocks_of(form: Form) -> IndependentBlocks | None:
-    """Return them, if there are several."""
+    """Return a form's independent blocks, if there are several."""
     if not form.equations or 0 in form.shape:
         return None
     parts = independent_parts(form, _MAX_PARTS)
@@ -122,7 +122,7 @@ def _by_matrix(form: Form) -> IndependentBlocks | None:
     if any(part.is_real_linear for part in form.unknowns) or not min(assembly.shape):
         return None
     M = assembly.matrix
-    if assembly.coordinates.are_real:  # a number's two parts belong to one member
+    if assembly.coordinates.are_real:  # a number's two parts belong to one block
         M, owners = M.tocoo(), assembly.coordinates.of((1 + 1j) * np.arange(form.shape[1]))
         places = M.row % form.shape[0], owners.astype(np.intp)[M.col]
         M = scipy.sparse.csr_array((np.ones(M.nnz), places), form.shape)

@@ -42,7 +42,7 @@ class Sizes(NamedTuple):
 
     @property
     def T(self) -> Sizes:
-        """Those of the transpose."""
+        """The sizes of the transposed operator."""
         return Sizes(self.columns, self.rows)
 
 
@@ -117,7 +117,7 @@ class Measure:
         return E if raised is None else raised
 
     def diagonal(self, F: Scaling) -> Array:
-        """Do so for a diagonal. A tiny entry in single precision is taken for a small unit."""
+        """Return the size of each entry of a diagonal. In single precision, a tiny one is data."""
         if F.is_sum:
             self.found_noise |= F.has_noise
             return F.summands
@@ -125,7 +125,7 @@ class Measure:
         return self._raised(d, noise_lines(d, self._eps(np.dtype(float))), SERIAL)
 
     def dense(self, F: Factor) -> Array:
-        """Do so for any factor, as a dense matrix."""
+        """Return the size of each entry of any factor, as a dense matrix."""
         if isinstance(F, Scaling):
             return np.diag(self.diagonal(F))
         if isinstance(F, Sparse):
@@ -133,7 +133,7 @@ class Measure:
         return self.entries(F if isinstance(F, Dense) else Dense(F.dense().astype(F.dtype)))
 
     def compressed(self, F: Factor) -> Any:
-        """Do so as a sparse matrix."""
+        """Return the size of each entry of any factor, as a sparse matrix."""
         if isinstance(F, Scaling):
             return scipy.sparse.diags_array(self.diagonal(F), format="csr")
         if isinstance(F, Dense):

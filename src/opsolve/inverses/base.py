@@ -22,7 +22,7 @@ def _absent(v: Array) -> NoReturn:
 
 
 class Inverse(NamedTuple):
-    """It applies (LᴴL + λ)⁺, or L⁺ itself where it can, exactly or nearly.
+    """A factorisation or a preconditioner: it applies (LᴴL + λ)⁺, and L⁺ itself where it can.
 
     A new λ is free with a `spectrum`, costs a call of `shifted` without, and else cannot be had.
     """

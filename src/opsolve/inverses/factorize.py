@@ -62,7 +62,7 @@ class Elimination(NamedTuple):
 
 
 def dense_route(n: int) -> Elimination:
-    """Return that of a dense matrix of this order."""
+    """Return the elimination of a dense matrix of this order."""
     return Elimination(n * n * (n / 3 + 10 * costs.PASS), n * n, is_dense=True)
 
 

@@ -91,7 +91,7 @@ class Budget:
         self.has_refused = False
 
     def unseen(self) -> Budget:
-        """Return one for a few steps that are neither counted nor shown, by the same deadline."""
+        """Return a budget for a few steps that are neither counted nor shown, by this deadline."""
         return Budget(self._space, deadline=self.deadline)
 
     @contextlib.contextmanager

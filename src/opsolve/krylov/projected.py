@@ -82,6 +82,6 @@ def singular_value(entries: Array, index: int) -> float:
 
 
 def least_singular_value(bidiagonal: list[float]) -> float:
-    """Return that of a run's ρ₁, θ₁, ρ₂, θ₂, …, or infinity if it took no step."""
+    """Return the least singular value of the bidiagonal ρ₁, θ₁, ρ₂, …, or infinity if empty."""
     entries = np.abs(bidiagonal[:-1])
     return singular_value(entries, 0) if entries.size else math.inf

@@ -62,7 +62,7 @@ class _ShiftedPencil:
         return _plain(point[0]) * (self.pencil[0] @ V) + _plain(point[1]) * (self.pencil[1] @ V)
 
     def inverse(self, point: Point) -> Factor | None:
-        """Return that of p₁ M₁ + p₂ M₂. The least recently used ones make way."""
+        """Return the inverse of p₁ M₁ + p₂ M₂. The least recently used ones make way."""
         conjugate = point[0].conjugate(), point[1].conjugate()
         if point not in self._inverses and self._is_real and conjugate in self._inverses:
             return (found := self.inverse(conjugate)) and found.conj()

@@ -38,7 +38,7 @@ def match(methods: Iterable[Method], form: Form, goal: Goal) -> Candidate | None
 
 
 def _in_turn(bases: Sequence[Candidate], main: Form, extra: Form) -> Candidate | None:
-    """Offer the first, with the others to fall back on: the main part alone may be singular."""
+    """Propose the first, with the others to fall back on: the main part alone may be singular."""
     if not bases:
         return None
     found = bases[0].then(partial(_bordered, main, extra), partial(_priced, main, extra))

@@ -34,7 +34,7 @@ class Candidate(NamedTuple):
     #: The numbers that it would store.
     memory: float
     #: Does the work. It may find that it has to decline after all, and return None; or that its
-    #: cost is other than it thought, and return a new offer.
+    #: cost is other than it thought, and return a new candidate.
     build: Callable[[], Inverse | Candidate | None]
     #: Why it would decline, for the log.
     reason: str = "its factorisation failed"
@@ -42,9 +42,9 @@ class Candidate(NamedTuple):
     step: float = 0.0
     #: Whether it inverts the normal operator only.
     squares: bool = False
-    #: The cost of `build`, if that only takes a closer look and returns a new offer.
+    #: The cost of `build`, if that only takes a closer look and returns a new candidate.
     analysis_cost: float | None = None
-    #: Prices another offer, once this one has not given the answer.
+    #: Prices another candidate, once this one has not given the answer.
     fallback: Callable[[], Candidate | None] | None = None
 
     def attempt(self) -> Inverse | Candidate | None:
@@ -56,9 +56,9 @@ class Candidate(NamedTuple):
     def then(
         self, finish: Callable[[Inverse], Inverse | None], restate: Callable[[Candidate], Candidate]
     ) -> Candidate:
-        """Return the offer of a method that builds on this one's inverse.
+        """Return the candidate of a method that builds on this one's inverse.
 
-        ``restate`` gives it its own name and price. A revised offer goes back to the planner, so
+        ``restate`` gives it its own name and price. A revised one goes back to the planner, so
         that no work begins which has not passed the gate for memory and time.
         """
 

@@ -1,4 +1,4 @@
-"""The diagonal of the normal operator, in one basis for each axis.
+"""Fast diagonalisation of LᴴL, by one basis for each axis (Lynch, Rice and Thomas, 1964).
 
 Two Gram matrices can always be diagonalised together. So this is exact if no axis has more, and
 otherwise each axis takes the heaviest one and the sum of the rest.
@@ -186,7 +186,7 @@ class OnUnknown:
 
 
 def squared_lengths(groups: Sequence[Sequence[Term]], bases: Sequence[Factor]) -> Array:
-    """Return those of the columns of L W, where each group of terms is an equation of L."""
+    """Return the squared column norms of L W, where each group of terms is an equation of L."""
     images = [
         {F: _image(F, W) for F in {t.factors[k] for g in groups for t in g}}
         for k, W in enumerate(bases)

@@ -1,4 +1,4 @@
-"""The case of `pencil` in which each axis's basis is orthonormal, so that it gives a spectrum.
+"""The Kronecker SVD: fast diagonalisation in which each axis's basis is orthonormal.
 
 It is so for A X ≈ C with a symmetric X, for A X = C beside X B = D, and for the like on tensors.
 Then any rank, damping or bound is as easy as for one product.
@@ -39,7 +39,7 @@ class AxisSVD(NamedTuple):
     is_rank_ambiguous: bool = False
 
     def conj(self) -> AxisSVD:
-        """Return that of the conjugate factor."""
+        """Return the decomposition of the conjugate factor."""
         return self._replace(V=self.V.conj(), U=self.U.conj())
 
 

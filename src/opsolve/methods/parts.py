@@ -15,7 +15,7 @@ _MAX_PARTS = 64
 
 
 def match(methods: Iterable[Method], form: Form, goal: Goal) -> Candidate | None:
-    """Accept a form that splits, if each part has an offer."""
+    """Accept a form that splits, if each part has a candidate."""
     parts = independent_parts(form, _MAX_PARTS)
     if len(parts) < 2:
         return None
@@ -31,7 +31,7 @@ def match(methods: Iterable[Method], form: Form, goal: Goal) -> Candidate | None
 
 
 def _candidate_for(parts: Sequence[Form], stages: Sequence[Candidate | Inverse]) -> Candidate:
-    """Offer the work that is left, given each part's offer or its inverse."""
+    """Propose the work that is left, given each part's candidate or its inverse."""
     candidates = [each for each in stages if isinstance(each, Candidate)]
     cost, memory = sum(each.cost for each in candidates), sum(each.memory for each in candidates)
 

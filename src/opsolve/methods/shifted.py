@@ -51,7 +51,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
 
 
 def _reduce(form: Form, axis: int, elimination: Elimination) -> Candidate:
-    """Make the small pencil triangular, and revise the offer for the shifts that are distinct."""
+    """Make the small pencil triangular, and revise the price for the distinct shifts."""
     terms = form.terms
     small = pencils(terms)[1 - axis]
     pencil = schur.reduce_pencil(small, real=False)

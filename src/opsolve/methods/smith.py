@@ -1,4 +1,4 @@
-"""Stable Sylvester and Stein equations, by matrix products alone: Smith's squared iteration.
+"""Stable Sylvester and Stein equations, by matrix products alone: Smith's iteration (1968).
 
 If X = E + T(X) with T(X) = c F X Gᵀ of spectral radius below 1, then
 

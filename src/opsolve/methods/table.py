@@ -1,4 +1,4 @@
-"""The list of methods. A new one is one file, and one line here."""
+"""The planner's table of methods. A new one is one file, and one row here."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The Gram matrix of an unknown that is constant along its diagonals, or its antidiagonals.
+"""The Gram matrix of a Toeplitz or Hankel unknown, by the fast Fourier transform.
 
 For A X B, its entry for the diagonals p and q is Σ G[i, k] H[i + p, k + q], with G = AᴴA and
 H = conj(B) Bᵀ. That is a correlation, which the fast Fourier transform gives for all p and q.

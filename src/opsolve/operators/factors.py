@@ -286,7 +286,7 @@ def _stored(F: Factor) -> Any:
 
 
 def diagonal_matrix(entries: Array) -> Any:
-    """Return one in compressed rows, without its zeros. A mask gives ones."""
+    """Return a diagonal matrix in compressed rows, without its zeros. A mask gives ones."""
     n, index = len(entries), _index_type(len(entries))
     kept = np.flatnonzero(entries).astype(index)
     pointers = np.repeat(np.arange(len(kept) + 1, dtype=index), np.diff(kept, 1, 0, -1, n))

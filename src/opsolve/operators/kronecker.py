@@ -37,7 +37,7 @@ class Kronecker(Flat):
 
     @classmethod
     def _of(cls, factors: Sequence[Factor], scale: complex = 1) -> Self:
-        """Build one of this kind from factors that need no checking."""
+        """Build an operator of this class from factors that need no checking."""
         op = cls.__new__(cls)
         Kronecker.__init__(op, factors, scale)
         return op
@@ -110,7 +110,7 @@ class Stages:
 
     @cached_property
     def H(self) -> Stages:
-        """Those of the adjoint."""
+        """The stages of the adjoint."""
         return Stages([F.H for F in self._factors], self._scale.conjugate())
 
     def run(self, x: Array) -> Array:

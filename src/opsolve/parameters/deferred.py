@@ -146,7 +146,7 @@ class Deferred:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of its value."""
+        """The shape of its value."""
         return tuple(np.shape(self._sample))
 
     ndim = property(lambda self: len(self.shape))
@@ -158,7 +158,7 @@ class Deferred:
         return found._value(values) if self._has_unknowns else found
 
     def _at(self, values: Mapping[Any, Any]) -> Any:
-        """Return it with these values in place of its parameters."""
+        """Return this term with these values in place of its parameters."""
         return evaluate(self, values, {})
 
     def __repr__(self) -> str:

@@ -86,7 +86,7 @@ class Statement:
         return sorted(found, key=lambda p: p._birth)
 
     def dtype(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> DType:
-        """Return that of the answer."""
+        """Return the dtype of the answer."""
         arrays = {p: as_numbers(value, p.name) for p, value in values.items()}
         priors = [v for key in ("near", "x0") for v in (keywords[key] or {}).values()]
         sides, priors = evaluate((self._sides, priors), arrays, {})

@@ -85,7 +85,7 @@ class Inputs:
         return self.subspace.expand(self.subspace.restrict(x)) if self.subspace else x
 
     def stacked(self, operators: Sequence[Operator]) -> Inputs:
-        """Return those of other equations on the same coordinates, with zeros on the right."""
+        """Return the inputs of other equations on the same coordinates, with zeros on the right."""
         assert self.explicit
         height = sum(op.shape[0] for op in operators)
         cells = {(i, 0): op for i, op in enumerate(operators)}

@@ -108,7 +108,7 @@ class Scales:
 
     @property
     def sizes(self) -> Sizes:
-        """Those of the reduced operator."""
+        """The sizes of the reduced operator's rows and columns."""
         return self._measured.reduced
 
     @cached_property

@@ -42,7 +42,7 @@ class Combing:
         self.is_noisy = False
 
     def matrix(self, *, is_factor: bool = False) -> Any:
-        """Return it in compressed rows, or None if it is not sparse."""
+        """Return the matrix in compressed rows, or None if it is not sparse."""
         probe, (m, n) = self._probe, self._probe.shape
         pending, found, tried = np.flatnonzero(self._y), list[Entries](), list[int]()
         while len(pending) > max(2 * max(tried, default=0), _SAMPLES):

@@ -1,4 +1,4 @@
-"""A *stand-in* for an operator: the same map, with matrices in place of code from outside."""
+"""An operator's *explicit form*: the same map, with matrices in place of code from outside."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _SMALL_FACTOR = 500
 
 
 class Recogniser:
-    """It remembers what it has found, so that a larger allowance only adds to that."""
+    """Finds explicit forms, and remembers them, so that a larger allowance only adds to those."""
 
     def __init__(self, working: DType) -> None:
         self._eps, self._allowance, self._deadline = epsilon(working), 0.0, math.inf
@@ -39,7 +39,7 @@ class Recogniser:
     def explicit_forms(
         self, operators: list[Operator], allowance: float, deadline: float = math.inf
     ) -> list[Operator]:
-        """Return one for each. An operator in which nothing is recognised in time is its own."""
+        """Return each operator's explicit form, or itself if nothing is recognised in time."""
         self._allowance, self._deadline, self.wanted = allowance, deadline, math.inf
         return [self._of(op, op.input_shape, op.output_shape) for op in operators]
 
@@ -58,7 +58,7 @@ class Recogniser:
         return found if found is op else reshaped(found, op.input_shape, op.output_shape)
 
     def _composite(self, op: Operator, dims: Shapes, dimsd: Shapes) -> Operator | None:
-        """Rebuild one of ours from its members' stand-ins."""
+        """Rebuild a composite operator of ours from its members' explicit forms."""
         before: list[Any]
         after: list[Any]
         build: Callable[[], Operator]

@@ -40,7 +40,7 @@ def recognised(probe: Probe, dims: Shapes, dimsd: Shapes, dtype: DType) -> Opera
 
 
 def is_confirmed(found: Operator, probe: Probe) -> bool:
-    """Compare them on a random vector, in which each column counts alike."""
+    """Compare a found operator with the probed one, on a vector that weighs columns alike."""
     sizes = Measure(lift=False)(found)
     columns = sizes.columns(None)
     is_faint = columns <= math.sqrt(probe.eps) ** 3 * columns.max(initial=0)

@@ -73,7 +73,7 @@ def terms(probe: Probe) -> list[Factors] | None:
 
 
 def _split(image: Array, u: Array | None, v: Array | None, eps: float) -> _Split | None:
-    """Write it with the fewest terms, and among those with the most identities."""
+    """Write an image with the fewest terms, and among those with the most identities."""
     zero = _ROUNDINGS * eps * float(abs(image).max(initial=0))
     strides = [max(n // 12, 1) for n in image.shape]
     if not zero or _crosses(image[:: strides[0], :: strides[1]], zero) is None:

@@ -38,7 +38,7 @@ class Probe(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of its matrix."""
+        """The shape of the map's matrix."""
         return math.prod(self.dimsd), math.prod(self.dims)
 
     def afford(self, products: float) -> None:
@@ -47,7 +47,7 @@ class Probe(NamedTuple):
             raise TooCostlyError(products * self.share)
 
     def until(self, deadline: float) -> Probe:
-        """Return the same, whose products end at this reading of `time.monotonic`."""
+        """Return a probe whose products end at this reading of `time.monotonic`."""
 
         def timely(product: Function, v: Array) -> Array:
             if time.monotonic() >= deadline:

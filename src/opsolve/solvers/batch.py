@@ -1,8 +1,8 @@
-"""Solving and judging each member of a batch against its own size.
+"""Solving and judging each block of a batch against its own size.
 
-Dividing one member's data by a number divides its answer by the same, and leaves the others alone.
-So a batch of unlike members is solved as the batch in which they are all alike. A radius or a
-damping rule joins the members by one multiplier, and then there is no batch.
+Dividing one block's data by a number divides its answer by the same, and leaves the others alone.
+So a batch of unlike blocks is solved as the batch in which they are all alike. A radius or a
+damping rule joins the blocks by one multiplier, and then there is no batch.
 """
 
 from __future__ import annotations
@@ -28,21 +28,21 @@ from .attempts import best_answer
 from .planner import Planner
 from .workspace import Workspace
 
-#: At least one member in this many is taken to be among the slowest.
+#: At least one block in this many is taken to be among the slowest.
 _SLOW_SHARE = 10
-#: The relative error of a member that has no correct digit.
+#: The relative error of a block that has no correct digit.
 _FAR_OFF = 0.1
 
 
 def may_be_a_batch(problem: Problem) -> bool:
-    """Tell whether the members would be independent, and the tolerances ours to choose."""
+    """Tell whether the blocks would be independent, and the tolerances ours to choose."""
     inputs = problem.inputs
     is_plain = inputs.explicit is not None and not (inputs.preconditioner or problem.fault)
     return is_plain and problem.has_default_tolerances and not problem.seeks_multiplier
 
 
 def solve(problem: Problem, budget: Budget, workspace: Workspace) -> Answer:
-    """Solve a problem without constraints, which may have several members."""
+    """Solve a problem without constraints, which may have several blocks."""
     whole = partial(best_answer, budget=budget, workspace=workspace)
     # A named method first runs as it is. A factorisation may, since it is kept.
     is_named = problem.options.method not in ("auto", "direct")
@@ -73,10 +73,10 @@ def solve(problem: Problem, budget: Budget, workspace: Workspace) -> Answer:
 
 
 def for_the_worst(blocks: IndependentBlocks, answer: Answer, *, always: bool = False) -> Answer:
-    """Give the error of the worst member, if that may be poor.
+    """Give the error of the worst block, if that may be poor.
 
-    Steps leave most of their error in a few members, which may be those with the least z. That is
-    only a suspicion, so it brings a warning only if that member may be far off.
+    Steps leave most of their error in a few blocks, which may be those with the least z. That is
+    only a suspicion, so it brings a warning only if that block may be far off.
     """
     inverse = answer.inverse
     took_no_steps = inverse.is_exact and inverse.solves if inverse else answer.accuracy.inherent
@@ -84,7 +84,7 @@ def for_the_worst(blocks: IndependentBlocks, answer: Answer, *, always: bool = F
         return answer
     labels, error = blocks.columns(), answer.accuracy.error
     sizes = _norms(labels, answer.point.z, blocks.number)
-    # The balanced test proves a single entry, and a member below the error may well be zero.
+    # The balanced test proves a single entry, and a block below the error may well be zero.
     counts = (np.bincount(labels, minlength=blocks.number) > 1) & (sizes > error * norm(sizes))
     least = sizes.min(initial=np.inf, where=counts)
     worst = error * sizes.max() / least * min(blocks.number, _SLOW_SHARE) ** 0.5
@@ -95,7 +95,7 @@ def for_the_worst(blocks: IndependentBlocks, answer: Answer, *, always: bool = F
 
 
 def _norms(labels: Array, v: Array, number: int) -> Array:
-    """Return each member's norm, over the largest entry of all."""
+    """Return each block's norm, over the largest entry of all."""
     squares = absolute(v)
     squares /= squares.max(initial=0) or 1
     squares *= squares
@@ -103,7 +103,7 @@ def _norms(labels: Array, v: Array, number: int) -> Array:
 
 
 def ends_with(answer: Answer, budget: Budget) -> bool:
-    """Tell whether the members need not be sought, after this answer for the whole.
+    """Tell whether the blocks need not be sought, after this answer for the whole.
 
     They need not if even the smallest entry of z would be accurate with all the error in it.
     """
@@ -123,7 +123,7 @@ class Units(NamedTuple):
 
 
 def units_of(blocks: IndependentBlocks, data: Array, alike: float) -> Units | None:
-    """Return those that even out these data, unless they differ by at most the factor ``alike``."""
+    """Return the units that even out these data, unless they differ by at most ``alike``."""
     sizes = _norms(blocks.rows, data, blocks.number)
     if spread(sizes) <= alike:
         return None
@@ -139,7 +139,7 @@ def units_of(blocks: IndependentBlocks, data: Array, alike: float) -> Units | No
 def in_units(
     problem: Problem, units: Units, budget: Budget, solve: Callable[[Problem], Answer]
 ) -> Answer:
-    """Solve the batch of like members, and return the answer of the given one."""
+    """Solve the batch of like blocks, and return the answer of the given one."""
     inputs, dtype = problem.inputs, real_dtype(problem.inputs.dtype)
     rows, columns = units.rows[: len(problem.b)].astype(dtype), units.columns.astype(dtype)
     subspace = inputs.subspace
@@ -159,7 +159,7 @@ def in_units(
     if problem.start is not None:
         inner = inner.starting_from(columns * problem.start)
     with budget.through(lambda z: z / columns):
-        # The error may move to any member, once these are back in their own units.
+        # The error may move to any block, once these are back in their own units.
         answer = for_the_worst(units.blocks, solve(inner), always=True)
     found = answer.point
     # Entry by entry, a power of two moves nothing off a bound.

@@ -64,7 +64,7 @@ class _Statement(NamedTuple):
 
 
 class Covariance:
-    """It factorises when it is first asked."""
+    """The covariance of one answer. It factorises when it is first asked."""
 
     def __init__(
         self, problem: Problem, rows: ExtraRows, workspace: Workspace, *, is_unique: bool
@@ -162,7 +162,7 @@ class Covariance:
         return self._finished(T, self._free.of_entries())
 
     def variances(self, op: Operator) -> Array:
-        """Return that of each entry of an operator's value."""
+        """Return the variance of each entry of an operator's value."""
         if not (self._reals.length and op.shape[0]):
             return np.zeros(op.shape[0])
         if picked := picked_entries(op):

@@ -51,7 +51,7 @@ class Shifts:
             self.multiplier, self._inverse = multiplier, self._invert(multiplier)
 
     def __call__(self, g: Array) -> Array:
-        """Apply it."""
+        """Apply the current inverse."""
         return self._inverse(g)
 
 
@@ -68,7 +68,7 @@ class _Subspace:
         self.order = 0
 
     def add(self, z: Array) -> bool:
-        """Extend it, unless it is full or already holds this direction."""
+        """Extend the subspace, unless it is full or already holds this direction."""
         k, problem = self.order, self._problem
         if k == self._room or orthonormalize(self._V, k, z / norm(z))[-1] < 30 * problem.eps:
             return False
@@ -106,7 +106,7 @@ class _Subspace:
     def settle(
         self, shifts: Shifts, multiplier: float, tolerance: float, proof: float = math.inf
     ) -> bool:
-        """Extend it until the cost at this λ is right to a relative tolerance, if it can be.
+        """Extend the subspace until the cost at this λ is right to a relative tolerance.
 
         A preconditioner only estimates the cost's excess. The bound ‖g‖² / λ must meet ``proof``.
         """

@@ -92,7 +92,7 @@ def _on_the_curve(problem: Problem, inverse: Inverse) -> Answer:
 def _by_search(
     problem: Problem, inverse: Inverse, budget: Budget, allowance: float
 ) -> Answer | None:
-    """Without one, it comes from a few damped solves."""
+    """Find the multiplier from a few damped solves, where there is no spectrum."""
     shifts = Shifts(problem, inverse)
     answer = preconditioned.by_subspace(problem, inverse, shifts, budget)
     if shifts.found_none:

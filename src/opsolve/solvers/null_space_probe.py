@@ -25,7 +25,7 @@ _SPARE_STEPS = 20
 
 
 class Recovery(NamedTuple):
-    """What became of a planted vector."""
+    """What became of a manufactured solution."""
 
     is_injective: bool
     #: The smallest singular value that was seen.
@@ -36,7 +36,7 @@ class Recovery(NamedTuple):
 
 @phase("probing for a null space")
 def recover(system: System, budget: Budget, limit: int, allowance: float = math.inf) -> Recovery:
-    """Plant a random vector, and let the system's recurrence recover it from its image.
+    """Manufacture a random solution, and let the system's recurrence recover it from its image.
 
     It cannot recover the part in a null space. That part is about 0.3 in size, and smaller than d
     with a chance of about 3 d. If rounding keeps d from getting small enough, more vectors follow.

@@ -1,6 +1,6 @@
-"""Solving on a stand-in for operators from outside, and checking on the operators themselves.
+"""Operator probing: solve on an explicit form, and check on the user's own operator.
 
-Cheap probes come first. Before a costly one, the plan gets the allowance that it would take.
+Cheap probes come first. Before a costly one, the planner gets the allowance that it would take.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ class Solved(NamedTuple):
 
 
 def solve(solver: Solver, problem: Problem, budget: Budget) -> Solved:
-    """Solve on the stand-ins, if there are any and the answer bears them out."""
+    """Solve on the explicit forms, if there are any and the answer bears them out."""
     if _may_probe(solver, problem):
         seen, explicit_problem = look(
             solver, problem, _FOR_A_LOOP if solver.operators else _FREE, budget.deadline
@@ -92,7 +92,7 @@ def _wanted(solver: Solver, budget: Budget) -> float:
 def look(
     solver: Solver, problem: Problem, allowance: float, deadline: float = math.inf
 ) -> tuple[Solver, Problem]:
-    """Return the solver and the problem on the stand-ins that this allowance finds."""
+    """Return the solver and the problem on the explicit forms that this allowance finds."""
     inputs, workspace = problem.inputs, solver.workspace
     assert inputs.explicit
     given, probed = [inputs.explicit.op, *solver.operators], workspace.probed

@@ -130,14 +130,14 @@ class Planner:
                 yield inverse, 2 * self._step + entry.candidate.cost / 1000
 
     def exact_cost(self) -> float:
-        """Return the cost of the cheapest offer, if that is exact and worth it to a loop."""
+        """Return the cost of the cheapest candidate, if that is exact and worth it to a loop."""
         entry = self._cheapest()
         if entry is None or entry.candidate.step or self._steps(entry) > _LOOP_STEPS:
             return math.inf
         return self._cost(entry)
 
     def prepare(self) -> None:
-        """Do the work of the first offer that a solve would take up and not see declined."""
+        """Do the work of the first candidate that a solve would take up and not see declined."""
         inverse = None
         while not inverse and (entry := self._cheapest()):
             if self._steps(entry) > 2 * _MODERATE_STEPS:
@@ -220,7 +220,7 @@ class Planner:
         return False
 
     def _build(self, entry: Entry) -> Inverse | None:
-        """Do an offer's work. Return None if it has declined, or only revised the offer."""
+        """Do a candidate's work. Return None if it has declined, or has only revised its price."""
         candidate = entry.candidate
         if entry.inverse is None and not self._budget.has_time_for(candidate.cost / costs.SECOND):
             conclude(candidate.name, "left out, since it would overrun time_limit")
@@ -257,7 +257,7 @@ class Planner:
             yield answer
 
     def _unpreconditioned(self, allowance: float) -> Iterator[Answer | None]:
-        """Try them, unless an earlier trial has shown that the allowance will not do."""
+        """Iterate without a preconditioner, unless a trial has found the allowance too small."""
         budget = self._budget
         if self._forecast is None or self._forecast > allowance:
             return

@@ -146,7 +146,7 @@ class _Preconditioned(System):
         return preconditioned_gradient(g, self.apply, self.problem.L)[1]
 
     def manufacture(self, seed: int) -> Manufactured:
-        """The steps start from the planted vector, and seek zero, so that damping is no bar."""
+        """Start from the manufactured solution, and seek zero, so that damping is no bar."""
         problem, scales = self.problem, self.problem.scales
         z, weights = problem.random(seed), 1.0
         if not scales.is_even or scales.has_zero_column:
@@ -191,7 +191,7 @@ def by_normal_cg(normal: NormalInverse, budget: Budget, allowance: float) -> Ans
 
 @dataclass(frozen=True)
 class _Searching(_Preconditioned):
-    """The same, while the multiplier is still to be found."""
+    """A preconditioned system whose multiplier is still to be found."""
 
     shifts: Shifts | None = None
 

@@ -44,11 +44,11 @@ class Solver:
 
     @property
     def operators(self) -> list[Operator]:
-        """Those of any constraints."""
+        """The operators of any constraints and penalty."""
         return []
 
     def on(self, operators: Sequence[Operator], workspace: Workspace) -> Solver:
-        """Return a solver like it, for stand-ins of the problem's operator and of those."""
+        """Return a solver like it, for explicit forms of the problem's operator and of those."""
         return Solver(workspace)
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:

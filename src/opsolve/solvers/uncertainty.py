@@ -22,7 +22,7 @@ _COPIES = 3
 
 
 class Uncertainty:
-    """That of one answer."""
+    """The standard errors of one answer, and the covariance that they come from."""
 
     def __init__(self, point: TrialPoint, covariance: Covariance) -> None:
         freedom = point.problem.real_data - covariance.fitted()

@@ -74,7 +74,7 @@ class Quantity:
 
     @cached_property
     def form(self) -> Form | None:
-        """Its form, unless it turns a real problem complex."""
+        """The function's form, unless it turns a real problem complex."""
         if self.is_complex != self._reals.has_complex_data:
             return None
         return Workspace().form(self._reals.problem.inputs.stacked([self.op]))
@@ -93,7 +93,7 @@ class Quantity:
 
 
 class Variances(ABC):
-    """What they share."""
+    """A generalised inverse of KᴴK, and the variances that follow from its products."""
 
     #: The cost of `apply`, for each row.
     cost: float
@@ -114,14 +114,14 @@ class Variances(ABC):
         return T.by_entry(self._by_products(T, np.full(T.height, np.nan)))
 
     def of_entries(self) -> Array:
-        """Return those of the unknowns themselves."""
+        """Return the variances of the unknowns' own entries."""
         assert self._problem.inputs.explicit
         return self.of(
             Quantity(self._reals, entries_of(self._problem.inputs.explicit.op.input_shape))
         )
 
     def trace(self, L: Quantity) -> float:
-        """Return that of L (KᴴK)⁻¹ Lᴴ, where L is the first rows of K."""
+        """Return the trace of L (KᴴK)⁻¹ Lᴴ, where L is the first rows of K."""
         return float(self.of(L).sum())
 
     def _by_products(self, T: Quantity, found: Array) -> Array:
@@ -139,7 +139,7 @@ class Variances(ABC):
 
 
 def _column_sizes(reals: Reals) -> Array:
-    """Return them before any cancellation, so that a column of rounding errors stays small."""
+    """Return the columns' sizes before any cancellation, so that rounding errors stay small."""
     return np.repeat(reals.problem.scales.columns.astype(float), 1 + reals.is_complex)
 
 
@@ -211,7 +211,7 @@ def _squares(F: Factor, W: Factor) -> Factor:
 
 
 class _ByProducts(Variances):
-    """An exact inverse from the plan. Independent entries share a product with it."""
+    """An exact inverse from the planner. Independent entries share a product with it."""
 
     def __init__(self, reals: Reals, form: Form, inverse: Inverse, cost: float) -> None:
         super().__init__(reals)
@@ -255,7 +255,7 @@ class _ByProducts(Variances):
         return float(self._diagonal(normal).sum())
 
     def _diagonal(self, first: Function) -> Array:
-        """Return that of a function of the entries, followed by the inverse."""
+        """Return the diagonal of a function of the entries, followed by the inverse."""
         problem, (groups, twins) = self._problem, _groups(self._problem, self._form)
         phases = (1, 1j) if problem.inputs.dtype.kind == "c" else (1,)
         afford(len(groups) * len(phases), self.cost)

@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Entry:
-    """An offer, and what has come of it."""
+    """A candidate, and what has come of it."""
 
     candidate: Candidate
     inverse: Inverse | None = None
@@ -32,7 +32,7 @@ class Entry:
 
 @dataclass
 class Candidates:
-    """Those for one form and one goal, from the first `asked` methods."""
+    """The candidates for one form and one goal, from the first `asked` methods of the table."""
 
     entries: list[Entry] = field(default_factory=list)
     asked: int = 0
@@ -41,7 +41,7 @@ class Candidates:
 
 
 class Probed(NamedTuple):
-    """Operators from outside, their stand-ins, and what is known of those."""
+    """Operators from outside, their explicit forms, and what is known of those."""
 
     recogniser: Recogniser
     given: list[Operator]
@@ -51,13 +51,13 @@ class Probed(NamedTuple):
 
 @dataclass
 class Workspace:
-    """A solve owns one, or a prepared solver does. Nothing in it refers back to it."""
+    """What a solve or a prepared solver has computed. Nothing in it refers back to it."""
 
     #: The decompositions of single factors, which the forms of other operators may share.
     of_factors: dict[Any, Any] = field(default_factory=dict)
     forms: dict[tuple[Shapes, DType], Form] = field(default_factory=dict)
     candidates: dict[tuple[Form, Goal], Candidates] = field(default_factory=dict)
-    #: The inverses that serve every goal, by the name of their offer.
+    #: The inverses that serve every goal, by the name of their candidate.
     inverses: dict[tuple[Form, str], Inverse] = field(default_factory=dict)
     #: The latest exact L⁺ that has given an answer, by the unknown's length and the dtype.
     last_used: dict[tuple[int, DType], Inverse] = field(default_factory=dict)

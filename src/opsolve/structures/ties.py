@@ -150,7 +150,7 @@ def _solve_on(
     part: str,
     entry_of: Callable[[int], Sequence[Any]],
 ) -> tuple[Any, Array]:
-    """Do so for this many numbers. ``entry_of`` names one in a message."""
+    """Solve the ties among this many numbers. ``entry_of`` names one in a message."""
     label, sign = _components(ties, size)
     members = np.bincount(label)
     free = members > 0
