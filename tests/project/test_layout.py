@@ -55,6 +55,13 @@ def test_imports_run_downwards(path):
                 assert name[0] != "opsolve" or name[1] in [*allowed, layer]
 
 
+@pytest.mark.parametrize("package", ["equations", "operators"])
+def test_no_function_imports_what_builds_on_its_class(package):
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / package).glob("*.py"))
+    functions = (f for tree in trees for f in ast.walk(tree) if isinstance(f, ast.FunctionDef))
+    assert not [f.name for f in functions for n in ast.walk(f) if isinstance(n, ast.ImportFrom)]
+
+
 def test_importing_and_solving_load_neither_mpi_nor_the_side_modules():
     # PyLops itself imports JAX and PyTorch where they are installed.
     code = (

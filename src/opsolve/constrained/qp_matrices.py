@@ -75,7 +75,7 @@ class Assembler:
     def matrices(self, scaling: Equilibration) -> Matrices:
         """Assemble L and G in these units."""
         program = self._program
-        assemble = partial(during, "assembling the matrices", self._balanced, scaling)
+        assemble = partial(during, "assembling the matrices", lambda: self._balanced(scaling))
         L, M, G, at_rows, scaling = program.cached(("matrices", scaling.columns.min()), assemble)
         b = L.rows(program.b)
         return Matrices(

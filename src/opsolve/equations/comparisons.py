@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import as_numbers, frozen, is_scalar
 from .broadcasting import common_shape
-from .expression import Expression, as_expression
+from .expression import VOCABULARY, Expression, as_expression
 from .relations import Inequality, Semidefinite
 from .words import text_of
 
@@ -58,3 +58,6 @@ def dominating(term: Expression, other: Any, sign: int) -> Semidefinite:
         if defect <= _ASYMMETRY * size:
             difference = difference._like(difference._linear, (C + C.conj().mT) / 2, text)
     return Semidefinite(difference, text)
+
+
+VOCABULARY |= {"bound": bounded, "semidefinite": dominating}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import string
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays import as_finite
 from ..operators.kronecker import as_factor
-from .expression import Expression
+from .expression import VOCABULARY, Expression
 from .moving import broadcast_to
 from .words import not_linear, text_of
 
@@ -196,7 +196,7 @@ def cross(
     return np.moveaxis(product, -1, axisc)
 
 
-FUNCTIONS: dict[Any, Callable[..., Any]] = {
+VOCABULARY |= {
     np.einsum: einsum,
     np.tensordot: tensordot,
     np.dot: dot,

@@ -51,6 +51,10 @@ from .words import (
 if TYPE_CHECKING:
     from .unknown import Unknown
 
+#: What the modules above this one add to an expression: NumPy's functions, and a few operations by
+#: name. Each of them fills in its own rows when the package is imported.
+VOCABULARY: dict[Any, Callable[..., Any]] = {}
+
 #: A constant is an array, or a Python number that stands in every entry and has no precision.
 Constant = Any
 Result = TypeVar("Result")
@@ -208,11 +212,9 @@ class Expression:
         return ufuncs.apply(self, ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        from .functions import FUNCTIONS  # they build on this class
-
         if any(hasattr(kind, "_is_deferred") for kind in types):
             return NotImplemented
-        if function not in FUNCTIONS:
+        if function not in VOCABULARY:
             name = function.__name__
             raise TypeError(f"NumPy's {name} cannot take the term {self._text}; {instead_of(name)}")
         if options.get("out") is not None or options.get("dtype") is not None:
@@ -220,7 +222,7 @@ class Expression:
                 f"{function.__name__} has out or dtype; expected neither with an unknown"
             )
         with refusing(function.__name__):
-            return FUNCTIONS[function](*args, **options)
+            return VOCABULARY[function](*args, **options)
 
     if not TYPE_CHECKING:
 
@@ -317,9 +319,7 @@ class Expression:
     def _weighted(self, other: Any, text: str) -> Expression:
         is_large = scipy.sparse.issparse(other) and math.prod(other.shape) > 2**16
         if is_large and self.shape != other.shape and fills(self.shape, other.shape):
-            from .sparse import spread_over  # it builds on this class
-
-            return spread_over(self, other, text)
+            return VOCABULARY["sparse weights"](self, other, text)
         weights = as_finite(other, f"the array in {text}")
         if np.asarray(other).dtype == bool:
             weights = weights.astype(bool)
@@ -534,9 +534,7 @@ class Expression:
         return Equation((whole * is_known)._named(whole._text), None, is_known)
 
     def _bounded(self, other: Any, symbol: str) -> Inequality:
-        from .comparisons import bounded  # it builds on this class
-
-        return bounded(self, other, symbol)
+        return VOCABULARY["bound"](self, other, symbol)
 
     @gives_way
     def __ge__(self, other: Any) -> Inequality:
@@ -555,9 +553,7 @@ class Expression:
     __gt__ = __lt__
 
     def _dominating(self, other: Any, sign: int) -> Semidefinite:
-        from .comparisons import dominating  # it builds on this class
-
-        return dominating(self, other, sign)
+        return VOCABULARY["semidefinite"](self, other, sign)
 
     @gives_way
     def __rshift__(self, other: Any) -> Semidefinite:

@@ -16,7 +16,7 @@ from ..operators.axes import Along, Cumulative, Fourier, padding
 from ..operators.base import Operator
 from ..operators.factors import Implicit, from_matrix
 from . import moving
-from .expression import Expression
+from .expression import VOCABULARY, Expression
 from .words import not_linear
 
 #: A gradient reaches two entries each way at most, so a comb with this period separates them.
@@ -170,7 +170,7 @@ def _transforms(is_inverse: bool, usual: Any) -> Callable[..., Expression]:
     return transform
 
 
-FUNCTIONS: dict[Any, Callable[..., Array | Expression]] = {
+VOCABULARY |= {
     np.cumsum: cumsum,
     np.gradient: gradient,
     np.convolve: convolve,

@@ -14,8 +14,8 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from .._arrays import as_count, as_finite
 from ..operators import axes
 from ..operators.entrywise import Selection
-from . import contractions, filters, moving
-from .expression import Expression, as_expression
+from . import contractions
+from .expression import VOCABULARY, Expression, as_expression
 from .sparse import SparseExpression, as_sparse, has_sparse_unknown
 from .words import not_linear
 
@@ -175,11 +175,8 @@ def _of_shape(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda a, *args, **options: function(np.broadcast_to(0, a.shape), *args, **options)
 
 
-FUNCTIONS: dict[Any, Callable[..., Any]] = {
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{function: _of_shape(function) for function in (np.shape, np.ndim, np.size)},
-    **moving.FUNCTIONS,
-    **filters.FUNCTIONS,
-    **contractions.FUNCTIONS,
     np.sum: Expression.sum,
     np.mean: Expression.mean,
     np.trace: Expression.trace,
@@ -209,3 +206,4 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.linalg.diagonal: lambda x, offset=0: x.diagonal(offset, -2, -1),
     np.linalg.trace: lambda x, offset=0, dtype=None: x.trace(offset, -2, -1),
 }
+VOCABULARY |= _FUNCTIONS

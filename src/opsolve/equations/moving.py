@@ -15,7 +15,7 @@ from .._arrays import Array, as_finite
 from .._memory import check_room
 from ..operators.axes import Along
 from ..operators.entrywise import picking
-from .expression import Expression, as_expression
+from .expression import VOCABULARY, Expression, as_expression
 from .words import not_linear
 
 #: The bytes for each row of a matrix that picks entries: a one, its column and the row's start.
@@ -124,7 +124,7 @@ def where(condition: Any, *choices: Any) -> Expression:
     return total._named(f"where(..., {total._text})")
 
 
-FUNCTIONS: dict[Any, Callable[..., Any]] = {
+_FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{function: _transposing(function) for function in (np.moveaxis, np.swapaxes, np.rollaxis)},
     **{f: _reshaping(f) for f in (np.squeeze, np.expand_dims, np.atleast_1d, np.atleast_2d)},
     **{function: _masking(function) for function in (np.tril, np.triu)},
@@ -139,3 +139,4 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.fft.fftshift: _shifting(1),
     np.fft.ifftshift: _shifting(-1),
 }
+VOCABULARY |= _FUNCTIONS

@@ -21,7 +21,7 @@ from ..operators.factors import Dense, Identity, Implicit, from_matrix
 from ..operators.kronecker import kronecker
 from ..operators.lowrank import LowRank
 from .broadcasting import common_shape, fills
-from .expression import Constant, Expression, as_expression
+from .expression import VOCABULARY, Constant, Expression, as_expression
 from .relations import Inequality, Semidefinite
 from .words import grouped_sum, index_text, text_of
 
@@ -280,3 +280,6 @@ def has_sparse_unknown(expression: Expression) -> bool:
 def _union(first: Array, second: Array) -> Array:
     is_new = ~find(first, second)[1]
     return np.sort(np.concatenate([first, second[is_new]])) if is_new.any() else first
+
+
+VOCABULARY["sparse weights"] = spread_over

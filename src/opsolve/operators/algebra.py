@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .. import _shapes
-from .base import Operator
+from .base import ALGEBRA, Operator
 from .composite import Adjoint, Product, Sum
 from .convert import asoperator, reshaped
 from .entrywise import Conjugate
@@ -73,3 +73,13 @@ class _Conjugated(Product):
 
 def _members(op: Operator) -> tuple[Operator, ...]:
     return op._members if type(op) is Product else (op,)
+
+
+ALGEBRA |= {
+    "add": add,
+    "compose": compose,
+    "power": power,
+    "conjugated": conjugated,
+    "Adjoint": Adjoint,
+    "Sum": Sum,
+}

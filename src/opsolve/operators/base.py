@@ -9,7 +9,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -31,6 +30,9 @@ MAX_DEPTH = 64
 
 FOREIGN = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
 _FIXED = frozenset({"shape", "dtype", "dims", "dimsd", "clinear"})
+
+#: The operations whose results are subclasses of `Operator`. The module `algebra` fills them in.
+ALGEBRA: dict[str, Callable[..., Operator]] = {}
 
 
 class Traits(NamedTuple):
@@ -222,7 +224,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     def dot(self, x: Any) -> Any:
         """Multiply by an operator, a scalar, a flat vector, columns, or shaped arrays."""
         if isinstance(x, FOREIGN):
-            return _algebra().compose(self, x)
+            return ALGEBRA["compose"](self, x)
         if is_scalar(x):
             return self._scaled(as_scalar(x, "the scalar"))
         if hasattr(x, "_mapped_by"):
@@ -247,7 +249,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
 
     def __rmul__(self, other: Any) -> Any:
         if isinstance(other, FOREIGN):
-            return _algebra().compose(other, self)
+            return ALGEBRA["compose"](other, self)
         if is_scalar(other):
             return self.dot(other)
         x = as_numbers(other, "the left operand").conj()
@@ -267,10 +269,10 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         return super().__truediv__(other, *args, **options)  # in PyLops, `op / y` solves
 
     def __add__(self, other: Any) -> Any:
-        return _algebra().add(self, other, 1) if isinstance(other, FOREIGN) else NotImplemented
+        return ALGEBRA["add"](self, other, 1) if isinstance(other, FOREIGN) else NotImplemented
 
     def __sub__(self, other: Any) -> Any:
-        return _algebra().add(self, other, -1) if isinstance(other, FOREIGN) else NotImplemented
+        return ALGEBRA["add"](self, other, -1) if isinstance(other, FOREIGN) else NotImplemented
 
     def __radd__(self, other: Any) -> Any:
         return self if isinstance(other, int) and other == 0 else self.__add__(other)  # for sum()
@@ -279,7 +281,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         return self._scaled(-1.0)
 
     def __pow__(self, exponent: Any) -> Any:
-        return _algebra().power(self, as_count(exponent, "the exponent"))
+        return ALGEBRA["power"](self, as_count(exponent, "the exponent"))
 
     def conj(self) -> Operator:
         """Return the operator X ↦ conj(L(conj X)), whose matrix is the conjugate of this one's."""
@@ -293,13 +295,13 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     # A subclass overrides these four to keep its kind through the algebra.
 
     def _adjoint(self) -> Operator:
-        return _algebra().Adjoint(self)
+        return ALGEBRA["Adjoint"](self)
 
     def _conjugate(self) -> Operator:
-        return _algebra().conjugated(self)
+        return ALGEBRA["conjugated"](self)
 
     def _scaled(self, scalar: complex) -> Operator:
-        return _algebra().Sum([(scalar, self)], self._input_shape, self._output_shape)
+        return ALGEBRA["Sum"]([(scalar, self)], self._input_shape, self._output_shape)
 
     def _merged(self, right: Operator) -> Operator | None:
         """Return ``self @ right`` as one operator, if there is such a thing."""
@@ -464,10 +466,3 @@ def _not_scalar(operand: Any) -> Any:
     if is_scalar(operand):
         raise ValueError("an operand of @ is a scalar; expected an array or an operator. Use *")
     return operand
-
-
-def _algebra() -> ModuleType:
-    """Import, late, the module that subclasses this one's class."""
-    from . import algebra
-
-    return algebra

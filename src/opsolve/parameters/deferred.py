@@ -17,8 +17,7 @@ from .. import _shapes
 from .._arrays import Array, as_numbers, frozen, is_scalar
 from .._memory import check_room, refusing
 from ..equations import ufuncs
-from ..equations.expression import Expression
-from ..equations.functions import FUNCTIONS
+from ..equations.expression import VOCABULARY, Expression
 from ..equations.identity import Identified
 from ..equations.relations import Relation
 from ..equations.words import check_caller, instead_of, text_of
@@ -188,7 +187,7 @@ class Deferred:
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function in (np.shape, np.ndim, np.size):
             return function(np.broadcast_to(0, self.shape), *args[1:], **options)
-        if function not in FUNCTIONS:
+        if function not in VOCABULARY:
             name = function.__name__
             raise TypeError(f"NumPy's {name} cannot take {self._text}; {instead_of(name)}")
         return deferred(function, *args, **options)
