@@ -124,6 +124,12 @@ def test_a_triangular_factor_in_mixed_units_brings_no_warning(rng):
     assert_close(lstsq(R * units, R @ X).x * units, X, 1e-12)
 
 
+def test_a_chain_of_decays_in_si_units_brings_no_warning():
+    rates = np.array([1e-16, 3.3e-7, 9.9e-3, 2e-16, 2.9e-9, 1.4e-8, 2.1e-6, 4.2e-3, 9.9e-9])
+    A = np.diag(-rates) + np.diag(rates[:-1], -1)
+    assert_close(lstsq(A, -np.eye(9)[0]).x * rates, np.ones(9), 1e-12)
+
+
 @pytest.mark.parametrize(("n", "seed"), [(10, 49), (10, 5), (10, 79), (14, 0), (14, 6)])
 def test_a_rank_in_single_precision_is_not_cut_in_silence(n, seed):
     rng = np.random.default_rng(seed)

@@ -104,3 +104,12 @@ def has_tiny_pivot(E: Any, level: float) -> bool:
         return False
     peaks = _row_peaks(E.T if is_upper else E)[: len(pivots)]
     return bool(((pivots > 0) & (pivots < level * peaks)).any())
+
+
+def may_be_computed(E: Any) -> bool:
+    """Tell whether a matrix is as full as the results of long computations are.
+
+    A chain of decays or a rod has at most three entries to a line. Its tiny ones are units.
+    """
+    count = E.nnz if scipy.sparse.issparse(E) else np.count_nonzero(E)
+    return bool(count >= min(3 * max(E.shape), E.shape[0] * E.shape[1] / 2))

@@ -23,7 +23,7 @@ from ..operators.base import Operator
 from ..operators.composite import times, total
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse, compressed
 from ..operators.reading import Cell, read
-from .noise import LONG_COMPUTATION, NOISE, has_tiny_pivot, lifted, noise_lines
+from .noise import LONG_COMPUTATION, NOISE, has_tiny_pivot, lifted, may_be_computed, noise_lines
 
 #: From nonnegative weights along the last axis, or None for ones, to the sizes on the other side.
 Side: TypeAlias = Callable[[Array | None], Array]
@@ -112,6 +112,8 @@ class Measure:
             self.found_noise |= F.has_noise
             return F.summands
         E, eps = absolute(F.matrix), self._eps(F.dtype)
+        if self._is_wary and not may_be_computed(E):
+            return E
         raised = lifted(E, eps) if self._lift else None
         self.found_noise |= raised is not None or (self._is_wary and has_tiny_pivot(E, NOISE * eps))
         return E if raised is None else raised
