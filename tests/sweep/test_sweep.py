@@ -104,3 +104,9 @@ def test_a_cell_that_is_not_reached_is_reported():
 def test_named_steps_probe_for_what_only_the_penalty_holds(seed):
     (record,) = checks.run_fit(seed, ["fit by lsqr"])
     assert record.converged and record.error < 100 * record.estimate
+
+
+@pytest.mark.slow
+def test_a_radius_is_met_before_the_weight_is_too_small_for_any_method():
+    (outcome,) = schedule.run(3268, ["bounded-fit"])
+    assert faults(outcome.records) == []

@@ -108,10 +108,16 @@ class _Search:
                 is_flat = stride == _STRIDE and not abs(next_gap - gap) > _FLAT * abs(gap)
                 t, gap, stride = following, next_gap, min(stride * _GROWTH, _STRIDE)
             return self._best()
-        has_stalled = self.latest.answer.status is Status.STALLED and self._closest
-        return (
-            beyond(0.0 if self._gap(self._closest[0]) > 0 else math.inf) if has_stalled else None
-        ) or self.latest
+        status, closest = self.latest.answer.status, self._closest[:1]
+        if not closest or self._family.budget.spent():
+            return self.latest
+        if status is Status.STALLED and (
+            answer := beyond(0.0 if self._gap(*closest) > 0 else math.inf)
+        ):
+            return answer
+        # A weight so small that no method copes with it may not be needed.
+        has_failed = status in (Status.STALLED, Status.MAXITER)
+        return self._best() if has_failed and self._is_complementary(*closest) else self.latest
 
     def _best(self) -> Trial:
         """Return the closest trial, with the error that its gap implies."""
