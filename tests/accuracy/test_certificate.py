@@ -47,13 +47,13 @@ def test_the_gradient(miss, noise, expected):
 def test_the_balanced_residual_sees_a_light_row(miss, expected):
     candidate = point(np.diag([1e12, 1]), [1e12, 1], [1, 1 + miss])
     assert certificate.has_small_residual(candidate, 0)
-    assert certificate.has_small_balanced_residual(candidate) is expected
+    assert certificate.has_small_componentwise_residual(candidate) is expected
 
 
 def test_the_balanced_residual_does_not_overlook_the_damping_of_a_small_column():
     candidate = point(np.diag([1e12, 1]), [1e12, 1], [1, 1], damp=1)
     assert certificate.has_small_residual(candidate, 0)
-    assert not certificate.has_small_balanced_residual(candidate)
+    assert not certificate.has_small_componentwise_residual(candidate)
 
 
 @pytest.mark.parametrize(("miss", "expected"), [(1e-12, True), (1e-7, False)])
@@ -61,14 +61,14 @@ def test_the_balanced_gradient_sees_a_small_column(miss, expected):
     A = np.array([[1, 1e-12], [1, -1e-12], [1, 0]])
     candidate = point(A, [3, 1, -1], [1, 1e12 * (1 + miss)])
     assert certificate.has_small_gradient(candidate, 0)
-    assert certificate.has_small_balanced_gradient(candidate, resolved=False) is expected
+    assert certificate.has_small_componentwise_gradient(candidate, resolved=False) is expected
 
 
 @pytest.mark.parametrize("resolved", [True, False])
 def test_a_heavy_rows_rounding_excuses_a_gradient_only_if_the_method_resolved_it(resolved):
     A = np.array([[1e12, 1e12], [1, 0], [0, 1]])
     candidate = point(A, [1e12, 0, 0], [0.5, 0.5 + 2.0**-52])
-    assert certificate.has_small_balanced_gradient(candidate, resolved=resolved) is resolved
+    assert certificate.has_small_componentwise_gradient(candidate, resolved=resolved) is resolved
 
 
 @pytest.mark.parametrize(

@@ -142,7 +142,7 @@ def test_alone(case, solver):
     assert (y == case.Y[:, 0]).all()
 
 
-#: Those without a stand-in are dense, coarser than the data, or linear over the reals only.
+#: Those without an explicit form are dense, coarser than the data, or linear over the reals only.
 OPAQUE = """an FFT; an FFT called real; a running sum; a filter; columns; a buffer; single inside;
 single only; a wrong matmat; a matmat that raises; SciPy's sparse; FirstDerivative, single;
 CausalIntegration; LinearRegression; Kronecker; FunctionOperator; FFT; FFT, single;
@@ -153,7 +153,7 @@ FFT of real data; Conj; Real; a real unknown; ours, with a real unknown; lost cl
 def test_what_is_recognised_and_its_answer(name, rng):
     case = Case(name, rng)
     op, y = asoperator(case.op), case.Y[:, 0]
-    found = Recogniser(np.dtype(float)).stand_ins([op], np.inf)[0]
+    found = Recogniser(np.dtype(float)).explicit_forms([op], np.inf)[0]
     assert found._ours == (name not in OPAQUE.replace("\n", " ").split("; "))
     with forcing("probed"):
         assert_close(lstsq(case.op, y).x, case.by_scipy(y), case.tolerance)

@@ -108,7 +108,7 @@ def terms_along_axes(op):
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_what_is_recognised_and_its_answer(rng, name):
     op, count = asoperator(CATALOGUE[name][0]()), CATALOGUE[name][1]
-    found = Recogniser(np.dtype(float)).stand_ins([op], np.inf)[0]
+    found = Recogniser(np.dtype(float)).explicit_forms([op], np.inf)[0]
     assert terms_along_axes(found) == count
     M = np.column_stack([op.matvec(e) for e in np.eye(op.shape[1])])
     assert_close(found.todense(), M, 1e-13)
@@ -153,13 +153,13 @@ def test_an_easy_problem_loses_little_to_the_probes(rng, is_separable):
 
 
 def test_a_named_method_never_probes(rng, monkeypatch):
-    monkeypatch.delattr(Recogniser, "stand_ins")
+    monkeypatch.delattr(Recogniser, "explicit_forms")
     assert lstsq(by_hand(WEIGHTS.__mul__, WEIGHTS.__mul__), WEIGHTS, method="lsqr").converged
 
 
 def test_an_operator_that_rounds_to_single_precision_has_no_stand_in():
     op = by_hand(lambda X: (A @ X @ B).astype("f").astype("d"), lambda Y: A.T @ Y @ B.T)
-    assert Recogniser(np.dtype(float)).stand_ins([op], np.inf)[0] is op
+    assert Recogniser(np.dtype(float)).explicit_forms([op], np.inf)[0] is op
 
 
 def test_an_operator_that_has_changed_since_prepare_gets_its_own_answer(rng):

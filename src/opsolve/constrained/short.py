@@ -149,6 +149,8 @@ class _Short:
             return None
         is_solved = is_met and has_small_residual(point, 0)
         program.budget.record(point.misfit, point.optimality)
+        if len(h) > q:  # like any engine for inequalities, it shows its answer as one step
+            program.budget.tick(point.misfit, point.optimality, lambda: point.z)
         return Answer(
             point,
             Status.SOLVED if is_solved else Status.MINIMISED,
