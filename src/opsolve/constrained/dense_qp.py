@@ -34,7 +34,7 @@ def cost(linear: Linear, partition: Partition) -> float:
         return math.inf
     height, width = np.minimum(m, n) + heavy, n + heavy
     each = 2 * costs.CALL + 5 * height * width * np.minimum(height, width)
-    return float((2 * m * n * n).sum() + partition.copies * each.sum()) + 400 * costs.CALL
+    return float((2 * m * n * n).sum() + partition.copies * each.sum()) + costs.SOLVE
 
 
 def solve(linear: Linear, partition: Partition, budget: Budget) -> QPSolution:

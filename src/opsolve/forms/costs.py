@@ -21,6 +21,8 @@ SECOND = 1e10
 PASS = 15
 #: One call of NumPy from Python, and one that builds a sparse matrix.
 CALL, SPARSE_CALL = 5e4, 1e6
+#: The calls that any solve makes to measure and to check, whether it iterates or factorises.
+SOLVE = 400 * CALL
 #: For each nonzero of a sparse matrix, before its pattern has been looked at.
 LEAST_ELIMINATION = 1000
 #: Times n³.

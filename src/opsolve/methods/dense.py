@@ -24,7 +24,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     op, basis = form.whole
     entries = _entries(op, basis, form.dtype)
     decomposition = costs.SVD if any(goal) else 3 * costs.INVERSE
-    cost = entries * (decomposition * min(form.shape) + 40 * costs.PASS) + 400 * costs.CALL
+    cost = entries * (decomposition * min(form.shape) + 40 * costs.PASS) + costs.SOLVE
     cost += form.shape[1] * max(
         costs.step(form) - costs.CALL * (10 + 6 * len(form.terms) + 4 * form.spelt_terms), 0
     )

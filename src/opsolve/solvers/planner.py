@@ -195,10 +195,8 @@ class Planner:
     def _allowance(self, entry: Entry) -> float:
         """Return the steps that an iteration may still take before a method, over all solves."""
         least = _MODERATE_STEPS if self._workspace.is_persistent else _FEW_STEPS
-        if (
-            is_forced(NAMES)
-            or (entry.candidate.analysis_cost or self._cost(entry)) <= least * self._step
-        ):
+        cost = entry.candidate.analysis_cost or self._cost(entry)
+        if is_forced(NAMES) or cost <= least * self._step + costs.SOLVE:
             return 0.0
         return max(self._steps(entry) - self._candidates.steps_taken, 0.0)
 
