@@ -145,3 +145,14 @@ def test_a_plainly_singular_matrix_in_single_precision_brings_no_warning(rng, sh
     b = rng.normal(size=shape[0])
     result = lstsq(A.astype(np.float32) @ B.astype(np.float32), b.astype(np.float32))
     assert_close(result.x, np.linalg.pinv(A @ B) @ b, 1e-4)
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+@pytest.mark.filterwarnings("ignore:The rank was too close")
+def test_an_assembled_matrix_does_not_scale_up_a_line_of_noise(rng, only, is_wide):
+    only("assembled")
+    M = sp.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(302, 300)).tocsr()
+    M = M @ sp.diags_array(np.where(np.arange(300) == 7, 1e-17, 1))
+    M = M.T.tocsr() if is_wide else M.tocsr()
+    b = rng.normal(size=M.shape[0])
+    assert_close(lstsq(M, b).x, np.linalg.pinv(M.toarray(), 1e-12) @ b, 1e-6)

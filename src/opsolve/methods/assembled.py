@@ -198,7 +198,7 @@ def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function
         G,
         100 * EPS,
     ) and is_regular(solve, M.dot, sizes, G * sizes(None), 10 * eps)
-    if not is_onto and eps > EPS:  # it would divide by the rounding errors of single precision
+    if not is_onto and (eps > EPS or assembly.form.has_noise):  # it would divide by rounding errors
         return damped
     # Whatever its rank, Mᴴ y has the least norm if it meets the equation to rounding.
     return damped._replace(
@@ -231,6 +231,8 @@ def _augmented(assembly: Assembly, goal: Goal, tall: Any) -> Candidate | None:
         damped = of_gram("direct-augmented", normal)._replace(keeps_digits=not is_wide)
         if goal.is_damped:
             return _on_the_form(assembly, damped)
+        if assembly.form.has_noise:  # the test below would scale such a line up, and pass it
+            return None
         solves, rows = at(0.0), of_matrix(absolute(tall)).rows
         weights = of_matrix(absolute(tall)).columns(None)
         if not recovers(solves.solve, tall.dot, rows, weights, assembly.form.eps):
