@@ -79,10 +79,8 @@ class _Engines:
 
     def __init__(self, polisher: Polisher, assembler: Assembler) -> None:
         self._polisher, self._assembler, self._program = polisher, assembler, polisher.program
-        problem, self._allowed = (
-            polisher.program.problem,
-            [e for e in ENGINES if allows(e, ENGINES)],
-        )
+        problem = polisher.program.problem
+        self._allowed = [name for name in ENGINES if allows(name, ENGINES)]
         z = problem.zeros() if problem.start is None else problem.start
         y = np.broadcast_to(0.0, len(self._program.offset))
         start = Iterate(compact(to_reals(z, self._program.is_complex)), y, math.inf, math.inf, 0.0)

@@ -83,8 +83,8 @@ def are_equal(F: Factor, G: Factor) -> bool:
 
 def added(members: Sequence[tuple[complex, Factor]]) -> Factor:
     """Return Σ c F."""
-    eps = max(epsilon(F.dtype) for _, F in members)
-    return _combined(members, partial(added_up, eps=eps), partial(added_up, eps=eps))
+    add = partial(added_up, eps=max(epsilon(F.dtype) for _, F in members))
+    return _combined(members, add, add)
 
 
 def stacked(members: Sequence[tuple[complex, Factor]], axis: int) -> Factor:

@@ -25,7 +25,7 @@ from ..inverses.wrappers import keeping, placed
 from ..krylov.budget import Budget
 from ..krylov.step import Status
 from ..methods import product, sylvester
-from ..methods.candidates import Candidate, Goal
+from ..methods.candidates import Candidate, Goal, Method
 from ..methods.table import METHODS, NAMES
 from ..problems.problem import Problem
 from .balanced import iterate_balanced
@@ -157,10 +157,7 @@ class Planner:
 
     def _cheapest(self) -> Entry | None:
         """Go down the table until a method needs only a few steps' work, and take the cheapest."""
-        candidates, methods = (
-            self._candidates,
-            [f for name, f in METHODS.items() if allows(name, NAMES)],
-        )
+        candidates, methods = self._candidates, self._methods
         for entry in list(candidates.entries):
             if entry.candidate.fallback and (entry.has_declined or entry in self._tried):
                 self._add(entry.candidate.fallback())
@@ -171,6 +168,12 @@ class Planner:
             self._add(methods[candidates.asked](self._form, self._goal))
             candidates.asked += 1
         return min(self._waiting(), key=self._rank, default=None)
+
+    @cached_property
+    def _methods(self) -> list[Method]:
+        """The rows of the table that may run."""
+        is_whole = not is_forced(NAMES)
+        return [match for name, match in METHODS.items() if is_whole or allows(name, NAMES)]
 
     def _rank(self, entry: Entry) -> float:
         return self._cost(entry) + self._uses * entry.candidate.step
