@@ -64,10 +64,10 @@ _MATRICES = np.matrix, scipy.sparse.spmatrix
 
 
 if TYPE_CHECKING:
-    _yielding = property
+    overridable = property
 else:
 
-    class _yielding(property):
+    class overridable(property):
         """A property that gives way to an attribute of its name, which a subclass may set."""
 
         def __get__(self, instance, owner=None):
@@ -148,16 +148,20 @@ class Expression:
         """
         return assemble([self], self.unknowns)
 
-    @_yielding
+    @overridable
     def ndim(self) -> int:
         """The number of its axes."""
         check_caller(self._text, 2)
         return len(self.shape)
 
-    @_yielding
+    @overridable
     def size(self) -> int:
         """The number of its entries."""
         return math.prod(self.shape)
+
+    def _as_stored(self) -> Expression:
+        """Return this expression as an instance of its storage's class."""
+        return self
 
     # What another storage overrides
 
@@ -253,7 +257,7 @@ class Expression:
         """Apply an operator whose input has this expression's size, and reshape its output."""
         shape = op.output_shape if shape is None else shape
         linear = {
-            X: reshaped(op if X is self else after(op, L), L.input_shape, shape)
+            X: reshaped(op if L is X._identity_map else after(op, L), L.input_shape, shape)
             for X, L in self._linear.items()
         }
         constant = self._constant
@@ -261,6 +265,10 @@ class Expression:
             check_room(f"the constant in {text}", 8 * op.shape[0])
             constant = op.apply(np.broadcast_to(constant, self.shape).ravel()).reshape(shape)
         return Expression(linear, constant, shape, text)
+
+    def _entrywise(self, kind: Callable[[Shape], Operator], suffix: str) -> Expression:
+        """Apply a map that acts on each entry alone, and keeps zeros."""
+        return self._through(kind(self.shape), grouped(self._text) + suffix)
 
     def _along(self, axis: int, F: Factor, shape: Shape, text: str) -> Expression:
         """Multiply along one axis by a factor, and give the result this shape."""
@@ -380,19 +388,19 @@ class Expression:
 
     def conj(self) -> Expression:
         """Return the conjugate."""
-        return self._through(Conjugate(self.shape), f"{grouped(self._text)}.conj()")
+        return self._entrywise(Conjugate, ".conj()")
 
-    @_yielding
+    @overridable
     def real(self) -> Expression:
         """The real part."""
-        return self._through(Component(self.shape, imaginary=False), f"{grouped(self._text)}.real")
+        return self._entrywise(Component, ".real")
 
-    @_yielding
+    @overridable
     def imag(self) -> Expression:
         """The imaginary part."""
-        return self._through(Component(self.shape, imaginary=True), f"{grouped(self._text)}.imag")
+        return self._entrywise(functools.partial(Component, imaginary=True), ".imag")
 
-    @_yielding
+    @overridable
     def mT(self) -> Expression:
         """The transpose of each matrix in a stack."""
         if self.ndim < 2:
@@ -588,7 +596,7 @@ def _added(left: Constant, right: Constant, sign: int) -> Constant:
 def as_expression(value: Any, name: str) -> Expression:
     """Return an expression as it is, and a constant as an expression without unknowns."""
     if isinstance(value, Expression):
-        return value
+        return value._as_stored()
     if is_scalar(value):
         return Expression({}, as_scalar(value, name), (), text_of(value))
     array = as_finite(value, name)  # every use of it makes a new one

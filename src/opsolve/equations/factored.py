@@ -51,6 +51,7 @@ class FactoredExpression(Expression):
     def _sum_with(self, other: Any, sign: int, text: str) -> Expression:
         if is_scalar(other) and other == 0:
             return self._named(text)
+        other = other._as_stored() if isinstance(other, Expression) else other
         if not isinstance(other, FactoredExpression | LowRank):
             refuse(f"{text} has a term that is not of low rank", "LowRank(U, V) for U @ V")
         if isinstance(other, LowRank):

@@ -158,7 +158,10 @@ def _vecdot(a: Any, b: Any, axis: int = -1) -> Any:
 
 
 def _expressions(arrays: Sequence[Any]) -> list[Expression]:
-    keeps_sparse = any(isinstance(array, SparseExpression) for array in arrays)
+    keeps_sparse = any(
+        isinstance(each, Expression) and isinstance(each._as_stored(), SparseExpression)
+        for each in arrays
+    )
     return [
         (as_sparse if keeps_sparse and scipy.sparse.issparse(array) else as_expression)(
             array, "a constant among the arrays"

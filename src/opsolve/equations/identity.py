@@ -6,7 +6,6 @@ import copy
 import os
 import time
 import weakref
-from collections.abc import Callable
 from typing import Any, Self
 
 _LIVING: weakref.WeakValueDictionary[bytes, Identified] = weakref.WeakValueDictionary()
@@ -22,14 +21,10 @@ class Identified:
     _latest = 0
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
-        return _registered(object.__new__(cls), os.urandom(16), (_now(),))
-
-    def _maker(self) -> tuple[Callable[..., type], tuple[Any, ...]]:
-        """Return a call that gives its class in any process."""
-        raise NotImplementedError
+        return _instance(cls, os.urandom(16), (_now(),))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _loaded, (self._token, self._birth, *self._maker()), self.__getstate__()
+        return _instance, (type(self), self._token, self._birth), self.__getstate__()
 
     def __setstate__(self, state: Any) -> None:
         if vars(self).keys() - {"_token", "_birth"}:  # it was alive before it was loaded
@@ -51,7 +46,7 @@ class Identified:
 
     def _blank_twin(self) -> Self:
         """Return an instance without state. Copies keep the order of their originals."""
-        return _registered(object.__new__(type(self)), os.urandom(16), (self._birth[0], _now()))
+        return _instance(type(self), os.urandom(16), (self._birth[0], _now()))
 
 
 def _now() -> int:
@@ -60,13 +55,9 @@ def _now() -> int:
     return now
 
 
-def _registered(blank: Any, token: bytes, birth: tuple[int, ...]) -> Any:
+def _instance(kind: type, token: bytes, birth: tuple[int, ...]) -> Any:
+    """Return the living object with this token, or else a new one without state."""
+    Identified._latest = max(Identified._latest, *birth)  # another machine's clock may be ahead
+    blank: Any = object.__new__(kind)
     vars(blank).update(_token=token, _birth=birth)
     return _LIVING.setdefault(token, blank)
-
-
-def _loaded(
-    token: bytes, birth: tuple[int, ...], maker: Callable[..., type], arguments: tuple[Any, ...]
-) -> Any:
-    Identified._latest = max(Identified._latest, *birth)  # the other machine's clock may be ahead
-    return _registered(object.__new__(maker(*arguments)), token, birth)

@@ -32,14 +32,21 @@ if TYPE_CHECKING:
 class SparseExpression(Expression):
     """An expression whose operators and constant give only its entries at some flat positions."""
 
-    _positions: Array
+    def __init__(
+        self,
+        linear: Mapping[Unknown, Operator],
+        constant: Constant,
+        shape: Shape,
+        text: str,
+        at: Array,
+    ) -> None:
+        super().__init__(linear, constant, shape, text)
+        self._positions = at
 
     @staticmethod
     def of(entries: Expression, at: Array, shape: Shape, text: str) -> SparseExpression:
-        """Return the one that has these entries, at sorted positions."""
-        found = SparseExpression(entries._linear, entries._constant, shape, text)
-        found._positions = at
-        return found
+        """Return the expression that has these entries, at sorted positions."""
+        return SparseExpression(entries._linear, entries._constant, shape, text, at)
 
     @property
     def _stored_shape(self) -> Shape:
@@ -52,10 +59,10 @@ class SparseExpression(Expression):
     def _like(
         self, linear: Mapping[Unknown, Operator], constant: Constant, text: str
     ) -> Expression:
-        return self._with(Expression(linear, constant, self._stored_shape, text), text)
+        return SparseExpression(linear, constant, self.shape, text, self._positions)
 
-    def _with(self, entries: Expression, text: str) -> Expression:
-        return self.of(entries, self._positions, self.shape, text)
+    def _with(self, entries: Expression) -> Expression:
+        return self._like(entries._linear, entries._constant, entries._text)
 
     def _present(self, stored: Array) -> Any:
         coordinates = np.unravel_index(self._positions, self.shape)
@@ -129,16 +136,8 @@ class SparseExpression(Expression):
             total = image if isinstance(total, int) else total + image
         return total._named(text)
 
-    def conj(self) -> Expression:
-        return self._with(self._entries.conj(), f"{grouped_sum(self._text)}.conj()")
-
-    @property
-    def real(self) -> Expression:
-        return self._with(self._entries.real, f"{grouped_sum(self._text)}.real")
-
-    @property
-    def imag(self) -> Expression:
-        return self._with(self._entries.imag, f"{grouped_sum(self._text)}.imag")
+    def _entrywise(self, kind: Callable[[Shape], Operator], suffix: str) -> Expression:
+        return self._with(self._entries._entrywise(kind, suffix))
 
     def _reshaped(self, shape: Shape, text: str) -> Expression:
         return self.of(self._entries, self._positions, shape, text)
@@ -150,7 +149,7 @@ class SparseExpression(Expression):
             return self._dense(array.shape, text)._weighted(other, text)
         weights = self._at_positions(array, name, as_finite)
         is_mask = getattr(other, "dtype", None) == np.dtype(bool)
-        return self._with(self._entries * (weights != 0 if is_mask else weights), text)
+        return self._with(self._entries._weighted(weights != 0 if is_mask else weights, text))
 
     def _at_positions(self, array: Any, name: str, read: Callable[[Any, str], Array]) -> Array:
         """Broadcast a dense or sparse array to its shape, and return the entries that it stores."""
@@ -259,9 +258,7 @@ class SparseExpression(Expression):
 def as_sparse(value: Any, name: str) -> SparseExpression:
     """Return a sparse matrix as a constant."""
     at, values = sparse_entries(value, name)
-    return SparseExpression.of(
-        Expression({}, values, at.shape, ""), at, value.shape, text_of(value)
-    )
+    return SparseExpression({}, values, value.shape, text_of(value), at)
 
 
 def spread_over(small: Expression, weights: Any, text: str) -> SparseExpression:

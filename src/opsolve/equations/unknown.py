@@ -1,4 +1,4 @@
-"""The unknowns, one class for each way to store them."""
+"""The unknowns, and the three ways to store them."""
 
 from __future__ import annotations
 
@@ -7,17 +7,16 @@ import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from .. import _shapes
-from .._arrays import is_scalar
+from .._arrays import Array, is_scalar
+from .._shapes import Shape
 from ..operators.base import Operator
 from ..operators.convert import reshaped
 from ..operators.kronecker import identity
 from ..structures.base import Structure, as_structure
-from ..structures.stored import Stored, stored_entries
+from ..structures.stored import Stored
 from ..structures.symmetries import Hermitian, Symmetric
-from .expression import Expression
+from .expression import Expression, overridable
 from .factored import FactoredExpression
 from .identity import Identified
 from .sparse import SparseExpression
@@ -65,10 +64,7 @@ class Unknown(Identified, Expression):
     """
 
     _serials = itertools.count(1)
-    #: A subclass may use the first of these names for its own ends.
-    storage = _storage = "dense"
-    #: The class that was called, if the storage has put another in its place.
-    _called: type[Unknown] | None = None
+    _positions: Array
 
     @with_hints("Unknown", _INSTEAD)
     def __init__(
@@ -79,39 +75,54 @@ class Unknown(Identified, Expression):
         *,
         name: str | None = None,
     ) -> None:
-        if not isinstance(storage, str) or storage not in ("dense", *_STORAGES):
+        if not isinstance(storage, str) or storage not in ("dense", "sparse", "lowrank"):
             raise ValueError(f"storage is {storage!r}; expected 'dense', 'sparse' or 'lowrank'")
         if is_scalar(shape) and is_scalar(structure):
             raise TypeError(
                 f"structure is {structure}; expected a structure. "
                 f"A shape is one tuple: Unknown(({shape}, {structure}))"
             )
-        if storage != self._storage:
-            called: type = type(self)
-            self.__class__ = _with_storage(called, storage)
         serial = next(self._serials)
         self.name = f"X{serial}" if name is None else str(name)
         Expression.__init__(self, {}, 0, _shapes.as_shape(shape, "shape"), self.name)
         self.structure = as_structure(structure, "structure")
         for member in self.structure._members if self.structure else ():
             member._check(self.shape)
-        self._set_up_storage()
+        self._storage = storage
+        #: The structure, on what is stored.
+        self._stored_structure = self.structure
+        stored = self.shape
+        if storage == "sparse":
+            on_entries = Stored(self.structure, self.shape)
+            self._positions, self._stored_structure = on_entries.positions, on_entries or None
+            stored = self._positions.shape
+        is_mirrored = self.structure is None or isinstance(self.structure, Symmetric | Hermitian)
+        if storage == "lowrank" and not (len(self.shape) == 2 and all(self.shape) and is_mirrored):
+            raise ValueError(
+                f"storage='lowrank' was given with shape {self.shape} and structure "
+                f"{self.structure!r}; expected a matrix, and at most Symmetric() or Hermitian()"
+            )
+        self._identity_map = reshaped(identity(stored or (1,)), stored, stored)
 
-    def _set_up_storage(self) -> None:
-        """Check what the storage needs."""
-
-    def _maker(self) -> tuple[Callable[..., type], tuple[Any, ...]]:
-        return _with_storage, (self._called or type(self), self._storage)
-
-    @property
-    def _stored_structure(self) -> Structure | None:
-        """The structure, on what is stored."""
-        return self.structure
+    @overridable
+    def storage(self) -> str:
+        """How its value is stored: "dense", "sparse" or "lowrank"."""
+        return self._storage
 
     @property
     def _linear(self) -> Mapping[Unknown, Operator]:
-        shape = self._stored_shape
-        return {self: reshaped(identity(shape or (1,)), shape, shape)}
+        return {self: self._identity_map}
+
+    @property
+    def _stored_shape(self) -> Shape:
+        return self._identity_map.input_shape
+
+    def _as_stored(self) -> Expression:
+        # Keeping it would make a cycle of references, which delays the freeing of a large pattern.
+        if self._storage == "sparse":
+            return SparseExpression(self._linear, 0, self.shape, self._text, self._positions)
+        kind = FactoredExpression if self._storage == "lowrank" else Expression
+        return kind(self._linear, 0, self.shape, self._text)
 
     def __repr__(self) -> str:
         structure = f", {self.structure!r}" if self.structure else ""
@@ -119,39 +130,15 @@ class Unknown(Identified, Expression):
         return f"Unknown({self.shape}{structure}{storage}, name={self.name!r})"
 
 
-class _SparseUnknown(Unknown, SparseExpression):
-    storage = _storage = "sparse"
+def _by_storage(name: str) -> Callable[..., Any]:
+    @functools.wraps(getattr(Expression, name))
+    def method(self: Unknown, *args: Any, **options: Any) -> Any:
+        return getattr(self._as_stored(), name)(*args, **options)
 
-    def _set_up_storage(self) -> None:
-        self._positions = stored_entries(self.structure, self.shape)
-        assert self.structure
-        self._on_entries = Stored(self.structure, self.shape, self._positions)
-
-    @property
-    def _stored_structure(self) -> Structure | None:
-        return self._on_entries or None
+    return method
 
 
-class _LowRankUnknown(Unknown, FactoredExpression):
-    storage = _storage = "lowrank"
-
-    def _set_up_storage(self) -> None:
-        is_mirrored = self.structure is None or isinstance(self.structure, Symmetric | Hermitian)
-        if len(self.shape) != 2 or not np.prod(self.shape) or not is_mirrored:
-            raise ValueError(
-                f"storage='lowrank' was given with shape {self.shape} and structure "
-                f"{self.structure!r}; expected a matrix, and at most Symmetric() or Hermitian()"
-            )
-
-
-_STORAGES: dict[str, type[Unknown]] = {"sparse": _SparseUnknown, "lowrank": _LowRankUnknown}
-
-
-@functools.cache
-def _with_storage(called: type[Unknown], storage: str) -> type[Unknown]:
-    """Return the class that adds a storage to `Unknown`, or to a subclass of it."""
-    if storage == called._storage:
-        return called
-    if called is Unknown:
-        return _STORAGES[storage]
-    return type(called.__name__, (called, _STORAGES[storage]), {"_called": called})
+# An unknown leaves to its storage each method that some storage has its own version of.
+for _name, _own in (vars(SparseExpression) | vars(FactoredExpression)).items():
+    if callable(_own) and _name in vars(Expression).keys() - {"__init__"}:
+        setattr(Unknown, _name, _by_storage(_name))

@@ -117,7 +117,7 @@ class Component(Stacked):
     _traits = Traits(weak=True)
     _magnitude = 1.0
 
-    def __init__(self, shape: Shape, *, imaginary: bool) -> None:
+    def __init__(self, shape: Shape, *, imaginary: bool = False) -> None:
         super().__init__(shape, shape, clinear=False)
         self._is_imaginary = imaginary
 

@@ -302,15 +302,8 @@ class Parameter(Identified, Deferred):
 
     value = property(_refuse_value, _refuse_value)
 
-    def _maker(self) -> tuple[Callable[..., type], tuple[Any, ...]]:
-        return _same, (type(self),)
-
     def __repr__(self) -> str:
         return f"Parameter({self.shape}, name={self.name!r})"
-
-
-def _same(kind: type) -> type:
-    return kind
 
 
 def in_order(items: Any, done: Container[Deferred] = ()) -> Iterator[Deferred]:

@@ -66,17 +66,7 @@ class Structure(ABC):
         """The dtypes of its data, each with its weakness."""
         return []
 
-    # What sparse storage needs. A pattern says which entries it allows, by their flat positions.
-
-    def _count(self, shape: Shape) -> int | None:
-        """Return how many entries it allows, or None if it is no pattern."""
-        return None
-
-    def _allowed(self, shape: Shape) -> Array:
-        raise NotImplementedError
-
-    def _allows(self, shape: Shape, positions: Array) -> Array:
-        raise NotImplementedError
+    # What sparse storage needs
 
     def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
         """Return the entries to which these are tied, which may lie outside the matrix."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -142,7 +143,23 @@ def _is_integer_mask(where: Any, shape: Shape) -> bool:
     return where.shape == shape and where.dtype.kind in "iu" and bool(np.isin(where, (0, 1)).all())
 
 
-class Pattern(Pinning):
+class ZeroPattern(Pinning):
+    """A structure that allows some entries, named by their flat positions, and no others."""
+
+    @abstractmethod
+    def _count(self, shape: Shape) -> int:
+        """Return how many entries it allows."""
+
+    @abstractmethod
+    def _allowed(self, shape: Shape) -> Array:
+        """Return those entries, in order."""
+
+    @abstractmethod
+    def _allows(self, shape: Shape, positions: Array) -> Array:
+        """Tell which of these entries it allows."""
+
+
+class Pattern(ZeroPattern):
     """X is zero wherever ``mask`` is false.
 
     Parameters
@@ -186,7 +203,7 @@ class Pattern(Pinning):
         return f"Pattern(mask of shape {self._shape})"
 
 
-class Banded(Pinning):
+class Banded(ZeroPattern):
     """X is zero outside a band around its diagonal.
 
     Parameters
