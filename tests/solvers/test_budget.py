@@ -134,7 +134,9 @@ def test_a_finished_solve_leaves_no_factors_for_the_cycle_collector(rng):
         try:
             run()
             left = [
-                each for each in gc.get_objects() if type(each).__name__ in ("Workspace", "Inverse")
+                each
+                for each in gc.get_objects()
+                if type(each).__name__ in ("Workspace", "Factorization", "Preconditioner")
             ]
         finally:
             gc.enable()

@@ -11,7 +11,7 @@ from oracle import assert_close
 import opsolve as ops
 from opsolve import LinearMap, Parameter, Status, Unknown, solve
 from opsolve._forcing import forcing
-from opsolve.inverses.base import Inverse
+from opsolve.inverses.base import Factorization
 from opsolve.methods.candidates import Candidate
 
 
@@ -87,6 +87,6 @@ def test_many_infinite_bounds_are_looked_at_once(monkeypatch):
 
 
 def test_a_revised_offer_of_an_inner_method_goes_back_to_the_planner():
-    costly = Candidate("inner", 2, 1e30, lambda: Inverse("never built"))
+    costly = Candidate("inner", 2, 1e30, lambda: Factorization("never built"))
     outer = Candidate("inner", 1, 1, lambda: costly).then(lambda found: found, lambda each: each)
     assert outer.attempt().memory == 1e30

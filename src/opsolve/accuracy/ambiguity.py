@@ -50,7 +50,7 @@ def _has_cut_data(answer: Answer) -> bool:
     leave the digits to compare the two.
     """
     point, problem, inverse = answer.point, answer.point.problem, answer.inverse
-    if answer.accuracy.unique or not (problem.is_single and inverse and inverse.is_exact):
+    if answer.accuracy.unique or not (problem.is_single and inverse):
         return False
     L, v = problem.reduce(problem.inputs.L, rounded=False), problem.random(19)
     v = v.astype(np.promote_types(v.dtype, float))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, ParamSpec, TypeVar
 
 from .._trace import conclude, during
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..krylov.step import CONVERGED, Status
 from ..problems.problem import Problem
 from .judge import TrialPoint
@@ -87,8 +87,8 @@ class Answer(NamedTuple):
     accuracy: Accuracy = Accuracy()
     #: The constraints that conflict, if the status says that some do.
     certificate_support: Sequence[str] = ()
-    #: The inverse that gave it, at its multiplier. Plain steps have none.
-    inverse: Inverse | None = None
+    #: The factorisation that gave it, at its multiplier. An iteration has none.
+    inverse: Factorization | None = None
 
     @property
     def has_converged(self) -> bool:
@@ -98,7 +98,7 @@ class Answer(NamedTuple):
     @property
     def is_direct(self) -> bool:
         """Whether a factorisation gave it, with no step that counts."""
-        return self.inverse is not None and self.inverse.is_exact
+        return self.inverse is not None
 
     @property
     def is_final(self) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._arrays import Array, Function
 from .._trace import phase
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
 from .answer import DOUBTFUL, Accuracy, is_poor, relative
@@ -23,7 +23,7 @@ from .judge import TrialPoint
 
 
 @phase("checking")
-def accuracy_of(point: TrialPoint, found: Inverse, unsettled: float) -> Accuracy:
+def accuracy_of(point: TrialPoint, found: Factorization, unsettled: float) -> Accuracy:
     """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
     problem = point.problem
     norms_will_do = point.is_proven or problem.scales.is_even
@@ -44,16 +44,13 @@ def accuracy_of(point: TrialPoint, found: Inverse, unsettled: float) -> Accuracy
     )
 
 
-def _from_norms(point: TrialPoint, found: Inverse) -> float:
+def _from_norms(point: TrialPoint, found: Factorization) -> float:
     """Return the likely error if all rows are alike, and all columns."""
-    spectrum, magnitude = found.spectrum, point.problem.stopping.magnitude
-    if spectrum and point.multiplier:
+    if (spectrum := found.spectrum) and point.multiplier:
         divisors = abs(spectrum.divisors(point.multiplier))
         squared = norm(1 / divisors / abs(spectrum.values))
         squared += math.sqrt(max(len(point.z) - len(divisors), 0)) / point.multiplier
         return from_inverse_norm(point, norm(1 / divisors), squared)
-    if found.condition is not None and magnitude:  # the operator is square
-        return from_inverse_norm(point, math.sqrt(len(point.r)) * found.condition / magnitude, 0)
     return from_inverse_norm(
         point, found.inverse_norm or norm(found.solve(unit_noise(len(point.r), point.r.dtype, 0)))
     )
@@ -74,7 +71,7 @@ def from_inverse_norm(
     return problem.eps * change / math.sqrt(max(rows, 1))
 
 
-def _from_trials(point: TrialPoint, found: Inverse) -> float:
+def _from_trials(point: TrialPoint, found: Factorization) -> float:
     problem, multiplier = point.problem, point.multiplier
     columns = problem.scales.sizes.columns
     solve = found.solve

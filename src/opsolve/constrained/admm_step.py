@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array, Function, from_reals, to_reals
 from ..forms.balancing import spread
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization, OfNormal
 from ..krylov.budget import Budget
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map, norm
@@ -29,10 +29,10 @@ _EQUALITY_WEIGHT = 8
 
 def damped_inverse(
     problem: Problem, workspace: Workspace, budget: Budget, *, is_close: bool = False
-) -> Inverse | None:
+) -> OfNormal | None:
     """Return the cheapest inverse of LᴴL + λ that is worth its cost."""
     inverses = Planner(problem, workspace, budget, Goal(damp=True)).inverses(is_close=is_close)
-    return next((inverse for inverse, _ in inverses if inverse.takes_damping), None)
+    return next((inverse for inverse in inverses if inverse.takes_damping), None)
 
 
 class DampedSolver:
@@ -47,7 +47,7 @@ class DampedSolver:
         self._pulls = (
             [0.0] if self._shift else [(c * scaling.columns.min()) ** 2 for c in (1e-5, 1e-3)]
         )
-        self._found: Inverse | None = None
+        self._found: OfNormal | None = None
         self.rho, self.is_exact, self._changes = 1.0, False, 0
         self._latest: tuple[float, Problem, Workspace] | None = None
 
@@ -142,22 +142,22 @@ class DampedSolver:
                 self._found, program.damp**2 + rho**2 * self._shift + pull
             )
             self.is_exact = self._proves_exact()
-            if self.is_exact or not self._found.shifts_exactly:
+            if self.is_exact or not isinstance(self._found, Factorization):
                 break
         return True
 
     @property
-    def of_equalities(self) -> Inverse | None:
+    def of_equalities(self) -> OfNormal | None:
         """The inverse, if it is that of L and of nothing else but equalities."""
         return self._found if self._stacks_equalities else None
 
     def _can_keep_rows(self, rho: float) -> bool:
         """Tell whether the rows beside L are equalities that are heavy enough as they are."""
         found, latest = self.of_equalities, self._latest
-        is_exact = found is not None and self.is_exact and found.shifts_exactly
+        is_exact = self.is_exact and isinstance(found, Factorization)
         return bool(is_exact and latest and rho <= _EQUALITY_WEIGHT * latest[0])
 
-    def _inverted(self, found: Inverse, shift: float) -> Function:
+    def _inverted(self, found: OfNormal, shift: float) -> Function:
         inverse, is_complex = found.normal(shift), self._program.is_complex
         return lambda g: to_reals(inverse(from_reals(g, is_complex)), is_complex)
 

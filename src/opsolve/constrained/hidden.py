@@ -9,9 +9,12 @@ import numpy as np
 from .._arrays import Array, to_reals
 from .._trace import phase
 from ..accuracy.judge import KKTPoint
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization, OfNormal
 from ..krylov.space import SERIAL, Map, norm
+from ..methods.candidates import Goal
 from ..solvers.null_space_probe import least_singular_value_met
+from ..solvers.planner import Planner
+from ..solvers.schedule import LOOP_STEPS
 from .admm_step import damped_inverse
 from .iterative_model import IterativeModel
 from .program import Equilibration, Iterate, Program
@@ -27,7 +30,7 @@ _SPREADING = 30
 _FIRM = 10
 
 
-def may_hide_errors(program: Program, scaling: Equilibration, found: Inverse | None) -> bool:
+def may_hide_errors(program: Program, scaling: Equilibration, found: OfNormal | None) -> bool:
     """Tell whether L may be so ill-conditioned that a small gradient proves little.
 
     An inverse that has been ``found`` may include equalities, which hold z as firmly as L does.
@@ -37,14 +40,17 @@ def may_hide_errors(program: Program, scaling: Equilibration, found: Inverse | N
     faint = math.sqrt(1e3 * max(problem.stopping.rtol, problem.eps)) / 2 * columns.max()
     if program.damp > faint:
         return False
-    if not found:  # one that only approximates a damped solve may be exact without damping
-        found = damped_inverse(problem, program.workspace, program.budget, is_close=True)
-        if not (found and found.is_exact_at(0.0)):
-            found = damped_inverse(problem, program.workspace, program.budget)
-    if not (found and found.is_exact_at(0.0)) or problem.scales.has_zero_column:
+    found = found or damped_inverse(problem, program.workspace, program.budget, is_close=True)
+    if not isinstance(found, Factorization):  # without damping, it may be exact
+        undamped = Planner(problem, program.workspace, program.budget, Goal()).factorizations(
+            LOOP_STEPS
+        )
+        found = next((each for each, _ in undamped if each.least_squares), None)
+    if not found or problem.scales.has_zero_column:
         return True
-    shift = (faint / 10) ** 2 if found.shifts_exactly else 0.0
-    inverse, z = found.normal(shift), problem.random(5)
+    if found.unique is False and not found.takes_damping:
+        return True
+    inverse, z = found.normal((faint / 10) ** 2 if found.takes_damping else 0), problem.random(5)
     for _ in range(2):
         z = inverse(z / norm(z))
     return norm(z) * faint**2 > 1

@@ -48,9 +48,9 @@ def propose(equalities: Equalities) -> Proposal | None:
     if not (inverse and inverse.solves):
         return Proposal(answer._replace(accuracy=accuracy), z, 0 * equalities.W)
 
-    if inverse.is_exact:  # z has rounding errors of the size of the centre, which u had not
-        missed = equalities.as_data(-equalities.W * equalities.value(z))
-        z = problem.rounded(z + inverse.solve(missed) / D)
+    # z has rounding errors of the size of the centre, which u had not.
+    missed = equalities.as_data(-equalities.W * equalities.value(z))
+    z = problem.rounded(z + inverse.solve(missed) / D)
 
     def explain(gradient: Array) -> Array:
         return equalities.W * equalities.as_reals(inverse.adjoint(gradient / D))

@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import EPS
 from ..accuracy.answer import Answer, is_poor
 from ..accuracy.judge import judge_constrained
-from ..inverses.base import BreakdownError, Inverse
+from ..inverses.base import BreakdownError, OfNormal
 from ..krylov.budget import Forecast
 from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import Status
@@ -44,7 +44,7 @@ class Search:
         self.model: Callable[[], Model] = lambda: IterativeModel(polisher.program, polisher.scaling)
         self.may_seek_conflict = True
         #: One of the equations and any equalities, if a caller has it.
-        self.inverse: Inverse | None = None
+        self.inverse: OfNormal | None = None
 
     @cached_property
     def may_hide_errors(self) -> bool:

@@ -82,11 +82,7 @@ class Weighted:
         u, anderson = -y / W, Anderson(len(W))
         answer = self._solved(inner, self._rhs(W, u), z)
         z, L = answer.point.z, answer.point.problem.L
-        inverse = (
-            answer.inverse
-            if answer.is_direct and answer.inverse and answer.inverse.solves
-            else None
-        )
+        inverse = answer.inverse if answer.inverse and answer.inverse.solves else None
         f = -W * equalities.value(z)
         #: The ‖f‖ that the judge allows, and how far z has moved for each unit of it.
         allowed, gain = norm(f) / (equalities.violation(z) or 1), 0.0

@@ -143,7 +143,7 @@ class Family:
         """
         solved, inverse = trial.answer.point.problem, trial.answer.inverse
         rhs = np.pad(data, (0, len(self._target)))
-        if inverse and inverse.is_exact and not self.constraints:
+        if inverse and not self.constraints:
             if inverse.solves and inverse.least_squares:
                 return solved.rounded(inverse.solve(rhs))
             return roughly(normal_cg(solved.L, rhs, 0.0, inverse.normal(0.0), None), _GAIN, _STEPS)

@@ -17,7 +17,7 @@ from scipy.special import expit, logit
 
 from .._arrays import TINY, Array
 from ..accuracy.answer import DOUBTFUL
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..krylov.basis import orthonormalize
 from ..krylov.space import norm
 from ..krylov.step import Status
@@ -102,7 +102,7 @@ class _Samples:
         if isinstance(self._rule, GCV):
             self._unfitted[trial.multiplier] = self._share_unfitted(trial, workspace)
         answer = trial.answer  # it must not keep its factorisation alive
-        inverse = answer.inverse and Inverse(answer.method, is_exact=answer.inverse.is_exact)
+        inverse = answer.inverse and Factorization(answer.method)
         self.trials[trial.multiplier] = trial._replace(answer=answer._replace(inverse=inverse))
 
     def _share_unfitted(self, trial: Trial, workspace: Workspace) -> float:

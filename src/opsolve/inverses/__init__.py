@@ -1,1 +1,1 @@
-"""The one type that every method returns, its wrappers, and the factorisation of matrices."""
+"""The types that the methods build, their wrappers, and the factorisation of matrices."""

@@ -1,10 +1,10 @@
-"""The one type that every method returns."""
+"""What a method builds: a factorisation, which solves, or a preconditioner, which only helps."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
@@ -18,11 +18,11 @@ class BreakdownError(ArithmeticError):
 
 
 def _absent(v: Array) -> NoReturn:
-    raise NotImplementedError("this inverse is one of the normal operator only")
+    raise NotImplementedError("this factorisation is one of the normal operator only")
 
 
-class Inverse(NamedTuple):
-    """A factorisation or a preconditioner: it applies (LᴴL + λ)⁺, and L⁺ itself where it can.
+class Factorization(NamedTuple):
+    """Applies (LᴴL + λ)⁺, and L⁺ itself where it can. Refinement makes its answers right.
 
     A new λ is free with a `spectrum`, costs a call of `shifted` without, and else cannot be had.
     """
@@ -35,41 +35,23 @@ class Inverse(NamedTuple):
     spectrum: Spectrum | None = None
     #: From λ to (LᴴL + λ)⁻¹. At λ = 0 that is huge on any null space, but finite.
     shifted: Callable[[float], Function] | None = None
-
-    #: Whether refinement can make its answers right. If not, it only preconditions.
-    is_exact: bool = True
-    #: Whether that holds for `shifted` with λ > 0 too.
-    shifts_exactly: bool = True
+    #: The same inverse, where it is known at one λ only.
+    gram_inverse: Function | None = None
     #: Whether L is one to one. It is None until the driver has found out.
     unique: bool | None = True
     #: Whether rounding alone could have changed the rank that was found.
     is_rank_ambiguous: bool = False
     #: False if `solve` is right only for a right side that can be met exactly.
     least_squares: bool = True
-
-    #: The Frobenius norm of `solve`, if it came cheaply.
+    #: The Frobenius norm of `solve`, or a bound on it, if that came cheaply.
     inverse_norm: float | None = None
-    #: About ‖L‖ ‖L⁺‖ or more, if that came cheaply instead.
-    condition: float | None = None
     #: The relative change in L⁺ b when the coefficients move by a rounding. A method states it if
     #: it is far less than it would be if each entry of L moved by itself, as in a product.
     sensitivity: float | None = None
     #: Whether one solve has a backward error of a few roundings, in the norm.
     is_stable: bool = False
-    #: Whether `shifted` has the errors of a method that does not square the condition.
-    keeps_digits: bool = False
     #: Whether it goes through LᴴL. Its residual then lies where it does X the most harm.
     squares_condition: bool = False
-
-    #: For an inexact `solve`: the projection on the data that a structure can reach, and whether
-    #: L is linear over the reals only.
-    data_part: Function = np.asarray
-    over_reals: bool = False
-    #: For the same: what adds any extra rows to the others, so that the equation is square.
-    fold: Function = np.asarray
-
-    #: Whether it takes and gives entries in the problem's order, not in the form's.
-    is_placed: bool = False
 
     @property
     def solves(self) -> bool:
@@ -79,17 +61,13 @@ class Inverse(NamedTuple):
     @property
     def is_pseudoinverse(self) -> bool:
         """Whether `solve` is L⁺ itself, with the errors of an orthogonal method."""
-        is_plain = self.solves and self.is_exact and not self.multiplier
+        is_plain = self.solves and not self.multiplier
         return is_plain and self.least_squares and not self.squares_condition
 
     @property
     def takes_damping(self) -> bool:
         """Whether `normal` takes any λ."""
         return self.spectrum is not None or self.shifted is not None
-
-    def is_exact_at(self, multiplier: float) -> bool:
-        """Tell whether `normal` is exact for this λ."""
-        return self.is_exact and (self.shifts_exactly or not multiplier)
 
     def normal(self, multiplier: float) -> Function:
         """Return (LᴴL + λ)⁺."""
@@ -98,9 +76,9 @@ class Inverse(NamedTuple):
         if self.spectrum and multiplier:
             return partial(_on_all, self.spectrum, bool(self.unique), multiplier)
         solve, adjoint = self.solve, self.adjoint
-        return lambda g: solve(adjoint(g))
+        return self.gram_inverse or (lambda g: solve(adjoint(g)))
 
-    def damped(self, multiplier: float) -> Inverse:
+    def damped(self, multiplier: float) -> Factorization:
         """Return the one whose `solve` has this λ. That needs a spectrum."""
         assert self.spectrum
         return self._replace(
@@ -108,6 +86,38 @@ class Inverse(NamedTuple):
             adjoint=partial(self.spectrum.adjoint, multiplier=multiplier),
             multiplier=multiplier,
         )
+
+
+class Preconditioner(NamedTuple):
+    """For conjugate gradients on the normal equations."""
+
+    #: From λ to a Hermitian and definite map that is near (LᴴL + λ)⁻¹.
+    normal: Callable[[float], Function]
+    name: str = "preconditioned-cg"
+
+    @property
+    def takes_damping(self) -> bool:
+        """Whether `normal` takes any λ, as it always does."""
+        return True
+
+
+class RightPreconditioner(NamedTuple):
+    """For GMRES on a square equation."""
+
+    #: A map that is near L⁻¹, and its Frobenius norm.
+    solve: Function
+    inverse_norm: float
+    #: The projection on the data that a structure can reach.
+    project: Function
+    #: Whether L is linear over the reals only.
+    over_reals: bool
+    #: Adds any extra rows to the others, so that the equation is square.
+    fold: Function = np.asarray
+
+
+#: The kinds that have `normal`, and all that a method may build.
+OfNormal: TypeAlias = Factorization | Preconditioner
+Inverse: TypeAlias = OfNormal | RightPreconditioner
 
 
 def _on_all(spectrum: Spectrum, is_whole: bool, multiplier: float, g: Array) -> Array:
@@ -118,9 +128,11 @@ def _on_all(spectrum: Spectrum, is_whole: bool, multiplier: float, g: Array) -> 
     return (g - spectrum.V(squares / (squares + multiplier) * spectrum.VH(g))) / multiplier
 
 
-def spectral(name: str, spectrum: Spectrum, *, unique: bool, is_rank_ambiguous: bool) -> Inverse:
+def spectral(
+    name: str, spectrum: Spectrum, *, unique: bool, is_rank_ambiguous: bool
+) -> Factorization:
     """Return the inverse that a spectrum gives."""
-    return Inverse(
+    return Factorization(
         name,
         spectrum.solve,
         spectrum.adjoint,
@@ -131,14 +143,11 @@ def spectral(name: str, spectrum: Spectrum, *, unique: bool, is_rank_ambiguous: 
     )
 
 
-def of_gram(
-    name: str,
-    shifted: Callable[[float], Function],
-    *,
-    is_exact: bool = True,
-    shifts_exactly: bool = True,
-) -> Inverse:
-    """Return an inverse of the normal operator alone, which knows nothing of the rank."""
-    return Inverse(
-        name, shifted=shifted, is_exact=is_exact, shifts_exactly=shifts_exactly, unique=None
-    )
+def of_gram(name: str, shifted: Callable[[float], Function]) -> Factorization:
+    """Return a factorisation of the normal operator alone, which knows nothing of the rank."""
+    return Factorization(name, shifted=shifted, unique=None, squares_condition=True)
+
+
+def of_undamped_gram(name: str, inverse: Function) -> Factorization:
+    """Return a factorisation of LᴴL that takes no damping."""
+    return Factorization(name, gram_inverse=inverse, unique=None, squares_condition=True)

@@ -11,7 +11,7 @@ from .._arrays import Array, Function
 from ..forms.form import Form
 from ..krylov.space import SERIAL, norm
 from ..operators.composite import total
-from .base import Inverse, spectral
+from .base import Factorization, Inverse, Preconditioner, RightPreconditioner, spectral
 from .definite import definite_inverse
 from .spectrum import Spectrum
 
@@ -21,11 +21,14 @@ _COMMUTES = 100
 
 def placed(inverse: Inverse, form: Form) -> Inverse:
     """Turn an inverse in the form's order of entries into one in the problem's."""
-    if inverse.is_placed or form.is_in_order:
+    if form.is_in_order:
         return inverse
 
     def moved(function: Function, source: int, target: int) -> Function:
         return lambda v: form.scatter(function(form.gather(v, source)), target)
+
+    def for_each_shift(normal: Callable[[float], Function]) -> Callable[[float], Function]:
+        return lambda shift: moved(normal(shift), 1, 1)
 
     def of_spectrum(inner: Spectrum) -> Spectrum:
         return inner._replace(
@@ -35,21 +38,28 @@ def placed(inverse: Inverse, form: Form) -> Inverse:
             VH=lambda z: inner.VH(form.gather(z, 1)),
         )
 
-    shifted = inverse.shifted
+    if isinstance(inverse, Preconditioner):
+        return Preconditioner(for_each_shift(inverse.normal))
+    if isinstance(inverse, RightPreconditioner):
+        solve, project = moved(inverse.solve, 0, 1), moved(inverse.project, 0, 0)
+        return inverse._replace(solve=solve, project=project)
     if inverse.solves:
         solve, adjoint = moved(inverse.solve, 0, 1), moved(inverse.adjoint, 1, 0)
-        data_part = moved(inverse.data_part, 0, 0)
-        inverse = inverse._replace(solve=solve, adjoint=adjoint, data_part=data_part)
+        inverse = inverse._replace(solve=solve, adjoint=adjoint)
     return inverse._replace(
         spectrum=inverse.spectrum and of_spectrum(inverse.spectrum),
-        shifted=(lambda shift: moved(shifted(shift), 1, 1)) if shifted else None,
-        is_placed=True,
+        shifted=inverse.shifted and for_each_shift(inverse.shifted),
+        gram_inverse=inverse.gram_inverse and moved(inverse.gram_inverse, 1, 1),
     )
 
 
 def keeping(inverse: Inverse) -> Inverse:
-    """Keep the factorisation for the latest λ."""
-    return inverse._replace(shifted=lru_cache(1)(inverse.shifted)) if inverse.shifted else inverse
+    """Keep the work for the latest λ."""
+    if isinstance(inverse, Preconditioner):
+        return Preconditioner(lru_cache(1)(inverse.normal))
+    if isinstance(inverse, Factorization) and inverse.shifted:
+        return inverse._replace(shifted=lru_cache(1)(inverse.shifted))
+    return inverse
 
 
 def keeps_structure(form: Form) -> bool:
@@ -66,7 +76,7 @@ def keeps_structure(form: Form) -> bool:
     return norm(difference) <= _COMMUTES * form.eps * norm(image)
 
 
-def within(inverse: Inverse, form: Form) -> Inverse:
+def within(inverse: Factorization, form: Form) -> Factorization:
     """Restrict the inverse of a square L to the coordinates of a structure."""
     part = form.unknowns[0]
     if part.basis is None:
@@ -78,7 +88,7 @@ def within(inverse: Inverse, form: Form) -> Inverse:
     )
 
 
-def in_parts(name: str, parts: Sequence[Inverse]) -> Inverse:
+def in_parts(name: str, parts: Sequence[Factorization]) -> Factorization:
     """Join the placed inverses of problems that share no row and no unknown."""
     unique, is_rank_ambiguous = (
         all(p.unique for p in parts),
@@ -86,18 +96,14 @@ def in_parts(name: str, parts: Sequence[Inverse]) -> Inverse:
     )
     spectra = [part.spectrum for part in parts if part.spectrum]
     if len(spectra) == len(parts):
-        joined = spectral(
-            name, _joined(spectra), unique=unique, is_rank_ambiguous=is_rank_ambiguous
-        )
-        return joined._replace(is_placed=True)
-    return Inverse(
+        return spectral(name, _joined(spectra), unique=unique, is_rank_ambiguous=is_rank_ambiguous)
+    return Factorization(
         name,
         lambda b: total(part.solve(b) for part in parts),
         lambda z: total(part.adjoint(z) for part in parts),
         unique=unique,
         is_rank_ambiguous=is_rank_ambiguous,
         least_squares=all(part.least_squares for part in parts),
-        is_placed=True,
     )
 
 

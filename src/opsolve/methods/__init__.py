@@ -1,1 +1,1 @@
-"""The methods, one to a file. Each reads a form, and candidates an `Inverse` at a price."""
+"""The methods, one to a file. Each reads a form, and proposes an inverse at a price."""

@@ -19,7 +19,7 @@ from ..forms.assembly import Assembly, assembly_of
 from ..forms.form import Form
 from ..forms.sizes import absolute, of_matrix
 from ..inverses.augmented import Augmented
-from ..inverses.base import Inverse, of_gram
+from ..inverses.base import Factorization, of_gram
 from ..inverses.factorize import Elimination, analyse, invert, semidefinite
 from ..inverses.matrices import dense_gram, gram_costs
 from ..inverses.regularity import is_regular, recovers, unit_noise
@@ -69,7 +69,7 @@ def _row_sizes(assembly: Assembly, y: Array | None) -> Array:
     return np.tile(form.row_sizes(y), 2 if coordinates.are_real else 1)
 
 
-def _on_the_form(assembly: Assembly, inverse: Inverse) -> Inverse:
+def _on_the_form(assembly: Assembly, inverse: Factorization) -> Factorization:
     """Turn an inverse of the matrix into one of the form, with all its slices."""
     c, (_, solve, adjoint, *_), shifted = assembly.coordinates, inverse, inverse.shifted
 
@@ -93,12 +93,12 @@ def _on_the_form(assembly: Assembly, inverse: Inverse) -> Inverse:
 def _square(assembly: Assembly) -> Candidate:
     route = analyse(assembly.matrix)
 
-    def build() -> Inverse | None:
+    def build() -> Factorization | None:
         found = invert(assembly.matrix, partial(_row_sizes, assembly), assembly.form.eps, route)
         if found is None:
             return None
         F, inverse_norm = found.factor, found.inverse_norm
-        inverse = Inverse("direct-sparse", F.right, F.H.right, inverse_norm=inverse_norm)
+        inverse = Factorization("direct-sparse", F.right, F.H.right, inverse_norm=inverse_norm)
         return _on_the_form(assembly, inverse)
 
     fallback = partial(_gram, assembly, Goal())
@@ -129,7 +129,7 @@ def _gram(assembly: Assembly, goal: Goal) -> Candidate:
     def priced(
         cost: float, memory: float, shifted: Callable[[], Any], *, is_sparse: bool
     ) -> Candidate:
-        def build() -> Inverse:
+        def build() -> Factorization:
             return _on_the_form(assembly, _of_gram(assembly, goal, shifted()))
 
         fallback: Callable[[], Candidate | None] = partial(_augmented, assembly, goal, tall)
@@ -169,7 +169,7 @@ def _gram(assembly: Assembly, goal: Goal) -> Candidate:
     return Candidate(_GRAM, product + least, 3 * entries, analysed, analysis_cost=analysis_cost)
 
 
-def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function]) -> Inverse:
+def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function]) -> Factorization:
     """Take λ ↦ (G + λ)⁻¹, where G is MᴴM, or M Mᴴ if M is wide."""
     M, eps = assembly.matrix, assembly.form.eps
     if M.shape[0] >= M.shape[1]:
@@ -227,8 +227,8 @@ def _augmented(assembly: Assembly, goal: Goal, tall: Any) -> Candidate | None:
             return lambda g: (g - solves.adjoint((M @ g.T).T)) / shift
         return solves.normal
 
-    def build() -> Inverse | None:
-        damped = of_gram("direct-augmented", normal)._replace(keeps_digits=not is_wide)
+    def build() -> Factorization | None:
+        damped = of_gram("direct-augmented", normal)._replace(squares_condition=is_wide)
         if goal.is_damped:
             return _on_the_form(assembly, damped)
         if assembly.form.has_noise:  # the test below would scale such a line up, and pass it
@@ -239,7 +239,10 @@ def _augmented(assembly: Assembly, goal: Goal, tall: Any) -> Candidate | None:
             return None
         solve, adjoint = solves[1::-1] if is_wide else solves[:2]
         return _on_the_form(
-            assembly, damped._replace(solve=solve, adjoint=adjoint, unique=not is_wide)
+            assembly,
+            damped._replace(
+                solve=solve, adjoint=adjoint, unique=not is_wide, squares_condition=False
+            ),
         )
 
     return Candidate(

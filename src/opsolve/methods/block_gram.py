@@ -16,7 +16,7 @@ from ..forms import costs
 from ..forms.assembly import is_stored, share_weights, support
 from ..forms.form import Form
 from ..forms.terms import Term
-from ..inverses.base import Inverse, of_gram
+from ..inverses.base import Factorization, of_gram
 from ..inverses.definite import inverse_factor
 from ..operators.factors import Identity, Scaling
 from ..structures.base import Outline
@@ -108,7 +108,7 @@ def _are_nested(free: Array) -> bool:
     return not (ordered[:, 1:] > ordered[:, :-1]).any()
 
 
-def _nested(form: Form, columns: _Columns) -> Inverse:
+def _nested(form: Form, columns: _Columns) -> Factorization:
     """Leading blocks of one matrix share its Cholesky factor. A triangular unknown has such."""
     part, order = form.unknowns[0], np.argsort(-columns.free.sum(axis=0), kind="stable")
     M = np.vstack(
@@ -132,7 +132,7 @@ def _nested(form: Form, columns: _Columns) -> Inverse:
     return of_gram("direct-blocks", invert)
 
 
-def _independent(form: Form, columns: _Columns) -> Inverse:
+def _independent(form: Form, columns: _Columns) -> Factorization:
     part, (count, n) = form.unknowns[0], columns.free.shape
     k = int(columns.free.sum(axis=1).max())
     # Each slice's free entries, and then others, which get a row and a column of zeros.

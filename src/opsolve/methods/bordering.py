@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.rewrites import subform
-from ..inverses.base import Inverse, of_gram
-from ..inverses.wrappers import placed, with_rows
+from ..inverses.base import Inverse, Preconditioner, RightPreconditioner, of_gram, of_undamped_gram
+from ..inverses.wrappers import with_rows
 from ..krylov.space import norm
 from .candidates import Candidate, Goal, Method
 
@@ -52,26 +52,26 @@ def _priced(main: Form, extra: Form, base: Candidate) -> Candidate:
         name=f"{base.name} with extra rows",
         cost=base.cost + solves,
         memory=base.memory + 4 * count * size,
+        fallback=None,
     )
 
 
 def _bordered(main: Form, extra: Form, base: Inverse) -> Inverse | None:
     over_reals = main.is_real_linear or extra.is_real_linear
-    base, rows = placed(base, main), _rows(extra, over_reals)
-    if base.solves and not base.is_exact:
+    rows = _rows(extra, over_reals)
+    if isinstance(base, RightPreconditioner):
         return _folded(base, main, extra, rows, over_reals)
+
+    def normal(shift: float) -> Function:
+        return with_rows(base.normal(shift), rows.conj(), over_reals=over_reals)
+
+    if isinstance(base, Preconditioner):
+        return Preconditioner(normal)
     if base.solves and not (base.unique and base.least_squares):  # L⁺ hides the null space
         return None
-    inverse = of_gram(
-        base.name,
-        lambda shift: with_rows(base.normal(shift), rows.conj(), over_reals=over_reals),
-        is_exact=base.is_exact,
-        shifts_exactly=base.takes_damping and base.shifts_exactly,
-    )
-    if not base.takes_damping:  # then a shift changes nothing
-        at_zero = inverse.normal(0.0)
-        inverse = inverse._replace(shifted=lambda _: at_zero)
-    return inverse._replace(is_placed=True)
+    if base.takes_damping:
+        return of_gram(base.name, normal)
+    return of_undamped_gram(base.name, normal(0.0))
 
 
 def _rows(extra: Form, over_reals: bool) -> Array:
@@ -80,7 +80,9 @@ def _rows(extra: Form, over_reals: bool) -> Array:
     return np.array([extra.scatter(extra.restrict(extra.apply_adjoint(u)), 1) for u in units])
 
 
-def _folded(base: Inverse, main: Form, extra: Form, rows: Array, over_reals: bool) -> Inverse:
+def _folded(
+    base: RightPreconditioner, main: Form, extra: Form, rows: Array, over_reals: bool
+) -> Inverse:
     """Add the rows C z = e to a square equation L z = b, as (L + U C) z = b + U e.
 
     With U along Cᴴ that is regular for a steady state with its sum, whose L is singular. A solution
@@ -93,10 +95,10 @@ def _folded(base: Inverse, main: Form, extra: Form, rows: Array, over_reals: boo
     def fold(b: Array) -> Array:
         e = extra.gather(b, 0)
         e = np.column_stack([e.real, e.imag]).ravel() if over_reals else e
-        return base.data_part(b) + e @ U
+        return base.project(b) + e @ U
 
     return base._replace(
-        data_part=lambda b: base.data_part(b) + extra.scatter(extra.gather(b, 0), 0),
+        project=lambda b: base.project(b) + extra.scatter(extra.gather(b, 0), 0),
         over_reals=over_reals,
         fold=fold,
     )

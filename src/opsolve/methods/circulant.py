@@ -17,7 +17,7 @@ from .._arrays import EPS, Array, Function
 from .._shapes import Shape, is_tuple
 from ..forms import costs
 from ..forms.form import Form
-from ..inverses.base import Inverse, of_gram
+from ..inverses.base import Preconditioner
 from ..inverses.matrices import by_parts
 from ..krylov.space import SERIAL, norm
 from ..operators.factors import Implicit, Sparse
@@ -32,8 +32,8 @@ _UNLIKE, _SAME = 0.7, 1e-6
 _FLAT = 10
 #: A stored matrix is tried if it has at least this many entries in a row.
 _WIDE = 20
-#: The products that building it takes, and the steps that it usually needs.
-_PRODUCTS, _STEPS = 8, 30
+#: The products that building it takes.
+_PRODUCTS = 8
 #: The shift, beside the largest eigenvalue, at which the twins are compared if there is no damping.
 _SHIFT = 1e-8
 
@@ -55,16 +55,15 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     step = costs.step(form) + 10 * costs.PASS * math.prod(dims)
     return Candidate(
         "Fourier transform",
-        (_PRODUCTS + _STEPS) * step,
+        _PRODUCTS * step,
         2 ** len(dims) * 4 * math.prod(dims),
         partial(_build, form, dims),
         "the operator is not near a convolution, or needs no help",
         step=step,
-        squares=True,
     )
 
 
-def _build(form: Form, dims: Shape) -> Inverse | None:
+def _build(form: Form, dims: Shape) -> Preconditioner | None:
     assert form.whole
     (op, basis), dtype = form.whole, np.promote_types(form.whole.op.dtype, float)
 
@@ -90,9 +89,7 @@ def _build(form: Form, dims: Shape) -> Inverse | None:
         apply = min(twins, key=miss)(shift)
         return apply if basis is None else lambda g: basis._backward(apply(basis._forward(g)))
 
-    return of_gram("fourier", shifted, is_exact=False, shifts_exactly=False)._replace(
-        is_placed=True
-    )
+    return Preconditioner(shifted)
 
 
 def _kernel(normal: Function, dims: Shape, dtype: np.dtype) -> Array | None:

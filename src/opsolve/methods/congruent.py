@@ -15,7 +15,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..forms.terms import Term
-from ..inverses.base import BreakdownError, Inverse
+from ..inverses.base import BreakdownError, Factorization
 from ..inverses.definite import inverse_factor
 from ..krylov.space import norm
 from ..operators.factors import Dense, Factor, Identity
@@ -42,7 +42,7 @@ def may_apply(terms: list[Term]) -> bool:
     return has_mass and all(has_hermitian_matrix(F) for own in members for F in own)
 
 
-def invert(terms: list[Term], eps: float) -> Inverse | None:
+def invert(terms: list[Term], eps: float) -> Factorization | None:
     """Invert, if the pencils are of this kind and the equation is clearly regular."""
     found = pencils(terms)
     axes: list[_Diagonal] = []
@@ -61,7 +61,7 @@ def invert(terms: list[Term], eps: float) -> Inverse | None:
     if not abs(values).min() > _MARGIN * error:
         return None
     W = Stages([Dense(axis.W) for axis in axes])
-    return Inverse(
+    return Factorization(
         "direct-eigh",
         lambda b: W.run(W.H.run(b) / values),
         lambda z: W.run(W.H.run(z) / values.conj()),

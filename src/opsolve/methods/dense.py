@@ -8,7 +8,7 @@ from .._arrays import Array, DType, Function
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.sizes import Measure, of_matrix
-from ..inverses.base import Inverse, spectral
+from ..inverses.base import Factorization, spectral
 from ..inverses.pseudoinverses import of_dense
 from ..inverses.rank import truncated_svd
 from ..inverses.spectrum import Spectrum
@@ -29,10 +29,9 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         costs.step(form) - costs.CALL * (10 + 6 * len(form.terms) + 4 * form.spelt_terms), 0
     )
 
-    def build() -> Inverse:
+    def build() -> Factorization:
         matrix = Matrix(op, basis, form.dtype)
-        found = matrix.diagonalize(form.eps) if any(goal) else matrix.invert(form.eps)
-        return found._replace(is_placed=True)
+        return matrix.diagonalize(form.eps) if any(goal) else matrix.invert(form.eps)
 
     return Candidate("dense matrix", cost, 12 * entries, build)
 
@@ -75,10 +74,10 @@ class Matrix:
         full[self._used] = y
         return self._to_input(full)
 
-    def invert(self, eps: float) -> Inverse:
+    def invert(self, eps: float) -> Factorization:
         """Factorise for solves without damping or a bound."""
         found = of_dense(self._M, self._E, eps)
-        return Inverse(
+        return Factorization(
             "direct-dense",
             lambda b: self._coordinates(found.factor.right(self._from_output(b))),
             lambda z: self._to_output(found.factor.H.right(self._from_input(z)[self._used])),
@@ -87,7 +86,7 @@ class Matrix:
             inverse_norm=found.inverse_norm,
         )
 
-    def diagonalize(self, eps: float) -> Inverse:
+    def diagonalize(self, eps: float) -> Factorization:
         """Factorise for any damping."""
         scale = of_matrix(self._E).columns(None).max(initial=0)
         U, s, V, is_rank_ambiguous, _ = truncated_svd(self._M, eps, lambda: self._E, scale)

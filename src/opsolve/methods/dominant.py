@@ -10,14 +10,12 @@ import numpy as np
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.terms import Term
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization, RightPreconditioner
 from ..inverses.wrappers import keeps_structure
 from ..krylov.space import SERIAL, norm
 from . import eigen, product, shifted, sylvester
 from .candidates import Candidate, Goal
 
-#: The steps that it usually takes.
-_STEPS = 15
 #: A term that is this many times the size of the next may do alone.
 _DOMINANCE = 2
 #: An inverse is near enough if it changes the length of a random vector by less than this factor.
@@ -49,9 +47,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
 def _priced(form: Form, base: Candidate) -> Candidate:
     step = costs.step(form) / 2 + base.cost / 20
     reason = "they are singular, or the other terms are too large"
-    return Candidate(
-        "dominant terms", base.cost + _STEPS * step, base.memory, base.build, reason, step
-    )
+    return Candidate("dominant terms", base.cost, base.memory, base.build, reason, step)
 
 
 def _size(term: Term) -> float:
@@ -72,7 +68,7 @@ def _of_two(pair: Form, goal: Goal) -> Candidate | None:
     return min(filter(None, (dense, sparse)), key=lambda each: each.cost, default=None)
 
 
-def _preconditioner(form: Form, inverse: Inverse) -> Inverse | None:
+def _preconditioner(form: Form, inverse: Factorization) -> RightPreconditioner | None:
     part = form.unknowns[0]
     if not inverse.unique:
         return None
@@ -80,13 +76,9 @@ def _preconditioner(form: Form, inverse: Inverse) -> Inverse | None:
     y = inverse.solve(x)
     if not 1 / _STRETCH < norm(form.apply(y)) / norm(x) < _STRETCH:
         return None
-    return Inverse(
-        "preconditioned-gmres",
+    return RightPreconditioner(
         lambda b: part.restrict(inverse.solve(b)),
-        lambda z: inverse.adjoint(part.expand(z)),
-        is_exact=False,
-        unique=None,
-        inverse_norm=norm(y) / norm(x) * math.sqrt(part.size),
-        data_part=part.project,
-        over_reals=form.is_real_linear,
+        norm(y) / norm(x) * math.sqrt(part.size),
+        part.project,
+        form.is_real_linear,
     )

@@ -15,7 +15,7 @@ from ..forms.balancing import is_even
 from ..forms.form import Form
 from ..forms.sizes import Measure, of_matrix
 from ..forms.terms import Term
-from ..inverses.base import Inverse, spectral
+from ..inverses.base import Factorization, spectral
 from ..inverses.matrices import frobenius, is_hermitian
 from ..inverses.pseudoinverses import decompose
 from ..inverses.rank import MODEST, ROUNDINGS, has_ambiguous_rank
@@ -59,7 +59,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     return Candidate("eigenvectors", cost, memory, partial(_factorize, form), reason)
 
 
-def _factorize(form: Form) -> Inverse | None:
+def _factorize(form: Form) -> Factorization | None:
     part = form.unknowns[0]
     if not keeps_structure(form) or (found := _diagonalize(form.terms, form.eps)) is None:
         return None
@@ -80,7 +80,7 @@ def _factorize(form: Form) -> Inverse | None:
     )._replace(is_stable=True)
 
 
-def invert(terms: list[Term], eps: float, condition: float) -> Inverse | None:
+def invert(terms: list[Term], eps: float, condition: float) -> Factorization | None:
     """Invert by matrix products alone, if the eigenvectors have at most this condition."""
     if (found := _diagonalize(terms, eps)) is None:
         return None
@@ -95,7 +95,7 @@ def invert(terms: list[Term], eps: float, condition: float) -> Inverse | None:
     def like(x: Array, given: Array) -> Array:
         return x.real if is_real and np.isrealobj(given) else x
 
-    return Inverse(
+    return Factorization(
         "direct-eig",
         lambda r: like(V.run(W.run(r) / values), r),
         lambda x: like(W.H.run(V.H.run(x) / values.conj()), x),

@@ -22,7 +22,7 @@ from ..forms.form import Equation, Form
 from ..forms.rewrites import collect
 from ..forms.terms import Term
 from ..inverses import pseudoinverses
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity
@@ -63,7 +63,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     else:
         return None
 
-    def build() -> Inverse | None:
+    def build() -> Factorization | None:
         found = invert()
         return found if found and survives_rounding(found.solve, form) else None
 
@@ -78,18 +78,18 @@ class _Step(NamedTuple):
 
     i: int
     j: int
-    inverse: Inverse
+    inverse: Factorization
     beside: dict[int, list[Term]]
     below: dict[int, list[Term]]
 
     @classmethod
-    def of(cls, grid: Grid, i: int, j: int, inverse: Inverse) -> _Step:
+    def of(cls, grid: Grid, i: int, j: int, inverse: Factorization) -> _Step:
         beside = {b: terms for (a, b), terms in grid.items() if a == i and b != j}
         below = {a: terms for (a, b), terms in grid.items() if b == j and a != i}
         return cls(i, j, inverse, beside, below)
 
 
-def _invert_grid(grid: Grid, eps: float) -> Inverse | None:
+def _invert_grid(grid: Grid, eps: float) -> Factorization | None:
     """Run Gaussian elimination on the cells."""
     heights = {i: math.prod(terms[0].dimsd) for (i, _), terms in sorted(grid.items())}
     widths = dict(sorted((j, math.prod(terms[0].dims)) for (_, j), terms in grid.items()))
@@ -125,7 +125,9 @@ def _invert_grid(grid: Grid, eps: float) -> Inverse | None:
         else:
             (pivot,) = grid[i, j]
             inverse = Term(1 / pivot.scale, tuple(inverse_of(F).factor for F in pivot.factors))
-            steps.append(_Step.of(grid, i, j, Inverse(_NAME, inverse.apply, inverse.apply_adjoint)))
+            steps.append(
+                _Step.of(grid, i, j, Factorization(_NAME, inverse.apply, inverse.apply_adjoint))
+            )
         grid = {at: terms for at, terms in grid.items() if at[0] != i and at[1] != j}
         for a, below in steps[-1].below.items():
             for b, beside in steps[-1].beside.items():
@@ -136,7 +138,7 @@ def _invert_grid(grid: Grid, eps: float) -> Inverse | None:
                 if len(grid[a, b]) > _MAX_TERMS:
                     return None
     cuts = [np.cumsum(list(sizes.values()))[:-1] for sizes in (heights, widths)]
-    return Inverse(
+    return Factorization(
         _NAME, partial(_substitute, steps, cuts[0]), partial(_substitute_adjoint, steps, cuts[1])
     )
 
@@ -187,7 +189,7 @@ def _substitute_adjoint(steps: Sequence[_Step], cuts: Array, z: Array) -> Array:
     return _substitute(transposed, cuts, z)
 
 
-def _starred(plain: Term, starred: Term, eps: float) -> Inverse | None:
+def _starred(plain: Term, starred: Term, eps: float) -> Factorization | None:
     """Invert X ↦ plain(X) + starred(X), by way of the pair in X and X*."""
     dims, step = plain.dims, -1 if starred.axes else 1
 
@@ -209,4 +211,4 @@ def _starred(plain: Term, starred: Term, eps: float) -> Inverse | None:
         first, second = function(np.concatenate([v, star(v)])).reshape(2, -1)
         return (first + star(second)) / 2
 
-    return Inverse(_NAME, partial(halved, found.solve), partial(halved, found.adjoint))
+    return Factorization(_NAME, partial(halved, found.solve), partial(halved, found.adjoint))

@@ -18,7 +18,7 @@ from ..forms import costs
 from ..forms.assembly import Coordinates, is_stored, support
 from ..forms.form import Form
 from ..forms.terms import Term
-from ..inverses.base import Inverse, of_gram
+from ..inverses.base import Factorization, of_gram
 from ..inverses.definite import definite_inverse
 from ..inverses.matrices import gram
 from .candidates import Candidate, Goal
@@ -50,7 +50,7 @@ def _facing(s: Term, t: Term) -> list[tuple[Any, Any]]:
     return [(s.factors[i], t.factors[j]) for i, j in zip(s.order, t.order, strict=True)]
 
 
-def _gram(form: Form) -> Inverse:
+def _gram(form: Form) -> Factorization:
     supports = [support(part) for part in form.unknowns]
     ends = np.cumsum([0, *map(len, supports)])
     N = np.zeros((ends[-1],) * 2, np.promote_types(form.dtype, float))
@@ -76,7 +76,7 @@ def _gram(form: Form) -> Inverse:
     return on_coordinates("direct-entrywise", form, N, supports)
 
 
-def on_coordinates(name: str, form: Form, N: Array, supports: list[Array]) -> Inverse:
+def on_coordinates(name: str, form: Form, N: Array, supports: list[Array]) -> Factorization:
     """Invert a Gram matrix that is given on these entries of each unknown."""
     coordinates = Coordinates(form)
     if not form.is_free:

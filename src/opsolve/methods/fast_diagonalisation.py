@@ -7,7 +7,7 @@ otherwise each axis takes the heaviest one and the sum of the rest.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 import numpy as np
@@ -20,7 +20,7 @@ from ..forms.form import Form, Part
 from ..forms.normal import Normal, normal_operator
 from ..forms.terms import Term
 from ..inverses import pins
-from ..inverses.base import Inverse, of_gram
+from ..inverses.base import Preconditioner, of_gram, of_undamped_gram
 from ..inverses.definite import cholesky, unit_scaling
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
@@ -28,8 +28,7 @@ from ..operators.kronecker import Stages
 from . import kronecker_svd
 from .candidates import Candidate, Goal
 
-#: The steps that it usually takes where it is not exact.
-_STEPS = 30
+_NAME, _METHOD = "diagonalisation", "direct-pencil"
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -63,10 +62,22 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return Candidate(
             "diagonal form", cost, memory, partial(kronecker_svd.invert, form, normals[0])
         )
-    build = partial(_gram, form, normals, is_exact, shifts_exactly)
-    if shifts_exactly or (is_exact and not goal.is_damped and not goal.radius):
-        return Candidate("diagonalisation", cost, memory, build, squares=True)
-    return Candidate("approximate diagonalisation", cost + _STEPS * step, memory, build, step=step)
+    normal_inverse = partial(_normal_inverse, form, normals)
+    if shifts_exactly:
+        return Candidate(
+            _NAME, cost, memory, lambda: of_gram(_METHOD, normal_inverse()), squares=True
+        )
+    if is_exact and not any(goal):
+        return Candidate(
+            _NAME,
+            cost,
+            memory,
+            lambda: of_undamped_gram(_METHOD, normal_inverse()(0)),
+            squares=True,
+        )
+    return Candidate(
+        f"approximate {_NAME}", cost, memory, lambda: Preconditioner(normal_inverse()), step=step
+    )
 
 
 def has_common_basis(normal: Normal) -> bool:
@@ -75,7 +86,7 @@ def has_common_basis(normal: Normal) -> bool:
     return normal.is_sum_of_squares and all(len(normal.factors(axis)) <= 2 for axis in axes)
 
 
-def _gram(form: Form, normals: Sequence[Normal], is_exact: bool, shifts_exactly: bool) -> Inverse:
+def _normal_inverse(form: Form, normals: Sequence[Normal]) -> Callable[[float], Function]:
     blocks = [
         OnUnknown(normal, part, form.eps)
         for normal, part in zip(normals, form.unknowns, strict=True)
@@ -89,7 +100,7 @@ def _gram(form: Form, normals: Sequence[Normal], is_exact: bool, shifts_exactly:
             [f(v) for f, v in zip(solvers, form.split_columns(g), strict=True)]
         )
 
-    return of_gram("direct-pencil", invert, is_exact=is_exact, shifts_exactly=shifts_exactly)
+    return invert
 
 
 class OnUnknown:

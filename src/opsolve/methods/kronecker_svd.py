@@ -18,7 +18,7 @@ from ..forms.form import Form
 from ..forms.normal import Normal
 from ..forms.sizes import Measure
 from ..inverses import pseudoinverses
-from ..inverses.base import Inverse, spectral
+from ..inverses.base import Factorization, spectral
 from ..inverses.definite import is_above
 from ..inverses.spectrum import Spectrum
 from ..operators.composite import total
@@ -119,7 +119,7 @@ def _left_vectors(F: Factor, basis: AxisSVD) -> Factor:
     return basis.V if isinstance(F, Identity) else Dense(F.left(basis.V.dense()))
 
 
-def invert(form: Form, normal: Normal) -> Inverse:
+def invert(form: Form, normal: Normal) -> Factorization:
     """Return the spectrum. Its U comes from the factors', since L V / σ is noise at a tiny σ."""
     part, (bases, values, pieces) = form.unknowns[0], diagonalize(normal, form.eps)
     Q, terms = Stages([basis.V for basis in bases]), [term for (term,) in normal.groups]

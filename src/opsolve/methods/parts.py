@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 
 from ..forms.form import Form
 from ..forms.rewrites import independent_parts
-from ..inverses.base import Inverse
-from ..inverses.wrappers import in_parts, placed
+from ..inverses.base import Factorization
+from ..inverses.wrappers import in_parts
 from .candidates import Candidate, Goal, Method
 
 #: More parts than this are better assembled into one sparse matrix.
@@ -27,24 +27,24 @@ def match(methods: Iterable[Method], form: Form, goal: Goal) -> Candidate | None
         if not (accepted := [each for each in found if not (each.squares or each.step)]):
             return None
         candidates.append(min(accepted, key=lambda each: each.cost))
-    return _candidate_for(parts, candidates)
+    return _candidate_for(candidates)
 
 
-def _candidate_for(parts: Sequence[Form], stages: Sequence[Candidate | Inverse]) -> Candidate:
+def _candidate_for(stages: Sequence[Candidate | Factorization]) -> Candidate:
     """Propose the work that is left, given each part's candidate or its inverse."""
     candidates = [each for each in stages if isinstance(each, Candidate)]
     cost, memory = sum(each.cost for each in candidates), sum(each.memory for each in candidates)
 
-    def build() -> Inverse | Candidate | None:
-        built: list[Candidate | Inverse] = []
+    def build() -> Factorization | Candidate | None:
+        built: list[Candidate | Factorization] = []
         for each in stages:
             found = each.attempt() if isinstance(each, Candidate) else each
-            if found is None or (isinstance(found, Inverse) and not found.solves):
+            if found is None or (isinstance(found, Factorization) and not found.solves):
                 return None
             built.append(found)
-        inverses = [each for each in built if isinstance(each, Inverse)]
+        inverses = [each for each in built if isinstance(each, Factorization)]
         if len(inverses) < len(built):
-            return _candidate_for(parts, built)
-        return in_parts("direct-parts", list(map(placed, inverses, parts)))
+            return _candidate_for(built)
+        return in_parts("direct-parts", inverses)
 
     return Candidate("independent parts", cost, memory, build, "a part has declined")

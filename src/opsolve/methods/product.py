@@ -14,7 +14,7 @@ from ..forms import costs
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses import factorize, pseudoinverses
-from ..inverses.base import Inverse, spectral
+from ..inverses.base import Factorization, spectral
 from ..inverses.spectrum import Spectrum
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..operators.kronecker import Stages
@@ -72,7 +72,7 @@ def _once(form: Form, decompose: Callable[..., T], F: Factor, *details: object) 
     return form.of_factors[key]
 
 
-def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> Inverse | None:
+def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> Factorization | None:
     """Invert each factor, which is enough without damping or a bound."""
     term, eps, found = form.terms[0], form.eps, []
     for F in term.factors:
@@ -83,7 +83,7 @@ def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> I
     if len(found) < len(term.factors) or not term.scale:
         return None
     forward = Stages([each.factor for each in found], 1 / term.scale)
-    return Inverse(
+    return Factorization(
         "direct-product",
         forward.run,
         lambda z: forward.H.run(z),
@@ -94,7 +94,7 @@ def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> I
     )
 
 
-def by_svd(form: Form) -> Inverse:
+def by_svd(form: Form) -> Factorization:
     """Diagonalise the product: kron(Uₖ sₖ Vₖᴴ) = kron(Uₖ) kron(sₖ) kron(Vₖ)ᴴ."""
     term, eps = form.terms[0], form.eps
 

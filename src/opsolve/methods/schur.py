@@ -18,7 +18,7 @@ from ..forms.balancing import EVEN, balance, spread
 from ..forms.factors import are_equal
 from ..forms.sizes import of_matrix
 from ..forms.terms import Term
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..inverses.definite import is_above
 from ..inverses.matrices import by_parts, frobenius
 from ..inverses.regularity import unit_noise
@@ -74,7 +74,7 @@ class Reduction:
         self._is_even = all(spread(abs(each.back).max(axis=1)) <= EVEN for each in reduced)
         into = Stages([Dense(each.into) for each in reduced])
         back = Stages([Dense(each.back) for each in reduced])
-        self.inverse = Inverse(
+        self.inverse = Factorization(
             "direct-schur",
             self._solver(into.run, triangular.solve, back.run),
             self._solver(
@@ -91,7 +91,7 @@ class Reduction:
 
         return by_parts(apply) if dtype.kind == "f" else apply
 
-    def clearly_regular(self, eps: float) -> Inverse | None:
+    def clearly_regular(self, eps: float) -> Factorization | None:
         """Return the inverse if its condition in the norm is so modest that no doubt remains.
 
         Gaps between eigenvalues say nothing about a nonnormal equation. But for G of unit variance

@@ -14,7 +14,7 @@ from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.terms import Term
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..inverses.factorize import Elimination, analyse, dense_route, factorize
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
@@ -75,7 +75,7 @@ def _is_real(terms: list[Term]) -> bool:
 
 def _invert(
     form: Form, axis: int, pencil: schur.Reduced, T: list[Array], route: Elimination
-) -> Inverse | None:
+) -> Factorization | None:
     """Solve Σ Sₜ Y Tₜᵀ = F, with sparse Sₜ and upper triangular Tₜ."""
     terms, k = form.terms, len(pencil.into)
     S, is_real = [term.factors[axis].sparse() for term in terms], _is_real(terms)
@@ -106,7 +106,7 @@ def _invert(
         ).ravel()
         return X.real if is_real and np.isrealobj(v) else X
 
-    found_inverse = Inverse(
+    found_inverse = Factorization(
         "direct-shifted",
         partial(by_columns, pencil.into, substitute, pencil.back),
         partial(by_columns, pencil.back.conj().T, substitute_adjoint, pencil.into.conj().T),

@@ -19,7 +19,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..forms.terms import Term
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..inverses.matrices import frobenius
 from ..krylov.space import SERIAL, norm
 from ..operators.factors import Dense, Identity
@@ -70,17 +70,18 @@ class _Splitting(NamedTuple):
     W: _Sides | None
     c: complex
     T: _Sides
-    #: About ‖L‖ ‖a W‖.
-    condition: float
+    #: About ‖L‖, and ‖a W‖.
+    size: float
+    inverse_size: float
 
 
-def invert(terms: list[Term], eps: float) -> Inverse | None:
+def invert(terms: list[Term], eps: float) -> Factorization | None:
     """Invert, if a few factors suffice and they show that the condition is modest."""
     dims = terms[0].dims
     found = _split(terms) if max(dims) >= MIN_ORDER or len(dims) > 2 else None
     if found is None:
         return None
-    a, W, c, T, condition = found
+    a, W, c, T, size, inverse_size = found
     start = W.stages(a) if W else Stages(list(map(Identity, dims)), a)
     factors: list[Stages] = []
 
@@ -97,13 +98,14 @@ def invert(terms: list[Term], eps: float) -> Inverse | None:
 
     for _ in range(_FACTORS):
         c, T = c * T.product(frobenius), T.each(_normalized)
-        condition *= 1 + abs(c) * T.product(_spectral_norm)
-        if not condition < min(1e8, 0.005 / (math.sqrt(max(dims)) * eps)):
+        inverse_size *= 1 + abs(c) * T.product(_spectral_norm)
+        if not size * inverse_size < min(1e8, 0.005 / (math.sqrt(max(dims)) * eps)):
             break
         factors.append(Stages([Dense(c * T.matrices[0]), *map(Dense, T.matrices[1:])]))
         c *= c
         if abs(c) < 100 * eps:  # it bounds the next power, which is the relative error
-            return Inverse("direct-smith", solve, adjoint, condition=condition)
+            inverse_norm = inverse_size * math.sqrt(math.prod(dims))
+            return Factorization("direct-smith", solve, adjoint, inverse_norm=inverse_norm)
         T = T.each(lambda M: M @ M)
     return None
 
@@ -132,7 +134,9 @@ def _stein(a: complex, b: complex, T: _Sides) -> _Splitting | None:
     """Split a X + b T(X)."""
     if not (a and abs(b / a) * T.product(lambda M: abs(_ritz_values(M)).max()) < _RADIUS):
         return None
-    return _Splitting(1 / a, None, -b / a, T, 1 + abs(b / a) * T.product(_spectral_norm))
+    return _Splitting(
+        1 / a, None, -b / a, T, abs(a) + abs(b) * T.product(_spectral_norm), 1 / abs(a)
+    )
 
 
 def _sylvester(AB: _Sides) -> _Splitting | None:
@@ -150,9 +154,9 @@ def _sylvester(AB: _Sides) -> _Splitting | None:
         W = AB.each(lambda M: np.linalg.inv(M / (2 * p) + np.eye(len(M)) / 2))
     except np.linalg.LinAlgError:  # −p is an eigenvalue that the Ritz values missed
         return None
-    condition = sum(AB.each(_spectral_norm).matrices) / abs(2 * p) * W.product(_spectral_norm)
+    norms = sum(AB.each(_spectral_norm).matrices), W.product(_spectral_norm) / abs(2 * p)
     T = W.each(lambda M: np.eye(len(M)) - M)
-    return _Splitting(1 / (2 * p), W, 1, T, condition)
+    return _Splitting(1 / (2 * p), W, 1, T, *norms)
 
 
 def _ritz_values(M: Array) -> Array:

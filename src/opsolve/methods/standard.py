@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..forms.sizes import Measure
 from ..forms.terms import Term
 from ..inverses import pseudoinverses
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
 from .pencils import are_conjugates, pencils, place
@@ -30,7 +30,7 @@ class Standard(NamedTuple):
     #: How much P lengthens a typical vector.
     stretch: float = 1.0
 
-    def undo(self, found: Inverse) -> Inverse:
+    def undo(self, found: Factorization) -> Factorization:
         """Turn an inverse of P L into one of L."""
         if (P := self.P) is None:
             return found
@@ -38,7 +38,6 @@ class Standard(NamedTuple):
             solve=lambda b: found.solve(P.run(b)),
             adjoint=lambda z: P.H.run(found.adjoint(z)),
             inverse_norm=found.inverse_norm and found.inverse_norm * self.stretch,
-            condition=found.condition and found.condition * self.condition,
         )
 
 

@@ -15,7 +15,7 @@ from ..forms import costs
 from ..forms.form import Form
 from ..forms.sizes import Measure
 from ..forms.terms import Term
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..inverses.regularity import MOVE, random_right_side, sensitivity, survives_rounding
 from ..inverses.wrappers import within
 from ..operators.factors import Dense, Factor, Identity
@@ -53,7 +53,7 @@ def cost(terms: list[Term]) -> float:
     return reduction * sum(n**3 for n in dims) + 8 * costs.rotation(dims) + 100 * costs.CALL
 
 
-def invert(form: Form) -> Inverse | None:
+def invert(form: Form) -> Factorization | None:
     """Return the inverse on the free unknown, unless the equation may be singular."""
     terms, eps = form.terms, form.eps
     if congruent.may_apply(terms) and not form.has_noise:
@@ -79,7 +79,7 @@ def invert(form: Form) -> Inverse | None:
     return None if change is None else found._replace(sensitivity=change)
 
 
-def unchecked(terms: list[Term], eps: float) -> Inverse:
+def unchecked(terms: list[Term], eps: float) -> Factorization:
     """Return the inverse, which is nonsense if the equation is singular."""
     standard = standardize(terms, eps)
     return standard.undo(schur.Reduction(standard.terms).inverse)

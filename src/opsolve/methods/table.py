@@ -23,24 +23,24 @@ from . import (
     toeplitz_gram,
     two_unknowns,
 )
-from .candidates import Method
+from .candidates import Method, in_problem_order
 
 #: In the order in which they are asked. Each also serves on a part of a problem, and under rows.
 _BASIC: dict[str, Method] = {
-    "product": product.match,
-    "eigen": eigen.match,
-    "sylvester": sylvester.match,
+    "product": in_problem_order(product.match),
+    "eigen": in_problem_order(eigen.match),
+    "sylvester": in_problem_order(sylvester.match),
     "dense": dense.match,
-    "fast_diagonalisation": fast_diagonalisation.match,
-    "two_unknowns": two_unknowns.match,
-    "elimination": elimination.match,
-    "shifted": shifted.match,
+    "fast_diagonalisation": in_problem_order(fast_diagonalisation.match),
+    "two_unknowns": in_problem_order(two_unknowns.match),
+    "elimination": in_problem_order(elimination.match),
+    "shifted": in_problem_order(shifted.match),
     "joined": joined.match,
-    "block_gram": block_gram.match,
-    "entrywise_gram": entrywise_gram.match,
-    "toeplitz_gram": toeplitz_gram.match,
-    "assembled": assembled.match,
-    "dominant": dominant.match,
+    "block_gram": in_problem_order(block_gram.match),
+    "entrywise_gram": in_problem_order(entrywise_gram.match),
+    "toeplitz_gram": in_problem_order(toeplitz_gram.match),
+    "assembled": in_problem_order(assembled.match),
+    "dominant": in_problem_order(dominant.match),
     "circulant": circulant.match,
 }
 METHODS = _BASIC | {

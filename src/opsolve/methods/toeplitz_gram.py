@@ -16,7 +16,7 @@ from .._arrays import Array
 from ..forms import costs
 from ..forms.assembly import is_stored
 from ..forms.form import Form, Part
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from .candidates import Candidate, Goal
 from .entrywise_gram import on_coordinates
 
@@ -56,7 +56,7 @@ def _by_diagonal(part: Part, step: int) -> Array | None:
     return np.r_[entries[:0:-1, 0], entries[0]]
 
 
-def _gram(form: Form) -> Inverse | None:
+def _gram(form: Form) -> Factorization | None:
     part = form.unknowns[0]
     for step in (1, -1):
         if (entries := _by_diagonal(part, step)) is not None:

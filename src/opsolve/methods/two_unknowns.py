@@ -18,7 +18,7 @@ from ..forms.balancing import is_even
 from ..forms.form import Form
 from ..forms.sizes import of_matrix
 from ..forms.terms import Term
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..inverses.pseudoinverses import decompose
 from ..operators.factors import Dense, Factor, Identity
 from .candidates import Candidate, Goal
@@ -52,7 +52,7 @@ def _unit(F: Factor) -> tuple[Array, float]:
     return (matrix / peak if peak else matrix), peak
 
 
-def factorize(first: Term, second: Term, eps: float) -> Inverse | None:
+def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
     """Factorise, unless the rank of the operator is in doubt."""
     (A, a), (BT, b), (C, c), (DT, d) = map(_unit, first.factors + second.factors)
     p, q = first.scale * a * b, second.scale * c * d
@@ -94,7 +94,7 @@ def factorize(first: Term, second: Term, eps: float) -> Inverse | None:
         return project(left.W @ (Z / weights / scale) @ right.W.T).ravel()
 
     lengths = [np.linalg.norm(side.W, axis=0) ** 2 for side in (left, right)]
-    return Inverse(
+    return Factorization(
         "direct-two-unknowns",
         solve,
         adjoint,

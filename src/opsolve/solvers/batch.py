@@ -79,7 +79,7 @@ def for_the_worst(blocks: IndependentBlocks, answer: Answer, *, always: bool = F
     only a suspicion, so it brings a warning only if that block may be far off.
     """
     inverse = answer.inverse
-    took_no_steps = inverse.is_exact and inverse.solves if inverse else answer.accuracy.inherent
+    took_no_steps = inverse.solves if inverse else answer.accuracy.inherent
     if took_no_steps or not answer.has_converged:
         return answer
     labels, error = blocks.columns(), answer.accuracy.error

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from .._arrays import Array, Function
-from ..inverses.base import BreakdownError, Inverse
+from ..inverses.base import BreakdownError, Factorization, OfNormal
 from ..inverses.spectrum import Filter, Spectrum
 from ..krylov.basis import orthonormalize
 from ..krylov.normal import preconditioned_gradient
@@ -32,8 +32,8 @@ _TRACE_PROOF = 1e-2
 class Shifts:
     """An inverse of LᴴL + λ, which is renewed only when λ has moved far."""
 
-    def __init__(self, problem: Problem, inverse: Inverse) -> None:
-        self._invert, self.is_exact = inverse.normal, inverse.is_exact and inverse.shifts_exactly
+    def __init__(self, problem: Problem, inverse: OfNormal) -> None:
+        self._invert, self.is_exact = inverse.normal, isinstance(inverse, Factorization)
         self.largest = problem.norm_lower_bound**2
         #: Below this, a multiplier is lost in the rounding of LᴴL.
         self.smallest = (

@@ -10,7 +10,7 @@ import math
 from functools import partial
 
 from ..accuracy.answer import Answer, is_poor, relative
-from ..inverses.base import BreakdownError, Inverse
+from ..inverses.base import BreakdownError, Factorization, Inverse, OfNormal, RightPreconditioner
 from ..inverses.regularity import unit_noise
 from ..inverses.spectrum import Filter
 from ..krylov.budget import Budget
@@ -25,26 +25,27 @@ from .refinement import refine
 
 
 def drive(problem: Problem, inverse: Inverse, budget: Budget, allowance: float) -> Answer | None:
-    """Solve with an inverse. One that only preconditions may take about ``allowance`` steps."""
+    """Solve with an inverse. A preconditioner may take about ``allowance`` steps."""
     with contextlib.suppress(BreakdownError, NotFiniteError, MemoryError):
-        if inverse.spectrum and problem.regularized:
+        if isinstance(inverse, RightPreconditioner):
+            return preconditioned.by_gmres(problem, inverse, budget, allowance)
+        if isinstance(inverse, Factorization) and inverse.spectrum and problem.regularized:
             return _on_the_curve(problem, inverse)
-        if inverse.shifted and problem.seeks_multiplier:
+        if problem.seeks_multiplier and inverse.takes_damping:
             return _by_search(problem, inverse, budget, allowance)
         return _if_inside(problem, _at_given_damping(problem, inverse, budget, allowance))
     return None
 
 
 def _at_given_damping(
-    problem: Problem, inverse: Inverse, budget: Budget, allowance: float
+    problem: Problem, inverse: OfNormal, budget: Budget, allowance: float
 ) -> Answer | None:
     """Leave any bound aside. This is the whole policy of recovery, from the cheapest means up."""
     problem, answer = problem.without_search(), None
-    if inverse.solves and not problem.damp:
-        if not inverse.is_exact:
-            return preconditioned.by_gmres(problem, inverse, budget, allowance)
-        answer = refine(problem, inverse)
-        if answer.is_final or not inverse.shifted:
+    undamped = inverse if isinstance(inverse, Factorization) and not problem.damp else None
+    if undamped and undamped.solves:
+        answer = refine(problem, undamped)
+        if answer.is_final or not undamped.shifted:
             return answer
     if problem.damp or not problem.is_wide:
         with contextlib.suppress(BreakdownError, NotFiniteError):
@@ -53,8 +54,8 @@ def _at_given_damping(
                 return refine(problem, normal.seminormal())
             if found := preconditioned.by_normal_cg(normal, budget, allowance):
                 return found.or_better(answer)
-    if inverse.shifts_exactly and not problem.damp:
-        return preconditioned.if_singular(problem, inverse, budget) or answer
+    if undamped and undamped.shifted:
+        return preconditioned.if_singular(problem, undamped, budget) or answer
     return answer
 
 
@@ -74,7 +75,7 @@ def _if_inside(problem: Problem, answer: Answer | None) -> Answer | None:
     return answer
 
 
-def _on_the_curve(problem: Problem, inverse: Inverse) -> Answer:
+def _on_the_curve(problem: Problem, inverse: Factorization) -> Answer:
     """With a spectrum, the multiplier is the answer to a problem in one variable."""
     assert inverse.spectrum
     curve, rule = Filter(inverse.spectrum, problem.b), problem.options.damping_rule
@@ -90,7 +91,7 @@ def _on_the_curve(problem: Problem, inverse: Inverse) -> Answer:
 
 
 def _by_search(
-    problem: Problem, inverse: Inverse, budget: Budget, allowance: float
+    problem: Problem, inverse: OfNormal, budget: Budget, allowance: float
 ) -> Answer | None:
     """Find the multiplier from a few damped solves, where there is no spectrum."""
     shifts = Shifts(problem, inverse)

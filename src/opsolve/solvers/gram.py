@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Function
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization, OfNormal
 from ..inverses.regularity import unit_noise
 from ..krylov.normal import preconditioned_gradient
 from ..krylov.space import norm
@@ -35,10 +35,10 @@ class NormalInverse:
     """N⁻¹ for one problem and one λ, where N is or is near LᴴL + λ."""
 
     def __init__(
-        self, problem: Problem, inverse: Inverse, multiplier: float, apply: Function | None = None
+        self, problem: Problem, inverse: OfNormal, multiplier: float, apply: Function | None = None
     ) -> None:
         self.problem, self.inverse, self.multiplier = problem, inverse, multiplier
-        self.is_exact = inverse.is_exact_at(multiplier)
+        self.is_exact = isinstance(inverse, Factorization)
         self.apply = apply or _on_used_columns(problem, inverse.normal(multiplier), multiplier)
 
     @cached_property
@@ -77,23 +77,26 @@ class NormalInverse:
         """Take one more step of inverse iteration, for the least eigenvalue with unit columns."""
         if self._is_well_damped:
             return True
-        modest = _MODEST**2 if self.inverse.keeps_digits else _MODEST
+        is_orthogonal = (
+            isinstance(self.inverse, Factorization) and not self.inverse.squares_condition
+        )
+        modest = _MODEST**2 if is_orthogonal and not self.problem.is_wide else _MODEST
         c, limit = self._columns, min(modest, (_ROUNDINGS * self.problem.eps) ** -2)
         if self.multiplier * limit > np.max(c) ** 2:
             return True
         y = self._trial.response / (norm(c * self._trial.response) or 1)
         return norm(c * self.apply(c * c * y)) < limit
 
-    def seminormal(self) -> Inverse:
+    def seminormal(self) -> Factorization:
         """Return N⁻¹ Lᴴ, which refinement makes as good as a QR factorisation."""
         problem, apply = self.problem, self.apply
         stretch = self.multiplier**-0.5 if self._is_well_damped else self.stretch
-        return Inverse(
+        return Factorization(
             self.inverse.name,
             lambda r: apply(problem.L.adjoint(cast(r, problem.b.dtype))),
             lambda z: problem.L.forward(problem.rounded(apply(z))),
             self.multiplier,
-            shifted=lambda _: apply,
+            gram_inverse=apply,
             unique=bool(self.multiplier or self._trial.response.all()),
             inverse_norm=stretch and stretch * math.sqrt(len(problem.zeros())),
             squares_condition=True,

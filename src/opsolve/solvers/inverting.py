@@ -95,7 +95,7 @@ class Inverting:
     def _adjoint(self) -> Function:
         """Use the same factorisation if that passes the dot test, and else solve with Lᴴ."""
         answer, problem = self._sample, self._sample.point.problem
-        if answer.is_direct and answer.inverse and answer.inverse.solves:
+        if answer.inverse and answer.inverse.solves:
             once, z, w = answer.inverse.adjoint, answer.point.z, problem.random(18)
 
             def corrected(g: Array) -> Array:
@@ -128,7 +128,7 @@ class Inverting:
         if not (multiplier := problem.damp**2):
             return self.solve(self.adjoint(g))
         inverse, g = answer.inverse, cast(g, self._inputs.dtype)
-        if not (answer.is_direct and inverse and inverse.takes_damping):
+        if not inverse:
             return self._with_damping_as_rows.normal(g)
         apply, g = inverse.normal(multiplier), problem.restrict(g)
         w = problem.rounded(apply(g))

@@ -15,13 +15,13 @@ import numpy as np
 from .._arrays import EPS, Array, Function
 from ..accuracy.answer import Answer
 from ..accuracy.judge import TrialPoint
-from ..inverses.base import Inverse
+from ..inverses.base import BreakdownError, Factorization, OfNormal, RightPreconditioner
 from ..krylov.budget import Budget
 from ..krylov.normal import normal_cg, preconditioned_gradient
 from ..krylov.projected import least_singular_value
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.square import gmres
-from ..krylov.step import Steps, Stopping
+from ..krylov.step import Status, Steps, Stopping
 from ..problems.problem import Problem, cast
 from .davidson import Shifts, search
 from .gram import NormalInverse
@@ -83,9 +83,10 @@ class _Square(System):
             yield step._replace(misfit=misfit, residual=misfit, exhausted=is_met)
 
 
-def by_gmres(problem: Problem, inverse: Inverse, budget: Budget, allowance: float) -> Answer | None:
+def by_gmres(
+    problem: Problem, inverse: RightPreconditioner, budget: Budget, allowance: float
+) -> Answer | None:
     """Precondition a square equation by a nearby one's inverse."""
-    assert inverse.inverse_norm is not None
     if problem.eps * inverse.inverse_norm * problem.stopping.magnitude > _MAGNIFIED:
         return None
     M = Map(lambda v: problem.rounded(inverse.solve(v)), np.asarray, SERIAL)
@@ -94,7 +95,7 @@ def by_gmres(problem: Problem, inverse: Inverse, budget: Budget, allowance: floa
         problem,
         "preconditioned-gmres",
         M=M,
-        project=lambda v: cast(inverse.data_part(v), problem.b.dtype),
+        project=lambda v: cast(inverse.project(v), problem.b.dtype),
         over_reals=inverse.over_reals,
         fold=lambda v: cast(inverse.fold(v), problem.b.dtype),
     )
@@ -120,7 +121,7 @@ class _Preconditioned(System):
     def of(cls, normal: NormalInverse) -> _Preconditioned:
         return cls(
             normal.problem,
-            normal.inverse.name if normal.is_exact else "preconditioned-cg",
+            normal.inverse.name,
             magnitude=normal.magnitude,
             apply=normal.apply,
             is_exact=normal.is_exact,
@@ -172,9 +173,11 @@ class _Preconditioned(System):
 
     def concluded(self, answer: Answer) -> Answer:
         """Say whether another method could do better."""
+        if answer.status is Status.NOT_FINITE:  # if the operator is at fault, plain steps will tell
+            raise BreakdownError
         accuracy, is_even = answer.accuracy, self.problem.scales.row_spread < _GRAM_SPREAD
         inherent = self.is_exact and is_even and not accuracy.from_tolerance
-        used = Inverse(self.name, shifted=lambda _: self.apply, is_exact=self.is_exact)
+        used = Factorization(self.name, gram_inverse=self.apply) if self.is_exact else None
         return answer._replace(accuracy=accuracy._replace(inherent=inherent), inverse=used)
 
 
@@ -205,14 +208,15 @@ class _Searching(_Preconditioned):
         return search(self.problem, self.shifts)
 
 
-def by_subspace(problem: Problem, inverse: Inverse, shifts: Shifts, budget: Budget) -> Answer:
+def by_subspace(problem: Problem, inverse: OfNormal, shifts: Shifts, budget: Budget) -> Answer:
     """Seek the multiplier of a radius or a rule, and the answer with it."""
-    name = inverse.name if shifts.is_exact else "preconditioned-cg"
-    system = _Searching(problem, name, apply=shifts, is_exact=shifts.is_exact, shifts=shifts)
+    system = _Searching(
+        problem, inverse.name, apply=shifts, is_exact=shifts.is_exact, shifts=shifts
+    )
     return system.concluded(iterate(system, system.budget(budget)))
 
 
-def if_singular(problem: Problem, inverse: Inverse, budget: Budget) -> Answer | None:
+def if_singular(problem: Problem, inverse: Factorization, budget: Budget) -> Answer | None:
     """Precondition by S LᴴL S, where S = (LᴴL + δ)⁻¹.
 
     It keeps to the range of Lᴴ, and so keeps the least norm. But it hides the singular values far

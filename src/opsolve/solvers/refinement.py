@@ -8,7 +8,7 @@ from .._arrays import Array
 from ..accuracy.answer import Answer
 from ..accuracy.judge import TrialPoint, judge
 from ..accuracy.perturbation import accuracy_of
-from ..inverses.base import Inverse
+from ..inverses.base import Factorization
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.step import CONVERGED, Status
 from ..problems.problem import Problem
@@ -21,7 +21,7 @@ _CURVE_CORRECTIONS = 3
 _PROVEN = 1e-13
 
 
-def refine(problem: Problem, inverse: Inverse, z: Array | None = None) -> Answer:
+def refine(problem: Problem, inverse: Factorization, z: Array | None = None) -> Answer:
     """Solve at the inverse's multiplier, or go on from its first answer z."""
     spectrum, extra = inverse.spectrum, inverse.multiplier - problem.damp**2
     largest = float(abs(spectrum.values).max(initial=0)) if spectrum else 0.0
@@ -46,7 +46,7 @@ def refine(problem: Problem, inverse: Inverse, z: Array | None = None) -> Answer
     return answer._replace(accuracy=accuracy_of(point, inverse, unsettled))
 
 
-def correction(inverse: Inverse, L: Map, r: Array, z: Array) -> Array:
+def correction(inverse: Factorization, L: Map, r: Array, z: Array) -> Array:
     """Return the step from z, whose residual is r, to the minimiser at the inverse's multiplier."""
     multiplier = inverse.multiplier
     if inverse.spectrum and multiplier:
@@ -60,7 +60,7 @@ def _judged(point: TrialPoint, claim: Status) -> Status:
     return judge(point, claim, rank_known=True, resolved=True)
 
 
-def _along_the_curve(point: TrialPoint, inverse: Inverse) -> tuple[TrialPoint, Status]:
+def _along_the_curve(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint, Status]:
     problem, spectrum = point.problem, inverse.spectrum
     assert spectrum
     is_on_boundary = point.size >= problem.radius * (1 - problem.rounding)
@@ -77,7 +77,7 @@ def _along_the_curve(point: TrialPoint, inverse: Inverse) -> tuple[TrialPoint, S
     return point, judge(point, Status.MINIMISED, rank_known=True, resolved=True, was_cut=was_cut)
 
 
-def _may_have_leaked(point: TrialPoint, inverse: Inverse) -> bool:
+def _may_have_leaked(point: TrialPoint, inverse: Factorization) -> bool:
     """Tell whether rounding in a decomposition may have let a large residual into light columns.
 
     No correction by the residual shows that. A product is spared: its factors are decomposed apart.
@@ -88,7 +88,7 @@ def _may_have_leaked(point: TrialPoint, inverse: Inverse) -> bool:
     return may_leak and not point.problem.scales.is_even
 
 
-def _corrected(point: TrialPoint, inverse: Inverse) -> tuple[TrialPoint, float]:
+def _corrected(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint, float]:
     """Correct by the gradient, if that converges. Also return the size of what is left to do."""
     normal = inverse.normal(point.multiplier)
     step = normal(point.gradient())
@@ -98,7 +98,7 @@ def _corrected(point: TrialPoint, inverse: Inverse) -> tuple[TrialPoint, float]:
     return (better, following) if is_free and following < norm(step) / 2 else (point, norm(step))
 
 
-def _to_rounding(point: TrialPoint, inverse: Inverse) -> tuple[TrialPoint, Status, float]:
+def _to_rounding(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint, Status, float]:
     """Correct until that changes the residual by no more than rounding.
 
     Also return the size of the last correction, if the corrections stopped shrinking before that.
@@ -138,7 +138,7 @@ def _to_rounding(point: TrialPoint, inverse: Inverse) -> tuple[TrialPoint, Statu
     return point, Status.MINIMISED if inverse.least_squares else Status.STALLED, unsettled
 
 
-def _is_settled(point: TrialPoint, inverse: Inverse) -> bool:
+def _is_settled(point: TrialPoint, inverse: Factorization) -> bool:
     """Tell whether even ‖L⁺‖_F² could not make a correction of the gradient that matters."""
     bound = point.optimality * (inverse.inverse_norm or math.inf) ** 2
     return bound <= point.problem.stopping.rtol * point.size

@@ -22,7 +22,7 @@ from ..forms.balancing import exact_reciprocals
 from ..forms.form import Form
 from ..forms.sizes import absolute, of_matrix
 from ..inverses import fronts
-from ..inverses.base import BreakdownError, Inverse
+from ..inverses.base import BreakdownError, Factorization
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, norm
 from ..methods import separable
@@ -213,7 +213,7 @@ def _squares(F: Factor, W: Factor) -> Factor:
 class _ByProducts(Variances):
     """An exact inverse from the planner. Independent entries share a product with it."""
 
-    def __init__(self, reals: Reals, form: Form, inverse: Inverse, cost: float) -> None:
+    def __init__(self, reals: Reals, form: Form, inverse: Factorization, cost: float) -> None:
         super().__init__(reals)
         self._form, self._inverse, self.cost = form, inverse, cost
         self._normal = inverse.normal(0.0)
@@ -299,8 +299,8 @@ def cheapest(
     ways: list[tuple[float, Callable[[], Variances | None]]] = []
 
     def by_products() -> Variances | None:
-        for inverse, cost in Planner(problem, workspace, Budget(SERIAL)).inverses(exact=True):
-            if inverse.is_exact and inverse.least_squares:
+        for inverse, cost in Planner(problem, workspace, Budget(SERIAL)).factorizations():
+            if inverse.least_squares:
                 with contextlib.suppress(BreakdownError):
                     if (found := _ByProducts(reals, form, inverse, cost)).is_right(is_regular):
                         return found

@@ -11,33 +11,15 @@ from .._shapes import Shapes
 from ..forms.form import Form, Whole, read_form
 from ..forms.independent_blocks import IndependentBlocks, blocks_of
 from ..forms.rewrites import rewrite
-from ..inverses.base import Inverse
-from ..methods.candidates import Candidate, Goal
+from ..inverses.base import Factorization, Inverse
+from ..methods.candidates import Goal
 from ..operators.base import Operator
 from ..problems.inputs import Inputs
 from ..problems.scales import Lines
 from ..recognition.explicit import Recogniser
+from .schedule import Shortlist
 
 T = TypeVar("T")
-
-
-@dataclass(eq=False)
-class Entry:
-    """A candidate, and what has come of it."""
-
-    candidate: Candidate
-    inverse: Inverse | None = None
-    has_declined: bool = False
-
-
-@dataclass
-class Candidates:
-    """The candidates for one form and one goal, from the first `asked` methods of the table."""
-
-    entries: list[Entry] = field(default_factory=list)
-    asked: int = 0
-    #: The plain steps that all the solves so far have taken in place of those.
-    steps_taken: int = 0
 
 
 class Probed(NamedTuple):
@@ -56,11 +38,11 @@ class Workspace:
     #: The decompositions of single factors, which the forms of other operators may share.
     of_factors: dict[Any, Any] = field(default_factory=dict)
     forms: dict[tuple[Shapes, DType], Form] = field(default_factory=dict)
-    candidates: dict[tuple[Form, Goal], Candidates] = field(default_factory=dict)
+    shortlists: dict[tuple[Form, Goal], Shortlist] = field(default_factory=dict)
     #: The inverses that serve every goal, by the name of their candidate.
     inverses: dict[tuple[Form, str], Inverse] = field(default_factory=dict)
     #: The latest exact L⁺ that has given an answer, by the unknown's length and the dtype.
-    last_used: dict[tuple[int, DType], Inverse] = field(default_factory=dict)
+    last_used: dict[tuple[int, DType], Factorization] = field(default_factory=dict)
     lines: dict[Any, Lines] = field(default_factory=dict)
     batches: dict[Form, IndependentBlocks | None] = field(default_factory=dict)
     probed: Probed | None = None
