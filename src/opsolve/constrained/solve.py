@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from ..solvers.covariance import ExtraRows
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from ..solvers.workspace import Workspace
-from . import block_scaling, engines, equalities, radius, short, vanishing
+from . import block_scaling, engines, equalities, short, vanishing
 from .bounds import Bounds
 from .exact import Equalities
 from .kkt import Inspector, may_hide_conflict
@@ -41,6 +40,12 @@ def solve_constrained(
 def solver_for(constraints: Sequence[Constraint], workspace: Workspace) -> Solver:
     """Return the solver under these constraints, which may be none."""
     return _Constrained(constraints, workspace) if constraints else Solver(workspace)
+
+
+def suits_ball(problem: Problem, constraints: Sequence[Constraint], budget: Budget) -> bool:
+    """Tell whether a radius is best met as one more set. The engines on matrices take no ball."""
+    program = Program(problem, [Rows(problem, each) for each in constraints], Workspace(), budget)
+    return not (program.sets.as_box() and engines.assembles_quickly(program))
 
 
 def checked(request: Request, constraints: Sequence[Constraint]) -> Request:
@@ -148,33 +153,18 @@ def _attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
     if not (problem.radius and len(problem.zeros())):
         yield _without_room(program)
         return
-    unbounded = problem.without_search()
-    if all(each.kind is Kind.ZERO for each in rows):
-        answer = radius.within(program, equalities.solve)
+    has_radius = math.isfinite(problem.radius)
+    if all(each.kind is Kind.ZERO for each in rows) and not has_radius:
+        answer = equalities.solve(program)
         yield answer
         # The other methods cope with worse equalities, but do not keep the least norm.
         if budget.spent() or problem.options.method != "auto" or not answer.accuracy.unique:
             return
-
-    def by_engines(*more: Rows) -> Iterator[Answer | None]:
-        for answer in filter(None, engines.attempts(program.on(problem, [*rows, *more]), bounds)):
-            found = dict(zip(rows, answer.point.multipliers, strict=False))
-            answer.point.multipliers = bounds.unmerged(program.rows, found)
-            yield answer
-
-    if unbounded is problem:
-        yield from by_engines()
-        return
-    by_damping = partial(radius.within, program, _answer)
-    # The engines for linear constraints take no ball. Nor is one easy to project on in the units of
-    # unlike columns.
-    is_damping_first = program.sets.as_box() and engines.assembles_quickly(program)
-    if is_damping_first:
-        yield by_damping()
-    if not budget.spent():
-        yield from by_engines(ball(problem))
-    if not (is_damping_first or budget.spent()):
-        yield by_damping()
+    all_rows = [*rows, ball(problem)] if has_radius else rows
+    for answer in filter(None, engines.attempts(program.on(problem, all_rows), bounds)):
+        found = dict(zip(rows, answer.point.multipliers, strict=False))
+        answer.point.multipliers = bounds.unmerged(program.rows, found)
+        yield answer
 
 
 def _is_empty(rows: Rows) -> Array:

@@ -134,7 +134,8 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
         workspace = workspace.related(
             "restated", [type(each) for each in (*structures, *relations)]
         )
-    if penalty or (constraints and isinstance(request.damp, DampingRule)):
+    seeks_weight = isinstance(request.damp, DampingRule) or request.radius is not None
+    if penalty or (constraints and seeks_weight):
         result = solve_penalised(request, penalty, constraints, workspace)
     elif constraints:
         result = solve_constrained(request, constraints, workspace)

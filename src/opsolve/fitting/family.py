@@ -64,9 +64,11 @@ class Family:
         constraints: Sequence[Constraint],
         budget: Budget,
     ) -> None:
-        """The ``problem`` has neither damping nor a radius."""
+        """A ``problem`` that has a radius is centred on the penalty, which is plain damping."""
         assert problem.inputs.explicit
         self.problem, self.penalty, self.constraints = problem, penalty, constraints
+        self.is_damping = problem.seeks_multiplier
+        self._options = problem.options._replace(damp=0.0, radius=math.inf)
         self.budget, self.op = budget, problem.inputs.explicit.op
         self._target = cast(penalty.target, problem.b.dtype)
         #: The penalty's linear part, on the problem's coordinates.
@@ -89,13 +91,14 @@ class Family:
         """Solve. An infinite λ gives the best fit among the points of least penalty."""
         if math.isinf(multiplier):
             return self._overwhelmed()
-        problem = self.problem
-        if multiplier:
-            weight, lengths = math.sqrt(multiplier), self.penalty.lengths
+        problem, weight = self.problem, math.sqrt(multiplier)
+        if self.is_damping:
+            problem = Problem(problem.inputs, self._options._replace(damp=weight), problem.lines)
+        elif multiplier:
             problem = self.restated(
                 [self.op, self.penalty.op._scaled(weight)],
                 np.concatenate([problem.inputs.rhs, weight * self._target]),
-                [*problem.inputs.equations, *lengths],
+                [*problem.inputs.equations, *self.penalty.lengths],
             )
         solver = solver_for(self.constraints, workspace or Workspace())
         return self.trial(multiplier, solver.solve(problem, self.budget))
@@ -103,7 +106,7 @@ class Family:
     def _overwhelmed(self) -> Trial:
         alone = self.restated([self.penalty.op], self._target, self.penalty.lengths)
         answer = solver_for(self.constraints, Workspace()).solve(alone, self.budget)
-        if answer.has_converged and not answer.accuracy.unique:
+        if answer.has_converged and not (answer.accuracy.unique or self.is_damping):
             constraints = [*self.constraints, held("the penalty", self.penalty.op, answer.point.x)]
             answer = solver_for(constraints, Workspace()).solve(self.problem, self.budget)
         return self.trial(math.inf, answer)
@@ -128,7 +131,7 @@ class Family:
             subspace=given.subspace,
             equations=lengths,
         )
-        return Problem(inputs, self.problem.options._replace(is_penalised=True))
+        return Problem(inputs, self._options._replace(is_penalised=True))
 
     def extra_rows(self, multiplier: float) -> ExtraRows:
         """Return what holds the answer at this λ, beside the equations."""

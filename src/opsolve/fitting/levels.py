@@ -127,9 +127,10 @@ class _Search:
         if not (is_met or self._is_complementary(best)):
             return best._replace(answer=answer._replace(status=Status.STALLED))
         multiplier = best.multiplier if is_met else 0.0  # the bound is not active
-        share = gap / (abs(self._gap(other) - self._gap(best)) or math.inf)
+        from_level = gap + self._tolerance if self._is_bound and is_met else 0.0
+        share = max(gap, from_level) / (abs(self._gap(other) - self._gap(best)) or math.inf)
         error = relative(answer.point, min(share, 1) * norm(other.answer.point.z - answer.point.z))
-        answer = answer._replace(accuracy=answer.accuracy.at_least(error))
+        answer = answer._replace(accuracy=answer.accuracy.at_least(max(error, from_level)))
         return best._replace(multiplier=multiplier, answer=answer)
 
     def _is_complementary(self, trial: Trial) -> bool:

@@ -11,7 +11,7 @@ from .. import _shapes
 from ..accuracy.answer import Answer
 from ..accuracy.judge import TrialPoint
 from ..constrained.rows import Constraint, Kind
-from ..constrained.solve import checked
+from ..constrained.solve import checked, solver_for, suits_ball
 from ..krylov.budget import Budget
 from ..krylov.step import Status
 from ..operators.base import Operator
@@ -38,6 +38,7 @@ def solve_penalised(
     plain, weight = apart(request)
     if not penalty:
         read_options(request)  # these keywords have more conflicts
+        plain = plain if weight.damping_rule else request
     rule = weight.damping_rule
     has_inequalities = any(each.kind is not Kind.ZERO for each in constraints)
     if rule and has_inequalities and not isinstance(rule, Discrepancy):
@@ -77,6 +78,7 @@ class _Penalised(Solver):
         """Only the damping, the rule and the radius of ``weight`` count."""
         super().__init__(workspace)
         self._penalty, self._weight, self._constraints = penalty, weight, constraints
+        self._is_linear = all(each.kind is Kind.ZERO for each in constraints)
 
     @property
     def operators(self) -> list[Operator]:
@@ -90,8 +92,21 @@ class _Penalised(Solver):
         )
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:
-        if answer := trivial(problem):
-            return answer
+        if not problem.seeks_multiplier:
+            return trivial(problem) or self._by_search(problem, budget)
+        by_ball = solver_for(self._constraints, self.workspace).solve
+        if problem.fault or not (problem.radius and len(problem.zeros())):
+            return by_ball(problem, budget)
+        if self._is_linear:  # the methods that take a ball do not keep the least norm
+            return self._by_search(problem, budget)
+        first, second = by_ball, self._by_search
+        if not suits_ball(problem, self._constraints, budget):
+            first, second = second, first
+        answer = first(problem, budget)
+        is_over = answer.is_final or budget.spent()
+        return answer if is_over else second(problem, budget).or_better(answer)
+
+    def _by_search(self, problem: Problem, budget: Budget) -> Answer:
         trial = self._trial(Family(problem, self._penalty, self._constraints, budget))
         found = trial.answer.point
         point = TrialPoint(problem, found.z, x=found.x)
@@ -106,19 +121,22 @@ class _Penalised(Solver):
 
     def _trial(self, family: Family) -> Trial:
         rule, radius, given = self._weight.damping_rule, self._weight.radius, self._weight.damp**2
-        if not rule and (given or math.isinf(radius)):
+        if not rule and (given or math.isinf(radius) or family.is_damping):
             workspace = self.workspace.cached(
                 "penalty", given, lambda: Workspace(is_persistent=self.workspace.is_persistent)
             )
             trial = family.at(given, workspace)
-            if trial.size <= radius or not trial.answer.has_converged:
+            is_outside = trial.answer.has_converged and trial.size > radius
+            needs_damping = (
+                family.is_damping and not given and trial.answer.status is Status.STALLED
+            )
+            if not (is_outside or needs_damping):
                 return trial
-        else:
+        if not given:
             workspace = Workspace(is_persistent=bool(rule))
             if not (trial := family.at(family.balance, workspace)).answer.has_converged:
                 return trial
-        is_linear = all(each.kind is Kind.ZERO for each in self._constraints)
-        curve = curves.decomposed(family, trial) if is_linear else None
+        curve = curves.decomposed(family, trial) if self._is_linear else None
         if rule:
             chosen = curve.chosen_by(rule) if curve else None
             first = trial
