@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from opsolve import Status
-from opsolve.accuracy import judge as certificate
-from opsolve.accuracy.judge import TrialPoint
+from opsolve.accuracy import residuals
+from opsolve.accuracy.judge import judge
+from opsolve.accuracy.point import TrialPoint
 from opsolve.problems.options import Request
 from opsolve.problems.problem import Problem
 from opsolve.solvers.run import read
@@ -24,7 +25,7 @@ def point(A, b, z, extra=0.0, **keywords):
     [(0.5, 0, True), (1, 0, True), (1.001, 0, False), (1, 2, True), (0.999, 2, False)],
 )
 def test_feasibility(length, extra, expected):
-    assert certificate.is_feasible(point(TALL, [3, 0, 0], [length, 0], extra, radius=1)) is expected
+    assert residuals.meets_radius(point(TALL, [3, 0, 0], [length, 0], extra, radius=1)) is expected
 
 
 @pytest.mark.parametrize(
@@ -32,7 +33,7 @@ def test_feasibility(length, extra, expected):
 )
 def test_the_residual(miss, noise, expected):
     candidate = point(TALL, [10, 0, 0], [10, miss], rtol=1e-3)
-    assert certificate.has_small_residual(candidate, noise) is expected
+    assert (residuals.normwise_residual(candidate, noise) <= 1) == expected
 
 
 @pytest.mark.parametrize(
@@ -40,35 +41,35 @@ def test_the_residual(miss, noise, expected):
 )
 def test_the_gradient(miss, noise, expected):
     candidate = point(TALL, [1, 0, 5], [1, miss], rtol=1e-3)
-    assert certificate.has_small_gradient(candidate, noise) is expected
+    assert (residuals.normwise_gradient(candidate, noise) <= 1) == expected
 
 
 @pytest.mark.parametrize(("miss", "expected"), [(1e-11, True), (1e-9, False)])
 def test_the_balanced_residual_sees_a_light_row(miss, expected):
     candidate = point(np.diag([1e12, 1]), [1e12, 1], [1, 1 + miss])
-    assert certificate.has_small_residual(candidate, 0)
-    assert certificate.has_small_componentwise_residual(candidate) is expected
+    assert residuals.normwise_residual(candidate, 0) <= 1
+    assert (residuals.componentwise_residual(candidate) <= 1) == expected
 
 
 def test_the_balanced_residual_does_not_overlook_the_damping_of_a_small_column():
     candidate = point(np.diag([1e12, 1]), [1e12, 1], [1, 1], damp=1)
-    assert certificate.has_small_residual(candidate, 0)
-    assert not certificate.has_small_componentwise_residual(candidate)
+    assert residuals.normwise_residual(candidate, 0) <= 1
+    assert residuals.componentwise_residual(candidate) > 1
 
 
 @pytest.mark.parametrize(("miss", "expected"), [(1e-12, True), (1e-7, False)])
 def test_the_balanced_gradient_sees_a_small_column(miss, expected):
     A = np.array([[1, 1e-12], [1, -1e-12], [1, 0]])
     candidate = point(A, [3, 1, -1], [1, 1e12 * (1 + miss)])
-    assert certificate.has_small_gradient(candidate, 0)
-    assert certificate.has_small_componentwise_gradient(candidate, resolved=False) is expected
+    assert residuals.normwise_gradient(candidate, 0) <= 1
+    assert (residuals.componentwise_gradient(candidate, resolved=False) <= 1) == expected
 
 
 @pytest.mark.parametrize("resolved", [True, False])
 def test_a_heavy_rows_rounding_excuses_a_gradient_only_if_the_method_resolved_it(resolved):
     A = np.array([[1e12, 1e12], [1, 0], [0, 1]])
     candidate = point(A, [1e12, 0, 0], [0.5, 0.5 + 2.0**-52])
-    assert certificate.has_small_componentwise_gradient(candidate, resolved=resolved) is resolved
+    assert (residuals.componentwise_gradient(candidate, resolved=resolved) <= 1) == resolved
 
 
 @pytest.mark.parametrize(
@@ -77,8 +78,10 @@ def test_a_heavy_rows_rounding_excuses_a_gradient_only_if_the_method_resolved_it
 )
 def test_only_the_default_tolerances_are_balanced(keywords, expected):
     candidate = point(np.diag([1e12, 1]), [1e12, 1], [1, 0], **keywords)
-    assert certificate.judge(candidate, Status.SOLVED) is expected
+    assert judge(residuals.measure(candidate, Status.SOLVED)) is expected
 
 
 def test_a_method_that_ran_out_of_steps_is_not_promoted():
-    assert certificate.judge(point(TALL, [1, 2, 0], [1, 2]), Status.MAXITER) is Status.MAXITER
+    assert (
+        judge(residuals.measure(point(TALL, [1, 2, 0], [1, 2]), Status.MAXITER)) is Status.MAXITER
+    )

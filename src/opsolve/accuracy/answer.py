@@ -10,7 +10,7 @@ from .._trace import conclude, during
 from ..inverses.base import Factorization
 from ..krylov.step import CONVERGED, Status
 from ..problems.problem import Problem
-from .judge import TrialPoint
+from .point import TrialPoint
 
 #: A converged answer whose likely relative error is above this comes with a warning.
 DOUBTFUL = 0.01

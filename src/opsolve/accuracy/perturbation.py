@@ -19,7 +19,7 @@ from ..inverses.base import Factorization
 from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
 from .answer import DOUBTFUL, Accuracy, is_poor, relative
-from .judge import TrialPoint
+from .point import TrialPoint
 
 
 @phase("checking")

@@ -10,7 +10,7 @@ from scipy.special import chdtri, fdtrc
 
 from .. import _shapes
 from .._arrays import Array
-from .judge import TrialPoint
+from .point import TrialPoint
 
 #: Two levels plainly differ beyond this factor, if chance would give such a pair, among all the
 #: pairs, less often than this.

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array, to_reals
 from .._trace import phase
-from ..accuracy.judge import KKTPoint
+from ..accuracy.point import KKTPoint
 from ..inverses.base import Factorization, OfNormal
 from ..krylov.space import SERIAL, Map, norm
 from ..methods.candidates import Goal

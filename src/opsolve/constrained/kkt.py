@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from .._arrays import Array, from_reals
-from ..accuracy.judge import DualTerm, KKTPoint, TrialPoint
+from ..accuracy.point import DualTerm, KKTPoint, TrialPoint
 from ..forms.sizes import absolute
 from ..krylov.space import norm
 from .program import Equilibration, Program

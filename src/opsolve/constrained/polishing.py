@@ -9,7 +9,8 @@ import numpy as np
 
 from .._arrays import EPS, Array, from_reals, to_reals
 from ..accuracy.answer import Accuracy, Answer, relative
-from ..accuracy.judge import KKTPoint, judge_constrained
+from ..accuracy.judge import judge_constrained
+from ..accuracy.point import KKTPoint
 from ..krylov.space import norm
 from ..krylov.step import Status
 from .bounds import Bounds

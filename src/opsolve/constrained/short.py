@@ -15,7 +15,8 @@ import numpy as np
 from .._arrays import EPS, Array, from_reals
 from .._forcing import allows, is_forced
 from ..accuracy.answer import Accuracy, Answer, attempt
-from ..accuracy.judge import TrialPoint, has_small_residual, has_structure
+from ..accuracy.point import TrialPoint
+from ..accuracy.residuals import has_structure, normwise_residual
 from ..inverses.base import BreakdownError
 from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
@@ -147,7 +148,7 @@ class _Short:
         relative_error = EPS + norm(error / self._columns) / (norm(point.x) or math.nan)
         if not (relative_error <= _ERROR and has_structure(point)):
             return None
-        is_solved = is_met and has_small_residual(point, 0)
+        is_solved = is_met and normwise_residual(point, 0) <= 1
         program.budget.record(point.misfit, point.optimality)
         if len(h) > q:  # like any engine for inequalities, it shows its answer as one step
             program.budget.tick(point.misfit, point.optimality, lambda: point.z)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..accuracy.answer import Accuracy, Answer
-from ..accuracy.judge import TrialPoint
+from ..accuracy.point import TrialPoint
 from ..krylov.budget import Budget
 from ..krylov.step import Status
 from ..operators.base import Operator

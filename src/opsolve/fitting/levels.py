@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 from .._arrays import TINY
 from ..accuracy.answer import DOUBTFUL, relative
-from ..accuracy.judge import TrialPoint
+from ..accuracy.point import TrialPoint
 from ..forms.sizes import Measure, absolute
 from ..krylov.space import norm
 from ..krylov.step import Status

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _shapes
 from ..accuracy.answer import Answer
-from ..accuracy.judge import TrialPoint
+from ..accuracy.point import TrialPoint
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import checked, solver_for, suits_ball
 from ..krylov.budget import Budget

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from ..accuracy.ambiguity import with_ambiguity
 from ..accuracy.answer import Accuracy, Answer, attempt
-from ..accuracy.judge import TrialPoint
+from ..accuracy.point import TrialPoint
 from ..krylov.budget import Budget
 from ..krylov.step import Status
 from ..problems.damping import Discrepancy

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..accuracy.answer import Answer
-from ..accuracy.judge import needs_balancing
+from ..accuracy.residuals import needs_balancing
 from ..forms.balancing import EVEN, balance, reciprocals, spread
 from ..krylov.budget import Budget
 from ..krylov.space import Map

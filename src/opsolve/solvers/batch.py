@@ -17,7 +17,7 @@ import numpy as np
 from .. import _shapes
 from .._arrays import Array, real_dtype
 from ..accuracy.answer import DOUBTFUL, Answer, is_poor
-from ..accuracy.judge import TrialPoint
+from ..accuracy.point import TrialPoint
 from ..forms.balancing import EVEN, reciprocals, spread
 from ..forms.independent_blocks import IndependentBlocks
 from ..forms.sizes import absolute

@@ -11,11 +11,12 @@ import numpy as np
 
 from .._arrays import EPS, Array
 from ..accuracy.answer import DOUBTFUL, Accuracy, Answer, is_poor, relative
-from ..accuracy.judge import (
-    TrialPoint,
-    has_small_componentwise_gradient,
-    has_small_componentwise_residual,
-    judge,
+from ..accuracy.judge import judge
+from ..accuracy.point import TrialPoint
+from ..accuracy.residuals import (
+    componentwise_gradient,
+    componentwise_residual,
+    measure,
     needs_balancing,
 )
 from ..forms.balancing import EVEN
@@ -85,11 +86,9 @@ class _Iteration:
             is_inconsistent = system.P is not None and claim is Status.MINIMISED
             point = point or TrialPoint(problem, z, extra)
             point.norm_lower_bound = estimates.norm if system.is_plain else 0.0
-            status = judge(
-                point,
-                Status.STALLED if is_inconsistent else claim,
-                resolved=system.P is None and self._has_resolved(estimates),
-            )
+            is_resolved = system.P is None and self._has_resolved(estimates)
+            credited = Status.STALLED if is_inconsistent else claim
+            status = judge(measure(point, credited, resolved=is_resolved))
             if status in CONVERGED:
                 return Answer(point, status, system.name, self._accuracy(point, estimates))
             best = Answer(point, status, system.name).or_better(best)
@@ -232,9 +231,7 @@ class _Iteration:
             return True
         if not (self.system.is_plain and sigma > 2 * damp and error < DOUBTFUL):
             return False
-        has_light_rows = scales.row_spread > _LIGHT_ROWS and not has_small_componentwise_residual(
-            point
-        )
+        has_light_rows = scales.row_spread > _LIGHT_ROWS and componentwise_residual(point) > 1
         if has_light_rows or point.extra:
             least = damp if point.extra else min(math.hypot(scales.smallest_row, damp), sigma)
             if _SUSPICION * relative(point, self._from_tolerance(estimates, least)) > DOUBTFUL:
@@ -318,6 +315,4 @@ class _Estimates:
 
 
 def _passes_balanced(point: TrialPoint) -> bool:
-    return has_small_componentwise_residual(point) or has_small_componentwise_gradient(
-        point, resolved=False
-    )
+    return componentwise_residual(point) <= 1 or componentwise_gradient(point, resolved=False) <= 1

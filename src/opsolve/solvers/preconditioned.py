@@ -14,7 +14,7 @@ import numpy as np
 
 from .._arrays import EPS, Array, Function
 from ..accuracy.answer import Answer
-from ..accuracy.judge import TrialPoint
+from ..accuracy.point import TrialPoint
 from ..inverses.base import BreakdownError, Factorization, OfNormal, RightPreconditioner
 from ..krylov.budget import Budget
 from ..krylov.normal import normal_cg, preconditioned_gradient

@@ -6,8 +6,10 @@ import math
 
 from .._arrays import Array
 from ..accuracy.answer import Answer
-from ..accuracy.judge import TrialPoint, judge
+from ..accuracy.judge import judge
 from ..accuracy.perturbation import accuracy_of
+from ..accuracy.point import TrialPoint
+from ..accuracy.residuals import measure
 from ..inverses.base import Factorization
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.step import CONVERGED, Status
@@ -56,8 +58,8 @@ def correction(inverse: Factorization, L: Map, r: Array, z: Array) -> Array:
     return inverse.solve(r)
 
 
-def _judged(point: TrialPoint, claim: Status) -> Status:
-    return judge(point, claim, rank_known=True, resolved=True)
+def _judged(point: TrialPoint, claim: Status, *, was_cut: bool = False) -> Status:
+    return judge(measure(point, claim, rank_known=True, resolved=True, was_cut=was_cut))
 
 
 def _along_the_curve(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint, Status]:
@@ -73,8 +75,7 @@ def _along_the_curve(point: TrialPoint, inverse: Factorization) -> tuple[TrialPo
             rise = max((norm(z) - problem.radius) * norm(z) / SERIAL.inner(z, tangent), -extra)
             z, extra = z - rise * tangent, extra + rise
         point = TrialPoint(problem, problem.rounded(z), extra, point.norm_lower_bound)
-    was_cut = not inverse.unique
-    return point, judge(point, Status.MINIMISED, rank_known=True, resolved=True, was_cut=was_cut)
+    return point, _judged(point, Status.MINIMISED, was_cut=not inverse.unique)
 
 
 def _may_have_leaked(point: TrialPoint, inverse: Factorization) -> bool:

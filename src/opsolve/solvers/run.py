@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import Array, real_dtype
 from .._trace import Trace, phase
 from ..accuracy.answer import Answer
-from ..accuracy.judge import TrialPoint
+from ..accuracy.point import TrialPoint
 from ..krylov.budget import Budget, CallbackError
 from ..krylov.space import Space
 from ..krylov.step import CONVERGED, Status

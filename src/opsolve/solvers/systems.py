@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from ..accuracy.judge import needs_balancing
+from ..accuracy.residuals import needs_balancing
 from ..krylov.hybrid import TraceEstimate, hybrid
 from ..krylov.lanczos import conjugate_gradients
 from ..krylov.lsmr import lsmr

@@ -14,10 +14,12 @@ from scipy.linalg.lapack import dgelss, zgelss
 from .._arrays import EPS, Array
 from .._forcing import allows
 from ..accuracy.answer import Accuracy, Answer, attempt, is_poor, relative
-from ..accuracy.judge import TrialPoint, judge_in_norm
+from ..accuracy.judge import judge
 from ..accuracy.perturbation import from_inverse_norm
+from ..accuracy.point import TrialPoint
+from ..accuracy.residuals import measure
 from ..krylov.space import norm
-from ..krylov.step import CONVERGED, Status
+from ..krylov.step import CONVERGED
 from ..methods.table import NAMES
 from ..operators.kronecker import Kronecker
 from ..problems.problem import Problem
@@ -54,7 +56,7 @@ def _by_lapack(problem: Problem) -> Answer | None:
     own_error = EPS * largest / smallest * (point.size + point.residual / smallest)
     if not own_error <= _ENTRY_ERROR * abs(z).min():
         return None
-    status = judge_in_norm(point, Status.MINIMISED, rank_known=True)
+    status = judge(measure(point, rank_known=True, entrywise=True))
     error = relative(point, from_inverse_norm(point, norm(1 / values)))
     if status not in CONVERGED or is_poor(problem, error):
         return None

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Array, real_dtype
 from .._memory import machine_bytes
-from ..accuracy.judge import TrialPoint
+from ..accuracy.point import TrialPoint
 from ..accuracy.unequal_noise import warning_of
 from ..operators.base import Operator
 from .covariance import Covariance
