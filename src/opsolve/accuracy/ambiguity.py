@@ -26,7 +26,7 @@ def with_ambiguity(answer: Answer) -> Answer:
         return answer
     if not (_rests_on_noise(answer) or _has_cut_data(answer)):
         return answer
-    return answer._replace(accuracy=accuracy.at_least(1.0)._replace(is_rank_ambiguous=True))
+    return answer.doubted(1.0, is_rank_ambiguous=True)
 
 
 def _rests_on_noise(answer: Answer) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from .._trace import conclude, during
 from ..inverses.base import Factorization
@@ -110,6 +110,10 @@ class Answer(NamedTuple):
             self.point.problem, self.accuracy.error
         )
         return self.accuracy.inherent or not is_doubtful
+
+    def doubted(self, error: float = 0.0, **facts: Any) -> Answer:
+        """Return the answer with a likely error of at least this, and these facts changed."""
+        return self._replace(accuracy=self.accuracy.at_least(error)._replace(**facts))
 
     def or_better(self, other: Answer | None) -> Answer:
         """Return whichever is the better: the converged, the more accurate, or the closer fit."""

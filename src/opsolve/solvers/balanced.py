@@ -43,16 +43,14 @@ def iterate_balanced(
         taken, earlier = budget.iterations, latest
         latest = iterate(system, budget, start=latest.point.z, allowance=allowance / 2)
         if budget.iterations == taken and earlier.has_converged:  # it has met no singular value
-            latest = latest._replace(accuracy=latest.accuracy.at_least(earlier.accuracy.error))
+            latest = latest.doubted(earlier.accuracy.error)
         best = latest.or_better(best)
         if latest.is_final or budget.spent():
             break
     answer = latest if latest.status in (Status.STOPPED, Status.NOT_FINITE) else best
-    accuracy = answer.accuracy if answer.accuracy.unique else answer.accuracy.at_least(leak)
-    return answer._replace(
-        accuracy=accuracy._replace(
-            is_rank_ambiguous=accuracy.is_rank_ambiguous or is_rank_ambiguous
-        )
+    is_rank_ambiguous |= answer.accuracy.is_rank_ambiguous
+    return answer.doubted(
+        0 if answer.accuracy.unique else leak, is_rank_ambiguous=is_rank_ambiguous
     )
 
 

@@ -65,11 +65,10 @@ def solve(problem: Problem, budget: Budget, workspace: Workspace) -> Answer:
     # start meet few singular values.
     is_rough = is_named and is_poor(problem, answer.accuracy.error)
     doubts = for_the_worst(blocks, answer).accuracy if is_rough else answer.accuracy
-    accuracy = again.accuracy.at_least(doubts.error)
-    is_rank_ambiguous = accuracy.is_rank_ambiguous or (
-        answer.accuracy.is_rank_ambiguous and not accuracy.unique
+    is_rank_ambiguous = again.accuracy.is_rank_ambiguous or (
+        answer.accuracy.is_rank_ambiguous and not again.accuracy.unique
     )
-    return again._replace(accuracy=accuracy._replace(is_rank_ambiguous=is_rank_ambiguous))
+    return again.doubted(doubts.error, is_rank_ambiguous=is_rank_ambiguous)
 
 
 def for_the_worst(blocks: IndependentBlocks, answer: Answer, *, always: bool = False) -> Answer:
@@ -90,8 +89,7 @@ def for_the_worst(blocks: IndependentBlocks, answer: Answer, *, always: bool = F
     worst = error * sizes.max() / least * min(blocks.number, _SLOW_SHARE) ** 0.5
     if not (always or is_poor(answer.point.problem, worst)):
         return answer
-    worst = worst if worst > _FAR_OFF else min(worst, DOUBTFUL)
-    return answer._replace(accuracy=answer.accuracy.at_least(worst))
+    return answer.doubted(worst if worst > _FAR_OFF else min(worst, DOUBTFUL))
 
 
 def _norms(labels: Array, v: Array, number: int) -> Array:

@@ -71,7 +71,7 @@ def _if_inside(problem: Problem, answer: Answer | None) -> Answer | None:
         # The damping that the tolerance has let pass would have moved z.
         inverse_norm = norm(inverse.solve(unit_noise(len(point.r), point.r.dtype, 0)))
         change = inverse_norm * leg(rule._target, point.misfit)
-        return answer._replace(accuracy=answer.accuracy.at_least(relative(point, change)))
+        return answer.doubted(relative(point, change))
     return answer
 
 

@@ -108,9 +108,7 @@ class Planner:
         candidate = sylvester.match(self._form, self._goal)
         if candidate is None or self._schedule.has_ruled_out(candidate.name):
             return answer
-        return answer._replace(
-            accuracy=answer.accuracy._replace(is_rank_ambiguous=True, inherent=False)
-        )
+        return answer.doubted(is_rank_ambiguous=True, inherent=False)
 
     def _iterate(self, allowance: float) -> Iterator[Answer | None]:
         """Spend this many steps in all, on each preconditioner in turn and on plain steps.

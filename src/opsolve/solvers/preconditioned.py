@@ -178,7 +178,7 @@ class _Preconditioned(System):
         accuracy, is_even = answer.accuracy, self.problem.scales.row_spread < _GRAM_SPREAD
         inherent = self.is_exact and is_even and not accuracy.from_tolerance
         used = Factorization(self.name, gram_inverse=self.apply) if self.is_exact else None
-        return answer._replace(accuracy=accuracy._replace(inherent=inherent), inverse=used)
+        return answer.doubted(inherent=inherent)._replace(inverse=used)
 
 
 def by_normal_cg(normal: NormalInverse, budget: Budget, allowance: float) -> Answer | None:
@@ -251,9 +251,7 @@ def if_singular(problem: Problem, inverse: Factorization, budget: Budget) -> Ans
     stretch = max(system.stretch(), point.size / (norm(problem.b) or 1))
     turned = 0.0 if unique else EPS * (problem.norm_lower_bound * stretch) ** 2
     let_in = 0.0 if unique else (EPS * scales.largest_column**2 / delta) ** 2
-    error = max(answer.accuracy.error, turned, let_in)
-    accuracy = answer.accuracy._replace(error=error, unique=unique, inherent=False)
-    return answer._replace(point=point, accuracy=accuracy)
+    return answer.doubted(max(turned, let_in), unique=unique, inherent=False)._replace(point=point)
 
 
 def _null_part(system: _Preconditioned, z: Array) -> Array | None:
