@@ -159,8 +159,7 @@ def adi(
         if is_real and not shift.is_real:
             # A conjugate pair applies a real rational function, and adds no more to the rank.
             real = Factored(np.hstack([P.real, P.imag]), np.hstack([Q.real, -Q.imag]))
-            count, (found, _) = P.shape[1], compress(real, hermitian=right is None)
-            P, Q = found.left[:, :count], found.right[:, :count]
+            P, Q = compress(real, hermitian=right is None)[0].cut(P.shape[1])
             for side in filter(None, (left, right)):
                 side.residual = np.ascontiguousarray(side.residual.real)
         W = left.residual.conj() * signs if right is None else right.residual
@@ -207,7 +206,7 @@ def _shifts(
         if not all(len(model.points) for model in models):
             return
         first, other = models if half_plane is None else (shifts.pooled(models, half_plane), None)
-        chosen = shifts.plan(first, other, list(known), set(known), new_cost, paired=paired)
+        chosen = shifts.plan(first, other, known, new_cost, paired=paired)
         for shift in itertools.islice(chosen, count // 3):
             known = [*(old for old in known if old != shift), shift][
                 -min(s.capacity for s in sides) :

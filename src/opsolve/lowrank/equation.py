@@ -31,6 +31,10 @@ class Factored(NamedTuple):
     left: Array
     right: Array
 
+    def cut(self, rank: int) -> Factored:
+        """Keep only this many leading columns."""
+        return Factored(self.left[:, :rank], self.right[:, :rank])
+
 
 class TwoTerms(NamedTuple):
     """The two pencils."""
@@ -114,10 +118,7 @@ def joint_triangle(blocks: Sequence[Array]) -> Array:
     pieces = (
         np.hstack([M[i : i + height] for M in blocks]) for i in range(0, len(blocks[0]), height)
     )
-    triangles = [np.linalg.qr(piece, "r") for piece in pieces]
-    return np.asarray(
-        triangles[0] if len(triangles) == 1 else np.linalg.qr(np.vstack(triangles), "r")
-    )
+    return np.asarray(np.linalg.qr(np.vstack([np.linalg.qr(piece, "r") for piece in pieces]), "r"))
 
 
 def factored_norm(X: Factored) -> float:

@@ -11,7 +11,7 @@ and the residual's size at each. The shifts are those that shrink this model mos
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -112,15 +112,14 @@ def plan(
     left: Ritz,
     right: Ritz | None,
     known: Sequence[Shift],
-    factorized: Container[Shift],
     new_cost: float,
     *,
     paired: bool,
 ) -> Iterator[Shift]:
     """Yield the next shifts. Without a right side, it mirrors the left.
 
-    A shift that is not ``factorized`` costs this many steps more. If they are ``paired``, a
-    complex one is followed by its conjugate.
+    A shift that is not ``known`` costs this many steps more, to factorise. If they are
+    ``paired``, a complex one is followed by its conjugate.
     """
     if right is None:
         a = np.vstack([left.points, _normalized(_real_points(left.points))])
@@ -136,7 +135,7 @@ def plan(
     if right is not None:
         sides.append((right.weights, _gains(right.points, b, a, paired=paired)))
     steps = np.where(np.iscomplex(np.hstack([a, b])).any(axis=1) & paired, 3.0, 1.0)
-    is_new = np.array([shift not in factorized for shift in shifts])
+    is_new = np.array([shift not in known for shift in shifts])
     while True:
         shrinkage = sum(np.log(gains @ (w / w.sum()) + TINY) for w, gains in sides)
         # The model is too rough to promise more than a hundredfold gain.

@@ -58,10 +58,9 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
         rtol = eps ** (2 / 3) if options.rtol is None else options.rtol
         magnitude = sum(product_magnitude(term.scale, term.factors) or 0 for term in terms)
         stopping = Stopping(rtol, options.atol, eps, factored_norm(C), magnitude)
-        total = _Sum(C, stopping.reference, hermitian=signs is not None)
         budget.record(stopping.reference, math.nan)
         for half_plane in half_planes(equation):
-            total.clear()
+            total = _Sum(C, stopping.reference, hermitian=signs is not None)
             steps = adi(equation, short, signs, half_plane)
             claim = during("ADI", _iterate, steps, total, budget, stopping)
             conclude("ADI", f"ended with the status {claim.name}")
@@ -111,20 +110,16 @@ class _Sum:
     """The sum of the steps, which is compressed whenever its columns have doubled."""
 
     def __init__(self, C: Factored, reference: float, *, hermitian: bool) -> None:
-        self._zero, self._reference = Factored(C.left[:, :0], C.right[:, :0]), reference
-        self.is_hermitian, height = hermitian, len(C.left) + len(C.right)
+        self._is_hermitian, height = hermitian, len(C.left) + len(C.right)
         self.max_rank = int(
             np.clip(memory_budget() / (3 * height * C.left.itemsize), 150, _MAX_RANK)
         )
-
-    def clear(self) -> None:
-        """Start from zero."""
-        self._parts = [self._zero]
+        self._parts = [C.cut(0)]
         self._values: Array | None = np.zeros(0)
         self.rank = self._columns = 0
         #: The norm of each step, and those of the residual from the start on.
         self.sizes: list[float] = []
-        self.residuals = [self._reference]
+        self.residuals = [reference]
         self.inverse_norm = 0.0
 
     def add(self, step: ADIStep) -> None:
@@ -139,17 +134,11 @@ class _Sum:
 
     def compressed(self) -> tuple[Factored, Array]:
         if self._values is None:
-            whole = Factored(*map(_side_by_side, zip(*self._parts, strict=True)))
+            whole = Factored(*map(np.hstack, zip(*self._parts, strict=True)))
             self._parts.clear()
-            X, self._values = compress(whole, hermitian=self.is_hermitian)
+            X, self._values = compress(whole, hermitian=self._is_hermitian)
             self._parts, self.rank, self._columns = [X], len(self._values), len(self._values)
         return self._parts[0], self._values
-
-
-def _side_by_side(blocks: Sequence[Array]) -> Array:
-    """Join thin blocks in column order, in which they copy fast and LAPACK takes them."""
-    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
-    return np.concatenate(blocks, axis=1, out=np.empty(shape, np.result_type(*blocks), order="F"))
 
 
 def _iterate(steps: Iterator[ADIStep], total: _Sum, budget: Budget, stopping: Stopping) -> Status:
@@ -158,7 +147,7 @@ def _iterate(steps: Iterator[ADIStep], total: _Sum, budget: Budget, stopping: St
     while residuals[-1] > stopping.residual_bound / 4:
         if limit := budget.spent():
             return limit
-        step = None if _is_hopeless(residuals, total) else next(steps, None)
+        step = None if _is_hopeless(total) else next(steps, None)
         if step is None or not step.residual < 1e8 * stopping.reference:
             return Status.NO_LOW_RANK
         total.add(step)
@@ -167,12 +156,12 @@ def _iterate(steps: Iterator[ADIStep], total: _Sum, budget: Budget, stopping: St
     return Status.SOLVED
 
 
-def _is_hopeless(residuals: Sequence[float], total: _Sum) -> bool:
+def _is_hopeless(total: _Sum) -> bool:
     """Tell whether the rank is too high, or neither it nor the residual is getting anywhere.
 
     A lightly damped structure's residual stays level until most of its modes have been found.
     """
-    taken = len(residuals)
+    residuals, taken = total.residuals, len(total.residuals)
     if (
         taken > 200 + 8 * total.rank
         and min(residuals[taken // 2 :]) > min(residuals[: taken // 2]) / 2
@@ -193,12 +182,11 @@ def _findings(
 ) -> Findings:
     X, values = total.compressed()
     if not total.residuals[-1] <= stopping.reference and claim is Status.NO_LOW_RANK:
-        X, values = Factored(X.left[:, :0], X.right[:, :0]), values[:0]
-    kept = np.count_nonzero(values * stopping.magnitude > stopping.residual_bound / 1e3)
-    X = Factored(X.left[:, :kept], X.right[:, :kept])
+        values = values[:0]
+    X = X.cut(int(np.count_nonzero(values * stopping.magnitude > stopping.residual_bound / 1e3)))
     if stopping.eps > EPS:  # judge what the user gets
         X = Factored(*(cast(M, dtype).astype(M.dtype) for M in X))
-    residuals = Residuals(terms, X, C, hermitian=total.is_hermitian)
+    residuals = Residuals(terms, X, C)
     size, order = norm(values), len(C.left) + len(C.right)
 
     def judged(residual: float) -> Status:
@@ -209,7 +197,7 @@ def _findings(
     bound, status = bound if uncut <= bound else _GROWTH * uncut, judged(uncut)
     rank = residuals.least_rank(lambda residual: residual <= bound and judged(residual) is status)
     residual = residuals.at(rank)
-    x = _as_matrix(Factored(X.left[:, :rank], X.right[:, :rank]), dtype)
+    x = _as_matrix(X.cut(rank), dtype)
     from_tolerance = (norm(values[rank:]) + _remainder(total.sizes, total.residuals)) / (size or 1)
     inverse_norm = max(total.inverse_norm, size / (stopping.reference or 1))
     from_rounding = stopping.eps * max(stopping.magnitude * inverse_norm, 1)
