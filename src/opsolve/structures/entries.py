@@ -158,6 +158,10 @@ class ZeroPattern(Pinning):
     def _allows(self, shape: Shape, positions: Array) -> Array:
         """Tell which of these entries it allows."""
 
+    def _conditions(self, entry: Array) -> list[Pin]:
+        self._count(entry.shape)  # checks the shape
+        return [Pin(np.delete(entry, self._allowed(entry.shape)))]
+
 
 class Pattern(ZeroPattern):
     """X is zero wherever ``mask`` is false.
@@ -193,12 +197,6 @@ class Pattern(ZeroPattern):
     def _allows(self, shape: Shape, positions: Array) -> Array:
         return find(self._positions, positions)[1]
 
-    def _conditions(self, entry: Array) -> list[Pin]:
-        self._count(entry.shape)
-        is_zero = np.ones(entry.size, bool)
-        is_zero[self._positions] = False
-        return [Pin(entry.ravel()[is_zero])]
-
     def __repr__(self) -> str:
         return f"Pattern(mask of shape {self._shape})"
 
@@ -224,15 +222,6 @@ class Banded(ZeroPattern):
     def __init__(self, lower: int | None, upper: int | None) -> None:
         self._lower = None if lower is None else as_count(lower, "lower")
         self._upper = None if upper is None else as_count(upper, "upper")
-
-    def _conditions(self, entry: Array) -> list[Pin]:
-        m, n = entry.shape
-        zero = np.zeros((m, n), bool)
-        if self._lower is not None:
-            zero |= np.tri(m, n, -min(self._lower, m) - 1, bool)
-        if self._upper is not None:
-            zero |= ~np.tri(m, n, min(self._upper, n), bool)
-        return [Pin(entry[zero])]
 
     def _ends(self, shape: Shape) -> tuple[Array, Array]:
         """Return each row's first column in the band, and the one after its last."""
