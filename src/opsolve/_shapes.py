@@ -81,6 +81,11 @@ def common(first: Shapes, second: Shapes) -> Shapes | None:
     return second if is_flat(first) else first if is_flat(second) else None
 
 
+def at_least(value: Any, ndim: int) -> Any:
+    """Give an array or an expression leading axes of length 1, until it has this many."""
+    return value.reshape((1,) * (ndim - value.ndim) + value.shape)
+
+
 def unflatten(x: Array, shapes: Shapes) -> Any:
     """View the last axis of ``x`` as an array, or as a tuple of arrays."""
     if not is_tuple(shapes):

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from oracle import assert_close, random
 
-from opsolve import Banded, Diagonal, Fixed, LowRank, Unknown, solve
+from opsolve import Banded, Diagonal, Fixed, LowRank, Pattern, Unknown, solve
 
 C = np.array([[2.0, -1, 0], [-4, 3, 5], [0, -2, 1]])
 
@@ -99,3 +99,20 @@ def test_a_large_dense_coefficient_that_is_mostly_zeros(rng, dtype):
     b, x = random(rng, 4000, dtype), Unknown(260)
     assert_close(solve(A @ x == b).x, np.linalg.lstsq(A, b)[0], 1e-11)
     assert_close(solve(x @ A.T == b).x, np.linalg.lstsq(A, b)[0], 1e-11)
+
+
+@pytest.mark.parametrize("shape", [(), (1, 4), (3, 1), (3, 4)])
+def test_a_bound_that_a_zero_breaks_adds_one_stored_entry(shape, rng):
+    for _ in range(30):
+        pattern, bound = rng.random((3, 4)) < 0.7, 1.0 * (rng.random(shape) < 0.3)
+        S = Unknown((3, 4), Pattern(pattern), "sparse")
+        stored = np.zeros(12, bool)
+        stored[(S >= bound).difference._positions] = True
+        added, is_broken = stored.reshape(3, 4) ^ pattern, ~pattern & (bound > 0)
+        assert added.sum() == (added & is_broken).sum() == is_broken.any()
+
+
+@pytest.mark.parametrize(("length", "order"), [(0, 1), (1, 1), (2, 2), (2, 5), (4, 3)])
+def test_differences_of_few_entries(length, order):
+    x, y, v = Unknown(length), Unknown(1), np.arange(length) ** 3.0
+    assert_close(solve([x == v, y == 1])[np.diff(x, order)], np.diff(v, order))

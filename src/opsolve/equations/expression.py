@@ -26,11 +26,11 @@ from .._arrays import (
 )
 from .._memory import check_room, refusing
 from .._shapes import Shape
-from ..operators.axes import Component, Transposition, repetition, summation, trace
+from ..operators.axes import Component, repetition, summation, trace
 from ..operators.base import FOREIGN, Operator
 from ..operators.composite import grouped
 from ..operators.convert import reshaped
-from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose
+from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose, Transposition
 from ..operators.factors import Factor, Identity
 from ..operators.kronecker import kronecker
 from . import ufuncs

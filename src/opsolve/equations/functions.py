@@ -12,12 +12,12 @@ import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from .._arrays import as_count, as_finite
+from .._shapes import at_least
 from ..operators import axes
-from ..operators.entrywise import Selection
+from ..operators.entrywise import Selection, Spreading
 from . import contractions
 from .expression import VOCABULARY, Expression, as_expression
 from .sparse import SparseExpression, as_sparse, has_sparse_unknown
-from .words import not_linear
 
 
 def diag(v: Expression, k: int = 0) -> Expression:
@@ -28,13 +28,10 @@ def diag(v: Expression, k: int = 0) -> Expression:
         return v.diagonal(k)
     along, order = np.arange(v.size), v.size + abs(k)
     rows, columns = along + max(-k, 0), along + max(k, 0)
+    shape, text = (order, order), f"diag({v._text})"
     if has_sparse_unknown(v):
-        entries = v._dense(v.shape, v._text)
-        return SparseExpression.of(
-            entries, rows * order + columns, (order, order), f"diag({v._text})"
-        )
-    selection = Selection((order, order), (rows, columns))
-    return v._through(selection.spreading(), f"diag({v._text})")
+        return SparseExpression.of(v._dense(v.shape, v._text), rows * order + columns, shape, text)
+    return v._through(Spreading(Selection(shape, (rows, columns))), text)
 
 
 def diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Expression:
@@ -58,19 +55,14 @@ def flip(m: Expression, axis: Any = None) -> Expression:
 
 def kron(a: Any, b: Any) -> Expression:
     """Return the Kronecker product of an expression and a constant, in either order."""
-    if isinstance(a, Expression) and isinstance(b, Expression):
-        not_linear(f"kron({a._text}, {b._text})")
-    X, constant = (a, b) if isinstance(a, Expression) else (b, a)
-    C = as_finite(constant, "the constant in kron")
-    ndim = max(X.ndim, C.ndim)
-    shapes = [(1,) * (ndim - each.ndim) + each.shape for each in ((X, C) if X is a else (C, X))]
-    if X is a:
-        outer: Expression = X.reshape(-1, 1) @ C.reshape(1, -1)
-    else:
-        outer = X.reshape(1, -1).__rmatmul__(C.reshape(-1, 1))
-    interleaved = np.arange(2 * ndim).reshape(2, ndim).T.ravel().tolist()
-    product = outer.reshape(shapes[0] + shapes[1]).transpose(interleaved)
-    return product.reshape(tuple(map(operator.mul, *shapes)))._named(f"kron(..., {X._text})")
+    ndim = max(np.ndim(a), np.ndim(b))
+    a, b = (
+        at_least(v if isinstance(v, Expression) else as_finite(v, "the constant in kron"), ndim)
+        for v in (a, b)
+    )
+    labels: contractions.Labels = list(range(2 * ndim))
+    product = contractions.contract([(a, labels[::2]), (b, labels[1::2])], labels, "kron")
+    return product._reshaped(tuple(map(operator.mul, a.shape, b.shape)), product._text)
 
 
 def concatenate(arrays: Sequence[Any], axis: int | None = 0) -> Expression:
@@ -100,19 +92,18 @@ def stack(arrays: Sequence[Any], axis: int = 0) -> Expression:
     pieces = _expressions(arrays)
     if len(shapes := {piece.shape for piece in pieces}) > 1:
         raise ValueError(f"cannot stack the shapes {sorted(shapes)}; expected one shape")
-    shape, axis = pieces[0].shape, normalize_axis_index(axis, pieces[0].ndim + 1)
-    return concatenate([each.reshape(*shape[:axis], 1, *shape[axis:]) for each in pieces], axis)
+    return concatenate([np.expand_dims(piece, axis) for piece in pieces], axis)
 
 
 def hstack(tup: Sequence[Any]) -> Expression:
     """Join them side by side."""
-    pieces = [_at_least(piece, 1) for piece in _expressions(tup)]
+    pieces = [at_least(piece, 1) for piece in _expressions(tup)]
     return concatenate(pieces, 0 if pieces[0].ndim == 1 else 1)
 
 
 def vstack(tup: Sequence[Any]) -> Expression:
     """Join expressions one above the other."""
-    return concatenate([_at_least(piece, 2) for piece in _expressions(tup)])
+    return concatenate([at_least(piece, 2) for piece in _expressions(tup)])
 
 
 def block(arrays: Any) -> Expression:
@@ -133,7 +124,7 @@ def block(arrays: Any) -> Expression:
         if not depth:
             if scipy.sparse.issparse(item):
                 return as_sparse(item, "a constant in block")
-            return _at_least(as_expression(item, "a constant in block"), max(*depths, *ndims))
+            return at_least(as_expression(item, "a constant in block"), max(*depths, *ndims))
         return concatenate([joined(member, depth - 1) for member in item], -depth)
 
     return joined(arrays, depths[0])
@@ -168,10 +159,6 @@ def _expressions(arrays: Sequence[Any]) -> list[Expression]:
         )
         for array in arrays
     ]
-
-
-def _at_least(piece: Expression, ndim: int) -> Expression:
-    return piece.reshape((1,) * (ndim - piece.ndim) + piece.shape)
 
 
 def _of_shape(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -13,6 +13,7 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from .._arrays import Array, as_finite
 from .._memory import check_room
+from .._shapes import at_least
 from ..operators.axes import Along
 from ..operators.entrywise import picking
 from .expression import VOCABULARY, Expression, as_expression
@@ -74,7 +75,7 @@ def take(
 def tile(A: Expression, reps: Any) -> Expression:
     """Repeat the whole."""
     counts = np.atleast_1d(reps).tolist()
-    A = A.reshape((1,) * (len(counts) - A.ndim) + A.shape)
+    A = at_least(A, len(counts))
     for axis, count in enumerate(counts, -len(counts)):
         check_room(f"tile({A._text})", _PICK * count * A.shape[axis])
         A = along(A, axis, lambda v, count=count: np.tile(v, count), "tile")  # type: ignore[misc]
@@ -89,20 +90,16 @@ def _shifting(sign: int) -> Callable[..., Expression]:
     return shifted
 
 
-def _filled(a: Expression, shape: tuple[int, ...]) -> Expression:
-    """Broadcast as NumPy does, which also adds leading axes."""
-    return a.reshape((1,) * (len(shape) - a.ndim) + a.shape)._broadcast(shape)
-
-
 def broadcast_to(array: Expression, shape: Any) -> Expression:
-    """Repeat it to fill a shape."""
-    return _filled(array, np.broadcast_to(np.broadcast_to(False, array.shape), shape).shape)
+    """Repeat an expression to fill a shape."""
+    shape = np.broadcast_to(np.broadcast_to(False, array.shape), shape).shape
+    return at_least(array, len(shape))._broadcast(shape)
 
 
 def _masking(function: Callable[..., Array]) -> Callable[..., Expression]:
     def masked(m: Expression, k: int = 0) -> Expression:
         mask = function(np.ones(m.shape, bool), k)
-        return (_filled(m, mask.shape) * mask)._named(f"{function.__name__}({m._text})")
+        return (broadcast_to(m, mask.shape) * mask)._named(f"{function.__name__}({m._text})")
 
     return masked
 
@@ -117,7 +114,7 @@ def where(condition: Any, *choices: Any) -> Expression:
     for choice, is_chosen in zip(choices, (mask, ~mask), strict=True):
         is_chosen = np.broadcast_to(is_chosen, shape)
         if isinstance(choice, Expression):
-            total = _filled(choice, shape) * is_chosen + total
+            total = broadcast_to(choice, shape) * is_chosen + total
         elif np.ndim(choice) or choice:  # what is not chosen may be NaN
             chosen = as_finite(np.where(is_chosen, choice, 0), "a choice in where")
             total = total + as_expression(chosen, "a choice in where")

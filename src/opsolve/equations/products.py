@@ -96,24 +96,18 @@ def _by_stack(X: Expression, A: Array, on_left: bool, text: str) -> Expression:
         pairs = zip(X._layers(), A, strict=True)
         layers: Any = [matmul(layer, M, on_left=on_left) for layer, M in pairs]
         return np.stack(layers).reshape(batch + layers[0].shape)  # type: ignore[return-value]
-    X = X.reshape((1,) * (len(batch) + 2 - len(X.shape)) + X.shape)._broadcast(batch + X.shape[-2:])
+    X = _shapes.at_least(X, len(batch) + 2)._broadcast(batch + X.shape[-2:])
     return _layer_by_layer(X, A) if on_left else _layer_by_layer(X.mT, A.mT).mT
 
 
 def _by_each(X: Expression, A: Array, on_left: bool) -> Expression:
     """Multiply one matrix or vector by a whole stack, as one product with a tall factor."""
-    tall = A if on_left or len(X.shape) > 1 else A.mT
-    batch, matrices = A.shape[:-2], A.reshape(math.prod(A.shape[:-2]), *A.shape[-2:])
-    if on_left or len(X.shape) == 1:
-        product = matmul(X, tall.reshape(math.prod(tall.shape[:-1]), X.shape[0]), on_left=True)
-        product = product.reshape(tall.shape[:-1] + X.shape[1:])
-    else:
-        wide = matrices.transpose(1, 0, 2).reshape(X.shape[1], len(matrices) * A.shape[-1])
-        product = matmul(X, wide, on_left=False)
-        product = product.reshape(X.shape[0], len(matrices), A.shape[-1]).transpose(1, 0, 2)
-        product = product.reshape(*batch, X.shape[0], A.shape[-1])
-    if len(X.shape) == 2 and len(matrices) <= _FEW:
-        product._layers = functools.partial(_products, X, matrices.copy(), on_left)
+    own = "j" if len(X.shape) == 1 else "jk" if on_left else "kj"
+    subscripts = f"...ij,{own}->...i{own[1:]}" if on_left else f"...ji,{own}->...{own[:-1]}i"
+    product: Any = np.einsum(subscripts, A, X)
+    if len(X.shape) == 2 and (count := math.prod(A.shape[:-2])) <= _FEW:
+        matrices = A.reshape(count, *A.shape[-2:]).copy()
+        product._layers = functools.partial(_products, X, matrices, on_left)
     return product
 
 

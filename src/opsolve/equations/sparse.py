@@ -12,13 +12,13 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays import Array, as_finite, as_numbers, is_scalar, sparse_entries
 from .._memory import check_room
-from .._shapes import Shape
+from .._shapes import Shape, at_least
 from ..forms.reading import OpaqueError, pieces_of
 from ..forms.terms import columns_of
+from ..operators.axes import Along
 from ..operators.base import Operator
 from ..operators.entrywise import Compressed, by_axis, find, picking, positions
-from ..operators.factors import Dense, Identity, Implicit, from_matrix
-from ..operators.kronecker import kronecker
+from ..operators.factors import Dense, Implicit
 from ..operators.lowrank import LowRank
 from .broadcasting import common_shape, fills
 from .expression import VOCABULARY, Constant, Expression, as_expression
@@ -121,19 +121,18 @@ class SparseExpression(Expression):
         total: Any = 0
         for span, _, term in pieces:
             rows, columns, values = columns_of(term, self._positions)
-            at, rows = (
-                (None, rows) if is_dense else np.unique(rows + span.start, return_inverse=True)
-            )
-            height = math.prod(shape) if at is None else len(at)
-            rows = rows + span.start if at is None else rows
+            at, rows = np.zeros(0), rows + span.start
+            if not is_dense:
+                at, rows = np.unique(rows, return_inverse=True)
+            stored = shape if is_dense else at.shape
             matrix = scipy.sparse.csr_array(
-                (values, (rows, columns)), (height, len(self._positions))
+                (values, (rows, columns)), (math.prod(stored), len(self._positions))
             )
             entries = self._entries.conj() if term.conjugate else self._entries
-            like = Compressed(matrix, None if op._traits.weak else op.dtype)
-            image = entries._through(like, text, shape if at is None else None)
-            image = image if at is None else self.of(image, at, shape, text)
-            total = image if isinstance(total, int) else total + image
+            image = entries._through(
+                Compressed(matrix, None if op._traits.weak else op.dtype), text, stored
+            )
+            total += image if is_dense else self.of(image, at, shape, text)
         return total._named(text)
 
     def _entrywise(self, kind: Callable[[Shape], Operator], suffix: str) -> Expression:
@@ -166,9 +165,8 @@ class SparseExpression(Expression):
 
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         axes = range(self.ndim) if axis is None else normalize_axis_tuple(axis, self.ndim)
-        if all(self.shape[k] <= len(self._positions) for k in axes):
-            return super().sum(axis, keepdims=keepdims)
-        # A row of ones along such an axis would be longer than all that is stored.
+        if not axes:
+            return self
         text = f"{grouped_sum(self._text)}.sum({'' if axis is None else axis})"
         kept = tuple(1 if k in axes else n for k, n in enumerate(self.shape))
         check_room(f"the dense value of {text}", 24 * math.prod(kept))
@@ -181,12 +179,8 @@ class SparseExpression(Expression):
         text = f"{grouped_sum(self._text)}[{index_text(index)}]"
         lines, shape = by_axis(self.shape, index)
         if lines and len(shape) > 1:  # anything less is dense
-            factors = [from_matrix(picking(*pair)) for pair in zip(lines, self.shape, strict=True)]
-            op = kronecker(
-                [Identity(F.shape[0]) if isinstance(F, Identity) else F for F in factors]
-            )
-            op._traits = op._traits._replace(weak=True)
-            return self._through(op, text, shape)
+            picks = dict(enumerate(map(picking, lines, self.shape)))
+            return self._through(Along(self.shape, picks, "pick"), text, shape)
         wanted = positions(self.shape, index)
         place, is_stored = find(self._positions, wanted.ravel())
         if is_stored.all():
@@ -211,39 +205,36 @@ class SparseExpression(Expression):
 
     def _bounded(self, other: Any, symbol: str) -> Inequality:
         """Bound the stored entries. Any zero that breaks its bound is stored too, to show that."""
-        text, sign = f"{self._text} {symbol} {text_of(other)}", 1 if symbol == ">=" else -1
-        name, left = f"the bound in {text}", self
         if isinstance(other, Expression):
-            found = self._plus(other, -1, symbol)
-            return Inequality(found, 0, sign > 0, text)
-        shape = common_shape(left, np.shape(other), text_of(other), text)
+            return super()._bounded(other, symbol)
+        text, sign = f"{self._text} {symbol} {text_of(other)}", 1 if symbol == ">=" else -1
+        name, shape = (
+            f"the bound in {text}",
+            common_shape(self, np.shape(other), text_of(other), text),
+        )
         if shape != self.shape:
             return self._dense(shape, text)._bounded(other, symbol)
-        if not (scipy.sparse.issparse(other) and other.shape == shape):
-            other = as_numbers(other, name)
-        if scipy.sparse.issparse(other):
+        if scipy.sparse.issparse(other) and other.shape == shape:
             at, values = sparse_entries(other, name, as_numbers)
-            at = _union(left._positions, at[~(sign * values.real <= 0)])
+            broken = at[~(sign * values.real <= 0)]
         else:
-            at = _union(left._positions, left._first_gap(~(sign * other.real <= 0)))
-        left = self.of(left._on(at), at, self.shape, text)
+            other = as_numbers(other, name)
+            broken = self._first_gap(~(sign * other.real <= 0))
+        at = _union(self._positions, broken)
+        left = self.of(self._on(at), at, self.shape, text)
         bound = left._at_positions(other, name, as_numbers)
         return Inequality(left, left._entries._bounded(bound, symbol).bound, sign > 0, text)
 
     def _first_gap(self, mask: Array) -> Array:
-        """Return a position that is not stored, if there is one where the mask is true."""
-        if not mask.any():
-            return np.zeros(0, np.int64)
-        full, count = np.broadcast_to(mask, self.shape), len(self._positions) + 1
-        if self.ndim == 1:  # among the first that many where it is true, one is not stored
-            at = np.arange(min(count, self.size)) if mask.size == 1 else np.flatnonzero(mask)
-            return at[~find(self._positions, at)[1]][:1]
-        height = max(count // self.shape[-1], 1) if self.ndim == 2 else len(full)
-        for start in range(0, len(full), height):
-            at = np.flatnonzero(full[start : start + height]) + start * math.prod(self.shape[1:])
-            if (gaps := at[~find(self._positions, at)[1]]).size:
-                return gaps[:1]
-        return np.zeros(0, np.int64)
+        """Return a position that is not stored, if there is one where a broadcast mask is true."""
+        mask = at_least(mask, self.ndim)
+        cells, repeats = np.flatnonzero(mask), np.where(np.equal(mask.shape, 1), self.shape, 1)
+        # Among one more of those positions than are stored, one is not.
+        count = min(len(self._positions) + 1, len(cells) * math.prod(repeats))
+        cell, repeat = np.divmod(np.arange(count), math.prod(repeats))
+        index = np.add(np.unravel_index(cells[cell], mask.shape), np.unravel_index(repeat, repeats))
+        at = np.ravel_multi_index(tuple(index), self.shape)
+        return at[~find(self._positions, at)[1]][:1]
 
     def _dominating(self, other: Any, sign: int) -> Semidefinite:
         text = f"{self._text} {'>>' if sign > 0 else '<<'} {text_of(other)}"

@@ -10,7 +10,7 @@ from ..operators.base import Operator, promote, typed
 from ..solvers.workspace import Workspace
 from .expression import Expression
 from .joining import assemble, ordered
-from .relations import Equation, Inequality, Relation, Semidefinite
+from .relations import Equation, Relation
 from .unknown import Unknown
 
 _BARE = int, float, complex
@@ -32,8 +32,11 @@ class Stated(NamedTuple):
 
 def stated(equations: Any, subject_to: Any, penalty: Any, *, workspace: Workspace) -> Stated:
     """Check the equations, and find their unknowns, operator and dtype, unless those are cached."""
-    equations, given = _read_equations(equations), _read_constraints(subject_to)
-    penalty = _read_penalty(penalty)
+    hint = "Write solve(equations, subject_to=[{}])"
+    equations = _listed(equations, "equations", Equation, "lhs == rhs with an Unknown in it", hint)
+    expected = "a constraint with an Unknown in it, such as X >= 0, X >> 0 or X.sum() == 1"
+    given = [] if subject_to is None else _listed(subject_to, "subject_to", Relation, expected)
+    penalty = [] if penalty is None else _read_penalty(penalty)
     empty = [each for each in given if not all(each.difference._stored_shape)]
     relations = [each for each in given if all(each.difference._stored_shape)]
 
@@ -47,54 +50,28 @@ def stated(equations: Any, subject_to: Any, penalty: Any, *, workspace: Workspac
     )
 
 
-def _listed(items: Any) -> list[Any]:
+def _listed(items: Any, name: str, kind: type, expected: str, hint: str = "") -> list[Any]:
+    """Check one item of a kind, or a list of them. The hint is for a relation of another kind."""
     listed = list(items) if isinstance(items, list | tuple) else [items]
+    if not listed and kind is not Relation:
+        raise ValueError(f"{name} is empty; expected {expected}, or a list of those")
     for item in listed:
         if is_deferred(item):
             refuse_parameter(item)
-    return listed
-
-
-def _read_equations(equations: Any) -> list[Equation]:
-    if not (listed := _listed(equations)):
-        raise ValueError("equations is empty; expected lhs == rhs, or a list of those")
-    for equation in listed:
-        if isinstance(equation, Inequality | Semidefinite):
+        if isinstance(item, kind):
+            continue
+        if isinstance(item, Relation):
             raise TypeError(
-                f"equations holds {equation!r}; expected only lhs == rhs. "
-                f"Write solve(equations, subject_to=[{equation._text}])"
+                f"{name} holds {item!r}; expected {expected}. {hint.format(item._text)}"
             )
-        if not isinstance(equation, Equation):
-            raise TypeError(
-                f"equations holds {kind_of(equation)}; expected lhs == rhs with an Unknown "
-                "in it, or a list of those"
-            )
-    return listed
-
-
-def _read_constraints(subject_to: Any) -> Sequence[Relation]:
-    listed = [] if subject_to is None else _listed(subject_to)
-    for relation in listed:
-        if not isinstance(relation, Relation):
-            raise TypeError(
-                f"subject_to holds {kind_of(relation)}; expected a constraint with an Unknown in "
-                "it, such as X >= 0, X >> 0 or X.sum() == 1, or a list of those"
-            )
+        raise TypeError(f"{name} holds {kind_of(item)}; expected {expected}, or a list of those")
     return listed
 
 
 def _read_penalty(penalty: Any) -> list[Equation]:
-    if penalty is None:
-        return []
-    if not (listed := _listed(penalty)):
-        raise ValueError("penalty is empty; expected an expression, or a list of those")
+    expected = "an expression with an Unknown in it, such as np.diff(x, 2) or D @ x"
+    listed = _listed(penalty, "penalty", Expression, expected, "Leave out the comparison")
     for term in listed:
-        if not isinstance(term, Expression):
-            hint = ". Leave out the comparison" if isinstance(term, Relation) else ""
-            raise TypeError(
-                f"penalty holds {kind_of(term)}; expected an expression with an Unknown in it, "
-                f"such as np.diff(x, 2) or D @ x, or a list of those{hint}"
-            )
         if not term.size:
             raise ValueError(f"the penalty {term._text} has no entries; expected some")
     return [Equation(term, None) for term in listed]

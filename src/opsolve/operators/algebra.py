@@ -11,8 +11,6 @@ from .convert import asoperator, reshaped
 from .entrywise import Conjugate
 from .kronecker import identity
 
-__all__ = ["Adjoint", "Sum", "add", "compose", "conjugated", "power"]
-
 
 def add(left: Operator, right: Any, sign: float) -> Operator:
     """Return left ± right."""
@@ -54,12 +52,9 @@ def power(op: Operator, exponent: int) -> Operator:
     return compose(square, op) if exponent % 2 else square
 
 
-def conjugated(op: Operator) -> Operator:
-    """Return X ↦ conj(op(conj X)), which is linear wherever ``op`` is."""
-    return _Conjugated(op)
-
-
 class _Conjugated(Product):
+    """X ↦ conj(op(conj X)), which is linear wherever ``op`` is."""
+
     def __init__(self, op: Operator) -> None:
         super().__init__([op], op.input_shape, op.output_shape)
         self._members = (Conjugate(op.shape[:1]), op, Conjugate(op.shape[1:]))
@@ -79,7 +74,7 @@ ALGEBRA |= {
     "add": add,
     "compose": compose,
     "power": power,
-    "conjugated": conjugated,
+    "conjugated": _Conjugated,
     "Adjoint": Adjoint,
     "Sum": Sum,
 }

@@ -14,7 +14,7 @@ from .._arrays import Array
 from .._shapes import Shape
 from .base import Flat, Operator, Stacked, T, Traits
 from .composite import Product
-from .entrywise import Conjugate, Selection
+from .entrywise import Conjugate, Selection, picking
 from .factors import Identity, from_matrix
 from .kronecker import Stages, identity, product_magnitude
 from .reading import Reader
@@ -72,43 +72,13 @@ def differences(shape: Shape, axis: int, order: int) -> Operator:
     """Take differences of neighbours along an axis, this many times."""
     n, order = shape[axis], min(order, shape[axis])
     weights = [(-1.0) ** (order - k) * math.comb(order, k) for k in range(order + 1)]
-    height = max(n - order, 0)
-    columns = (np.arange(height)[:, None] + np.arange(order + 1)).ravel()
-    parts = np.tile(weights, height), columns, (order + 1) * np.arange(height + 1)
-    D = scipy.sparse.csr_array(parts, (height, n))
+    D = scipy.sparse.diags_array(weights, offsets=range(order + 1), shape=(n - order, n))
     return Along(shape, {axis: D}, "diff")
 
 
 def padding(shape: Shape, axis: int, start: int, length: int) -> Operator:
     """Lengthen an axis with zeros, so that the entries begin at ``start``."""
-    count = shape[axis]
-    parts = np.ones(count), np.arange(start, start + count), np.arange(count + 1)
-    return Along(shape, {axis: scipy.sparse.csc_array(parts, shape=(length, count))}, "pad")
-
-
-class Transposition(Stacked):
-    """X ↦ X.transpose(axes)."""
-
-    _traits = Traits(weak=True)
-    _magnitude = 1.0
-
-    def __init__(self, shape: Shape, axes: Sequence[int]) -> None:
-        super().__init__(shape, tuple(shape[axis] for axis in axes))
-        self._sources = [axis - len(shape) for axis in axes]
-        self._targets = range(-len(shape), 0)
-
-    def _apply(self, X: Array) -> Array:
-        return np.moveaxis(X, self._sources, self._targets).copy()
-
-    def _apply_adjoint(self, Y: Array) -> Array:
-        return np.moveaxis(Y, self._targets, self._sources).copy()
-
-    def _declare(self, reader: Reader[T]) -> T:
-        ndim = len(self._sources)
-        return reader.transpose(self.input_shape, tuple(axis + ndim for axis in self._sources))
-
-    def _formula(self, X: str) -> str:
-        return f"transpose({X})"
+    return Along(shape, {axis: picking(start + np.arange(shape[axis]), length).T}, "pad")
 
 
 class Component(Stacked):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -20,7 +21,32 @@ from .factors import Sparse, from_matrix
 from .reading import Reader
 
 
-class Transpose(Stacked):
+class Transposition(Stacked):
+    """X ↦ X.transpose(axes)."""
+
+    _traits = Traits(weak=True)
+    _magnitude = 1.0
+
+    def __init__(self, shape: Shape, axes: Sequence[int]) -> None:
+        super().__init__(shape, tuple(shape[axis] for axis in axes))
+        self._sources = [axis - len(shape) for axis in axes]
+        self._targets = range(-len(shape), 0)
+
+    def _apply(self, X: Array) -> Array:
+        return np.moveaxis(X, self._sources, self._targets).copy()
+
+    def _apply_adjoint(self, Y: Array) -> Array:
+        return np.moveaxis(Y, self._targets, self._sources).copy()
+
+    def _declare(self, reader: Reader[T]) -> T:
+        ndim = len(self._sources)
+        return reader.transpose(self.input_shape, tuple(axis + ndim for axis in self._sources))
+
+    def _formula(self, X: str) -> str:
+        return f"transpose({X})"
+
+
+class Transpose(Transposition):
     """The map X ↦ Xᵀ, without conjugation. Its adjoint transposes back.
 
     Parameters
@@ -36,26 +62,12 @@ class Transpose(Stacked):
            [2.]])
     """
 
-    _traits = Traits(weak=True)
-    _magnitude = 1.0
-
     def __init__(self, dims: Any) -> None:
         shape = _shapes.as_shape(dims, "dims")
-        super().__init__(shape, shape[::-1])
-
-    def _apply(self, X: Array) -> Array:
-        axes = range(-len(self.input_shape), 0)
-        return np.moveaxis(X, axes, axes[::-1]).copy()
-
-    def _apply_adjoint(self, Y: Array) -> Array:
-        return self._apply(Y)
+        super().__init__(shape, range(len(shape))[::-1])
 
     def _adjoint(self) -> Operator:
         return Transpose(self.output_shape)
-
-    def _declare(self, reader: Reader[T]) -> T:
-        axes = tuple(reversed(range(len(self.input_shape))))
-        return reader.transpose(self.input_shape, axes)
 
     def _formula(self, X: str) -> str:
         return f"{grouped(X)}.T"
@@ -160,10 +172,6 @@ class Selection(Flat):
         """Return the flat positions that some entries of the result come from."""
         return self._chosen[rows]
 
-    def spreading(self) -> Operator:
-        """Return the adjoint, which puts entries in their places among zeros."""
-        return _Spreading(self)
-
     def _declare(self, reader: Reader[T]) -> T:
         lines = self._by_axis
         if lines is None:  # one entry
@@ -179,7 +187,9 @@ class Selection(Flat):
         return f"{grouped(X)}[...]"
 
 
-class _Spreading(Adjoint):
+class Spreading(Adjoint):
+    """The adjoint of a selection, which puts entries in their places among zeros."""
+
     _original: Selection
 
     def _declare(self, reader: Reader[T]) -> T:
