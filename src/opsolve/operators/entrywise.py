@@ -204,8 +204,11 @@ def picking(positions: Array, size: int) -> Any:
 
 def positions(shape: Shape, index: Any) -> Array:
     """Return the flat positions that a NumPy index picks, in the shape that it gives."""
-    if (entry := _single_position(shape, index)) is not None:
-        return np.array(entry, np.intp)
+    items = index if isinstance(index, tuple) else (index,)
+    if len(items) == len(shape) > 0 and all(
+        _is_integer(k) and -n <= k < n for k, n in zip(items, shape, strict=True)
+    ):  # a long list of equations may pick thousands of single entries
+        return np.array(np.ravel_multi_index(items, shape, mode="wrap"))
     picked = np.broadcast_to(False, shape)[index]  # raises for a bad index
     if lines := by_axis(shape, index)[0]:
         steps = [line * math.prod(shape[k + 1 :]) for k, line in enumerate(lines)]
@@ -214,18 +217,6 @@ def positions(shape: Shape, index: Any) -> Array:
     for n, grid in zip(shape, np.indices(shape, sparse=True), strict=True):
         found = n * found + np.broadcast_to(grid, shape)[index]
     return np.asarray(found if shape else found[index])
-
-
-def _single_position(shape: Shape, index: Any) -> int | None:
-    """Return the flat position, if the index is one valid integer for each axis."""
-    items, position = index if isinstance(index, tuple) else (index,), 0
-    if len(items) != len(shape):
-        return None
-    for n, item in zip(shape, items, strict=True):
-        if not (_is_integer(item) and -n <= item < n):
-            return None
-        position = n * position + int(item) % n
-    return position
 
 
 def by_axis(shape: Shape, index: Any) -> tuple[list[Array], Shape]:

@@ -54,7 +54,11 @@ class Reader(Protocol[T_co]):
         """Read an operator of which only the products are known."""
 
 
+def is_built_in(op: Operator) -> bool:
+    """Tell this package's classes from a user's subclasses, which may do anything."""
+    return type(op).__module__.startswith("opsolve.")
+
+
 def read(op: Operator, reader: Reader[T_co]) -> T_co:
-    """Show an operator to a reader. A user's subclass is opaque, since it may do anything."""
-    is_ours = type(op).__module__.startswith("opsolve.")
-    return op._declare(reader) if is_ours else reader.opaque(op)
+    """Show an operator to a reader. A user's subclass is opaque."""
+    return op._declare(reader) if is_built_in(op) else reader.opaque(op)

@@ -7,7 +7,6 @@ few rows, read by the adjoint, suggest p. Rows on which it fails get another p, 
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,8 @@ from .probe import Probe
 
 #: The most entries in a row, and the most periods to try.
 _ROW_ENTRIES, _PERIODS = 300, 6
-#: The rows that are read to choose a period.
-_SAMPLES = 3
+#: Where the rows lie that are read to choose a period, as shares of all rows.
+_SAMPLES = 0.53, 0.29, 0.77
 #: A transform leaves this many roundings of the largest entry in place of each zero.
 _TRANSFORM_NOISE = 16
 #: A row is right if it gives its entry of a random product within this many roundings.
@@ -45,7 +44,7 @@ class Combing:
         """Return the matrix in compressed rows, or None if it is not sparse."""
         probe, (m, n) = self._probe, self._probe.shape
         pending, found, tried = np.flatnonzero(self._y), list[Entries](), list[int]()
-        while len(pending) > max(2 * max(tried, default=0), _SAMPLES):
+        while len(pending) > max(2 * max(tried, default=0), len(_SAMPLES)):
             if len(tried) == _PERIODS or (period := self._period(pending, tried)) is None:
                 return None
             if not fits(_BYTES * period * m):
@@ -72,13 +71,11 @@ class Combing:
     def _period(self, pending: Array, tried: list[int]) -> int | None:
         """Return the least new one under which the columns of some typical rows do not collide."""
         sampled, n = [], len(self._x)
-        for k in (0.53, 0.29, 0.77)[:_SAMPLES]:
+        for k in _SAMPLES:
             sampled.append(columns := self._row(pending[int(k * len(pending))])[1])
             if len(columns) > min(_ROW_ENTRIES, n / 2):
                 return None
-        for period in itertools.count(max(*map(len, sampled), 1)):
-            if period > min(3 * _ROW_ENTRIES, n / 2):
-                break
+        for period in range(max(*map(len, sampled), 1), min(3 * _ROW_ENTRIES, n // 2) + 1):
             if period not in tried and all(len(set(c % period)) == len(c) for c in sampled):
                 return period
         return None

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..operators.convert import read_operator, reshaped
 from ..operators.factors import Factor, Implicit
 from ..operators.foreign import Foreign, unwrap
 from ..operators.kronecker import Kronecker, as_factor, kronecker
+from ..operators.reading import is_built_in
 from . import classes, leaves
 from .probe import Probe, TooCostlyError
 
@@ -51,42 +51,33 @@ class Recogniser:
         dimsd = dimsd if _shapes.is_flat(op.output_shape) else op.output_shape
         if _shapes.is_flat(dimsd) and op.shape[0] == op.shape[1]:
             dimsd = dims
-        is_ours = type(op).__module__.startswith("opsolve.")
-        found = (self._composite(op, dims, dimsd) if is_ours else None) or self._leaf(
-            op, dims, dimsd
-        )
+        found = self._composite(op, dims, dimsd) if is_built_in(op) else None
+        found = found or self._leaf(op, dims, dimsd)
         return found if found is op else reshaped(found, op.input_shape, op.output_shape)
 
     def _composite(self, op: Operator, dims: Shapes, dimsd: Shapes) -> Operator | None:
-        """Rebuild a composite operator of ours from its members' explicit forms."""
-        before: list[Any]
-        after: list[Any]
-        build: Callable[[], Operator]
+        """Rebuild a composite operator of ours from its operands' explicit forms."""
         if isinstance(op, Sum):
-            scalars, before = map(list, zip(*op._terms, strict=True))
-            after = [self._of(each, dims, dimsd) for each in before]
-            build = lambda: Sum(list(zip(scalars, after, strict=True)), dims, dimsd)  # noqa: E731
-        elif isinstance(op, Product):
-            before, after = list(op._members), self._chain(op, dims, dimsd)
-            build = lambda: Product(after, dims, dimsd)  # noqa: E731
-        elif isinstance(op, Block):
-            before, after = list(op._entries.values()), self._cells(op, dims, dimsd)
-            cells = dict(zip(op._entries, after, strict=True))
-            build = lambda: Block(cells, dims, dimsd, widths=op._widths)  # noqa: E731
-        elif isinstance(op, Kronecker):
-            if len(op._factors) == 1 and isinstance(F := op._factors[0], Implicit):
-                found = self._of(F.op, dims, dimsd)
-                return op if found is F.op else found._scaled(op._scale)
-            before, after = list(op._factors), list(map(self._factor, op._factors))
-            build = lambda: kronecker(after, op._scale)  # noqa: E731
-        elif isinstance(op, Adjoint):
-            before, after = [op._original], [self._of(op._original, dimsd, dims)]
-            build = after[0]._adjoint
-        else:
+            terms = tuple((c, self._of(each, dims, dimsd)) for c, each in op._terms)
+            return op if terms == op._terms else Sum(terms, dims, dimsd)
+        if isinstance(op, Product):
+            chain = self._chain(op, dims, dimsd)
+            return op if chain == op._members else Product(chain, dims, dimsd)
+        if isinstance(op, Block):
+            cells = self._cells(op, dims, dimsd)
+            return op if cells == op._entries else Block(cells, dims, dimsd, widths=op._widths)
+        if isinstance(op, Adjoint):
+            found = self._of(op._original, dimsd, dims)
+            return op if found is op._original else found._adjoint()
+        if not isinstance(op, Kronecker):
             return None
-        return op if all(a is b for a, b in zip(after, before, strict=True)) else build()
+        if len(op._factors) == 1 and isinstance(F := op._factors[0], Implicit):
+            found = self._of(F.op, dims, dimsd)
+            return op if found is F.op else found._scaled(op._scale)
+        factors = tuple(map(self._factor, op._factors))
+        return op if factors == op._factors else kronecker(factors, op._scale)
 
-    def _chain(self, op: Product, dims: Shapes, dimsd: Shapes) -> list[Operator]:
+    def _chain(self, op: Product, dims: Shapes, dimsd: Shapes) -> tuple[Operator, ...]:
         members = []
         for k, each in reversed(list(enumerate(op._members))):
             members.append(self._of(each, dims, each.output_shape if k else dimsd))
@@ -94,18 +85,18 @@ class Recogniser:
             if keeps_shape and _shapes.is_flat(dims) and not _shapes.is_flat(each.input_shape):
                 dims = each.input_shape
             dims = dims if keeps_shape else each.output_shape
-        return members[::-1]
+        return tuple(members[::-1])
 
-    def _cells(self, op: Block, dims: Shapes, dimsd: Shapes) -> list[Operator]:
+    def _cells(self, op: Block, dims: Shapes, dimsd: Shapes) -> dict[Any, Operator]:
         is_column, is_row = len(op._widths) == 1, len(op._row_spans) == 1
-        return [
-            self._of(
+        return {
+            at: self._of(
                 each,
                 dims if is_column else each.input_shape,
                 dimsd if is_row else each.output_shape,
             )
-            for each in op._entries.values()
-        ]
+            for at, each in op._entries.items()
+        }
 
     def _factor(self, F: Factor) -> Factor:
         if not isinstance(F, Implicit) or F.shape[1] <= _SMALL_FACTOR:

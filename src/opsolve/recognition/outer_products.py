@@ -47,8 +47,7 @@ def terms(probe: Probe) -> list[Factors] | None:
     """Return the factors of each term, or None if there are not a few."""
     if len(probe.dims) == 1:
         return None if (M := _matrix(probe)) is None else [[M]]
-    lines = [probe.random(n, 1 + k) for k, n in enumerate(probe.dims)]
-    u, v = lines[0], probe.random(math.prod(probe.dims[1:]), 9)
+    u, v = probe.random(probe.dims[0], 1), probe.random(math.prod(probe.dims[1:]), 9)
     image = probe.forward(np.outer(u, v).ravel()).reshape(probe.dimsd[0], -1)
     same = probe.dims[0] == probe.dimsd[0], probe.dims[1:] == probe.dimsd[1:]
     if (split := _split(image, u if same[0] else None, v if same[1] else None, probe.eps)) is None:
@@ -61,7 +60,7 @@ def terms(probe: Probe) -> list[Factors] | None:
     found, from_rows, from_columns = [], _left_inverse(split.P), _left_inverse(split.Q)
     for t in range(split.P.shape[1]):
         first: list[Factors] | None = [[None]]
-        rest: list[Factors] | None = [[None] * (len(lines) - 1)]
+        rest: list[Factors] | None = [[None] * (len(probe.dims) - 1)]
         if t != split.left_identity:
             first = terms(_on_first(probe, v, from_columns[t]))
         if t != split.right_identity and first:

@@ -64,6 +64,4 @@ class Probe(NamedTuple):
 
     def unit(self, length: int, place: int) -> Array:
         """Return a column of the identity."""
-        v = np.zeros(length, self.dtype)
-        v[place] = 1
-        return v
+        return np.eye(1, length, place, self.dtype)[0]
