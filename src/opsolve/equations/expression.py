@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -88,7 +88,39 @@ def gives_way(method: Callable[[Any, Any], Result]) -> Callable[[Any, Any], Resu
     return checked
 
 
-class Expression:
+class Operand:
+    """What an expression shares with a term that waits for the values of its parameters."""
+
+    __iter__ = None
+    _text: str
+
+    def _rule(self, function: Any) -> Callable[..., Any]:
+        """Return what stands for one of NumPy's functions, or say what to write instead."""
+        if function not in VOCABULARY:
+            name = function.__name__
+            raise TypeError(f"NumPy's {name} cannot take the term {self._text}; {instead_of(name)}")
+        return VOCABULARY[function]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """Be one object, for SciPy's sparse matrices. Others on the left of @ cannot be served."""
+        check_caller(self._text, 5)
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            f"{self._text} is in a strict inequality, under which there may be no minimiser; "
+            "expected >= or <=, with a margin if you need one"
+        )
+
+    __gt__ = __lt__
+
+    def __pos__(self) -> Self:
+        return self
+
+
+class Expression(Operand):
     """An affine expression in unknowns, Σ Lⱼ(Xⱼ) + C. Build one from an `Unknown`.
 
     It is written as for a NumPy array, and means the same:
@@ -121,7 +153,6 @@ class Expression:
 
     # These make masked arrays and pandas leave a mixed operation to this class.
     __array_priority__ = __pandas_priority__ = 5000
-    __iter__ = None
 
     #: If it is a stack of products with one matrix, a function that gives each product by itself.
     _layers: Callable[[], list[Expression]] | None = None
@@ -203,13 +234,6 @@ class Expression:
         for X in self._linear.keys() - values.keys():
             raise KeyError(f"{X!r} is not one of the unknowns, {list(values)}")
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        """Be one object, for SciPy's sparse matrices. Others on the left of @ cannot be served."""
-        check_caller(self._text, 5)
-        holder = np.empty((), object)
-        holder[()] = self
-        return holder
-
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if any(map(is_deferred, inputs)):
             return NotImplemented
@@ -218,15 +242,13 @@ class Expression:
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if any(hasattr(kind, "_is_deferred") for kind in types):
             return NotImplemented
-        if function not in VOCABULARY:
-            name = function.__name__
-            raise TypeError(f"NumPy's {name} cannot take the term {self._text}; {instead_of(name)}")
+        rule = self._rule(function)
         if options.get("out") is not None or options.get("dtype") is not None:
             raise TypeError(
                 f"{function.__name__} has out or dtype; expected neither with an unknown"
             )
         with refusing(function.__name__):
-            return VOCABULARY[function](*args, **options)
+            return rule(*args, **options)
 
     if not TYPE_CHECKING:
 
@@ -370,9 +392,6 @@ class Expression:
 
     def __neg__(self) -> Expression:
         return (self * -1)._named(f"-{grouped_sum(self._text)}")
-
-    def __pos__(self) -> Expression:
-        return self
 
     @property
     def T(self) -> Expression:
@@ -551,14 +570,6 @@ class Expression:
     @gives_way
     def __le__(self, other: Any) -> Inequality:
         return self._bounded(other, "<=")
-
-    def __lt__(self, other: Any) -> NoReturn:
-        raise TypeError(
-            f"{self._text} is in a strict inequality, under which there may be no minimiser; "
-            "expected >= or <=, with a margin if you need one"
-        )
-
-    __gt__ = __lt__
 
     def _dominating(self, other: Any, sign: int) -> Semidefinite:
         return VOCABULARY["semidefinite"](self, other, sign)

@@ -17,10 +17,10 @@ from .. import _shapes
 from .._arrays import Array, as_numbers, frozen, is_scalar
 from .._memory import check_room, refusing
 from ..equations import ufuncs
-from ..equations.expression import VOCABULARY, Expression
+from ..equations.expression import Expression, Operand
 from ..equations.identity import Identified
 from ..equations.relations import Relation
-from ..equations.words import check_caller, instead_of, text_of
+from ..equations.words import text_of
 from ..krylov.space import SERIAL
 from ..operators.base import Operator
 
@@ -93,10 +93,6 @@ def product(A: Any, B: Any) -> Any:
     return A @ B
 
 
-def _applied(op: Operator, X: Any) -> Any:
-    return op.apply(X)
-
-
 def _binary(function: Callable[[Any, Any], Any], *, is_reflected: bool = False) -> Any:
     def method(self: Deferred, other: Any) -> Any:
         if other is None or isinstance(other, str):
@@ -111,11 +107,10 @@ def _named(name: str) -> Any:
     return lambda self, *args, **options: deferred(partial(_method, name), self, *args, **options)
 
 
-class Deferred:
+class Deferred(Operand):
     """An array, an expression or a constraint that waits for the values of its parameters."""
 
     __array_priority__ = __pandas_priority__ = 6000
-    __iter__ = None
     __hash__ = object.__hash__
     _is_deferred = True
 
@@ -139,7 +134,7 @@ class Deferred:
         return isinstance(self._sample, Expression | Relation)
 
     @property
-    def _text(self) -> str:
+    def _text(self) -> str:  # type: ignore[override]
         names = ", ".join(sorted(each.name for each in self._parameters))
         return f"{getattr(self._sample, '_text', 'a term')} (with {names})"
 
@@ -166,13 +161,6 @@ class Deferred:
     def __bool__(self) -> NoReturn:
         raise TypeError(f"{self._text} is neither true nor false; pass it to prepare")
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        """Be one object, so that SciPy's sparse matrices give way."""
-        check_caller(self._text, 5)
-        holder = np.empty((), object)
-        holder[()] = self
-        return holder
-
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if len(inputs) == 1 and method == "__call__" and not (options or self._has_unknowns):
             if ufunc in _POWERS:
@@ -185,15 +173,13 @@ class Deferred:
         return ufuncs.apply(self, ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        rule = self._rule(function)
         if function in (np.shape, np.ndim, np.size):
-            return function(np.broadcast_to(0, self.shape), *args[1:], **options)
-        if function not in VOCABULARY:
-            name = function.__name__
-            raise TypeError(f"NumPy's {name} cannot take {self._text}; {instead_of(name)}")
+            return rule(*args, **options)
         return deferred(function, *args, **options)
 
     def _mapped_by(self, op: Operator, argument: Any) -> Any:
-        return deferred(_applied, op, argument)
+        return deferred(partial(_method, "apply"), op, argument)
 
     __add__, __radd__ = _binary(operator.add), _binary(operator.add, is_reflected=True)
     __sub__, __rsub__ = _binary(operator.sub), _binary(operator.sub, is_reflected=True)
@@ -205,11 +191,6 @@ class Deferred:
 
     def __eq__(self, other: Any) -> Any:
         return _binary(operator.eq)(self, other)
-
-    def __lt__(self, other: Any) -> NoReturn:
-        raise TypeError(f"{self._text} is in a strict inequality; expected >= or <=")
-
-    __gt__ = __lt__
 
     def __abs__(self) -> NoReturn:
         raise TypeError(f"abs cannot take {self._text}; compute it first, and pass it as a value")
@@ -231,9 +212,6 @@ class Deferred:
 
     def __neg__(self) -> Deferred:
         return self * -1
-
-    def __pos__(self) -> Deferred:
-        return self
 
     def __getitem__(self, index: Any) -> Deferred:
         return deferred(operator.getitem, self, index)

@@ -167,12 +167,12 @@ def check_values(values: Any, needed: list[Parameter]) -> None:
                 f"values has none for {parameter.name}; expected one of shape {parameter.shape}"
             )
         value = values[parameter]
-        shape = getattr(value, "shape", None)
-        shape = (
-            as_numbers(value, f"the value of {parameter.name}").shape
-            if shape is None
-            else tuple(shape)
+        array = (
+            value
+            if hasattr(value, "shape")
+            else as_numbers(value, f"the value of {parameter.name}")
         )
+        shape = tuple(array.shape)
         if shape != parameter.shape:
             raise ValueError(
                 f"the value of {parameter.name} has shape {shape}; expected {parameter.shape}"
