@@ -22,7 +22,8 @@ from .solvers.pseudoinverse import pinv
 from .solvers.public import global_lsqr, gltr, lsqr, lstsq
 from .solvers.result import AccuracyWarning, ConvergenceWarning, Result
 from .structures.base import Structure
-from .structures.entries import Banded, Diagonal, Fixed, Pattern
+from .structures.fixed import Fixed
+from .structures.patterns import Banded, Diagonal, Pattern
 from .structures.reflexive import Reflexive
 from .structures.submatrix import SymmetricSubmatrix
 from .structures.symmetries import (

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import oracle
 import pytest
@@ -84,3 +86,20 @@ def test_a_large_structure():
         (2000, 2000)
     )
     assert basis.shape[1] == 1990 and offset[1999, 1990] == 1 and offset[1999, 1989] == 0
+
+
+def test_a_sparse_pattern_has_the_coordinates_of_its_fixed_zeros(rng, dtype):
+    ties = [Symmetric(), ops.SkewHermitian(), Toeplitz(), ops.Circulant(), ops.Real()]
+    pins = [Fixed((1, 1), 0), Fixed(np.s_[:1, :2], [[2, 0]]), Fixed(np.s_[[0, 0], :1], [[0], [2]])]
+
+    def outcome(structure):
+        try:
+            basis, offset = structure.parametrize((4, 4), dtype)
+        except ValueError as error:
+            return str(error).split(":")[0]
+        return basis.matrix.toarray().tolist(), offset.tolist()
+
+    for density, tie, pin in itertools.product((0, 0.1, 0.2, 0.3), ties, pins):
+        mask = rng.random((4, 4)) < density
+        mask |= mask.T
+        assert outcome(ops.Pattern(mask) & tie & pin) == outcome(Fixed(~mask, 0) & tie & pin)

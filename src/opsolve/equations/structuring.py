@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import DType
 from ..forms.reading import picked_entries
 from ..structures.base import Structure
-from ..structures.entries import Fixed
+from ..structures.fixed import Fixed
 from ..structures.symmetries import Hermitian
 from .joining import assemble
 from .relations import Equation, Relation, Semidefinite

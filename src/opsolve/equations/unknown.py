@@ -14,7 +14,7 @@ from ..operators.base import Operator
 from ..operators.convert import reshaped
 from ..operators.kronecker import identity
 from ..structures.base import Structure, as_structure
-from ..structures.stored import Stored
+from ..structures.patterns import Stored
 from ..structures.symmetries import Hermitian, Symmetric
 from .expression import Expression, overridable
 from .factored import FactoredExpression

@@ -16,7 +16,7 @@ from .._arrays import Array, DType
 from .._shapes import Shape, Shapes
 from ..problems.inputs import Subspace
 from ..structures.base import Structure
-from ..structures.entries import Fixed
+from ..structures.fixed import Fixed
 from ..structures.symmetries import Mirror
 from . import arrays, slabs
 from .space import MPISpace

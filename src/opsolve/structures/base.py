@@ -48,6 +48,8 @@ class Structure(ABC):
 
     #: "any" for arrays of any dimension, "matrix", or "square".
     _needs = "matrix"
+    #: Whether ties and pins of single entries can state it.
+    _is_entrywise = True
 
     @property
     def _outline(self) -> Outline:
@@ -76,8 +78,11 @@ class Structure(ABC):
         """Return its pins, on the numbers of the stored entries."""
         return []
 
-    #: A member that is no set of ties takes over with a method of `_parametrize`'s signature.
-    _take_over: Any = None
+    def _take_over(
+        self, others: Sequence[Structure], shape: Shape, dtype: DType
+    ) -> tuple[Operator, Array] | None:
+        """Parametrize its intersection with the others, if it has its own way to."""
+        return None
 
     def __and__(self, other: Structure) -> Structure:
         if as_structure(other, "an operand of &") is None:
@@ -122,9 +127,9 @@ class Structure(ABC):
         for member in self._members:
             member._check(shape)
         for member in self._members:
-            if member._take_over:
-                others = [other for other in self._members if other is not member]
-                return member._take_over(others, shape, dtype)
+            others = [other for other in self._members if other is not member]
+            if found := member._take_over(others, shape, dtype):
+                return found
         return ties.parametrize(self._conditions(ties.entry_numbers(shape)), shape, dtype)
 
     def _check(self, shape: Shape) -> None:

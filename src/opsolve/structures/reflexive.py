@@ -12,7 +12,7 @@ from .._shapes import Shape
 from ..operators.base import Operator
 from ..operators.kronecker import Sandwich
 from .base import Intersection, Structure
-from .entries import Pattern
+from .patterns import Pattern
 from .symmetries import Mirror, Real
 from .ties import Pin
 
@@ -40,6 +40,8 @@ class Reflexive(Structure):
     array([[4., 3.],
            [3., 4.]])
     """
+
+    _is_entrywise = False
 
     def __init__(self, R: Any, S: Any, sign: int = 1) -> None:
         if sign not in (1, -1):

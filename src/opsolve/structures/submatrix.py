@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, as_count
 from ..operators.base import Traits
 from . import ties
-from .entries import Fixed
+from .fixed import Fixed
 from .symmetries import Symmetric
 
 

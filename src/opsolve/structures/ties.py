@@ -8,7 +8,7 @@ imaginary parts are two such graphs, which differ in their signs.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,61 +96,6 @@ def _solve(
 ) -> tuple[Any, Array]:
     """Parametrize the whole entries, or their real or their imaginary parts."""
     size = math.prod(shape)
-    if (alive := _few_alive(pins, size)) is None:
-        matrix, offset = _solve_on(
-            ties, pins, size, dtype, part, lambda k: np.unravel_index(k, shape)
-        )
-        return matrix, offset.reshape(shape)
-
-    # All the entries that are pinned to zero become one, the last.
-    dead = len(alive)
-    number = np.full(size, dead, np.int32)
-    number[alive] = np.arange(dead)
-    few_ties = []
-    for tie in ties:
-        first, second = number[tie.first], number[tie.second]
-        kept = (first != dead) | (second != dead)
-        few_ties.append(tie._replace(first=first[kept], second=second[kept]))
-    few_pins = [Pin(number[pin.where], pin.values) for pin in pins if not _is_zero(pin)]
-    small, values = _solve_on(
-        few_ties,
-        [*few_pins, Pin(np.array([dead]))],
-        dead + 1,
-        dtype,
-        part,
-        lambda k: np.unravel_index(alive[k], shape),
-    )
-    starts = np.repeat(small.indptr[:-1], np.diff(alive, prepend=-1, append=size))
-    offset = np.zeros(size, dtype)
-    offset[alive] = values[:-1]
-    parts = small.data, small.indices, starts
-    return scipy.sparse.csr_array(parts, shape=(size, small.shape[1])), offset.reshape(shape)
-
-
-def _is_zero(pin: Pin) -> bool:
-    return isinstance(pin.values, float) and not pin.values
-
-
-def _few_alive(pins: Sequence[Pin], size: int) -> Array | None:
-    """Return the entries that no pattern sets to zero, if they are few and hold all other pins."""
-    if sum(pin.where.size for pin in pins if _is_zero(pin)) <= size / 2:
-        return None
-    is_alive = np.ones(size, bool)
-    for pin in filter(_is_zero, pins):
-        is_alive[pin.where] = False
-    holds_others = all(is_alive[pin.where].all() for pin in pins if not _is_zero(pin))
-    return np.flatnonzero(is_alive) if holds_others else None
-
-
-def _solve_on(
-    ties: Sequence[Tie],
-    pins: Sequence[Pin],
-    size: int,
-    dtype: DType,
-    part: str,
-    entry_of: Callable[[int], Sequence[Any]],
-) -> tuple[Any, Array]:
-    """Solve the ties among this many numbers. ``entry_of`` names one in a message."""
     label, sign = _components(ties, size)
     members = np.bincount(label)
     free = members > 0
@@ -163,7 +108,7 @@ def _solve_on(
         value[label[where]] = sign[where] * values
         offset = sign * value[label] + 0  # + 0 turns −0 into 0
         for k in np.flatnonzero(abs(offset[where] - values) > slack)[:1]:
-            entry = tuple(map(int, entry_of(where[k])))
+            entry = tuple(map(int, np.unravel_index(where[k], shape)))
             what = {"whole": "", "real": "the real part of ", "imag": "the imaginary part of "}
             raise ValueError(
                 f"structure contradicts itself: {what[part]}entry {entry} must be both "
@@ -175,7 +120,8 @@ def _solve_on(
     columns = np.cumsum(free, dtype=label.dtype)[label] - 1
     starts = np.zeros(len(filled) + 1, label.dtype)
     np.cumsum(filled, out=starts[1:])
-    return scipy.sparse.csr_array((weights, columns, starts), shape=(size, int(free.sum()))), offset
+    matrix = scipy.sparse.csr_array((weights, columns, starts), shape=(size, int(free.sum())))
+    return matrix, offset.reshape(shape)
 
 
 def _components(ties: Sequence[Tie], size: int) -> tuple[Array, Array]:

@@ -1,16 +1,14 @@
-"""The structures that pin entries to values."""
+"""The structure that pins entries to values."""
 
 from __future__ import annotations
 
 import copy
-from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, DType, as_count, as_finite, as_numbers, frozen, sparse_entries
-from .._memory import check_room
+from .._arrays import Array, DType, as_finite, as_numbers, frozen, sparse_entries
 from .._shapes import Shape
 from ..operators.entrywise import by_axis, find, positions
 from .base import Outline, Structure
@@ -75,7 +73,8 @@ class Fixed(Pinning):
 
     def _stored_pins(self, shape: Shape, stored: Array) -> list[Pin]:
         lines, block = by_axis(shape, self._where)
-        if len(block) == 2 and lines and self._values.shape in ((), block):
+        is_block = len(block) == 2 and lines and self._values.shape in ((), block)
+        if is_block and all(len(np.unique(line)) == len(line) for line in lines):
             numbers, values, count = self._in_block(shape, stored, lines)
         else:
             where, spread = self._spread(shape)
@@ -141,126 +140,3 @@ def _is_integer_mask(where: Any, shape: Shape) -> bool:
         return False
     where = np.asarray(where)
     return where.shape == shape and where.dtype.kind in "iu" and bool(np.isin(where, (0, 1)).all())
-
-
-class ZeroPattern(Pinning):
-    """A structure that allows some entries, named by their flat positions, and no others."""
-
-    @abstractmethod
-    def _count(self, shape: Shape) -> int:
-        """Return how many entries it allows."""
-
-    @abstractmethod
-    def _allowed(self, shape: Shape) -> Array:
-        """Return those entries, in order."""
-
-    @abstractmethod
-    def _allows(self, shape: Shape, positions: Array) -> Array:
-        """Tell which of these entries it allows."""
-
-    def _conditions(self, entry: Array) -> list[Pin]:
-        self._count(entry.shape)  # checks the shape
-        return [Pin(np.delete(entry, self._allowed(entry.shape)))]
-
-
-class Pattern(ZeroPattern):
-    """X is zero wherever ``mask`` is false.
-
-    Parameters
-    ----------
-    mask : array_like or sparse matrix
-        It has the shape of X. Any nonzero counts as true.
-
-    Examples
-    --------
-    >>> from opsolve import Pattern, Unknown, solve
-    >>> X = Unknown((2, 2), Pattern([[True, False], [True, True]]))
-    >>> solve(X == [[1, 2], [3, 4]]).x.round(12)
-    array([[1., 0.],
-           [3., 4.]])
-    """
-
-    _needs = "any"
-
-    def __init__(self, mask: Any) -> None:
-        self._positions = sparse_entries(mask, "mask")[0]
-        self._shape = np.shape(mask)
-
-    def _count(self, shape: Shape) -> int:
-        if self._shape != shape:
-            raise ValueError(f"mask has shape {self._shape} in Pattern(mask); expected {shape}")
-        return len(self._positions)
-
-    def _allowed(self, shape: Shape) -> Array:
-        return self._positions
-
-    def _allows(self, shape: Shape, positions: Array) -> Array:
-        return find(self._positions, positions)[1]
-
-    def __repr__(self) -> str:
-        return f"Pattern(mask of shape {self._shape})"
-
-
-class Banded(ZeroPattern):
-    """X is zero outside a band around its diagonal.
-
-    Parameters
-    ----------
-    lower, upper : int or None
-        How many diagonals below and above the main one are free. None sets no limit, so
-        ``Banded(0, None)`` is upper triangular.
-
-    Examples
-    --------
-    >>> from opsolve import Banded, Unknown, solve
-    >>> X = Unknown((2, 2), Banded(0, None))
-    >>> solve(X == [[1, 2], [3, 4]]).x.round(12)
-    array([[1., 2.],
-           [0., 4.]])
-    """
-
-    def __init__(self, lower: int | None, upper: int | None) -> None:
-        self._lower = None if lower is None else as_count(lower, "lower")
-        self._upper = None if upper is None else as_count(upper, "upper")
-
-    def _ends(self, shape: Shape) -> tuple[Array, Array]:
-        """Return each row's first column in the band, and the one after its last."""
-        (m, n), rows = shape, np.arange(shape[0])
-        lower, upper = (m + n if k is None else min(k, m + n) for k in (self._lower, self._upper))
-        return np.clip(rows - lower, 0, n), np.clip(rows + upper + 1, 0, n)
-
-    def _count(self, shape: Shape) -> int:
-        starts, stops = self._ends(shape)
-        return int((stops - starts).sum())
-
-    def _allowed(self, shape: Shape) -> Array:
-        count, (starts, stops) = self._count(shape), self._ends(shape)
-        check_room(f"the band of {self!r}", 50 * count)
-        jumps = np.arange(shape[0]) * shape[1] + stops - np.cumsum(stops - starts)
-        return np.repeat(jumps, stops - starts) + np.arange(count)
-
-    def _allows(self, shape: Shape, positions: Array) -> Array:
-        (starts, stops), (i, j) = self._ends(shape), np.divmod(positions, shape[1])
-        return (starts[i] <= j) & (j < stops[i])
-
-    def __repr__(self) -> str:
-        return f"Banded({self._lower}, {self._upper})"
-
-
-class Diagonal(Banded):
-    """X is zero off its diagonal. It need not be square.
-
-    Examples
-    --------
-    >>> from opsolve import Diagonal, Unknown, solve
-    >>> X = Unknown((2, 2), Diagonal())
-    >>> solve(X == [[1, 2], [3, 4]]).x.round(12)
-    array([[1., 0.],
-           [0., 4.]])
-    """
-
-    def __init__(self) -> None:
-        super().__init__(0, 0)
-
-    def __repr__(self) -> str:
-        return "Diagonal()"

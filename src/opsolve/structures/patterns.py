@@ -1,0 +1,220 @@
+"""Patterns of zeros, and the rest of a structure on the entries that they allow."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import Array, DType, as_count, sparse_entries
+from .._memory import check_room
+from .._shapes import Shape
+from ..operators.entrywise import find
+from . import ties
+from .base import Intersection, Outline, Structure
+from .fixed import Pinning
+from .ties import Pin, Tie, Tied
+
+
+class ZeroPattern(Pinning):
+    """A structure that allows some entries, named by their flat positions, and no others."""
+
+    @abstractmethod
+    def _count(self, shape: Shape) -> int:
+        """Return how many entries it allows."""
+
+    @abstractmethod
+    def _allowed(self, shape: Shape) -> Array:
+        """Return those entries, in order."""
+
+    @abstractmethod
+    def _allows(self, shape: Shape, positions: Array) -> Array:
+        """Tell which of these entries it allows."""
+
+    def _conditions(self, entry: Array) -> list[Pin]:
+        self._count(entry.shape)  # checks the shape
+        return [Pin(np.delete(entry, self._allowed(entry.shape)))]
+
+    def _take_over(
+        self, others: Sequence[Structure], shape: Shape, dtype: DType
+    ) -> tuple[Tied, Array] | None:
+        """Tie only the entries that it allows, if those are few."""
+        size = math.prod(shape)
+        if self._count(shape) > size / 2:
+            return None
+        with contextlib.suppress(ValueError, IndexError):  # the general way names the fault
+            stored = Stored(Intersection([self, *others]), shape)
+            at = stored.positions
+            few, values = ties.parametrize(
+                stored._conditions(ties.entry_numbers(at.shape)), at.shape, dtype
+            )
+            offset, M = np.zeros(shape, values.dtype), few.matrix
+            offset.flat[at] = values
+            starts = np.repeat(M.indptr, np.diff(at, prepend=-1, append=size))
+            matrix = scipy.sparse.csr_array((M.data, M.indices, starts), (size, M.shape[1]))
+            return Tied(matrix, shape, dtype, clinear=few.clinear), offset
+        return None
+
+
+class Pattern(ZeroPattern):
+    """X is zero wherever ``mask`` is false.
+
+    Parameters
+    ----------
+    mask : array_like or sparse matrix
+        It has the shape of X. Any nonzero counts as true.
+
+    Examples
+    --------
+    >>> from opsolve import Pattern, Unknown, solve
+    >>> X = Unknown((2, 2), Pattern([[True, False], [True, True]]))
+    >>> solve(X == [[1, 2], [3, 4]]).x.round(12)
+    array([[1., 0.],
+           [3., 4.]])
+    """
+
+    _needs = "any"
+
+    def __init__(self, mask: Any) -> None:
+        self._positions = sparse_entries(mask, "mask")[0]
+        self._shape = np.shape(mask)
+
+    def _count(self, shape: Shape) -> int:
+        if self._shape != shape:
+            raise ValueError(f"mask has shape {self._shape} in Pattern(mask); expected {shape}")
+        return len(self._positions)
+
+    def _allowed(self, shape: Shape) -> Array:
+        return self._positions
+
+    def _allows(self, shape: Shape, positions: Array) -> Array:
+        return find(self._positions, positions)[1]
+
+    def __repr__(self) -> str:
+        return f"Pattern(mask of shape {self._shape})"
+
+
+class Banded(ZeroPattern):
+    """X is zero outside a band around its diagonal.
+
+    Parameters
+    ----------
+    lower, upper : int or None
+        How many diagonals below and above the main one are free. None sets no limit, so
+        ``Banded(0, None)`` is upper triangular.
+
+    Examples
+    --------
+    >>> from opsolve import Banded, Unknown, solve
+    >>> X = Unknown((2, 2), Banded(0, None))
+    >>> solve(X == [[1, 2], [3, 4]]).x.round(12)
+    array([[1., 2.],
+           [0., 4.]])
+    """
+
+    def __init__(self, lower: int | None, upper: int | None) -> None:
+        self._lower = None if lower is None else as_count(lower, "lower")
+        self._upper = None if upper is None else as_count(upper, "upper")
+
+    def _ends(self, shape: Shape) -> tuple[Array, Array]:
+        """Return each row's first column in the band, and the one after its last."""
+        (m, n), rows = shape, np.arange(shape[0])
+        lower, upper = (m + n if k is None else min(k, m + n) for k in (self._lower, self._upper))
+        return np.clip(rows - lower, 0, n), np.clip(rows + upper + 1, 0, n)
+
+    def _count(self, shape: Shape) -> int:
+        starts, stops = self._ends(shape)
+        return int((stops - starts).sum())
+
+    def _allowed(self, shape: Shape) -> Array:
+        count, (starts, stops) = self._count(shape), self._ends(shape)
+        check_room(f"the band of {self!r}", 50 * count)
+        jumps = np.arange(shape[0]) * shape[1] + stops - np.cumsum(stops - starts)
+        return np.repeat(jumps, stops - starts) + np.arange(count)
+
+    def _allows(self, shape: Shape, positions: Array) -> Array:
+        (starts, stops), (i, j) = self._ends(shape), np.divmod(positions, shape[1])
+        return (starts[i] <= j) & (j < stops[i])
+
+    def __repr__(self) -> str:
+        return f"Banded({self._lower}, {self._upper})"
+
+
+class Diagonal(Banded):
+    """X is zero off its diagonal. It need not be square.
+
+    Examples
+    --------
+    >>> from opsolve import Diagonal, Unknown, solve
+    >>> X = Unknown((2, 2), Diagonal())
+    >>> solve(X == [[1, 2], [3, 4]]).x.round(12)
+    array([[1., 0.],
+           [0., 4.]])
+    """
+
+    def __init__(self) -> None:
+        super().__init__(0, 0)
+
+    def __repr__(self) -> str:
+        return "Diagonal()"
+
+
+class Stored(Structure):
+    """The ties and the pins of a structure, on the vector of the stored entries."""
+
+    _needs = "any"
+
+    def __init__(self, structure: Structure | None, shape: Shape) -> None:
+        members = structure._members if structure else ()
+        patterns = [member for member in members if isinstance(member, ZeroPattern)]
+        if structure is None or len(shape) != 2 or not patterns:
+            raise ValueError(
+                f"storage='sparse' was given with shape {shape} and structure {structure!r}; "
+                "expected a matrix whose structure includes Pattern, Banded or Diagonal"
+            )
+        self._structure, self._shape = structure, shape
+        patterns.sort(key=lambda pattern: pattern._count(shape))
+        #: The sorted flat positions of the entries that all its patterns allow.
+        self.positions = patterns[0]._allowed(shape)
+        for pattern in patterns[1:]:
+            self.positions = self.positions[pattern._allows(shape, self.positions)]
+        self._others = [member for member in members if member not in patterns]
+        for member in self._others:
+            if not member._is_entrywise:
+                raise ValueError(
+                    f"storage='sparse' was given with {member!r}, which keeps no pattern; "
+                    "expected dense storage, or the symmetries and Fixed"
+                )
+
+    def __bool__(self) -> bool:
+        return bool(self._others)
+
+    @property
+    def _types(self) -> list[tuple[DType, bool]]:
+        return self._structure._types
+
+    @property
+    def _outline(self) -> Outline:
+        return Outline(has_other_ties=self._structure._outline != Outline())
+
+    def _conditions(self, entry: Array) -> Sequence[Tie | Pin]:
+        rows, columns = np.divmod(self.positions, self._shape[1])
+        conditions: list[Tie | Pin] = []
+        for member in self._others:
+            conditions += member._stored_pins(self._shape, self.positions)
+            for (i, j), sign, conjugate in member._partners(rows, columns, self._shape):
+                is_inside = (i >= 0) & (i < self._shape[0]) & (j >= 0) & (j < self._shape[1])
+                partner, is_stored = find(self.positions, i * self._shape[1] + j)
+                is_tied = is_inside & is_stored
+                conditions.append(Tie(entry[is_tied], entry[partner[is_tied]], sign, conjugate))
+                # An entry whose partner is not stored equals zero.
+                conditions.append(Pin(entry[is_inside & ~is_stored]))
+        return [each for each in conditions if each[0].size]
+
+    def __repr__(self) -> str:
+        return repr(self._structure)
