@@ -91,7 +91,9 @@ def test_the_error_estimate_counts_the_rounding_to_jaxs_precision(rng, transform
     assert found.dtype == np.float32 and error / 2 < float(estimate) < 2 * error
 
 
-@pytest.mark.parametrize("absent", ["heavy.Heavy.solve", "projected_cg.ProjectedCG._by_steps"])
+@pytest.mark.parametrize(
+    "absent", ["equalities.ActiveEqualities.solve", "projected_cg.ProjectedCG._by_steps"]
+)
 @pytest.mark.parametrize("is_mixed", [False, True])
 def test_each_bound_is_active_at_its_own_scale(rng, monkeypatch, absent, is_mixed):
     monkeypatch.setattr(f"opsolve.autodiff.{absent}", lambda *_: None)

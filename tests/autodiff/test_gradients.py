@@ -214,8 +214,10 @@ def on_entries(name, p):
 
 
 @pytest.mark.parametrize("name", ["bounds", "a cone", "a cone from above"])
-@pytest.mark.parametrize("absent", ["heavy.Heavy.solve", "projected_cg.ProjectedCG._by_steps"])
-def test_by_steps_and_by_heavy_rows(name, absent, monkeypatch, dtype):
+@pytest.mark.parametrize(
+    "absent", ["equalities.ActiveEqualities.solve", "projected_cg.ProjectedCG._by_steps"]
+)
+def test_by_steps_and_as_equalities(name, absent, monkeypatch, dtype):
     monkeypatch.setattr(f"opsolve.autodiff.{absent}", lambda *_: None)
     gradcheck(*function_of(partial(on_entries, name), 5, float if name == "bounds" else dtype))
 

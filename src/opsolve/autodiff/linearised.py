@@ -5,7 +5,7 @@
 
 K holds the equations and the curvature of any cones, and A the rows that the constraints hold.
 Without constraints that is the forward pass's own inverse. With them, `ProjectedCG` is tried first,
-and `Heavy` always serves.
+and `ActiveEqualities` always serves.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _shapes
 from .._arrays import EPS, Array
 from ..equations.joining import assemble
 from ..equations.relations import Semidefinite
@@ -24,6 +25,7 @@ from ..forms.sizes import Measure
 from ..krylov.space import SERIAL, norm
 from ..krylov.step import Status
 from ..operators.block import Block
+from ..operators.composite import total
 from ..parameters.statement import Solution
 from ..problems.inputs import read_inputs
 from ..problems.options import Request
@@ -31,7 +33,7 @@ from ..problems.problem import cast
 from ..solvers.inverting import Inverting
 from ..solvers.workspace import Workspace
 from .active import contacts
-from .heavy import Heavy
+from .equalities import ActiveEqualities
 from .projected_cg import ProjectedCG
 
 
@@ -80,17 +82,17 @@ class Linearised:
         self._inputs = read_inputs(Request(L, np.zeros(L.shape[0], dtype), structure=structure))
         #: Whether it has been shown that nothing is left to the least norm.
         self._is_regular, self.is_settled = bool(self._multiplier or result.unique), True
-        self._projected = None
+        self._projected, self._contacts = None, []
         if problem.relations:
             sizes, e = Measure()(L), abs(self.residual)
-            self._columns = np.hypot(sizes.columns(None), math.sqrt(self._multiplier))
+            columns = np.hypot(sizes.columns(None), math.sqrt(self._multiplier))
             self._contacts = contacts(
                 solution,
-                self._columns,
+                columns,
                 lambda x: sizes.columns(sizes.rows(x) + e) + self._multiplier * x,
             )
             self._projected = ProjectedCG.of(
-                self._contacts, self._normal, self._inputs.project, self._columns
+                self._contacts, self._normal, self._inputs.project, columns
             )
 
     @property
@@ -106,13 +108,13 @@ class Linearised:
         return image + self._multiplier * X if self._multiplier else image
 
     @cached_property
-    def _heavy(self) -> Heavy:
-        return Heavy(self._inputs, self._contacts, self._columns, self._multiplier)
+    def _equalities(self) -> ActiveEqualities:
+        return ActiveEqualities(self._inputs, self._contacts, self._multiplier)
 
     @cached_property
     def _K(self) -> Inverting:
         if self._problem.relations:
-            return self._heavy.K
+            return self._equalities.K
         return Inverting(self._inputs, math.sqrt(self._multiplier), self._workspace)
 
     def response(self, g: Array) -> Response:
@@ -120,17 +122,12 @@ class Linearised:
         if self.is_met:
             return Response(0 * g, self._K.adjoint(g), [])
         if not self._problem.relations:
-            w = self._K.normal(g)
-            return Response(w, self._L._forward(w), [])
-        if self._projected and (found := self._projected.solve(g, self._inputs.dtype)):
-            self._is_regular, (w, forces) = True, found
-            return Response(w, self._L._forward(w), forces)
-        response = Response(*self._heavy.solve(g))
-        self.is_settled = self._heavy.is_settled
-        return response
-
-    def _split(self, v: Array) -> tuple[Array, list[Array]]:
-        return self._heavy.split(v) if self._problem.relations else (v, [])
+            found = self._K.normal(g), list[Array]()
+        elif self._projected and (by_steps := self._projected.solve(g, self._inputs.dtype)):
+            found, self._is_regular = by_steps, True
+        else:
+            found, self.is_settled = self._equalities.solve(g), self._equalities.is_accurate
+        return Response(found[0], self._L._forward(found[0]), found[1])
 
     @property
     def is_unique(self) -> bool:
@@ -145,14 +142,20 @@ class Linearised:
         return left if norm(left) > self.noise * norm(g) else None
 
     def forces(self, v: Array) -> tuple[Array, list[Array]]:
-        """Return the shortest combination of the rows that gives v."""
-        return self._split(self._K.adjoint(v))
+        """Return a combination of the rows that gives v."""
+        return self.response(v)[1:] if self._problem.relations else (self._K.adjoint(v), [])
 
     def unreachable(self) -> tuple[Array, list[Array]] | None:
         """Return a random combination of the rows that is zero, if there is one."""
-        b = SERIAL.random(self._K.height, self._inputs.rhs.dtype, 22)
-        left = b - self._K.L.forward(self._K.solve(b))
-        return self._split(left) if norm(left) > self.noise * norm(b) else None
+        rows = [self._L, *(each.G for each in self._contacts)]
+        dtype, lengths = self._inputs.rhs.dtype, [op.shape[0] for op in rows]
+        b = SERIAL.random(sum(lengths), dtype, 22)
+        parts = [b[at] for at in _shapes.slices(lengths)]
+        of_equations, others = self.forces(
+            total(op._backward(v) for op, v in zip(rows, parts, strict=True))
+        )
+        left = [part - found for part, found in zip(parts, (of_equations, *others), strict=True)]
+        return (left[0], left[1:]) if math.hypot(*map(norm, left)) > self.noise * norm(b) else None
 
     @property
     def noise(self) -> float:

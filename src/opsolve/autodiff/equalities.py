@@ -1,0 +1,95 @@
+"""The linearised conditions under any constraints, as a least-squares problem with equalities.
+
+Let K stack the equations, the curvature of any cones, the damping and the active rows A, and let
+Kᴴ v = g. The minimiser w of ‖K w − v‖ with A w = 0 has KᴴK w + Aᴴ ν = g, where ν is its multiplier.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array
+from ..accuracy.answer import DOUBTFUL
+from ..constrained.rows import Constraint, Kind
+from ..constrained.solve import solver_for
+from ..equations.joining import after
+from ..equations.relations import Inequality, Semidefinite
+from ..equations.unknown import Unknown
+from ..krylov.budget import Budget
+from ..krylov.space import SERIAL
+from ..operators.base import Operator
+from ..problems.inputs import Inputs, entries_of
+from ..problems.options import Request, read_options
+from ..problems.problem import Problem
+from ..problems.reals import Reals
+from ..solvers import operator_probing
+from ..solvers.inverting import Inverting
+from ..solvers.workspace import Workspace
+from .active import LinearisedConstraint
+
+
+class ActiveEqualities:
+    """The problem in which the active constraints are equalities."""
+
+    def __init__(
+        self, inputs: Inputs, linearised: Sequence[LinearisedConstraint], multiplier: float
+    ) -> None:
+        assert inputs.explicit
+        rows, self._linearised = [inputs.explicit.op], linearised
+        if multiplier:
+            rows.append(entries_of(rows[0].input_shape)._scaled(math.sqrt(multiplier)))
+        self._options = read_options(Request(None, None))
+        reals, constraints = Reals(Problem(inputs, self._options)), []
+        #: The number of a constraint and a map on its value, for each equality and each curvature.
+        self._active, self._curvature = list[tuple[int, Operator]](), list[tuple[int, Operator]]()
+        for number, each in enumerate(linearised):
+            active, curvature = _maps(each)
+            if curvature is not None:
+                rows.append(after(curvature, each.G))
+                self._curvature.append((number, curvature))
+            for on_value in active:
+                A = after(on_value, each.G)
+                if not reals.idle_rows(A, reals.has_complex_data).all():
+                    zeros = np.zeros(A.shape[0], inputs.rhs.dtype)
+                    constraints.append(Constraint("", Kind.ZERO, A, zeros.shape, zeros))
+                    self._active.append((number, on_value))
+        problem = Problem(inputs.stacked(rows), self._options)
+        weighted = solver_for(constraints, Workspace()).extra_rows(problem, 0, Budget(SERIAL)).exact
+        self._inputs, workspace = inputs.stacked([*rows, *weighted]), Workspace(is_persistent=True)
+        self._solver = solver_for(constraints, workspace)
+        self.K = Inverting(self._inputs, 0.0, workspace)
+        self.K.factorize()
+        #: Whether every solve so far can be trusted.
+        self.is_accurate = True
+
+    def solve(self, g: Array) -> tuple[Array, list[Array]]:
+        """Return w, and the multiplier on each constraint's value."""
+        problem = Problem(replace(self._inputs, rhs=self.K.adjoint(g)), self._options)
+        answer = operator_probing.solve(self._solver, problem, Budget(SERIAL)).answer
+        self.is_accurate &= answer.has_converged and answer.accuracy.error <= DOUBTFUL
+        found = [np.zeros(each.is_held.size, problem.b.dtype) for each in self._linearised]
+        for (number, on_value), y in zip(self._active, answer.point.multipliers, strict=False):
+            found[number] += on_value._backward(y)
+        w = answer.point.x
+        for number, C in self._curvature:
+            found[number] += C._backward(C._forward(self._linearised[number].G._forward(w)))
+        return w, found
+
+
+def _maps(contact: LinearisedConstraint) -> tuple[list[Operator], Operator | None]:
+    """Return the maps on a change in the value that must give zero, and any curvature."""
+    relation, _, is_held, V, weights = contact
+    change = Unknown(is_held.shape)
+    if isinstance(relation, Inequality):
+        return [change.ravel()[np.flatnonzero(is_held)].real.operator()] * int(is_held.any()), None
+    if not isinstance(relation, Semidefinite):
+        return [change.operator()], None
+    skew = (change - change.mT.conj()).operator()
+    if V is None:
+        return [skew], None
+    turned = V.conj().mT @ change @ V
+    return [skew, (turned * is_held).operator()], (turned * weights).operator()
