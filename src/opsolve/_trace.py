@@ -47,6 +47,8 @@ class Trace:
         #: What the problem was recognised as, and the texts of warnings, each by its topic.
         self.facts: dict[str, str] = {}
         self.doubts: dict[str, str | None] = {}
+        #: What the user might try, should the solve be slow or fall short.
+        self.advice: set[str] = set()
         #: The residual after the latest step.
         self.misfit = math.nan
 
@@ -102,6 +104,12 @@ def recognise(topic: str, describe: Callable[[], str]) -> None:
     """Record a fact about the problem. The first stands, since later ones are of inner solves."""
     if (trace := _CURRENT.get()) and topic not in trace.facts:
         trace.facts[topic] = describe()
+
+
+def advise(text: str) -> None:
+    """Record a remedy, for `Result.explain` to show if the solve is slow or falls short."""
+    if trace := _CURRENT.get():
+        trace.advice.add(text)
 
 
 def doubt(topic: str, text: str | None) -> None:

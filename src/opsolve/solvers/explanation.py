@@ -46,15 +46,11 @@ def _duration(seconds: float) -> str:
 
 def _advice(result: Result, trace: Trace, seconds: float) -> Iterator[str]:
     """Yield the remedies that the trace suggests, the most specific first."""
-    outcomes = " ".join(each.outcome for each in trace.phases.values())
-    if "opaque" in trace.facts.get("Read as", ""):
-        yield "Pass matrices, dense or sparse, in place of the operator. That opens more methods."
-    if "singular" in outcomes or (result.iterations > _MANY_STEPS and not result.multiplier):
+    yield from sorted(trace.advice)
+    if not result.multiplier and (result.unique is False or result.iterations > _MANY_STEPS):
         yield "Add damp. A unique minimiser lets more methods apply, and takes fewer steps."
     if result.iterations > _MANY_STEPS:
         yield "Raise rtol, since noisy data rarely deserve more than 1e-6."
-    if "overrun" in outcomes:
-        yield "Raise time_limit, so that a factorisation may begin."
     if LOWERING in trace.phases and trace.phases[LOWERING].seconds > seconds / 4:
         yield "Write long lists of equations as a few stacked ones."
     yield "In a loop, use prepare. It keeps what any method has computed."

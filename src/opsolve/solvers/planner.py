@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from .._forcing import allows, is_forced
-from .._trace import conclude, recognise
+from .._trace import advise, conclude, recognise
 from ..accuracy.answer import Answer, attempt
 from ..forms import costs
 from ..forms.form import Form
@@ -61,6 +61,8 @@ class Planner:
         self._problem, self._workspace, self._budget = problem, workspace, budget
         self._form = form = workspace.form(problem.inputs)
         recognise("Read as", form.describe)
+        if not form.equations:
+            advise("Pass matrices, dense or sparse, for the operator. That opens more methods.")
         self._goal = goal = goal or Goal(
             bool(problem.damp), math.isfinite(problem.radius), bool(problem.options.damping_rule)
         )

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._memory import fits
-from .._trace import conclude, during
+from .._trace import advise, conclude, during
 from ..accuracy.answer import Answer
 from ..forms import costs
 from ..krylov.budget import Budget
@@ -133,6 +133,7 @@ class Schedule:
         candidate = entry.candidate
         if not (entry.built or self.budget.has_time_for(candidate.cost / costs.SECOND)):
             conclude(candidate.name, "left out, since it would overrun time_limit")
+            advise("Raise time_limit, so that a factorisation may begin.")
         elif not entry.built:
             built = during(candidate.name, candidate.attempt)
             if isinstance(built, Candidate):
