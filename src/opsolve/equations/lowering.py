@@ -19,10 +19,11 @@ from ..fitting.solve import distance, solve_penalised
 from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
-from ..operators.base import promote, typed
+from ..operators.base import typed
 from ..operators.convert import read_operator, reshaped
 from ..operators.lowrank import LowRank
 from ..problems.damping import DampingRule
+from ..problems.inputs import working_dtype
 from ..problems.options import Request
 from ..problems.problem import cast
 from ..solvers.result import Result
@@ -92,9 +93,11 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
     equations, relations, _, terms, unknowns, _, dtype = problem
     (near, gap), (x0, _) = (_values(getattr(request, key), unknowns, key) for key in ("near", "x0"))
     if any(map(are_many, (equations, relations, terms))):
-        preconditioner = None if relations else request.preconditioner  # there it is refused
+        types = [(dtype, False)]
+        if request.preconditioner is not None and not relations:  # there it is refused
+            types.append(typed(read_operator(request.preconditioner, "preconditioner")))
         with np.errstate(under="ignore"):
-            working = _widened(dtype, [*(near or ()), *(x0 or ()), preconditioner])
+            working = working_dtype(types, [*(near or ()), *(x0 or ())])
             equations, terms = (merge(each, working, by_kind=False) for each in (equations, terms))
             relations = merge(relations, working, by_kind=True)
     expressions = [equation.difference for equation in equations]
@@ -149,18 +152,6 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
     result._duals.clear()
     result._duals.update(by_relation(given, multipliers) if result.converged else {})
     return result
-
-
-def _widened(dtype: DType, given: Sequence[Any]) -> DType:
-    """Return the dtype of the solve, in which some arrays or operators also have a say."""
-    dtypes = [
-        (each.dtype, False)
-        if isinstance(each, np.ndarray) and each.dtype.kind in "fc"
-        else typed(read_operator(each, "preconditioner"))
-        for each in given
-        if each is not None
-    ]
-    return promote([(dtype, False), *dtypes])[0]
 
 
 @np.errstate(under="ignore")

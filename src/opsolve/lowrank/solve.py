@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -27,7 +28,7 @@ from ..solvers.run import spending
 from ..structures.base import Structure
 from .adi import ADIStep, adi, half_planes
 from .equation import Factored, factored_norm, pencils, read_terms, refuse
-from .truncation import Residuals, compress
+from .truncation import compress, residual_by_rank
 
 #: The rank is bounded by this, and by the memory budget.
 _MAX_RANK = 1500
@@ -186,17 +187,21 @@ def _findings(
     X = X.cut(int(np.count_nonzero(values * stopping.magnitude > stopping.residual_bound / 1e3)))
     if stopping.eps > EPS:  # judge what the user gets
         X = Factored(*(cast(M, dtype).astype(M.dtype) for M in X))
-    residuals = Residuals(terms, X, C)
+    residual_at, ranks = residual_by_rank(terms, X, C), range(X.left.shape[1])
     size, order = norm(values), len(C.left) + len(C.right)
 
     def judged(residual: float) -> Status:
         return judge_factored(stopping, residual, size, order, claim)
 
     # Cutting may raise the residual, but never so far that it costs the status.
-    uncut, bound = residuals.at(residuals.rank), stopping.residual_bound
+    uncut, bound = residual_at(len(ranks)), stopping.residual_bound
     bound, status = bound if uncut <= bound else _GROWTH * uncut, judged(uncut)
-    rank = residuals.least_rank(lambda residual: residual <= bound and judged(residual) is status)
-    residual = residuals.at(rank)
+
+    def is_enough(rank: int) -> bool:
+        return (residual := residual_at(rank)) <= bound and judged(residual) is status
+
+    rank = bisect.bisect_left(ranks, True, key=is_enough)
+    residual = residual_at(rank)
     x = _as_matrix(X.cut(rank), dtype)
     from_tolerance = (norm(values[rank:]) + _remainder(total.sizes, total.residuals)) / (size or 1)
     inverse_norm = max(total.inverse_norm, size / (stopping.reference or 1))

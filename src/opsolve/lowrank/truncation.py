@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import bisect
 import math
 from collections.abc import Callable, Sequence
 
@@ -51,24 +50,10 @@ def _compress_definite(Z: Array, sign: int) -> tuple[Factored, Array]:
     return Factored(Z, sign * Z.conj()), s[kept] ** 2
 
 
-class Residuals:
-    """The residual of each leading part of X, from one QR factorisation on each side."""
-
-    def __init__(self, terms: Sequence[Term], X: Factored, C: Factored) -> None:
-        self.rank = X.left.shape[1]
-        lefts = [C.left, *(term.factors[0].left(X.left) for term in terms)]
-        rights = [C.right, *(-term.scale * term.factors[1].left(X.right) for term in terms)]
-        self._left, self._right = joint_triangle(lefts), joint_triangle(rights)
-        #: The column of X that each of theirs comes from. Those of C have −1.
-        self._sources = np.concatenate(
-            [np.full(C.left.shape[1], -1), np.tile(np.arange(self.rank), len(terms))]
-        )
-
-    def at(self, rank: int) -> float:
-        """Return ‖C − L(X)‖, with X cut to this rank."""
-        kept = self._sources < rank
-        return norm((self._left[:, kept] @ self._right[:, kept].T).ravel())
-
-    def least_rank(self, accepts: Callable[[float], bool]) -> int:
-        """Return about the least rank whose residual is accepted, or else the full one."""
-        return bisect.bisect_left(range(self.rank), True, key=lambda rank: accepts(self.at(rank)))
+def residual_by_rank(terms: Sequence[Term], X: Factored, C: Factored) -> Callable[[int], float]:
+    """Return ‖C − L(X)‖ as a function of the rank that X is cut to, from one QR on each side."""
+    left = joint_triangle([C.left, *(term.factors[0].left(X.left) for term in terms)])
+    right = joint_triangle([C.right, *(-t.scale * t.factors[1].left(X.right) for t in terms)])
+    # The column of X that each of theirs comes from. The columns of C count as −1.
+    sources = np.array([-1] * C.left.shape[1] + [*range(X.left.shape[1])] * len(terms))
+    return lambda rank: norm((left[:, sources < rank] @ right[:, sources < rank].T).ravel())

@@ -26,8 +26,12 @@ class OnRanks(MPILinearOperator):
     def dot(self, x: Any) -> Any:
         """Multiply by a scalar, an operator or a flat ``DistributedArray``."""
         if is_scalar(x):
-            return self._entrywise(
-                lambda v: x * v, lambda v: np.conj(x) * v, np.result_type(self.dtype, x)
+            return _Given(
+                self._space,
+                lambda v: _locally(lambda y: x * y, self.matvec(v)),
+                lambda v: self.rmatvec(_locally(lambda y: np.conj(x) * y, v)),
+                self.shape,
+                np.result_type(self.dtype, x),
             )
         if not isinstance(x, MPILinearOperator):
             return self.matvec(x)
@@ -39,15 +43,6 @@ class OnRanks(MPILinearOperator):
             lambda v: x.rmatvec(self.rmatvec(v)),
             (self.shape[0], x.shape[1]),
             common_dtype(self._space, self.dtype, x.dtype),
-        )
-
-    def _entrywise(self, after: Callable[..., Any], before: Callable[..., Any], dtype: Any) -> Any:
-        return _Given(
-            self._space,
-            lambda v: _locally(after, self.matvec(v)),
-            lambda v: self.rmatvec(_locally(before, v)),
-            self.shape,
-            dtype,
         )
 
     def __rmul__(self, x: Any) -> Any:

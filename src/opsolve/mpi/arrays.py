@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import Any
@@ -142,8 +141,7 @@ def joined(pieces: Sequence[Array]) -> Array:
 
 
 def _placed(shapes: Shapes) -> Iterator[tuple[Shape, slice]]:
-    parts = _shapes.parts(shapes)
-    return zip(parts, _shapes.slices(map(math.prod, parts)), strict=True)
+    return zip(_shapes.parts(shapes), _shapes.slices(_shapes.sizes(shapes)), strict=True)
 
 
 def _part_spans(space: MPISpace, shape: Shape, offset: int) -> list[slice]:

@@ -95,9 +95,7 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
         trusted=op._magnitude is not None,
         noise=op._noise,
         line_sizes=None if any(structures) else (op._row_sizes, op._adjoint()._row_sizes),
-        equations=list(
-            map(_shapes.size, _shapes.parts(slabs.local_shapes(space, op.output_shape)))
-        ),
+        equations=_shapes.sizes(slabs.local_shapes(space, op.output_shape)),
     )
 
 
