@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import as_numbers, frozen, is_scalar
-from .broadcasting import common_shape
-from .expression import VOCABULARY, Expression, as_expression
+from .dispatch import VOCABULARY
+from .expression import Expression, as_expression, common_shape
 from .relations import Inequality, Semidefinite
 from .words import text_of
 

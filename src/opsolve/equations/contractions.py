@@ -17,7 +17,8 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays import as_finite
 from ..operators.kronecker import as_factor
-from .expression import VOCABULARY, Expression
+from .dispatch import VOCABULARY
+from .expression import Expression
 from .moving import broadcast_to
 from .words import not_linear, text_of
 

@@ -10,11 +10,16 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array
+from ..fitting.family import Penalty
+from ..fitting.solve import distance
 from ..forms.sizes import Measure
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map
 from ..operators.convert import reshaped
 from ..operators.entrywise import Hadamard
+from ..problems.options import Request
+from ..problems.problem import cast
+from ..solvers.result import Result
 from .joining import assemble
 from .relations import Inequality, Relation, Semidefinite
 from .unknown import Unknown
@@ -64,3 +69,20 @@ def of_fixed_entries(
             places = _shapes.slices(math.prod(side._stored_shape) for side in sides)
             found.update((each, y[at]) for each, at in zip(own, places, strict=True))
     return [found[each] for each in relations]
+
+
+@np.errstate(all="ignore")
+def cost_gradients(
+    request: Request, penalty: Penalty | None, result: Result, unknowns: Sequence[Unknown]
+) -> dict[Unknown, Array]:
+    """Return Lᴴ r − λ Pᴴ (P x − p) on each unknown's stored entries."""
+    op, shapes = request.op, request.op.input_shape
+    values = result.x if len(unknowns) > 1 else (result.x,)
+    x = np.concatenate([X._store(v, "x")[0] for X, v in zip(unknowns, values, strict=True)])
+    gradient = cast(op._backward(request.rhs - op._forward(x)), x.dtype)
+    if 0 < result.multiplier < math.inf:
+        P, target, *_ = penalty or distance(request)
+        gradient = gradient - result.multiplier * cast(P._backward(P._forward(x) - target), x.dtype)
+    return dict(
+        zip(unknowns, (gradient[at] for at in _shapes.slices(_shapes.sizes(shapes))), strict=True)
+    )

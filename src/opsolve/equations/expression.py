@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import scipy.sparse
@@ -33,8 +33,7 @@ from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose, Transposition
 from ..operators.factors import Factor, Identity
 from ..operators.kronecker import kronecker
-from . import ufuncs
-from .broadcasting import common_shape, fills
+from .dispatch import VOCABULARY, Operand, apply_ufunc, gives_way
 from .joining import after, assemble, columns_of, ordered
 from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
@@ -51,13 +50,8 @@ from .words import (
 if TYPE_CHECKING:
     from .unknown import Unknown
 
-#: What the modules above this one add to an expression: NumPy's functions, and a few operations by
-#: name. Each of them fills in its own rows when the package is imported.
-VOCABULARY: dict[Any, Callable[..., Any]] = {}
-
 #: A constant is an array, or a Python number that stands in every entry and has no precision.
 Constant = Any
-Result = TypeVar("Result")
 #: Constants that agree within this many roundings are equal.
 _CANCELLED = 4
 _MATRICES = np.matrix, scipy.sparse.spmatrix
@@ -76,48 +70,6 @@ else:
 
         def __set__(self, instance, value):
             vars(instance)[self.fget.__name__] = value
-
-
-def gives_way(method: Callable[[Any, Any], Result]) -> Callable[[Any, Any], Result]:
-    """Leave an operation with a term that has parameters to that term."""
-
-    @functools.wraps(method)
-    def checked(self: Any, other: Any) -> Any:
-        return NotImplemented if is_deferred(other) else method(self, other)
-
-    return checked
-
-
-class Operand:
-    """What an expression shares with a term that waits for the values of its parameters."""
-
-    __iter__ = None
-    _text: str
-
-    def _rule(self, function: Any) -> Callable[..., Any]:
-        """Return what stands for one of NumPy's functions, or say what to write instead."""
-        if function not in VOCABULARY:
-            name = function.__name__
-            raise TypeError(f"NumPy's {name} cannot take the term {self._text}; {instead_of(name)}")
-        return VOCABULARY[function]
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        """Be one object, for SciPy's sparse matrices. Others on the left of @ cannot be served."""
-        check_caller(self._text, 5)
-        holder = np.empty((), object)
-        holder[()] = self
-        return holder
-
-    def __lt__(self, other: Any) -> NoReturn:
-        raise TypeError(
-            f"{self._text} is in a strict inequality, under which there may be no minimiser; "
-            "expected >= or <=, with a margin if you need one"
-        )
-
-    __gt__ = __lt__
-
-    def __pos__(self) -> Self:
-        return self
 
 
 class Expression(Operand):
@@ -237,7 +189,7 @@ class Expression(Operand):
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if any(map(is_deferred, inputs)):
             return NotImplemented
-        return ufuncs.apply(self, ufunc, method, inputs, options)
+        return apply_ufunc(self, ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if any(hasattr(kind, "_is_deferred") for kind in types):
@@ -586,6 +538,32 @@ class Expression(Operand):
 
     def __repr__(self) -> str:
         return f"<{self._text}, of shape {self.shape}>"
+
+
+def fills(shape: Shape, full: Shape) -> bool:
+    """Tell whether a shape broadcasts to another, by a stricter rule than NumPy's."""
+    if len(shape) != len(full):
+        return not shape
+    return all(n in (1, m) for n, m in zip(shape, full, strict=True))
+
+
+def common_shape(left: Expression, shape: Shape, name: str, text: str) -> Shape:
+    """Return the shape of a sum or a comparison, whose right side has this shape and name."""
+    if fills(shape, left.shape):
+        return left.shape
+    if fills(left.shape, shape):
+        return shape
+    hint = ""
+    if math.prod(shape) == math.prod(left.shape) and 1 in (len(shape), len(left.shape)):
+        hint = ". They have equally many entries, so reshape or ravel one of them"
+    elif 0 < len(shape) != len(left.shape):
+        hint = ". To repeat it, give it axes of length 1, as in v[None, :] or v[:, None]"
+    elif all(n == m or 1 in (n, m) for n, m in zip(shape, left.shape, strict=True)):
+        hint = ". Axes of length 1 are repeated on one side only: multiply the other by ones"
+    raise ValueError(
+        f"shapes do not match in {text}: {name} has shape {shape}; "
+        f"expected {left.shape}, the shape of {left._text}{hint}"
+    )
 
 
 def _added(left: Constant, right: Constant, sign: int) -> Constant:

@@ -16,7 +16,8 @@ from ..operators.axes import Along, Cumulative, Fourier, padding
 from ..operators.base import Operator
 from ..operators.factors import Implicit, from_matrix
 from . import moving
-from .expression import VOCABULARY, Expression
+from .dispatch import VOCABULARY
+from .expression import Expression
 from .words import not_linear
 
 #: A gradient reaches two entries each way at most, so a comb with this period separates them.

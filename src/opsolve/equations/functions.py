@@ -16,7 +16,8 @@ from .._shapes import at_least
 from ..operators import axes
 from ..operators.entrywise import Selection, Spreading
 from . import contractions
-from .expression import VOCABULARY, Expression, as_expression
+from .dispatch import VOCABULARY
+from .expression import Expression, as_expression
 from .sparse import SparseExpression, as_sparse, has_sparse_unknown
 
 

@@ -15,7 +15,7 @@ from .._memory import check_room, check_unknown
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solve_constrained
 from ..fitting.family import Penalty
-from ..fitting.solve import distance, solve_penalised
+from ..fitting.solve import solve_penalised
 from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
@@ -25,11 +25,10 @@ from ..operators.lowrank import LowRank
 from ..problems.damping import DampingRule
 from ..problems.inputs import working_dtype
 from ..problems.options import Request
-from ..problems.problem import cast
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from ..solvers.workspace import Workspace
-from .duals import by_relation, of_fixed_entries
+from .duals import by_relation, cost_gradients, of_fixed_entries
 from .expression import Expression
 from .joining import assemble
 from .merging import are_many, merge
@@ -148,7 +147,7 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
         return result
     multipliers = list(result._duals.values())
     if result.converged and not constraints:
-        multipliers = of_fixed_entries(given, _gradients(request, penalty, result, unknowns))
+        multipliers = of_fixed_entries(given, cost_gradients(request, penalty, result, unknowns))
     result._duals.clear()
     result._duals.update(by_relation(given, multipliers) if result.converged else {})
     return result
@@ -201,20 +200,3 @@ def _values(given: Any, unknowns: Sequence[Unknown], name: str) -> tuple[list[An
     parts = {X: X._store(v, f"{name}[{X.name}]") for X, v in given.items() if v is not None}
     gap = math.hypot(*(norm(rest) for _, rest in parts.values()))
     return [parts[X][0] if X in parts else None for X in unknowns], gap
-
-
-@np.errstate(all="ignore")
-def _gradients(
-    request: Request, penalty: Penalty | None, result: Result, unknowns: Sequence[Unknown]
-) -> dict[Unknown, Array]:
-    """Return Lᴴ r − λ Pᴴ (P x − p) on each unknown's stored entries."""
-    op, shapes = request.op, request.op.input_shape
-    values = result.x if len(unknowns) > 1 else (result.x,)
-    x = np.concatenate([X._store(v, "x")[0] for X, v in zip(unknowns, values, strict=True)])
-    gradient = cast(op._backward(request.rhs - op._forward(x)), x.dtype)
-    if 0 < result.multiplier < math.inf:
-        P, target, *_ = penalty or distance(request)
-        gradient = gradient - result.multiplier * cast(P._backward(P._forward(x) - target), x.dtype)
-    return dict(
-        zip(unknowns, (gradient[at] for at in _shapes.slices(_shapes.sizes(shapes))), strict=True)
-    )

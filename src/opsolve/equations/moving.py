@@ -16,7 +16,8 @@ from .._memory import check_room
 from .._shapes import at_least
 from ..operators.axes import Along
 from ..operators.entrywise import picking
-from .expression import VOCABULARY, Expression, as_expression
+from .dispatch import VOCABULARY
+from .expression import Expression, as_expression
 from .words import not_linear
 
 #: The bytes for each row of a matrix that picks entries: a one, its column and the row's start.

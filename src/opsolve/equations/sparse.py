@@ -20,8 +20,8 @@ from ..operators.base import Operator
 from ..operators.entrywise import Compressed, by_axis, find, picking, positions
 from ..operators.factors import Dense, Implicit
 from ..operators.lowrank import LowRank
-from .broadcasting import common_shape, fills
-from .expression import VOCABULARY, Constant, Expression, as_expression
+from .dispatch import VOCABULARY
+from .expression import Constant, Expression, as_expression, common_shape, fills
 from .relations import Inequality, Semidefinite
 from .words import grouped_sum, index_text, text_of
 

@@ -16,8 +16,8 @@ import scipy.sparse
 from .. import _shapes
 from .._arrays import Array, as_numbers, frozen, is_scalar
 from .._memory import check_room, refusing
-from ..equations import ufuncs
-from ..equations.expression import Expression, Operand
+from ..equations.dispatch import Operand, apply_ufunc, is_linear_ufunc
+from ..equations.expression import Expression
 from ..equations.identity import Identified
 from ..equations.relations import Relation
 from ..equations.words import text_of
@@ -165,12 +165,12 @@ class Deferred(Operand):
         if len(inputs) == 1 and method == "__call__" and not (options or self._has_unknowns):
             if ufunc in _POWERS:
                 return self ** _POWERS[ufunc]
-            if not ufuncs.is_known(ufunc):
+            if not is_linear_ufunc(ufunc):
                 raise TypeError(
                     f"{ufunc.__name__} cannot take {self._text}; compute it first, and pass it as "
                     "a value"
                 )
-        return ufuncs.apply(self, ufunc, method, inputs, options)
+        return apply_ufunc(self, ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         rule = self._rule(function)

@@ -1,12 +1,24 @@
-"""NumPy's ufuncs on expressions. An array's own operators, as in A @ X, arrive here too."""
+"""How NumPy's functions and ufuncs reach a term.
+
+An array's own operators, as in A @ X, arrive here too.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn, Self, TypeVar
 
 import numpy as np
 
-from .words import not_linear, text_of
+from .._arrays import Array, is_deferred
+from .words import check_caller, instead_of, not_linear, text_of
+
+#: What the modules above `expression` add to it: NumPy's functions, and a few operations by name.
+#: Each module fills in its own rows when the package is imported.
+VOCABULARY: dict[Any, Callable[..., Any]] = {}
+
+Outcome = TypeVar("Outcome")
 
 #: The method of the left operand, and that of the right one.
 _BINARY = {
@@ -40,12 +52,56 @@ _PRODUCTS = {"vecdot": "...i,...i", "matvec": "...ij,...j", "vecmat": "...i,...i
 _ALONG_AXIS: dict[str, Any] = {"add.reduce": np.sum, "add.accumulate": np.cumsum}
 
 
-def is_known(ufunc: Any) -> bool:
+def gives_way(method: Callable[[Any, Any], Outcome]) -> Callable[[Any, Any], Outcome]:
+    """Leave an operation with a term that has parameters to that term."""
+
+    @functools.wraps(method)
+    def checked(self: Any, other: Any) -> Any:
+        return NotImplemented if is_deferred(other) else method(self, other)
+
+    return checked
+
+
+class Operand:
+    """What an expression shares with a term that waits for the values of its parameters."""
+
+    __iter__ = None
+    _text: str
+
+    def _rule(self, function: Any) -> Callable[..., Any]:
+        """Return what stands for one of NumPy's functions, or say what to write instead."""
+        if function not in VOCABULARY:
+            name = function.__name__
+            raise TypeError(f"NumPy's {name} cannot take the term {self._text}; {instead_of(name)}")
+        return VOCABULARY[function]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """Be one object, for SciPy's sparse matrices. Others on the left of @ cannot be served."""
+        check_caller(self._text, 5)
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
+
+    def __lt__(self, other: Any) -> NoReturn:
+        raise TypeError(
+            f"{self._text} is in a strict inequality, under which there may be no minimiser; "
+            "expected >= or <=, with a margin if you need one"
+        )
+
+    __gt__ = __lt__
+
+    def __pos__(self) -> Self:
+        return self
+
+
+def is_linear_ufunc(ufunc: Any) -> bool:
     """Tell whether expressions take this ufunc of one argument."""
     return ufunc in _UNARY or ufunc in _FACTORS
 
 
-def apply(X: Any, ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def apply_ufunc(
+    X: Any, ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]
+) -> Any:
     """Apply a ufunc, among whose inputs is the expression X."""
     if method == "__call__" and not options:
         if names := _BINARY.get(ufunc):
