@@ -21,7 +21,7 @@ Function: TypeAlias = Callable[[Array], Array]
 
 #: The eps of double precision, in which every factorisation is computed.
 EPS = float(np.finfo(float).eps)
-#: It keeps a divisor or the argument of a logarithm from being zero, and changes nothing else.
+#: A number that keeps a divisor or the argument of a logarithm from zero, and changes nothing else.
 TINY = 1e-300
 
 _LAPACK_TYPES = frozenset(map(np.dtype, "fdFD"))

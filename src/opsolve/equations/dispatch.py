@@ -52,7 +52,7 @@ _PRODUCTS = {"vecdot": "...i,...i", "matvec": "...ij,...j", "vecmat": "...i,...i
 _ALONG_AXIS: dict[str, Any] = {"add.reduce": np.sum, "add.accumulate": np.cumsum}
 
 
-def gives_way(method: Callable[[Any, Any], Outcome]) -> Callable[[Any, Any], Outcome]:
+def defers_to_parameters(method: Callable[[Any, Any], Outcome]) -> Callable[[Any, Any], Outcome]:
     """Leave an operation with a term that has parameters to that term."""
 
     @functools.wraps(method)

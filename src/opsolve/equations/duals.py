@@ -32,9 +32,9 @@ def by_relation(relations: Sequence[Relation], multipliers: Sequence[Array]) -> 
     """Take each flat y with Lᴴ r − λ z = Σ Gᴴ y, and split those of merged constraints."""
     found: dict[Any, Any] = {}
     for relation, y in zip(relations, multipliers, strict=True):
-        members = relation.members or [relation]
-        places = _shapes.slices(math.prod(each.difference._stored_shape) for each in members)
-        for each, at in zip(members, places, strict=True):
+        originals = relation.originals or [relation]
+        places = _shapes.slices(math.prod(each.difference._stored_shape) for each in originals)
+        for each, at in zip(originals, places, strict=True):
             found[each, "y"] = y[at]  # for gradients
             # The cost is the sum of squares, and not half of it.
             dual = 2 * y[at].reshape(each.difference._stored_shape)

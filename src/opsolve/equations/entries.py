@@ -48,12 +48,12 @@ _Pull: TypeAlias = Callable[[Entries], list[Entries]]
 
 
 def entry_terms(op: Operator, most: int) -> list[Entries]:
-    """Return the terms of its matrix. Raise `OpaqueError` if unknown, or beyond so many entries."""
+    """Return the terms of an operator's matrix. Raise `OpaqueError` if unknown or too many."""
     rows = np.arange(op.shape[0])
-    return _Puller(len(rows), most).pull(op, Entries(rows, rows, np.ones(len(rows))))
+    return _RowReader(len(rows), most).pull(op, Entries(rows, rows, np.ones(len(rows))))
 
 
-class _Puller:
+class _RowReader:
     def __init__(self, height: int, most: int) -> None:
         self._height, self._most = height, most
 
@@ -103,21 +103,21 @@ class _Puller:
         return Entries(rows, columns, M[rows, columns], term.conjugate)
 
     def _along(self, term: Entries, F: Factor, stride: int) -> Entries:
-        """Pull it through a factor, on the axis whose neighbours are this far apart."""
-        before, line = np.divmod(term.columns // stride, F.shape[0])
+        """Pull a term through a factor, on the axis whose neighbours are this far apart."""
+        before, row = np.divmod(term.columns // stride, F.shape[0])
         if isinstance(F, Scaling):
-            return term.times(F.entries[line])
+            return term.times(F.entries[row])
         if isinstance(F, Dense):
-            self._afford(len(line) * F.shape[1])
-            block = F.matrix[line]
+            self._afford(len(row) * F.shape[1])
+            block = F.matrix[row]
             owners, sources = np.nonzero(block)
             values = block[owners, sources]
         else:
             assert isinstance(F, Sparse)
-            starts = F.matrix.indptr[line]
-            lengths = F.matrix.indptr[line + 1] - starts
+            starts = F.matrix.indptr[row]
+            lengths = F.matrix.indptr[row + 1] - starts
             self._afford(lengths.sum())
-            owners = np.repeat(np.arange(len(line)), lengths)
+            owners = np.repeat(np.arange(len(row)), lengths)
             places = (starts + lengths - np.cumsum(lengths))[owners] + np.arange(len(owners))
             sources, values = F.matrix.indices[places], F.matrix.data[places]
         term = term.take(owners).times(values)
@@ -144,10 +144,10 @@ class _Puller:
     def sum(self, terms: Sequence[tuple[complex, Operator]]) -> _Pull:
         return lambda term: self._gathered((op, term.times(c)) for c, op in terms)
 
-    def chain(self, members: Sequence[Operator]) -> _Pull:
+    def chain(self, operands: Sequence[Operator]) -> _Pull:
         def pull(term: Entries) -> list[Entries]:
             terms = [term]
-            for op in members:
+            for op in operands:
                 terms = self._gathered((op, each) for each in terms)
             return terms
 

@@ -33,7 +33,7 @@ from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose, Transposition
 from ..operators.factors import Factor, Identity
 from ..operators.kronecker import kronecker
-from .dispatch import VOCABULARY, Operand, apply_ufunc, gives_way
+from .dispatch import VOCABULARY, Operand, apply_ufunc, defers_to_parameters
 from .joining import after, assemble, columns_of, ordered
 from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
@@ -62,7 +62,7 @@ if TYPE_CHECKING:
 else:
 
     class overridable(property):
-        """A property that gives way to an attribute of its name, which a subclass may set."""
+        """A property that is overridden by an attribute of its name, which a subclass may set."""
 
         def __get__(self, instance, owner=None):
             own, name = getattr(instance, "__dict__", {}), self.fget.__name__
@@ -156,7 +156,7 @@ class Expression(Operand):
     def _like(
         self, linear: Mapping[Unknown, Operator], constant: Constant, text: str
     ) -> Expression:
-        """Return another of its kind and shape."""
+        """Return another expression of this storage and shape."""
         return Expression(linear, constant, self.shape, text)
 
     def _dense(self, beside: Shape, text: str) -> Expression:
@@ -218,7 +218,7 @@ class Expression(Operand):
         return named
 
     def _broadcast(self, shape: Shape) -> Expression:
-        """Repeat it to fill a shape that it `fills`."""
+        """Repeat the entries, to fill a shape that this one `fills`."""
         if self.shape == shape:
             return self
         if not self._linear and not isinstance(self._constant, np.ndarray):
@@ -273,7 +273,7 @@ class Expression(Operand):
         pieces = _shapes.unflatten(np.arange(op.shape[0]), op.output_shape)
         return tuple(total[piece]._named(f"{text}[{i}]") for i, piece in enumerate(pieces))
 
-    @gives_way
+    @defers_to_parameters
     def __matmul__(self, other: Any) -> Expression:
         if isinstance(other, Expression):
             not_linear(f"{grouped_sum(self._text)} @ {grouped_sum(other._text)}")
@@ -282,7 +282,7 @@ class Expression(Operand):
     def __rmatmul__(self, other: Any) -> Expression:
         return matmul(self, other, on_left=True)
 
-    @gives_way
+    @defers_to_parameters
     def __mul__(self, other: Any) -> Expression:
         text = f"{text_of(other)} * {grouped_sum(self._text)}"
         if isinstance(other, Expression):
@@ -318,7 +318,7 @@ class Expression(Operand):
     def __rmul__(self, other: Any) -> Expression:
         return self * other
 
-    @gives_way
+    @defers_to_parameters
     def __truediv__(self, other: Any) -> Expression:
         if isinstance(other, Expression):
             not_linear(f"{self._text} / {other._text}")
@@ -389,7 +389,7 @@ class Expression(Operand):
         return self._through(Transposition(self.shape, order), f"{grouped(self._text)}.transpose()")
 
     def reshape(self, *shape: Any, order: str = "C") -> Expression:
-        """Give it another shape. With ``order="F"`` the first index runs fastest."""
+        """Change the shape. With ``order="F"`` the first index runs fastest."""
         if order not in ("C", "F"):
             raise ValueError(f"order is {order!r}; expected 'C' or 'F'")
         new = np.broadcast_to(False, self.shape).reshape(*shape or [()]).shape
@@ -435,7 +435,7 @@ class Expression(Operand):
         return self[tuple(index)]._named(f"{grouped(self._text)}.diagonal()")
 
     def trace(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
-        """Return the sum of that diagonal."""
+        """Return the sum of a diagonal."""
         text = f"{grouped(self._text)}.trace()"
         if (
             len(self.shape) == 2
@@ -481,20 +481,20 @@ class Expression(Operand):
                 linear[X] = L if sign > 0 else -L
         return Expression(linear, _added(self._constant, other._constant, sign), self.shape, text)
 
-    @gives_way
+    @defers_to_parameters
     def __add__(self, other: Any) -> Expression:
         return self._plus(other, 1, "+")
 
     __radd__ = __add__
 
-    @gives_way
+    @defers_to_parameters
     def __sub__(self, other: Any) -> Expression:
         return self._plus(other, -1, "-")
 
     def __rsub__(self, other: Any) -> Expression:
         return -self + other
 
-    @gives_way
+    @defers_to_parameters
     def __eq__(self, other: Any) -> Equation:  # type: ignore[override]
         if other is None or isinstance(other, str):
             return NotImplemented
@@ -515,22 +515,22 @@ class Expression(Operand):
     def _bounded(self, other: Any, symbol: str) -> Inequality:
         return VOCABULARY["bound"](self, other, symbol)
 
-    @gives_way
+    @defers_to_parameters
     def __ge__(self, other: Any) -> Inequality:
         return self._bounded(other, ">=")
 
-    @gives_way
+    @defers_to_parameters
     def __le__(self, other: Any) -> Inequality:
         return self._bounded(other, "<=")
 
     def _dominating(self, other: Any, sign: int) -> Semidefinite:
         return VOCABULARY["semidefinite"](self, other, sign)
 
-    @gives_way
+    @defers_to_parameters
     def __rshift__(self, other: Any) -> Semidefinite:
         return self._dominating(other, 1)
 
-    @gives_way
+    @defers_to_parameters
     def __lshift__(self, other: Any) -> Semidefinite:
         return self._dominating(other, -1)
 

@@ -89,7 +89,7 @@ def concatenate(arrays: Sequence[Any], axis: int | None = 0) -> Expression:
 
 
 def stack(arrays: Sequence[Any], axis: int = 0) -> Expression:
-    """Join them along a new axis."""
+    """Join expressions and constants along a new axis."""
     pieces = _expressions(arrays)
     if len(shapes := {piece.shape for piece in pieces}) > 1:
         raise ValueError(f"cannot stack the shapes {sorted(shapes)}; expected one shape")
@@ -97,7 +97,7 @@ def stack(arrays: Sequence[Any], axis: int = 0) -> Expression:
 
 
 def hstack(tup: Sequence[Any]) -> Expression:
-    """Join them side by side."""
+    """Join expressions side by side."""
     pieces = [at_least(piece, 1) for piece in _expressions(tup)]
     return concatenate(pieces, 0 if pieces[0].ndim == 1 else 1)
 
@@ -108,13 +108,13 @@ def vstack(tup: Sequence[Any]) -> Expression:
 
 
 def block(arrays: Any) -> Expression:
-    """Join nested lists of them. The innermost lists run along the last axis."""
+    """Join nested lists of expressions. The innermost lists run along the last axis."""
 
     def leaves(item: Any, depth: int) -> list[tuple[int, int]]:
         if isinstance(item, tuple) or (isinstance(item, list) and not item):
             raise TypeError(f"block holds {item!r}; expected lists that are not empty")
         if isinstance(item, list):
-            return [leaf for member in item for leaf in leaves(member, depth + 1)]
+            return [leaf for inner in item for leaf in leaves(inner, depth + 1)]
         return [(depth, np.ndim(item))]
 
     depths, ndims = zip(*leaves(arrays, 0), strict=True)
@@ -126,7 +126,7 @@ def block(arrays: Any) -> Expression:
             if scipy.sparse.issparse(item):
                 return as_sparse(item, "a constant in block")
             return at_least(as_expression(item, "a constant in block"), max(*depths, *ndims))
-        return concatenate([joined(member, depth - 1) for member in item], -depth)
+        return concatenate([joined(inner, depth - 1) for inner in item], -depth)
 
     return joined(arrays, depths[0])
 

@@ -100,9 +100,11 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
             equations, terms = (merge(each, working, by_kind=False) for each in (equations, terms))
             relations = merge(relations, working, by_kind=True)
     expressions = [equation.difference for equation in equations]
-    if any(equation.members for equation in equations):
+    if any(equation.originals for equation in equations):
         # The operator keeps the shape of each equation, by which that is judged at its own size.
-        shapes = [m.difference._stored_shape for each in equations for m in each.members or [each]]
+        shapes = [
+            m.difference._stored_shape for each in equations for m in each.originals or [each]
+        ]
         op = assemble(expressions, unknowns)
         request = request._replace(op=reshaped(op, op.input_shape, tuple(shapes)))
     structures = [X._stored_structure for X in unknowns]
@@ -179,7 +181,7 @@ def _constraint(
     kind = Kind.ZERO if isinstance(relation, Equation) else Kind.SEMIDEFINITE
     constant = compact(-_right_side([side], dtype))
     names = [
-        m._text for m in relation.members for _ in range(math.prod(m.difference._stored_shape))
+        m._text for m in relation.originals for _ in range(math.prod(m.difference._stored_shape))
     ]
     constraint = Constraint(relation._text, kind, op, side._stored_shape, constant, row_names=names)
     if not isinstance(relation, Inequality):

@@ -53,7 +53,7 @@ def are_many(relations: Sequence[Relation]) -> bool:
 
 
 def merge(relations: Sequence[Relation], dtype: DType, *, by_kind: bool) -> list[Relation]:
-    """Replace each large group of small relations by one, which lists them as its `members`.
+    """Replace each large group of small relations by one, which lists them as its `originals`.
 
     Relations that no chain of unknowns links stay apart. Constraints are merged ``by_kind``.
     """
@@ -123,20 +123,20 @@ def _merged(group: Sequence[_Small], dtype: DType) -> Relation:
         for X, own in small.terms.items():
             terms[X] += [term._replace(rows=term.rows + height) for term in own]
         height += small.height
-    members = [small.relation for small in group]
+    originals = [small.relation for small in group]
 
     def joined(values: Sequence[Any]) -> Array:
-        pairs = zip(values, members, strict=True)
+        pairs = zip(values, originals, strict=True)
         return np.concatenate([np.full(m.difference._stored_shape, v).ravel() for v, m in pairs])
 
-    first, linear = members[0], {X: _operator(own, height, X, dtype) for X, own in terms.items()}
-    text = f"{first._text} and {len(members) - 1} more"
-    side = Expression(linear, joined([m.difference._constant for m in members]), (height,), text)
+    first, linear = originals[0], {X: _operator(own, height, X, dtype) for X, own in terms.items()}
+    text = f"{first._text} and {len(originals) - 1} more"
+    side = Expression(linear, joined([m.difference._constant for m in originals]), (height,), text)
     merged: Relation = Equation(side, None)
     if isinstance(first, Inequality):
-        bounds = [member.bound for member in members if isinstance(member, Inequality)]
+        bounds = [original.bound for original in originals if isinstance(original, Inequality)]
         merged = Inequality(side, joined(bounds), first.is_lower, text)
-    merged.members = members
+    merged.originals = originals
     return merged
 
 
@@ -161,5 +161,5 @@ def _matrix(terms: Sequence[Entries], shape: tuple[int, int], dtype: DType) -> O
     is_dense = M.nnz > _FILLED * math.prod(shape)
     F = Dense(M.toarray()) if is_dense else Sparse(M)
     # With these, a row in small units is no rounding error, and one whose terms cancel is.
-    F.summands = sizes.toarray() if is_dense else sizes
+    F.abs_sum = sizes.toarray() if is_dense else sizes
     return kronecker([F])

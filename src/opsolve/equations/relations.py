@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 class Relation:
     """A condition on one expression, which is lhs − rhs unless a side is a bound."""
 
-    #: If it was merged from small ones, those, in the order of its rows.
-    members: Sequence[Relation] = ()
+    #: The small relations that were merged into this one, in the order of its rows.
+    originals: Sequence[Relation] = ()
 
     def __init__(self, difference: Expression, text: str) -> None:
         self.difference, self._text = difference, text

@@ -177,9 +177,9 @@ class SparseExpression(Expression):
 
     def __getitem__(self, index: Any) -> Expression:
         text = f"{grouped_sum(self._text)}[{index_text(index)}]"
-        lines, shape = by_axis(self.shape, index)
-        if lines and len(shape) > 1:  # anything less is dense
-            picks = dict(enumerate(map(picking, lines, self.shape)))
+        indices, shape = by_axis(self.shape, index)
+        if indices and len(shape) > 1:  # anything less is dense
+            picks = dict(enumerate(map(picking, indices, self.shape)))
             return self._through(Along(self.shape, picks, "pick"), text, shape)
         wanted = positions(self.shape, index)
         place, is_stored = find(self._positions, wanted.ravel())
@@ -261,7 +261,7 @@ def spread_over(small: Expression, weights: Any, text: str) -> SparseExpression:
 
 
 def has_sparse_unknown(expression: Expression) -> bool:
-    """Tell whether it depends on an unknown with sparse storage."""
+    """Tell whether an expression depends on an unknown with sparse storage."""
     return any(X._storage == "sparse" for X in expression._linear)
 
 

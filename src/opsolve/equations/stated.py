@@ -20,7 +20,7 @@ class Stated(NamedTuple):
     """Equations and constraints that have been checked."""
 
     equations: Sequence[Equation]
-    #: Those that have entries, and the others.
+    #: The constraints that have entries, and the empty ones.
     relations: Sequence[Relation]
     empty: Sequence[Relation]
     #: Each expression of the penalty, as an equation with zero on the right.

@@ -86,8 +86,8 @@ class Unknown(Identified, Expression):
         self.name = f"X{serial}" if name is None else str(name)
         Expression.__init__(self, {}, 0, _shapes.as_shape(shape, "shape"), self.name)
         self.structure = as_structure(structure, "structure")
-        for member in self.structure._members if self.structure else ():
-            member._check(self.shape)
+        for operand in self.structure._operands if self.structure else ():
+            operand._check(self.shape)
         self._storage = storage
         #: The structure, on what is stored.
         self._stored_structure = self.structure

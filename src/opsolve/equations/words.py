@@ -63,7 +63,7 @@ def no_value(text: str) -> str:
 
 
 def check_caller(text: str, depth: int) -> None:
-    """Say what to write, if a library that never gives way is multiplying a term from the left.
+    """Say what to write, if a library that never defers to us is multiplying a term from the left.
 
     That shows only in who asks the term to be an array, up to this many calls back.
     """

@@ -41,7 +41,7 @@ class Pool:
 def _simplified(F: Factor) -> tuple[complex, Factor]:
     if isinstance(F, Implicit) and math.prod(F.shape) <= _SMALL:
         F = from_matrix(F.dense() if F.weak else F.dense().astype(F.dtype))
-    if F.is_sum and not (isinstance(F, Scaling) and (F.summands == abs(F.entries)).all()):
+    if F.is_sum and not (isinstance(F, Scaling) and (F.abs_sum == abs(F.entries)).all()):
         return 1, F
     if isinstance(F, Scaling) and (F.entries == F.entries[0]).all():
         return F.entries[0].item(), Identity(F.shape[0])
@@ -106,5 +106,5 @@ def _combined(members: Sequence[tuple[complex, Factor]], dense: Any, sparse: Any
     F = from_matrix(matrix)
     if not isinstance(F, Dense | Sparse):
         F, sizes = Scaling(matrix.diagonal()), sizes.diagonal()
-    F.summands, F.has_noise = sizes, measure.found_noise
+    F.abs_sum, F.has_noise = sizes, measure.found_noise
     return F

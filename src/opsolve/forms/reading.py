@@ -151,5 +151,5 @@ def _separated(W: Array) -> tuple[Factor, ...] | None:
             return None
     factors = tuple(map(Scaling, lines))
     for F in factors:  # a weight is never taken for a rounding error
-        F.summands = abs(F.entries).astype(float)
+        F.abs_sum = abs(F.entries).astype(float)
     return factors

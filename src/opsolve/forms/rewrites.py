@@ -272,7 +272,7 @@ def _write_out(form: Form) -> Form:
             sizes[term.unknown][rows] += abs(block)
     terms = tuple(Term(1, (Dense(matrices[j]),), j) for j in used)
     for term in terms:
-        term.factors[0].summands = sizes[term.unknown]
+        term.factors[0].abs_sum = sizes[term.unknown]
     joined = Equation(terms, np.concatenate([as_array(equation.rows) for equation in tiny]))
     return replace(form, equations=(*(e for e in form.equations if not is_tiny(e)), joined))
 

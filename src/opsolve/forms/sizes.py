@@ -110,7 +110,7 @@ class Measure:
         """Return the size of each entry of a stored factor."""
         if F.is_sum:
             self.found_noise |= F.has_noise
-            return F.summands
+            return F.abs_sum
         E, eps = absolute(F.matrix), self._eps(F.dtype)
         if self._is_wary and not may_be_computed(E):
             return E
@@ -122,7 +122,7 @@ class Measure:
         """Return the size of each entry of a diagonal. In single precision, a tiny one is data."""
         if F.is_sum:
             self.found_noise |= F.has_noise
-            return F.summands
+            return F.abs_sum
         d = absolute(F.entries)
         return self._raised(d, noise_lines(d, self._eps(np.dtype(float))), SERIAL)
 

@@ -138,7 +138,7 @@ def _by_gram(F: Dense | Sparse, eps: float) -> Pseudoinverse | None:
         return None
     condition = frobenius(W)
     if F.is_sum:
-        sizes = of_matrix(F.summands)
+        sizes = of_matrix(F.abs_sum)
         condition *= ((sizes.rows if is_wide else sizes.columns)(None) / lengths).max()
     if not condition < _GRAM_CONDITION or F.has_noise:
         return None

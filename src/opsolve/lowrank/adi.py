@@ -77,7 +77,7 @@ class _ShiftedPencil:
         return found
 
     def gain(self, point: Point) -> float:
-        """Return by how much that inverse lengthens a random vector."""
+        """Return by how much the inverse at a point lengthens a random vector."""
         if point not in self._gains:
             inverse, v = self.inverse(point), SERIAL.random(len(self.residual), np.dtype(float))
             self._gains[point] = norm(inverse.right(v)) / norm(v) if inverse else math.inf

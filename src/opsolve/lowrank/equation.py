@@ -37,7 +37,7 @@ class Factored(NamedTuple):
 
 
 class TwoTerms(NamedTuple):
-    """The two pencils."""
+    """The pencils (A₁, A₂) and (B₁, B₂) of the equation."""
 
     left: Pencil
     right: Pencil
@@ -46,7 +46,7 @@ class TwoTerms(NamedTuple):
 
     @property
     def is_real(self) -> bool:
-        """Whether all four are."""
+        """Whether all four coefficients are real."""
         return all(M.dtype.kind == "f" for M in (*self.left, *self.right))
 
 

@@ -31,7 +31,7 @@ class Shift(NamedTuple):
 
     @property
     def is_real(self) -> bool:
-        """Whether both are."""
+        """Whether both points are real."""
         return not np.iscomplex(self).any()
 
     def conj(self) -> Shift:

@@ -88,7 +88,7 @@ def unchecked(terms: list[Term], eps: float) -> Factorization:
 def _cancellation(terms: list[Term]) -> float:
     """Return by how much the summands of a factor exceed it, at most."""
     sums = [F for term in terms for F in term.factors if F.is_sum]
-    return max([1.0, *(F.summands.max() / abs(F.dense()).max() for F in sums)])
+    return max([1.0, *(F.abs_sum.max() / abs(F.dense()).max() for F in sums)])
 
 
 def _moved_inverse(terms: list[Term], eps: float, seed: int) -> Function:

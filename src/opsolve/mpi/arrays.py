@@ -13,7 +13,7 @@ from pylops_mpi import DistributedArray, Partition
 from .. import _shapes
 from .._arrays import Array, as_finite, as_numbers, kind_of
 from .._shapes import Shape, Shapes
-from .slabs import count, even, local_shapes, move
+from .slabs import block_partition, count, local_shapes, move
 from .space import MPISpace
 
 
@@ -43,7 +43,7 @@ def read_piece(
         [
             np.zeros(local_shapes(space, shape), np.float32)
             if part is None
-            else even_slab(space, part)
+            else default_slab(space, part)
             for part, shape in zip(parts, expected, strict=True)
         ]
     )
@@ -54,7 +54,7 @@ def present(space: MPISpace, x: Array, shapes: Shapes, layouts: Sequence[Any] = 
     parts = []
     local = _shapes.unflatten(x, _shapes.parts(local_shapes(space, shapes)))
     for slab, shape, layout in zip_longest(local, _shapes.parts(shapes), layouts):
-        rows = even(shape[0], space.ranks)
+        rows = block_partition(shape[0], space.ranks)
         parts.append(distributed(space, move(space, slab, rows, layout or rows), layout or rows))
     return tuple(parts) if _shapes.is_tuple(shapes) else parts[0]
 
@@ -68,7 +68,7 @@ def distributed(space: MPISpace, slab: Array, rows: Sequence[slice]) -> Any:
     """Wrap slabs with these ranges of rows."""
     shape, rest = (rows[-1].stop, *slab.shape[1:]), slab.shape[1:]
     # Naming the shapes costs a collective check, which the default ones are spared.
-    default = list(rows) == even(shape[0], space.ranks)
+    default = list(rows) == block_partition(shape[0], space.ranks)
     shapes = None if default else [(count(span), *rest) for span in rows]
     return DistributedArray(shape, space.comm, local_array=slab, local_shapes=shapes)
 
@@ -95,16 +95,16 @@ def check(space: MPISpace, array: Any, name: str, *shapes: Shape, whole: bool = 
     as_finite(array.local_array, name)
 
 
-def even_slab(space: MPISpace, array: Any) -> Array:
+def default_slab(space: MPISpace, array: Any) -> Array:
     """Return this rank's even slab of a checked array, in floating point."""
     local = as_numbers(array.local_array, "the array")
-    return move(space, local, spans(array), even(array.global_shape[0], space.ranks))
+    return move(space, local, spans(array), block_partition(array.global_shape[0], space.ranks))
 
 
 def flat_spans(space: MPISpace, shapes: Shapes) -> list[slice]:
     """Return the layout of the flat vector: by whole rows for one matrix, and even for a tuple."""
     if _shapes.is_tuple(shapes):
-        return even(_shapes.size(shapes), space.ranks)
+        return block_partition(_shapes.size(shapes), space.ranks)
     return _part_spans(space, shapes, 0)
 
 
@@ -113,9 +113,9 @@ def from_flat(space: MPISpace, x: Any, shapes: Shapes) -> Array:
     have, local = spans(x), as_numbers(x.local_array, "the vector")
     first, pieces = have[space.rank].start, []
     for shape, part in _placed(shapes):
-        held = [_clipped(span, part) for span in have]
-        mine = local[max(held[space.rank].start - first, 0) :][: count(held[space.rank])]
-        pieces.append(move(space, mine, held, _part_spans(space, shape, part.start)))
+        owned = [_clipped(span, part) for span in have]
+        mine = local[max(owned[space.rank].start - first, 0) :][: count(owned[space.rank])]
+        pieces.append(move(space, mine, owned, _part_spans(space, shape, part.start)))
     return joined(pieces)
 
 
@@ -146,7 +146,9 @@ def _placed(shapes: Shapes) -> Iterator[tuple[Shape, slice]]:
 
 def _part_spans(space: MPISpace, shape: Shape, offset: int) -> list[slice]:
     m, n = shape
-    return [slice(offset + n * s.start, offset + n * s.stop) for s in even(m, space.ranks)]
+    return [
+        slice(offset + n * s.start, offset + n * s.stop) for s in block_partition(m, space.ranks)
+    ]
 
 
 def _clipped(span: slice, part: slice) -> slice:

@@ -37,7 +37,7 @@ class Replicated:
         """Return X F, or X Fᴴ, with no traffic."""
         return self._local((self._transposed.H if adjoint else self._transposed).right, X)
 
-    def line_sizes(self) -> tuple[Array, Array]:
+    def row_column_norms(self) -> tuple[Array, Array]:
         """Return the norms of all its rows, and of all its columns."""
 
         def measure() -> tuple[Array, Array]:
@@ -89,7 +89,7 @@ class Spread(NamedTuple):
                 _accumulate(Y, X[:, rows], panel)
         return Y
 
-    def line_sizes(self) -> tuple[Array, Array]:
+    def row_column_norms(self) -> tuple[Array, Array]:
         """Return the norms of all its rows, and of all its columns."""
         sizes, gather = of_matrix(absolute(self.slab)), self.space.comm.allgather
         return np.concatenate(gather(sizes.rows(None))), np.hypot.reduce(
@@ -118,7 +118,7 @@ def read_factor(space: MPISpace, value: Any, name: str) -> Replicated | Spread |
     if isinstance(value, DistributedArray):
         m, n = map(int, value.global_shape)
         space.agree(**{name: f"distributed, of shape {(m, n)} and {value.local_array.dtype}"})
-        slab = arrays.even_slab(space, value)
+        slab = arrays.default_slab(space, value)
         return Spread(space, slab, (m, n), slab.dtype, space.norm(slab.ravel()), m * n)
     space.agree(**{name: F and f"{type(F).__name__.lower()}, of shape {F.shape} and {F.dtype}"})
     if F is None:

@@ -29,7 +29,11 @@ class Side:
 
     def _spans(self, array: Any) -> list[slice]:
         scattered = array.partition is Partition.SCATTER
-        return arrays.spans(array) if scattered else slabs.even(self._length, self._space.ranks)
+        return (
+            arrays.spans(array)
+            if scattered
+            else slabs.block_partition(self._length, self._space.ranks)
+        )
 
     def piece(self, array: Any, dtype: DTypeLike = np.float32) -> Array:
         """Return this rank's piece of a vector in any layout, in at least this dtype."""

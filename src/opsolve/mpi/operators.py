@@ -49,7 +49,10 @@ class _Term(NamedTuple):
 
     def row_sizes(self, space: MPISpace) -> Array:
         """Return the norm of the row that gives each entry of this rank's slab of the result."""
-        down, across = self.A.line_sizes()[self.adjoint], self.B.line_sizes()[not self.adjoint]
+        down, across = (
+            self.A.row_column_norms()[self.adjoint],
+            self.B.row_column_norms()[not self.adjoint],
+        )
         return np.outer(abs(self.scale) * down[slabs.own(space, len(down))], across)
 
     def reversed(self) -> _Term:

@@ -20,14 +20,14 @@ from .space import MPISpace
 PANEL = 512
 
 
-def even(length: int, ranks: int) -> list[slice]:
+def block_partition(length: int, ranks: int) -> list[slice]:
     """Split a range as pylops-mpi does by default."""
     return _shapes.slices(length // ranks + (rank < length % ranks) for rank in range(ranks))
 
 
 def own(space: MPISpace, length: int) -> slice:
     """Return this rank's part of a range."""
-    return even(length, space.ranks)[space.rank]
+    return block_partition(length, space.ranks)[space.rank]
 
 
 def count(span: slice) -> int:
@@ -43,7 +43,7 @@ def local_shapes(space: MPISpace, shapes: Shapes) -> Shapes:
 
 def panels(space: MPISpace, length: int) -> Iterator[tuple[int, slice, slice]]:
     """Yield each panel's owner, its rows, and the same rows within the owner's slab."""
-    for rank, span in enumerate(even(length, space.ranks)):
+    for rank, span in enumerate(block_partition(length, space.ranks)):
         for start in range(span.start, span.stop, PANEL):
             stop = min(start + PANEL, span.stop)
             yield rank, slice(start, stop), slice(start - span.start, stop - span.start)
@@ -75,7 +75,10 @@ def to_columns(space: MPISpace, slab: Array, height: int) -> Array:
     """Turn row slabs into column slabs."""
     if space.ranks == 1:
         return slab
-    rows, columns = even(height, space.ranks), even(slab.shape[1], space.ranks)
+    rows, columns = (
+        block_partition(height, space.ranks),
+        block_partition(slab.shape[1], space.ranks),
+    )
     width = count(columns[space.rank])
     sent = np.concatenate([slab[:, span] for span in columns], axis=None)
     sizes = [len(slab) * count(span) for span in columns], [count(span) * width for span in rows]
@@ -86,7 +89,7 @@ def to_rows(space: MPISpace, slab: Array, width: int) -> Array:
     """Turn column slabs into row slabs."""
     if space.ranks == 1:
         return slab
-    rows, columns = even(len(slab), space.ranks), even(width, space.ranks)
+    rows, columns = block_partition(len(slab), space.ranks), block_partition(width, space.ranks)
     blocks = tuple((count(rows[space.rank]), count(span)) for span in columns)
     sizes = [count(span) * slab.shape[1] for span in rows], list(map(math.prod, blocks))
     return np.hstack(_shapes.unflatten(_exchange(space, slab, *sizes), blocks))

@@ -33,15 +33,15 @@ class SlabStructure:
         self.fixed: Fixed | None = None
         #: The fixed blocks' positions in this rank's slab, and their values.
         self.blocks: list[tuple[Any, Array]] = []
-        for member in structure._members if structure else ():
-            member._check(shape)
-            if isinstance(member, Mirror) and self._mirror is None:
-                self._mirror = member
-            elif isinstance(member, Fixed) and self.fixed is None:
-                self.fixed = member
+        for operand in structure._operands if structure else ():
+            operand._check(shape)
+            if isinstance(operand, Mirror) and self._mirror is None:
+                self._mirror = operand
+            elif isinstance(operand, Fixed) and self.fixed is None:
+                self.fixed = operand
             else:
                 raise ValueError(
-                    f"structure {member!r} is not supported here on MPI; expected at most one "
+                    f"structure {operand!r} is not supported here on MPI; expected at most one "
                     "symmetry, such as Symmetric(), and one Fixed block"
                 )
         if self.fixed:

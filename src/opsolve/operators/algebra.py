@@ -31,12 +31,12 @@ def compose(left: Any, right: Any) -> Operator:
             f"cannot compose {left!r} with {right!r}: the right one gives {right.output_shape}; "
             f"expected {left.input_shape}"
         )
-    outer, inner = _members(left), _members(right)
+    outer, inner = _operands(left), _operands(right)
     merged = outer[-1]._merged(inner[0])
-    members = outer + inner if merged is None else (*outer[:-1], merged, *inner[1:])
-    if len(members) == 1:
-        return reshaped(members[0], right.input_shape, left.output_shape)
-    return Product(members, right.input_shape, left.output_shape)
+    operands = outer + inner if merged is None else (*outer[:-1], merged, *inner[1:])
+    if len(operands) == 1:
+        return reshaped(operands[0], right.input_shape, left.output_shape)
+    return Product(operands, right.input_shape, left.output_shape)
 
 
 def power(op: Operator, exponent: int) -> Operator:
@@ -57,17 +57,17 @@ class _Conjugated(Product):
 
     def __init__(self, op: Operator) -> None:
         super().__init__([op], op.input_shape, op.output_shape)
-        self._members = (Conjugate(op.shape[:1]), op, Conjugate(op.shape[1:]))
+        self._operands = (Conjugate(op.shape[:1]), op, Conjugate(op.shape[1:]))
 
     def _adjoint(self) -> Operator:
-        return self._members[1]._adjoint().conj()
+        return self._operands[1]._adjoint().conj()
 
     def _conjugate(self) -> Operator:
-        return self._members[1]
+        return self._operands[1]
 
 
-def _members(op: Operator) -> tuple[Operator, ...]:
-    return op._members if type(op) is Product else (op,)
+def _operands(op: Operator) -> tuple[Operator, ...]:
+    return op._operands if type(op) is Product else (op,)
 
 
 ALGEBRA |= {

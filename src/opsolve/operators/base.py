@@ -38,7 +38,7 @@ ALGEBRA: dict[str, Callable[..., Operator]] = {}
 class Traits(NamedTuple):
     """What an operator knows about its numbers beyond ``dtype``."""
 
-    #: It holds no data that has a precision, so it takes that of its partners.
+    #: Whether the operator has no precision of its own, and takes that of its partners.
     weak: bool = False
     #: Though complex, it reads only the real part of its input, or writes only real output.
     real_input: bool = False

@@ -22,7 +22,7 @@ class Composite(Flat):
 
     def __init__(
         self,
-        members: Sequence[Operator],
+        operands: Sequence[Operator],
         dims: Shapes,
         dimsd: Shapes,
         *,
@@ -30,20 +30,20 @@ class Composite(Flat):
         first: Sequence[Operator] | None = None,
         last: Sequence[Operator] | None = None,
     ) -> None:
-        """``first`` are the members that read the input, and ``last`` write the output."""
-        dtype, weak = promote([*map(typed, members), *map(typed, scalars)])
-        super().__init__(dims, dimsd, dtype, clinear=all(op.clinear for op in members))
-        self._ours = all(op._ours for op in members)
+        """``first`` are the operands that read the input, and ``last`` write the output."""
+        dtype, weak = promote([*map(typed, operands), *map(typed, scalars)])
+        super().__init__(dims, dimsd, dtype, clinear=all(op.clinear for op in operands))
+        self._ours = all(op._ours for op in operands)
         self._traits = Traits(
             weak,
-            all(op._traits.real_input for op in first or members),
-            all(op._traits.real_output for op in last or members)
+            all(op._traits.real_input for op in first or operands),
+            all(op._traits.real_output for op in last or operands)
             and not any(isinstance(scalar, complex) for scalar in scalars),
-            nested(max(op._traits.depth + self._nests(op) for op in members)),
-            max(op._traits.noise for op in members),
+            nested(max(op._traits.depth + self._nests(op) for op in operands)),
+            max(op._traits.noise for op in operands),
         )
 
-    def _nests(self, member: Operator) -> bool:
+    def _nests(self, operand: Operator) -> bool:
         return True
 
 
@@ -61,8 +61,8 @@ class Sum(Composite):
         self._count: int = _counted(op._count if isinstance(op, Sum) else 1 for _, op in links)
         super().__init__([op for _, op in links], dims, dimsd, scalars=[c for c, _ in links])
 
-    def _nests(self, member: Operator) -> bool:
-        return not isinstance(member, Sum)
+    def _nests(self, operand: Operator) -> bool:
+        return not isinstance(operand, Sum)
 
     @cached_property
     def _terms(self) -> tuple[tuple[complex, Operator], ...]:
@@ -70,7 +70,7 @@ class Sum(Composite):
         while pending:
             c, op = pending.pop()
             if isinstance(op, Sum):
-                pending += [(c * d, member) for d, member in reversed(op._links)]
+                pending += [(c * d, operand) for d, operand in reversed(op._links)]
             else:
                 terms.append((c, op))
         return tuple(terms)
@@ -116,41 +116,41 @@ def _named_sum(name: str | None, *arguments: Any) -> Sum:
 
 
 class Product(Composite):
-    """L₁ L₂ ⋯ Lₖ. With one member, it is that member on other shapes."""
+    """L₁ L₂ ⋯ Lₖ. With one operand, it is that operand on other shapes."""
 
-    def __init__(self, members: Sequence[Operator], dims: Shapes, dimsd: Shapes) -> None:
-        self._members = tuple(members)
-        _counted([len(members)])
-        super().__init__(members, dims, dimsd, first=members[-1:], last=members[:1])
+    def __init__(self, operands: Sequence[Operator], dims: Shapes, dimsd: Shapes) -> None:
+        self._operands = tuple(operands)
+        _counted([len(operands)])
+        super().__init__(operands, dims, dimsd, first=operands[-1:], last=operands[:1])
 
     def _forward(self, x: Array) -> Array:
-        for op in reversed(self._members):
+        for op in reversed(self._operands):
             x = op._forward(x)
         return x
 
     def _backward(self, y: Array) -> Array:
-        for op in self._members:
+        for op in self._operands:
             y = op._backward(y)
         return y
 
     def _adjoint(self) -> Operator:
-        members = [op._adjoint() for op in reversed(self._members)]
-        return Product(members, self._output_shape, self._input_shape)
+        operands = [op._adjoint() for op in reversed(self._operands)]
+        return Product(operands, self._output_shape, self._input_shape)
 
     def _conjugate(self) -> Operator:
-        return Product([op.conj() for op in self._members], self._input_shape, self._output_shape)
+        return Product([op.conj() for op in self._operands], self._input_shape, self._output_shape)
 
     @property
     def _magnitude(self) -> float | None:
-        return self._members[0]._magnitude if len(self._members) == 1 else None
+        return self._operands[0]._magnitude if len(self._operands) == 1 else None
 
     def _declare(self, reader: Reader[T]) -> T:
-        return reader.chain(self._members)
+        return reader.chain(self._operands)
 
     def _formula(self, X: str) -> str:
-        if len(self._members) > 6 or len(X) > 200:
-            return f"(a product of {len(self._members)})({X})"
-        for op in reversed(self._members):
+        if len(self._operands) > 6 or len(X) > 200:
+            return f"(a product of {len(self._operands)})({X})"
+        for op in reversed(self._operands):
             X = op._formula(X)
         return X
 

@@ -81,7 +81,7 @@ def reshaped(op: Operator, dims: Shapes, dimsd: Shapes) -> Operator:
     """Return the same matrix, on other shapes of the same sizes."""
     if (dims, dimsd) == (op.input_shape, op.output_shape):
         return op
-    return Product(op._members if type(op) is Product else [op], dims, dimsd)
+    return Product(op._operands if type(op) is Product else [op], dims, dimsd)
 
 
 def as_real(op: Any) -> Operator:

@@ -173,14 +173,14 @@ class Selection(Flat):
         return self._chosen[rows]
 
     def _declare(self, reader: Reader[T]) -> T:
-        lines = self._by_axis
-        if lines is None:  # one entry
-            lines = (
+        indices = self._by_axis
+        if indices is None:  # one entry
+            indices = (
                 list(np.unravel_index(self._chosen, self.input_shape)) if self.input_shape else []
             )
-        if not (lines and self._rows):
+        if not (indices and self._rows):
             return reader.sparse(picking(self._chosen, self._columns))
-        matrices = map(picking, lines, self.input_shape)
+        matrices = map(picking, indices, self.input_shape)
         return reader.product(1, list(map(from_matrix, matrices)))
 
     def _formula(self, X: str) -> str:
@@ -210,8 +210,8 @@ def positions(shape: Shape, index: Any) -> Array:
     ):  # a long list of equations may pick thousands of single entries
         return np.array(np.ravel_multi_index(items, shape, mode="wrap"))
     picked = np.broadcast_to(False, shape)[index]  # raises for a bad index
-    if lines := by_axis(shape, index)[0]:
-        steps = [line * math.prod(shape[k + 1 :]) for k, line in enumerate(lines)]
+    if indices := by_axis(shape, index)[0]:
+        steps = [along * math.prod(shape[k + 1 :]) for k, along in enumerate(indices)]
         return reduce(np.add.outer, steps).reshape(picked.shape)
     found = np.zeros((), np.intp)
     for n, grid in zip(shape, np.indices(shape, sparse=True), strict=True):
@@ -233,12 +233,12 @@ def by_axis(shape: Shape, index: Any) -> tuple[list[Array], Shape]:
         return [], ()
     items[gap : gap + 1] = [slice(None)] * (len(shape) - named)
     lengths = iter(shape)
-    picked = [None if item is None else _line(next(lengths), item) for item in items]
-    lines = [np.atleast_1d(line) for line in picked if line is not None]
-    return lines, tuple(n for line in picked for n in ((1,) if line is None else line.shape))
+    picked = [None if item is None else _picked_indices(next(lengths), item) for item in items]
+    indices = [np.atleast_1d(along) for along in picked if along is not None]
+    return indices, tuple(n for along in picked for n in ((1,) if along is None else along.shape))
 
 
-def _line(length: int, item: Any) -> Array:
+def _picked_indices(length: int, item: Any) -> Array:
     """Return ``np.arange(length)[item]``, at the cost of what it picks."""
     picked = np.broadcast_to(False, length)[item,]  # raises for a bad index
     check_room("the entries that an index picks", 8 * picked.size)

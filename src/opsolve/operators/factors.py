@@ -26,16 +26,16 @@ class Factor(ABC):
     cost: int
     #: If it is a sum of matrices, the sum of their absolute values, to which its errors are
     #: relative. It is stored as the factor is: dense, sparse, or as a diagonal.
-    summands: Any = None
-    #: Whether those count some line of rounding errors as large.
+    abs_sum: Any = None
+    #: Whether `abs_sum` counts some row or column of rounding errors as large.
     has_noise = False
     #: Whether its columns are known to be orthonormal.
     is_isometry = False
 
     @property
     def is_sum(self) -> bool:
-        """Whether it has `summands`."""
-        return self.summands is not None
+        """Whether it has `abs_sum`."""
+        return self.abs_sum is not None
 
     @abstractmethod
     def left(self, X: Array) -> Array:

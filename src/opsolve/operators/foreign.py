@@ -119,7 +119,7 @@ class Foreign(Operator):
         #: Whether its product with a matrix is right, by direction, width and dtype.
         self._trusted: dict[Any, bool] = {}
 
-    def member(self, op: Any) -> Foreign:
+    def operand(self, op: Any) -> Foreign:
         """Return an operator inside this one, taken to behave as the whole does."""
         dtype = self.dtype if op.dtype is None else np.result_type(op.dtype, real_dtype(self.dtype))
         found = Behaviour(
@@ -130,7 +130,7 @@ class Foreign(Operator):
             self._traits.noise,
             self._insists_on_single,
         )
-        return Foreign(op, "a member", found)
+        return Foreign(op, "an operand", found)
 
     @staticmethod
     def _matvec_of(product: Function) -> Function:
@@ -200,7 +200,7 @@ def _lacks_adjoint(op: Any, error: Exception) -> bool:
 
 
 def has_table(op: Any) -> bool:
-    """Tell whether it is a `pylops.Spread` that keeps its entries in a table."""
+    """Tell whether an operator is a `pylops.Spread` that keeps its entries in a table."""
     return type(op) is pylops.Spread and getattr(op, "usetable", False)
 
 

@@ -1,4 +1,4 @@
-"""A matrix that is held as the product of two thin ones."""
+"""A matrix that is stored as the product of two thin ones."""
 
 from __future__ import annotations
 

@@ -44,7 +44,7 @@ class Reader(Protocol[T_co]):
     def sum(self, terms: Sequence[tuple[complex, Operator]]) -> T_co:
         """Read Σ cⱼ Lⱼ."""
 
-    def chain(self, members: Sequence[Operator]) -> T_co:
+    def chain(self, operands: Sequence[Operator]) -> T_co:
         """Read L₁ L₂ ⋯ Lₖ."""
 
     def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> T_co:

@@ -1,6 +1,6 @@
 """Terms that have a parameter in them. Each records a call, to be made when the values come.
 
-It is also made at once on made-up values. So a wrong shape is an error where it is written.
+The call is also made at once on made-up values. So a wrong shape is an error where it is written.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ def mapped(function: Callable[[Any], Any], item: Any) -> Any:
 
 
 def leaves(item: Any) -> list[Any]:
-    """List those arguments."""
+    """List the arguments inside lists, tuples and dictionaries."""
     found: list[Any] = []
     mapped(found.append, item)
     return found
@@ -116,17 +116,17 @@ class Deferred(Operand):
 
     def __init__(self, function: Any, args: Any, options: Any, sample: Any) -> None:
         self._function, self._args, self._options, self._sample = function, args, options, sample
-        members = [each for each in leaves((args, options)) if isinstance(each, Deferred)]
-        self._members: Sequence[Deferred] = members
+        operands = [each for each in leaves((args, options)) if isinstance(each, Deferred)]
+        self._operands: Sequence[Deferred] = operands
         self._parameters: frozenset[Parameter] = frozenset().union(
-            *(each._parameters for each in members)
+            *(each._parameters for each in operands)
         )
-        #: Those that multiply an unknown.
+        #: The parameters that multiply an unknown.
         self._coefficients: frozenset[Parameter] = frozenset().union(
-            *(each._coefficients for each in members)
+            *(each._coefficients for each in operands)
         )
         if self._has_unknowns and function not in _ADDITIVE:
-            constants = (each._parameters for each in members if not each._has_unknowns)
+            constants = (each._parameters for each in operands if not each._has_unknowns)
             self._coefficients = self._coefficients.union(*constants)
 
     @property
@@ -269,7 +269,7 @@ class Parameter(Identified, Deferred):
     def _parameters(self) -> frozenset[Parameter]:  # type: ignore[override]
         return frozenset([self])
 
-    _coefficients, _members, _has_unknowns = frozenset(), (), False
+    _coefficients, _operands, _has_unknowns = frozenset(), (), False
     _text = property(lambda self: self.name)
     shape = property(lambda self: self._shape)
 
@@ -285,7 +285,7 @@ class Parameter(Identified, Deferred):
 
 
 def in_order(items: Any, done: Container[Deferred] = ()) -> Iterator[Deferred]:
-    """Yield the terms in some arguments that are not done, each once and after its own members."""
+    """Yield the terms in some arguments that are not done, each once and after its own operands."""
     seen, pending = set(), [(each, False) for each in leaves(items) if isinstance(each, Deferred)]
     while pending:
         item, is_ready = pending.pop()
@@ -293,7 +293,7 @@ def in_order(items: Any, done: Container[Deferred] = ()) -> Iterator[Deferred]:
             yield item
         elif id(item) not in seen and item not in done:
             seen.add(id(item))
-            pending += [(item, True), *((each, False) for each in item._members)]
+            pending += [(item, True), *((each, False) for each in item._operands)]
 
 
 def _power(term: Deferred, base: Array, exponent: float) -> Array:

@@ -29,7 +29,7 @@ class Solution(NamedTuple):
     workspace: Workspace
 
 
-class _Kept(NamedTuple):
+class _Cached(NamedTuple):
     """What has been computed for some values of the coefficients."""
 
     coefficients: list[Array]
@@ -61,7 +61,7 @@ class Statement:
         self._parameters = frozenset[Parameter]().union(*(term._parameters for term in terms))
         self._coefficients = list(frozenset().union(*(term._coefficients for term in terms)))
         #: Each call takes one of these or makes one, so that threads share none.
-        self._idle: list[_Kept] = []
+        self._idle: list[_Cached] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_idle": []}
@@ -80,7 +80,7 @@ class Statement:
         return bool(self._coefficients)
 
     def parameters(self, keywords: Mapping[str, Any]) -> list[Parameter]:
-        """List those that a call with these keywords needs."""
+        """List the parameters that a call with these keywords needs."""
         given = leaves([value for value in keywords.values() if value is not None])
         found = self._parameters.union(*(each._parameters for each in given if is_deferred(each)))
         return sorted(found, key=lambda p: p._birth)
@@ -101,7 +101,7 @@ class Statement:
         arrays = {p: self._array(p, value) for p, value in values.items()}
         found: dict[Deferred, Any] = {}
         sides, keywords = evaluate((self._sides, keywords), arrays, found)
-        with self._kept(arrays) as workspace:
+        with self._cached_workspace(arrays) as workspace:
             problem = stated(*sides, workspace=workspace)
             result = solve_stated(problem, keywords, workspace, began)
         result._values.update(arrays)
@@ -134,27 +134,27 @@ class Statement:
         return frozenset[Parameter]().union(*others)
 
     @contextlib.contextmanager
-    def _kept(self, arrays: Mapping[Parameter, Array]) -> Iterator[Workspace]:
+    def _cached_workspace(self, arrays: Mapping[Parameter, Array]) -> Iterator[Workspace]:
         """Lend the factorisations, if no coefficient has changed."""
         coefficients, dtypes = (
             [arrays[p] for p in self._coefficients],
             [v.dtype for v in arrays.values()],
         )
-        kept = None
+        cached = None
         with contextlib.suppress(IndexError):
-            kept = self._idle.pop()
+            cached = self._idle.pop()
         if not (
-            kept
-            and kept.dtypes == dtypes
-            and all(map(np.array_equal, kept.coefficients, coefficients))
+            cached
+            and cached.dtypes == dtypes
+            and all(map(np.array_equal, cached.coefficients, coefficients))
         ):
-            kept = _Kept(coefficients, dtypes, Workspace(is_persistent=True))
-        yield kept.workspace
-        self._idle.append(kept)
+            cached = _Cached(coefficients, dtypes, Workspace(is_persistent=True))
+        yield cached.workspace
+        self._idle.append(cached)
 
 
 def check_values(values: Any, needed: list[Parameter]) -> None:
-    """Check that there is one of the right shape for each parameter, and no other."""
+    """Check that there is a value of the right shape for each parameter, and no other."""
     if not isinstance(values, Mapping):
         raise TypeError(
             f"values is {kind_of(values)}; expected a dict such as {{parameter: value}}"
@@ -180,5 +180,5 @@ def check_values(values: Any, needed: list[Parameter]) -> None:
 
 
 def is_relation(item: Any) -> bool:
-    """Tell whether it is an equation or a constraint, with parameters or without."""
+    """Tell whether an item is an equation or a constraint, with parameters or without."""
     return isinstance(getattr(item, "_sample", item), Relation)

@@ -23,36 +23,38 @@ from ..operators.kronecker import as_factor, kronecker
 from .leaves import of_matrix
 
 
-def apart(op: Any, member: Callable[[Any], Operator]) -> Operator | None:
-    """Return the same composite of our own, whose members come from this function; or None."""
+def decompose(op: Any, operand: Callable[[Any], Operator]) -> Operator | None:
+    """Return the same composite of our own, whose operands come from this function; or None."""
     kind, (m, n) = type(op), op.shape
     if not kind.__module__.startswith(("scipy.", "pylops.")):
         return None
     name = kind.__name__.strip("_").removesuffix("LinearOperator")
     parts: Any = getattr(op, "args", ())
     if name == "Sum":
-        return Sum([(1, member(each)) for each in parts], (n,), (m,))
+        return Sum([(1, operand(each)) for each in parts], (n,), (m,))
     if name == "Product":
-        return Product([member(each) for each in parts], (n,), (m,))
+        return Product([operand(each) for each in parts], (n,), (m,))
     if name == "Scaled":
-        return member(parts[0])._scaled(np.asarray(parts[1]).item())
+        return operand(parts[0])._scaled(np.asarray(parts[1]).item())
     if name == "Power":
-        return power(member(parts[0]), parts[1])
+        return power(operand(parts[0]), parts[1])
     if name == "Adjoint":
-        return member(parts[0]).H
+        return operand(parts[0]).H
     if name == "Transposed":
-        return member(parts[0]).T
+        return operand(parts[0]).T
     if name == "Conj":
-        return member(op.Op).conj()
+        return operand(op.Op).conj()
     if name in _PLACES:
-        cells = {_PLACES[name](k): member(each) for k, each in enumerate(op.ops)}
+        cells = {_PLACES[name](k): operand(each) for k, each in enumerate(op.ops)}
         return Block(cells, (n,), (m,))
     if name == "Kronecker":
-        return kronecker(list(filter(None, (as_factor(member(F), name) for F in (op.Op1, op.Op2)))))
+        return kronecker(
+            list(filter(None, (as_factor(operand(F), name) for F in (op.Op1, op.Op2))))
+        )
     if has_table(op):
         return of_matrix(_of_table(op), op.dims, op.dimsd, np.dtype(op.dtype))
     is_wrapper = isinstance(op, pylops.LinearOperator) and isinstance(vars(op).get("Op"), FOREIGN)
-    return member(op.Op) if is_wrapper and op.Op.shape == op.shape else None
+    return operand(op.Op) if is_wrapper and op.Op.shape == op.shape else None
 
 
 _PLACES: dict[str, Callable[[int], tuple[int, int]]] = {

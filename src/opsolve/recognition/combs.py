@@ -31,8 +31,8 @@ _BYTES = 50
 Entries = tuple[Array, Array, Array]
 
 
-class Combing:
-    """The search for one matrix."""
+class ColumnCompression:
+    """The search for one sparse matrix, by products with groups of its columns."""
 
     def __init__(self, probe: Probe) -> None:
         self._probe, self._x = probe, probe.random(probe.shape[1], 0)
@@ -69,7 +69,7 @@ class Combing:
         return np.full(len(columns), i), columns, row[columns]
 
     def _period(self, pending: Array, tried: list[int]) -> int | None:
-        """Return the least new one under which the columns of some typical rows do not collide."""
+        """Return the least new period under which no columns of some typical rows collide."""
         sampled, n = [], len(self._x)
         for k in _SAMPLES:
             sampled.append(columns := self._row(pending[int(k * len(pending))])[1])

@@ -27,20 +27,20 @@ _SMALL_FACTOR = 500
 
 
 class Recogniser:
-    """Finds explicit forms, and remembers them, so that a larger allowance only adds to those."""
+    """Finds explicit forms, and remembers them, so that a larger budget only adds to those."""
 
     def __init__(self, working: DType) -> None:
-        self._eps, self._allowance, self._deadline = epsilon(working), 0.0, math.inf
+        self._eps, self._max_products, self._deadline = epsilon(working), 0.0, math.inf
         #: Each piece of outside code, by its identity and its shapes, and what it has proved to be.
         self._found: dict[Any, tuple[Any, Operator]] = {}
-        #: The least allowance with which more could be found.
+        #: The least budget of products with which more could be found.
         self.wanted = math.inf
 
     def explicit_forms(
-        self, operators: list[Operator], allowance: float, deadline: float = math.inf
+        self, operators: list[Operator], max_products: float, deadline: float = math.inf
     ) -> list[Operator]:
         """Return each operator's explicit form, or itself if nothing is recognised in time."""
-        self._allowance, self._deadline, self.wanted = allowance, deadline, math.inf
+        self._max_products, self._deadline, self.wanted = max_products, deadline, math.inf
         return [self._of(op, op.input_shape, op.output_shape) for op in operators]
 
     def _of(self, op: Operator, dims: Shapes, dimsd: Shapes) -> Operator:
@@ -62,7 +62,7 @@ class Recogniser:
             return op if terms == op._terms else Sum(terms, dims, dimsd)
         if isinstance(op, Product):
             chain = self._chain(op, dims, dimsd)
-            return op if chain == op._members else Product(chain, dims, dimsd)
+            return op if chain == op._operands else Product(chain, dims, dimsd)
         if isinstance(op, Block):
             cells = self._cells(op, dims, dimsd)
             return op if cells == op._entries else Block(cells, dims, dimsd, widths=op._widths)
@@ -78,14 +78,14 @@ class Recogniser:
         return op if factors == op._factors else kronecker(factors, op._scale)
 
     def _chain(self, op: Product, dims: Shapes, dimsd: Shapes) -> tuple[Operator, ...]:
-        members = []
-        for k, each in reversed(list(enumerate(op._members))):
-            members.append(self._of(each, dims, each.output_shape if k else dimsd))
+        operands = []
+        for k, each in reversed(list(enumerate(op._operands))):
+            operands.append(self._of(each, dims, each.output_shape if k else dimsd))
             keeps_shape = _shapes.is_flat(each.output_shape) and each.shape[0] == each.shape[1]
             if keeps_shape and _shapes.is_flat(dims) and not _shapes.is_flat(each.input_shape):
                 dims = each.input_shape
             dims = dims if keeps_shape else each.output_shape
-        return tuple(members[::-1])
+        return tuple(operands[::-1])
 
     def _cells(self, op: Block, dims: Shapes, dimsd: Shapes) -> dict[Any, Operator]:
         is_column, is_row = len(op._widths) == 1, len(op._row_spans) == 1
@@ -104,8 +104,8 @@ class Recogniser:
         found = self._of(F.op, F.op.input_shape, F.op.output_shape)
         if found is F.op:
             return F
-        while type(found) is Product and len(found._members) == 1:
-            found = found._members[0]
+        while type(found) is Product and len(found._operands) == 1:
+            found = found._operands[0]
         return as_factor(found, "a factor") or F
 
     def _leaf(self, op: Operator, dims: Shapes, dimsd: Shapes) -> Operator:
@@ -127,8 +127,8 @@ class Recogniser:
         eps = max(epsilon(op.dtype), op._traits.noise)
         given = np.promote_types(op.dtype, float)
         flat = op.shape[1:], op.shape[:1]
-        probe = Probe(op._forward, op._backward, *flat, given, eps, self._allowance)
-        if isinstance(op, Foreign) and (composite := self._apart(op)):
+        probe = Probe(op._forward, op._backward, *flat, given, eps, self._max_products)
+        if isinstance(op, Foreign) and (composite := self._decomposed(op)):
             found = self._of(composite, dims, dimsd)
             if self.wanted < math.inf or not found._ours:
                 is_gain = found is not composite or isinstance(found, Kronecker)
@@ -141,13 +141,13 @@ class Recogniser:
             self.wanted = min(self.wanted, error.products)
         return None
 
-    def _apart(self, op: Foreign) -> Operator | None:
-        def member(each: Any) -> Operator:
+    def _decomposed(self, op: Foreign) -> Operator | None:
+        def operand(each: Any) -> Operator:
             is_plain = isinstance(each, FOREIGN) and unwrap(each) is each
             if is_plain and not isinstance(each, Operator) and type(each).__name__ != "MatrixMult":
-                return op.member(each)
-            return read_operator(each, "a member")
+                return op.operand(each)
+            return read_operator(each, "an operand")
 
         with contextlib.suppress(AttributeError, IndexError, KeyError, TypeError, ValueError):
-            return classes.apart(op._wrapped, member)
+            return classes.decompose(op._wrapped, operand)
         return None

@@ -20,12 +20,12 @@ from ..operators.entrywise import Compressed, Hadamard
 from ..operators.factors import Identity, from_matrix
 from ..operators.kronecker import kronecker
 from . import outer_products
-from .combs import Combing
+from .combs import ColumnCompression
 from .probe import Probe
 
 #: The most parts of an input or an output, such as a gradient's, that are probed one by one.
 _PARTS = 4
-#: Two products agree within this many roundings of their summands, or of the largest entry.
+#: Two products agree within this many roundings of |A| |x|, or of the largest entry.
 _ROUNDINGS, _OF_THE_LARGEST = 64, 32
 #: The random products that must all be tiny in an entry, so that it is no chance.
 _IMAGES = 3
@@ -43,8 +43,10 @@ def is_confirmed(found: Operator, probe: Probe) -> bool:
     """Compare a found operator with the probed one, on a vector that weighs columns alike."""
     sizes = Measure(lift=False)(found)
     columns = sizes.columns(None)
-    is_faint = columns <= math.sqrt(probe.eps) ** 3 * columns.max(initial=0)
-    x = probe.random(len(columns), 20) / np.where(is_faint, columns.max(initial=0) or 1, columns)
+    is_below_rounding = columns <= math.sqrt(probe.eps) ** 3 * columns.max(initial=0)
+    x = probe.random(len(columns), 20) / np.where(
+        is_below_rounding, columns.max(initial=0) or 1, columns
+    )
     return agree(probe.forward(x), found._forward(x), sizes.rows(absolute(x)), probe.eps)
 
 
@@ -54,18 +56,18 @@ def _has_cancelled(found: Operator, probe: Probe) -> bool:
     What they leave there are the errors of probing, which a method would take for data.
     """
 
-    def cancels(product: Function, summands: Array, length: int) -> bool:
+    def cancels(product: Function, abs_sums: Array, length: int) -> bool:
         images = [abs(product(probe.random(length, 21 + k))) for k in range(_IMAGES)]
-        return bool((np.max(images, axis=0) < math.sqrt(probe.eps) * summands).any())
+        return bool((np.max(images, axis=0) < math.sqrt(probe.eps) * abs_sums).any())
 
     (m, n), sizes = probe.shape, Measure(lift=False)(found)
     in_rows = cancels(found._forward, sizes.rows(None), n)
     return in_rows or cancels(found._backward, sizes.columns(None), m)
 
 
-def agree(true: Array, found: Array, summands: Array, eps: float) -> bool:
+def agree(true: Array, found: Array, abs_sums: Array, eps: float) -> bool:
     """Tell whether two products differ only by rounding errors. Those of an FFT are everywhere."""
-    allowed = eps * (_ROUNDINGS * summands + _OF_THE_LARGEST * summands.max(initial=0))
+    allowed = eps * (_ROUNDINGS * abs_sums + _OF_THE_LARGEST * abs_sums.max(initial=0))
     return bool((abs(true - found) <= allowed).all())
 
 
@@ -86,7 +88,7 @@ def _cast(M: Any, dtype: DType) -> Any:
 
 
 def _by_combs(probe: Probe, dims: Shapes, dimsd: Shapes, dtype: DType) -> Operator | None:
-    M = Combing(probe).matrix()
+    M = ColumnCompression(probe).matrix()
     return None if M is None else of_matrix(M, dims, dimsd, dtype)
 
 

@@ -2,7 +2,7 @@
 
 If L = Σ Aₜ ⊗ Bₜ, the image of u vᵀ is Σ (Aₜ u)(Bₜ v)ᵀ. One image tells the number of terms. With v
 kept and u varied, a few of its columns then give each Aₜ, and likewise a few rows give each Bₜ.
-That may itself have several axes.
+Bₜ may itself have several axes.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import scipy.sparse
 
 from .._arrays import Array
 from .._memory import fits
-from .combs import Combing
+from .combs import ColumnCompression
 from .probe import Probe, TooCostlyError
 
 #: The most terms across one axis.
@@ -112,7 +112,7 @@ def _crosses(image: Array, zero: float, most: int = _TERMS) -> list[tuple[Array,
 
 
 def _left_inverse(P: Array) -> Array:
-    """Return one that reads only as many rows as P has columns."""
+    """Return a left inverse that reads only as many rows as P has columns."""
     rows = scipy.linalg.qr((P / abs(P).max(axis=0)).T, mode="r", pivoting=True)[1][: P.shape[1]]
     inverse = np.zeros(P.shape[::-1], P.dtype)
     inverse[:, rows] = np.linalg.inv(P[rows])
@@ -147,7 +147,7 @@ def _along_one_axis(probe: Probe, split: _Split) -> Factors | None:
         return None
     axis = 0 if is_first else -1
     m, n, width = probe.dimsd[axis], probe.dims[axis], probe.shape[1] // probe.dims[axis]
-    if n * probe.share > probe.allowance * width or n > 8 * width or not fits(_BYTES * m * n):
+    if n * probe.share > probe.max_products * width or n > 8 * width or not fits(_BYTES * m * n):
         return None
     blocks = []
     for start in range(0, n, width):
@@ -163,7 +163,9 @@ def _matrix(probe: Probe) -> Any:
     """Return a factor by combs, or else column by column."""
     (m, n), wanted = probe.shape, math.inf
     try:
-        if (M := Combing(probe).matrix(is_factor=True) if n >= _SPARSE_ORDER else None) is not None:
+        if (
+            M := ColumnCompression(probe).matrix(is_factor=True) if n >= _SPARSE_ORDER else None
+        ) is not None:
             return M if M.nnz <= _SPARSE_SHARE * m * n else M.toarray()
     except TooCostlyError as error:
         wanted = error.products / probe.share

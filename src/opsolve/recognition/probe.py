@@ -1,4 +1,4 @@
-"""A map that shows only its products, and the allowance that probing it may spend."""
+"""A map that shows only its products, and the budget of products for probing it."""
 
 from __future__ import annotations
 
@@ -28,12 +28,12 @@ class Probe(NamedTuple):
     adjoint: Function
     dims: Shape
     dimsd: Shape
-    #: That of the vectors which it is given, and the precision of its results.
+    #: The dtype of the vectors that the map is given, and the precision of its results.
     dtype: DType
     eps: float
     #: The most products that any one stage may take.
-    allowance: float
-    #: How many such maps have to be found on that allowance.
+    max_products: float
+    #: How many such maps have to be found on that budget.
     share: int = 1
 
     @property
@@ -43,7 +43,7 @@ class Probe(NamedTuple):
 
     def afford(self, products: float) -> None:
         """Raise unless this many are allowed."""
-        if products * self.share > self.allowance:
+        if products * self.share > self.max_products:
             raise TooCostlyError(products * self.share)
 
     def until(self, deadline: float) -> Probe:
@@ -51,7 +51,7 @@ class Probe(NamedTuple):
 
         def timely(product: Function, v: Array) -> Array:
             if time.monotonic() >= deadline:
-                raise TooCostlyError(self.allowance)
+                raise TooCostlyError(self.max_products)
             return product(v)
 
         forward, adjoint = (partial(timely, each) for each in (self.forward, self.adjoint))

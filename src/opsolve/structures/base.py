@@ -60,7 +60,7 @@ class Structure(ABC):
         """State the set, given the array of the entries' flat positions."""
 
     @property
-    def _members(self) -> tuple[Structure, ...]:
+    def _operands(self) -> tuple[Structure, ...]:
         return (self,)
 
     @property
@@ -87,7 +87,7 @@ class Structure(ABC):
     def __and__(self, other: Structure) -> Structure:
         if as_structure(other, "an operand of &") is None:
             return NotImplemented
-        return Intersection(self._members + other._members)
+        return Intersection(self._operands + other._operands)
 
     __rand__ = __and__
 
@@ -124,11 +124,11 @@ class Structure(ABC):
         """
         shape = as_shape(shape, "shape")
         dtype, _ = promote([(floating(dtype), False), *((kind, True) for kind, _ in self._types)])
-        for member in self._members:
-            member._check(shape)
-        for member in self._members:
-            others = [other for other in self._members if other is not member]
-            if found := member._take_over(others, shape, dtype):
+        for operand in self._operands:
+            operand._check(shape)
+        for operand in self._operands:
+            others = [other for other in self._operands if other is not operand]
+            if found := operand._take_over(others, shape, dtype):
                 return found
         return ties.parametrize(self._conditions(ties.entry_numbers(shape)), shape, dtype)
 
@@ -151,26 +151,26 @@ class Structure(ABC):
 
 
 class Intersection(Structure):
-    """The matrices that lie in every member."""
+    """The matrices that lie in every operand."""
 
-    def __init__(self, members: Sequence[Structure]) -> None:
-        self._all = tuple(members)
+    def __init__(self, operands: Sequence[Structure]) -> None:
+        self._all = tuple(operands)
 
     @property
-    def _members(self) -> tuple[Structure, ...]:
+    def _operands(self) -> tuple[Structure, ...]:
         return self._all
 
     @property
     def _types(self) -> list[tuple[DType, bool]]:
-        return [entry for member in self._all for entry in member._types]
+        return [entry for operand in self._all for entry in operand._types]
 
     @property
     def _outline(self) -> Outline:
-        tying = {member._outline for member in self._all} - {Outline()}
+        tying = {operand._outline for operand in self._all} - {Outline()}
         return Outline(has_other_ties=True) if len(tying) > 1 else next(iter(tying), Outline())
 
     def _conditions(self, entry: Array) -> Sequence[Tie | Pin]:
-        return [condition for member in self._all for condition in member._conditions(entry)]
+        return [condition for operand in self._all for condition in operand._conditions(entry)]
 
     def __repr__(self) -> str:
         return " & ".join(map(repr, self._all))

@@ -72,10 +72,10 @@ class Fixed(Pinning):
         return [Pin(*self._spread(entry.shape))]
 
     def _stored_pins(self, shape: Shape, stored: Array) -> list[Pin]:
-        lines, block = by_axis(shape, self._where)
-        is_block = len(block) == 2 and lines and self._values.shape in ((), block)
-        if is_block and all(len(np.unique(line)) == len(line) for line in lines):
-            numbers, values, count = self._in_block(shape, stored, lines)
+        indices, block = by_axis(shape, self._where)
+        is_block = len(block) == 2 and indices and self._values.shape in ((), block)
+        if is_block and all(len(np.unique(along)) == len(along) for along in indices):
+            numbers, values, count = self._in_block(shape, stored, indices)
         else:
             where, spread = self._spread(shape)
             places, is_stored = find(stored, where)
@@ -92,16 +92,16 @@ class Fixed(Pinning):
         return [Pin(numbers, values)]
 
     def _in_block(
-        self, shape: Shape, stored: Array, lines: list[Array]
+        self, shape: Shape, stored: Array, indices: list[Array]
     ) -> tuple[Array, Array, int]:
         """Return the stored entries in a block, their values, and how many are not zero in all."""
         places = [np.full(n, -1) for n in shape]
-        for place, line in zip(places, lines, strict=True):
-            place[line] = np.arange(len(line))
+        for place, along in zip(places, indices, strict=True):
+            place[along] = np.arange(len(along))
         i, j = (place[k] for place, k in zip(places, np.divmod(stored, shape[1]), strict=True))
         numbers = np.flatnonzero((i >= 0) & (j >= 0))
         if not self._values.shape:
-            count = bool(self._values) * len(lines[0]) * len(lines[1])
+            count = bool(self._values) * len(indices[0]) * len(indices[1])
             return numbers, np.broadcast_to(self._values, numbers.shape), count
         block = scipy.sparse.csr_array(self._values)
         values = block[i[numbers], j[numbers]] if numbers.size else np.zeros(0)

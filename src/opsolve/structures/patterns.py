@@ -30,7 +30,7 @@ class ZeroPattern(Pinning):
 
     @abstractmethod
     def _allowed(self, shape: Shape) -> Array:
-        """Return those entries, in order."""
+        """Return the allowed entries, in order."""
 
     @abstractmethod
     def _allows(self, shape: Shape, positions: Array) -> Array:
@@ -170,8 +170,8 @@ class Stored(Structure):
     _needs = "any"
 
     def __init__(self, structure: Structure | None, shape: Shape) -> None:
-        members = structure._members if structure else ()
-        patterns = [member for member in members if isinstance(member, ZeroPattern)]
+        operands = structure._operands if structure else ()
+        patterns = [operand for operand in operands if isinstance(operand, ZeroPattern)]
         if structure is None or len(shape) != 2 or not patterns:
             raise ValueError(
                 f"storage='sparse' was given with shape {shape} and structure {structure!r}; "
@@ -183,11 +183,11 @@ class Stored(Structure):
         self.positions = patterns[0]._allowed(shape)
         for pattern in patterns[1:]:
             self.positions = self.positions[pattern._allows(shape, self.positions)]
-        self._others = [member for member in members if member not in patterns]
-        for member in self._others:
-            if not member._is_entrywise:
+        self._others = [operand for operand in operands if operand not in patterns]
+        for operand in self._others:
+            if not operand._is_entrywise:
                 raise ValueError(
-                    f"storage='sparse' was given with {member!r}, which keeps no pattern; "
+                    f"storage='sparse' was given with {operand!r}, which keeps no pattern; "
                     "expected dense storage, or the symmetries and Fixed"
                 )
 
@@ -205,9 +205,9 @@ class Stored(Structure):
     def _conditions(self, entry: Array) -> Sequence[Tie | Pin]:
         rows, columns = np.divmod(self.positions, self._shape[1])
         conditions: list[Tie | Pin] = []
-        for member in self._others:
-            conditions += member._stored_pins(self._shape, self.positions)
-            for (i, j), sign, conjugate in member._partners(rows, columns, self._shape):
+        for operand in self._others:
+            conditions += operand._stored_pins(self._shape, self.positions)
+            for (i, j), sign, conjugate in operand._partners(rows, columns, self._shape):
                 is_inside = (i >= 0) & (i < self._shape[0]) & (j >= 0) & (j < self._shape[1])
                 partner, is_stored = find(self.positions, i * self._shape[1] + j)
                 is_tied = is_inside & is_stored

@@ -38,7 +38,7 @@ class Pin(NamedTuple):
 
 
 class Tied(Flat):
-    """The map from free numbers to the entries that they fill, held as a sparse matrix."""
+    """The map from free numbers to the entries that they fill, stored as a sparse matrix."""
 
     _magnitude = 1.0
 
@@ -97,14 +97,14 @@ def _solve(
     """Parametrize the whole entries, or their real or their imaginary parts."""
     size = math.prod(shape)
     label, sign = _components(ties, size)
-    members = np.bincount(label)
-    free = members > 0
+    counts = np.bincount(label)
+    free = counts > 0
     free[label[sign == 0]] = False
     offset = np.zeros(len(label), dtype)
     if pins:
         where, values, slack = _gather(pins, dtype, part)
         free[label[where]] = False
-        value = np.zeros(len(members), dtype)
+        value = np.zeros(len(counts), dtype)
         value[label[where]] = sign[where] * values
         offset = sign * value[label] + 0  # + 0 turns −0 into 0
         for k in np.flatnonzero(abs(offset[where] - values) > slack)[:1]:
@@ -116,7 +116,7 @@ def _solve(
             )
     filled = free[label]
     label = label[filled]
-    weights = (1 / np.sqrt(np.maximum(members, 1))).astype(real_dtype(dtype))[label] * sign[filled]
+    weights = (1 / np.sqrt(np.maximum(counts, 1))).astype(real_dtype(dtype))[label] * sign[filled]
     columns = np.cumsum(free, dtype=label.dtype)[label] - 1
     starts = np.zeros(len(filled) + 1, label.dtype)
     np.cumsum(filled, out=starts[1:])
@@ -149,7 +149,7 @@ def _components(ties: Sequence[Tie], size: int) -> tuple[Array, Array]:
 
 
 def _pairs(tie: Tie, size: int) -> tuple[Array, Array] | None:
-    """Do as `_components` without a graph, if the tie is a reflection, such as a symmetry."""
+    """Find the components without a graph, if the tie is a reflection, such as a symmetry."""
     if tie.first.size != size:
         return None
     own, image = entry_numbers((size,)), tie.second.ravel()
