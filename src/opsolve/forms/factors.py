@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,7 @@ class Pool:
         """Return c and G with F = c G, up to rounding."""
         if F not in self._seen:
             c, G = _simplified(F)
-            alike = self._by_sample.setdefault((type(G), G.shape, _sample(G)), [])
+            alike = self._by_sample.setdefault(fingerprint(G), [])
             twin = next((other for other in alike if are_equal(G, other)), None)
             alike += [] if twin else [G]
             self._seen[F] = c, twin or G
@@ -64,10 +64,11 @@ def _is_nearly_hermitian(M: Array) -> bool:
     return bool((abs(M - M.conj().T) <= np.outer(tolerance * roots, roots)).all())
 
 
-def _sample(F: Factor) -> Any:
+def fingerprint(F: Factor) -> Hashable:
+    """Return a key that equal factors share, and conjugate ones, but few others."""
     if isinstance(F, Dense):
-        return F.matrix[0, 0].item(), F.matrix[-1, F.shape[1] // 2].item()
-    return F.op if isinstance(F, Implicit) else None
+        return F.shape, *F.matrix.flat[:: F.matrix.size // 3 + 1].real.tolist()
+    return F.op if isinstance(F, Implicit) else F.shape
 
 
 def are_equal(F: Factor, G: Factor) -> bool:
@@ -78,7 +79,9 @@ def are_equal(F: Factor, G: Factor) -> bool:
         return F.op is G.op
     if isinstance(F, Dense):
         return np.array_equal(F.dense(), G.dense())
-    return isinstance(F, Identity) or (F.sparse() != G.sparse()).nnz == 0
+    if isinstance(F, Scaling | Sparse):
+        return (F.sparse() != G.sparse()).nnz == 0
+    return isinstance(F, Identity)
 
 
 def added(members: Sequence[tuple[complex, Factor]]) -> Factor:

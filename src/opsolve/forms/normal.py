@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from .._arrays import Array
 from .._shapes import Shape
 from ..operators.factors import Factor
 from .assembly import share_weights
@@ -36,6 +37,16 @@ class Normal(NamedTuple):
                 F = F.conj() if k and self.conjugate else F
                 distinct += [] if any(are_equal(F, G) for G in distinct) else [F]
         return distinct
+
+    def averaged(self, diagonal: Array) -> Array:
+        """Return a diagonal of LᴴL as it acts on the unknown, whose symmetry ties its entries."""
+        return (diagonal + diagonal.T) / 2 if self.is_mirrored else diagonal
+
+    @property
+    def has_common_basis(self) -> bool:
+        """Whether one basis for each axis makes each term diagonal."""
+        axes = range(len(self.dims))
+        return self.is_sum_of_squares and all(len(self.factors(axis)) <= 2 for axis in axes)
 
     @property
     def is_sum_of_squares(self) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
@@ -16,22 +15,6 @@ from .matrices import by_parts
 REGULARISATIONS = (4, 400)
 #: Beyond this order, SciPy's factorisation in place takes half the time of NumPy's.
 _LARGE = 1000
-
-
-def cholesky(N: Array) -> Array:
-    """Factorise semidefinite matrices with a diagonal near 1, lifting their zeros a little."""
-    return _first_factor(N.copy)
-
-
-def _first_factor(fresh: Callable[[], Array]) -> Array:
-    for lift in REGULARISATIONS:
-        N = fresh()
-        np.einsum("...ii->...i", N)[...] += lift * EPS
-        with contextlib.suppress(np.linalg.LinAlgError):
-            if N.ndim == 2 and len(N) > _LARGE:
-                return scipy.linalg.cholesky(N.T, overwrite_a=True, check_finite=False).T
-            return np.linalg.cholesky(N)
-    raise BreakdownError
 
 
 def is_above(H: Array, floor: float) -> bool:
@@ -51,14 +34,15 @@ def unit_scaling(diagonal: Array) -> Array:
 def _scaled_factor(N: Array, shift: float) -> tuple[Array, Array]:
     """Return d, and the Cholesky factor of diag(d) (N + shift) diag(d)."""
     d = unit_scaling(np.einsum("...ii->...i", N).real + shift)
-
-    def scaled() -> Array:
+    for roundings in REGULARISATIONS:
         M = d[..., None] * N
         M *= d[..., None, :]
-        np.einsum("...ii->...i", M)[...] = 1
-        return M
-
-    return d, _first_factor(scaled)
+        np.einsum("...ii->...i", M)[...] = 1 + roundings * EPS
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if M.ndim == 2 and len(M) > _LARGE:
+                return d, scipy.linalg.cholesky(M.T, overwrite_a=True, check_finite=False).T
+            return d, np.linalg.cholesky(M)
+    raise BreakdownError
 
 
 def definite_inverse(N: Array, shift: float) -> Function:
@@ -87,3 +71,9 @@ def inverse_factor(N: Array, shift: float) -> Array:
         W[:, i, i] = 1 / lower[:, i, i]
         W[:, i, :i] = (lower[:, i, None, :i] @ W[:, :i, :i])[:, 0] * -W[:, i, i, None]
     return W * d[:, None]
+
+
+def congruence(A: Array, T: Array) -> tuple[Array, Array]:
+    """Return Λ and W with Wᴴ A W = Λ and Wᴴ N W = 1, where T is the `inverse_factor` of N."""
+    values, V = np.linalg.eigh(T @ A @ T.conj().T)
+    return values, T.conj().T @ V

@@ -15,6 +15,7 @@ from ..inverses.wrappers import keeps_structure
 from ..krylov.space import SERIAL, norm
 from . import eigen, product, shifted, sylvester
 from .candidates import Candidate, Goal
+from .pencils import most_coefficients
 
 #: A term that is this many times the size of the next may do alone.
 _DOMINANCE = 2
@@ -58,11 +59,14 @@ def _of_two(pair: Form, goal: Goal) -> Candidate | None:
     """Keep a large sparse coefficient sparse. Else prefer eigenvectors, whose solves are quick."""
     dense = sylvester.match(pair, goal)
     if dense:
-        by_schur = dense.build
-        dense = dense._replace(
-            cost=dense.cost / 2,
-            build=lambda: eigen.invert(pair.terms, pair.eps, _EIGENVECTORS) or by_schur(),
-        )
+        by_schur, memo = dense.build, pair.of_factors
+
+        def build() -> Factorization | None:
+            is_standard = most_coefficients(pair.terms) < 2
+            found = is_standard and eigen.invert(memo, pair.terms, pair.eps, _EIGENVECTORS)
+            return found or by_schur()
+
+        dense = dense._replace(cost=dense.cost / 2, build=build)
     if sparse := shifted.match(pair, goal):  # its first price is that of a single shift
         sparse = sparse._replace(cost=sparse.cost * min(pair.terms[0].dims))
     return min(filter(None, (dense, sparse)), key=lambda each: each.cost, default=None)

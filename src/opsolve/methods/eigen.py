@@ -1,10 +1,16 @@
-"""A square equation with one coefficient on each axis, diagonalised by their eigenvectors."""
+"""A square equation, diagonalised by eigenvectors on each axis (Lynch, Rice and Thomas, 1964).
+
+An axis has one coefficient, or a Hermitian and definite pencil such as a stiffness and a mass.
+Either costs a fraction of a Schur form.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
+from itertools import starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,29 +21,31 @@ from ..forms.balancing import is_even
 from ..forms.form import Form
 from ..forms.sizes import Measure, of_matrix
 from ..forms.terms import Term
-from ..inverses.base import Factorization, spectral
+from ..inverses.base import BreakdownError, Factorization, spectral
+from ..inverses.definite import congruence, inverse_factor
 from ..inverses.matrices import frobenius, is_hermitian
-from ..inverses.pseudoinverses import decompose
 from ..inverses.rank import MODEST, ROUNDINGS, has_ambiguous_rank
 from ..inverses.spectrum import Spectrum
 from ..inverses.wrappers import keeps_structure
 from ..operators.factors import Dense, Factor, Identity, Scaling
-from ..operators.kronecker import Stages
+from .axes import Axis, Memo, Reduced, combine, reduce_axes
 from .candidates import Candidate, Goal
-from .pencils import are_conjugates, coefficients, has_hermitian_matrix, square_terms
+from .kronecker_svd import thin_svd, with_null_space
+from .pencils import are_real, coefficients, has_hermitian_matrix, most_coefficients, square_terms
+
+#: The largest condition of a pencil's definite matrix, with a unit diagonal.
+_DEFINITE = 1e6
+#: The roundings of the largest eigenvalue by which those of such a pencil are uncertain.
+_PENCIL_ROUNDINGS = 200
 
 
-class _Eigen(NamedTuple):
+class _Eigenvalues(NamedTuple):
     values: Array
-    #: How far rounding may have moved each value.
+    #: How far rounding may have moved each.
     errors: Array
-    vectors: Factor
-    inverse: Factor
-    condition: float = 1.0
 
-    def conj(self) -> _Eigen:
-        vectors, inverse = self.vectors.conj(), self.inverse.conj()
-        return self._replace(values=self.values.conj(), vectors=vectors, inverse=inverse)
+
+_OF_IDENTITY = _Eigenvalues(np.ones(1), np.zeros(1))
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -47,10 +55,9 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     as for one product.
     """
     terms = square_terms(form)
-    factors = coefficients(terms) if terms else None
-    if factors is None or (goal.damping_rule and not form.is_free):
+    if not terms or most_coefficients(terms) > 1 or (goal.damping_rule and not form.is_free):
         return None
-    stored = {F for F in factors if not isinstance(F, Identity | Scaling)}
+    stored = {F for F in coefficients(terms) if not isinstance(F, Scaling)}
     if not all(map(has_hermitian_matrix, stored)):
         return None
     cost = sum(costs.EIGH * F.shape[0] ** 3 for F in stored) + 2 * costs.rotation(terms[0].dims)
@@ -61,12 +68,13 @@ def match(form: Form, goal: Goal) -> Candidate | None:
 
 def _factorize(form: Form) -> Factorization | None:
     part = form.unknowns[0]
-    if not keeps_structure(form) or (found := _diagonalize(form.terms, form.eps)) is None:
+    if not keeps_structure(form):
         return None
-    values, margins, axes = found
+    reduced = reduce_axes(form.of_factors, _diagonalize, form.terms, eps=form.eps)
+    values, margins = _eigenvalues(reduced, form.eps)
     if part.basis and part.outline.sign <= 0 and not values.all():
         return None  # the null space may miss the structure
-    Q = Stages([each.vectors for each in axes])
+    Q = reduced.bases()[1]
     spectrum = Spectrum.of(
         values,
         lambda h: part.project(Q.run(h)),
@@ -80,104 +88,118 @@ def _factorize(form: Form) -> Factorization | None:
     )._replace(is_stable=True)
 
 
-def invert(terms: list[Term], eps: float, condition: float) -> Factorization | None:
-    """Invert by matrix products alone, if the eigenvectors have at most this condition."""
-    if (found := _diagonalize(terms, eps)) is None:
+def has_hermitian_pencil(terms: list[Term]) -> bool:
+    """Tell whether there is a mass matrix, and all the factors are Hermitian."""
+    return most_coefficients(terms) == 2 and all(map(has_hermitian_matrix, coefficients(terms)))
+
+
+def invert(memo: Memo, terms: list[Term], eps: float, condition: float) -> Factorization | None:
+    """Invert a clearly regular equation, if the eigenvectors have at most this condition.
+
+    Each axis must have one coefficient, or else a Hermitian pencil.
+    """
+    try:
+        reduced = reduce_axes(memo, _diagonalize, terms, eps=eps)
+    except BreakdownError:
         return None
-    values, margins, axes = found
+    values, margins = _eigenvalues(reduced, eps)
     # An eigenvalue's error grows with the condition of its vector.
-    worst = max(each.condition for each in axes)
-    if not (margins.min() > 10 * worst and math.prod(each.condition for each in axes) < condition):
+    conditions = [axis.condition for axis in reduced.axes]
+    if not (margins.min() > 10 * max(conditions) and math.prod(conditions) < condition):
         return None
-    V, W = Stages([each.vectors for each in axes]), Stages([each.inverse for each in axes])
-    is_real = all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)
+    (W, V), is_real = reduced.bases(), are_real(terms)
 
     def like(x: Array, given: Array) -> Array:
         return x.real if is_real and np.isrealobj(given) else x
 
     return Factorization(
-        "direct-eig",
+        "direct-eigh" if most_coefficients(terms) == 2 else "direct-eig",
         lambda r: like(V.run(W.run(r) / values), r),
         lambda x: like(W.H.run(V.H.run(x) / values.conj()), x),
     )
 
 
-def _diagonalize(terms: list[Term], eps: float) -> tuple[Array, Array, list[_Eigen]] | None:
+def _eigenvalues(reduced: Reduced, eps: float) -> tuple[Array, Array]:
     """Return the operator's eigenvalues, and each one's size over its error.
 
     Where that is at most 1, the value is set to zero.
     """
-    if (factors := coefficients(terms)) is None:
-        return None
-    axes: list[_Eigen] = []
-    for F in factors:
-        twin = next((e for e, G in zip(axes, factors, strict=False) if are_conjugates(G, F)), None)
-        if (found := twin.conj() if twin else _decompose(F, eps)) is None:
-            return None
-        axes.append(found)
 
-    def combined(lines: list[Array], scalar: Callable[[complex], Any]) -> Array:
-        def piece(term: Term) -> Array:
-            own = (
-                np.ones(1) if isinstance(F, Identity) else v
-                for F, v in zip(term.factors, lines, strict=True)
-            )
-            return scalar(term.scale) * reduce(np.multiply.outer, own)
+    def combined(scalar: Callable[[complex], Any], diagonal: Callable[..., Array]) -> Array:
+        found = combine((scalar(c), starmap(diagonal, forms)) for c, forms in reduced.terms)
+        return np.broadcast_to(found, [axis.right.shape[1] for axis in reduced.axes]).ravel()
 
-        return np.broadcast_to(reduce(np.add, map(piece, terms)), terms[0].dims).ravel()
-
-    values = combined([each.values for each in axes], np.asarray)
-    sizes = combined([(1 - eps) * abs(each.values) for each in axes], abs)
-    moved = combined([abs(each.values) + each.errors for each in axes], abs)
+    values = combined(np.asarray, lambda values, _: values)
+    sizes = combined(abs, lambda values, _: (1 - eps) * abs(values))
+    moved = combined(abs, lambda values, errors: abs(values) + errors)
     margins = abs(values) / np.maximum(moved - sizes, TINY)
-    return np.where(margins > 1, values, 0), margins, axes
+    return np.where(margins > 1, values, 0), margins
 
 
-def _decompose(F: Factor, eps: float) -> _Eigen | None:
-    if isinstance(F, Identity):
-        return _Eigen(np.ones(F.shape[0]), np.zeros(F.shape[0]), F, F)
+def _diagonalize(*pencil: Factor, eps: float) -> Axis:
+    """Make the one or two factors of an axis diagonal, or raise `BreakdownError`."""
+    others = [F for F in pencil if not isinstance(F, Identity)]
+    if len(others) == 2:
+        return _of_definite_pencil([F.dense() for F in others], eps)
+    axis = _of_coefficient(others[0], eps) if others else Axis(pencil[0], pencil[0], [])
+    return axis._replace(forms=[axis.forms[0] if F in others else _OF_IDENTITY for F in pencil])
+
+
+def _of_coefficient(F: Factor, eps: float) -> Axis:
     if isinstance(F, Scaling):
-        values = F.entries.astype(np.promote_types(F.dtype, float))
-        unit = Identity(len(values))
-        return _Eigen(values, ROUNDINGS * eps * Measure().diagonal(F), unit, unit)
+        values, unit = F.entries.astype(np.promote_types(F.dtype, float)), Identity(F.shape[0])
+        return Axis(unit, unit, [_Eigenvalues(values, ROUNDINGS * eps * Measure().diagonal(F))])
     M, E = F.dense(), Measure().dense(F)
-
-    def errors(values: Array) -> Array:
-        largest = max(abs(values).max(), of_matrix(E).columns(None).max())
-        return np.full(len(M), ROUNDINGS * max(eps, math.sqrt(len(M)) * EPS) * largest)
-
     if is_hermitian(M):
         values, V = np.linalg.eigh(M)
         is_resolved = (abs(values) * min(MODEST, 1e-3 / eps) > abs(values).max()).all()
-        if is_resolved or is_even(of_matrix(E)):
-            return _Eigen(values, errors(values), Dense(V), Dense(V).H)
-        return _graded(F, E, eps)
-    if found := _symmetrize(M):
+        if not (is_resolved or is_even(of_matrix(E))):
+            return _graded(F, E, eps)
+        W, condition = V.conj().T, 1.0
+    elif found := _symmetrize(M):
         d, H = found
         values, V = np.linalg.eigh(H)
-        vectors, inverse = Dense(V / d[:, None]), Dense(V.conj().T * d)
-        return _Eigen(values, errors(values), vectors, inverse, d.max() / d.min())
-    values, V = np.linalg.eig(M)
-    if not values.imag.any() and np.isrealobj(M):
-        values, V = values.real, np.ascontiguousarray(V.real)
-    W = np.linalg.inv(V)
-    return _Eigen(values, errors(values), Dense(V), Dense(W), frobenius(W) / math.sqrt(len(W)))
+        W, V, condition = V.conj().T * d, V / d[:, None], d.max() / d.min()
+    else:
+        values, V = np.linalg.eig(M)
+        if not values.imag.any() and np.isrealobj(M):
+            values, V = values.real, np.ascontiguousarray(V.real)
+        W = np.linalg.inv(V)
+        condition = frobenius(W) / math.sqrt(len(W))
+    largest = max(abs(values).max(), of_matrix(E).columns(None).max())
+    errors = np.full(len(M), ROUNDINGS * max(eps, math.sqrt(len(M)) * EPS) * largest)
+    return Axis(Dense(W), Dense(V), [_Eigenvalues(values, errors)], condition)
 
 
-def _graded(F: Factor, E: Array, eps: float) -> _Eigen | None:
-    """Diagonalise a Hermitian matrix of mixed units by its SVD, which keeps the small values."""
-    U, s, V, is_rank_ambiguous, _ = decompose(F, eps)
-    signs = np.sum(U.conj() * V, axis=0).real
-    if (
-        is_rank_ambiguous or (abs(signs) < 1 - 1e3 * EPS).any()
-    ):  # λ and −λ mix their singular vectors
-        return None
-    errors = ROUNDINGS * eps * np.sum(abs(V) * (E @ abs(V)), axis=0)
-    nullity = len(V) - len(s)
-    if nullity:
-        V = np.hstack([V, np.linalg.qr(V, mode="complete")[0][:, len(s) :]])
-    values = np.sign(signs) * s
-    return _Eigen(np.pad(values, (0, nullity)), np.pad(errors, (0, nullity)), Dense(V), Dense(V).H)
+def _graded(F: Factor, E: Array, eps: float) -> Axis:
+    """Diagonalise a badly scaled Hermitian matrix by its SVD, which keeps the small values."""
+    svd = with_null_space(thin_svd(F, eps))
+    V, (s,) = svd.right.dense(), svd.forms
+    signs = np.sum(svd.left.dense().T * V, axis=0).real
+    are_mixed = (abs(signs[s > 0]) < 1 - 1e3 * EPS).any()  # the vectors of λ and −λ may be
+    if svd.is_rank_ambiguous or are_mixed:
+        raise BreakdownError
+    errors = ROUNDINGS * eps * np.sum(abs(V) * (E @ abs(V)), axis=0) * (s > 0)
+    return Axis(svd.right.H, svd.right, [_Eigenvalues(np.sign(signs) * s, errors)])
+
+
+def _of_definite_pencil(matrices: list[Array], eps: float) -> Axis:
+    """Find W with Wᴴ E W = ±1 and Wᴴ A W = Λ, where E is the better conditioned, definite one."""
+    candidates = []
+    for k, E in enumerate(matrices):
+        sign = np.sign(E[0, 0].real)
+        with contextlib.suppress(BreakdownError):
+            if (sign * E.diagonal().real > 0).all():
+                T = inverse_factor(sign * E, 0.0)
+                condition = frobenius(T * np.sqrt(abs(E.diagonal()))) ** 2 / len(E)
+                candidates.append((condition, k, sign, T))
+    if not candidates or min(candidates)[0] > _DEFINITE:
+        raise BreakdownError
+    condition, k, sign, T = min(candidates)
+    values, W = congruence(matrices[1 - k], T)
+    diagonals = [values, np.array([sign])] if k else [np.array([sign]), values]
+    forms = [_Eigenvalues(d, _PENCIL_ROUNDINGS * eps * abs(d).max()) for d in diagonals]
+    return Axis(Dense(W).H, Dense(W), forms, condition)
 
 
 def _symmetrize(M: Array) -> tuple[Array, Array] | None:

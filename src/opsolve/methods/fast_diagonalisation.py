@@ -7,8 +7,8 @@ otherwise each axis takes the heaviest one and the sum of the rest.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -21,11 +21,12 @@ from ..forms.normal import Normal, normal_operator
 from ..forms.terms import Term
 from ..inverses import pins
 from ..inverses.base import Preconditioner, of_gram, of_undamped_gram
-from ..inverses.definite import cholesky, unit_scaling
+from ..inverses.definite import congruence, inverse_factor
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
 from . import kronecker_svd
+from .axes import Axis, Memo, combine, on_each_axis, once
 from .candidates import Candidate, Goal
 
 _NAME, _METHOD = "diagonalisation", "direct-pencil"
@@ -52,7 +53,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         count = len(pinned(part))
         is_corrected = pins.are_few(count, normal.dims)
         cost += pins.cost(count, normal.dims) if is_corrected else 0
-        is_exact &= is_corrected and has_common_basis(normal)
+        is_exact &= is_corrected and normal.has_common_basis
         shifts_exactly &= is_corrected and normal.has_orthonormal_basis
     is_one_unknown = len(normals) == 1 and all(term.is_plain for term in form.terms)
     if shifts_exactly and is_one_unknown and not count:
@@ -62,153 +63,102 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return Candidate(
             "diagonal form", cost, memory, partial(kronecker_svd.invert, form, normals[0])
         )
-    normal_inverse = partial(_normal_inverse, form, normals)
+    inverse = partial(_normal_inverse, form, normals)
     if shifts_exactly:
-        return Candidate(
-            _NAME, cost, memory, lambda: of_gram(_METHOD, normal_inverse()), squares=True
-        )
+        return Candidate(_NAME, cost, memory, lambda: of_gram(_METHOD, inverse), squares=True)
     if is_exact and not any(goal):
         return Candidate(
             _NAME,
             cost,
             memory,
-            lambda: of_undamped_gram(_METHOD, normal_inverse()(0)),
+            lambda: of_undamped_gram(_METHOD, inverse(0)),
             squares=True,
         )
     return Candidate(
-        f"approximate {_NAME}", cost, memory, lambda: Preconditioner(normal_inverse()), step=step
+        f"approximate {_NAME}", cost, memory, lambda: Preconditioner(inverse), step=step
     )
 
 
-def has_common_basis(normal: Normal) -> bool:
-    """Tell whether one basis for each axis makes each term diagonal."""
-    axes = range(len(normal.dims))
-    return normal.is_sum_of_squares and all(len(normal.factors(axis)) <= 2 for axis in axes)
+def _normal_inverse(form: Form, normals: Sequence[Normal], shift: float) -> Function:
+    solvers = list(map(partial(_on_unknown, form, shift), normals, form.unknowns))
+    if len(solvers) == 1:
+        return solvers[0]
+    return lambda g: np.concatenate(
+        [f(v) for f, v in zip(solvers, form.split_columns(g), strict=True)]
+    )
 
 
-def _normal_inverse(form: Form, normals: Sequence[Normal]) -> Callable[[float], Function]:
-    blocks = [
-        OnUnknown(normal, part, form.eps)
-        for normal, part in zip(normals, form.unknowns, strict=True)
-    ]
-
-    def invert(shift: float) -> Function:
-        solvers = [block.invert(shift) for block in blocks]
-        if len(solvers) == 1:
-            return solvers[0]
-        return lambda g: np.concatenate(
-            [f(v) for f, v in zip(solvers, form.split_columns(g), strict=True)]
-        )
-
-    return invert
+def _on_unknown(form: Form, shift: float, normal: Normal, part: Part) -> Function:
+    """Return W diag(weights) Wᴴ, on the structure's coordinates."""
+    if shift:
+        damping = Term(math.sqrt(shift), tuple(map(Identity, normal.dims)))
+        normal = normal._replace(groups=[*normal.groups, [damping]])
+    bases, by_equation = diagonalize(form, normal)
+    squares = normal.averaged(total(by_equation))
+    W, weights = Stages(bases), 1 / np.maximum(squares, 1e-60 * squares.max())
+    constrain: Function = np.asarray
+    if (fixed := pinned(part)).size and pins.are_few(len(fixed), normal.dims):
+        constrain = pins.in_diagonal_form(bases, weights, fixed)
+    return lambda g: part.restrict(W.run(constrain(weights.ravel() * W.H.run(part.expand(g)))))
 
 
-class OnUnknown:
-    """The normal operator on one unknown."""
+def diagonalize(form: Form, normal: Normal) -> tuple[list[Factor], list[Array]]:
+    """Return a basis for each axis, and each equation's squared column norms in those bases."""
+    if normal.has_orthonormal_basis:
+        axes, values = kronecker_svd.diagonalize(form.of_factors, normal, form.eps)
+        return [axis.right for axis in axes], list(map(np.square, values))
+    terms = [term for group in normal.groups for term in group]
+    if normal.is_mirrored:  # on such an unknown, a term and its mirror image are as large
+        terms += [_mirrored(term, normal.conjugate) for term in terms]
+    of_sums: Memo = {}  # a sum of Gram matrices changes with the damping, and is not worth keeping
 
-    def __init__(self, normal: Normal, part: Part, eps: float) -> None:
-        self._normal, self._part, self._pinned = normal, part, pinned(part)
-        self._grams: dict[Factor, Array] = {}
-        self._orthonormal = None
-        if normal.has_orthonormal_basis:
-            self._orthonormal = kronecker_svd.diagonalize(normal, eps)
+    def basis(axis: int) -> Factor:
+        if all(isinstance(term.factors[axis], Identity | Scaling) for term in terms):
+            return Identity(normal.dims[axis])
+        return once(of_sums, _common_basis, *_pencil(form.of_factors, terms, axis)).right
 
-    def invert(self, shift: float) -> Function:
-        """Return W diag(weights) Wᴴ, on the structure's coordinates."""
-        part = self._part
-        if self._orthonormal:
-            bases, values = [each.V for each in self._orthonormal.bases], self._orthonormal.values
-            squares = values * values + shift
-        else:
-            bases, squares = self._diagonalize(shift)
-        weights = 1 / np.maximum(squares, 1e-60 * squares.max())
-        W = Stages(bases)
-        constrain: Function = np.asarray
-        if self._pinned.size and pins.are_few(len(self._pinned), self._normal.dims):
-            constrain = pins.in_diagonal_form(bases, weights, self._pinned)
-
-        def solve(g: Array) -> Array:
-            Z = weights.ravel() * W.H.run(part.expand(g))
-            return part.restrict(W.run(constrain(Z)))
-
-        return solve
-
-    def _diagonalize(self, shift: float) -> tuple[list[Factor], Array]:
-        normal = self._normal
-        groups = normal.groups
-        if shift:
-            groups = [*groups, [Term(math.sqrt(shift), tuple(map(Identity, normal.dims)))]]
-        normal = normal._replace(groups=groups)
-        terms = [term for group in groups for term in group]
-        if normal.is_mirrored:  # on such an unknown, a term and its mirror image are as large
-            terms += [_mirrored(term, normal.conjugate) for term in terms]
-        bases = self._bases(normal, terms)
-
-        squares = squared_lengths(groups, bases)
-        return bases, (squares + squares.T) / 2 if normal.is_mirrored else squares
-
-    def common_bases(self) -> list[Factor]:
-        """Return the bases for an unknown without a symmetry, and without damping."""
-        return self._bases(self._normal, [term for group in self._normal.groups for term in group])
-
-    def _bases(self, normal: Normal, terms: list[Term]) -> list[Factor]:
-        bases: list[Factor] = []
-        solved: list[tuple[Array, Array, Factor]] = []
-        for axis, n in enumerate(normal.dims):
-            factors = [term.factors[axis] for term in terms]
-            if normal.is_mirrored and axis:
-                bases.append(bases[0].conj() if normal.conjugate else bases[0])
-            elif all(isinstance(F, Identity | Scaling) for F in factors):
-                bases.append(Identity(n))
-            else:
-                A, B = self._pencil(terms, axis)
-                twins = (
-                    W
-                    for a, b, W in solved
-                    if a.shape == A.shape and np.allclose([a, b], [A, B], 1e-12, 0)
-                )
-                bases.append(next(twins, None) or Dense(common_eigenvectors(A, B)))
-                solved.append((A, B, bases[-1]))
-        return bases
-
-    def _pencil(self, terms: list[Term], axis: int) -> tuple[Array, Array]:
-        """Return the Gram matrix of the heaviest factor on an axis, and the sum of the others."""
-        weights = [abs(t.scale) ** 2 * math.prod(map(self._mean_square, t.factors)) for t in terms]
-        heaviest = terms[int(np.argmax(weights))].factors[axis]
-        others = [
-            (weight, term.factors[axis])
-            for weight, term in zip(weights, terms, strict=True)
-            if weight and not are_equal(term.factors[axis], heaviest)
-        ] or [(1.0, Identity(heaviest.shape[1]))]
-        whole = sum(weight for weight, _ in others)
-        rest = total(weight / whole / self._mean_square(F) * self._gram(F) for weight, F in others)
-        return self._gram(heaviest) / (self._mean_square(heaviest) or 1), rest
-
-    def _gram(self, F: Factor) -> Array:
-        if F not in self._grams:
-            self._grams[F] = F.H.left(F.dense())
-        return self._grams[F]
-
-    def _mean_square(self, F: Factor) -> float:
-        return (
-            float(self._gram(F).trace().real if F.frobenius is None else F.frobenius**2)
-            / F.shape[1]
-        )
-
-
-def squared_lengths(groups: Sequence[Sequence[Term]], bases: Sequence[Factor]) -> Array:
-    """Return the squared column norms of L W, where each group of terms is an equation of L."""
+    bases = on_each_axis(normal, basis)
     images = [
-        {F: _image(F, W) for F in {t.factors[k] for g in groups for t in g}}
+        {F: _image(F, W) for F in {t.factors[k] for g in normal.groups for t in g}}
         for k, W in enumerate(bases)
     ]
 
-    def products(s: Term, t: Term) -> Array:
+    def products(s: Term, t: Term) -> tuple[complex, list[Array]]:
         pairs = zip(images, s.factors, t.factors, strict=True)
-        lines = [_dots(image[F], image[G]) for image, F, G in pairs]
-        return (s.scale.conjugate() * t.scale) * reduce(np.multiply.outer, lines)
+        dots = [np.einsum("ij,ij->j", image[F].conj(), image[G]) for image, F, G in pairs]
+        return s.scale.conjugate() * t.scale, dots
 
-    return total(products(s, t) for group in groups for s in group for t in group).real
+    return bases, [combine(products(s, t) for s in g for t in g).real for g in normal.groups]
+
+
+def _pencil(memo: Memo, terms: list[Term], axis: int) -> tuple[Factor, Factor]:
+    """Return the Gram matrix of the heaviest factor on an axis, and the sum of the others."""
+
+    def mean_square(F: Factor) -> float:
+        square = once(memo, _gram, F).trace().real if F.frobenius is None else F.frobenius**2
+        return float(square) / F.shape[1]
+
+    def normalized(F: Factor) -> Array:
+        return once(memo, _gram, F) / (mean_square(F) or 1)
+
+    weights = [abs(t.scale) ** 2 * math.prod(map(mean_square, t.factors)) for t in terms]
+    heaviest = terms[int(np.argmax(weights))].factors[axis]
+    others = [
+        (weight, term.factors[axis])
+        for weight, term in zip(weights, terms, strict=True)
+        if weight and not are_equal(term.factors[axis], heaviest)
+    ] or [(1.0, Identity(heaviest.shape[1]))]
+    whole = sum(weight for weight, _ in others)
+    return Dense(normalized(heaviest)), Dense(total(w / whole * normalized(F) for w, F in others))
+
+
+def _gram(F: Factor) -> Array:
+    return F.H.left(F.dense())
+
+
+def _common_basis(A: Factor, B: Factor) -> Axis:
+    W = Dense(common_eigenvectors(A.dense(), B.dense()))
+    return Axis(W.H, W, [])
 
 
 def _mirrored(term: Term, conjugate: bool) -> Term:
@@ -222,15 +172,7 @@ def _image(F: Factor, W: Factor) -> Array:
     return F.left(W.dense())
 
 
-def _dots(P: Array, Q: Array) -> Array:
-    return np.einsum("ij,ij->j", P.conj(), Q)
-
-
 def common_eigenvectors(A: Array, B: Array) -> Array:
     """Return W such that WᴴA W and WᴴB W are diagonal, for semidefinite A and B."""
-    d = unit_scaling((A + B).diagonal().real)
-    d = np.where(d > 0, d, 1)
-    A, B = (d[:, None] * M * d for M in (A, B))
-    lower_inverse = np.linalg.inv(cholesky(A + B + np.diag(A.diagonal() + B.diagonal() == 0)))
-    _, V = np.linalg.eigh(lower_inverse @ A @ lower_inverse.conj().T)
-    return d[:, None] * (lower_inverse.conj().T @ V)
+    whole = A + B
+    return congruence(A, inverse_factor(whole + np.diag(whole.diagonal() == 0), 0.0))[1]

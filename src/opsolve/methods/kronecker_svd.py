@@ -7,8 +7,6 @@ Then any rank, damping or bound is as easy as for one product.
 from __future__ import annotations
 
 import math
-from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
@@ -24,52 +22,42 @@ from ..inverses.spectrum import Spectrum
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
+from .axes import Axis, Memo, combine, on_each_axis, once
 
 #: A Gram matrix's least eigenvalue must be above this part of its largest, or above the second
 #: figure beside a null space. The singular value must also be above this many roundings.
 _REGULAR, _GAP, _ROUNDINGS = 1e-8, 1e-6, 100
 
 
-class AxisSVD(NamedTuple):
-    """F = U diag(values) Vᴴ, with a square V. U has a column of zeros for each value of zero."""
-
-    V: Factor
-    values: Array
-    U: Factor
-    is_rank_ambiguous: bool = False
-
-    def conj(self) -> AxisSVD:
-        """Return the decomposition of the conjugate factor."""
-        return self._replace(V=self.V.conj(), U=self.U.conj())
-
-
-class Diagonalized(NamedTuple):
-    """LᴴL = V diag(values²) Vᴴ, where V is the Kronecker product of the axes' own."""
-
-    bases: list[AxisSVD]
-    values: Array
-    #: The singular values of each equation's term. Their squares add up to those of `values`.
-    pieces: list[Array]
-
-
-def singular_basis(factors: list[Factor], eps: float) -> AxisSVD:
-    """Decompose the one factor among these that is no isometry."""
-    F = next((F for F in factors if not F.is_isometry), Identity(factors[0].shape[1]))
-    m, n = F.shape
+def thin_svd(F: Factor, eps: float) -> Axis:
+    """Return Uᴴ, V and the singular values. Only a diagonal factor keeps those that are zero."""
     if isinstance(F, Identity | Scaling):
         d = pseudoinverses.diagonal(F, eps)
-        return AxisSVD(Identity(n), abs(d), F if isinstance(F, Identity) else Scaling(np.sign(d)))
-    if 2 * m >= n and (found := _by_gram(F, eps)):
-        return found
-    U, s, V, is_rank_ambiguous, _ = pseudoinverses.decompose(F, eps)
-    nullity = n - len(s)
-    if nullity:
-        V = np.hstack([V, np.linalg.qr(V, mode="complete")[0][:, len(s) :]])
-    U = np.pad(U * np.sign(s), ((0, 0), (0, nullity)))
-    return AxisSVD(Dense(V), np.pad(abs(s), (0, nullity)), Dense(U), is_rank_ambiguous)
+        phases = F if isinstance(F, Identity) else Scaling(np.sign(d).conj())
+        return Axis(phases, Identity(len(d)), [abs(d)])
+    U, s, V, is_rank_ambiguous, condition = pseudoinverses.decompose(F, eps)
+    return Axis(Dense(U * np.sign(s)).H, Dense(V), [abs(s)], condition, is_rank_ambiguous)
 
 
-def _by_gram(F: Factor, eps: float) -> AxisSVD | None:
+def with_null_space(svd: Axis) -> Axis:
+    """Make V square. Uᴴ gets a row of zeros for each new column."""
+    n, rank = svd.right.shape
+    if rank == n:
+        return svd
+    V = svd.right.dense()
+    return svd._replace(
+        left=Dense(np.pad(svd.left.dense(), ((0, n - rank), (0, 0)))),
+        right=Dense(np.hstack([V, np.linalg.qr(V, mode="complete")[0][:, rank:]])),
+        forms=[np.pad(svd.forms[0], (0, n - rank))],
+    )
+
+
+def _full_svd(F: Factor, eps: float) -> Axis:
+    may_use_gram = 2 * F.shape[0] >= F.shape[1] and not isinstance(F, Identity | Scaling)
+    return (may_use_gram and _by_gram(F, eps)) or with_null_space(thin_svd(F, eps))
+
+
+def _by_gram(F: Factor, eps: float) -> Axis | None:
     """Take the Gram matrix's eigenvectors, if it clearly shows that F has full rank."""
     if not is_even(sizes := Measure().factor(F)):
         return None
@@ -83,49 +71,38 @@ def _by_gram(F: Factor, eps: float) -> AxisSVD | None:
         return None
     squares[:nullity] = 0
     s = size * np.sqrt(squares)
-    return AxisSVD(Dense(V), s, Dense(F.left(V / np.where(s > 0, s, math.inf))))
+    return Axis(Dense(F.left(V / np.where(s > 0, s, math.inf))).H, Dense(V), [s])
 
 
-def diagonalize(normal: Normal, eps: float) -> Diagonalized:
-    """Decompose each axis, and combine their singular values."""
-    bases: list[AxisSVD] = []
-    for axis in range(len(normal.dims)):
-        factors = normal.factors(axis)
-        twin = next((k for k in range(axis) if normal.factors(k) == factors), None)
-        if normal.is_mirrored and axis:
-            bases.append(bases[0].conj() if normal.conjugate else bases[0])
-        else:
-            bases.append(singular_basis(factors, eps) if twin is None else bases[twin])
-    pieces = [
-        abs(term.scale)
-        * reduce(
-            np.multiply.outer,
-            [
-                np.ones(len(basis.values)) if F.is_isometry else basis.values
-                for F, basis in zip(term.factors, bases, strict=True)
-            ],
-        )
-        for (term,) in normal.groups
-    ]
-    peak = max(float(piece.max()) for piece in pieces) or 1.0
-    squares = total(np.square(piece / peak) for piece in pieces)
-    squares = (squares + squares.T) / 2 if normal.is_mirrored else squares
-    return Diagonalized(bases, peak * np.sqrt(squares), pieces)
+def diagonalize(memo: Memo, normal: Normal, eps: float) -> tuple[list[Axis], list[Array]]:
+    """Return each axis's SVD, and the singular values of each equation's term in those bases."""
+
+    def decompose(axis: int) -> Axis:
+        others = (F for F in normal.factors(axis) if not F.is_isometry)
+        return once(memo, _full_svd, next(others, Identity(normal.dims[axis])), eps=eps)
+
+    def values(F: Factor, axis: Axis) -> Array:
+        return np.ones(F.shape[1]) if F.is_isometry else axis.forms[0]
+
+    axes = on_each_axis(normal, decompose)
+    return axes, [combine([(abs(t.scale), map(values, t.factors, axes))]) for (t,) in normal.groups]
 
 
-def _left_vectors(F: Factor, basis: AxisSVD) -> Factor:
+def _left_basis(F: Factor, axis: Axis) -> Factor:
     if not F.is_isometry:
-        return basis.U
-    return basis.V if isinstance(F, Identity) else Dense(F.left(basis.V.dense()))
+        return axis.left
+    return axis.right.H if isinstance(F, Identity) else Dense(F.left(axis.right.dense())).H
 
 
 def invert(form: Form, normal: Normal) -> Factorization:
     """Return the spectrum. Its U comes from the factors', since L V / σ is noise at a tiny σ."""
-    part, (bases, values, pieces) = form.unknowns[0], diagonalize(normal, form.eps)
-    Q, terms = Stages([basis.V for basis in bases]), [term for (term,) in normal.groups]
+    part, (axes, pieces) = form.unknowns[0], diagonalize(form.of_factors, normal, form.eps)
+    peak = max(float(piece.max()) for piece in pieces) or 1.0
+    values = peak * np.sqrt(normal.averaged(total(np.square(piece / peak) for piece in pieces)))
+    Q = Stages([axis.right for axis in axes])
     lefts = [
-        Stages(list(map(_left_vectors, t.factors, bases)), t.scale / (abs(t.scale) or 1))
-        for t in terms
+        Stages(list(map(_left_basis, t.factors, axes)), t.scale.conjugate() / (abs(t.scale) or 1))
+        for (t,) in normal.groups
     ]
     shares = [(piece / np.where(values > 0, values, math.inf)).ravel() for piece in pieces]
     values = values.ravel()
@@ -141,14 +118,14 @@ def invert(form: Form, normal: Normal) -> Factorization:
 
     def U(h: Array) -> Array:
         H = part.expand(h)
-        return np.concatenate([P.run(w * H) for P, w in zip(lefts, shares, strict=True)])
+        return np.concatenate([P.H.run(w * H) for P, w in zip(lefts, shares, strict=True)])
 
     def UH(b: Array) -> Array:
         sides = zip(lefts, shares, form.split_rows(b), strict=True)
-        return part.restrict(total(w * P.H.run(side) for P, w, side in sides))
+        return part.restrict(total(w * P.run(side) for P, w, side in sides))
 
     spectrum = Spectrum.of(values, U, UH, V, VH)._replace(per_datum=1 + part.is_real_linear)
-    is_rank_ambiguous = any(basis.is_rank_ambiguous for basis in bases)
+    is_rank_ambiguous = any(axis.is_rank_ambiguous for axis in axes)
     return spectral(
         "direct-diagonal", spectrum, unique=bool(values.all()), is_rank_ambiguous=is_rank_ambiguous
     )

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..forms.factors import are_equal
 from ..forms.form import Form
 from ..forms.terms import Term
@@ -39,12 +41,19 @@ def square_terms(form: Form) -> list[Term]:
     return terms if all(len(members) <= 2 for members in pencils(terms)) else []
 
 
-def coefficients(terms: Sequence[Term]) -> list[Factor] | None:
-    """Return each axis's one factor that is no identity, or its identity; None if it has two."""
-    found = [
-        [F for F in members if not isinstance(F, Identity)] or members for members in pencils(terms)
-    ]
-    return [members[0] for members in found] if all(len(each) == 1 for each in found) else None
+def most_coefficients(terms: Sequence[Term]) -> int:
+    """Return the largest number of factors on one axis that are no identities."""
+    return max(sum(not isinstance(F, Identity) for F in pencil) for pencil in pencils(terms))
+
+
+def coefficients(terms: Sequence[Term]) -> set[Factor]:
+    """Return the factors that are no identities."""
+    return {F for term in terms for F in term.factors if not isinstance(F, Identity)}
+
+
+def are_real(terms: Sequence[Term]) -> bool:
+    """Tell whether all the scales and the factors are real."""
+    return all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)
 
 
 def are_conjugates(F: Factor, G: Factor) -> bool:

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from functools import partial, reduce
-from typing import TypeVar
+from collections.abc import Mapping
+from functools import partial
 
-import numpy as np
-
-from .._arrays import Array
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.terms import Term
-from ..inverses import factorize, pseudoinverses
+from ..inverses import factorize
 from ..inverses.base import Factorization, spectral
+from ..inverses.pseudoinverses import Pseudoinverse, pseudoinverse
 from ..inverses.spectrum import Spectrum
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..operators.kronecker import Stages
+from .axes import combine, once, reduce_axes
 from .candidates import Candidate, Goal
+from .kronecker_svd import thin_svd
 
-T = TypeVar("T")
 #: From this order on, a factor with this many right sides for each of its rows is only factorised.
 _LARGE, _FEW = 200, 0.25
 
@@ -64,22 +62,18 @@ def _has_few_sides(term: Term, F: Factor) -> bool:
     return m == n >= _LARGE and math.prod(term.dims) <= _FEW * n * n
 
 
-def _once(form: Form, decompose: Callable[..., T], F: Factor, *details: object) -> T:
-    """Decompose a factor, unless that has been done: A X Aᵀ has the factors A and A."""
-    key = decompose, F, form.eps
-    if key not in form.of_factors:
-        form.of_factors[key] = decompose(F, form.eps, *details)
-    return form.of_factors[key]
-
-
 def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> Factorization | None:
     """Invert each factor, which is enough without damping or a bound."""
-    term, eps, found = form.terms[0], form.eps, []
-    for F in term.factors:
-        if F not in routes:
-            found.append(_once(form, pseudoinverses.pseudoinverse, F, not _has_few_sides(term, F)))
-        elif each := _once(form, factorize.of_factor, F, routes[F]):
-            found.append(each)
+    term, eps = form.terms[0], form.eps
+    sparse = {F: factorize.of_factor(F, eps, route) for F, route in routes.items()}
+
+    def invert(F: Factor) -> Pseudoinverse | None:
+        if F in sparse:
+            return sparse[F]
+        is_explicit = not _has_few_sides(term, F)
+        return once(form.of_factors, pseudoinverse, F, eps=eps, is_explicit=is_explicit)
+
+    found = list(filter(None, map(invert, term.factors)))
     if len(found) < len(term.factors) or not term.scale:
         return None
     forward = Stages([each.factor for each in found], 1 / term.scale)
@@ -96,23 +90,12 @@ def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> F
 
 def by_svd(form: Form) -> Factorization:
     """Diagonalise the product: kron(Uₖ sₖ Vₖᴴ) = kron(Uₖ) kron(sₖ) kron(Vₖ)ᴴ."""
-    term, eps = form.terms[0], form.eps
-
-    def decompose(F: Factor) -> tuple[Factor, Array, Factor, bool, float]:
-        if isinstance(F, Identity | Scaling):
-            return (
-                Identity(F.shape[0]),
-                pseudoinverses.diagonal(F, eps),
-                Identity(F.shape[0]),
-                False,
-                1,
-            )
-        U, s, V, is_rank_ambiguous, condition = _once(form, pseudoinverses.decompose, F)
-        return Dense(U), s, Dense(V), is_rank_ambiguous, condition
-
-    left, singular, right, close, conditions = zip(*map(decompose, term.factors), strict=True)
-    U, V, values = Stages(left), Stages(right), reduce(np.multiply.outer, singular).ravel()
-    spectrum = Spectrum.of(term.scale * values, U.run, U.H.run, V.run, V.H.run)
-    unique = len(spectrum.values) == math.prod(term.dims)
-    found = spectral("direct-svd", spectrum, unique=unique, is_rank_ambiguous=any(close))
-    return found._replace(sensitivity=eps * sum(conditions), is_stable=True)
+    reduced = reduce_axes(form.of_factors, thin_svd, form.terms, eps=form.eps)
+    (UH, V), axes = reduced.bases(), reduced.axes
+    spectrum = Spectrum.of(combine(reduced.terms).ravel(), UH.H.run, UH.run, V.run, V.H.run)
+    return spectral(
+        "direct-svd",
+        spectrum,
+        unique=len(spectrum.values) == form.shape[1],
+        is_rank_ambiguous=any(axis.is_rank_ambiguous for axis in axes),
+    )._replace(sensitivity=form.eps * sum(axis.condition for axis in axes), is_stable=True)

@@ -12,7 +12,7 @@ from ..forms.form import Form
 from ..forms.normal import Normal, normal_operator
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Scaling
-from . import fast_diagonalisation, kronecker_svd
+from . import fast_diagonalisation
 
 
 class Separated(NamedTuple):
@@ -43,9 +43,7 @@ def match(forms: Sequence[Form]) -> Separable | None:
     dims = max((each.dims for each in normals), key=len)
     groups = [[term.on(dims)] for each in normals for (term,) in each.groups]
     joint = normals[0]._replace(dims=dims, groups=groups)
-    if any(term.dims != dims for (term,) in groups) or not fast_diagonalisation.has_common_basis(
-        joint
-    ):
+    if any(term.dims != dims for (term,) in groups) or not joint.has_common_basis:
         return None
     cost = sum(
         n * (2 * F.cost + costs.SVD * n * max(n, F.shape[0]))
@@ -65,11 +63,6 @@ def is_plain(form: Form) -> bool:
 
 
 def _separate(form: Form, joint: Normal, counts: list[int]) -> Separated:
-    if joint.has_orthonormal_basis:
-        found = kronecker_svd.diagonalize(joint, form.eps)
-        bases, pieces = [each.V for each in found.bases], [piece**2 for piece in found.pieces]
-    else:
-        bases = fast_diagonalisation.OnUnknown(joint, form.unknowns[0], form.eps).common_bases()
-        pieces = [fast_diagonalisation.squared_lengths([group], bases) for group in joint.groups]
+    bases, pieces = fast_diagonalisation.diagonalize(form, joint)
     each = iter(pieces)
     return Separated(bases, [total(next(each) for _ in range(n)).ravel() for n in counts])

@@ -13,15 +13,15 @@ import numpy as np
 from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.form import Form
-from ..forms.terms import Term
 from ..inverses.base import Factorization
 from ..inverses.factorize import Elimination, analyse, dense_route, factorize
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Implicit
 from . import schur
+from .axes import once
 from .candidates import Candidate, Goal
-from .pencils import pencils, place, square_terms
+from .pencils import are_real, pencils, place, square_terms
 
 _NAME = "shifted LU"
 #: A large pencil with more than this share of nonzeros must be this many times the small one.
@@ -54,31 +54,27 @@ def _reduce(form: Form, axis: int, elimination: Elimination) -> Candidate:
     """Make the small pencil triangular, and revise the price for the distinct shifts."""
     terms = form.terms
     small = pencils(terms)[1 - axis]
-    pencil = schur.reduce_pencil(small, real=False)
-    if _is_real(terms) and not any(np.iscomplex(M).any() for M in (pencil.into, pencil.back)):
-        real_forms = [M if M is None else M.real for M in pencil.forms]
-        pencil = schur.Reduced(pencil.into.real, real_forms, pencil.back.real)
-    forms = [np.eye(len(pencil.into)) if T is None else T for T in pencil.forms]
+    pencil = once(form.of_factors, schur.triangularize, *small, real=False)
+    into, back = pencil.left.dense(), pencil.right.dense()
+    forms = [np.eye(len(into)) if T is None else T for T in pencil.forms]
+    if are_real(terms) and not np.iscomplex([into, back]).any():
+        into, back, forms = into.real, back.real, [T.real for T in forms]
     T = [term.scale * forms[place(small, term.factors[1 - axis]) or 0] for term in terms]
     count = len(np.unique([each.diagonal() for each in T], axis=1).T)
     cost = count * (elimination.cost + _CALLS * costs.SPARSE_CALL)
-    cost += 6 * costs.PASS * elimination.fill * len(pencil.into)
-    build = partial(_invert, form, axis, pencil, T, elimination)
+    cost += 6 * costs.PASS * elimination.fill * len(into)
+    build = partial(_invert, form, axis, into, back, T, elimination)
     return Candidate(
         _NAME, cost, 1.5 * count * elimination.memory, build, "the equation may be singular"
     )
 
 
-def _is_real(terms: list[Term]) -> bool:
-    return all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)
-
-
 def _invert(
-    form: Form, axis: int, pencil: schur.Reduced, T: list[Array], route: Elimination
+    form: Form, axis: int, into: Array, back: Array, T: list[Array], route: Elimination
 ) -> Factorization | None:
     """Solve Σ Sₜ Y Tₜᵀ = F, with sparse Sₜ and upper triangular Tₜ."""
-    terms, k = form.terms, len(pencil.into)
-    S, is_real = [term.factors[axis].sparse() for term in terms], _is_real(terms)
+    terms, k = form.terms, len(into)
+    S, is_real = [term.factors[axis].sparse() for term in terms], are_real(terms)
     solvers = _solvers(S, np.array([each.diagonal() for each in T]).T, is_real, route)
     if solvers is None:
         return None
@@ -108,8 +104,8 @@ def _invert(
 
     found_inverse = Factorization(
         "direct-shifted",
-        partial(by_columns, pencil.into, substitute, pencil.back),
-        partial(by_columns, pencil.back.conj().T, substitute_adjoint, pencil.into.conj().T),
+        partial(by_columns, into, substitute, back),
+        partial(by_columns, back.conj().T, substitute_adjoint, into.conj().T),
     )
     return found_inverse if survives_rounding(found_inverse.solve, form) else None
 

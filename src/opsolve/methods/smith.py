@@ -24,7 +24,6 @@ from ..inverses.matrices import frobenius
 from ..krylov.space import SERIAL, norm
 from ..operators.factors import Dense, Identity
 from ..operators.kronecker import Stages
-from .pencils import coefficients
 
 #: Below this order a Schur form is cheap, and it has the advantage of balancing.
 MIN_ORDER = 100
@@ -38,23 +37,17 @@ class _Sides(NamedTuple):
     """The matrices of X ↦ F X Gᵀ. For Lyapunov's equation G is conj(F), and costs nothing."""
 
     matrices: list[Any]
-    #: For each, an earlier one of which it is the conjugate, if there is one.
-    twins: list[int | None]
+    is_mirrored: bool
 
     @classmethod
     def of(cls, *matrices: Array) -> _Sides:
-        def twin(k: int) -> int | None:
-            return next(
-                (j for j in range(k) if np.array_equal(matrices[j].conj(), matrices[k])), None
-            )
-
-        return cls(list(matrices), list(map(twin, range(len(matrices)))))
+        is_mirrored = len(matrices) == 2 and np.array_equal(matrices[0].conj(), matrices[1])
+        return cls(list(matrices), is_mirrored)
 
     def each(self, function: Callable[[Array], Any]) -> _Sides:
-        results: list[Any] = []
-        for M, twin in zip(self.matrices, self.twins, strict=True):
-            results.append(function(M) if twin is None else results[twin].conjugate())
-        return _Sides(results, self.twins)
+        first = function(self.matrices[0])
+        others = [first.conjugate()] if self.is_mirrored else map(function, self.matrices[1:])
+        return _Sides([first, *others], self.is_mirrored)
 
     def product(self, measure: Callable[[Array], float]) -> float:
         return math.prod(self.each(measure).matrices)
@@ -76,7 +69,10 @@ class _Splitting(NamedTuple):
 
 
 def invert(terms: list[Term], eps: float) -> Factorization | None:
-    """Invert, if a few factors suffice and they show that the condition is modest."""
+    """Invert, if a few factors suffice and they show that the condition is modest.
+
+    Each axis must have at most one factor that is no identity.
+    """
     dims = terms[0].dims
     found = _split(terms) if max(dims) >= MIN_ORDER or len(dims) > 2 else None
     if found is None:
@@ -116,7 +112,7 @@ def _plus(product: Array, x: Array) -> Array:
 
 
 def _split(terms: list[Term]) -> _Splitting | None:
-    if len(terms) != 2 or coefficients(terms) is None:
+    if len(terms) != 2:
         return None
     first, second = sorted(terms, key=lambda term: not term.is_bare)
     if first.is_bare:

@@ -6,6 +6,7 @@ Dividing by a mass matrix costs a few matrix products. QZ, which needs no divisi
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..forms.sizes import Measure
@@ -14,7 +15,8 @@ from ..inverses import pseudoinverses
 from ..inverses.base import Factorization
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
-from .pencils import are_conjugates, pencils, place
+from .axes import Memo, once
+from .pencils import pencils
 
 #: The largest condition, after balancing, of a matrix to divide by.
 _DIVISOR = 1e4
@@ -28,7 +30,7 @@ class Standard(NamedTuple):
     #: The factor by which dividing has magnified the errors in the coefficients.
     condition: float = 1.0
     #: How much P lengthens a typical vector.
-    stretch: float = 1.0
+    gain: float = 1.0
 
     def undo(self, found: Factorization) -> Factorization:
         """Turn an inverse of P L into one of L."""
@@ -37,74 +39,40 @@ class Standard(NamedTuple):
         return found._replace(
             solve=lambda b: found.solve(P.run(b)),
             adjoint=lambda z: P.H.run(found.adjoint(z)),
-            inverse_norm=found.inverse_norm and found.inverse_norm * self.stretch,
+            inverse_norm=found.inverse_norm and found.inverse_norm * self.gain,
         )
 
 
-class _Divided(NamedTuple):
-    """A pencil, one of whose members has become the identity."""
-
-    members: list[Factor]
-    inverse: Factor
-    condition: float = 1.0
-    stretch: float = 1.0
-
-    def conj(self) -> _Divided:
-        return self._replace(members=[F.conj() for F in self.members], inverse=self.inverse.conj())
-
-
-def standardize(terms: list[Term], eps: float) -> Standard:
-    """Divide each pencil by one of its members, if one is well conditioned."""
+def standardize(memo: Memo, terms: list[Term], eps: float) -> Standard:
+    """Divide each pencil by one of its factors, if one is well conditioned."""
     found = pencils(terms)
-    if all(any(isinstance(F, Identity) for F in pencil) for pencil in found):
+    if all(map(_identities, found)):
         return Standard(terms)
+    inverses = [pseudoinverses.pseudoinverse(Identity(n), eps) for n in terms[0].dims]
     # On a matrix, identities in different terms give Sylvester's form, which is the cheapest.
     # On a tensor, identities in the same term give Stein's.
-    plainest = max(terms, key=lambda term: sum(isinstance(F, Identity) for F in term.factors))
-    divided: list[_Divided] = []
+    choose = min if len(found) == 2 else max
     for axis, pencil in enumerate(found):
-        if len(found) == 2 and axis and _are_mirror_images(found[0], pencil):
-            twin = divided[0].conj()
-            divided.append(twin._replace(members=twin.members[::-1]))
+        if _identities(pencil):
             continue
-        preferred = place(pencil, plainest.factors[axis]) or 0
-        if len(found) == 2:
-            has_identity = [
-                isinstance(F, Identity) for F in (divided[0].members if axis else found[1])
-            ]
-            preferred = (len(pencil) - 1) * has_identity[0]
-        divided.append(_divide(pencil, preferred, eps))
-
-    def quotient(term: Term) -> Term:
-        places = (place(pencil, F) or 0 for pencil, F in zip(found, term.factors, strict=True))
-        return Term(
-            term.scale, tuple(each.members[k] for each, k in zip(divided, places, strict=True))
-        )
-
-    P = Stages([each.inverse for each in divided])
-    stretch = math.prod(each.stretch for each in divided)
-    return Standard(list(map(quotient, terms)), P, sum(each.condition for each in divided), stretch)
+        preferred = choose(terms, key=lambda term: _identities(term.factors)).factors[axis]
+        for D in sorted(pencil, key=lambda F: (not isinstance(F, Scaling), F is not preferred)):
+            if inverse := once(memo, _inverse, D, eps=eps):
+                quotients = {F: once(memo, _product, inverse.factor, F) for F in {*pencil} - {D}}
+                unit, inverses[axis] = inverses[axis].factor, inverse
+                terms = [t.with_factor(axis, quotients.get(t.factors[axis], unit)) for t in terms]
+                break
+    P = Stages([each.factor for each in inverses])
+    gain = math.prod(each.inverse_norm / each.rank**0.5 for each in inverses)
+    return Standard(terms, P, sum(each.condition for each in inverses), gain)
 
 
-def _are_mirror_images(first: list[Factor], second: list[Factor]) -> bool:
-    return len(first) == len(second) and all(map(are_conjugates, first, second[::-1]))
+def _identities(factors: Sequence[Factor]) -> int:
+    return sum(isinstance(F, Identity) for F in factors)
 
 
-def _divide(pencil: list[Factor], preferred: int, eps: float) -> _Divided:
-    unit = Identity(pencil[0].shape[0])
-    if any(isinstance(F, Identity) for F in pencil):
-        return _Divided(pencil, unit)
-    for k in sorted(
-        range(len(pencil)), key=lambda k: (not isinstance(pencil[k], Scaling), k != preferred)
-    ):
-        if found := _inverse(pencil[k], eps):
-            members: list[Factor] = [
-                unit if F is pencil[k] else Dense(found.factor.left(F.dense())) for F in pencil
-            ]
-            return _Divided(
-                members, found.factor, found.condition, found.inverse_norm / found.rank**0.5
-            )
-    return _Divided(pencil, unit)
+def _product(F: Factor, G: Factor) -> Factor:
+    return Dense(F.left(G.dense()))
 
 
 def _inverse(F: Factor, eps: float) -> pseudoinverses.Pseudoinverse | None:

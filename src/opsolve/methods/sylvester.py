@@ -6,6 +6,7 @@ the cheapest up, and the later ones are blind to units.
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 import numpy as np
@@ -19,9 +20,9 @@ from ..inverses.base import Factorization
 from ..inverses.regularity import MOVE, random_right_side, sensitivity, survives_rounding
 from ..inverses.wrappers import within
 from ..operators.factors import Dense, Factor, Identity
-from . import congruent, eigen, schur, smith
+from . import eigen, schur, smith
 from .candidates import Candidate, Goal
-from .pencils import pencils, square_terms
+from .pencils import most_coefficients, pencils, square_terms
 from .standard import standardize
 
 
@@ -49,26 +50,28 @@ def may_keep_structure(form: Form) -> bool:
 def cost(terms: list[Term]) -> float:
     """Return the cost of inverting, and of a few solves."""
     dims = terms[0].dims
-    reduction = costs.EIGH if congruent.may_apply(terms) else costs.SCHUR
+    reduction = costs.EIGH if eigen.has_hermitian_pencil(terms) else costs.SCHUR
     return reduction * sum(n**3 for n in dims) + 8 * costs.rotation(dims) + 100 * costs.CALL
 
 
 def invert(form: Form) -> Factorization | None:
     """Return the inverse on the free unknown, unless the equation may be singular."""
-    terms, eps = form.terms, form.eps
-    if congruent.may_apply(terms) and not form.has_noise:
-        found = congruent.invert(terms, eps * _cancellation(terms))
+    memo, terms, eps = form.of_factors, form.terms, form.eps
+    if eigen.has_hermitian_pencil(terms) and not form.has_noise:
+        found = eigen.invert(memo, terms, eps * _cancellation(terms), math.inf)
         if found:
             return found
-    standard = standardize(terms, eps)
+    standard = standardize(memo, terms, eps)
     norm_eps = eps * standard.condition * _cancellation(terms)
-    found = smith.invert(standard.terms, norm_eps)
-    if not found and len(terms[0].dims) > 2:  # then triangular solves are slow
-        found = eigen.invert(standard.terms, norm_eps, condition=1e6)
+    found = None
+    if most_coefficients(standard.terms) < 2:
+        found = smith.invert(standard.terms, norm_eps)
+        if not found and len(terms[0].dims) > 2:  # then triangular solves are slow
+            found = eigen.invert(memo, standard.terms, norm_eps, condition=1e6)
     if found:
         return standard.undo(found)
 
-    reduction = schur.Reduction(standard.terms)
+    reduction = schur.Reduction(memo, standard.terms)
     # The test in the norm follows balancing, which would have turned rounding errors into data.
     if not form.has_noise and (found := reduction.clearly_regular(norm_eps)):
         return standard.undo(found)
@@ -81,8 +84,8 @@ def invert(form: Form) -> Factorization | None:
 
 def unchecked(terms: list[Term], eps: float) -> Factorization:
     """Return the inverse, which is nonsense if the equation is singular."""
-    standard = standardize(terms, eps)
-    return standard.undo(schur.Reduction(standard.terms).inverse)
+    standard = standardize({}, terms, eps)
+    return standard.undo(schur.Reduction({}, standard.terms).inverse)
 
 
 def _cancellation(terms: list[Term]) -> float:

@@ -48,26 +48,17 @@ def solve_adjoint(terms: Terms, F: Array) -> Array:
     return np.flip(solve(flipped, np.flip(F)))
 
 
-def sylvester_form(terms: Terms, shape: tuple[int, ...]) -> tuple[Array, Array] | None:
-    """Return S and T, if the equation is S Y + Y Tᵀ = F."""
-    if len(shape) != 2 or any(S is not None and T is not None for _, (S, T) in terms):
-        return None
-    left = [(c, S) for c, (S, T) in terms if T is None]
-    right = [(c, T) for c, (_, T) in terms if T is not None]
-    return _combination(left, shape[0]), _combination(right, shape[1])
-
-
 def _combination(members: Sequence[tuple[complex, Any]], order: int) -> Array:
-    if len(members) == 1 and members[0][0] == 1 and members[0][1] is not None:
-        return members[0][1]
     return sum(
         (c * (np.eye(order) if M is None else M) for c, M in members), np.zeros((order, order))
     )
 
 
 def _pairs(terms: Terms, shape: tuple[int, ...]) -> _Pairs:
-    if found := sylvester_form(terms, shape):
-        return [(found[0], None), (None, found[1])]
+    if all(S is None or T is None for _, (S, T) in terms):  # Sylvester's form
+        left = [(c, S) for c, (S, T) in terms if T is None]
+        right = [(c, T) for c, (_, T) in terms if T is not None]
+        return [(_combination(left, shape[0]), None), (None, _combination(right, shape[1]))]
     return [
         (_combination([(c, S)], shape[0]), T) if T is None else (S, c * T) for c, (S, T) in terms
     ]
