@@ -83,7 +83,7 @@ def common(first: Shapes, second: Shapes) -> Shapes | None:
 
 def at_least(value: Any, ndim: int) -> Any:
     """Give an array or an expression leading axes of length 1, until it has this many."""
-    return value.reshape((1,) * (ndim - value.ndim) + value.shape)
+    return value.reshape((1,) * (ndim - value.ndim) + value.shape) if value.ndim < ndim else value
 
 
 def unflatten(x: Array, shapes: Shapes) -> Any:

@@ -116,3 +116,16 @@ def test_a_bound_that_a_zero_breaks_adds_one_stored_entry(shape, rng):
 def test_differences_of_few_entries(length, order):
     x, y, v = Unknown(length), Unknown(1), np.arange(length) ** 3.0
     assert_close(solve([x == v, y == 1])[np.diff(x, order)], np.diff(v, order))
+
+
+def test_a_low_rank_unknown_refuses_a_stack():
+    X, stack = Unknown((3, 3), storage="lowrank"), np.ones((2, 3, 3))
+    for product in (lambda: stack @ X, lambda: X @ stack):
+        with pytest.raises(ValueError, match=r"stack of matrices.*lowrank"):
+            product()
+
+
+@pytest.mark.parametrize("storage", ["dense", "sparse", "lowrank"])
+def test_an_unknown_keeps_its_class(storage):
+    X = Unknown((3, 3), Diagonal() if storage == "sparse" else None, storage)
+    assert (type(X), X.storage) == (Unknown, storage)

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from .. import _shapes
 from .._arrays import Array, as_finite, as_numbers
+from ..lowrank.equation import refuse
 from ..operators.base import FOREIGN, Operator
 from ..operators.convert import read_operator
 from ..operators.factors import Dense, Sparse, compressed
@@ -81,6 +82,8 @@ def _check_lengths(X: Expression, length: int, on_left: bool, text: str) -> None
 
 
 def _by_stack(X: Expression, A: Array, on_left: bool, text: str) -> Expression:
+    if any(each._storage == "lowrank" for each in X._linear):
+        refuse(f"{text} has a stack of matrices", "one matrix on each side")
     _check_lengths(X, A.shape[-1 if on_left else -2], on_left, text)
     try:
         batch = np.broadcast_shapes(A.shape[:-2], X.shape[:-2])
