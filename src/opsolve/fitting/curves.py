@@ -20,8 +20,7 @@ from ..forms.balancing import exact_reciprocals
 from ..forms.noise import LONG_COMPUTATION, NOISE
 from ..inverses.matrices import triangle
 from ..inverses.rank import full_rank_qr
-from ..inverses.spectrum import Filter, Spectrum
-from ..krylov.secular import within
+from ..inverses.spectrum import Filter
 from ..krylov.space import norm
 from ..krylov.step import leg
 from ..methods import separable
@@ -65,8 +64,7 @@ class PenaltyCurve(NamedTuple):
         """Return about the least λ whose penalty is within a radius, unless it cannot tell."""
         if not (self.filter.gradient and radius > self.floor):
             return None
-        room = leg(radius, self.floor)
-        return within(self.filter, room, 0.0, self.filter.guess(room)).multiplier
+        return self.filter.within(leg(radius, self.floor))
 
 
 class _Side(NamedTuple):
@@ -85,9 +83,8 @@ def _curve(data: _Side, penalty: _Side, count: int) -> PenaltyCurve:
     values = data.lengths[kept] / penalty.lengths[kept]
     # The origin moves to the point of least penalty.
     coordinates = data.coordinates[kept] - values * penalty.coordinates[kept]
-    spectrum = Spectrum(values, lambda h: np.append(h, 0), lambda b: b[:-1], np.asarray, np.asarray)
     always_fitted = int((is_reached & ~is_penalised).sum())
-    found = Filter(spectrum, np.append(coordinates, data.outside))
+    found = Filter(values, coordinates, data.outside)
     return PenaltyCurve(found, penalty.outside, count - always_fitted)
 
 

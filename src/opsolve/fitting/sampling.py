@@ -18,11 +18,11 @@ from scipy.special import expit, logit
 from .._arrays import TINY, Array
 from ..accuracy.answer import DOUBTFUL
 from ..inverses.base import Factorization
-from ..krylov.basis import orthonormalize
 from ..krylov.space import norm
 from ..krylov.step import Status
 from ..problems.damping import GCV, DampingRule
 from ..solvers.covariance import Covariance
+from ..solvers.projection import Projection
 from ..solvers.systems import random_signs
 from ..solvers.variances import UnaffordableError
 from ..solvers.workspace import Workspace
@@ -44,51 +44,15 @@ _PROBED = 100_000
 _INTERRUPTED = (Status.STOPPED, Status.TIME_LIMIT)
 
 
-class _Span:
-    """Orthonormal directions V, with L V and P V in orthonormal bases of their own."""
-
-    def __init__(self, family: Family, first: Trial) -> None:
-        self._family, self._origin = family, first.answer.point.z
-        self._is_complex = first.r.dtype.kind == "c"
-        room = 2 * (2 * _RUNGS + _TRIALS + 1)
-        self._V = np.empty((room, len(self._origin)), self._origin.dtype)
-        self._bases = [np.empty((room, len(v)), v.dtype) for v in (first.r, first.q)]
-        #: The first column of each has the first trial's residual.
-        self._R, self._order = np.zeros((2, room, room)), 0
-        self._add_images(first.r, first.q)
-
-    def _add_images(self, *images: Array) -> None:
-        k = self._order
-        for R, basis, v in zip(self._R, self._bases, images, strict=True):
-            R[: k + 1, k] = orthonormalize(basis, k, v)
-        self._order += 1
-
-    def add(self, direction: Array) -> None:
-        """Extend the span, unless what is new may be an error that leaves the equalities."""
-        family, k = self._family, self._order - 1
-        new = orthonormalize(self._V, k, direction)[-1]
-        if new > math.sqrt(family.problem.eps) * norm(direction):
-            self._add_images(family.problem.L.forward(self._V[k]), family.P.forward(self._V[k]))
-
-    def add_point(self, z: Array) -> None:
-        """Let it reach a point."""
-        self.add(z - self._origin)
-
-    def curve(self) -> curves.PenaltyCurve | None:
-        """Return the curve of the problem, projected on the span."""
-        A, B = self._R[:, : self._order, : self._order]
-        if not (A[:, 1:].any() and B[:, 1:].any()):
-            return None
-        return curves.of_matrices(A[:, 1:], B[:, 1:], A[:, 0], B[:, 0], self._family.problem.eps, 0)
-
-
 class _Samples:
     """The trials of one rule."""
 
     def __init__(
         self, family: Family, rule: DampingRule, first: Trial, workspace: Workspace
     ) -> None:
-        self._family, self._rule, self._span = family, rule, _Span(family, first)
+        self._family, self._rule, self._origin = family, rule, first.answer.point.z
+        residuals = [(family.problem.L.forward, first.r), (family.P.forward, first.q)]
+        self._projection = Projection(self._origin, residuals, 2 * (2 * _RUNGS + _TRIALS + 1))
         self._count = family.problem.real_data
         self.trials: dict[float, Trial] = {}
         #: For each λ, trace(I − H) over the number of data, where H takes the data to their fit.
@@ -97,8 +61,10 @@ class _Samples:
         self._add(first, workspace)
 
     def _add(self, trial: Trial, workspace: Workspace) -> None:
-        self._span.add_point(trial.answer.point.z)
-        self._span.add(self._family.response(trial, workspace, trial.r))
+        derivative = self._family.response(trial, workspace, trial.r)
+        for direction in (trial.answer.point.z - self._origin, derivative):
+            # A smaller part of it may be an error that leaves the equalities.
+            self._projection.add(direction, math.sqrt(self._family.problem.eps))
         if isinstance(self._rule, GCV):
             self._unfitted[trial.multiplier] = self._share_unfitted(trial, workspace)
         answer = trial.answer  # it must not keep its factorisation alive
@@ -147,7 +113,12 @@ class _Samples:
 
     def choice(self) -> float | None:
         """Return the rule's λ, within the weights that were tried."""
-        if (curve := self._span.curve()) is None or not curve.filter.gradient:
+        A, B = self._projection.R
+        if not (A[:, 1:].any() and B[:, 1:].any()):
+            return None
+        eps = self._family.problem.eps
+        curve = curves.of_matrices(A[:, 1:], B[:, 1:], A[:, 0], B[:, 0], eps, 0)
+        if not curve.filter.gradient:
             return None
         chosen = self._rule._choose(curve.filter, self._interpolated())
         return min(max(chosen, min(self.trials)), max(self.trials))

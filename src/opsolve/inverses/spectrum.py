@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Function
-from ..krylov.secular import Curve, Point
+from ..krylov.secular import Curve, Point, within
 from ..krylov.space import norm
 
 
@@ -64,20 +64,27 @@ class Spectrum(NamedTuple):
         """Return the step from z, whose residual is r, to the damped minimiser."""
         return self.solve(r, multiplier) - multiplier * self.normal(z, multiplier)
 
+    def curve(self, b: Array) -> Filter:
+        """Return the Tikhonov curve of a right side."""
+        beta = self.UH(b)
+        return Filter(self.values, beta, norm(b - self.U(beta)))
+
 
 class Filter(Curve):
-    """The Tikhonov curve of one right side, exactly, from a spectrum."""
+    """The Tikhonov curve of diag(values) h ≈ beta, beside data of this norm that no h reaches."""
 
-    def __init__(self, spectrum: Spectrum, b: Array) -> None:
-        self._spectrum = spectrum
-        self._beta = spectrum.UH(b)
-        self._sigma, self._weight = abs(spectrum.values), abs(self._beta)
-        self._outside = norm(b - spectrum.U(self._beta))
+    def __init__(self, values: Array, beta: Array, outside: float) -> None:
+        self.beta, self._outside = beta, outside
+        self._sigma, self._weight = abs(values), abs(beta)
         self.gradient = norm(self._sigma * self._weight)
 
-    def guess(self, radius: float) -> float:
-        """Return the multiplier at which the largest single component has this norm."""
-        return float((self._sigma * (self._weight / radius - self._sigma)).max())
+    def within(self, radius: float, least: float = 0.0) -> float:
+        """Return the least multiplier ≥ ``least`` at which ‖h‖ ≤ radius."""
+        if math.isinf(radius):
+            return least
+        # At this guess the largest single component has that norm.
+        guess = float((self._sigma * (self._weight / radius - self._sigma)).max())
+        return within(self, radius, least, guess).multiplier
 
     def at(self, multiplier: float) -> Point:
         damped = multiplier / self._sigma
@@ -97,7 +104,3 @@ class Filter(Curve):
         """Return trace(I − L (LᴴL + λ)⁻¹ Lᴴ), for data with this many rows."""
         damped = multiplier / self._sigma
         return max(rows - self._sigma.size, 0) + float((damped / (self._sigma + damped)).sum())
-
-    def solution(self, multiplier: float) -> Array:
-        """Return the unknown itself."""
-        return self._spectrum.V(self._beta / self._spectrum.divisors(multiplier))

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, epsilon
+from .._arrays import Array
 from .._trace import during
-from .space import NotFiniteError, Space, norm
+from .space import NotFiniteError, Space
 from .step import Steps
 
 #: The bytes of basis vectors that one process keeps.
@@ -53,20 +53,3 @@ class Basis:
         steps = self._rerun()
         while step := during("second pass", partial(next, steps, None)):
             yield step.column.v
-
-
-def orthonormalize(Q: Array, k: int, v: Array) -> Array:
-    """Make row k of Q from v, over the reals, and return v's coordinates.
-
-    The row is zero if the others already hold v.
-    """
-    Q[k] = v
-    real, coordinates = Q.view(Q.real.dtype), np.zeros(k + 1)
-    for _ in range(2):
-        h = real[:k] @ real[k]
-        real[k] -= h @ real[:k]
-        coordinates[:k] += h
-    length = norm(Q[k])
-    is_new = length > epsilon(Q.dtype) ** 1.5 * norm(coordinates)
-    Q[k], coordinates[k] = (Q[k] / length, length) if is_new else (0, 0)
-    return coordinates

@@ -50,7 +50,7 @@ class TraceEstimate:
         if not self._problem.order:
             return self._problem.latest.residual**2, 0.0
         point = self._problem.at(multiplier)
-        cost = point.misfit**2 + (math.sqrt(multiplier) * point.size) ** 2
+        cost = point.residual**2
         if self._finished() or not multiplier:
             return cost, 0.0
         return cost, (self._problem.gradient_at(point) / math.sqrt(multiplier)) ** 2

@@ -23,6 +23,11 @@ class Point(NamedTuple):
     #: The norm of the residual, including the part that no h can reach.
     misfit: float
 
+    @property
+    def residual(self) -> float:
+        """The root of the least cost: the misfit, with the damping term."""
+        return math.hypot(self.misfit, math.sqrt(self.multiplier) * self.size)
+
 
 class Curve(ABC):
     """A least-squares problem that is cheap to solve again for each multiplier λ."""

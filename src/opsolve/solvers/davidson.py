@@ -13,18 +13,19 @@ import numpy as np
 
 from .._arrays import Array, Function
 from ..inverses.base import BreakdownError, Factorization, OfNormal
-from ..inverses.spectrum import Filter, Spectrum
-from ..krylov.basis import orthonormalize
+from ..inverses.spectrum import Spectrum
 from ..krylov.normal import preconditioned_gradient
-from ..krylov.secular import within
 from ..krylov.space import norm
 from ..krylov.step import Column, Step, Steps
 from ..problems.damping import GCV, Discrepancy
-from ..problems.problem import Problem, cast
+from ..problems.problem import Problem
+from .projection import Projection
 from .systems import random_signs
 
 #: The most bytes that one subspace takes.
 _BYTES = 2**30
+#: A direction is new if more than this many roundings of it lie outside the subspace.
+_ROUNDINGS = 30
 #: Without an exact inverse, GCV's trace must be proven right to this part of itself.
 _TRACE_PROOF = 1e-2
 
@@ -56,52 +57,34 @@ class Shifts:
 
 
 class _Subspace:
-    """Orthonormal V, with L V = U R, over the reals. The rows of the arrays are the vectors."""
+    """The problem with one right side, projected, and its Tikhonov curve there."""
 
     def __init__(self, problem: Problem, b: Array) -> None:
-        self._problem, self._b = problem, b
-        z = problem.zeros()
-        self._room = int(np.clip(_BYTES // (z.nbytes + b.nbytes), 12, 200))
-        self._V, self._U = (np.empty((self._room, len(v)), v.dtype) for v in (z, b))
-        self._R, self._f = np.zeros((self._room,) * 2), np.zeros(self._room)
-        self._outside = b.copy()
-        self.order = 0
+        self._problem, z = problem, problem.zeros()
+        room = int(np.clip(_BYTES // (z.nbytes + b.nbytes), 12, 200))
+        self._projection = Projection(z, [(problem.L.forward, b)], room)
+        self._decompose()
 
-    def add(self, z: Array) -> bool:
+    def _decompose(self) -> None:
+        R = self._projection.R[0]
+        P, s, QT = np.linalg.svd(R[:, 1:], full_matrices=False)
+        self._spectrum = Spectrum.of(s, P.dot, P.T.dot, QT.T.dot, QT.dot)
+        self._side, self.curve = R[:, 0], self._spectrum.curve(R[:, 0])
+
+    def add(self, direction: Array) -> bool:
         """Extend the subspace, unless it is full or already holds this direction."""
-        k, problem = self.order, self._problem
-        if k == self._room or orthonormalize(self._V, k, z / norm(z))[-1] < 30 * problem.eps:
-            return False
-        self._R[: k + 1, k] = orthonormalize(self._U, k, problem.L.forward(self._V[k]))
-        self._f[k] = problem.space.inner(self._U[k], self._outside)
-        self._outside -= self._f[k].item() * self._U[k]
-        self.order = k = k + 1
-
-        # One more row carries the part of b that the subspace cannot reach.
-        P, s, QT = np.linalg.svd(np.vstack([self._R[:k, :k], np.zeros(k)]), full_matrices=False)
-        spectrum = Spectrum.of(s, P.dot, P.T.dot, QT.T.dot, QT.dot)
-        self.curve = Filter(spectrum, np.append(self._f[:k], norm(self._outside)))
-        return True
+        if is_new := self._projection.add(direction, _ROUNDINGS * self._problem.eps):
+            self._decompose()
+        return is_new
 
     def point(self, multiplier: float) -> tuple[Array, Array]:
         """Return z and its gradient."""
-        k, problem = self.order, self._problem
-        if not k:
-            return problem.zeros(), problem.L.adjoint(self._b)
-        h = self.curve.solution(multiplier)
-        z = cast(h, self._V.real.dtype) @ self._V[:k]
-        r = (
-            self._outside
-            + cast(self._f[:k] - self._R[:k, :k] @ h, self._U.real.dtype) @ self._U[:k]
-        )
-        return z, problem.L.adjoint(r) - multiplier * z
+        z, r = self._projection.lift(self._spectrum.solve(self._side, multiplier))
+        return z, self._problem.L.adjoint(r) - multiplier * z
 
     def cost(self, multiplier: float) -> float:
         """Return the least ‖L z − b‖² + λ ‖z‖² in it."""
-        if not self.order:
-            return norm(self._b) ** 2
-        point = self.curve.at(multiplier)
-        return point.misfit**2 + multiplier * point.size**2
+        return self.curve.at(multiplier).residual ** 2
 
     def settle(
         self, shifts: Shifts, multiplier: float, tolerance: float, proof: float = math.inf
@@ -141,24 +124,20 @@ def search(problem: Problem, shifts: Shifts) -> Steps:
             least = damping_rule._choose(
                 space.curve, lambda m: sum(probe.cost(m) for probe in probes)
             )
-        if math.isinf(problem.radius):
-            return least
-        return within(
-            space.curve, problem.radius, least, space.curve.guess(problem.radius)
-        ).multiplier
+        return space.curve.within(problem.radius, least)
 
     multiplier, size, gradients = given, 0.0, []
     shifts.move_to(given or shifts.largest / 100)
     while True:
         previous = size
-        multiplier = choose() if space.order else given
+        multiplier = choose() if space.curve.gradient else given
         if multiplier < shifts.smallest:  # it would fill the ball from the null space
             multiplier = given
         z, g = space.point(multiplier)
         size = norm(z)
         if multiplier:
             shifts.move_to(multiplier)
-        elif space.order:  # still short of the bound, so try less damping
+        elif space.curve.gradient:  # still short of the bound, so try less damping
             if size <= 1.001 * previous and shifts.multiplier <= 1e-5 * shifts.largest:
                 shifts.found_none = True
                 return
@@ -166,7 +145,7 @@ def search(problem: Problem, shifts: Shifts) -> Steps:
         proof = math.inf if shifts.is_exact or not multiplier else _TRACE_PROOF
         are_settled = [probe.settle(shifts, multiplier, 1e-5, proof) for probe in probes]
         y, gamma = preconditioned_gradient(g, shifts, problem.L)
-        misfit = space.curve.at(multiplier).misfit if space.order else norm(problem.b)
+        misfit = space.curve.at(multiplier).misfit
         residual = math.hypot(misfit, math.sqrt(multiplier) * size)
         point = z, multiplier - given
         gradients.append(gamma)

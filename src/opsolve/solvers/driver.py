@@ -12,9 +12,7 @@ from functools import partial
 from ..accuracy.answer import Answer, is_poor, relative
 from ..inverses.base import BreakdownError, Factorization, Inverse, OfNormal, RightPreconditioner
 from ..inverses.regularity import unit_noise
-from ..inverses.spectrum import Filter
 from ..krylov.budget import Budget
-from ..krylov.secular import within
 from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import CONVERGED, leg
 from ..problems.damping import Discrepancy
@@ -78,15 +76,14 @@ def _if_inside(problem: Problem, answer: Answer | None) -> Answer | None:
 def _on_the_curve(problem: Problem, inverse: Factorization) -> Answer:
     """With a spectrum, the multiplier is the answer to a problem in one variable."""
     assert inverse.spectrum
-    curve, rule = Filter(inverse.spectrum, problem.b), problem.options.damping_rule
-    multiplier = problem.damp**2
-    if curve.gradient and rule:
-        rows = int(problem.observed.sum()) * inverse.spectrum.per_datum
-        multiplier = rule._choose(curve, partial(curve.unfitted, rows=rows))
-    if curve.gradient and math.isfinite(problem.radius):
-        guess = curve.guess(problem.radius)
-        multiplier = within(curve, problem.radius, multiplier, guess).multiplier
-    z = curve.solution(multiplier)
+    spectrum, rule = inverse.spectrum, problem.options.damping_rule
+    curve, multiplier = spectrum.curve(problem.b), problem.damp**2
+    if curve.gradient:
+        if rule:
+            rows = int(problem.observed.sum()) * spectrum.per_datum
+            multiplier = rule._choose(curve, partial(curve.unfitted, rows=rows))
+        multiplier = curve.within(problem.radius, multiplier)
+    z = spectrum.V(curve.beta / spectrum.divisors(multiplier))
     return refine(problem, inverse.damped(multiplier), z)
 
 
