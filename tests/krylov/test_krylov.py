@@ -9,9 +9,9 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve.krylov.golub_kahan import golub_kahan
-from opsolve.krylov.lanczos import conjugate_gradients
 from opsolve.krylov.lsmr import lsmr
 from opsolve.krylov.lsqr import lsqr
+from opsolve.krylov.normal import normal_cg
 from opsolve.krylov.projected import Projected
 from opsolve.krylov.secular import within
 from opsolve.krylov.space import SERIAL, Map, norm
@@ -40,7 +40,7 @@ def test_conjugate_gradients_give_the_lanczos_process(system):
     """Xu and Peng's Theorem 6, against the three-term recurrence of their Algorithm 2."""
     M, L, b = system
     t, previous = M.conj().T @ b, 0
-    steps = conjugate_gradients(L, b, 0.0)
+    steps = normal_cg(L, b, 0.0)
     column, basis = next(steps).column, []
     for step in steps:
         gamma = np.linalg.norm(t)
@@ -62,7 +62,7 @@ def test_conjugate_gradients_give_the_lanczos_process(system):
     ("recurrence", "peer"),
     [
         (lsqr, lambda M, b, damp, k: sla.lsqr(M, b, damp, 0, 0, iter_lim=k)),
-        (conjugate_gradients, lambda M, b, damp, k: sla.lsqr(M, b, damp, 0, 0, iter_lim=k)),
+        (normal_cg, lambda M, b, damp, k: sla.lsqr(M, b, damp, 0, 0, iter_lim=k)),
         (lsmr, lambda M, b, damp, k: sla.lsmr(M, b, damp, 0, 0, maxiter=k)),
     ],
 )

@@ -68,6 +68,8 @@ class Family:
         assert problem.inputs.explicit
         self.problem, self.penalty, self.constraints = problem, penalty, constraints
         self.is_damping = problem.seeks_multiplier
+        #: Plain damping leaves the operator as it is, so the trials share its decompositions.
+        self._workspace = Workspace() if self.is_damping else None
         self._options = problem.options._replace(damp=0.0, radius=math.inf)
         self.budget, self.op = budget, problem.inputs.explicit.op
         self._target = cast(penalty.target, problem.b.dtype)
@@ -100,7 +102,7 @@ class Family:
                 np.concatenate([problem.inputs.rhs, weight * self._target]),
                 [*problem.inputs.equations, *self.penalty.lengths],
             )
-        solver = solver_for(self.constraints, workspace or Workspace())
+        solver = solver_for(self.constraints, workspace or self._workspace or Workspace())
         return self.trial(multiplier, solver.solve(problem, self.budget))
 
     def _overwhelmed(self) -> Trial:
@@ -149,7 +151,7 @@ class Family:
         if inverse and not self.constraints:
             if inverse.solves and inverse.least_squares:
                 return solved.rounded(inverse.solve(rhs))
-            return roughly(normal_cg(solved.L, rhs, 0.0, inverse.normal(0.0), None), _GAIN, _STEPS)
+            return roughly(normal_cg(solved.L, rhs, 0.0, inverse.normal(0.0)), _GAIN, _STEPS)
         subspace = solved.inputs.subspace
         subspace = subspace and subspace._replace(offset=None)
         inputs = replace(solved.inputs, rhs=rhs, near=None, x0=None, subspace=subspace)

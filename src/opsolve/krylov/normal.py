@@ -1,12 +1,15 @@
-"""Conjugate gradients on the normal equations, with an approximate inverse N⁻¹ of LᴴL + damp².
+"""Conjugate gradients on the normal equations, which is also the Lanczos process.
 
-In exact arithmetic this is LSQR on L N^(−1/2), whose estimates it reports. It needs no square root.
+With an approximate inverse N⁻¹ of LᴴL + damp² this is, in exact arithmetic, LSQR on L N^(−1/2),
+whose estimates it then reports. It needs no square root.
 """
 
 from __future__ import annotations
 
 import itertools
 from math import hypot, isfinite, sqrt
+
+import numpy as np
 
 from .._arrays import Array, Function
 from .space import Map, NotFiniteError
@@ -23,48 +26,63 @@ def preconditioned_gradient(g: Array, inverse: Function, L: Map) -> tuple[Array,
     return (y.real if g.dtype.kind == "f" else y).astype(g.dtype, copy=False), gamma
 
 
-def normal_cg(L: Map, b: Array, damp: float, inverse: Function, start: Array | None) -> Steps:
-    """Minimise ‖L x − b‖² + damp² ‖x‖². The gradient always comes from the residual."""
+def normal_cg(
+    L: Map, b: Array, damp: float, inverse: Function | None = None, start: Array | None = None
+) -> Steps:
+    """Minimise ‖L x − b‖² + damp² ‖x‖²: step (ii) of Xu and Peng's Algorithm 16.
+
+    By their Theorem 6 the gradients Rₖ give the Lanczos vectors Qₖ = (−1)ᵏ Rₖ / ‖Rₖ‖, and the
+    coefficients give the Lanczos matrix in factored form: with ρₖ = 1/√αₖ and θₖ = √(βₖ/αₖ),
+
+        δₖ = ρₖ² + θₖ₋₁²,        γₖ₊₁ = ρₖ θₖ.
+
+    Two things differ from the listing, and only in rounding. The direction p is Pₖ scaled like
+    Qₖ, so nothing overflows. The gradient comes from the residual r, not from the last gradient,
+    so no error builds up in the null space of L. Stores four vectors, and one more with an inverse.
+    """
     forward, adjoint, space = L
     r = b.copy() if start is None else b - forward(start)
-    g = adjoint(r)
-    x = 0 * g if start is None else start.copy()
-    p, rho, phi, gamma, length, largest = 0 * g, 0.0, 0.0, 1.0, 0.0, 0.0
+    g = adjoint(r).copy()
+    x, p = np.zeros_like(g) if start is None else start.copy(), np.zeros_like(g)
+    sign, rho, phi, gamma, length, largest = 1, 0.0, 0.0, 1.0, 0.0, 0.0
 
     def form() -> tuple[Array, float]:
         return x, 0.0
 
     while True:
-        g = g - damp * damp * x if damp else g
-        previous, (y, gamma) = gamma, preconditioned_gradient(g, inverse, L)
-        ratio = gamma / previous if rho else 0.0
-        space.recur(p, ratio, y)
-        length = hypot(1, ratio * length)  # of p, in the norm of N
-
-        misfit = space.norm(r)
+        if damp:
+            space.add(g, -sign * damp * damp, x)
+        previous, misfit = gamma, space.norm(r)
         residual = hypot(misfit, damp * space.norm(x)) if damp else misfit
-        # ⟨g, p⟩ = γ until the gradient is mostly rounding error.
-        exhausted = not abs(space.inner(g / (gamma or 1), p) - 1) < 0.5
-        yield Step(
-            form,
-            misfit,
-            residual,
-            gamma,
-            largest or 1.0,
-            Column(rho, rho * ratio, phi, y),
-            exhausted,
-        )
+        if inverse:
+            q, gamma = preconditioned_gradient(g, inverse, L)
+            g /= gamma or 1
+        else:
+            q, gamma = g, space.normalize(g)
+            if residual and not (damp and rho):  # then γ = ‖Lᴴ r‖
+                largest = max(largest, gamma / residual)
+        theta = rho * (gamma / previous)
+        ratio = theta / (rho or 1)
+        space.recur(p, -ratio, q)
+        length = hypot(1, ratio * length)  # of p, in the norm of N
+        # ⟨g, p⟩ = 1 until the gradient is mostly rounding error; past that, steps go uphill.
+        exhausted = not abs(space.inner(g, p) - 1) < 0.5
+        bound = 1.0 if inverse and not largest else largest
+        yield Step(form, misfit, residual, gamma, bound, Column(rho, theta, phi, q), exhausted)
 
         Lp = forward(p)
-        rho = hypot(space.norm(Lp), damp * space.norm(p))
+        stretch = space.norm(Lp)
+        rho = hypot(stretch, damp * space.norm(p)) if damp else stretch
         if not isfinite(rho):
             raise NotFiniteError
         if not rho:
             return
-        phi, largest = gamma / rho, max(largest, rho / length)
+        phi, largest = sign * gamma / rho, max(largest, (rho if inverse else stretch) / length)
         space.add(x, phi / rho, p)
         space.add(r, -phi / rho, Lp)
-        g = adjoint(r)
+        del Lp
+        sign = -sign
+        np.multiply(adjoint(r), sign, out=g)
 
 
 def roughly(steps: Steps, factor: float, limit: int, misfit_factor: float = 0.0) -> Array:

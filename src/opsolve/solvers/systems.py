@@ -12,9 +12,9 @@ import numpy as np
 from .._arrays import Array
 from ..accuracy.residuals import needs_balancing
 from ..krylov.hybrid import TraceEstimate, hybrid
-from ..krylov.lanczos import conjugate_gradients
 from ..krylov.lsmr import lsmr
 from ..krylov.lsqr import lsqr
+from ..krylov.normal import normal_cg
 from ..krylov.space import Map
 from ..krylov.step import Recurrence, Step, Steps, Stopping, leg
 from ..krylov.trust_region import trust_region
@@ -25,7 +25,7 @@ RECURRENCES: dict[str, Recurrence] = {
     "lsqr": lsqr,
     "lsmr": lsmr,
     "lstr": lsqr,
-    "gltr": conjugate_gradients,
+    "gltr": normal_cg,
 }
 
 
