@@ -8,7 +8,7 @@ from .._trace import phase
 from ..krylov.step import CONVERGED, Status, Stopping
 from ..problems.problem import relative_rounding
 from .point import KKTPoint
-from .residuals import Residuals, measure
+from .residuals import Residuals, measure, normwise_residual
 
 
 @phase("checking")
@@ -28,7 +28,8 @@ def judge(kkt: Residuals) -> Status:
             return Status.MINIMISED
         # A sharper ‖L‖ costs products, so it is a second thought.
         point.norm_lower_bound = max(point.norm_lower_bound, point.problem.norm_lower_bound)
-    return Status.STALLED if math.isfinite(point.optimality) else Status.NOT_FINITE
+    is_finite = normwise_residual(point, point.noise) <= 1 or math.isfinite(point.optimality)
+    return Status.STALLED if is_finite else Status.NOT_FINITE
 
 
 def judge_constrained(point: KKTPoint) -> Status | None:
