@@ -56,7 +56,7 @@ def test_recognised_terms_that_cancel_in_one_line(seed, kind, is_row):
 
 @pytest.mark.parametrize("is_collected", [False, True])
 def test_the_users_terms_that_cancel_in_one_row(rng, only, is_collected):
-    only("assembled")
+    only("assembled", "normal_equations", "assembled_gram")
     A, B = rng.normal(size=(4, 6)), rng.normal(size=(5, 5)) + 3 * np.eye(5)
     A2, B2 = (1 + 2e-16) * A, B * (np.arange(5) == 2)
     A2[1:] *= 0.3 * is_collected
@@ -150,7 +150,7 @@ def test_a_plainly_singular_matrix_in_single_precision_brings_no_warning(rng, sh
 @pytest.mark.parametrize("is_wide", [False, True])
 @pytest.mark.filterwarnings("ignore:The rank was too close")
 def test_an_assembled_matrix_does_not_scale_up_a_line_of_noise(rng, only, is_wide):
-    only("assembled")
+    only("assembled", "normal_equations", "assembled_gram")
     M = sp.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(302, 300)).tocsr()
     M = M @ sp.diags_array(np.where(np.arange(300) == 7, 1e-17, 1))
     M = M.T.tocsr() if is_wide else M.tocsr()

@@ -10,11 +10,10 @@ import pytest
 import torch
 from jax.test_util import check_grads
 from oracle import assert_close, matrix, random
-from sweep.routes import Declined, engine, only
+from sweep.routes import FORCED, Declined, engine, only
 
 import opsolve as ops
 from opsolve import AccuracyWarning, ConvergenceWarning, Parameter, Unknown, prepare
-from opsolve.methods.table import METHODS
 
 jax.config.update("jax_enable_x64", True)
 
@@ -184,7 +183,7 @@ def test_with_jax(name, dtype):
     check_grads(function, list(map(jnp.asarray, values)), 1, ["rev"], 1e-5, 1e-5, 1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", FORCED)
 @pytest.mark.parametrize("name", ["inconsistent", "symmetric", "damped", "Lyapunov"])
 def test_through_each_kind_of_inverse(name, method):
     with only(method, plain_steps=True):

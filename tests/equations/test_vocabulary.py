@@ -87,7 +87,7 @@ def test_the_value_and_the_adjoint(rng, dtype, shape, function):
 
 @pytest.mark.parametrize(("shape", "function"), CASES)
 def test_the_form_has_the_same_least_norm_answer(rng, dtype, only, shape, function):
-    only("assembled")
+    only("assembled", "normal_equations", "assembled_gram")
     C = random(rng, function(np.zeros(shape)).shape, dtype)
     result = solve(function(Unknown(shape)) == C, damp=0.1, method="direct")
     assert_close(result.x, oracle.solve(lambda X: function(X[0]), C, [shape], [], damp=0.1).x)

@@ -88,7 +88,7 @@ def test_the_estimated_fill_hardly_depends_on_the_order_of_the_rows(rng):
 
 
 def test_an_answer_from_the_gram_matrix_is_refined_even_if_its_residual_passes(rng, only):
-    only("assembled")
+    only("assembled", "normal_equations", "assembled_gram")
     rod = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(100, 100))
     plate, x, y = sp.csr_array(sp.kronsum(rod, rod)), Unknown((10_000,)), random(rng, 10_000)
     result = solve([plate @ x == plate @ y, x.sum() == y.sum()], method="direct")

@@ -90,7 +90,7 @@ def test_a_singular_or_indefinite_hermitian_operator_keeps_the_least_norm(
     assert_close(lstsq(A, b).x, np.linalg.pinv(A, rcond=1e-10) @ b)
 
 
-@pytest.mark.parametrize("module", ["assembled", "fast_diagonalisation"])
+@pytest.mark.parametrize("module", ["assembled_gram", "fast_diagonalisation"])
 @pytest.mark.parametrize("damp", [ops.Discrepancy(0.02 * 60), ops.LCurve(), ops.GCV()])
 def test_a_damping_rule_takes_a_few_damped_solves(rng, only, module, damp):
     A, B = matrix(rng, 60, 20, condition=300), matrix(rng, 20, 60, condition=30)
@@ -98,7 +98,7 @@ def test_a_damping_rule_takes_a_few_damped_solves(rng, only, module, damp):
     arguments = Sandwich(A, B), A @ (S + S.T) @ B + 0.02 * random(rng, (60, 60))
     only("dense")
     expected = lstsq(*arguments, structure=ops.Symmetric(), damp=damp)
-    only(module)
+    only(module, *(["normal_equations"] if module == "assembled_gram" else []))
     result = lstsq(*arguments, structure=ops.Symmetric(), damp=damp)
     assert result.method in ("direct-assembled", "preconditioned-cg") and result.iterations < 100
     tolerance = {ops.Discrepancy: 1e-7, ops.LCurve: 1e-3, ops.GCV: 0.2}[type(damp)]

@@ -6,6 +6,7 @@ from unittest import mock
 
 from opsolve._forcing import forcing
 from opsolve.constrained import engines
+from opsolve.methods.normal_equations import WAYS
 from opsolve.methods.table import METHODS
 
 
@@ -20,12 +21,16 @@ class Route(NamedTuple):
 
 
 AUTO = Route("auto", {})
+#: What each forced route leaves of the tables. Each way to form a Gram matrix has its own.
+ROWS = {name: [name] for name in METHODS if name != "normal_equations"}
+ROWS |= {way: ["normal_equations", way] for way in WAYS}
+ROWS["assembled"] += ROWS.pop("assembled_gram")
 
 
 @contextlib.contextmanager
 def only(name, *, plain_steps):
     """Leave one method, and plain steps after it if they are wanted."""
-    names = [name, "unprobed", *(["lsqr"] if plain_steps else [])]
+    names = [*ROWS[name], "unprobed", *(["lsqr"] if plain_steps else [])]
     with forcing(*names), mock.patch("opsolve.methods.smith.MIN_ORDER", 1):
         try:
             yield
@@ -45,7 +50,7 @@ def engine(name):
             raise Declined from None
 
 
-FORCED = list(METHODS)
+FORCED = list(ROWS)
 
 
 def public_routes(judge):

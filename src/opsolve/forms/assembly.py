@@ -181,6 +181,11 @@ class Assembly:
         """The cost of assembling, in the units of `costs`."""
         return 20 * costs.PASS * self.work + costs.SPARSE_CALL * (15 + 8 * len(self.form.terms))
 
+    @property
+    def memory(self) -> float:
+        """The numbers that assembling stores. They are complex if L has any that are."""
+        return (3 if self.coordinates.are_real else 6) * self.work
+
     @cached_property
     def work(self) -> float:
         """Estimate the nonzeros that assembling has to go through."""

@@ -40,21 +40,36 @@ _FILLED = 4
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
-    """Accept any form whose factors and structures are stored."""
-    if (assembly := assembly_of(form)) is None:
+    """Accept a square, undamped form whose factors and structures are stored."""
+    if (assembly := assembly_of(form)) is None or not _takes_lu(assembly, goal):
         return None
-    (m, n), work = assembly.shape, assembly.work
-    memory = (3 if assembly.coordinates.are_real else 6) * work  # in complex numbers, if L has any
-    if m == n and not goal.is_damped:
-        cost = assembly.cost + costs.LEAST_ELIMINATION * work
-        return Candidate(
-            _LU, cost, memory, partial(_square, assembly), _REASON, analysis_cost=assembly.cost
-        )
-    cost = assembly.cost + min(_product_costs(assembly.shape, work)) + 4 * costs.step(form)
-    build = partial(_gram, assembly, goal)
-    return Candidate(
-        _GRAM, cost, memory, build, squares=m > n or goal.is_damped, analysis_cost=assembly.cost
+    cost, build = (
+        assembly.cost + costs.LEAST_ELIMINATION * assembly.work,
+        partial(_square, assembly),
     )
+    return Candidate(_LU, cost, assembly.memory, build, _REASON, analysis_cost=assembly.cost)
+
+
+def match_gram(form: Form, goal: Goal) -> Candidate | None:
+    """Accept any other stored form. The LU falls back on its Gram matrix by itself."""
+    if (assembly := assembly_of(form)) is None or _takes_lu(assembly, goal):
+        return None
+    (short, long), nonzeros = sorted(assembly.shape), assembly.work
+    entries = short * min(short, 4 * nonzeros / long)
+    as_sparse = 3 * costs.PASS * nonzeros**2 / long + costs.LEAST_ELIMINATION * entries
+    as_dense = short * long * (short / 2 + costs.PASS)
+    return Candidate(
+        _GRAM,
+        assembly.cost + min(as_sparse, as_dense) + 4 * costs.step(form),
+        assembly.memory,
+        partial(_gram, assembly, goal),
+        squares=assembly.shape[0] > short or goal.is_damped,
+        analysis_cost=assembly.cost,
+    )
+
+
+def _takes_lu(assembly: Assembly, goal: Goal) -> bool:
+    return assembly.shape[0] == assembly.shape[1] and not goal.is_damped
 
 
 def _solving(route: Elimination, assembly: Assembly) -> float:
@@ -108,14 +123,6 @@ def _square(assembly: Assembly) -> Candidate:
 
 
 # The Gram matrix
-
-
-def _product_costs(shape: tuple[int, int], nonzeros: float) -> tuple[float, float]:
-    """Return the costs of the smaller Gram matrix, if it is sparse and if it is dense."""
-    short, long = sorted(shape)
-    entries = short * min(short, 4 * nonzeros / long)
-    sparse = 3 * costs.PASS * nonzeros**2 / long + costs.LEAST_ELIMINATION * entries
-    return sparse, short * long * (short / 2 + costs.PASS)
 
 
 def _gram(assembly: Assembly, goal: Goal) -> Candidate:

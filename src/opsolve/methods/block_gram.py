@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import Array, Function
 from ..forms import costs
-from ..forms.assembly import is_stored, share_weights, support
+from ..forms.assembly import share_weights, support
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.base import Factorization, of_gram
@@ -46,7 +46,7 @@ class _Columns(NamedTuple):
 def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept one unknown without ties, if the factors are diagonal on all its axes but one."""
     terms, part = form.terms, form.unknowns[0] if len(form.unknowns) == 1 else None
-    if part is None or part.outline != Outline() or not is_stored(form):
+    if part is None or part.outline != Outline():
         return None
     dims = terms[0].dims
     if len(dims) < 2 or any(

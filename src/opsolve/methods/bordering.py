@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..forms.rewrites import subform
 from ..inverses.base import Inverse, Preconditioner, RightPreconditioner, of_gram, of_undamped_gram
 from ..inverses.wrappers import with_rows
 from ..krylov.space import norm
+from .alternatives import cheapest
 from .candidates import Candidate, Goal, Method
 
 #: The extra rows are at most this part of all.
@@ -33,16 +34,9 @@ def match(methods: Iterable[Method], form: Form, goal: Goal) -> Candidate | None
     )
     if len(main.unknowns) < len(form.unknowns):
         return None
-    candidates = list(filter(None, (method(main, goal) for method in methods)))
-    return _in_turn(sorted(candidates, key=lambda base: base.cost), main, extra)
-
-
-def _in_turn(bases: Sequence[Candidate], main: Form, extra: Form) -> Candidate | None:
-    """Propose the first, with the others to fall back on: the main part alone may be singular."""
-    if not bases:
-        return None
-    found = bases[0].then(partial(_bordered, main, extra), partial(_priced, main, extra))
-    return found._replace(fallback=partial(_in_turn, bases[1:], main, extra))
+    # If the main equations alone are singular, the cheapest method may decline.
+    base = cheapest(method(main, goal) for method in methods)
+    return base and base.then(partial(_bordered, main, extra), partial(_priced, main, extra))
 
 
 def _priced(main: Form, extra: Form, base: Candidate) -> Candidate:
@@ -52,7 +46,6 @@ def _priced(main: Form, extra: Form, base: Candidate) -> Candidate:
         name=f"{base.name} with extra rows",
         cost=base.cost + solves,
         memory=base.memory + 4 * count * size,
-        fallback=None,
     )
 
 

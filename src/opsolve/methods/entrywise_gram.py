@@ -15,7 +15,7 @@ import scipy.sparse
 
 from .._arrays import Array, Function
 from ..forms import costs
-from ..forms.assembly import Coordinates, is_stored, support
+from ..forms.assembly import Coordinates, support
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.base import Factorization, of_gram
@@ -27,9 +27,7 @@ from .candidates import Candidate, Goal
 def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept sums of products and their transposes, without weights, on any structures."""
     terms = form.terms
-    if not is_stored(form) or any(
-        t.conjugate or t.inner is not None or t.outer is not None for t in terms
-    ):
+    if any(t.conjugate or t.inner is not None or t.outer is not None for t in terms):
         return None
     if any(len({tuple(t.dimsd[k] for k in t.order) for t in e.terms}) > 1 for e in form.equations):
         return None

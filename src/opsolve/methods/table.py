@@ -6,21 +6,19 @@ from functools import partial
 
 from . import (
     assembled,
-    block_gram,
     bordering,
     circulant,
     dense,
     dominant,
     eigen,
     elimination,
-    entrywise_gram,
     fast_diagonalisation,
     joined,
+    normal_equations,
     parts,
     product,
     shifted,
     sylvester,
-    toeplitz_gram,
     two_unknowns,
 )
 from .candidates import Method, in_problem_order
@@ -36,9 +34,7 @@ _BASIC: dict[str, Method] = {
     "elimination": in_problem_order(elimination.match),
     "shifted": in_problem_order(shifted.match),
     "joined": joined.match,
-    "block_gram": in_problem_order(block_gram.match),
-    "entrywise_gram": in_problem_order(entrywise_gram.match),
-    "toeplitz_gram": in_problem_order(toeplitz_gram.match),
+    "normal_equations": in_problem_order(normal_equations.match),
     "assembled": in_problem_order(assembled.match),
     "dominant": in_problem_order(dominant.match),
     "circulant": circulant.match,

@@ -14,7 +14,6 @@ import scipy.fft
 
 from .._arrays import Array
 from ..forms import costs
-from ..forms.assembly import is_stored
 from ..forms.form import Form, Part
 from ..inverses.base import Factorization
 from .candidates import Candidate, Goal
@@ -23,11 +22,7 @@ from .entrywise_gram import on_coordinates
 
 def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept plain terms on one Toeplitz, circulant or Hankel matrix."""
-    if (
-        len(form.unknowns) != 1
-        or not form.unknowns[0].outline.has_other_ties
-        or not is_stored(form)
-    ):
+    if len(form.unknowns) != 1 or not form.unknowns[0].outline.has_other_ties:
         return None
     part = form.unknowns[0]
     if len(part.shape) != 2 or len(part.columns) > 2 * sum(part.shape):
