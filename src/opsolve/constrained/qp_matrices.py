@@ -15,8 +15,9 @@ from .._memory import fits
 from .._shapes import Shape
 from .._trace import during, recognise
 from ..forms import costs
-from ..forms.assembly import idle_axes, is_stored
+from ..forms.assembly import is_stored
 from ..forms.form import Form
+from ..forms.splitting import idle_axes
 from ..problems.reals import BYTES, Placed, in_order, scaled, with_all_rows
 from .program import Equilibration, Program
 from .sets import Box, join

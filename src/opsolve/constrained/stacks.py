@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays import Array
-from ..forms.independent_blocks import components
+from ..forms.splitting import components
 
 #: The numbers in the matrices of one stack, unless a single problem has more.
 _ENTRIES = 2**21

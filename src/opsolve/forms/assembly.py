@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,11 +13,11 @@ import scipy.sparse
 from .. import _shapes
 from .._arrays import Array, Function
 from ..operators.entrywise import picking
-from ..operators.factors import Identity, Implicit, Scaling
-from ..structures.base import Outline
+from ..operators.factors import Implicit
 from . import costs
 from .form import Equation, Form, Part
 from .noise import added_up
+from .splitting import idle_axes
 from .terms import Term, kron_columns, sparse_kron, sparse_product
 
 
@@ -98,31 +97,6 @@ def assembly_of(form: Form) -> Assembly | None:
     if "assembly" not in form.cache:
         form.cache["assembly"] = Assembly(form) if is_stored(form) else None
     return form.cache["assembly"]
-
-
-def idle_axes(form: Form) -> list[int]:
-    """Return the axes on which nothing acts, so that the slices are right sides of one problem."""
-    terms = form.terms
-    if len(form.unknowns) > 1 or not form.is_free or not all(term.is_plain for term in terms):
-        return []
-    if len({term.dims for term in terms}) > 1:
-        return []
-    axes = range(len(terms[0].dims))
-    return [k for k in axes if all(isinstance(t.factors[k], Identity) for t in terms)]
-
-
-def independent_axes(form: Form) -> list[int]:
-    """Return the axes along which the slices are separate problems, each with its own weights."""
-    terms = form.terms
-    if len(form.unknowns) != 1 or form.unknowns[0].outline != Outline():
-        return []
-    if len({term.dims for term in terms}) > 1 or any(t.axes or t.inner is not None for t in terms):
-        return []
-    for equation in form.equations:
-        if len({t.dimsd for t in equation.terms}) > 1 or not share_weights(equation.terms):
-            return []
-    axes = range(len(terms[0].dims))
-    return [k for k in axes if all(isinstance(t.factors[k], Identity | Scaling) for t in terms)]
 
 
 class Assembly:
@@ -264,13 +238,3 @@ def _keeps_few_rows(term: Term) -> bool:
     if term.outer is None or term.axes or term.is_bare:
         return False
     return 4 * term.outer.nnz < term.outer.shape[1]
-
-
-def share_weights(terms: Sequence[Term]) -> bool:
-    """Tell whether an equation is w ∘ Σ terms, or a selection of that. It may be plain."""
-    outer = terms[0].outer
-    if any(term.outer is not outer for term in terms[1:]):
-        shapes = {None if term.outer is None else term.outer.shape for term in terms}
-        if len(shapes) > 1 or any((term.outer != outer).nnz for term in terms[1:]):
-            return False
-    return outer is None or bool(np.diff(outer.indptr).max() <= 1)

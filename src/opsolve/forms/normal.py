@@ -8,9 +8,9 @@ from typing import NamedTuple
 from .._arrays import Array
 from .._shapes import Shape
 from ..operators.factors import Factor
-from .assembly import share_weights
 from .factors import are_equal
 from .form import Form
+from .splitting import share_weights
 from .terms import Term
 
 #: A longer sum is left to other methods.

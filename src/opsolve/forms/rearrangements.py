@@ -6,13 +6,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._arrays import Array
 from ..operators.factors import Dense, Factor, Sparse, from_matrix
 from ..structures.ties import Tied
 from .form import Equation, Form, Part, as_array
+from .splitting import split
 from .terms import Term
 
 
@@ -56,26 +55,21 @@ def _split(equation: Equation) -> list[Equation]:
     if len(shapes) > 1:
         return [equation]
     shape = shapes.pop()
-    for axis, length in enumerate(shape):
+    for axis in range(len(shape)):
         factors = [term.factors[term.order[axis]] for term in terms]
         if not all(isinstance(F, Dense | Sparse) for F in factors):
             continue
         if not any(map(_starts_with_zeros, factors)):
             continue
-        reach = scipy.sparse.csr_array(np.array([abs(F.sparse()).sum(axis=1) > 0 for F in factors]))
-        graph = scipy.sparse.block_array([[None, reach], [reach.T, None]])
-        labels = connected_components(graph, directed=False)[1]
-        of_terms, of_lines = labels[: len(terms)], labels[len(terms) :]
-        groups = np.intersect1d(of_terms, of_lines)
-        if len(groups) < 2 or not np.isin(of_terms, groups).all():
+        reach = np.array([abs(F.sparse()).sum(axis=1) > 0 for F in factors])
+        if not (reach.any(axis=1).all() and (blocks := split(reach))):
             continue
-        # Lines that no term reaches stay with the first part.
-        of_lines = np.where(np.isin(of_lines, groups), of_lines, groups[0])
         rows, pieces = as_array(equation.rows).reshape(shape), []
-        for label in groups:
-            lines = np.arange(length)[of_lines == label]
-            kept = [_cut(terms[k], axis, lines) for k in np.flatnonzero(of_terms == label)]
-            pieces += _split(Equation(tuple(kept), rows.take(lines, axis).ravel()))
+        unreached = np.flatnonzero(~reach.any(axis=0))  # they stay with the first block
+        for own, reached in blocks:
+            slices = reached if pieces else np.union1d(reached, unreached)
+            kept = tuple(_cut(terms[k], axis, slices) for k in own)
+            pieces += _split(Equation(kept, rows.take(slices, axis).ravel()))
         return pieces
     return [equation]
 
@@ -86,11 +80,11 @@ def _starts_with_zeros(F: Factor) -> bool:
     return isinstance(F, Sparse) and F.matrix.indptr[1] == 0
 
 
-def _cut(term: Term, axis: int, lines: Array) -> Term:
-    """Keep some lines of a term's result."""
+def _cut(term: Term, axis: int, slices: Array) -> Term:
+    """Keep some slices of a term's result."""
     F = term.factors[term.order[axis]]
     assert isinstance(F, Dense | Sparse)
-    return term.with_factor(term.order[axis], from_matrix(F.matrix[lines]))
+    return term.with_factor(term.order[axis], from_matrix(F.matrix[slices]))
 
 
 def _with_pattern(form: Form, unknown: int) -> Form:

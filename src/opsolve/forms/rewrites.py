@@ -10,7 +10,6 @@ from functools import reduce
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._arrays import Array
 from .._shapes import Shape
@@ -287,31 +286,3 @@ def _rows(term: Term, count: int) -> Array:
 def _kron(A: Array, B: Array) -> Array:
     """Do as np.kron, at a tenth of its overhead."""
     return (A[:, None, :, None] * B[:, None]).reshape(len(A) * len(B), -1)
-
-
-def independent_parts(form: Form, most: int) -> list[Form]:
-    """Split a form into groups of equations that share no unknown, unless there are too many."""
-    height, width = len(form.equations), len(form.unknowns)
-    if min(height, width) < 2:
-        return [form]
-    ends = [(i, height + t.unknown) for i, e in enumerate(form.equations) for t in e.terms]
-    graph = scipy.sparse.coo_array((np.ones(len(ends)), np.array(ends).T), (height + width,) * 2)
-    count, labels = connected_components(graph, directed=False)
-    if not 1 < count <= most:
-        return [form]
-    return [subform(form, np.flatnonzero(labels[:height] == k).tolist()) for k in range(count)]
-
-
-def subform(form: Form, chosen: Sequence[int]) -> Form:
-    """Keep some equations, and the unknowns in them."""
-    equations = [form.equations[i] for i in chosen]
-    used = sorted({term.unknown for equation in equations for term in equation.terms})
-    number = {j: k for k, j in enumerate(used)}
-    renumbered = (
-        equation._replace(
-            terms=tuple(t._replace(unknown=number[t.unknown]) for t in equation.terms)
-        )
-        for equation in equations
-    )
-    unknowns = tuple(form.unknowns[j] for j in used)
-    return replace(form, equations=tuple(renumbered), unknowns=unknowns, whole=None)

@@ -13,6 +13,7 @@ import scipy.linalg
 from .._arrays import EPS, Array, DType, Function
 from ..forms.balancing import EVEN, balance, is_even, spread
 from ..forms.sizes import Measure, absolute, of_matrix
+from ..forms.splitting import split
 from ..krylov.space import norm
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from .matrices import dense_gram, frobenius, gram, is_hermitian
@@ -22,7 +23,6 @@ from .rank import (
     ROUNDINGS,
     SVD,
     full_rank_qr,
-    independent_blocks,
     triangular_inverse,
     truncated_svd,
 )
@@ -161,7 +161,7 @@ def of_dense(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pse
         found = _by_qr(M, E, eps)
     elif found := _by_qr(M.conj().T, E.T, eps):
         found = found._replace(factor=found.factor.H)
-    if found and (found.condition < MILD or not independent_blocks(E)):
+    if found and (found.condition < MILD or not split(E)):
         return found
     scale = of_matrix(E).columns(None).max(initial=0)
     return _by_svd(truncated_svd(M, eps, lambda: E, scale, orthonormal=False))

@@ -12,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
 from .._arrays import EPS, Array
 from ..forms.balancing import Balance, balance, is_even
-from ..forms.independent_blocks import components
 from ..forms.sizes import of_matrix
+from ..forms.splitting import split
 from .matrices import gram, is_hermitian
 
 #: What is at most this many eps of the whole, after balancing, counts as zero.
@@ -72,7 +71,7 @@ def truncated_svd(
     if is_full and plain.condition < MILD:
         return plain
     E = entries()
-    if blocks := independent_blocks(E):  # apart, no rounding error of one can reach another
+    if blocks := split(E):  # apart, no rounding error of one can reach another
         return _block_by_block(M, E, eps, blocks, orthonormal)
     is_modest = is_full and plain.condition < min(MODEST, 1e-3 / eps)
     if is_modest or is_even(sizes := of_matrix(E)):
@@ -91,15 +90,6 @@ def truncated_svd(
     if not best[0].s.size:
         return best[0]
     return _unbalanced(M, *best) if orthonormal else _pseudoinverse(*best)
-
-
-def independent_blocks(E: Array) -> list[tuple[Array, Array]]:
-    """Return the rows and the columns of each independent block, if there are several."""
-    if not E.size or E[0].all() or E[:, 0].all():
-        return []
-    columns, rows = components(scipy.sparse.csr_array(E))
-    labels = np.intersect1d(rows, columns)
-    return [(rows == label, columns == label) for label in labels] if len(labels) > 1 else []
 
 
 def _block_by_block(

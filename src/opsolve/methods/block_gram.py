@@ -13,13 +13,13 @@ import numpy as np
 
 from .._arrays import Array, Function
 from ..forms import costs
-from ..forms.assembly import share_weights, support
+from ..forms.assembly import support
 from ..forms.form import Form
+from ..forms.splitting import independent_axes
 from ..forms.terms import Term
 from ..inverses.base import Factorization, of_gram
 from ..inverses.definite import inverse_factor
 from ..operators.factors import Identity, Scaling
-from ..structures.base import Outline
 from .candidates import Candidate, Goal
 
 #: The most entries in the products of all pairs of a factor's columns.
@@ -45,22 +45,10 @@ class _Columns(NamedTuple):
 
 def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept one unknown without ties, if the factors are diagonal on all its axes but one."""
-    terms, part = form.terms, form.unknowns[0] if len(form.unknowns) == 1 else None
-    if part is None or part.outline != Outline():
-        return None
-    dims = terms[0].dims
-    if len(dims) < 2 or any(
-        t.dims != dims or t.axes or t.conjugate or t.inner is not None for t in terms
-    ):
-        return None
-    active = {
-        k for t in terms for k, F in enumerate(t.factors) if not isinstance(F, Identity | Scaling)
-    }
-    if len(active) != 1 or (len(form.plain_terms) == 1 and form.is_free):  # that is one product
-        return None
-    if not all(
-        share_weights(e.terms) and len({t.dimsd for t in e.terms}) == 1 for e in form.equations
-    ):
+    terms, part, axes = form.terms, form.unknowns[0], independent_axes(form)
+    active = set(range(len(dims := terms[0].dims))) - set(axes)
+    is_one_product = len(form.plain_terms) == 1 and form.is_free
+    if not axes or len(active) != 1 or is_one_product or any(term.conjugate for term in terms):
         return None
     free = np.full(part.size, part.basis is None)
     if part.basis is not None:

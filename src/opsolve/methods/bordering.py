@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.form import Form
-from ..forms.rewrites import subform
+from ..forms.splitting import subform
 from ..inverses.base import Inverse, Preconditioner, RightPreconditioner, of_gram, of_undamped_gram
 from ..inverses.wrappers import with_rows
 from ..krylov.space import norm

@@ -5,18 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from ..forms.form import Form
-from ..forms.rewrites import independent_parts
+from ..forms.splitting import independent_forms
 from ..inverses.base import Factorization
 from ..inverses.wrappers import in_parts
 from .candidates import Candidate, Goal, Method
 
-#: More parts than this are better assembled into one sparse matrix.
-_MAX_PARTS = 64
-
 
 def match(methods: Iterable[Method], form: Form, goal: Goal) -> Candidate | None:
     """Accept a form that splits, if each part has a candidate."""
-    parts = independent_parts(form, _MAX_PARTS)
+    parts = independent_forms(form)
     if len(parts) < 2:
         return None
     # The parts share one multiplier, so a bound needs all their spectra, as damping does.

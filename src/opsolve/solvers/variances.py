@@ -17,10 +17,10 @@ import numpy as np
 from .._arrays import Array, Function, from_reals, to_reals
 from .._memory import fits
 from ..forms import costs
-from ..forms.assembly import independent_axes
 from ..forms.balancing import exact_reciprocals
 from ..forms.form import Form
 from ..forms.sizes import absolute, of_matrix
+from ..forms.splitting import independent_axes
 from ..inverses import fronts
 from ..inverses.base import BreakdownError, Factorization
 from ..krylov.budget import Budget
