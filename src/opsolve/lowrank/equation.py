@@ -13,8 +13,8 @@ import numpy as np
 from .._arrays import Array
 from ..forms.factors import Pool, are_equal
 from ..forms.form import Equation
+from ..forms.like_terms import collect
 from ..forms.reading import pieces_of
-from ..forms.rewrites import collect
 from ..forms.terms import Term
 from ..krylov.space import norm
 from ..operators.base import Operator

@@ -19,7 +19,7 @@ from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.factors import Pool
 from ..forms.form import Equation, Form
-from ..forms.rewrites import collect
+from ..forms.like_terms import collect
 from ..forms.terms import Term
 from ..inverses import pseudoinverses
 from ..inverses.base import Factorization

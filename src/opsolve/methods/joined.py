@@ -8,7 +8,7 @@ from __future__ import annotations
 from functools import partial
 
 from ..forms.form import Form
-from ..forms.rewrites import as_one_pencil
+from ..forms.like_terms import as_one_pencil
 from ..inverses.wrappers import placed
 from . import shifted, sylvester
 from .candidates import Candidate, Goal

@@ -1,0 +1,174 @@
+"""Adding up like terms, and joining the equations or unknowns that share all factors but one."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from .._arrays import Array
+from .._shapes import Shape
+from ..operators.factors import Factor, Identity, Implicit, Sparse
+from .factors import Pool, added, stacked
+from .form import Equation, Form, Part, Positions, as_array
+from .terms import Term
+
+
+def _frame(term: Term, axis: int) -> Hashable:
+    """Return all that there is to a term but its scale, its unknown and its factor on one axis."""
+    others = term.factors[:axis] + term.factors[axis + 1 :]
+    return others, term.axes, term.conjugate, id(term.inner), id(term.outer)
+
+
+def _with(term: Term, axis: int, F: Factor, pool: Pool) -> Term:
+    """Give a term the factor F, which holds its scale too."""
+    scale, F = pool.simplest(F)
+    return term.with_factor(axis, F)._replace(scale=scale)
+
+
+def collect(equation: Equation, pool: Pool) -> Equation:
+    """Add up the terms that differ on one axis only: A X + B X = (A + B) X."""
+    terms = list(equation.terms)
+    if len(terms) == 1:
+        return equation
+    terms = _share_shifts(terms)
+    for axis in range(max(len(term.factors) for term in terms)):
+        groups: dict[Hashable, list[Term]] = defaultdict(list)
+        for k, term in enumerate(terms):
+            is_stored = axis < len(term.factors) and not isinstance(term.factors[axis], Implicit)
+            groups[(term.unknown, _frame(term, axis)) if is_stored else k].append(term)
+        terms = [_sum(group, axis, pool) for group in groups.values()]
+    return equation._replace(terms=tuple(terms))
+
+
+def _share_shifts(terms: list[Term]) -> list[Term]:
+    """Write A X + X B + c X as (A + c/2) X + X (B + c/2), which keeps Lyapunov's form."""
+    shifts = [term for term in terms if term.is_bare and term.is_plain]
+    rest = [term for term in terms if not (term.is_bare and term.is_plain)]
+    if len(shifts) != 1:
+        return terms
+    shift, hosts = shifts[0], {}
+    for k, term in enumerate(rest):
+        active = [axis for axis, F in enumerate(term.factors) if not isinstance(F, Identity)]
+        is_alike = (term.unknown, term.dims, term.dimsd) == (shift.unknown, shift.dims, shift.dims)
+        if term.is_plain and is_alike and len(active) == 1:
+            hosts[active[0]] = k
+    if len(hosts) < 2 or any(isinstance(rest[k].factors[a], Implicit) for a, k in hosts.items()):
+        return terms
+    for axis, k in hosts.items():
+        addends = (
+            (rest[k].scale, rest[k].factors[axis]),
+            (shift.scale / len(hosts), shift.factors[axis]),
+        )
+        rest[k] = rest[k].with_factor(axis, added(addends))._replace(scale=1)
+    return rest
+
+
+def _sum(group: Sequence[Term], axis: int, pool: Pool) -> Term:
+    if len(group) == 1:
+        return group[0]
+    return _with(group[0], axis, added([(term.scale, term.factors[axis]) for term in group]), pool)
+
+
+def _joinable(terms: Sequence[Term], axis: int) -> bool:
+    return len({len(term.factors) for term in terms}) == 1 and all(
+        term.is_plain and axis < len(term.factors) and not isinstance(term.factors[axis], Implicit)
+        for term in terms
+    )
+
+
+def _side_by_side(positions: Sequence[Positions], shapes: Sequence[Shape], axis: int) -> Array:
+    blocks = [as_array(at).reshape(shape) for at, shape in zip(positions, shapes, strict=True)]
+    return np.concatenate(blocks, axis).ravel()
+
+
+def join(form: Form, pool: Pool) -> Form:
+    """Stack equations, and then merge free unknowns, whose terms differ on one axis only.
+
+    A X = C and B X = D give [A; B] X = [C; D], and A X + B Y gives [A B] [X; Y].
+    """
+    for side in (0, 1):
+        for axis in range(max(len(term.factors) for term in form.terms)):
+            form = _joined(form, side, axis, pool)
+    return form
+
+
+def _joined(form: Form, side: int, axis: int, pool: Pool) -> Form:
+    """Join the rows (side 0) or the columns (side 1) of the grid of equations by unknowns."""
+    positions = [X.columns for X in form.unknowns] if side else [e.rows for e in form.equations]
+    if len(positions) < 2:
+        return form
+    # The terms in each, with their places on the other side.
+    cells: list[list[tuple[int, Term]]] = [[] for _ in positions]
+    for i, equation in enumerate(form.equations):
+        for term in equation.terms:
+            cells[term.unknown if side else i].append((i if side else term.unknown, term))
+
+    def shape(term: Term) -> Shape:
+        return term.dims if side else term.dimsd
+
+    groups: dict[Hashable, list[int]] = defaultdict(list)
+    for k, own in enumerate(cells):
+        terms, has_structure = [term for _, term in own], side and form.unknowns[k].basis
+        fits = not has_structure and _joinable(terms, axis) and len(set(map(shape, terms))) == 1
+        groups[tuple((other, _frame(term, axis)) for other, term in own) if fits else k].append(k)
+    if len(groups) == len(positions):
+        return form
+
+    rows, unknowns = [e.rows for e in form.equations if side], [] if side else list(form.unknowns)
+    sums: dict[int, list[Term]] = defaultdict(list)
+    for number, group in enumerate(groups.values()):
+        at, is_alone = positions[group[0]], len(group) == 1
+        for alike in zip(*(cells[k] for k in group), strict=True):
+            other, term = alike[0]
+            if not is_alone:
+                F = stacked([(t.scale, t.factors[axis]) for _, t in alike], side)
+                term = _with(term, axis, F, pool)
+            i, j = (other, number) if side else (number, other)
+            sums[i].append(term._replace(unknown=j))
+        if not is_alone:
+            shapes = [shape(cells[k][0][1]) for k in group]
+            at = _side_by_side([positions[k] for k in group], shapes, axis)
+        if side:
+            unknowns.append(form.unknowns[group[0]] if is_alone else Part(term.dims, at))
+        else:
+            rows.append(at)
+    equations = tuple(Equation(tuple(sums[i]), at) for i, at in enumerate(rows))
+    return replace(form, equations=equations, unknowns=tuple(unknowns))
+
+
+def as_one_pencil(form: Form, axis: int) -> Form | None:
+    """Join all the equations and all the unknowns along one axis, with zeros where needed.
+
+    That takes free matrices, and only two different factors on their other axis.
+    """
+    terms = form.terms
+    if not (form.is_free and _joinable(terms, axis) and len(terms[0].factors) == 2):
+        return None
+    pool, frames = form.of_factors["pool"], {t.factors[1 - axis]: t for t in terms}
+    dims = {t.unknown: t.dims for t in terms}
+    dimsd = [e.terms[0].dimsd for e in form.equations]
+    is_aligned = all(t.dims == dims[t.unknown] for t in terms) and all(
+        t.dimsd == shape for e, shape in zip(form.equations, dimsd, strict=True) for t in e.terms
+    )
+    if not (is_aligned and len(frames) == 2 and len({F.shape for F in frames}) == 1):
+        return None
+
+    def block(equation: Equation, j: int, frame: Factor) -> tuple[complex, Factor]:
+        own = [t for t in equation.terms if t.unknown == j and t.factors[1 - axis] is frame]
+        zeros = scipy.sparse.csr_array((equation.terms[0].dimsd[axis], dims[j][axis]))
+        return 1, added([(t.scale, t.factors[axis]) for t in own]) if own else Sparse(zeros)
+
+    def joined(frame: Factor) -> Term:
+        grid = ([block(e, j, frame) for j in sorted(dims)] for e in form.equations)
+        F = stacked([(1, stacked(row, 1)) for row in grid], 0)
+        return _with(frames[frame], axis, F, pool)._replace(unknown=0)
+
+    pencil, shapes = tuple(map(joined, frames)), [dims[j] for j in sorted(dims)]
+    rows = _side_by_side([equation.rows for equation in form.equations], dimsd, axis)
+    columns = _side_by_side([part.columns for part in form.unknowns], shapes, axis)
+    unknown = Part(pencil[0].dims, columns)
+    return replace(form, equations=(Equation(pencil, rows),), unknowns=(unknown,), whole=None)
