@@ -51,7 +51,7 @@ def test_the_svd_of_a_long_matrix_is_orthonormal(rng, dtype, condition):
     U, V = (np.linalg.qr(random(rng, (rows, 30), dtype))[0] for rows in (30, 4000))
     values = np.geomspace(1, 1 / condition, 30)
     M = U * values @ V.conj().T
-    found = truncated_svd(M, 2.0**-52, lambda: abs(M))
+    found = truncated_svd(M, abs(M), 2.0**-52)
     np.testing.assert_allclose(found.s, values, atol=1e-14)
     assert_close(found.V.conj().T @ found.V, np.eye(30), 1e-14)
     assert_close(found.U * found.s @ found.V.conj().T, M, 1e-14)

@@ -12,13 +12,12 @@ import scipy.sparse
 
 from .. import _shapes
 from .._arrays import Array, Function
-from ..operators.entrywise import picking
 from ..operators.factors import Implicit
 from . import costs
 from .form import Equation, Form, Part
 from .noise import added_up
 from .splitting import idle_axes
-from .terms import Term, kron_columns, sparse_kron, sparse_product
+from .terms import Term, kron_columns, sparse_product, unscaled_matrix
 
 
 class Coordinates:
@@ -213,24 +212,14 @@ def _matrix(term: Term, filling: Any) -> Any:
     inner = sparse_product(
         term.inner, filling.conj() if term.conjugate and filling is not None else filling
     )
-    if term.is_bare and not term.axes and (M := sparse_product(term.outer, inner)) is not None:
-        return term.scale * M.astype(np.promote_types(M.dtype, float), copy=False)
-    factors = [F.sparse() for F in term.factors]
     if _keeps_few_rows(term):
         used = np.unique(term.outer.indices)
-        rows = np.unravel_index(used, term.dimsd)
-        M = term.outer[:, used] @ kron_columns([F.T for F in factors], rows).T
-        return term.scale * sparse_product(M, inner)
-    if inner is None:
-        M = sparse_kron(factors)
-    elif term.is_bare:
-        M = inner
-    else:
-        used = np.flatnonzero(np.diff(inner.indptr))
-        M = kron_columns(factors, np.unravel_index(used, term.dims)) @ inner[used]
-    if term.axes:
-        M = picking(term.transposition(), M.shape[0]) @ M
-    return term.scale * sparse_product(term.outer, M)
+        places = np.unravel_index(used, term.dimsd)
+        rows = kron_columns([F.sparse().T for F in term.factors], places)
+        return term.scale * sparse_product(term.outer[:, used] @ rows.T, inner)
+    if (M := unscaled_matrix(term._replace(inner=inner))) is None:
+        M = scipy.sparse.eye_array(math.prod(term.dims), format="csr")
+    return term.scale * M.astype(np.promote_types(M.dtype, float), copy=False)
 
 
 def _keeps_few_rows(term: Term) -> bool:

@@ -64,7 +64,7 @@ def _split(equation: Equation) -> list[Equation]:
         reach = np.array([abs(F.sparse()).sum(axis=1) > 0 for F in factors])
         if not (reach.any(axis=1).all() and (blocks := split(reach))):
             continue
-        rows, pieces = as_array(equation.rows).reshape(shape), []
+        rows, pieces = as_array(equation.rows).reshape(shape), list[Equation]()
         unreached = np.flatnonzero(~reach.any(axis=0))  # they stay with the first block
         for own, reached in blocks:
             slices = reached if pieces else np.union1d(reached, unreached)

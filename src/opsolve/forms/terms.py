@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -172,12 +173,17 @@ def _is_sparse(term: Term) -> bool:
 
 def unscaled_matrix(term: Term) -> Any:
     """Return a term's matrix, but for its scale. None is the identity."""
-    middle = None
+    M = term.inner
     if not term.is_bare:
-        middle = sparse_kron([F.sparse() for F in term.factors])
+        factors = [F.sparse() for F in term.factors]
+        if M is None:
+            M = reduce(partial(scipy.sparse.kron, format="csr"), factors)
+        else:  # form only the columns that it uses
+            used = np.flatnonzero(np.diff(M.indptr))
+            M = sparse_product(kron_columns(factors, np.unravel_index(used, term.dims)), M[used])
     if term.axes:
-        middle = sparse_product(picking(term.transposition(), math.prod(term.dimsd)), middle)
-    return sparse_product(term.outer, sparse_product(middle, term.inner))
+        M = sparse_product(picking(term.transposition(), math.prod(term.dimsd)), M)
+    return sparse_product(term.outer, M)
 
 
 def sparse_product(A: Any, B: Any) -> Any:
@@ -185,14 +191,6 @@ def sparse_product(A: Any, B: Any) -> Any:
     if A is None or B is None:
         return B if A is None else A
     return (A @ B).tocsr()
-
-
-def sparse_kron(matrices: Sequence[Any]) -> Any:
-    """Return the Kronecker product of sparse matrices."""
-    product = matrices[0]
-    for M in matrices[1:]:
-        product = scipy.sparse.kron(product, M, "csr")
-    return product
 
 
 def kron_columns(factors: list[Any], columns: tuple[Array, ...]) -> Any:

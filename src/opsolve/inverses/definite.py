@@ -50,11 +50,7 @@ def definite_inverse(N: Array, shift: float) -> Function:
     d, lower = _scaled_factor(N, shift)
     upper = lower.T.conj()
 
-    trsv = scipy.linalg.get_blas_funcs("trsv", (upper,))
-
     def solve(g: Array) -> Array:
-        if g.size == len(d) > _LARGE:  # LAPACK takes a vector for a matrix, and twice as long
-            return d * trsv(upper, trsv(upper, d * g.ravel(), trans=2)).reshape(g.shape)
         return d * scipy.linalg.cho_solve((upper, False), (d * g).T, check_finite=False).T
 
     return by_parts(solve) if np.isrealobj(upper) else solve

@@ -87,8 +87,7 @@ class Solving(Factor):
 
 def decompose(F: Factor, eps: float) -> SVD:
     """Return a factor's SVD."""
-    E = Measure().dense(F)
-    return truncated_svd(F.dense(), eps, lambda: E, of_matrix(E).columns(None).max(initial=0))
+    return truncated_svd(F.dense(), Measure().dense(F), eps)
 
 
 def diagonal(F: Identity | Scaling, eps: float) -> Array:
@@ -99,19 +98,13 @@ def diagonal(F: Identity | Scaling, eps: float) -> Array:
     return np.where(abs(d) > ROUNDINGS * max(eps * F.is_sum, EPS) * Measure().diagonal(F), d, 0)
 
 
-def of_diagonal(F: Scaling, eps: float) -> Pseudoinverse:
-    """Invert a diagonal factor."""
-    d = diagonal(F, eps)
-    inverse = np.where(d != 0, 1 / d, 0)
-    return Pseudoinverse(Scaling(inverse), int(np.count_nonzero(d)), norm(inverse))
-
-
 def pseudoinverse(F: Factor, eps: float, is_explicit: bool = True) -> Pseudoinverse:
     """Invert a factor. For a few right sides, a square one needs no explicit inverse."""
     if isinstance(F, Identity):
         return Pseudoinverse(F, F.shape[0], math.sqrt(F.shape[0]))
     if isinstance(F, Scaling):
-        return of_diagonal(F, eps)
+        inverse = np.where((d := diagonal(F, eps)) != 0, 1 / d, 0)
+        return Pseudoinverse(Scaling(inverse), int(np.count_nonzero(d)), norm(inverse))
     is_long = max(F.shape) >= _LONG * min(F.shape) > 0
     if isinstance(F, Dense | Sparse) and is_long and (found := _by_gram(F, eps)):
         return found
@@ -156,18 +149,17 @@ def of_dense(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pse
     if not M.size:
         found = None
     elif M.shape[0] == M.shape[1]:
-        found = by_lu(M, E, eps, is_explicit=is_explicit)
+        found = _by_lu(M, E, eps, is_explicit=is_explicit)
     elif M.shape[0] > M.shape[1]:
         found = _by_qr(M, E, eps)
     elif found := _by_qr(M.conj().T, E.T, eps):
         found = found._replace(factor=found.factor.H)
     if found and (found.condition < MILD or not split(E)):
         return found
-    scale = of_matrix(E).columns(None).max(initial=0)
-    return _by_svd(truncated_svd(M, eps, lambda: E, scale, orthonormal=False))
+    return _by_svd(truncated_svd(M, E, eps, orthonormal=False))
 
 
-def by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseudoinverse | None:
+def _by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseudoinverse | None:
     """Invert a square matrix whose entries have the sizes E, unless it may be singular."""
     n, sizes = len(M), of_matrix(E)
     R, D, balanced = np.ones(n), np.ones(n), M

@@ -7,7 +7,6 @@ norm and the damping keep the user's units.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -52,41 +51,30 @@ def has_ambiguous_rank(margins: Array, eps: float) -> bool:
     return bool(least < (3 if kept.all() else eps**-0.25))
 
 
-def truncated_svd(
-    M: Array,
-    eps: float,
-    entries: Callable[[], Array],
-    scale: float = 0.0,
-    *,
-    orthonormal: bool = True,
-) -> SVD:
+def truncated_svd(M: Array, E: Array, eps: float, *, orthonormal: bool = True) -> SVD:
     """Decompose M, whose data have the precision ``eps``.
 
-    ``entries()`` gives the size of each entry before any cancellation, and is called only in
-    doubt. ``scale`` is M's size before any cancellation. If U and V need not be ``orthonormal``,
-    they satisfy only M⁺ = V diag(1/s) Uᴴ, which for mixed units is far cheaper.
+    E has the size of each entry before any cancellation. If U and V need not be ``orthonormal``,
+    they satisfy only M⁺ = V diag(1/s) Uᴴ, which for a badly scaled M is far cheaper.
     """
-    plain = _cut(M, eps, scale)
+    plain = _cut(M, E, eps)
     is_full = len(plain.s) == min(M.shape) and not plain.is_rank_ambiguous
     if is_full and plain.condition < MILD:
         return plain
-    E = entries()
     if blocks := split(E):  # apart, no rounding error of one can reach another
         return _block_by_block(M, E, eps, blocks, orthonormal)
     is_modest = is_full and plain.condition < min(MODEST, 1e-3 / eps)
     if is_modest or is_even(sizes := of_matrix(E)):
         return plain
 
-    best: tuple[SVD, Balance] | None = None
+    trials: list[tuple[SVD, Balance]] = []
     for rows_first in (False, True):
         R, D = scales = balance(sizes, rows_first=rows_first)
-        largest = float(of_matrix(R[:, None] * E * D).columns(None).max())
-        found = _cut(R[:, None] * M * D, eps, largest)
-        if best is None or _merit(found) > _merit(best[0]):
-            best = found, scales
-        if len(found.s) == min(M.shape) and found.condition < 1e3:
+        found = _cut(R[:, None] * M * D, R[:, None] * E * D, eps)
+        trials.append((found, scales))
+        if len(found.s) == min(M.shape) and found.condition < MILD:
             break
-    assert best
+    best = max(trials, key=lambda trial: (len(trial[0].s), -trial[0].condition))
     if not best[0].s.size:
         return best[0]
     return _unbalanced(M, *best) if orthonormal else _pseudoinverse(*best)
@@ -97,9 +85,8 @@ def _block_by_block(
 ) -> SVD:
     found = []
     for rows, columns in blocks:
-        own = E[np.ix_(rows, columns)]
-        scale = of_matrix(own).columns(None).max()
-        svd = truncated_svd(M[np.ix_(rows, columns)], eps, own.view, scale, orthonormal=orthonormal)
+        block = np.ix_(rows, columns)
+        svd = truncated_svd(M[block], E[block], eps, orthonormal=orthonormal)
         U, V = (np.zeros((n, len(svd.s)), M.dtype) for n in M.shape)
         U[rows], V[columns] = svd.U, svd.V
         found.append(svd._replace(U=U, V=V))
@@ -109,18 +96,14 @@ def _block_by_block(
     )
 
 
-def _merit(found: SVD) -> tuple[int, float]:
-    return len(found.s), -found.condition
-
-
-def _cut(M: Array, eps: float, scale: float) -> SVD:
+def _cut(M: Array, E: Array, eps: float) -> SVD:
     """Decompose, and cut in the norm."""
     if is_hermitian(M):
         s, U = np.linalg.eigh(M)
         V = U
     else:
         U, s, V = _svd(M)
-    largest = max(abs(s).max(initial=0), scale) or 1.0
+    largest = max(abs(s).max(initial=0), of_matrix(E).columns(None).max(initial=0)) or 1.0
     cutoff = ROUNDINGS * eps * largest
     margins = abs(s) / cutoff
 

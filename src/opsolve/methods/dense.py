@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, DType, Function
 from ..forms import costs
 from ..forms.form import Form
-from ..forms.sizes import Measure, of_matrix
+from ..forms.sizes import Measure
 from ..inverses.base import Factorization, spectral
 from ..inverses.pseudoinverses import of_dense
 from ..inverses.rank import truncated_svd
@@ -88,8 +88,7 @@ class Matrix:
 
     def diagonalize(self, eps: float) -> Factorization:
         """Factorise for any damping."""
-        scale = of_matrix(self._E).columns(None).max(initial=0)
-        U, s, V, is_rank_ambiguous, _ = truncated_svd(self._M, eps, lambda: self._E, scale)
+        U, s, V, is_rank_ambiguous, _ = truncated_svd(self._M, self._E, eps)
         UH, VH = U.conj().T, V.conj().T
         spectrum = Spectrum(
             s,

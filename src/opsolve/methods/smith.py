@@ -84,12 +84,12 @@ def invert(terms: list[Term], eps: float) -> Factorization | None:
     def solve(r: Array) -> Array:
         x = start.run(r)
         for factor in factors:
-            x = _plus(factor.run(x), x)
+            x = factor.run(x) + x
         return x
 
     def adjoint(z: Array) -> Array:
         for factor in factors:
-            z = _plus(factor.H.run(z), z)
+            z = factor.H.run(z) + z
         return start.H.run(z)
 
     for _ in range(_FACTORS):
@@ -104,11 +104,6 @@ def invert(terms: list[Term], eps: float) -> Factorization | None:
             return Factorization("direct-smith", solve, adjoint, inverse_norm=inverse_norm)
         T = T.each(lambda M: M @ M)
     return None
-
-
-def _plus(product: Array, x: Array) -> Array:
-    product += x
-    return product
 
 
 def _split(terms: list[Term]) -> _Splitting | None:

@@ -9,10 +9,9 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..forms.sizes import Measure
 from ..forms.terms import Term
-from ..inverses import pseudoinverses
 from ..inverses.base import Factorization
+from ..inverses.pseudoinverses import pseudoinverse
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
 from .axes import Memo, once
@@ -48,7 +47,7 @@ def standardize(memo: Memo, terms: list[Term], eps: float) -> Standard:
     found = pencils(terms)
     if all(map(_identities, found)):
         return Standard(terms)
-    inverses = [pseudoinverses.pseudoinverse(Identity(n), eps) for n in terms[0].dims]
+    inverses = [pseudoinverse(Identity(n), eps) for n in terms[0].dims]
     # On a matrix, identities in different terms give Sylvester's form, which is the cheapest.
     # On a tensor, identities in the same term give Stein's.
     choose = min if len(found) == 2 else max
@@ -57,7 +56,8 @@ def standardize(memo: Memo, terms: list[Term], eps: float) -> Standard:
             continue
         preferred = choose(terms, key=lambda term: _identities(term.factors)).factors[axis]
         for D in sorted(pencil, key=lambda F: (not isinstance(F, Scaling), F is not preferred)):
-            if inverse := once(memo, _inverse, D, eps=eps):
+            inverse = once(memo, pseudoinverse, D, eps=eps)
+            if inverse.rank == D.shape[0] and inverse.condition < _DIVISOR:
                 quotients = {F: once(memo, _product, inverse.factor, F) for F in {*pencil} - {D}}
                 unit, inverses[axis] = inverses[axis].factor, inverse
                 terms = [t.with_factor(axis, quotients.get(t.factors[axis], unit)) for t in terms]
@@ -73,11 +73,3 @@ def _identities(factors: Sequence[Factor]) -> int:
 
 def _product(F: Factor, G: Factor) -> Factor:
     return Dense(F.left(G.dense()))
-
-
-def _inverse(F: Factor, eps: float) -> pseudoinverses.Pseudoinverse | None:
-    if isinstance(F, Scaling):
-        found: pseudoinverses.Pseudoinverse | None = pseudoinverses.of_diagonal(F, eps)
-    else:
-        found = pseudoinverses.by_lu(F.dense(), Measure().dense(F), eps)
-    return found if found and found.rank == F.shape[0] and found.condition < _DIVISOR else None

@@ -64,12 +64,6 @@ def _pairs(terms: Terms, shape: tuple[int, ...]) -> _Pairs:
     ]
 
 
-def _transform(S: Array | None, Y: Array, T: Array | None) -> Array:
-    """Return S Y Tᵀ."""
-    Y = Y if S is None else S @ Y
-    return Y if T is None else Y @ T.T
-
-
 def _halve(terms: _Pairs, Y: Array) -> None:
     m, n = Y.shape
     if max(m, n) <= _BLOCK:
@@ -79,13 +73,7 @@ def _halve(terms: _Pairs, Y: Array) -> None:
         _halve([(_part(S, k, m), T) for S, T in terms], Y[k:])
         for S, T in terms:
             if S is not None:
-                # In Y's own layout, the subtraction runs along its memory.
-                by_rows = Y.strides[0] > Y.strides[1]
-                Y[:k] -= (
-                    _transform(S[:k, k:], Y[k:], T)
-                    if by_rows
-                    else _transform(T, Y[k:].T, S[:k, k:]).T
-                )
+                Y[:k] -= S[:k, k:] @ (Y[k:] if T is None else Y[k:] @ T.T)
         _halve([(_part(S, 0, k), T) for S, T in terms], Y[:k])
     else:  # the transposed equation has the same form
         _halve([(T, S) for S, T in reversed(terms)], Y.T)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,24 @@ from ..forms.sizes import of_matrix
 from ..forms.terms import Term
 from ..inverses.base import Factorization
 from ..inverses.pseudoinverses import decompose
+from ..inverses.rank import full_rank_qr
 from ..operators.factors import Dense, Factor, Identity
 from .candidates import Candidate, Goal
-from .gsvd import diagonalize
 
 #: A squared sine or cosine below this is beyond the resolution of an eigendecomposition.
 _RESOLVED = 1e-12
+
+
+class _GSVD(NamedTuple):
+    """W such that P W and Q W both have orthogonal columns, of squared norms c and s = 1 − c."""
+
+    W: Array
+    PW: Array
+    QW: Array
+    c: Array
+    s: Array
+    #: A bound on the condition of [P; Q] with unit columns.
+    condition: float
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -60,8 +73,8 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
     if min(abs(p), abs(q)) <= 1e-6 * scale:
         return None
     p, q = p / scale, q / scale
-    left = diagonalize(A.conj().T, C.conj().T, eps)
-    right = diagonalize(BT.conj().T, DT.conj().T, eps)
+    left = _gsvd(A.conj().T, C.conj().T, eps)
+    right = _gsvd(BT.conj().T, DT.conj().T, eps)
     weights = abs(p) ** 2 * np.outer(left.c, right.c) + abs(q) ** 2 * np.outer(left.s, right.s)
 
     order = max(*A.shape, *BT.shape, *C.shape, *DT.shape)
@@ -101,6 +114,21 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
         unique=rank == math.prod(first.dims) + math.prod(second.dims),
         inverse_norm=math.sqrt(lengths[0] @ (1 / weights) @ lengths[1]) / scale,
     )
+
+
+def _gsvd(P: Array, Q: Array, eps: float) -> _GSVD:
+    """Orthonormalise [P; Q]. The eigenvectors of one half's Gram matrix then serve both."""
+    if found := full_rank_qr(M := np.vstack([P, Q]), eps):
+        stack, W, condition = found
+    else:
+        stack, values, W, _, condition = decompose(Dense(M), eps)
+        W = W / values
+    top = stack[: len(P)]
+    _, V = np.linalg.eigh(top.conj().T @ top)
+    PW, QW = np.vsplit(stack @ V, [len(P)])
+    # Column norms keep the digits of a small c or s, which the eigenvalues lose.
+    c, s = (np.linalg.norm(half, axis=0) ** 2 for half in (PW, QW))
+    return _GSVD(W @ V, PW, QW, c, s, condition * np.sqrt(len(c)))
 
 
 def _projection(A: Array, BT: Array, C: Array, DT: Array, eps: float) -> Function | None:
