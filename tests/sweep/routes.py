@@ -22,8 +22,11 @@ class Route(NamedTuple):
 
 AUTO = Route("auto", {})
 #: What each forced route leaves of the tables. Each way to form a Gram matrix has its own.
-ROWS = {name: [name] for name in METHODS if name != "normal_equations"}
-ROWS |= {way: ["normal_equations", way] for way in WAYS}
+ROWS = {
+    route: sorted({name, route})
+    for name in METHODS
+    for route in (WAYS if name == "normal_equations" else [name])
+}
 ROWS["assembled"] += ROWS.pop("assembled_gram")
 
 
