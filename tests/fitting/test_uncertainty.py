@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from oracle import assert_close, random
 
-from opsolve import GCV, AccuracyWarning, LinearMap, Unknown, solve
+from opsolve import GCV, AccuracyWarning, Fixed, LinearMap, Unknown, solve
 
 
 def test_a_regression_and_its_predictions(rng):
@@ -118,3 +118,12 @@ def test_a_penalty_on_a_part_beside_undetermined_entries(seed):
     noise = result.residual_norm / np.sqrt(seen.sum() - np.trace(K[seen] @ W[:, : seen.sum()]))
     expected = noise * np.linalg.norm(W[:80], axis=1)
     np.testing.assert_allclose(result.standard_errors_of(x[:80]), expected, rtol=1e-2)
+
+
+@pytest.mark.parametrize("has_equality", [False, True])
+def test_fixed_entries_have_no_variance(rng, dtype, has_equality):
+    x, A = Unknown(2, Fixed(np.s_[:], 1.0)), random(rng, (5, 2), dtype)
+    constraints = [x.sum() == 2] * has_equality
+    result = solve(A @ x == random(rng, 5), subject_to=constraints, standard_errors=True)
+    assert not (result.standard_errors.any() or result.standard_errors_of(A @ x).any())
+    assert not result.covariance_of(A @ x).any()

@@ -74,13 +74,13 @@ class _Samples:
     def _share_unfitted(self, trial: Trial, workspace: Workspace) -> float:
         family, solved = self._family, trial.answer.point.problem
         if self._probes is None:
-            rows, is_unique = (
-                family.extra_rows(trial.multiplier),
-                bool(trial.answer.accuracy.unique),
-            )
+            rows = family.extra_rows(trial.multiplier)
+            is_unique = bool(trial.answer.accuracy.unique)
             with contextlib.suppress(UnaffordableError):
-                covariance = Covariance(family.problem, rows, workspace, is_unique=is_unique)
-                return 1 - covariance.fitted(_EXACT_TRACE) / self._count
+                covariance = Covariance(
+                    family.problem, rows, workspace, is_unique=is_unique, most=_EXACT_TRACE
+                )
+                return 1 - covariance.fitted() / self._count
             self._probes = random_signs(family.problem, max(_PROBED, self._count + 1))
         # uᴴ (I − H) u is the least cost for the data u, which a rough minimiser gives well.
         cost = 0.0

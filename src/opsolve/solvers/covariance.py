@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, DType
+from .._arrays import Array, DType, to_reals
 from .._memory import fits
 from .._shapes import is_tuple
 from ..forms import costs
 from ..forms.reading import picked_entries
 from ..forms.sizes import Measure
 from ..inverses.definite import unit_scaling
-from ..krylov.space import SERIAL
 from ..operators.base import Operator
 from ..problems.inputs import entries_of, read_inputs
 from ..problems.options import Request, read_options
@@ -61,18 +60,26 @@ class _Statement(NamedTuple):
     structure: Any
     dtype: DType
     is_unique: bool
+    most: float
 
 
 class Covariance:
     """The covariance of one answer. It factorises when it is first asked."""
 
     def __init__(
-        self, problem: Problem, rows: ExtraRows, workspace: Workspace, *, is_unique: bool
+        self,
+        problem: Problem,
+        rows: ExtraRows,
+        workspace: Workspace,
+        *,
+        is_unique: bool,
+        most: float = variances.BUDGET,
     ) -> None:
+        """Its methods raise `UnaffordableError` if the factorisation costs more than ``most``."""
         assert problem.inputs.explicit
         op, structures, *_ = problem.inputs.explicit
         structure = structures if is_tuple(op.input_shape) else structures[0]
-        self._statement = _Statement(op, rows, structure, problem.b.dtype, is_unique)
+        self._statement = _Statement(op, rows, structure, problem.b.dtype, is_unique, most)
         self._workspace = Workspace() if any(rows) else workspace
 
     def __getstate__(self) -> dict[str, Any]:
@@ -80,7 +87,7 @@ class Covariance:
 
     @cached_property
     def _reals(self) -> Reals:
-        L, rows, structure, dtype, _ = self._statement
+        L, rows, structure, dtype, *_ = self._statement
         request = Request(L, np.zeros(L.shape[0], dtype), structure=structure)
         inputs = read_inputs(request)
         inputs = inputs.stacked([L, *rows.soft, *rows.exact]) if any(rows) else inputs
@@ -89,9 +96,9 @@ class Covariance:
     @cached_property
     def _free(self) -> Variances:
         """N⁻¹."""
-        L, rows, _, _, is_unique = self._statement
+        L, rows, _, _, is_unique, most = self._statement
         pieces = [L, *rows.soft, *rows.exact]
-        return variances.cheapest(self._reals, pieces, self._workspace, is_unique)
+        return variances.cheapest(self._reals, pieces, self._workspace, is_unique, most)
 
     def quantity(self, op: Operator) -> Quantity:
         """Return an operator on the unknowns, in real numbers."""
@@ -101,8 +108,9 @@ class Covariance:
     def _held(self) -> Array:
         """The rows Y for which the equalities take YᵀY from N⁻¹."""
         problem, exact = self._reals.problem, self._statement.rows.exact
+        nothing = np.zeros((0, self._reals.length))
         if not exact:
-            return np.zeros((0, self._reals.length))
+            return nothing
         stacked = problem.inputs.stacked(exact).explicit
         assert stacked
         E = self.quantity(stacked.op)
@@ -110,7 +118,7 @@ class Covariance:
         afford(E.height, self._free.cost + costs.EIGH * E.height**2 if has_room else math.inf)
         is_idle = self._reals.idle_rows(stacked.op, E.is_complex)
         if is_idle.all():
-            return np.zeros((0, self._reals.length))
+            return nothing
         used = np.flatnonzero(~is_idle)
         responses = np.vstack([self._free.apply(rows) for _, rows in E.rows(used)])
         schur = E.map.forward(responses)[:, used]
@@ -127,14 +135,8 @@ class Covariance:
     def _null_vectors(self) -> tuple[Array, Array]:
         """The typical size of each entry of some random vectors, and their null parts."""
         reals = self._reals
-        G = np.array(
-            [
-                reals.restrict(
-                    SERIAL.random(reals.problem.inputs.columns, reals.problem.inputs.dtype, 40 + k)
-                )
-                for k in range(_PROBES)
-            ]
-        )
+        vectors = (reals.problem.random(40 + k) for k in range(_PROBES))
+        G = np.array([to_reals(z, reals.is_complex) for z in vectors])
         G, null = self._free.null_parts(G)
         return np.linalg.norm(reals.expand(G), axis=0), null
 
@@ -156,15 +158,13 @@ class Covariance:
     @cached_property
     def of_entries(self) -> Array:
         """The variance of each entry of the unknowns."""
-        if not self._reals.length:
-            return np.zeros(self._statement.L.shape[1])
         T = self.quantity(entries_of(self._statement.L.input_shape))
         return self._finished(T, self._free.of_entries())
 
     def variances(self, op: Operator) -> Array:
         """Return the variance of each entry of an operator's value."""
-        if not (self._reals.length and op.shape[0]):
-            return np.zeros(op.shape[0])
+        if not op.shape[0]:
+            return np.zeros(0)
         if picked := picked_entries(op):
             return np.where(picked[1] != 0, abs(picked[1]) ** 2 * self.of_entries[picked[0]], 0)
         T = self.quantity(op)
@@ -174,35 +174,24 @@ class Covariance:
         """Return the covariance of those entries. Beside an infinite variance it is NaN."""
         T = self.quantity(op)
         C, free = np.zeros((T.height, T.height)), np.zeros(T.height)
-        if self._reals.length:
-            afford(T.height, self._free.cost + costs.PASS * T.height)
-            for numbers, rows in T.rows(np.arange(T.height)):
-                held = rows @ self._held.T
-                responses = self._free.apply(rows)
-                free[numbers] = (rows * responses).sum(axis=1)
-                C[numbers] = T.map.forward(responses - held @ self._held)
+        afford(T.height, self._free.cost + costs.PASS * T.height)
+        for numbers, rows in T.rows(np.arange(T.height)):
+            responses = self._free.apply(rows)
+            free[numbers] = (rows * responses).sum(axis=1)
+            C[numbers] = T.map.forward(responses - rows @ self._held.T @ self._held)
         is_cancelled = C.diagonal() <= _HELD * free
         C[is_cancelled], C[:, is_cancelled] = 0, 0
         if T.is_complex:
             C = C[::2, ::2] + C[1::2, 1::2] + 1j * (C[1::2, ::2] - C[::2, 1::2])
         C += C.conj().T
         C /= 2
-        if self._reals.length:
-            at = np.flatnonzero(self.is_undetermined(T))
-            C[at], C[:, at], C[at, at] = np.nan, np.nan, np.inf
+        at = np.flatnonzero(self.is_undetermined(T))
+        C[at], C[:, at], C[at, at] = np.nan, np.nan, np.inf
         return C
 
-    def fitted(self, most: float = math.inf) -> float:
-        """Return the trace of the hat matrix, which takes the data to their fit.
-
-        Raise `UnaffordableError` if the factorisation would cost more than ``most``.
-        """
-        L, rows, _, _, is_unique = self._statement
-        if not self._reals.length:
-            return 0.0
-        if most < math.inf:
-            pieces = [L, *rows.soft, *rows.exact]
-            self._free = variances.cheapest(self._reals, pieces, self._workspace, is_unique, most)
+    def fitted(self) -> float:
+        """Return the trace of the hat matrix, which takes the data to their fit."""
+        L, rows, _, _, is_unique, _ = self._statement
         if is_unique and not rows.soft:
             z = self._reals.problem.random(12)  # some of its entries may be real
             return int(np.count_nonzero(z.real) + np.count_nonzero(z.imag)) - len(self._held)
@@ -216,8 +205,6 @@ class Covariance:
         first, *others = map(self.quantity, (L, *rows.soft))
         rng = np.random.default_rng(seed)
         noise = rng.standard_normal(first.height)
-        if not self._reals.length:
-            return first.by_entry(noise**2)
         g = first.map.adjoint(noise) + sum(
             T.map.adjoint(rng.standard_normal(T.height)) for T in others
         )

@@ -37,7 +37,7 @@ from .planner import Planner
 from .workspace import Workspace
 
 #: The most that they may cost, which is about a minute.
-_BUDGET = 6e11
+BUDGET = 6e11
 #: The QR factorisation keeps the most digits. So it goes first if it costs less than this, or less
 #: than this many times another way.
 _CHEAP, _PREFERRED = 1e9, 5
@@ -55,7 +55,7 @@ class UnaffordableError(ValueError):
 
 def afford(products: float, cost: float) -> None:
     """Refuse if this many products, each of this cost, are too much."""
-    if products * cost > _BUDGET:
+    if products * cost > BUDGET:
         raise UnaffordableError(
             f"the standard errors would take {products:,.0f} solves; expected a smaller problem, "
             "or fewer entries. Estimate them from the scatter of about 30 solves with simulated "
@@ -141,6 +141,21 @@ class Variances(ABC):
 def _column_sizes(reals: Reals) -> Array:
     """Return the columns' sizes before any cancellation, so that rounding errors stay small."""
     return np.repeat(reals.problem.scales.columns.astype(float), 1 + reals.is_complex)
+
+
+class _AllFixed(Variances):
+    """A structure that fixes every entry leaves no coordinate, and no variance."""
+
+    cost = 0.0
+
+    def apply(self, G: Array) -> Array:
+        return G
+
+    def null_parts(self, G: Array) -> tuple[Array, Array]:
+        return G, G
+
+    def of(self, T: Quantity) -> Array:
+        return np.zeros(T.op.shape[0])
 
 
 class _ByFronts(Variances):
@@ -292,9 +307,11 @@ def cheapest(
     pieces: Sequence[Operator],
     workspace: Workspace,
     is_regular: bool,
-    most: float = _BUDGET,
+    most: float,
 ) -> Variances:
     """Return the best way for a problem whose operator is these pieces, one below another."""
+    if not reals.length:
+        return _AllFixed(reals)
     problem, form = reals.problem, workspace.form(reals.problem.inputs)
     ways: list[tuple[float, Callable[[], Variances | None]]] = []
 
@@ -307,7 +324,7 @@ def cheapest(
         return None
 
     products = len(_groups(problem, form)[0]) * (1 + reals.is_complex)
-    ways.append((min(2 * products * costs.step(form), _BUDGET), by_products))
+    ways.append((min(2 * products * costs.step(form), BUDGET), by_products))
 
     forms = (
         [form]
