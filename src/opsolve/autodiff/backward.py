@@ -81,6 +81,12 @@ def gradients(
         ]
 
 
+def _paired(terms: Sequence[Any], v: Array) -> list[tuple[Any, Array]]:
+    """Pair each term with its part of a vector."""
+    places = _shapes.slices(term.size for term in terms)
+    return [(term, v[at].reshape(term.shape)) for term, at in zip(terms, places, strict=True)]
+
+
 class _Pass:
     def __init__(
         self,
@@ -89,12 +95,8 @@ class _Pass:
         solution: Solution,
         wanted: frozenset[Parameter],
     ) -> None:
-        self._statement, self._keywords, self._solution, self._wanted = (
-            statement,
-            keywords,
-            solution,
-            wanted,
-        )
+        self._statement, self._keywords = statement, keywords
+        self._solution, self._wanted = solution, wanted
         self._problem, self._result = solution.problem, solution.result
         self._linearised = Linearised(solution)
         self._x = self._flat(self._result._values)
@@ -105,9 +107,7 @@ class _Pass:
         return np.concatenate([np.zeros(X.size) if v is None else np.ravel(v) for X, v in pairs])
 
     def _by_unknown(self, v: Array) -> dict[Unknown, Array]:
-        unknowns = self._problem.unknowns
-        places = _shapes.slices(X.size for X in unknowns)
-        return {X: v[at].reshape(X.shape) for X, at in zip(unknowns, places, strict=True)}
+        return dict(_paired(self._problem.unknowns, v))
 
     def run(self, g: Array) -> dict[Parameter, Array]:
         result, given, linearised = self._result, self._solution.keywords, self._linearised
@@ -121,11 +121,11 @@ class _Pass:
         if not multiplier and norm(penalty) > _ON_THE_RADIUS * (given["radius"] or math.inf):
             warn("Only the radius breaks a tie, so the gradient may be far off.", AccuracyWarning)
 
-        response, at_radius = linearised.response(g), 0.0
-        if multiplier > damp**2:  # the radius holds x too
-            along = linearised.response(outwards)
-            at_radius = SERIAL.inner(outwards, response.w) / SERIAL.inner(outwards, along.w)
-            response = response.minus(at_radius, along)
+        at_radius = 0.0
+        if multiplier > damp**2:  # the radius is one more active row, and this is its multiplier
+            along = linearised.response(outwards).w
+            at_radius = SERIAL.inner(g, along) / SERIAL.inner(outwards, along)
+        response = linearised.response(g - at_radius * outwards if at_radius else g)
         if not linearised.is_settled:
             warn(
                 "The active constraints nearly repeat each other, so the gradient may be far off.",
@@ -137,7 +137,7 @@ class _Pass:
             of_anchor = of_anchor + multiplier * response.w + at_radius * away
         seeds = [
             *self._seeds(-response.of_equations, [-v for v in response.of_constraints]),
-            *self._on_penalty(-at_radius * penalty),
+            *_paired(self._statement.penalty or [], -at_radius * penalty),
             *((anchor, self._by_unknown(of_anchor)[X]) for X, anchor in anchors.items()),
             (self._keywords["damp"], np.array(-2 * damp * SERIAL.inner(response.w, outwards))),
             (self._keywords["radius"], np.array(at_radius * norm(penalty))),
@@ -156,12 +156,6 @@ class _Pass:
             return away, away
         value = np.concatenate([self._result[term] for term in terms], None)
         return value, cast(assemble(terms, self._problem.unknowns)._backward(value), away.dtype)
-
-    def _on_penalty(self, v: Array) -> list[tuple[Any, Array]]:
-        """Pair each term of any penalty with its part of a vector."""
-        terms = self._statement.penalty or []
-        places = _shapes.slices(term.size for term in terms)
-        return [(term, v[at].reshape(term.shape)) for term, at in zip(terms, places, strict=True)]
 
     def _null_part(self, g: Array) -> Array | None:
         """Return the part of g in the null space, and warn if that leaves no gradient."""
@@ -203,9 +197,8 @@ class _Pass:
             *statement.equations,
             *(r for r in statement.relations if getattr(r, "_sample", r).difference.size),
         ]
-        seeds = self._on_penalty(
-            math.sqrt(self._result.multiplier) * of_equations[places[-1].stop :]
-        )
+        of_penalty = math.sqrt(self._result.multiplier) * of_equations[places[-1].stop :]
+        seeds = _paired(statement.penalty or [], of_penalty)
         for term, v in zip(
             given, [*(of_equations[at] for at in places), *of_constraints], strict=True
         ):

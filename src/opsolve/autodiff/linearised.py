@@ -44,15 +44,6 @@ class Response(NamedTuple):
     of_equations: Array
     of_constraints: list[Array]
 
-    def minus(self, factor: float, other: Response) -> Response:
-        """Return self − factor · other."""
-        pairs = zip(self.of_constraints, other.of_constraints, strict=True)
-        return Response(
-            self.w - factor * other.w,
-            self.of_equations - factor * other.of_equations,
-            [own - factor * theirs for own, theirs in pairs],
-        )
-
 
 class Linearised:
     """The optimality conditions, linearised at one solution."""

@@ -6,8 +6,6 @@ diagonal. The steps also seek a manufactured solution, which shows how far they 
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,9 +15,10 @@ from .._arrays import Array, DType, Function
 from ..equations.relations import Semidefinite
 from ..forms.balancing import EVEN, spread
 from ..forms.reading import picked_entries
-from ..krylov.budget import Forecast
+from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.square import definite_cg
+from ..krylov.step import Status, Stopping
 from .active import LinearisedConstraint
 
 #: The most steps, and the gain in the residual at which they end.
@@ -114,13 +113,9 @@ class ProjectedCG:
         return w, [force[each.entries] * each.is_touched / each.multiples for each in self._placed]
 
     def _by_steps(self, b: Array) -> Array | None:
-        forecast = Forecast(_STEPS)
-        for step in itertools.islice(definite_cg(Map(self._apply, self._apply, SERIAL), b), _STEPS):
-            if step.residual <= _GAIN:
-                return step.form()[0]
-            if forecast.is_hopeless(math.log(step.residual / _GAIN)):
-                break
-        return None
+        steps = definite_cg(Map(self._apply, self._apply, SERIAL), b)
+        step, status = Budget(SERIAL).run(steps, Stopping(_GAIN, 0, 0, 1, 0), _STEPS, _STEPS)
+        return step.form()[0] if step and status is Status.SOLVED else None
 
 
 def _index(entries: Array) -> Array | slice:

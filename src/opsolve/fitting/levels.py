@@ -187,10 +187,9 @@ def within(family: Family, radius: float, first: Trial, curve: PenaltyCurve | No
         if not answer.has_converged:
             return None if radius else trial
         if not multiplier:
-            is_tied = trial.size > radius and not answer.accuracy.unique
-            return (
-                _among_ties(family, radius, trial) if is_tied else _if(trial.size <= radius, trial)
-            )
+            if trial.size <= radius:
+                return trial
+            return None if answer.accuracy.unique else _among_ties(family, radius, trial)
         summands = family.stretches[1] * norm(answer.point.x) + norm(family.penalty.target)
         noise = max(problem.rounding, answer.accuracy.error) * summands
         if trial.size > radius + noise:
@@ -198,7 +197,7 @@ def within(family: Family, radius: float, first: Trial, curve: PenaltyCurve | No
             return trial._replace(
                 answer=answer._replace(status=Status.INFEASIBLE, certificate_support=names)
             )
-        return _if(trial.size >= radius - noise, trial)
+        return trial if trial.size >= radius - noise else None
 
     if not radius:
         return beyond(math.inf) or first
@@ -207,10 +206,6 @@ def within(family: Family, radius: float, first: Trial, curve: PenaltyCurve | No
     guess = curve.within(target) if curve else None
     search = _Search(family, lambda t: _log_ratio(target, t.size), tolerance, is_bound=True)
     return search.run(first, guess, beyond)
-
-
-def _if(condition: bool, trial: Trial) -> Trial | None:
-    return trial if condition else None
 
 
 def _outer(family: Family, trial: Trial) -> TrialPoint:
