@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from oracle import assert_close, random
 
 from opsolve import Banded, ConvergenceWarning, LinearMap, Status, Unknown, solve
-from opsolve.forms import reading
+from opsolve.forms import read_terms
 
 N = 40
 
@@ -16,8 +16,8 @@ N = 40
 @pytest.fixture
 def terms_read(monkeypatch):
     """List the operators that are read into terms, which is the cost that merging spares."""
-    seen, read = [], reading.read
-    monkeypatch.setattr(reading, "read", lambda op, reader: seen.append(op) or read(op, reader))
+    seen, read = [], read_terms.read
+    monkeypatch.setattr(read_terms, "read", lambda op, reader: seen.append(op) or read(op, reader))
     return seen
 
 

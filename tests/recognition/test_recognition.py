@@ -14,7 +14,7 @@ from pylops import signalprocessing as signal
 import opsolve as ops
 from opsolve import LinearMap, Unknown, asoperator, lstsq, solve
 from opsolve._forcing import forcing
-from opsolve.forms.reading import OpaqueError, pieces_of
+from opsolve.forms.read_terms import OpaqueError, pieces_of
 from opsolve.recognition.explicit import Recogniser
 from opsolve.testing import check_operator
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._arrays import Array, DType, Function
 from ..equations.relations import Semidefinite
 from ..forms.balancing import EVEN, spread
-from ..forms.reading import picked_entries
+from ..forms.read_terms import picked_entries
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.square import definite_cg

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..forms.form import Form
-from ..forms.normal import normal_operator
+from ..forms.normal_operator import normal_operator
 from ..inverses.definite import unit_scaling
 from ..methods.fast_diagonalisation import common_eigenvectors
 from ..operators.factors import Identity, Scaling

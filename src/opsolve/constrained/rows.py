@@ -12,7 +12,7 @@ import numpy as np
 from .. import _shapes
 from .._arrays import Array, compact, from_reals, repeated_to, to_reals
 from .._shapes import Shape
-from ..forms.reading import picked_entries
+from ..forms.read_terms import picked_entries
 from ..forms.sizes import Measure, Sizes, absolute
 from ..krylov.space import norm
 from ..operators.base import Operator

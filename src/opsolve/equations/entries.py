@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._shapes import Shape
-from ..forms.reading import OpaqueError
+from ..forms.read_terms import OpaqueError
 from ..operators.base import Operator
 from ..operators.entrywise import Selection
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from .._arrays import is_scalar
 from .._shapes import Shape
-from ..forms.reading import OpaqueError, pieces_of
+from ..forms.read_terms import OpaqueError, pieces_of
 from ..forms.terms import Term
 from ..lowrank.equation import image, refuse
 from ..operators.base import Operator

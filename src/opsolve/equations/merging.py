@@ -12,7 +12,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._arrays import Array, DType, real_dtype
-from ..forms.reading import OpaqueError
+from ..forms.read_terms import OpaqueError
 from ..operators.base import Operator
 from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate

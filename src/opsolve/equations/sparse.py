@@ -13,7 +13,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from .._arrays import Array, as_finite, as_numbers, is_scalar, sparse_entries
 from .._memory import check_room
 from .._shapes import Shape, at_least
-from ..forms.reading import OpaqueError, pieces_of
+from ..forms.read_terms import OpaqueError, pieces_of
 from ..forms.terms import columns_of
 from ..operators.axes import Along
 from ..operators.base import Operator

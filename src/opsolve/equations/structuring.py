@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays import DType
-from ..forms.reading import picked_entries
+from ..forms.read_terms import picked_entries
 from ..structures.base import Structure
 from ..structures.fixed import Fixed
 from ..structures.symmetries import Hermitian

@@ -14,7 +14,7 @@ from .. import _shapes
 from .._arrays import Array, Function
 from ..operators.factors import Implicit
 from . import costs
-from .form import Equation, Form, Part
+from .form import Form, TermSum, Variable
 from .noise import added_up
 from .splitting import idle_axes
 from .terms import Term, kron_columns, sparse_product, unscaled_matrix
@@ -26,24 +26,24 @@ class Coordinates:
     def __init__(self, form: Form) -> None:
         self._form, self.are_real = form, form.is_real_linear
 
-    def filling(self, part: Part) -> Any:
+    def filling(self, variable: Variable) -> Any:
         """Return the sparse matrix from an unknown's y to its entries. None is the identity."""
-        B = part.filling
-        if self._is_doubled(part):
-            B = scipy.sparse.eye_array(part.size) if B is None else B
+        B = variable.filling
+        if self._is_doubled(variable):
+            B = scipy.sparse.eye_array(variable.size) if B is None else B
             return scipy.sparse.hstack([B, 1j * B], "csr")
         return B
 
-    def _is_doubled(self, part: Part) -> bool:
-        return self.are_real and not part.is_real_linear
+    def _is_doubled(self, variable: Variable) -> bool:
+        return self.are_real and not variable.is_real_linear
 
     def of(self, z: Array) -> Array:
         """Return y."""
         if not self.are_real:
             return z
         pieces = []
-        for part, piece in zip(self._form.unknowns, self._form.split_columns(z), strict=True):
-            pieces += [piece.real, piece.imag] if self._is_doubled(part) else [piece.real]
+        for variable, piece in zip(self._form.unknowns, self._form.split_columns(z), strict=True):
+            pieces += [piece.real, piece.imag] if self._is_doubled(variable) else [piece.real]
         return np.concatenate(pieces)
 
     def back(self, y: Array) -> Array:
@@ -51,10 +51,10 @@ class Coordinates:
         if not self.are_real:
             return y
         pieces = []
-        for part in self._form.unknowns:
-            piece, y = np.split(y, [len(part.columns)])
-            if self._is_doubled(part):
-                imaginary, y = np.split(y, [len(part.columns)])
+        for variable in self._form.unknowns:
+            piece, y = np.split(y, [len(variable.columns)])
+            if self._is_doubled(variable):
+                imaginary, y = np.split(y, [len(variable.columns)])
                 piece = piece + 1j * imaginary
             pieces.append(piece)
         return np.concatenate(pieces)
@@ -68,26 +68,28 @@ class Coordinates:
         return c[: len(c) // 2] + 1j * c[len(c) // 2 :] if self.are_real else c
 
 
-def support(part: Part) -> Array:
+def support(variable: Variable) -> Array:
     """Return the entries that the structure lets vary."""
-    B = part.filling
-    return np.arange(part.size) if B is None else np.flatnonzero(np.diff(B.indptr))
+    B = variable.filling
+    return np.arange(variable.size) if B is None else np.flatnonzero(np.diff(B.indptr))
 
 
-def pinned(part: Part) -> Array:
+def pinned(variable: Variable) -> Array:
     """Return the entries that are fixed, other than by a skew symmetry."""
-    if part.filling is None:
+    if variable.filling is None:
         return np.zeros(0, np.intp)
-    is_pinned = np.diff(part.filling.indptr) == 0
-    if part.outline.sign < 0 and not part.is_real_linear:
-        is_pinned[:: part.shape[0] + 1] = False
+    is_pinned = np.diff(variable.filling.indptr) == 0
+    if variable.outline.sign < 0 and not variable.is_real_linear:
+        is_pinned[:: variable.shape[0] + 1] = False
     return np.flatnonzero(is_pinned)
 
 
 def is_stored(form: Form) -> bool:
     """Tell whether all the factors and the structures are stored matrices."""
     has_matrices = not any(isinstance(F, Implicit) for term in form.terms for F in term.factors)
-    has_fillings = all(part.basis is None or part.filling is not None for part in form.unknowns)
+    has_fillings = all(
+        variable.basis is None or variable.filling is not None for variable in form.unknowns
+    )
     return bool(form.equations) and has_matrices and has_fillings
 
 
@@ -104,11 +106,11 @@ class Assembly:
     def __init__(self, form: Form, axes: list[int] | None = None) -> None:
         """Slice along these idle axes, or else along all that leave the slices an axis."""
         self._axes = idle_axes(form)[: len(form.terms[0].dims) - 1] if axes is None else axes
-        self.copies = 1
+        self.slice_count = 1
         self._shapes = [e.terms[0].dimsd for e in form.equations], [form.terms[0].dims]
         if self._axes:
-            self.copies = math.prod(form.terms[0].dims[axis] for axis in self._axes)
-            form = _slice(form, self._axes, self.copies)
+            self.slice_count = math.prod(form.terms[0].dims[axis] for axis in self._axes)
+            form = _slice(form, self._axes, self.slice_count)
         else:  # a copy, lest the form and this refer to each other
             form = replace(form)
         self.form, self.coordinates = form, Coordinates(form)
@@ -118,7 +120,7 @@ class Assembly:
         if not self._axes:
             return v[None]
         front, parts = range(len(self._axes)), _shapes.unflatten(v, tuple(self._shapes[side]))
-        stacks = [np.moveaxis(V, self._axes, front).reshape(self.copies, -1) for V in parts]
+        stacks = [np.moveaxis(V, self._axes, front).reshape(self.slice_count, -1) for V in parts]
         return stacks[0] if len(stacks) == 1 else np.hstack(stacks)
 
     def positions(self, form: Form, side: int) -> Array:
@@ -146,7 +148,9 @@ class Assembly:
         rows, columns = self.form.shape
         if not self.coordinates.are_real:
             return rows, columns
-        real = sum(len(part.columns) for part in self.form.unknowns if part.is_real_linear)
+        real = sum(
+            len(variable.columns) for variable in self.form.unknowns if variable.is_real_linear
+        )
         return 2 * rows, 2 * columns - real
 
     @property
@@ -164,8 +168,8 @@ class Assembly:
         """Estimate the nonzeros that assembling has to go through."""
         count = 0.0
         for term in self.form.terms:
-            part = self.form.unknowns[term.unknown]
-            entries = part.size if part.filling is None else part.filling.nnz
+            variable = self.form.unknowns[term.unknown]
+            entries = variable.size if variable.filling is None else variable.filling.nnz
             entries = entries if term.inner is None else min(term.inner.nnz, math.prod(term.dims))
             if _keeps_few_rows(term):
                 entries = math.prod(term.dims) * term.outer.nnz / term.outer.shape[1]
@@ -176,7 +180,7 @@ class Assembly:
     def matrix(self) -> Any:
         """The matrix, in compressed rows and in double precision."""
         form = self.form
-        fillings = [self.coordinates.filling(part) for part in form.unknowns]
+        fillings = [self.coordinates.filling(variable) for variable in form.unknowns]
         grid: list[list[Any]] = [[None] * len(fillings) for _ in form.equations]
         for row, equation in zip(grid, form.equations, strict=True):
             for j in {term.unknown for term in equation.terms}:
@@ -190,20 +194,24 @@ class Assembly:
         return M
 
 
-def _slice(form: Form, axes: list[int], copies: int) -> Form:
+def _slice(form: Form, axes: list[int], slice_count: int) -> Form:
     def cut(term: Term) -> Term:
         return Term(term.scale, tuple(F for k, F in enumerate(term.factors) if k not in axes))
 
     equations = tuple(
-        Equation(
+        TermSum(
             tuple(map(cut, equation.terms)),
-            range(len(equation.rows) // copies),
+            range(len(equation.rows) // slice_count),
         )
         for equation in form.equations
     )
     dims = equations[0].terms[0].dims
     return Form(
-        equations, (Part(dims, range(math.prod(dims))),), form.lengths, form.dtype, noise=form.noise
+        equations,
+        (Variable(dims, range(math.prod(dims))),),
+        form.lengths,
+        form.dtype,
+        noise=form.noise,
     )
 
 

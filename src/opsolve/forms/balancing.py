@@ -11,7 +11,7 @@ from .._arrays import Array
 from ..krylov.space import SERIAL, Space
 from .sizes import Sizes
 
-#: Lines whose sizes differ by at most this factor are even: the norm sees them all.
+#: Rows or columns within this factor of each other are well scaled: the norm sees them all.
 EVEN = 32
 
 
@@ -29,17 +29,17 @@ def spread(sizes: Array, space: Space = SERIAL) -> float:
 
 
 def is_even(sizes: Sizes) -> bool:
-    """Tell whether both the rows and the columns are even."""
+    """Tell whether both the rows and the columns are well scaled."""
     return spread(sizes.rows(None)) <= EVEN and spread(sizes.columns(None)) <= EVEN
 
 
 def reciprocals(sizes: Array) -> Array:
-    """Return the powers of two nearest to 1 / sizes, and 1 for a line of zeros."""
+    """Return the powers of two nearest to 1 / sizes, and 1 for a size of zero."""
     return np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1))))
 
 
 def exact_reciprocals(sizes: Array) -> Array:
-    """Return 1 / sizes. A line of zeros counts as large as the largest."""
+    """Return 1 / sizes. A size of zero counts as large as the largest."""
     return 1 / np.where(sizes > 0, sizes, sizes.max() or 1)
 
 

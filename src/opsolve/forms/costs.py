@@ -49,7 +49,7 @@ def step(form: Form) -> float:
     """Return the cost of one step of LSQR."""
     rows, columns = form.shape
     products = sum(product(term.factors) for term in form.terms) or 20 * PASS * (rows + columns)
-    entries = sum(part.size for part in form.unknowns if part.basis)
+    entries = sum(variable.size for variable in form.unknowns if variable.basis)
     return (
         2 * products
         + PASS * (5 * (rows + columns) + 4 * entries)
@@ -58,7 +58,7 @@ def step(form: Form) -> float:
 
 
 def are_long(lengths: Array, n: int) -> Array:
-    """Return the mask of the lines that fill much of their n places, if there are only a few.
+    """Return the mask of the rows or columns that fill much of their n places, if they are few.
 
     A sum over all entries gives such a row, and a scalar unknown beside a large one such a column.
     """
@@ -66,7 +66,7 @@ def are_long(lengths: Array, n: int) -> Array:
     return is_long & (is_long.sum() <= math.sqrt(n))
 
 
-def long_lines(M: Any) -> tuple[Array, Array]:
+def long_rows_and_columns(M: Any) -> tuple[Array, Array]:
     """Return the masks of a square sparse matrix's long rows, and of its long columns."""
     n = M.shape[0]
     rows, columns = (

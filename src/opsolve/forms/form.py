@@ -19,7 +19,7 @@ from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..structures.base import Outline, Structure
 from ..structures.ties import Tied
-from .reading import OpaqueError, Piece, pieces_of
+from .read_terms import OpaqueError, Piece, pieces_of
 from .sizes import Measure, Sizes, absolute
 from .terms import Term
 
@@ -36,14 +36,14 @@ def index(positions: Positions) -> Any:
     return slice(positions.start, positions.stop) if isinstance(positions, range) else positions
 
 
-class Equation(NamedTuple):
+class TermSum(NamedTuple):
     """A sum of terms, and where its right side lies in b."""
 
     terms: tuple[Term, ...]
     rows: Positions
 
 
-class Part(NamedTuple):
+class Variable(NamedTuple):
     """An unknown, and where its coordinates lie in z."""
 
     shape: Shape
@@ -95,8 +95,8 @@ class Form:
     coordinates one after another. `gather` and `scatter` lead from the problem's order and back.
     """
 
-    equations: tuple[Equation, ...]
-    unknowns: tuple[Part, ...]
+    equations: tuple[TermSum, ...]
+    unknowns: tuple[Variable, ...]
     #: The lengths of the problem's b and z.
     lengths: tuple[int, int]
     #: The working dtype.
@@ -132,7 +132,7 @@ class Form:
         if not self.equations:
             return self.lengths
         rows = sum(len(equation.rows) for equation in self.equations)
-        return rows, sum(len(part.columns) for part in self.unknowns)
+        return rows, sum(len(variable.columns) for variable in self.unknowns)
 
     @property
     def sparse_entries(self) -> int:
@@ -144,14 +144,14 @@ class Form:
     @property
     def is_free(self) -> bool:
         """Whether no unknown has a structure."""
-        return all(part.basis is None for part in self.unknowns)
+        return all(variable.basis is None for variable in self.unknowns)
 
     @property
     def is_real_linear(self) -> bool:
         """Whether it is linear over the reals only."""
         return self.dtype.kind == "c" and (
             any(term.conjugate for term in self.terms)
-            or any(part.is_real_linear for part in self.unknowns)
+            or any(variable.is_real_linear for variable in self.unknowns)
         )
 
     @property
@@ -179,7 +179,7 @@ class Form:
         return {F for term in self.terms for F in term.factors if not isinstance(F, Identity)}
 
     def split_rows(self, b: Array) -> list[Array]:
-        """Return each equation's part."""
+        """Return each equation's entries."""
         return [b[at] for at in _shapes.slices(len(each.rows) for each in self.equations)]
 
     def split_columns(self, z: Array) -> list[Array]:
@@ -215,12 +215,12 @@ class Form:
     def expand(self, z: Array) -> Array:
         """Return the unknowns' entries for these coordinates."""
         pairs = zip(self.unknowns, self.split_columns(z), strict=True)
-        return np.concatenate([part.expand(coordinates) for part, coordinates in pairs])
+        return np.concatenate([variable.expand(coordinates) for variable, coordinates in pairs])
 
     def restrict(self, x: Array) -> Array:
         """Apply the adjoint of `expand`."""
         pairs = zip(self.unknowns, self._entries(x), strict=True)
-        return np.concatenate([part.restrict(entries) for part, entries in pairs])
+        return np.concatenate([variable.restrict(entries) for variable, entries in pairs])
 
     def apply(self, x: Array) -> Array:
         """Apply the terms to the unknowns' entries, one unknown after another."""
@@ -256,13 +256,13 @@ class Form:
         return [_sizes(term, measure) for term in self.terms], measure.found_noise
 
     def _entries(self, x: Array) -> list[Array]:
-        return [x[at] for at in _shapes.slices(part.size for part in self.unknowns)]
+        return [x[at] for at in _shapes.slices(variable.size for variable in self.unknowns)]
 
     def without_structure(self) -> Form:
         """Free the entries of the only unknown."""
-        part = self.unknowns[0]
-        free = Part(part.shape, range(part.size))
-        return replace(self, unknowns=(free,), lengths=(self.lengths[0], part.size), whole=None)
+        variable = self.unknowns[0]
+        free = Variable(variable.shape, range(variable.size))
+        return replace(self, unknowns=(free,), lengths=(self.lengths[0], variable.size), whole=None)
 
     def with_terms(self, terms: Sequence[Term]) -> Form:
         """Replace the terms of the only equation."""
@@ -314,9 +314,9 @@ def read_form(
         return Form((), (), lengths, dtype, whole)
 
     if [len(span) for span in columns] == [math.prod(shape) for shape in shapes]:
-        unknowns = _parts(shapes, structures, bases)
+        unknowns = _variables(shapes, structures, bases)
     elif whole.basis is None:  # the operator's own blocks are other than its shapes say
-        unknowns = tuple(Part((len(span),), span) for span in columns)
+        unknowns = tuple(Variable((len(span),), span) for span in columns)
     else:
         return Form((), (), lengths, dtype, whole)
     return Form(_equations(pieces, rows, columns), unknowns, lengths, dtype, whole, len(pieces))
@@ -331,26 +331,26 @@ def _partition(spans: Sequence[range], length: int) -> list[range]:
     return distinct
 
 
-def _parts(
+def _variables(
     shapes: Sequence[Shape],
     structures: Sequence[Structure | None],
     bases: Sequence[Operator | None],
-) -> tuple[Part, ...]:
-    parts, start = [], 0
+) -> tuple[Variable, ...]:
+    variables, start = [], 0
     for shape, structure, basis in zip(shapes, structures, bases, strict=True):
         columns = range(start, start + (basis.shape[1] if basis else math.prod(shape)))
-        parts.append(
-            Part(shape or (1,), columns, basis, structure._outline if structure else Outline())
+        variables.append(
+            Variable(shape or (1,), columns, basis, structure._outline if structure else Outline())
         )
         start = columns.stop
-    return tuple(parts)
+    return tuple(variables)
 
 
 def _equations(
     pieces: Sequence[Piece], rows: Sequence[range], columns: Sequence[range]
-) -> tuple[Equation, ...]:
+) -> tuple[TermSum, ...]:
     unknown = {span: j for j, span in enumerate(columns)}
     terms: dict[range, list[Term]] = {span: [] for span in rows}
     for piece in pieces:
         terms[piece.rows].append(piece.term._replace(unknown=unknown[piece.columns]))
-    return tuple(Equation(tuple(terms[span]), span) for span in rows)
+    return tuple(TermSum(tuple(terms[span]), span) for span in rows)

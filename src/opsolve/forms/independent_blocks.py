@@ -58,7 +58,7 @@ def blocks_of(form: Form) -> IndependentBlocks | None:
 
 def _by_axes(form: Form) -> IndependentBlocks:
     """Split each axis by itself."""
-    part, terms = form.unknowns[0], form.terms
+    variable, terms = form.unknowns[0], form.terms
     if mixes_axes(form):
         return _WHOLE
     axes = [
@@ -79,7 +79,7 @@ def _by_axes(form: Form) -> IndependentBlocks:
         return found if matrix is None else ((matrix != 0) @ found).astype(np.intp)
 
     rows = [through(e.terms[0].outer, labels(1 + i)) for i, e in enumerate(form.equations)]
-    filling = None if part.filling is None else part.filling.T
+    filling = None if variable.filling is None else variable.filling.T
     joined = np.concatenate(rows)
     return IndependentBlocks(math.prod(counts), joined, lambda: through(filling, labels(0)))
 
@@ -103,9 +103,13 @@ def _joins_all(F: Factor) -> bool:
 
 def _by_matrix(form: Form) -> IndependentBlocks:
     assembly = assembly_of(form)
-    if assembly is None or assembly.copies > 1 or assembly.work > _SPARSE * sum(assembly.shape):
+    if (
+        assembly is None
+        or assembly.slice_count > 1
+        or assembly.work > _SPARSE * sum(assembly.shape)
+    ):
         return _WHOLE
-    if any(part.is_real_linear for part in form.unknowns) or not min(assembly.shape):
+    if any(variable.is_real_linear for variable in form.unknowns) or not min(assembly.shape):
         return _WHOLE
     M = assembly.matrix
     if assembly.coordinates.are_real:  # a number's two parts belong to one block

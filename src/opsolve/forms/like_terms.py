@@ -12,8 +12,8 @@ import scipy.sparse
 from .._arrays import Array
 from .._shapes import Shape
 from ..operators.factors import Factor, Identity, Implicit, Sparse
-from .factors import Pool, added, stacked
-from .form import Equation, Form, Part, Positions, as_array
+from .factor_pool import Pool, added, stacked
+from .form import Form, Positions, TermSum, Variable, as_array
 from .terms import Term
 
 
@@ -29,7 +29,7 @@ def _with(term: Term, axis: int, F: Factor, pool: Pool) -> Term:
     return term.with_factor(axis, F)._replace(scale=scale)
 
 
-def collect(equation: Equation, pool: Pool) -> Equation:
+def collect(equation: TermSum, pool: Pool) -> TermSum:
     """Add up the terms that differ on one axis only: A X + B X = (A + B) X."""
     terms = list(equation.terms)
     if len(terms) == 1:
@@ -133,10 +133,10 @@ def _joined(form: Form, side: int, axis: int, pool: Pool) -> Form:
             shapes = [shape(cells[k][0][1]) for k in group]
             at = _side_by_side([positions[k] for k in group], shapes, axis)
         if side:
-            unknowns.append(form.unknowns[group[0]] if is_alone else Part(term.dims, at))
+            unknowns.append(form.unknowns[group[0]] if is_alone else Variable(term.dims, at))
         else:
             rows.append(at)
-    equations = tuple(Equation(tuple(sums[i]), at) for i, at in enumerate(rows))
+    equations = tuple(TermSum(tuple(sums[i]), at) for i, at in enumerate(rows))
     return replace(form, equations=equations, unknowns=tuple(unknowns))
 
 
@@ -157,7 +157,7 @@ def as_one_pencil(form: Form, axis: int) -> Form | None:
     if not (is_aligned and len(frames) == 2 and len({F.shape for F in frames}) == 1):
         return None
 
-    def block(equation: Equation, j: int, frame: Factor) -> tuple[complex, Factor]:
+    def block(equation: TermSum, j: int, frame: Factor) -> tuple[complex, Factor]:
         own = [t for t in equation.terms if t.unknown == j and t.factors[1 - axis] is frame]
         zeros = scipy.sparse.csr_array((equation.terms[0].dimsd[axis], dims[j][axis]))
         return 1, added([(t.scale, t.factors[axis]) for t in own]) if own else Sparse(zeros)
@@ -169,6 +169,6 @@ def as_one_pencil(form: Form, axis: int) -> Form | None:
 
     pencil, shapes = tuple(map(joined, frames)), [dims[j] for j in sorted(dims)]
     rows = _side_by_side([equation.rows for equation in form.equations], dimsd, axis)
-    columns = _side_by_side([part.columns for part in form.unknowns], shapes, axis)
-    unknown = Part(pencil[0].dims, columns)
-    return replace(form, equations=(Equation(pencil, rows),), unknowns=(unknown,), whole=None)
+    columns = _side_by_side([variable.columns for variable in form.unknowns], shapes, axis)
+    unknown = Variable(pencil[0].dims, columns)
+    return replace(form, equations=(TermSum(pencil, rows),), unknowns=(unknown,), whole=None)

@@ -1,8 +1,8 @@
 """Telling a small row or column from one that is only rounding error.
 
-Balancing scales a small line up. A line that should have been zero must not be, or its rounding
-errors would pass for data. So such a line is *lifted*: its entries count as uncertain by a rounding
-of the largest ones.
+Balancing scales a small row up. One that should have been zero must not be, or its rounding errors
+would pass for data. So its entries count as uncertain by a rounding of the largest ones. All that
+is said of rows here holds for columns too.
 """
 
 from __future__ import annotations
@@ -17,17 +17,17 @@ from .._arrays import EPS, Array
 from ..krylov.space import SERIAL, Space
 from ..operators.composite import total
 
-#: A line of at most this many eps of the largest may be rounding error,
+#: A row of at most this many eps of the largest may be rounding error,
 NOISE = 4
-#: unless steps of at most this factor lead down to it from the lines that are not.
+#: unless steps of at most this factor lead down to it from the rows that are not.
 _STEP = 1e3
 #: The errors of a long computation reach eps to this power: some 1,000 roundings, or 25 in single
-#: precision. A line of that size counts as data, but an answer that rests on it is in doubt.
+#: precision. A row of that size counts as data, but an answer that rests on it is in doubt.
 LONG_COMPUTATION = 0.8
 
 
-def noise_lines(sizes: Array, eps: float, space: Space = SERIAL) -> Array:
-    """Return the mask of the nonzero lines, of these sizes, that may be rounding error."""
+def noise_mask(sizes: Array, eps: float, space: Space = SERIAL) -> Array:
+    """Return the mask of the nonzero rows, of these sizes, that may be rounding error."""
     peak = space.largest(float(sizes.max(initial=0)))
     level = space.smallest_above(sizes, NOISE * eps * peak)
     while (lower := space.smallest_above(sizes, level / _STEP)) < level:
@@ -37,12 +37,12 @@ def noise_lines(sizes: Array, eps: float, space: Space = SERIAL) -> Array:
     return np.asarray((sizes > 0) & (sizes < level) & ~between_precisions)
 
 
-def lifted(E: Any, eps: float) -> Any | None:
-    """Lift the noise in a dense or sparse matrix of absolute values. Return None if it has none."""
+def with_noise_raised(E: Any, eps: float) -> Any | None:
+    """Raise the noise in a dense or sparse matrix of absolute values. Return None without any."""
     entries = E.data if scipy.sparse.issparse(E) else E
     if not entries.size or entries.min() > NOISE * eps * entries.max():
         return None
-    rows, columns = noise_lines(_row_peaks(E), eps), noise_lines(_row_peaks(E.T), eps)
+    rows, columns = noise_mask(_row_peaks(E), eps), noise_mask(_row_peaks(E.T), eps)
     if not (rows.any() or columns.any()):
         return None
     if _has_tiny_data(E, rows, eps) or _has_tiny_data(E.T, columns, eps):  # the units are mixed
@@ -109,7 +109,7 @@ def has_tiny_pivot(E: Any, level: float) -> bool:
 def may_be_computed(E: Any) -> bool:
     """Tell whether a matrix is as full as the results of long computations are.
 
-    A chain of decays or a rod has at most three entries to a line. Its tiny ones are units.
+    A chain of decays or a rod has at most three entries to a row. Its tiny ones are units.
     """
     count = E.nnz if scipy.sparse.issparse(E) else np.count_nonzero(E)
     return bool(count >= min(3 * max(E.shape), E.shape[0] * E.shape[1] / 2))

@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 from ..operators.factors import Dense, Factor, Sparse, from_matrix
 from ..structures.ties import Tied
-from .form import Equation, Form, Part, as_array
+from .form import Form, TermSum, Variable, as_array
 from .splitting import split
 from .terms import Term
 
@@ -35,7 +35,7 @@ def _are_same(M: Any, N: Any) -> bool:
     return N is not None and M.shape == N.shape and (M != N).nnz == 0
 
 
-def _unpermuted(equation: Equation) -> Equation:
+def _unpermuted(equation: TermSum) -> TermSum:
     """Move a permutation that all the terms end with over to the right side."""
     P = equation.terms[0].outer
     if not (_is_selection(P) and P.shape[0] == P.shape[1]):
@@ -43,10 +43,10 @@ def _unpermuted(equation: Equation) -> Equation:
     if not all(_are_same(P, term.outer) for term in equation.terms[1:]):
         return equation
     terms = tuple(term._replace(outer=None) for term in equation.terms)
-    return Equation(terms, as_array(equation.rows)[np.argsort(P.indices)])
+    return TermSum(terms, as_array(equation.rows)[np.argsort(P.indices)])
 
 
-def _split(equation: Equation) -> list[Equation]:
+def _split(equation: TermSum) -> list[TermSum]:
     """Split an equation whose terms reach separate parts of it, as those of [A X; X B] do."""
     terms = equation.terms
     if len(terms) < 2 or any(term.outer is not None for term in terms):
@@ -64,12 +64,12 @@ def _split(equation: Equation) -> list[Equation]:
         reach = np.array([abs(F.sparse()).sum(axis=1) > 0 for F in factors])
         if not (reach.any(axis=1).all() and (blocks := split(reach))):
             continue
-        rows, pieces = as_array(equation.rows).reshape(shape), list[Equation]()
+        rows, pieces = as_array(equation.rows).reshape(shape), list[TermSum]()
         unreached = np.flatnonzero(~reach.any(axis=0))  # they stay with the first block
         for own, reached in blocks:
             slices = reached if pieces else np.union1d(reached, unreached)
             kept = tuple(_cut(terms[k], axis, slices) for k in own)
-            pieces += _split(Equation(kept, rows.take(slices, axis).ravel()))
+            pieces += _split(TermSum(kept, rows.take(slices, axis).ravel()))
         return pieces
     return [equation]
 
@@ -89,17 +89,17 @@ def _cut(term: Term, axis: int, slices: Array) -> Term:
 
 def _with_pattern(form: Form, unknown: int) -> Form:
     """Take a free unknown that only ever fills a pattern, as in diag(x), for that matrix."""
-    part = form.unknowns[unknown]
+    variable = form.unknowns[unknown]
     first, *others = (term for term in form.terms if term.unknown == unknown)
     is_shared = _is_selection(first.inner) and all(
         _are_same(first.inner, term.inner) for term in others
     )
-    if part.basis or not is_shared:
+    if variable.basis or not is_shared:
         return form
     shape = max((term.dims for term in (first, *others)), key=len)
-    filled = Part(shape, part.columns, Tied(first.inner, shape, np.dtype(float)))
+    filled = Variable(shape, variable.columns, Tied(first.inner, shape, np.dtype(float)))
 
-    def freed(equation: Equation) -> Equation:
+    def freed(equation: TermSum) -> TermSum:
         terms = (t._replace(inner=None) if t.unknown == unknown else t for t in equation.terms)
         return equation._replace(terms=tuple(terms))
 

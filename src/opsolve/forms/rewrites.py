@@ -10,8 +10,8 @@ import numpy as np
 
 from .._arrays import Array
 from ..operators.factors import Dense, Implicit
-from .factors import Pool
-from .form import Equation, Form, as_array, index
+from .factor_pool import Pool
+from .form import Form, TermSum, as_array, index
 from .like_terms import collect, join
 from .rearrangements import respell
 from .terms import Term
@@ -51,7 +51,7 @@ def _without_conjugates(form: Form) -> Form:
     return replace(form, equations=tuple(equations), conjugated=conjugated)
 
 
-def _tidy(equation: Equation, form: Form, pool: Pool) -> Equation:
+def _tidy(equation: TermSum, form: Form, pool: Pool) -> TermSum:
     """Simplify each factor, and transpose the equation if its first term is transposed."""
     others = [term for term in equation.terms if not term.is_bare and term.inner is None]
     terms = []
@@ -70,13 +70,13 @@ def _tidy(equation: Equation, form: Form, pool: Pool) -> Equation:
     if not (terms[0].axes and is_transposed and len(shapes) == 1):
         return equation._replace(terms=tuple(terms))
     rows = as_array(equation.rows)[np.argsort(terms[0].transposition())]
-    return Equation(tuple(term._replace(axes=None) for term in terms), rows)
+    return TermSum(tuple(term._replace(axes=None) for term in terms), rows)
 
 
 def _write_out(form: Form) -> Form:
     """Write many tiny equations, such as uᵀ X v = c, as the rows of one matrix for each unknown."""
 
-    def is_tiny(equation: Equation) -> bool:
+    def is_tiny(equation: TermSum) -> bool:
         factors = [F for term in equation.terms for F in term.factors]
         is_stored = not any(isinstance(F, Implicit) for F in factors)
         is_linear = not any(term.conjugate for term in equation.terms)
@@ -101,7 +101,7 @@ def _write_out(form: Form) -> Form:
     terms = tuple(Term(1, (Dense(matrices[j]),), j) for j in used)
     for term in terms:
         term.factors[0].abs_sum = sizes[term.unknown]
-    joined = Equation(terms, np.concatenate([as_array(equation.rows) for equation in tiny]))
+    joined = TermSum(terms, np.concatenate([as_array(equation.rows) for equation in tiny]))
     return replace(form, equations=(*(e for e in form.equations if not is_tiny(e)), joined))
 
 

@@ -23,14 +23,21 @@ from ..operators.base import Operator
 from ..operators.composite import times, total
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse, compressed
 from ..operators.reading import Cell, read
-from .noise import LONG_COMPUTATION, NOISE, has_tiny_pivot, lifted, may_be_computed, noise_lines
+from .noise import (
+    LONG_COMPUTATION,
+    NOISE,
+    has_tiny_pivot,
+    may_be_computed,
+    noise_mask,
+    with_noise_raised,
+)
 
 #: From nonnegative weights along the last axis, or None for ones, to the sizes on the other side.
 Side: TypeAlias = Callable[[Array | None], Array]
 #: Gives the plain norms of the rows, or of the columns.
 Norms: TypeAlias = Callable[[], Array]
 
-#: The random products in one estimate. Among a million lines it is then at most 15 times too small.
+#: The random products in one estimate. Among a million rows it is then at most 15 times too small.
 _PROBES = 6
 
 
@@ -82,12 +89,12 @@ def absolute(matrix: Any) -> Any:
 
 
 class Measure:
-    """The `Reader` that gives `Sizes`. With ``lift``, lines of rounding errors count as large."""
+    """The `Reader` that gives `Sizes`. With ``lift``, rows of rounding errors count as large."""
 
     def __init__(self, *, lift: bool = True, is_wary: bool = False) -> None:
         """One that ``is_wary`` takes the data to have the errors of a long computation."""
         self._lift, self._is_wary = lift, is_wary
-        #: Whether anything measured so far had such a line.
+        #: Whether anything measured so far had such a row.
         self.found_noise = False
 
     def __call__(self, op: Operator) -> Sizes:
@@ -114,7 +121,7 @@ class Measure:
         E, eps = absolute(F.matrix), self._eps(F.dtype)
         if self._is_wary and not may_be_computed(E):
             return E
-        raised = lifted(E, eps) if self._lift else None
+        raised = with_noise_raised(E, eps) if self._lift else None
         self.found_noise |= raised is not None or (self._is_wary and has_tiny_pivot(E, NOISE * eps))
         return E if raised is None else raised
 
@@ -124,7 +131,7 @@ class Measure:
             self.found_noise |= F.has_noise
             return F.abs_sum
         d = absolute(F.entries)
-        return self._raised(d, noise_lines(d, self._eps(np.dtype(float))), SERIAL)
+        return self._raised(d, noise_mask(d, self._eps(np.dtype(float))), SERIAL)
 
     def dense(self, F: Factor) -> Array:
         """Return the size of each entry of any factor, as a dense matrix."""
@@ -270,7 +277,7 @@ class Measure:
         @cache
         def unweighted() -> tuple[Array, Array]:
             found = known() if known else probe(np.ones(length))
-            return found, noise_lines(found, self._eps(dtype), space)
+            return found, noise_mask(found, self._eps(dtype), space)
 
         def sizes(x: Array | None) -> Array:
             found, noise = unweighted()

@@ -11,7 +11,7 @@ from .._arrays import EPS, Array, Function
 from .base import BreakdownError
 from .matrices import by_parts
 
-#: The roundings by which a diagonal is lifted, in turn, until no pivot is negative.
+#: The roundings by which a diagonal is raised, in turn, until no pivot is negative.
 REGULARISATIONS = (4, 400)
 #: Beyond this order, SciPy's factorisation in place takes half the time of NumPy's.
 _LARGE = 1000

@@ -36,8 +36,8 @@ _DENSE_SHARE, _DENSE_ORDER = 0.1, 200
 _FILL_PER_ROW, _FILL_PER_SEPARATOR = 60, 30
 #: Eliminating its separators costs this many times w³.
 _COST_PER_SEPARATOR = 25
-#: Long lines call for an ordering with this many times the fill.
-_LONG_LINES = 3
+#: Long rows or columns call for an ordering with this many times the fill.
+_LONG_ROWS_FILL = 3
 #: A cost above this for each nonzero is worth a second estimate. There a dense core of order k
 #: costs the second figure times k³.
 _WORTH_A_LOOK, _COST_PER_CORE = 3000, 3
@@ -84,7 +84,7 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
         return as_band(reach, slice(None))
     if is_definite and (n < _DENSE_ORDER or M.nnz > _DENSE_SHARE * n * n):
         return dense
-    long_rows, long_columns = costs.long_lines(entries)
+    long_rows, long_columns = costs.long_rows_and_columns(entries)
     if count := int(max(long_rows.sum(), long_columns.sum())):
         is_short = ~(long_rows[rows] | long_columns[columns])
         rows, columns = rows[is_short], columns[is_short]
@@ -101,8 +101,8 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
     scattered = min(fill, w * w + _FILL_PER_ROW * n)
     cost = 10 * costs.SPARSE_CALL + 500 * scattered + _COST_PER_SEPARATOR * min(n * w * w, w**3)
     if count:
-        cost = _LONG_LINES * cost + count * (costs.PASS * fill + 1000 * n)
-        fill = _LONG_LINES * (fill + count * n)
+        cost = _LONG_ROWS_FILL * cost + count * (costs.PASS * fill + 1000 * n)
+        fill = _LONG_ROWS_FILL * (fill + count * n)
     found = Elimination(cost, fill)
     if is_definite and cost > _WORTH_A_LOOK * M.nnz:
         return min(found, dense, _round_a_core(M), key=lambda each: each.cost)
@@ -168,7 +168,7 @@ def factorize(
 def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], Function]:
     """Return λ ↦ (N + λ)⁻¹ on the last axis, for a dense or sparse N.
 
-    A zero pivot is lifted by a few roundings, and a column of zeros is left out.
+    A zero pivot is raised by a few roundings, and a column of zeros is left out.
     """
     if not scipy.sparse.issparse(N):
         return partial(definite.definite_inverse, N)
@@ -179,8 +179,8 @@ def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], 
 
     def shifted(shift: float) -> Function:
         pivots = diagonal + shift
-        for lift in definite.REGULARISATIONS:
-            added = np.where(pivots > 0, shift + lift * EPS * pivots, 1)
+        for roundings in definite.REGULARISATIONS:
+            added = np.where(pivots > 0, shift + roundings * EPS * pivots, 1)
             if route.band is None:
                 solve = sparse_lu.definite(N + scipy.sparse.diags_array(added), route.order)
             else:

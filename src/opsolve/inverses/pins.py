@@ -1,4 +1,4 @@
-"""Holding a few entries at zero, on top of an inverse N⁻¹ of the normal operator.
+"""Fixing a few entries at zero, on top of an inverse N⁻¹ of the normal operator.
 
 With E picking those entries, the constrained inverse is N⁻¹ − N⁻¹ Eᴴ S⁻¹ E N⁻¹, where
 S = E N⁻¹ Eᴴ is a small Schur complement.
@@ -21,9 +21,9 @@ from .definite import definite_inverse
 
 def cost(count: int, dims: Sequence[int]) -> float:
     """Bound the cost of `in_diagonal_form`."""
-    size, lines = math.prod(dims), min(count, dims[0])
+    size, slices = math.prod(dims), min(count, dims[0])
     return (
-        lines**2 * size + count * (count + 3 * costs.PASS * lines) * size / dims[0] + count**3 / 3
+        slices**2 * size + count * (count + 3 * costs.PASS * slices) * size / dims[0] + count**3 / 3
     )
 
 
@@ -39,9 +39,9 @@ def in_diagonal_form(bases: Sequence[Factor], weights: Array, pinned: Array) -> 
         *(np.unique(each, return_inverse=True) for each in np.unravel_index(pinned, dims)),
         strict=True,
     )
-    rows = [W.dense()[lines] for W, lines in zip(bases, used, strict=True)]
-    # Row p of E W is first[line[p]] ⊗ rest[p].
-    first, line = rows[0], places[0]
+    rows = [W.dense()[slices] for W, slices in zip(bases, used, strict=True)]
+    # Row p of E W is first[owner[p]] ⊗ rest[p].
+    first, owner = rows[0], places[0]
     rest = reduce(
         lambda P, Q: (P[:, :, None] * Q[:, None]).reshape(len(P), -1),
         (R[at] for R, at in zip(rows[1:], places[1:], strict=True)),
@@ -50,7 +50,7 @@ def in_diagonal_form(bases: Sequence[Factor], weights: Array, pinned: Array) -> 
     S = np.empty((len(pinned),) * 2, np.result_type(first, rest))
     for i, row in enumerate(first):
         mixed = (row * first.conj()) @ weights.reshape(dims[0], -1)
-        S[line == i] = rest[line == i] @ (mixed[line] * rest.conj()).T
+        S[owner == i] = rest[owner == i] @ (mixed[owner] * rest.conj()).T
     inverse, thin = definite_inverse(S, 0), Stages(list(map(Dense, rows)))
     shape = tuple(map(len, used))
 

@@ -35,7 +35,7 @@ _LONG = 2
 _GRAM_CONDITION = 100
 #: They do not serve if a column is within this many roundings of the longest, or if its square
 #: would be near the ends of the range of numbers.
-_FAINT, _NORMAL = 1e3, 1e-140
+_NEGLIGIBLE, _NORMAL = 1e3, 1e-140
 #: The random right sides that estimate the norm of an inverse.
 _PROBES = 4
 
@@ -119,7 +119,7 @@ def _by_gram(F: Dense | Sparse, eps: float) -> Pseudoinverse | None:
     G = gram(tall.dense()) if isinstance(F, Dense) else dense_gram(tall.sparse())
     lengths = np.sqrt(G.diagonal().real)
     if (
-        not max(_NORMAL, _FAINT * eps * lengths.max())
+        not max(_NORMAL, _NEGLIGIBLE * eps * lengths.max())
         < lengths.min()
         <= lengths.max()
         < 1 / _NORMAL

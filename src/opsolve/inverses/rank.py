@@ -107,7 +107,7 @@ def _cut(M: Array, E: Array, eps: float) -> SVD:
     cutoff = ROUNDINGS * eps * largest
     margins = abs(s) / cutoff
 
-    # The decomposition's own error grows with the order, and may lift a zero above the cut-off.
+    # The decomposition's own error grows with the order, and may raise a zero above the cut-off.
     # Projecting such a vector once more on the null space leaves only the errors in the data.
     doubtful = abs(s) < max(*M.shape, 64) * EPS * largest
     if (margins[doubtful] > 1).any():

@@ -3,8 +3,8 @@
     [N + δ    Eᵀ] [z]   [g]
     [E       −ε ] [y] = [e]
 
-The lifts δ and ε keep it regular where the minimiser or the multipliers are not unique. As a step
-of refinement, it then leads to those nearest to the start.
+Static regularisation by δ and ε keeps it regular where the minimiser or the multipliers are not
+unique. As a step of refinement, it then leads to those nearest to the start.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from .base import BreakdownError
 from .factorize import analyse, factorize, semidefinite
 from .matrices import gram, triangle
 
-#: With lifts of at least this size, any order of the pivots is stable enough.
+#: With δ and ε of at least this size, any order of the pivots is stable enough.
 SAFE = 2.0**-30
 #: Eliminating z by hand must not give more than this many products for each entry of E.
 _SCHUR_WORK = 30
@@ -79,7 +79,7 @@ def _of_schur(E: Any, diagonal: Array, epsilon: float, is_safe: bool) -> Functio
     has_few_rows = 0 < p * max(n, p) <= _FEW_ROWS * E.nnz
     if has_few_rows and is_safe:
         return semidefinite(gram(root.toarray().T))(epsilon)
-    if has_few_rows:  # QR keeps the digits that so small a lift asks for
+    if has_few_rows:  # QR keeps the digits that so small an ε asks for
         R = triangle(np.vstack([root.toarray().T, epsilon**0.5 * np.eye(p)]))
         return lambda g: scipy.linalg.cho_solve((R, False), g.T, check_finite=False).T
     is_cheap = (np.bincount(E.indices) ** 2).sum() <= _SCHUR_WORK * E.nnz

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import maximum_flow
 from scipy.sparse.linalg import splu
 
 from .._arrays import Array, Function
-from ..forms.costs import long_lines
+from ..forms.costs import long_rows_and_columns
 from ..forms.sizes import absolute
 from .matrices import by_parts
 from .stretching import stretch
@@ -31,19 +31,19 @@ def general(M: Any) -> Callable[..., Array] | None:
     M = M.tocsc()
     if not _has_transversal(M):  # SuperLU can crash on such a matrix
         return None
-    n, E, (long_rows, long_columns) = M.shape[0], absolute(M), long_lines(M)
+    n, E, (long_rows, long_columns) = M.shape[0], absolute(M), long_rows_and_columns(M)
     options: dict[str, Any] = {}
     if long_rows.any():
         M = stretch(M, long_rows, long_columns)
     elif (E.diagonal() >= _STRONG_DIAGONAL * np.ravel(E.max(axis=0).toarray())).all():
-        options = _on_the_diagonal(_PIVOT, has_long_lines=bool(long_columns.any()))
+        options = _on_the_diagonal(_PIVOT, has_long_columns=bool(long_columns.any()))
     return _factorized(M, n, options)
 
 
 def definite(N: Any, order: Array | None = None) -> Function | None:
     """Return the solve with a Hermitian and definite N, which needs no pivoting."""
     N = N.tocsc()
-    options = _on_the_diagonal(0, has_long_lines=bool(long_lines(N)[1].any()))
+    options = _on_the_diagonal(0, has_long_columns=bool(long_rows_and_columns(N)[1].any()))
     if order is None:
         return _factorized(N, N.shape[0], options)
     options["permc_spec"], back = "NATURAL", np.argsort(order)
@@ -51,10 +51,10 @@ def definite(N: Any, order: Array | None = None) -> Function | None:
     return None if solve is None else lambda B: solve(B[order])[back]
 
 
-def _on_the_diagonal(threshold: float, *, has_long_lines: bool) -> dict[str, Any]:
+def _on_the_diagonal(threshold: float, *, has_long_columns: bool) -> dict[str, Any]:
     return {
-        # Only COLAMD sets long lines aside, without which ordering takes quadratic time.
-        "permc_spec": "COLAMD" if has_long_lines else "MMD_AT_PLUS_A",
+        # Only COLAMD sets long columns aside, without which ordering takes quadratic time.
+        "permc_spec": "COLAMD" if has_long_columns else "MMD_AT_PLUS_A",
         "diag_pivot_thresh": threshold,
         "options": {"SymmetricMode": True},
     }
@@ -74,7 +74,7 @@ def _factorized(M: Any, n: int, options: dict[str, Any]) -> Callable[..., Array]
     def solve(B: Array, *, is_adjoint: bool = False) -> Array:
         def padded(C: Array) -> Array:
             C = np.pad(C, ((0, extra), (0, 0))) if extra else C
-            return lu.held[0].solve(np.asfortranarray(C), "H" if is_adjoint else "N")[:n]
+            return lu.reference[0].solve(np.asfortranarray(C), "H" if is_adjoint else "N")[:n]
 
         return by_parts(padded)(B) if is_real else padded(B)
 
@@ -90,22 +90,22 @@ class _Factors:
 
     def __init__(self, factorize: Callable[[], Any]) -> None:
         #: The only reference to SciPy's object. Emptying this list frees it.
-        self.held = held = list[Any]()
+        self.reference = reference = list[Any]()
         self._dropped = dropped = None if _is_main_thread() else SimpleQueue[None]()
         if not dropped:
             _ORPHANS.clear()
-            held.append(factorize())
+            reference.append(factorize())
             return
 
         def own() -> None:
             try:
-                held.append(factorize())
+                reference.append(factorize())
             except Exception as error:
                 made.set_exception(error)
             else:
                 made.set_result(None)
                 dropped.get()
-                held.clear()
+                reference.clear()
 
         made = Future[None]()
         threading.Thread(target=own, daemon=True).start()
@@ -115,7 +115,7 @@ class _Factors:
         if self._dropped:
             self._dropped.put(None)  # unlike a lock, this is safe in the garbage collector
         elif not _is_main_thread():
-            _ORPHANS.append(self.held)
+            _ORPHANS.append(self.reference)
 
 
 def _is_main_thread() -> bool:
@@ -130,8 +130,8 @@ def _has_transversal(M: Any) -> bool:
     if M.diagonal().all():
         return True
     n, (rows, columns) = M.shape[0], M.nonzero()
-    lines, source, sink = np.arange(n), 2 * n, 2 * n + 1
-    tails = np.concatenate([np.full(n, source), rows, n + lines], dtype=np.int32)
-    heads = np.concatenate([lines, n + columns, np.full(n, sink)], dtype=np.int32)
+    nodes, source, sink = np.arange(n), 2 * n, 2 * n + 1
+    tails = np.concatenate([np.full(n, source), rows, n + nodes], dtype=np.int32)
+    heads = np.concatenate([nodes, n + columns, np.full(n, sink)], dtype=np.int32)
     graph = scipy.sparse.csr_array((np.ones_like(tails), (tails, heads)), shape=(sink + 1,) * 2)
     return bool(maximum_flow(graph, source, sink).flow_value == n)

@@ -1,4 +1,4 @@
-"""Variants of an inverse: in another order, within a structure, in parts, and with extra rows."""
+"""Variants of an inverse: reordered, within a structure, block by block, and with extra rows."""
 
 from __future__ import annotations
 
@@ -67,43 +67,43 @@ def keeps_structure(form: Form) -> bool:
 
     Lyapunov's operator does with symmetry. The projected solution is then the least-squares one.
     """
-    part = form.unknowns[0]
-    if part.basis is None:
+    variable = form.unknowns[0]
+    if variable.basis is None:
         return True
-    x = SERIAL.random(part.size, np.promote_types(form.dtype, float))
+    x = SERIAL.random(variable.size, np.promote_types(form.dtype, float))
     image = form.apply(x)
-    difference = part.project(image) - form.apply(part.project(x))
+    difference = variable.project(image) - form.apply(variable.project(x))
     return norm(difference) <= _COMMUTES * form.eps * norm(image)
 
 
 def within(inverse: Factorization, form: Form) -> Factorization:
     """Restrict the inverse of a square L to the coordinates of a structure."""
-    part = form.unknowns[0]
-    if part.basis is None:
+    variable = form.unknowns[0]
+    if variable.basis is None:
         return inverse
     return inverse._replace(
-        solve=lambda b: part.restrict(inverse.solve(b)),
-        adjoint=lambda z: inverse.adjoint(part.expand(z)),
+        solve=lambda b: variable.restrict(inverse.solve(b)),
+        adjoint=lambda z: inverse.adjoint(variable.expand(z)),
         least_squares=keeps_structure(form),
     )
 
 
-def in_parts(name: str, parts: Sequence[Factorization]) -> Factorization:
+def block_diagonal(name: str, blocks: Sequence[Factorization]) -> Factorization:
     """Join the placed inverses of problems that share no row and no unknown."""
     unique, is_rank_ambiguous = (
-        all(p.unique for p in parts),
-        any(p.is_rank_ambiguous for p in parts),
+        all(p.unique for p in blocks),
+        any(p.is_rank_ambiguous for p in blocks),
     )
-    spectra = [part.spectrum for part in parts if part.spectrum]
-    if len(spectra) == len(parts):
+    spectra = [block.spectrum for block in blocks if block.spectrum]
+    if len(spectra) == len(blocks):
         return spectral(name, _joined(spectra), unique=unique, is_rank_ambiguous=is_rank_ambiguous)
     return Factorization(
         name,
-        lambda b: total(part.solve(b) for part in parts),
-        lambda z: total(part.adjoint(z) for part in parts),
+        lambda b: total(block.solve(b) for block in blocks),
+        lambda z: total(block.adjoint(z) for block in blocks),
         unique=unique,
         is_rank_ambiguous=is_rank_ambiguous,
-        least_squares=all(part.least_squares for part in parts),
+        least_squares=all(block.least_squares for block in blocks),
     )
 
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 import numpy as np
 
 from .._arrays import Array
-from ..forms.factors import Pool, are_equal
-from ..forms.form import Equation
+from ..forms.factor_pool import Pool, are_equal
+from ..forms.form import TermSum
 from ..forms.like_terms import collect
-from ..forms.reading import pieces_of
+from ..forms.read_terms import pieces_of
 from ..forms.terms import Term
 from ..krylov.space import norm
 from ..operators.base import Operator
@@ -77,7 +77,7 @@ def read_terms(op: Operator, *, is_complex: bool) -> list[Term]:
             refuse("The equation has X.T, X.conj() or a factor that is not square", _EXPECTED)
         scalars, factors = zip(*map(pool.simplest, term.factors), strict=True)
         terms.append(Term(term.scale * math.prod(scalars), factors))
-    terms = list(collect(Equation(tuple(terms), range(0)), pool).terms)
+    terms = list(collect(TermSum(tuple(terms), range(0)), pool).terms)
     if len(terms) > 2:
         refuse(f"The equation has {len(terms)} terms in X", _EXPECTED)
     if any(isinstance(F, Implicit) for term in terms for F in term.factors):

@@ -73,7 +73,7 @@ def _takes_lu(assembly: Assembly, goal: Goal) -> bool:
 
 
 def _solving(route: Elimination, assembly: Assembly) -> float:
-    return route.cost + _SOLVES * costs.PASS * route.fill * assembly.copies
+    return route.cost + _SOLVES * costs.PASS * route.fill * assembly.slice_count
 
 
 def _row_sizes(assembly: Assembly, y: Array | None) -> Array:
@@ -98,7 +98,7 @@ def _on_the_form(assembly: Assembly, inverse: Factorization) -> Factorization:
             solve=assembly.each_slice(lambda b: c.back(solve(c.of_data(b))), 0, 1),
             adjoint=assembly.each_slice(lambda z: c.back_to_data(adjoint(c.of(z))), 1, 0),
         )
-    inverse_norm = inverse.inverse_norm and inverse.inverse_norm * assembly.copies**0.5
+    inverse_norm = inverse.inverse_norm and inverse.inverse_norm * assembly.slice_count**0.5
     return inverse._replace(shifted=normal if shifted else None, inverse_norm=inverse_norm)
 
 
@@ -238,7 +238,7 @@ def _augmented(assembly: Assembly, goal: Goal, tall: Any) -> Candidate | None:
         damped = of_gram("direct-augmented", normal)._replace(squares_condition=is_wide)
         if goal.is_damped:
             return _on_the_form(assembly, damped)
-        if assembly.form.has_noise:  # the test below would scale such a line up, and pass it
+        if assembly.form.has_noise:  # the test below would scale such a row up, and pass it
             return None
         solves, rows = at(0.0), of_matrix(absolute(tall)).rows
         weights = of_matrix(absolute(tall)).columns(None)

@@ -45,14 +45,14 @@ class _Columns(NamedTuple):
 
 def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept one unknown without ties, if the factors are diagonal on all its axes but one."""
-    terms, part, axes = form.terms, form.unknowns[0], independent_axes(form)
+    terms, variable, axes = form.terms, form.unknowns[0], independent_axes(form)
     active = set(range(len(dims := terms[0].dims))) - set(axes)
     is_one_product = len(form.plain_terms) == 1 and form.is_free
     if not axes or len(active) != 1 or is_one_product or any(term.conjugate for term in terms):
         return None
-    free = np.full(part.size, part.basis is None)
-    if part.basis is not None:
-        free[support(part)] = True
+    free = np.full(variable.size, variable.basis is None)
+    if variable.basis is not None:
+        free[support(variable)] = True
     columns = _Columns(active.pop(), dims, free)
     columns = columns._replace(free=columns.slices(free, dims))
 
@@ -98,7 +98,7 @@ def _are_nested(free: Array) -> bool:
 
 def _nested(form: Form, columns: _Columns) -> Factorization:
     """Leading blocks of one matrix share its Cholesky factor. A triangular unknown has such."""
-    part, order = form.unknowns[0], np.argsort(-columns.free.sum(axis=0), kind="stable")
+    variable, order = form.unknowns[0], np.argsort(-columns.free.sum(axis=0), kind="stable")
     M = np.vstack(
         [sum(t.scale * t.factors[columns.axis].dense() for t in e.terms) for e in form.equations]
     )
@@ -112,8 +112,8 @@ def _nested(form: Form, columns: _Columns) -> Factorization:
         W = inverse_factor(N, shift)
 
         def solve(g: Array) -> Array:
-            G = columns.slices(part.expand(g), columns.dims)[:, order]
-            return part.restrict(columns.flat(((G @ W.T * free) @ W.conj())[:, back]))
+            G = columns.slices(variable.expand(g), columns.dims)[:, order]
+            return variable.restrict(columns.flat(((G @ W.T * free) @ W.conj())[:, back]))
 
         return solve
 
@@ -121,21 +121,21 @@ def _nested(form: Form, columns: _Columns) -> Factorization:
 
 
 def _independent(form: Form, columns: _Columns) -> Factorization:
-    part, (count, n) = form.unknowns[0], columns.free.shape
+    variable, (count, n) = form.unknowns[0], columns.free.shape
     k = int(columns.free.sum(axis=1).max())
     # Each slice's free entries, and then others, which get a row and a column of zeros.
     chosen = np.argsort(~columns.free, axis=1, kind="stable")[:, :k]
     is_free = np.take_along_axis(columns.free, chosen, 1)
     N = np.zeros((count, k, k), np.promote_types(form.dtype, float))
     for equation in form.equations:
-        members = [
+        addends = [
             (_multiples(t, columns.axis), t.factors[columns.axis].dense()) for t in equation.terms
         ]
         w = _squared_weights(equation.terms[0], columns)
         if w is not None and not _has_few_pairs(n, k, w.shape[1]):
-            _add_weighted(N, members, np.sqrt(w), chosen)
+            _add_weighted(N, addends, np.sqrt(w), chosen)
             continue
-        for (c, F), (d, G) in itertools.product(members, repeat=2):
+        for (c, F), (d, G) in itertools.product(addends, repeat=2):
             if w is None:
                 blocks = np.broadcast_to(F.conj().T @ G, (count, n, n))
             else:
@@ -148,11 +148,11 @@ def _independent(form: Form, columns: _Columns) -> Factorization:
         W = inverse_factor(N, shift)
 
         def solve(g: Array) -> Array:
-            G = columns.slices(part.expand(g), columns.dims)
+            G = columns.slices(variable.expand(g), columns.dims)
             Y = W @ np.take_along_axis(G, chosen, 1)[..., None]
             X = np.zeros(G.shape, Y.dtype)
             np.put_along_axis(X, chosen, (Y.conj().mT @ W)[:, 0].conj(), 1)
-            return part.restrict(columns.flat(X))
+            return variable.restrict(columns.flat(X))
 
         return solve
 
@@ -188,14 +188,14 @@ def _multiples(term: Term, axis: int) -> Array:
     return multiples.ravel()
 
 
-def _add_weighted(N: Array, members: list[tuple[Array, Array]], w: Array, chosen: Array) -> None:
+def _add_weighted(N: Array, addends: list[tuple[Array, Array]], w: Array, chosen: Array) -> None:
     """Add each slice's MᴴM, where M = diag(w) Σ c F, a few slices at a time."""
     height = max(2**18 // (w.shape[1] * chosen.shape[1]), 1)
-    transposes = [np.ascontiguousarray(F.T) for _, F in members]
+    transposes = [np.ascontiguousarray(F.T) for _, F in addends]
     for at in (slice(i, i + height) for i in range(0, len(N), height)):
         pieces = (
             FT[chosen[at]] * (c[at, None] * w[at])[:, None]
-            for (c, _), FT in zip(members, transposes, strict=True)
+            for (c, _), FT in zip(addends, transposes, strict=True)
         )
         MT = sum(pieces, next(pieces))
         N[at] += MT.conj() @ MT.mT

@@ -1,7 +1,7 @@
 """A convolution, with any penalties and weights beside it, preconditioned by the FFT or the DCT.
 
 Away from the edges, LᴴL is then a convolution too, or near one. An impulse gives its kernel. The
-transform diagonalises its twin that is periodic, or reflected at the edges.
+transform diagonalises a model of it that is periodic, or reflected at the edges.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ _FLAT = 10
 _WIDE = 20
 #: The products that building it takes.
 _PRODUCTS = 8
-#: The shift, beside the largest eigenvalue, at which the twins are compared if there is no damping.
+#: The shift, beside the largest eigenvalue, at which undamped models are compared.
 _SHIFT = 1e-8
 
 Shifted = Callable[[float], Function]
@@ -72,21 +72,21 @@ def _build(form: Form, dims: Shape) -> Preconditioner | None:
 
     if (kernel := _kernel(normal, dims, dtype)) is None:
         return None
-    twins = [_periodic(kernel, dims), _periodic(kernel, _with_margins(kernel))]
-    twins += [_reflected(kernel)] if dtype.kind == "f" else []
+    models = [_periodic(kernel, dims), _periodic(kernel, _with_margins(kernel))]
+    models += [_reflected(kernel)] if dtype.kind == "f" else []
     x = SERIAL.random(math.prod(dims), dtype, 16)
     image = normal(x)
 
     def shifted(shift: float) -> Function:
-        """Take the twin that comes closest to the inverse, in the norm that the steps feel."""
-        lifted = shift or _SHIFT * abs(kernel).max()
+        """Take the model that comes closest to the inverse, in the norm that the steps feel."""
+        trial_shift = shift or _SHIFT * abs(kernel).max()
 
-        def miss(twin: Shifted) -> float:
-            g = image + lifted * x
-            error = x - twin(lifted)(g)
-            return abs(np.vdot(error, normal(error) + lifted * error))
+        def miss(model: Shifted) -> float:
+            g = image + trial_shift * x
+            error = x - model(trial_shift)(g)
+            return abs(np.vdot(error, normal(error) + trial_shift * error))
 
-        apply = min(twins, key=miss)(shift)
+        apply = min(models, key=miss)(shift)
         return apply if basis is None else lambda g: basis._backward(apply(basis._forward(g)))
 
     return Preconditioner(shifted)
@@ -124,7 +124,7 @@ def _with_margins(kernel: Array) -> Shape:
 
 
 def _symbol(kernel: Array, shape: Shape) -> Array:
-    """Return the eigenvalues of the periodic twin on a shape that is at least as large."""
+    """Return the eigenvalues of the periodic model on a shape that is at least as large."""
     padded = np.zeros(shape, kernel.dtype)
     offsets = (np.fft.fftfreq(n, 1 / n).round().astype(np.intp) for n in kernel.shape)
     padded[np.ix_(*offsets)] = kernel

@@ -20,7 +20,7 @@ from .pencils import most_coefficients
 #: A term that is this many times the size of the next may do alone.
 _DOMINANCE = 2
 #: An inverse is near enough if it changes the length of a random vector by less than this factor.
-_STRETCH = 3
+_DISTORTION = 3
 #: Eigenvectors up to this condition are good enough for a preconditioner.
 _EIGENVECTORS = 1e8
 
@@ -73,16 +73,16 @@ def _of_two(pair: Form, goal: Goal) -> Candidate | None:
 
 
 def _preconditioner(form: Form, inverse: Factorization) -> RightPreconditioner | None:
-    part = form.unknowns[0]
+    variable = form.unknowns[0]
     if not inverse.unique:
         return None
-    x = SERIAL.random(part.size, np.promote_types(form.dtype, float))
+    x = SERIAL.random(variable.size, np.promote_types(form.dtype, float))
     y = inverse.solve(x)
-    if not 1 / _STRETCH < norm(form.apply(y)) / norm(x) < _STRETCH:
+    if not 1 / _DISTORTION < norm(form.apply(y)) / norm(x) < _DISTORTION:
         return None
     return RightPreconditioner(
-        lambda b: part.restrict(inverse.solve(b)),
-        norm(y) / norm(x) * math.sqrt(part.size),
-        part.project,
+        lambda b: variable.restrict(inverse.solve(b)),
+        norm(y) / norm(x) * math.sqrt(variable.size),
+        variable.project,
         form.is_real_linear,
     )

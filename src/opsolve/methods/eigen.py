@@ -28,7 +28,7 @@ from ..inverses.rank import MODEST, ROUNDINGS, has_ambiguous_rank
 from ..inverses.spectrum import Spectrum
 from ..inverses.wrappers import keeps_structure
 from ..operators.factors import Dense, Factor, Identity, Scaling
-from .axes import Axis, Memo, Reduced, combine, reduce_axes
+from .by_axis import Axis, Memo, Reduced, combine, reduce_axes
 from .candidates import Candidate, Goal
 from .kronecker_svd import thin_svd, with_null_space
 from .pencils import are_real, coefficients, has_hermitian_matrix, most_coefficients, square_terms
@@ -67,20 +67,20 @@ def match(form: Form, goal: Goal) -> Candidate | None:
 
 
 def _factorize(form: Form) -> Factorization | None:
-    part = form.unknowns[0]
+    variable = form.unknowns[0]
     if not keeps_structure(form):
         return None
     reduced = reduce_axes(form.of_factors, _diagonalize, form.terms, eps=form.eps)
     values, margins = _eigenvalues(reduced, form.eps)
-    if part.basis and part.outline.sign <= 0 and not values.all():
+    if variable.basis and variable.outline.sign <= 0 and not values.all():
         return None  # the null space may miss the structure
     Q = reduced.bases()[1]
     spectrum = Spectrum.of(
         values,
-        lambda h: part.project(Q.run(h)),
-        lambda b: Q.H.run(part.project(b)),
-        lambda h: part.restrict(Q.run(h)),
-        lambda z: Q.H.run(part.expand(z)),
+        lambda h: variable.project(Q.run(h)),
+        lambda b: Q.H.run(variable.project(b)),
+        lambda h: variable.restrict(Q.run(h)),
+        lambda z: Q.H.run(variable.expand(z)),
     )
     unique, is_rank_ambiguous = bool(values.all()), has_ambiguous_rank(margins, form.eps)
     return spectral(

@@ -17,8 +17,8 @@ import numpy as np
 
 from .._arrays import Array, Function
 from ..forms import costs
-from ..forms.factors import Pool
-from ..forms.form import Equation, Form
+from ..forms.factor_pool import Pool
+from ..forms.form import Form, TermSum
 from ..forms.like_terms import collect
 from ..forms.terms import Term
 from ..inverses import pseudoinverses
@@ -133,7 +133,7 @@ def _invert_grid(grid: Grid, eps: float) -> Factorization | None:
             for b, beside in steps[-1].beside.items():
                 added = [_through(s, inverse, t) for s in below for t in beside]
                 grid[a, b] = list(
-                    collect(Equation((*grid.get((a, b), ()), *added), range(0)), pool).terms
+                    collect(TermSum((*grid.get((a, b), ()), *added), range(0)), pool).terms
                 )
                 if len(grid[a, b]) > _MAX_TERMS:
                     return None

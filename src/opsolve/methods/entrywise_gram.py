@@ -31,7 +31,10 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     if any(len({tuple(t.dimsd[k] for k in t.order) for t in e.terms}) > 1 for e in form.equations):
         return None
-    counts = [part.size if part.filling is None else part.filling.nnz for part in form.unknowns]
+    counts = [
+        variable.size if variable.filling is None else variable.filling.nnz
+        for variable in form.unknowns
+    ]
     cost = form.shape[1] ** 3 / 3 + 30 * costs.SPARSE_CALL + 4 * costs.step(form)
     for equation in form.equations:
         for s, t in itertools.combinations_with_replacement(equation.terms, 2):
@@ -49,7 +52,7 @@ def _facing(s: Term, t: Term) -> list[tuple[Any, Any]]:
 
 
 def _gram(form: Form) -> Factorization:
-    supports = [support(part) for part in form.unknowns]
+    supports = [support(variable) for variable in form.unknowns]
     ends = np.cumsum([0, *map(len, supports)])
     N = np.zeros((ends[-1],) * 2, np.promote_types(form.dtype, float))
 
@@ -78,7 +81,7 @@ def on_coordinates(name: str, form: Form, N: Array, supports: list[Array]) -> Fa
     """Invert a Gram matrix that is given on these entries of each unknown."""
     coordinates = Coordinates(form)
     if not form.is_free:
-        fillings = (coordinates.filling(part) for part in form.unknowns)
+        fillings = (coordinates.filling(variable) for variable in form.unknowns)
         B = scipy.sparse.block_diag(
             [
                 scipy.sparse.eye_array(len(used)) if filling is None else filling[used]

@@ -15,9 +15,9 @@ import numpy as np
 from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.assembly import pinned
-from ..forms.factors import are_equal
-from ..forms.form import Form, Part
-from ..forms.normal import Normal, normal_operator
+from ..forms.factor_pool import are_equal
+from ..forms.form import Form, Variable
+from ..forms.normal_operator import Normal, normal_operator
 from ..forms.terms import Term
 from ..inverses import pins
 from ..inverses.base import Preconditioner, of_gram, of_undamped_gram
@@ -26,7 +26,7 @@ from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
 from . import kronecker_svd
-from .axes import Axis, Memo, combine, on_each_axis, once
+from .by_axis import Axis, Memo, combine, on_each_axis, once
 from .candidates import Candidate, Goal
 
 _NAME, _METHOD = "diagonalisation", "direct-pencil"
@@ -45,12 +45,12 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     step = costs.step(form) + sum(2 * costs.rotation(normal.dims) for normal in normals)
     step += 50 * costs.CALL if goal.radius or goal.damping_rule else 0
     cost, memory, is_exact, shifts_exactly = 600 * costs.CALL + 3 * step, 0.0, True, True
-    for normal, part in zip(normals, form.unknowns, strict=True):
+    for normal, variable in zip(normals, form.unknowns, strict=True):
         for axis, n in enumerate(normal.dims[: 1 if normal.is_mirrored else None]):
             stored = [F for F in normal.factors(axis) if not isinstance(F, Identity | Scaling)]
             cost += sum(n * (2 * F.cost + 2 * costs.EIGH * n * n) for F in stored)
             memory += sum(n * (6 * n + F.shape[0]) for F in stored)
-        count = len(pinned(part))
+        count = len(pinned(variable))
         is_corrected = pins.are_few(count, normal.dims)
         cost += pins.cost(count, normal.dims) if is_corrected else 0
         is_exact &= is_corrected and normal.has_common_basis
@@ -88,7 +88,7 @@ def _normal_inverse(form: Form, normals: Sequence[Normal], shift: float) -> Func
     )
 
 
-def _on_unknown(form: Form, shift: float, normal: Normal, part: Part) -> Function:
+def _on_unknown(form: Form, shift: float, normal: Normal, variable: Variable) -> Function:
     """Return W diag(weights) Wᴴ, on the structure's coordinates."""
     if shift:
         damping = Term(math.sqrt(shift), tuple(map(Identity, normal.dims)))
@@ -97,9 +97,11 @@ def _on_unknown(form: Form, shift: float, normal: Normal, part: Part) -> Functio
     squares = normal.averaged(total(by_equation))
     W, weights = Stages(bases), 1 / np.maximum(squares, 1e-60 * squares.max())
     constrain: Function = np.asarray
-    if (fixed := pinned(part)).size and pins.are_few(len(fixed), normal.dims):
+    if (fixed := pinned(variable)).size and pins.are_few(len(fixed), normal.dims):
         constrain = pins.in_diagonal_form(bases, weights, fixed)
-    return lambda g: part.restrict(W.run(constrain(weights.ravel() * W.H.run(part.expand(g)))))
+    return lambda g: variable.restrict(
+        W.run(constrain(weights.ravel() * W.H.run(variable.expand(g))))
+    )
 
 
 def diagonalize(form: Form, normal: Normal) -> tuple[list[Factor], list[Array]]:

@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import Array
 from ..forms.balancing import is_even
 from ..forms.form import Form
-from ..forms.normal import Normal
+from ..forms.normal_operator import Normal
 from ..forms.sizes import Measure
 from ..inverses import pseudoinverses
 from ..inverses.base import Factorization, spectral
@@ -22,7 +22,7 @@ from ..inverses.spectrum import Spectrum
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
-from .axes import Axis, Memo, combine, on_each_axis, once
+from .by_axis import Axis, Memo, combine, on_each_axis, once
 
 #: A Gram matrix's least eigenvalue must be above this part of its largest, or above the second
 #: figure beside a null space. The singular value must also be above this many roundings.
@@ -96,7 +96,7 @@ def _left_basis(F: Factor, axis: Axis) -> Factor:
 
 def invert(form: Form, normal: Normal) -> Factorization:
     """Return the spectrum. Its U comes from the factors', since L V / σ is noise at a tiny σ."""
-    part, (axes, pieces) = form.unknowns[0], diagonalize(form.of_factors, normal, form.eps)
+    variable, (axes, pieces) = form.unknowns[0], diagonalize(form.of_factors, normal, form.eps)
     peak = max(float(piece.max()) for piece in pieces) or 1.0
     values = peak * np.sqrt(normal.averaged(total(np.square(piece / peak) for piece in pieces)))
     Q = Stages([axis.right for axis in axes])
@@ -106,25 +106,25 @@ def invert(form: Form, normal: Normal) -> Factorization:
     ]
     shares = [(piece / np.where(values > 0, values, math.inf)).ravel() for piece in pieces]
     values = values.ravel()
-    if part.basis:  # the rotated unknown has the same symmetry, and so the same coordinates
-        by_column = part.filling.tocsc()
+    if variable.basis:  # the rotated unknown has the same symmetry, and so the same coordinates
+        by_column = variable.filling.tocsc()
         values = values[by_column.indices[by_column.indptr[:-1]]]
 
     def V(h: Array) -> Array:
-        return part.restrict(Q.run(part.expand(h)))
+        return variable.restrict(Q.run(variable.expand(h)))
 
     def VH(z: Array) -> Array:
-        return part.restrict(Q.H.run(part.expand(z)))
+        return variable.restrict(Q.H.run(variable.expand(z)))
 
     def U(h: Array) -> Array:
-        H = part.expand(h)
+        H = variable.expand(h)
         return np.concatenate([P.H.run(w * H) for P, w in zip(lefts, shares, strict=True)])
 
     def UH(b: Array) -> Array:
         sides = zip(lefts, shares, form.split_rows(b), strict=True)
-        return part.restrict(total(w * P.run(side) for P, w, side in sides))
+        return variable.restrict(total(w * P.run(side) for P, w, side in sides))
 
-    spectrum = Spectrum.of(values, U, UH, V, VH)._replace(per_datum=1 + part.is_real_linear)
+    spectrum = Spectrum.of(values, U, UH, V, VH)._replace(per_datum=1 + variable.is_real_linear)
     is_rank_ambiguous = any(axis.is_rank_ambiguous for axis in axes)
     return spectral(
         "direct-diagonal", spectrum, unique=bool(values.all()), is_rank_ambiguous=is_rank_ambiguous

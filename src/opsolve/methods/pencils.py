@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..forms.factors import are_equal
+from ..forms.factor_pool import are_equal
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.matrices import is_hermitian
@@ -20,15 +20,15 @@ def pencils(terms: Sequence[Term]) -> list[list[Factor]]:
     """Return each axis's distinct factors, in the order of the terms."""
     found: list[list[Factor]] = [[] for _ in terms[0].factors]
     for term in terms:
-        for members, F in zip(found, term.factors, strict=True):
-            members += [] if place(members, F) is not None else [F]
+        for pencil, F in zip(found, term.factors, strict=True):
+            pencil += [] if place(pencil, F) is not None else [F]
     return found
 
 
-def place(members: Sequence[Factor], F: Factor) -> int | None:
+def place(pencil: Sequence[Factor], F: Factor) -> int | None:
     """Return where a factor stands in a pencil."""
-    for k, member in enumerate(members):
-        if member is F or (isinstance(member, Identity) and isinstance(F, Identity)):
+    for k, other in enumerate(pencil):
+        if other is F or (isinstance(other, Identity) and isinstance(F, Identity)):
             return k
     return None
 
@@ -38,7 +38,7 @@ def square_terms(form: Form) -> list[Term]:
     terms = form.plain_terms
     if len(terms) < 2 or terms[0].dims != terms[0].dimsd or len(terms[0].dims) < 2:
         return []
-    return terms if all(len(members) <= 2 for members in pencils(terms)) else []
+    return terms if all(len(pencil) <= 2 for pencil in pencils(terms)) else []
 
 
 def most_coefficients(terms: Sequence[Term]) -> int:

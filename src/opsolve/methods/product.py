@@ -15,7 +15,7 @@ from ..inverses.pseudoinverses import Pseudoinverse, pseudoinverse
 from ..inverses.spectrum import Spectrum
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..operators.kronecker import Stages
-from .axes import combine, once, reduce_axes
+from .by_axis import combine, once, reduce_axes
 from .candidates import Candidate, Goal
 from .kronecker_svd import thin_svd
 

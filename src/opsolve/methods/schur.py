@@ -1,6 +1,6 @@
 """Inverting a square equation by triangular forms (Bartels and Stewart, 1972).
 
-Each axis's pencil is balanced and then made triangular, by a Schur form where one member is the
+Each axis's pencil is balanced and then made triangular, by a Schur form where one factor is the
 identity and by QZ otherwise.
 """
 
@@ -21,7 +21,7 @@ from ..inverses.matrices import by_parts, frobenius
 from ..inverses.regularity import unit_noise
 from ..operators.factors import Dense, Factor, Identity
 from . import triangular
-from .axes import Axis, Memo, reduce_axes
+from .by_axis import Axis, Memo, reduce_axes
 from .pencils import are_real
 
 

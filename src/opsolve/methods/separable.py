@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .._arrays import Array
 from ..forms import costs
 from ..forms.form import Form
-from ..forms.normal import Normal, normal_operator
+from ..forms.normal_operator import Normal, normal_operator
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Scaling
 from . import fast_diagonalisation
@@ -24,7 +24,7 @@ class Separated(NamedTuple):
 
 
 class Separable(NamedTuple):
-    """What that would cost."""
+    """The cost of finding such bases, and the function that does."""
 
     cost: float
     dims: tuple[int, ...]

@@ -19,7 +19,7 @@ from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Implicit
 from . import schur
-from .axes import once
+from .by_axis import once
 from .candidates import Candidate, Goal
 from .pencils import are_real, pencils, place, square_terms
 
@@ -37,11 +37,11 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     axis = int(np.argmax(terms[0].dims))
     n, k = terms[0].dims[axis], terms[0].dims[1 - axis]
-    members = pencils(terms)[axis]
-    is_dense = any(F.nonzeros > _SPARSE_SHARE * n * n for F in members)
-    if any(isinstance(F, Implicit) for F in members) or (is_dense and n < _LARGER * k):
+    large = pencils(terms)[axis]
+    is_dense = any(F.nonzeros > _SPARSE_SHARE * n * n for F in large)
+    if any(isinstance(F, Implicit) for F in large) or (is_dense and n < _LARGER * k):
         return None
-    elimination = dense_route(n) if is_dense else analyse(total(abs(F.sparse()) for F in members))
+    elimination = dense_route(n) if is_dense else analyse(total(abs(F.sparse()) for F in large))
     is_general = sum(not isinstance(F, Identity) for F in pencils(terms)[1 - axis]) == 2
     cost = elimination.cost * (k if is_dense else 1)
     cost += (costs.QZ if is_general else costs.SCHUR) * k**3

@@ -23,7 +23,7 @@ from ..operators.factors import Dense, Factor, Identity
 from . import eigen, schur, smith
 from .candidates import Candidate, Goal
 from .pencils import most_coefficients, pencils, square_terms
-from .standard import standardize
+from .standard_form import standardize
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -43,8 +43,8 @@ def match(form: Form, goal: Goal) -> Candidate | None:
 
 def may_keep_structure(form: Form) -> bool:
     """Tell whether the free solution has a fair chance to lie in the structure."""
-    part = form.unknowns[0]
-    return part.basis is None or part.outline.sign != 0 or part.outline.has_other_ties
+    variable = form.unknowns[0]
+    return variable.basis is None or variable.outline.sign != 0 or variable.outline.has_other_ties
 
 
 def cost(terms: list[Term]) -> float:

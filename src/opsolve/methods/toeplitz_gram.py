@@ -14,7 +14,7 @@ import scipy.fft
 
 from .._arrays import Array
 from ..forms import costs
-from ..forms.form import Form, Part
+from ..forms.form import Form, Variable
 from ..inverses.base import Factorization
 from .candidates import Candidate, Goal
 from .entrywise_gram import on_coordinates
@@ -24,14 +24,14 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept plain terms on one Toeplitz, circulant or Hankel matrix."""
     if len(form.unknowns) != 1 or not form.unknowns[0].outline.has_other_ties:
         return None
-    part = form.unknowns[0]
-    if len(part.shape) != 2 or len(part.columns) > 2 * sum(part.shape):
+    variable = form.unknowns[0]
+    if len(variable.shape) != 2 or len(variable.columns) > 2 * sum(variable.shape):
         return None
-    if not all(term.is_plain and term.dims == part.shape for term in form.terms):
+    if not all(term.is_plain and term.dims == variable.shape for term in form.terms):
         return None
     if any(len({term.dimsd for term in equation.terms}) > 1 for equation in form.equations):
         return None
-    order, pairs = sum(part.shape), sum(len(equation.terms) ** 2 for equation in form.equations)
+    order, pairs = sum(variable.shape), sum(len(equation.terms) ** 2 for equation in form.equations)
     grams = sum(F.shape[0] * F.shape[1] ** 2 for F in form.terms[0].factors)
     cost = (
         pairs * (grams + 60 * costs.PASS * order**2) + 4 * costs.step(form) + 30 * costs.SPARSE_CALL
@@ -42,19 +42,19 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     )
 
 
-def _by_diagonal(part: Part, step: int) -> Array | None:
+def _by_diagonal(variable: Variable, step: int) -> Array | None:
     """Return one entry of each diagonal, from the lowest up, if the others on it are the same."""
-    entries = np.arange(part.size).reshape(part.shape)[:, ::step]
-    B = part.filling
+    entries = np.arange(variable.size).reshape(variable.shape)[:, ::step]
+    B = variable.filling
     if (B[entries[1:, 1:].ravel()] != B[entries[:-1, :-1].ravel()]).nnz:
         return None
     return np.r_[entries[:0:-1, 0], entries[0]]
 
 
 def _gram(form: Form) -> Factorization | None:
-    part = form.unknowns[0]
+    variable = form.unknowns[0]
     for step in (1, -1):
-        if (entries := _by_diagonal(part, step)) is not None:
+        if (entries := _by_diagonal(variable, step)) is not None:
             break
     else:
         return None

@@ -48,9 +48,9 @@ def solve_adjoint(terms: Terms, F: Array) -> Array:
     return np.flip(solve(flipped, np.flip(F)))
 
 
-def _combination(members: Sequence[tuple[complex, Any]], order: int) -> Array:
+def _combination(addends: Sequence[tuple[complex, Any]], order: int) -> Array:
     return sum(
-        (c * (np.eye(order) if M is None else M) for c, M in members), np.zeros((order, order))
+        (c * (np.eye(order) if M is None else M) for c, M in addends), np.zeros((order, order))
     )
 
 
@@ -70,11 +70,11 @@ def _halve(terms: _Pairs, Y: Array) -> None:
         Y[...] = _small(terms, Y)
     elif m >= n:
         k = _cut([S for S, _ in terms], m)
-        _halve([(_part(S, k, m), T) for S, T in terms], Y[k:])
+        _halve([(_diagonal_block(S, k, m), T) for S, T in terms], Y[k:])
         for S, T in terms:
             if S is not None:
                 Y[:k] -= S[:k, k:] @ (Y[k:] if T is None else Y[k:] @ T.T)
-        _halve([(_part(S, 0, k), T) for S, T in terms], Y[:k])
+        _halve([(_diagonal_block(S, 0, k), T) for S, T in terms], Y[:k])
     else:  # the transposed equation has the same form
         _halve([(T, S) for S, T in reversed(terms)], Y.T)
 
@@ -83,7 +83,7 @@ def _flipped(S: Array | None) -> Array | None:
     return None if S is None else np.conjugate(S.T[::-1, ::-1], order="C")
 
 
-def _part(S: Array | None, start: int, stop: int) -> Array | None:
+def _diagonal_block(S: Array | None, start: int, stop: int) -> Array | None:
     return None if S is None else S[start:stop, start:stop]
 
 

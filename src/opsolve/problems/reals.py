@@ -124,7 +124,7 @@ def _real(assembly: Assembly, form: Form, reals: Reals, places: Array | None) ->
     rows = assembly.positions(form, 0)
     if not assembly.coordinates.are_real:
         M = scipy.sparse.block_array([[M.real, -M.imag], [M.imag, M.real]], format="csr")
-    if assembly.copies > 1 or not assembly.coordinates.are_real:
+    if assembly.slice_count > 1 or not assembly.coordinates.are_real:
         columns = np.hstack([2 * columns, 2 * columns + 1])
     elif reals.is_complex:
         both = assembly.coordinates.of(2 * columns[0] * (1 + 1j) + 1j)

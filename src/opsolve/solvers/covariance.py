@@ -16,7 +16,7 @@ from .._arrays import Array, DType, to_reals
 from .._memory import fits
 from .._shapes import is_tuple
 from ..forms import costs
-from ..forms.reading import picked_entries
+from ..forms.read_terms import picked_entries
 from ..forms.sizes import Measure
 from ..inverses.definite import unit_scaling
 from ..operators.base import Operator

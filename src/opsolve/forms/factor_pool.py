@@ -84,28 +84,28 @@ def are_equal(F: Factor, G: Factor) -> bool:
     return isinstance(F, Identity)
 
 
-def added(members: Sequence[tuple[complex, Factor]]) -> Factor:
+def added(scaled: Sequence[tuple[complex, Factor]]) -> Factor:
     """Return Σ c F."""
-    add = partial(added_up, eps=max(epsilon(F.dtype) for _, F in members))
-    return _combined(members, add, add)
+    add = partial(added_up, eps=max(epsilon(F.dtype) for _, F in scaled))
+    return _combined(scaled, add, add)
 
 
-def stacked(members: Sequence[tuple[complex, Factor]], axis: int) -> Factor:
+def stacked(scaled: Sequence[tuple[complex, Factor]], axis: int) -> Factor:
     """Return the c F one above the other (axis 0) or side by side (axis 1)."""
     sparse = scipy.sparse.hstack if axis else scipy.sparse.vstack
-    return _combined(members, lambda parts: np.concatenate(parts, axis), sparse)
+    return _combined(scaled, lambda parts: np.concatenate(parts, axis), sparse)
 
 
-def _combined(members: Sequence[tuple[complex, Factor]], dense: Any, sparse: Any) -> Factor:
+def _combined(scaled: Sequence[tuple[complex, Factor]], dense: Any, sparse: Any) -> Factor:
     """Combine the matrices, and likewise the sizes of their entries."""
-    measure, entries = Measure(), sum(math.prod(F.shape) for _, F in members)
-    stored = sum(math.prod(F.shape) for _, F in members if isinstance(F, Dense))
+    measure, entries = Measure(), sum(math.prod(F.shape) for _, F in scaled)
+    stored = sum(math.prod(F.shape) for _, F in scaled if isinstance(F, Dense))
     if entries <= _SMALL / 64 or stored > entries / 10:
-        matrix = dense([c * F.dense() for c, F in members])
-        sizes = dense([abs(c) * measure.dense(F) for c, F in members])
+        matrix = dense([c * F.dense() for c, F in scaled])
+        sizes = dense([abs(c) * measure.dense(F) for c, F in scaled])
     else:
-        matrix = sparse([times(c, F.sparse()) for c, F in members]).tocsr()
-        sizes = sparse([times(abs(c), measure.compressed(F)) for c, F in members]).tocsr()
+        matrix = sparse([times(c, F.sparse()) for c, F in scaled]).tocsr()
+        sizes = sparse([times(abs(c), measure.compressed(F)) for c, F in scaled]).tocsr()
     F = from_matrix(matrix)
     if not isinstance(F, Dense | Sparse):
         F, sizes = Scaling(matrix.diagonal()), sizes.diagonal()

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from .._arrays import Array
-from ..forms.factors import are_equal, fingerprint
-from ..forms.normal import Normal
+from ..forms.factor_pool import are_equal, fingerprint
+from ..forms.normal_operator import Normal
 from ..forms.terms import Term
 from ..operators.factors import Factor
 from ..operators.kronecker import Stages

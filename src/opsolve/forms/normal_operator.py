@@ -8,7 +8,7 @@ from typing import NamedTuple
 from .._arrays import Array
 from .._shapes import Shape
 from ..operators.factors import Factor
-from .factors import are_equal
+from .factor_pool import are_equal
 from .form import Form
 from .splitting import share_weights
 from .terms import Term
@@ -64,7 +64,7 @@ class Normal(NamedTuple):
 
 def normal_operator(form: Form, unknown: int) -> Normal | None:
     """Return an unknown's own block of LᴴL, or an approximation of that kind."""
-    part, is_exact = form.unknowns[unknown], True
+    variable, is_exact = form.unknowns[unknown], True
     groups: list[list[Term]] = []
     for equation in form.equations:
         own = [term for term in equation.terms if term.unknown == unknown]
@@ -87,9 +87,9 @@ def normal_operator(form: Form, unknown: int) -> Normal | None:
     groups = [[term.on(dims) for term in group] for group in groups]
     if any(term.dims != dims for group in groups for term in group):
         return None
-    is_mirrored = part.outline.sign != 0 and dims == part.shape
-    is_exact &= not part.outline.has_other_ties and is_mirrored == (part.outline.sign != 0)
-    return Normal(dims, groups, is_exact, is_mirrored, is_mirrored and part.outline.conjugate)
+    is_mirrored = variable.outline.sign != 0 and dims == variable.shape
+    is_exact &= not variable.outline.has_other_ties and is_mirrored == (variable.outline.sign != 0)
+    return Normal(dims, groups, is_exact, is_mirrored, is_mirrored and variable.outline.conjugate)
 
 
 def _plain(term: Term) -> Term:

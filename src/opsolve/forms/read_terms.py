@@ -141,15 +141,15 @@ def _separated(W: Array) -> tuple[Factor, ...] | None:
     if W.ndim == 0 or not W.any():
         return None
     peak: tuple[Any, ...] = np.unravel_index(np.argmax(abs(W)), W.shape)
-    lines = [1.0 * W[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(W.ndim)]
-    varying = max(range(W.ndim), key=lambda axis: bool((lines[axis] != W[peak]).any()))
-    lines = [line if axis == varying else line / W[peak] for axis, line in enumerate(lines)]
-    tolerance = 2 * W.ndim * epsilon(lines[0].dtype)
+    diagonals = [1.0 * W[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(W.ndim)]
+    varying = max(range(W.ndim), key=lambda axis: bool((diagonals[axis] != W[peak]).any()))
+    diagonals = [d if axis == varying else d / W[peak] for axis, d in enumerate(diagonals)]
+    tolerance = 2 * W.ndim * epsilon(diagonals[0].dtype)
     for rows in (slice(2), slice(None)):  # most weights fail at once
-        product = reduce(np.multiply.outer, lines[1:], lines[0][rows])
+        product = reduce(np.multiply.outer, diagonals[1:], diagonals[0][rows])
         if (abs(product - W[rows]) > tolerance * abs(product)).any():
             return None
-    factors = tuple(map(Scaling, lines))
+    factors = tuple(map(Scaling, diagonals))
     for F in factors:  # a weight is never taken for a rounding error
         F.abs_sum = abs(F.entries).astype(float)
     return factors

@@ -14,7 +14,7 @@ from ..inverses.base import Factorization
 from ..inverses.pseudoinverses import pseudoinverse
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
-from .axes import Memo, once
+from .by_axis import Memo, once
 from .pencils import pencils
 
 #: The largest condition, after balancing, of a matrix to divide by.
