@@ -1,4 +1,4 @@
-"""What each constraint does near the answer: the entries that it holds, and its curvature."""
+"""What each constraint does near the answer: its active entries, and its curvature."""
 
 from __future__ import annotations
 
@@ -27,29 +27,31 @@ class LinearisedConstraint(NamedTuple):
     #: From a change in the unknowns to that in the value.
     G: Operator
     #: The entries that must not change.
-    is_held: Array
+    is_active: Array
     V: Array | None = None
-    #: The other entries join the cost with these weights, since the boundary of a cone bends.
+    #: The other entries join the cost with these weights, since the boundary of a cone is curved.
     weights: Array | float = 0.0
 
 
-def contacts(solution: Solution, columns: Array, summands: Function) -> list[LinearisedConstraint]:
+def linearise(
+    solution: Solution, columns: Array, gradient_sizes: Function
+) -> list[LinearisedConstraint]:
     """Linearise the constraints, given the sizes of the equations' columns.
 
-    ``summands`` takes |x| to the size of what each entry of the cost's gradient adds up. A
+    ``gradient_sizes`` takes |x| to the size of what each entry of the cost's gradient adds up. A
     multiplier counts if it exceeds the rounding of the entries that its own constraint touches.
     """
     problem, result, found = solution.problem, solution.result, []
     extent = abs(np.concatenate([result[X] for X in problem.unknowns], None))
-    units = exact_reciprocals(columns)
-    noise = _ROUNDINGS * np.finfo(problem.dtype).eps * (units * summands(extent)) * units
+    scaling = exact_reciprocals(columns)
+    noise = _ROUNDINGS * np.finfo(problem.dtype).eps * (scaling * gradient_sizes(extent)) * scaling
     for relation in problem.relations:
         G, shape = assemble([relation.difference], problem.unknowns), relation.difference.shape
         y, rows = result._duals[relation, "y"].reshape(shape), Measure(lift=False)(G).rows
         if isinstance(relation, Semidefinite):  # the skew part only keeps the value Hermitian
             y = -(y + y.conj().mT) / 2
         # How far the multiplier moves the value, and how far the gradient's rounding may.
-        shift, floor = abs(y) * rows(units).reshape(shape) ** 2, rows(noise).reshape(shape)
+        shift, floor = abs(y) * rows(scaling).reshape(shape) ** 2, rows(noise).reshape(shape)
         if isinstance(relation, Inequality):
             found.append(LinearisedConstraint(relation, G, shift > floor))
         elif isinstance(relation, Semidefinite):
@@ -72,14 +74,14 @@ def _largest(M: Array) -> Array:
 def _of_cone(
     value: Array, sizes: Array, y: Array, is_active: Array
 ) -> tuple[Array, Array | None, Array | float]:
-    """Take the value, its summands' sizes and the multiplier. Each matrix has its own scale."""
+    """Take the value, the sizes of its terms and the multiplier. Each matrix has its own scale."""
     if not is_active.any():
         return np.zeros(value.shape, bool), None, 0.0
     # The value and the multiplier share their eigenvectors, and one of the two is zero on each.
-    size, force = (np.where(M > 0, M, 1) for M in map(_largest, (sizes, y)))
-    values, V = np.linalg.eigh(value / size - is_active * y / force)
+    size, dual_size = (np.where(M > 0, M, 1) for M in map(_largest, (sizes, y)))
+    values, V = np.linalg.eigh(value / size - is_active * y / dual_size)
     is_null = is_active[..., 0] & (values < -_ZERO)
-    pushes = np.where(is_null, -values, 0)
-    room = np.where(is_null, np.inf, np.maximum(values, _ZERO))
-    bends = force / size * pushes[..., None] / room[..., None, :]
-    return is_null[..., None] & is_null[..., None, :], V, np.sqrt(bends + bends.mT)
+    duals = np.where(is_null, -values, 0)
+    slacks = np.where(is_null, np.inf, np.maximum(values, _ZERO))
+    curvature = dual_size / size * duals[..., None] / slacks[..., None, :]
+    return is_null[..., None] & is_null[..., None, :], V, np.sqrt(curvature + curvature.mT)

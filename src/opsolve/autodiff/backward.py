@@ -115,47 +115,47 @@ class _Pass:
         # Unless it is damping that draws x to near, x0 breaks ties in its place.
         towards_near = 0.0 if self._problem.penalty else multiplier
         is_by_x0 = given["x0"] is not None and not towards_near
-        anchors = (self._keywords["near"] or {}) | (self._keywords["x0"] if is_by_x0 else {})
-        away = self._x - self._flat((given["near"] or {}) | (given["x0"] if is_by_x0 else {}))
-        penalty, outwards = self._penalty(away)
+        centres = (self._keywords["near"] or {}) | (self._keywords["x0"] if is_by_x0 else {})
+        offset = self._x - self._flat((given["near"] or {}) | (given["x0"] if is_by_x0 else {}))
+        penalty, normal = self._penalty(offset)
         if not multiplier and norm(penalty) > _ON_THE_RADIUS * (given["radius"] or math.inf):
             warn("Only the radius breaks a tie, so the gradient may be far off.", AccuracyWarning)
 
-        at_radius = 0.0
+        of_radius = 0.0
         if multiplier > damp**2:  # the radius is one more active row, and this is its multiplier
-            along = linearised.response(outwards).w
-            at_radius = SERIAL.inner(g, along) / SERIAL.inner(outwards, along)
-        response = linearised.response(g - at_radius * outwards if at_radius else g)
-        if not linearised.is_settled:
+            along = linearised.response(normal).w
+            of_radius = SERIAL.inner(g, along) / SERIAL.inner(normal, along)
+        response = linearised.response(g - of_radius * normal if of_radius else g)
+        if not linearised.is_accurate:
             warn(
                 "The active constraints nearly repeat each other, so the gradient may be far off.",
                 AccuracyWarning,
             )
         null = self._null_part(g)
-        of_anchor = 0 * away if null is None else null
+        of_centre = 0 * offset if null is None else null
         if not self._problem.penalty:
-            of_anchor = of_anchor + multiplier * response.w + at_radius * away
+            of_centre = of_centre + multiplier * response.w + of_radius * offset
         seeds = [
             *self._seeds(-response.of_equations, [-v for v in response.of_constraints]),
-            *_paired(self._statement.penalty or [], -at_radius * penalty),
-            *((anchor, self._by_unknown(of_anchor)[X]) for X, anchor in anchors.items()),
-            (self._keywords["damp"], np.array(-2 * damp * SERIAL.inner(response.w, outwards))),
-            (self._keywords["radius"], np.array(at_radius * norm(penalty))),
+            *_paired(self._statement.penalty or [], -of_radius * penalty),
+            *((centre, self._by_unknown(of_centre)[X]) for X, centre in centres.items()),
+            (self._keywords["damp"], np.array(-2 * damp * SERIAL.inner(response.w, normal))),
+            (self._keywords["radius"], np.array(of_radius * norm(penalty))),
         ]
         parts = [self._pulled(seeds, self._x)]
         if self._statement.has_coefficients and not linearised.is_met:
             y = [result._duals[each, "y"] for each in self._problem.relations]
             parts.append(self._of_products(-response.w, linearised.residual, y))
         if self._statement.has_coefficients and null is not None:
-            parts.append(self._of_products(null, *linearised.forces(away)))
+            parts.append(self._of_products(null, *linearised.combination(offset)))
         return {p: total(part[p] for part in parts) for p in self._wanted}
 
-    def _penalty(self, away: Array) -> tuple[Array, Array]:
+    def _penalty(self, offset: Array) -> tuple[Array, Array]:
         """Return what damp and radius measure, and the gradient of half its squared norm."""
         if not (terms := [each.difference for each in self._problem.penalty]):
-            return away, away
+            return offset, offset
         value = np.concatenate([self._result[term] for term in terms], None)
-        return value, cast(assemble(terms, self._problem.unknowns)._backward(value), away.dtype)
+        return value, cast(assemble(terms, self._problem.unknowns)._backward(value), offset.dtype)
 
     def _null_part(self, g: Array) -> Array | None:
         """Return the part of g in the null space, and warn if that leaves no gradient."""

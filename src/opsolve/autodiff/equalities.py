@@ -71,7 +71,7 @@ class ActiveEqualities:
         problem = Problem(replace(self._inputs, rhs=self.K.adjoint(g)), self._options)
         answer = operator_probing.solve(self._solver, problem, Budget(SERIAL)).answer
         self.is_accurate &= answer.has_converged and answer.accuracy.error <= DOUBTFUL
-        found = [np.zeros(each.is_held.size, problem.b.dtype) for each in self._linearised]
+        found = [np.zeros(each.is_active.size, problem.b.dtype) for each in self._linearised]
         for (number, on_value), y in zip(self._active, answer.point.multipliers, strict=False):
             found[number] += on_value._backward(y)
         w = answer.point.x
@@ -80,16 +80,18 @@ class ActiveEqualities:
         return w, found
 
 
-def _maps(contact: LinearisedConstraint) -> tuple[list[Operator], Operator | None]:
+def _maps(constraint: LinearisedConstraint) -> tuple[list[Operator], Operator | None]:
     """Return the maps on a change in the value that must give zero, and any curvature."""
-    relation, _, is_held, V, weights = contact
-    change = Unknown(is_held.shape)
+    relation, _, is_active, V, weights = constraint
+    change = Unknown(is_active.shape)
     if isinstance(relation, Inequality):
-        return [change.ravel()[np.flatnonzero(is_held)].real.operator()] * int(is_held.any()), None
+        return [change.ravel()[np.flatnonzero(is_active)].real.operator()] * int(
+            is_active.any()
+        ), None
     if not isinstance(relation, Semidefinite):
         return [change.operator()], None
     skew = (change - change.mT.conj()).operator()
     if V is None:
         return [skew], None
-    turned = V.conj().mT @ change @ V
-    return [skew, (turned * is_held).operator()], (turned * weights).operator()
+    rotated = V.conj().mT @ change @ V
+    return [skew, (rotated * is_active).operator()], (rotated * weights).operator()

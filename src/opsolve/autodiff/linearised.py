@@ -3,7 +3,7 @@
     [KᴴK + λ   Aᴴ] [w]   [g]
     [A         0 ] [ν] = [0]
 
-K holds the equations and the curvature of any cones, and A the rows that the constraints hold.
+K holds the equations and the curvature of any cones, and A the active rows.
 Without constraints that is the forward pass's own inverse. With them, `ProjectedCG` is tried first,
 and `ActiveEqualities` always serves.
 """
@@ -32,7 +32,7 @@ from ..problems.options import Request
 from ..problems.problem import cast
 from ..solvers.inverting import Inverting
 from ..solvers.workspace import Workspace
-from .active import contacts
+from .active import linearise
 from .equalities import ActiveEqualities
 from .projected_cg import ProjectedCG
 
@@ -72,18 +72,18 @@ class Linearised:
         structure = structures[0] if len(unknowns) == 1 else tuple(structures)
         self._inputs = read_inputs(Request(L, np.zeros(L.shape[0], dtype), structure=structure))
         #: Whether it has been shown that nothing is left to the least norm.
-        self._is_regular, self.is_settled = bool(self._multiplier or result.unique), True
-        self._projected, self._contacts = None, []
+        self._is_regular, self.is_accurate = bool(self._multiplier or result.unique), True
+        self._projected, self._constraints = None, []
         if problem.relations:
             sizes, e = Measure()(L), abs(self.residual)
             columns = np.hypot(sizes.columns(None), math.sqrt(self._multiplier))
-            self._contacts = contacts(
+            self._constraints = linearise(
                 solution,
                 columns,
                 lambda x: sizes.columns(sizes.rows(x) + e) + self._multiplier * x,
             )
             self._projected = ProjectedCG.of(
-                self._contacts, self._normal, self._inputs.project, columns
+                self._constraints, self._normal, self._inputs.project, columns
             )
 
     @property
@@ -100,7 +100,7 @@ class Linearised:
 
     @cached_property
     def _equalities(self) -> ActiveEqualities:
-        return ActiveEqualities(self._inputs, self._contacts, self._multiplier)
+        return ActiveEqualities(self._inputs, self._constraints, self._multiplier)
 
     @cached_property
     def _K(self) -> Inverting:
@@ -117,7 +117,7 @@ class Linearised:
         elif self._projected and (by_steps := self._projected.solve(g, self._inputs.dtype)):
             found, self._is_regular = by_steps, True
         else:
-            found, self.is_settled = self._equalities.solve(g), self._equalities.is_accurate
+            found, self.is_accurate = self._equalities.solve(g), self._equalities.is_accurate
         return Response(found[0], self._L._forward(found[0]), found[1])
 
     @property
@@ -132,17 +132,17 @@ class Linearised:
         left = g - project(self._K.L.adjoint(self._K.adjoint(g)))
         return left if norm(left) > self.noise * norm(g) else None
 
-    def forces(self, v: Array) -> tuple[Array, list[Array]]:
+    def combination(self, v: Array) -> tuple[Array, list[Array]]:
         """Return a combination of the rows that gives v."""
         return self.response(v)[1:] if self._problem.relations else (self._K.adjoint(v), [])
 
     def unreachable(self) -> tuple[Array, list[Array]] | None:
         """Return a random combination of the rows that is zero, if there is one."""
-        rows = [self._L, *(each.G for each in self._contacts)]
+        rows = [self._L, *(each.G for each in self._constraints)]
         dtype, lengths = self._inputs.rhs.dtype, [op.shape[0] for op in rows]
         b = SERIAL.random(sum(lengths), dtype, 22)
         parts = [b[at] for at in _shapes.slices(lengths)]
-        of_equations, others = self.forces(
+        of_equations, others = self.combination(
             total(op._backward(v) for op, v in zip(rows, parts, strict=True))
         )
         left = [part - found for part, found in zip(parts, (of_equations, *others), strict=True)]

@@ -1,6 +1,6 @@
 """The linearised conditions by conjugate gradients, if the constraints touch separate entries.
 
-In the eigenvectors of any cones, the held entries then just drop out, and the curvature is a
+In the eigenvectors of any cones, the active entries then just drop out, and the curvature is a
 diagonal. The steps also seek a manufactured solution, which shows how far they can be trusted.
 """
 
@@ -27,78 +27,82 @@ _STEPS, _GAIN = 200, 1e-11
 _RECOVERED = 1e-9
 
 
-class _Placed(NamedTuple):
+class _OnEntries(NamedTuple):
     """A constraint whose value is multiples of these entries."""
 
-    contact: LinearisedConstraint
+    constraint: LinearisedConstraint
     entries: Array
     multiples: Array
 
     @property
     def is_cone(self) -> bool:
-        return isinstance(self.contact.relation, Semidefinite)
+        return isinstance(self.constraint.relation, Semidefinite)
 
     @property
     def is_touched(self) -> Array:
-        return self.contact.is_held.ravel() | self.is_cone
+        return self.constraint.is_active.ravel() | self.is_cone
 
 
 class ProjectedCG:
     """The linearised conditions of one solution, solved by projected conjugate gradients."""
 
     def __init__(
-        self, placed: Sequence[_Placed], normal: Function, project: Function, columns: Array
+        self, on_entries: Sequence[_OnEntries], normal: Function, project: Function, columns: Array
     ) -> None:
-        self._placed, self._normal, self._project = placed, normal, project
-        self._cones = [(each.contact, _index(each.entries)) for each in placed if each.is_cone]
-        is_free, self._bends = np.ones(len(columns), bool), np.zeros(len(columns))
-        for contact, entries, multiples in placed:
-            is_free[entries[contact.is_held.ravel()]] = False
-            self._bends[entries] += (multiples * np.ravel(contact.weights)) ** 2
-        self._scaling = is_free / np.sqrt(np.mean(columns**2) + self._bends)
+        self._on_entries, self._normal, self._project = on_entries, normal, project
+        self._cones = [
+            (each.constraint, _index(each.entries)) for each in on_entries if each.is_cone
+        ]
+        is_free, self._curvature = np.ones(len(columns), bool), np.zeros(len(columns))
+        for constraint, entries, multiples in on_entries:
+            is_free[entries[constraint.is_active.ravel()]] = False
+            self._curvature[entries] += (multiples * np.ravel(constraint.weights)) ** 2
+        self._scaling = is_free / np.sqrt(np.mean(columns**2) + self._curvature)
 
     @classmethod
     def of(
         cls,
-        contacts: Sequence[LinearisedConstraint],
+        constraints: Sequence[LinearisedConstraint],
         normal: Function,
         project: Function,
         columns: Array,
     ) -> ProjectedCG | None:
         """Take LᴴL + λ, the projection on the structures, and the sizes of the columns."""
-        picks = [picked_entries(each.G) for each in contacts]
-        placed = [_Placed(each, *pick) for each, pick in zip(contacts, picks, strict=True) if pick]
-        if len(placed) < len(contacts) or not columns.all() or spread(columns) > EVEN:
+        picks = [picked_entries(each.G) for each in constraints]
+        on_entries = [
+            _OnEntries(each, *pick) for each, pick in zip(constraints, picks, strict=True) if pick
+        ]
+        if len(on_entries) < len(constraints) or not columns.all() or spread(columns) > EVEN:
             return None
-        touched = np.concatenate([each.entries[each.is_touched] for each in placed])
+        touched = np.concatenate([each.entries[each.is_touched] for each in on_entries])
         are_apart = np.bincount(touched).max(initial=0) <= 1
-        keeps_cones = all(np.ptp(each.multiples) == 0 for each in placed if each.is_cone)
-        return cls(placed, normal, project, columns) if are_apart and keeps_cones else None
+        keeps_cones = all(np.ptp(each.multiples) == 0 for each in on_entries if each.is_cone)
+        return cls(on_entries, normal, project, columns) if are_apart and keeps_cones else None
 
-    def _turned(self, X: Array, *, is_back: bool) -> Array:
-        """Turn each row to the cones' eigenvectors, or back. Only Hermitian parts are kept."""
+    def _rotated(self, X: Array, *, is_back: bool) -> Array:
+        """Rotate each row to the cones' eigenvectors, or back. Only Hermitian parts are kept."""
         X = X.copy() if self._cones else X
-        for contact, entries in self._cones:
-            H = X[:, entries].reshape(len(X), *contact.is_held.shape)
-            if (V := contact.V) is not None:
+        for constraint, entries in self._cones:
+            H = X[:, entries].reshape(len(X), *constraint.is_active.shape)
+            if (V := constraint.V) is not None:
                 H = V @ H @ V.conj().mT if is_back else V.conj().mT @ H @ V
             X[:, entries] = (H + H.conj().mT).reshape(len(X), -1) / 2
         return X
 
     def _into(self, X: Array) -> Array:
-        return self._turned(self._project(X), is_back=False)
+        return self._rotated(self._project(X), is_back=False)
 
     def _apply(self, v: Array) -> Array:
         U = self._scaling * v.reshape(-1, len(self._scaling))
-        image = self._into(self._normal(self._turned(U, is_back=True)))
-        return (self._scaling * (image + self._bends * U)).ravel()
+        image = self._into(self._normal(self._rotated(U, is_back=True)))
+        return (self._scaling * (image + self._curvature * U)).ravel()
 
     def solve(self, g: Array, dtype: DType) -> tuple[Array, list[Array]] | None:
-        """Return w, and the force on each constraint's value, unless the steps are in doubt."""
+        """Return w and each constraint's multiplier, unless the steps are in doubt."""
         n, s = len(g), self._scaling
         rhs, manufactured = s * self._into(np.array([g, SERIAL.random(n, dtype, 21)], dtype))
-        # The held entries and the curvature must keep to the structures.
-        within = self._into(self._turned(manufactured[None], is_back=True))[0]
+        # The active entries and the curvature must keep to the structures.
+        within = self._into(self._rotated(manufactured[None], is_back=True))[0]
         if not norm(within - manufactured) < _GAIN * norm(manufactured):
             return None
         sides = np.array([rhs, self._apply(manufactured)])
@@ -108,9 +112,11 @@ class ProjectedCG:
         u, recovered = sizes * found.reshape(2, n)
         if not norm(recovered - manufactured) <= _RECOVERED * norm(manufactured):
             return None
-        w = self._project(self._turned(s * u[None], is_back=True)[0])
-        force = self._project(g - self._normal(w))
-        return w, [force[each.entries] * each.is_touched / each.multiples for each in self._placed]
+        w = self._project(self._rotated(s * u[None], is_back=True)[0])
+        dual_term = self._project(g - self._normal(w))
+        return w, [
+            dual_term[each.entries] * each.is_touched / each.multiples for each in self._on_entries
+        ]
 
     def _by_steps(self, b: Array) -> Array | None:
         steps = definite_cg(Map(self._apply, self._apply, SERIAL), b)

@@ -49,11 +49,11 @@ def pulled_back(
             add(term, seed)
     for term in reversed(list(in_order(terms))):
         if term in gradients and not isinstance(term, Parameter):
-            members, gradient = leaves((term._args, term._options)), gradients.pop(term)
+            arguments, gradient = leaves((term._args, term._options)), gradients.pop(term)
             is_sum = term._function in (operator.add, operator.sub)  # then no value matters
-            given = [] if is_sum else evaluate(members, values, found, at)
-            for k in filter(lambda k: matters(members[k]), range(len(members))):
-                add(members[k], _of_argument(term, given, k, gradient))
+            given = [] if is_sum else evaluate(arguments, values, found, at)
+            for k in filter(lambda k: matters(arguments[k]), range(len(arguments))):
+                add(arguments[k], _of_argument(term, given, k, gradient))
     return {p: gradients[p] if p in gradients else np.zeros(p.shape) for p in wanted}
 
 

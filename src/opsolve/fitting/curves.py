@@ -31,13 +31,13 @@ from ..problems.reals import Reals
 from ..solvers.workspace import Workspace
 from .family import Family, Trial
 
-#: A decomposition may cost this much, or as much as this many plain steps.
+#: A decomposition may cost this much, or as much as this many steps of LSQR.
 _CHEAP, _STEPS = 1e9, 3000
 #: A cosine or a sine within this many roundings is zero. A weight at which that matters is not
 #: trusted, unless it keeps clear by the second factor.
 _ROUNDINGS, _CLEAR = 30, 30
 #: A Gram matrix's eigenvectors resolve them only down to this.
-_FAINT = 3e-7
+_RESOLUTION = 3e-7
 #: So a weight further than this factor from that of the decomposition is not trusted.
 _TRUSTED = 1e10
 
@@ -115,8 +115,8 @@ def of_matrices(A: Array, B: Array, r: Array, q: Array, eps: float, count: int) 
         side(bottoms, np.r_[sines, np.sqrt(1 - cosines**2)], B[:, n], weight),
         count,
     )
-    faintest = _CLEAR * noise
-    return curve._replace(trusted=((weight * faintest) ** 2, (weight / faintest) ** 2))
+    smallest = _CLEAR * noise
+    return curve._replace(trusted=((weight * smallest) ** 2, (weight / smallest) ** 2))
 
 
 def _range_of(R: Array, eps: float) -> tuple[Array, float]:
@@ -148,12 +148,12 @@ def _dense(family: Family, trial: Trial) -> PenaltyCurve | None:
     A, B, *equalities = (reals.map(as_map(op), is_complex).forward(np.eye(n)).T for op in operators)
     if equalities:
         columns = np.hypot(*(np.linalg.norm(M, axis=0) for M in (A, math.sqrt(family.balance) * B)))
-        units = exact_reciprocals(columns)
-        E = np.vstack(equalities) * units
+        scaling = exact_reciprocals(columns)
+        E = np.vstack(equalities) * scaling
         rows = np.linalg.norm(E, axis=1, keepdims=True)
         is_idle = np.concatenate([reals.idle_rows(op, is_complex) for op in operators[2:]])
         E = E / np.where(is_idle[:, None], math.inf, rows)
-        free = units[:, None] * scipy.linalg.null_space(triangle(E), n * problem.eps)
+        free = scaling[:, None] * scipy.linalg.null_space(triangle(E), n * problem.eps)
         A, B = A @ free, B @ free
     if not (A.any() and B.any()):
         return None
@@ -173,19 +173,19 @@ def _along_axes(family: Family, trial: Trial) -> PenaltyCurve | None:
     if candidate is None or candidate.cost > max(_CHEAP, _STEPS * sum(map(costs.step, forms))):
         return None
     bases, (of_L, of_P) = candidate.build()
-    W, wholes = Stages(bases), np.sqrt(of_L + multiplier * of_P)
-    sides, has_faint_ones = [], False
+    W, stacked_lengths = Stages(bases), np.sqrt(of_L + multiplier * of_P)
+    sides, has_unresolved = [], False
     for K, squares, residual, weight in (
         (problem.L, of_L, trial.r, 1.0),
         (family.P, of_P, trial.q, math.sqrt(multiplier)),
     ):
         lengths = np.sqrt(squares)
-        is_kept = weight * lengths > max(_FAINT, _ROUNDINGS * problem.eps) * wholes
-        has_faint_ones |= bool(lengths[~is_kept].any())
+        is_kept = weight * lengths > max(_RESOLUTION, _ROUNDINGS * problem.eps) * stacked_lengths
+        has_unresolved |= bool(lengths[~is_kept].any())
         inverses = np.where(is_kept, 1 / lengths, 0)
         coordinates = inverses * W.H.run(K.adjoint(residual))
         outside = norm(residual - K.forward(W.run(inverses * coordinates)))
         sides.append(_Side(lengths * is_kept, coordinates, outside))
     curve = _curve(sides[0], sides[1], int(problem.observed.sum()))
     trusted = multiplier / _TRUSTED, multiplier * _TRUSTED
-    return curve._replace(trusted=trusted) if has_faint_ones else curve
+    return curve._replace(trusted=trusted) if has_unresolved else curve

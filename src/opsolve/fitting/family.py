@@ -77,7 +77,7 @@ class Family:
         self.P: Map = problem.reduce(as_map(penalty.op))
 
     @cached_property
-    def stretches(self) -> tuple[float, float]:
+    def norm_estimates(self) -> tuple[float, float]:
         """By how much L and P lengthen a typical vector."""
         z = self.problem.random(31)
         of_L, of_P = (norm(K.forward(z)) / (norm(z) or 1) for K in (self.problem.L, self.P))
@@ -86,13 +86,13 @@ class Family:
     @property
     def balance(self) -> float:
         """The λ at which the equations and the penalty weigh alike."""
-        of_L, of_P = self.stretches
+        of_L, of_P = self.norm_estimates
         return (of_L / of_P) ** 2 if of_L and of_P else 1.0
 
     def at(self, multiplier: float, workspace: Workspace | None = None) -> Trial:
         """Solve. An infinite λ gives the best fit among the points of least penalty."""
         if math.isinf(multiplier):
-            return self._overwhelmed()
+            return self._at_infinity()
         problem, weight = self.problem, math.sqrt(multiplier)
         if self.is_damping:
             problem = Problem(problem.inputs, self._options._replace(damp=weight), problem.lines)
@@ -105,11 +105,14 @@ class Family:
         solver = solver_for(self.constraints, workspace or self._workspace or Workspace())
         return self.trial(multiplier, solver.solve(problem, self.budget))
 
-    def _overwhelmed(self) -> Trial:
+    def _at_infinity(self) -> Trial:
         alone = self.restated([self.penalty.op], self._target, self.penalty.lengths)
         answer = solver_for(self.constraints, Workspace()).solve(alone, self.budget)
         if answer.has_converged and not (answer.accuracy.unique or self.is_damping):
-            constraints = [*self.constraints, held("the penalty", self.penalty.op, answer.point.x)]
+            constraints = [
+                *self.constraints,
+                equality_at("the penalty", self.penalty.op, answer.point.x),
+            ]
             answer = solver_for(constraints, Workspace()).solve(self.problem, self.budget)
         return self.trial(math.inf, answer)
 
@@ -136,7 +139,7 @@ class Family:
         return Problem(inputs, self._options._replace(is_penalised=True))
 
     def extra_rows(self, multiplier: float) -> ExtraRows:
-        """Return what holds the answer at this λ, beside the equations."""
+        """Return the rows that stand below the equations at this λ."""
         solver = solver_for(self.constraints, Workspace())
         exact = solver.extra_rows(self.problem, 0.0, self.budget).exact
         return ExtraRows.of(self.penalty.op, multiplier, exact)
@@ -160,6 +163,6 @@ class Family:
         return solver_for(linear, workspace).solve(problem, self.budget.unseen()).point.z
 
 
-def held(name: str, op: Operator, x: Array) -> Constraint:
+def equality_at(name: str, op: Operator, x: Array) -> Constraint:
     """Return the equality that keeps an operator's value at what it is for x."""
     return Constraint(name, Kind.ZERO, op, op.shape[:1], -op._forward(x))

@@ -22,7 +22,7 @@ from ..krylov.step import Status
 from ..problems.damping import Discrepancy
 from ..problems.inputs import entries_of
 from .curves import PenaltyCurve
-from .family import Family, Trial, held
+from .family import Family, Trial, equality_at
 
 #: Until the root is bracketed, log λ moves by at most this. Strides from a good guess start at the
 #: second figure, and grow by the third.
@@ -34,7 +34,7 @@ _RANGE = 1.5
 #: The tolerance grows with the rounding errors of a level, but only to eps to this power.
 _COARSEST = 0.4
 #: A level that rounding errors blur may be missed by as much, but by at most this many tolerances.
-_BLURRED = 1e4
+_NOISY_TOLERANCES = 1e4
 #: The most solves within a bracket.
 _SOLVES = 60
 
@@ -80,9 +80,9 @@ class _Search:
         return self._gaps[t]
 
     def run(
-        self, first: Trial, guess: float | None, beyond: Callable[[float], Trial | None]
+        self, first: Trial, guess: float | None, at_limit: Callable[[float], Trial | None]
     ) -> Trial:
-        """Find the root. ``beyond`` takes λ = 0 or ∞, and gives the answer if there is none."""
+        """Find the root. ``at_limit`` takes λ = 0 or ∞, and gives the answer if there is none."""
         with contextlib.suppress(_EndedError):
             t, gap, stride = math.log(first.multiplier), self.add(first), _STRIDE
             reach = -_RANGE * math.log(self._family.problem.eps)
@@ -96,7 +96,7 @@ class _Search:
             while gap:
                 is_out = abs(t - math.log(self._family.balance)) > reach
                 if (is_flat or is_out) and not has_asked:
-                    if answer := beyond(end):
+                    if answer := at_limit(end):
                         return answer
                     has_asked = True
                 if abs(t - math.log(self._family.balance)) > 2 * reach:
@@ -112,7 +112,7 @@ class _Search:
         if not closest or self._family.budget.spent():
             return self.latest
         if status is Status.STALLED and (
-            answer := beyond(0.0 if self._gap(*closest) > 0 else math.inf)
+            answer := at_limit(0.0 if self._gap(*closest) > 0 else math.inf)
         ):
             return answer
         # A weight so small that no method copes with it may not be needed.
@@ -123,7 +123,9 @@ class _Search:
         """Return the closest trial, with the error that its gap implies."""
         best, other = self._closest[0], self._closest[-1]
         answer, gap = best.answer, abs(self._gap(best))
-        is_met = gap <= max(self._tolerance, min(answer.accuracy.error, _BLURRED * self._tolerance))
+        is_met = gap <= max(
+            self._tolerance, min(answer.accuracy.error, _NOISY_TOLERANCES * self._tolerance)
+        )
         if not (is_met or self._is_complementary(best)):
             return best._replace(answer=answer._replace(status=Status.STALLED))
         multiplier = best.multiplier if is_met else 0.0  # the bound is not active
@@ -140,8 +142,8 @@ class _Search:
         """
         problem, gap = self._family.problem, self._gap(trial)
         duality_gap = trial.multiplier * trial.size**2 * np.expm1(2 * gap)
-        blur = (trial.misfit + (noise := _outer(self._family, trial).noise)) * noise
-        allowed = problem.stopping.rtol * trial.misfit**2 + blur
+        from_noise = (trial.misfit + (noise := _outer(self._family, trial).noise)) * noise
+        allowed = problem.stopping.rtol * trial.misfit**2 + from_noise
         return self._is_bound and 0 <= duality_gap <= allowed
 
 
@@ -161,7 +163,7 @@ def at_noise(family: Family, rule: Discrepancy, first: Trial, guess: float | Non
     """Return the trial whose misfit is the noise's, or the nearest with a status that says why."""
     target = rule._target
 
-    def beyond(multiplier: float) -> Trial | None:
+    def at_limit(multiplier: float) -> Trial | None:
         trial = family.at(multiplier)
         excess = (target - trial.misfit) if multiplier else (trial.misfit - target)
         slack = family.problem.rounding * family.problem.stopping.reference
@@ -172,16 +174,16 @@ def at_noise(family: Family, rule: Discrepancy, first: Trial, guess: float | Non
         return trial if is_met else trial._replace(answer=trial.answer._replace(status=status))
 
     if not target:
-        return beyond(0.0) or family.at(0.0)
+        return at_limit(0.0) or family.at(0.0)
     tolerance = _tolerance(family, first, 0, target)
     search = _Search(family, lambda t: _log_ratio(t.misfit, target), tolerance, is_bound=False)
-    return search.run(first, guess, beyond)
+    return search.run(first, guess, at_limit)
 
 
 def within(family: Family, radius: float, first: Trial, curve: PenaltyCurve | None) -> Trial:
     """Return the trial of least λ whose penalty is within a radius."""
 
-    def beyond(multiplier: float) -> Trial | None:
+    def at_limit(multiplier: float) -> Trial | None:
         trial = family.at(multiplier)
         answer, problem = trial.answer, family.problem
         if not answer.has_converged:
@@ -190,8 +192,8 @@ def within(family: Family, radius: float, first: Trial, curve: PenaltyCurve | No
             if trial.size <= radius:
                 return trial
             return None if answer.accuracy.unique else _among_ties(family, radius, trial)
-        summands = family.stretches[1] * norm(answer.point.x) + norm(family.penalty.target)
-        noise = max(problem.rounding, answer.accuracy.error) * summands
+        magnitude = family.norm_estimates[1] * norm(answer.point.x) + norm(family.penalty.target)
+        noise = max(problem.rounding, answer.accuracy.error) * magnitude
         if trial.size > radius + noise:
             names = [*(each.name for each in family.constraints), "the radius"]
             return trial._replace(
@@ -200,12 +202,12 @@ def within(family: Family, radius: float, first: Trial, curve: PenaltyCurve | No
         return trial if trial.size >= radius - noise else None
 
     if not radius:
-        return beyond(math.inf) or first
+        return at_limit(math.inf) or first
     tolerance = _tolerance(family, first, 1, radius)
     target = radius * math.exp(-tolerance)  # so that the whole tolerance lies inside
     guess = curve.within(target) if curve else None
     search = _Search(family, lambda t: _log_ratio(target, t.size), tolerance, is_bound=True)
-    return search.run(first, guess, beyond)
+    return search.run(first, guess, at_limit)
 
 
 def _outer(family: Family, trial: Trial) -> TrialPoint:
@@ -217,7 +219,7 @@ def _among_ties(family: Family, radius: float, undamped: Trial) -> Trial | None:
     problem, x = family.problem, undamped.answer.point.x
     centre = problem.lift(problem.zeros()).astype(problem.b.dtype)
     nearest = family.restated([entries_of(family.op.input_shape)], centre, [len(centre)])
-    constraints = [*family.constraints, held("the equations", family.op, x)]
+    constraints = [*family.constraints, equality_at("the equations", family.op, x)]
     ties = Family(nearest, family.penalty, constraints, family.budget)
     found = within(ties, radius, ties.at(ties.balance), None).answer
     if not found.has_converged:

@@ -2,7 +2,7 @@
 
 The answers at a ladder of weights, and their derivatives in λ, span a small space. On it the curve
 has a decomposition, which is right to third order at each of those weights. The rule chooses there,
-and the solve at its choice joins the space, until the choice has settled.
+and the solve at its choice joins the space, until the choice has converged.
 """
 
 from __future__ import annotations
@@ -34,8 +34,8 @@ _RUNG, _RUNGS = 1e3, 8
 #: The ladder ends where a rung changes the squared misfit by this part of one datum's share, or
 #: the penalty and GCV's score by these parts of themselves.
 _SAME_MISFIT, _SAME_SIZE, _SAME_SCORE = 0.1, 0.1, 0.01
-#: A choice within this factor of a trial has settled. It gets this many further trials.
-_SETTLED, _TRIALS = 1.1, 8
+#: A choice within this factor of a trial has converged. It gets this many further trials.
+_CONVERGED, _TRIALS = 1.1, 8
 #: The trace is exact if that costs at most this.
 _EXACT_TRACE = 3e8
 #: If not, enough random right sides to hold this many data estimate it, but at least two.
@@ -163,7 +163,7 @@ def chosen_by(family: Family, rule: DampingRule, first: Trial, workspace: Worksp
         if (chosen := samples.choice()) is None:  # the weight changes nothing
             return first
         nearest = min(samples.trials, key=lambda m: abs(math.log(m / chosen)))
-        if abs(math.log(nearest / chosen)) <= math.log(_SETTLED):
+        if abs(math.log(nearest / chosen)) <= math.log(_CONVERGED):
             return samples.trials[nearest]
         if not (trial := samples.take(chosen)).answer.has_converged:
             break

@@ -47,20 +47,20 @@ class State:
 class Forecast:
     """How many steps a run will need, if it goes on as in its second half so far."""
 
-    def __init__(self, allowance: float) -> None:
-        self._allowance, self.steps = allowance, 0.0
+    def __init__(self, most_steps: float) -> None:
+        self._most_steps, self.steps = most_steps, 0.0
         self._distances: list[float] = []
 
     def is_hopeless(self, distance: float) -> bool:
-        """Take the latest `Stopping.distance`, and tell whether the allowance is far too small."""
+        """Take the latest `Stopping.distance`, and tell whether far more steps are needed."""
         distances = self._distances
         distances.append(min([distance, *distances[-1:]]))
         taken = len(distances) - 1
-        if taken < max(10, self._allowance / 20):
+        if taken < max(10, self._most_steps / 20):
             return False
         rate = (distances[taken // 2] - distances[-1]) / (taken - taken // 2)
         self.steps = taken + (distances[-1] / rate if rate > 0 else math.inf)
-        return self.steps > 2 * self._allowance
+        return self.steps > 2 * self._most_steps
 
 
 class Budget:
@@ -85,7 +85,7 @@ class Budget:
         self.misfits: list[float] = []
         self.gradients: list[float] = []
         self._bidiagonal: list[float] = []
-        #: The steps that the last run with an allowance seemed to need in all.
+        #: The steps that the last run with ``most_steps`` seemed to need in all.
         self.forecast = 0.0
         #: Whether there was no time for some work.
         self.has_refused = False
@@ -139,15 +139,15 @@ class Budget:
         return least_singular_value(self._bidiagonal[2 * since :])
 
     def run(
-        self, steps: Steps, stopping: Stopping, last: float, allowance: float = math.inf
+        self, steps: Steps, stopping: Stopping, last: float, most_steps: float = math.inf
     ) -> tuple[Step | None, Status]:
         """Take steps until one ends the run, and return the last good one with the reason.
 
-        Step number ``last`` of the solve is the last of this run. With an ``allowance``, give up as
+        Step number ``last`` of the solve is the last of this run. With ``most_steps``, give up as
         soon as the progress so far shows that it will not do.
         """
         step = None
-        forecast = Forecast(allowance)
+        forecast = Forecast(most_steps)
         try:
             if (step := next(steps, None)) is None:
                 return None, Status.STALLED
@@ -156,7 +156,7 @@ class Budget:
             while (status := stopping.verdict(step)) is None:
                 if (limit := self.spent()) or self.iterations >= last:
                     return step, limit or Status.MAXITER
-                if allowance < math.inf and forecast.is_hopeless(stopping.distance(step)):
+                if most_steps < math.inf and forecast.is_hopeless(stopping.distance(step)):
                     self.forecast = forecast.steps
                     return step, Status.MAXITER
                 if (following := next(steps, None)) is None:

@@ -20,8 +20,8 @@ from .trust_region import lift, project
 Choice: TypeAlias = Callable[[Curve, Callable[[float], float]], float]
 
 
-#: A trace has settled once its relative error is below this.
-_SETTLED = 1e-4
+#: A trace has converged once its relative error is below this.
+_CONVERGED = 1e-4
 
 
 class TraceEstimate:
@@ -60,10 +60,10 @@ class TraceEstimate:
         cost, excess = self._bounds(multiplier)
         return max(cost - excess, 0.0)
 
-    def settled(self, multiplier: float) -> bool:
+    def has_converged(self, multiplier: float) -> bool:
         """Tell whether that bound is close."""
         cost, excess = self._bounds(multiplier)
-        return excess <= _SETTLED * cost
+        return excess <= _CONVERGED * cost
 
 
 def hybrid(
@@ -109,7 +109,7 @@ def hybrid(
         if stopping.verdict(step) or (problem.complete and not was_complete):
             multiplier = chosen(order)
             while order < 20 * problem.order + 1000 and not all(
-                trace.settled(multiplier) for trace in traces
+                trace.has_converged(multiplier) for trace in traces
             ):
                 order += 1 + order // 2
                 multiplier = chosen(order)

@@ -71,13 +71,13 @@ def normal_cg(
         yield Step(form, misfit, residual, gamma, bound, Column(rho, theta, phi, q), exhausted)
 
         Lp = forward(p)
-        stretch = space.norm(Lp)
-        rho = hypot(stretch, damp * space.norm(p)) if damp else stretch
+        image_norm = space.norm(Lp)
+        rho = hypot(image_norm, damp * space.norm(p)) if damp else image_norm
         if not isfinite(rho):
             raise NotFiniteError
         if not rho:
             return
-        phi, largest = sign * gamma / rho, max(largest, (rho if inverse else stretch) / length)
+        phi, largest = sign * gamma / rho, max(largest, (rho if inverse else image_norm) / length)
         space.add(x, phi / rho, p)
         space.add(r, -phi / rho, Lp)
         del Lp

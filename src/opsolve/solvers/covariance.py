@@ -30,7 +30,7 @@ from .workspace import Workspace
 
 #: What equalities leave of a variance is zero below this part of it. A value of E N⁻¹ Eᴴ is zero
 #: below the second part of the largest.
-_HELD, _CANCELLED = 1e-9, 1e-11
+_NEGLIGIBLE, _CANCELLED = 1e-9, 1e-11
 #: The random vectors that show the null space. An entry is not determined if they move it by eps
 #: to this power, beside its size.
 _PROBES, _MOVED = 4, 0.4
@@ -94,7 +94,7 @@ class Covariance:
         return Reals(Problem(inputs, read_options(request)))
 
     @cached_property
-    def _free(self) -> Variances:
+    def _unconstrained(self) -> Variances:
         """N⁻¹."""
         L, rows, _, _, is_unique, most = self._statement
         pieces = [L, *rows.soft, *rows.exact]
@@ -105,7 +105,7 @@ class Covariance:
         return Quantity(self._reals, op)
 
     @cached_property
-    def _held(self) -> Array:
+    def _downdate(self) -> Array:
         """The rows Y for which the equalities take YᵀY from N⁻¹."""
         problem, exact = self._reals.problem, self._statement.rows.exact
         nothing = np.zeros((0, self._reals.length))
@@ -115,12 +115,14 @@ class Covariance:
         assert stacked
         E = self.quantity(stacked.op)
         has_room = fits(32 * E.height * (problem.inputs.columns + E.height))
-        afford(E.height, self._free.cost + costs.EIGH * E.height**2 if has_room else math.inf)
+        afford(
+            E.height, self._unconstrained.cost + costs.EIGH * E.height**2 if has_room else math.inf
+        )
         is_idle = self._reals.idle_rows(stacked.op, E.is_complex)
         if is_idle.all():
             return nothing
         used = np.flatnonzero(~is_idle)
-        responses = np.vstack([self._free.apply(rows) for _, rows in E.rows(used)])
+        responses = np.vstack([self._unconstrained.apply(rows) for _, rows in E.rows(used)])
         schur = E.map.forward(responses)[:, used]
         d = unit_scaling(schur.diagonal())
         values, Q = np.linalg.eigh(d[:, None] * (schur + schur.T) / 2 * d)
@@ -129,7 +131,7 @@ class Covariance:
 
     def apply(self, G: Array) -> Array:
         """Apply it to each row."""
-        return self._free.apply(G) - G @ self._held.T @ self._held
+        return self._unconstrained.apply(G) - G @ self._downdate.T @ self._downdate
 
     @cached_property
     def _null_vectors(self) -> tuple[Array, Array]:
@@ -137,15 +139,17 @@ class Covariance:
         reals = self._reals
         vectors = (reals.problem.random(40 + k) for k in range(_PROBES))
         G = np.array([to_reals(z, reals.is_complex) for z in vectors])
-        G, null = self._free.null_parts(G)
+        G, null = self._unconstrained.null_parts(G)
         return np.linalg.norm(reals.expand(G), axis=0), null
 
     def _finished(self, T: Quantity, free: Array) -> Array:
-        """Take away what the equalities hold, and mark what nothing determines."""
+        """Subtract the downdate by the equalities, and mark what nothing determines."""
         found = free
-        if len(self._held):
-            found = free - T.by_entry(np.square(T.map.forward(self._held)).sum(axis=0))
-        return np.where(self.is_undetermined(T), np.inf, np.where(found > _HELD * free, found, 0))
+        if len(self._downdate):
+            found = free - T.by_entry(np.square(T.map.forward(self._downdate)).sum(axis=0))
+        return np.where(
+            self.is_undetermined(T), np.inf, np.where(found > _NEGLIGIBLE * free, found, 0)
+        )
 
     def is_undetermined(self, T: Quantity) -> Array:
         """Return the mask of the entries that differ between the minimisers."""
@@ -159,7 +163,7 @@ class Covariance:
     def of_entries(self) -> Array:
         """The variance of each entry of the unknowns."""
         T = self.quantity(entries_of(self._statement.L.input_shape))
-        return self._finished(T, self._free.of_entries())
+        return self._finished(T, self._unconstrained.of_entries())
 
     def variances(self, op: Operator) -> Array:
         """Return the variance of each entry of an operator's value."""
@@ -168,18 +172,18 @@ class Covariance:
         if picked := picked_entries(op):
             return np.where(picked[1] != 0, abs(picked[1]) ** 2 * self.of_entries[picked[0]], 0)
         T = self.quantity(op)
-        return self._finished(T, self._free.of(T))
+        return self._finished(T, self._unconstrained.of(T))
 
     def matrix(self, op: Operator) -> Array:
         """Return the covariance of those entries. Beside an infinite variance it is NaN."""
         T = self.quantity(op)
         C, free = np.zeros((T.height, T.height)), np.zeros(T.height)
-        afford(T.height, self._free.cost + costs.PASS * T.height)
+        afford(T.height, self._unconstrained.cost + costs.PASS * T.height)
         for numbers, rows in T.rows(np.arange(T.height)):
-            responses = self._free.apply(rows)
+            responses = self._unconstrained.apply(rows)
             free[numbers] = (rows * responses).sum(axis=1)
-            C[numbers] = T.map.forward(responses - rows @ self._held.T @ self._held)
-        is_cancelled = C.diagonal() <= _HELD * free
+            C[numbers] = T.map.forward(responses - rows @ self._downdate.T @ self._downdate)
+        is_cancelled = C.diagonal() <= _NEGLIGIBLE * free
         C[is_cancelled], C[:, is_cancelled] = 0, 0
         if T.is_complex:
             C = C[::2, ::2] + C[1::2, 1::2] + 1j * (C[1::2, ::2] - C[::2, 1::2])
@@ -194,10 +198,10 @@ class Covariance:
         L, rows, _, _, is_unique, _ = self._statement
         if is_unique and not rows.soft:
             z = self._reals.problem.random(12)  # some of its entries may be real
-            return int(np.count_nonzero(z.real) + np.count_nonzero(z.imag)) - len(self._held)
+            return int(np.count_nonzero(z.real) + np.count_nonzero(z.imag)) - len(self._downdate)
         T = self.quantity(L)
-        held = np.square(T.map.forward(self._held)).sum() if len(self._held) else 0
-        return self._free.trace(T) - float(held)
+        reduction = np.square(T.map.forward(self._downdate)).sum() if len(self._downdate) else 0
+        return self._unconstrained.trace(T) - float(reduction)
 
     def simulated_residual(self, seed: int) -> Array:
         """Return the squares of a residual, for random noise of size 1 in each real number."""

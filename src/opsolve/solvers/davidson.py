@@ -86,7 +86,7 @@ class _Subspace:
         """Return the least ‖L z − b‖² + λ ‖z‖² in it."""
         return self.curve.at(multiplier).residual ** 2
 
-    def settle(
+    def converge(
         self, shifts: Shifts, multiplier: float, tolerance: float, proof: float = math.inf
     ) -> bool:
         """Extend the subspace until the cost at this λ is right to a relative tolerance.
@@ -116,7 +116,7 @@ def search(problem: Problem, shifts: Shifts) -> Steps:
         for multiplier in shifts.largest * 30.0 ** -np.arange(10):
             shifts.move_to(multiplier)
             for each in (space, *probes):
-                each.settle(shifts, shifts.multiplier, 1e-3)
+                each.converge(shifts, shifts.multiplier, 1e-3)
 
     def choose() -> float:
         least = given
@@ -143,7 +143,7 @@ def search(problem: Problem, shifts: Shifts) -> Steps:
                 return
             shifts.move_to(shifts.multiplier / 300)
         proof = math.inf if shifts.is_exact or not multiplier else _TRACE_PROOF
-        are_settled = [probe.settle(shifts, multiplier, 1e-5, proof) for probe in probes]
+        have_converged = [probe.converge(shifts, multiplier, 1e-5, proof) for probe in probes]
         y, gamma = preconditioned_gradient(g, shifts, problem.L)
         misfit = space.curve.at(multiplier).misfit
         residual = math.hypot(misfit, math.sqrt(multiplier) * size)
@@ -156,7 +156,7 @@ def search(problem: Problem, shifts: Shifts) -> Steps:
             if is_full:
                 return
             gamma = residual = max(residual, problem.stopping.reference)
-        if not (shifts.is_exact or all(are_settled)):  # an unsettled trace flatters a small λ
+        if not (shifts.is_exact or all(have_converged)):  # an unconverged trace flatters a small λ
             if is_full:  # the judge sees only x, and would pass this λ
                 raise BreakdownError
             gamma = max(gamma, residual)

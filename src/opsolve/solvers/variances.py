@@ -83,9 +83,9 @@ class Quantity:
         """Yield these rows of its matrix in stacks, each with their numbers."""
         count = max(_STACK // max(self.height, self.op.shape[1]), 1)
         for some in np.split(numbers, range(count, len(numbers), count)) if len(numbers) else ():
-            units = np.zeros((len(some), self.height))
-            units[np.arange(len(some)), some] = 1
-            yield some, self.map.adjoint(units)
+            unit_vectors = np.zeros((len(some), self.height))
+            unit_vectors[np.arange(len(some)), some] = 1
+            yield some, self.map.adjoint(unit_vectors)
 
     def by_entry(self, v: Array) -> Array:
         """Add up the two parts of each complex entry."""
@@ -164,17 +164,17 @@ class _ByFronts(Variances):
     def __init__(self, reals: Reals, M: object, plan: fronts.Fronts, is_regular: bool) -> None:
         super().__init__(reals)
         lengths = of_matrix(absolute(M)).columns(None)
-        self._units = exact_reciprocals(np.maximum(lengths, _column_sizes(reals)))
+        self._scaling = exact_reciprocals(np.maximum(lengths, _column_sizes(reals)))
         self._ridge = _NO_RIDGE if is_regular else max(reals.problem.eps**_RIDGE, _LEAST_RIDGE)
-        self._factor = fronts.FrontalQR(scaled(M, None, self._units), plan, self._ridge)
+        self._factor = fronts.FrontalQR(scaled(M, None, self._scaling), plan, self._ridge)
         self.cost, self._whole_cost = 4 * plan.memory + costs.PASS * 10 * reals.length, plan.cost
 
     def apply(self, G: Array) -> Array:
-        return self._units * self._factor.normal(self._units * G)
+        return self._scaling * self._factor.normal(self._scaling * G)
 
     def null_parts(self, G: Array) -> tuple[Array, Array]:
         once = self._ridge**2 * self._factor.normal(G)
-        return self._units * G, self._units * self._ridge**2 * self._factor.normal(once)
+        return self._scaling * G, self._scaling * self._ridge**2 * self._factor.normal(once)
 
     def of(self, T: Quantity) -> Array:
         found = np.full(T.height, np.nan)
@@ -182,7 +182,7 @@ class _ByFronts(Variances):
             source = self._reals.source(T.form, T.map, T.height, [])
             if source.cost + self._whole_cost < T.height * self.cost:
                 M = self._reals.matrix(source, T.height)
-                found = self._factor.variances(scaled(M, None, self._units))
+                found = self._factor.variances(scaled(M, None, self._scaling))
         return T.by_entry(self._by_products(T, found))
 
 
@@ -271,7 +271,7 @@ class _ByProducts(Variances):
 
     def _diagonal(self, first: Function) -> Array:
         """Return the diagonal of a function of the entries, followed by the inverse."""
-        problem, (groups, twins) = self._problem, _groups(self._problem, self._form)
+        problem, (groups, representatives) = self._problem, _groups(self._problem, self._form)
         phases = (1, 1j) if problem.inputs.dtype.kind == "c" else (1,)
         afford(len(groups) * len(phases), self.cost)
         found = np.zeros(problem.inputs.columns)
@@ -280,7 +280,7 @@ class _ByProducts(Variances):
                 unit = np.zeros(len(found), np.result_type(phase, float))
                 unit[group] = phase
                 found[group] += (problem.expand(self._normal(first(unit)))[group] / phase).real
-        return found[twins]
+        return found[representatives]
 
 
 def _groups(problem: Problem, form: Form) -> tuple[Array, Array]:
@@ -292,14 +292,14 @@ def _groups(problem: Problem, form: Form) -> tuple[Array, Array]:
         slices = np.moveaxis(places.reshape(dims), axes, range(len(axes)))
         return slices.reshape(math.prod(dims[axis] for axis in axes), -1).T, entries
     assert problem.inputs.explicit
-    basis, twins = problem.inputs.explicit.basis, entries.copy()
+    basis, representatives = problem.inputs.explicit.basis, entries.copy()
     if isinstance(basis, Tied):
         B = basis.matrix
         is_free = np.diff(B.indptr) > 0
         classes = np.where(is_free, B.indices[np.minimum(B.indptr[:-1], B.nnz - 1)], -1)
         _, firsts, kinds = np.unique(classes, return_index=True, return_inverse=True)
-        twins = firsts[kinds]
-    return np.unique(twins)[:, None], twins
+        representatives = firsts[kinds]
+    return np.unique(representatives)[:, None], representatives
 
 
 def cheapest(
@@ -345,19 +345,19 @@ def cheapest(
 
     height = len(problem.b) * (1 + reals.has_complex_data)
     source = reals.source(form, reals.L, height, [])
-    rival = min(max(_CHEAP, _PREFERRED * min(cost for cost, _ in ways)), most)
+    preferred_up_to = min(max(_CHEAP, _PREFERRED * min(cost for cost, _ in ways)), most)
 
-    def by_fronts(allowance: float) -> Variances | None:
-        if source.cost > allowance:
+    def by_fronts(most_cost: float) -> Variances | None:
+        if source.cost > most_cost:
             return None
         plan = fronts.analyse(M := reals.matrix(source, height))
-        is_affordable = plan.cost <= allowance and fits(8 * plan.memory)
+        is_affordable = plan.cost <= most_cost and fits(8 * plan.memory)
         return _ByFronts(reals, M, plan, is_regular) if is_affordable else None
 
     ways.sort(key=lambda way: way[0])
-    builds: list[Callable[[], Variances | None]] = [partial(by_fronts, rival)]
+    builds: list[Callable[[], Variances | None]] = [partial(by_fronts, preferred_up_to)]
     builds += [build for cost, build in ways if cost <= most]
-    if most > rival:
+    if most > preferred_up_to:
         builds.append(partial(by_fronts, most))
     for build in builds:
         if found := build():
