@@ -22,6 +22,9 @@ _REFINEMENTS, _CONTRACTION = 12, 0.3
 _ROUNDINGS = 8
 #: That holds up to this many summands. Beyond, the error grows with the root of their number.
 _SHORT = 500
+#: Active rows that depend on each other may conflict by this many times that, since the rounding
+#: errors in all their bounds can gather in one of them.
+_DEPENDENT = 8
 #: Without damping, a direction that L stretches by less than this belongs to its null space.
 _NULL = 1e-12
 #: A probe of which refinement leaves less than this has no part in a direction that is drowned.
@@ -147,7 +150,10 @@ class ActiveSetKKT:
         multipliers = np.zeros(len(self._bounds))
         multipliers[:n], multipliers[rows] = gradient * self._is_pinned, y
         in_multipliers = np.append(in_gradient, np.full(len(in_values) - n, in_gradient.min()))
-        return Minimiser(z, multipliers, in_values, in_multipliers, *(ratios[:2] <= 1).tolist())
+        is_feasible, is_stationary = bool(ratios[0] <= _DEPENDENT), bool(ratios[1] <= 1)
+        if is_feasible:
+            in_values[rows] = np.maximum(in_values[rows], abs(misses))
+        return Minimiser(z, multipliers, in_values, in_multipliers, is_feasible, is_stationary)
 
     def error(self, found: Minimiser) -> tuple[Array, bool]:
         """Return the likely error in each entry, and whether the lift hides a part of z."""
