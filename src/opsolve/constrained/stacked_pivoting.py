@@ -12,7 +12,6 @@ import math
 import numpy as np
 
 from .._arrays import EPS, Array
-from ..krylov.space import SERIAL
 from .linear import QPSolution
 from .sets import Box
 from .stacks import Stack, norms, times
@@ -22,8 +21,6 @@ _PASSES, _REFINEMENTS = 12, 3
 CONDITION = 1e3
 #: What keeps the system regular where held rows depend on each other.
 _REGULARISATION = 1e-11
-#: Problems that hold the same values share an inverse, if there are this many to each.
-_SHARING = 4
 
 
 def pivot(stack: Stack, box: Box, eps: float) -> QPSolution:
@@ -42,16 +39,17 @@ def pivot(stack: Stack, box: Box, eps: float) -> QPSolution:
         is_held = at_lower | at_upper
         lower, upper = box.lower, box.upper
         bounds = np.where(at_lower, lower, np.where(at_upper, upper, 0))
-        solve = _Solver(lifted, is_known := is_held ^ is_row)
+        is_known = is_held ^ is_row
+        blocks = np.where(is_known[:, :, None] | is_known[:, None], np.eye(width), lifted)
         if has_rows:
             u, rhs = bounds * ~is_row, C + bounds * is_row
             for _ in range(_REFINEMENTS):
-                u += (step := solve((rhs - times(K, u)) * ~is_known))
+                u += (step := _solve(blocks, (rhs - times(K, u)) * ~is_known))
             images, slack = times(K, u), 4 * EPS * norms(u[:, :n])
             s, y = np.where(is_row, images, u), np.where(is_row, u, C - images) * is_held
             lower, upper = lower - slack, upper + slack
         else:
-            s = u = bounds + solve((C - times(K, bounds)) * ~is_known)
+            s = u = bounds + _solve(blocks, (C - times(K, bounds)) * ~is_known)
             y = C - times(K, u)
         low = (at_lower & ((y <= 0) | is_equality)) | (~is_held & (s < lower))
         high = (at_upper & (y >= 0)) | (~is_held & (s > upper))
@@ -72,25 +70,5 @@ def pivot(stack: Stack, box: Box, eps: float) -> QPSolution:
     return QPSolution(Z, Y, errors + (eps + EPS * condition) * condition / math.sqrt(n) * abs(Z))
 
 
-class _Solver:
-    """Solves with K on the unknowns that are not known."""
-
-    def __init__(self, K: Array, is_known: Array) -> None:
-        self._inverses, self._blocks = None, K
-        if len(K) == 1:
-            keys = is_known @ (1 + SERIAL.random(K.shape[1], K.dtype))
-            _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
-            if _SHARING * len(firsts) < len(keys):
-                inverses = np.linalg.inv(_blocks(K, is_known[firsts]))
-                self._inverses = inverses if len(firsts) == 1 else inverses[kinds]
-                return
-        self._blocks = _blocks(K, is_known)
-
-    def __call__(self, C: Array) -> Array:
-        if self._inverses is None:
-            return np.linalg.solve(self._blocks, C[..., None])[..., 0]
-        return times(self._inverses, C)
-
-
-def _blocks(K: Array, is_known: Array) -> Array:
-    return np.where(is_known[:, :, None] | is_known[:, None], np.eye(K.shape[1]), K)
+def _solve(K: Array, C: Array) -> Array:
+    return np.linalg.solve(K, C[..., None])[..., 0]
