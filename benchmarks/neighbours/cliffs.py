@@ -83,3 +83,15 @@ def sparse_fit_that_is_not_negative(rng, n=5000):
     A = sp.random_array((4 * n, n), density=5 / n, rng=rng, format="csr")
     b, x = rng.normal(size=4 * n), Unknown(n)
     return lambda: solve(A @ x == b, subject_to=x >= 0), lambda: by_lbfgs(A.dot, A.T.dot, b, n)
+
+
+def bounds_that_are_rounding_errors(rng, n=1500):
+    """A degenerate program, whose bounds are zero but for noise. In the twin they are zero."""
+    G = sp.diags_array(rng.normal(size=(3, n)).tolist(), offsets=[0, 1, 7], shape=(n, n)).tocsr()
+    x, target = Unknown(n), rng.normal(size=n) + 1
+    noise = G @ (1e-16 * np.maximum(rng.normal(size=n), 0))
+
+    def nearest(h):
+        return solve(x == target, subject_to=[G[::2] @ x == h[::2], G[1::2] @ x <= h[1::2], x >= 0])
+
+    return lambda: nearest(noise), lambda: nearest(0 * noise).x

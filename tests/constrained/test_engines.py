@@ -13,6 +13,7 @@ from sweep.routes import engine
 
 import opsolve as ops
 from opsolve import ConvergenceWarning, Status, Unknown, solve
+from opsolve._forcing import forcing
 
 
 def by_cvxpy(shape, side, constraints, damp=0.0, **kind):
@@ -252,6 +253,41 @@ def test_only_an_infeasible_program_pays_for_the_search(rng, caplog, monkeypatch
     with caplog.at_level(logging.INFO, "opsolve"):
         assert solve(x == 1, subject_to=stated).converged
     assert len(caplog.records) == 1
+
+
+def test_bounds_that_are_rounding_errors_need_no_second_solve(rng, n=1000):
+    bands = sp.diags_array(rng.random((3, n)).tolist(), offsets=[0, 1, 7], shape=(n, n))
+    G, x, target = sp.vstack([bands, bands.T], "csr"), Unknown(n), random(rng, n)
+    result = solve(x == target, subject_to=G @ x <= 1e-16 * random(rng, 2 * n))
+    assert result.method == "interior-point" and result.iterations == 1
+    assert_close(result.x, by_cvxpy(n, lambda x: x - target, lambda x: [G @ x <= 0])[0], 1e-6)
+
+
+def test_an_iteration_goes_on_from_a_point_that_fails(rng, monkeypatch):
+    A, b, x = matrix(rng, 90, 70, condition=30), random(rng, 90), Unknown(70)
+    with forcing("matrix-free"):
+        cold = solve(A @ x == b, subject_to=x >= 0)
+    unfinished = lambda self, found: (np.full(70, np.inf), False)  # noqa: E731
+    monkeypatch.setattr("opsolve.constrained.active_set_kkt.ActiveSetKKT.error", unfinished)
+    with forcing("pivoting", "matrix-free"):
+        warm = solve(A @ x == b, subject_to=x >= 0)
+    assert 1 < warm.iterations < cold.iterations / 3
+    assert_close(warm.x, scipy.optimize.nnls(A, b)[0], 1e-8)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_an_easy_problem_under_bounds_is_not_factorised(rng, is_sparse):
+    if is_sparse:
+        A, X = sp.random_array((12_000, 3000), density=2e-3, rng=rng, format="csr"), Unknown(3000)
+        forward, adjoint = (lambda X: A @ X), (lambda R: A.T @ R)
+    else:
+        (A, B), X = random(rng, (2, 60, 60)) / 8 + 2 * np.eye(60), Unknown((60, 60))
+        forward, adjoint = (lambda X: A @ X + X @ B), (lambda R: A.T @ R + R @ B.T)
+    C = random(rng, forward(X).shape)
+    result = solve(forward(X) == C, subject_to=X >= 0)
+    assert result.iterations > 1 and "Tried: active-set" not in result.explain()
+    assert is_sparse or "assembling" not in result.explain()
+    assert abs(np.minimum(result.x, adjoint(forward(result.x) - C))).max() < 1e-8
 
 
 def test_a_transport_plan_by_pivoting(rng):

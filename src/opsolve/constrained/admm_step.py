@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import Array, Function, from_reals, to_reals
+from ..forms import costs
 from ..forms.balancing import spread
 from ..inverses.base import Factorization, OfNormal
 from ..krylov.budget import Budget
@@ -16,6 +17,7 @@ from ..krylov.space import SERIAL, Map, norm
 from ..methods.candidates import Goal
 from ..problems.problem import Problem
 from ..solvers.planner import Planner
+from ..solvers.schedule import LOOP_STEPS
 from ..solvers.workspace import Workspace
 from .congruence import congruence
 from .program import Equilibration, Program
@@ -28,10 +30,18 @@ _EQUALITY_WEIGHT = 8
 
 
 def damped_inverse(
-    problem: Problem, workspace: Workspace, budget: Budget, *, is_close: bool = False
+    problem: Problem,
+    workspace: Workspace,
+    budget: Budget,
+    most: float = math.inf,
+    *,
+    is_close: bool = False,
 ) -> OfNormal | None:
-    """Return the cheapest inverse of LᴴL + λ that is worth its cost."""
-    inverses = Planner(problem, workspace, budget, Goal(damp=True)).inverses(is_close=is_close)
+    """Return the cheapest inverse of LᴴL + λ that a loop would repay, within the cost ``most``."""
+    steps = min(most / costs.step(workspace.form(problem.inputs)), LOOP_STEPS)
+    inverses = Planner(problem, workspace, budget, Goal(damp=True)).inverses(
+        steps, is_close=is_close
+    )
     return next((inverse for inverse in inverses if inverse.takes_damping), None)
 
 
@@ -116,23 +126,12 @@ class DampedSolver:
             )
         return self._latest[1:]
 
-    def cost(self, rho: float) -> float:
-        """Return the cost of an exact inverse at this ρ."""
-        return Planner(*self._problem_at(rho), self._program.budget, Goal(damp=True)).exact_cost()
-
-    def factorize(self, rho: float) -> bool:
-        """Prepare for this ρ. Return False if the planner has no inverse."""
+    def factorize(self, rho: float, most: float = math.inf) -> bool:
+        """Prepare for this ρ. Return False if no inverse is to be had for the cost ``most``."""
         program = self._program
-        if self._can_keep_rows(rho):
-            for k, rows in enumerate(program.rows):
-                if rows.kind is Kind.ZERO:
-                    self._weightings[k] = self._weightings[k].times(self.rho / rho)
-            self._stacked = [each.times(self.rho / rho) for each in self._stacked]
-        elif self._stacked or not self._found:
-            if self._found:
-                self._weightings, self._stacked, self._shift = self._weigh(self._scaling)
+        if self._stacked or not self._found:
             self._found = damped_inverse(
-                *self._problem_at(rho), program.budget, is_close=self.shares_a_basis
+                *self._problem_at(rho), program.budget, most, is_close=self.shares_a_basis
             )
         if self._found is None:
             return False
@@ -150,12 +149,6 @@ class DampedSolver:
     def of_equalities(self) -> OfNormal | None:
         """The inverse, if it is that of L and of nothing else but equalities."""
         return self._found if self._stacks_equalities else None
-
-    def _can_keep_rows(self, rho: float) -> bool:
-        """Tell whether the rows beside L are equalities that are heavy enough as they are."""
-        found, latest = self.of_equalities, self._latest
-        is_exact = self.is_exact and isinstance(found, Factorization)
-        return bool(is_exact and latest and rho <= _EQUALITY_WEIGHT * latest[0])
 
     def _inverted(self, found: OfNormal, shift: float) -> Function:
         inverse, is_complex = found.normal(shift), self._program.is_complex

@@ -20,8 +20,8 @@ from .linear import Linear, QPSolution
 _LOWER, _LEAST_REGULARISATION = 2.0**-15, SAFE**2.5
 #: After this many rounds without fewer faults, only the worst is exchanged.
 _PATIENCE = 3
-#: The rounds that a cold start usually takes, if there are this many unknowns to each equality.
-COLD_ROUNDS, _FEW = 10, 20
+#: The most rounds of a cold start, which needs this many unknowns to each equality.
+_COLD_ROUNDS, _FEW = 60, 20
 
 
 def may_start_cold(linear: Linear) -> bool:
@@ -31,9 +31,9 @@ def may_start_cold(linear: Linear) -> bool:
 
 
 def from_cold(products: Products, budget: Budget) -> QPSolution:
-    """Start with only the equalities held. Give up as soon as that ceases to gain."""
+    """Start with only the equalities active. Give up as soon as that ceases to gain."""
     zeros, n = np.zeros(products.linear.box.length), products.L.shape[1]
-    return pivot(products, zeros[:n], zeros, zeros, budget, rounds=6 * COLD_ROUNDS, is_cold=True)
+    return pivot(products, zeros[:n], zeros, zeros, budget, _COLD_ROUNDS, is_cold=True)
 
 
 def pivot(
@@ -42,8 +42,8 @@ def pivot(
     y: Array,
     sides: Array,
     budget: Budget,
-    *,
     rounds: int,
+    *,
     is_cold: bool = False,
 ) -> QPSolution:
     """Go from face to face. Where the minimiser is not unique, stay near z and y."""

@@ -4,24 +4,32 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from functools import cache
 from typing import Self
 
 import numpy as np
 
 from .._arrays import EPS, TINY, Array
 from .._memory import fits
+from ..accuracy.answer import Answer, attempt
 from ..forms import costs
 from ..krylov.space import norm
+from ..methods.candidates import Candidate
+from .assembled_qp import AssembledQP
 from .dense_qp import REGULAR
 from .model import Model
+from .newton import newton
 from .program import Program
 from .qp_matrices import Matrices
 from .sets import Box, Face, Set, Sets, join
 from .stacks import Partition, Stack, norms, times
 
-#: The Newton steps that a solve usually takes.
-_STEPS = 30
+_NAME = "Newton's method"
+#: The Newton steps that a solve usually takes, and how many times its matrices are stored.
+_STEPS, _COPIES = 30, 5
+#: Below this cost, exact steps are the better way to remove a violation or to find a conflict.
+_CHEAP = 3e9
 #: Normal equations serve up to this condition, and while ρ leaves it below the second figure.
 _EASY, _EASY_WITH_RHO = 1e3, 1e7
 #: With this many problems, steps of ADMM come first: at most this many, to this distance.
@@ -30,13 +38,28 @@ _MANY, _HEAD_STEPS, _HEAD_DISTANCE = 8, 150, 8 * EPS
 _RELAXATION = 1.6
 
 
-def match(program: Program, matrices: Matrices) -> tuple[float, Callable[[], DenseModel]]:
-    """Return the cost of a solve, and what builds the model."""
+def match(qp: AssembledQP) -> Candidate:
+    """Price Newton's method: on the independent problems if they are alike, else on the whole."""
+    program, matrices, search = qp.program, qp.matrices, qp.search
     kinds, wholes = (labels[matrices.rows[0]] for labels in _labels(program))
     partition = Partition(matrices.L, matrices.b, matrices.G, wholes)
     if len(partition.groups(kinds)) > 1:
         partition = Partition(matrices.L, matrices.b, matrices.G, is_one=True)
-    return _priced(program, matrices, partition, kinds)
+    n, m, p = partition.sizes.max(axis=1).astype(float)
+    count, distinct = partition.count, partition.count / partition.copies
+    cost = 4 * m * n * n * distinct
+    if count < _MANY:  # of many problems, most are done after a few cheaper steps
+        cost += count * _cost_of_steps(n, p)
+    model = cache(lambda: DenseModel(program, matrices, partition.whole(kinds)))
+
+    def answers() -> Iterator[Answer]:
+        search.model = model
+        yield attempt(_NAME, search.follow, "active-set", newton(model(), search.latest))
+
+    memory = _COPIES * n * (m * distinct + (n + p) * count)
+    if cost < _CHEAP and fits(8 * memory):  # then it also serves ADMM, to find a conflict
+        search.model = model
+    return Candidate(_NAME, cost, memory, answers)
 
 
 def least_cost(program: Program) -> float:
@@ -59,23 +82,6 @@ def _labels(program: Program) -> tuple[Array, Array]:
         wholes.append((start + np.arange(own.length) // own.piece) * is_curved)
         start += own.length // own.piece * is_curved
     return join(kinds), join(wholes)
-
-
-def _absent() -> DenseModel:
-    raise MemoryError
-
-
-def _priced(
-    program: Program, matrices: Matrices, partition: Partition, kinds: Array
-) -> tuple[float, Callable[[], DenseModel]]:
-    n, m, p = partition.sizes.max(axis=1).astype(float)
-    count = partition.count
-    if not fits(40 * n * (m * count / partition.copies + (n + p) * count)):
-        return math.inf, _absent
-    cost = 4 * m * n * n * count / partition.copies
-    if count < _MANY:  # of many problems, most are done after a few cheaper steps
-        cost += count * _cost_of_steps(n, p)
-    return cost, lambda: DenseModel(program, matrices, partition.whole(kinds))
 
 
 class DenseModel(Model):

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Array
-from .._memory import fits
 from ..forms import costs
 from ..krylov.budget import Budget
+from ..methods.candidates import Candidate
+from .assembled_qp import AssembledQP
 from .linear import Linear, QPSolution
 from .nonnegative import guess
 from .primal_active_set import exchange
@@ -20,24 +22,33 @@ from .stacks import Partition, Stack
 #: With this many problems, pivoting on all at once is quicker than a call of ``nnls`` for each.
 _MANY = 8
 #: More than this many problems, with at most this many unknowns each, have no rival.
-SMALL = 100
+_SMALL = 100
+#: How many times a problem's matrix is stored at once.
+_COPIES = 12
 #: Below this condition, R has no null space.
 REGULAR = 1e11
 
 
-def cost(linear: Linear, partition: Partition) -> float:
-    """Price ``nnls`` and two faces for each problem."""
+def match(qp: AssembledQP) -> Candidate:
+    """Price ``nnls`` and two active sets for each problem."""
+    linear = qp.copies.linear
+    partition = qp.cached("partition", qp.copies, lambda: Partition(linear.L, linear.b, linear.G))
+    partition = partition.with_data(linear.b)
     n, m, p = partition.sizes[:, partition.sizes[0] > 0].astype(float)
     is_two_sided = np.isfinite(linear.box.upper[0] - linear.box.lower[0])
     heavy = p + is_two_sided.mean() * (n + p)
-    if not fits(100 * ((m + heavy) * (n + heavy)).max(initial=0)):
-        return math.inf
     height, width = np.minimum(m, n) + heavy, n + heavy
     each = 2 * costs.CALL + 5 * height * width * np.minimum(height, width)
-    return float((2 * m * n * n).sum() + partition.copies * each.sum()) + costs.SOLVE
+    reduction = m * n * (2 * n + 20 * costs.PASS)  # QR of a tall matrix is bound by memory
+    cost = float(reduction.sum() + partition.copies * each.sum()) + costs.SOLVE
+    has_no_rival = partition.sizes[0].max() <= _SMALL < partition.count
+    memory = _COPIES * ((m + heavy) * width).max(initial=0)
+    solve = partial(_solve, linear, partition, qp.program.budget)
+    answers = partial(qp.answers, "active-set", qp.copies, solve, has_all_digits=True)
+    return Candidate("active-set", 0 if has_no_rival else cost, memory, answers)
 
 
-def solve(linear: Linear, partition: Partition, budget: Budget) -> QPSolution:
+def _solve(linear: Linear, partition: Partition, budget: Budget) -> QPSolution:
     """Solve each stack, while there is time."""
     n, p = linear.G.shape[::-1]
     # The last row is the padding's.

@@ -1,60 +1,72 @@
-"""The engines for inequalities, from the cheapest up. Each only proposes, and the judge decides.
+"""The table of engines for inequalities, under the planner's schedule.
 
-ADMM needs no matrices, and gets its damped solves from the planner. So if the planner has a cheap
-inverse, ADMM gets the allowance that a costly engine would take, before that engine.
+The rows are the exact engines, which work on matrices. The iteration that goes before a costly one
+is ADMM if the planner has a cheap inverse for it, and else Newton's method with conjugate
+gradients. An engine only proposes a point. The judge decides, and the next goes on from there.
 """
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Generator, Iterable, Iterator
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
-from .._arrays import compact, to_reals
 from .._forcing import allows
 from .._trace import during
 from ..accuracy.answer import Answer, attempt
 from ..forms import costs
 from ..inverses.base import BreakdownError
 from ..krylov.space import norm
-from . import dense_model
+from ..methods.candidates import Candidate
+from ..solvers.schedule import MODERATE_STEPS, Entry, Schedule
+from . import dense_model, dense_qp, interior, isotonic
 from .admm import admm, first_rho
 from .admm_step import DampedSolver
+from .assembled_qp import AssembledQP
 from .bounds import Bounds
 from .iterative_model import IterativeModel
-from .linear_engines import CHEAP, Engine, LinearEngines
-from .model import Model
 from .newton import newton
 from .polishing import Polisher
-from .program import Iterate, Program
-from .qp_matrices import Assembler, Matrices
+from .program import Program
+from .qp_matrices import Assembler
 from .search import LEAST_STEPS, Search
 
-_LINEAR = ("isotonic", "small", "pivoting", "interior")
-ENGINES = ("short", *_LINEAR, "splitting", "newton", "matrix-free")
-#: Under other linear constraints than bounds, ADMM often takes thousands of steps. So there it
-#: goes first only beside an engine that costs this much.
-_COSTLY = 3e10
-#: A factorisation is sure to get there, which is worth this many products, or else this cost.
-_MOST_PRODUCTS, _MOST_COST = 30_000, 3e11
-#: An engine usually costs at least this many times the assembly of its matrices.
-_PER_ASSEMBLY = 30
-#: ADMM goes first if its inverse costs at most this part of the engine.
+Row = Callable[[AssembledQP], Candidate | None]
+#: The rows for linear constraints, and those for any others.
+_POLYHEDRAL: dict[str, Row] = {
+    "isotonic": isotonic.match,
+    "small": dense_qp.match,
+    "pivoting": interior.match_cold_start,
+    "interior": interior.match,
+}
+_CURVED: dict[str, Row] = {"newton": dense_model.match}
+ENGINES = ("short", *_POLYHEDRAL, *_CURVED, "splitting", "matrix-free")
+
+#: A step is one product with L and G, and with their adjoints. Under bounds or cones an iteration
+#: takes hundreds of them, and under other linear constraints often this many.
+_MANY_STEPS = 10_000
+#: A factorisation is sure to get there, which is worth this many steps.
+_MOST_STEPS = 100_000
+#: Pricing the engines usually costs this many times the assembly of their matrices.
+_PRICING = 15
+#: ADMM goes before an engine if its inverse costs at most this part of that engine.
 _INVERSE_SHARE = 0.03
-#: The products that one step of ADMM takes, if the damped solve needs an iteration.
+#: The steps that one damped solve takes, if it has only a preconditioner.
 _INNER_STEPS = 20
 
 
 class NoEngineError(LookupError):
-    """None of those that `forcing` has left takes the problem."""
+    """None of the engines that `forcing` has left takes the problem."""
 
 
 def assembles_quickly(program: Program) -> bool:
-    """Tell whether the engines on matrices would go first."""
-    return any(allows(name, ENGINES) for name in _LINEAR) and Assembler(program).cost <= CHEAP
+    """Tell whether the engines for linear constraints would go first."""
+    assembler = Assembler(program)
+    is_quick = assembler.cost <= MODERATE_STEPS * assembler.step
+    return is_quick and any(allows(name, ENGINES) for name in _POLYHEDRAL)
 
 
 def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
@@ -63,12 +75,12 @@ def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
     if not budget.misfits:
         budget.record(norm(program.b), math.nan)
     for scaling in program.scalings():
-        engines = _Engines(Polisher(program, bounds, scaling), assembler)
+        engines = _Engines(Search(Polisher(program, bounds, scaling)), assembler)
         for answer in engines.attempts():
             yield answer
             if budget.spent():
                 return
-        if engines.has_exact_answer:
+        if engines.is_settled:
             return
     if answer is None and not budget.has_refused:
         raise NoEngineError
@@ -77,88 +89,82 @@ def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
 class _Engines:
     """The attempts in one choice of units."""
 
-    def __init__(self, polisher: Polisher, assembler: Assembler) -> None:
-        self._polisher, self._assembler, self._program = polisher, assembler, polisher.program
-        problem = polisher.program.problem
-        self._allowed = [name for name in ENGINES if allows(name, ENGINES)]
-        z = problem.zeros() if problem.start is None else problem.start
-        y = np.broadcast_to(0.0, len(self._program.offset))
-        start = Iterate(compact(to_reals(z, self._program.is_complex)), y, math.inf, math.inf, 0.0)
-        self._search, self._may_split = Search(polisher, start), "splitting" in self._allowed
-        self._is_linear = self._program.sets.as_box() is not None
-        #: Whether an engine on matrices has converged. Steps would not do better, nor know it.
-        self.has_exact_answer = False
+    def __init__(self, search: Search, assembler: Assembler) -> None:
+        self._search, self._assembler = search, assembler
+        self._program = program = search.polisher.program
+        self._is_polyhedral = program.sets.is_polyhedral
+        has_general_rows = self._is_polyhedral and not all(rows.picked for rows in program.rows)
+        self._schedule = Schedule(
+            [],
+            assembler.step,
+            assembler.data,
+            program.b.itemsize,
+            program.budget,
+            _MANY_STEPS if has_general_rows else MODERATE_STEPS,
+        )
+        #: Whether an exact engine has done what was asked. Steps would not do better, nor know it.
+        self.is_settled = False
+        self._may_iterate = True
 
     def attempts(self) -> Iterator[Answer | None]:
-        """Yield the answers of the engines on matrices, and then of those that need none."""
-        budget, assembler, has_run = self._program.budget, self._assembler, False
-        most = max(_MOST_PRODUCTS * assembler.step, _MOST_COST)
-        least = max(assembler.cost, dense_model.least_cost(self._program))
-        if least < most and budget.has_time_for(assembler.cost / costs.SECOND):
-            if least > CHEAP:
-                yield from self._trial(max(_PER_ASSEMBLY * assembler.cost, least))
-            engines = iter(self._engines(assembler.matrices(self._polisher.scaling)))
-            while engine := during("pricing the engines", partial(next, engines, None)):
-                if engine.name in self._allowed and engine.cost < most:
-                    yield from self._trial(engine.cost)
-                    has_run |= yield from self._run(engine)
-        if self.has_exact_answer or (has_run and not self._is_linear):
-            return
-        # A trial may have been cut short for an engine that then proved too costly.
-        self._may_split |= "splitting" in self._allowed and not has_run
-        yield from self._by_splitting(math.inf)
-        first_step = _INNER_STEPS * assembler.step / costs.SECOND
-        if "matrix-free" in self._allowed and budget.has_time_for(first_step):
-            yield self._by_newton(IterativeModel(self._program, self._polisher.scaling))
+        """Yield the answers. A row reads the matrices, so their assembly is the first cost."""
+        schedule, assembly = self._schedule, self._assembler.cost
+        least = dense_model.least_cost(self._program)
+        has_time = self._program.budget.has_time_for(assembly / costs.SECOND)
+        if has_time and max(assembly, least) < _MOST_STEPS * schedule.step:
+            least = max(_PRICING * assembly, least)
+            if allowance := schedule.allowance(least, least / schedule.step):
+                yield from self._iterate(allowance)
+            qp = AssembledQP(self._search, self._assembler)
+            schedule.rows = [
+                partial(self._candidate, match, qp)
+                for name, match in (_POLYHEDRAL if self._is_polyhedral else _CURVED).items()
+                if allows(name, ENGINES)
+            ]
+        yield from schedule.attempts(self._use, self._iterate)
 
-    def _run(self, engine: Engine) -> Generator[Answer | None, None, bool]:
-        if not self._program.budget.has_time_for(engine.cost / costs.SECOND):
-            return False
+    def _candidate(self, match: Row, qp: AssembledQP) -> Candidate | None:
+        found = during("pricing the engines", match, qp)
+        return found if found and found.cost < _MOST_STEPS * self._schedule.step else None
+
+    def _use(self, entry: Entry) -> Iterator[Answer | None]:
+        is_check = self._program.only_seeks_conflict
+        if is_check and self.is_settled:
+            return
         with contextlib.suppress(BreakdownError, MemoryError, np.linalg.LinAlgError):
-            for answer in engine.attempts():
-                self.has_exact_answer |= bool(answer and answer.has_converged)
+            for answer in entry.built:
+                self.is_settled |= answer.has_converged
                 yield answer
-            return True
-        return False
+            self.is_settled |= is_check and self._search.found_no_conflict
+            # Where Newton's method has failed with exact steps, it would with inexact ones.
+            self._may_iterate = self._is_polyhedral and not self.is_settled
 
-    def _engines(self, matrices: Matrices) -> Iterable[Engine]:
-        if self._is_linear:
-            yield from (engines := LinearEngines(self._polisher, matrices))
-            self._search.may_seek_conflict &= not engines.found_no_conflict
+    def _iterate(self, steps: float) -> Iterator[Answer | None]:
+        """Iterate for so many steps before an exact engine, or without a limit after the last."""
+        program, search = self._program, self._search
+        if not self._may_iterate:
             return
-        cost, build = dense_model.match(self._program, matrices)
-        model = cache(build)
+        self._schedule.shortlist.steps_taken += steps
+        if answer := self._by_admm(steps):
+            yield answer
+        is_due = allows("matrix-free", ENGINES) and (not answer or steps == math.inf)
+        if is_due and program.budget.has_time_for(
+            _INNER_STEPS * self._schedule.step / costs.SECOND
+        ):
+            iterates = newton(IterativeModel(program, search.polisher.scaling), search.latest)
+            yield attempt("Newton's method", search.follow, "active-set", iterates, steps)
 
-        def attempts() -> Iterator[Answer | None]:
-            self._search.model = model
-            yield self._by_newton(model())
-
-        if cost < 10 * CHEAP:  # then it also serves splitting, to find a conflict
-            self._search.model = model
-        yield Engine("newton", cost, attempts)
-
-    def _by_newton(self, model: Model) -> Answer | None:
-        steps = newton(model, self._search.latest)
-        return attempt("Newton's method", self._search.follow, "active-set", steps)
-
-    def _trial(self, cost: float) -> Iterator[Answer | None]:
-        suits = not self._is_linear or all(rows.picked for rows in self._program.rows)
-        if cost > (CHEAP if suits else _COSTLY) and not self.has_exact_answer:
-            yield from self._by_splitting(cost)
-
-    def _by_splitting(self, rival: float) -> Iterator[Answer | None]:
-        """Run ADMM once, unless its damped solves are too costly beside the rival."""
-        program, scaling, search = self._program, self._polisher.scaling, self._search
-        if not (self._may_split and program.budget.has_time_for()):
-            return
+    def _by_admm(self, steps: float) -> Answer | None:
+        """Run ADMM, unless its damped solves are too costly beside so many steps."""
+        program, search, scaling = self._program, self._search, self._search.polisher.scaling
+        if not (allows("splitting", ENGINES) and program.budget.has_time_for()):
+            return None
         solver = DampedSolver(program, scaling)
         rho, hysteresis = first_rho(program, scaling, solver)
-        allowance = rival / self._assembler.step
-        if self._is_linear and rival < math.inf and solver.cost(rho) > _INVERSE_SHARE * rival:
-            return
-        self._may_split = False
-        if solver.factorize(rho) and (solver.is_exact or allowance > _INNER_STEPS * LEAST_STEPS):
-            allowance = min(max(allowance, LEAST_STEPS), program.problem.default_maxiter)
-            search.inverse = solver.of_equalities
-            steps = admm(program, solver, search.latest, hysteresis)
-            yield attempt("splitting", search.follow, "splitting", steps, allowance)
+        most = _INVERSE_SHARE * steps * self._assembler.step if self._is_polyhedral else math.inf
+        is_long = steps > _INNER_STEPS * LEAST_STEPS
+        if not (solver.factorize(rho, most) and (solver.is_exact or is_long)):
+            return None
+        search.inverse = solver.of_equalities
+        iterates = admm(program, solver, search.latest, hysteresis)
+        return attempt("splitting", search.follow, "splitting", iterates, steps)

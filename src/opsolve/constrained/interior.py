@@ -7,6 +7,8 @@ status is only a claim. We take its guess at the active set, and finish on that 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,51 +17,103 @@ import scipy.sparse
 
 from .._arrays import EPS, Array
 from .._memory import fits
+from .._trace import during
+from ..accuracy.answer import Answer, attempt
 from ..forms import costs
 from ..inverses.factorize import analyse
 from ..inverses.saddle import pattern
 from ..krylov.budget import Budget
+from ..methods.candidates import Candidate
 from .active_set_kkt import Products
-from .block_pivoting import pivot
+from .assembled_qp import AssembledQP
+from .block_pivoting import from_cold, may_start_cold, pivot
 from .linear import Linear, QPSolution
 from .sets import Box
 
+_NAME = "interior-point"
 #: The factorisations that a solve usually takes, and the most in its first try and in a later one.
-ITERATIONS, _FIRST_ITERATIONS, _MOST_ITERATIONS = 25, 45, 250
+_ITERATIONS, _FIRST_ITERATIONS, _MOST_ITERATIONS = 25, 45, 250
 #: The most by which a try changes the weight of the cost, and the least that is worth a third.
 _REWEIGHING, _ALIKE = 1e4, 30
 #: It keeps its ordering and needs no pivoting, so a factorisation costs this part of a sparse LU.
 _BESIDE_LU = 0.2
 #: Its tolerances, and the size of the data. Small entries then still exceed the absolute ones.
 _TOLERANCE, _SIZE = 1e-10, 128.0
+#: Block pivoting from a cold start costs this share: its factorisations are fewer and smaller.
+_COLD_SHARE = 0.1
 #: The most faces to try after it.
 _ROUNDS = 30
-#: LᵀL is formed if it has at most this many entries for each of L and G, at this many bytes each.
-_GRAM_ENTRIES, _BYTES = 10, 40
+#: LᵀL is formed if it has at most this many entries for each of L and G, in this many copies.
+_GRAM_ENTRIES, _COPIES = 10, 5
 #: Constraints that miss each other by this many roundings may be meant to touch.
 _TOUCHING = 100
 
 
-def price(products: Products) -> tuple[float, bool]:
-    """Return the cost of a solve, and whether LᵀL is cheaper than unknowns for the residual."""
+def match(qp: AssembledQP) -> Candidate | None:
+    """Apply if there is room for all the copies as one problem."""
+    if not qp.matrices.fits_joined():
+        return None
+    cost, memory, by_gram = _priced(qp)
+    return Candidate(_NAME, cost, memory, partial(_answers, qp, by_gram))
+
+
+def match_cold_start(qp: AssembledQP) -> Candidate | None:
+    """Price block pivoting alone, which needs the same factorisations but fewer of them."""
+    if not (may_start_cold(qp.copies.linear) and qp.matrices.fits_joined()):
+        return None
+    cost, memory, by_gram = 0.0, 0.0, True
+    if not qp.copies.linear.is_separable:  # the active sets of a projection cost next to nothing
+        cost, memory, by_gram = _priced(qp)
+    solve = partial(from_cold, qp.products, qp.program.budget)
+    answers = partial(qp.answers, "active-set", qp.whole, solve)
+    return Candidate("active-set", _COLD_SHARE * cost, memory, answers) if by_gram else None
+
+
+def _priced(qp: AssembledQP) -> tuple[float, float, bool]:
+    shared = qp.products.shared
+    shared["price"] = shared.get("price") or _price(qp.products)
+    return shared["price"]
+
+
+def _price(products: Products) -> tuple[float, float, bool]:
+    """Return the cost, the memory, and whether LᵀL is cheaper than unknowns for the residual."""
     L, _, G, *_ = linear = products.linear
     n, p = G.shape[::-1]
     entries = min(n * n, float((np.diff(L.indptr) ** 2.0).sum()))
     by_gram = entries <= _GRAM_ENTRIES * (L.nnz + G.nnz)
-    if not fits(_BYTES * (entries if by_gram else L.nnz), 12 * (L.nnz + G.nnz)):
-        return math.inf, by_gram
+    memory = _COPIES * (entries if by_gram else L.nnz)
+    if not fits(8 * memory, 12 * (L.nnz + G.nnz)):  # not even for a closer look
+        return math.inf, memory, by_gram
     if by_gram and not scipy.sparse.issparse(products.gram):
-        is_affordable = fits(_BYTES * (n + p) * n)
-        return ITERATIONS * n * n * (
-            n / 3 + p + 10 * costs.PASS
-        ) if is_affordable else math.inf, True
+        return _ITERATIONS * n * n * (n / 3 + p + 10 * costs.PASS), _COPIES * (n + p) * n, True
     if not by_gram:
         L, _, G, *_ = _with_residuals(linear)
-    route = analyse(
-        pattern(products.gram if by_gram else L.T @ L, G, np.ones(sum(G.shape))), is_definite=True
-    )
-    is_affordable = fits(8 * route.memory, 12 * (L.nnz + G.nnz))
-    return ITERATIONS * _BESIDE_LU * route.cost if is_affordable else math.inf, by_gram
+    K = pattern(products.gram if by_gram else L.T @ L, G, np.ones(sum(G.shape)))
+    route = analyse(K, is_definite=True)
+    return _ITERATIONS * _BESIDE_LU * route.cost, route.memory, by_gram
+
+
+def _answers(qp: AssembledQP, by_gram: bool) -> Iterator[Answer]:
+    """Solve. If that fails, seek a conflict, and then solve in the ways that are left."""
+    products, budget, search = qp.products, qp.program.budget, qp.search
+    linear, has_converged = products.linear, False
+    by, method = partial(qp.answers, _NAME, qp.whole), solve if by_gram else solve_with_residuals
+    if not qp.program.only_seeks_conflict:
+        for answer in by(partial(method, products, budget)):
+            has_converged = answer.has_converged
+            yield answer
+    if linear.G.shape[0] and not has_converged:
+        closest = during("search for a conflict", nearest, linear, budget)
+        search.found_no_conflict |= closest.is_finished
+        if conflict := search.polisher.conflict(_NAME, qp.whole.iterate(closest)):
+            yield attempt("search for a conflict", lambda: conflict)
+        if qp.program.only_seeks_conflict:  # no other exact engine could prove one
+            yield from filter(None, [search.conflict(_NAME)])
+            return
+        if wider := _widened(linear, closest):
+            yield from by(partial(method, products := Products(wider), budget))
+    if by_gram and not products.is_diagonal:
+        yield from by(partial(solve_with_residuals, products, budget))
 
 
 def solve(products: Products, budget: Budget) -> QPSolution:
@@ -71,7 +125,7 @@ def solve(products: Products, budget: Budget) -> QPSolution:
             break
         is_long = iterations == _MOST_ITERATIONS
         rounds = _ROUNDS if status == piqp.PIQP_SOLVED or is_long else 1
-        if (found := pivot(products, z, y, sides, budget, rounds=rounds)).is_finished:
+        if (found := pivot(products, z, y, sides, budget, rounds)).is_finished:
             return found
         # It does best if the multipliers are about as large as z, and the cost's weight sets that.
         wanted = abs(z).max() / (abs(y).max() or 1) / weight
@@ -164,7 +218,7 @@ def nearest(linear: Linear, budget: Budget) -> QPSolution:
     return QPSolution(z[:n], np.delete(y, np.s_[n : n + p]), error[:n])
 
 
-def widened(linear: Linear, closest: QPSolution) -> Linear | None:
+def _widened(linear: Linear, closest: QPSolution) -> Linear | None:
     """Move the bounds that the `nearest` point misses, if only by rounding errors of the data."""
     value = linear.value(closest.z)
     excess = linear.box.excess(value)

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from .._arrays import EPS, Array
+from ..methods.candidates import Candidate
+from .assembled_qp import AssembledQP
 from .linear import Linear, QPSolution
 
 
@@ -26,12 +29,17 @@ class Chains(NamedTuple):
     directions: Array
 
 
-def may_apply(linear: Linear) -> bool:
-    """Tell whether each equation has one entry, and each row of G two."""
-    return bool(linear.is_separable and linear.G.nnz and (np.diff(linear.G.indptr) == 2).all())
+def match(qp: AssembledQP) -> Candidate | None:
+    """Apply if each equation has one entry, and each row of G two."""
+    linear = qp.copies.linear
+    if not (linear.is_separable and linear.G.nnz and (np.diff(linear.G.indptr) == 2).all()):
+        return None
+    solve = partial(_fit, qp.whole.linear.single(), qp.whole.columns)
+    answers = partial(qp.answers, "isotonic", qp.whole, solve, has_all_digits=True)
+    return Candidate("isotonic", 0, 0, answers)
 
 
-def fit(linear: Linear, units: Array) -> QPSolution | None:
+def _fit(linear: Linear, units: Array) -> QPSolution | None:
     """Solve, if the cost is a weighted distance and z / units is only to rise or fall."""
     L, b, G, box, eps, _ = linear
     n = L.shape[1]

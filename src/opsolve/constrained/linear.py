@@ -77,7 +77,9 @@ class Presolve:
         offset = (matrices.scaling.rows * program.offset)[matrices.rows]
         box = Box(box.lower[matrices.rows] - offset, box.upper[matrices.rows] - offset)
         demand, rounding = abs(box.excess(0 * offset)), CROSSING * program.problem.rounding
-        if len(matrices.b) == 1:
+        if program.only_seeks_conflict:
+            size = demand.max(initial=0)
+        elif len(matrices.b) == 1:
             size = max(abs(matrices.b).max(initial=0), demand.max(initial=0))
         else:  # each copy is solved at its own size, so a rough figure will do
             size = max(program.problem.stopping.reference, demand.max(initial=0))

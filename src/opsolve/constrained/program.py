@@ -56,6 +56,9 @@ class Equilibration(NamedTuple):
 class Program(Reals):
     """The maps, the right side and the sets."""
 
+    #: Whether the caller only asks if the constraints conflict, and needs no minimiser.
+    only_seeks_conflict = False
+
     def __init__(
         self, problem: Problem, rows: Sequence[Rows], workspace: Workspace, budget: Budget
     ) -> None:
@@ -67,6 +70,8 @@ class Program(Reals):
         self.op = problem.inputs.explicit.op
         self.b = to_reals(problem.b, self.has_complex_data)
         self.sets = Sets([each.set for each in rows])
+        #: How often Gᵀ has been applied, which each step of any iteration does once.
+        self.products = 0
         self._constant = join([each.constant for each in rows])
         self.offset = self._constant if problem.centre is None else self.value(problem.centre)
 
@@ -77,7 +82,9 @@ class Program(Reals):
 
     def on(self, problem: Problem, rows: Sequence[Rows]) -> Program:
         """Return a program with other constraints or another radius, on the same equations."""
-        return Program(problem, rows, self.workspace, self.budget)
+        other = Program(problem, rows, self.workspace, self.budget)
+        other.only_seeks_conflict = self.only_seeks_conflict
+        return other
 
     @cached_property
     def key(self) -> Hashable:
@@ -86,11 +93,9 @@ class Program(Reals):
         shapes = tuple((each.kind, each.shape) for each in self.rows)
         return object() if has_constant_rows else (self.damp, self.problem.b.dtype, shapes)
 
-    def cached(self, name: Any, make: Callable[[], T]) -> T:
-        """Return what depends on the operators alone, from an earlier solve if there was one."""
-        return (
-            self.workspace.cached(name, self.key, make) if self.workspace.is_persistent else make()
-        )
+    def cached(self, name: Any, make: Callable[[], T], *more: Hashable) -> T:
+        """Return what depends only on the operators and ``more``, perhaps from an earlier solve."""
+        return self.workspace.cached(name, self.workspace.is_persistent and (self.key, more), make)
 
     def related(self, name: Any, key: Any = None) -> Workspace:
         """Return the store of an operator that is made of these."""
@@ -117,6 +122,7 @@ class Program(Reals):
         return join([each.forward(x) for each in self.rows])
 
     def _adjoint(self, y: Array) -> Array:
+        self.products += 1
         pairs = zip(self.rows, self.sets.split(y), strict=True)
         return self.restrict(total(each.adjoint(part) for each, part in pairs))
 

@@ -64,6 +64,8 @@ class Assembler:
         recognise("Read as", forms[0].describe)
         #: The cost of one product with both, and with their adjoints.
         self.step = sum(map(costs.step, forms))
+        #: How many numbers the data are.
+        self.data = sum(sum(form.shape) + form.sparse_entries for form in forms)
         forms, axes = _sliced(*forms)
         if axes and not _keeps_cones_whole(program, axes, forms[0].terms[0].dims):
             axes = []

@@ -10,9 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import EPS
+from .._arrays import EPS, compact, to_reals
 from ..accuracy.answer import Answer, is_poor
 from ..accuracy.judge import judge_constrained
+from ..accuracy.point import KKTPoint, TrialPoint
+from ..accuracy.residuals import has_diverged
 from ..inverses.base import BreakdownError, OfNormal
 from ..krylov.budget import Forecast
 from ..krylov.space import NotFiniteError, norm
@@ -26,6 +28,8 @@ from .program import Iterate
 
 #: ADMM gets at least this many steps, since its first ones go into finding ρ.
 LEAST_STEPS = 100
+#: With its inverse, its projection and its acceleration, each costs about this many products.
+_PER_SPLITTING_STEP = 3
 #: A violation that does not halve in this many steps may show a conflict.
 _SPLITTING_WINDOW, _NEWTON_WINDOW = 25, 12
 #: No step gets closer than the first distance. A run that stalls below the second is nearly done.
@@ -37,24 +41,37 @@ _RESTORING_STEPS, _APPROACHING_STEPS = 4, 200
 class Search:
     """The steps in one choice of units."""
 
-    def __init__(self, polisher: Polisher, start: Iterate) -> None:
-        self._polisher, self._program = polisher, polisher.program
-        self._start = self.latest = start
+    def __init__(self, polisher: Polisher) -> None:
+        self.polisher, self._program = polisher, polisher.program
+        program, problem = self._program, self._program.problem
+        z = problem.zeros() if problem.start is None else problem.start
+        z, y = compact(to_reals(z, program.is_complex)), np.broadcast_to(0.0, len(program.offset))
+        self._start = self.latest = Iterate(z, y, math.inf, math.inf, 0.0)
         #: What removes a violation or seeks a conflict. A caller may know a quicker one.
         self.model: Callable[[], Model] = lambda: IterativeModel(polisher.program, polisher.scaling)
-        self.may_seek_conflict = True
+        #: Whether a search for a conflict has run its course.
+        self.found_no_conflict = False
         #: One of the equations and any equalities, if a caller has it.
         self.inverse: OfNormal | None = None
 
     @cached_property
     def may_hide_errors(self) -> bool:
         """Whether L may be so ill-conditioned that a small gradient proves little."""
-        return may_hide_errors(self._program, self._polisher.scaling, self.inverse)
+        return may_hide_errors(self._program, self.polisher.scaling, self.inverse)
 
-    def follow(self, name: str, steps: Iterable[Iterate], allowance: float = math.inf) -> Answer:
-        """Step until converged. Only ADMM has an ``allowance``."""
-        problem, budget = self._program.problem, self._program.budget
-        forecast, is_splitting = Forecast(allowance), math.isfinite(allowance)
+    def go_on_from(self, step: Iterate, point: TrialPoint) -> None:
+        """Let the next iteration start where an exact engine has ended, unless that has run off."""
+        if math.isfinite(norm(step.y)) and isinstance(point, KKTPoint) and not has_diverged(point):
+            self.latest = step._replace(error=None)
+
+    def follow(self, name: str, steps: Iterable[Iterate], products: float = math.inf) -> Answer:
+        """Step until converged, or until so many products are spent."""
+        program, is_splitting = self._program, name == "splitting"
+        problem, budget = program.problem, program.budget
+        products, most_steps = max(products, _PER_SPLITTING_STEP * LEAST_STEPS), math.inf
+        if is_splitting:
+            most_steps = min(products / _PER_SPLITTING_STEP, problem.default_maxiter)
+        forecast, last_product = Forecast(most_steps), program.products + products
         window = _SPLITTING_WINDOW if is_splitting else _NEWTON_WINDOW
         target, first_pass = max(problem.stopping.rtol, problem.eps) / 2, math.inf
         if not is_splitting and problem.has_default_tolerances and not problem.inputs.noise:
@@ -78,31 +95,33 @@ class Search:
                     is_last or not is_poor(problem, answer.accuracy.error)
                 ):
                     return answer
-                is_feasible = max(self._polisher.inspector.violations(answer.point.x)) <= 1
+                is_feasible = max(self.polisher.inspector.violations(answer.point.x)) <= 1
                 target = max(step.distance / (2 if is_feasible else 20), EPS**1.25)
                 del answer  # a point holds several arrays of the size of X
             is_stuck = count > window and violations[-1] > violations[-window] / 2
-            if is_stuck and step.distance > _NEAR and (conflict := self._conflict(name)):
+            if is_stuck and step.distance > _NEAR and (conflict := self.conflict(name)):
                 return conflict
             remaining = math.log(max(step.distance / target, 1))
             is_hopeless = count > LEAST_STEPS / 2 and forecast.is_hopeless(remaining)
-            if count > allowance or (is_hopeless and count > LEAST_STEPS) or budget.spent():
+            is_over = count > most_steps or program.products > last_product
+            if is_over or (is_hopeless and count > LEAST_STEPS) or budget.spent():
                 is_limit = count > problem.default_maxiter
                 status = budget.spent() or (Status.MAXITER if is_limit else Status.STALLED)
                 break
-        is_near = status is Status.STALLED and (not is_splitting or self.latest.distance < _NEAR)
+        has_ended = not is_splitting and program.products <= last_product
+        is_near = status is Status.STALLED and (has_ended or self.latest.distance < _NEAR)
         answer = self._answer(name, status, trail.error(), insist=is_near)
         if best:  # a later step never replaces a better point
             return answer.or_better(best)
-        if answer.status is Status.STALLED and not is_splitting:
-            return self._conflict(name) or answer
+        if answer.status is Status.STALLED and has_ended:
+            return self.conflict(name) or answer
         return answer
 
     def _answer(
         self, name: str, otherwise: Status, error: float = math.inf, *, insist: bool = False
     ) -> Answer:
         """Judge the latest step."""
-        polisher, step = self._polisher, self.latest
+        polisher, step = self.polisher, self.latest
         point = polisher.point(step, self._restoring if insist else None)
         if otherwise is Status.NOT_FINITE or not (status := judge_constrained(point)):
             return Answer(point, otherwise, name)
@@ -115,11 +134,11 @@ class Search:
     def _restoring(self, step: Iterate) -> Iterator[Iterate]:
         return itertools.islice(restore(self.model(), step), _RESTORING_STEPS)
 
-    def _conflict(self, name: str) -> Answer | None:
+    def conflict(self, name: str) -> Answer | None:
         """Look, once, for a proof that nothing meets the constraints."""
-        if not self.may_seek_conflict:
+        if self.found_no_conflict:
             return None
-        self.may_seek_conflict, polisher = False, self._polisher
+        self.found_no_conflict, polisher = True, self.polisher
         for step in itertools.islice(approach(self.model(), self._start), _APPROACHING_STEPS):
             if step.violation < _NEAR or self._program.budget.spent():
                 x = polisher.on_bounds(step, 0.0)

@@ -278,6 +278,7 @@ class Sets:
     def __init__(self, members: Sequence[Set]) -> None:
         self.members = members
         self.places = _shapes.slices(member.length for member in members)
+        self.is_polyhedral = all(isinstance(member, Box) for member in members)
 
     def split(self, v: Array) -> list[Array]:
         """Return each set's part."""

@@ -45,7 +45,7 @@ def solver_for(constraints: Sequence[Constraint], workspace: Workspace) -> Solve
 def suits_ball(problem: Problem, constraints: Sequence[Constraint], budget: Budget) -> bool:
     """Tell whether a radius is best met as one more set. The engines on matrices take no ball."""
     program = Program(problem, [Rows(problem, each) for each in constraints], Workspace(), budget)
-    return not (program.sets.as_box() and engines.assembles_quickly(program))
+    return not (program.sets.is_polyhedral and engines.assembles_quickly(program))
 
 
 def checked(request: Request, constraints: Sequence[Constraint]) -> Request:
@@ -122,7 +122,9 @@ def _answer(program: Program) -> Answer:
     if answer.has_converged and may_hide_conflict(program, answer.point):
         # So much damping leaves little but the shortest feasible point, if there is one.
         multiplier = (problem.damp**2 + problem.norm_lower_bound**2 or 1) / problem.eps
-        shortest = _minimiser(program.on(problem.with_damping(multiplier), program.rows))
+        damped = program.on(problem.with_damping(multiplier), program.rows)
+        damped.only_seeks_conflict = True
+        shortest = _minimiser(damped)
         answer = shortest if shortest.status is Status.INFEASIBLE else answer
     found = answer.point
     if answer.status is Status.SOLVED and any(y.any() for y in found.multipliers):

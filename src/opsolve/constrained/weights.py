@@ -57,17 +57,6 @@ class Weighting(NamedTuple):
     #: Undoes `adjoint`.
     undo: Function
 
-    def times(self, factor: float) -> Weighting:
-        """Return a multiple, for a set that scaling leaves alone."""
-        op, own, forward, adjoint, undo = self
-        return Weighting(
-            op._scaled(factor),
-            own,
-            lambda v: factor * forward(v),
-            lambda v: factor * adjoint(v),
-            lambda v: undo(v) / factor,
-        )
-
 
 def by_entries(rows: Rows, weights: Array) -> Weighting:
     """Weigh each entry."""
