@@ -24,7 +24,7 @@ from ..operators.factors import Factor
 from . import banded, definite, sparse_lu
 from .base import BreakdownError
 from .matrices import by_row
-from .pseudoinverses import Pseudoinverse, Solving, dense_lu
+from .pseudoinverses import Pseudoinverse, Solving, dense_lu, unscaled_inverse
 from .regularity import is_regular, unit_noise
 
 #: A band may have this many places for each nonzero, or else this many for each row.
@@ -156,13 +156,10 @@ def factorize(
         solve = sparse_lu.general(M) if route.band is None else banded.general(M, route.band)
     if solve is None:
         return None
-
-    def scaled(before: Array | None, after: Array | None, is_adjoint: bool) -> Function:
-        if before is None or after is None:
-            return partial(solve, is_adjoint=is_adjoint)
-        return lambda B: after[:, None] * solve(before[:, None] * B, is_adjoint=is_adjoint)
-
-    return Solving(scaled(R, D, False), scaled(D, R, True), M.shape, M.dtype)
+    if R is None or D is None:
+        forward, adjoint = (partial(solve, is_adjoint=flag) for flag in (False, True))
+        return Solving(forward, adjoint, M.shape, M.dtype)
+    return unscaled_inverse(solve, R, D, M.dtype)
 
 
 def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], Function]:

@@ -179,18 +179,23 @@ def _by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseud
 
     if (solve := dense_lu(balanced)) is None:
         return None
-    F = Solving(
-        lambda B: D[:, None] * solve(R[:, None] * B, False),
-        lambda B: R[:, None] * solve(D[:, None] * B, True),
-        M.shape,
-        M.dtype,
-    )
+    F = unscaled_inverse(solve, R, D, M.dtype)
     noise = unit_noise(n * _PROBES, M.dtype, 0).reshape(_PROBES, n)
     if not is_regular(F.right, M.dot, sizes.rows, noise[0] * sizes.rows(None), eps):
         return None
     noise /= math.sqrt(_PROBES)
     condition = frobenius(solve(noise.T, False)) * typical_row
     return Pseudoinverse(F, n, frobenius(F.right(noise)), condition)
+
+
+def unscaled_inverse(solve: Callable[..., Array], R: Array, D: Array, dtype: DType) -> Solving:
+    """Return M⁻¹, given the solve with R M D or with its adjoint."""
+    return Solving(
+        lambda B: D[:, None] * solve(R[:, None] * B, is_adjoint=False),
+        lambda B: R[:, None] * solve(D[:, None] * B, is_adjoint=True),
+        (len(R), len(R)),
+        dtype,
+    )
 
 
 def dense_lu(M: Array) -> Callable[..., Array] | None:

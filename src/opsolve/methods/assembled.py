@@ -1,4 +1,4 @@
-"""Any operator whose matrix M can be assembled, by the cheapest factorisation that serves.
+"""Any operator whose matrix M can be assembled, by LU, by Cholesky or by the augmented system.
 
 A square M is factorised itself. Otherwise, or if it is singular, the Gram matrix of its shorter
 side is. Where that has lost too many digits, the augmented system follows.

@@ -138,8 +138,8 @@ def _independent(form: Form, columns: _Columns) -> Factorization:
         for (c, F), (d, G) in itertools.product(addends, repeat=2):
             if w is None:
                 blocks = np.broadcast_to(F.conj().T @ G, (count, n, n))
-            else:
-                blocks = _weighted_products(F, G, w)
+            else:  # Fᴴ diag(w) G for each slice's w, by one product
+                blocks = np.tensordot(w, F.conj()[:, :, None] * G[:, None], 1)
             blocks = blocks[np.arange(count)[:, None, None], chosen[:, :, None], chosen[:, None]]
             N += (c.conj() * d)[:, None, None] * blocks
     N *= is_free[:, :, None] & is_free[:, None]
@@ -164,18 +164,6 @@ def _squared_weights(term: Term, columns: _Columns) -> Array | None:
         return None
     squares = np.bincount(outer.indices, abs(outer.data).astype(float) ** 2, outer.shape[1])
     return columns.slices(squares, term.dimsd)
-
-
-def _weighted_products(F: Array, G: Array, w: Array) -> Array:
-    """Return Fᴴ diag(w) G for each row of w, by one product. Of a Gram matrix, half is enough."""
-    n = F.shape[1]
-    i, j = np.triu_indices(n) if F is G else np.indices((n, n)).reshape(2, -1)
-    entries = w @ (F.conj()[:, i] * G[:, j])
-    blocks = np.empty((len(w), n, n), entries.dtype)
-    if F is G:
-        blocks[:, j, i] = entries.conj()
-    blocks[:, i, j] = entries
-    return blocks
 
 
 def _multiples(term: Term, axis: int) -> Array:

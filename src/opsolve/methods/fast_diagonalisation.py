@@ -30,6 +30,8 @@ from .by_axis import Axis, Memo, combine, on_each_axis, once
 from .candidates import Candidate, Goal
 
 _NAME, _METHOD = "diagonalisation", "direct-pencil"
+#: The calls of NumPy in a solve by the Kronecker SVD, and in one through the normal equations.
+_SVD_CALLS, _NORMAL_CALLS = 100, 600
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -44,7 +46,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     step = costs.step(form) + sum(2 * costs.rotation(normal.dims) for normal in normals)
     step += 50 * costs.CALL if goal.radius or goal.damping_rule else 0
-    cost, memory, is_exact, shifts_exactly = 600 * costs.CALL + 3 * step, 0.0, True, True
+    cost, memory, is_exact, shifts_exactly = 3 * step, 0.0, True, True
     for normal, variable in zip(normals, form.unknowns, strict=True):
         for axis, n in enumerate(normal.dims[: 1 if normal.is_mirrored else None]):
             stored = [F for F in normal.factors(axis) if not isinstance(F, Identity | Scaling)]
@@ -59,10 +61,11 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     if shifts_exactly and is_one_unknown and not count:
         if len(form.plain_terms) == 1 and form.is_free:  # one product has a method of its own
             return None
-        cost -= 500 * costs.CALL + costs.step(form)
+        cost += _SVD_CALLS * costs.CALL - costs.step(form)  # it needs no step of refinement
         return Candidate(
             "diagonal form", cost, memory, partial(kronecker_svd.invert, form, normals[0])
         )
+    cost += _NORMAL_CALLS * costs.CALL
     inverse = partial(_normal_inverse, form, normals)
     if shifts_exactly:
         return Candidate(_NAME, cost, memory, lambda: of_gram(_METHOD, inverse), squares=True)
