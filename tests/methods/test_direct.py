@@ -380,3 +380,10 @@ def test_smiths_series_on_hermitian_data_and_its_adjoint(rng, dtype, is_discrete
         inverse = ops.pinv(left.operator())
         found = (inverse.H if is_adjoint else inverse).apply(C)
         assert_close(found, expected, 1e-12)
+
+
+def test_a_singular_equation_with_a_mass_matrix_keeps_the_least_norm(rng, only):
+    only("sylvester")
+    D = np.diff(np.eye(12), axis=0)
+    K, E = D.T @ D, np.eye(12) + abs(D.T @ D) / 6
+    check(Sandwich(K, E) + Sandwich(E, K), random(rng, (12, 12)), "lsqr", tolerance=1e-6)
