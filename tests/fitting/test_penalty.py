@@ -9,7 +9,7 @@ import scipy.linalg as la
 from numpy.linalg import norm
 from oracle import assert_close, random
 from scipy.interpolate import make_smoothing_spline
-from scipy.optimize import minimize_scalar
+from scipy.optimize import minimize_scalar, nnls
 
 import opsolve as ops
 from opsolve import GCV, ConvergenceWarning, Discrepancy, Parameter, Status, Unknown, solve
@@ -153,3 +153,16 @@ def test_a_radius_whose_multiplier_drowns_in_rounding(order, noise):
     assert result.converged
     assert np.linalg.norm(np.diff(result.x, order)) <= radius
     assert result.residual_norm <= np.linalg.norm(b - A @ truth)
+
+
+@pytest.mark.parametrize("damp", [0, 0.1])
+@pytest.mark.parametrize("rank", [12, 5])
+def test_a_radius_beside_bounds_is_their_damping(rng, rank, damp):
+    A, x = random(rng, (20, rank)) @ random(rng, (rank, 12)), Unknown(12)
+    b, near = 30 * random(rng, 20), rng.uniform(0, 0.1, 12)
+    result = solve(A @ x == b, subject_to=x >= 0, near={x: near}, radius=0.5, damp=damp)
+    weight = result.multiplier**0.5
+    want = nnls(np.vstack([A, weight * np.eye(12)]), np.r_[b, weight * near])[0]
+    assert weight > damp and not want.all()
+    assert_close(result.x, want, 1e-9)
+    assert_close(norm(want - near), 0.5, 1e-9)

@@ -42,9 +42,11 @@ def solver_for(constraints: Sequence[Constraint], workspace: Workspace) -> Solve
     return _Constrained(constraints, workspace) if constraints else Solver(workspace)
 
 
-def suits_ball(problem: Problem, constraints: Sequence[Constraint], budget: Budget) -> bool:
+def suits_ball(
+    problem: Problem, constraints: Sequence[Constraint], workspace: Workspace, budget: Budget
+) -> bool:
     """Tell whether a radius is best met as one more set. The engines on matrices take no ball."""
-    program = Program(problem, [Rows(problem, each) for each in constraints], Workspace(), budget)
+    program = _Constrained(constraints, workspace)._program(problem, constraints, budget)
     return not (program.sets.is_polyhedral and engines.assembles_quickly(program))
 
 

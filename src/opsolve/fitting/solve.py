@@ -100,7 +100,7 @@ class _Penalised(Solver):
         if self._is_linear:  # the methods that take a ball do not keep the least norm
             return self._by_search(problem, budget)
         first, second = by_ball, self._by_search
-        if not suits_ball(problem, self._constraints, budget):
+        if not suits_ball(problem, self._constraints, self.workspace, budget):
             first, second = second, first
         answer = first(problem, budget)
         is_over = answer.is_final or budget.spent()
