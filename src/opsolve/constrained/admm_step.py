@@ -21,7 +21,7 @@ from ..solvers.schedule import LOOP_STEPS
 from ..solvers.workspace import Workspace
 from .congruence import congruence
 from .program import Equilibration, Program
-from .rows import Kind, places_of_parts
+from .rows import places_of_parts
 from .sets import Sets, geometric_mean, join
 from .weights import ALIKE, Weighting, by_congruence, by_entries, simplified
 
@@ -67,11 +67,10 @@ class DampedSolver:
         typical = geometric_mean(scaling.columns)
         weights = list(map(simplified, rows, program.sets.split(scaling.rows)))
         weights = [
-            _EQUALITY_WEIGHT * w if each.kind is Kind.ZERO else w
+            _EQUALITY_WEIGHT * w if each.set.is_equality else w
             for each, w in zip(rows, weights, strict=True)
         ]
-        cones = [k for k, each in enumerate(rows) if each.kind is Kind.SEMIDEFINITE]
-        cones = [k for k in cones if rows[k].whole_parts and rows[k].constraint.vanishing is None]
+        cones = [k for k, r in enumerate(rows) if r.set.admits_congruence and r.whole_parts]
         T = self._congruence if cones else None
         # Constraints that weigh all entries of the unknowns alike are mere damping.
         alike = [
@@ -90,9 +89,7 @@ class DampedSolver:
         ]
         #: A congruence alone has the basis of L, in which the planner's approximation is exact.
         self.shares_a_basis = T is not None and len(cones) == len(rows)
-        self._stacks_equalities = all(
-            (k in alike) != (r.kind is Kind.ZERO) for k, r in enumerate(rows)
-        )
+        self._stacks_equalities = all((k in alike) != r.set.is_equality for k, r in enumerate(rows))
         stacked = [each for k, each in enumerate(weightings) if k not in alike]
         return weightings, stacked, counts[0] * typical**2 if alike else 0.0
 

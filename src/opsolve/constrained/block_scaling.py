@@ -16,7 +16,7 @@ from ..forms.independent_blocks import IndependentBlocks
 from ..forms.sizes import absolute
 from ..solvers.batch import Units, may_be_a_batch, units_of
 from .program import Program
-from .rows import Constraint, Kind, Rows
+from .rows import Constraint, Rows
 
 
 def blocks_in(program: Program) -> IndependentBlocks | None:
@@ -51,7 +51,7 @@ def _joined_by_cones(blocks: IndependentBlocks, program: Program) -> Independent
     matrices = [
         blocks.rows[at].reshape(-1, math.prod(rows.shape[-2:]))
         for rows, at in zip(program.rows, _places(program), strict=True)
-        if rows.kind is Kind.SEMIDEFINITE
+        if not rows.set.is_polyhedral
     ]
     if not matrices:
         return blocks
@@ -76,7 +76,7 @@ def constraints_in(units: Units, program: Program) -> Sequence[Constraint]:
             constant = constant + given.op._forward(offset)
             given = given._replace(constant_sizes=factors * rows.summands(absolute(offset)))
         given = given._replace(constant=(factors * constant).astype(given.constant.dtype))
-        if given.kind is Kind.BETWEEN:
+        if rows.set.is_inequality:
             given = given._replace(lower=factors * given.lower, upper=factors * given.upper)
         found.append(given)
     return found

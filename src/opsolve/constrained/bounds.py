@@ -26,8 +26,8 @@ class Bounds:
     def __init__(self, problem: Problem, rows: Sequence[Rows], workspace: Workspace) -> None:
         self._problem, self._workspace = problem, workspace
         self.lower, self.upper = (np.full(problem.inputs.columns, v) for v in (-np.inf, np.inf))
-        self._sources = [each for each in rows if each.kind is Kind.BETWEEN and each.picked]
-        self._given = [each for each in rows if each.kind is Kind.ZERO and each.picked]
+        self._sources = [each for each in rows if each.set.is_inequality and each.picked]
+        self._given = [each for each in rows if each.set.is_equality and each.picked]
         for each in self._sources:
             assert each.picked
             low, high = _on_entries(each)
@@ -148,7 +148,7 @@ class Bounds:
         """Return the mask of the entries that a multiplier holds on a bound, with their ties."""
         problem, pushes = self._problem, np.zeros(len(self.lower))
         for each, y in zip(rows, multipliers, strict=True):
-            if each.kind is Kind.BETWEEN and each.picked:
+            if each.set.is_inequality and each.picked:
                 entries = each.picked[0][y != 0]
                 pushes[entries] = 1 + entries / len(pushes)  # unequal, lest two signs cancel
         return problem.expand(problem.restrict(pushes)) != 0

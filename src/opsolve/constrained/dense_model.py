@@ -64,7 +64,7 @@ def match(qp: AssembledQP) -> Candidate:
 
 def least_cost(program: Program) -> float:
     """Return the cost of the largest cone or ball alone, which needs no matrix to tell."""
-    curved = [each for each in program.sets.members if not isinstance(each, Box)]
+    curved = [each for each in program.sets.members if not each.is_polyhedral]
     p = max((each.piece for each in curved if each.length < _MANY * each.piece), default=0)
     return _cost_of_steps(min(p / 2, program.length), p)
 
@@ -77,7 +77,7 @@ def _labels(program: Program) -> tuple[Array, Array]:
     """Number each row's set, and each matrix or ball in those. A box's rows get zeros."""
     kinds, wholes, start = [], [], 1
     for k, own in enumerate(program.sets.members):
-        is_curved = not isinstance(own, Box)
+        is_curved = not own.is_polyhedral
         kinds.append(np.full(own.length, (k + 1) * is_curved))
         wholes.append((start + np.arange(own.length) // own.piece) * is_curved)
         start += own.length // own.piece * is_curved
@@ -197,11 +197,9 @@ def _sets(sets: Sets, rows: Array, kinds: Array) -> Sets:
     """Return each problem's part of them: one box, and then the others in their order."""
     own, members = np.where(rows[0] < 0, 0, kinds[rows[0]]), list[Set]()
     if not (own.size and own.all()):
-        lower, upper = np.full(len(kinds) + 1, -math.inf), np.full(len(kinds) + 1, math.inf)
-        for box, at in zip(sets.members, sets.places, strict=True):
-            if isinstance(box, Box):
-                lower[at], upper[at] = box.lower, box.upper
-        members.append(Box(lower, upper)[rows[:, own == 0]])
+        box = sets.as_box()  # the last entry is the padding's
+        box = Box(np.append(box.lower, -math.inf), np.append(box.upper, math.inf))
+        members.append(box[rows[:, own == 0]])
     for k in np.unique(own[own > 0]) - 1:
         members.append(sets.members[k].part(rows[:, own == k + 1] - sets.places[k].start))
     return Sets(members)

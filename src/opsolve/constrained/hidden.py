@@ -18,8 +18,6 @@ from ..solvers.schedule import LOOP_STEPS
 from .admm_step import damped_inverse
 from .iterative_model import IterativeModel
 from .program import Equilibration, Iterate, Program
-from .rows import Kind
-from .sets import join
 
 #: The most steps of the probe for the least singular value on the active set. With fewer
 #: unknowns than that, all the singular values come as cheaply.
@@ -68,7 +66,7 @@ def error_from_gradient(
 
     gradient = norm(to_reals(point.gradient(), program.is_complex) / columns)
     # A bound that pushes no harder than the gradient may not be active at the true answer.
-    is_bound = join([np.full(each.set.length, each.kind is Kind.BETWEEN) for each in program.rows])
+    is_bound = program.sets.mask(lambda each: each.is_inequality)
     is_firm = ~is_bound | (abs(Y) > _FIRM * gradient)
 
     def forward(z: Array) -> Array:

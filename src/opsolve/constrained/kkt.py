@@ -11,7 +11,6 @@ from ..accuracy.point import DualTerm, KKTPoint, TrialPoint
 from ..forms.sizes import absolute
 from ..krylov.space import norm
 from .program import Equilibration, Program
-from .rows import Kind
 from .sets import join
 
 #: A point this many times larger than the constraints demand may hide a conflict of as many
@@ -67,7 +66,7 @@ class Inspector:
     def _violations(self, values: list[Array], sizes: list[Array]) -> list[float]:
         rounding, found = 4 * self._problem.rounding, []
         for k, rows in enumerate(self._program.rows):
-            is_exact = rows.kind is Kind.ZERO or bool(rows.whole_parts)
+            is_exact = rows.set.is_equality or bool(rows.whole_parts)
             allowed = rounding if is_exact else max(self._problem.stopping.rtol, rounding)
             found.append(self._sets.members[k].violation(values[k], sizes[k]) / allowed)
         return found
@@ -92,19 +91,11 @@ class Inspector:
         values, sizes = self._values(x), self._row_sizes(x)
         guesses, tolerance = self._sets.split(y / self._scaling.rows), problem.stopping.rtol
         tolerance, multipliers, extra, gain = max(tolerance, 4 * problem.rounding), [], 0.0, 0.0
-        for k, (rows, w) in enumerate(zip(program.rows, self._weights, strict=True)):
-            multiplier = guesses[k]
-            if rows.kind is not Kind.ZERO:
-                multiplier = self._sets.members[k].settle(
-                    values[k], multiplier, sizes[k], tolerance
-                )
-            if rows.kind is Kind.WITHIN_RADIUS:  # the certificate knows it as damping
-                extra = w[0] ** 2 * norm(multiplier) / (norm(values[k]) or 1)
-                multiplier = 0 * multiplier
-            if rows.kind is Kind.BETWEEN:
-                gain += float(
-                    multiplier @ (values[k] - self._sets.members[k].support(multiplier)[1])
-                )
+        for k, (own, w) in enumerate(zip(self._sets.members, self._weights, strict=True)):
+            multiplier = own.settle(values[k], guesses[k], sizes[k], tolerance)
+            if damping := own.damping(values[k], multiplier):  # the judge knows it as such
+                extra, multiplier = w[0] ** 2 * damping, 0 * multiplier
+            gain += own.gap(values[k], multiplier)
             multipliers.append(w * multiplier)
         violation = max(self._violations(values, sizes))
         del values, sizes, guesses, multiplier  # each is as large as the constraints
@@ -133,7 +124,7 @@ class Inspector:
         pairs = zip(self._sets.members, self._sets.split(y / weights), strict=True)
         bounded, corner = map(join, zip(*(own.support(part) for own, part in pairs), strict=True))
         # On the edge of a cone, such a y is only approached.
-        cancellation = 1e-11 if self._sets.as_box() else 1e-9
+        cancellation = 1e-11 if self._sets.is_polyhedral else 1e-9
         for negligible in (1e-14, 1e-9):
             y = weights * np.where(abs(bounded) > negligible * abs(bounded).max(), bounded, 0)
             parts = self._sets.split(y)

@@ -72,7 +72,6 @@ class Presolve:
 
     def __init__(self, program: Program, matrices: Matrices) -> None:
         box = program.sets.scaled(matrices.scaling.rows).as_box()
-        assert box
         self._program, self._matrices, G = program, matrices, matrices.G
         offset = (matrices.scaling.rows * program.offset)[matrices.rows]
         box = Box(box.lower[matrices.rows] - offset, box.upper[matrices.rows] - offset)

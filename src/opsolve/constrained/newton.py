@@ -125,7 +125,7 @@ def _step(model: Model, state: _State) -> tuple[Face, Array]:
     state.searching = np.where(is_minimum, 0, state.searching + 1)
     is_creeping = state.searching % _CREEP == _CREEP - 1
     # A large ρ keeps the steps along a curved boundary short.
-    if is_creeping.any() and not model.sets.as_box():
+    if is_creeping.any() and not model.sets.is_polyhedral:
         state.rho = rho = np.where(is_creeping, np.maximum(rho / 10, np.minimum(rho, 1)), rho)
     distance = np.full(rho.shape, math.inf)
     if not is_minimum.any():

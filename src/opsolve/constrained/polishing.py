@@ -16,7 +16,6 @@ from ..krylov.step import Status
 from .bounds import Bounds
 from .kkt import Inspector
 from .program import Equilibration, Iterate, Program
-from .rows import Kind
 
 #: A point is moved towards the constraints until it misses by this part of what they allow.
 _NEAR_ENOUGH = 0.25
@@ -100,7 +99,7 @@ class Polisher:
         """Project an unknown that is itself to be semidefinite, or within the radius."""
         program, problem = self.program, self._problem
         for rows, w in zip(program.rows, program.sets.split(self.scaling.rows), strict=True):
-            if rows.kind in (Kind.SEMIDEFINITE, Kind.WITHIN_RADIUS) and rows.whole_parts:
+            if not rows.set.is_polyhedral and rows.whole_parts:
                 excess = rows.set.scaled(w).excess(w * (rows.forward(x) + rows.constant)) / w
                 z = problem.coordinates(x - rows.adjoint(excess))
                 x = self._bounds.imposed(problem.lift(z), 0.0)

@@ -90,7 +90,7 @@ class Program(Reals):
     def key(self) -> Hashable:
         """What must be the same, beside the coefficients, for an earlier solve's work to serve."""
         has_constant_rows = any(each.is_constant for each in self.rows)
-        shapes = tuple((each.kind, each.shape) for each in self.rows)
+        shapes = tuple((each.constraint.kind, each.shape) for each in self.rows)
         return object() if has_constant_rows else (self.damp, self.problem.b.dtype, shapes)
 
     def cached(self, name: Any, make: Callable[[], T], *more: Hashable) -> T:

@@ -20,7 +20,7 @@ from ..forms.form import Form
 from ..forms.splitting import idle_axes
 from ..problems.reals import BYTES, Placed, in_order, scaled, with_all_rows
 from .program import Equilibration, Program
-from .sets import Box, join
+from .sets import join
 
 
 class Matrices(NamedTuple):
@@ -123,7 +123,7 @@ def _sliced(form: Form, of_rows: Form) -> tuple[tuple[Form, Form], list[int]]:
 
 def _keeps_cones_whole(program: Program, axes: list[int], dims: Shape) -> bool:
     """Tell whether each matrix in a cone, and any ball, would lie within one copy."""
-    curved = [each for each in program.sets.members if not isinstance(each, Box)]
+    curved = [each for each in program.sets.members if not each.is_polyhedral]
     copies, are_leading = math.prod(dims[axis] for axis in axes), axes == list(range(len(axes)))
     return all(are_leading and each.length % (copies * each.piece) == 0 for each in curved)
 

@@ -18,7 +18,7 @@ from ..krylov.space import norm
 from ..operators.base import Operator
 from ..problems.inputs import entries_of
 from ..problems.problem import Problem
-from .sets import Ball, Box, Cone, Set
+from .sets import Ball, Box, Cone, Set, Zero
 
 T = TypeVar("T")
 
@@ -72,13 +72,13 @@ class Rows:
         """An earlier solve may have left ``facts`` about the operator."""
         self._facts = {} if facts is None else facts
         self._problem, self.constraint = problem, constraint
-        self.name, self.kind, self.op, self.shape = constraint[:4]
-        is_complex = problem.b.dtype.kind == "c"
-        if is_complex and self.kind is Kind.BETWEEN:
+        self.name, kind, self.op, self.shape = constraint[:4]
+        is_complex, is_ordered = problem.b.dtype.kind == "c", kind is Kind.BETWEEN
+        if is_complex and is_ordered:
             self._check_that_it_is_real()
-        self.is_complex = is_complex and self.kind is not Kind.BETWEEN
+        self.is_complex = is_complex and not is_ordered
         self.constant = compact(to_reals(constraint.constant, self.is_complex))
-        self.set = self._set(len(self.constant))
+        self.set = self._set(kind, len(self.constant))
 
     def _check_that_it_is_real(self) -> None:
         problem, x = self._problem, self._problem.lift(self._problem.random(9))
@@ -89,18 +89,20 @@ class Rows:
                 "Compare the .real or the .imag part, or give the unknown the structure Real()"
             )
 
-    def _set(self, length: int) -> Set:
-        if self.kind is Kind.SEMIDEFINITE:
+    def _set(self, kind: Kind, length: int) -> Set:
+        if kind is Kind.SEMIDEFINITE:
             return Cone(self.shape, self.constraint.vanishing, is_complex=self.is_complex)
-        if self.kind is Kind.WITHIN_RADIUS:
+        if kind is Kind.WITHIN_RADIUS:
             return Ball(length, self._problem.radius)
         bounds = self.constraint.lower, self.constraint.upper
-        return Box(*(repeated_to(bound, length) for bound in bounds))
+        return (Zero if kind is Kind.ZERO else Box)(
+            *(repeated_to(bound, length) for bound in bounds)
+        )
 
     def has_side(self, side: int) -> bool:
         """Tell whether it is an inequality with a lower (−1) or an upper (1) bound."""
         bound = self.constraint.upper if side > 0 else self.constraint.lower
-        return self.kind is Kind.BETWEEN and (np.ndim(bound) > 0 or bound != side * np.inf)
+        return self.set.is_inequality and (np.ndim(bound) > 0 or bound != side * np.inf)
 
     def names(self, involved: Array) -> list[str]:
         """Name the user's constraints behind those of its real numbers that are not zero."""
@@ -160,7 +162,7 @@ class Rows:
     def whole_parts(self) -> list[int]:
         """The unknowns, if the value is nothing but all their entries, plus a constant."""
         places = places_of_parts(self._problem)
-        if self.kind is Kind.WITHIN_RADIUS:
+        if self.constraint.kind is Kind.WITHIN_RADIUS:
             return list(range(len(places)))
         if self.picked is None or not (abs(self.picked[1]) == 1).all():
             return []

@@ -2,13 +2,16 @@
 
 A value is a real vector along the last axis. What the projection on the set takes away from it is
 its *excess*. A constraint's multiplier is always a multiple of an excess.
+
+The projection is the proximal map of the function that is 0 on the set and infinite elsewhere. The
+iterations ask for nothing but that map, through `Set.excess` and `Set.face`, in `Set.scaled` units.
 """
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +39,15 @@ class Set(ABC):
     """A closed convex set of vectors of one length."""
 
     length: int
+    #: Whether it is the single point 0, and whether it has bounds on each entry that leave room.
+    is_equality = is_inequality = False
+    #: Whether it is a set of matrices that any congruence T S Tᴴ maps on to itself.
+    admits_congruence = False
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether it is a `Box`, so that the constraint is linear."""
+        return self.is_equality or self.is_inequality
 
     @property
     def piece(self) -> int:
@@ -78,13 +90,27 @@ class Set(ABC):
         excess = norm(self.excess(s))
         return excess and excess / (norm(sizes) or TINY)
 
+    def gap(self, s: Array, y: Array) -> float:
+        """Return ⟨y, s − the nearest bound⟩, if small violations can add up along a chain."""
+        return 0.0
+
+    def damping(self, s: Array, y: Array) -> float:
+        """Return λ, if a valid multiplier is always λ s and so acts as damping."""
+        return 0.0
+
+    def empty_entries(self) -> Array:
+        """Return the mask of the entries for which no value will do."""
+        return np.zeros(0, bool)
+
     @abstractmethod
     def support(self, y: Array) -> tuple[Array, Array]:
         """Return the nearest y on which ⟨y, s⟩ is bounded above, and the s that attains it."""
 
 
 class Box(Set):
-    """lower ≤ s ≤ upper. An equality has both the same."""
+    """lower ≤ s ≤ upper."""
+
+    is_inequality = True
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper, self.length = compact(lower), compact(upper), lower.shape[-1]
@@ -115,8 +141,29 @@ class Box(Set):
         is_finite = np.isfinite(corner)
         return y * is_finite, np.where(is_finite, corner, 0)
 
+    def gap(self, s: Array, y: Array) -> float:
+        return float(y @ (s - self.support(y)[1]))
+
+    def empty_entries(self) -> Array:
+        return (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
+
     def __getitem__(self, index: Any) -> Box:
         return Box(self.lower[index], self.upper[index])
+
+
+class Zero(Box):
+    """s = 0. Any multiplier is valid."""
+
+    is_equality, is_inequality = True, False
+
+    def scaled(self, weights: Array) -> Zero:
+        return self
+
+    def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+        return y
+
+    def gap(self, s: Array, y: Array) -> float:
+        return 0.0
 
 
 class Ball(Set):
@@ -149,6 +196,9 @@ class Ball(Set):
         touches = size >= self.radius * (1 - tolerance)
         return (max(float(y @ s), 0) / size / size if touches else 0) * s
 
+    def damping(self, s: Array, y: Array) -> float:
+        return norm(y) / (norm(s) or 1)
+
     def support(self, y: Array) -> tuple[Array, Array]:
         return y, self.radius / (norm(y) or 1) * y
 
@@ -179,6 +229,7 @@ class Cone(Set):
     def __init__(self, shape: Shape, vanishing: Array | None = None, *, is_complex: bool) -> None:
         self._shape, self._vanishing, self._is_complex = shape, vanishing, is_complex
         self.length = math.prod(shape) * (1 + is_complex)
+        self.admits_congruence = vanishing is None
 
     @property
     def piece(self) -> int:
@@ -278,7 +329,7 @@ class Sets:
     def __init__(self, members: Sequence[Set]) -> None:
         self.members = members
         self.places = _shapes.slices(member.length for member in members)
-        self.is_polyhedral = all(isinstance(member, Box) for member in members)
+        self.is_polyhedral = all(member.is_polyhedral for member in members)
 
     def split(self, v: Array) -> list[Array]:
         """Return each set's part."""
@@ -305,12 +356,19 @@ class Sets:
         """Keep only what belongs to some problems of a stack."""
         return Sets([each[kept] for each in self.members])
 
-    def as_box(self) -> Box | None:
-        """Return the sets as one box, if all are boxes."""
-        boxes = [each for each in self.members if isinstance(each, Box)]
-        if len(boxes) < len(self.members):
-            return None
+    def as_box(self) -> Box:
+        """Return the bounds on all the entries. A curved set puts none on its own."""
+        boxes = [
+            each
+            if isinstance(each, Box)
+            else Box(*np.outer([-np.inf, np.inf], np.ones(each.length)))
+            for each in self.members
+        ]
         return Box(join([box.lower for box in boxes]), join([box.upper for box in boxes]))
+
+    def mask(self, test: Callable[[Set], bool]) -> Array:
+        """Return the mask of the entries whose set passes a test."""
+        return join([np.full(each.length, test(each)) for each in self.members])
 
     def _placed(self) -> list[tuple[Set, slice]]:
         return list(zip(self.members, self.places, strict=True))

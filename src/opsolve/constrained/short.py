@@ -27,7 +27,6 @@ from .bounds import Bounds
 from .condensed import Condensed
 from .engines import ENGINES
 from .program import Program
-from .rows import Kind
 from .sets import Box, join
 
 #: The most real numbers in z: for one solve, and for a solver that keeps its factorisations.
@@ -44,21 +43,20 @@ _SPARSE_SHARE, _SPARSE_PLACES = 0.1, 20_000
 
 def answer_if_regular(program: Program) -> Answer | None:
     """Solve by `Condensed`, if the problem suits it and the answer is beyond doubt."""
-    if not _suits(program):
-        return None
-    box = program.sets.as_box()
-    return attempt("short path", _answer, program, box) if box else None
+    return attempt("short path", _answer, program) if _suits(program) else None
 
 
-def _answer(program: Program, box: Box) -> Answer | None:
+def _answer(program: Program) -> Answer | None:
     with contextlib.suppress(BreakdownError):
         short = program.cached("short path", lambda: _built(program))
-        return short.answer(program, box) if short else None
+        return short.answer(program, program.sets.as_box()) if short else None
     return None
 
 
 def _suits(program: Program) -> bool:
     problem, options = program.problem, program.problem.options
+    if not program.sets.is_polyhedral:
+        return False
     most = _KEPT_COLUMNS if program.workspace.is_persistent else _COLUMNS
     is_small = 0 < program.length <= most and len(program.b) + len(program.offset) <= _ROWS * most
     is_free_to_choose = (
@@ -95,7 +93,7 @@ class _Short:
         units = np.diag(1 / self._columns)
         M, G = program.L.forward(units).T, self._weights[:, None] * program.G.forward(units).T
         M = np.vstack([M, program.damp * units]) if program.damp else M
-        is_equality = join([np.full(r.set.length, r.kind is Kind.ZERO) for r in program.rows])
+        is_equality = program.sets.mask(lambda each: each.is_equality)
         # Which sides are there must not depend on the data, since a bound may be infinite today.
         has_lower, has_upper = (
             join([np.full(r.set.length, r.has_side(side)) for r in program.rows])

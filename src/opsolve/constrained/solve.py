@@ -7,7 +7,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .._arrays import Array
 from ..accuracy.answer import Accuracy, Answer
 from ..accuracy.point import TrialPoint
 from ..krylov.budget import Budget
@@ -27,7 +26,6 @@ from .exact import Equalities
 from .kkt import Inspector, may_hide_conflict
 from .program import Program
 from .rows import Constraint, Kind, Rows, ball
-from .sets import Box
 
 
 def solve_constrained(
@@ -91,7 +89,7 @@ class _Constrained(Solver):
             return Answer(TrialPoint(problem, problem.zeros()), problem.fault, "none")
         if answer := short.answer_if_regular(program):
             return answer
-        are_equalities = all(each.kind is Kind.ZERO for each in self._constraints)
+        are_equalities = all(each.set.is_equality for each in program.rows)
         answer = _answer(program) if are_equalities else None
         if answer and ends_with(answer, budget):
             return answer
@@ -149,7 +147,7 @@ def _minimiser(program: Program) -> Answer:
 
 def _attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
     problem, budget, rows = program.problem, program.budget, bounds.merged(program.rows)
-    empty = [name for each in rows for name in each.names(_is_empty(each))]
+    empty = [name for each in rows for name in each.names(each.set.empty_entries())]
     if conflict := empty or bounds.against_fixed_entries():
         point = TrialPoint(problem, problem.zeros())
         yield Answer(point, Status.INFEASIBLE, "none", certificate_support=conflict)
@@ -158,7 +156,7 @@ def _attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
         yield _without_room(program)
         return
     has_radius = math.isfinite(problem.radius)
-    if all(each.kind is Kind.ZERO for each in rows) and not has_radius:
+    if all(each.set.is_equality for each in rows) and not has_radius:
         answer = equalities.solve(program)
         yield answer
         # The other methods cope with worse equalities, but do not keep the least norm.
@@ -169,12 +167,6 @@ def _attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
         found = dict(zip(rows, answer.point.multipliers, strict=False))
         answer.point.multipliers = bounds.unmerged(program.rows, found)
         yield answer
-
-
-def _is_empty(rows: Rows) -> Array:
-    if not isinstance(box := rows.set, Box):
-        return np.zeros(0, bool)
-    return (box.lower > box.upper) | (box.lower == np.inf) | (box.upper == -np.inf)
 
 
 def _without_room(program: Program) -> Answer:

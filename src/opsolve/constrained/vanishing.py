@@ -9,20 +9,20 @@ import numpy as np
 from .._arrays import Array, from_reals
 from ..problems.problem import Problem
 from .bounds import Bounds
-from .rows import Kind, Rows
+from .rows import Rows
 
 
 def marked(problem: Problem, rows: Sequence[Rows], bounds: Bounds) -> list[Rows]:
     """Return the same constraints, where each cone knows those entries."""
-    if all(each.kind is not Kind.SEMIDEFINITE for each in rows):
+    if not any(each.set.admits_congruence for each in rows):
         return list(rows)
     lower, upper = bounds.lower.copy(), bounds.upper.copy()
     for each in rows:
-        if each.kind is Kind.ZERO and each.picked:
+        if each.set.is_equality and each.picked:
             entries, multiples = each.picked
             lower[entries] = upper[entries] = -each.constraint.constant.real / multiples
     return [
-        _marked(problem, each, lower, upper) if each.kind is Kind.SEMIDEFINITE else each
+        _marked(problem, each, lower, upper) if each.set.admits_congruence else each
         for each in rows
     ]
 
