@@ -32,10 +32,10 @@ _STEPS, _COPIES = 30, 5
 _CHEAP = 3e9
 #: Normal equations serve up to this condition, and while ρ leaves it below the second figure.
 _EASY, _EASY_WITH_RHO = 1e3, 1e7
-#: With this many problems, steps of ADMM come first: at most this many, to this distance.
-_MANY, _HEAD_STEPS, _HEAD_DISTANCE = 8, 150, 8 * EPS
-#: Those steps are lengthened by this factor.
-_RELAXATION = 1.6
+#: Of this many problems, those are set aside first whose constraints are not active.
+_MANY = 8
+#: A point is feasible if its excess is within this part of its size.
+_FEASIBLE = 8 * EPS
 
 
 def match(qp: AssembledQP) -> Candidate:
@@ -48,7 +48,7 @@ def match(qp: AssembledQP) -> Candidate:
     n, m, p = partition.sizes.max(axis=1).astype(float)
     count, distinct = partition.count, partition.count / partition.copies
     cost = 4 * m * n * n * distinct
-    if count < _MANY:  # of many problems, most are done after a few cheaper steps
+    if count < _MANY:  # of many problems, most need no step
         cost += count * _cost_of_steps(n, p)
     model = cache(lambda: DenseModel(program, matrices, partition.whole(kinds)))
 
@@ -131,41 +131,27 @@ class DenseModel(Model):
         return np.linalg.solve(T[:, :n, :n], T[:, :n, n:])[..., 0]
 
     def head_start(self, Z: Array, Y: Array) -> tuple[Array, Array, Array]:
-        """Take the minimisers without constraints, and then split those that are not feasible."""
-        (R, _, _, G, *_), errors = self._stack, np.full(Z.shape, math.inf)
+        """Take the minimisers without constraints, and project those that are not feasible."""
+        R, errors = self._stack.R, np.full(Z.shape, math.inf)
         if len(Z) < _MANY:
             return Z, Y, errors
-        values, V = np.linalg.eigh(N := R.mT @ R)
+        values, V = np.linalg.eigh(R.mT @ R)
         is_null = np.linalg.norm(R @ V, axis=1) <= 30 * self.eps
         least = np.where(is_null, math.inf, values).min(axis=1, keepdims=True)
         condition = np.broadcast_to(np.sqrt(values[:, -1:] / abs(least)), (len(Z), 1))
         if not (condition < _EASY).any():
             return Z, Y, errors
-        C = times(R.mT, self.b)
-        Z, Y = times(V, times(V.mT, C) / np.where(is_null, math.inf, values)), 0 * Y
-        weight = np.where(least < math.inf, np.sqrt(values[:, -1:] * abs(least)), 1)
-        inverse = np.linalg.inv(
-            N + weight[..., None] * (G.mT @ G) + _HEAD_DISTANCE * np.eye(Z.shape[1])
+        Z, inverses = 0 * Z, 1 / np.where(is_null, math.inf, values)
+        for _ in range(2):  # the second is a step of refinement
+            Z = Z + times(V, inverses * times(V.mT, times(R.mT, self.b - self.L(Z))))
+        excess = self.sets.excess(self.G(Z) + self.offset)
+        is_done = (norms(excess) <= _FEASIBLE * (norms(Z) + norms(self.offset))) & (
+            condition < _EASY
         )
-        numbers, model, z, u, p = np.arange(len(Z)), self, Z, 0 * Y, 0 * Y
-        weight = np.broadcast_to(weight, condition.shape)
-        for count in range(_HEAD_STEPS):
-            s = model.G(z) + model.offset
-            v = s + u + (_RELAXATION - 1) * (s - p if count else 0)
-            p, w = v - (u := model.sets.excess(v)), weight[numbers]
-            gradient = model.adjoint(model.b - model.L(z), -w * u)
-            z = z + times(inverse, gradient + w * model.adjoint(0 * model.b, p - s))
-            if count % 5 == 0:
-                size = _HEAD_DISTANCE * (norms(z) + norms(model.offset) + norms(C[numbers]))
-                is_done = (np.maximum(norms(p - s), norms(gradient)) <= size)[:, 0]
-                Z[numbers], Y[numbers] = z, w * u
-                errors[numbers[is_done]] = 1
-                if is_done.all():
-                    break
-                model, inverse = model[~is_done], inverse[~is_done] if len(inverse) > 1 else inverse
-                numbers, z, u, p = (each[~is_done] for each in (numbers, z, u, p))
-        relative = (self.eps + _HEAD_DISTANCE * condition) * condition
-        return Z, Y, np.where((errors == 1) & (condition < _EASY), relative * abs(Z), math.inf)
+        errors = np.where(is_done, (self.eps + _FEASIBLE * condition) * condition * abs(Z), errors)
+        # The multiplier is the excess times the curvature, which is exact for a projection.
+        curvature = np.where(least < math.inf, np.sqrt(values[:, -1:] * abs(least)), 1)
+        return Z - times(self._stack.G.mT, excess), curvature * excess, errors
 
     def without_equations(self) -> Self:
         other = copy.copy(self)
