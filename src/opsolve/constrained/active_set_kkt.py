@@ -18,23 +18,23 @@ from .linear import Linear
 
 #: The most steps of refinement. Each must cut a residual, or the step, by the second figure.
 _REFINEMENTS, _CONTRACTION = 12, 0.3
-#: A sum is zero if it is within this many roundings of its summands.
+#: A sum is zero if it is within this many roundings of the size of its terms.
 _ROUNDINGS = 8
-#: That holds up to this many summands. Beyond, the error grows with the root of their number.
+#: That holds up to this many terms. Beyond, the error grows with the root of their number.
 _SHORT = 500
 #: Active rows that depend on each other may conflict by this many times that, since the rounding
 #: errors in all their bounds can gather in one of them.
 _DEPENDENT = 8
-#: Without damping, a direction that L stretches by less than this belongs to its null space.
+#: Without damping, a unit vector with a shorter image under L belongs to its null space.
 _NULL = 1e-12
-#: A probe of which refinement leaves less than this has no part in a direction that is drowned.
+#: A probe of which refinement leaves less than this has no part along a tiny singular value.
 _GONE = 1e-3
 #: A matrix with more than this share of nonzeros is stored dense.
 _DENSE_SHARE = 0.15
 
 
 class Products:
-    """What all the faces of one problem share."""
+    """What all the active sets of one problem share."""
 
     def __init__(self, linear: Linear) -> None:
         self.linear, L = linear, linear.L
@@ -81,13 +81,13 @@ class Minimiser(NamedTuple):
     #: The rounding error of each value, and of each multiplier.
     in_values: Array
     in_multipliers: Array
-    #: Whether the held rows are met, and whether the gradient is accounted for.
+    #: Whether the active rows are met, and whether the gradient is accounted for.
     is_feasible: bool
     is_stationary: bool
 
 
 class ActiveSetKKT:
-    """One factorisation. Each value is held on the side −1 or 1, or is free with 0."""
+    """One factorisation. Each value is active on the side −1 or 1, or is free with 0."""
 
     def __init__(self, products: Products, sides: Array, regularisation: Regularisation) -> None:
         self._products, self.regularisation = products, regularisation
@@ -95,16 +95,16 @@ class ActiveSetKKT:
         self._is_pinned, self._rows = sides[:n] != 0, n + np.flatnonzero(sides[n:])
         self._bounds = np.where(sides > 0, linear.box.upper, linear.box.lower)
         self._free, key = np.flatnonzero(~self._is_pinned), ((sides != 0).tobytes(), regularisation)
-        if products.shared.get("face", (None,))[0] != key:
-            products.shared.pop("face", None)  # its factors make room for the next
+        if products.shared.get("factors", (None,))[0] != key:
+            products.shared.pop("factors", None)  # its factors make room for the next
             on_free = E = linear.G if sides[n:].all() else linear.G[self._rows - n]
             if self._is_pinned.any():
                 on_free, N = E[:, self._free], N[self._free][:, self._free]
-            products.shared["face"] = key, E, E.T, saddle(N, on_free, regularisation)
-        _, self._E, self._ET, self._solve = products.shared["face"]
+            products.shared["factors"] = key, E, E.T, saddle(N, on_free, regularisation)
+        _, self._E, self._ET, self._solve = products.shared["factors"]
 
     def _residuals(self, z: Array, y: Array) -> tuple[Array, Array]:
-        """Return the gradient, and by how much the held rows are missed."""
+        """Return the gradient, and by how much the active rows are missed."""
         L, LT, b = self._products.L, self._products.LT, self._products.linear.b
         return LT @ (b - L @ z) - self._ET @ y, self._bounds[self._rows] - self._E @ z
 
@@ -156,27 +156,29 @@ class ActiveSetKKT:
         return Minimiser(z, multipliers, in_values, in_multipliers, is_feasible, is_stationary)
 
     def error(self, found: Minimiser) -> tuple[Array, bool]:
-        """Return the likely error in each entry, and whether the lift hides a part of z."""
+        """Return the likely error in each entry, and whether δ hides a part of z."""
         own, (z, y, in_values, *_), n = self._products, found, len(found.z)
         b, eps, rows = own.linear.b, own.linear.eps, self._rows
         noise = np.split(SERIAL.random(len(b) + n + len(rows), z.dtype), [len(b), len(b) + n])
         # What is left of the gradient counts too, beside the rounding errors of the data.
         in_data = (own.sizes @ abs(z) + abs(b)) * noise[0]
-        forces = own.sizes_T @ abs(b - own.L @ z) + own.row_sizes_T @ abs(y[n:])
-        gradient = self._residuals(z, y[rows])[0] + eps * (own.LT @ in_data + forces * noise[1])
+        in_gradient = own.sizes_T @ abs(b - own.L @ z) + own.row_sizes_T @ abs(y[n:])
+        gradient = self._residuals(z, y[rows])[0] + eps * (
+            own.LT @ in_data + in_gradient * noise[1]
+        )
         error = self._step(gradient, eps / EPS / _ROUNDINGS * in_values[rows] * noise[2])[0]
-        drowning = 0 if own.is_diagonal else self._drowning()
-        if not (drowning or own.is_diagonal):  # a move along the null space is no error
+        damping_ratio = 0 if own.is_diagonal else self._damping_ratio()
+        if not (damping_ratio or own.is_diagonal):  # a move along the null space is no error
             error = self._resolved(error)
-        return np.minimum(abs(error) * max(drowning, 1), norm(z)), drowning > 1
+        return np.minimum(abs(error) * max(damping_ratio, 1), norm(z)), damping_ratio > 1
 
     def _resolved(self, z: Array) -> Array:
         """Return what one step of refinement recovers of z from its images."""
         own = self._products
         return self._step(own.LT @ (own.L @ z), self._E @ z)[0]
 
-    def _drowning(self) -> float:
-        """Return δ / σ², for the least singular value on the face that is not zero, if it is small.
+    def _damping_ratio(self) -> float:
+        """Return δ / σ², for the least singular value on the active set that is not 0, if small.
 
         Refinement leaves of a random error only its parts along such values and the null space.
         """
@@ -184,7 +186,7 @@ class ActiveSetKKT:
         probe[self._free] = SERIAL.random(len(self._free), probe.dtype, 1)
         for _ in range(_REFINEMENTS):
             probe -= self._resolved(probe)
-            stretch = norm(own.L @ probe) / (norm(probe) or 1)
-            if norm(probe) <= _GONE or (stretch <= _NULL and not own.linear.is_damped):
+            gain = norm(own.L @ probe) / (norm(probe) or 1)
+            if norm(probe) <= _GONE or (gain <= _NULL and not own.linear.is_damped):
                 return 0.0
-        return self.regularisation.primal / max(stretch**2, TINY)
+        return self.regularisation.primal / max(gain**2, TINY)

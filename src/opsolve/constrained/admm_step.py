@@ -52,9 +52,9 @@ class DampedSolver:
         self._program, self._scaling = program, scaling
         self._weightings, self._stacked, self._shift = self._weigh(scaling)
         self.sets = Sets([each.set for each in self._weightings])
-        #: Pulls towards the last z, in case nothing else holds some part of it. A weak one may
-        #: leave the inverse inaccurate.
-        self._pulls = (
+        #: Proximal terms around the last z, in case nothing else fixes some part of it. A weak one
+        #: may leave the inverse inaccurate.
+        self._proximal_weights = (
             [0.0] if self._shift else [(c * scaling.columns.min()) ** 2 for c in (1e-5, 1e-3)]
         )
         self._found: OfNormal | None = None
@@ -133,9 +133,9 @@ class DampedSolver:
         if self._found is None:
             return False
         self.rho = rho
-        for pull in self._pulls:
+        for proximal in self._proximal_weights:
             self._inverse = self._inverted(
-                self._found, program.damp**2 + rho**2 * self._shift + pull
+                self._found, program.damp**2 + rho**2 * self._shift + proximal
             )
             self.is_exact = self._proves_exact()
             if self.is_exact or not isinstance(self._found, Factorization):
@@ -168,14 +168,14 @@ class DampedSolver:
         """Return the minimiser."""
         program, rho = self._program, self.rho
         if self.is_exact:
-            pull = program.G.adjoint(self.weigh(target - self._s, "adjoint"))
-            return self._z + self._inverse(self._gradient + rho * rho * pull)
+            dual_term = program.G.adjoint(self.weigh(target - self._s, "adjoint"))
+            return self._z + self._inverse(self._gradient + rho * rho * dual_term)
         rhs = np.concatenate([program.b, rho * (target - self.weigh(program.offset))])
         K = self._whole_map()
         if program.damp or self._shift:
             steps, origin = normal_cg(K, rhs, program.damp, self._inverse, self._z), 0 * self._z
-        else:  # without the pull, steps that chase rounding errors run off along a null space
-            damp, r = math.sqrt(self._pulls[0]), rhs - K.forward(self._z)
+        else:  # without the proximal term, rounding errors lead the steps off along a null space
+            damp, r = math.sqrt(self._proximal_weights[0]), rhs - K.forward(self._z)
             steps, origin = normal_cg(K, r, damp, self._inverse, None), self._z
         self._z = origin + roughly(program.budget.timely(steps), 1e-2, 50)
         return self._z

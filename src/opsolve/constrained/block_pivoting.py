@@ -1,7 +1,7 @@
 """Block pivoting on a large problem, which also finishes what an interior point has begun.
 
-One factorisation gives the minimiser on a face. Then the values that have left their bounds are
-held, and those that pull inwards are let go (Júdice and Pires, 1994).
+One factorisation gives the minimiser on an active set. Then the values that have left their bounds
+are added, and those whose multipliers have the wrong sign are dropped (Júdice and Pires, 1994).
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from ..krylov.budget import Budget
 from .active_set_kkt import ActiveSetKKT, Minimiser, Products
 from .linear import Linear, QPSolution
 
-#: A lift that slows the refinement is lowered by this factor, down to the second figure.
+#: A regularisation that slows the refinement is lowered by this factor, down to the second figure.
 _LOWER, _LEAST_REGULARISATION = 2.0**-15, SAFE**2.5
 #: After this many rounds without fewer faults, only the worst is exchanged.
 _PATIENCE = 3
@@ -46,13 +46,13 @@ def pivot(
     *,
     is_cold: bool = False,
 ) -> QPSolution:
-    """Go from face to face. Where the minimiser is not unique, stay near z and y."""
+    """Exchange constraints. Where the minimiser is not unique, stay near z and y."""
     linear, regularisation, fewest, idle = products.linear, Regularisation(), math.inf, 0
     is_equality = linear.box.lower == linear.box.upper
     sides = np.where(is_equality, 1, sides)
     for _ in range(rounds):
-        face, found = _settled(products, sides, regularisation, z, y)
-        regularisation, excess = face.regularisation, linear.box.excess(linear.value(found.z))
+        kkt, found = _minimised(products, sides, regularisation, z, y)
+        regularisation, excess = kkt.regularisation, linear.box.excess(linear.value(found.z))
         # These two are in units of their rounding errors.
         outside = np.where(sides == 0, abs(excess) / found.in_values, 0)
         inward = np.where(
@@ -62,8 +62,8 @@ def pivot(
         if not faults and found.is_feasible and found.is_stationary:
             is_doubtful = inward > -1  # such a value may belong off its bound
             if is_doubtful.any() and not products.is_diagonal:
-                face = ActiveSetKKT(products, np.where(is_doubtful, 0, sides), regularisation)
-            error, is_hidden = face.error(found)
+                kkt = ActiveSetKKT(products, np.where(is_doubtful, 0, sides), regularisation)
+            error, is_hidden = kkt.error(found)
             if not is_hidden or _LOWER * regularisation.primal < _LEAST_REGULARISATION:
                 return QPSolution(found.z, found.y, error, linear.is_damped or products.is_diagonal)
             regularisation = regularisation._replace(primal=_LOWER * regularisation.primal)
@@ -78,22 +78,22 @@ def pivot(
     return QPSolution(found.z, found.y, np.full(len(z), math.inf))
 
 
-def _settled(
+def _minimised(
     products: Products, sides: Array, regularisation: Regularisation, z: Array, y: Array
 ) -> tuple[ActiveSetKKT, Minimiser]:
-    """Minimise on a face, with lower lifts while they are in the way."""
+    """Minimise on an active set, with less regularisation while that is in the way."""
     first = None
     while True:
-        face = ActiveSetKKT(products, sides, regularisation)
-        found = face.minimiser(z, y)
-        first = first or (face, found)
+        kkt = ActiveSetKKT(products, sides, regularisation)
+        found = kkt.minimiser(z, y)
+        first = first or (kkt, found)
         if found.is_feasible and found.is_stationary:
-            return face, found
+            return kkt, found
         if found.is_feasible:
             regularisation = regularisation._replace(primal=_LOWER * regularisation.primal)
         else:
             regularisation = regularisation._replace(dual=_LOWER * regularisation.dual)
         if (
             min(regularisation) < _LEAST_REGULARISATION
-        ):  # the held rows conflict, or nothing stops the descent
+        ):  # the active rows conflict, or nothing stops the descent
             return first

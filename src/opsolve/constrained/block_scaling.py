@@ -74,7 +74,7 @@ def constraints_in(units: Units, program: Program) -> Sequence[Constraint]:
         constant = given.constant
         if offset is not None:
             constant = constant + given.op._forward(offset)
-            given = given._replace(constant_sizes=factors * rows.summands(absolute(offset)))
+            given = given._replace(constant_sizes=factors * rows.magnitudes(absolute(offset)))
         given = given._replace(constant=(factors * constant).astype(given.constant.dtype))
         if rows.set.is_inequality:
             given = given._replace(lower=factors * given.lower, upper=factors * given.upper)

@@ -49,7 +49,7 @@ class Bounds:
         self.lower, self.upper = compact(self.lower), compact(self.upper)
 
     def against_fixed_entries(self) -> list[str]:
-        """Name the bounds that an entry misses which the structure holds."""
+        """Name the bounds that an entry misses which the structure fixes."""
         problem, names = self._problem, []
         values = problem.lift(problem.zeros()).real
         for each in self._sources if self._is_fixed.any() else ():
@@ -121,17 +121,17 @@ class Bounds:
                 assert own[0].picked
                 found[own[0]] = multipliers[box] / own[0].picked[1]
                 continue
-            pushes = np.zeros(len(self.lower))
-            pushes[at] = multipliers[box]
-            found.update(zip(own, self._shared_out(own, pushes), strict=True))
+            duals = np.zeros(len(self.lower))
+            duals[at] = multipliers[box]
+            found.update(zip(own, self._shared_out(own, duals), strict=True))
         return [found[each] for each in rows]
 
-    def _shared_out(self, sources: Sequence[Rows], pushes: Array) -> list[Array]:
-        """Tied entries share their bounds, so a push on one may come from a bound on another."""
+    def _shared_out(self, sources: Sequence[Rows], duals: Array) -> list[Array]:
+        """Tied entries share their bounds, so one's multiplier may be that of another's bound."""
         (labels, signs), (lower, upper) = self._ties(), self._tightest
         shares = [np.zeros(each.op.shape[0]) for each in sources]
         for side in (-1, 1):
-            left = np.bincount(labels, np.maximum(side * signs * pushes, 0))
+            left = np.bincount(labels, np.maximum(side * signs * duals, 0))
             for each, y in zip(sources, shares, strict=True):
                 assert each.picked
                 (entries, multiples), (low, high) = each.picked, _on_entries(each)
@@ -145,13 +145,13 @@ class Bounds:
         return shares
 
     def active(self, rows: Sequence[Rows], multipliers: Sequence[Array]) -> Array:
-        """Return the mask of the entries that a multiplier holds on a bound, with their ties."""
-        problem, pushes = self._problem, np.zeros(len(self.lower))
+        """Return the mask of the entries whose bounds have a multiplier, with their ties."""
+        problem, duals = self._problem, np.zeros(len(self.lower))
         for each, y in zip(rows, multipliers, strict=True):
             if each.set.is_inequality and each.picked:
                 entries = each.picked[0][y != 0]
-                pushes[entries] = 1 + entries / len(pushes)  # unequal, lest two signs cancel
-        return problem.expand(problem.restrict(pushes)) != 0
+                duals[entries] = 1 + entries / len(duals)  # unequal, lest two signs cancel
+        return problem.expand(problem.restrict(duals)) != 0
 
     def imposed(self, x: Array, reach: Array | float) -> Array:
         """Move the entries that lie outside, or within reach of a bound, on to that bound."""

@@ -56,7 +56,7 @@ class Condensed:
         self._is_free = self._lengths > _SETTLED
 
     def active(self, gradient: Array, e: Array, h: Array) -> ActiveSet:
-        """Return the rows that hold the minimiser back, given Mᵀ b.
+        """Return the rows that are active at the minimiser, given Mᵀ b.
 
         Most rows are far from it. So only those that some earlier guess has violated are asked.
         """
@@ -67,8 +67,8 @@ class Condensed:
         while (is_new := (left < 0) & ~is_asked).any():
             is_asked |= is_new
             asked = np.flatnonzero(is_asked)
-            u, is_held = _shortest(self._A[asked] / self._lengths[asked, None], room[asked])
-            numbers, left = asked[is_held], room - self._A @ u / self._lengths
+            u, is_active = _shortest(self._A[asked] / self._lengths[asked, None], room[asked])
+            numbers, left = asked[is_active], room - self._A @ u / self._lengths
         A = self._A[numbers]
         factor, bad_pivot = dpotrf(A @ A.T)
         if bad_pivot:
@@ -76,13 +76,13 @@ class Condensed:
         return ActiveSet(numbers, A, factor)
 
     def step(
-        self, held: ActiveSet, gradient: Array, e: Array, h: Array
+        self, active: ActiveSet, gradient: Array, e: Array, h: Array
     ) -> tuple[Array, Array, Array]:
-        """Solve MᵀM z + Eᵀ v + Cᵀ y = gradient with E z = e and C z = h, on the held rows of C."""
-        C_onto, u, y = self._C_onto[held.numbers], gradient @ self._T, h
+        """Solve MᵀM z + Eᵀ v + Cᵀ y = gradient with E z = e and C z = h, on C's active rows."""
+        C_onto, u, y = self._C_onto[active.numbers], gradient @ self._T, h
         if len(h):
-            y = dpotrs(held.factor, held.A @ u + C_onto @ e - h)[0]
-        z = self._onto @ e + self._T @ (u - y @ held.A)
+            y = dpotrs(active.factor, active.A @ u + C_onto @ e - h)[0]
+        z = self._onto @ e + self._T @ (u - y @ active.A)
         return z, gradient @ self._onto - y @ C_onto - self._stiffness @ e, y
 
 

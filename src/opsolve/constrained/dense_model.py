@@ -22,7 +22,7 @@ from .model import Model
 from .newton import newton
 from .program import Program
 from .qp_matrices import Matrices
-from .sets import Box, Face, Set, Sets, join
+from .sets import Box, Linearisation, Set, Sets, join
 from .stacks import Partition, Stack, norms, times
 
 _NAME = "Newton's method"
@@ -114,17 +114,19 @@ class DenseModel(Model):
     def adjoint(self, r: Array, y: Array) -> Array:
         return times(self._stack.R.mT, r) + times(self._stack.G.mT, y)
 
-    def step(self, r: Array, face: Face, rho: Array, delta: Array, pull: Array) -> Array:
-        R, (count, n) = self._stack.R, pull.shape
-        active = rho[..., None] * face.root(self._stack.G.transpose(2, 0, 1)).transpose(1, 2, 0)
+    def step(
+        self, r: Array, local: Linearisation, rho: Array, delta: Array, to_centre: Array
+    ) -> Array:
+        R, (count, n) = self._stack.R, to_centre.shape
+        active = rho[..., None] * local.root(self._stack.G.transpose(2, 0, 1)).transpose(1, 2, 0)
         if self._condition < _EASY and self._condition * rho.max() < _EASY_WITH_RHO:
-            gradient = self.adjoint(r, -(rho**2) * face.excess) + delta**2 * pull
+            gradient = self.adjoint(r, -(rho**2) * local.excess) + delta**2 * to_centre
             N = R.mT @ R + active.mT @ active + delta[..., None] ** 2 * np.eye(n)
             return np.linalg.solve(N, gradient[..., None])[..., 0]
         blocks = [
-            (active, -rho * face.excess),
+            (active, -rho * local.excess),
             (np.broadcast_to(R, (count, *R.shape[1:])), r),
-            (delta[..., None] * np.eye(n), delta * pull),
+            (delta[..., None] * np.eye(n), delta * to_centre),
         ]
         K = np.concatenate([np.concatenate([M, v[..., None]], 2) for M, v in blocks], 1)
         T = np.asarray(np.linalg.qr(K[:, K.any(axis=(0, 2))], "r"))
@@ -159,10 +161,12 @@ class DenseModel(Model):
         other.b, other._condition = self.b[:, :0], math.inf
         return other
 
-    def gradient_size(self, misfit: Array, summands: Array, multiplier: Array) -> Array:
-        return (summands + multiplier) * math.sqrt(self._stack.G.shape[2])
+    def gradient_size(self, misfit: Array, magnitudes: Array, multiplier: Array) -> Array:
+        return (magnitudes + multiplier) * math.sqrt(self._stack.G.shape[2])
 
-    def sensitivity(self, z: Array, y: Array, face: Face, rho: Array, delta: Array) -> Array:
+    def sensitivity(
+        self, z: Array, y: Array, local: Linearisation, rho: Array, delta: Array
+    ) -> Array:
         eps, (R, _, outside, *_) = self.eps, self._stack
         if self._condition < _EASY:
             # A multiplier far above the residual shows a thin wedge, which magnifies errors.
@@ -172,7 +176,7 @@ class DenseModel(Model):
         r = self.b - self.L(z)
         in_residual = noise[0, :, : r.shape[1]] * (abs(self.b) + times(abs(R), abs(z)))
         in_gradient = noise[1] * np.hypot(norms(r) / math.sqrt(max(r.shape[1], 1)), outside)
-        at_rest = face._replace(excess=0 * face.excess)
+        at_rest = local._replace(excess=0 * local.excess)
         return self.step(in_residual, at_rest, rho, delta, in_gradient / delta**2)
 
     def _misfit(self, Z: Array) -> float:

@@ -25,7 +25,7 @@ from .weights import simplified, weighted
 
 #: Dividing the default tolerance by this brings it down to rounding.
 TO_ROUNDING = 1e5
-#: The most steps, and the gain, with which a multiplier is sought from its force alone.
+#: The most steps, and the gain, with which a multiplier is sought from Gᵀ y alone.
 _EXPLAINING_STEPS, _EXPLAINING_GAIN = 200, 1e-14
 
 
@@ -128,7 +128,7 @@ class Equalities:
         return self.as_reals(answer.point.r)
 
     def explaining(self, gradient: Array) -> Array:
-        """Return the y whose force comes nearest to a gradient."""
+        """Return the y for which Gᵀ y comes nearest to a gradient."""
         G, (columns, rows) = self.program.G, self._scaling
         K = Map(
             lambda y: G.adjoint(rows * y) / columns, lambda z: rows * G.forward(z / columns), SERIAL

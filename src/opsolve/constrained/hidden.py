@@ -31,12 +31,12 @@ _FIRM = 10
 def may_hide_errors(program: Program, scaling: Equilibration, found: OfNormal | None) -> bool:
     """Tell whether L may be so ill-conditioned that a small gradient proves little.
 
-    An inverse that has been ``found`` may include equalities, which hold z as firmly as L does.
+    An inverse that has been ``found`` may include equalities, which fix z as firmly as L does.
     """
     problem, columns = program.problem, scaling.columns
     # Below this singular value, the tolerance on the gradient leaves X fewer than three digits.
-    faint = math.sqrt(1e3 * max(problem.stopping.rtol, problem.eps)) / 2 * columns.max()
-    if program.damp > faint:
+    critical = math.sqrt(1e3 * max(problem.stopping.rtol, problem.eps)) / 2 * columns.max()
+    if program.damp > critical:
         return False
     found = found or damped_inverse(problem, program.workspace, program.budget, is_close=True)
     if not isinstance(found, Factorization):  # without damping, it may be exact
@@ -48,10 +48,10 @@ def may_hide_errors(program: Program, scaling: Equilibration, found: OfNormal | 
         return True
     if found.unique is False and not found.takes_damping:
         return True
-    inverse, z = found.normal((faint / 10) ** 2 if found.takes_damping else 0), problem.random(5)
+    inverse, z = found.normal((critical / 10) ** 2 if found.takes_damping else 0), problem.random(5)
     for _ in range(2):
         z = inverse(z / norm(z))
-    return norm(z) * faint**2 > 1
+    return norm(z) * critical**2 > 1
 
 
 @phase("checking")
@@ -62,18 +62,18 @@ def error_from_gradient(
     model, columns = IterativeModel(program, scaling), scaling.columns
     Z, Y = model.gather(step)
     S = model.G(Z) + model.offset
-    face, cut = model.sets.face(S + Y * norm(S[0]) / (norm(Y[0]) or 1)), model.b.shape[1]
+    local, cut = model.sets.linearise(S + Y * norm(S[0]) / (norm(Y[0]) or 1)), model.b.shape[1]
 
     gradient = norm(to_reals(point.gradient(), program.is_complex) / columns)
-    # A bound that pushes no harder than the gradient may not be active at the true answer.
+    # A bound whose multiplier is no larger than the gradient may not be active at the true answer.
     is_bound = program.sets.mask(lambda each: each.is_inequality)
     is_firm = ~is_bound | (abs(Y) > _FIRM * gradient)
 
     def forward(z: Array) -> Array:
-        return np.concatenate([model.L(z[None]), is_firm * face.root(model.G(z[None]))], 1)[0]
+        return np.concatenate([model.L(z[None]), is_firm * local.root(model.G(z[None]))], 1)[0]
 
     def adjoint(u: Array) -> Array:
-        return model.adjoint(u[None, :cut], face.root(is_firm * u[None, cut:]))[0]
+        return model.adjoint(u[None, :cut], local.root(is_firm * u[None, cut:]))[0]
 
     if len(columns) <= _PROBING_STEPS:
         values = np.linalg.svd([forward(unit) for unit in np.eye(len(columns))], compute_uv=False)

@@ -41,7 +41,7 @@ _BESIDE_LU = 0.2
 _TOLERANCE, _SIZE = 1e-10, 128.0
 #: Block pivoting from a cold start costs this share: its factorisations are fewer and smaller.
 _COLD_SHARE = 0.1
-#: The most faces to try after it.
+#: The most active sets to try after it.
 _ROUNDS = 30
 #: LᵀL is formed if it has at most this many entries for each of L and G, in this many copies.
 _GRAM_ENTRIES, _COPIES = 10, 5
@@ -136,7 +136,7 @@ def solve(products: Products, budget: Budget) -> QPSolution:
 
 
 def _by_piqp(products: Products, weight: float, iterations: int) -> tuple[Array, Array, Array, Any]:
-    """Return z, y, the side on which each value seems held, and the status."""
+    """Return z, y, the side on which each value seems active, and the status."""
     (_, b, G, box, *_), N = products.linear, products.gram
     box, b = box.scaled(np.array(_SIZE)), _SIZE * b
     n, is_equality = G.shape[1], box.lower == box.upper

@@ -57,7 +57,7 @@ def _fit(linear: Linear, units: Array) -> QPSolution | None:
     lower, upper = (
         f(box.lower[order] / scale, box.upper[order] / scale) for f in (np.minimum, np.maximum)
     )
-    u, pushes, pulls = np.empty(n), np.zeros(n), np.empty(n)
+    u, of_bounds, of_rows = np.empty(n), np.zeros(n), np.empty(n)
     for start, stop in itertools.pairwise(starts.tolist()):
         at = slice(start, stop)
         ends = (lower[at].max(), lower[start]), (upper[at].min(), upper[stop - 1])
@@ -65,14 +65,14 @@ def _fit(linear: Linear, units: Array) -> QPSolution | None:
             return None  # only bounds on a chain's ends can be imposed by clipping
         free = isotonic_regression(data[at], weights=weights[at]).x
         u[at] = np.clip(free, lower[start], upper[stop - 1])
-        forces = weights[at] * (data[at] - u[at])
-        pushes[start] += forces[free < lower[start]].sum()
-        pushes[stop - 1] += forces[free > upper[stop - 1]].sum()
-        pulls[at] = np.cumsum(forces - pushes[at])
+        gradient = weights[at] * (data[at] - u[at])
+        of_bounds[start] += gradient[free < lower[start]].sum()
+        of_bounds[stop - 1] += gradient[free > upper[stop - 1]].sum()
+        of_rows[at] = np.cumsum(gradient - of_bounds[at])
     z, y = np.empty(n), np.empty(n + G.shape[0])
-    z[order], y[order] = u * scale, pushes / scale
+    z[order], y[order] = u * scale, of_bounds / scale
     is_active = u[places] == u[places + 1]
-    y[n:] = np.where(is_active, -pulls[places] / (slopes * scale[places + 1]), 0)
+    y[n:] = np.where(is_active, -of_rows[places] / (slopes * scale[places + 1]), 0)
     return QPSolution(z, y, eps * abs(z), is_unique=True)
 
 

@@ -12,7 +12,7 @@ from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map
 from .model import Model
 from .program import Equilibration, Program
-from .sets import Face
+from .sets import Linearisation
 
 #: The most steps of conjugate gradients, and the gain in the gradient at which they stop.
 _INNER_STEPS, _INNER_GAIN = 1000, 1e-2
@@ -48,27 +48,29 @@ class IterativeModel(Model):
             g = g + program.L.adjoint(r[0, :m]) + (program.damp * r[0, m:] if program.damp else 0)
         return (g / self._scaling.columns)[None]
 
-    def step(self, r: Array, face: Face, rho: Array, delta: Array, pull: Array) -> Array:
-        cuts = np.cumsum([r.shape[1], face.excess.shape[1]])
+    def step(
+        self, r: Array, local: Linearisation, rho: Array, delta: Array, to_centre: Array
+    ) -> Array:
+        cuts = np.cumsum([r.shape[1], local.excess.shape[1]])
 
         def forward(z: Array) -> Array:
             Z = z[None]
-            return np.concatenate([self.L(Z), rho * face.root(self.G(Z)), delta * Z], 1)[0]
+            return np.concatenate([self.L(Z), rho * local.root(self.G(Z)), delta * Z], 1)[0]
 
         def adjoint(u: Array) -> Array:
             r, y, w = np.split(u[None], cuts, 1)
-            return (self.adjoint(r, rho * face.root(y)) + delta * w)[0]
+            return (self.adjoint(r, rho * local.root(y)) + delta * w)[0]
 
-        rhs = np.concatenate([r, -rho * face.excess, delta * pull], 1)[0]
-        inverse = self._preconditioner(face, rho.item())
+        rhs = np.concatenate([r, -rho * local.excess, delta * to_centre], 1)[0]
+        inverse = self._preconditioner(local, rho.item())
         steps = normal_cg(Map(forward, adjoint, SERIAL), rhs, 0.0, inverse, None)
         steps = self._program.budget.timely(steps)
         if not self._has_equations:  # then the rows can often be met exactly
             return roughly(steps, _INNER_GAIN**3, _INNER_STEPS, misfit_factor=1e-4)[None]
         return roughly(steps, _INNER_GAIN, _INNER_STEPS)[None]
 
-    def _preconditioner(self, face: Face, rho: float) -> Function:
-        program, (columns, rows), D = self._program, self._scaling, face.diagonal[0]
+    def _preconditioner(self, local: Linearisation, rho: float) -> Function:
+        program, (columns, rows), D = self._program, self._scaling, local.diagonal[0]
         if not self._has_equations:
             return np.asarray
         pairs = zip(program.rows, program.sets.split(rows * np.sqrt(D)), strict=True)
@@ -81,5 +83,5 @@ class IterativeModel(Model):
         other._has_equations, other.b = False, self.b[:, :0]
         return other
 
-    def gradient_size(self, misfit: Array, summands: Array, multiplier: Array) -> Array:
-        return np.maximum(misfit, 1e-3 * summands)
+    def gradient_size(self, misfit: Array, magnitudes: Array, multiplier: Array) -> Array:
+        return np.maximum(misfit, 1e-3 * magnitudes)

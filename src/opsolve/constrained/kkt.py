@@ -56,7 +56,7 @@ class Inspector:
         lenient, strict = (self._on_entries(sizes, x) for sizes in (level, own))
         found = []
         for rows, w in zip(self._program.rows, self._weights, strict=True):
-            upper, lower = (w * rows.repeated(rows.summands(v)) for v in (lenient, strict))
+            upper, lower = (w * rows.repeated(rows.magnitudes(v)) for v in (lenient, strict))
             found.append(np.minimum(upper, np.maximum(lower, self._problem.scales.rms(lower))))
         return found
 
@@ -92,24 +92,24 @@ class Inspector:
         guesses, tolerance = self._sets.split(y / self._scaling.rows), problem.stopping.rtol
         tolerance, multipliers, extra, gain = max(tolerance, 4 * problem.rounding), [], 0.0, 0.0
         for k, (own, w) in enumerate(zip(self._sets.members, self._weights, strict=True)):
-            multiplier = own.settle(values[k], guesses[k], sizes[k], tolerance)
+            multiplier = own.valid_multiplier(values[k], guesses[k], sizes[k], tolerance)
             if damping := own.damping(values[k], multiplier):  # the judge knows it as such
                 extra, multiplier = w[0] ** 2 * damping, 0 * multiplier
             gain += own.gap(values[k], multiplier)
             multipliers.append(w * multiplier)
         violation = max(self._violations(values, sizes))
         del values, sizes, guesses, multiplier  # each is as large as the constraints
-        force = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
-        forces = self._force_sizes(multipliers)
+        dual = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
+        dual_sizes = self._dual_sizes(multipliers)
         dual_term = DualTerm(
-            force, forces, self._columns, program.suggested, violation, self._demand, gain
+            dual, dual_sizes, self._columns, program.suggested, violation, self._demand, gain
         )
         point = KKTPoint(problem, x, extra, dual_term)
         pairs = zip(program.rows, multipliers, strict=True)
         point.multipliers = [from_reals(y, rows.is_complex) for rows, y in pairs]
         return point
 
-    def _force_sizes(self, multipliers: list[Array]) -> Array:
+    def _dual_sizes(self, multipliers: list[Array]) -> Array:
         pairs = zip(self._program.rows, multipliers, strict=True)
         return reduce(np.hypot, (rows.sizes.columns(rows.joined(y)) for rows, y in pairs))
 
@@ -117,7 +117,7 @@ class Inspector:
         """Return the constraints that y proves to conflict, by Farkas's lemma, or none.
 
         It does if Gᵀ y = 0, so that ⟨y, value⟩ is the same at every z, and yet that exceeds what
-        any value in the sets gives. Each sum is judged against its own summands, so units play no
+        any value in the sets gives. Each sum is judged against its own terms, so units play no
         part, and constraints that are only nearly parallel are not taken for parallel.
         """
         program, eps, weights = self._program, self._problem.eps, self._scaling.rows
@@ -128,8 +128,8 @@ class Inspector:
         for negligible in (1e-14, 1e-9):
             y = weights * np.where(abs(bounded) > negligible * abs(bounded).max(), bounded, 0)
             parts = self._sets.split(y)
-            force = abs(from_reals(program.G.adjoint(y), program.is_complex))
-            cancels = (force <= max(cancellation, 30 * eps) * self._force_sizes(parts)).all()
+            dual = abs(from_reals(program.G.adjoint(y), program.is_complex))
+            cancels = (dual <= max(cancellation, 30 * eps) * self._dual_sizes(parts)).all()
             surplus = y @ (program.value(x) - corner / weights)
             noise = (
                 4
@@ -138,7 +138,7 @@ class Inspector:
                 @ (join(self._row_sizes(x)) + abs(corner))
             )
             # What has not cancelled could make up for some of it, at another z.
-            noise += 1e3 * force @ np.maximum(abs(self._problem.coordinates(x)), self._level(x))
+            noise += 1e3 * dual @ np.maximum(abs(self._problem.coordinates(x)), self._level(x))
             if cancels and surplus > noise:
                 named = zip(program.rows, parts, strict=True)
                 return [name for each, part in named for name in each.names(part)]

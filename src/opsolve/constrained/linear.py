@@ -86,7 +86,7 @@ class Presolve:
         self._unit = 1.0 if is_left_alone else float(reciprocals(np.array(size)))
         box = box.scaled(np.array(self._unit))
 
-        # The weights make each row's summands 1, so a row below rounding is one that has cancelled.
+        # The weights make each row's terms about 1, so a row below rounding has cancelled.
         is_constant = abs(G) @ np.ones(G.shape[1]) <= rounding / CROSSING
         is_met = (demand <= rounding * size).all(axis=0)
         is_unbounded = ((box.lower == -math.inf) & (box.upper == math.inf)).all(axis=0)
@@ -137,9 +137,9 @@ class Presolve:
         """Return a point in the program's order and units."""
         program, (*_, at_columns, at_rows, (columns, rows)) = self._program, self._matrices
         Y, n = solution.y.reshape(len(at_rows), -1), at_columns.shape[1]
-        pushes, of_singles = Y[:, :n].ravel(), np.zeros((len(Y), len(self._singles)))
-        for owner, is_own in zip(self._owners, (pushes < 0, pushes > 0), strict=True):
-            of_singles.flat[owner[is_own]] = pushes[is_own]
+        of_entries, of_singles = Y[:, :n].ravel(), np.zeros((len(Y), len(self._singles)))
+        for owner, is_own in zip(self._owners, (of_entries < 0, of_entries > 0), strict=True):
+            of_singles.flat[owner[is_own]] = of_entries[is_own]
         z, y = np.zeros(program.length), np.zeros(len(rows))
         z[at_columns] = solution.z.reshape(at_columns.shape)
         y[at_rows[:, self.general]] = Y[:, n:]

@@ -15,7 +15,7 @@ import numpy as np
 from .._arrays import Array
 from ..krylov.space import norm
 from .program import Equilibration, Iterate, Program
-from .sets import Face, Sets
+from .sets import Linearisation, Sets
 
 
 class Model(ABC):
@@ -50,22 +50,26 @@ class Model(ABC):
         """Return Lᵀ r + Gᵀ y."""
 
     @abstractmethod
-    def step(self, r: Array, face: Face, rho: Array, delta: Array, pull: Array) -> Array:
-        """Minimise ‖L dz − r‖² + ρ² ‖√D G dz + excess‖² + δ² ‖dz − pull‖²."""
+    def step(
+        self, r: Array, local: Linearisation, rho: Array, delta: Array, to_centre: Array
+    ) -> Array:
+        """Minimise ‖L dz − r‖² + ρ² ‖√D G dz + excess‖² + δ² ‖dz − to_centre‖²."""
 
     @abstractmethod
     def without_equations(self) -> Self:
         """Return the model of the constraints alone."""
 
     @abstractmethod
-    def gradient_size(self, misfit: Array, summands: Array, multiplier: Array) -> Array:
+    def gradient_size(self, misfit: Array, magnitudes: Array, multiplier: Array) -> Array:
         """Return what a gradient is measured against, given these norms."""
 
     def head_start(self, Z: Array, Y: Array) -> tuple[Array, Array, Array]:
         """Return a better z and y if those come cheaply, and the errors, where they are done."""
         return Z, Y, np.full(Z.shape, math.inf)
 
-    def sensitivity(self, z: Array, y: Array, face: Face, rho: Array, delta: Array) -> Array:
+    def sensitivity(
+        self, z: Array, y: Array, local: Linearisation, rho: Array, delta: Array
+    ) -> Array:
         """Return the change in z that rounding the data would make, if that is known."""
         return np.full(z.shape, math.nan)
 

@@ -2,11 +2,11 @@
 
 For a multiplier y, Newton's method minimises
 
-    ‖L z − b‖² + ρ² ‖excess(G z + offset + y / ρ²)‖² + δ² ‖z − anchor‖².
+    ‖L z − b‖² + ρ² ‖excess(G z + offset + y / ρ²)‖² + δ² ‖z − centre‖².
 
-Then y becomes ρ² times that excess, and the anchor becomes z (Rockafellar, 1976). Neither ρ nor δ
-changes the limit. The arrays have one row for each independent problem, and each takes its own
-steps until it is done.
+Then y becomes ρ² times that excess, and the proximal centre becomes z (Rockafellar, 1976). Neither
+ρ nor δ changes the limit. The arrays have one row for each independent problem, and each takes its
+own steps until it is done.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ import numpy as np
 from .._arrays import EPS, TINY, Array
 from .model import Model
 from .program import Iterate
-from .sets import Face
+from .sets import Linearisation
 from .stacks import norms
 
 #: A problem is done at this distance.
@@ -62,7 +62,7 @@ class _State:
     idle: Array
     #: The steps since y was last updated.
     searching: Array
-    #: How far the anchor has held z back.
+    #: How far the proximal term has kept z back.
     drift: Array
 
     def __getitem__(self, kept: Array) -> _State:
@@ -85,11 +85,11 @@ def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
     state = _State(numbers, Z, Y, Z, rho, delta, unknown, unknown, zeros, zeros, zeros)[~is_done]
     model = whole[~is_done] if is_done.any() else whole
     for count in range(200 + 3 * min(Z.shape[1], 300)):
-        face, distance = _step(model, state)
+        local, distance = _step(model, state)
         Z[state.numbers], Y[state.numbers] = state.z, state.y
         is_done = ((distance <= _ARRIVED) | (state.idle >= _PATIENCE))[:, 0]
         if is_done.any():
-            response = model.sensitivity(state.z, state.y, face, state.rho, state.delta)
+            response = model.sensitivity(state.z, state.y, local, state.rho, state.delta)
             still_to_go = state.drift / math.sqrt(Z.shape[1])
             errors[state.numbers[is_done]] = np.hypot(response, still_to_go)[is_done]
         if is_done.all():
@@ -105,17 +105,17 @@ def newton(whole: Model, start: Iterate) -> Iterator[Iterate]:
     yield whole.scatter(Z, Y, 0.0 if whole.is_exact else float(distance.max()), 0.0, errors)
 
 
-def _step(model: Model, state: _State) -> tuple[Face, Array]:
+def _step(model: Model, state: _State) -> tuple[Linearisation, Array]:
     """Take one Newton step. Where that has found the minimum, update y and return its distance."""
     z, rho, delta = state.z, state.rho, state.delta
     r, s, shift = model.b - model.L(z), model.G(z) + model.offset, state.y / rho**2
-    face = model.sets.face(s + shift)
-    dz = model.step(r, face, rho, delta, state.centre - z)
+    local = model.sets.linearise(s + shift)
+    dz = model.step(r, local, rho, delta, state.centre - z)
     Ldz, ds = model.L(dz), model.G(dz)
     # The linear model's excess has no rounding error for ρ² to magnify.
-    excess = face.excess + face.root(face.root(ds))
+    excess = local.excess + local.root(local.root(ds))
     mismatch = norms(model.sets.excess(s + shift + ds) - excess)
-    violation, size = norms(excess - shift), norms(z + dz) + norms(face.diagonal * model.offset)
+    violation, size = norms(excess - shift), norms(z + dz) + norms(local.diagonal * model.offset)
     noise = 10 * EPS * (size + norms(shift))
     is_minimum = mismatch <= np.maximum(violation / 10, noise)
 
@@ -129,19 +129,19 @@ def _step(model: Model, state: _State) -> tuple[Face, Array]:
         state.rho = rho = np.where(is_creeping, np.maximum(rho / 10, np.minimum(rho, 1)), rho)
     distance = np.full(rho.shape, math.inf)
     if not is_minimum.any():
-        return face, distance
+        return local, distance
 
     y, r = rho**2 * excess, r - Ldz
     misplaced = norms(model.sets.excess(s + ds + y) - y) / (size + norms(y) + TINY)
     gradient = norms(model.adjoint(r, -y))
     gradient /= model.gradient_size(norms(r), size + norms(model.b), norms(y)) + TINY
     distance = np.where(is_minimum, np.maximum(misplaced, gradient), distance)
-    if model.is_exact:  # the pull of the anchor is a gradient too small to see
+    if model.is_exact:  # the proximal term has a gradient too small to see
         moved = z + dz - state.centre
-        pull, gain = delta * norms(moved), norms(model.L(moved))
-        distance = np.maximum(distance, np.minimum(pull, gain) / (size + TINY))
+        proximal, gain = delta * norms(moved), norms(model.L(moved))
+        distance = np.maximum(distance, np.minimum(proximal, gain) / (size + TINY))
         # Along a singular value σ, a move leaves δ² / σ² of itself still to go.
-        state.drift = norms(moved) * np.minimum(pull / (gain + TINY), _SLOWEST) ** 2
+        state.drift = norms(moved) * np.minimum(proximal / (gain + TINY), _SLOWEST) ** 2
     state.y, state.centre = (
         np.where(is_minimum, y, state.y),
         np.where(is_minimum, state.z, state.centre),
@@ -157,7 +157,7 @@ def _step(model: Model, state: _State) -> tuple[Face, Array]:
     state.idle -= (state.rho > rho) & (state.idle > 0)
     state.violation = np.where(is_minimum, violation, state.violation)
     state.delta = np.where(is_minimum, _next_delta(model, delta, r, size), delta)
-    return face, distance
+    return local, distance
 
 
 def _next_rho(rho: Array, violation: Array, noise: Array, is_slow: Array, eps: float) -> Array:
@@ -168,7 +168,7 @@ def _next_rho(rho: Array, violation: Array, noise: Array, is_slow: Array, eps: f
 
 
 def _next_delta(model: Model, delta: Array, r: Array, size: Array) -> Array:
-    """Loosen the anchor, as far as rounding errors in the gradient cannot push z around."""
+    """Lower δ, as far as rounding errors in the gradient cannot push z around."""
     floor: Array | float = _LEAST_DELTA
     if not model.is_definite:
         floor = np.clip(np.sqrt(_ABOVE_ROUNDING * EPS * norms(r) / (size + TINY)), *_DELTA_FLOORS)
@@ -190,13 +190,13 @@ def _length(
     first = slope + rho**2 * _inner(dv, sets.excess(v))
     t, low, high = np.ones(rho.shape), np.zeros(rho.shape), np.ones(rho.shape)
     for _ in range(_TRIES):
-        face = sets.face(v + t * dv)
-        derivative = slope + t * curvature + rho**2 * _inner(dv, face.excess)
+        local = sets.linearise(v + t * dv)
+        derivative = slope + t * curvature + rho**2 * _inner(dv, local.excess)
         is_found = (abs(derivative) <= abs(first) / _FLATTER) | ((t == 1) & (derivative <= 0))
         if is_found.all():
             break
         low, high = np.where(derivative < 0, t, low), np.where(derivative > 0, t, high)
-        guess = t - derivative / (curvature + (rho * norms(face.root(dv))) ** 2)
+        guess = t - derivative / (curvature + (rho * norms(local.root(dv))) ** 2)
         t = np.where(is_found, t, np.where((low < guess) & (guess < high), guess, (low + high) / 2))
     lengths[numbers] = t
     return lengths
@@ -211,17 +211,17 @@ def approach(whole: Model, start: Iterate) -> Iterator[Iterate]:
     one = np.ones((len(z), 1))
     while True:
         s = model.G(z) + model.offset
-        face = model.sets.face(s)
-        violation, nothing = norms(face.excess), model.b
+        local = model.sets.linearise(s)
+        violation, nothing = norms(local.excess), model.b
         size = norms(z) + norms(model.offset) + violation + TINY
-        gradient = norms(model.adjoint(nothing, face.excess))
+        gradient = norms(model.adjoint(nothing, local.excess))
         delta = np.sqrt(np.maximum((1e-4 * gradient + 1e-12 * violation) / size, 1e-20))
-        dz = model.step(nothing, face, one, delta, 0 * z)
+        dz = model.step(nothing, local, one, delta, 0 * z)
         ds = model.G(dz)
         z = z + dz * _length(
             model, s, ds, one, 0 * one, (delta * norms(dz)) ** 2, violation[:, 0] > 0
         )
-        excess = face.excess + face.root(face.root(ds))
+        excess = local.excess + local.root(local.root(ds))
         yield whole.scatter(z, excess, math.inf, float((violation / size).max()))
 
 
@@ -231,8 +231,8 @@ def restore(whole: Model, start: Iterate) -> Iterator[Iterate]:
     one = np.ones((len(z), 1))
     shift = 1e-6 * y * (norms(z) + norms(model.offset)) / (norms(y) + TINY)
     while True:
-        face = model.sets.face(model.G(z) + model.offset + shift)
+        local = model.sets.linearise(model.G(z) + model.offset + shift)
         z = z + model.step(
-            model.b, face._replace(excess=face.excess - shift), one, 1e-7 * one, 0 * z
+            model.b, local._replace(excess=local.excess - shift), one, 1e-7 * one, 0 * z
         )
         yield whole.scatter(z, y, math.inf, math.inf)

@@ -25,15 +25,15 @@ _STEPS = 30
 
 
 def guess(stack: Stack, box: Box) -> tuple[Array, Array]:
-    """Return z, and for each value the side on which it is held: −1, 1, or 0 if it is free."""
+    """Return z, and for each value the side on which it is active: −1, 1, or 0 if it is free."""
     (count, width), n = box.lower.shape, stack.R.shape[2]
     reach = _FAR * (norms(stack.b) + norms(box.excess(np.zeros((count, width)))))
     has_lower, has_upper, is_equal = box.lower >= -reach, box.upper <= reach, box.lower == box.upper
     has_lower, has_upper = has_lower | is_equal, has_upper & ~is_equal
 
-    # z = anchor + signs · u − v, where only an entry without bounds has a v.
+    # z = origin + signs · u − v, where only an entry without bounds has a v.
     from_lower, from_upper = has_lower[:, :n], has_upper[:, :n] & ~has_lower[:, :n]
-    anchor = np.where(from_lower, box.lower[:, :n], np.where(from_upper, box.upper[:, :n], 0))
+    origin = np.where(from_lower, box.lower[:, :n], np.where(from_upper, box.upper[:, :n], 0))
     signs, is_split = np.where(from_upper, -1.0, ~is_equal[:, :n]), ~(from_lower | from_upper)
     split = np.flatnonzero(is_split.any(axis=0))
 
@@ -44,7 +44,7 @@ def guess(stack: Stack, box: Box) -> tuple[Array, Array]:
     heavy = np.flatnonzero(remains.any(axis=0))
     sides, values, remains = np.where(heavy < width, -1, 1), heavy % width, remains[:, heavy]
     H = np.concatenate([np.broadcast_to(np.eye(n), (len(stack.G), n, n)), stack.G], 1)[:, values]
-    bounds = np.where(remains, np.hstack([box.lower, box.upper])[:, heavy] - times(H, anchor), 0)
+    bounds = np.where(remains, np.hstack([box.lower, box.upper])[:, heavy] - times(H, origin), 0)
     has_slack = remains & ~is_equal[:, values]
 
     def on_columns(M: Array) -> Array:
@@ -55,15 +55,15 @@ def guess(stack: Stack, box: Box) -> tuple[Array, Array]:
     matrices[:, :h, :k] = _WEIGHT * remains[..., None] * on_columns(H)
     matrices[:, range(h), range(k, k + h)] = _WEIGHT * sides * has_slack
     matrices[:, h:, :k] = on_columns(stack.R)
-    rhs = np.hstack([_WEIGHT * bounds, stack.b - times(stack.R, anchor)])
+    rhs = np.hstack([_WEIGHT * bounds, stack.b - times(stack.R, origin)])
     U = np.zeros((count, k + h))
     for u, M, c in zip(U, matrices, rhs, strict=True):
         with contextlib.suppress(RuntimeError):  # then the exchanges start from zero
             u[:] = nnls(M, c, maxiter=_STEPS * len(u))[0] if len(c) else 0
 
-    Z, held = anchor + signs * U[:, :n], np.zeros((count, width), np.int8)
+    Z, active = origin + signs * U[:, :n], np.zeros((count, width), np.int8)
     Z[:, split] -= U[:, n:k]
-    held[:, :n] = np.where(is_split | (U[:, :n] > 0), 0, np.where(from_lower, -1, 1))
+    active[:, :n] = np.where(is_split | (U[:, :n] > 0), 0, np.where(from_lower, -1, 1))
     problems, rows = np.nonzero(remains & (U[:, k:] == 0))
-    held[problems, values[rows]] = sides[rows]
-    return Z, held
+    active[problems, values[rows]] = sides[rows]
+    return Z, active

@@ -19,11 +19,11 @@ from .program import Equilibration, Iterate, Program
 
 #: A point is moved towards the constraints until it misses by this part of what they allow.
 _NEAR_ENOUGH = 0.25
-#: Below this part of ‖L‖, a damping's multipliers drown in rounding, and so may the active set.
-_FAINT = 1e-7
+#: Below this part of ‖L‖, a damping's multipliers are lost in rounding, and so may the active set.
+_TINY_DAMPING = 1e-7
 #: An answer may be zero if it is this many tolerances of what its data suggest, and at most this.
 _ZERO_TOLERANCES, _ZERO = 1e3, 1e-4
-#: The farthest that a held entry is moved on to its bound, relative to its neighbours.
+#: The farthest that an active entry is moved on to its bound, relative to its neighbours.
 _SNAP = 1e-10
 
 
@@ -64,10 +64,10 @@ class Polisher:
         return Answer(point, status, name, self.accuracy(point, step, step.error))
 
     def accuracy(self, point: KKTPoint, step: Iterate, error: float) -> Accuracy:
-        """Add what rounding and a faint damping do to an engine's own estimate."""
+        """Add what rounding and a tiny damping do to an engine's own estimate."""
         problem, damp, is_exact = self._problem, self.program.damp, step.error is not None
         error += problem.eps * point.extent
-        if problem.is_wide and 0 < damp < _FAINT * point.operator_size:
+        if problem.is_wide and 0 < damp < _TINY_DAMPING * point.operator_size:
             error = max(error, EPS * (point.operator_size / damp) ** 2 * point.size)
         is_unique = bool(point.multiplier) or step.is_unique
         return Accuracy(
@@ -106,10 +106,10 @@ class Polisher:
         return x
 
     def on_bounds(self, step: Iterate, reach: float) -> Array:
-        """Return the entries within their bounds, and on those that they are held at and near."""
+        """Return the entries within their bounds, and on those that are active and near."""
         program = self.program
         x = self._problem.lift(from_reals(step.z, program.is_complex))
         if not self._bounds.exist:
             return x
-        is_held = self._bounds.active(program.rows, program.sets.split(step.y))
-        return self._bounds.imposed(x, reach * is_held * self.inspector.reach(x))
+        is_active = self._bounds.active(program.rows, program.sets.split(step.y))
+        return self._bounds.imposed(x, reach * is_active * self.inspector.reach(x))

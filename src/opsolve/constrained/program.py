@@ -114,8 +114,8 @@ class Program(Reals):
         return self._linear(x.astype(np.promote_types(x.dtype, float))) + self._constant
 
     def holds_row_by_row(self, x: Array) -> bool:
-        """Tell whether each value is zero to the rounding of its own summands."""
-        sizes = join([each.repeated(each.summands(abs(x))) for each in self.rows])
+        """Tell whether each value is zero to the rounding of its own terms."""
+        sizes = join([each.repeated(each.magnitudes(abs(x))) for each in self.rows])
         return bool((abs(self.value(x)) <= 4 * self.problem.rounding * sizes).all())
 
     def _linear(self, x: Array) -> Array:

@@ -83,7 +83,7 @@ class Rows:
     def _check_that_it_is_real(self) -> None:
         problem, x = self._problem, self._problem.lift(self._problem.random(9))
         imaginary = (self.op._forward(x) + self.constraint.constant).imag
-        if norm(imaginary) > 10 * problem.rounding * norm(self.summands(absolute(x))):
+        if norm(imaginary) > 10 * problem.rounding * norm(self.magnitudes(absolute(x))):
             raise TypeError(
                 f"{self.name} compares complex values, which have no order; expected real ones. "
                 "Compare the .real or the .imag part, or give the unknown the structure Real()"
@@ -127,7 +127,7 @@ class Rows:
         """Return the absolute value of each entry, given its real numbers."""
         return abs(from_reals(v, self.is_complex))
 
-    def summands(self, x: Array) -> Array:
+    def magnitudes(self, x: Array) -> Array:
         """Return the size of what each entry of the value adds up, given |x|."""
         sizes = self.constraint.constant_sizes
         return self._whole.rows(x) + (abs(self.constraint.constant) if sizes is None else sizes)

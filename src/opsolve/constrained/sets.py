@@ -4,7 +4,7 @@ A value is a real vector along the last axis. What the projection on the set tak
 its *excess*. A constraint's multiplier is always a multiple of an excess.
 
 The projection is the proximal map of the function that is 0 on the set and infinite elsewhere. The
-iterations ask for nothing but that map, through `Set.excess` and `Set.face`, in `Set.scaled` units.
+iterations ask only for that map and its derivative, through `Set.excess` and `Set.linearise`.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from ..krylov.space import norm
 _MANY, _SMALL = 100, 6
 
 
-class Face(NamedTuple):
+class Linearisation(NamedTuple):
     """The excess at a point, and its derivative D there, whose eigenvalues lie between 0 and 1."""
 
     excess: Array
@@ -63,12 +63,12 @@ class Set(ABC):
         return self
 
     @abstractmethod
-    def face(self, v: Array) -> Face:
+    def linearise(self, v: Array) -> Linearisation:
         """Linearise the excess."""
 
     def excess(self, v: Array) -> Array:
         """Return v minus its nearest point in the set."""
-        return self.face(v).excess
+        return self.linearise(v).excess
 
     @abstractmethod
     def admit(self, weights: Array) -> Array:
@@ -79,7 +79,7 @@ class Set(ABC):
         """Return the set of the weighted values."""
 
     @abstractmethod
-    def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+    def valid_multiplier(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
         """Return a multiplier near y that is valid at the value s, whose entries have these sizes.
 
         It is valid only on a part of the boundary that s touches, within the tolerance.
@@ -118,9 +118,9 @@ class Box(Set):
     def excess(self, v: Array) -> Array:
         return v - np.minimum(np.maximum(v, self.lower), self.upper)
 
-    def face(self, v: Array) -> Face:
+    def linearise(self, v: Array) -> Linearisation:
         is_active = 1.0 * ((v <= self.lower) | (v >= self.upper))
-        return Face(self.excess(v), is_active.__mul__, is_active)
+        return Linearisation(self.excess(v), is_active.__mul__, is_active)
 
     def admit(self, weights: Array) -> Array:
         return np.where(weights > 0, weights, geometric_mean(weights))
@@ -128,7 +128,7 @@ class Box(Set):
     def scaled(self, weights: Array) -> Box:
         return Box(weights * self.lower, weights * self.upper)
 
-    def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+    def valid_multiplier(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
         slack = tolerance * (sizes + abs(s))
         return y * np.where(y > 0, s >= self.upper - slack, s <= self.lower + slack)
 
@@ -159,7 +159,7 @@ class Zero(Box):
     def scaled(self, weights: Array) -> Zero:
         return self
 
-    def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+    def valid_multiplier(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
         return y
 
     def gap(self, s: Array, y: Array) -> float:
@@ -172,10 +172,10 @@ class Ball(Set):
     def __init__(self, length: int, radius: float) -> None:
         self.length, self.radius = length, radius
 
-    def face(self, v: Array) -> Face:
+    def linearise(self, v: Array) -> Linearisation:
         size = norm(v.ravel())
         if size <= self.radius:
-            return Face(0 * v, np.zeros_like, 0 * v)
+            return Linearisation(0 * v, np.zeros_like, 0 * v)
         # D is 1 along the radius, and this much across it.
         across, unit = 1 - self.radius / size, v / size
 
@@ -183,7 +183,7 @@ class Ball(Set):
             along = (d * unit).sum(axis=-1, keepdims=True) * unit
             return along + math.sqrt(across) * (d - along)
 
-        return Face(across * v, root, np.full(v.shape, across))
+        return Linearisation(across * v, root, np.full(v.shape, across))
 
     def admit(self, weights: Array) -> Array:
         return np.full(self.length, geometric_mean(weights))
@@ -191,7 +191,7 @@ class Ball(Set):
     def scaled(self, weights: Array) -> Ball:
         return Ball(self.length, self.radius * weights[0])
 
-    def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+    def valid_multiplier(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
         size = norm(s)
         touches = size >= self.radius * (1 - tolerance)
         return (max(float(y @ s), 0) / size / size if touches else 0) * s
@@ -267,13 +267,13 @@ class Cone(Set):
         V = self._matrices(v)
         order = V.shape[-1]
         if order > _SMALL or V.size < _MANY * order**2:
-            return self.face(v).excess
+            return self.linearise(v).excess
         H = self._free_part(V)
         excess, is_outside = V - H, ~_are_definite(H)
         excess[is_outside] += _negative_part(*np.linalg.eigh(H[is_outside]))
         return self._vector(excess)
 
-    def face(self, v: Array) -> Face:
+    def linearise(self, v: Array) -> Linearisation:
         V = self._matrices(v)
         H = self._free_part(V)
         values, Q = np.linalg.eigh(H)
@@ -288,7 +288,7 @@ class Cone(Set):
             S = self._free_part(E)
             return self._vector(E - S + Q @ (np.sqrt(shares) * (QH @ S @ Q)) @ QH)
 
-        return Face(self._vector(excess), root, np.full(v.shape, (values <= 0).mean()))
+        return Linearisation(self._vector(excess), root, np.full(v.shape, (values <= 0).mean()))
 
     def admit(self, weights: Array) -> Array:
         """Only a congruence D S D keeps the cone."""
@@ -305,10 +305,10 @@ class Cone(Set):
     def scaled(self, weights: Array) -> Cone:
         return self
 
-    def settle(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+    def valid_multiplier(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
         if not (s.any() and y.any()):
             return self.excess(y)
-        # The two parts of s + t y are complementary. With equal sizes, neither drowns the other.
+        # The two parts of s + t y are complementary. With equal sizes, neither hides the other.
         t = norm(sizes) / norm(y)
         excess = self.excess(s + t * y)
         touches = norm(excess - t * y) <= tolerance * norm(sizes)
@@ -339,13 +339,13 @@ class Sets:
         """Return the excess over all of them."""
         return join([each.excess(v[..., at]) for each, at in self._placed()])
 
-    def face(self, v: Array) -> Face:
+    def linearise(self, v: Array) -> Linearisation:
         """Linearise the excess over all the sets."""
-        faces = [each.face(v[..., at]) for each, at in self._placed()]
-        return Face(
-            join([face.excess for face in faces]),
-            lambda d: join([f.root(part) for f, part in zip(faces, self.split(d), strict=True)]),
-            join([face.diagonal for face in faces]),
+        parts = [each.linearise(v[..., at]) for each, at in self._placed()]
+        return Linearisation(
+            join([local.excess for local in parts]),
+            lambda d: join([f.root(part) for f, part in zip(parts, self.split(d), strict=True)]),
+            join([local.diagonal for local in parts]),
         )
 
     def scaled(self, weights: Array) -> Sets:

@@ -1,7 +1,7 @@
 """The short path under linear constraints, for a problem that is small or is solved many times.
 
 Its answer stands only if each of the optimality conditions holds to the rounding of its own
-summands. Then neither units nor batches need a thought. Anything else goes the usual way.
+terms. Then neither units nor batches need a thought. Anything else goes the usual way.
 """
 
 from __future__ import annotations
@@ -115,10 +115,10 @@ class _Short:
         h = self._signs * self._weights[places] * (ends - program.offset[places])
         b = np.concatenate([program.b, np.zeros(program.length)]) if program.damp else program.b
         M, G, gradient = self._M, self._G, self._M.columns @ b
-        held = condensed.active(gradient, h[:q], h[q:])
-        numbers, z, y, misses = q + held.numbers, np.zeros(len(gradient)), np.zeros(len(h)), h
+        active = condensed.active(gradient, h[:q], h[q:])
+        numbers, z, y, misses = q + active.numbers, np.zeros(len(gradient)), np.zeros(len(h)), h
         for _ in range(2):  # the second makes each error small beside its own entry
-            dz, dv, dy = condensed.step(held, gradient, misses[:q], misses[numbers])
+            dz, dv, dy = condensed.step(active, gradient, misses[:q], misses[numbers])
             z, y[:q], y[numbers] = z + dz, y[:q] + dv, np.maximum(y[numbers] + dy, 0)
             r, misses = b - M.rows @ z, h - G.rows @ z
             gradient = M.columns @ r - G.columns @ y
@@ -136,7 +136,7 @@ class _Short:
             return None
         in_values *= self._noise[0]
         error = condensed.step(
-            held, in_gradient * self._noise[1], in_values[:q], in_values[numbers]
+            active, in_gradient * self._noise[1], in_values[:q], in_values[numbers]
         )[0]
 
         is_met = not program.damp and (abs(r) <= rounding * in_residual).all()

@@ -128,7 +128,7 @@ def _answer(program: Program) -> Answer:
         answer = shortest if shortest.status is Status.INFEASIBLE else answer
     found = answer.point
     if answer.status is Status.SOLVED and any(y.any() for y in found.multipliers):
-        # Nothing pushes, whatever a heavy weight has made of the rounding errors.
+        # No constraint is active, whatever a heavy weight has made of the rounding errors.
         point = TrialPoint(problem, found.z, found.extra, x=found.x)
         point.multipliers = [0 * y for y in found.multipliers]
         return answer._replace(point=point)

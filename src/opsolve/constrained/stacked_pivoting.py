@@ -1,8 +1,8 @@
 """Block pivoting, for many small and well-conditioned problems (Júdice and Pires, 1994).
 
-Each pass holds some values at their bounds and solves for the rest. Then it holds those that have
-left their bounds, and frees those that pull inwards. That may cycle, but most problems are done in
-a few passes, and the others go on to `nonnegative`.
+Each pass fixes the active values at their bounds and solves for the rest. Then it adds those that
+have left their bounds, and drops those with multipliers of the wrong sign. That may cycle, but most
+problems are done in a few passes, and the others go on to `nonnegative`.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from .stacks import Stack, norms, times
 _PASSES, _REFINEMENTS = 12, 3
 #: It uses the normal equations, which square the condition. So that must be below this.
 CONDITION = 1e3
-#: What keeps the system regular where held rows depend on each other.
+#: What keeps the system regular where active rows depend on each other.
 _REGULARISATION = 1e-11
 
 
@@ -29,41 +29,44 @@ def pivot(stack: Stack, box: Box, eps: float) -> QPSolution:
     N, G = stack.R.mT @ stack.R, stack.G
     K = np.zeros((len(N), width, width))
     K[:, :n, :n], K[:, n:, :n], K[:, :n, n:] = N, G, G.mT
-    lifted, is_row = K - _REGULARISATION * np.diag(np.arange(width) >= n), np.arange(width) >= n
+    regularised, is_row = (
+        K - _REGULARISATION * np.diag(np.arange(width) >= n),
+        np.arange(width) >= n,
+    )
     C = np.pad(times(stack.R.mT, stack.b), ((0, 0), (0, width - n)))
     Z, Y, errors = np.zeros((count, n)), np.zeros((count, width)), np.full((count, n), math.inf)
     numbers, is_equality, has_rows = np.arange(count), box.lower == box.upper, width > n
     at_lower, at_upper = is_equality, np.zeros(is_equality.shape, bool)
     for _ in range(_PASSES):
-        # The unknowns u are z and the rows' multipliers. A free row's is known, as a held entry is.
-        is_held = at_lower | at_upper
+        # u is z and the rows' multipliers. An entry on a bound is known, as is a free row's zero.
+        is_active = at_lower | at_upper
         lower, upper = box.lower, box.upper
         bounds = np.where(at_lower, lower, np.where(at_upper, upper, 0))
-        is_known = is_held ^ is_row
-        blocks = np.where(is_known[:, :, None] | is_known[:, None], np.eye(width), lifted)
+        is_known = is_active ^ is_row
+        blocks = np.where(is_known[:, :, None] | is_known[:, None], np.eye(width), regularised)
         if has_rows:
             u, rhs = bounds * ~is_row, C + bounds * is_row
             for _ in range(_REFINEMENTS):
                 u += (step := _solve(blocks, (rhs - times(K, u)) * ~is_known))
             images, slack = times(K, u), 4 * EPS * norms(u[:, :n])
-            s, y = np.where(is_row, images, u), np.where(is_row, u, C - images) * is_held
+            s, y = np.where(is_row, images, u), np.where(is_row, u, C - images) * is_active
             lower, upper = lower - slack, upper + slack
         else:
             s = u = bounds + _solve(blocks, (C - times(K, bounds)) * ~is_known)
             y = C - times(K, u)
-        low = (at_lower & ((y <= 0) | is_equality)) | (~is_held & (s < lower))
-        high = (at_upper & (y >= 0)) | (~is_held & (s > upper))
+        low = (at_lower & ((y <= 0) | is_equality)) | (~is_active & (s < lower))
+        high = (at_upper & (y >= 0)) | (~is_active & (s > upper))
         goes_on = ((low != at_lower) | (high != at_upper)).any(axis=1)
         is_done = ~goes_on
-        if has_rows:  # held rows may conflict, or be too nearly dependent for this method
-            is_done &= (abs(s - bounds) * is_held <= 4 * slack).all(axis=1)
+        if has_rows:  # active rows may conflict, or be too nearly dependent for this method
+            is_done &= (abs(s - bounds) * is_active <= 4 * slack).all(axis=1)
         done, z = numbers[is_done], u[is_done, :n]
-        Z[done], Y[done] = z, y[is_done] * is_held[is_done]
+        Z[done], Y[done] = z, y[is_done] * is_active[is_done]
         errors[done] = abs(step[is_done, :n]) if has_rows else 0
         state = (each[goes_on] for each in (numbers, C, is_equality, low, high))
         (numbers, C, is_equality, at_lower, at_upper), box = state, box[goes_on]
         if len(K) > 1:
-            K, lifted = K[goes_on], lifted[goes_on]
+            K, regularised = K[goes_on], regularised[goes_on]
         if not numbers.size:
             break
     condition = stack.condition[:, None]

@@ -134,7 +134,7 @@ class Partition:
     def _orders(self) -> list[Array]:
         return [np.argsort(labels, kind="stable") for labels in self._labels]
 
-    def _lines(self, side: int, group: Array) -> Array:
+    def _indices(self, side: int, group: Array) -> Array:
         """List each problem's columns (side 0), data or constraints, padded with −1."""
         lengths = self.sizes[side]
         steps, starts = np.arange(lengths[group].max()), (np.cumsum(lengths) - lengths)[group, None]
@@ -142,15 +142,15 @@ class Partition:
         return np.where(steps < lengths[group, None], found, -1)
 
     def _stack(self, group: Array, kinds: Array) -> Stack:
-        columns, data, rows = (self._lines(side, group) for side in range(3))
+        columns, data, rows = (self._indices(side, group) for side in range(3))
         order = np.argsort(np.append(kinds, 0)[rows], kind="stable")
         rows, place = np.take_along_axis(rows, order, 1), np.zeros(self._L.shape[1], np.intp)
         place[columns] = np.arange(n := columns.shape[1])
 
-        def blocks(M: Any, lines: Array) -> Array:
-            found, own = np.zeros((*lines.shape, n)), M[lines[lines >= 0]]
+        def blocks(M: Any, indices: Array) -> Array:
+            found, own = np.zeros((*indices.shape, n)), M[indices[indices >= 0]]
             shape = own.shape[0], n
-            found[lines >= 0] = scipy.sparse.csr_array(
+            found[indices >= 0] = scipy.sparse.csr_array(
                 (own.data, place[own.indices], own.indptr), shape
             ).toarray()
             return found
