@@ -1,6 +1,7 @@
 """A prepared solver returns what solve would, and keeps what the values do not touch."""
 
 import concurrent.futures
+import inspect
 import logging
 import pickle
 
@@ -68,7 +69,14 @@ def test_new_constants_cost_no_new_factorisation(rng, monkeypatch, kind, columns
     }
     solver = prepare(A @ x == b, subject_to=constraints.get(kind))
     first = solver({b: (value := random(rng, b.shape))}).x
-    monkeypatch.delattr(Candidate, "attempt")
+
+    def only_an_engine(candidate):
+        """An engine's work depends on the data, and is put off until its answers are asked for."""
+        answers = candidate.build()
+        assert inspect.isgenerator(answers)
+        return answers
+
+    monkeypatch.setattr(Candidate, "attempt", only_an_engine)
     monkeypatch.delattr(Assembler, "_balanced")
     monkeypatch.delattr(Condensed, "__init__")
     solver({b: 1 - value})

@@ -86,6 +86,11 @@ def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
         raise NoEngineError
 
 
+def _candidate(match: Row, qp: AssembledQP, most: float) -> Candidate | None:
+    found = during("pricing the engines", match, qp)
+    return found if found and found.cost < most else None
+
+
 class _Engines:
     """The attempts in one choice of units."""
 
@@ -117,15 +122,11 @@ class _Engines:
                 yield from self._iterate(allowance)
             qp = AssembledQP(self._search, self._assembler)
             schedule.rows = [
-                partial(self._candidate, match, qp)
+                partial(_candidate, match, qp, _MOST_STEPS * schedule.step)
                 for name, match in (_POLYHEDRAL if self._is_polyhedral else _CURVED).items()
                 if allows(name, ENGINES)
             ]
         yield from schedule.attempts(self._use, self._iterate)
-
-    def _candidate(self, match: Row, qp: AssembledQP) -> Candidate | None:
-        found = during("pricing the engines", match, qp)
-        return found if found and found.cost < _MOST_STEPS * self._schedule.step else None
 
     def _use(self, entry: Entry) -> Iterator[Answer | None]:
         is_check = self._program.only_seeks_conflict
