@@ -39,7 +39,7 @@ def may_hide_errors(program: Program, scaling: Equilibration, found: OfNormal | 
     if program.damp > critical:
         return False
     found = found or damped_inverse(problem, program.workspace, program.budget, is_close=True)
-    if not isinstance(found, Factorization):  # without damping, it may be exact
+    if found and not isinstance(found, Factorization):  # without damping, it may be exact
         undamped = Planner(problem, program.workspace, program.budget, Goal()).factorizations(
             LOOP_STEPS
         )
