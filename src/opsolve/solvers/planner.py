@@ -28,8 +28,6 @@ from .hermitian_cg import by_conjugate_gradients, is_hermitian
 from .schedule import FEW_STEPS, LOOP_STEPS, MODERATE_STEPS, Entry, Schedule, Shortlist
 from .workspace import Workspace
 
-#: A preconditioner is built only if the iteration budget has room for this many of its steps.
-_PRECONDITIONED_STEPS = 20
 #: The methods that decide a rank on the coefficients themselves.
 _BY_FACTORS = ("direct-eigh", "direct-product", "direct-svd")
 
@@ -121,15 +119,15 @@ class Planner:
             return
         schedule, shortlist = self._schedule, self._schedule.shortlist
         last = shortlist.steps_taken + allowance
-        while entry := schedule.next_preconditioner():
-            setup, ratio = schedule.steps(entry), entry.candidate.step / schedule.step
-            trial = setup + _PRECONDITIONED_STEPS * ratio
-            if trial > last - shortlist.steps_taken or self._has_reached_limit():
-                break
+        while entry := schedule.next_preconditioner(last - shortlist.steps_taken):
+            setup, trial = schedule.steps(entry), schedule.trial_steps(entry)
             if first := schedule.allowance(trial * schedule.step, trial):
                 yield from self._unpreconditioned(first)
-            if not self._has_reached_limit() and schedule.build(entry):
-                left = max(last - shortlist.steps_taken - setup, _PRECONDITIONED_STEPS * ratio)
+            if self._has_reached_limit():
+                break
+            if schedule.build(entry):
+                left = max(last - shortlist.steps_taken, trial) - setup
+                ratio = entry.candidate.step / schedule.step
                 if isinstance(entry.built, Preconditioner):  # it squares the condition
                     yield from self._definite(left)
                 began = self._budget.iterations

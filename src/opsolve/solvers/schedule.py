@@ -28,6 +28,8 @@ FEW_STEPS = 30
 MODERATE_STEPS = 500
 #: A caller's own loop is worth an inverse that costs this many steps.
 LOOP_STEPS = 3000
+#: A preconditioner is built only if the iteration budget has room for this many of its steps.
+_TRIAL_STEPS = 20
 
 
 @dataclass(eq=False)
@@ -78,9 +80,9 @@ class Schedule:
         and adds those that it has spent to the shortlist.
         """
         while (entry := self.next_exact()) and (steps := self.steps(entry)) <= most:
-            if allowance := self.allowance(
-                entry.candidate.analysis_cost or self.cost(entry), steps
-            ):
+            # A symbolic analysis that is cheap goes first, unless a preconditioner may spare it.
+            first = not self.next_preconditioner(steps) and entry.candidate.analysis_cost
+            if allowance := self.allowance(first or self.cost(entry), steps):
                 yield from iterate(allowance)
             if steps > MODERATE_STEPS and self.budget.iterations and self.budget.spent():
                 conclude(
@@ -106,10 +108,15 @@ class Schedule:
             self._add(self.rows[shortlist.asked]())
             shortlist.asked += 1
 
-    def next_preconditioner(self) -> Entry | None:
-        """Return the one with the cheapest setup, of the rows that have been read."""
+    def next_preconditioner(self, most: float = math.inf) -> Entry | None:
+        """Return the one with the cheapest setup, if ``most`` steps leave room for its trial."""
         self.next_exact()
-        return self._cheapest(is_exact=False)
+        entry = self._cheapest(is_exact=False)
+        return entry if entry and self.trial_steps(entry) <= most else None
+
+    def trial_steps(self, entry: Entry) -> float:
+        """Return the work in which a preconditioner shows what it can do."""
+        return self.steps(entry) + _TRIAL_STEPS * entry.candidate.step / self.step
 
     def allowance(self, cost: float, steps: float) -> float:
         """Return what is left of so many steps over all solves, unless the next cost is slight."""
