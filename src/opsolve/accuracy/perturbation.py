@@ -26,7 +26,7 @@ from .point import TrialPoint
 def accuracy_of(point: TrialPoint, found: Factorization, unsettled: float) -> Accuracy:
     """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
     problem = point.problem
-    norms_will_do = point.is_proven or problem.scales.is_even
+    norms_will_do = point.is_proven or problem.scales.is_well_scaled
     error = relative(point, _from_norms(point, found)) if norms_will_do else math.inf
     if not error < DOUBTFUL / 100:
         error = relative(point, _from_trials(point, found))
@@ -64,10 +64,10 @@ def from_inverse_norm(
     magnitude, (rows, _) = problem.stopping.magnitude, problem.shape
     if squared is None:
         squared = inverse_norm * (inverse_norm / max(len(point.z), 1) ** 0.25)
-    summands = magnitude * point.extent + problem.stopping.reference
+    abs_sums = magnitude * point.extent + problem.stopping.reference
     if point.misfit <= point.noise:  # then it is the method's own backward error
-        summands = max(summands, point.misfit / (4 * problem.eps))
-    change = inverse_norm * summands + squared * magnitude * point.misfit
+        abs_sums = max(abs_sums, point.misfit / (4 * problem.eps))
+    change = inverse_norm * abs_sums + squared * magnitude * point.misfit
     return problem.eps * change / math.sqrt(max(rows, 1))
 
 
@@ -88,7 +88,7 @@ def _from_trials(point: TrialPoint, found: Factorization) -> float:
                 break
         return math.hypot(*norms) / math.sqrt(len(norms))
 
-    error = response(solve, point.summands, point.r)
+    error = response(solve, point.abs_sums, point.r)
     r = np.where(abs(point.r) > problem.rounding * point.row_sizes, abs(point.r), 0)
     has_residual = found.least_squares and point.balanced(r) > 10 * problem.rounding
     if has_residual or multiplier:

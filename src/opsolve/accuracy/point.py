@@ -46,7 +46,7 @@ class TrialPoint:
         """Return another point. If it is close in every entry, it has the same sizes."""
         other = TrialPoint(self.problem, z, self.extra, self.norm_lower_bound)
         if "row_sizes" in vars(self) and (abs(z - self.z) <= abs(self.z) / 2).all():
-            other.summands, other.row_sizes = self.summands, self.row_sizes
+            other.abs_sums, other.row_sizes = self.abs_sums, self.row_sizes
         return other
 
     def gradient(self) -> Array:
@@ -96,14 +96,14 @@ class TrialPoint:
         )
 
     @cached_property
-    def summands(self) -> Array:
+    def abs_sums(self) -> Array:
         """The size of what each row of the residual adds up."""
-        return self.problem.scales.summands(self.x)
+        return self.problem.scales.abs_sums(self.x)
 
     @cached_property
     def row_sizes(self) -> Array:
         """ρ, against which each row is judged."""
-        return self.problem.scales.row_sizes(self.z, self.summands)
+        return self.problem.scales.row_sizes(self.z, self.abs_sums)
 
     @cached_property
     def balanced_gradient(self) -> tuple[Array, Array, Array]:
@@ -115,8 +115,8 @@ class TrialPoint:
         r = np.maximum(r, np.minimum(*levels))
         damping = math.sqrt(self.multiplier) * self.residual / math.sqrt(sum(problem.shape))
         sizes = scales.sizes.columns(r) + damping + self.multiplier * abs(self.z)
-        summands = scales.sizes.columns(self.row_sizes) + self.multiplier * scales.rms(self.x)
-        return self.gradient(), sizes, problem.rounding * summands
+        abs_sums = scales.sizes.columns(self.row_sizes) + self.multiplier * scales.rms(self.x)
+        return self.gradient(), sizes, problem.rounding * abs_sums
 
     def balanced(self, r: Array) -> float:
         """Return the root mean square of rᵢ / ρᵢ."""

@@ -34,7 +34,7 @@ def measure(point: TrialPoint, claim: Status = Status.MINIMISED, **evidence: boo
 
 def needs_balancing(problem: Problem) -> bool:
     """Tell whether the componentwise tests apply."""
-    return problem.has_default_tolerances and not problem.scales.is_even
+    return problem.has_default_tolerances and not problem.scales.is_well_scaled
 
 
 def _over(value: float, tolerance: float) -> float:
@@ -132,7 +132,7 @@ class KKTResiduals(Residuals):
         sizes, noise = (
             columns * each / math.sqrt(height) for each in (point.residual, point.noise)
         )
-        if problem.scales.is_even or not problem.has_default_tolerances:
+        if problem.scales.is_well_scaled or not problem.has_default_tolerances:
             # One large datum must not excuse the entries that it has nothing to do with.
             own = forces + columns * columns * np.maximum(suggested, abs(point.z))
             g, sizes = point.gradient(), np.minimum(sizes, 1e3 * own)
@@ -143,7 +143,7 @@ class KKTResiduals(Residuals):
             noise = np.where(is_in_equations, own_noise, noise)
         noise = noise + problem.rounding * (forces + columns * problem.scales.rms(forces / columns))
         # The plain test is relative to ‖L‖, which a blur has far above the size of its columns.
-        spike = point.norm_lower_bound / columns.max() if problem.scales.is_even else 0
+        spike = point.norm_lower_bound / columns.max() if problem.scales.is_well_scaled else 0
         rtol = max(spike, 4) * math.sqrt(max(height / width, 1)) * problem.stopping.rtol
         if problem.space.norm(g) <= problem.stopping.atol:
             return 0.0
@@ -230,12 +230,12 @@ def has_diverged(point: KKTPoint) -> bool:
     data = problem.stopping.reference + point.dual_term.demand
     for given in (problem.centre, problem.inputs.x0):
         if given is not None:
-            is_even, norm = problem.scales.is_even, problem.space.norm
+            is_well_scaled, norm = problem.scales.is_well_scaled, problem.space.norm
             data += (
                 point.operator_size * norm(given)
-                if is_even
-                else norm(problem.scales.summands(given))
+                if is_well_scaled
+                else norm(problem.scales.abs_sums(given))
             )
     if point.noise <= data:
         return False
-    return not problem.eps * problem.space.norm(point.summands) <= problem.eps**_SURVIVES * data
+    return not problem.eps * problem.space.norm(point.abs_sums) <= problem.eps**_SURVIVES * data

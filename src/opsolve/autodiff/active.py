@@ -47,7 +47,7 @@ def linearise(
     noise = _ROUNDINGS * np.finfo(problem.dtype).eps * (scaling * gradient_sizes(extent)) * scaling
     for relation in problem.relations:
         G, shape = assemble([relation.difference], problem.unknowns), relation.difference.shape
-        y, rows = result._duals[relation, "y"].reshape(shape), Measure(lift=False)(G).rows
+        y, rows = result._duals[relation, "y"].reshape(shape), Measure(guards_noise=False)(G).rows
         if isinstance(relation, Semidefinite):  # the skew part only keeps the value Hermitian
             y = -(y + y.conj().mT) / 2
         # How far the multiplier moves the value, and how far the gradient's rounding may.

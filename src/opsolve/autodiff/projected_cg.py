@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import Array, DType, Function
 from ..equations.relations import Semidefinite
-from ..forms.balancing import EVEN, spread
+from ..forms.balancing import WELL_SCALED, spread
 from ..forms.read_terms import picked_entries
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, Map, norm
@@ -72,7 +72,7 @@ class ProjectedCG:
         on_entries = [
             _OnEntries(each, *pick) for each, pick in zip(constraints, picks, strict=True) if pick
         ]
-        if len(on_entries) < len(constraints) or not columns.all() or spread(columns) > EVEN:
+        if len(on_entries) < len(constraints) or not columns.all() or spread(columns) > WELL_SCALED:
             return None
         touched = np.concatenate([each.entries[each.is_touched] for each in on_entries])
         are_apart = np.bincount(touched).max(initial=0) <= 1

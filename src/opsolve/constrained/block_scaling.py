@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .. import _shapes
 from .._arrays import Array
-from ..forms.balancing import EVEN
+from ..forms.balancing import WELL_SCALED
 from ..forms.independent_blocks import IndependentBlocks
 from ..forms.sizes import absolute
 from ..solvers.batch import Units, may_be_a_batch, units_of
@@ -25,7 +25,7 @@ def blocks_in(program: Program) -> IndependentBlocks | None:
     if not (may_be_a_batch(problem) and (blocks := program.workspace.blocks(problem.inputs))):
         return None
     # Constraints that zero meets can only join blocks, and like ones stay alike.
-    if not (program.sets.excess(program.offset).any() or units_of(blocks, problem.b, EVEN)):
+    if not (program.sets.excess(program.offset).any() or units_of(blocks, problem.b, WELL_SCALED)):
         return None
     blocks = program.related("members").blocks(
         program.stacked([program.op, *(each.op for each in program.rows)])
@@ -39,7 +39,7 @@ def units(program: Program, blocks: IndependentBlocks) -> Units | None:
     weights = next(program.scalings()).rows
     demands = program.sets.split(program.sets.scaled(weights).excess(weights * program.offset))
     data = [abs(program.problem.b), *map(Rows.joined, program.rows, demands)]
-    return units_of(blocks, np.concatenate(data), EVEN)
+    return units_of(blocks, np.concatenate(data), WELL_SCALED)
 
 
 def _places(program: Program) -> list[slice]:

@@ -118,8 +118,8 @@ class _Engines:
         has_time = self._program.budget.has_time_for(assembly / costs.SECOND)
         if has_time and max(assembly, least) < _MOST_STEPS * schedule.step:
             least = max(_PRICING * assembly, least)
-            if allowance := schedule.allowance(least, least / schedule.step):
-                yield from self._iterate(allowance)
+            if max_steps := schedule.steps_left(least, least / schedule.step):
+                yield from self._iterate(max_steps)
             qp = AssembledQP(self._search, self._assembler)
             schedule.rows = [
                 partial(_candidate, match, qp, _MOST_STEPS * schedule.step)

@@ -63,7 +63,7 @@ class Inner:
     def problem(self, rhs: Array, start: Array | None = None) -> Problem:
         """Return the problem with this right side."""
         inputs = replace(self._inputs, rhs=cast(rhs, self._inputs.rhs.dtype))
-        problem = Problem(inputs, self._options, self.workspace.lines)
+        problem = Problem(inputs, self._options, self.workspace.known_scales)
         return problem.starting_from(start).stricter(self._strictness)
 
     def solve(self, rhs: Array, start: Array | None = None, shown: Function = np.asarray) -> Answer:

@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import Array
 from ..forms import costs
 from ..forms.assembly import pinned
-from ..forms.balancing import is_even
+from ..forms.balancing import is_well_scaled
 from ..forms.sizes import absolute, of_matrix
 from ..inverses.pseudoinverses import decompose
 from ..krylov.space import norm
@@ -50,7 +50,7 @@ def propose(equalities: Equalities, rival: float) -> Proposal | None:
     is_affordable = cost < min(rival, 1000 * costs.rotation(shape))
     if not (
         is_affordable
-        and problem.scales.is_even
+        and problem.scales.is_well_scaled
         and (found := program.cached("bases", lambda: _bases(equalities)))
     ):
         return None
@@ -103,7 +103,7 @@ def _bases(equalities: Equalities) -> tuple[list[Factor], Structure | None] | No
             bases.append(Identity(T.shape[1]))
             continue
         _, s, V, is_rank_ambiguous, _ = decompose(Dense(T), form.eps)
-        if is_rank_ambiguous or len(s) == len(V) or not is_even(of_matrix(absolute(T))):
+        if is_rank_ambiguous or len(s) == len(V) or not is_well_scaled(of_matrix(absolute(T))):
             return None
         Q = np.linalg.qr(V, mode="complete")[0][:, len(s) :]
         Q = Q.astype(dtype if np.iscomplexobj(Q) else dtype.char.lower())

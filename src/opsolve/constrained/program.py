@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._arrays import Array, compact, from_reals, to_reals
-from ..forms.balancing import EVEN, spread
+from ..forms.balancing import WELL_SCALED, spread
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, Map, norm
 from ..operators.base import Operator
@@ -147,7 +147,7 @@ class Program(Reals):
     def scalings(self) -> Iterator[Equilibration]:
         """Yield the units of the equations, and then the user's own if those are others."""
         yield self.cached("scaling", lambda: self._scaling(self.columns))
-        if spread(self.columns) > EVEN:
+        if spread(self.columns) > WELL_SCALED:
             yield self._scaling(np.full(len(self.columns), self.columns.max()))
 
     def _scaling(self, columns: Array) -> Equilibration:

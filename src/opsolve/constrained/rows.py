@@ -135,7 +135,7 @@ class Rows:
     @cached_property
     @_fact
     def _whole(self) -> Sizes:
-        return Measure(lift=False)(self.op)
+        return Measure(guards_noise=False)(self.op)
 
     @cached_property
     @_fact
@@ -143,7 +143,11 @@ class Rows:
         """The sizes of the linear part's rows and columns, on the structures' coordinates."""
         assert self._problem.inputs.explicit
         basis = self._problem.inputs.explicit.basis
-        return Measure.linked([self._whole, Measure(lift=False)(basis)]) if basis else self._whole
+        return (
+            Measure.linked([self._whole, Measure(guards_noise=False)(basis)])
+            if basis
+            else self._whole
+        )
 
     @cached_property
     @_fact

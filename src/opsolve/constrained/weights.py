@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Function, compact, from_reals, to_reals
-from ..forms.balancing import EVEN, spread
+from ..forms.balancing import WELL_SCALED, spread
 from ..operators.base import Operator
 from ..operators.composite import Product
 from ..operators.entrywise import Hadamard
@@ -34,7 +34,7 @@ def simplified(rows: Rows, weights: Array) -> Array:
         if np.ptp(line) > math.log2(ALIKE) / logs.ndim:
             fitted += np.round(line)
     fitted = np.exp2(fitted).ravel()
-    return fitted if spread(fitted / weights) <= EVEN**2 else weights
+    return fitted if spread(fitted / weights) <= WELL_SCALED**2 else weights
 
 
 def weighted(rows: Rows, weights: Array) -> Operator:

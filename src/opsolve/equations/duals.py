@@ -59,7 +59,7 @@ def of_fixed_entries(
                 gradient.dtype,
                 gradient.astype(np.promote_types(gradient.dtype, float)),
             )
-            multiples = Measure(lift=False)(G).rows(None)  # each row picks one entry
+            multiples = Measure(guards_noise=False)(G).rows(None)  # each row picks one entry
             G = Hadamard(1 / multiples) @ reshaped(G, G.input_shape, multiples.shape)
             if structure:
                 basis = structure.parametrize(X._stored_shape, gradient.dtype)[0]

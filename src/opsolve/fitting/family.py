@@ -95,7 +95,9 @@ class Family:
             return self._at_infinity()
         problem, weight = self.problem, math.sqrt(multiplier)
         if self.is_damping:
-            problem = Problem(problem.inputs, self._options._replace(damp=weight), problem.lines)
+            problem = Problem(
+                problem.inputs, self._options._replace(damp=weight), problem.known_scales
+            )
         elif multiplier:
             problem = self.restated(
                 [self.op, self.penalty.op._scaled(weight)],
@@ -159,7 +161,7 @@ class Family:
         subspace = subspace and subspace._replace(offset=None)
         inputs = replace(solved.inputs, rhs=rhs, near=None, x0=None, subspace=subspace)
         linear = [each._replace(constant=0 * each.constant) for each in self.constraints]
-        problem = Problem(inputs, solved.options, solved.lines)
+        problem = Problem(inputs, solved.options, solved.known_scales)
         return solver_for(linear, workspace).solve(problem, self.budget.unseen()).point.z
 
 

@@ -154,7 +154,7 @@ def _log_ratio(a: float, b: float) -> float:
 def _tolerance(family: Family, first: Trial, side: int, level: float) -> float:
     """Return the relative one for the misfit (side 0) or the penalty (side 1)."""
     problem, rtol = family.problem, family.problem.stopping.rtol
-    sizes = Measure(lift=False)((family.op, family.penalty.op)[side])
+    sizes = Measure(guards_noise=False)((family.op, family.penalty.op)[side])
     noise = problem.eps * norm(sizes.rows(absolute(first.answer.point.x))) / level
     return min(max(rtol, problem.rounding, noise), max(rtol, problem.eps**_COARSEST)) / 2
 

@@ -12,7 +12,7 @@ from ..krylov.space import SERIAL, Space
 from .sizes import Sizes
 
 #: Rows or columns within this factor of each other are well scaled: the norm sees them all.
-EVEN = 32
+WELL_SCALED = 32
 
 
 class Balance(NamedTuple):
@@ -28,9 +28,9 @@ def spread(sizes: Array, space: Space = SERIAL) -> float:
     return peak / space.smallest_above(sizes, 0) if 0 < peak < math.inf else 1.0
 
 
-def is_even(sizes: Sizes) -> bool:
+def is_well_scaled(sizes: Sizes) -> bool:
     """Tell whether both the rows and the columns are well scaled."""
-    return spread(sizes.rows(None)) <= EVEN and spread(sizes.columns(None)) <= EVEN
+    return spread(sizes.rows(None)) <= WELL_SCALED and spread(sizes.columns(None)) <= WELL_SCALED
 
 
 def reciprocals(sizes: Array) -> Array:

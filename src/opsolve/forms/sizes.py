@@ -91,9 +91,9 @@ def absolute(matrix: Any) -> Any:
 class Measure:
     """The `Reader` that gives `Sizes`. With ``lift``, rows of rounding errors count as large."""
 
-    def __init__(self, *, lift: bool = True, is_wary: bool = False) -> None:
+    def __init__(self, *, guards_noise: bool = True, is_wary: bool = False) -> None:
         """One that ``is_wary`` takes the data to have the errors of a long computation."""
-        self._lift, self._is_wary = lift, is_wary
+        self._guards_noise, self._is_wary = guards_noise, is_wary
         #: Whether anything measured so far had such a row.
         self.found_noise = False
 
@@ -121,7 +121,7 @@ class Measure:
         E, eps = absolute(F.matrix), self._eps(F.dtype)
         if self._is_wary and not may_be_computed(E):
             return E
-        raised = with_noise_raised(E, eps) if self._lift else None
+        raised = with_noise_raised(E, eps) if self._guards_noise else None
         self.found_noise |= raised is not None or (self._is_wary and has_tiny_pivot(E, NOISE * eps))
         return E if raised is None else raised
 
@@ -286,7 +286,7 @@ class Measure:
         return sizes
 
     def _raised(self, sizes: Array, noise: Array, space: Space) -> Array:
-        if not (self._lift and space.largest(bool(noise.any()))):
+        if not (self._guards_noise and space.largest(bool(noise.any()))):
             return sizes
         self.found_noise = True
         return np.where(noise, space.largest(float(sizes.max(initial=0))), sizes)

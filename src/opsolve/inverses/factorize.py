@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._arrays import EPS, Array, Function
 from ..forms import costs
-from ..forms.balancing import balance, is_even
+from ..forms.balancing import balance, is_well_scaled
 from ..forms.sizes import Measure, Side, absolute, of_matrix
 from ..krylov.space import norm
 from ..operators.factors import Factor
@@ -147,7 +147,7 @@ def factorize(
     """
     route, M = route or analyse(M), M.tocsc()
     R = D = None
-    if not (balanced or is_even(sizes := of_matrix(absolute(M)))):
+    if not (balanced or is_well_scaled(sizes := of_matrix(absolute(M)))):
         R, D = balance(sizes, rows_first=True)
         M = scipy.sparse.diags_array(R) @ M @ scipy.sparse.diags_array(D)
     if route.is_dense:

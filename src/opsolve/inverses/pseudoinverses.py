@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import EPS, Array, DType, Function
-from ..forms.balancing import EVEN, balance, is_even, spread
+from ..forms.balancing import WELL_SCALED, balance, is_well_scaled, spread
 from ..forms.sizes import Measure, absolute, of_matrix
 from ..forms.splitting import split
 from ..krylov.space import norm
@@ -163,7 +163,7 @@ def _by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseud
     """Invert a square matrix whose entries have the sizes E, unless it may be singular."""
     n, sizes = len(M), of_matrix(E)
     R, D, balanced = np.ones(n), np.ones(n), M
-    if not is_even(sizes):
+    if not is_well_scaled(sizes):
         R, D = balance(sizes, rows_first=True)
         balanced = R[:, None] * M * D
     typical_row = norm(R * sizes.rows(D)) / n
@@ -214,7 +214,7 @@ def _by_qr(M: Array, E: Array, eps: float) -> Pseudoinverse | None:
     sizes = of_matrix(E)
     rows = sizes.rows(None)
     # Householder's QR keeps light rows only if the heavy ones come first.
-    order = np.argsort(-rows) if spread(rows) > EVEN else None
+    order = np.argsort(-rows) if spread(rows) > WELL_SCALED else None
     cancellation = (sizes.columns(None) / of_matrix(absolute(M)).columns(None)).max()
     found = full_rank_qr(M if order is None else M[order], eps * cancellation)
     if found is None:

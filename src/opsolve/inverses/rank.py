@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import EPS, Array
-from ..forms.balancing import Balance, balance, is_even
+from ..forms.balancing import Balance, balance, is_well_scaled
 from ..forms.sizes import of_matrix
 from ..forms.splitting import split
 from .matrices import gram, is_hermitian
@@ -64,7 +64,7 @@ def truncated_svd(M: Array, E: Array, eps: float, *, orthonormal: bool = True) -
     if blocks := split(E):  # apart, no rounding error of one can reach another
         return _block_by_block(M, E, eps, blocks, orthonormal)
     is_modest = is_full and plain.condition < min(MODEST, 1e-3 / eps)
-    if is_modest or is_even(sizes := of_matrix(E)):
+    if is_modest or is_well_scaled(sizes := of_matrix(E)):
         return plain
 
     trials: list[tuple[SVD, Balance]] = []

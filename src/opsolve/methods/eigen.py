@@ -17,7 +17,7 @@ import numpy as np
 
 from .._arrays import EPS, TINY, Array
 from ..forms import costs
-from ..forms.balancing import is_even
+from ..forms.balancing import is_well_scaled
 from ..forms.form import Form
 from ..forms.sizes import Measure, of_matrix
 from ..forms.terms import Term
@@ -153,7 +153,7 @@ def _of_coefficient(F: Factor, eps: float) -> Axis:
     if is_hermitian(M):
         values, V = np.linalg.eigh(M)
         is_resolved = (abs(values) * min(MODEST, 1e-3 / eps) > abs(values).max()).all()
-        if not (is_resolved or is_even(of_matrix(E))):
+        if not (is_resolved or is_well_scaled(of_matrix(E))):
             return _graded(F, E, eps)
         W, condition = V.conj().T, 1.0
     elif found := _symmetrize(M):

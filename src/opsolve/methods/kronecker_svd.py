@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .._arrays import Array
-from ..forms.balancing import is_even
+from ..forms.balancing import is_well_scaled
 from ..forms.form import Form
 from ..forms.normal_operator import Normal
 from ..forms.sizes import Measure
@@ -59,7 +59,7 @@ def _full_svd(F: Factor, eps: float) -> Axis:
 
 def _by_gram(F: Factor, eps: float) -> Axis | None:
     """Take the Gram matrix's eigenvectors, if it clearly shows that F has full rank."""
-    if not is_even(sizes := Measure().factor(F)):
+    if not is_well_scaled(sizes := Measure().factor(F)):
         return None
     size, nullity = float(sizes.columns(None).max()) or 1.0, max(F.shape[1] - F.shape[0], 0)
     G = F.H.left(F.dense() / size) / size

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import Array, Function
-from ..forms.balancing import EVEN, balance, spread
+from ..forms.balancing import WELL_SCALED, balance, spread
 from ..forms.sizes import of_matrix
 from ..forms.terms import Term
 from ..inverses.base import Factorization
@@ -37,7 +37,9 @@ class Reduction:
         self._dtype = np.dtype(float if real else complex)
         reduced = reduce_axes(memo, triangularize, terms, real=real)
         self._terms, (into, back) = reduced.terms, reduced.bases()
-        self._is_even = all(spread(abs(a.right.dense()).max(axis=1)) <= EVEN for a in reduced.axes)
+        self._is_well_scaled = all(
+            spread(abs(a.right.dense()).max(axis=1)) <= WELL_SCALED for a in reduced.axes
+        )
         self.inverse = Factorization(
             "direct-schur",
             self._solver(into.run, triangular.solve, back.run),
@@ -66,7 +68,7 @@ class Reduction:
         growth = frobenius(triangular.solve(self._terms, size * G))
         if not 0 < growth * eps < 1e-6:
             return None
-        return self.inverse._replace(inverse_norm=growth / size if self._is_even else None)
+        return self.inverse._replace(inverse_norm=growth / size if self._is_well_scaled else None)
 
 
 def triangularize(*pencil: Factor, real: bool) -> Axis:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._arrays import EPS, Array, Function
 from ..forms import costs
-from ..forms.balancing import is_even
+from ..forms.balancing import is_well_scaled
 from ..forms.form import Form
 from ..forms.sizes import of_matrix
 from ..forms.terms import Term
@@ -87,7 +87,9 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
         return None
     # The ranks above are judged in the norm, which cannot see a small row or column.
     rank = int((~null).sum())
-    if rank < len(A) * len(BT) and not all(is_even(of_matrix(abs(M))) for M in (A, BT, C, DT)):
+    if rank < len(A) * len(BT) and not all(
+        is_well_scaled(of_matrix(abs(M))) for M in (A, BT, C, DT)
+    ):
         return None
     project = _projection(A, BT, C, DT, eps) if null.any() else np.asarray
     if project is None:

@@ -41,7 +41,7 @@ class Replicated:
         """Return the norms of all its rows, and of all its columns."""
 
         def measure() -> tuple[Array, Array]:
-            sizes = Measure(lift=False).factor(self._F)
+            sizes = Measure(guards_noise=False).factor(self._F)
             return sizes.rows(None), sizes.columns(None)
 
         return self._space.together(measure)

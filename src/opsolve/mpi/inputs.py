@@ -94,7 +94,7 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
         magnitude=op._magnitude,
         trusted=op._magnitude is not None,
         noise=op._noise,
-        line_sizes=None if any(structures) else (op._row_sizes, op._adjoint()._row_sizes),
+        exact_norms=None if any(structures) else (op._row_sizes, op._adjoint()._row_sizes),
         equations=_shapes.sizes(slabs.local_shapes(space, op.output_shape)),
     )
 

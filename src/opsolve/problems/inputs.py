@@ -74,7 +74,7 @@ class Inputs:
     #: The eps of the operator's arithmetic, if that is coarser than the working precision.
     noise: float = 0.0
     #: On MPI, what gives the norms of the rows and of the columns, if that needs no product.
-    line_sizes: tuple[Norms, Norms] | None = None
+    exact_norms: tuple[Norms, Norms] | None = None
     preconditioner: Map | None = None
     explicit: Explicit | None = None
     #: The lengths of the equations in `rhs`, if there are several.

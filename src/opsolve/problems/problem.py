@@ -26,7 +26,7 @@ from .adjoint import adjoint_report
 from .damping import Discrepancy
 from .inputs import Inputs, Subspace
 from .options import Options
-from .scales import Lines, Scales
+from .scales import OperatorScales, Scales
 
 #: With more columns than this, one random vector shows an operator's typical stretch.
 _FEW_COLUMNS = 100
@@ -37,10 +37,13 @@ class Problem:
     """A reduced problem, with the way back to the user's."""
 
     def __init__(
-        self, inputs: Inputs, options: Options, lines: dict[Any, Lines] | None = None
+        self,
+        inputs: Inputs,
+        options: Options,
+        known_scales: dict[Any, OperatorScales] | None = None,
     ) -> None:
-        """Problems with one operator may share a store for the sizes of its ``lines``."""
-        self.lines = {} if lines is None else lines
+        """Problems with one operator may share what is known of its rows and columns."""
+        self.known_scales = {} if known_scales is None else known_scales
         self.inputs, self.options, self.space = inputs, options, inputs.L.space
         self.damp, self.eps = options.damp, max(epsilon(inputs.dtype), inputs.noise)
         self.expand, self.restrict, offset = inputs.subspace or _WHOLE
@@ -146,7 +149,7 @@ class Problem:
     @cached_property
     def scales(self) -> Scales:
         """The sizes of the rows and the columns."""
-        return Scales(self.inputs, self.L, self.b, self.lines)
+        return Scales(self.inputs, self.L, self.b, self.known_scales)
 
     @property
     def is_wide(self) -> bool:

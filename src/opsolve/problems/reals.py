@@ -78,7 +78,7 @@ class Reals:
         """Return the mask of the rows that vanish on the structure, but for rounding errors."""
         Z = SERIAL.random(_PROBES * self.length, np.dtype(float), 50).reshape(_PROBES, -1)
         values = abs(self.map(as_map(op), has_complex_values).forward(Z)).max(axis=0)
-        sizes = Measure(lift=False)(op).rows(abs(self.expand(Z)).max(axis=0).astype(float))
+        sizes = Measure(guards_noise=False)(op).rows(abs(self.expand(Z)).max(axis=0).astype(float))
         return values <= _ROUNDINGS * self.problem.eps * np.repeat(sizes, 1 + has_complex_values)
 
     def source(

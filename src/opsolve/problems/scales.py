@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from ..forms.balancing import EVEN, spread
+from ..forms.balancing import WELL_SCALED, spread
 from ..forms.sizes import Measure, Sizes, absolute
 from ..krylov.space import Map
 from .inputs import Inputs
@@ -22,7 +22,7 @@ class _Measured(NamedTuple):
     measure: Measure
 
 
-class Lines(NamedTuple):
+class OperatorScales(NamedTuple):
     """What the sizes say of the operator alone. Solves with other data may share it."""
 
     column_spread: float
@@ -33,18 +33,18 @@ class Lines(NamedTuple):
     smallest_row: float
     #: Whether some row or column of the data is as small as a rounding error.
     found_noise: bool
-    #: The sizes take as much memory as the operator, so they are kept only if they are uneven.
+    #: The sizes take as much memory as the operator, so they are kept only if they differ much.
     measured: _Measured | None
 
 
 class Scales:
-    """How uneven a problem is. Most are even, and then only a few numbers are kept."""
+    """How badly scaled a problem is. Most are not, and then only a few numbers are kept."""
 
-    def __init__(self, inputs: Inputs, L: Map, b: Array, cache: dict[Any, Lines]) -> None:
-        """Take the reduced problem's L and b, and the lines that earlier solves have measured."""
+    def __init__(self, inputs: Inputs, L: Map, b: Array, cache: dict[Any, OperatorScales]) -> None:
+        """Take the reduced problem's L and b, and what earlier solves have measured."""
         self._inputs, self._L, self._space = inputs, L, L.space
         if (key := (inputs.columns, inputs.dtype)) not in cache:
-            cache[key] = self._lines()
+            cache[key] = self._of_operator()
         (
             self.column_spread,
             self.smallest_column,
@@ -56,9 +56,11 @@ class Scales:
             self._kept,
         ) = cache[key]
         self.equation_spread = spread(self._by_equation(b)) if len(inputs.equations) > 1 else 1.0
-        self.is_even = max(self.row_spread, self.column_spread, self.equation_spread) <= EVEN
+        self.is_well_scaled = (
+            max(self.row_spread, self.column_spread, self.equation_spread) <= WELL_SCALED
+        )
 
-    def _lines(self) -> Lines:
+    def _of_operator(self) -> OperatorScales:
         inputs, space = self._inputs, self._space
         _, sizes, measure = measured = self._measure()
 
@@ -71,7 +73,7 @@ class Scales:
         column_spread, smallest_column, largest_column, has_zero = ends(sizes.columns(None))
         row_spread, smallest_row, *_ = ends(sizes.rows(None))
         is_redundant = inputs.subspace and not inputs.explicit  # as the coordinates are on MPI
-        return Lines(
+        return OperatorScales(
             column_spread,
             smallest_column,
             largest_column,
@@ -79,20 +81,20 @@ class Scales:
             row_spread,
             smallest_row,
             measure.found_noise,
-            measured if max(row_spread, column_spread) > EVEN else None,
+            measured if max(row_spread, column_spread) > WELL_SCALED else None,
         )
 
     def _measure(self) -> _Measured:
         inputs, measure = self._inputs, Measure()
         if inputs.explicit is None:  # on MPI the coordinates are the entries themselves
             shape = len(inputs.rhs), inputs.columns
-            sizes = measure.probed(self._L, shape, inputs.dtype, inputs.line_sizes)
+            sizes = measure.probed(self._L, shape, inputs.dtype, inputs.exact_norms)
             return _Measured(sizes, sizes, measure)
         op, basis = inputs.explicit.op, inputs.explicit.basis
         whole = measure(op)
         if basis is None:
             return _Measured(whole, whole, measure)
-        filling = Measure(lift=False)(basis)
+        filling = Measure(guards_noise=False)(basis)
 
         def rows(z: Array | None) -> Array:
             x = filling.rows(z)
@@ -116,24 +118,24 @@ class Scales:
         """The size of each of its columns."""
         return self.sizes.columns(None)
 
-    def summands(self, x: Array) -> Array:
+    def abs_sums(self, x: Array) -> Array:
         """Return the size of what each row of C − L(X) adds up. Its rounding is relative to it."""
         return self._measured.whole.rows(absolute(x)) + abs(self._inputs.rhs)
 
-    def row_sizes(self, z: Array, summands: Array) -> Array:
+    def row_sizes(self, z: Array, abs_sums: Array) -> Array:
         """Return the size against which each row's residual is judged.
 
         That is its summands, except that a small entry of z counts as large as its neighbours: a
         row that only says 0 = 0 could never pass otherwise. An equation with a right side of its
         own sets its own level.
         """
-        sizes = np.maximum(summands, self.sizes.rows(self.level(z, self.columns)))
+        sizes = np.maximum(abs_sums, self.sizes.rows(self.level(z, self.columns)))
         lengths = self._inputs.equations
         if len(lengths) <= 1:
             return sizes
         is_driven = self._by_equation(self._inputs.rhs) > 0
-        shrink = np.where(is_driven, self._by_equation(summands) / self._by_equation(sizes), 1)
-        return np.maximum(summands, sizes * np.repeat(shrink, lengths))
+        shrink = np.where(is_driven, self._by_equation(abs_sums) / self._by_equation(sizes), 1)
+        return np.maximum(abs_sums, sizes * np.repeat(shrink, lengths))
 
     def level(self, v: Array, weights: Array) -> Array:
         """Return, for each entry, the root mean square of v: as it is or weighted, if less."""

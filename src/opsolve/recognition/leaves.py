@@ -41,7 +41,7 @@ def recognised(probe: Probe, dims: Shapes, dimsd: Shapes, dtype: DType) -> Opera
 
 def is_confirmed(found: Operator, probe: Probe) -> bool:
     """Compare a found operator with the probed one, on a vector that weighs columns alike."""
-    sizes = Measure(lift=False)(found)
+    sizes = Measure(guards_noise=False)(found)
     columns = sizes.columns(None)
     is_below_rounding = columns <= math.sqrt(probe.eps) ** 3 * columns.max(initial=0)
     x = probe.random(len(columns), 20) / np.where(
@@ -60,7 +60,7 @@ def _has_cancelled(found: Operator, probe: Probe) -> bool:
         images = [abs(product(probe.random(length, 21 + k))) for k in range(_IMAGES)]
         return bool((np.max(images, axis=0) < math.sqrt(probe.eps) * abs_sums).any())
 
-    (m, n), sizes = probe.shape, Measure(lift=False)(found)
+    (m, n), sizes = probe.shape, Measure(guards_noise=False)(found)
     in_rows = cancels(found._forward, sizes.rows(None), n)
     return in_rows or cancels(found._backward, sizes.columns(None), m)
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array
 from ..accuracy.answer import Answer
 from ..accuracy.residuals import needs_balancing
-from ..forms.balancing import EVEN, balance, reciprocals, spread
+from ..forms.balancing import WELL_SCALED, balance, reciprocals, spread
 from ..krylov.budget import Budget
 from ..krylov.space import Map
 from ..krylov.step import Status
@@ -24,24 +24,24 @@ _PATIENCE = 100
 
 
 def iterate_balanced(
-    problem: Problem, method: str, budget: Budget, allowance: float = math.inf
+    problem: Problem, method: str, budget: Budget, max_steps: float = math.inf
 ) -> Answer:
     """Solve by one of the named recurrences."""
     plain = plain_system(problem, method)
     if problem.seeks_multiplier or problem.inputs.preconditioner or not needs_balancing(problem):
-        return iterate(plain, budget, allowance=allowance)
+        return iterate(plain, budget, max_steps=max_steps)
     began = budget.iterations
-    latest = best = iterate(plain, budget, limit=_patience(problem), allowance=allowance)
+    latest = best = iterate(plain, budget, limit=_patience(problem), max_steps=max_steps)
     if latest.is_final or budget.spent():
         return latest
     # Plain steps give z as Lᴴ times a vector as long as ‖z‖ / σ. The rounding errors of that
     # product also fall in any null space, from which no later step removes them.
     smallest = budget.smallest_singular_value(began) or math.inf
     leak = problem.eps * latest.point.operator_size / smallest
-    systems, is_rank_ambiguous = _scaled_systems(plain, budget, allowance / 3)
+    systems, is_rank_ambiguous = _scaled_systems(plain, budget, max_steps / 3)
     for system in systems:
         taken, earlier = budget.iterations, latest
-        latest = iterate(system, budget, start=latest.point.z, allowance=allowance / 2)
+        latest = iterate(system, budget, start=latest.point.z, max_steps=max_steps / 2)
         if budget.iterations == taken and earlier.has_converged:  # it has met no singular value
             latest = latest.doubted(earlier.accuracy.error)
         best = latest.or_better(best)
@@ -60,7 +60,7 @@ def _patience(problem: Problem) -> int | None:
     spreads = [_typical_spread(problem, np.hypot(scales.columns, problem.damp))]
     if not problem.damp:
         spreads.append(_typical_spread(problem, scales.sizes.rows(None)))
-    if max(spreads) <= EVEN / 4:
+    if max(spreads) <= WELL_SCALED / 4:
         return None
     if problem.options.method == "auto":
         return _PATIENCE
@@ -75,7 +75,7 @@ def _typical_spread(problem: Problem, sizes: Array) -> float:
     return math.exp(space.largest(float(logs.max(initial=-math.inf))) - mean)
 
 
-def _scaled_systems(plain: System, budget: Budget, allowance: float) -> tuple[list[System], bool]:
+def _scaled_systems(plain: System, budget: Budget, max_steps: float) -> tuple[list[System], bool]:
     """List the scalings that keep the answer, and tell whether the rank is a close call.
 
     Each goes on from where the last one ended. Scaled rows come first: if the equation cannot be
@@ -90,17 +90,17 @@ def _scaled_systems(plain: System, budget: Budget, allowance: float) -> tuple[li
     both = _system(plain, rows, columns)
     recovery = null_space_probe.Recovery(False, 0.0)
     if not problem.is_wide:
-        limit = int(min(problem.default_maxiter, allowance))
-        recovery = null_space_probe.recover(both, budget, limit, allowance)
+        limit = int(min(problem.default_maxiter, max_steps))
+        recovery = null_space_probe.recover(both, budget, limit, max_steps)
     if recovery.is_injective:
         by_columns = replace(_system(plain, None, reciprocals(scales.columns)), smallest=math.inf)
-        if spread(rows, space) <= EVEN / 4:
+        if spread(rows, space) <= WELL_SCALED / 4:
             return [by_columns], False
         return [replace(both, smallest=recovery.smallest), by_columns], False
 
     # Scaling the columns could change which minimiser is the least.
     systems = [plain]
-    if scales.row_spread > EVEN:
+    if scales.row_spread > WELL_SCALED:
         systems.insert(0, _system(plain, reciprocals(scales.sizes.rows(None)), None))
     return systems, recovery.is_rank_ambiguous
 

@@ -18,7 +18,7 @@ from .. import _shapes
 from .._arrays import Array, real_dtype
 from ..accuracy.answer import DOUBTFUL, Answer, is_poor
 from ..accuracy.point import TrialPoint
-from ..forms.balancing import EVEN, reciprocals, spread
+from ..forms.balancing import WELL_SCALED, reciprocals, spread
 from ..forms.independent_blocks import IndependentBlocks
 from ..forms.sizes import absolute
 from ..krylov.budget import Budget
@@ -54,7 +54,7 @@ def solve(problem: Problem, budget: Budget, workspace: Workspace) -> Answer:
         return answer or whole(problem)
 
     # The tolerance of double precision has digits to spare.
-    units = units_of(blocks, problem.b, EVEN if problem.is_single else EVEN**2)
+    units = units_of(blocks, problem.b, WELL_SCALED if problem.is_single else WELL_SCALED**2)
     if not units:
         return for_the_worst(blocks, answer or whole(problem))
     if not (answer and answer.has_converged and (is_named or answer.accuracy.inherent)):
@@ -153,7 +153,7 @@ def in_units(
         x0=scaled(inputs.x0),
         subspace=subspace and subspace._replace(offset=None),
     )
-    inner = Problem(alike, problem.options, problem.lines)
+    inner = Problem(alike, problem.options, problem.known_scales)
     if problem.start is not None:
         inner = inner.starting_from(columns * problem.start)
     with budget.through(lambda z: z / columns):

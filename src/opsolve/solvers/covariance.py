@@ -157,7 +157,9 @@ class Covariance:
             return np.zeros(T.op.shape[0], bool)
         sizes, null = self._null_vectors
         moved = np.sqrt(T.by_entry(np.square(T.map.forward(null)).sum(axis=0)))
-        return moved > self._reals.problem.eps**_MOVED * Measure(lift=False)(T.op).rows(sizes)
+        return moved > self._reals.problem.eps**_MOVED * Measure(guards_noise=False)(T.op).rows(
+            sizes
+        )
 
     @cached_property
     def of_entries(self) -> Array:

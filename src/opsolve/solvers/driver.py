@@ -22,21 +22,21 @@ from .davidson import Shifts
 from .refinement import refine
 
 
-def drive(problem: Problem, inverse: Inverse, budget: Budget, allowance: float) -> Answer | None:
-    """Solve with an inverse. A preconditioner may take about ``allowance`` steps."""
+def drive(problem: Problem, inverse: Inverse, budget: Budget, max_steps: float) -> Answer | None:
+    """Solve with an inverse. A preconditioner may take about ``max_steps``."""
     with contextlib.suppress(BreakdownError, NotFiniteError, MemoryError):
         if isinstance(inverse, RightPreconditioner):
-            return preconditioned.by_gmres(problem, inverse, budget, allowance)
+            return preconditioned.by_gmres(problem, inverse, budget, max_steps)
         if isinstance(inverse, Factorization) and inverse.spectrum and problem.regularized:
             return _on_the_curve(problem, inverse)
         if problem.seeks_multiplier and inverse.takes_damping:
-            return _by_search(problem, inverse, budget, allowance)
-        return _if_inside(problem, _at_given_damping(problem, inverse, budget, allowance))
+            return _by_search(problem, inverse, budget, max_steps)
+        return _if_inside(problem, _at_given_damping(problem, inverse, budget, max_steps))
     return None
 
 
 def _at_given_damping(
-    problem: Problem, inverse: OfNormal, budget: Budget, allowance: float
+    problem: Problem, inverse: OfNormal, budget: Budget, max_steps: float
 ) -> Answer | None:
     """Leave any bound aside. This is the whole policy of recovery, from the cheapest means up."""
     problem, answer = problem.without_search(), None
@@ -50,7 +50,7 @@ def _at_given_damping(
             normal = gram.NormalInverse(problem, inverse, problem.damp**2)
             if normal.is_exact and normal.is_clearly_regular():
                 return refine(problem, normal.seminormal())
-            if found := preconditioned.by_normal_cg(normal, budget, allowance):
+            if found := preconditioned.by_normal_cg(normal, budget, max_steps):
                 return found.or_better(answer)
     if undamped and undamped.shifted:
         return preconditioned.if_singular(problem, undamped, budget) or answer
@@ -88,20 +88,20 @@ def _on_the_curve(problem: Problem, inverse: Factorization) -> Answer:
 
 
 def _by_search(
-    problem: Problem, inverse: OfNormal, budget: Budget, allowance: float
+    problem: Problem, inverse: OfNormal, budget: Budget, max_steps: float
 ) -> Answer | None:
     """Find the multiplier from a few damped solves, where there is no spectrum."""
     shifts = Shifts(problem, inverse)
     answer = preconditioned.by_subspace(problem, inverse, shifts, budget)
     if shifts.found_none:
-        return _if_inside(problem, _at_given_damping(problem, inverse, budget, allowance))
+        return _if_inside(problem, _at_given_damping(problem, inverse, budget, max_steps))
     if answer.status not in CONVERGED:
         return answer
     point = answer.point
     error = relative(point, point.optimality / point.multiplier) if point.multiplier else math.inf
     if is_poor(problem, error):  # the gradient proves too little, so solve again at this λ
         again = _at_given_damping(
-            problem.with_damping(point.multiplier), inverse, budget, allowance
+            problem.with_damping(point.multiplier), inverse, budget, max_steps
         )
         if again is None or again.status not in CONVERGED:
             return None

@@ -45,7 +45,7 @@ class NormalInverse:
     def _columns(self) -> Array:
         """The sizes of the columns of the damped operator."""
         scales = self.problem.scales
-        columns: Array | float = scales.largest_column if scales.is_even else scales.columns
+        columns: Array | float = scales.largest_column if scales.is_well_scaled else scales.columns
         return np.hypot(columns, math.sqrt(self.multiplier))
 
     @cached_property
@@ -63,7 +63,11 @@ class NormalInverse:
     @property
     def stretch(self) -> float | None:
         """How much N^(−1/2) lengthens a typical vector, if one response tells."""
-        return self._trial.gamma / (self._trial.size or 1) if self.problem.scales.is_even else None
+        return (
+            self._trial.gamma / (self._trial.size or 1)
+            if self.problem.scales.is_well_scaled
+            else None
+        )
 
     @property
     def _is_well_damped(self) -> bool:

@@ -33,7 +33,7 @@ class _Definite(System):
         return self.from_start(definite_cg(L, b - L.forward(start)), start)
 
 
-def by_conjugate_gradients(problem: Problem, budget: Budget, allowance: float) -> Answer:
+def by_conjugate_gradients(problem: Problem, budget: Budget, max_steps: float) -> Answer:
     """Solve, unless L proves not to be semidefinite."""
     system = _Definite(problem, "cg", spread=plain_system(problem, "cg").spread)
-    return iterate(system, budget, allowance=allowance)
+    return iterate(system, budget, max_steps=max_steps)

@@ -47,7 +47,7 @@ class Inverting:
 
     def _problem(self, b: Array) -> Problem:
         inputs = replace(self._inputs, rhs=cast(b, self._inputs.rhs.dtype))
-        return Problem(inputs, self._options, self._workspace.lines)
+        return Problem(inputs, self._options, self._workspace.known_scales)
 
     def factorize(self) -> None:
         """Build an exact inverse if a loop would repay it, so that no solve takes steps."""
@@ -85,7 +85,7 @@ class Inverting:
     def _by_regular_inverse(self, problem: Problem, g: Array) -> Array | None:
         """Take an L⁺ that has served before, if its y meets Lᴴ y = g to rounding."""
         inverse = self._workspace.last_used.get((self._inputs.columns, problem.b.dtype))
-        if problem.damp or not (inverse and inverse.unique and problem.scales.is_even):
+        if problem.damp or not (inverse and inverse.unique and problem.scales.is_well_scaled):
             return None
         y = cast(inverse.adjoint(g), problem.b.dtype)
         noise = problem.rounding * (problem.stopping.magnitude * norm(y) + norm(g))

@@ -19,7 +19,7 @@ from ..accuracy.residuals import (
     measure,
     needs_balancing,
 )
-from ..forms.balancing import EVEN
+from ..forms.balancing import WELL_SCALED
 from ..inverses.regularity import unit_noise
 from ..krylov.budget import Budget
 from ..krylov.step import CONVERGED, Status, Step, Stopping
@@ -45,26 +45,26 @@ def iterate(
     budget: Budget,
     *,
     limit: int | None = None,
-    allowance: float = math.inf,
+    max_steps: float = math.inf,
     start: Array | None = None,
 ) -> Answer:
     """Solve by one recurrence, for at most ``limit`` steps.
 
-    An ``allowance`` is a limit too, but the run ends as soon as it is seen that it will not do.
+    ``max_steps`` is a limit too, but the run ends as soon as it is seen that it will not do.
     """
     usual = system.problem.default_maxiter
-    if allowance < usual:
-        limit = min(limit or usual, int(allowance) + 1)
+    if max_steps < usual:
+        limit = min(limit or usual, int(max_steps) + 1)
     steps = limit or (usual if budget.maxiter is None else math.inf)
-    return _Iteration(system, budget, budget.iterations + steps, allowance).solve(start)
+    return _Iteration(system, budget, budget.iterations + steps, max_steps).solve(start)
 
 
 class _Iteration:
     """Run, judge, and start again from the result if the estimates were too hopeful."""
 
-    def __init__(self, system: System, budget: Budget, last: float, allowance: float) -> None:
+    def __init__(self, system: System, budget: Budget, last: float, max_steps: float) -> None:
         self.problem, self.system, self.budget = system.problem, system, budget
-        self.last, self.allowance = last, allowance
+        self.last, self.max_steps = last, max_steps
         #: The smallest singular value that has been seen. The true one may be smaller.
         self.smallest = system.smallest or math.inf
 
@@ -108,7 +108,7 @@ class _Iteration:
         """
         problem, budget, began = self.problem, self.budget, self.budget.iterations
         steps = self.system.steps(start, stopping)
-        step, claim = budget.run(steps, stopping, self.last, self.allowance)
+        step, claim = budget.run(steps, stopping, self.last, self.max_steps)
         if step is None or claim not in CONVERGED:
             return step, claim, None
         self.smallest = min(self.smallest, budget.smallest_singular_value(began))
@@ -180,7 +180,9 @@ class _Iteration:
         # A residual within the tolerance is no misfit of the data, but what the steps have left.
         problem = self.problem
         is_solved = estimates.residual <= problem.stopping.residual_bound
-        is_unfinished = is_solved and problem.scales.row_spread <= EVEN and not problem.regularized
+        is_unfinished = (
+            is_solved and problem.scales.row_spread <= WELL_SCALED and not problem.regularized
+        )
         from_gradient = math.inf if is_unfinished else estimates.gradient / sigma / gain
         return self._stretch * min(estimates.residual, from_gradient) / sigma
 
@@ -248,7 +250,7 @@ class _Iteration:
         if keeps_out or not problem.damp or problem.seeks_multiplier:
             return 0.0
         bound = point.optimality / point.multiplier
-        if not scales.is_even:  # each entry against its own size
+        if not scales.is_well_scaled:  # each entry against its own size
             sizes = np.maximum(abs(point.z), scales.level(point.z, scales.columns))
             shares = np.where(sizes > 0, point.gradient() / point.multiplier / sizes, 0)
             bound = max(bound, scales.rms(shares) * point.size)
@@ -265,7 +267,7 @@ class _Iteration:
     def _unseen(self, point: TrialPoint) -> float:
         """Bound the smallest singular value by a small column or row that the steps may miss."""
         problem, scales = self.problem, self.problem.scales
-        if scales.is_even:
+        if scales.is_well_scaled:
             return math.inf
         if not self.system.is_plain:
             return math.inf if problem.is_wide else self.system.smallest_column
@@ -295,10 +297,10 @@ class _Iteration:
             return (eps * sizes * unit_noise(len(like), like.dtype, 0)).astype(like.dtype)
 
         if system.P:
-            return problem.space.norm(system.P.forward(noise(point.summands, point.r))), 0.0
-        if not scales.is_even:
+            return problem.space.norm(system.P.forward(noise(point.abs_sums, point.r))), 0.0
+        if not scales.is_well_scaled:
             in_gradient = noise(scales.sizes.columns(abs(point.r)), point.z)
-            return eps * problem.space.norm(point.summands), system.gradient_norm(in_gradient)
+            return eps * problem.space.norm(point.abs_sums), system.gradient_norm(in_gradient)
         in_residual = eps * (magnitude * point.extent + problem.stopping.reference)
         if system.is_plain:
             return in_residual, eps * magnitude * point.misfit

@@ -35,7 +35,7 @@ class Recovery(NamedTuple):
 
 
 @phase("probing for a null space")
-def recover(system: System, budget: Budget, limit: int, allowance: float = math.inf) -> Recovery:
+def recover(system: System, budget: Budget, limit: int, max_steps: float = math.inf) -> Recovery:
     """Manufacture a random solution, and let the system's recurrence recover it from its image.
 
     It cannot recover the part in a null space. That part is about 0.3 in size, and smaller than d
@@ -45,7 +45,7 @@ def recover(system: System, budget: Budget, limit: int, allowance: float = math.
     limit = limit if budget.maxiter is None else min(limit, budget.maxiter + _SPARE_STEPS)
     for seed in range(40, 44):
         distance, bidiagonal = _closest_approach(
-            system, budget, seed, limit, Forecast(allowance), RISK / risk / 3
+            system, budget, seed, limit, Forecast(max_steps), RISK / risk / 3
         )
         if (entries := np.abs(bidiagonal[2:-1])).size:
             smallest = min(smallest, singular_value(entries, 0))

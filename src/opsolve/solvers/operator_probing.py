@@ -1,6 +1,6 @@
 """Operator probing: solve on an explicit form, and check on the user's own operator.
 
-Cheap probes come first. Before a costly one, the planner gets the allowance that it would take.
+Cheap probes come first. Before a costly one, the planner gets the budget that it would take.
 """
 
 from __future__ import annotations
@@ -81,7 +81,7 @@ def _may_probe(solver: Solver, problem: Problem) -> bool:
 
 
 def _wanted(solver: Solver, budget: Budget) -> float:
-    """Return the allowance of the next probe, or zero if there is to be none."""
+    """Return the budget of the next probe, or zero if there is to be none."""
     assert solver.workspace.probed
     wanted = solver.workspace.probed.recogniser.wanted
     if solver.operators or budget.spent():
@@ -90,16 +90,16 @@ def _wanted(solver: Solver, budget: Budget) -> float:
 
 
 def look(
-    solver: Solver, problem: Problem, allowance: float, deadline: float = math.inf
+    solver: Solver, problem: Problem, max_steps: float, deadline: float = math.inf
 ) -> tuple[Solver, Problem]:
-    """Return the solver and the problem on the explicit forms that this allowance finds."""
+    """Return the solver and the problem on the explicit forms that this budget finds."""
     inputs, workspace = problem.inputs, solver.workspace
     assert inputs.explicit
     given, probed = [inputs.explicit.op, *solver.operators], workspace.probed
     is_new = probed is None or probed.given[0].input_shape != given[0].input_shape
-    if probed is None or is_new or allowance >= probed.recogniser.wanted:
+    if probed is None or is_new or max_steps >= probed.recogniser.wanted:
         recogniser = probed.recogniser if probed else Recogniser(inputs.rhs.dtype)
-        found = during(_NAME, recogniser.explicit_forms, given, allowance, deadline)
+        found = during(_NAME, recogniser.explicit_forms, given, max_steps, deadline)
         probed = workspace.probed = Probed(
             recogniser,
             given,
@@ -118,7 +118,7 @@ def look(
         explicit=inputs.explicit._replace(op=op),
     )
     seen = solver.on(probed.found[1:], probed.workspace)
-    return seen, Problem(inputs, problem.options, probed.workspace.lines)
+    return seen, Problem(inputs, problem.options, probed.workspace.known_scales)
 
 
 def _is_borne_out(answer: Answer, workspace: Workspace, eps: float) -> bool:
@@ -137,7 +137,7 @@ def _is_borne_out(answer: Answer, workspace: Workspace, eps: float) -> bool:
 
 
 def _agree_at(true: Operator, found: Operator, x: Array, y: Array | None, eps: float) -> bool:
-    sizes = Measure(lift=False)(found)
+    sizes = Measure(guards_noise=False)(found)
     if not agree(true._forward(x), found._forward(x), sizes.rows(absolute(x)), eps):
         return False
     return (

@@ -93,9 +93,9 @@ class Planner:
             lambda entry: [self._doubted(self._solve(entry, 0))], self._iterate, most
         )
 
-    def _solve(self, entry: Entry, allowance: float) -> Answer | None:
+    def _solve(self, entry: Entry, max_steps: float) -> Answer | None:
         name = entry.candidate.name
-        return attempt(name, drive, self._problem, entry.built, self._budget, allowance)
+        return attempt(name, drive, self._problem, entry.built, self._budget, max_steps)
 
     def _doubted(self, answer: Answer | None) -> Answer | None:
         """Doubt a rank from the whole matrix, until a classical square equation's method agrees.
@@ -110,7 +110,7 @@ class Planner:
             return answer
         return answer.doubted(is_rank_ambiguous=True, inherent=False)
 
-    def _iterate(self, allowance: float) -> Iterator[Answer | None]:
+    def _iterate(self, max_steps: float) -> Iterator[Answer | None]:
         """Spend this many steps in all, on each preconditioner in turn and on plain steps.
 
         Plain steps go first, for as long as a preconditioner would take to show what it can do.
@@ -118,10 +118,10 @@ class Planner:
         if self._problem.options.method != "auto":
             return
         schedule, shortlist = self._schedule, self._schedule.shortlist
-        last = shortlist.steps_taken + allowance
+        last = shortlist.steps_taken + max_steps
         while entry := schedule.next_preconditioner(last - shortlist.steps_taken):
             setup, trial = schedule.steps(entry), schedule.trial_steps(entry)
-            if first := schedule.allowance(trial * schedule.step, trial):
+            if first := schedule.steps_left(trial * schedule.step, trial):
                 yield from self._unpreconditioned(first)
             if self._has_reached_limit():
                 break
@@ -140,29 +140,29 @@ class Planner:
     def _has_reached_limit(self) -> bool:
         return bool(self._budget.iterations and self._budget.spent())
 
-    def _unpreconditioned(self, allowance: float) -> Iterator[Answer | None]:
-        """Iterate without a preconditioner, unless a trial has found the allowance too small."""
-        if not self._may_iterate or self._forecast is None or self._forecast > allowance:
+    def _unpreconditioned(self, max_steps: float) -> Iterator[Answer | None]:
+        """Iterate without a preconditioner, unless a trial has found the budget too small."""
+        if not self._may_iterate or self._forecast is None or self._forecast > max_steps:
             return
-        yield from self._definite(allowance)
+        yield from self._definite(max_steps)
         if not (self._may_be_definite or self._has_reached_limit()):
             problem, budget = self._problem, self._budget
             answer = self._counted(
-                "plain steps", partial(iterate_balanced, problem, problem.krylov_method), allowance
+                "plain steps", partial(iterate_balanced, problem, problem.krylov_method), max_steps
             )
-            was_cut_short = answer.status is Status.MAXITER and allowance < math.inf
-            self._forecast = max(budget.forecast, 2 * allowance) if was_cut_short else None
+            was_cut_short = answer.status is Status.MAXITER and max_steps < math.inf
+            self._forecast = max(budget.forecast, 2 * max_steps) if was_cut_short else None
             yield answer
 
-    def _definite(self, allowance: float) -> Iterator[Answer | None]:
+    def _definite(self, max_steps: float) -> Iterator[Answer | None]:
         """Try conjugate gradients on L itself, at half the cost of a plain step, if L = Lᴴ."""
         self._may_be_definite &= self._may_iterate
         self._may_be_definite = self._may_be_definite and is_hermitian(self._problem)
-        if self._may_be_definite and (self._forecast or 0) <= allowance:
+        if self._may_be_definite and (self._forecast or 0) <= max_steps:
             run = partial(by_conjugate_gradients, self._problem)
-            answer = self._counted("conjugate gradients", run, 2 * allowance)
-            self._may_be_definite = answer.status is Status.MAXITER and math.isfinite(allowance)
-            forecast = max(self._budget.forecast / 2, 2 * allowance)
+            answer = self._counted("conjugate gradients", run, 2 * max_steps)
+            self._may_be_definite = answer.status is Status.MAXITER and math.isfinite(max_steps)
+            forecast = max(self._budget.forecast / 2, 2 * max_steps)
             self._forecast = forecast if self._may_be_definite else 0.0
             yield answer
 

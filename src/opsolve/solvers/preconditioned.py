@@ -84,7 +84,7 @@ class _Square(System):
 
 
 def by_gmres(
-    problem: Problem, inverse: RightPreconditioner, budget: Budget, allowance: float
+    problem: Problem, inverse: RightPreconditioner, budget: Budget, max_steps: float
 ) -> Answer | None:
     """Precondition a square equation by a nearby one's inverse."""
     if problem.eps * inverse.inverse_norm * problem.stopping.magnitude > _MAGNIFIED:
@@ -99,14 +99,14 @@ def by_gmres(
         over_reals=inverse.over_reals,
         fold=lambda v: cast(inverse.fold(v), problem.b.dtype),
     )
-    return _if_injective(system, budget, min(allowance, _PATIENCE))
+    return _if_injective(system, budget, min(max_steps, _PATIENCE))
 
 
-def _if_injective(system: System, budget: Budget, allowance: float) -> Answer | None:
-    recovery = recover(system, budget, int(allowance) + 2, allowance)
+def _if_injective(system: System, budget: Budget, max_steps: float) -> Answer | None:
+    recovery = recover(system, budget, int(max_steps) + 2, max_steps)
     if not recovery.is_injective:
         return None
-    return iterate(replace(system, smallest=recovery.smallest), budget, allowance=2 * allowance)
+    return iterate(replace(system, smallest=recovery.smallest), budget, max_steps=2 * max_steps)
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ class _Preconditioned(System):
         """Start from the manufactured solution, and seek zero, so that damping is no bar."""
         problem, scales = self.problem, self.problem.scales
         z, weights = problem.random(seed), 1.0
-        if not scales.is_even or scales.has_zero_column:
+        if not scales.is_well_scaled or scales.has_zero_column:
             columns = np.hypot(scales.columns, problem.damp)
             weights = columns / columns.max()
             z = problem.rounded(np.where(columns > 0, z / weights, 0))
@@ -159,7 +159,7 @@ class _Preconditioned(System):
 
     def steps(self, start: Array | None, stopping: Stopping) -> Steps:
         problem = self.problem
-        is_refinement = self.is_exact and problem.scales.is_even
+        is_refinement = self.is_exact and problem.scales.is_well_scaled
         for step in normal_cg(problem.L, problem.b, problem.damp, self.apply, start):
             correction = step.gradient * norm(step.column.v)
             is_settled = is_refinement and correction <= _SETTLED * problem.eps * norm(
@@ -175,20 +175,20 @@ class _Preconditioned(System):
         """Say whether another method could do better."""
         if answer.status is Status.NOT_FINITE:  # if the operator is at fault, plain steps will tell
             raise BreakdownError
-        accuracy, is_even = answer.accuracy, self.problem.scales.row_spread < _GRAM_SPREAD
-        inherent = self.is_exact and is_even and not accuracy.from_tolerance
+        accuracy, is_well_scaled = answer.accuracy, self.problem.scales.row_spread < _GRAM_SPREAD
+        inherent = self.is_exact and is_well_scaled and not accuracy.from_tolerance
         used = Factorization(self.name, gram_inverse=self.apply) if self.is_exact else None
         return answer.doubted(inherent=inherent)._replace(inverse=used)
 
 
-def by_normal_cg(normal: NormalInverse, budget: Budget, allowance: float) -> Answer | None:
+def by_normal_cg(normal: NormalInverse, budget: Budget, max_steps: float) -> Answer | None:
     """Precondition conjugate gradients on the normal equations."""
     system, problem = _Preconditioned.of(normal), normal.problem
     budget = system.budget(budget)
-    allowance = _EXACT_STEPS if system.is_exact else min(allowance, _PATIENCE)
+    max_steps = _EXACT_STEPS if system.is_exact else min(max_steps, _PATIENCE)
     if problem.damp:  # then the minimiser is unique
-        return system.concluded(iterate(system, budget, allowance=allowance))
-    answer = _if_injective(system, budget, allowance)
+        return system.concluded(iterate(system, budget, max_steps=max_steps))
+    answer = _if_injective(system, budget, max_steps)
     return answer and system.concluded(answer)
 
 
@@ -242,7 +242,7 @@ def if_singular(problem: Problem, inverse: Factorization, budget: Budget) -> Ans
     system = replace(system, magnitude=system.magnitude + trace)
     if (null_part := _null_part(system, problem.random(8))) is None:
         return None
-    answer = iterate(system, system.budget(budget), allowance=2 * _EXACT_STEPS)
+    answer = iterate(system, system.budget(budget), max_steps=2 * _EXACT_STEPS)
     answer = system.concluded(answer)
     lost = norm(null_part)
     unique = False if lost > _LOST * problem.eps**0.75 else True if lost < RISK else None

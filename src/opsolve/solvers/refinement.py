@@ -32,7 +32,9 @@ def refine(problem: Problem, inverse: Factorization, z: Array | None = None) -> 
     if spectrum and inverse.multiplier:
         point, status = _along_the_curve(point, inverse)
         # The judge may have been lenient, and a decomposition in the norm loses the light lines.
-        if not (inverse.is_stable or (problem.has_default_tolerances and problem.scales.is_even)):
+        if not (
+            inverse.is_stable or (problem.has_default_tolerances and problem.scales.is_well_scaled)
+        ):
             point, unsettled = _corrected(point, inverse)
     else:
         refined, claim, unsettled = _to_rounding(point, inverse)
@@ -86,7 +88,7 @@ def _may_have_leaked(point: TrialPoint, inverse: Factorization) -> bool:
     is_orthogonal = not inverse.squares_condition and inverse.sensitivity is None
     is_exposed = point.misfit > point.noise and not point.problem.is_single
     may_leak = is_orthogonal and is_exposed and bool(inverse.unique)
-    return may_leak and not point.problem.scales.is_even
+    return may_leak and not point.problem.scales.is_well_scaled
 
 
 def _corrected(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint, float]:
@@ -114,7 +116,7 @@ def _to_rounding(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint,
             return point, Status.MINIMISED, 0.0
         gradient_noise = problem.rounding * problem.stopping.magnitude * point.misfit
         gradient_noise += point.operator_size * point.noise if inverse.is_stable else 0
-        is_stationary = problem.scales.is_even and point.optimality <= gradient_noise
+        is_stationary = problem.scales.is_well_scaled and point.optimality <= gradient_noise
         if is_stationary and (is_trusted or _is_settled(point, inverse)):
             return point, Status.MINIMISED, 0.0
         if by_gradient:
@@ -148,6 +150,6 @@ def _is_settled(point: TrialPoint, inverse: Factorization) -> bool:
 def _roundings(point: TrialPoint, r: Array) -> float:
     """Return the size of r over that of the rounding error in the point's residual."""
     problem = point.problem
-    if problem.scales.is_even:
+    if problem.scales.is_well_scaled:
         return norm(r) / (point.noise or math.inf)
     return point.balanced(r) / problem.rounding

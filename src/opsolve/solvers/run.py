@@ -87,7 +87,7 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
     # Overflow and the like are judged by their results, so NumPy need not warn of them.
     with np.errstate(all="ignore"), Trace(request.began) as trace:
         inputs, options = read(request, flat=driver == "lsqr")
-        problem, uncertainty = Problem(inputs, options, solver.workspace.lines), None
+        problem, uncertainty = Problem(inputs, options, solver.workspace.known_scales), None
         trace.facts["Problem"] = _description(problem, solver)
         name = "solving" if driver == "lstsq" else driver
         with spending(

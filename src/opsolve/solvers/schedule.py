@@ -82,8 +82,8 @@ class Schedule:
         while (entry := self.next_exact()) and (steps := self.steps(entry)) <= most:
             # A symbolic analysis that is cheap goes first, unless a preconditioner may spare it.
             first = not self.next_preconditioner(steps) and entry.candidate.analysis_cost
-            if allowance := self.allowance(first or self.cost(entry), steps):
-                yield from iterate(allowance)
+            if max_steps := self.steps_left(first or self.cost(entry), steps):
+                yield from iterate(max_steps)
             if steps > MODERATE_STEPS and self.budget.iterations and self.budget.spent():
                 conclude(
                     entry.candidate.name,
@@ -118,7 +118,7 @@ class Schedule:
         """Return the work in which a preconditioner shows what it can do."""
         return self.steps(entry) + _TRIAL_STEPS * entry.candidate.step / self.step
 
-    def allowance(self, cost: float, steps: float) -> float:
+    def steps_left(self, cost: float, steps: float) -> float:
         """Return what is left of so many steps over all solves, unless the next cost is slight."""
         if cost <= self.at_once * self.step + costs.SOLVE:
             return 0.0

@@ -15,7 +15,7 @@ from ..inverses.base import Factorization, Inverse
 from ..methods.candidates import Goal
 from ..operators.base import Operator
 from ..problems.inputs import Inputs
-from ..problems.scales import Lines
+from ..problems.scales import OperatorScales
 from ..recognition.explicit import Recogniser
 from .schedule import Shortlist
 
@@ -43,7 +43,7 @@ class Workspace:
     inverses: dict[tuple[Form, str], Inverse] = field(default_factory=dict)
     #: The latest exact L⁺ that has given an answer, by the unknown's length and the dtype.
     last_used: dict[tuple[int, DType], Factorization] = field(default_factory=dict)
-    lines: dict[Any, Lines] = field(default_factory=dict)
+    known_scales: dict[Any, OperatorScales] = field(default_factory=dict)
     batches: dict[Form, IndependentBlocks | None] = field(default_factory=dict)
     probed: Probed | None = None
     #: Whether later solves will use it, and what is then kept of the problems that stem from it.
