@@ -15,12 +15,13 @@ from .. import _shapes
 from .._arrays import Array, DType, epsilon
 from .._shapes import Shape
 from ..operators.base import Operator
-from ..operators.composite import total
+from ..operators.block import Block
+from ..operators.composite import Sum
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
 from ..structures.base import Outline, Structure
 from ..structures.ties import Tied
 from .read_terms import OpaqueError, Piece, pieces_of
-from .sizes import Measure, Sizes, absolute
+from .sizes import Measure, Sizes
 from .terms import Term
 
 #: Where something lies in a flat vector.
@@ -222,28 +223,28 @@ class Form:
         pairs = zip(self.unknowns, self._entries(x), strict=True)
         return np.concatenate([variable.restrict(entries) for variable, entries in pairs])
 
-    def apply(self, x: Array) -> Array:
-        """Apply the terms to the unknowns' entries, one unknown after another."""
-        parts = self._entries(x)
-        return np.concatenate(
-            [total(term.apply(parts[term.unknown]) for term in e.terms) for e in self.equations]
-        )
-
-    def apply_adjoint(self, b: Array) -> Array:
-        """Apply the adjoint of `apply`."""
-        sums: list[list[Array]] = [[] for _ in self.unknowns]
-        for equation, y in zip(self.equations, self.split_rows(b), strict=True):
+    @cached_property
+    def operator(self) -> Operator:
+        """The terms as one operator, on the unknowns' entries one unknown after another."""
+        cells: dict[tuple[int, int], list[Operator]] = {}
+        for i, equation in enumerate(self.equations):
             for term in equation.terms:
-                sums[term.unknown].append(term.apply_adjoint(y))
-        return np.concatenate(list(map(total, sums)))
+                cells.setdefault((i, term.unknown), []).append(term.operator())
+        sums = {
+            at: Sum([(1, op) for op in own], own[0].input_shape, own[0].output_shape)
+            for at, own in cells.items()
+        }
+        shapes = tuple(each.shape for each in self.unknowns)
+        return Block(sums, shapes if shapes[1:] else shapes[0], self.shape[:1])
 
-    def row_sizes(self, x: Array | None) -> Array:
-        """Return the size of each row at these absolute entries, or at ones."""
-        parts = [None] * len(self.unknowns) if x is None else self._entries(x)
-        sizes = iter(self._measured[0])
-        return np.concatenate(
-            [total(next(sizes).rows(parts[t.unknown]) for t in e.terms) for e in self.equations]
-        )
+    def apply(self, x: Array) -> Array:
+        """Apply `operator`."""
+        return self.operator._forward(x)
+
+    @property
+    def sizes(self) -> Sizes:
+        """The sizes of the rows and the columns of `operator`."""
+        return self._measured[0]
 
     @property
     def has_noise(self) -> bool:
@@ -251,9 +252,21 @@ class Form:
         return self._measured[1]
 
     @cached_property
-    def _measured(self) -> tuple[list[Sizes], bool]:
-        measure = Measure()
-        return [_sizes(term, measure) for term in self.terms], measure.found_noise
+    def _measured(self) -> tuple[Sizes, bool]:
+        return (measure := Measure())(self.operator), measure.found_noise
+
+    def shapes(self, side: int) -> tuple[Shape, ...]:
+        """Return those of the equations (side 0) or the unknowns (side 1), or () if terms differ.
+
+        They differ also if one is transposed or weighted.
+        """
+        found: dict[int, set[Shape]] = {}
+        for i, equation in enumerate(self.equations):
+            for t in equation.terms:
+                found.setdefault(t.unknown if side else i, set()).add(t.dims if side else t.dimsd)
+        is_plain = all(t._replace(conjugate=False).is_plain for t in self.terms)
+        are_alike = is_plain and all(len(each) == 1 for each in found.values())
+        return tuple(min(found[k]) for k in sorted(found)) if are_alike else ()
 
     def _entries(self, x: Array) -> list[Array]:
         return [x[at] for at in _shapes.slices(variable.size for variable in self.unknowns)]
@@ -269,17 +282,6 @@ class Form:
         return replace(
             self, equations=(self.equations[0]._replace(terms=tuple(terms)),), whole=None
         )
-
-
-def _sizes(term: Term, measure: Measure) -> Sizes:
-    links = [measure.product(term.scale, term.factors)]
-    if term.axes:
-        links.insert(0, measure.transpose(term.dimsd, term.axes))
-    if term.outer is not None:
-        links.insert(0, measure.sparse(absolute(term.outer)))
-    if term.inner is not None:
-        links.append(measure.sparse(absolute(term.inner)))
-    return measure.linked(links)
 
 
 def _joined(positions: Sequence[Positions], length: int) -> Array | None:
@@ -308,8 +310,7 @@ def read_form(
     lengths = op.shape[0], (whole.basis or op).shape[1]
     try:
         pieces = pieces_of(op) if min(lengths) else []
-        rows = _partition([piece.rows for piece in pieces], op.shape[0])
-        columns = _partition([piece.columns for piece in pieces], op.shape[1])
+        equations, columns = arrange(pieces, op.shape)
     except OpaqueError:
         return Form((), (), lengths, dtype, whole)
 
@@ -319,7 +320,7 @@ def read_form(
         unknowns = tuple(Variable((len(span),), span) for span in columns)
     else:
         return Form((), (), lengths, dtype, whole)
-    return Form(_equations(pieces, rows, columns), unknowns, lengths, dtype, whole, len(pieces))
+    return Form(equations, unknowns, lengths, dtype, whole, len(pieces))
 
 
 def _partition(spans: Sequence[range], length: int) -> list[range]:
@@ -346,11 +347,14 @@ def _variables(
     return tuple(variables)
 
 
-def _equations(
-    pieces: Sequence[Piece], rows: Sequence[range], columns: Sequence[range]
-) -> tuple[TermSum, ...]:
+def arrange(
+    pieces: Sequence[Piece], shape: tuple[int, int]
+) -> tuple[tuple[TermSum, ...], list[range]]:
+    """Return the equations in an operator's pieces, and the unknowns' places in its input."""
+    rows = _partition([piece.rows for piece in pieces], shape[0])
+    columns = _partition([piece.columns for piece in pieces], shape[1])
     unknown = {span: j for j, span in enumerate(columns)}
     terms: dict[range, list[Term]] = {span: [] for span in rows}
     for piece in pieces:
         terms[piece.rows].append(piece.term._replace(unknown=unknown[piece.columns]))
-    return tuple(TermSum(tuple(terms[span]), span) for span in rows)
+    return tuple(TermSum(tuple(terms[span]), span) for span in rows), columns

@@ -35,7 +35,7 @@ class Piece(NamedTuple):
 
 def pieces_of(op: Operator) -> list[Piece]:
     """Return the terms of an operator, or raise `OpaqueError`."""
-    return read(op, _TermReader())
+    return read(op, TermReader())
 
 
 def picked_entries(op: Operator) -> tuple[Array, Array] | None:
@@ -60,7 +60,9 @@ def _whole(term: Term, shape: tuple[int, int] | None = None) -> list[Piece]:
     return [Piece(range(rows), range(columns), term)]
 
 
-class _TermReader:
+class TermReader:
+    """The `Reader` that gives terms."""
+
     def product(self, scale: complex, factors: Sequence[Factor]) -> list[Piece]:
         return _whole(Term(scale, tuple(factors)))
 

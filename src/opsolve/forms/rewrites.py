@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
-from .._arrays import Array
+from .. import _shapes
+from .._arrays import Array, DType
+from ..operators.block import Block
 from ..operators.factors import Dense, Implicit
+from ..operators.kronecker import identity
 from .factor_pool import Pool
-from .form import Form, TermSum, as_array, index
+from .form import Form, TermSum, Variable, Whole, as_array, index
 from .like_terms import collect, join
 from .rearrangements import respell
 from .terms import Term
@@ -36,6 +40,33 @@ def rewrite(form: Form) -> Form:
             return _write_out(form)
         form = shorter
     return form
+
+
+def standalone(
+    equations: Sequence[Sequence[Term]],
+    unknowns: Sequence[Variable],
+    like: Form,
+    dtype: DType | None = None,
+) -> Form:
+    """Return a problem of its own, with these equations' terms and these unknowns in turn."""
+
+    def spans(lengths: Iterable[int]) -> list[range]:
+        return [range(at.start, at.stop) for at in _shapes.slices(lengths)]
+
+    rows = spans(terms[0].operator().shape[0] for terms in equations)
+    columns = spans(len(each.columns) for each in unknowns)
+    form = Form(
+        tuple(map(TermSum, map(tuple, equations), rows)),
+        tuple(each._replace(columns=at) for each, at in zip(unknowns, columns, strict=True)),
+        (rows[-1].stop, columns[-1].stop),
+        dtype or like.dtype,
+        spelt_terms=sum(map(len, equations)),
+        noise=like.noise,
+        of_factors=like.of_factors,
+    )
+    bases = {(j, j): each.basis or identity((each.size,)) for j, each in enumerate(unknowns)}
+    basis = None if form.is_free else Block(bases, form.lengths[1:], form.operator.input_shape)
+    return rewrite(replace(form, whole=Whole(form.operator, basis)))
 
 
 def _without_conjugates(form: Form) -> Form:
@@ -109,7 +140,7 @@ def _rows(term: Term, count: int) -> Array:
     """Return the matrix of a term that has few rows."""
     if term.is_plain:
         return term.scale * reduce(_kron, [F.dense() for F in term.factors])
-    return np.conj([term.apply_adjoint(unit) for unit in np.eye(count)])
+    return term.operator()._backward(np.eye(count)).conj()
 
 
 def _kron(A: Array, B: Array) -> Array:

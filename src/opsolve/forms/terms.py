@@ -13,9 +13,11 @@ import scipy.sparse
 from .._arrays import Array
 from .._memory import check_room
 from .._shapes import Shape
-from ..operators.entrywise import picking
+from ..operators.base import Operator
+from ..operators.composite import Product
+from ..operators.entrywise import Compressed, Conjugate, Transposition, picking
 from ..operators.factors import Factor, Identity, from_matrix, multiply
-from ..operators.kronecker import Stages
+from ..operators.kronecker import kronecker
 
 #: Two factors are multiplied out, even if that makes a product dearer, up to this many entries.
 _PRODUCT_ENTRIES = 2**22
@@ -78,20 +80,14 @@ class Term(NamedTuple):
         """Return where each entry of the transposed result comes from."""
         return np.arange(math.prod(self.dimsd)).reshape(self.dimsd).transpose(self.order).ravel()
 
-    def apply(self, x: Array) -> Array:
-        """Apply the term to a flat vector."""
-        x = x.conj() if self.conjugate else x
-        y = Stages(self.factors, self.scale).run(x if self.inner is None else self.inner @ x)
-        y = y.reshape(self.dimsd).transpose(self.order).ravel()
-        return y if self.outer is None else self.outer @ y
-
-    def apply_adjoint(self, y: Array) -> Array:
-        """Apply its adjoint."""
-        y = y if self.outer is None else self.outer.conj().T @ y
-        y = y.reshape([self.dimsd[k] for k in self.order]).transpose(np.argsort(self.order))
-        x = Stages(self.factors, self.scale).H.run(y.ravel())
-        x = x if self.inner is None else self.inner.conj().T @ x
-        return x.conj() if self.conjugate else x
+    def operator(self) -> Operator:
+        """Return the term as an operator on flat vectors."""
+        chain: list[Operator] = [] if self.outer is None else [Compressed(self.outer)]
+        chain += [Transposition(self.dimsd, self.axes)] if self.axes else []
+        chain += [kronecker(self.factors, self.scale)]
+        chain += [] if self.inner is None else [Compressed(self.inner)]
+        chain += [Conjugate(chain[-1].shape[1:])] if self.conjugate else []
+        return Product(chain, chain[-1].shape[1:], chain[0].shape[:1])
 
     def conjugated(self) -> Term:
         """Return x ↦ conj(self(x))."""

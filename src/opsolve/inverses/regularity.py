@@ -68,13 +68,13 @@ def recovers(solve: Function, forward: Function, rows: Side, columns: Array, eps
 
 def random_right_side(form: Form) -> Array:
     """Return random numbers, each of its row's size."""
-    sizes = form.row_sizes(None)
+    sizes = form.sizes.rows(None)
     return sizes * unit_noise(len(sizes), np.promote_types(form.dtype, float), 0)
 
 
 def survives_rounding(inverse: Function, form: Form) -> bool:
     """Apply `is_regular` to a square form, on free unknowns."""
-    return is_regular(inverse, form.apply, form.row_sizes, random_right_side(form), form.eps)
+    return is_regular(inverse, form.apply, form.sizes.rows, random_right_side(form), form.eps)
 
 
 def sensitivity(

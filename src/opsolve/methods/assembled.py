@@ -81,7 +81,7 @@ def _row_sizes(assembly: Assembly, y: Array | None) -> Array:
     form, coordinates = assembly.form, assembly.coordinates
     if y is not None:
         y = abs(form.expand(abs(coordinates.back(y))))
-    return np.tile(form.row_sizes(y), 2 if coordinates.are_real else 1)
+    return np.tile(form.sizes.rows(y), 2 if coordinates.are_real else 1)
 
 
 def _on_the_form(assembly: Assembly, inverse: Factorization) -> Factorization:

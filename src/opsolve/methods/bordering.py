@@ -70,7 +70,7 @@ def _bordered(main: Form, extra: Form, base: Inverse) -> Inverse | None:
 def _rows(extra: Form, over_reals: bool) -> Array:
     """Return the columns of Cᴴ as rows. Under real inner products, complex ones come twice."""
     units = [p * unit for unit in np.eye(extra.shape[0]) for p in ((1, 1j) if over_reals else (1,))]
-    return np.array([extra.scatter(extra.restrict(extra.apply_adjoint(u)), 1) for u in units])
+    return np.array([extra.scatter(extra.restrict(extra.operator._backward(u)), 1) for u in units])
 
 
 def _folded(

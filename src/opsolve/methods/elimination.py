@@ -125,9 +125,8 @@ def _invert_grid(grid: Grid, eps: float) -> Factorization | None:
         else:
             (pivot,) = grid[i, j]
             inverse = Term(1 / pivot.scale, tuple(inverse_of(F).factor for F in pivot.factors))
-            steps.append(
-                _Step.of(grid, i, j, Factorization(_NAME, inverse.apply, inverse.apply_adjoint))
-            )
+            op = inverse.operator()
+            steps.append(_Step.of(grid, i, j, Factorization(_NAME, op._forward, op._backward)))
         grid = {at: terms for at, terms in grid.items() if at[0] != i and at[1] != j}
         for a, below in steps[-1].below.items():
             for b, beside in steps[-1].beside.items():
@@ -161,10 +160,12 @@ def _substitute(steps: Sequence[_Step], cuts: Array, b: Array) -> Array:
         if step.below:
             x[step.j] = step.inverse.solve(rhs[step.i])
         for a, terms in step.below.items():
-            rhs[a] = rhs[a] - total(term.apply(x[step.j]) for term in terms)
+            rhs[a] = rhs[a] - total(term.operator()._forward(x[step.j]) for term in terms)
     for step in reversed(steps):
         if step.beside or not step.below:
-            known = (term.apply(x[j]) for j, terms in step.beside.items() for term in terms)
+            known = (
+                term.operator()._forward(x[j]) for j, terms in step.beside.items() for term in terms
+            )
             x[step.j] = step.inverse.solve(rhs[step.i] - sum(known))
     return np.concatenate([x[j] for j in sorted(x)])
 
