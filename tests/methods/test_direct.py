@@ -122,7 +122,7 @@ def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, mo
     q = np.linalg.qr(random(rng, (100, 1)))[0]
     op = Sandwich(None, None, dims=(100, 2)) - Sandwich(q @ q.T, [[1, 0.1], [0, 0.5]])
     result = lstsq(op, op.apply(random(rng, (100, 2))))
-    assert result.converged and result.method.endswith("lsqr")
+    assert result.converged and result.method != "direct-smith"
     null = np.linalg.svd(op.todense())[2][-1]
     assert abs(null @ result.x.ravel()) < 1e-8
 
@@ -147,11 +147,15 @@ def test_singular_sylvester_equations_give_the_least_norm(rng, consistent, only)
     Q = np.linalg.qr(random(rng, (8, 8)))[0]
     jordan = Q @ (np.eye(8) + np.eye(8, k=1)) @ Q.T  # its computed eigenvalues are 0.01 apart
     generic = random(rng, (12, 12))
-    for op in (sylvester(jordan, -np.eye(8) + 0.5 * np.eye(8, k=-1)), sylvester(generic, -generic)):
+    defective, commutator = (
+        sylvester(jordan, np.eye(8, k=-1) / 2 - np.eye(8)),
+        sylvester(generic, -generic),
+    )
+    for op, method in (defective, "direct-schur"), (commutator, "lsqr"):
         C = op.apply(random(rng, op.input_shape)) if consistent else random(rng, op.input_shape)
-        check(op, C, "lsqr", tolerance=1e-6)
-        with pytest.raises(ValueError, match="no direct method applies"):
-            lstsq(op, C, method="direct")
+        check(op, C, method, tolerance=1e-6)
+    with pytest.raises(ValueError, match="no direct method applies"):
+        lstsq(commutator, C, method="direct")
 
 
 @pytest.mark.parametrize("structure", [None, ops.Symmetric()])
@@ -386,4 +390,4 @@ def test_a_singular_equation_with_a_mass_matrix_keeps_the_least_norm(rng, only):
     only("sylvester")
     D = np.diff(np.eye(12), axis=0)
     K, E = D.T @ D, np.eye(12) + abs(D.T @ D) / 6
-    check(Sandwich(K, E) + Sandwich(E, K), random(rng, (12, 12)), "lsqr", tolerance=1e-6)
+    check(Sandwich(K, E) + Sandwich(E, K), random(rng, (12, 12)), "direct-eigh")

@@ -192,11 +192,9 @@ def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], 
     return shifted
 
 
-def invert(
-    M: Any, rows: Side, eps: float, route: Elimination | None = None
-) -> Pseudoinverse | None:
-    """Invert a sparse matrix whose rows have these sizes, unless it may be singular."""
-    n, F, noise = M.shape[0], factorize(M, route), unit_noise(M.shape[0], M.dtype, 0)
+def if_regular(F: Factor | None, M: Any, rows: Side, eps: float) -> Pseudoinverse | None:
+    """Accept the inverse of a matrix whose rows have these sizes, unless that may be singular."""
+    n, noise = M.shape[0], unit_noise(M.shape[0], M.dtype, 0)
     sizes = rows(None)
     if F is None or not is_regular(F.right, M.dot, rows, sizes * noise, eps):
         return None
@@ -206,4 +204,5 @@ def invert(
 
 def of_factor(F: Factor, eps: float, route: Elimination) -> Pseudoinverse | None:
     """Invert a factor that is mostly zeros."""
-    return invert(F.sparse(), of_matrix(Measure().compressed(F)).rows, eps, route)
+    M = F.sparse()
+    return if_regular(factorize(M, route), M, of_matrix(Measure().compressed(F)).rows, eps)

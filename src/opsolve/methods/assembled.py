@@ -12,19 +12,23 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._arrays import EPS, Array, Function
 from ..forms import costs
 from ..forms.assembly import Assembly, assembly_of
+from ..forms.balancing import exact_reciprocals
 from ..forms.form import Form
 from ..forms.sizes import absolute, of_matrix
 from ..inverses.augmented import Augmented
 from ..inverses.base import Factorization, of_gram
-from ..inverses.factorize import Elimination, analyse, invert, semidefinite
+from ..inverses.deflation import deflated
+from ..inverses.factorize import Elimination, analyse, factorize, if_regular, semidefinite
 from ..inverses.matrices import dense_gram, gram_costs
 from ..inverses.regularity import is_regular, recovers, unit_noise
 from ..inverses.wrappers import with_rows
-from ..krylov.space import norm
+from ..krylov.space import SERIAL, Map, norm
+from ..operators.factors import Factor
 from .candidates import Candidate, Goal
 
 _LU, _GRAM, _AUGMENTED = "sparse LU", "assembled Gram matrix", "augmented matrix"
@@ -37,6 +41,8 @@ _THIN = 100
 _SMALL = 200
 #: One with more than this many entries for each of M may be far denser than the augmented matrix.
 _FILLED = 4
+#: The roundings that are added to the diagonal of a matrix with a zero pivot.
+_MOVED = 16
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -63,7 +69,6 @@ def match_gram(form: Form, goal: Goal) -> Candidate | None:
         assembly.cost + min(as_sparse, as_dense) + 4 * costs.step(form),
         assembly.memory,
         partial(_gram, assembly, goal),
-        squares=assembly.shape[0] > short or goal.is_damped,
         analysis_cost=assembly.cost,
     )
 
@@ -105,16 +110,26 @@ def _on_the_form(assembly: Assembly, inverse: Factorization) -> Factorization:
 # A square matrix
 
 
+def _by_lu(F: Factor) -> Factorization:
+    return Factorization("direct-sparse", F.right, F.H.right)
+
+
 def _square(assembly: Assembly) -> Candidate:
     route = analyse(assembly.matrix)
 
     def build() -> Factorization | None:
-        found = invert(assembly.matrix, partial(_row_sizes, assembly), assembly.form.eps, route)
-        if found is None:
+        M, form = assembly.matrix, assembly.form
+        F = factorize(M, route)
+        if found := if_regular(F, M, partial(_row_sizes, assembly), form.eps):
+            return _on_the_form(
+                assembly, _by_lu(found.factor)._replace(inverse_norm=found.inverse_norm)
+            )
+        sizes = of_matrix(absolute(M))
+        moved = scipy.sparse.diags_array(_MOVED * EPS / exact_reciprocals(sizes.rows(None)))
+        if form.has_noise or not (F := F or factorize(M + moved, route)):
             return None
-        F, inverse_norm = found.factor, found.inverse_norm
-        inverse = Factorization("direct-sparse", F.right, F.H.right, inverse_norm=inverse_norm)
-        return _on_the_form(assembly, inverse)
+        inverse = deflated(_by_lu(F), Map(M.dot, M.conj().T.dot, SERIAL), sizes, form.eps)
+        return inverse and _on_the_form(assembly, inverse)
 
     fallback = partial(_gram, assembly, Goal())
     return Candidate(

@@ -64,7 +64,7 @@ def _of_two(pair: Form, goal: Goal) -> Candidate | None:
         def build() -> Factorization | None:
             is_standard = most_coefficients(pair.terms) < 2
             found = is_standard and eigen.invert(memo, pair.terms, pair.eps, _EIGENVECTORS)
-            return found or by_schur()
+            return found if found and found.unique else by_schur()
 
         dense = dense._replace(cost=dense.cost / 2, build=build)
     if sparse := shifted.match(pair, goal):  # its first price is that of a single shift

@@ -94,9 +94,10 @@ def has_hermitian_pencil(terms: list[Term]) -> bool:
 
 
 def invert(memo: Memo, terms: list[Term], eps: float, condition: float) -> Factorization | None:
-    """Invert a clearly regular equation, if the eigenvectors have at most this condition.
+    """Invert an equation, if the eigenvectors have at most this condition.
 
-    Each axis must have one coefficient, or else a Hermitian pencil.
+    Each axis must have one coefficient, or else a Hermitian pencil. If an eigenvalue may be zero,
+    the result is not `unique`, and is the inverse of a regular neighbour.
     """
     try:
         reduced = reduce_axes(memo, _diagonalize, terms, eps=eps)
@@ -105,8 +106,9 @@ def invert(memo: Memo, terms: list[Term], eps: float, condition: float) -> Facto
     values, margins = _eigenvalues(reduced, eps)
     # An eigenvalue's error grows with the condition of its vector.
     conditions = [axis.condition for axis in reduced.axes]
-    if not (margins.min() > 10 * max(conditions) and math.prod(conditions) < condition):
+    if not math.prod(conditions) < condition:
         return None
+    values = np.where(margins > 1, values, eps * abs(values).max())
     (W, V), is_real = reduced.bases(), are_real(terms)
 
     def like(x: Array, given: Array) -> Array:
@@ -116,6 +118,7 @@ def invert(memo: Memo, terms: list[Term], eps: float, condition: float) -> Facto
         "direct-eigh" if most_coefficients(terms) == 2 else "direct-eig",
         lambda r: like(V.run(W.run(r) / values), r),
         lambda x: like(W.H.run(V.H.run(x) / values.conj()), x),
+        unique=bool(margins.min() > 10 * max(conditions)),
     )
 
 

@@ -1,29 +1,32 @@
 """The classical square equations: Sylvester, Lyapunov, Stein and the rest, on any number of axes.
 
 An inverse is handed out only once the equation is known to be regular. The tests for that run from
-the cheapest up, and the later ones are blind to units.
+the cheapest up, and the later ones are blind to units. If all fail, a small null space is deflated.
 """
 
 from __future__ import annotations
 
 import math
-from functools import partial
 
 import numpy as np
 
-from .._arrays import Function
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.sizes import Measure
 from ..forms.terms import Term
 from ..inverses.base import Factorization
+from ..inverses.deflation import deflated
 from ..inverses.regularity import MOVE, random_right_side, sensitivity, survives_rounding
-from ..inverses.wrappers import within
+from ..inverses.wrappers import keeps_structure, within
+from ..krylov.space import SERIAL, Map
 from ..operators.factors import Dense, Factor, Identity
 from . import eigen, schur, smith
 from .candidates import Candidate, Goal
 from .pencils import most_coefficients, pencils, square_terms
 from .standard_form import standardize
+
+#: A neighbour for deflation is moved this much further, lest LAPACK take its pivots for zeros.
+_FURTHER = 30
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -55,11 +58,11 @@ def cost(terms: list[Term]) -> float:
 
 
 def invert(form: Form) -> Factorization | None:
-    """Return the inverse on the free unknown, unless the equation may be singular."""
+    """Return the inverse on the free unknown, unless it may have a large null space."""
     memo, terms, eps = form.of_factors, form.terms, form.eps
     if eigen.has_hermitian_pencil(terms) and not form.has_noise:
         found = eigen.invert(memo, terms, eps * _cancellation(terms), math.inf)
-        if found:
+        if found := found and (found if found.unique else _deflated(found, form)):
             return found
     standard = standardize(memo, terms, eps)
     norm_eps = eps * standard.condition * _cancellation(terms)
@@ -68,9 +71,8 @@ def invert(form: Form) -> Factorization | None:
         found = smith.invert(standard.terms, norm_eps)
         if not found and len(terms[0].dims) > 2:  # then triangular solves are slow
             found = eigen.invert(memo, standard.terms, norm_eps, condition=1e6)
-    if found:
+    if found and found.unique:
         return standard.undo(found)
-
     reduction = schur.Reduction(memo, standard.terms)
     # The test in the norm follows balancing, which would have turned rounding errors into data.
     if not form.has_noise and (found := reduction.clearly_regular(norm_eps)):
@@ -78,8 +80,22 @@ def invert(form: Form) -> Factorization | None:
     found = standard.undo(reduction.inverse)
     if survives_rounding(found.solve, form):
         return found
-    change = sensitivity(found.solve, partial(_moved_inverse, terms, eps), random_right_side(form))
-    return None if change is None else found._replace(sensitivity=change)
+    change = sensitivity(
+        found.solve, lambda seed: _moved(terms, eps, seed).solve, random_right_side(form)
+    )
+    if change is None:
+        return _deflated(_moved(terms, _FURTHER * eps, 0), form)
+    return found._replace(sensitivity=change)
+
+
+def _deflated(neighbour: Factorization, form: Form) -> Factorization | None:
+    """Take out a small null space. Of the structures, only a symmetry that L keeps can have it."""
+    suits = form.is_free or (form.unknowns[0].outline.sign > 0 and keeps_structure(form))
+    if form.has_noise or not suits:
+        return None
+    return deflated(
+        neighbour, Map(form.apply, form.operator._backward, SERIAL), form.sizes, form.eps
+    )
 
 
 def unchecked(terms: list[Term], eps: float) -> Factorization:
@@ -94,7 +110,7 @@ def _cancellation(terms: list[Term]) -> float:
     return max([1.0, *(F.abs_sum.max() / abs(F.dense()).max() for F in sums)])
 
 
-def _moved_inverse(terms: list[Term], eps: float, seed: int) -> Function:
+def _moved(terms: list[Term], eps: float, seed: int) -> Factorization:
     rng = np.random.default_rng(seed)
 
     def moved(F: Factor) -> Factor:
@@ -104,6 +120,4 @@ def _moved_inverse(terms: list[Term], eps: float, seed: int) -> Function:
         {F: moved(F) for F in pencil if not isinstance(F, Identity)} for pencil in pencils(terms)
     ]
     factors = (tuple(n.get(F, F) for n, F in zip(new, t.factors, strict=True)) for t in terms)
-    return unchecked(
-        [Term(t.scale, each) for t, each in zip(terms, factors, strict=True)], eps
-    ).solve
+    return unchecked([Term(t.scale, each) for t, each in zip(terms, factors, strict=True)], eps)
