@@ -2,40 +2,59 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Protocol, TypeVar
 
 import numpy as np
 
+from .. import _shapes
 from .._arrays import Array, Function
 from ..forms.form import Form
 from ..krylov.space import SERIAL, norm
-from ..operators.composite import total
-from .base import Factorization, Inverse, Preconditioner, RightPreconditioner, spectral
+from .base import (
+    Factorization,
+    Inverse,
+    Preconditioner,
+    RightPreconditioner,
+    of_gram,
+    of_undamped_gram,
+    spectral,
+)
 from .definite import definite_inverse
 from .spectrum import Spectrum
 
 #: An operator commutes with a projection if the difference is at most this many roundings.
 _COMMUTES = 100
+AnyInverse = TypeVar("AnyInverse", Factorization, Preconditioner, RightPreconditioner)
 
 
-def placed(inverse: Inverse, form: Form) -> Inverse:
-    """Turn an inverse in the form's order of entries into one in the problem's."""
-    if form.is_in_order:
-        return inverse
+class Isometry(Protocol):
+    """Other coordinates for b (side 0) and z (side 1), such as the order of a form."""
+
+    def gather(self, v: Array, side: int) -> Array:
+        """Return a problem's vector in these coordinates."""
+
+    def scatter(self, v: Array, side: int) -> Array:
+        """Apply the adjoint of `gather`, which keeps lengths."""
+
+
+def placed(inverse: AnyInverse, change: Isometry) -> AnyInverse:
+    """Turn an inverse in other coordinates into one in the problem's."""
 
     def moved(function: Function, source: int, target: int) -> Function:
-        return lambda v: form.scatter(function(form.gather(v, source)), target)
+        return lambda v: change.scatter(function(change.gather(v, source)), target)
 
     def for_each_shift(normal: Callable[[float], Function]) -> Callable[[float], Function]:
         return lambda shift: moved(normal(shift), 1, 1)
 
     def of_spectrum(inner: Spectrum) -> Spectrum:
         return inner._replace(
-            U=lambda h: form.scatter(inner.U(h), 0),
-            UH=lambda b: inner.UH(form.gather(b, 0)),
-            V=lambda h: form.scatter(inner.V(h), 1),
-            VH=lambda z: inner.VH(form.gather(z, 1)),
+            U=lambda h: change.scatter(inner.U(h), 0),
+            UH=lambda b: inner.UH(change.gather(b, 0)),
+            V=lambda h: change.scatter(inner.V(h), 1),
+            VH=lambda z: inner.VH(change.gather(z, 1)),
         )
 
     if isinstance(inverse, Preconditioner):
@@ -81,48 +100,59 @@ def within(inverse: Factorization, form: Form) -> Factorization:
     variable = form.unknowns[0]
     if variable.basis is None:
         return inverse
+    is_kept = keeps_structure(form)
+    project: Function = variable.project if is_kept else np.asarray
     return inverse._replace(
-        solve=lambda b: variable.restrict(inverse.solve(b)),
-        adjoint=lambda z: inverse.adjoint(variable.expand(z)),
-        least_squares=keeps_structure(form),
+        solve=lambda b: variable.restrict(inverse.solve(project(b))),
+        adjoint=lambda z: project(inverse.adjoint(variable.expand(z))),
+        least_squares=is_kept,
     )
 
 
-def block_diagonal(name: str, blocks: Sequence[Factorization]) -> Factorization:
-    """Join the placed inverses of problems that share no row and no unknown."""
-    unique, is_rank_ambiguous = (
-        all(p.unique for p in blocks),
-        any(p.is_rank_ambiguous for p in blocks),
-    )
-    spectra = [block.spectrum for block in blocks if block.spectrum]
-    if len(spectra) == len(blocks):
-        return spectral(name, _joined(spectra), unique=unique, is_rank_ambiguous=is_rank_ambiguous)
-    return Factorization(
-        name,
-        lambda b: total(block.solve(b) for block in blocks),
-        lambda z: total(block.adjoint(z) for block in blocks),
-        unique=unique,
-        is_rank_ambiguous=is_rank_ambiguous,
-        least_squares=all(block.least_squares for block in blocks),
-    )
+def direct_sum(
+    blocks: Sequence[Factorization], lengths: Sequence[tuple[int, int]]
+) -> Factorization | None:
+    """Join the factorisations of problems that follow each other, with b and z of these lengths."""
+    if len(blocks) == 1:
+        return blocks[0]
+    name, (rows, columns) = "direct-parts", zip(*lengths, strict=True)
+    unique = all(each.unique for each in blocks)
+    is_rank_ambiguous = any(each.is_rank_ambiguous for each in blocks)
+    if len(spectra := [each.spectrum for each in blocks if each.spectrum]) == len(blocks):
+        values, *maps, per_datum = zip(*spectra, strict=True)
+        ranks = list(map(len, values))
+        U, UH, V, VH = map(_side_by_side, maps, (ranks, rows, ranks, columns))
+        spectrum = Spectrum(np.concatenate(values), U, UH, V, VH, max(per_datum))
+        return spectral(name, spectrum, unique=unique, is_rank_ambiguous=is_rank_ambiguous)
 
+    def normal(shift: float) -> Function:
+        return _side_by_side([each.normal(shift) for each in blocks], columns)
 
-def _joined(spectra: Sequence[Spectrum]) -> Spectrum:
-    cuts = np.cumsum([len(each.values) for each in spectra[:-1]])
-
-    def added(functions: list[Function]) -> Callable[[Array], Array]:
-        return lambda h: total(
-            f(piece) for f, piece in zip(functions, np.split(h, cuts), strict=True)
+    takes_damping = all(each.takes_damping for each in blocks)
+    if all(each.solves for each in blocks):
+        inverse_norms = [each.inverse_norm or np.nan for each in blocks]
+        return Factorization(
+            name,
+            _side_by_side([each.solve for each in blocks], rows),
+            _side_by_side([each.adjoint for each in blocks], columns),
+            shifted=normal if takes_damping else None,
+            unique=unique,
+            is_rank_ambiguous=is_rank_ambiguous,
+            least_squares=all(each.least_squares for each in blocks),
+            inverse_norm=None if np.isnan(inverse_norms).any() else math.hypot(*inverse_norms),
+            squares_condition=any(each.squares_condition for each in blocks),
         )
-
-    return Spectrum(
-        np.concatenate([each.values for each in spectra]),
-        added([each.U for each in spectra]),
-        lambda b: np.concatenate([each.UH(b) for each in spectra]),
-        added([each.V for each in spectra]),
-        lambda z: np.concatenate([each.VH(z) for each in spectra]),
-        max(each.per_datum for each in spectra),
+    if takes_damping:
+        return of_gram(name, normal)
+    hides_null_space = any(
+        each.solves and not (each.unique and each.least_squares) for each in blocks
     )
+    return None if hides_null_space else of_undamped_gram(name, normal(0.0))
+
+
+def _side_by_side(functions: Sequence[Function], lengths: Sequence[int]) -> Function:
+    places = _shapes.slices(lengths)
+    return lambda v: np.concatenate([f(v[at]) for f, at in zip(functions, places, strict=True)])
 
 
 def with_rows(inverse: Function, C: Array, *, over_reals: bool = False) -> Function:

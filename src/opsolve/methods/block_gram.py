@@ -64,9 +64,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     )
     if is_uniform and _are_nested(columns.free):
         cost += n * n * (rows + 2 * n + 8 * count)
-        return Candidate(
-            "nested blocks", cost, 6 * n * (n + rows), partial(_nested, form, columns), squares=True
-        )
+        return Candidate("nested blocks", cost, 6 * n * (n + rows), partial(_nested, form, columns))
     has_weights = any(term.outer is not None for term in terms)
     cost += count * k * k * (3 * k + 30 * costs.PASS)
     if not has_weights:
@@ -76,13 +74,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     else:
         cost += count * k * rows * (2 * k + 3 * costs.PASS)
     memory = 6 * count * k * k + 2 * n * (rows + n)
-    return Candidate(
-        "independent blocks",
-        cost,
-        memory,
-        partial(_independent, form, columns),
-        squares=True,
-    )
+    return Candidate("independent blocks", cost, memory, partial(_independent, form, columns))
 
 
 def _has_few_pairs(n: int, k: int, rows: int) -> bool:

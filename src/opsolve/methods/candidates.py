@@ -43,8 +43,6 @@ class Candidate(NamedTuple):
     reason: str = "its factorisation failed"
     #: The cost of one step, if it is only a preconditioner.
     step: float = 0.0
-    #: Whether it inverts the normal operator only.
-    squares: bool = False
     #: The cost of `build`, if that is only a symbolic analysis, which returns a new candidate.
     analysis_cost: float | None = None
     #: Prices another candidate, once this one has not given the answer.
@@ -85,6 +83,6 @@ def in_problem_order(match: Method) -> Method:
 
     def adapted(form: Form, goal: Goal) -> Candidate | None:
         found = match(form, goal)
-        return found.then(partial(placed, form=form)) if found and not form.is_in_order else found
+        return found.then(partial(placed, change=form)) if found and not form.is_in_order else found
 
     return adapted

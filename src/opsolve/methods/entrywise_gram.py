@@ -44,7 +44,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     memory = 5 * sum(counts) ** 2 + 2 * max(
         max(F.shape) * F.shape[1] for t in terms for F in t.factors
     )
-    return Candidate("Gram matrix by entries", cost, memory, partial(_gram, form), squares=True)
+    return Candidate("Gram matrix by entries", cost, memory, partial(_gram, form))
 
 
 def _facing(s: Term, t: Term) -> list[tuple[Any, Any]]:

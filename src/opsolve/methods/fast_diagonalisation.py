@@ -68,15 +68,9 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     cost += _NORMAL_CALLS * costs.CALL
     inverse = partial(_normal_inverse, form, normals)
     if shifts_exactly:
-        return Candidate(_NAME, cost, memory, lambda: of_gram(_METHOD, inverse), squares=True)
+        return Candidate(_NAME, cost, memory, lambda: of_gram(_METHOD, inverse))
     if is_exact and not any(goal):
-        return Candidate(
-            _NAME,
-            cost,
-            memory,
-            lambda: of_undamped_gram(_METHOD, inverse(0)),
-            squares=True,
-        )
+        return Candidate(_NAME, cost, memory, lambda: of_undamped_gram(_METHOD, inverse(0)))
     return Candidate(
         f"approximate {_NAME}", cost, memory, lambda: Preconditioner(inverse), step=step
     )

@@ -28,6 +28,6 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     if (cheapest := min(candidates, key=lambda each: each.cost, default=None)) is None:
         return None
     return cheapest.then(
-        partial(placed, form=joined),
+        partial(placed, change=joined),
         lambda base: base._replace(name=f"{base.name} of the joined equations"),
     )

@@ -15,16 +15,25 @@ from . import (
     fast_diagonalisation,
     joined,
     normal_equations,
-    parts,
     product,
     shifted,
+    stacked,
     sylvester,
     two_unknowns,
 )
 from .candidates import Method, in_problem_order
+from .identities import rewriting, split
+from .identities.rewriting import Identity
 
-#: In the order in which they are asked. Each also serves on a part of a problem, and under rows.
-_BASIC: dict[str, Method] = {
+#: In the order in which they are asked. An identity hands simpler problems to this same table.
+METHODS: dict[str, Method] = {}
+
+
+def _after(identity: Identity) -> Method:
+    return partial(rewriting.match, identity, METHODS.values())
+
+
+METHODS |= {
     "product": in_problem_order(product.match),
     "eigen": in_problem_order(eigen.match),
     "sylvester": in_problem_order(sylvester.match),
@@ -34,14 +43,14 @@ _BASIC: dict[str, Method] = {
     "elimination": in_problem_order(elimination.match),
     "shifted": in_problem_order(shifted.match),
     "joined": joined.match,
+    "parts": _after(split.by_unknowns),
+    "slices": _after(split.by_slices),
+    "stacked": stacked.match,
     "normal_equations": in_problem_order(normal_equations.match),
     "assembled": in_problem_order(assembled.match),
     "dominant": in_problem_order(dominant.match),
     "circulant": circulant.match,
 }
-METHODS = _BASIC | {
-    "parts": partial(parts.match, _BASIC.values()),
-    "bordering": partial(bordering.match, _BASIC.values()),
-}
+METHODS["bordering"] = partial(bordering.match, list(METHODS.values()))
 #: All that `forcing` can name: those, the short path for a tiny matrix, and plain Krylov steps.
 NAMES = (*METHODS, "tiny", "lsqr")

@@ -37,9 +37,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         pairs * (grams + 60 * costs.PASS * order**2) + 4 * costs.step(form) + 30 * costs.SPARSE_CALL
     )
     reason = "the unknown is not constant along its diagonals"
-    return Candidate(
-        "Gram matrix by diagonals", cost, 10 * order**2, partial(_gram, form), reason, squares=True
-    )
+    return Candidate("Gram matrix by diagonals", cost, 10 * order**2, partial(_gram, form), reason)
 
 
 def _by_diagonal(variable: Variable, step: int) -> Array | None:

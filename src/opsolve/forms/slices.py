@@ -1,0 +1,179 @@
+"""Reading one problem of a batch, without forming anything of the size of the whole."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _shapes
+from .._arrays import Array
+from .._shapes import Shape
+from ..operators.base import Operator
+from ..operators.factors import Factor, Identity, Scaling, Sparse, from_matrix
+from ..operators.reading import Cell, read
+from .form import Form, TermSum, Variable, arrange
+from .read_terms import OpaqueError, Piece, TermReader
+from .terms import Term
+
+#: A block with more than this share of nonzeros is stored as a dense matrix.
+_DENSE_SHARE = 0.25
+
+
+class _BatchAxis(NamedTuple):
+    """The first axis (0) or the last (−1) of every unknown and every equation, and its length."""
+
+    axis: int
+    length: int
+
+    def of_one(self, size: int) -> int:
+        """Return one problem's share of so many entries."""
+        if size % self.length:
+            raise OpaqueError
+        return size // self.length
+
+    def positions(self, span: Any) -> Array:
+        """Return each problem's positions in the whole, for what lies at this span in one."""
+        v = np.arange(span.start * self.length, span.stop * self.length)
+        return v.reshape(-1, self.length).T if self.axis else v.reshape(self.length, -1)
+
+    def without(self, shape: Shape) -> Shape:
+        """Return one problem's shape. Its axis may have been merged with the next."""
+        rest, left = list(shape), self.of_one(shape[self.axis])
+        if left == 1 < len(shape):
+            del rest[self.axis]
+        else:
+            rest[self.axis] = left
+        return tuple(rest)
+
+
+class _SliceReader(TermReader):
+    """Reads the terms of one problem. It raises `OpaqueError` if they reach into another."""
+
+    def __init__(self, batch: _BatchAxis, index: int) -> None:
+        self._batch, self._index, self._is_in_chain = batch, index, False
+        #: Whether something that has been read may differ from one problem to the next.
+        self.varies = False
+
+    def _own(self, size: int) -> slice:
+        share, k = self._batch.of_one(size), self._index
+        return (
+            slice(k, None, self._batch.length)
+            if self._batch.axis
+            else slice(k * share, (k + 1) * share)
+        )
+
+    def _block(self, M: Any) -> Any:
+        strip, self.varies = M[self._own(M.shape[0])], True
+        if (block := strip[:, self._own(M.shape[1])]).nnz < strip.nnz:
+            raise OpaqueError
+        return block
+
+    def product(self, scale: complex, factors: Sequence[Factor]) -> list[Piece]:
+        own, axis = list(factors), self._batch.axis
+        F = own[axis]
+        has_blocks = isinstance(F, Sparse) and F.shape != (self._batch.length,) * 2
+        if not (has_blocks or isinstance(F, Identity | Scaling)):
+            raise OpaqueError
+        if isinstance(F, Identity):
+            own[axis] = Identity(self._batch.of_one(F.shape[0]))
+        else:
+            block = self._block(F.sparse())
+            is_full = block.nnz > _DENSE_SHARE * math.prod(block.shape)
+            own[axis] = from_matrix(block.toarray() if is_full else block)
+        if own[axis].shape == (1, 1) and len(own) > 1:
+            scale *= own.pop(axis).dense().item()
+        return super().product(scale, own)
+
+    def weights(self, W: Array) -> list[Piece]:
+        self.varies = True
+        return TermReader().weights(
+            W.ravel()[self._own(W.size)].reshape(self._batch.without(W.shape or (1,)))
+        )
+
+    def sparse(self, matrix: Any) -> list[Piece]:
+        return super().sparse(self._block(matrix.tocsr()))
+
+    def transpose(self, shape: Shape, axes: tuple[int, ...]) -> list[Piece]:
+        axis = self._batch.axis % len(shape)
+        if axes[axis] != axis:
+            raise OpaqueError
+        if len(own := self._batch.without(shape)) < len(shape):
+            axes = tuple(k - (k > axis) for k in axes if k != axis)
+        return super().transpose(own, axes)
+
+    def conjugate(self, size: int) -> list[Piece]:
+        return super().conjugate(self._batch.of_one(size))
+
+    def chain(self, members: Sequence[Operator]) -> list[Piece]:
+        outer, self._is_in_chain = self._is_in_chain, self._is_in_chain or len(members) > 1
+        pieces = super().chain(members)
+        self._is_in_chain = outer
+        return pieces
+
+    def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> list[Piece]:
+        def share(span: slice) -> slice:
+            return slice(*map(self._batch.of_one, (span.start, span.stop)))
+
+        if self._is_in_chain:  # what follows would take the cells for one array
+            raise OpaqueError
+        return super().grid(
+            [Cell(share(rows), share(columns), op) for rows, columns, op in cells], shape
+        )
+
+
+class Batch:
+    """An operator on free unknowns whose slices along one axis are separate problems."""
+
+    def __init__(self, op: Operator, axis: int) -> None:
+        """Read the first problem, and raise `OpaqueError` if it reaches into another."""
+        shapes = _shapes.parts(op.input_shape)
+        if min(map(len, shapes)) < 2 or len({shape[axis] for shape in shapes}) > 1:
+            raise OpaqueError
+        self.op, self.length, self._axis = op, shapes[0][axis], _BatchAxis(axis, shapes[0][axis])
+        first = _SliceReader(self._axis, 0)
+        equations, columns = self._read(first)
+        if not first.varies or len(columns) != len(shapes):
+            raise OpaqueError
+        self.unknowns = list(map(Variable, map(self._axis.without, shapes), columns))
+        self._spans = [each.rows for each in equations], columns
+
+    def _read(self, reader: _SliceReader) -> tuple[tuple[TermSum, ...], list[range]]:
+        rows, columns = map(self._axis.of_one, self.op.shape)
+        return arrange(read(self.op, reader), (rows, columns))
+
+    def equations(self, index: int) -> list[tuple[Term, ...]]:
+        """Return the terms of each equation of one problem, or raise `OpaqueError`."""
+        return [each.terms for each in self._read(_SliceReader(self._axis, index))[0]]
+
+    @cached_property
+    def positions(self) -> list[Array]:
+        """Where each problem's entries lie in b, and in z."""
+        return [np.hstack(list(map(self._axis.positions, spans))) for spans in self._spans]
+
+    def gather(self, v: Array, side: int) -> Array:
+        """Put the entries of b (side 0) or z (side 1) one problem after another."""
+        return v[self.positions[side].ravel()]
+
+    def scatter(self, v: Array, side: int) -> Array:
+        """Undo `gather`."""
+        placed = np.empty_like(v)
+        placed[self.positions[side].ravel()] = v
+        return placed
+
+
+def batch_of(form: Form) -> Batch | None:
+    """Return the batch that a form is, if it is one whose problems differ."""
+    if "batch" not in form.cache:
+        form.cache["batch"] = None
+        is_free = form.whole and not form.whole.basis and min(form.lengths)
+        for axis in (-1, 0) if is_free else ():
+            with contextlib.suppress(OpaqueError):
+                assert form.whole
+                if (batch := Batch(form.whole.op, axis)).length > 1:
+                    form.cache["batch"] = batch
+    return form.cache["batch"]

@@ -1,0 +1,1 @@
+"""The rewrites, one to a file. Each turns a problem into simpler ones, and knows the way back."""

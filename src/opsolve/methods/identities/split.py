@@ -1,0 +1,51 @@
+"""Splitting: equations that share no unknown, or slices along a batch axis, are many problems."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from ...forms import costs
+from ...forms.form import Form
+from ...forms.read_terms import OpaqueError
+from ...forms.rewrites import standalone
+from ...forms.slices import Batch, batch_of
+from ...forms.splitting import independent_forms
+from ..candidates import Goal
+from .rewriting import Rewrite, Rewritten
+
+#: Reading a problem and choosing its method cost about this much.
+_OVERHEAD = 200 * costs.CALL
+
+
+def by_unknowns(form: Form, goal: Goal) -> Rewrite | None:
+    """Accept groups of equations that share no unknown."""
+    if len(parts := independent_forms(form)) < 2:
+        return None
+
+    def apply() -> Rewritten:
+        forms = [
+            standalone([e.terms for e in part.equations], part.unknowns, form) for part in parts
+        ]
+        equations = tuple(equation for part in parts for equation in part.equations)
+        unknowns = tuple(unknown for part in parts for unknown in part.unknowns)
+        return Rewritten(forms, replace(form, equations=equations, unknowns=unknowns))
+
+    return Rewrite("independent parts", len(parts) * _OVERHEAD, apply)
+
+
+def by_slices(form: Form, goal: Goal) -> Rewrite | None:
+    """Accept free unknowns with an axis along which the problems differ, but do not meet."""
+    if (batch := batch_of(form)) is None:
+        return None
+    return Rewrite(
+        "split along the batch axis", batch.length * _OVERHEAD, partial(_slices, batch, form)
+    )
+
+
+def _slices(batch: Batch, form: Form) -> Rewritten | None:
+    try:
+        forms = [standalone(batch.equations(k), batch.unknowns, form) for k in range(batch.length)]
+    except OpaqueError:
+        return None
+    return Rewritten(forms, batch)
