@@ -22,7 +22,7 @@ from . import (
     two_unknowns,
 )
 from .candidates import Method, in_problem_order
-from .identities import rewriting, split
+from .identities import compress, real, rewriting, split
 from .identities.rewriting import Identity
 
 #: In the order in which they are asked. An identity hands simpler problems to this same table.
@@ -43,6 +43,8 @@ METHODS |= {
     "elimination": in_problem_order(elimination.match),
     "shifted": in_problem_order(shifted.match),
     "joined": joined.match,
+    "real": _after(real.rewrite),
+    "compress": _after(compress.rewrite),
     "parts": _after(split.by_unknowns),
     "slices": _after(split.by_slices),
     "stacked": stacked.match,
