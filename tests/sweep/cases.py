@@ -241,11 +241,16 @@ def with_a_spike(s, sides, typical):
     return spiked
 
 
-def draw(seed):
+def draw(seed, make=None):
+    """Draw a problem of any family, or of one that is given and has its own structure."""
     s = Factors((seed, 1))
     storage = s.pick(*["dense"] * 20, *["sparse"] * 3, "lowrank")
     batch = s.pick(*[None] * 6, "parts", "slices") if storage != "lowrank" else None
-    family, shapes, natural_sides, owners = draw_form(s, seed, batch, storage)
+    if make:
+        storage, batch, (shapes, own_sides, structure) = "dense", None, make(s)
+        family, owners, natural_sides = make.__name__, [0] * len(shapes), lambda Xs: own_sides(*Xs)
+    else:
+        family, shapes, natural_sides, owners = draw_form(s, seed, batch, storage)
     scaling = s.pick(None, None, None, "scalars", "lines", "overall")
     scaling = "overall" if scaling and storage == "lowrank" else scaling
     reach = 7 if s.single else 50
@@ -274,7 +279,9 @@ def draw(seed):
         ]
 
     planted = typical()
-    structures = draw_structures(s, shapes, storage, batch, planted)
+    structures = (
+        [structure] * len(shapes) if make else draw_structures(s, shapes, storage, batch, planted)
+    )
     inside = Coordinates(shapes, structures, s.complex).nearest(planted)
     kind = s.pick(*[None] * 14, "equalities", "equalities", "bounds", *constraints.KINDS)
     kind = kind if storage != "lowrank" and len(flat(inside)) <= 110 else None

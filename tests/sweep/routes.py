@@ -62,7 +62,7 @@ def public_routes(judge):
     return [AUTO, *(Route(name, {"through": name}) for name in others)]
 
 
-def routes(judge, seed):
+def routes(judge, seed, preferred=()):
     """List those that may accept a problem."""
     found, features = [AUTO], judge.features
     if "lowrank" in features:
@@ -94,7 +94,9 @@ def routes(judge, seed):
         return found
     forced = FORCED
     if "equalities" in features:
-        forced = [forced[(seed + k) % len(forced)] for k in (0, 7)]
+        forced = [m for m in forced if m in preferred] or [
+            forced[(seed + k) % len(forced)] for k in (0, 7)
+        ]
     return found + [
         Route(m, {}, lambda m=m: only(m, plain_steps="equalities" in features)) for m in forced
     ]

@@ -5,10 +5,10 @@ import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
-from . import bounded_fits, checks, conflicts, fitting, gramians, manufactured
+from . import bounded_fits, cases, checks, conflicts, fitting, gramians, identities, manufactured
 from .degenerate import DEGENERATE
 from .maps import LARGE
-from .routes import AUTO, public_routes
+from .routes import AUTO, public_routes, routes
 
 
 class Kind(NamedTuple):
@@ -50,9 +50,20 @@ def bounded_fit(number):
     return fitting.FitJudge(bounded_fits.draw(number), checks.CaseJudge)
 
 
+def one_identity_away(seed, names=None):
+    make = list(identities.FAMILIES)[seed // 2 % len(identities.FAMILIES)]
+    with warnings.catch_warnings(action="ignore"):
+        judge = checks.CaseJudge(cases.draw(seed, make))
+    wanted = ["auto", "prepared", *identities.FAMILIES[make]]
+    return checks.run(
+        seed, judge, [r for r in routes(judge, seed, wanted) if r.name in wanted], names
+    )
+
+
 KINDS = {
     "case": Kind(checks.run, 1),
     "fit": Kind(checks.run_fit, checks.FITS),
+    "identity": Kind(one_identity_away, 2, 1),
     "large": further(large, 5, 1),
     "degenerate": further(degenerate, 10, 2, public_routes),
     "gramian": further(gramian, 10, 3),

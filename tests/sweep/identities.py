@@ -1,0 +1,110 @@
+"""Equations that are one identity away from a method.
+
+A family returns what one of `families` does, and the one structure of all its unknowns.
+"""
+
+import numpy as np
+import scipy.sparse
+
+import opsolve as ops
+
+from .families import adjoint
+
+FREE = None, []
+SYMMETRIES = [
+    (ops.Symmetric(), [lambda X: X - X.T]),
+    (ops.SkewSymmetric(), [lambda X: X + X.T]),
+    (ops.Hermitian(), [lambda X: X - adjoint(X)]),
+    (ops.SkewHermitian(), [lambda X: X + adjoint(X)]),
+]
+
+
+def stack_of_equations(s):
+    k, n = s.integer(2, 4), s.integer(2, 4)
+    m = s.pick(n, n, n + 2, n - 1)
+    A, B, C = (np.array([s.factor(rows, n) for _ in range(k)]) for rows in (n, n, m))
+    W, c = s.weights(k, n)[..., None], s.array(k, 1, 1)
+    shapes, sides = s.pick(
+        ([(k, n, n)], lambda X: [X - A @ X @ A.conj().mT / 4]),
+        ([(k, n, n)], lambda X: [A @ X + X @ B]),
+        ([(k, n, n)], lambda X: [A @ X + X.mT @ B]),
+        ([(k, n, n)], lambda X: [C @ X @ B]),
+        ([(k, n, n)], lambda X: [c * (A[0] @ X) + X @ B[0]]),
+        ([(k, n, n)], lambda X: [W * (A @ X), C @ X]),
+        ([(k, n, n)] * 2, lambda X, Y: [A @ X + Y @ B, C @ Y]),
+        ([(k, n, n)], lambda X: [A @ X + B @ X.conj()]),
+    )
+    return shapes, sides, FREE
+
+
+def sweep_of_frequencies(s):
+    k = s.integer(2, 5)
+    m = s.pick(s.n, s.n, s.n + 2)
+    K, M, C = (s.pick(s.factor, s.sparse)(m, s.n) for _ in range(3))
+    W = np.diag(s.array(k))
+    shapes, sides = s.pick(
+        ([(s.n, k)], lambda X: [K @ X + C @ X @ W - M @ X @ W**2]),
+        ([(k, s.n)], lambda X: [X @ K.T + W @ X @ M.T]),
+    )
+    return shapes, sides, FREE
+
+
+def widely_linear(s):
+    s.dtype, s.complex = np.dtype("F" if s.single else "D"), True
+    m = s.rows()
+    A, B, R = s.factor(m, s.n), s.factor(m, s.n), s.given(s.rng.normal(size=(3, 3)))
+    shapes, sides = s.pick(
+        ([(s.n, 3)], lambda X: [A @ X + B @ X.conj()]),
+        ([(s.n, 3)], lambda X: [A @ X + 1j * (B @ X.conj() @ R)]),
+        ([(3, s.n)], lambda X: [X @ A.T - X.conj() @ B.T, (X @ A.T).real]),
+        ([(s.n, 3)] * 2, lambda X, Y: [A @ X + B @ Y.conj() + B @ Y]),
+    )
+    return shapes, sides, FREE
+
+
+def few_equations(s):
+    n = 9
+    F, G, D = s.factor(n, 1), s.factor(n, 1), s.array(1, 1)
+    shapes, sides = s.pick(
+        ([(n, n)], lambda X: [X @ F, G.T @ X]),
+        ([(n, n)], lambda X: [X @ F, G.T @ X @ G]),
+        ([(n, n)] * 2, lambda X, Y: [X @ F - Y @ (F @ D), adjoint(F) @ Y]),
+    )
+    if is_mirrored := s.chance(0.6):
+        shapes, sides = s.pick(
+            ([(n, n)], lambda X: [X @ np.hstack([F, G])]),
+            ([(n, n)], lambda X: [X @ F, G.T @ X]),
+            ([(n, n)] * 2, lambda X, Y: [X @ F - Y @ (F @ D)]),
+        )
+    return shapes, sides, s.pick(*SYMMETRIES) if is_mirrored else FREE
+
+
+def small_null_space(s):
+    """Differences have the constants as a null space, which rounding hides or leaves exact."""
+
+    def stiffness(n):
+        D, k = np.diff(np.eye(n), axis=0), s.decades(-1, 1, n - 1)
+        return s.given(D.T * s.pick(k, k.round() + 1) @ D)
+
+    K, H, M = stiffness(s.n), stiffness(s.n), s.given(s.hermitian(s.n) + np.eye(s.n))
+    drift = s.given(s.decades(-1, 1, (s.n, 1)) * K)
+    graph = scipy.sparse.block_diag([s.pick(K, drift, H) for _ in range(s.integer(1, 3))], "csr")
+    shapes, sides = s.pick(
+        ([(s.n, s.n)], lambda X: [K @ X @ M + M @ X @ H]),
+        ([(s.n, s.n)], lambda X: [K @ X @ M + M @ X @ K]),
+        ([(s.n, s.n)], lambda X: [drift @ X + X @ drift.T]),
+        ([(s.n, s.n)], lambda X: [drift @ X + X @ H]),
+        ([graph.shape[:1]], lambda x: [graph @ x]),
+    )
+    structure = s.pick(FREE, FREE, FREE, *SYMMETRIES[:2]) if len(shapes[0]) == 2 else FREE
+    return shapes, sides, structure
+
+
+#: Each family, with the rows of the table that are forced on it.
+FAMILIES = {
+    stack_of_equations: ["slices", "stacked"],
+    sweep_of_frequencies: ["slices", "stacked"],
+    widely_linear: ["real"],
+    few_equations: ["compress"],
+    small_null_space: ["sylvester", "assembled"],
+}
