@@ -102,6 +102,9 @@ def _joins_all(F: Factor) -> bool:
 
 
 def _by_matrix(form: Form) -> IndependentBlocks:
+    for term in form.terms:  # a full row joins each column of X, and a symmetry joins those
+        if form.unknowns[term.unknown].outline.sign and any(map(_joins_all, term.factors)):
+            return _WHOLE
     assembly = assembly_of(form)
     if (
         assembly is None

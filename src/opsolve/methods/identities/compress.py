@@ -82,7 +82,8 @@ def _reflector(factors: Sequence[Factor], eps: float) -> tuple[Factor, int] | No
     P = np.linalg.qr(np.eye(*Q.shape) + Q @ (U @ VH).conj().T)[0]
 
     def reflect(X: Array) -> Array:
-        return X - P @ (2 * P.conj().T @ X)
+        Y = np.matmul(P, -2 * P.conj().T @ X, order="F" if X.flags.f_contiguous else "C")
+        return np.add(Y, X, out=Y)
 
     return Solving(reflect, reflect, (len(P),) * 2, P.dtype), rank
 

@@ -11,6 +11,7 @@ from ...forms.read_terms import OpaqueError
 from ...forms.rewrites import standalone
 from ...forms.slices import Batch, batch_of
 from ...forms.splitting import independent_forms
+from ...operators.factors import Dense
 from ..candidates import Goal
 from .rewriting import Rewrite, Rewritten
 
@@ -37,6 +38,9 @@ def by_unknowns(form: Form, goal: Goal) -> Rewrite | None:
 def by_slices(form: Form, goal: Goal) -> Rewrite | None:
     """Accept free unknowns with an axis along which the problems differ, but do not meet."""
     if (batch := batch_of(form)) is None:
+        return None
+    factors = (F for terms in batch.equations(0) for term in terms for F in term.factors)
+    if not any(isinstance(F, Dense) for F in factors):  # one sparse LU takes them all at once
         return None
     return Rewrite(
         "split along the batch axis", batch.length * _OVERHEAD, partial(_slices, batch, form)
