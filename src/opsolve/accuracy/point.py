@@ -50,12 +50,16 @@ class TrialPoint:
         return other
 
     def gradient(self) -> Array:
-        """Return g = Lᴴ r − λ z."""
-        g = self.problem.L.adjoint(self.r)
+        """Return g = Lᴴ r − λ z. It takes as much memory as x, so it is kept only beside sizes."""
+        g = self._descent if "row_sizes" in vars(self) else self.problem.L.adjoint(self.r)
         if not self.multiplier:
             return g
         pull = self.multiplier * self.problem.coordinates(self.x)
         return np.subtract(g, pull, out=pull if pull.dtype == g.dtype else None)
+
+    @cached_property
+    def _descent(self) -> Array:
+        return self.problem.L.adjoint(self.r)
 
     @cached_property
     def optimality(self) -> float:

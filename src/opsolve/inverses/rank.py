@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import EPS, Array
-from ..forms.balancing import Balance, balance, is_well_scaled
+from ..forms.balancing import WELL_SCALED, Balance, balance, is_well_scaled, reciprocals, spread
 from ..forms.sizes import of_matrix
 from ..forms.splitting import split
 from .matrices import gram, is_hermitian
@@ -57,6 +57,12 @@ def truncated_svd(M: Array, E: Array, eps: float, *, orthonormal: bool = True) -
     E has the size of each entry before any cancellation. If U and V need not be ``orthonormal``,
     they satisfy only M⁺ = V diag(1/s) Uᴴ, which for a badly scaled M is far cheaper.
     """
+    if not orthonormal and len(M) > M.shape[1] and not split(E):
+        sizes = of_matrix(E)
+        D = reciprocals(sizes.columns(None))
+        if spread(sizes.rows(D)) <= WELL_SCALED:  # as in a regression: only the columns have units
+            found = _cut(M * D, E * D, eps)
+            return found._replace(V=_dual(found.V, D)) if found.s.size else found
     plain = _cut(M, E, eps)
     is_full = len(plain.s) == min(M.shape) and not plain.is_rank_ambiguous
     if is_full and plain.condition < MILD:
@@ -172,14 +178,15 @@ def _unbalanced(M: Array, balanced: SVD, scales: Balance) -> SVD:
 
 def _pseudoinverse(balanced: SVD, scales: Balance) -> SVD:
     """Invert the three factors of M = (R⁻¹ U) diag(s) (D⁻¹ V)ᴴ, each of which has full rank."""
+    return balanced._replace(U=_dual(balanced.U, scales.rows), V=_dual(balanced.V, scales.columns))
 
-    def dual(Q: Array, d: Array) -> Array:
-        if Q.shape[0] == Q.shape[1]:
-            return d[:, None] * Q
-        basis, S = _graded_qr(Q / d[:, None])
-        return basis @ np.linalg.inv(S).conj().T
 
-    return balanced._replace(U=dual(balanced.U, scales.rows), V=dual(balanced.V, scales.columns))
+def _dual(Q: Array, d: Array) -> Array:
+    """Return the adjoint of the pseudoinverse of diag(d)⁻¹ Q, where Q has orthonormal columns."""
+    if Q.shape[0] == Q.shape[1]:
+        return d[:, None] * Q
+    basis, S = _graded_qr(Q / d[:, None])
+    return basis @ np.linalg.inv(S).conj().T
 
 
 def _graded_qr(M: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from .candidates import Candidate, Goal
 from .kronecker_svd import thin_svd
 
 #: From this order on, a factor with this many right sides for each of its rows is only factorised.
-_LARGE, _FEW = 200, 0.25
+_LARGE, _FEW = 200, 1
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
