@@ -1,4 +1,4 @@
-"""The inverse of a square sum's largest term, or its two largest, by the method that suits them."""
+"""Near inverses of a square sum: its largest term or two, or its diagonal in an eigenbasis."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 
 from ..forms import costs
 from ..forms.form import Form
-from ..forms.terms import Term
 from ..inverses.base import Factorization, RightPreconditioner
 from ..inverses.wrappers import keeps_structure
 from ..krylov.space import SERIAL, norm
-from . import eigen, product, shifted, sylvester
+from . import eigen, eigenbasis, product, shifted, sylvester
+from .alternatives import cheapest
 from .candidates import Candidate, Goal
 from .pencils import most_coefficients
 
@@ -33,26 +33,28 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     is_measured = all(F.frobenius is not None for term in terms for F in term.factors)
     if not (is_measured and sylvester.may_keep_structure(form)):
         return None
-    terms, free = sorted(terms, key=_size, reverse=True), form.without_structure()
+    terms, free = sorted(terms, key=eigenbasis.size, reverse=True), form.without_structure()
     bases = []
     if len(terms) > 2:  # two terms capture the smallest singular values better than one
         bases += [_of_two(free.with_terms(terms[:2]), goal)]
-    if _size(terms[0]) > _DOMINANCE * _size(terms[1]):
+    if eigenbasis.size(terms[0]) > _DOMINANCE * eigenbasis.size(terms[1]):
         bases += [product.match(free.with_terms(terms[:1]), goal)]
-    if not ((accepted := list(filter(None, bases))) and keeps_structure(form)):
+    base = min(filter(None, bases), key=lambda base: base.cost, default=None)
+    accepted = list(
+        filter(None, [base and base._replace(name="dominant terms"), eigenbasis.match(free)])
+    )
+    if not (accepted and keeps_structure(form)):
         return None
-    base = min(accepted, key=lambda base: base.cost)
-    return base.then(partial(_preconditioner, form), partial(_priced, form))
+    return cheapest(
+        each.then(partial(_preconditioner, form), partial(_priced, form, each.name))
+        for each in accepted
+    )
 
 
-def _priced(form: Form, base: Candidate) -> Candidate:
+def _priced(form: Form, name: str, base: Candidate) -> Candidate:
     step = costs.step(form) / 2 + base.cost / 20
-    reason = "they are singular, or the other terms are too large"
-    return Candidate("dominant terms", base.cost, base.memory, base.build, reason, step)
-
-
-def _size(term: Term) -> float:
-    return abs(term.scale) * math.prod(F.frobenius or 0 for F in term.factors)
+    reason = "that part is singular, or the rest is too large"
+    return Candidate(name, base.cost, base.memory, base.build, reason, step)
 
 
 def _of_two(pair: Form, goal: Goal) -> Candidate | None:

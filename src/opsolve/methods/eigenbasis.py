@@ -1,0 +1,78 @@
+"""A square sum of Hermitian products, preconditioned by its diagonal in one basis for each axis.
+
+The factor nearest to the identity is an axis's mass. Its stiffness is the sum of its factors in the
+terms that have masses on all other axes. The bases are the eigenvectors of those pencils, so only
+the further terms, such as the mixed derivative of a plate, are not diagonal.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._arrays import Array
+from ..forms import costs
+from ..forms.factor_pool import are_equal
+from ..forms.form import Form
+from ..forms.terms import Term
+from ..inverses.base import Factorization
+from ..inverses.definite import congruence, inverse_factor
+from ..krylov.space import SERIAL, norm
+from ..operators.composite import total
+from ..operators.factors import Dense, Factor
+from ..operators.kronecker import Stages
+from .by_axis import combine
+from .candidates import Candidate
+from .pencils import coefficients, pencils, square_terms
+
+#: A factor is near enough to Hermitian if its skew part is at most this part of it.
+_SKEW = 1e-5
+
+
+def match(form: Form) -> Candidate | None:
+    """Accept such a sum of stored factors, unless it is a pencil on each axis."""
+    dims = form.terms[0].dims
+    if len(dims) < 2 or square_terms(form) or not all(map(_is_hermitian, coefficients(form.terms))):
+        return None
+    cost = sum(2 * costs.EIGH * n**3 for n in dims)
+    memory = sum(8 * n * n for n in dims)
+    return Candidate("diagonal in the eigenbasis", cost, memory, lambda: _invert(form.terms))
+
+
+def _is_hermitian(F: Factor) -> bool:
+    x = SERIAL.random(F.shape[1], np.dtype(float))
+    return norm(F.right(x) - F.H.right(x)) <= _SKEW * norm(F.right(x))
+
+
+def _invert(terms: list[Term]) -> Factorization:
+    masses = [max(pencil, key=lambda F: abs(_unit(F).trace())) for pencil in pencils(terms)]
+    bases = [_basis(terms, masses, axis) for axis in range(len(masses))]
+
+    def diagonal(F: Factor, W: Array) -> Array:
+        return np.sum(W.conj() * F.left(W), axis=0).real
+
+    values = combine((t.scale, map(diagonal, t.factors, bases)) for t in terms).ravel()
+    W = Stages(list(map(Dense, bases)))
+    return Factorization("", lambda r: W.run(W.H.run(r) / values), unique=bool(values.all()))
+
+
+def _basis(terms: list[Term], masses: list[Factor], axis: int) -> Array:
+    def is_stiffness(term: Term) -> bool:
+        pairs = enumerate(zip(term.factors, masses, strict=True))
+        return all(are_equal(F, mass) != (k == axis) for k, (F, mass) in pairs)
+
+    chosen = list(filter(is_stiffness, terms)) or terms
+    stiffness = total(size(term) * _unit(term.factors[axis]) for term in chosen)
+    return congruence(stiffness, inverse_factor(_unit(masses[axis]), 0.0))[1]
+
+
+def _unit(F: Factor) -> Array:
+    """Scale a matrix to a norm of 1, and to a trace that is not negative."""
+    M = F.dense()
+    return M / math.copysign(F.frobenius or 1, M.trace().real)
+
+
+def size(term: Term) -> float:
+    """Return the Frobenius norm of a term whose factors are stored."""
+    return abs(term.scale) * math.prod(F.frobenius or 0 for F in term.factors)
