@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from .._arrays import Array
@@ -28,6 +29,8 @@ class Normal(NamedTuple):
     is_mirrored: bool
     #: Whether that basis is conjugated on the second axis.
     conjugate: bool
+    #: For some axes, a fast unitary transform that makes all their Gram matrices diagonal.
+    transforms: Mapping[int, Factor] = {}
 
     def factors(self, axis: int) -> list[Factor]:
         """Return the distinct factors whose Gram matrices this axis's basis should diagonalise."""
@@ -45,8 +48,12 @@ class Normal(NamedTuple):
     @property
     def has_common_basis(self) -> bool:
         """Whether one basis for each axis makes each term diagonal."""
-        axes = range(len(self.dims))
-        return self.is_sum_of_squares and all(len(self.factors(axis)) <= 2 for axis in axes)
+        return self.is_sum_of_squares and all(len(self.factors(k)) <= 2 for k in self.dense_axes)
+
+    @property
+    def dense_axes(self) -> list[int]:
+        """The axes that have no fast transform."""
+        return [axis for axis in range(len(self.dims)) if axis not in self.transforms]
 
     @property
     def is_sum_of_squares(self) -> bool:
@@ -55,10 +62,9 @@ class Normal(NamedTuple):
 
     @property
     def has_orthonormal_basis(self) -> bool:
-        """Whether the eigenvectors of one Gram matrix on each axis make it diagonal."""
+        """Whether a transform, or one Gram matrix's eigenvectors, on each axis make it diagonal."""
         return self.is_sum_of_squares and all(
-            sum(not F.is_isometry for F in self.factors(axis)) <= 1
-            for axis in range(len(self.dims))
+            sum(not F.is_isometry for F in self.factors(axis)) <= 1 for axis in self.dense_axes
         )
 
 

@@ -1,7 +1,7 @@
 """Fast diagonalisation of LᴴL, by one basis for each axis (Lynch, Rice and Thomas, 1964).
 
-Two Gram matrices can always be diagonalised together. So this is exact if no axis has more, and
-otherwise each axis takes the heaviest one and the sum of the rest.
+Two Gram matrices can always be diagonalised together. So this is exact if no axis has more, or
+a fast transform fits those that have. Otherwise it preconditions.
 """
 
 from __future__ import annotations
@@ -25,7 +25,8 @@ from ..inverses.definite import congruence, inverse_factor
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
-from . import kronecker_svd
+from . import kronecker_svd, transforms
+from .alternatives import cheapest
 from .by_axis import Axis, Memo, combine, on_each_axis, once
 from .candidates import Candidate, Goal
 
@@ -44,11 +45,26 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     normals = [normal for normal in found if normal]
     if not normals or len(normals) < len(found):
         return None
-    step = costs.step(form) + sum(2 * costs.rotation(normal.dims) for normal in normals)
+    plain = _candidate(form, goal, normals)
+    has_spectrum = all(normal.has_orthonormal_basis for normal in normals)
+    is_cheap = plain is None or plain.cost < _NORMAL_CALLS * costs.CALL
+    if has_spectrum and (is_cheap or goal.radius or goal.damping_rule):
+        return plain
+    fast = [transforms.with_transforms(form.of_factors, normal) for normal in normals]
+    if not any(normal.transforms for normal in fast):
+        return plain
+    return cheapest([_candidate(form, goal, fast), plain if has_spectrum else None])
+
+
+def _candidate(form: Form, goal: Goal, normals: Sequence[Normal]) -> Candidate | None:
+    is_fast = any(normal.transforms for normal in normals)
+    name = f"{_NAME} by fast transforms" if is_fast else _NAME
+    step = costs.step(form) + 2 * sum(map(_rotation_cost, normals))
     step += 50 * costs.CALL if goal.radius or goal.damping_rule else 0
     cost, memory, is_exact, shifts_exactly = 3 * step, 0.0, True, True
     for normal, variable in zip(normals, form.unknowns, strict=True):
-        for axis, n in enumerate(normal.dims[: 1 if normal.is_mirrored else None]):
+        for axis in normal.dense_axes[: 1 if normal.is_mirrored else None]:
+            n = normal.dims[axis]
             stored = [F for F in normal.factors(axis) if not isinstance(F, Identity | Scaling)]
             cost += sum(n * (2 * F.cost + 2 * costs.EIGH * n * n) for F in stored)
             memory += sum(n * (6 * n + F.shape[0]) for F in stored)
@@ -58,7 +74,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         is_exact &= is_corrected and normal.has_common_basis
         shifts_exactly &= is_corrected and normal.has_orthonormal_basis
     is_one_unknown = len(normals) == 1 and all(term.is_plain for term in form.terms)
-    if shifts_exactly and is_one_unknown and not count:
+    if shifts_exactly and is_one_unknown and not (count or is_fast):
         if len(form.plain_terms) == 1 and form.is_free:  # one product has a method of its own
             return None
         cost += _SVD_CALLS * costs.CALL - costs.step(form)  # it needs no step of refinement
@@ -68,12 +84,17 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     cost += _NORMAL_CALLS * costs.CALL
     inverse = partial(_normal_inverse, form, normals)
     if shifts_exactly:
-        return Candidate(_NAME, cost, memory, lambda: of_gram(_METHOD, inverse))
+        return Candidate(name, cost, memory, lambda: of_gram(_METHOD, inverse))
     if is_exact and not any(goal):
-        return Candidate(_NAME, cost, memory, lambda: of_undamped_gram(_METHOD, inverse(0)))
+        return Candidate(name, cost, memory, lambda: of_undamped_gram(_METHOD, inverse(0)))
     return Candidate(
-        f"approximate {_NAME}", cost, memory, lambda: Preconditioner(inverse), step=step
+        f"approximate {name}", cost, memory, lambda: Preconditioner(inverse), step=step
     )
+
+
+def _rotation_cost(normal: Normal) -> float:
+    saved = sum(normal.dims[axis] - transforms.COST for axis in normal.transforms)
+    return costs.rotation(normal.dims) - saved * math.prod(normal.dims)
 
 
 def _normal_inverse(form: Form, normals: Sequence[Normal], shift: float) -> Function:
@@ -103,7 +124,7 @@ def _on_unknown(form: Form, shift: float, normal: Normal, variable: Variable) ->
 
 def diagonalize(form: Form, normal: Normal) -> tuple[list[Factor], list[Array]]:
     """Return a basis for each axis, and each equation's squared column norms in those bases."""
-    if normal.has_orthonormal_basis:
+    if normal.has_orthonormal_basis and not normal.transforms:
         axes, values = kronecker_svd.diagonalize(form.of_factors, normal, form.eps)
         return [axis.right for axis in axes], list(map(np.square, values))
     terms = [term for group in normal.groups for term in group]
@@ -112,6 +133,8 @@ def diagonalize(form: Form, normal: Normal) -> tuple[list[Factor], list[Array]]:
     of_sums: Memo = {}  # a sum of Gram matrices changes with the damping, and is not worth keeping
 
     def basis(axis: int) -> Factor:
+        if axis in normal.transforms:
+            return normal.transforms[axis]
         if all(isinstance(term.factors[axis], Identity | Scaling) for term in terms):
             return Identity(normal.dims[axis])
         return once(of_sums, _common_basis, *_pencil(form.of_factors, terms, axis)).right
@@ -131,7 +154,10 @@ def diagonalize(form: Form, normal: Normal) -> tuple[list[Factor], list[Array]]:
 
 
 def _pencil(memo: Memo, terms: list[Term], axis: int) -> tuple[Factor, Factor]:
-    """Return the Gram matrix of the heaviest factor on an axis, and the sum of the others."""
+    """Return the Gram matrix of the heaviest factor on an axis, and the sum of the others.
+
+    Of many Gram matrices none stands for the rest. The pencil is then their sum and the identity.
+    """
 
     def mean_square(F: Factor) -> float:
         square = once(memo, _gram, F).trace().real if F.frobenius is None else F.frobenius**2
@@ -142,6 +168,8 @@ def _pencil(memo: Memo, terms: list[Term], axis: int) -> tuple[Factor, Factor]:
 
     weights = [abs(t.scale) ** 2 * math.prod(map(mean_square, t.factors)) for t in terms]
     heaviest = terms[int(np.argmax(weights))].factors[axis]
+    if len({term.factors[axis] for term in terms if not term.factors[axis].is_isometry}) > 2:
+        heaviest = Identity(heaviest.shape[1])
     others = [
         (weight, term.factors[axis])
         for weight, term in zip(weights, terms, strict=True)
@@ -165,7 +193,9 @@ def _mirrored(term: Term, conjugate: bool) -> Term:
 
 
 def _image(F: Factor, W: Factor) -> Array:
-    """Return F W, or only its diagonal as a row if both are diagonal."""
+    """Return F W, or only the lengths of its columns as a row if they are orthogonal."""
+    if isinstance(W, transforms.Transform):
+        return np.sqrt(transforms.squares(F, W))[None]
     if isinstance(W, Identity):
         return F.left(np.ones((F.shape[1], 1))).T
     return F.left(W.dense())

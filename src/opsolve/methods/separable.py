@@ -13,6 +13,7 @@ from ..forms.normal_operator import Normal, normal_operator
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Scaling
 from . import fast_diagonalisation
+from .transforms import with_transforms
 
 
 class Separated(NamedTuple):
@@ -28,13 +29,13 @@ class Separable(NamedTuple):
 
     cost: float
     dims: tuple[int, ...]
-    #: Whether W is unitary. Only then does a length of zero show a null space.
+    #: Whether W comes from SVDs. Only then does a length of zero show a null space.
     is_orthonormal: bool
     build: Callable[[], Separated]
 
 
 def match(forms: Sequence[Form]) -> Separable | None:
-    """Accept forms in one free unknown, if together they have two factors on each axis at most."""
+    """Accept forms in one free unknown, if each axis has a transform or two factors at most."""
     if not all(map(is_plain, forms)):
         return None
     normals = list(filter(None, (normal_operator(form, 0) for form in forms)))
@@ -43,16 +44,20 @@ def match(forms: Sequence[Form]) -> Separable | None:
     dims = max((each.dims for each in normals), key=len)
     groups = [[term.on(dims)] for each in normals for (term,) in each.groups]
     joint = normals[0]._replace(dims=dims, groups=groups)
-    if any(term.dims != dims for (term,) in groups) or not joint.has_common_basis:
+    if any(term.dims != dims for (term,) in groups):
+        return None
+    if not (is_orthonormal := joint.has_orthonormal_basis):
+        joint = with_transforms(forms[0].of_factors, joint)
+    if not joint.has_common_basis:
         return None
     cost = sum(
         n * (2 * F.cost + costs.SVD * n * max(n, F.shape[0]))
         for axis, n in enumerate(dims)
         for F in joint.factors(axis)
-        if not isinstance(F, Identity | Scaling)
+        if not (isinstance(F, Identity | Scaling) or axis in joint.transforms)
     )
     build = partial(_separate, forms[0], joint, [len(each.groups) for each in normals])
-    return Separable(cost + 10 * costs.rotation(dims), dims, joint.has_orthonormal_basis, build)
+    return Separable(cost + 10 * costs.rotation(dims), dims, is_orthonormal, build)
 
 
 def is_plain(form: Form) -> bool:

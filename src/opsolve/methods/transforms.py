@@ -1,0 +1,97 @@
+"""The fast transforms that make the Gram matrices of an axis diagonal.
+
+The Fourier transform does so for periodic filters and differences. The cosine transform does for
+symmetric filters that reflect at the edges, and for first differences (Strang, 1999).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.fft
+
+from .._arrays import EPS, Array
+from ..forms import costs
+from ..forms.normal_operator import Normal
+from ..krylov.space import SERIAL, norm
+from ..operators.factors import Factor, Identity
+from .by_axis import Memo, on_each_axis, once
+
+#: A Gram matrix is diagonal if the rest of it is at most this many roundings of double precision.
+_ROUNDINGS = 50
+#: The cost of a transform, for each entry.
+COST = 4 * costs.PASS
+
+
+class Transform(Factor):
+    """A unitary matrix, known by its product and that of its inverse."""
+
+    is_isometry = True
+
+    def __init__(
+        self, n: int, kind: type, there: Callable[..., Array], back: Callable[..., Array]
+    ) -> None:
+        """A complex one must be symmetric."""
+        self.shape, self.dtype, self.cost = (n, n), np.dtype(kind), COST * n
+        self._there, self._inverse = there, partial(Transform, n, kind, back, there)
+
+    def left(self, X: Array) -> Array:
+        return self.right(X, axis=-2)
+
+    def right(self, X: Array, axis: int = -1) -> Array:
+        return self._there(np.asarray(X, np.promote_types(X.dtype, float)), axis=axis, norm="ortho")
+
+    @property
+    def T(self) -> Factor:
+        return self if self.dtype.kind == "c" else self._inverse()
+
+    def _conjugate(self) -> Factor:
+        return self._inverse()
+
+
+def _hartley(X: Array, **how: object) -> Array:
+    """Apply the real form of the Fourier transform, which is its own inverse."""
+    if np.iscomplexobj(X):
+        return _hartley(X.real, **how) + 1j * _hartley(X.imag, **how)
+    Y = scipy.fft.fft(X, **how)
+    return Y.real - Y.imag
+
+
+def with_transforms(memo: Memo, normal: Normal) -> Normal:
+    """Note the transform that fits each axis of a matrix or a tensor, if any does."""
+
+    def of_axis(axis: int) -> Factor | None:
+        factors = [F for F in normal.factors(axis) if not isinstance(F, Identity)]
+        return once(memo, _fitting, *factors) if factors else None
+
+    if len(normal.dims) < 2 or any(len(group) > 1 for group in normal.groups):
+        return normal
+    return normal._replace(
+        transforms={k: Q for k, Q in enumerate(on_each_axis(normal, of_axis)) if Q}
+    )
+
+
+def _fitting(*factors: Factor) -> Factor | None:
+    n = factors[0].shape[1]
+    x = SERIAL.random(n, np.dtype(float))
+
+    def is_diagonal(F: Factor, Q: Factor) -> bool:
+        image = _gram_product(F, Q, x)
+        return norm(image - squares(F, Q) * x) < _ROUNDINGS * EPS * norm(image)
+
+    periodic = Transform(n, float, _hartley, _hartley)
+    if any(F.dtype.kind == "c" for F in factors):
+        periodic = Transform(n, complex, scipy.fft.ifft, scipy.fft.fft)
+    choices = Transform(n, float, scipy.fft.idct, scipy.fft.dct), periodic
+    return next((Q for Q in choices if all(is_diagonal(F, Q) for F in factors)), None)
+
+
+def squares(F: Factor, Q: Factor) -> Array:
+    """Return the squared lengths of the orthogonal columns of F Q, to a rounding of the largest."""
+    return abs(_gram_product(F, Q, np.ones(Q.shape[1])))
+
+
+def _gram_product(F: Factor, Q: Factor, x: Array) -> Array:
+    return Q.H.right(F.H.right(F.right(Q.right(x))))
