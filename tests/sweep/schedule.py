@@ -3,9 +3,20 @@
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-from . import bounded_fits, cases, checks, conflicts, fitting, gramians, identities, manufactured
+from . import (
+    bounded_fits,
+    cases,
+    checks,
+    conflicts,
+    diagonal,
+    fitting,
+    gramians,
+    identities,
+    manufactured,
+)
 from .degenerate import DEGENERATE
 from .maps import LARGE
 from .routes import AUTO, public_routes, routes
@@ -50,11 +61,11 @@ def bounded_fit(number):
     return fitting.FitJudge(bounded_fits.draw(number), checks.CaseJudge)
 
 
-def one_identity_away(seed, names=None):
-    make = list(identities.FAMILIES)[seed // 2 % len(identities.FAMILIES)]
+def one_identity_away(seed, names=None, families=identities.FAMILIES):
+    make = list(families)[seed // 2 % len(families)]
     with warnings.catch_warnings(action="ignore"):
         judge = checks.CaseJudge(cases.draw(seed, make))
-    wanted = ["auto", "prepared", *identities.FAMILIES[make]]
+    wanted = ["auto", "prepared", *families[make]]
     return checks.run(
         seed, judge, [r for r in routes(judge, seed, wanted) if r.name in wanted], names
     )
@@ -64,6 +75,7 @@ KINDS = {
     "case": Kind(checks.run, 1),
     "fit": Kind(checks.run_fit, checks.FITS),
     "identity": Kind(one_identity_away, 2, 1),
+    "diagonal": Kind(partial(one_identity_away, families=diagonal.FAMILIES), 2, 0),
     "large": further(large, 5, 1),
     "degenerate": further(degenerate, 10, 2, public_routes),
     "gramian": further(gramian, 10, 3),

@@ -1,0 +1,144 @@
+"""A transform, weights on the rows or an eigenbasis change the route, and never the answer."""
+
+import numpy as np
+import oracle
+import pytest
+import scipy.linalg
+import scipy.ndimage
+from oracle import assert_close, random
+
+import opsolve as ops
+from opsolve import Unknown, solve
+from opsolve._forcing import forcing
+from opsolve.methods import transforms
+from opsolve.methods.symmetrise import row_weights
+
+
+def check(rng, row, sides, shape, dtype, **keywords):
+    """Solve with inconsistent data by one row of the table, and compare with the dense answer."""
+    data = [random(rng, side.shape, dtype) for side in sides(np.zeros(shape))]
+    with forcing(row):
+        equations = [side == C for side, C in zip(sides(Unknown(shape)), data, strict=True)]
+        result = solve(equations, **keywords)
+    assert_close([result.x], oracle.solve(lambda Xs: sides(*Xs), data, [shape], **keywords).x)
+    return result
+
+
+def reflected(rng, n, dtype):
+    return scipy.ndimage.gaussian_filter1d(np.eye(n), 1, axis=0), np.diff(np.eye(n), axis=0)
+
+
+def periodic(rng, n, dtype):
+    return scipy.linalg.circulant(random(rng, n, dtype)), np.roll(np.eye(n), 1, 0) - np.eye(n)
+
+
+def definite(rng, n, dtype):
+    A = random(rng, (n, n), dtype)
+    return A @ A.conj().T / n + np.eye(n)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"damp": 0.3}, {"radius": 0.5}], ids=str)
+@pytest.mark.parametrize("rows", [reflected, periodic])
+@pytest.mark.parametrize("columns", [reflected, periodic])
+def test_a_blur_beside_differences_is_diagonal(rng, dtype, rows, columns, keywords):
+    (A, D), (B, E) = rows(rng, 7, dtype), columns(rng, 6, dtype)
+
+    def sides(X):
+        return [A @ X @ B.T, 0.2 * D @ X, X @ E.T]
+
+    result = check(rng, "fast_diagonalisation", sides, (7, 6), dtype, **keywords)
+    assert result.method == "direct-pencil"
+    assert "diagonalisation by fast transforms" in result.explain()
+
+
+def test_a_transform_keeps_the_least_norm(rng, dtype):
+    (A, D), (B, E) = reflected(rng, 7, dtype), periodic(rng, 6, dtype)
+
+    def sides(X):
+        return [D @ A @ X @ B.T, D @ X, X @ E.T]
+
+    assert check(rng, "fast_diagonalisation", sides, (7, 6), dtype).unique is False
+
+
+def test_a_transform_must_fit_exactly(rng, dtype):
+    A, D = reflected(rng, 7, dtype)
+    A[0, 0] += 1e-9
+
+    def sides(X):
+        return [A @ X @ A.T, D @ X, X @ D.T]
+
+    assert "transforms" not in check(rng, "fast_diagonalisation", sides, (7, 7), dtype).explain()
+
+
+def test_gcv_under_a_penalty_is_the_same_without_transforms(rng, dtype, monkeypatch):
+    (A, D), (B, E), X = reflected(rng, 9, dtype), periodic(rng, 8, dtype), Unknown((9, 8))
+    Y = A @ np.outer(np.arange(9), np.sin(np.arange(8))) @ B.T + random(rng, (9, 8), dtype)
+
+    def fit():
+        return solve(A @ X @ B.T == Y, penalty=[D @ X, X @ E.T], damp=ops.GCV())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(transforms, "_fitting", lambda *factors: None)
+        expected = fit()
+    monkeypatch.setattr("opsolve.fitting.curves._dense", None)
+    result = fit()
+    assert result.multiplier == pytest.approx(expected.multiplier, rel=1e-5)
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
+
+
+def test_weights_on_the_rows_spare_a_schur_form(rng, dtype, monkeypatch):
+    w, v = rng.lognormal(0, 1, (6, 1)), rng.lognormal(0, 1, (5, 1))
+    A, M, B = w * definite(rng, 6, dtype), w * definite(rng, 6, dtype), v * definite(rng, 5, dtype)
+    monkeypatch.setattr(scipy.linalg, "schur", None)
+    for shape, method, sides in [
+        ((6, 5), "direct-eig", lambda X: [A @ X + X @ B.T]),
+        ((6, 5), "direct-eigh", lambda X: [A @ X + M @ X @ B.T]),
+        ((5, 6), "direct-eigh", lambda X: [X @ A.T + B @ X * v.sum() * w.T]),
+    ]:
+        assert check(rng, "sylvester", sides, shape, dtype).method == method
+
+
+def test_weights_do_not_change_the_best_fit_of_a_random_walk(rng, dtype):
+    rates = abs(definite(rng, 6, float))
+    Q, X = np.eye(6) - rates / rates.sum(axis=1, keepdims=True), Unknown((6, 6))
+    assert check(rng, "sylvester", lambda X: [Q @ X + X @ Q.T], (6, 6), dtype).unique is False
+    C = random(rng, (6, 6), dtype)
+    expected = oracle.solve(lambda Xs: [Q @ Xs[0] + Xs[0] @ Q.T], [C], [(6, 6)], damp=0.3)
+    assert_close([solve(Q @ X + X @ Q.T == C, damp=0.3).x], expected.x)
+
+
+def test_weights_exist_only_where_every_cycle_balances(rng):
+    M = rng.lognormal(0, 1, (6, 1)) * scipy.linalg.block_diag(np.ones((3, 3)), 1, np.ones((2, 2)))
+    H = row_weights([M], 1e-16)[:, None] * M
+    np.testing.assert_allclose(H, H.T)
+    for factor in 1.001, -1, 0:
+        changed = M.copy()
+        changed[0, 2] *= factor
+        with np.errstate(all="ignore"):
+            assert row_weights([changed], 1e-16) is None
+
+
+def test_a_plate_is_nearly_diagonal_in_the_eigenbasis(rng, dtype):
+    def beam(n):
+        T = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+        phases = np.sign(random(rng, n, dtype))
+        pair = T, T @ T + np.diag(np.r_[2, np.zeros(n - 2), 2])
+        return [phases[:, None] * M * phases.conj() for M in pair]
+
+    (S, P), (T, Q) = beam(24), beam(20)
+    result = check(rng, "dominant", lambda X: [P @ X + 2 * S @ X @ T + X @ Q], (24, 20), dtype)
+    assert "diagonal in the eigenbasis" in result.explain()
+    assert result.method == "preconditioned-gmres"
+    assert result.iterations < 20
+
+
+def test_many_frames_share_the_eigenvectors_of_their_sum(rng, dtype):
+    def camera(n):
+        return np.exp(-((np.arange(0, n, 2)[:, None] + rng.uniform(-1, 1) - np.arange(n)) ** 2) / 2)
+
+    pairs = [(camera(24), camera(20)) for _ in range(8)]
+
+    def sides(X):
+        return [A @ X @ B.T for A, B in pairs]
+
+    assert check(rng, "fast_diagonalisation", sides, (24, 20), dtype, damp=0.1).iterations < 40
