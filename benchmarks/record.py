@@ -16,7 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 GROUPS = ["standard", "fields", "applications", "inequalities", "trades", "hard", "programs"]
-GROUPS += ["operators", "cliffs"]
+GROUPS += ["operators", "cliffs", "matrices"]
 #: A problem is listed if its time has changed by this factor, beside this many seconds.
 CHANGE, GRACE = 1.4, 0.002
 

@@ -18,6 +18,7 @@ def tasks(rng):
         neighbours.report(neighbours.applications, 2.5)
         neighbours.report(neighbours.inequalities, 2.5)
         neighbours.report(neighbours.trades, 2.5)
+        neighbours.report(neighbours.matrices, 2.5, exceptions=1)
 
 
 def stiff(rng):

@@ -16,6 +16,7 @@ from . import (
     fields,
     hard,
     inequalities,
+    matrices,
     operators,
     programs,
     standard,
@@ -29,6 +30,7 @@ __all__ = [
     "fields",
     "hard",
     "inequalities",
+    "matrices",
     "operators",
     "problems",
     "programs",
@@ -67,13 +69,14 @@ def compare(problem, *size, allowance=0.01):
     return ratio if result.converged and difference < 1e-6 else np.inf
 
 
-def report(module, target, allowance=0.01, largest=10):
+def report(module, target, allowance=0.01, largest=10, exceptions=0):
     """Print a module's problems, and their geometric mean beside its target."""
     print(module.__doc__)
     ratios = [compare(problem, allowance=allowance) for problem in problems(module)]
     mean, worst = np.exp(np.mean(np.log(ratios))), max(ratios)
-    verdict = "met" if mean <= target and worst <= largest else "MISSED"
+    is_met = mean <= target and sum(ratio > largest for ratio in ratios) <= exceptions
+    verdict, but = "met" if is_met else "MISSED", f" for all but {exceptions}" if exceptions else ""
     print(
         f"    geometric mean {mean:.1f}, largest {worst:.1f} "
-        f"(targets ≤ {target} and ≤ {largest}: {verdict})"
+        f"(targets ≤ {target} and ≤ {largest}{but}: {verdict})"
     )
