@@ -1,4 +1,4 @@
-"""A transform, weights on the rows or an eigenbasis change the route, and never the answer."""
+"""A transform or an eigenbasis changes the route, and never the answer."""
 
 import numpy as np
 import oracle
@@ -11,7 +11,6 @@ import opsolve as ops
 from opsolve import Unknown, solve
 from opsolve._forcing import forcing
 from opsolve.methods import transforms
-from opsolve.methods.symmetrise import row_weights
 
 
 def check(rng, row, sides, shape, dtype, **keywords):
@@ -30,11 +29,6 @@ def reflected(rng, n, dtype):
 
 def periodic(rng, n, dtype):
     return scipy.linalg.circulant(random(rng, n, dtype)), np.roll(np.eye(n), 1, 0) - np.eye(n)
-
-
-def definite(rng, n, dtype):
-    A = random(rng, (n, n), dtype)
-    return A @ A.conj().T / n + np.eye(n)
 
 
 @pytest.mark.parametrize("keywords", [{}, {"damp": 0.3}, {"radius": 0.5}], ids=str)
@@ -84,38 +78,6 @@ def test_gcv_under_a_penalty_is_the_same_without_transforms(rng, dtype, monkeypa
     result = fit()
     assert result.multiplier == pytest.approx(expected.multiplier, rel=1e-5)
     np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
-
-
-def test_weights_on_the_rows_spare_a_schur_form(rng, dtype, monkeypatch):
-    w, v = rng.lognormal(0, 1, (6, 1)), rng.lognormal(0, 1, (5, 1))
-    A, M, B = w * definite(rng, 6, dtype), w * definite(rng, 6, dtype), v * definite(rng, 5, dtype)
-    monkeypatch.setattr(scipy.linalg, "schur", None)
-    for shape, method, sides in [
-        ((6, 5), "direct-eig", lambda X: [A @ X + X @ B.T]),
-        ((6, 5), "direct-eigh", lambda X: [A @ X + M @ X @ B.T]),
-        ((5, 6), "direct-eigh", lambda X: [X @ A.T + B @ X * v.sum() * w.T]),
-    ]:
-        assert check(rng, "sylvester", sides, shape, dtype).method == method
-
-
-def test_weights_do_not_change_the_best_fit_of_a_random_walk(rng, dtype):
-    rates = abs(definite(rng, 6, float))
-    Q, X = np.eye(6) - rates / rates.sum(axis=1, keepdims=True), Unknown((6, 6))
-    assert check(rng, "sylvester", lambda X: [Q @ X + X @ Q.T], (6, 6), dtype).unique is False
-    C = random(rng, (6, 6), dtype)
-    expected = oracle.solve(lambda Xs: [Q @ Xs[0] + Xs[0] @ Q.T], [C], [(6, 6)], damp=0.3)
-    assert_close([solve(Q @ X + X @ Q.T == C, damp=0.3).x], expected.x)
-
-
-def test_weights_exist_only_where_every_cycle_balances(rng):
-    M = rng.lognormal(0, 1, (6, 1)) * scipy.linalg.block_diag(np.ones((3, 3)), 1, np.ones((2, 2)))
-    H = row_weights([M], 1e-16)[:, None] * M
-    np.testing.assert_allclose(H, H.T)
-    for factor in 1.001, -1, 0:
-        changed = M.copy()
-        changed[0, 2] *= factor
-        with np.errstate(all="ignore"):
-            assert row_weights([changed], 1e-16) is None
 
 
 def test_a_plate_is_nearly_diagonal_in_the_eigenbasis(rng, dtype):

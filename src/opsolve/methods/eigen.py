@@ -1,7 +1,7 @@
 """A square equation, diagonalised by eigenvectors on each axis (Lynch, Rice and Thomas, 1964).
 
-An axis has one coefficient, or a definite pencil such as a stiffness and a mass. If weights on the
-rows make them Hermitian, either costs a fraction of a Schur form.
+An axis has one coefficient, or a Hermitian and definite pencil such as a stiffness and a mass.
+Either costs a fraction of a Schur form.
 """
 
 from __future__ import annotations
@@ -28,25 +28,15 @@ from ..inverses.rank import MODEST, ROUNDINGS, has_ambiguous_rank
 from ..inverses.spectrum import Spectrum
 from ..inverses.wrappers import keeps_structure
 from ..operators.factors import Dense, Factor, Identity, Scaling
-from .by_axis import Axis, Memo, Reduced, combine, once, reduce_axes
+from .by_axis import Axis, Memo, Reduced, combine, reduce_axes
 from .candidates import Candidate, Goal
 from .kronecker_svd import thin_svd, with_null_space
-from .pencils import (
-    are_real,
-    coefficients,
-    has_hermitian_matrix,
-    most_coefficients,
-    pencils,
-    square_terms,
-)
-from .symmetrise import hermitian_part, row_weights
+from .pencils import are_real, coefficients, has_hermitian_matrix, most_coefficients, square_terms
 
 #: The largest condition of a pencil's definite matrix, with a unit diagonal.
 _DEFINITE = 1e6
 #: The roundings of the largest eigenvalue by which those of such a pencil are uncertain.
 _PENCIL_ROUNDINGS = 200
-#: A coefficient with this many times the entries of the unknown is not made dense to find weights.
-_THIN = 10
 
 
 class _Eigenvalues(NamedTuple):
@@ -98,21 +88,9 @@ def _factorize(form: Form) -> Factorization | None:
     )._replace(is_stable=True)
 
 
-def has_hermitian_pencil(memo: Memo, terms: list[Term], eps: float) -> bool:
-    """Tell whether the factors are Hermitian, beside a mass matrix or with weighted rows."""
-    if all(map(has_hermitian_matrix, coefficients(terms))):
-        return most_coefficients(terms) == 2
-    is_thin = max(terms[0].dims) ** 2 > _THIN * math.prod(terms[0].dims)
-    weights = (once(memo, _weights, *pencil, eps=eps) for pencil in pencils(terms))
-    is_stored = all(F.frobenius is not None for F in coefficients(terms))
-    return is_stored and not is_thin and all(d is not None for d in weights)
-
-
-def _weights(*pencil: Factor, eps: float) -> Array | None:
-    others = [F for F in pencil if not isinstance(F, Identity)]
-    if all(map(has_hermitian_matrix, others)):
-        return np.ones(pencil[0].shape[0])
-    return row_weights([F.dense() for F in others], eps)
+def has_hermitian_pencil(terms: list[Term]) -> bool:
+    """Tell whether there is a mass matrix, and all the factors are Hermitian."""
+    return most_coefficients(terms) == 2 and all(map(has_hermitian_matrix, coefficients(terms)))
 
 
 def invert(memo: Memo, terms: list[Term], eps: float, condition: float) -> Factorization | None:
@@ -165,10 +143,7 @@ def _diagonalize(*pencil: Factor, eps: float) -> Axis:
     """Make the one or two factors of an axis diagonal, or raise `BreakdownError`."""
     others = [F for F in pencil if not isinstance(F, Identity)]
     if len(others) == 2:
-        if (d := _weights(*others, eps=eps)) is None:
-            raise BreakdownError
-        axis = _of_definite_pencil([hermitian_part(d[:, None] * F.dense()) for F in others], eps)
-        return axis._replace(left=Dense(axis.left.dense() * d))
+        return _of_definite_pencil([F.dense() for F in others], eps)
     axis = _of_coefficient(others[0], eps) if others else Axis(pencil[0], pencil[0], [])
     return axis._replace(forms=[axis.forms[0] if F in others else _OF_IDENTITY for F in pencil])
 
@@ -184,9 +159,9 @@ def _of_coefficient(F: Factor, eps: float) -> Axis:
         if not (is_resolved or is_well_scaled(of_matrix(E))):
             return _graded(F, E, eps)
         W, condition = V.conj().T, 1.0
-    elif (weights := row_weights([M], eps)) is not None:
-        d = np.sqrt(weights)
-        values, V = np.linalg.eigh(hermitian_part(d[:, None] * M / d))
+    elif found := _symmetrize(M):
+        d, H = found
+        values, V = np.linalg.eigh(H)
         W, V, condition = V.conj().T * d, V / d[:, None], d.max() / d.min()
     else:
         values, V = np.linalg.eig(M)
@@ -228,3 +203,16 @@ def _of_definite_pencil(matrices: list[Array], eps: float) -> Axis:
     diagonals = [values, np.array([sign])] if k else [np.array([sign]), values]
     forms = [_Eigenvalues(d, _PENCIL_ROUNDINGS * eps * abs(d).max()) for d in diagonals]
     return Axis(Dense(W).H, Dense(W), forms, condition)
+
+
+def _symmetrize(M: Array) -> tuple[Array, Array] | None:
+    """Return d and a Hermitian diag(d) M diag(d)⁻¹, if the first off-diagonals give such a d.
+
+    They do for convection and diffusion on a line, and for a stiffness over a lumped mass. The
+    eigenvectors then come from `eigh`, at a fraction of the cost.
+    """
+    d = np.cumprod(np.sqrt(np.r_[1, abs(M.diagonal(1) / M.diagonal(-1))]))
+    if not d.max() < 1e4 * d.min():
+        return None
+    H = d[:, None] * M / d
+    return (d, H) if frobenius(H - H.conj().T) <= len(M) * EPS * frobenius(H) else None

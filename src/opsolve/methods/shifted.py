@@ -28,8 +28,6 @@ _NAME = "shifted LU"
 _SPARSE_SHARE, _LARGER = 0.1, 10
 #: The sparse matrices that are built for each shift, on the way to its factors.
 _CALLS = 8
-#: The products with a matrix of the small order, in six solves.
-_ROTATIONS = 24
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -46,7 +44,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     elimination = dense_route(n) if is_dense else analyse(total(abs(F.sparse()) for F in large))
     is_general = sum(not isinstance(F, Identity) for F in pencils(terms)[1 - axis]) == 2
     cost = elimination.cost * (k if is_dense else 1)
-    cost += (costs.QZ if is_general else costs.SCHUR) * k**3 + _ROTATIONS * n * k * k
+    cost += (costs.QZ if is_general else costs.SCHUR) * k**3
     return Candidate(
         _NAME, cost, 1.5 * elimination.memory, partial(_reduce, form, axis, elimination)
     )
@@ -65,7 +63,6 @@ def _reduce(form: Form, axis: int, elimination: Elimination) -> Candidate:
     count = len(np.unique([each.diagonal() for each in T], axis=1).T)
     cost = count * (elimination.cost + _CALLS * costs.SPARSE_CALL)
     cost += 6 * costs.PASS * elimination.fill * len(into)
-    cost += _ROTATIONS * form.shape[0] * len(into)
     build = partial(_invert, form, axis, into, back, T, elimination)
     return Candidate(
         _NAME, cost, 1.5 * count * elimination.memory, build, "the equation may be singular"

@@ -37,7 +37,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     dims = terms[0].dims
     return Candidate(
         "Schur forms",
-        cost(terms, eigen.has_hermitian_pencil(form.of_factors, terms, form.eps)),
+        cost(terms),
         sum(10 * n * n for n in dims),
         lambda: (found := invert(form)) and within(found, form),
         "the equation may be singular",
@@ -50,17 +50,17 @@ def may_keep_structure(form: Form) -> bool:
     return variable.basis is None or variable.outline.sign != 0 or variable.outline.has_other_ties
 
 
-def cost(terms: list[Term], is_hermitian: bool = False) -> float:
+def cost(terms: list[Term]) -> float:
     """Return the cost of inverting, and of a few solves."""
     dims = terms[0].dims
-    reduction, rotations = (costs.EIGH, 5) if is_hermitian else (costs.SCHUR, 8)
-    return reduction * sum(n**3 for n in dims) + rotations * costs.rotation(dims) + 100 * costs.CALL
+    reduction = costs.EIGH if eigen.has_hermitian_pencil(terms) else costs.SCHUR
+    return reduction * sum(n**3 for n in dims) + 8 * costs.rotation(dims) + 100 * costs.CALL
 
 
 def invert(form: Form) -> Factorization | None:
     """Return the inverse on the free unknown, unless it may have a large null space."""
     memo, terms, eps = form.of_factors, form.terms, form.eps
-    if eigen.has_hermitian_pencil(memo, terms, eps) and not form.has_noise:
+    if eigen.has_hermitian_pencil(terms) and not form.has_noise:
         found = eigen.invert(memo, terms, eps * _cancellation(terms), math.inf)
         if found := found and (found if found.unique else _deflated(found, form)):
             return found
