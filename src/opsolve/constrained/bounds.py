@@ -91,11 +91,15 @@ class Bounds:
         self.upper = np.where(signs > 0, high[labels], -low[labels])
 
     def merged(self, rows: Sequence[Rows]) -> list[Rows]:
-        """Replace the bounds on an unknown by one box, if any of them is on all its entries."""
+        """Replace the bounds on an unknown by one box, if together they are on all its entries."""
         problem, kept, boxes = self._problem, list(rows), []
         for j, at in enumerate(places_of_parts(problem)):
             own = [s for s in self._sources if s.picked and at.start <= s.picked[0][0] < at.stop]
-            if any(each.whole_parts for each in own):
+            is_bounded = np.zeros(at.stop, bool)
+            for each in own:
+                assert each.picked
+                is_bounded[each.picked[0]] = True
+            if own and is_bounded[at].all():
                 kept = [each for each in kept if each not in own]
                 box = Constraint(
                     " and ".join(each.name for each in own),
@@ -117,7 +121,7 @@ class Bounds:
         """Return the given constraints' multipliers. A box's goes to its tightest bound."""
         found = dict(multipliers)
         for box, (own, at) in self._merged.items():
-            if len(own) == 1 and not self._problem.inputs.subspace:
+            if len(own) == 1 and own[0].whole_parts and not self._problem.inputs.subspace:
                 assert own[0].picked
                 found[own[0]] = multipliers[box] / own[0].picked[1]
                 continue

@@ -20,7 +20,7 @@ from ..solvers.covariance import ExtraRows
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from ..solvers.workspace import Workspace
-from . import block_scaling, engines, equalities, short, vanishing
+from . import block_scaling, engines, equalities, idle, short, vanishing
 from .bounds import Bounds
 from .exact import Equalities
 from .kkt import Inspector, may_hide_conflict
@@ -90,6 +90,8 @@ class _Constrained(Solver):
         if answer := short.answer_if_regular(program):
             return answer
         are_equalities = all(each.set.is_equality for each in program.rows)
+        if not are_equalities and (answer := idle.answer_if_idle(program, solver_for)):
+            return answer
         answer = _answer(program) if are_equalities else None
         if answer and ends_with(answer, budget):
             return answer
