@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
@@ -21,6 +22,7 @@ from ..operators.kronecker import kronecker
 from .entries import Entries, entry_terms
 from .expression import Expression
 from .relations import Equation, Inequality, Relation, Semidefinite
+from .stacking import pattern, stack
 
 if TYPE_CHECKING:
     from .unknown import Unknown
@@ -55,6 +57,7 @@ def are_many(relations: Sequence[Relation]) -> bool:
 def merge(relations: Sequence[Relation], dtype: DType, *, by_kind: bool) -> list[Relation]:
     """Replace each large group of small relations by one, which lists them as its `originals`.
 
+    So is each large group that says the same of different slices, whatever their size.
     Relations that no chain of unknowns links stay apart. Constraints are merged ``by_kind``.
     """
     groups: dict[Hashable, list[_Small]] = defaultdict(list)
@@ -64,9 +67,17 @@ def merge(relations: Sequence[Relation], dtype: DType, *, by_kind: bool) -> list
     for group in (linked for alike in groups.values() for linked in _linked(alike)):
         unknowns = {X for small in group for X in small.terms}
         if len(group) > _MANY and len(unknowns) * sum(small.height for small in group) <= _ROWS:
-            found[group[0].number] = _merged(group, dtype)
-            for small in group[1:]:
-                del found[small.number]
+            _replace(found, [small.number for small in group], _matrices(group, dtype))
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for k, each in found.items():
+        if not (each.originals or isinstance(each, Semidefinite)):
+            with contextlib.suppress(OpaqueError):
+                patterns = tuple((X, pattern(L)) for X, L in each.difference._linear.items())
+                alike[_side(each), each.difference._stored_shape, patterns].append(k)
+    for numbers in alike.values():
+        if len(numbers) > _MANY:
+            parts = [found[k].difference._linear for k in numbers]
+            _replace(found, numbers, {X: stack([own[X] for own in parts]) for X in parts[0]})
     return list(found.values())
 
 
@@ -96,7 +107,11 @@ def _kind(small: _Small) -> Hashable:
     term, *others = (term for own in small.terms.values() for term in own)
     is_plain = not (others or term.conjugate or term.values.imag.any()) and term.values.all()
     picks_entries = bool(is_plain) and term.rows.tolist() == list(range(small.height))
-    return isinstance(small.relation, Inequality) and (small.relation.is_lower,), picks_entries
+    return _side(small.relation), picks_entries
+
+
+def _side(relation: Relation) -> bool | None:
+    return relation.is_lower if isinstance(relation, Inequality) else None
 
 
 def _linked(group: Sequence[_Small]) -> list[list[_Small]]:
@@ -116,28 +131,36 @@ def _linked(group: Sequence[_Small]) -> list[list[_Small]]:
     return parts
 
 
-def _merged(group: Sequence[_Small], dtype: DType) -> Relation:
+def _matrices(group: Sequence[_Small], dtype: DType) -> dict[Unknown, Operator]:
     terms: dict[Unknown, list[Entries]] = defaultdict(list)
     height = 0
     for small in group:
         for X, own in small.terms.items():
             terms[X] += [term._replace(rows=term.rows + height) for term in own]
         height += small.height
-    originals = [small.relation for small in group]
+    return {X: _operator(own, height, X, dtype) for X, own in terms.items()}
+
+
+def _replace(
+    found: dict[int, Relation], numbers: Sequence[int], linear: dict[Unknown, Operator]
+) -> None:
+    """Put one relation with these operators in the place of several."""
+    originals = [found[numbers[0]], *map(found.pop, numbers[1:])]
 
     def joined(values: Sequence[Any]) -> Array:
         pairs = zip(values, originals, strict=True)
         return np.concatenate([np.full(m.difference._stored_shape, v).ravel() for v, m in pairs])
 
-    first, linear = originals[0], {X: _operator(own, height, X, dtype) for X, own in terms.items()}
+    first, constant = originals[0], joined([m.difference._constant for m in originals])
     text = f"{first._text} and {len(originals) - 1} more"
-    side = Expression(linear, joined([m.difference._constant for m in originals]), (height,), text)
+    flat = {X: reshaped(L, X._stored_shape, constant.shape) for X, L in linear.items()}
+    side = Expression(flat, constant, constant.shape, text)
     merged: Relation = Equation(side, None)
     if isinstance(first, Inequality):
         bounds = [original.bound for original in originals if isinstance(original, Inequality)]
         merged = Inequality(side, joined(bounds), first.is_lower, text)
     merged.originals = originals
-    return merged
+    found[numbers[0]] = merged
 
 
 def _operator(terms: Sequence[Entries], height: int, X: Unknown, dtype: DType) -> Operator:
@@ -148,7 +171,7 @@ def _operator(terms: Sequence[Entries], height: int, X: Unknown, dtype: DType) -
         if own := [term for term in terms if (term.conjugate and is_complex) == conjugate]:
             op = _matrix(own, (height, width), dtype)
             total += op @ Conjugate((width,)) if conjugate else op
-    return reshaped(total, X._stored_shape, (height,))
+    return total
 
 
 def _matrix(terms: Sequence[Entries], shape: tuple[int, int], dtype: DType) -> Operator:
