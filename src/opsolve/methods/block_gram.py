@@ -6,12 +6,10 @@ It does for A X ≈ C when C has holes, or X has a pattern: each column is a pro
 from __future__ import annotations
 
 import itertools
-import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._arrays import Array, Function
 from ..forms import costs
@@ -127,16 +125,13 @@ def _independent(form: Form, columns: _Columns) -> Factorization:
         ]
         w = _squared_weights(equation.terms[0], columns)
         if w is not None and not _has_few_pairs(n, k, w.shape[1]):
-            _add_weighted(
-                N, addends, np.sqrt(w.toarray() if scipy.sparse.issparse(w) else w), chosen
-            )
+            _add_weighted(N, addends, np.sqrt(w), chosen)
             continue
         for (c, F), (d, G) in itertools.product(addends, repeat=2):
             if w is None:
                 blocks = np.broadcast_to(F.conj().T @ G, (count, n, n))
             else:  # Fᴴ diag(w) G for each slice's w, by one product
-                pairs = (F.conj()[:, :, None] * G[:, None]).reshape(len(F), n * n)
-                blocks = (w @ pairs).reshape(count, n, n)
+                blocks = np.tensordot(w, F.conj()[:, :, None] * G[:, None], 1)
             blocks = blocks[np.arange(count)[:, None, None], chosen[:, :, None], chosen[:, None]]
             N += (c.conj() * d)[:, None, None] * blocks
     N *= is_free[:, :, None] & is_free[:, None]
@@ -156,17 +151,11 @@ def _independent(form: Form, columns: _Columns) -> Factorization:
     return of_gram("direct-blocks", invert)
 
 
-def _squared_weights(term: Term, columns: _Columns) -> Any:
-    """Return a row for each slice, in a sparse matrix if few entries have a weight, or None."""
+def _squared_weights(term: Term, columns: _Columns) -> Array | None:
     if (outer := term.outer) is None:
         return None
-    squares, size = abs(outer.data).astype(float) ** 2, outer.shape[1]
-    if costs.PASS * outer.nnz > size:
-        return columns.slices(np.bincount(outer.indices, squares, size), term.dimsd)
-    m, stride = term.dimsd[columns.axis], math.prod(term.dimsd[columns.axis + 1 :])
-    before, row = np.divmod(outer.indices // stride, m)
-    places = before * stride + outer.indices % stride, row
-    return scipy.sparse.csr_array((squares, places), (size // m, m))
+    squares = np.bincount(outer.indices, abs(outer.data).astype(float) ** 2, outer.shape[1])
+    return columns.slices(squares, term.dimsd)
 
 
 def _multiples(term: Term, axis: int) -> Array:

@@ -10,7 +10,6 @@ from .composite import Adjoint, Product, Sum
 from .convert import asoperator, reshaped
 from .entrywise import Conjugate
 from .kronecker import identity
-from .sampled import if_cheaper
 
 
 def add(left: Operator, right: Any, sign: float) -> Operator:
@@ -33,7 +32,7 @@ def compose(left: Any, right: Any) -> Operator:
             f"expected {left.input_shape}"
         )
     outer, inner = _operands(left), _operands(right)
-    merged = outer[-1]._merged(inner[0]) or if_cheaper(outer[-1], inner[0])
+    merged = outer[-1]._merged(inner[0])
     operands = outer + inner if merged is None else (*outer[:-1], merged, *inner[1:])
     if len(operands) == 1:
         return reshaped(operands[0], right.input_shape, left.output_shape)

@@ -209,8 +209,6 @@ def positions(shape: Shape, index: Any) -> Array:
         _is_integer(k) and -n <= k < n for k, n in zip(items, shape, strict=True)
     ):  # a long list of equations may pick thousands of single entries
         return np.array(np.ravel_multi_index(items, shape, mode="wrap"))
-    if shape == (1,):  # a long sum may repeat hundreds of scalars
-        return np.asarray(np.zeros(1, np.intp)[index])
     picked = np.broadcast_to(False, shape)[index]  # raises for a bad index
     if indices := by_axis(shape, index)[0]:
         steps = [along * math.prod(shape[k + 1 :]) for k, along in enumerate(indices)]
