@@ -29,6 +29,7 @@ LAYERS = [
     "solvers",
     "constrained",
     "fitting",
+    "nonsmooth",
     "lowrank",
     "equations",
     "parameters",

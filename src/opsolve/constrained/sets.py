@@ -43,6 +43,8 @@ class Set(ABC):
     is_equality = is_inequality = False
     #: Whether it is a set of matrices that any congruence T S Tᴴ maps on to itself.
     admits_congruence = False
+    #: Whether it is no set but a term of the cost, which is finite everywhere.
+    is_finite = False
 
     @property
     def is_polyhedral(self) -> bool:
@@ -69,6 +71,14 @@ class Set(ABC):
     def excess(self, v: Array) -> Array:
         """Return v minus its nearest point in the set."""
         return self.linearise(v).excess
+
+    def prox(self, v: Array) -> Array:
+        """Return that nearest point."""
+        return v - self.excess(v)
+
+    def value(self, s: Array) -> float:
+        """Return what it adds to the cost."""
+        return 0.0
 
     @abstractmethod
     def admit(self, weights: Array) -> Array:

@@ -1,0 +1,260 @@
+"""The convex functions in a cost, and the balls of the norms among them.
+
+Each has the interface of a set, since a set is the function that is 0 or infinite. For a term f,
+the *excess* of v is v − prox(v), where prox(v) minimises f(s) + ‖s − v‖². That excess is half a
+subgradient of f at prox(v), as a constraint's is a multiplier there.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._arrays import TINY, Array, Function, from_reals, to_reals
+from .._shapes import Shape
+from ..constrained.sets import Linearisation, Set, geometric_mean
+from ..krylov.space import norm
+from .magnitudes import Axes, decompose
+
+#: A radius counts as at least this part of the size of what the value adds up.
+_LEAST_RADIUS = 1e-6
+
+
+@dataclass
+class Term(Set):
+    """A function of the magnitudes σ of an array, which has a weight on each."""
+
+    shape: Shape
+    axes: Axes
+    weights: Any
+    is_complex: bool = False
+    #: Whether its magnitudes may take different scalings.
+    scales_apart: ClassVar[bool] = True
+    is_finite = True
+
+    def __post_init__(self) -> None:
+        self.length = math.prod(self.shape) * (1 + self.is_complex)
+
+    @abstractmethod
+    def of_magnitudes(self, sigma: Array) -> float:
+        """Return the function's value, or for a ball the norm."""
+
+    @abstractmethod
+    def removed(self, sigma: Array) -> Array:
+        """Return what the proximal map takes from each magnitude."""
+
+    @abstractmethod
+    def radial_root(self, sigma: Array, removed: Array) -> Function:
+        """Return the square root of the derivative of `removed`."""
+
+    def array(self, v: Array) -> Array:
+        """Give a flat value of real numbers its shape and its dtype."""
+        return from_reals(v, self.is_complex).reshape(self.shape)
+
+    def _flat(self, V: Array) -> Array:
+        return to_reals(np.ravel(V), self.is_complex)
+
+    def norm(self, s: Array) -> float:
+        """Return `of_magnitudes` at a flat value."""
+        return self.of_magnitudes(decompose(self.array(s), self.axes).sigma)
+
+    def value(self, s: Array) -> float:
+        return self.norm(s) if self.is_finite else 0.0
+
+    def excess(self, v: Array) -> Array:
+        found = decompose(self.array(v), self.axes)
+        return self._flat(found.with_magnitudes(self.removed(found.sigma)))
+
+    def prox(self, v: Array) -> Array:
+        found = decompose(self.array(v), self.axes)
+        removed = self.removed(found.sigma)
+        return self._flat(found.with_magnitudes(found.sigma - removed)) if removed.any() else v
+
+    def linearise(self, v: Array) -> Linearisation:
+        found = decompose(self.array(v), self.axes)
+        removed = self.removed(found.sigma)
+        root = found.derivative_root(removed, self.radial_root(found.sigma, removed))
+        return Linearisation(
+            self._flat(found.with_magnitudes(removed)),
+            lambda d: self._flat(root(self.array(d))),
+            np.full(v.shape, np.mean(removed >= found.sigma)),
+        )
+
+    def admit(self, weights: Array) -> Array:
+        """The entries of a group must share their scaling."""
+        typical = geometric_mean(weights)
+        if self.axes is None or not self.scales_apart:
+            return np.full(self.length, typical)
+        logs = np.log(np.where(weights > 0, weights, typical))[:: 1 + self.is_complex]
+        shared = np.exp(logs.reshape(self.shape).mean(self.axes, keepdims=True))
+        return np.repeat(np.broadcast_to(shared, self.shape), 1 + self.is_complex)
+
+    def _by_magnitude(self, scaling: Array) -> Any:
+        """Return an admitted scaling with one number for each magnitude, or one in all."""
+        if self.axes is None or not np.ptp(scaling):
+            return scaling[0]
+        return scaling[:: 1 + self.is_complex].reshape(self.shape).max(self.axes, keepdims=True)
+
+    def scaled(self, weights: Array) -> Self:
+        return replace(self, weights=self.weights / self._by_magnitude(weights))
+
+    def valid_multiplier(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
+        return self.excess(s + y)
+
+    def violation(self, s: Array, sizes: Array) -> float:
+        return 0.0
+
+    def support(self, y: Array) -> tuple[Array, Array]:
+        """A finite function rules out no value, so it has no part in a conflict."""
+        return 0 * y, 0 * y
+
+
+@dataclass
+class Sum(Term):
+    """Σ w σ, rounded off to σ² / κ near zero (Huber, 1964). A weight may be infinite."""
+
+    softness: Any = 0.0
+
+    def of_magnitudes(self, sigma: Array) -> float:
+        if not np.any(self.softness):
+            return float(np.sum(self.weights * sigma))
+        slope = np.minimum(sigma / self.softness, self.weights / 2)
+        return float(np.sum(slope * (2 * sigma - self.softness * slope)))
+
+    def removed(self, sigma: Array) -> Array:
+        return np.minimum(sigma / (1 + self.softness), self.weights / 2)
+
+    def radial_root(self, sigma: Array, removed: Array) -> Function:
+        return ((removed < self.weights / 2) / np.sqrt(1 + self.softness)).__mul__
+
+    def scaled(self, weights: Array) -> Self:
+        d = self._by_magnitude(weights)
+        return replace(self, weights=self.weights / d, softness=self.softness * d * d)
+
+    @property
+    def slopes(self) -> tuple[Any, Any]:
+        """The least and the greatest multiplier, if each real entry counts by itself."""
+        return -self.weights / 2, self.weights / 2
+
+
+@dataclass
+class Pinball(Sum):
+    """Σ w max(q s, (q − 1) s), on real entries (Koenker and Bassett, 1978)."""
+
+    quantile: float = 0.5
+
+    @property
+    def slopes(self) -> tuple[Any, Any]:
+        return (self.quantile - 1) * self.weights / 2, self.quantile * self.weights / 2
+
+    def norm(self, s: Array) -> float:
+        return 2 * float(np.sum(np.maximum(*(slope * self.array(s) for slope in self.slopes))))
+
+    def excess(self, v: Array) -> Array:
+        return np.clip(self.array(v), *self.slopes).ravel()
+
+    def prox(self, v: Array) -> Array:
+        return v - self.excess(v)
+
+    def linearise(self, v: Array) -> Linearisation:
+        is_at_kink = 1.0 * ((excess := self.excess(v)) == v)
+        return Linearisation(excess, is_at_kink.__mul__, is_at_kink)
+
+
+class Largest(Term):
+    """w max σ. By Moreau's identity, its excess is the projection on a ball of the sum."""
+
+    scales_apart = False
+
+    def of_magnitudes(self, sigma: Array) -> float:
+        return float(self.weights * sigma.max())
+
+    def removed(self, sigma: Array) -> Array:
+        return np.maximum(sigma - _threshold(sigma, 1.0, self.weights / 2), 0)
+
+    def radial_root(self, sigma: Array, removed: Array) -> Function:
+        if (removed == sigma).all():
+            return np.asarray
+        return lambda d: (removed > 0) * d - _along(1.0 * (removed > 0), d)
+
+
+@dataclass
+class NormBall(Term):
+    """The set in which a norm is at most the radius."""
+
+    radius: Any = 1.0
+    is_finite = False
+
+    @abstractmethod
+    def dual(self, y: Array) -> Any:
+        """Return the dual norm of a multiplier, or each entry's under a bound on each."""
+
+    def support(self, y: Array) -> tuple[Array, Array]:
+        return y, np.sum(self.radius * self.dual(y)) / (y @ y or 1) * y
+
+
+class SumBall(NormBall):
+    """Σ w σ ≤ radius."""
+
+    def of_magnitudes(self, sigma: Array) -> float:
+        return float(np.sum(self.weights * sigma))
+
+    def removed(self, sigma: Array) -> Array:
+        return np.minimum(sigma, _threshold(sigma, self.weights, self.radius) * self.weights)
+
+    def radial_root(self, sigma: Array, removed: Array) -> Function:
+        if not removed.any():
+            return np.zeros_like
+        is_kept = (removed < sigma) | (self.weights == 0)
+        return lambda d: ~is_kept * d + _along(is_kept * self.weights, d)
+
+    def violation(self, s: Array, sizes: Array) -> float:
+        return (self.norm(s) - self.radius) / max(
+            self.radius, _LEAST_RADIUS * self.norm(sizes), TINY
+        )
+
+    def dual(self, y: Array) -> float:
+        sigma = decompose(self.array(y), self.axes).sigma
+        return float(np.where(self.weights > 0, sigma / self.weights, 0).max())
+
+
+class LargestBall(NormBall):
+    """w σ ≤ radius, for each magnitude."""
+
+    def of_magnitudes(self, sigma: Array) -> float:
+        return float(np.max(self.weights * sigma))
+
+    def removed(self, sigma: Array) -> Array:
+        return np.fmax(sigma - self.radius / self.weights, 0)
+
+    def radial_root(self, sigma: Array, removed: Array) -> Function:
+        return (1.0 * (removed > 0)).__mul__
+
+    def violation(self, s: Array, sizes: Array) -> float:
+        radius = np.maximum(self.radius, max(_LEAST_RADIUS * self.norm(sizes), TINY))
+        sigma = decompose(self.array(s), self.axes).sigma
+        return float(np.max(self.weights * self.removed(sigma) / radius))
+
+    def dual(self, y: Array) -> Array:
+        return np.where(
+            self.weights > 0, decompose(self.array(y), self.axes).sigma / self.weights, 0
+        )
+
+
+def _threshold(sigma: Array, weights: Any, total: float) -> float:
+    """Return the least θ ≥ 0 with Σ w max(σ − θ w, 0) ≤ total, by sorting (Duchi et al., 2008)."""
+    w = np.broadcast_to(weights, sigma.shape).ravel()
+    sigma, w = sigma.ravel()[w > 0], w[w > 0]
+    order = np.argsort(-sigma / w)
+    return float(
+        ((np.cumsum((w * sigma)[order]) - total) / np.cumsum((w * w)[order])).max(initial=0)
+    )
+
+
+def _along(direction: Array, d: Array) -> Array:
+    unit = direction / (norm(direction.ravel()) or 1)
+    return unit * np.sum(unit * d)
