@@ -90,7 +90,7 @@ def as_numbers(value: Any, name: str) -> Array:
     if has_holes(value):
         raise TypeError(
             f"{name} is a masked array; expected a plain array. Missing data can stand only as a "
-            "whole right side, as in A @ X == data or lstsq(A, data)"
+            "whole right side, as in A @ X == data, lstsq(A, data) or huber(A @ X - data, t)"
         )
     if hasattr(value, "toarray") and not scipy.sparse.issparse(value):  # a LowRank
         return as_numbers(value.toarray(), name)

@@ -89,7 +89,9 @@ def during(name: str, work: Callable[P, T], *args: P.args, **keywords: P.kwargs)
 
 def phase(name: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Make every call of a function part of a phase."""
-    return lambda work: functools.wraps(work)(functools.partial(during, name, work))
+    return lambda work: functools.wraps(work)(
+        lambda *args, **keys: during(name, work, *args, **keys)
+    )
 
 
 def conclude(name: str, outcome: str) -> None:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._arrays import Array, Function, from_reals, to_reals
+from .._arrays import Array, Function, compact, from_reals, to_reals
 from ..forms import costs
 from ..forms.balancing import spread
 from ..inverses.base import Factorization, OfNormal
@@ -27,6 +27,12 @@ from .weights import ALIKE, Weighting, by_congruence, by_entries, simplified
 
 #: An equality is always active, so it should nearly hold after each solve.
 _EQUALITY_WEIGHT = 8
+#: The two weights that are tried for a proximal term, beside the lightest column.
+_WEAK, _STRONG = 1e-5, 1e-3
+#: The steps that a factorisation is worth which serves one ρ of several.
+_EACH_RHO = 300
+#: By how much conjugate gradients shrink the gradient, in at most how many steps.
+_GAIN, _TERM_GAIN, _CG_STEPS = 1e-2, 0.2, 50
 
 
 def damped_inverse(
@@ -46,23 +52,18 @@ def damped_inverse(
 
 
 class DampedSolver:
-    """Minimises ‖L z − b‖² + damp² ‖z‖² + ρ² ‖s(z) − target‖², where s(z) = W (G z + offset)."""
+    """Minimises ‖L z − b‖² + damp² ‖z‖² + ‖s(z) − target‖², where s(z) = ρ W (G z + offset)."""
 
     def __init__(self, program: Program, scaling: Equilibration) -> None:
         self._program, self._scaling = program, scaling
-        self._weightings, self._stacked, self._shift = self._weigh(scaling)
-        self.sets = Sets([each.set for each in self._weightings])
-        #: Proximal terms around the last z, in case nothing else fixes some part of it. A weak one
-        #: may leave the inverse inaccurate.
-        self._proximal_weights = (
-            [0.0] if self._shift else [(c * scaling.columns.min()) ** 2 for c in (1e-5, 1e-3)]
-        )
+        self._choose_weights(scaling)
         self._found: OfNormal | None = None
-        self.rho, self.is_exact, self._changes = 1.0, False, 0
-        self._latest: tuple[float, Problem, Workspace] | None = None
+        #: One for each set.
+        self.rho = np.ones(len(program.rows))
+        self.is_exact, self._changes = False, 0
 
-    def _weigh(self, scaling: Equilibration) -> tuple[list[Weighting], list[Weighting], float]:
-        """Return the weightings, those that need rows beside L, and the damping of the others."""
+    def _choose_weights(self, scaling: Equilibration) -> None:
+        """Choose W, and the sets that need no rows beside L since they are mere damping."""
         program, rows = self._program, self._program.rows
         typical = geometric_mean(scaling.columns)
         weights = list(map(simplified, rows, program.sets.split(scaling.rows)))
@@ -80,18 +81,23 @@ class DampedSolver:
         ]
         parts = [j for k in alike for j in rows[k].whole_parts]
         counts = np.bincount(parts, minlength=len(places_of_parts(program.problem)))
-        alike = alike if counts.min() == counts.max() and T is None else []
-        weightings = [
-            by_congruence(each, T)
+        have_one_rho = len(counts) == 1 or not program.has_terms
+        alike = alike if counts.min() == counts.max() and have_one_rho and T is None else []
+        #: For each set its weights, or the matrix of a congruence.
+        self._weights = [
+            T
             if T is not None and k in cones
-            else by_entries(each, np.full(len(w), typical) if k in alike else w)
-            for k, (each, w) in enumerate(zip(rows, weights, strict=True))
+            else compact(np.full(len(w), typical) if k in alike else w)
+            for k, w in enumerate(weights)
         ]
+        #: The damping that each set adds, at ρ = 1.
+        self._shifts = np.array(
+            [typical**2 * (k in alike and 0 in r.whole_parts) for k, r in enumerate(rows)]
+        )
+        self._stacked = [k for k in range(len(rows)) if k not in alike]
         #: A congruence alone has the basis of L, in which the planner's approximation is exact.
         self.shares_a_basis = T is not None and len(cones) == len(rows)
         self._stacks_equalities = all((k in alike) != r.set.is_equality for k, r in enumerate(rows))
-        stacked = [each for k, each in enumerate(weightings) if k not in alike]
-        return weightings, stacked, counts[0] * typical**2 if alike else 0.0
 
     @cached_property
     def _congruence(self) -> Array | None:
@@ -99,7 +105,7 @@ class DampedSolver:
         return congruence(form, self._program.damp) if form.equations else None
 
     def weigh(self, v: Array, how: str = "forward") -> Array:
-        """Apply W, or another map of `Weighting`."""
+        """Apply ρ W, or another map of `Weighting`."""
         pairs = zip(self._weightings, self.sets.split(v), strict=True)
         return join([getattr(each, how)(part) for each, part in pairs])
 
@@ -107,38 +113,43 @@ class DampedSolver:
         """Return s(z)."""
         return self.weigh(self._program.G.forward(z) + self._program.offset)
 
-    def _problem_at(self, rho: float) -> tuple[Problem, Workspace]:
+    def _with_rows(self, weightings: list[Weighting], rho: Array) -> tuple[Problem, Workspace]:
         program, problem = self._program, self._program.problem
         if not self._stacked:
             return problem, program.workspace
-        if self._latest is None or self._latest[0] != rho:
-            weighted = [each.op._scaled(rho) for each in self._stacked]
-            options = problem.options._replace(radius=math.inf)
-            problem = Problem(program.stacked([program.op, *weighted]), options)
-            self._changes = min(self._changes + 1, 2)  # the first ρ is the same in every solve
-            self._latest = (
-                rho,
-                problem,
-                program.related(("splitting", self._changes), (rho, self._scaling.columns.min())),
-            )
-        return self._latest[1:]
+        operators = [program.op] * program.has_equations + [weightings[k].op for k in self._stacked]
+        problem = Problem(program.stacked(operators), problem.options._replace(radius=math.inf))
+        self._changes = min(self._changes + 1, 2)  # the first ρ is the same in every solve
+        key = *rho, self._scaling.columns.min()
+        return problem, program.related(("splitting", self._changes), key)
 
-    def factorize(self, rho: float, most: float = math.inf) -> bool:
+    def factorize(self, rho: Array | float, most: float = math.inf) -> bool:
         """Prepare for this ρ. Return False if no inverse is to be had for the cost ``most``."""
-        program = self._program
-        if self._stacked or not self._found:
-            self._found = damped_inverse(
-                *self._problem_at(rho), program.budget, most, is_close=self.shares_a_basis
-            )
-        if self._found is None:
+        program, rho = self._program, np.full(len(self.rho), rho)
+        weightings = [
+            by_congruence(rows, math.sqrt(c) * W) if W.ndim == 2 else by_entries(rows, c * W)
+            for rows, W, c in zip(program.rows, self._weights, rho, strict=True)
+        ]
+        found = self._found
+        if self._stacked or not found:
+            stacked = self._with_rows(weightings, rho)
+            invert = partial(damped_inverse, *stacked, program.budget, is_close=self.shares_a_basis)
+            step = costs.step(stacked[1].form(stacked[0].inputs))
+            # Beside terms ρ changes often, so a preconditioner goes before a costly factorisation.
+            found = (program.has_terms and invert(_EACH_RHO * step)) or invert(most)
+        if not (found or program.has_terms):  # a cost has no other method, so it takes plain CG
             return False
-        self.rho = rho
-        for proximal in self._proximal_weights:
-            self._inverse = self._inverted(
-                self._found, program.damp**2 + rho**2 * self._shift + proximal
-            )
+        self._found, self._weightings, self.rho = found, weightings, rho
+        self.sets = Sets([each.set for each in weightings])
+        self._shift = float(self._shifts @ rho**2)
+        # A proximal term around the last z fixes any part of it that nothing else does. A weak one
+        # may leave the inverse inaccurate.
+        unit = self._scaling.columns.min() * (1 if program.has_equations else rho.min())
+        self._proximal = 0.0 if self._shift else (_WEAK * unit) ** 2
+        for proximal in (self._proximal, self._proximal * (_STRONG / _WEAK) ** 2):
+            self._inverse = self._inverted(program.damp**2 + self._shift + proximal)
             self.is_exact = self._proves_exact()
-            if self.is_exact or not isinstance(self._found, Factorization):
+            if self.is_exact or not (proximal and isinstance(found, Factorization)):
                 break
         return True
 
@@ -147,15 +158,18 @@ class DampedSolver:
         """The inverse, if it is that of L and of nothing else but equalities."""
         return self._found if self._stacks_equalities else None
 
-    def _inverted(self, found: OfNormal, shift: float) -> Function:
-        inverse, is_complex = found.normal(shift), self._program.is_complex
+    def _inverted(self, shift: float) -> Function:
+        if self._found is None:
+            return (self._scaling.columns**-2).__mul__
+        inverse, is_complex = self._found.normal(shift), self._program.is_complex
         return lambda g: to_reals(inverse(from_reals(g, is_complex)), is_complex)
 
     def _proves_exact(self) -> bool:
         K, z = self._whole_map(), SERIAL.random(self._program.length, np.dtype(float))
         image = K.forward(z)
         error = z - self._inverse(K.adjoint(image) + self._program.damp**2 * z)
-        return norm(K.forward(error)) <= 1e-3 * min(self.rho, 1) * norm(image)
+        lightest = min(self.rho.min(), 1) if self._program.has_equations else 1
+        return bool(norm(K.forward(error)) <= 1e-3 * lightest * norm(image))
 
     def recentre(self, z: Array) -> float:
         """Recompute the gradient at z, from which the next solves start. Return the misfit."""
@@ -166,25 +180,26 @@ class DampedSolver:
 
     def solve(self, target: Array) -> Array:
         """Return the minimiser."""
-        program, rho = self._program, self.rho
+        program = self._program
         if self.is_exact:
             dual_term = program.G.adjoint(self.weigh(target - self._s, "adjoint"))
-            return self._z + self._inverse(self._gradient + rho * rho * dual_term)
-        rhs = np.concatenate([program.b, rho * (target - self.weigh(program.offset))])
+            return self._z + self._inverse(self._gradient + dual_term)
+        rhs = np.concatenate([program.b, target - self.weigh(program.offset)])
         K = self._whole_map()
         if program.damp or self._shift:
             steps, origin = normal_cg(K, rhs, program.damp, self._inverse, self._z), 0 * self._z
         else:  # without the proximal term, rounding errors lead the steps off along a null space
-            damp, r = math.sqrt(self._proximal_weights[0]), rhs - K.forward(self._z)
+            damp, r = math.sqrt(self._proximal), rhs - K.forward(self._z)
             steps, origin = normal_cg(K, r, damp, self._inverse, None), self._z
-        self._z = origin + roughly(program.budget.timely(steps), 1e-2, 50)
+        gain = _TERM_GAIN if program.has_terms else _GAIN
+        self._z = origin + roughly(program.budget.timely(steps), gain, _CG_STEPS)
         return self._z
 
     def _whole_map(self) -> Map:
         """Return [L; ρ W G]."""
-        L, G, rho, m = self._program.L, self._program.G, self.rho, len(self._program.b)
+        L, G, m = self._program.L, self._program.G, len(self._program.b)
         return Map(
-            lambda z: np.concatenate([L.forward(z), rho * self.weigh(G.forward(z))]),
-            lambda u: L.adjoint(u[:m]) + rho * G.adjoint(self.weigh(u[m:], "adjoint")),
+            lambda z: np.concatenate([L.forward(z), self.weigh(G.forward(z))]),
+            lambda u: L.adjoint(u[:m]) + G.adjoint(self.weigh(u[m:], "adjoint")),
             SERIAL,
         )

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._arrays import TINY, Array
+from ..krylov.space import norm
 
 #: The iterates that are mixed. Each takes two vectors, so long ones are half as many.
 _MEMORY, _LONG = 12, 2**16
@@ -26,8 +29,8 @@ class Anderson:
         self._last: tuple[Array, Array] | None = None
         self._count = 0
 
-    def next(self, v: Array, f: Array) -> Array:
-        """Return the iterate that follows v, whose correction is f."""
+    def next(self, v: Array, f: Array, reach: float = math.inf) -> Array:
+        """Return the iterate after v, at most ``reach`` times its correction f from v + f."""
         image, last, memory = v + f, self._last, len(self._gram)
         self._last = image, f
         if last is None:
@@ -44,4 +47,7 @@ class Anderson:
         # A correction that has ceased to change must not be divided by.
         ridge = 1e-10 * gram.diagonal() + 1e-14 * (f @ f) + TINY
         mix = np.linalg.solve(gram + np.diag(ridge), self._overlaps[:k])
-        return image - mix @ self._images[:k]
+        jump = mix @ self._images[:k]
+        if reach < math.inf and (length := norm(jump)) > reach * norm(f):
+            jump *= reach * norm(f) / length
+        return image - jump

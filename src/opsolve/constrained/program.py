@@ -70,10 +70,16 @@ class Program(Reals):
         self.op = problem.inputs.explicit.op
         self.b = to_reals(problem.b, self.has_complex_data)
         self.sets = Sets([each.set for each in rows])
+        self.has_terms = any(each.constraint.term for each in rows)
         #: How often Gᵀ has been applied, which each step of any iteration does once.
         self.products = 0
         self._constant = join([each.constant for each in rows])
         self.offset = self._constant if problem.centre is None else self.value(problem.centre)
+
+    @property
+    def has_equations(self) -> bool:
+        """Whether L has an entry. Beside a cost, the equations may have been left out."""
+        return bool(self.problem.scales.largest_column)
 
     @property
     def G(self) -> Map:

@@ -30,6 +30,9 @@ class Kind(enum.Enum):
     BETWEEN = enum.auto()
     SEMIDEFINITE = enum.auto()
     WITHIN_RADIUS = enum.auto()
+    #: A term of the cost or a ball of its norm, and one whose value must be real.
+    TERM = enum.auto()
+    REAL_TERM = enum.auto()
 
 
 class Constraint(NamedTuple):
@@ -49,6 +52,8 @@ class Constraint(NamedTuple):
     constant_sizes: Array | None = None
     #: For a cone, the mask of the diagonal entries that other constraints force to zero.
     vanishing: Array | None = None
+    #: For a term, its function on values that are complex or not.
+    term: Callable[..., Set] | None = None
 
 
 def _fact(find: Callable[[Rows], T]) -> Callable[[Rows], T]:
@@ -73,7 +78,7 @@ class Rows:
         self._facts = {} if facts is None else facts
         self._problem, self.constraint = problem, constraint
         self.name, kind, self.op, self.shape = constraint[:4]
-        is_complex, is_ordered = problem.b.dtype.kind == "c", kind is Kind.BETWEEN
+        is_complex, is_ordered = problem.b.dtype.kind == "c", kind in (Kind.BETWEEN, Kind.REAL_TERM)
         if is_complex and is_ordered:
             self._check_that_it_is_real()
         self.is_complex = is_complex and not is_ordered
@@ -90,6 +95,8 @@ class Rows:
             )
 
     def _set(self, kind: Kind, length: int) -> Set:
+        if self.constraint.term:
+            return self.constraint.term(is_complex=self.is_complex)
         if kind is Kind.SEMIDEFINITE:
             return Cone(self.shape, self.constraint.vanishing, is_complex=self.is_complex)
         if kind is Kind.WITHIN_RADIUS:

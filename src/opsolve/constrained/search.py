@@ -77,7 +77,7 @@ class Search:
         if not is_splitting and problem.has_default_tolerances and not problem.inputs.noise:
             target = min(target, EPS ** (2 / 3) / 2)  # its steps are in double precision
         trail, violations, status, best = _Trail(), [], Status.STALLED, None
-        for count, step in enumerate(_while_finite(steps)):
+        for count, step in enumerate(while_finite(steps)):
             if step is None:
                 return self._answer(name, Status.NOT_FINITE)
             self.latest = step
@@ -149,7 +149,7 @@ class Search:
         return None
 
 
-def _while_finite(steps: Iterable[Iterate]) -> Iterator[Iterate | None]:
+def while_finite(steps: Iterable[Iterate]) -> Iterator[Iterate | None]:
     """Pass the steps on, and end with None if they break down."""
     with contextlib.suppress(NotFiniteError, BreakdownError, np.linalg.LinAlgError):
         for step in steps:

@@ -37,14 +37,14 @@ def solve_constrained(
 
 def solver_for(constraints: Sequence[Constraint], workspace: Workspace) -> Solver:
     """Return the solver under these constraints, which may be none."""
-    return _Constrained(constraints, workspace) if constraints else Solver(workspace)
+    return Constrained(constraints, workspace) if constraints else Solver(workspace)
 
 
 def suits_ball(
     problem: Problem, constraints: Sequence[Constraint], workspace: Workspace, budget: Budget
 ) -> bool:
     """Tell whether a radius is best met as one more set. The engines on matrices take no ball."""
-    program = _Constrained(constraints, workspace)._program(problem, constraints, budget)
+    program = Constrained(constraints, workspace).program(problem, constraints, budget)
     return not (program.sets.is_polyhedral and engines.assembles_quickly(program))
 
 
@@ -68,23 +68,25 @@ def checked(request: Request, constraints: Sequence[Constraint]) -> Request:
     return request._replace(any_minimiser=not are_equalities)
 
 
-class _Constrained(Solver):
+class Constrained(Solver):
+    """A sum of squares under constraints."""
+
     def __init__(
         self, constraints: Sequence[Constraint], workspace: Workspace | None = None
     ) -> None:
         super().__init__(workspace)
-        self._constraints = constraints
+        self.constraints = constraints
 
     @property
     def operators(self) -> list[Operator]:
-        return [each.op for each in self._constraints]
+        return [each.op for each in self.constraints]
 
     def on(self, operators: Sequence[Operator], workspace: Workspace) -> Solver:
-        pairs = zip(self._constraints, operators, strict=True)
-        return _Constrained([each._replace(op=op) for each, op in pairs], workspace)
+        pairs = zip(self.constraints, operators, strict=True)
+        return type(self)([each._replace(op=op) for each, op in pairs], workspace)
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:
-        program = self._program(problem, self._constraints, budget)
+        program = self.program(problem, self.constraints, budget)
         if problem.fault:
             return Answer(TrialPoint(problem, problem.zeros()), problem.fault, "none")
         if answer := short.answer_if_regular(program):
@@ -101,17 +103,18 @@ class _Constrained(Solver):
             return for_the_worst(blocks, answer or _answer(program))
         restated = block_scaling.constraints_in(units, program)
         return in_units(
-            problem, units, budget, lambda alike: _answer(self._program(alike, restated, budget))
+            problem, units, budget, lambda alike: _answer(self.program(alike, restated, budget))
         )
 
     def extra_rows(self, problem: Problem, multiplier: float, budget: Budget) -> ExtraRows:
         own = super().extra_rows(problem, multiplier, budget)
-        equalities = Equalities(self._program(problem, self._constraints, budget))
+        equalities = Equalities(self.program(problem, self.constraints, budget))
         return own._replace(exact=[*own.exact, *equalities.operators()])
 
-    def _program(
+    def program(
         self, problem: Problem, constraints: Sequence[Constraint], budget: Budget
     ) -> Program:
+        """Return the problem with these constraints, in real numbers."""
         rows = [
             Rows(problem, each, self.workspace.cached(("rows", k), problem.b.dtype, dict))
             for k, each in enumerate(constraints)
@@ -155,7 +158,7 @@ def _attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
         yield Answer(point, Status.INFEASIBLE, "none", certificate_support=conflict)
         return
     if not (problem.radius and len(problem.zeros())):
-        yield _without_room(program)
+        yield without_room(program)
         return
     has_radius = math.isfinite(problem.radius)
     if all(each.set.is_equality for each in rows) and not has_radius:
@@ -171,7 +174,7 @@ def _attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
         yield answer
 
 
-def _without_room(program: Program) -> Answer:
+def without_room(program: Program) -> Answer:
     """Judge the only point that the structures and the radius leave."""
     problem = program.problem
     point = TrialPoint(problem, problem.zeros(), math.inf)
