@@ -1,0 +1,193 @@
+"""The verdict on a cost with terms: an estimate of the duality gap, and an x that has settled.
+
+Let y be half a subgradient of each term f at some point p, and g = Lᵀ r − damp² z − Gᵀ y. Then, by
+convexity, the cost at z exceeds the least by at most
+
+    Σ (f(s) − f(p) − 2 ⟨y, s − p⟩)  +  2 ‖g‖ ‖z − z*‖,        where s = G z + offset.
+
+Only the distance from the minimiser z* is estimated. A constraint is the same with f = 0.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import TINY, Array, from_reals, to_reals
+from .._trace import phase
+from ..accuracy.answer import Accuracy, Answer
+from ..accuracy.point import TrialPoint
+from ..constrained.bounds import Bounds
+from ..constrained.program import Iterate, Program
+from ..constrained.sets import Set, Sets, join
+from ..forms.sizes import absolute
+from ..krylov.space import norm
+from ..krylov.step import Status
+from .terms import Term
+
+#: The relative tolerance on the cost, unless the user gives one.
+DEFAULT_RTOL = 1e-6
+#: A cost counts as at least this part of that at zero, since the least may vanish.
+_LEAST_COST = 1e-4
+#: For the size of the cost, an entry counts as at most this many times a typical one.
+_OUTLIER = 30
+#: The distance from the minimiser is at most this many times the latest movement.
+_FARTHEST = 30
+
+
+def tolerance(program: Program) -> float:
+    """Return the relative tolerance of a solve with terms."""
+    problem = program.problem
+    rtol = problem.options.rtol
+    return max(DEFAULT_RTOL, problem.stopping.rtol) if rtol is None else max(rtol, problem.rounding)
+
+
+class Gap:
+    """One point of a program with terms, snapped on to its zeros and its bounds."""
+
+    def __init__(self, program: Program, bounds: Bounds, step: Iterate, scaling: Array) -> None:
+        """The ``scaling`` of the rows should make values and multipliers about equally large."""
+        self._program, self._problem, self._scaling = program, program.problem, scaling
+        self._sets = sets = program.sets.scaled(scaling)
+        self._rtol, x = tolerance(program), self._lift(step.z)
+        v = scaling * program.value(x) + step.y / scaling
+        self._p = join(
+            [each.prox(own) for each, own in zip(sets.members, sets.split(v), strict=True)]
+        )
+        self._excess = v - self._p
+        self._bounds = bounds
+        self.x = self._snapped(x)
+        self.z = to_reals(self._problem.coordinates(self.x), program.is_complex)
+        self._s, self._r = scaling * program.value(self.x), program.b - program.L.forward(self.z)
+        self.y = scaling * self._excess
+        self._g = program.L.adjoint(self._r) - program.damp**2 * self.z - program.G.adjoint(self.y)
+        self._squares = norm(self._r) ** 2 + (program.damp * norm(self.z)) ** 2
+        self._columns = np.repeat(program.columns, 1 + program.is_complex)
+
+    def _lift(self, z: Array) -> Array:
+        x, centre = self._program.expand(z), self._problem.centre
+        return x if centre is None else centre + x
+
+    def _snapped(self, x: Array) -> Array:
+        """Give x the zeros or the rank of each term on its own entries, and meet sets on those."""
+        program, sets, x = self._program, self._sets, x.copy()
+        pieces = zip(
+            program.rows, sets.members, *map(sets.split, (self._p, self._scaling)), strict=True
+        )
+        for rows, own, p, w in sorted(
+            pieces, key=lambda each: _has_zeros(each[1]) + each[1].is_finite
+        ):
+            if rows.picked is None or own.is_polyhedral:
+                continue
+            if _has_zeros(own):
+                p = np.where(p == 0, 0, w * (rows.forward(x) + rows.constant))
+            entries, multiples = rows.picked
+            new = from_reals(p / w - rows.constant, rows.is_complex) / multiples
+            if x.dtype.kind == "c" and not rows.is_complex:
+                new = new + 1j * x[entries].imag
+            x[entries] = new if x.dtype.kind == "c" else new.real
+        if self._problem.inputs.subspace:
+            x = self._lift(to_reals(self._problem.coordinates(x), program.is_complex))
+        return self._bounds.imposed(x, 0.0)
+
+    def distance(self, z: Array) -> float:
+        """Return the distance from another point, in the units of the columns."""
+        return norm(self._columns * (self.z - z))
+
+    @cached_property
+    def violation(self) -> float:
+        """The most by which a constraint is missed, relative to the size of what it adds up."""
+        parts = zip(self._sets.members, *map(self._sets.split, (self._s, self._sizes)), strict=True)
+        return max(0.0, *(own.violation(s, sizes) for own, s, sizes in parts))
+
+    @cached_property
+    def _scale(self) -> float:
+        """The cost, without the outliers, which would excuse any error in the rest."""
+        program, offset = self._program, self._scaling * self._program.offset
+        reach = []
+        for moved, given in zip(*map(self._sets.split, (self._s - offset, offset)), strict=True):
+            typical = self._problem.scales.rms(moved) + (
+                np.median(abs(given[given != 0])) if given.any() else 0
+            )
+            reach.append(np.full(len(given), _OUTLIER * typical))
+        most = join(reach)
+        here = self._squares + _value(self._sets, self._s.clip(-most, most))
+        at_zero = norm(program.b) ** 2 + _value(self._sets, offset.clip(-most, most))
+        return max(here, _LEAST_COST * at_zero)
+
+    def relative_gap(self, distance: float) -> float:
+        """Estimate by what part the cost exceeds the least, if z is so far from the minimiser."""
+        sets, gap = self._sets, 2 * norm(self._g / self._columns) * distance
+        for own, s, p, e in zip(
+            sets.members, *map(sets.split, (self._s, self._p, self._excess)), strict=True
+        ):
+            gap += abs(own.value(s) - own.value(p) - 2 * e @ (s - p))
+        return max(gap - self._noise, 0) / (self._scale or TINY)
+
+    @cached_property
+    def _noise(self) -> float:
+        """By how much rounding errors in the values may change the cost."""
+        return self._problem.rounding * abs(self._excess) @ self._sizes
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """The size of what each value adds up."""
+        entries = absolute(self.x)
+        entries = np.maximum(entries, self._problem.scales.rms(entries))
+        return self._scaling * join([r.repeated(r.magnitudes(entries)) for r in self._program.rows])
+
+    @cached_property
+    def _cost(self) -> float:
+        return self._squares + _value(self._sets, self._s)
+
+    @property
+    def is_perfect(self) -> bool:
+        """Whether it costs nothing and misses nothing, so that there is no size to compare with."""
+        return not (self._cost or self.violation)
+
+    @property
+    def _is_stationary(self) -> bool:
+        """Whether the gradient is small beside its summands. Else a crawl might pass for rest."""
+        program = self._program
+        sizes = self._problem.scales.columns * self._problem.scales.rms(self._r)
+        for rows, y in zip(program.rows, program.sets.split(self.y), strict=True):
+            sizes = np.hypot(sizes, rows.sizes.columns(rows.joined(y)))
+        return norm(self._g / self._columns) <= math.sqrt(self._rtol) * norm(
+            sizes / program.columns
+        )
+
+    @phase("checking")
+    def error(self, movement: float | None, least_size: float = 0.0) -> float:
+        """Return the likely relative error in x if the point has converged, and else infinity.
+
+        ``movement`` is how far the steps have lately gone. An exact engine has none to show.
+        """
+        size, rtol = max(self.distance(0 * self.z), least_size), self._rtol
+        if movement is not None and not movement <= math.sqrt(rtol) * size:
+            return math.inf
+        gap = self.relative_gap(size if movement is None else min(_FARTHEST * movement, size))
+        is_zero = self._cost <= rtol * self._scale + self._noise  # no cost is below zero
+        if not (self.violation <= rtol and (is_zero or (gap <= rtol and self._is_stationary))):
+            return math.inf
+        return max((movement or 0) / (size or 1), math.sqrt(min(gap, rtol)), self._problem.eps)
+
+    def answer(self, name: str, error: float, otherwise: Status) -> Answer:
+        """Return the answer, which has converged if its error is finite."""
+        program, problem = self._program, self._problem
+        x = self._bounds.imposed(self.x.astype(problem.inputs.dtype), 0.0)
+        point = TrialPoint(problem, problem.coordinates(x), x=x)
+        point.optimality = norm(self._g)
+        pairs = zip(program.rows, program.sets.split(self.y), strict=True)
+        point.multipliers = [from_reals(y, rows.is_complex) for rows, y in pairs]
+        accuracy = Accuracy(error, bool(program.damp) or None, from_tolerance=True, inherent=True)
+        return Answer(point, Status.MINIMISED if error < math.inf else otherwise, name, accuracy)
+
+
+def _has_zeros(term: Set) -> bool:
+    return isinstance(term, Term) and term.is_finite and term.axes is not None
+
+
+def _value(sets: Sets, s: Array) -> float:
+    return sum(each.value(own) for each, own in zip(sets.members, sets.split(s), strict=True))
