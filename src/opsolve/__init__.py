@@ -4,6 +4,7 @@ The public names are those below, and those of `opsolve.testing`, `opsolve.plott
 `opsolve.mpi`. Every other module is private.
 """
 
+from .equations.costs import huber, pinball, tv
 from .equations.expression import Expression
 from .equations.solve import solve
 from .equations.unknown import Unknown
@@ -82,9 +83,12 @@ __all__ = [
     "block",
     "global_lsqr",
     "gltr",
+    "huber",
     "lsqr",
     "lstsq",
+    "pinball",
     "pinv",
     "prepare",
     "solve",
+    "tv",
 ]

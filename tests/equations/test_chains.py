@@ -146,9 +146,8 @@ def test_single_precision_stays():
         (lambda X: np.einsum("ij,ij", X, X), TypeError, "not linear"),
         (lambda X: np.pad(X, 1, "median"), TypeError, "not linear"),
         (lambda X: np.sort(X), TypeError, "cannot take the term X"),
-        (lambda X: abs(X) <= 1, TypeError, r"\[X >= -c, X <= c\]"),
         (lambda X: 2 * (X == 1), TypeError, "both its sides"),
-        (lambda X: np.linalg.norm(2 * X) <= 1, TypeError, "pass it to solve as penalty"),
+        (lambda X: np.linalg.matrix_norm(2 * X) <= 1, TypeError, "write np.linalg.norm"),
         (lambda X: np.zeros((2, 3)).__iadd__(X), TypeError, r"C = C \+ X"),
         (lambda X: np.dot(X, np.ones(2)), ValueError, "3 and 2 meet"),
         (

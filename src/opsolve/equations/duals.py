@@ -20,6 +20,7 @@ from ..operators.entrywise import Hadamard
 from ..problems.options import Request
 from ..problems.problem import cast
 from ..solvers.result import Result
+from .costs import Applied
 from .joining import assemble
 from .relations import Inequality, Relation, Semidefinite
 from .unknown import Unknown
@@ -38,6 +39,9 @@ def by_relation(relations: Sequence[Relation], multipliers: Sequence[Array]) -> 
             found[each, "y"] = y[at]  # for gradients
             # The cost is the sum of squares, and not half of it.
             dual = 2 * y[at].reshape(each.difference._stored_shape)
+            if isinstance(each, Applied):
+                found[each] = each.dual(dual)
+                continue
             if isinstance(each, Semidefinite):
                 dual = -(dual + dual.conj().mT) / 2
             found[each] = each.difference._present(

@@ -336,11 +336,8 @@ class Expression(Operand):
     def __pow__(self, exponent: Any) -> NoReturn:
         not_linear(f"{grouped(self._text)} ** {exponent}")
 
-    def __abs__(self) -> NoReturn:
-        raise TypeError(
-            f"abs({self._text}) is not linear; for a real abs({self._text}) <= c write the two "
-            f"constraints [{self._text} >= -c, {self._text} <= c]"
-        )
+    def __abs__(self) -> Any:
+        return VOCABULARY["abs"](self)
 
     def __neg__(self) -> Expression:
         return (self * -1)._named(f"-{grouped_sum(self._text)}")
@@ -482,14 +479,14 @@ class Expression(Operand):
         return Expression(linear, _added(self._constant, other._constant, sign), self.shape, text)
 
     @defers_to_parameters
-    def __add__(self, other: Any) -> Expression:
-        return self._plus(other, 1, "+")
+    def __add__(self, other: Any) -> Any:
+        return WithHoles(self, other, 1) if has_holes(other) else self._plus(other, 1, "+")
 
     __radd__ = __add__
 
     @defers_to_parameters
-    def __sub__(self, other: Any) -> Expression:
-        return self._plus(other, -1, "-")
+    def __sub__(self, other: Any) -> Any:
+        return WithHoles(self, other, -1) if has_holes(other) else self._plus(other, -1, "-")
 
     def __rsub__(self, other: Any) -> Expression:
         return -self + other
@@ -538,6 +535,36 @@ class Expression(Operand):
 
     def __repr__(self) -> str:
         return f"<{self._text}, of shape {self.shape}>"
+
+
+class WithHoles(Operand):
+    """An expression plus or minus a masked array. Only a term of the cost takes it."""
+
+    __array_priority__ = Expression.__array_priority__
+
+    def __init__(self, E: Expression, masked: Any, sign: int) -> None:
+        (data, is_known), self._masked = without_holes(masked), masked
+        whole = E._plus(data, sign, "+" if sign > 0 else "-")
+        #: The same, with zeros at the masked entries.
+        self.known = whole if is_known is None else whole * np.broadcast_to(is_known, whole.shape)
+        self._text = whole._text
+
+    def __abs__(self) -> Any:
+        return VOCABULARY["abs"](self)
+
+    def __array_ufunc__(self, ufunc: Any, *others: Any, **options: Any) -> Any:
+        return abs(self) if ufunc is np.absolute else self._refuse()
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return (
+            self._rule(function)(*args, **options) if function is np.linalg.norm else self._refuse()
+        )
+
+    def _refuse(self, *others: Any) -> Any:
+        return as_finite(self._masked, f"the constant in {self._text}")
+
+    __eq__ = __le__ = __ge__ = __add__ = __radd__ = __sub__ = __rsub__ = __neg__ = _refuse
+    __mul__ = __rmul__ = __truediv__ = __matmul__ = __rmatmul__ = __getitem__ = _refuse
 
 
 def fills(shape: Shape, full: Shape) -> bool:

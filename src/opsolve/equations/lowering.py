@@ -19,6 +19,8 @@ from ..fitting.solve import solve_penalised
 from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
+from ..nonsmooth.solve import solve_with_terms
+from ..nonsmooth.terms import LargestBall, Pinball
 from ..operators.base import typed
 from ..operators.convert import read_operator, reshaped
 from ..operators.lowrank import LowRank
@@ -28,6 +30,7 @@ from ..problems.options import Request
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from ..solvers.workspace import Workspace
+from .costs import Applied
 from .duals import by_relation, cost_gradients, of_fixed_entries
 from .expression import Expression
 from .joining import assemble
@@ -139,7 +142,9 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
             "restated", [type(each) for each in (*structures, *relations)]
         )
     seeks_weight = isinstance(request.damp, DampingRule) or request.radius is not None
-    if penalty or (constraints and seeks_weight):
+    if any(each.term for each in constraints):
+        result = solve_with_terms(request, penalty, constraints, workspace)
+    elif penalty or (constraints and seeks_weight):
         result = solve_penalised(request, penalty, constraints, workspace)
     elif constraints:
         result = solve_constrained(request, constraints, workspace)
@@ -147,7 +152,7 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
         result = run(request, solver=Solver(workspace))
     if not given:
         return result
-    multipliers = list(result._duals.values())
+    multipliers = list(result._duals.values())[: len(given)]
     if result.converged and not constraints:
         multipliers = of_fixed_entries(given, cost_gradients(request, penalty, result, unknowns))
     result._duals.clear()
@@ -184,11 +189,25 @@ def _constraint(
         m._text for m in relation.originals for _ in range(math.prod(m.difference._stored_shape))
     ]
     constraint = Constraint(relation._text, kind, op, side._stored_shape, constant, row_names=names)
+    if isinstance(relation, Applied):
+        return _of_term(constraint, relation, dtype)
     if not isinstance(relation, Inequality):
         return constraint
     bound = compact(np.broadcast_to(relation.bound, side._stored_shape).ravel())
     lower, upper = (bound, np.inf) if relation.is_lower else (-np.inf, bound)
     return constraint._replace(kind=Kind.BETWEEN, lower=lower, upper=upper)
+
+
+def _of_term(constraint: Constraint, relation: Applied, dtype: DType) -> Constraint:
+    """Lower a term or a bound on a norm. On the largest real entry, that is a pair of bounds."""
+    term = relation.term(False)
+    if isinstance(term, LargestBall) and term.axes == () and dtype.kind == "f":
+        with np.errstate(all="ignore"):
+            bound = np.where(term.weights > 0, np.divide(term.radius, term.weights), np.inf)
+        bound = np.broadcast_to(bound, term.shape).ravel()
+        return constraint._replace(kind=Kind.BETWEEN, lower=-bound, upper=bound)
+    kind = Kind.REAL_TERM if isinstance(term, Pinball) else Kind.TERM
+    return constraint._replace(kind=kind, term=relation.term)
 
 
 def _values(given: Any, unknowns: Sequence[Unknown], name: str) -> tuple[list[Any] | None, float]:

@@ -21,7 +21,7 @@ from ..operators.factors import Dense, Sparse
 from ..operators.kronecker import kronecker
 from .entries import Entries, entry_terms
 from .expression import Expression
-from .relations import Equation, Inequality, Relation, Semidefinite
+from .relations import Equation, Inequality, Relation
 from .stacking import pattern, stack
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def merge(relations: Sequence[Relation], dtype: DType, *, by_kind: bool) -> list
             _replace(found, [small.number for small in group], _matrices(group, dtype))
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for k, each in found.items():
-        if not (each.originals or isinstance(each, Semidefinite)):
+        if isinstance(each, Equation | Inequality) and not each.originals:
             with contextlib.suppress(OpaqueError):
                 patterns = tuple((X, pattern(L)) for X, L in each.difference._linear.items())
                 alike[_side(each), each.difference._stored_shape, patterns].append(k)
@@ -86,7 +86,7 @@ def _read(relations: Sequence[Relation], *, keep_products: bool) -> Iterator[_Sm
         k: height
         for k, relation in enumerate(relations)
         if 0 < (height := math.prod(relation.difference._stored_shape)) <= _FEW_ROWS
-        and not isinstance(relation, Semidefinite)
+        and isinstance(relation, Equation | Inequality)
     }
     if len(heights) <= _MANY:
         return

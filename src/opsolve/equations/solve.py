@@ -25,8 +25,9 @@ _INSTEAD = {
 
 @with_hints("solve", _INSTEAD)
 def solve(
-    equations: Any,
+    equations: Any = None,
     *,
+    cost: Any = None,
     subject_to: Any = None,
     penalty: Any = None,
     radius: float | None = None,
@@ -53,11 +54,14 @@ def solve(
     ----------
     equations : equation or list of equations
         Each is ``lhs == rhs``, with an `Expression` on at least one side. If rhs is a masked
-        array, its masked entries are left out.
+        array, its masked entries are left out. Beside a cost they may be left out.
+    cost : term or sum of terms, optional
+        What is added to the sum of squares, which has no factor ½: ``abs(E).sum()``,
+        ``np.linalg.norm(E)``, `tv`, `huber` or `pinball`, with factors ≥ 0. See :doc:`/costs`.
     subject_to : constraint or list of constraints, optional
         ``lhs == rhs`` holds to rounding. ``lhs >= rhs`` and ``lhs <= rhs`` hold entry by entry.
-        ``lhs >> rhs`` makes the difference Hermitian and positive semidefinite. See
-        :doc:`/constraints`.
+        ``lhs >> rhs`` makes the difference Hermitian and positive semidefinite. A norm may
+        have a bound, as in ``np.linalg.norm(E) <= c``. See :doc:`/constraints`.
     penalty : expression or list of expressions, optional
         What ``damp`` and ``radius`` measure, in place of the distance from ``near``. For a smooth
         x, pass ``np.diff(x, 2)``. It needs one of those two. See :doc:`/damping`.
@@ -112,8 +116,11 @@ def solve(
     array([0.7, 0.3, 0. ])
     """
     keywords = dict(locals())
-    del keywords["equations"], keywords["subject_to"], keywords["penalty"]
+    del keywords["equations"], keywords["subject_to"], keywords["penalty"], keywords["cost"]
     workspace, began = Workspace(), time.monotonic()
     return solve_stated(
-        stated(equations, subject_to, penalty, workspace=workspace), keywords, workspace, began
+        stated(equations, subject_to, penalty, cost, workspace=workspace),
+        keywords,
+        workspace,
+        began,
     )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from .._arrays import DType, is_deferred, kind_of, refuse_parameter
 from ..operators.base import Operator, promote, typed
 from ..solvers.workspace import Workspace
+from .costs import as_cost
 from .expression import Expression
 from .joining import assemble, ordered
 from .relations import Equation, Relation
@@ -20,7 +21,7 @@ class Stated(NamedTuple):
     """Equations and constraints that have been checked."""
 
     equations: Sequence[Equation]
-    #: The constraints that have entries, and the empty ones.
+    #: The constraints that have entries and then the terms of the cost, and the empty constraints.
     relations: Sequence[Relation]
     empty: Sequence[Relation]
     #: Each expression of the penalty, as an equation with zero on the right.
@@ -30,13 +31,19 @@ class Stated(NamedTuple):
     dtype: DType
 
 
-def stated(equations: Any, subject_to: Any, penalty: Any, *, workspace: Workspace) -> Stated:
+def stated(
+    equations: Any, subject_to: Any, penalty: Any, cost: Any, *, workspace: Workspace
+) -> Stated:
     """Check the equations, and find their unknowns, operator and dtype, unless those are cached."""
     hint = "Write solve(equations, subject_to=[{}])"
+    terms = [] if cost is None else as_cost(cost, "cost")._terms
+    if terms and (equations is None or (isinstance(equations, list | tuple) and not equations)):
+        equations = 0 * terms[0].difference.unknowns[0].sum() == 0
     equations = _listed(equations, "equations", Equation, "lhs == rhs with an Unknown in it", hint)
     expected = "a constraint with an Unknown in it, such as X >= 0, X >> 0 or X.sum() == 1"
     given = [] if subject_to is None else _listed(subject_to, "subject_to", Relation, expected)
     penalty = [] if penalty is None else _read_penalty(penalty)
+    given = [*given, *terms]
     empty = [each for each in given if not all(each.difference._stored_shape)]
     relations = [each for each in given if all(each.difference._stored_shape)]
 

@@ -24,11 +24,7 @@ _RECIPES = {
     **dict.fromkeys(("rfft", "rfft2", "rfftn"), "use the complex transform, and index it"),
     "value": "after result = solve(...), its value is result[X]",
     "average": "write (weights * X).sum()",
-    **dict.fromkeys(
-        ("norm", "vector_norm", "matrix_norm"),
-        "it is not linear. To keep a term small, pass it to solve as penalty, with a weight as "
-        "damp or a bound on its norm as radius",
-    ),
+    **dict.fromkeys(("vector_norm", "matrix_norm"), "write np.linalg.norm"),
 }
 
 
@@ -78,7 +74,8 @@ def check_caller(text: str, depth: int) -> None:
         if module.startswith("numpy.ma."):
             raise TypeError(
                 f"a masked array cannot stand on the left of {text}; expected it as a whole right "
-                f"side, as in {text} == data. For the residual, index the result by that equation"
+                f"side, as in {text} == data or abs({text} - data). For the residual, index the "
+                "result by that equation"
             )
         if module.startswith("scipy.sparse.linalg.") or (is_dot and module.startswith("pylops.")):
             raise TypeError(f"this operator cannot multiply {text}; write asoperator(A) @ {text}")
@@ -86,7 +83,7 @@ def check_caller(text: str, depth: int) -> None:
 
 def text_of(operand: Any) -> str:
     """Name an operand: an expression as it was written, and an array by its shape."""
-    if hasattr(type(operand), "_mapped_by"):
+    if hasattr(type(operand), "_rule"):
         return operand._text
     if not getattr(operand, "ndim", 0) and is_scalar(operand):
         return str(operand)

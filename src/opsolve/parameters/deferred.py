@@ -16,6 +16,7 @@ import scipy.sparse
 from .. import _shapes
 from .._arrays import Array, as_numbers, frozen, is_scalar
 from .._memory import check_room, refusing
+from ..equations.costs import huber
 from ..equations.dispatch import Operand, apply_ufunc, is_linear_ufunc
 from ..equations.expression import Expression
 from ..equations.identity import Identified
@@ -65,13 +66,17 @@ def deferred(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
         return frozen(item) if type(item) is np.ndarray else item
 
     args, options = mapped(copied, (args, options))
-    given, keywords = mapped(lambda item: getattr(item, "_sample", item), (args, options))
+    given, keywords = mapped(_sample_of, (args, options))
     if isinstance(sample := function(*given, **keywords), tuple):
         calls = (partial(_one_of, function, k) for k in range(len(sample)))
         return tuple(
             Deferred(call, args, options, own) for call, own in zip(calls, sample, strict=True)
         )
     return Deferred(function, args, options, sample)
+
+
+def _sample_of(item: Any) -> Any:
+    return item._sample if isinstance(item, Deferred) else item
 
 
 def _one_of(function: Callable[..., Any], k: int, *args: Any, **options: Any) -> Any:
@@ -125,13 +130,16 @@ class Deferred(Operand):
         self._coefficients: frozenset[Parameter] = frozenset().union(
             *(each._coefficients for each in operands)
         )
-        if self._has_unknowns and function not in _ADDITIVE:
+        is_weight = function is huber or any(
+            hasattr(each, "_is_convex") for each in mapped(_sample_of, leaves(args))
+        )
+        if self._has_unknowns and function not in _ADDITIVE and not is_weight:
             constants = (each._parameters for each in operands if not each._has_unknowns)
             self._coefficients = self._coefficients.union(*constants)
 
     @property
     def _has_unknowns(self) -> bool:
-        return isinstance(self._sample, Expression | Relation)
+        return isinstance(self._sample, Operand | Relation)
 
     @property
     def _text(self) -> str:  # type: ignore[override]
@@ -173,7 +181,9 @@ class Deferred(Operand):
         return apply_ufunc(self, ufunc, method, inputs, options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        rule = self._rule(function)
+        rule = self._rule(
+            np.sum if function is np.max and hasattr(self._sample, "_is_convex") else function
+        )
         if function in (np.shape, np.ndim, np.size):
             return rule(*args, **options)
         return deferred(function, *args, **options)
@@ -192,8 +202,12 @@ class Deferred(Operand):
     def __eq__(self, other: Any) -> Any:
         return _binary(operator.eq)(self, other)
 
-    def __abs__(self) -> NoReturn:
-        raise TypeError(f"abs cannot take {self._text}; compute it first, and pass it as a value")
+    def __abs__(self) -> Deferred:
+        if not self._has_unknowns:
+            raise TypeError(
+                f"abs cannot take {self._text}; compute it first, and pass it as a value"
+            )
+        return deferred(abs, self)
 
     def __pow__(self, exponent: Any) -> Deferred:
         if not is_scalar(exponent):
@@ -223,7 +237,8 @@ class Deferred(Operand):
     H = property(lambda self: deferred(_adjoint, self))
     conj, transpose, reshape, ravel = map(_named, ("conj", "transpose", "reshape", "ravel"))
     sum, mean, diagonal, trace = map(_named, ("sum", "mean", "diagonal", "trace"))
-    cumsum = _named("cumsum")
+    cumsum, max = _named("cumsum"), _named("max")
+    _record = staticmethod(deferred)
 
     def dot(self, other: Any) -> Deferred:
         """Return ``np.dot(self, other)``."""

@@ -22,7 +22,7 @@ from .statement import Statement, check_values, is_relation
 _KEYWORDS = {
     name: given.default
     for name, given in inspect.signature(solve).parameters.items()
-    if name not in ("equations", "subject_to", "penalty")
+    if name not in ("equations", "subject_to", "penalty", "cost")
 }
 
 
@@ -38,8 +38,8 @@ class PreparedEquations:
 
     def __call__(self, values: Mapping[Parameter, Any] | None = None, **keywords: Any) -> Result:
         """Solve for these values. The keywords are those of `solve`, and override the first."""
-        if "penalty" in keywords:  # that is another problem
-            other = self._statement.with_penalty(keywords.pop("penalty"))
+        if terms := {key: keywords.pop(key) for key in ("penalty", "cost") if key in keywords}:
+            other = self._statement.with_terms(**terms)  # that is another problem
             return PreparedEquations(other, self._keywords | keywords)(values)
         values, keywords = (
             {} if values is None else values,
@@ -72,14 +72,14 @@ def _checked(keywords: dict[str, Any]) -> dict[str, Any]:
 def prepare(op: Operator, *, structure: Any = None) -> Prepared: ...
 @overload
 def prepare(
-    op: Relation | Deferred | Sequence[Relation | Deferred],
+    op: Relation | Deferred | Sequence[Relation | Deferred] = (),
     *,
     subject_to: Any = None,
     **keywords: Any,
 ) -> PreparedEquations: ...
 @overload
 def prepare(op: Any, *, structure: Any = None) -> Prepared: ...
-def prepare(op: Any, *, structure: Any = None, subject_to: Any = None, **keywords: Any) -> Any:
+def prepare(op: Any = (), *, structure: Any = None, subject_to: Any = None, **keywords: Any) -> Any:
     """State a problem once, and solve it for many values. See :doc:`/parameters`.
 
     The solver keeps its factorisations while no coefficient changes. Threads may share it, and it
@@ -114,7 +114,8 @@ def prepare(op: Any, *, structure: Any = None, subject_to: Any = None, **keyword
     [1.414, 0.0]
     """
     first = op[0] if isinstance(op, list | tuple) and op else op
-    if not (is_relation(first) or isinstance(first, Deferred)):
+    has_only_cost = isinstance(op, list | tuple) and not op and keywords.get("cost") is not None
+    if not (has_only_cost or is_relation(first) or isinstance(first, Deferred)):
         for name in [*keywords, *([] if subject_to is None else ["subject_to"])]:
             raise TypeError(
                 f"{name} was given to prepare with an operator; expected only structure. Pass it "
@@ -125,5 +126,7 @@ def prepare(op: Any, *, structure: Any = None, subject_to: Any = None, **keyword
         raise TypeError(
             "structure was given with equations; expected it in Unknown(shape, structure)"
         )
-    statement = Statement(leaves(op), subject_to, keywords.pop("penalty", None))
+    statement = Statement(
+        leaves(op), subject_to, *(keywords.pop(key, None) for key in ("penalty", "cost"))
+    )
     return PreparedEquations(statement, keywords)

@@ -40,7 +40,9 @@ class _Cached(NamedTuple):
 class Statement:
     """A problem that is checked once, on made-up values."""
 
-    def __init__(self, equations: Any, subject_to: Any, penalty: Any = None) -> None:
+    def __init__(
+        self, equations: Any, subject_to: Any, penalty: Any = None, cost: Any = None
+    ) -> None:
         self.equations, self.relations = (
             leaves([] if each is None else each) for each in (equations, subject_to)
         )
@@ -54,10 +56,10 @@ class Statement:
                 raise TypeError(
                     f"{term._text} is no equation or constraint; expected one with an Unknown in it"
                 )
-        self.penalty = None if penalty is None else leaves(penalty)
+        self.penalty, self.cost = None if penalty is None else leaves(penalty), cost
         samples = mapped(lambda each: getattr(each, "_sample", each), self._sides)
         self.unknowns = stated(*samples, workspace=Workspace()).unknowns
-        terms += [each for each in self.penalty or () if isinstance(each, Deferred)]
+        terms += [each for each in leaves([penalty, cost]) if isinstance(each, Deferred)]
         self._parameters = frozenset[Parameter]().union(*(term._parameters for term in terms))
         self._coefficients = list(frozenset().union(*(term._coefficients for term in terms)))
         #: Each call takes one of these or makes one, so that threads share none.
@@ -67,12 +69,14 @@ class Statement:
         return vars(self) | {"_idle": []}
 
     @property
-    def _sides(self) -> tuple[Any, Any, Any]:
-        return self.equations, self.relations, self.penalty
+    def _sides(self) -> tuple[Any, Any, Any, Any]:
+        return self.equations, self.relations, self.penalty, self.cost
 
-    def with_penalty(self, penalty: Any) -> Statement:
-        """Return the same equations and constraints, with another penalty."""
-        return Statement(self.equations, self.relations, penalty)
+    def with_terms(self, **given: Any) -> Statement:
+        """Return the same equations and constraints, with another penalty or another cost."""
+        return Statement(
+            self.equations, self.relations, **{"penalty": self.penalty, "cost": self.cost} | given
+        )
 
     @property
     def has_coefficients(self) -> bool:
