@@ -16,6 +16,7 @@ from . import (
     gramians,
     identities,
     manufactured,
+    terms,
 )
 from .degenerate import DEGENERATE
 from .maps import LARGE
@@ -76,6 +77,7 @@ KINDS = {
     "fit": Kind(checks.run_fit, checks.FITS),
     "identity": Kind(one_identity_away, 2, 1),
     "diagonal": Kind(partial(one_identity_away, families=diagonal.FAMILIES), 2, 0),
+    "terms": Kind(terms.run, 3, 0),
     "large": further(large, 5, 1),
     "degenerate": further(degenerate, 10, 2, public_routes),
     "gramian": further(gramian, 10, 3),
