@@ -19,6 +19,7 @@ from .operators.lowrank import LowRank
 from .parameters.deferred import Parameter
 from .parameters.prepare import prepare
 from .problems.damping import GCV, Discrepancy, LCurve
+from .solvers import matrix_methods as _matrix_methods  # noqa: F401 - it completes Operator
 from .solvers.pseudoinverse import pinv
 from .solvers.public import global_lsqr, gltr, lsqr, lstsq
 from .solvers.result import AccuracyWarning, ConvergenceWarning, Result

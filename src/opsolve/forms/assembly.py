@@ -184,7 +184,7 @@ class Assembly:
         grid: list[list[Any]] = [[None] * len(fillings) for _ in form.equations]
         for row, equation in zip(grid, form.equations, strict=True):
             for j in {term.unknown for term in equation.terms}:
-                parts = [_matrix(t, fillings[j]) for t in equation.terms if t.unknown == j]
+                parts = [term_matrix(t, fillings[j]) for t in equation.terms if t.unknown == j]
                 row[j] = added_up(parts, form.eps)
         M = grid[0][0] if len(grid) == len(fillings) == 1 else scipy.sparse.block_array(grid)
         if self.coordinates.are_real:
@@ -215,7 +215,7 @@ def _slice(form: Form, axes: list[int], slice_count: int) -> Form:
     )
 
 
-def _matrix(term: Term, filling: Any) -> Any:
+def term_matrix(term: Term, filling: Any = None) -> Any:
     """Return the matrix of one term, without forming the columns that the structure leaves out."""
     inner = sparse_product(
         term.inner, filling.conj() if term.conjugate and filling is not None else filling

@@ -96,7 +96,7 @@ class TermReader:
             outer = read(op, self)
             if len(outer) * len(pieces) > MAX_TERMS:
                 raise OpaqueError
-            pieces = [_after(p, q) for p in outer for q in pieces if _overlap(p.columns, q.rows)]
+            pieces = [_after(p, q) for p in outer for q in pieces if overlap(p.columns, q.rows)]
         return pieces
 
     def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> list[Piece]:
@@ -121,14 +121,15 @@ def _limited(pieces: list[Piece]) -> list[Piece]:
     return pieces
 
 
-def _overlap(first: range, second: range) -> range:
+def overlap(first: range, second: range) -> range:
+    """Return the positions that two spans share."""
     return range(max(first.start, second.start), min(first.stop, second.stop))
 
 
 def _after(p: Piece, q: Piece) -> Piece:
     term: Term | None = q.term
     if p.columns != q.rows:  # pass on only the entries that they share
-        shared = np.array(_overlap(p.columns, q.rows))
+        shared = np.array(overlap(p.columns, q.rows))
         into = picking(shared - p.columns.start, len(p.columns)).T
         link = (into @ picking(shared - q.rows.start, len(q.rows))).tocsr()
         term = compose(bare(len(q.rows), outer=link), q.term)

@@ -8,7 +8,7 @@ from .. import _shapes
 from .base import ALGEBRA, Operator
 from .composite import Adjoint, Product, Sum
 from .convert import asoperator, reshaped
-from .entrywise import Conjugate
+from .entrywise import Conjugate, Selection, Spreading
 from .kronecker import identity
 
 
@@ -52,6 +52,11 @@ def power(op: Operator, exponent: int) -> Operator:
     return compose(square, op) if exponent % 2 else square
 
 
+def columns(op: Operator, indices: Any) -> Operator:
+    """Return op[:, indices]."""
+    return compose(op, Spreading(Selection(op.shape[1:], (indices,))))
+
+
 class _Conjugated(Product):
     """X ↦ conj(op(conj X)), which is linear wherever ``op`` is."""
 
@@ -74,6 +79,7 @@ ALGEBRA |= {
     "add": add,
     "compose": compose,
     "power": power,
+    "columns": columns,
     "conjugated": _Conjugated,
     "Adjoint": Adjoint,
     "Sum": Sum,

@@ -33,6 +33,8 @@ _FIXED = frozenset({"shape", "dtype", "dims", "dimsd", "clinear"})
 
 #: The operations whose results are subclasses of `Operator`. The module `algebra` fills them in.
 ALGEBRA: dict[str, Callable[..., Operator]] = {}
+#: The methods that need an operator's form, or a solve. `solvers.matrix_methods` fills them in.
+MATRIX_METHODS: dict[str, Callable[..., Any]] = {}
 
 
 class Traits(NamedTuple):
@@ -266,7 +268,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     def __truediv__(self, other: Any, *args: Any, **options: Any) -> Any:
         if is_scalar(other):
             return self._scaled(1 / as_scalar(other, "the divisor"))
-        return super().__truediv__(other, *args, **options)  # in PyLops, `op / y` solves
+        return MATRIX_METHODS["divide"](self, other)  # as in PyLops, whose `div` adds options
 
     def __add__(self, other: Any) -> Any:
         return ALGEBRA["add"](self, other, 1) if isinstance(other, FOREIGN) else NotImplemented
@@ -334,18 +336,69 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         return self._backward(np.eye(m, dtype=self.dtype)).conj()
 
     def tosparse(self) -> Any:
-        """Form the matrix, as `todense` does, and compress it."""
-        return scipy.sparse.csr_matrix(self.todense())
+        """Form the matrix in compressed rows, from the factors."""
+        return self._of_matrix("tosparse")
 
-    def eigs(self, *args: Any, **options: Any) -> Any:
-        """Compute eigenvalues, as `pylops.LinearOperator.eigs` does."""
-        self._need_matrix("eigs")
-        return super().eigs(*args, **options)
+    def diagonal(self) -> Array:
+        """Return the diagonal of the matrix, from the factors.
 
-    def trace(self, *args: Any, **options: Any) -> Any:
-        """Compute the trace, as `pylops.LinearOperator.trace` does."""
+        Raises
+        ------
+        ValueError
+            If the entries show only in products, and the matrix has more than 2²⁶ of them.
+
+        Examples
+        --------
+        >>> from opsolve import Sandwich
+        >>> Sandwich([[1, 5], [5, 2]], [[1, 5], [5, 10]]).diagonal()
+        array([ 1., 10.,  2., 20.])
+        """
+        return self._of_matrix("diagonal")
+
+    def trace(
+        self,
+        neval: int | None = None,
+        method: str | None = None,
+        backend: str = "numpy",
+        **options: Any,
+    ) -> Any:
+        """Return the trace, from the factors.
+
+        ``neval``, ``method`` or an estimator's option asks for PyLops's random estimate. Where
+        `diagonal` would refuse, the value is such an estimate too, with an `AccuracyWarning`.
+        """
         self._need_matrix("trace")
-        return super().trace(*args, **options)
+        if self._rows != self._columns:
+            raise ValueError(f"trace needs a square operator, and this has shape {self.shape}")
+        if method == "explicit" or not (neval or method or options):
+            return self._of_matrix("trace")
+        if self.dtype.kind == "c" and method in (None, "hutch++"):
+            method = "hutchinson"  # PyLops's Hutch++ does not conjugate, and so has a bias
+        return super().trace(neval, method, backend, **options)
+
+    def cond(self, *args: Any, **options: Any) -> float:
+        """Return the condition number in the 2-norm. PyLops's options are not needed.
+
+        That of a Kronecker product comes from its factors. Beyond 10⁷ entries, that of any other
+        operator, or of a sparse factor, is an estimate, with an `AccuracyWarning`.
+        """
+        return self._of_matrix("cond")
+
+    def eigs(self, *args: Any, **options: Any) -> Array:
+        """Compute eigenvalues, or singular values, with the arguments of PyLops's ``eigs``.
+
+        Up to 10⁶ entries they are exact. Beyond that, or with a keyword such as ``sigma``, ARPACK
+        finds them. It may miss a repeated one, so asking for several gives an `AccuracyWarning`.
+        """
+        return self._of_matrix("eigs", *args, **options)
+
+    def apply_columns(self, cols: Any) -> Operator:
+        """Return the operator whose matrix has only these columns."""
+        return ALGEBRA["columns"](self, cols)
+
+    def _of_matrix(self, name: str, *args: Any, **options: Any) -> Any:
+        self._need_matrix(name)
+        return MATRIX_METHODS[name](self, *args, **options)
 
     def _need_matrix(self, what: str) -> None:
         if not self.clinear:
