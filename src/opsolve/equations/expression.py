@@ -547,7 +547,7 @@ class WithHoles(Operand):
         whole = E._plus(data, sign, "+" if sign > 0 else "-")
         #: The same, with zeros at the masked entries.
         self.known = whole if is_known is None else whole * np.broadcast_to(is_known, whole.shape)
-        self._text = whole._text
+        self._text, self.shape = whole._text, whole.shape
 
     def __abs__(self) -> Any:
         return VOCABULARY["abs"](self)
