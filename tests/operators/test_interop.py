@@ -119,3 +119,22 @@ def test_mixed_algebra(case, wrap, rng):
     assert_close(b @ op, b @ M)
     assert_close(scipy.sparse.csr_array(N.T) @ op, N.T @ M)
     assert_close((np.float64(2) * op).todense(), 2 * M)
+
+
+@pytest.mark.parametrize(
+    "store", [np.array, scipy.sparse.csr_array, scipy.sparse.coo_matrix, scipy.sparse.dok_array]
+)
+def test_a_matrix_is_an_operator_in_a_sum(case, store, rng):
+    op, M, b = case
+    N = random(rng, M.shape, complex)
+    S = store(N)
+    for mixed, dense in ((op + S, M + N), (S + op, M + N), (op - S, M - N), (S - op, N - M)):
+        assert (mixed.input_shape, mixed.output_shape) == (op.input_shape, op.output_shape)
+        assert_close(mixed.todense(), dense)
+        assert_close(mixed / b, np.linalg.lstsq(dense, b)[0])
+    with pytest.raises(ValueError, match="cannot add"):
+        store(N.T) - op
+    with pytest.raises(ValueError, match="expected a matrix"):
+        op + b
+    with pytest.raises(TypeError):
+        1 - op

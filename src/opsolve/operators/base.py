@@ -65,7 +65,8 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
 
     Every operator is a `pylops.LinearOperator` and a `scipy.sparse.linalg.LinearOperator` on the
     row-major flattening of its arrays, and so is every result of ``+``, ``-``, ``@``, ``**``,
-    scalar multiples, ``.H``, ``.T`` and ``.conj()``. Operators are immutable.
+    scalar multiples, ``.H``, ``.T`` and ``.conj()``. A dense or sparse matrix may stand on either
+    side of ``+`` and ``-``. Operators are immutable.
 
     A subclass calls this constructor and defines ``_apply`` and ``_apply_adjoint`` on shaped
     arrays. Neither may change its argument.
@@ -271,10 +272,13 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         return MATRIX_METHODS["divide"](self, other)  # as in PyLops, whose `div` adds options
 
     def __add__(self, other: Any) -> Any:
-        return ALGEBRA["add"](self, other, 1) if isinstance(other, FOREIGN) else NotImplemented
+        return ALGEBRA["add"](self, other, 1) if _is_summand(other) else NotImplemented
 
     def __sub__(self, other: Any) -> Any:
-        return ALGEBRA["add"](self, other, -1) if isinstance(other, FOREIGN) else NotImplemented
+        return ALGEBRA["add"](self, other, -1) if _is_summand(other) else NotImplemented
+
+    def __rsub__(self, other: Any) -> Any:
+        return (-self).__add__(other)
 
     def __radd__(self, other: Any) -> Any:
         return self if isinstance(other, int) and other == 0 else self.__add__(other)  # for sum()
@@ -513,6 +517,10 @@ def _on_columns(function: Function, X: Any, length: int) -> Array:
     if X.ndim < 2 or X.shape[-2] != length:
         raise ValueError(f"X has shape {X.shape}; expected ({length}, k)")
     return function(np.ascontiguousarray(X.mT)).mT
+
+
+def _is_summand(operand: Any) -> bool:
+    return isinstance(operand, (*FOREIGN, np.ndarray)) or scipy.sparse.issparse(operand)
 
 
 def _not_scalar(operand: Any) -> Any:
