@@ -12,7 +12,7 @@ from typing import Any, NoReturn, Self, TypeVar
 import numpy as np
 
 from .._arrays import Array, is_deferred
-from .words import check_caller, instead_of, not_linear, text_of
+from .words import AS_LINEAR_MAP, check_caller, instead_of, not_linear, text_of
 
 #: What the modules above `expression` add to it: NumPy's functions, and a few operations by name.
 #: Each module fills in its own rows when the package is imported.
@@ -78,6 +78,8 @@ class Operand:
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         """Be one object, for SciPy's sparse matrices. Others on the left of @ cannot be served."""
         check_caller(self._text, 5)
+        if dtype is not None and dtype.kind != "O":
+            raise TypeError(f"{self._text} went to a function that needs numbers; {AS_LINEAR_MAP}")
         holder = np.empty((), object)
         holder[()] = self
         return holder

@@ -70,7 +70,8 @@ class Equation(Relation):
         if self._identical is None:  # two bare unknowns may be compared, as `X in unknowns` does
             raise TypeError(
                 "an equation is neither true nor false; pass it to solve. If an unknown went into "
-                "an array, as in A.dot(X) or np.array([X, Y]), use @ or a list of equations"
+                "an array, as in A.dot(X) or np.array([X, Y]), use @ or a list of equations. "
+                "For a function of another library, write LinearMap(...).apply(X)"
             )
         return self._identical
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -13,6 +14,14 @@ from .._arrays import is_scalar
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+
+#: The libraries whose functions need numbers. SciPy's sparse matrices defer to a term.
+_NUMERICAL = re.compile(r"scipy\.(?!sparse|_lib)|skimage\.|pywt\.")
+#: What those libraries call to convert their arguments.
+_CONVERTING = "numpy.", "scipy._lib."
+AS_LINEAR_MAP = (
+    "if it is linear, write LinearMap(function, its_adjoint, X.shape, result_shape).apply(X)"
+)
 
 _RECIPES = {
     "multi_dot": "write the product with @",
@@ -32,7 +41,7 @@ def instead_of(name: str) -> str:
     """Return the end of a message about a NumPy function or method that expressions lack."""
     if name in ("roll", "repeat", "take", "squeeze", "swapaxes"):
         return f"write np.{name}(X, ...)"
-    return _RECIPES.get(name, "if it is linear, build a LinearMap and call its apply(X)")
+    return _RECIPES.get(name, AS_LINEAR_MAP)
 
 
 def with_hints(name: str, instead: Mapping[str, str]) -> Callable[[_Function], _Function]:
@@ -59,16 +68,20 @@ def no_value(text: str) -> str:
 
 
 def check_caller(text: str, depth: int) -> None:
-    """Say what to write, if a library that never defers to us is multiplying a term from the left.
+    """Say what to write, if a library that never defers to us is handed a term.
 
     That shows only in who asks the term to be an array, up to this many calls back.
     """
     frame = inspect.currentframe()
-    frame = frame and frame.f_back
+    frame, is_direct = frame and frame.f_back, True
     for _ in range(depth):
         if (frame := frame and frame.f_back) is None:
             return
         module, is_dot = frame.f_globals.get("__name__", ""), frame.f_code.co_name == "dot"
+        if is_direct and _NUMERICAL.match(module):
+            library = module.partition("._")[0]
+            raise TypeError(f"a function of {library} cannot take the term {text}; {AS_LINEAR_MAP}")
+        is_direct &= module.startswith(_CONVERTING)  # else the library has called the user back
         if is_dot and module.startswith("pandas."):
             raise TypeError(f"pandas cannot multiply {text}; write frame.to_numpy() @ {text}")
         if module.startswith("numpy.ma."):
