@@ -87,7 +87,7 @@ class Expression(Operand):
 
     ``==`` gives an equation for `solve`, and ``>=``, ``<=``, ``>>`` and ``<<`` give constraints.
     Broadcasting is stricter than NumPy's, so that a wrong shape is an error. A scalar broadcasts,
-    and so do axes of length 1 beside the full shape.
+    and so do axes of length 1 beside the full shape. Weights may also have fewer or more axes.
 
     Attributes
     ----------
@@ -296,7 +296,18 @@ class Expression(Operand):
                 f"{text} has {kind_of(other)}, for which * is the matrix product, but in an "
                 "expression * is entrywise; expected @, or an ndarray of weights"
             )
-        return self._weighted(other, text)
+        return self._with_leading_axes(np.shape(other), text)._weighted(other, text)
+
+    def _with_leading_axes(self, weights: Shape, text: str) -> Any:
+        """Repeat the entries along the further axes that weights of this shape have in front."""
+        if not 0 < len(self.shape) < len(weights):
+            return self
+        if weights == (*self.shape, 1) and len(weights) == 2 and weights[0] > 1:
+            raise ValueError(
+                f"{text} has a column beside a vector of its length; expected a vector of weights. "
+                "For all the products use np.outer"
+            )
+        return VOCABULARY[np.broadcast_to](self, weights[: -len(self.shape)] + self.shape)
 
     def _weighted(self, other: Any, text: str) -> Expression:
         is_large = scipy.sparse.issparse(other) and math.prod(other.shape) > 2**16

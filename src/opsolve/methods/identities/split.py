@@ -40,7 +40,8 @@ def by_slices(form: Form, goal: Goal) -> Rewrite | None:
     if (batch := batch_of(form)) is None:
         return None
     factors = (F for terms in batch.equations(0) for term in terms for F in term.factors)
-    if not any(isinstance(F, Dense) for F in factors):  # one sparse LU takes them all at once
+    # Without a dense matrix, one factorisation takes them all at once. A single column is none.
+    if not any(isinstance(F, Dense) and F.shape[1] > 1 for F in factors):
         return None
     return Rewrite(
         "split along the batch axis", batch.length * _OVERHEAD, partial(_slices, batch, form)
