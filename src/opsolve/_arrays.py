@@ -98,7 +98,7 @@ def as_numbers(value: Any, name: str) -> Array:
         check_room(f"{name}, as a dense array,", math.prod(value.shape) * value.dtype.itemsize)
         return np.asarray(as_coordinates(value, name, as_numbers).toarray())
     try:
-        array = np.asarray(value)
+        array = from_tensor(value) if library_of(value) else np.asarray(value)
         if array.dtype == object:  # pandas's nullable columns, fractions
             array = np.array([_plain(entry) for entry in array.flat]).reshape(array.shape)
     except ValueError as error:
@@ -238,6 +238,14 @@ def library_of(value: Any) -> str | None:
         if isinstance(value, getattr(sys.modules.get(name), kind, ())):
             return name
     return None
+
+
+def from_tensor(value: Any) -> Array:
+    """Convert a tensor, though NumPy has no bfloat16, nor PyTorch's lazy conjugate and negative."""
+    is_bfloat = "bfloat16" in str(value.dtype)
+    if library_of(value) == "jax":
+        return np.asarray(value, np.float32 if is_bfloat else None)
+    return np.asarray((value.float() if is_bfloat else value).resolve_conj().resolve_neg())
 
 
 def to_reals(v: Array, is_complex: bool) -> Array:

@@ -26,7 +26,7 @@ from ..equations.relations import Equation
 from ..equations.unknown import Unknown
 from ..krylov.space import SERIAL, norm
 from ..operators.composite import total
-from ..parameters.deferred import Deferred, Parameter
+from ..parameters.deferred import Deferred, Parameter, parameters_in
 from ..parameters.statement import Solution, Statement
 from ..problems.damping import DampingRule
 from ..problems.problem import cast
@@ -61,30 +61,31 @@ def gradients(
     statement: Statement,
     keywords: Mapping[str, Any],
     solution: Solution,
-    of_unknowns: Sequence[Array],
+    G: Array,
     wanted: Sequence[Parameter],
-) -> list[Array]:
-    """Return the gradients in the wanted parameters, given the gradients in the unknowns."""
-    g, arrays = np.concatenate(of_unknowns, None), [solution.values[p] for p in wanted]
-    scale = abs(g).max(initial=0) or 1
+) -> dict[Parameter, Array]:
+    """Return a stack of gradients in each wanted parameter, given rows that are gradients in x."""
     if not solution.result.converged:
         warn("The solve did not converge, so its gradient is NaN.", AccuracyWarning)
-    if not (solution.result.converged and math.isfinite(scale)):
-        return [np.full(v.shape, np.nan, v.dtype) for v in arrays]
+    scales = abs(G).max(axis=1, keepdims=True, initial=0)
+    is_valid = np.isfinite(scales[:, 0]) & solution.result.converged
+    found = {p: np.full((len(G), p.size), np.nan, solution.values[p].dtype) for p in wanted}
+    if not is_valid.any():
+        return found
     if math.isinf(solution.result.multiplier):
         raise ValueError("radius leaves X no room, so there is no gradient; expected a larger one")
+    scales = np.where(scales > 0, scales, 1)[is_valid]
     with np.errstate(all="ignore"):  # the pass is linear in g, so only its result can overflow
-        found = _Pass(statement, keywords, solution, frozenset(wanted)).run(g / scale)
-        return [
-            np.asarray(scale * (found[p] if v.dtype.kind == "c" else found[p].real), v.dtype)
-            for p, v in zip(wanted, arrays, strict=True)
-        ]
+        units = _Pass(statement, keywords, solution, frozenset(wanted)).run(G[is_valid] / scales)
+        for p, rows in found.items():
+            rows[is_valid] = cast(scales * units[p].reshape(len(scales), -1), rows.dtype)
+    return found
 
 
 def _paired(terms: Sequence[Any], v: Array) -> list[tuple[Any, Array]]:
-    """Pair each term with its part of a vector."""
-    places = _shapes.slices(term.size for term in terms)
-    return [(term, v[at].reshape(term.shape)) for term, at in zip(terms, places, strict=True)]
+    """Pair each term with its part of a vector, or of each in a stack."""
+    pairs = zip(terms, _shapes.slices(term.size for term in terms), strict=True)
+    return [(term, v[..., at].reshape(v.shape[:-1] + term.shape)) for term, at in pairs]
 
 
 class _Pass:
@@ -98,6 +99,7 @@ class _Pass:
         self._statement, self._keywords = statement, keywords
         self._solution, self._wanted = solution, wanted
         self._problem, self._result = solution.problem, solution.result
+        self._wants_coefficients = not wanted.isdisjoint(statement.coefficients)
         self._linearised = Linearised(solution)
         self._x = self._flat(self._result._values)
 
@@ -109,7 +111,18 @@ class _Pass:
     def _by_unknown(self, v: Array) -> dict[Unknown, Array]:
         return dict(_paired(self._problem.unknowns, v))
 
-    def run(self, g: Array) -> dict[Parameter, Array]:
+    def run(self, G: Array) -> dict[Parameter, Array]:
+        """Take all the rows at once if only L w counts, since the solve's adjoint gives that."""
+        linearised = self._linearised
+        is_linear = not self._problem.relations and self._solution.keywords["radius"] is None
+        in_equations = self._wanted.isdisjoint(parameters_in(self._keywords))
+        needs_w = self._wants_coefficients and not (linearised.is_met and linearised.is_unique)
+        if is_linear and in_equations and not needs_w:
+            return self._pulled(self._seeds(-linearised.K.adjoint(G), []), self._x, len(G))
+        rows = list(map(self._of_row, G))
+        return {p: np.array([row[p] for row in rows]) for p in self._wanted}
+
+    def _of_row(self, g: Array) -> dict[Parameter, Array]:
         result, given, linearised = self._result, self._solution.keywords, self._linearised
         multiplier, damp = result.multiplier, float(given["damp"] or 0)
         # Unless it is damping that draws x to near, x0 breaks ties in its place.
@@ -143,10 +156,10 @@ class _Pass:
             (self._keywords["radius"], np.array(of_radius * norm(penalty))),
         ]
         parts = [self._pulled(seeds, self._x)]
-        if self._statement.has_coefficients and not linearised.is_met:
+        if self._wants_coefficients and not linearised.is_met:
             y = [result._duals[each, "y"] for each in self._problem.relations]
             parts.append(self._of_products(-response.w, linearised.residual, y))
-        if self._statement.has_coefficients and null is not None:
+        if self._wants_coefficients and null is not None:
             parts.append(self._of_products(null, *linearised.combination(offset)))
         return {p: total(part[p] for part in parts) for p in self._wanted}
 
@@ -170,7 +183,7 @@ class _Pass:
                 "gradient. Add damp, which makes it unique.",
                 AccuracyWarning,
             )
-        elif self._statement.has_coefficients and (zero := linearised.unreachable()):
+        elif self._wants_coefficients and (zero := linearised.unreachable()):
             # At a constant rank, no change in L takes a null vector out of the range.
             across = self._of_products(probe, *zero)
             size = math.hypot(*map(norm, (zero[0], *zero[1])))
@@ -197,13 +210,14 @@ class _Pass:
             *statement.equations,
             *(r for r in statement.relations if getattr(r, "_sample", r).difference.size),
         ]
-        of_penalty = math.sqrt(self._result.multiplier) * of_equations[places[-1].stop :]
+        of_penalty = math.sqrt(self._result.multiplier) * of_equations[..., places[-1].stop :]
         seeds = _paired(statement.penalty or [], of_penalty)
         for term, v in zip(
-            given, [*(of_equations[at] for at in places), *of_constraints], strict=True
+            given, [*(of_equations[..., at] for at in places), *of_constraints], strict=True
         ):
             if isinstance(term, Deferred):
-                (left, right), v = term._args, v.reshape(term._sample.difference.shape)
+                left, right = term._args
+                v = v.reshape(v.shape[:-1] + term._sample.difference.shape)
                 if (is_known := getattr(term._sample, "_is_known", None)) is not None:
                     v = v * is_known
                 # An array on the left leaves the comparison to the expression on the right.
@@ -213,8 +227,10 @@ class _Pass:
                 seeds += [(left, -v if is_turned else v), (right, v if is_turned else -v)]
         return seeds
 
-    def _pulled(self, seeds: Sequence[tuple[Any, Array]], x: Array) -> dict[Parameter, Array]:
-        return pulled_back(seeds, self._solution.values, self._by_unknown(x), self._wanted)
+    def _pulled(
+        self, seeds: Sequence[tuple[Any, Array]], x: Array, *stack: int
+    ) -> dict[Parameter, Array]:
+        return pulled_back(seeds, self._solution.values, self._by_unknown(x), self._wanted, stack)
 
     def _of_products(
         self, w: Array, of_equations: Array, of_constraints: Sequence[Array]

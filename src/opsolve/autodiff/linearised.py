@@ -103,7 +103,8 @@ class Linearised:
         return ActiveEqualities(self._inputs, self._constraints, self._multiplier)
 
     @cached_property
-    def _K(self) -> Inverting:
+    def K(self) -> Inverting:
+        """The solves with the equations, any curvature and any active rows."""
         if self._problem.relations:
             return self._equalities.K
         return Inverting(self._inputs, math.sqrt(self._multiplier), self._workspace)
@@ -111,9 +112,9 @@ class Linearised:
     def response(self, g: Array) -> Response:
         """Solve for w and ν. A part of g in the null space is left out."""
         if self.is_met:
-            return Response(0 * g, self._K.adjoint(g), [])
+            return Response(0 * g, self.K.adjoint(g), [])
         if not self._problem.relations:
-            found = self._K.normal(g), list[Array]()
+            found = self.K.normal(g), list[Array]()
         elif self._projected and (by_steps := self._projected.solve(g, self._inputs.dtype)):
             found, self._is_regular = by_steps, True
         else:
@@ -123,18 +124,18 @@ class Linearised:
     @property
     def is_unique(self) -> bool:
         """Whether it is known that there is no null space."""
-        return bool(self._is_regular or self._K.is_unique)
+        return bool(self._is_regular or self.K.is_unique)
 
     def null_part(self, g: Array) -> Array | None:
         """Return the part of g that nothing but the least norm decides, unless that is zero."""
         project = self._inputs.project
         g = project(g)
-        left = g - project(self._K.L.adjoint(self._K.adjoint(g)))
+        left = g - project(self.K.L.adjoint(self.K.adjoint(g)))
         return left if norm(left) > self.noise * norm(g) else None
 
     def combination(self, v: Array) -> tuple[Array, list[Array]]:
         """Return a combination of the rows that gives v."""
-        return self.response(v)[1:] if self._problem.relations else (self._K.adjoint(v), [])
+        return self.response(v)[1:] if self._problem.relations else (self.K.adjoint(v), [])
 
     def unreachable(self) -> tuple[Array, list[Array]] | None:
         """Return a random combination of the rows that is zero, if there is one."""

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays import Array
+from .._shapes import Shape
 from ..equations.expression import Expression
 from ..equations.unknown import Unknown
 from ..parameters.deferred import Deferred, Parameter, evaluate, in_order, leaves, mapped, product
@@ -25,8 +26,12 @@ def pulled_back(
     values: Mapping[Parameter, Array],
     point: Mapping[Unknown, Array],
     wanted: frozenset[Parameter],
+    stack: Shape,
 ) -> dict[Parameter, Array]:
-    """Return the gradient of Σ Re⟨seed, term⟩ in the wanted parameters, at these unknowns."""
+    """Return the gradient of Σ Re⟨seed, term⟩ in the wanted parameters, at these unknowns.
+
+    Each seed and each gradient has the axes ``stack`` in front.
+    """
 
     def matters(item: Any) -> bool:
         return isinstance(item, Deferred) and not wanted.isdisjoint(item._parameters)
@@ -39,7 +44,7 @@ def pulled_back(
     gradients: dict[Deferred, Any] = {}
 
     def add(term: Deferred, gradient: Array) -> None:
-        own = _summed_to(gradient, term.shape)
+        own = _summed_to(gradient, stack, term.shape)
         gradients[term] = gradients[term] + own if term in gradients else own
 
     found: dict[Deferred, Any] = {}
@@ -53,11 +58,11 @@ def pulled_back(
             is_sum = term._function in (operator.add, operator.sub)  # then no value matters
             given = [] if is_sum else evaluate(arguments, values, found, at)
             for k in filter(lambda k: matters(arguments[k]), range(len(arguments))):
-                add(arguments[k], _of_argument(term, given, k, gradient))
-    return {p: gradients[p] if p in gradients else np.zeros(p.shape) for p in wanted}
+                add(arguments[k], _of_argument(term, given, k, gradient, stack))
+    return {p: gradients[p] if p in gradients else np.zeros(stack + p.shape) for p in wanted}
 
 
-def _of_argument(term: Deferred, given: list[Any], k: int, gradient: Array) -> Array:
+def _of_argument(term: Deferred, given: list[Any], k: int, gradient: Array, stack: Shape) -> Array:
     function = term._function
     if function in (operator.add, operator.sub):
         return -gradient if function is operator.sub and k else gradient
@@ -74,7 +79,8 @@ def _of_argument(term: Deferred, given: list[Any], k: int, gradient: Array) -> A
         lambda _: X if (j := next(places)) == k else given[j], (term._args, term._options)
     )
     dtype = np.result_type(gradient, given[k])
-    return function(*args, **options).operator().apply_adjoint(np.asarray(gradient, dtype))
+    flat = np.asarray(gradient, dtype).reshape(*stack, -1)
+    return function(*args, **options).operator()._backward(flat).reshape(stack + X.shape)
 
 
 def _finite_part(value: Any) -> Any:
@@ -83,11 +89,11 @@ def _finite_part(value: Any) -> Any:
     return np.where(is_infinite, 0, value) if np.any(is_infinite) else value
 
 
-def _summed_to(gradient: Array, shape: tuple[int, ...]) -> Array:
+def _summed_to(gradient: Array, stack: Shape, shape: Shape) -> Array:
     """Undo broadcasting."""
     gradient = np.asarray(gradient)
-    if gradient.shape == shape:
+    if gradient.shape == stack + shape:
         return gradient
-    gradient = gradient.sum(axis=tuple(range(gradient.ndim - len(shape))))
-    stretched = tuple(k for k, n in enumerate(shape) if n == 1)
+    gradient = gradient.sum(axis=tuple(range(len(stack), gradient.ndim - len(shape))))
+    stretched = tuple(k for k, n in enumerate(shape, len(stack)) if n == 1)
     return gradient.sum(axis=stretched, keepdims=True)

@@ -1,130 +1,88 @@
 """The adapter for JAX. Its gradient in a complex number is the conjugate of ours.
 
-Under ``jit`` and ``vmap`` the solve is a callback, through which only arrays pass. So the backward
-pass takes the last solution if that had the same values, and else solves again.
+Under ``jit`` and ``vmap`` the solve is a callback, through which only arrays pass.
 """
 
 from __future__ import annotations
 
-import dataclasses
-import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
-from ..krylov.space import norm
 from ..parameters.deferred import Parameter
-from ..parameters.statement import Solution, Statement
-from ..solvers.result import History, Result
-from . import backward
-from .results import SECOND_DERIVATIVE, with_tensors
-
-#: What a traced result has beside the unknowns.
-_FIGURES = "converged", "iterations", "residual_norm", "optimality", "multiplier", "error_estimate"
+from ..parameters.statement import Statement
+from ..solvers.result import Result
+from .call import FIGURES, Call, refuse_derivative
 
 
 def solve(
     statement: Statement, values: Mapping[Parameter, Any], keywords: dict[str, Any]
 ) -> Result:
     """Solve, with the answer in arrays that JAX can differentiate."""
-    backward.check(statement, keywords)
-    return _Call(statement, values, keywords).result()
+    call = Call.of(statement, values, keywords)
+    # A callback's thread would not see this one's setting of the precision.
+    call.held_as = {np.dtype(c): jax.dtypes.canonicalize_dtype(c) for c in "fdFD"}.get
 
+    def forward(*arrays: Any) -> Any:
+        return _called(call, call.forward, partial(_shapes_of_answer, call), arrays)
 
-class _Call:
-    def __init__(
-        self, statement: Statement, values: Mapping[Parameter, Any], keywords: Any
-    ) -> None:
-        self._statement, self._values, self._keywords = statement, values, keywords
-        self._parameters = [p for p, value in values.items() if isinstance(value, jax.Array)]
-        self._last: Solution | None = None
-        self._is_traced = False
-
-    @cached_property
-    def _dtype(self) -> Any:
-        """Return the answer's dtype. While the values are traced, made-up ones tell it."""
-        if self._last:
-            X = self._statement.unknowns[0]
-            return jax.dtypes.canonicalize_dtype(self._last.result[X].dtype)
-        values = self._values
-        made_up = {p: p._sample.astype(jnp.result_type(values[p], 1.0)) for p in self._parameters}
-        dtype = self._statement.dtype({**values, **made_up}, self._keywords)
-        return jax.dtypes.canonicalize_dtype(dtype)
-
-    def _solution(self, arrays: Any) -> Solution:
-        given, last = dict(zip(self._parameters, map(np.asarray, arrays), strict=True)), self._last
-        if not (last and all(np.array_equal(last.values[p], v) for p, v in given.items())):
-            last = self._last = self._statement.solve({**self._values, **given}, self._keywords)
-        return last
-
-    def _with_rounding(self, result: Result) -> Result:
-        """Add to the error estimate what JAX's dtype loses, which is single by default."""
-        x = np.concatenate([result[X] for X in self._statement.unknowns], None)
-        lost = norm(x.astype(self._dtype) - x) / (norm(x) or 1)
-        return dataclasses.replace(result, error_estimate=result.error_estimate + lost)
-
-    def _forward(self, arrays: Any) -> Any:
-        """Return the unknowns. Only a traced call needs the figures too."""
-        result = self._solution(arrays).result
-        answers = [np.asarray(result[X], self._dtype) for X in self._statement.unknowns]
-        if not self._is_traced:
-            return answers, None
-        result = self._with_rounding(result)
-        figures = [getattr(result, name) for name in _FIGURES]
-        return answers, np.array(figures, jnp.finfo(self._dtype).dtype)
-
-    def _backward(self, arrays: Any, of_unknowns: Any) -> Any:
-        ours = [np.asarray(g).conj() for g in of_unknowns]
-        found = backward.gradients(
-            self._statement, self._keywords, self._solution(arrays), ours, self._parameters
-        )
-        return [g.conj().astype(v.dtype, copy=False) for g, v in zip(found, arrays, strict=True)]
-
-    def _called(
-        self, function: Callable[..., Any], like: Callable[[], Any], *arguments: Any
-    ) -> Any:
-        """Call NumPy's code at once if the arguments have values, and else when they do."""
-        if not any(isinstance(each, jax.core.Tracer) for each in jax.tree.leaves(arguments)):
-            return jax.device_put(function(*arguments))
-        self._is_traced, shapes = True, like()
-        call = jax.custom_jvp(
-            lambda *given: jax.pure_callback(function, shapes, *given, vmap_method="sequential")
-        )
-        call.defjvp(_refuse)
-        return call(*arguments)
-
-    def result(self) -> Result:
-        unknowns = self._statement.unknowns
-
-        def like() -> Any:
-            figures = jax.ShapeDtypeStruct((len(_FIGURES),), jnp.finfo(self._dtype).dtype)
-            return [jax.ShapeDtypeStruct(X.shape, self._dtype) for X in unknowns], figures
-
-        def forward(arrays: Any) -> Any:
-            return self._called(self._forward, like, arrays)
-
-        def pull_back(arrays: Any, gradients: Any) -> Any:
-            shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in arrays]
-            return (self._called(self._backward, lambda: shapes, arrays, gradients[0]),)
-
-        differentiable = jax.custom_vjp(forward)
-        differentiable.defvjp(lambda arrays: (forward(arrays), arrays), pull_back)
-        given = [self._values[p] for p in self._parameters]
-        given = [v if jnp.issubdtype(v.dtype, jnp.inexact) else 1.0 * v for v in given]
-        answers, figures = differentiable(given)
-        if self._last and not self._is_traced:
-            return with_tensors(self._with_rounding(self._last.result), unknowns, answers)
-        fields: dict[str, Any] = dict(zip(_FIGURES, jax.lax.stop_gradient(figures), strict=True))
-        fields |= {"converged": fields["converged"] > 0, "status": None, "method": "traced"}
-        nothing = np.full(1, math.nan)
-        return with_tensors(
-            Result(x=None, history=History(nothing, nothing), **fields), unknowns, answers
+    def keep_values(*primals: Any) -> Any:
+        arrays = [each.value for each in primals]
+        return forward(*arrays), (
+            arrays,
+            [each.value if each.perturbed else None for each in primals],
         )
 
+    def pull_back(kept: Any, gradients: Any) -> Any:
+        arrays, wanted = kept
+        is_wanted = [v is not None for v in wanted]
+        shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in wanted if v is not None]
+        ours = [
+            np.zeros(g.shape, g.dtype) if isinstance(g, SymbolicZero) else g.conj()
+            for g in gradients[:-1]
+        ]
+        function = partial(call.pull_back, is_wanted=is_wanted)
+        found = iter(_called(call, function, lambda _: shapes, [*arrays, *ours]))
+        return tuple(next(found).conj() if wants else None for wants in is_wanted)
 
-def _refuse(*arguments: Any) -> Any:
-    raise NotImplementedError(SECOND_DERIVATIVE)
+    differentiable = jax.custom_vjp(forward)
+    differentiable.defvjp(keep_values, pull_back, symbolic_zeros=True)
+    *answers, figures = differentiable(*(_floating(values[p]) for p in call.parameters))
+    return call.result(answers, jax.lax.stop_gradient(figures))
+
+
+def _floating(value: Any) -> Any:
+    """Return an array of at least single precision, also for an integer or a Python number."""
+    return jnp.asarray(value, jnp.promote_types(jnp.result_type(value, 1.0), np.float32))
+
+
+def _shapes_of_answer(call: Call, arrays: Any) -> Any:
+    """Describe what `Call.forward` returns. While the values are traced, made-up ones tell."""
+    made_up = {p: p._sample.astype(v.dtype) for p, v in zip(call.parameters, arrays, strict=True)}
+    dtype = call.held_as(call.statement.dtype(call.constants | made_up, call.keywords))
+    figures = jax.ShapeDtypeStruct((len(FIGURES),), jnp.finfo(dtype).dtype)
+    return [*(jax.ShapeDtypeStruct(X.shape, dtype) for X in call.statement.unknowns), figures]
+
+
+def _called(
+    call: Call, function: Callable[..., Any], like: Callable[[Any], Any], arrays: Any
+) -> Any:
+    """Call NumPy's code at once if the arrays have values, and else when they do."""
+    if not any(isinstance(each, jax.core.Tracer) for each in arrays):
+        return jax.device_put(function(*map(np.asarray, arrays)))
+    call.is_traced, shapes = True, like(arrays)
+
+    def on_host(*given: Any) -> Any:
+        found = function(*map(np.asarray, given))
+        return [v.astype(each.dtype, copy=False) for v, each in zip(found, shapes, strict=True)]
+
+    callback = jax.custom_jvp(
+        partial(jax.pure_callback, on_host, shapes, vmap_method="expand_dims")
+    )
+    callback.defjvp(refuse_derivative)
+    return callback(*arrays)

@@ -56,6 +56,12 @@ def leaves(item: Any) -> list[Any]:
     return found
 
 
+def parameters_in(items: Any) -> frozenset[Parameter]:
+    """Return the parameters that some arguments hold."""
+    terms = (each for each in leaves(items) if isinstance(each, Deferred))
+    return frozenset[Parameter]().union(*(each._parameters for each in terms))
+
+
 @refusing("a term with a Parameter")
 def deferred(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """Record a call. One with several results gives a tuple."""
@@ -123,9 +129,7 @@ class Deferred(Operand):
         self._function, self._args, self._options, self._sample = function, args, options, sample
         operands = [each for each in leaves((args, options)) if isinstance(each, Deferred)]
         self._operands: Sequence[Deferred] = operands
-        self._parameters: frozenset[Parameter] = frozenset().union(
-            *(each._parameters for each in operands)
-        )
+        self._parameters = parameters_in(operands)
         #: The parameters that multiply an unknown.
         self._coefficients: frozenset[Parameter] = frozenset().union(
             *(each._coefficients for each in operands)

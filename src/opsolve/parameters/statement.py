@@ -10,13 +10,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, DType, as_numbers, frozen, has_holes, is_deferred, kind_of
+from .._arrays import Array, DType, as_numbers, frozen, has_holes, kind_of
 from ..equations.lowering import solve_stated
 from ..equations.relations import Relation
 from ..equations.stated import Stated, stated
 from ..solvers.result import Result
 from ..solvers.workspace import Workspace
-from .deferred import COMPARISONS, Deferred, Parameter, evaluate, in_order, leaves, mapped
+from .deferred import (
+    COMPARISONS,
+    Deferred,
+    Parameter,
+    evaluate,
+    in_order,
+    leaves,
+    mapped,
+    parameters_in,
+)
 
 
 class Solution(NamedTuple):
@@ -60,8 +69,9 @@ class Statement:
         samples = mapped(lambda each: getattr(each, "_sample", each), self._sides)
         self.unknowns = stated(*samples, workspace=Workspace()).unknowns
         terms += [each for each in leaves([penalty, cost]) if isinstance(each, Deferred)]
-        self._parameters = frozenset[Parameter]().union(*(term._parameters for term in terms))
-        self._coefficients = list(frozenset().union(*(term._coefficients for term in terms)))
+        self._parameters = parameters_in(terms)
+        #: The parameters that multiply an unknown.
+        self.coefficients = list(frozenset().union(*(term._coefficients for term in terms)))
         #: Each call takes one of these or makes one, so that threads share none.
         self._idle: list[_Cached] = []
 
@@ -78,16 +88,10 @@ class Statement:
             self.equations, self.relations, **{"penalty": self.penalty, "cost": self.cost} | given
         )
 
-    @property
-    def has_coefficients(self) -> bool:
-        """Whether some parameter multiplies an unknown."""
-        return bool(self._coefficients)
-
     def parameters(self, keywords: Mapping[str, Any]) -> list[Parameter]:
         """List the parameters that a call with these keywords needs."""
-        given = leaves([value for value in keywords.values() if value is not None])
-        found = self._parameters.union(*(each._parameters for each in given if is_deferred(each)))
-        return sorted(found, key=lambda p: p._birth)
+        given = [value for value in keywords.values() if value is not None]
+        return sorted(self._parameters | parameters_in(given), key=lambda p: p._birth)
 
     def dtype(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> DType:
         """Return the dtype of the answer."""
@@ -102,7 +106,7 @@ class Statement:
     def solve(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> Solution:
         """Solve for values whose keys and shapes have been checked."""
         began = time.monotonic()
-        arrays = {p: self._array(p, value) for p, value in values.items()}
+        arrays = {p: self.array(p, value) for p, value in values.items()}
         found: dict[Deferred, Any] = {}
         sides, keywords = evaluate((self._sides, keywords), arrays, found)
         with self._cached_workspace(arrays) as workspace:
@@ -114,7 +118,7 @@ class Statement:
                 result._duals[given] = result._duals[relation]
         return Solution(result, problem, keywords, arrays, workspace)
 
-    def _array(self, parameter: Parameter, value: Any) -> Array:
+    def array(self, parameter: Parameter, value: Any) -> Array:
         """Check a value. Only a bound may be infinite."""
         if has_holes(value):
             raise TypeError(
@@ -141,7 +145,7 @@ class Statement:
     def _cached_workspace(self, arrays: Mapping[Parameter, Array]) -> Iterator[Workspace]:
         """Lend the factorisations, if no coefficient has changed."""
         coefficients, dtypes = (
-            [arrays[p] for p in self._coefficients],
+            [arrays[p] for p in self.coefficients],
             [v.dtype for v in arrays.values()],
         )
         cached = None

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, Function
 from ..accuracy.answer import Answer
+from ..inverses.base import Factorization, OfNormal
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, norm
 from ..operators.convert import reshaped
@@ -49,11 +52,11 @@ class Inverting:
         inputs = replace(self._inputs, rhs=cast(b, self._inputs.rhs.dtype))
         return Problem(inputs, self._options, self._workspace.known_scales)
 
-    def factorize(self) -> None:
+    def factorize(self) -> OfNormal | None:
         """Build an exact inverse if a loop would repay it, so that no solve takes steps."""
         with np.errstate(all="ignore"):
             plan = Planner(self._problem(self._inputs.rhs), self._workspace, Budget(SERIAL))
-            next(plan.inverses(), None)
+            return next(plan.inverses(), None)
 
     def solve(self, b: Array) -> Array:
         """Return the answer for this right side, and warn as any solve does."""
@@ -75,21 +78,37 @@ class Inverting:
         return self._sample.accuracy.unique
 
     def adjoint(self, g: Array) -> Array:
-        """Apply the adjoint of `solve`."""
+        """Apply the adjoint of `solve`, to one vector or to the rows of a matrix."""
         with np.errstate(all="ignore"):
             problem = self._problem(self._inputs.rhs)
             g = problem.restrict(cast(g, self._inputs.dtype))
-            y = self._by_regular_inverse(problem, g)
-            return cast(self._adjoint(g) if y is None else y, problem.b.dtype)
+            inverse: Any = self._workspace.last_used.get((self._inputs.columns, problem.b.dtype))
+            if g.ndim > 1 and len(g) > 1:
+                inverse = inverse or self.factorize()
+                # Most factorisations take a stack, and the others fail on its shape.
+                with contextlib.suppress(ValueError, IndexError):
+                    if (Y := self._by_regular_inverse(problem, inverse, g)) is not None:
+                        return Y
 
-    def _by_regular_inverse(self, problem: Problem, g: Array) -> Array | None:
-        """Take an L⁺ that has served before, if its y meets Lᴴ y = g to rounding."""
-        inverse = self._workspace.last_used.get((self._inputs.columns, problem.b.dtype))
-        if problem.damp or not (inverse and inverse.unique and problem.scales.is_well_scaled):
+            def one(v: Array) -> Array:
+                y = self._by_regular_inverse(problem, inverse, v)
+                return cast(self._adjoint(v) if y is None else y, problem.b.dtype)
+
+            return one(g) if g.ndim == 1 else np.array(list(map(one, g)))
+
+    def _by_regular_inverse(self, problem: Problem, inverse: Any, g: Array) -> Array | None:
+        """Take an L⁺ that is at hand, if each of its y meets Lᴴ y = g to rounding."""
+        is_regular = (
+            isinstance(inverse, Factorization) and inverse.is_pseudoinverse and inverse.unique
+        )
+        if problem.damp or not (is_regular and problem.scales.is_well_scaled):
             return None
-        y = cast(inverse.adjoint(g), problem.b.dtype)
-        noise = problem.rounding * (problem.stopping.magnitude * norm(y) + norm(g))
-        return y if norm(g - problem.L.adjoint(y)) <= noise else None
+        y = cast(inverse.adjoint(g), problem.b.dtype).reshape(*g.shape[:-1], self.height)
+        rows = (np.atleast_2d(v) for v in (y, g, g - problem.L.adjoint(y)))
+        for of_y, of_g, of_miss in zip(*(map(norm, each) for each in rows), strict=True):
+            if not of_miss <= problem.rounding * (problem.stopping.magnitude * of_y + of_g):
+                return None
+        return y
 
     @cached_property
     def _adjoint(self) -> Function:

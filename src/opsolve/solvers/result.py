@@ -138,7 +138,7 @@ class Result:
         Answer: SOLVED by direct-product, likely error ...
         """
         if self._trace is None:
-            return f"The method is {self.method}. JAX compiled this solve, so it has no record."
+            return f"The method is {self.method}. A compiled or batched solve has no record."
         return explanation(self, self._trace)
 
     def standard_errors_of(self, expression: Any) -> Any:
