@@ -128,8 +128,6 @@ def _components(ties: Sequence[Tie], size: int) -> tuple[Array, Array]:
     """Return each entry's component, and its sign there: 0 if it equals its own negative."""
     if not ties:
         return entry_numbers((size,)), np.ones(size, np.int8)
-    if len(ties) == 1 and (pairs := _pairs(ties[0], size)):
-        return pairs
     # With negative ties, node i + size stands for the negative of entry i.
     signed = any(tie.sign < 0 for tie in ties)
     edges = []
@@ -146,17 +144,6 @@ def _components(ties: Sequence[Tie], size: int) -> tuple[Array, Array]:
         return label, np.ones(size, np.int8)
     plus, minus = label[:size], label[size:]
     return np.minimum(plus, minus), np.sign(minus - plus).astype(np.int8)
-
-
-def _pairs(tie: Tie, size: int) -> tuple[Array, Array] | None:
-    """Find the components without a graph, if the tie is a reflection, such as a symmetry."""
-    if tie.first.size != size:
-        return None
-    own, image = entry_numbers((size,)), tie.second.ravel()
-    if not (np.array_equal(tie.first.ravel(), own) and np.array_equal(image[image], own)):
-        return None
-    sign = np.sign(image - own).astype(np.int8) if tie.sign < 0 else np.ones(size, np.int8)
-    return np.minimum(own, image), sign
 
 
 def _gather(pins: Sequence[Pin], dtype: DType, part: str) -> tuple[Array, Array, Array]:
