@@ -120,14 +120,12 @@ class SparseExpression(Expression):
             check_room(f"the dense value of {text}", 24 * math.prod(shape))
         total: Any = 0
         for span, _, term in pieces:
-            rows, columns, values = columns_of(term, self._positions)
-            at, rows = np.zeros(0), rows + span.start
+            M = columns_of(term, self._positions)
+            at, rows = np.zeros(0), M.row + np.int64(span.start)
             if not is_dense:
                 at, rows = np.unique(rows, return_inverse=True)
-            stored = shape if is_dense else at.shape
-            matrix = scipy.sparse.csr_array(
-                (values, (rows, columns)), (math.prod(stored), len(self._positions))
-            )
+            stored, width = shape if is_dense else at.shape, M.shape[1]
+            matrix = scipy.sparse.csr_array((M.data, (rows, M.col)), (math.prod(stored), width))
             entries = self._entries.conj() if term.conjugate else self._entries
             image = entries._through(
                 Compressed(matrix, None if op._traits.weak else op.dtype), text, stored

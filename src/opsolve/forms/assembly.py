@@ -129,18 +129,14 @@ class Assembly:
 
     def each_slice(self, function: Function, source: int, target: int) -> Function:
         """Extend a function of one slice's b (side 0) or z (side 1), which must take stacks."""
-        if not (axes := self._axes):
-            return function
-        targets = self._shapes[target]
-        slim = tuple(tuple(np.delete(shape, axes).tolist()) for shape in targets)
-        batch = [targets[0][axis] for axis in axes]
 
         def extended(v: Array) -> Array:
-            stack = function(self.slices(v, source)).reshape(*batch, -1)
-            results = _shapes.unflatten(stack, slim)
-            return np.concatenate([np.moveaxis(V, range(len(axes)), axes).ravel() for V in results])
+            stack = function(self.slices(v, source))
+            placed = np.empty(stack.size, stack.dtype)
+            placed[self.slices(np.arange(stack.size), target)] = stack
+            return placed
 
-        return extended
+        return extended if self._axes else function
 
     @property
     def shape(self) -> tuple[int, int]:

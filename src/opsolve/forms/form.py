@@ -13,11 +13,12 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array, DType, epsilon
-from .._shapes import Shape
+from .._shapes import Shape, Shapes
 from ..operators.base import Operator
 from ..operators.block import Block
 from ..operators.composite import Sum
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
+from ..operators.kronecker import identity
 from ..structures.base import Outline, Structure
 from ..structures.ties import Tied
 from .read_terms import OpaqueError, Piece, pieces_of
@@ -213,15 +214,16 @@ class Form:
         sides = [each.rows for each in self.equations], [each.columns for each in self.unknowns]
         return tuple(map(_joined, sides, self.lengths))
 
-    def expand(self, z: Array) -> Array:
-        """Return the unknowns' entries for these coordinates."""
-        pairs = zip(self.unknowns, self.split_columns(z), strict=True)
-        return np.concatenate([variable.expand(coordinates) for variable, coordinates in pairs])
+    @property
+    def _entry_shapes(self) -> Shapes:
+        shapes = tuple(each.shape for each in self.unknowns)
+        return shapes if shapes[1:] else shapes[0]
 
-    def restrict(self, x: Array) -> Array:
-        """Apply the adjoint of `expand`."""
-        pairs = zip(self.unknowns, self._entries(x), strict=True)
-        return np.concatenate([variable.restrict(entries) for variable, entries in pairs])
+    @cached_property
+    def basis(self) -> Operator:
+        """The map from the coordinates to the entries, one unknown after another."""
+        bases = {(j, j): X.basis or identity(X.shape) for j, X in enumerate(self.unknowns)}
+        return Block(bases, self.shape[1:], self._entry_shapes)
 
     @cached_property
     def operator(self) -> Operator:
@@ -234,8 +236,7 @@ class Form:
             at: Sum([(1, op) for op in own], own[0].input_shape, own[0].output_shape)
             for at, own in cells.items()
         }
-        shapes = tuple(each.shape for each in self.unknowns)
-        return Block(sums, shapes if shapes[1:] else shapes[0], self.shape[:1])
+        return Block(sums, self._entry_shapes, self.shape[:1])
 
     def apply(self, x: Array) -> Array:
         """Apply `operator`."""
@@ -267,9 +268,6 @@ class Form:
         is_plain = all(t._replace(conjugate=False).is_plain for t in self.terms)
         are_alike = is_plain and all(len(each) == 1 for each in found.values())
         return tuple(min(found[k]) for k in sorted(found)) if are_alike else ()
-
-    def _entries(self, x: Array) -> list[Array]:
-        return [x[at] for at in _shapes.slices(variable.size for variable in self.unknowns)]
 
     def without_structure(self) -> Form:
         """Free the entries of the only unknown."""

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from .._arrays import Array
 from .._shapes import Shape
-from ..operators.factors import Factor, Identity, Implicit, Sparse
+from ..operators.factors import Factor, Implicit, Sparse
 from .factor_pool import Pool, added, stacked
 from .form import Form, Positions, TermSum, Variable, as_array
 from .terms import Term
@@ -31,40 +31,38 @@ def _with(term: Term, axis: int, F: Factor, pool: Pool) -> Term:
 
 def collect(equation: TermSum, pool: Pool) -> TermSum:
     """Add up the terms that differ on one axis only: A X + B X = (A + B) X."""
-    terms = list(equation.terms)
-    if len(terms) == 1:
+    if len(equation.terms) == 1:
         return equation
-    terms = _share_shifts(terms)
+    terms, shares = _share_shift(list(equation.terms))
     for axis in range(max(len(term.factors) for term in terms)):
         groups: dict[Hashable, list[Term]] = defaultdict(list)
-        for k, term in enumerate(terms):
-            is_stored = axis < len(term.factors) and not isinstance(term.factors[axis], Implicit)
-            groups[(term.unknown, _frame(term, axis)) if is_stored else k].append(term)
+        for k, term in enumerate(terms + shares.get(axis, [])):
+            groups[_likeness(term, axis) or k].append(term)
         terms = [_sum(group, axis, pool) for group in groups.values()]
     return equation._replace(terms=tuple(terms))
 
 
-def _share_shifts(terms: list[Term]) -> list[Term]:
-    """Write A X + X B + c X as (A + c/2) X + X (B + c/2), which keeps Lyapunov's form."""
+def _is_stored(term: Term, axis: int) -> bool:
+    return axis < len(term.factors) and not isinstance(term.factors[axis], Implicit)
+
+
+def _likeness(term: Term, axis: int) -> Hashable:
+    """Return what terms share if their factors on this axis can be added, or else None."""
+    return (term.unknown, _frame(term, axis)) if _is_stored(term, axis) else None
+
+
+def _share_shift(terms: list[Term]) -> tuple[list[Term], dict[int, list[Term]]]:
+    """Take out a lone c X, and return the other terms and each axis's share of it.
+
+    So A X + X B + c X becomes (A + c/2) X + X (B + c/2), which keeps Lyapunov's form.
+    """
     shifts = [term for term in terms if term.is_bare and term.is_plain]
-    rest = [term for term in terms if not (term.is_bare and term.is_plain)]
     if len(shifts) != 1:
-        return terms
-    shift, hosts = shifts[0], {}
-    for k, term in enumerate(rest):
-        active = [axis for axis, F in enumerate(term.factors) if not isinstance(F, Identity)]
-        is_alike = (term.unknown, term.dims, term.dimsd) == (shift.unknown, shift.dims, shift.dims)
-        if term.is_plain and is_alike and len(active) == 1:
-            hosts[active[0]] = k
-    if len(hosts) < 2 or any(isinstance(rest[k].factors[a], Implicit) for a, k in hosts.items()):
-        return terms
-    for axis, k in hosts.items():
-        addends = (
-            (rest[k].scale, rest[k].factors[axis]),
-            (shift.scale / len(hosts), shift.factors[axis]),
-        )
-        rest[k] = rest[k].with_factor(axis, added(addends))._replace(scale=1)
-    return rest
+        return terms, {}
+    shift, rest = shifts[0], [term for term in terms if term is not shifts[0]]
+    axes = [k for k in shift.order if _likeness(shift, k) in {_likeness(t, k) for t in rest}]
+    shares = {k: [shift._replace(scale=shift.scale / len(axes))] for k in axes}
+    return rest if shares else terms, shares
 
 
 def _sum(group: Sequence[Term], axis: int, pool: Pool) -> Term:
@@ -75,8 +73,7 @@ def _sum(group: Sequence[Term], axis: int, pool: Pool) -> Term:
 
 def _joinable(terms: Sequence[Term], axis: int) -> bool:
     return len({len(term.factors) for term in terms}) == 1 and all(
-        term.is_plain and axis < len(term.factors) and not isinstance(term.factors[axis], Implicit)
-        for term in terms
+        term.is_plain and _is_stored(term, axis) for term in terms
     )
 
 
@@ -149,12 +146,8 @@ def as_one_pencil(form: Form, axis: int) -> Form | None:
     if not (form.is_free and _joinable(terms, axis) and len(terms[0].factors) == 2):
         return None
     pool, frames = form.of_factors["pool"], {t.factors[1 - axis]: t for t in terms}
-    dims = {t.unknown: t.dims for t in terms}
-    dimsd = [e.terms[0].dimsd for e in form.equations]
-    is_aligned = all(t.dims == dims[t.unknown] for t in terms) and all(
-        t.dimsd == shape for e, shape in zip(form.equations, dimsd, strict=True) for t in e.terms
-    )
-    if not (is_aligned and len(frames) == 2 and len({F.shape for F in frames}) == 1):
+    dimsd, dims = form.shapes(0), form.shapes(1)
+    if not (dims and dimsd and len(frames) == 2 and len({F.shape for F in frames}) == 1):
         return None
 
     def block(equation: TermSum, j: int, frame: Factor) -> tuple[complex, Factor]:
@@ -163,12 +156,12 @@ def as_one_pencil(form: Form, axis: int) -> Form | None:
         return 1, added([(t.scale, t.factors[axis]) for t in own]) if own else Sparse(zeros)
 
     def joined(frame: Factor) -> Term:
-        grid = ([block(e, j, frame) for j in sorted(dims)] for e in form.equations)
+        grid = ([block(e, j, frame) for j in range(len(dims))] for e in form.equations)
         F = stacked([(1, stacked(row, 1)) for row in grid], 0)
         return _with(frames[frame], axis, F, pool)._replace(unknown=0)
 
-    pencil, shapes = tuple(map(joined, frames)), [dims[j] for j in sorted(dims)]
+    pencil = tuple(map(joined, frames))
     rows = _side_by_side([equation.rows for equation in form.equations], dimsd, axis)
-    columns = _side_by_side([variable.columns for variable in form.unknowns], shapes, axis)
+    columns = _side_by_side([variable.columns for variable in form.unknowns], dims, axis)
     unknown = Variable(pencil[0].dims, columns)
     return replace(form, equations=(TermSum(pencil, rows),), unknowns=(unknown,), whole=None)

@@ -73,21 +73,13 @@ def _has_tiny_data(E: Any, small: Array, eps: float) -> bool:
 
 
 def _row_peaks(E: Any) -> Array:
-    if not scipy.sparse.issparse(E):
-        return E.max(axis=1)
-    peaks, entries = np.zeros(E.shape[0]), E.tocoo(copy=False)
-    np.maximum.at(peaks, entries.row, entries.data)
-    return peaks
+    return E.max(axis=1).toarray().ravel() if scipy.sparse.issparse(E) else E.max(axis=1)
 
 
 def added_up(parts: Sequence[Any], eps: float) -> Any:
     """Add dense or sparse matrices. An entry that cancels to a rounding error becomes zero."""
     whole = total(parts)
     if len(parts) == 1:
-        return whole
-    entries, *others = (np.abs(M.data if scipy.sparse.issparse(M) else M) for M in (whole, *parts))
-    largest = sum(each.max(initial=0) for each in others)
-    if entries.min(initial=np.inf, where=entries > 0) > NOISE * eps * largest:
         return whole
     return whole * (abs(whole) > NOISE * eps * total(map(abs, parts)))
 

@@ -21,6 +21,7 @@ from .._shapes import Shape
 from ..krylov.space import SERIAL, Map, Space
 from ..operators.base import Operator
 from ..operators.composite import times, total
+from ..operators.entrywise import Transposition
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse, compressed
 from ..operators.reading import Cell, read
 from .noise import (
@@ -89,7 +90,7 @@ def absolute(matrix: Any) -> Any:
 
 
 class Measure:
-    """The `Reader` that gives `Sizes`. With ``lift``, rows of rounding errors count as large."""
+    """The `Reader` that gives `Sizes`. With ``guards_noise``, rounding errors count as large."""
 
     def __init__(self, *, guards_noise: bool = True, is_wary: bool = False) -> None:
         """One that ``is_wary`` takes the data to have the errors of a long computation."""
@@ -186,16 +187,12 @@ class Measure:
         return of_matrix(type(M)((absolute(M.data), M.indices, M.indptr), shape=M.shape))
 
     def transpose(self, shape: Shape, axes: tuple[int, ...]) -> Sizes:
-        def side(shape: Shape, axes: Any) -> Side:
-            def sizes(x: Array | None) -> Array:
-                if x is None:
-                    return np.ones(math.prod(shape))
-                X = x.reshape(math.prod(x.shape[:-1]), *shape)
-                return X.transpose(0, *(1 + axis for axis in axes)).reshape(x.shape)
+        op = Transposition(shape, axes)
 
-            return sizes
+        def side(product: Function) -> Side:
+            return lambda x: np.ones(op.shape[0]) if x is None else product(x)
 
-        return Sizes(side(shape, axes), side(tuple(shape[k] for k in axes), np.argsort(axes)))
+        return Sizes(side(op._forward), side(op._backward))
 
     def conjugate(self, size: int) -> Sizes:
         return self.transpose((size,), (0,))
@@ -223,11 +220,7 @@ class Measure:
         )
 
     def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> Sizes:
-        return self.arranged([(rows, columns, self(op)) for rows, columns, op in cells], shape)
-
-    @staticmethod
-    def arranged(measured: Sequence[tuple[Any, Any, Sizes]], shape: tuple[int, int]) -> Sizes:
-        """Return the sizes of a block matrix, given each block's rows, columns and sizes."""
+        measured = [(rows, columns, self(op)) for rows, columns, op in cells]
 
         def side(pieces: Sequence[tuple[Any, Any, Side]], length: int) -> Side:
             def sizes(x: Array | None) -> Array:

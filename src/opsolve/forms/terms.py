@@ -207,27 +207,12 @@ def kron_columns(factors: list[Any], columns: tuple[Array, ...]) -> Any:
     return scipy.sparse.csc_array((values, rows, pointers), shape=(height, count))
 
 
-def columns_of(term: Term, positions: Array) -> tuple[Array, Array, Array]:
-    """Return the rows, the column numbers and the values in some columns of a term's matrix.
+def columns_of(term: Term, positions: Array) -> Any:
+    """Return some columns of a term's matrix, which may be too high for compressed rows.
 
-    The term has no `inner`, and any conjugation is left out. The matrix may be too high to store.
+    The term has no `inner`, and any conjugation is left out.
     """
-    rows, columns, values = positions, np.arange(len(positions)), np.ones(len(positions))
-    if not term.is_bare:
-        factors = [F.sparse() for F in term.factors]
-        M = kron_columns(factors, np.unravel_index(positions, term.dims))
-        rows, columns, values = M.indices, np.repeat(columns, np.diff(M.indptr)), M.data
-    if term.axes:
-        indices = np.unravel_index(rows, term.dimsd)
-        rows = np.ravel_multi_index(
-            [indices[k] for k in term.axes], [term.dimsd[k] for k in term.axes]
-        )
-    if term.outer is not None:
-        M = (
-            term.outer[:, rows]
-            @ scipy.sparse.csr_array(
-                (values, (np.arange(len(rows)), columns)), (len(rows), len(positions))
-            )
-        ).tocoo()
-        rows, columns, values = M.row, M.col, M.data
-    return rows.astype(np.int64, copy=False), columns, term.scale * values
+    places = np.unravel_index(positions, term.dims)
+    factors = [term.factors[k].sparse() for k in term.order]
+    M = kron_columns(factors, tuple(places[k] for k in term.order))
+    return term.scale * sparse_product(term.outer, M).tocoo()

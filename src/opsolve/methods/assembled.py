@@ -85,7 +85,7 @@ def _row_sizes(assembly: Assembly, y: Array | None) -> Array:
     """Return the rows' sizes before the terms cancel each other."""
     form, coordinates = assembly.form, assembly.coordinates
     if y is not None:
-        y = abs(form.expand(abs(coordinates.back(y))))
+        y = abs(form.basis._forward(abs(coordinates.back(y))))
     return np.tile(form.sizes.rows(y), 2 if coordinates.are_real else 1)
 
 

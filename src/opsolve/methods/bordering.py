@@ -70,7 +70,9 @@ def _bordered(main: Form, extra: Form, base: Inverse) -> Inverse | None:
 def _rows(extra: Form, over_reals: bool) -> Array:
     """Return the columns of Cᴴ as rows. Under real inner products, complex ones come twice."""
     units = [p * unit for unit in np.eye(extra.shape[0]) for p in ((1, 1j) if over_reals else (1,))]
-    return np.array([extra.scatter(extra.restrict(extra.operator._backward(u)), 1) for u in units])
+    return np.array(
+        [extra.scatter(extra.basis._backward(extra.operator._backward(u)), 1) for u in units]
+    )
 
 
 def _folded(
@@ -81,7 +83,7 @@ def _folded(
     With U along Cᴴ that is regular for a steady state with its sum, whose L is singular. A solution
     of both meets it, so an inverse that is near L's preconditions GMRES.
     """
-    U = np.array([main.scatter(main.expand(main.gather(row, 1)), 0) for row in rows])
+    U = np.array([main.scatter(main.basis._forward(main.gather(row, 1)), 0) for row in rows])
     for u, row in zip(U, rows, strict=True):  # the preconditioned update has about the size 1
         u /= norm(base.solve(u)) * norm(row) or 1
 

@@ -107,7 +107,7 @@ class _Rotation(NamedTuple):
 
     def gather(self, v: Array, side: int) -> Array:
         v, shapes = self.form.gather(v, side), self.form.shapes(side)
-        arrays = _shapes.unflatten(self.form.expand(v) if side else v, shapes)
+        arrays = _shapes.unflatten(self.form.basis._forward(v) if side else v, shapes)
         rotated = [
             H.H.run(V.ravel()).reshape(V.shape)
             for H, V in zip(self.rotations[side], arrays, strict=True)
@@ -128,7 +128,7 @@ class _Rotation(NamedTuple):
         v = np.concatenate(
             [H.run(V.ravel()) for H, V in zip(self.rotations[side], arrays, strict=True)]
         )
-        return self.form.scatter(self.form.restrict(v) if side else v, side)
+        return self.form.scatter(self.form.basis._backward(v) if side else v, side)
 
 
 def _compress(form: Form, thin: Sequence[Sequence[Factor]]) -> Rewritten | None:
