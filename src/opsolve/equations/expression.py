@@ -173,9 +173,13 @@ class Expression(Operand):
 
     def _value(self, values: Mapping[Unknown, Any]) -> Any:
         """Return its value, for these values of the unknowns."""
-        self._check_known(values)
-        images = (L.apply(X._store(values[X], "x")[0]) for X, L in self._linear.items())
+        images = (L.apply(X._stored_among(values)) for X, L in self._linear.items())
         return self._present(sum(images, self._constant))
+
+    def _stored_among(self, values: Mapping[Any, Any]) -> Array:
+        """Return the stored entries of an unknown, from the values of all."""
+        self._check_known(values)
+        return self._store(values[self], "x")[0]
 
     def _operator_on(self, values: Mapping[Any, Any]) -> Operator:
         """Return its linear part, on all the unknowns that have these values."""
@@ -448,7 +452,7 @@ class Expression(Operand):
         if (
             len(self.shape) == 2
             and (offset, axis1, axis2) == (0, 0, 1)
-            and self.shape == self._stored_shape
+            and type(self._as_stored()) is Expression
         ):
             return self._through(trace(self.shape), text, ())  # a list may hold thousands of these
         return self.diagonal(offset, axis1, axis2).sum(-1)._named(text)

@@ -5,12 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from .._arrays import is_scalar
+import numpy as np
+
+from .._arrays import Array, is_scalar
+from .._memory import check_room
 from .._shapes import Shape
 from ..forms.read_terms import OpaqueError, pieces_of
 from ..forms.terms import Term
 from ..lowrank.equation import image, refuse
 from ..operators.base import Operator
+from ..operators.composite import grouped
+from ..operators.convert import reshaped
+from ..operators.kronecker import identity
 from ..operators.lowrank import LowRank
 from .expression import Constant, Expression
 from .words import index_text
@@ -20,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class FactoredExpression(Expression):
-    """An expression of low rank. It allows only products, sums and transposes."""
+    """An expression of low rank. An equation may have only products, sums and transposes."""
 
     def _like(
         self, linear: Mapping[Unknown, Operator], constant: Constant, text: str
@@ -35,9 +41,14 @@ class FactoredExpression(Expression):
         self._check_known(values)
         images = (image(_terms(L, self._text), values[X]) for X, L in self._linear.items())
         value: Any = sum(images, self._constant if isinstance(self._constant, LowRank) else 0)
-        return value if value.shape == self.shape else value.toarray().reshape(self.shape)
+        if value.shape != self.shape:
+            return value.toarray().reshape(self.shape)
+        is_smaller = all(max(self.shape) < max(X.shape) for X in self._linear)
+        return _Projection(value.U, value.V) if is_smaller else value
 
     def _through(self, op: Operator, text: str, shape: Shape | None = None) -> Expression:
+        if len(self.shape) == 1:
+            return self[...]._through(op, text, shape)
         terms, mapped = _terms(op, text), self._bare()._through(op, text, shape)
         constant = image(terms, self._constant) if isinstance(self._constant, LowRank) else 0
         return FactoredExpression(mapped._linear, constant, mapped.shape, text)
@@ -68,8 +79,11 @@ class FactoredExpression(Expression):
     def _weighted(self, other: Any, text: str) -> NoReturn:
         self._refuse(text)
 
-    def __getitem__(self, index: Any) -> NoReturn:
-        self._refuse(f"{self._text}[{index_text(index)}]")
+    def __getitem__(self, index: Any) -> Expression:
+        entries: Any = _Entries(self, index)
+        shape = entries.places[0].shape
+        linear = {entries: reshaped(identity(shape or (1,)), shape, shape)}
+        return Expression(linear, 0, shape, f"{grouped(self._text)}[{index_text(index)}]")
 
     def _bounded(self, other: Any, symbol: str) -> NoReturn:
         refuse(f"{self._text} is in a constraint", "an equation")
@@ -79,6 +93,44 @@ class FactoredExpression(Expression):
 
     def _refuse(self, text: str) -> NoReturn:
         refuse(f"{text} works on single entries", "products with @, sums and transposes")
+
+
+class _Projection(LowRank):
+    """The value of C @ X @ D, where that is smaller than X. NumPy takes it for an array.
+
+    No other `LowRank` may pass for one, since SciPy would form it in ``sparse @ X``.
+    """
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.asarray(self.toarray(), dtype)
+
+
+class _Entries:
+    """Some entries of an expression of low rank. They stand in a dense expression as its unknown.
+
+    So the whole vocabulary applies to them in ``result[...]``, but no equation may hold them.
+    """
+
+    _identity_map = None
+
+    def __init__(self, source: FactoredExpression, index: Any) -> None:
+        self._source, grids = source, np.indices(source.shape, sparse=True)
+        #: For each axis of the source, where the entries lie along it.
+        self.places = [np.broadcast_to(grid, source.shape)[index] for grid in grids]
+
+    def _stored_among(self, values: Mapping[Unknown, Any]) -> Array:
+        value = self._source._value(values)
+        if not isinstance(value, LowRank):
+            return value[tuple(self.places)]
+        rows, columns = self.places
+        check_room("a block of entries", 3 * rows.size * value.dtype.itemsize)
+        products = (u[rows] * v[columns] for u, v in zip(value.U.T, value.V, strict=True))
+        return sum(products, np.zeros(rows.shape, value.dtype))
+
+    @property
+    def _birth(self) -> NoReturn:
+        """Refuse to be put in order, as the unknowns of a solve or of an operator are."""
+        self._source._refuse(f"An index on {self._source._text}")
 
 
 def _terms(op: Operator, text: str) -> list[Term]:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from .. import _shapes
 from .base import ALGEBRA, Operator
 from .composite import Adjoint, Product, Sum
 from .convert import asoperator, reshaped
 from .entrywise import Conjugate, Selection, Spreading
 from .kronecker import identity
+from .lowrank import LowRank, of_factors, thin_product
 
 
 def add(left: Operator, right: Any, sign: float) -> Operator:
@@ -19,6 +22,9 @@ def add(left: Operator, right: Any, sign: float) -> Operator:
     dimsd = _shapes.common(left.output_shape, right.output_shape)
     if dims is None or dimsd is None:
         raise ValueError(f"cannot add {left!r} and {right!r}; expected the same shapes")
+    if isinstance(left, LowRank) and isinstance(right, LowRank):
+        U, V = np.hstack([left.U, right.U]), np.vstack([left.V, sign * right.V])
+        return of_factors(U, V, dims, dimsd)
     return Sum([(1, left), (sign, right)], dims, dimsd)
 
 
@@ -31,6 +37,8 @@ def compose(left: Any, right: Any) -> Operator:
             f"cannot compose {left!r} with {right!r}: the right one gives {right.output_shape}; "
             f"expected {left.input_shape}"
         )
+    if thin := thin_product(left, right):
+        return thin
     outer, inner = _operands(left), _operands(right)
     merged = outer[-1]._merged(inner[0])
     operands = outer + inner if merged is None else (*outer[:-1], merged, *inner[1:])

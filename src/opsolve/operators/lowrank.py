@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, Self
 
 import numpy as np
 
 from .._arrays import Array, as_finite, epsilon, frozen
 from .._memory import check_room
+from .._shapes import Shapes
 from .base import Flat, Operator
 
 
@@ -15,7 +17,10 @@ class LowRank(Flat):
     """The matrix ``U @ V``, which is never formed unless you ask.
 
     It is the constant and the answer of an equation whose `Unknown` has ``storage="lowrank"``.
-    Beside a dense unknown it is multiplied out. Sums, multiples and transposes stay `LowRank`.
+    Beside a dense unknown it is multiplied out.
+
+    Sums, multiples, transposes and products with an `Operator` stay `LowRank`, and the ranks of a
+    sum add up. A product with a bare matrix, dense or sparse, is an array.
 
     Parameters
     ----------
@@ -31,11 +36,13 @@ class LowRank(Flat):
     Examples
     --------
     >>> import numpy as np
-    >>> from opsolve import LowRank
+    >>> from opsolve import LowRank, asoperator
     >>> B = np.array([[1.0], [2.0]])
     >>> (-LowRank(B, B.T)).toarray()
     array([[-1., -2.],
            [-2., -4.]])
+    >>> asoperator(np.ones((3, 2))) @ LowRank(B, B.T)
+    <LowRank of shape (3, 2) and rank 1, float64>
     """
 
     def __init__(self, U: Any, V: Any) -> None:
@@ -45,8 +52,24 @@ class LowRank(Flat):
                 f"U and V have the shapes {left.shape} and {right.shape}; expected (m, k) and "
                 "(k, n), as in LowRank(B, B.T)"
             )
-        self.U, self.V, self.rank = frozen(left), frozen(right), len(right)
-        super().__init__(right.shape[1:], left.shape[:1], np.result_type(left, right))
+        self._hold(frozen(left), frozen(right), right.shape[1:], left.shape[:1])
+
+    def _hold(self, U: Array, V: Array, dims: Shapes, dimsd: Shapes) -> Self:
+        self.U, self.V, self.rank = U, V, len(V)
+        U.flags.writeable = V.flags.writeable = False
+        super().__init__(dims, dimsd, np.result_type(U, V))
+        return self
+
+    def diagonal(self) -> Array:
+        """Return the diagonal, from the factors."""
+        length = min(self.shape)
+        return np.einsum("ik,ki->i", self.U[:length], self.V[:, :length])
+
+    def trace(self, *args: Any, **options: Any) -> Any:
+        """Return the sum of the diagonal. An argument of PyLops's asks for its estimate."""
+        if args or options or self._rows != self._columns:
+            return super().trace(*args, **options)
+        return self.diagonal().sum()
 
     def toarray(self) -> Array:
         """Form the matrix."""
@@ -98,21 +121,29 @@ class LowRank(Flat):
         return y @ self.U.conj() @ self.V.conj()
 
     def _adjoint(self) -> Operator:
-        return LowRank(self.V.conj().T, self.U.conj().T)
+        return of_factors(self.V.conj().T, self.U.conj().T, self._output_shape, self._input_shape)
 
     def _conjugate(self) -> Operator:
-        return LowRank(self.U.conj(), self.V.conj())
+        return of_factors(self.U.conj(), self.V.conj(), self._input_shape, self._output_shape)
 
     def _scaled(self, scalar: complex) -> LowRank:
-        return LowRank(self.U, scalar * self.V)
-
-    def __add__(self, other: Any) -> Any:
-        if isinstance(other, LowRank) and other.shape == self.shape:
-            return LowRank(np.hstack([self.U, other.U]), np.vstack([self.V, other.V]))
-        return super().__add__(other)
-
-    def __sub__(self, other: Any) -> Any:
-        return self + other._scaled(-1) if isinstance(other, LowRank) else super().__sub__(other)
+        return of_factors(self.U, scalar * self.V, self._input_shape, self._output_shape)
 
     def __repr__(self) -> str:
         return f"<LowRank of shape {self.shape} and rank {self.rank}, {self.dtype}>"
+
+
+def of_factors(U: Array, V: Array, dims: Shapes, dimsd: Shapes) -> LowRank:
+    """Return U @ V between arrays of these shapes. The factors are neither checked nor copied."""
+    return LowRank.__new__(LowRank)._hold(U, V, dims, dimsd)
+
+
+def thin_product(left: Operator, right: Operator) -> LowRank | None:
+    """Return left @ right with the lower rank, if one is a `LowRank` and both have matrices."""
+    ranks = [op.rank if isinstance(op, LowRank) else math.inf for op in (left, right)]
+    shapes = right.input_shape, left.output_shape
+    if isinstance(right, LowRank) and left.clinear and ranks[1] <= ranks[0]:
+        return of_factors(left.matmat(right.U), right.V, *shapes)
+    if isinstance(left, LowRank) and right.clinear:
+        return of_factors(left.U, left.V @ right, *shapes)
+    return None
