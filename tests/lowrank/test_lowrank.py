@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from catalogue import matrix_free
 from oracle import assert_close, random
 
 import opsolve as ops
@@ -153,6 +154,9 @@ A, C = tridiagonal(6, 1.0, -3, 2), LowRank(np.ones((6, 1)), np.arange(6)[None])
         lambda X: np.ones((6, 6)) * X,
         lambda X: X >= 0,
         lambda X: solve(A @ X + X.T == C),
+        lambda X: solve(
+            ops.asoperator(matrix_free(np.eye(600))) @ Unknown((600, 2), storage="lowrank") == 0
+        ),
         lambda X: solve(A @ X + X @ A + A.T @ X @ A.T == C),
         lambda X: solve([A @ X == C, X @ A == C]),
         lambda X: solve(A @ X + X @ A == C, damp=1),

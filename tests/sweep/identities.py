@@ -100,6 +100,18 @@ def small_null_space(s):
     return shapes, sides, structure
 
 
+def sparse_plus_low_rank(s):
+    """The sparse part may be singular or nearly so, and so may the sum."""
+    D, k = np.diff(np.eye(s.n), axis=0), s.integer(1, 3)
+    S = s.pick(s.sparse(s.n, s.n).toarray(), D.T @ D + s.pick(0, s.decades(-16, 0)) * np.eye(s.n))
+    S, U, V = s.given(S), s.given(s.decades(-2, 2) * s.factor(s.n, k)), s.factor(k, s.n)
+    if s.is_deficient:  # the update cancels a column
+        U, V = s.given(-S[:, :k]), s.given(np.eye(k, s.n))
+    F = ops.asoperator(scipy.sparse.csr_array(S)) + ops.LowRank(U, V)
+    formed = S + U.astype(np.promote_types(U.dtype, float)) @ V
+    return [(s.n,)], lambda x: [(formed if isinstance(x, np.ndarray) else F) @ x], FREE
+
+
 def list_of_slices(s):
     A, B = s.factor(17, 2), s.factor(17, 2)
     shapes, sides = s.pick(
@@ -118,3 +130,4 @@ FAMILIES = {
     small_null_space: ["sylvester", "assembled"],
     list_of_slices: [],
 }
+UPDATES = {sparse_plus_low_rank: ["woodbury"]}

@@ -21,11 +21,14 @@ import numpy as np
 from .._arrays import Array
 from .._memory import memory_budget
 from ..forms import costs
+from ..forms.updates import as_updated
 from ..inverses.factorize import analyse, factorize
+from ..inverses.woodbury import invert
 from ..krylov.space import SERIAL, norm
+from ..operators.base import Operator
 from ..operators.factors import Factor
 from . import shifts
-from .equation import Factored, Pencil, TwoTerms, factored_norm
+from .equation import Factored, Pencil, TwoTerms, factored_norm, sparse_part
 from .shifts import Point, Ritz, Shift
 from .truncation import compress
 
@@ -50,8 +53,9 @@ class _ShiftedPencil:
 
     def __init__(self, pencil: Pencil, residual: Array) -> None:
         self.pencil, self.residual = pencil, residual
-        self.elimination = analyse(abs(pencil[0]) + abs(pencil[1]))
-        self.capacity = _capacity(self.elimination.memory, pencil, residual)
+        first, second = map(sparse_part, pencil)
+        self.elimination = analyse(abs(first) + abs(second))
+        self.capacity = _capacity(self.elimination.memory, (first, second), residual)
         self._inverses: dict[Point, Factor | None] = {}
         self._gains: dict[Point, float] = {}
         self._is_real = all(M.dtype.kind == "f" for M in pencil)
@@ -72,7 +76,10 @@ class _ShiftedPencil:
             for old in list(self._inverses)[: max(len(self._inverses) - self.capacity + 1, 0)]:
                 del self._inverses[old]
             first, second = (_plain(c) * M for c, M in zip(point, self.pencil, strict=True))
-            found = factorize(first + second, self.elimination)
+            if isinstance(M := first + second, Operator):
+                found = invert(as_updated(M), self.elimination)
+            else:
+                found = factorize(M, self.elimination)
         self._inverses[point] = found
         return found
 
@@ -132,14 +139,15 @@ def half_planes(equation: TwoTerms) -> list[float | None]:
     sign, as a rule.
     """
 
-    def sign(first: Any, second: Any) -> float:
+    def sign(pencil: Pencil) -> float:
+        first, second = map(sparse_part, pencil)
         votes = np.sign((first.diagonal() * second.diagonal().conj()).real).sum()
         return 1.0 if votes > 0 else -1.0
 
-    left = sign(*equation.left)
+    left = sign(equation.left)
     if equation.is_mirrored:
         return [left]
-    return [left, None] if left == sign(*equation.right) else [None]
+    return [left, None] if left == sign(equation.right) else [None]
 
 
 def adi(

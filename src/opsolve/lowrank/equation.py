@@ -1,4 +1,7 @@
-"""The equation A₁ X B₁ᵀ + A₂ X B₂ᵀ = C, where the coefficients are sparse and C has low rank."""
+"""The equation A₁ X B₁ᵀ + A₂ X B₂ᵀ = C, where C has low rank.
+
+The coefficients are sparse, or sparse plus low rank.
+"""
 
 from __future__ import annotations
 
@@ -10,18 +13,22 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import EPS, Array
 from ..forms.factor_pool import Pool, are_equal
 from ..forms.form import TermSum
 from ..forms.like_terms import collect
-from ..forms.read_terms import pieces_of
+from ..forms.read_terms import OpaqueError, pieces_of
 from ..forms.terms import Term
-from ..krylov.space import norm
+from ..forms.updates import as_updated
+from ..krylov.space import SERIAL, norm
 from ..operators.base import Operator
-from ..operators.factors import Implicit
+from ..operators.factors import Factor, Implicit
+from ..operators.kronecker import kronecker
 from ..operators.lowrank import LowRank
 
-#: The two sparse coefficients on one side.
+#: Coefficients mirror each other if their products differ by at most this part.
+_MIRRORS = 8 * EPS
+#: The two coefficients on one side: sparse matrices, or operators that `as_updated` can read.
 Pencil: TypeAlias = tuple[Any, Any]
 
 
@@ -80,8 +87,6 @@ def read_terms(op: Operator, *, is_complex: bool) -> list[Term]:
     terms = list(collect(TermSum(tuple(terms), range(0)), pool).terms)
     if len(terms) > 2:
         refuse(f"The equation has {len(terms)} terms in X", _EXPECTED)
-    if any(isinstance(F, Implicit) for term in terms for F in term.factors):
-        refuse("A coefficient is an operator, so its inverse is unknown", "sparse matrices")
     return terms
 
 
@@ -91,14 +96,21 @@ _EXPECTED = "a Sylvester, Lyapunov or Stein equation, such as A @ X @ E.T + E @ 
 def pencils(terms: Sequence[Term]) -> TwoTerms:
     """Return the same operator, with Lyapunov's symmetry on view if it has that."""
     first, second = terms if len(terms) == 2 else (terms[0], terms[0]._replace(scale=0))
-    (A1, B1), (A2, B2) = ([F.sparse() for F in term.factors] for term in (first, second))
+    factors = first.factors + second.factors
+    has_operators = any(isinstance(F, Implicit) for F in factors)
+    A1, B1, A2, B2 = (kronecker([F]) if has_operators else F.sparse() for F in factors)
     s, t = first.scale, second.scale
 
     def mirrors(one: Term, other: Term) -> bool:
-        return are_equal(one.factors[0].conj(), other.factors[1])
+        F, G = one.factors[0].conj(), other.factors[1]
+        if not has_operators or F.shape != G.shape:
+            return are_equal(F, G)
+        v = SERIAL.random(F.shape[1], np.dtype(float))
+        return norm(F.right(v) - G.right(v)) <= _MIRRORS * norm(F.right(v))
 
     if mirrors(first, second) and mirrors(second, first) and s == t.conjugate():
-        A, E = s * A1, A2
+        A: Any = s * A1
+        E: Any = A2
     elif (
         mirrors(first, first)
         and mirrors(second, second)
@@ -110,6 +122,23 @@ def pencils(terms: Sequence[Term]) -> TwoTerms:
     else:
         return TwoTerms((s * A1, t * A2), (B1, B2), False)
     return TwoTerms((A, E), (E.conj(), A.conj()), True)
+
+
+def magnitude_of(F: Factor) -> float:
+    """Return the root mean square of a coefficient's singular values, before any cancellation."""
+    try:
+        S, L = as_updated(kronecker([F]))
+    except OpaqueError:
+        refuse(
+            "A coefficient is an operator, so its inverse is unknown",
+            "a matrix, or one plus a LowRank, as in asoperator(A) - LowRank(B, K)",
+        )
+    return (norm(S.data) + factored_norm(Factored(L.U, L.V.T))) / math.sqrt(F.shape[0])
+
+
+def sparse_part(M: Any) -> Any:
+    """Return a coefficient without its update of low rank."""
+    return as_updated(M)[0] if isinstance(M, Operator) else M
 
 
 def joint_triangle(blocks: Sequence[Array]) -> Array:

@@ -18,7 +18,6 @@ from ..forms.terms import Term
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, norm
 from ..krylov.step import Status, Stopping
-from ..operators.kronecker import product_magnitude
 from ..operators.lowrank import LowRank
 from ..problems.options import Options, Request, read_options
 from ..problems.problem import cast
@@ -27,7 +26,7 @@ from ..solvers.result import Result
 from ..solvers.run import spending
 from ..structures.base import Structure
 from .adi import ADIStep, adi, half_planes
-from .equation import Factored, factored_norm, pencils, read_terms, refuse
+from .equation import Factored, factored_norm, magnitude_of, pencils, read_terms, refuse
 from .truncation import compress, residual_by_rank
 
 #: The rank is bounded by this, and by the memory budget.
@@ -41,6 +40,7 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
     """Solve op(X) = rhs, which is a `LowRank`."""
     trace, options = Trace(request.began), _read_options(request)
     terms = read_terms(request.op, is_complex=dtype.kind == "c")
+    magnitude = sum(abs(t.scale) * math.prod(map(magnitude_of, t.factors)) for t in terms)
     equation, wide = pencils(terms), np.promote_types(dtype, float)
     C = Factored(request.rhs.U.astype(wide), request.rhs.V.T.astype(wide))
 
@@ -57,7 +57,6 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
         _check_structure(request.structure, dtype, is_hermitian=signs is not None)
         eps = epsilon(dtype)
         rtol = eps ** (2 / 3) if options.rtol is None else options.rtol
-        magnitude = sum(product_magnitude(term.scale, term.factors) or 0 for term in terms)
         stopping = Stopping(rtol, options.atol, eps, factored_norm(C), magnitude)
         budget.record(stopping.reference, math.nan)
         for half_plane in half_planes(equation):

@@ -20,6 +20,7 @@ from . import (
     stacked,
     sylvester,
     two_unknowns,
+    woodbury,
 )
 from .candidates import Method, in_problem_order
 from .identities import compress, real, rewriting, split
@@ -50,6 +51,7 @@ METHODS |= {
     "stacked": stacked.match,
     "normal_equations": in_problem_order(normal_equations.match),
     "assembled": in_problem_order(assembled.match),
+    "woodbury": in_problem_order(woodbury.match),
     "dominant": in_problem_order(dominant.match),
     "circulant": circulant.match,
 }

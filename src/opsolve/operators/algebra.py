@@ -12,7 +12,7 @@ from .composite import Adjoint, Product, Sum
 from .convert import asoperator, reshaped
 from .entrywise import Conjugate, Selection, Spreading
 from .kronecker import identity
-from .lowrank import LowRank, of_factors, thin_product
+from .lowrank import LowRank, of_factors
 
 
 def add(left: Operator, right: Any, sign: float) -> Operator:
@@ -37,14 +37,17 @@ def compose(left: Any, right: Any) -> Operator:
             f"cannot compose {left!r} with {right!r}: the right one gives {right.output_shape}; "
             f"expected {left.input_shape}"
         )
-    if thin := thin_product(left, right):
-        return thin
+    shapes = right.input_shape, left.output_shape
+    if isinstance(left, LowRank) and right.clinear:
+        return of_factors(left.U, left.V @ right, *shapes)
+    if isinstance(right, LowRank) and left.clinear:
+        return of_factors(left.matmat(right.U), right.V, *shapes)
     outer, inner = _operands(left), _operands(right)
     merged = outer[-1]._merged(inner[0])
     operands = outer + inner if merged is None else (*outer[:-1], merged, *inner[1:])
     if len(operands) == 1:
-        return reshaped(operands[0], right.input_shape, left.output_shape)
-    return Product(operands, right.input_shape, left.output_shape)
+        return reshaped(operands[0], *shapes)
+    return Product(operands, *shapes)
 
 
 def power(op: Operator, exponent: int) -> Operator:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -136,14 +135,3 @@ class LowRank(Flat):
 def of_factors(U: Array, V: Array, dims: Shapes, dimsd: Shapes) -> LowRank:
     """Return U @ V between arrays of these shapes. The factors are neither checked nor copied."""
     return LowRank.__new__(LowRank)._hold(U, V, dims, dimsd)
-
-
-def thin_product(left: Operator, right: Operator) -> LowRank | None:
-    """Return left @ right with the lower rank, if one is a `LowRank` and both have matrices."""
-    ranks = [op.rank if isinstance(op, LowRank) else math.inf for op in (left, right)]
-    shapes = right.input_shape, left.output_shape
-    if isinstance(right, LowRank) and left.clinear and ranks[1] <= ranks[0]:
-        return of_factors(left.matmat(right.U), right.V, *shapes)
-    if isinstance(left, LowRank) and right.clinear:
-        return of_factors(left.U, left.V @ right, *shapes)
-    return None

@@ -59,7 +59,7 @@ class Planner:
         self._problem, self._workspace, self._budget = problem, workspace, budget
         self._form = form = workspace.form(problem.inputs)
         recognise("Read as", form.describe)
-        if not form.equations:
+        if not (form.equations or problem.inputs.trusted):
             advise("Pass matrices, dense or sparse, for the operator. That opens more methods.")
         self._goal = goal = goal or Goal(
             bool(problem.damp), math.isfinite(problem.radius), bool(problem.options.damping_rule)
