@@ -57,9 +57,10 @@ def test_what_has_no_matrix_makes_no_low_rank(rng):
     assert_close((P @ conjugate) @ x, P @ x.conj())
 
 
-def test_a_bare_matrix_gives_an_array(rng):
+def test_a_large_one_has_a_trace_and_gives_arrays_with_bare_matrices(rng):
     U = random(rng, (200_000, 2))
     P, C = LowRank(U, U.T), sp.eye_array(2, len(U))
+    assert P.trace() == pytest.approx((U * U).sum(), 1e-12)
     for found in (C @ P, C.toarray() @ P, (P @ C.T.toarray()).T):
         assert type(found) is np.ndarray
         assert_close(found, U[:2] @ U.T)

@@ -18,6 +18,7 @@ from .._arrays import Array
 from ..operators.base import MAX_DENSE, Operator
 from ..operators.composite import Adjoint, Product, Sum
 from ..operators.factors import Dense, Factor, Identity, Implicit, Sparse
+from ..operators.lowrank import LowRank
 from ..operators.reading import read
 from .assembly import term_matrix
 from .read_terms import OpaqueError, Piece, TermReader, overlap
@@ -55,6 +56,8 @@ def partial_pieces(op: Operator) -> list[Piece]:
 
 def diagonal_parts(op: Operator) -> list[tuple[range, Sequence[Array]]]:
     """Return the diagonal as a sum of Kronecker products of vectors, each with its place."""
+    if isinstance(op, LowRank):
+        return [(range(min(op.shape)), [op.diagonal()])]
     try:
         return [
             (span, _diagonal(piece, span))

@@ -64,12 +64,6 @@ class LowRank(Flat):
         length = min(self.shape)
         return np.einsum("ik,ki->i", self.U[:length], self.V[:, :length])
 
-    def trace(self, *args: Any, **options: Any) -> Any:
-        """Return the sum of the diagonal. An argument of PyLops's asks for its estimate."""
-        if args or options or self._rows != self._columns:
-            return super().trace(*args, **options)
-        return self.diagonal().sum()
-
     def toarray(self) -> Array:
         """Form the matrix."""
         check_room(
