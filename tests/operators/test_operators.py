@@ -76,9 +76,13 @@ def test_results_keep_their_kind(rng):
 
 def test_the_cheaper_order_is_taken():
     wide, tall = np.ones((2, 100)), np.ones((100, 2))
-    assert Sandwich(wide, wide)._stages.cost == 2 * 100 * 2 + 2 * 2 * 100
-    assert Sandwich(tall, tall)._stages.cost == 2 * 100 * 2 + 2 * 2 * 100
-    assert Sandwich(np.eye(100), np.diag([1.0, 2]))._stages.cost == 200
+
+    def shapes_seen(op):
+        return [view for _, view in op._stages._stages]
+
+    assert shapes_seen(Sandwich(wide, wide)) == [(100, 2), (2, 2)]
+    assert shapes_seen(Sandwich(tall, tall)) == [(2, 100), (2, 2)]
+    assert shapes_seen(Sandwich(np.eye(100), np.diag([1.0, 2]))) == [(100, 2)]
 
 
 def test_matrix_shapes_are_checked_and_a_flat_side_adopts(rng):

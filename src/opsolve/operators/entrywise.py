@@ -105,7 +105,7 @@ class Hadamard(Stacked):
         return np.asarray(self._weights * X)
 
     def _apply_adjoint(self, Y: Array) -> Array:
-        return np.asarray(self._weights.conj() * Y) if self.dtype.kind == "c" else self._apply(Y)
+        return np.asarray(self._weights.conj() * Y)
 
     def _adjoint(self) -> Operator:
         return self.conj()

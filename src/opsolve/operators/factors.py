@@ -279,10 +279,7 @@ def multiply(F: Factor, G: Factor) -> Factor | None:
 
 
 def _stored(F: Factor) -> Any:
-    if isinstance(F, Dense | Sparse):
-        return F.matrix
-    entries = F.entries if isinstance(F, Scaling) else np.ones(F.shape[0])
-    return diagonal_matrix(entries)
+    return F.matrix if isinstance(F, Dense | Sparse) else F.sparse()
 
 
 def diagonal_matrix(entries: Array) -> Any:

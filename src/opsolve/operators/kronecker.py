@@ -94,8 +94,6 @@ class Stages:
     def __init__(self, factors: Sequence[Factor], scale: complex = 1) -> None:
         self._factors, self._scale = factors, scale
         self._stages = []
-        #: The multiplications in one product.
-        self.cost = 0
         shape = [F.shape[1] for F in factors]
         active = [(axis, F) for axis, F in enumerate(factors) if not isinstance(F, Identity)]
         # Exchanging two neighbours shows that the least (m − n)/cost should go first.
@@ -104,7 +102,6 @@ class Stages:
             before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
             view: Shape = (before,) * (before != 1) + (shape[axis],)
             self._stages.append((F.right, view) if after == 1 else (F.left, (*view, after)))
-            self.cost += before * F.cost * after
             shape[axis] = F.shape[0]
         self._size = (math.prod(shape),)
 
