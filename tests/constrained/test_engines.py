@@ -164,8 +164,10 @@ def test_a_tensor_for_each_voxel(rng, has_own_weights):
     B, D = (g[:, :, None] * g[:, None]).reshape(12, 9), Unknown((300, 3, 3))
     Y = rng.normal(np.eye(3).ravel() @ B.T, 2, (300, 12))
     W = rng.uniform(0.3, 1, Y.shape) if has_own_weights else 1
-    result = solve(W * (D.reshape(300, 9) @ B.T) == W * Y, subject_to=D >> 0)
-    S = result.x
+    equation = W * (D.reshape(300, 9) @ B.T) == W * Y
+    with engine("newton"):
+        result = solve(equation, subject_to=D >> 0)
+    assert_close(solve(equation, subject_to=D >> 0).x, S := result.x, 1e-8)
     gradient = ((W**2 * (S.reshape(300, 9) @ B.T - Y)) @ B).reshape(S.shape)
     assert result.method == "active-set" and norm(S - S.mT) < 1e-14 * norm(S)
     assert np.linalg.eigvalsh(S).min() > -1e-13 and np.linalg.eigvalsh(gradient).min() > -1e-9

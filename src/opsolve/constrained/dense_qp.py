@@ -32,17 +32,16 @@ REGULAR = 1e11
 def match(qp: AssembledQP) -> Candidate:
     """Price ``nnls`` and two active sets for each problem."""
     linear = qp.copies.linear
-    partition = qp.cached("partition", qp.copies, lambda: Partition(linear.L, linear.b, linear.G))
-    partition = partition.with_data(linear.b)
+    partition = Partition(linear.L, linear.b, linear.G)
     n, m, p = partition.sizes[:, partition.sizes[0] > 0].astype(float)
     is_two_sided = np.isfinite(linear.box.upper[0] - linear.box.lower[0])
     heavy = p + is_two_sided.mean() * (n + p)
     height, width = np.minimum(m, n) + heavy, n + heavy
     each = 2 * costs.CALL + 5 * height * width * np.minimum(height, width)
     reduction = m * n * (2 * n + 20 * costs.PASS)  # QR of a tall matrix is bound by memory
-    cost = float(reduction.sum() + partition.copies * each.sum()) + costs.SOLVE
+    cost = float(reduction.sum() + len(linear.b) * each.sum()) + costs.SOLVE
     has_no_rival = partition.sizes[0].max() <= _SMALL < partition.count
-    memory = _COPIES * ((m + heavy) * width).max(initial=0)
+    memory = _COPIES * ((m + heavy) * width).max(initial=0) + 3 * n @ (m + p)
     solve = partial(_solve, linear, partition, qp.program.budget)
     answers = partial(qp.answers, "active-set", qp.copies, solve, has_all_digits=True)
     return Candidate("active-set", 0 if has_no_rival else cost, memory, answers)
@@ -67,7 +66,7 @@ def _solve(linear: Linear, partition: Partition, budget: Budget) -> QPSolution:
         z[stack.columns], errors[stack.columns] = found.z, found.error
         on_entries[stack.columns], on_rows[stack.rows] = np.split(found.y, [found.z.shape[1]], 1)
         is_unique &= bool((stack.condition < REGULAR).all())
-    copies = partition.copies
+    copies = len(linear.b)
     y = np.hstack([on_entries.reshape(copies, n), on_rows[:-1].reshape(copies, p)])
     return QPSolution(z, y, errors, is_unique)
 

@@ -27,7 +27,7 @@ from .admm import admm, first_rho
 from .admm_step import DampedSolver
 from .assembled_qp import AssembledQP
 from .bounds import Bounds
-from .iterative_model import IterativeModel
+from .model import Model
 from .newton import newton
 from .polishing import Polisher
 from .program import Program
@@ -152,7 +152,7 @@ class _Engines:
         if is_due and program.budget.has_time_for(
             _INNER_STEPS * self._schedule.step / costs.SECOND
         ):
-            iterates = newton(IterativeModel(program, search.polisher.scaling), search.latest)
+            iterates = newton(Model(program, search.polisher.scaling), search.latest)
             yield attempt("Newton's method", search.follow, "active-set", iterates, steps)
 
     def _by_admm(self, steps: float) -> Answer | None:

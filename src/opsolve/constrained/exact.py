@@ -19,6 +19,7 @@ from ..problems.inputs import Inputs
 from ..problems.problem import Problem, cast
 from ..solvers.attempts import best_answer
 from .kkt import Inspector
+from .model import weighed
 from .program import Program
 from .sets import join
 from .weights import simplified, weighted
@@ -130,12 +131,9 @@ class Equalities:
     def explaining(self, gradient: Array) -> Array:
         """Return the y for which Gᵀ y comes nearest to a gradient."""
         G, (columns, rows) = self.program.G, self._scaling
-        K = Map(
-            lambda y: G.adjoint(rows * y) / columns, lambda z: rows * G.forward(z / columns), SERIAL
-        )
-        steps = normal_cg(
-            K, to_reals(gradient, self.program.is_complex) / columns, 0.0, np.asarray, None
-        )
+        K = weighed(rows.__mul__, G, columns)
+        target = to_reals(gradient, self.program.is_complex) / columns
+        steps = normal_cg(Map(K.adjoint, K.forward, SERIAL), target, 0.0, np.asarray)
         return rows * roughly(
             self.program.budget.timely(steps), _EXPLAINING_GAIN, _EXPLAINING_STEPS
         )

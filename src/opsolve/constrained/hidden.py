@@ -6,17 +6,17 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, to_reals
+from .._arrays import to_reals
 from .._trace import phase
 from ..accuracy.point import KKTPoint
 from ..inverses.base import Factorization, OfNormal
-from ..krylov.space import SERIAL, Map, norm
+from ..krylov.space import SERIAL, norm
 from ..methods.candidates import Goal
 from ..solvers.null_space_probe import least_singular_value_met
 from ..solvers.planner import Planner
 from ..solvers.schedule import LOOP_STEPS
 from .admm_step import damped_inverse
-from .iterative_model import IterativeModel
+from .model import Model
 from .program import Equilibration, Iterate, Program
 
 #: The most steps of the probe for the least singular value on the active set. With fewer
@@ -59,27 +59,20 @@ def error_from_gradient(
     program: Program, scaling: Equilibration, step: Iterate, point: KKTPoint
 ) -> float:
     """Return the error that a point's gradient allows, on the constraints that are active."""
-    model, columns = IterativeModel(program, scaling), scaling.columns
-    Z, Y = model.gather(step)
-    S = model.G(Z) + model.offset
-    local, cut = model.sets.linearise(S + Y * norm(S[0]) / (norm(Y[0]) or 1)), model.b.shape[1]
-
+    model, columns = Model(program, scaling), scaling.columns
+    z, y = model.balanced(step)
+    s = model.value(z)
+    local = model.sets.linearise(s + y * norm(s) / (norm(y) or 1))
     gradient = norm(to_reals(point.gradient(), program.is_complex) / columns)
     # A bound whose multiplier is no larger than the gradient may not be active at the true answer.
     is_bound = program.sets.mask(lambda each: each.is_inequality)
-    is_firm = ~is_bound | (abs(Y) > _FIRM * gradient)
-
-    def forward(z: Array) -> Array:
-        return np.concatenate([model.L(z[None]), is_firm * local.root(model.G(z[None]))], 1)[0]
-
-    def adjoint(u: Array) -> Array:
-        return model.adjoint(u[None, :cut], local.root(is_firm * u[None, cut:]))[0]
-
+    is_firm = ~is_bound | (abs(y) > _FIRM * gradient)
+    K = model.above_rows(lambda d: is_firm * local.root(d))
     if len(columns) <= _PROBING_STEPS:
-        values = np.linalg.svd([forward(unit) for unit in np.eye(len(columns))], compute_uv=False)
+        values = np.linalg.svd([K.forward(unit) for unit in np.eye(len(columns))], compute_uv=False)
         sigma = values[values > program.problem.rounding * values[0]].min(initial=math.inf)
     else:  # the probe gets as many steps as the solve has taken
-        limit, K = min(_PROBING_STEPS, program.budget.iterations), Map(forward, adjoint, SERIAL)
+        limit = min(_PROBING_STEPS, program.budget.iterations)
         sigma = least_singular_value_met(K, SERIAL.random(len(columns), columns.dtype), limit)
     error = gradient / sigma**2 / min(max(sigma**-0.5, 1), _SPREADING)
     return min(error * norm(1 / columns) / math.sqrt(len(columns)), point.extent)

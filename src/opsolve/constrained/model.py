@@ -1,99 +1,117 @@
-"""What Newton's method needs of the linear algebra.
-
-A model is a program in the units of a `Equilibration`, with the damping as further rows of L.
-"""
+"""The linear algebra of Newton's method, with conjugate gradients, which need only products."""
 
 from __future__ import annotations
 
 import copy
 import math
-from abc import ABC, abstractmethod
 from typing import Self
 
 import numpy as np
 
-from .._arrays import Array
-from ..krylov.space import norm
+from .._arrays import Array, Function
+from ..krylov.normal import normal_cg, roughly
+from ..krylov.space import SERIAL, Map, norm
 from .program import Equilibration, Iterate, Program
-from .sets import Linearisation, Sets
+from .sets import Linearisation
+
+#: The most steps of conjugate gradients, and the gain in the gradient at which they stop.
+_INNER_STEPS, _INNER_GAIN = 1000, 1e-2
 
 
-class Model(ABC):
-    """The arrays have one row for each independent problem."""
+def weighed(rows: Function, M: Map, columns: Array | float = 1.0) -> Map:
+    """Return a map with its columns divided, and a symmetric map applied to its values."""
+    return Map(
+        lambda z: rows(M.forward(z / columns)), lambda y: M.adjoint(rows(y)) / columns, SERIAL
+    )
 
-    b: Array
-    #: Whether its steps are exact, and whether L has no null space.
-    is_exact: bool
-    is_definite: bool
-    #: Where δ starts, and the factor by which each update should cut the violation.
-    first_delta = 1e-2
-    good_rate: float
 
-    def __init__(
-        self, program: Program, scaling: Equilibration, sets: Sets, columns: Array, rows: Array
-    ) -> None:
-        """Take the positions of each problem's z and of its constraints' rows. Padding has −1."""
-        self._program, self._scaling, self._columns, self._rows = program, scaling, columns, rows
-        self.eps = program.problem.eps
-        self.sets, self.offset = sets, (scaling.rows * program.offset)[rows] * (rows >= 0)
+def _above(top: Map, height: int, bottom: Map) -> Map:
+    return Map(
+        lambda z: np.concatenate([top.forward(z), bottom.forward(z)]),
+        lambda u: top.adjoint(u[:height]) + bottom.adjoint(u[height:]),
+        SERIAL,
+    )
 
-    @abstractmethod
-    def L(self, z: Array) -> Array:
-        """Apply the equations' operator."""
 
-    @abstractmethod
-    def G(self, z: Array) -> Array:
-        """Apply the constraints' operator."""
+def _diagonal(d: Array | float) -> Map:
+    return Map(lambda z: d * z, lambda z: d * z, SERIAL)
 
-    @abstractmethod
-    def adjoint(self, r: Array, y: Array) -> Array:
-        """Return Lᵀ r + Gᵀ y."""
 
-    @abstractmethod
-    def step(
-        self, r: Array, local: Linearisation, rho: Array, delta: Array, to_centre: Array
-    ) -> Array:
-        """Minimise ‖L dz − r‖² + ρ² ‖√D G dz + excess‖² + δ² ‖dz − to_centre‖²."""
+class Model:
+    """A program in the units of an `Equilibration`, with the damping as further rows of L."""
 
-    @abstractmethod
+    #: Whether its steps are exact, where δ starts, and the factor by which each update of the
+    #: multiplier should cut the violation.
+    is_exact, first_delta, good_rate = False, 1e-2, 0.3
+    #: The part of the residual that has been taken out of b, since L cannot reach it.
+    _outside = 0.0
+
+    def __init__(self, program: Program, scaling: Equilibration) -> None:
+        self.program, self._scaling, (columns, rows) = program, scaling, scaling
+        self.sets, self.offset = program.sets.scaled(rows), rows * program.offset
+        self.G = weighed(rows.__mul__, program.G, columns)
+        self.L, self.b = weighed(np.asarray, program.L, columns), program.b
+        #: Whether L has no null space.
+        self.is_definite = bool(program.damp)
+        if program.damp:
+            self.L = _above(self.L, len(self.b), _diagonal(program.damp / columns))
+            self.b = np.pad(self.b, (0, len(columns)))
+
     def without_equations(self) -> Self:
         """Return the model of the constraints alone."""
-
-    @abstractmethod
-    def gradient_size(self, misfit: Array, magnitudes: Array, multiplier: Array) -> Array:
-        """Return what a gradient is measured against, given these norms."""
-
-    def head_start(self, Z: Array, Y: Array) -> tuple[Array, Array, Array]:
-        """Return a better z and y if those come cheaply, and the errors, where they are done."""
-        return Z, Y, np.full(Z.shape, math.inf)
-
-    def sensitivity(
-        self, z: Array, y: Array, local: Linearisation, rho: Array, delta: Array
-    ) -> Array:
-        """Return the change in z that rounding the data would make, if that is known."""
-        return np.full(z.shape, math.nan)
-
-    def __getitem__(self, kept: Array) -> Self:
         other = copy.copy(self)
-        other.b, other.offset, other.sets = self.b[kept], self.offset[kept], self.sets[kept]
+        other.L, other.b = Map(lambda z: z[:0], lambda _: np.zeros(1), SERIAL), self.b[:0]
         return other
 
-    def gather(self, point: Iterate) -> tuple[Array, Array]:
-        """Return z and y in the model's units and order."""
-        columns, rows = self._scaling
-        return (point.z * columns)[self._columns], (point.y / rows)[self._rows] * (self._rows >= 0)
+    def value(self, z: Array) -> Array:
+        """Return G z + offset."""
+        return self.G.forward(z) + self.offset
 
-    def scatter(
-        self, Z: Array, Y: Array, distance: float, violation: float, errors: Array | None = None
+    def above_rows(self, root: Function) -> Map:
+        """Return [L; √D G]."""
+        return _above(self.L, len(self.b), weighed(root, self.G))
+
+    def step(
+        self, r: Array, local: Linearisation, rho: float, delta: float, to_centre: Array
+    ) -> Array:
+        """Minimise ‖L dz − r‖² + ρ² ‖√D G dz + excess‖² + δ² ‖dz − to_centre‖²."""
+        K = self.above_rows(lambda d: rho * local.root(d))
+        K = _above(K, len(r) + len(self.offset), _diagonal(delta))
+        rhs = np.concatenate([r, -rho * local.excess, delta * to_centre])
+        inverse = self._preconditioner(local, rho) if len(r) else np.asarray
+        steps = self.program.budget.timely(normal_cg(K, rhs, 0.0, inverse, None))
+        if not len(r):  # then the rows can often be met exactly
+            return roughly(steps, _INNER_GAIN**3, _INNER_STEPS, misfit_factor=1e-4)
+        return roughly(steps, _INNER_GAIN, _INNER_STEPS)
+
+    def _preconditioner(self, local: Linearisation, rho: float) -> Function:
+        program, (columns, rows) = self.program, self._scaling
+        pairs = zip(program.rows, program.sets.split(rows * np.sqrt(local.diagonal)), strict=True)
+        squares = sum(each.sizes.columns(w[:: 1 + each.is_complex]) ** 2 for each, w in pairs)
+        diagonal = 1 + rho**2 * np.repeat(squares, 1 + program.is_complex) / columns**2
+        return diagonal.__rtruediv__
+
+    def gradient_size(self, misfit: float, magnitudes: float, multiplier: float) -> float:
+        """Return what a gradient is measured against, given these norms."""
+        return max(misfit, 1e-3 * magnitudes)
+
+    def sensitivity(
+        self, z: Array, y: Array, local: Linearisation, rho: float, delta: float
+    ) -> Array:
+        """Return the change in z that rounding the data would make, or NaN if that is not known."""
+        return math.nan * z
+
+    def balanced(self, point: Iterate) -> tuple[Array, Array]:
+        """Return z and y in the model's units."""
+        return point.z * self._scaling.columns, point.y / self._scaling.rows
+
+    def iterate(
+        self, z: Array, y: Array, distance: float, violation: float, error: Array | float = math.nan
     ) -> Iterate:
-        """Undo `gather`."""
+        """Return a point in the program's units, with its likely error if that is a number."""
         columns, rows = self._scaling
-        z, y = np.zeros(len(columns)), np.zeros(len(rows) + 1)
-        z[self._columns], y[self._rows] = Z, Y
-        step = Iterate(z / columns, y[:-1] * rows, distance, violation, self._misfit(Z))
-        if errors is None or math.isnan(error := norm((errors / columns[self._columns]).ravel())):
+        misfit = math.hypot(norm(self.b - self.L.forward(z)), self._outside)
+        step = Iterate(z / columns, y * rows, distance, violation, misfit)
+        if math.isnan(error := norm(error / columns)):
             return step
         return step._replace(error=error, is_unique=self.is_definite)
-
-    def _misfit(self, Z: Array) -> float:
-        return norm((self.b - self.L(Z)).ravel())

@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from ..krylov.budget import Forecast
 from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import Status
 from .hidden import error_from_gradient, may_hide_errors
-from .iterative_model import IterativeModel
 from .model import Model
 from .newton import approach, restore
 from .polishing import Polisher
@@ -48,7 +47,7 @@ class Search:
         z, y = compact(to_reals(z, program.is_complex)), np.broadcast_to(0.0, len(program.offset))
         self._start = self.latest = Iterate(z, y, math.inf, math.inf, 0.0)
         #: What removes a violation or seeks a conflict. A caller may know a quicker one.
-        self.model: Callable[[], Model] = lambda: IterativeModel(polisher.program, polisher.scaling)
+        self.model: Callable[[], Model] = partial(Model, program, polisher.scaling)
         #: Whether a search for a conflict has run its course.
         self.found_no_conflict = False
         #: One of the equations and any equalities, if a caller has it.

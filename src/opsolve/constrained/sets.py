@@ -1,6 +1,6 @@
 """The convex sets in which a constraint's value must lie: a box, a ball, the semidefinite cone.
 
-A value is a real vector along the last axis. What the projection on the set takes away from it is
+A value is a real vector. What the projection on the set takes away from it is
 its *excess*. A constraint's multiplier is always a multiple of an excess.
 
 The projection is the proximal map of the function that is 0 on the set and infinite elsewhere. The
@@ -12,12 +12,12 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from .. import _shapes
-from .._arrays import TINY, Array, Function, compact
+from .._arrays import TINY, Array, Function, compact, from_reals, to_reals
 from .._shapes import Shape
 from ..krylov.space import norm
 
@@ -39,6 +39,8 @@ class Set(ABC):
     """A closed convex set of vectors of one length."""
 
     length: int
+    #: The length of the pieces that cannot go to separate problems.
+    piece = 1
     #: Whether it is the single point 0, and whether it has bounds on each entry that leave room.
     is_equality = is_inequality = False
     #: Whether it is a set of matrices that any congruence T S Tᴴ maps on to itself.
@@ -50,19 +52,6 @@ class Set(ABC):
     def is_polyhedral(self) -> bool:
         """Whether it is a `Box`, so that the constraint is linear."""
         return self.is_equality or self.is_inequality
-
-    @property
-    def piece(self) -> int:
-        """The length of the pieces that cannot go to separate problems."""
-        return self.length
-
-    def part(self, places: Array) -> Set:
-        """Return the sets of several problems, whose values are these whole pieces."""
-        return self
-
-    def __getitem__(self, kept: Any) -> Set:
-        """Keep only what belongs to some problems of a stack."""
-        return self
 
     @abstractmethod
     def linearise(self, v: Array) -> Linearisation:
@@ -180,7 +169,7 @@ class Ball(Set):
     """‖s‖ ≤ radius."""
 
     def __init__(self, length: int, radius: float) -> None:
-        self.length, self.radius = length, radius
+        self.length, self.piece, self.radius = length, length, radius
 
     def linearise(self, v: Array) -> Linearisation:
         size = norm(v.ravel())
@@ -213,15 +202,9 @@ class Ball(Set):
         return y, self.radius / (norm(y) or 1) * y
 
 
-def _negative_part(values: Array, Q: Array) -> Array:
-    count = int((values < 0).sum(axis=-1).max(initial=0))
-    Q = Q[..., :count]
-    return (Q * np.minimum(values, 0)[..., None, :count]) @ Q.conj().mT
-
-
 def _are_definite(H: Array) -> Array:
     """Eliminate in a whole stack at once, and tell which matrices have only positive pivots."""
-    is_definite = np.ones(H.shape[:-2], bool)
+    is_definite = np.ones(len(H), bool)
     for _ in range(H.shape[-1]):
         pivots = H[..., :1, :1].real
         is_definite &= pivots[..., 0, 0] > 0
@@ -237,75 +220,47 @@ class Cone(Set):
     """
 
     def __init__(self, shape: Shape, vanishing: Array | None = None, *, is_complex: bool) -> None:
-        self._shape, self._vanishing, self._is_complex = shape, vanishing, is_complex
-        self.length = math.prod(shape) * (1 + is_complex)
-        self.admits_congruence = vanishing is None
-
-    @property
-    def piece(self) -> int:
-        return self._shape[-1] ** 2 * (1 + self._is_complex)
-
-    def part(self, places: Array) -> Cone:
-        numbers, n, vanishing = (
-            places[:, :: self.piece] // self.piece,
-            self._shape[-1],
-            self._vanishing,
-        )
-        vanishing = None if vanishing is None else vanishing.reshape(-1, n)[numbers]
-        return Cone((numbers.shape[1], n, n), vanishing, is_complex=self._is_complex)
-
-    def __getitem__(self, kept: Any) -> Cone:
-        if self._vanishing is None or self._vanishing.ndim < len(self._shape):
-            return self
-        return Cone(self._shape, self._vanishing[kept], is_complex=self._is_complex)
+        n, self._is_complex = shape[-1], is_complex
+        self._shape, self.length = (-1, n, n), math.prod(shape) * (1 + is_complex)
+        self._is_free = None if vanishing is None else ~vanishing.reshape(-1, n, 1)
+        self.piece, self.admits_congruence = n * n * (1 + is_complex), vanishing is None
 
     def _free_part(self, M: Array) -> Array:
         H = (M + M.conj().mT) / 2
-        if self._vanishing is None:
-            return H
-        return H * ~(self._vanishing[..., None] | self._vanishing[..., None, :])
+        return H if self._is_free is None else H * (self._is_free & self._is_free.mT)
 
     def _matrices(self, v: Array) -> Array:
-        entries = np.ascontiguousarray(v).view(complex) if self._is_complex else v
-        return entries.reshape(v.shape[:-1] + self._shape)
-
-    def _vector(self, M: Array) -> Array:
-        return np.ascontiguousarray(M).view(float).reshape(*M.shape[: -len(self._shape)], -1)
-
-    def excess(self, v: Array) -> Array:
-        """Of many small matrices, decompose only those that are not definite."""
-        V = self._matrices(v)
-        order = V.shape[-1]
-        if order > _SMALL or V.size < _MANY * order**2:
-            return self.linearise(v).excess
-        H = self._free_part(V)
-        excess, is_outside = V - H, ~_are_definite(H)
-        excess[is_outside] += _negative_part(*np.linalg.eigh(H[is_outside]))
-        return self._vector(excess)
+        return from_reals(v, self._is_complex).reshape(v.shape[:-1] + self._shape)
 
     def linearise(self, v: Array) -> Linearisation:
+        """Of many small matrices, decompose only those that are not definite."""
         V = self._matrices(v)
-        H = self._free_part(V)
-        values, Q = np.linalg.eigh(H)
-        QH, negative = Q.conj().mT, np.minimum(values, 0)
-        excess = V - H + _negative_part(values, Q)
+        H, (count, n, _) = self._free_part(V), V.shape
+        outside = ~_are_definite(H) if n <= _SMALL and count >= _MANY else slice(None)
+        values, Q = np.linalg.eigh(H[outside])
+        excess, QH, negative = V - H, Q.conj().mT, np.minimum(values, 0)[:, None]
+        rank = negative.any(axis=0).sum()
+        excess[outside] += (Q[..., :rank] * negative[..., :rank]) @ QH[:, :rank]
 
         def root(d: Array) -> Array:
             # In the eigenvectors' basis, D holds the divided differences of min(λ, 0).
-            sums = abs(values)[..., None] + abs(values)[..., None, :]
-            shares = np.where(sums > 0, -(negative[..., None] + negative[..., None, :]) / sums, 1)
+            sums = abs(values)[..., None] + abs(values)[:, None]
+            shares = np.where(sums > 0, -(negative + negative.mT) / sums, 1)
             E = self._matrices(d)
             S = self._free_part(E)
-            return self._vector(E - S + Q @ (np.sqrt(shares) * (QH @ S @ Q)) @ QH)
+            E = E - S
+            E[..., outside, :, :] += Q @ (np.sqrt(shares) * (QH @ S[..., outside, :, :] @ Q)) @ QH
+            return to_reals(E.reshape(*d.shape[:-1], -1), self._is_complex)
 
-        return Linearisation(self._vector(excess), root, np.full(v.shape, (values <= 0).mean()))
+        share = np.broadcast_to((values <= 0).sum() / count / n, v.shape)
+        return Linearisation(to_reals(excess.ravel(), self._is_complex), root, share)
 
     def admit(self, weights: Array) -> Array:
         """Only a congruence D S D keeps the cone."""
         W = weights[:: 1 + self._is_complex].reshape(self._shape)
         W = np.maximum(W, W.mT)
         is_given, logs = W > 0, np.log(np.where(W > 0, W, geometric_mean(weights)))
-        d = np.zeros(self._shape[:-1])
+        d = np.zeros(W.shape[:-1])
         for _ in range(8):
             wishes = np.where(is_given, logs - d[..., None, :], d[..., None])
             d = (d + wishes.mean(axis=-1)) / 2
@@ -362,18 +317,9 @@ class Sets:
         """Return the sets of the weighted values."""
         return Sets([each.scaled(weights[at]) for each, at in self._placed()])
 
-    def __getitem__(self, kept: Array) -> Sets:
-        """Keep only what belongs to some problems of a stack."""
-        return Sets([each[kept] for each in self.members])
-
     def as_box(self) -> Box:
-        """Return the bounds on all the entries. A curved set puts none on its own."""
-        boxes = [
-            each
-            if isinstance(each, Box)
-            else Box(*np.outer([-np.inf, np.inf], np.ones(each.length)))
-            for each in self.members
-        ]
+        """Return the bounds on all the entries, if all the sets are polyhedral."""
+        boxes = cast("Sequence[Box]", self.members)
         return Box(join([box.lower for box in boxes]), join([box.upper for box in boxes]))
 
     def mask(self, test: Callable[[Set], bool]) -> Array:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,100 +49,44 @@ def norms(V: Array) -> Array:
 
 
 class Partition:
-    """The independent problems in two sparse matrices."""
+    """The independent problems in two sparse matrices, of which each row of b has a copy."""
 
     def __init__(
-        self, L: Any, b: Array, G: Any, wholes: Array | None = None, *, is_one: bool = False
+        self, L: Any, b: Array, G: Any, starts: Array | None = None, *, is_one: bool = False
     ) -> None:
-        """Rows of G that have one number in ``wholes``, other than zero, stay together."""
+        """A row of G that is not in the mask ``starts`` stays with the row before it."""
         self._L, self._b, self._G, (m, n), p = L, b, G, L.shape, G.shape[0]
-        self._wholes = np.zeros(p, np.intp) if wholes is None else wholes
-        self._labels = np.zeros(n, np.intp), np.zeros(m, np.intp), np.zeros(p, np.intp)
+        self._labels = [np.zeros(length, np.intp) for length in (n, m, p)]
         if len(b) == 1 and not is_one and np.diff(L.indptr).max(initial=0) < n:
-            self._labels = self._components()
-        count = 1 + max(int(labels.max(initial=0)) for labels in self._labels)
+            starts = np.ones(p, bool) if starts is None else starts
+            pointers = G.indptr[np.append(starts, True)]
+            pieces = scipy.sparse.csr_array((G.data, G.indices, pointers), (starts.sum(), n))
+            columns, rows = components(scipy.sparse.vstack([L, pieces], "csr"))
+            self._labels = [columns, rows[:m], rows[m - 1 + np.cumsum(starts)]]
+        count = 1 + max(labels.max(initial=0) for labels in self._labels)
         #: The numbers of unknowns, of data and of constraints, in each problem.
         self.sizes = np.array([np.bincount(labels, minlength=count) for labels in self._labels])
-
-    def with_data(self, b: Array) -> Partition:
-        """Return this partition with other right sides."""
-        other = copy.copy(self)
-        other._b = b
-        return other
-
-    def _components(self) -> tuple[Array, Array, Array]:
-        L, G, n, grouped = self._L, self._G, self._L.shape[1], np.flatnonzero(self._wholes)
-        ties = scipy.sparse.csr_array(
-            (np.ones(len(grouped)), (grouped, self._wholes[grouped])),
-            (G.shape[0], self._wholes.max(initial=0) + 1),
-        )
-        padded = scipy.sparse.csr_array(
-            (L.data, L.indices, L.indptr), (L.shape[0], n + ties.shape[1])
-        )
-        columns, rows = components(
-            scipy.sparse.vstack([padded, scipy.sparse.hstack([G, ties])], "csr")
-        )
-        return columns[:n], rows[: L.shape[0]], rows[L.shape[0] :]
-
-    @property
-    def copies(self) -> int:
-        """How many problems share each pair of matrices."""
-        return len(self._b)
-
-    @property
-    def count(self) -> int:
-        """The number of problems that have unknowns."""
-        return self.copies * int(np.count_nonzero(self.sizes[0]))
-
-    def groups(self, kinds: Array) -> list[Array]:
-        """Group the problems that have equally many unknowns, and rows of each kind but 0."""
-        counts = np.zeros((kinds.max(initial=0) + 1, self.sizes.shape[1]), np.intp)
-        np.add.at(counts, (kinds, self._labels[2]), 1)
-        # Padding at most doubles the other rows.
-        padded = np.ceil(np.log2(np.maximum([self.sizes[1], counts[0]], _FEW_ROWS))).astype(np.intp)
-        keys = np.vstack([self.sizes[0], padded, counts[1:]])[:, self.sizes[0] > 0]
-        numbers = np.flatnonzero(self.sizes[0])[order := np.lexsort(keys)]
-        return np.split(numbers, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1)
-
-    def whole(self, kinds: Array) -> Stack:
-        """Return all the problems, if they form one group. The rows of G are sorted by kind."""
-        if self.sizes.shape[1] > 1:
-            return self._stack(np.flatnonzero(self.sizes[0]), kinds)
-        (p, n), numbers = self._G.shape, np.arange(self.copies)[:, None]
-        order, reduced = (
-            np.argsort(kinds, kind="stable"),
-            _reduced(self._L.toarray()[None], self._b),
-        )
-        positions = n * numbers + np.arange(n), p * numbers + order
-        return Stack(*reduced, self._G.toarray()[None, order], _condition(reduced[0]), *positions)
-
-    def stacks(self) -> Iterator[Stack]:
-        """Yield the problems in stacks of a bounded size."""
-        kinds = np.zeros(self._G.shape[0], np.intp)
-        if self.sizes.shape[1] == 1:
-            (p, n), whole = self._G.shape, self.whole(kinds)
-            yield from map(whole.taken, _chunks(self.copies, (n + p) ** 2))
-            return
-        for group in self.groups(kinds):
-            n, m, p = self.sizes[:, group].max(axis=1)
-            for at in _chunks(len(group), (n + p) * (n + m + p)):
-                yield self._stack(group[at], kinds)
-
-    @cached_property
-    def _orders(self) -> list[Array]:
-        return [np.argsort(labels, kind="stable") for labels in self._labels]
+        numbers = np.flatnonzero(self.sizes[0])
+        self.count = len(b) * len(numbers)
+        # Padding at most doubles the rows.
+        keys = np.ceil(np.log2(np.maximum(self.sizes[:, numbers], _FEW_ROWS)))
+        keys[0] = self.sizes[0, numbers]
+        order = np.lexsort(keys)
+        #: The problems that have equally many unknowns, and about as many rows.
+        self.groups = np.split(numbers[order], np.flatnonzero(np.diff(keys[:, order]).any(0)) + 1)
 
     def _indices(self, side: int, group: Array) -> Array:
         """List each problem's columns (side 0), data or constraints, padded with −1."""
-        lengths = self.sizes[side]
+        lengths, order = self.sizes[side], np.argsort(self._labels[side], kind="stable")
         steps, starts = np.arange(lengths[group].max()), (np.cumsum(lengths) - lengths)[group, None]
-        found = np.append(self._orders[side], -1).take(starts + steps, mode="clip")
+        found = np.append(order, -1).take(starts + steps, mode="clip")
         return np.where(steps < lengths[group, None], found, -1)
 
-    def _stack(self, group: Array, kinds: Array) -> Stack:
+    def stack(self, group: Array) -> Stack:
+        """Return a group of problems, or all the copies of the only one."""
         columns, data, rows = (self._indices(side, group) for side in range(3))
-        order = np.argsort(np.append(kinds, 0)[rows], kind="stable")
-        rows, place = np.take_along_axis(rows, order, 1), np.zeros(self._L.shape[1], np.intp)
+        (p, width), copies = self._G.shape, np.arange(len(self._b))[:, None]
+        place = np.zeros(width, np.intp)
         place[columns] = np.arange(n := columns.shape[1])
 
         def blocks(M: Any, indices: Array) -> Array:
@@ -155,13 +97,17 @@ class Partition:
             ).toarray()
             return found
 
-        reduced = _reduced(blocks(self._L, data), np.where(data < 0, 0, self._b[0][data]))
-        return Stack(*reduced, blocks(self._G, rows), _condition(reduced[0]), columns, rows)
+        b = self._b if len(copies) > 1 else self._b[0, data] * (data >= 0)
+        R, b, outside = _reduced(blocks(self._L, data), b)
+        G = blocks(self._G, rows)
+        return Stack(R, b, outside, G, _condition(R), columns + width * copies, rows + p * copies)
 
-
-def _chunks(count: int, entries: int) -> Iterator[slice]:
-    length = max(_ENTRIES // max(entries, 1), 1)
-    return (slice(start, start + length) for start in range(0, count, length))
+    def stacks(self) -> Iterator[Stack]:
+        """Yield the problems in stacks of a bounded size."""
+        for stack in map(self.stack, self.groups):
+            length = max(_ENTRIES // sum(stack.G.shape[1:]) ** 2, 1)
+            for start in range(0, len(stack.b), length):
+                yield stack.taken(slice(start, start + length))
 
 
 def _reduced(M: Array, b: Array) -> tuple[Array, Array, Array]:
