@@ -207,6 +207,12 @@ def test_parameters_in_a_term_and_in_a_bound():
         assert solver(given).x == pytest.approx(expected, abs=1e-4)
 
 
+def test_a_bound_on_moduli_where_only_the_prior_is_complex():
+    x = Unknown(2)
+    result = solve(x == 0, subject_to=abs(x) <= 1, near={x: [8j, 1]}, damp=1)
+    assert_allclose(result.x, [1j, 0.5], atol=1e-5)
+
+
 def test_an_infinite_bound_on_a_norm_is_idle():
     Y, X = normal(3, 4, is_complex=True), Unknown((3, 4))
     bounds = [norm(X) <= np.inf, norm(X, 2) <= np.inf, abs(X) <= np.inf]

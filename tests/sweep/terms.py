@@ -4,8 +4,10 @@ Each expression is a function of the unknowns, which works on arrays too. The or
 matrix on real coordinates from those, so it shares nothing with opsolve.
 """
 
+import contextlib
 import warnings
 from typing import Any, NamedTuple
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -21,6 +23,8 @@ from .source import Source
 
 #: By how much a converged cost or constraint may be off, in double and in single precision.
 TOLERANCES = 2e-5, 1e-3
+#: A cost counts as at least this part of that at zero.
+VANISHING = 1e-4, 1e-2
 
 
 def moduli(parts):
@@ -201,13 +205,21 @@ class Draw(Source):
 
 
 def run(seed, names=None):
-    with warnings.catch_warnings(action="ignore"):
-        return [_record(seed, Draw(seed))]
+    """One in seven has no inverse for its steps, as a large problem without structure has not."""
+    s, context = Draw(seed), contextlib.nullcontext()
+    if seed % 7 == 3:
+        s.features.add("no inverse")
+        context = mock.patch("opsolve.constrained.admm_step.damped_inverse", return_value=None)
+    with warnings.catch_warnings(action="ignore"), context:
+        return [_record(seed, s)]
 
 
 def _record(seed, s):
     unknowns = [ops.Unknown((s.n, s.n), s.structure[0]) for _ in range(s.count)]
-    Xs = unknowns if s.unit == 1 else [X / s.unit for X in unknowns]
+    if is_uneven := seed % 5 == 2 and not s.structure[0]:
+        s.features.add("uneven units")
+        s.unit *= np.exp2(np.round(s.rng.uniform(-9, 9, s.n))).astype(s.dtype).real
+    Xs = [X / s.unit for X in unknowns] if np.any(s.unit != 1) else unknowns
     equations, keywords, objective = [], {}, 0
     if has_equations := s.has("equations", 0.7):
         sides, E = s.misfit()
@@ -222,7 +234,7 @@ def _record(seed, s):
     )
     keywords["near"] = {X: s.unit * C for X, C in zip(unknowns, centre, strict=True)}
     measured, scale = (lambda Xs: np.vstack(Xs) - np.vstack(centre)), s.unit
-    if has_penalty := s.has("penalty", 0.1):
+    if has_penalty := s.has("penalty", 0.1) or is_uneven:
         measured, scale = (lambda Xs: np.diff(Xs[0], axis=1)), 1
         keywords |= {"penalty": measured(Xs), "damp": 0}
     if s.has("damp", 0.3):
@@ -259,8 +271,9 @@ def _record(seed, s):
         return record
     least, best = objective.value, s.y.value
     s.y.value = 0 * best
-    size = max(least, 1e-4 * objective.value, 1e-4) - ("outlier" in s.features) * 0.9 * least
-    x = flat([result[X] for X in unknowns]).astype(complex) / s.unit
+    size = max(least, VANISHING[s.single] * max(objective.value, 1))
+    size -= ("outlier" in s.features) * 0.9 * least
+    x = flat([result[X] / s.unit for X in unknowns]).astype(complex)
     v = np.concatenate([x.real, x.imag][: 1 + s.complex])
     s.y.value = s.basis.T @ v
     error, tolerance = norm(v - s.basis @ best) / max(norm(best), 0.1), TOLERANCES[s.single]
@@ -274,4 +287,4 @@ def _record(seed, s):
         and error > max(10 * result.error_estimate, 3e-4),
     }
     fault = next(filter(faults.get, faults), None)
-    return record._replace(fault=fault, error=error)
+    return record._replace(fault=fault, error=error, standard_error=0.0)

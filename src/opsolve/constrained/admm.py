@@ -29,7 +29,7 @@ _REFRESH = 20
 #: A step of v is lengthened by this factor, or without acceleration by the next.
 #: At 2 it would be Peaceman and Rachford's.
 _RELAXATION, _PLAIN_RELAXATION = 1.5, 1.7
-#: Beside terms, acceleration pays only up to this many entries.
+#: Beside terms, acceleration pays only with exact steps, and up to this many entries.
 _ACCELERATED = 16_000
 #: Where a term is linear, the violation does not show that a jump has gone too far. So one
 #: replaces at most this many times the steps that have been taken.
@@ -44,6 +44,8 @@ _NEGLIGIBLE = 1e-3
 _LARGEST_MOVE, _RHO_RANGE = 10, (1e-5, 1e3)
 #: The range for a term, beside its first ρ, and the part of all movement that counts as its own.
 _TERM_RANGE, _SHARED = (1e-5, 1e5), 0.01
+#: Its range if conjugate gradients take the step, since a large ρ slows those.
+_INEXACT_RANGE = 1e-3, 30
 
 
 def first_rho(
@@ -67,12 +69,13 @@ def admm(
 ) -> Iterator[Iterate]:
     """Yield the steps. The solver must have been factorised."""
     z, has_terms = start.z, program.has_terms
-    is_accelerated = not has_terms or len(start.y) <= _ACCELERATED
+    is_accelerated = not has_terms or (solver.is_exact and len(start.y) <= _ACCELERATED)
     anderson = Anderson(len(start.y)) if is_accelerated else None
     v = solver.value(z) + solver.weigh(start.y, "undo")
     excess, previous, retreat = solver.sets.excess(v), math.inf, None
     largest, review, mark = 0.0, 5, (v - excess, excess)
-    limits = np.multiply.outer(_TERM_RANGE, solver.rho) if has_terms else _RHO_RANGE
+    term_range = _TERM_RANGE if solver.is_exact else _INEXACT_RANGE
+    limits = np.multiply.outer(term_range, solver.rho) if has_terms else _RHO_RANGE
     for count in itertools.count():
         if count % _REFRESH == 0:
             misfit = solver.recentre(z)

@@ -27,7 +27,8 @@ from .weights import ALIKE, Weighting, by_congruence, by_entries, simplified
 
 #: An equality is always active, so it should nearly hold after each solve.
 _EQUALITY_WEIGHT = 8
-#: The two weights that are tried for a proximal term, beside the lightest column.
+#: The two weights that are tried for a proximal term, beside the lightest column. The second is
+#: at least the weak one beside the heaviest.
 _WEAK, _STRONG = 1e-5, 1e-3
 #: The steps that a factorisation is worth which serves one ρ of several.
 _EACH_RHO = 300
@@ -146,7 +147,8 @@ class DampedSolver:
         # may leave the inverse inaccurate.
         unit = self._scaling.columns.min() * (1 if program.has_equations else rho.min())
         self._proximal = 0.0 if self._shift else (_WEAK * unit) ** 2
-        for proximal in (self._proximal, self._proximal * (_STRONG / _WEAK) ** 2):
+        stronger = max(_STRONG / _WEAK, spread(self._scaling.columns)) ** 2
+        for proximal in (self._proximal, self._proximal * stronger):
             self._inverse = self._inverted(program.damp**2 + self._shift + proximal)
             self.is_exact = self._proves_exact()
             if self.is_exact or not (proximal and isinstance(found, Factorization)):

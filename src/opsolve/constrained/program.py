@@ -139,6 +139,9 @@ class Program(Reals):
 
     def _columns(self) -> Array:
         columns = np.hypot(self.problem.scales.columns, self.damp)
+        if self.has_terms and not columns.any():  # the widest term stands in for the equations
+            terms = (each.sizes.columns(None) for each in self.rows if each.constraint.term)
+            columns = max(terms, key=np.count_nonzero)
         for _ in range(3):
             if not columns.all():
                 found = (each.sizes.columns(_weights(each, columns)) for each in self.rows)

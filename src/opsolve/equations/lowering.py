@@ -136,6 +136,8 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
         )
         for k, each in enumerate(relations)
     ]
+    if dtype.kind == "f" and not any(map(np.iscomplexobj, [*(near or ()), *(x0 or ())])):
+        constraints = list(map(_on_real_values, constraints))
     penalty = _penalty(terms, unknowns, dtype) if terms else None
     if given:  # what has become a structure may depend on the values, and changes the operator
         workspace = workspace.related(
@@ -190,7 +192,8 @@ def _constraint(
     ]
     constraint = Constraint(relation._text, kind, op, side._stored_shape, constant, row_names=names)
     if isinstance(relation, Applied):
-        return _of_term(constraint, relation, dtype)
+        kind = Kind.REAL_TERM if relation.kind is Pinball else Kind.TERM
+        return constraint._replace(kind=kind, term=relation.term)
     if not isinstance(relation, Inequality):
         return constraint
     bound = compact(np.broadcast_to(relation.bound, side._stored_shape).ravel())
@@ -198,16 +201,15 @@ def _constraint(
     return constraint._replace(kind=Kind.BETWEEN, lower=lower, upper=upper)
 
 
-def _of_term(constraint: Constraint, relation: Applied, dtype: DType) -> Constraint:
-    """Lower a term or a bound on a norm. On the largest real entry, that is a pair of bounds."""
-    term = relation.term(False)
-    if isinstance(term, LargestBall) and term.axes == () and dtype.kind == "f":
-        with np.errstate(all="ignore"):
-            bound = np.where(term.weights > 0, np.divide(term.radius, term.weights), np.inf)
-        bound = np.broadcast_to(bound, term.shape).ravel()
-        return constraint._replace(kind=Kind.BETWEEN, lower=-bound, upper=bound)
-    kind = Kind.REAL_TERM if isinstance(term, Pinball) else Kind.TERM
-    return constraint._replace(kind=kind, term=relation.term)
+def _on_real_values(constraint: Constraint) -> Constraint:
+    """Turn a bound on each modulus into a pair of bounds, which the exact engines take."""
+    term = constraint.term and constraint.term(is_complex=False)
+    if not (isinstance(term, LargestBall) and term.axes == ()):
+        return constraint
+    with np.errstate(all="ignore"):
+        bound = np.where(term.weights > 0, np.divide(term.radius, term.weights), np.inf)
+    bound = np.broadcast_to(bound, term.shape).ravel()
+    return constraint._replace(kind=Kind.BETWEEN, lower=-bound, upper=bound, term=None)
 
 
 def _values(given: Any, unknowns: Sequence[Unknown], name: str) -> tuple[list[Any] | None, float]:

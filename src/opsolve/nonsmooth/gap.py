@@ -99,7 +99,9 @@ class Gap:
     @cached_property
     def violation(self) -> float:
         """The most by which a constraint is missed, relative to the size of what it adds up."""
-        parts = zip(self._sets.members, *map(self._sets.split, (self._s, self._sizes)), strict=True)
+        typical = self.distance(0 * self.z) / math.sqrt(len(self.z)) / self._columns
+        sizes = self._sizes(np.maximum(absolute(self.x), abs(self._program.expand(typical))))
+        parts = zip(self._sets.members, *map(self._sets.split, (self._s, sizes)), strict=True)
         return max(0.0, *(own.violation(s, sizes) for own, s, sizes in parts))
 
     @cached_property
@@ -129,13 +131,11 @@ class Gap:
     @cached_property
     def _noise(self) -> float:
         """By how much rounding errors in the values may change the cost."""
-        return self._problem.rounding * abs(self._excess) @ self._sizes
+        errors = self._problem.rounding * self._sizes(absolute(self.x))
+        return abs(self._excess) @ errors + _value(self._sets, errors)
 
-    @cached_property
-    def _sizes(self) -> Array:
-        """The size of what each value adds up."""
-        entries = absolute(self.x)
-        entries = np.maximum(entries, self._problem.scales.rms(entries))
+    def _sizes(self, entries: Array) -> Array:
+        """Return the size of what each value adds up, given |x|."""
         return self._scaling * join([r.repeated(r.magnitudes(entries)) for r in self._program.rows])
 
     @cached_property
@@ -169,7 +169,8 @@ class Gap:
             return math.inf
         gap = self.relative_gap(size if movement is None else min(_FARTHEST * movement, size))
         is_zero = self._cost <= rtol * self._scale + self._noise  # no cost is below zero
-        if not (self.violation <= rtol and (is_zero or (gap <= rtol and self._is_stationary))):
+        is_least = gap <= rtol and (self._is_stationary or self.relative_gap(size) <= rtol)
+        if not (self.violation <= rtol and (is_zero or is_least)):
             return math.inf
         return max((movement or 0) / (size or 1), math.sqrt(min(gap, rtol)), self._problem.eps)
 
