@@ -18,7 +18,21 @@ def tasks(rng):
         neighbours.report(neighbours.applications, 2.5)
         neighbours.report(neighbours.inequalities, 2.5)
         neighbours.report(neighbours.trades, 2.5)
+
+
+def identities(rng):
+    with threadpool_limits(1):
         neighbours.report(neighbours.matrices, 2.5, exceptions=1)
+
+
+def square_product(rng, n=800):
+    (A, B, C), X = rng.standard_normal((3, n, n)), opsolve.Unknown((n, n))
+    rivals = {
+        "opsolve": lambda: opsolve.solve(A @ X @ B == C),
+        "NumPy": lambda: np.linalg.solve(B.T, np.linalg.solve(A, C).T).T,
+    }
+    with threadpool_limits(1):
+        report_cost("A square AXB = C", race(rivals, rounds=7)[0], "NumPy", 2)
 
 
 def stiff(rng):

@@ -11,6 +11,7 @@ import numpy as np
 import products
 import regret
 import specialists
+import terms
 
 #: Each row, under the seed of its data. Its module is its group.
 ROWS = {
@@ -20,6 +21,10 @@ ROWS = {
     21: specialists.quadratic_programs,
     27: specialists.operators,
     28: specialists.cliffs,
+    30: specialists.identities,
+    31: specialists.square_product,
+    32: terms.costs,
+    34: terms.step_of_total_variation,
     33: regret.regret,
     22: specialists.small_fit,
     4: general.photograph,
