@@ -168,8 +168,8 @@ def compare(problem):
     theirs, error = peer(lambda x: value(x) <= least * (1 + TOLERANCE)), value(result.x) / least - 1
     ratio = seconds / (theirs + ALLOWANCE)
     print(
-        f"    {problem.__name__:28}{ratio:5.2f} × ({duration(seconds)} against {duration(theirs)}), "
-        f"{result.method}, {result.iterations} steps, cost off by {error:.0e}"
+        f"    {problem.__name__:28}{ratio:5.2f} × ({duration(seconds)} against "
+        f"{duration(theirs)}), {result.method}, {result.iterations} steps, cost off by {error:.0e}"
     )
     return ratio if result.converged and error <= TOLERANCE else np.inf
 
