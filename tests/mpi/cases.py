@@ -271,8 +271,8 @@ def test_row_sizes_come_from_the_factors(rng, dtype, kind):
 
 def test_an_even_problem_spends_no_products_on_its_sizes(rng, monkeypatch):
     op = DistributedSandwich(even(matrix(rng, 9, 8, float)), matrix(rng, 7, 9, float))
-    calls, forward = [], op._forward
-    monkeypatch.setattr(op, "_forward", lambda x: calls.append(1) or forward(x))
+    calls, forward = [], op._local._forward
+    monkeypatch.setattr(op._local, "_forward", lambda x: calls.append(1) or forward(x))
     with pytest.warns(ConvergenceWarning):
         ops.lsqr(op, even(random(rng, (9, 9))), maxiter=3)
     assert len(calls) <= 3 + 1

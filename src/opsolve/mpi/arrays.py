@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -15,6 +15,9 @@ from .._arrays import Array, as_finite, as_numbers, kind_of
 from .._shapes import Shape, Shapes
 from .slabs import block_partition, count, local_shapes, move
 from .space import MPISpace
+
+#: For each part of a vector, the range of its entries that each rank holds.
+Layouts = list[list[slice]]
 
 
 def read_piece(
@@ -101,55 +104,37 @@ def default_slab(space: MPISpace, array: Any) -> Array:
     return move(space, local, spans(array), block_partition(array.global_shape[0], space.ranks))
 
 
-def flat_spans(space: MPISpace, shapes: Shapes) -> list[slice]:
-    """Return the layout of the flat vector: by whole rows for one matrix, and even for a tuple."""
-    if _shapes.is_tuple(shapes):
-        return block_partition(_shapes.size(shapes), space.ranks)
-    return _part_spans(space, shapes, 0)
-
-
 def from_flat(space: MPISpace, x: Any, shapes: Shapes) -> Array:
     """Return this rank's piece, from the row-major flattening of all parts in any layout."""
-    have, local = spans(x), as_numbers(x.local_array, "the vector")
-    first, pieces = have[space.rank].start, []
-    for shape, part in _placed(shapes):
-        owned = [_clipped(span, part) for span in have]
-        mine = local[max(owned[space.rank].start - first, 0) :][: count(owned[space.rank])]
-        pieces.append(move(space, mine, owned, _part_spans(space, shape, part.start)))
-    return joined(pieces)
+    in_vector, in_slabs = _layouts(space, shapes, spans(x))
+    return _moved(space, as_numbers(x.local_array, "the vector"), in_vector, in_slabs)
 
 
 def to_flat(space: MPISpace, x: Array, shapes: Shapes) -> Any:
-    """Undo `from_flat`, into the layout of `flat_spans`."""
-    want = flat_spans(space, shapes)
-    slabs = _shapes.unflatten(x, _shapes.parts(local_shapes(space, shapes)))
-    pieces = [
-        move(
-            space,
-            slab.ravel(),
-            _part_spans(space, shape, part.start),
-            [_clipped(s, part) for s in want],
-        )
-        for slab, (shape, part) in zip(slabs, _placed(shapes), strict=True)
-    ]
-    return distributed(space, joined(pieces), want)
+    """Undo `from_flat`. One matrix is spread by whole rows, and a tuple evenly."""
+    even = block_partition(_shapes.size(shapes), space.ranks)
+    in_vector, in_slabs = _layouts(space, shapes, even)
+    if not _shapes.is_tuple(shapes):
+        return distributed(space, x, in_slabs[0])
+    return distributed(space, _moved(space, x, in_slabs, in_vector), even)
+
+
+def _layouts(space: MPISpace, shapes: Shapes, layout: list[slice]) -> tuple[Layouts, Layouts]:
+    """Return who holds what of each part: in a flat vector with this layout, and in even slabs."""
+    in_vector, in_slabs, start = [], [], 0
+    for m, n in _shapes.parts(shapes):
+        ends = np.clip([(span.start - start, span.stop - start) for span in layout], 0, m * n)
+        in_vector.append([slice(*pair) for pair in ends.tolist()])
+        in_slabs.append(_shapes.slices(n * count(rows) for rows in block_partition(m, space.ranks)))
+        start += m * n
+    return in_vector, in_slabs
+
+
+def _moved(space: MPISpace, local: Array, have: Layouts, want: Layouts) -> Array:
+    own = _shapes.slices(count(layout[space.rank]) for layout in have)
+    return joined([move(space, local[at], have[k], want[k]) for k, at in enumerate(own)])
 
 
 def joined(pieces: Sequence[Array]) -> Array:
     """Return slabs as one vector, without copying a single one."""
     return pieces[0].ravel() if len(pieces) == 1 else np.concatenate(pieces, axis=None)
-
-
-def _placed(shapes: Shapes) -> Iterator[tuple[Shape, slice]]:
-    return zip(_shapes.parts(shapes), _shapes.slices(_shapes.sizes(shapes)), strict=True)
-
-
-def _part_spans(space: MPISpace, shape: Shape, offset: int) -> list[slice]:
-    m, n = shape
-    return [
-        slice(offset + n * s.start, offset + n * s.stop) for s in block_partition(m, space.ranks)
-    ]
-
-
-def _clipped(span: slice, part: slice) -> slice:
-    return slice(*(min(max(end, part.start), part.stop) for end in (span.start, span.stop)))

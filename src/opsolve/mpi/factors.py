@@ -30,8 +30,8 @@ class Replicated:
         F = self._F.H if adjoint else self._F
         if isinstance(F, Identity):
             return X
-        Y = self._local(F.left, slabs.to_columns(self._space, X, F.shape[1]))
-        return slabs.to_rows(self._space, Y, X.shape[1])
+        Y = self._local(F.left, slabs.resplit(self._space, X, 1, F.shape[1]))
+        return slabs.resplit(self._space, Y, 0, X.shape[1])
 
     def right(self, X: Array, adjoint: bool) -> Array:
         """Return X F, or X Fᴴ, with no traffic."""

@@ -24,16 +24,10 @@ class Side:
     def __init__(self, space: MPISpace, example: Any) -> None:
         self._space, self._partition = space, example.partition
         self._length = int(example.global_shape[0])
-        self._rows = self._spans(example)
+        self._rows = slabs.block_partition(self._length, space.ranks)
+        if example.partition is Partition.SCATTER:
+            self._rows = arrays.spans(example)
         self.size = slabs.count(self._rows[space.rank])
-
-    def _spans(self, array: Any) -> list[slice]:
-        scattered = array.partition is Partition.SCATTER
-        return (
-            arrays.spans(array)
-            if scattered
-            else slabs.block_partition(self._length, self._space.ranks)
-        )
 
     def piece(self, array: Any, dtype: DTypeLike = np.float32) -> Array:
         """Return this rank's piece of a vector in any layout, in at least this dtype."""

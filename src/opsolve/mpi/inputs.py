@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from pylops_mpi import MPILinearOperator
 
 from .. import _shapes
 from .._arrays import Array, DType, as_finite
 from ..krylov.space import Map
-from ..operators.base import typed
+from ..operators.base import Operator, typed
 from ..problems.inputs import Inputs, read_structures, with_near, working_dtype
 from ..problems.options import Options, Request, read_options
 from . import arrays, foreign, slabs
@@ -62,7 +65,7 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
         for name, value in (("near", request.near), ("x0", request.x0))
     )
     structures = space.together(lambda: read_structures(request.structure, shapes))
-    dtype = working_dtype([op._typed], (rhs, near, x0), structures)
+    dtype = working_dtype([typed(op._local)], (rhs, near, x0), structures)
     space.agree(**{"the working dtype": dtype})
     parts = space.together(
         lambda: [
@@ -80,22 +83,14 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
         arrays.spans(part) if getattr(part, "ndim", 0) == 2 else None
         for part in (like if isinstance(like, tuple | list) else [like])
     ]
-    return Inputs(
-        L=Map(op._forward, op._backward, space),
-        rhs=rhs.astype(dtype, copy=False),
-        columns=_shapes.size(local),
-        dtype=dtype,
-        near=_cast(near, dtype),
-        x0=_cast(with_near(request.x0, x0, near, local), dtype),
+    return replace(
+        _inputs(space, op._local, dtype, rhs, near, with_near(request.x0, x0, near, local)),
         subspace=subspace(space, parts, shapes, dtype) if any(structures) else None,
         present=partial(arrays.to_flat, space, shapes=shapes)
         if flat
         else partial(arrays.present, space, shapes=shapes, layouts=layouts),
-        magnitude=op._magnitude,
-        trusted=op._magnitude is not None,
-        noise=op._noise,
         exact_norms=None if any(structures) else (op._row_sizes, op._adjoint()._row_sizes),
-        equations=_shapes.sizes(slabs.local_shapes(space, op.output_shape)),
+        equations=_shapes.sizes(op._local.output_shape),
     )
 
 
@@ -110,18 +105,22 @@ def _read_foreign(space: MPISpace, request: Request) -> Inputs:
     rhs = target.piece(given)
     near, x0 = (None if vector is None else source.piece(vector) for vector in vectors)
     dtype = working_dtype([typed(op)], (rhs, near, x0))
+    return replace(_inputs(space, op, dtype, rhs, near, x0), present=source.array, noise=noise)
+
+
+def _inputs(space: MPISpace, local: Operator, dtype: DType, rhs: Array, *priors: Any) -> Inputs:
+    """Return those of an operator on this rank's pieces, given near and x0 as priors."""
+    near, x0 = (v if v is None else v.astype(dtype, copy=False) for v in priors)
     return Inputs(
-        L=Map(op._forward, op._backward, space),
+        L=Map(local._forward, local._backward, space),
         rhs=rhs.astype(dtype, copy=False),
-        columns=source.size,
+        columns=local.shape[1],
         dtype=dtype,
-        near=_cast(near, dtype),
-        x0=_cast(x0, dtype),
+        near=near,
+        x0=x0,
         subspace=None,
-        present=source.array,
-        noise=noise,
+        present=np.asarray,
+        magnitude=local._magnitude,
+        trusted=local._magnitude is not None,
+        noise=local._traits.noise,
     )
-
-
-def _cast(x: Array | None, dtype: DType) -> Array | None:
-    return None if x is None else x.astype(dtype, copy=False)

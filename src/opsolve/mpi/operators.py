@@ -3,119 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 from pylops_mpi import DistributedArray, MPILinearOperator
 
 from .. import _shapes
 from .._arrays import Array, as_scalar, is_scalar
 from .._shapes import Shapes
-from ..operators.base import promote, typed
-from ..operators.block import read_pairs, unknown_shapes
-from ..operators.composite import total
+from ..operators.base import Operator
+from ..operators.block import Block, read_pairs, unknown_shapes
 from ..operators.factors import Identity
-from ..operators.kronecker import product_magnitude
 from . import arrays, slabs
 from .algebra import OnRanks
-from .factors import Replicated, Spread, read_factor
+from .factors import Replicated, read_factor
+from .products import SlabNorms, SlabProduct
 from .space import MPISpace
-
-
-class _Term(NamedTuple):
-    """scale · A X B, or scale · Aᴴ X Bᴴ, from one part of the input to one of the output."""
-
-    A: Replicated | Spread
-    B: Replicated | Spread
-    source: int
-    target: int = 0
-    scale: complex = 1
-    adjoint: bool = False
-    #: Whether the factors are conjugated.
-    conjugate: bool = False
-
-    def apply(self, X: Array) -> Array:
-        if self.conjugate:
-            return self.conjugated().apply(X.conj()).conj()
-        A, B = self.A, self.B
-        (m, n), (p, q) = (F.shape[:: -1 if self.adjoint else 1] for F in (A, B))
-        if A.cost * p + B.cost * m <= B.cost * n + A.cost * q:
-            Y = B.right(A.left(X, self.adjoint), self.adjoint)
-        else:
-            Y = A.left(B.right(X, self.adjoint), self.adjoint)
-        return Y if self.scale == 1 and Y is not X else self.scale * Y
-
-    def row_sizes(self, space: MPISpace) -> Array:
-        """Return the norm of the row that gives each entry of this rank's slab of the result."""
-        down, across = (
-            self.A.row_column_norms()[self.adjoint],
-            self.B.row_column_norms()[not self.adjoint],
-        )
-        return np.outer(abs(self.scale) * down[slabs.own(space, len(down))], across)
-
-    def reversed(self) -> _Term:
-        return self._replace(
-            source=self.target,
-            target=self.source,
-            scale=self.scale.conjugate(),
-            adjoint=not self.adjoint,
-        )
-
-    def conjugated(self) -> _Term:
-        return self._replace(scale=self.scale.conjugate(), conjugate=not self.conjugate)
 
 
 class DistributedOperator(OnRanks):
     """What the two public operators are, and their sums, multiples and adjoints."""
 
-    def __init__(
-        self, space: MPISpace, terms: Sequence[_Term], dims: Shapes, dimsd: Shapes
-    ) -> None:
-        self._space, self._terms = space, tuple(terms)
+    def __init__(self, space: MPISpace, local: Operator, dims: Shapes, dimsd: Shapes) -> None:
+        """``local`` maps this rank's piece of the input to its piece of the output."""
+        self._space, self._local = space, local
         self.input_shape, self.output_shape = dims, dimsd
-        self._typed = promote(
-            [typed(term.scale) for term in terms]
-            + [(F.dtype, F.weak) for term in terms for F in (term.A, term.B)]
-        )
         shape = _shapes.size(dimsd), _shapes.size(dims)
-        super().__init__(shape=shape, dtype=self._typed[0], base_comm=space.comm)
+        super().__init__(shape=shape, dtype=local.dtype, base_comm=space.comm)
 
-    def _forward(self, x: Array) -> Array:
-        return self._run(self._terms, x, self.input_shape)
-
-    def _backward(self, y: Array) -> Array:
-        return self._run([term.reversed() for term in self._terms], y, self.output_shape)
-
-    def _run(self, terms: Sequence[_Term], x: Array, shapes: Shapes) -> Array:
-        X = _shapes.unflatten(x, _shapes.parts(slabs.local_shapes(self._space, shapes)))
-        return arrays.joined(
-            [total(term.apply(X[term.source]) for term in part) for part in _by_target(terms)]
-        )
+    def _like(self, local: Operator) -> DistributedOperator:
+        return DistributedOperator(self._space, local, self.input_shape, self.output_shape)
 
     def _row_sizes(self) -> Array:
         """Return the norms of this rank's rows, from those of the factors and with no product."""
-        return arrays.joined(
-            [
-                reduce(np.hypot, (term.row_sizes(self._space) for term in part))
-                for part in _by_target(self._terms)
-            ]
-        )
-
-    @property
-    def _noise(self) -> float:
-        return max(F.noise for term in self._terms for F in (term.A, term.B))
-
-    @property
-    def _magnitude(self) -> float | None:
-        magnitudes = [product_magnitude(term.scale, (term.A, term.B)) for term in self._terms]
-        return None if None in magnitudes else sum(filter(None, magnitudes), 0.0)
+        return SlabNorms()(self._local).rows(None)
 
     def apply(self, X: Any) -> Any:
         """Apply the operator to a 2-D ``DistributedArray``, or to a tuple of them."""
         x = arrays.read_piece(self._space, X, self.input_shape, "X")
-        return arrays.present(self._space, self._forward(x), self.output_shape)
+        return arrays.present(self._space, self._local._forward(x), self.output_shape)
 
     def apply_adjoint(self, Y: Any) -> Any:
         """Apply the adjoint to a 2-D ``DistributedArray``, or to a tuple of them."""
@@ -123,7 +49,7 @@ class DistributedOperator(OnRanks):
 
     def matvec(self, x: Any) -> Any:
         """Apply the operator to a flat ``DistributedArray``, such as ``X.ravel()``."""
-        y = self._forward(arrays.read_piece(self._space, x, self.input_shape, "x"))
+        y = self._local._forward(arrays.read_piece(self._space, x, self.input_shape, "x"))
         return arrays.to_flat(self._space, y, self.output_shape)
 
     def rmatvec(self, x: Any) -> Any:
@@ -136,8 +62,7 @@ class DistributedOperator(OnRanks):
         """Multiply by a scalar, an operator, or a flat or shaped ``DistributedArray``."""
         if is_scalar(x):
             c = self._space.together(lambda: as_scalar(x, "the scalar"))
-            terms = [term._replace(scale=c * term.scale) for term in self._terms]
-            return DistributedOperator(self._space, terms, self.input_shape, self.output_shape)
+            return self._like(self._local._scaled(c))
         if isinstance(x, MPILinearOperator):
             return super().dot(x)
         return self.matvec(x) if getattr(x, "ndim", 2) == 1 else self.apply(x)
@@ -145,23 +70,21 @@ class DistributedOperator(OnRanks):
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, DistributedOperator):
             return super().__add__(other)
-        mine, theirs = ((op.input_shape, op.output_shape) for op in (self, other))
-        if mine != theirs:
+        if (self.input_shape, self.output_shape) != (other.input_shape, other.output_shape):
             raise ValueError(f"cannot add {self!r} and {other!r}; expected the same shapes")
-        return DistributedOperator(self._space, self._terms + other._terms, *mine)
+        return self._like(self._local + other._local)
 
     def _adjoint(self) -> DistributedOperator:
-        terms = [term.reversed() for term in self._terms]
-        return DistributedOperator(self._space, terms, self.output_shape, self.input_shape)
+        local = self._local._adjoint()
+        return DistributedOperator(self._space, local, self.output_shape, self.input_shape)
 
     def conj(self) -> DistributedOperator:
         """Return the operator whose matrix is the conjugate of this one's."""
-        terms = [term.conjugated() for term in self._terms]
-        return DistributedOperator(self._space, terms, self.input_shape, self.output_shape)
+        return self._like(self._local.conj())
 
     def __repr__(self) -> str:
         shapes = f"{self.input_shape} -> {self.output_shape}"
-        return f"<{len(self._terms)}-term sum of A X B: {shapes}, {self.dtype}, distributed>"
+        return f"<sum of products A X B: {shapes}, {self.dtype}, distributed>"
 
 
 class DistributedSandwich(DistributedOperator):
@@ -196,8 +119,8 @@ class DistributedSandwich(DistributedOperator):
 
     def __init__(self, A: Any, B: Any, *, dims: Any = None, base_comm: Any = None) -> None:
         space = _space_of([(A, B)], base_comm)
-        terms, shapes, dimsd = _read_terms(space, [(A, B)], [("A", "B")], dims)
-        super().__init__(space, terms, shapes[0], dimsd)
+        local, shapes, dimsd = _read_terms(space, [(A, B)], [("A", "B")], dims)
+        super().__init__(space, local, shapes[0], dimsd)
 
 
 class DistributedMultiSandwich(DistributedOperator):
@@ -232,11 +155,6 @@ class DistributedMultiSandwich(DistributedOperator):
         super().__init__(space, *_read_terms(space, pairs, names, dims))
 
 
-def _by_target(terms: Sequence[_Term]) -> list[list[_Term]]:
-    targets = sorted({term.target for term in terms})
-    return [[term for term in terms if term.target == target] for target in targets]
-
-
 def _space_of(pairs: Any, comm: Any) -> MPISpace:
     listed = (
         [pair for pair in pairs if isinstance(pair, list | tuple)]
@@ -249,7 +167,7 @@ def _space_of(pairs: Any, comm: Any) -> MPISpace:
 
 def _read_terms(
     space: MPISpace, pairs: Sequence[tuple[Any, Any]], names: Sequence[tuple[str, str]], dims: Any
-) -> tuple[list[_Term], Shapes, Shapes]:
+) -> tuple[Operator, Shapes, Shapes]:
     read = [
         (read_factor(space, A, left), read_factor(space, B, right))
         for (A, B), (left, right) in zip(pairs, names, strict=True)
@@ -258,8 +176,11 @@ def _read_terms(
         lambda: unknown_shapes([(A and A.shape, B and B.shape) for A, B in read], dims)
     )
     space.agree(dims=shapes)
-    terms = [
-        _Term(A or Replicated(space, Identity(n)), B or Replicated(space, Identity(p)), j)
-        for j, ((A, B), (n, p)) in enumerate(zip(read, shapes, strict=True))
+    factors = [
+        (A or Replicated(space, Identity(n)), B or Replicated(space, Identity(p)))
+        for (A, B), (n, p) in zip(read, shapes, strict=True)
     ]
-    return terms, shapes, (terms[0].A.shape[0], terms[0].B.shape[1])
+    cells = {(0, j): SlabProduct(space, *pair) for j, pair in enumerate(factors)}
+    dimsd = factors[0][0].shape[0], factors[0][1].shape[1]
+    local = Block(cells, slabs.local_shapes(space, shapes), cells[0, 0].output_shape)
+    return local, shapes, dimsd

@@ -71,28 +71,19 @@ def move(space: MPISpace, local: Array, have: Sequence[slice], want: Sequence[sl
     return moved.reshape(count(want[space.rank]), *local.shape[1:])
 
 
-def to_columns(space: MPISpace, slab: Array, height: int) -> Array:
-    """Turn row slabs into column slabs."""
+def resplit(space: MPISpace, slab: Array, axis: int, length: int) -> Array:
+    """Split a matrix along this axis. So far it is split along the other, which has this length."""
     if space.ranks == 1:
         return slab
-    rows, columns = (
-        block_partition(height, space.ranks),
-        block_partition(slab.shape[1], space.ranks),
+    sent = np.array_split(slab, space.ranks, axis)
+    own_length = sent[space.rank].shape[axis]
+    shapes = tuple(
+        (count(span), own_length) if axis else (own_length, count(span))
+        for span in block_partition(length, space.ranks)
     )
-    width = count(columns[space.rank])
-    sent = np.concatenate([slab[:, span] for span in columns], axis=None)
-    sizes = [len(slab) * count(span) for span in columns], [count(span) * width for span in rows]
-    return _exchange(space, sent, *sizes).reshape(height, width)
-
-
-def to_rows(space: MPISpace, slab: Array, width: int) -> Array:
-    """Turn column slabs into row slabs."""
-    if space.ranks == 1:
-        return slab
-    rows, columns = block_partition(len(slab), space.ranks), block_partition(width, space.ranks)
-    blocks = tuple((count(rows[space.rank]), count(span)) for span in columns)
-    sizes = [count(span) * slab.shape[1] for span in rows], list(map(math.prod, blocks))
-    return np.hstack(_shapes.unflatten(_exchange(space, slab, *sizes), blocks))
+    sizes = [block.size for block in sent], _shapes.sizes(shapes)
+    received = _exchange(space, np.concatenate(sent, axis=None), *sizes)
+    return np.concatenate(_shapes.unflatten(received, shapes), 1 - axis)
 
 
 def _exchange(space: MPISpace, data: Array, sent: list[int], received: list[int]) -> Array:

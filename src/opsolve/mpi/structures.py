@@ -68,9 +68,8 @@ class SlabStructure:
     def project(self, X: Array) -> Array:
         """Return the nearest matrix that has the symmetry and is zero in the block."""
         if self._mirror:
-            X = np.add(
-                X, self._reflected(slabs.to_columns(self._space, X, self._shape[0]).T), order="C"
-            )
+            columns = slabs.resplit(self._space, X, 1, self._shape[0])
+            X = np.add(X, self._reflected(columns.T), order="C")
             X *= 0.5
         elif self.blocks:
             X = X.copy()
