@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array
+from .._arrays import Array, DType
 from ..fitting.family import Penalty
 from ..fitting.solve import distance
 from ..forms.sizes import Measure
-from ..krylov.normal import normal_cg, roughly
-from ..krylov.space import SERIAL, Map
-from ..operators.convert import reshaped
-from ..operators.entrywise import Hadamard
+from ..operators.base import Operator
+from ..operators.block import Block
 from ..problems.options import Request
 from ..problems.problem import cast
 from ..solvers.result import Result
@@ -24,9 +22,6 @@ from .costs import Applied
 from .joining import assemble
 from .relations import Inequality, Relation, Semidefinite
 from .unknown import Unknown
-
-#: The most steps, and the gain, with which the multipliers of fixed entries are found.
-_STEPS, _GAIN = 100, 1e-13
 
 
 def by_relation(relations: Sequence[Relation], multipliers: Sequence[Array]) -> dict[Any, Any]:
@@ -50,43 +45,38 @@ def by_relation(relations: Sequence[Relation], multipliers: Sequence[Array]) -> 
     return found
 
 
-def of_fixed_entries(
-    relations: Sequence[Relation], gradients: Mapping[Unknown, Array]
-) -> list[Array]:
-    """Return the y of equalities that a structure has stated, given Lᴴ r − λ z on the entries."""
-    found: dict[Relation, Array] = {}
-    for X, gradient in gradients.items():
-        if own := [each for each in relations if X in each.difference._linear]:
-            sides = [each.difference for each in own]
-            G, structure = assemble(sides, [X]), X._stored_structure
-            dtype, gradient = (
-                gradient.dtype,
-                gradient.astype(np.promote_types(gradient.dtype, float)),
-            )
-            multiples = Measure(guards_noise=False)(G).rows(None)  # each row picks one entry
-            G = Hadamard(1 / multiples) @ reshaped(G, G.input_shape, multiples.shape)
-            if structure:
-                basis = structure.parametrize(X._stored_shape, gradient.dtype)[0]
-                G, gradient = G @ basis, basis._backward(gradient)
-            steps = normal_cg(Map(G._backward, G._forward, SERIAL), gradient, 0.0, np.asarray, None)
-            y = (roughly(steps, _GAIN, _STEPS) / multiples).astype(dtype)
-            places = _shapes.slices(math.prod(side._stored_shape) for side in sides)
-            found.update((each, y[at]) for each, at in zip(own, places, strict=True))
-    return [found[each] for each in relations]
+@np.errstate(all="ignore")
+def cost_gradient(
+    request: Request, penalty: Penalty | None, result: Result, unknowns: Sequence[Unknown]
+) -> Array:
+    """Return Lᴴ r − λ Pᴴ (P x − p), on the unknowns' stored entries."""
+    op, values = request.op, result.x if len(unknowns) > 1 else (result.x,)
+    x = np.concatenate([X._store(v, "x")[0] for X, v in zip(unknowns, values, strict=True)])
+    gradient = op._backward(request.rhs - op._forward(x))
+    if 0 < result.multiplier < math.inf:
+        P, target, *_ = penalty or distance(request)
+        gradient = gradient - result.multiplier * P._backward(P._forward(x) - target)
+    return cast(gradient, x.dtype)
 
 
 @np.errstate(all="ignore")
-def cost_gradients(
-    request: Request, penalty: Penalty | None, result: Result, unknowns: Sequence[Unknown]
-) -> dict[Unknown, Array]:
-    """Return Lᴴ r − λ Pᴴ (P x − p) on each unknown's stored entries."""
-    op, shapes = request.op, request.op.input_shape
-    values = result.x if len(unknowns) > 1 else (result.x,)
-    x = np.concatenate([X._store(v, "x")[0] for X, v in zip(unknowns, values, strict=True)])
-    gradient = cast(op._backward(request.rhs - op._forward(x)), x.dtype)
-    if 0 < result.multiplier < math.inf:
-        P, target, *_ = penalty or distance(request)
-        gradient = gradient - result.multiplier * cast(P._backward(P._forward(x) - target), x.dtype)
-    return dict(
-        zip(unknowns, (gradient[at] for at in _shapes.slices(_shapes.sizes(shapes))), strict=True)
-    )
+def of_fixed_entries(
+    relations: Sequence[Relation], unknowns: Sequence[Unknown], gradient: Array
+) -> list[Array]:
+    """Return the least y for equalities that a structure has stated, given the cost's gradient.
+
+    Each row of G picks one entry, and each entry has one coordinate in the structures' basis B.
+    So C = G B has orthogonal columns, and Cᴴ y = Bᴴ gradient is solved by a division.
+    """
+    G = assemble([each.difference for each in relations], unknowns)
+    bases = {(j, j): _basis(X, gradient.dtype) for j, X in enumerate(unknowns)}
+    B = Block(bases, (sum(each.shape[1] for each in bases.values()),), G.input_shape)
+    multiples, C = Measure(guards_noise=False)(G).rows(None), G @ B
+    squares = C._backward(C._forward(np.ones(C.shape[1])) / multiples / multiples)
+    y = C._forward(np.where(squares, B._backward(gradient) / squares, 0)) / multiples / multiples
+    return [cast(y[at], gradient.dtype) for at in _shapes.slices(_shapes.sizes(G.output_shape))]
+
+
+def _basis(X: Unknown, dtype: DType) -> Operator:
+    structure = X._stored_structure
+    return structure.parametrize(X._stored_shape, dtype)[0] if structure else X._identity_map

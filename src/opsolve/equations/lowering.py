@@ -31,7 +31,7 @@ from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from ..solvers.workspace import Workspace
 from .costs import Applied
-from .duals import by_relation, cost_gradients, of_fixed_entries
+from .duals import by_relation, cost_gradient, of_fixed_entries
 from .expression import Expression
 from .joining import assemble
 from .merging import are_many, merge
@@ -156,7 +156,8 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
         return result
     multipliers = list(result._duals.values())[: len(given)]
     if result.converged and not constraints:
-        multipliers = of_fixed_entries(given, cost_gradients(request, penalty, result, unknowns))
+        gradient = cost_gradient(request, penalty, result, unknowns)
+        multipliers = of_fixed_entries(given, unknowns, gradient)
     result._duals.clear()
     result._duals.update(by_relation(given, multipliers) if result.converged else {})
     return result
