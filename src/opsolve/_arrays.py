@@ -266,3 +266,9 @@ def repeated_to(value: Array | float, length: int) -> Array:
     if v.shape == (length,):
         return v
     return np.full(length, v) if length < _LONG else np.broadcast_to(v, length)
+
+
+def runs(starts: Array, lengths: Array) -> tuple[Array, Array]:
+    """Join runs of consecutive integers. Return which run each one belongs to, and the integers."""
+    owners = np.repeat(np.arange(len(starts)), lengths)
+    return owners, (starts + lengths - np.cumsum(lengths))[owners] + np.arange(len(owners))

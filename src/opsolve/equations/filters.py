@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
-from numpy.lib.stride_tricks import sliding_window_view
 
 from .._arrays import Array, as_finite
 from ..operators.axes import Along, Cumulative, Fourier, padding
@@ -95,7 +95,7 @@ def _toeplitz(kernel: Array, n: int) -> Any:
     """Return the matrix of the full convolution of n entries. It is dense if that is cheaper."""
     height, taps = len(kernel) + n - 1, np.flatnonzero(kernel)
     if len(taps) > _DENSE_SHARE * height:
-        return sliding_window_view(np.pad(kernel, n - 1), n)[:, ::-1].copy()
+        return scipy.linalg.convolution_matrix(kernel, n)
     rows = (np.arange(n)[:, None] + taps).ravel()
     parts = np.tile(kernel[taps], n), rows, len(taps) * np.arange(n + 1)
     return scipy.sparse.csc_array(parts, (height, n)).tocsr()
@@ -109,7 +109,8 @@ def pad(array: Expression, pad_width: Any, mode: Any = "constant", **options: An
     constant = np.pad(
         np.zeros(array.shape, np.result_type(float, values)), pad_width, mode, **options
     )
-    widths = np.broadcast_to(_by_axis(pad_width, array.ndim), (array.ndim, 2)).tolist()
+    marker = np.pad(np.ones((1,) * array.ndim, bool), pad_width)  # NumPy reads the widths
+    widths = [[k, n - k - 1] for k, n in zip(np.argwhere(marker)[0], marker.shape, strict=True)]
     lengths = np.broadcast_to(np.array(options.get("stat_length"), object), (array.ndim, 2))
     for axis, width in enumerate(widths):
         own = {key: options[key] for key in options.keys() & {"reflect_type"}}
@@ -119,19 +120,12 @@ def pad(array: Expression, pad_width: Any, mode: Any = "constant", **options: An
     return (array + constant)._named(array._text) if constant.any() else array
 
 
-def _by_axis(pad_width: Any, ndim: int) -> Any:
-    if not isinstance(pad_width, dict):
-        return pad_width
-    given = {axis % ndim: width for axis, width in pad_width.items()}
-    return [np.broadcast_to(given.get(axis, 0), 2) for axis in range(ndim)]
-
-
 def _padded(a: Expression, axis: int, width: list[int], mode: Any, options: Any) -> Expression:
     n = a.shape[axis]
     if mode == "constant":
         return a._through(padding(a.shape, axis, width[0], n + sum(width)), f"pad({a._text})")
     if mode not in ("mean", "linear_ramp") and options.get("reflect_type") != "odd":
-        return moving.along(a, axis, lambda v: np.pad(v, width, mode), "pad")
+        return moving.along(a, axis, np.pad, width, mode)
     if "stat_length" in options:
         options = options | {"stat_length": [options["stat_length"], [1, 1]]}
 

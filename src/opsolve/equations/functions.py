@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
+from numpy.lib.array_utils import normalize_axis_index
 
 from .._arrays import as_count, as_finite
 from .._shapes import at_least
@@ -31,7 +32,7 @@ def diag(v: Expression, k: int = 0) -> Expression:
     rows, columns = along + max(-k, 0), along + max(k, 0)
     shape, text = (order, order), f"diag({v._text})"
     if has_sparse_unknown(v):
-        return SparseExpression.of(v._dense(v.shape, v._text), rows * order + columns, shape, text)
+        return SparseExpression(v._dense(v.shape, v._text), rows * order + columns, shape, text)
     return v._through(Spreading(Selection(shape, (rows, columns))), text)
 
 
@@ -45,13 +46,6 @@ def diff(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = 
     pieces = [as_expression(v, "an end in diff") for v in (prepend, a, append) if v is not None]
     a = concatenate([piece if piece.ndim else piece._broadcast(edge) for piece in pieces], axis)
     return a._through(axes.differences(a.shape, axis, n), f"diff({a._text})")
-
-
-def flip(m: Expression, axis: Any = None) -> Expression:
-    """Reverse the order along some axes."""
-    flipped = range(m.ndim) if axis is None else normalize_axis_tuple(axis, m.ndim)
-    index = tuple(slice(None, None, -1 if k in flipped else 1) for k in range(m.ndim))
-    return m[index]._named(f"flip({m._text})")
 
 
 def kron(a: Any, b: Any) -> Expression:
@@ -162,12 +156,11 @@ def _expressions(arrays: Sequence[Any]) -> list[Expression]:
     ]
 
 
-def _of_shape(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda a, *args, **options: function(np.broadcast_to(0, a.shape), *args, **options)
-
+#: NumPy's own code for these asks only for an attribute or an index, and so takes an expression.
+_DUCK_TYPED: list[Any] = [np.shape, np.ndim, np.size, np.real, np.imag, np.flip]
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    **{function: _of_shape(function) for function in (np.shape, np.ndim, np.size)},
+    **{function: inspect.unwrap(function) for function in _DUCK_TYPED},
     np.sum: Expression.sum,
     np.mean: Expression.mean,
     np.trace: Expression.trace,
@@ -176,11 +169,8 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.reshape: _reshape,
     np.transpose: _transpose,
     np.matrix_transpose: operator.attrgetter("mT"),
-    np.real: operator.attrgetter("real"),
-    np.imag: operator.attrgetter("imag"),
     np.diag: diag,
     np.diff: diff,
-    np.flip: flip,
     np.kron: kron,
     np.concatenate: concatenate,
     np.stack: stack,

@@ -5,15 +5,15 @@ from __future__ import annotations
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from .._arrays import Array, DType, real_dtype
 from ..forms.read_terms import OpaqueError
+from ..forms.splitting import components
 from ..operators.base import Operator
 from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate
@@ -114,21 +114,15 @@ def _side(relation: Relation) -> bool | None:
     return relation.is_lower if isinstance(relation, Inequality) else None
 
 
-def _linked(group: Sequence[_Small]) -> list[list[_Small]]:
+def _linked(group: Sequence[_Small]) -> Iterable[list[_Small]]:
     """Split a group into those that share no unknown."""
     nodes: dict[Unknown, int] = {}
-    ends = [
-        (i, len(group) + nodes.setdefault(X, len(nodes)))
-        for i, small in enumerate(group)
-        for X in small.terms
-    ]
-    order = len(group) + len(nodes)
-    graph = scipy.sparse.coo_array((np.ones(len(ends)), np.array(ends).T), (order, order))
-    count, labels = connected_components(graph, directed=False)
-    parts: list[list[_Small]] = [[] for _ in range(count)]
-    for small, label in zip(group, labels, strict=False):
+    ends = [(i, nodes.setdefault(X, len(nodes))) for i, s in enumerate(group) for X in s.terms]
+    labels = components(scipy.sparse.csr_array((np.ones(len(ends)), np.array(ends).T)))[1]
+    parts: dict[int, list[_Small]] = defaultdict(list)
+    for small, label in zip(group, labels, strict=True):
         parts[label].append(small)
-    return parts
+    return parts.values()
 
 
 def _matrices(group: Sequence[_Small], dtype: DType) -> dict[Unknown, Operator]:

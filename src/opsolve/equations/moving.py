@@ -6,6 +6,7 @@ One that acts along an axis runs on that axis alone, so that it stays a factor o
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,53 +25,46 @@ from .words import not_linear
 _PICK = 24
 
 
-def along(a: Expression, axis: int, function: Callable[[Array], Array], name: str) -> Expression:
-    """Pick along one axis what a function makes of the numbers 0, 1, 2, …"""
-    axis = normalize_axis_index(axis, a.ndim)
-    numbers = np.asarray(function(np.arange(a.shape[axis])))
+def along(
+    a: Expression, axis: int | None, function: Callable[..., Array], *args: Any, **options: Any
+) -> Expression:
+    """Pick along one axis, or else from all entries, what a function makes of 0, 1, 2, …"""
+    a, axis = (a.ravel(), 0) if axis is None else (a, normalize_axis_index(axis, a.ndim))
+    numbers = np.asarray(function(np.arange(a.shape[axis]), *args, **options))
+    name = function.__name__
     op = Along(a.shape, {axis: picking(numbers.ravel(), a.shape[axis])}, name)
     shape = (*a.shape[:axis], *numbers.shape, *a.shape[axis + 1 :])
     return a._through(op, f"{name}({a._text})", shape)
 
 
-def _flat_unless(a: Expression, axis: int | None) -> tuple[Expression, int]:
-    return (a.ravel(), 0) if axis is None else (a, axis)
+def _transposed(function: Callable[..., Array], a: Expression, *args: Any, **options: Any) -> Any:
+    marked = np.empty(tuple(range(a.ndim)))  # each axis has its number for its length
+    return a.transpose(function(marked, *args, **options).shape)
 
 
-def _transposing(function: Callable[..., Array]) -> Callable[..., Expression]:
-    def moved(a: Expression, *args: Any, **options: Any) -> Expression:
-        marked = np.empty(tuple(range(a.ndim)))  # each axis has its number for its length
-        return a.transpose(function(marked, *args, **options).shape)
-
-    return moved
-
-
-def _reshaping(function: Callable[..., Array]) -> Callable[..., Expression]:
-    def reshaped(a: Expression, *args: Any, **options: Any) -> Expression:
-        return a.reshape(function(np.broadcast_to(False, a.shape), *args, **options).shape)
-
-    return reshaped
+def _reshaped(function: Callable[..., Array], a: Expression, *args: Any, **options: Any) -> Any:
+    return a.reshape(function(np.broadcast_to(False, a.shape), *args, **options).shape)
 
 
 def roll(a: Expression, shift: Any, axis: Any = None) -> Expression:
     """Shift the entries round."""
     if axis is None:
-        return roll(a.ravel(), shift, 0).reshape(a.shape)
+        return along(a, None, np.roll, shift).reshape(a.shape)
     for by, own in np.broadcast(shift, normalize_axis_tuple(axis, a.ndim, allow_duplicate=True)):
-        a = along(a, int(own), lambda v, by=by: np.roll(v, by), "roll")  # type: ignore[misc]
+        a = along(a, int(own), np.roll, by)
     return a
 
 
 def repeat(a: Expression, repeats: Any, axis: int | None = None) -> Expression:
     """Repeat each entry."""
-    return along(*_flat_unless(a, axis), lambda v: np.repeat(v, repeats), "repeat")
+    return along(a, axis, np.repeat, repeats)
 
 
 def take(
     a: Expression, indices: Any, axis: int | None = None, out: None = None, mode: Any = "raise"
 ) -> Expression:
     """Pick entries along an axis."""
-    return along(*_flat_unless(a, axis), lambda v: np.take(v, indices, mode=mode), "take")
+    return along(a, axis, np.take, indices, mode=mode)
 
 
 def tile(A: Expression, reps: Any) -> Expression:
@@ -79,16 +73,13 @@ def tile(A: Expression, reps: Any) -> Expression:
     A = at_least(A, len(counts))
     for axis, count in enumerate(counts, -len(counts)):
         check_room(f"tile({A._text})", _PICK * count * A.shape[axis])
-        A = along(A, axis, lambda v, count=count: np.tile(v, count), "tile")  # type: ignore[misc]
+        A = along(A, axis, np.tile, count)
     return A
 
 
-def _shifting(sign: int) -> Callable[..., Expression]:
-    def shifted(x: Expression, axes: Any = None) -> Expression:
-        chosen = tuple(range(x.ndim)) if axes is None else normalize_axis_tuple(axes, x.ndim)
-        return roll(x, [sign * (x.shape[axis] // 2) for axis in chosen], chosen)
-
-    return shifted
+def _shifted(sign: int, x: Expression, axes: Any = None) -> Expression:
+    chosen = tuple(range(x.ndim)) if axes is None else normalize_axis_tuple(axes, x.ndim)
+    return roll(x, [sign * (x.shape[axis] // 2) for axis in chosen], chosen)
 
 
 def broadcast_to(array: Expression, shape: Any) -> Expression:
@@ -97,12 +88,9 @@ def broadcast_to(array: Expression, shape: Any) -> Expression:
     return at_least(array, len(shape))._broadcast(shape)
 
 
-def _masking(function: Callable[..., Array]) -> Callable[..., Expression]:
-    def masked(m: Expression, k: int = 0) -> Expression:
-        mask = function(np.ones(m.shape, bool), k)
-        return (broadcast_to(m, mask.shape) * mask)._named(f"{function.__name__}({m._text})")
-
-    return masked
+def _masked(function: Callable[..., Array], m: Expression, k: int = 0) -> Expression:
+    mask = function(np.ones(m.shape, bool), k)
+    return (broadcast_to(m, mask.shape) * mask)._named(f"{function.__name__}({m._text})")
 
 
 def where(condition: Any, *choices: Any) -> Expression:
@@ -123,9 +111,11 @@ def where(condition: Any, *choices: Any) -> Expression:
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    **{function: _transposing(function) for function in (np.moveaxis, np.swapaxes, np.rollaxis)},
-    **{f: _reshaping(f) for f in (np.squeeze, np.expand_dims, np.atleast_1d, np.atleast_2d)},
-    **{function: _masking(function) for function in (np.tril, np.triu)},
+    **{f: partial(_transposed, f) for f in (np.moveaxis, np.swapaxes, np.rollaxis)},
+    **{
+        f: partial(_reshaped, f) for f in (np.squeeze, np.expand_dims, np.atleast_1d, np.atleast_2d)
+    },
+    **{f: partial(_masked, f) for f in (np.tril, np.triu)},
     np.roll: roll,
     np.repeat: repeat,
     np.take: take,
@@ -134,7 +124,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.broadcast_to: broadcast_to,
     np.flipud: lambda m: np.flip(m, 0),
     np.fliplr: lambda m: np.flip(m, 1),
-    np.fft.fftshift: _shifting(1),
-    np.fft.ifftshift: _shifting(-1),
+    np.fft.fftshift: partial(_shifted, 1),
+    np.fft.ifftshift: partial(_shifted, -1),
 }
 VOCABULARY |= _FUNCTIONS

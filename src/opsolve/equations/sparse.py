@@ -32,37 +32,22 @@ if TYPE_CHECKING:
 class SparseExpression(Expression):
     """An expression whose operators and constant give only its entries at some flat positions."""
 
-    def __init__(
-        self,
-        linear: Mapping[Unknown, Operator],
-        constant: Constant,
-        shape: Shape,
-        text: str,
-        at: Array,
-    ) -> None:
-        super().__init__(linear, constant, shape, text)
-        self._positions = at
-
-    @staticmethod
-    def of(entries: Expression, at: Array, shape: Shape, text: str) -> SparseExpression:
-        """Return the expression that has these entries, at sorted positions."""
-        return SparseExpression(entries._linear, entries._constant, shape, text, at)
+    def __init__(self, entries: Expression, at: Array, shape: Shape, text: str) -> None:
+        """Take the vector of its stored entries, and their sorted positions."""
+        super().__init__(entries._linear, entries._constant, shape, text)
+        self._entries, self._positions = entries._named(text), at
 
     @property
     def _stored_shape(self) -> Shape:
         return self._positions.shape
 
-    @property
-    def _entries(self) -> Expression:
-        return Expression(self._linear, self._constant, self._stored_shape, self._text)
-
     def _like(
         self, linear: Mapping[Unknown, Operator], constant: Constant, text: str
     ) -> Expression:
-        return SparseExpression(linear, constant, self.shape, text, self._positions)
+        return self._with(self._entries._like(linear, constant, text))
 
     def _with(self, entries: Expression) -> Expression:
-        return self._like(entries._linear, entries._constant, entries._text)
+        return SparseExpression(entries, self._positions, self.shape, entries._text)
 
     def _present(self, stored: Array) -> Any:
         coordinates = np.unravel_index(self._positions, self.shape)
@@ -130,14 +115,14 @@ class SparseExpression(Expression):
             image = entries._through(
                 Compressed(matrix, None if op._traits.weak else op.dtype), text, stored
             )
-            total += image if is_dense else self.of(image, at, shape, text)
+            total += image if is_dense else SparseExpression(image, at, shape, text)
         return total._named(text)
 
     def _entrywise(self, kind: Callable[[Shape], Operator], suffix: str) -> Expression:
         return self._with(self._entries._entrywise(kind, suffix))
 
     def _reshaped(self, shape: Shape, text: str) -> Expression:
-        return self.of(self._entries, self._positions, shape, text)
+        return SparseExpression(self._entries, self._positions, shape, text)
 
     def _weighted(self, other: Any, text: str) -> Expression:
         name = f"the array in {text}"
@@ -199,7 +184,9 @@ class SparseExpression(Expression):
         if not (isinstance(other, SparseExpression) and other.shape == self.shape):
             return self._dense(other.shape, text)._sum_with(other, sign, text)
         at = _union(self._positions, other._positions)
-        return self.of(self._on(at)._sum_with(other._on(at), sign, text), at, self.shape, text)
+        return SparseExpression(
+            self._on(at)._sum_with(other._on(at), sign, text), at, self.shape, text
+        )
 
     def _bounded(self, other: Any, symbol: str) -> Inequality:
         """Bound the stored entries. Any zero that breaks its bound is stored too, to show that."""
@@ -219,7 +206,7 @@ class SparseExpression(Expression):
             other = as_numbers(other, name)
             broken = self._first_gap(~(sign * other.real <= 0))
         at = _union(self._positions, broken)
-        left = self.of(self._on(at), at, self.shape, text)
+        left = SparseExpression(self._on(at), at, self.shape, text)
         bound = left._at_positions(other, name, as_numbers)
         return Inequality(left, left._entries._bounded(bound, symbol).bound, sign > 0, text)
 
@@ -247,7 +234,7 @@ class SparseExpression(Expression):
 def as_sparse(value: Any, name: str) -> SparseExpression:
     """Return a sparse matrix as a constant."""
     at, values = sparse_entries(value, name)
-    return SparseExpression({}, values, value.shape, text_of(value), at)
+    return SparseExpression(as_expression(values, name), at, value.shape, text_of(value))
 
 
 def spread_over(small: Expression, weights: Any, text: str) -> SparseExpression:
@@ -255,7 +242,7 @@ def spread_over(small: Expression, weights: Any, text: str) -> SparseExpression:
     at, values = sparse_entries(weights, f"the array in {text}")
     sources = np.broadcast_to(np.arange(small.size).reshape(small.shape), weights.shape)
     entries = small.ravel()[sources[np.unravel_index(at, weights.shape)]]
-    return SparseExpression.of(entries * values, at, weights.shape, text)
+    return SparseExpression(entries * values, at, weights.shape, text)
 
 
 def has_sparse_unknown(expression: Expression) -> bool:

@@ -119,10 +119,11 @@ class Unknown(Identified, Expression):
 
     def _as_stored(self) -> Expression:
         # Keeping it would make a cycle of references, which delays the freeing of a large pattern.
-        if self._storage == "sparse":
-            return SparseExpression(self._linear, 0, self.shape, self._text, self._positions)
         kind = FactoredExpression if self._storage == "lowrank" else Expression
-        return kind(self._linear, 0, self.shape, self._text)
+        stored = kind(self._linear, 0, self._stored_shape, self._text)
+        if self._storage == "sparse":
+            return SparseExpression(stored, self._positions, self.shape, self._text)
+        return stored
 
     def __repr__(self) -> str:
         structure = f", {self.structure!r}" if self.structure else ""

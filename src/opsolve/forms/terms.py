@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, runs
 from .._memory import check_room
 from .._shapes import Shape
 from ..operators.base import Operator
@@ -197,11 +197,9 @@ def kron_columns(factors: list[Any], columns: tuple[Array, ...]) -> Any:
         F = F.tocsc()
         starts, lengths = F.indptr[chosen][owners], np.diff(F.indptr)[chosen][owners]
         check_room("the matrix of a product", 40 * int(lengths.sum()))
-        ends = np.cumsum(lengths)
-        entries = np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
-        owners = np.repeat(owners, lengths)
-        rows = np.repeat(rows * F.shape[0], lengths) + F.indices[entries]
-        values = np.repeat(values, lengths) * F.data[entries]
+        k, entries = runs(starts, lengths)
+        owners, values = owners[k], values[k] * F.data[entries]
+        rows = rows[k] * F.shape[0] + F.indices[entries]
     pointers = np.searchsorted(owners, np.arange(count + 1))
     height = math.prod(F.shape[0] for F in factors)
     return scipy.sparse.csc_array((values, rows, pointers), shape=(height, count))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, DType, as_count, sparse_entries
+from .._arrays import Array, DType, as_count, runs, sparse_entries
 from .._memory import check_room
 from .._shapes import Shape
 from ..operators.entrywise import find
@@ -108,10 +108,10 @@ class Banded(ZeroPattern):
         return int((stops - starts).sum())
 
     def _allowed(self, shape: Shape) -> Array:
-        count, (starts, stops) = self._count(shape), self._ends(shape)
-        check_room(f"the band of {self!r}", 50 * count)
-        jumps = np.arange(shape[0]) * shape[1] + stops - np.cumsum(stops - starts)
-        return np.repeat(jumps, stops - starts) + np.arange(count)
+        check_room(f"the band of {self!r}", 50 * self._count(shape))
+        starts, stops = self._ends(shape)
+        rows, columns = runs(starts, stops - starts)
+        return rows * shape[1] + columns
 
     def _allows(self, shape: Shape, positions: Array) -> Array:
         (starts, stops), (i, j) = self._ends(shape), np.divmod(positions, shape[1])
