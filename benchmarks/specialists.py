@@ -25,6 +25,11 @@ def identities(rng):
         neighbours.report(neighbours.matrices, 2.5, exceptions=1)
 
 
+def untuned(rng):
+    with threadpool_limits(1):
+        neighbours.report(neighbours.untuned, 2.5, exceptions=1)
+
+
 def square_product(rng, n=800):
     (A, B, C), X = rng.standard_normal((3, n, n)), opsolve.Unknown((n, n))
     rivals = {

@@ -25,6 +25,7 @@ ROWS = {
     31: specialists.square_product,
     32: terms.costs,
     34: terms.step_of_total_variation,
+    35: specialists.untuned,
     33: regret.regret,
     22: specialists.small_fit,
     4: general.photograph,

@@ -21,6 +21,7 @@ from . import (
     programs,
     standard,
     trades,
+    untuned,
 )
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "report",
     "standard",
     "trades",
+    "untuned",
 ]
 
 
@@ -66,7 +68,8 @@ def compare(problem, *size, allowance=0.01):
         f"    {problem.__name__:32}{ratio:5.1f} × ({seconds[0]:.3f} s against {seconds[1]:.3f} s), "
         f"{result.method}, differs by {difference:.0e}"
     )
-    return ratio if result.converged and difference < 1e-6 else np.inf
+    tolerance = 1e-3 if problem.__name__ in untuned.WITH_TERMS else 1e-6
+    return ratio if result.converged and difference < tolerance else np.inf
 
 
 def report(module, target, allowance=0.01, largest=10, exceptions=0):
