@@ -24,9 +24,9 @@ blurred = A @ F @ A.T + level * np.random.default_rng(0).standard_normal((n, n))
 # %%
 # Both answers are one line. The weight of :func:`~opsolve.tv` is a small part of the noise in one
 # pixel, and four digits of the cost are ample for a picture.
-X = Unknown((n, n))
+X, weight = Unknown((n, n)), level / 20
 damped = solve(A @ X @ A.T == blurred, damp=Discrepancy(level * n))
-sharp = solve(A @ X @ A.T == blurred, cost=level / 20 * tv(X), subject_to=X >= 0, rtol=1e-4)
+sharp = solve(A @ X @ A.T == blurred, cost=weight * tv(X), subject_to=X >= 0, rtol=1e-4)
 print(sharp.explain())
 
 assert sharp.converged

@@ -24,11 +24,11 @@ readings[is_wild] += rng.uniform(1, 10, is_wild.sum())
 
 # %%
 # :func:`~opsolve.huber` takes the place of the equation. Its threshold is a little above the noise.
-X = Unknown((6, 6))
-fit = A @ X @ B.T
-plain = solve(fit == readings)
-robust = solve(cost=huber(fit - readings, 1.5 * noise))
+X, threshold = Unknown((6, 6)), 1.5 * noise
+plain = solve(A @ X @ B.T == readings)
+robust = solve(cost=huber(A @ X @ B.T - readings, threshold))
 
+fit = A @ X @ B.T
 errors = [norm(result[fit] - surface) / norm(surface) for result in (plain, robust)]
 print(f"plain: {errors[0]:.0%} off; robust: {errors[1]:.1%} off")
 assert errors[1] < errors[0] / 20

@@ -9,8 +9,8 @@ ROOT = Path(__file__).parents[2]
 JOBS = re.findall(r"\(tutorials/(\w+)\.py\) \| `(.*)` \|", (ROOT / "README.md").read_text("utf-8"))
 
 
-def test_there_are_ten_jobs():
-    assert len(JOBS) == 10
+def test_there_are_twelve_jobs():
+    assert len(JOBS) == 12
 
 
 @pytest.mark.parametrize(("tutorial", "line"), JOBS)
