@@ -238,3 +238,10 @@ def test_a_long_list_of_terms_and_a_penalty():
     result = solve(X == Y, cost=2 * sum(norm(X[i]) for i in range(20)), penalty=X, damp=2)
     assert_allclose(result.x, expected, atol=1e-4)
     assert result.multiplier == pytest.approx(4, rel=1e-3)
+
+
+def test_new_weights_under_a_maximum_are_new_coefficients():
+    x, W = Unknown(2), Parameter(2)
+    solver = prepare(x == 3, cost=(W * abs(x)).max())
+    assert_allclose(solver({W: [2, 0.1]}).x, [2, 3], 1e-4)
+    assert_allclose(solver({W: [0.1, 2]}).x, [3, 2], 1e-4)

@@ -198,7 +198,11 @@ class Magnitudes(_Convex):
                 f"{self._text}.{name} has an axis; expected none. For groups use np.linalg.norm"
             )
         text = f"{self._text}.{name}()"
-        return Cost([Applied(E, text, kind, axes=self._axes, weights=weights)], text)
+        return Cost(
+            [Applied(E, text, kind, axes=self._axes, weights=weights)],
+            text,
+            E is not self._argument,
+        )
 
     def sum(self, axis: None = None) -> Cost:
         """Return the sum of all."""
@@ -235,6 +239,8 @@ class Cost(_Convex):
 
     _terms: Sequence[Applied]
     _text: str
+    #: Whether weights have just been multiplied into the argument, and so are coefficients.
+    _has_weighted_argument: bool = False
     shape = ()
 
     @defers_to_parameters

@@ -52,6 +52,8 @@ _MOST_STEPS = 50_000
 _EXTRAPOLATION, _LEAST_SIZE = 3, 1e-3
 #: A violation below this is left to further steps.
 _SLIGHT = 1e-5
+#: A warm start keeps ρ within this factor of a cold one's. Else it could grow from call to call.
+_DRIFT = 1e3
 _PENALTY = "the penalty"
 
 
@@ -114,7 +116,9 @@ class _WithTerms(Constrained):
                 break
         point = answer.point
         for rows, y in zip(program.rows, point.multipliers, strict=False):
-            if rows.name == _PENALTY or rows.constraint.kind is Kind.WITHIN_RADIUS:
+            if rows.name == _PENALTY and isinstance(rows.set, Sum):
+                point.multiplier += 1 / rows.set.softness
+            elif rows.name == _PENALTY or rows.constraint.kind is Kind.WITHIN_RADIUS:
                 point.multiplier += norm(y) / (
                     norm(rows.forward(point.x) + rows.constant) or math.inf
                 )
@@ -135,7 +139,8 @@ class _Engines:
         self._last = program.cached("last step", list[Any])
         self._rho, self._step = self._first_rho(z), self._at(z)
         if self._last and not z.any():
-            self._rho, self._step = self._last
+            rho, self._step = self._last
+            self._rho = np.clip(rho, self._rho / _DRIFT, self._rho * _DRIFT)
         self._has_sought_conflict = False
 
     def _at(self, z: Array) -> Iterate:

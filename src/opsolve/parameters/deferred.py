@@ -72,7 +72,7 @@ def deferred(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
         return frozen(item) if type(item) is np.ndarray else item
 
     args, options = mapped(copied, (args, options))
-    given, keywords = mapped(_sample_of, (args, options))
+    given, keywords = mapped(sample_of, (args, options))
     if isinstance(sample := function(*given, **keywords), tuple):
         calls = (partial(_one_of, function, k) for k in range(len(sample)))
         return tuple(
@@ -81,7 +81,8 @@ def deferred(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     return Deferred(function, args, options, sample)
 
 
-def _sample_of(item: Any) -> Any:
+def sample_of(item: Any) -> Any:
+    """Return the made-up value of a term with parameters, and anything else as it is."""
     return item._sample if isinstance(item, Deferred) else item
 
 
@@ -135,11 +136,13 @@ class Deferred(Operand):
             *(each._coefficients for each in operands)
         )
         is_weight = function is huber or any(
-            hasattr(each, "_is_convex") for each in mapped(_sample_of, leaves(args))
+            hasattr(each, "_is_convex") for each in mapped(sample_of, leaves(args))
         )
         if self._has_unknowns and function not in _ADDITIVE and not is_weight:
             constants = (each._parameters for each in operands if not each._has_unknowns)
             self._coefficients = self._coefficients.union(*constants)
+        if getattr(sample, "_has_weighted_argument", False):
+            self._coefficients = self._parameters
 
     @property
     def _has_unknowns(self) -> bool:
