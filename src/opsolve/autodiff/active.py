@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, to_reals
+from ..equations.costs import Applied
 from ..equations.joining import assemble
 from ..equations.relations import Inequality, Relation, Semidefinite
 from ..forms.balancing import exact_reciprocals
 from ..forms.sizes import Measure
+from ..nonsmooth.terms import Largest, SumBall
 from ..operators.base import Operator
 from ..parameters.statement import Solution
 
@@ -18,17 +21,22 @@ from ..parameters.statement import Solution
 _ZERO = 1e-9
 #: A constraint is active if its multiplier is above this many roundings of the gradient.
 _ROUNDINGS = 10
+#: The most real numbers that a term may couple, since its derivative on them is a dense matrix.
+_MOST_COUPLED = 2000
 
 
 class LinearisedConstraint(NamedTuple):
-    """A constraint, linearised at the answer. A cone's value is seen as Vᴴ value V."""
+    """A constraint, linearised at the answer.
+
+    A cone's value is seen as Vᴴ value V, and a term's as the sparse V times its real numbers.
+    """
 
     relation: Relation
     #: From a change in the unknowns to that in the value.
     G: Operator
     #: The entries that must not change.
     is_active: Array
-    V: Array | None = None
+    V: Any = None
     #: The other entries join the cost with these weights, since the boundary of a cone is curved.
     weights: Array | float = 0.0
 
@@ -54,6 +62,11 @@ def linearise(
         shift, floor = abs(y) * rows(scaling).reshape(shape) ** 2, rows(noise).reshape(shape)
         if isinstance(relation, Inequality):
             found.append(LinearisedConstraint(relation, G, shift > floor))
+        elif isinstance(relation, Applied):
+            s = np.asarray(relation.difference._value(result._values))
+            # The step of the proximal map makes the multiplier as large as x's share of the value.
+            reach = extent.max() * rows(None).max() or 1
+            found.append(LinearisedConstraint(relation, G, *_of_term(relation, s, y, reach)))
         elif isinstance(relation, Semidefinite):
             value = np.asarray(relation.difference._value(result._values))
             # Complementarity: a matrix that is inside its cone has only an error for a multiplier.
@@ -64,6 +77,33 @@ def linearise(
         else:
             found.append(LinearisedConstraint(relation, G, np.ones(shape, bool)))
     return found
+
+
+def _of_term(relation: Applied, s: Array, y: Array, reach: float) -> tuple[Array, Any, Array]:
+    """Diagonalise the derivative D of what the proximal map removes, one group at a time.
+
+    With dy = D (ds + dy), an eigenvalue 1 fixes the value. Any other is a curvature D / (1 − D).
+    """
+    term, scaling = relation.term(y.dtype.kind == "c"), np.sqrt((abs(y).max() or 1) / reach)
+    places = np.arange(term.length).reshape(*term.shape, -1)
+    if term.axes is None or isinstance(term, Largest | SumBall):
+        groups = places.reshape(1, -1)
+    else:
+        groups = np.moveaxis(places, term.axes, range(-1 - len(term.axes), -1))
+        groups = groups.reshape(places[..., 0].sum(term.axes).size, -1)
+    if groups.shape[1] > _MOST_COUPLED:
+        raise ValueError(
+            f"{relation._text} couples {groups.shape[1]:,} numbers; expected at most "
+            f"{_MOST_COUPLED:,} for a gradient"
+        )
+    v = to_reals(np.ravel(scaling * s + y / scaling), term.is_complex)
+    root = term.scaled(np.full(term.length, scaling)).linearise(v).root
+    columns = [root(1.0 * np.isin(places.ravel(), each))[groups] for each in groups.T]
+    roots, Q = np.linalg.eigh(np.stack(columns, -1))
+    D, count = roots.ravel() ** 2, np.arange(len(Q) + 1)
+    V = scipy.sparse.bsr_array((Q.mT, count[:-1], count)).tocsr()[:, np.argsort(groups, None)]
+    is_active = D > 1 - _ZERO
+    return is_active, V, scaling * np.sqrt(D / np.where(is_active, np.inf, 1 - D))
 
 
 def _largest(M: Array) -> Array:

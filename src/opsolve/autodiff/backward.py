@@ -21,12 +21,13 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array
+from ..equations.costs import Applied
 from ..equations.joining import assemble
 from ..equations.relations import Equation
 from ..equations.unknown import Unknown
 from ..krylov.space import SERIAL, norm
 from ..operators.composite import total
-from ..parameters.deferred import Deferred, Parameter, parameters_in
+from ..parameters.deferred import Deferred, Parameter, parameters_in, sample_of
 from ..parameters.statement import Solution, Statement
 from ..problems.damping import DampingRule
 from ..problems.problem import cast
@@ -34,9 +35,12 @@ from ..solvers.report import warn
 from ..solvers.result import AccuracyWarning
 from .linearised import Linearised
 from .reverse import pulled_back
+from .terms import recorded_terms
 
 #: A norm above this part of the radius lies on it.
 _ON_THE_RADIUS = 1 - 1e-6
+#: A multiplier may exceed damp² by this part, with no help from the radius.
+_ROUNDING = 1e-14
 
 
 def check(statement: Statement, keywords: Mapping[str, Any]) -> None:
@@ -78,6 +82,10 @@ def gradients(
     with np.errstate(all="ignore"):  # the pass is linear in g, so only its result can overflow
         units = _Pass(statement, keywords, solution, frozenset(wanted)).run(G[is_valid] / scales)
         for p, rows in found.items():
+            if not np.isfinite(units[p]).all():
+                warn(
+                    f"{p.name} makes a factor or a bound 0, so it has no gradient.", AccuracyWarning
+                )
             rows[is_valid] = cast(scales * units[p].reshape(len(scales), -1), rows.dtype)
     return found
 
@@ -101,6 +109,9 @@ class _Pass:
         self._problem, self._result = solution.problem, solution.result
         self._wants_coefficients = not wanted.isdisjoint(statement.coefficients)
         self._linearised = Linearised(solution)
+        #: Each term and each bound on a norm, with its place among the relations.
+        places = (k for k, each in enumerate(self._problem.relations) if isinstance(each, Applied))
+        self._terms = list(zip(places, recorded_terms(statement), strict=True))
         self._x = self._flat(self._result._values)
 
     def _flat(self, values: Mapping[Unknown, Any] | None) -> Array:
@@ -135,7 +146,7 @@ class _Pass:
             warn("Only the radius breaks a tie, so the gradient may be far off.", AccuracyWarning)
 
         of_radius = 0.0
-        if multiplier > damp**2:  # the radius is one more active row, and this is its multiplier
+        if multiplier > damp**2 * (1 + _ROUNDING):  # the radius is one more active row
             along = linearised.response(normal).w
             of_radius = SERIAL.inner(g, along) / SERIAL.inner(normal, along)
         response = linearised.response(g - of_radius * normal if of_radius else g)
@@ -155,6 +166,11 @@ class _Pass:
             (self._keywords["damp"], np.array(-2 * damp * SERIAL.inner(response.w, normal))),
             (self._keywords["radius"], np.array(of_radius * norm(penalty))),
         ]
+        for k, recorded in self._terms:
+            term, G = linearised.constraints[k][:2]
+            a = G._forward(response.w).conj() * result._duals[term, "y"]
+            b = response.of_constraints[k].conj() * np.ravel(result[term.difference])
+            seeds += recorded.of_factors(self._solution.values, term, a, b)
         parts = [self._pulled(seeds, self._x)]
         if self._wants_coefficients and not linearised.is_met:
             y = [result._duals[each, "y"] for each in self._problem.relations]
@@ -207,15 +223,15 @@ class _Pass:
         statement, problem = self._statement, self._problem
         places = _shapes.slices(each.difference.size for each in problem.equations)
         given = [
-            *statement.equations,
-            *(r for r in statement.relations if getattr(r, "_sample", r).difference.size),
+            *(statement.equations or [None]),  # a cost alone gets an idle equation
+            *(r for r in statement.relations if sample_of(r).difference.size),
         ]
         of_penalty = math.sqrt(self._result.multiplier) * of_equations[..., places[-1].stop :]
         seeds = _paired(statement.penalty or [], of_penalty)
         for term, v in zip(
-            given, [*(of_equations[..., at] for at in places), *of_constraints], strict=True
+            given, [*(of_equations[..., at] for at in places), *of_constraints], strict=False
         ):
-            if isinstance(term, Deferred):
+            if isinstance(term, Deferred) and not isinstance(term._sample, Applied):
                 left, right = term._args
                 v = v.reshape(v.shape[:-1] + term._sample.difference.shape)
                 if (is_known := getattr(term._sample, "_is_known", None)) is not None:
@@ -225,6 +241,8 @@ class _Pass:
                 if term._function in (operator.rshift, operator.lshift):
                     is_turned = term._function is operator.lshift
                 seeds += [(left, -v if is_turned else v), (right, v if is_turned else -v)]
+        for k, recorded in self._terms:
+            seeds += recorded.of_argument(self._solution.values, of_constraints[k])
         return seeds
 
     def _pulled(

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from .._arrays import Array
 from ..accuracy.answer import DOUBTFUL
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solver_for
+from ..equations.costs import Applied
 from ..equations.joining import after
 from ..equations.relations import Inequality, Semidefinite
 from ..equations.unknown import Unknown
@@ -71,7 +73,7 @@ class ActiveEqualities:
         problem = Problem(replace(self._inputs, rhs=self.K.adjoint(g)), self._options)
         answer = operator_probing.solve(self._solver, problem, Budget(SERIAL)).answer
         self.is_accurate &= answer.has_converged and answer.accuracy.error <= DOUBTFUL
-        found = [np.zeros(each.is_active.size, problem.b.dtype) for each in self._linearised]
+        found = [np.zeros(each.G.shape[0], problem.b.dtype) for each in self._linearised]
         for (number, on_value), y in zip(self._active, answer.point.multipliers, strict=False):
             found[number] += on_value._backward(y)
         w = answer.point.x
@@ -83,11 +85,14 @@ class ActiveEqualities:
 def _maps(constraint: LinearisedConstraint) -> tuple[list[Operator], Operator | None]:
     """Return the maps on a change in the value that must give zero, and any curvature."""
     relation, _, is_active, V, weights = constraint
-    change = Unknown(is_active.shape)
-    if isinstance(relation, Inequality):
-        return [change.ravel()[np.flatnonzero(is_active)].real.operator()] * int(
-            is_active.any()
-        ), None
+    change = Unknown(relation.difference.shape)
+    if isinstance(relation, Inequality | Applied):
+        entries: Any = change.ravel().real
+        if is_active.size > change.size:
+            entries = np.stack([change.real, change.imag], -1).ravel()
+        entries = entries if V is None else V @ entries
+        active = [entries[np.flatnonzero(is_active)].operator()] if is_active.any() else []
+        return active, (weights * entries).operator() if np.any(weights) else None
     if not isinstance(relation, Semidefinite):
         return [change.operator()], None
     skew = (change - change.mT.conj()).operator()

@@ -73,17 +73,17 @@ class Linearised:
         self._inputs = read_inputs(Request(L, np.zeros(L.shape[0], dtype), structure=structure))
         #: Whether it has been shown that nothing is left to the least norm.
         self._is_regular, self.is_accurate = bool(self._multiplier or result.unique), True
-        self._projected, self._constraints = None, []
+        self._projected, self.constraints = None, []
         if problem.relations:
             sizes, e = Measure()(L), abs(self.residual)
             columns = np.hypot(sizes.columns(None), math.sqrt(self._multiplier))
-            self._constraints = linearise(
+            self.constraints = linearise(
                 solution,
                 columns,
                 lambda x: sizes.columns(sizes.rows(x) + e) + self._multiplier * x,
             )
             self._projected = ProjectedCG.of(
-                self._constraints, self._normal, self._inputs.project, columns
+                self.constraints, self._normal, self._inputs.project, columns
             )
 
     @property
@@ -100,7 +100,7 @@ class Linearised:
 
     @cached_property
     def _equalities(self) -> ActiveEqualities:
-        return ActiveEqualities(self._inputs, self._constraints, self._multiplier)
+        return ActiveEqualities(self._inputs, self.constraints, self._multiplier)
 
     @cached_property
     def K(self) -> Inverting:
@@ -139,7 +139,7 @@ class Linearised:
 
     def unreachable(self) -> tuple[Array, list[Array]] | None:
         """Return a random combination of the rows that is zero, if there is one."""
-        rows = [self._L, *(each.G for each in self._constraints)]
+        rows = [self._L, *(each.G for each in self.constraints)]
         dtype, lengths = self._inputs.rhs.dtype, [op.shape[0] for op in rows]
         b = SERIAL.random(sum(lengths), dtype, 22)
         parts = [b[at] for at in _shapes.slices(lengths)]

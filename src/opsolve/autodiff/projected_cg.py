@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, DType, Function
+from ..equations.costs import Applied
 from ..equations.relations import Semidefinite
 from ..forms.balancing import WELL_SCALED, spread
 from ..forms.read_terms import picked_entries
@@ -68,9 +69,11 @@ class ProjectedCG:
         columns: Array,
     ) -> ProjectedCG | None:
         """Take LᴴL + λ, the projection on the structures, and the sizes of the columns."""
-        picks = [picked_entries(each.G) for each in constraints]
+        picks = [
+            picked_entries(each.G) for each in constraints if not isinstance(each.relation, Applied)
+        ]
         on_entries = [
-            _OnEntries(each, *pick) for each, pick in zip(constraints, picks, strict=True) if pick
+            _OnEntries(each, *pick) for each, pick in zip(constraints, picks, strict=False) if pick
         ]
         if len(on_entries) < len(constraints) or not columns.all() or spread(columns) > WELL_SCALED:
             return None

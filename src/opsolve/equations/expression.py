@@ -571,9 +571,8 @@ class WithHoles(Operand):
         return abs(self) if ufunc is np.absolute else self._refuse()
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return (
-            self._rule(function)(*args, **options) if function is np.linalg.norm else self._refuse()
-        )
+        is_taken = function in (np.linalg.norm, np.shape)
+        return self._rule(function)(*args, **options) if is_taken else self._refuse()
 
     def _refuse(self, *others: Any) -> Any:
         return as_finite(self._masked, f"the constant in {self._text}")
