@@ -1,6 +1,8 @@
 """A solve passes through the transformations of PyTorch and JAX as their own solve does."""
 
 import gc
+import subprocess
+import sys
 import weakref
 
 import jax
@@ -269,3 +271,16 @@ def test_other_derivatives_are_refused_by_name(rng):
     ):
         with pytest.raises((NotImplementedError, TypeError), match=r"forward.mode"):
             attempt()
+
+
+def test_neither_library_is_needed():
+    script = """
+import importlib.util, sys
+find, hidden = importlib.util.find_spec, {"torch", "jax"}
+importlib.util.find_spec = lambda name, *rest: None if name in hidden else find(name, *rest)
+from opsolve import Parameter, Unknown, prepare
+x, b = Unknown(1), Parameter(1)
+assert abs(prepare(2 * x == b)({b: [4]}).x[0] - 2) < 1e-12
+assert hidden.isdisjoint(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
