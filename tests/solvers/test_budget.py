@@ -127,17 +127,19 @@ def test_a_finished_solve_leaves_no_factors_for_the_cycle_collector(rng):
         lambda: solve(L @ x == b, subject_to=x[::7] == x[1::7]),
         lambda: solve(L @ x == b, subject_to=x >= 0.5, damp=3),
     ]
+
+    def alive():
+        names = "Workspace", "Factorization", "Preconditioner"
+        return {id(each): each for each in gc.get_objects() if type(each).__name__ in names}
+
+    of_other_tests = alive()
     for run in solves:
         run()
         gc.collect()
         gc.disable()
         try:
             run()
-            left = [
-                each
-                for each in gc.get_objects()
-                if type(each).__name__ in ("Workspace", "Factorization", "Preconditioner")
-            ]
+            left = alive().keys() - of_other_tests.keys()
         finally:
             gc.enable()
         assert not left
@@ -163,6 +165,7 @@ def test_a_sparse_lu_that_runs_out_of_memory_gives_way(rng, monkeypatch, error):
         raise error
 
     monkeypatch.setattr("opsolve.inverses.sparse_lu.splu", exhausted)
+    monkeypatch.setattr(_memory, "MEMORY", 2**27)  # too little for a dense matrix
     with forcing(*NAMES):
         result = lstsq(L, L @ x)
     assert calls
