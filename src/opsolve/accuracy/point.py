@@ -43,23 +43,16 @@ class TrialPoint:
         self.extent = self.size if problem.centre is None else max(self.size, norm(self.x))
 
     def moved_to(self, z: Array) -> TrialPoint:
-        """Return another point. If it is close in every entry, it has the same sizes."""
-        other = TrialPoint(self.problem, z, self.extra, self.norm_lower_bound)
-        if "row_sizes" in vars(self) and (abs(z - self.z) <= abs(self.z) / 2).all():
-            other.abs_sums, other.row_sizes = self.abs_sums, self.row_sizes
-        return other
+        """Return another point, with the same multiplier."""
+        return TrialPoint(self.problem, z, self.extra, self.norm_lower_bound)
 
     def gradient(self) -> Array:
-        """Return g = Lᴴ r − λ z. It takes as much memory as x, so it is kept only beside sizes."""
-        g = self._descent if "row_sizes" in vars(self) else self.problem.L.adjoint(self.r)
+        """Return g = Lᴴ r − λ z. It takes as much memory as x, so it is not kept."""
+        g = self.problem.L.adjoint(self.r)
         if not self.multiplier:
             return g
         pull = self.multiplier * self.problem.coordinates(self.x)
         return np.subtract(g, pull, out=pull if pull.dtype == g.dtype else None)
-
-    @cached_property
-    def _descent(self) -> Array:
-        return self.problem.L.adjoint(self.r)
 
     @cached_property
     def optimality(self) -> float:

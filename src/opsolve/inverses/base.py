@@ -109,8 +109,6 @@ class RightPreconditioner(NamedTuple):
     inverse_norm: float
     #: The projection on the data that a structure can reach.
     project: Function
-    #: Whether L is linear over the reals only.
-    over_reals: bool
     #: Adds any extra rows to the others, so that the equation is square.
     fold: Function = np.asarray
 

@@ -30,30 +30,27 @@ class Projected(Curve):
         self.latest = start
         self.order = 0
         # ρ₁, θ₁, …, ρₖ, 0. SciPy refuses the smallest orders, hence one more, decoupled row.
-        self._off = np.zeros(128)
-        self._f = np.zeros(64)
+        self._off = self._f = np.zeros(0)
 
     def extend(self, step: Step) -> None:
         """Add a step's column."""
-        k = self.order
-        if k == len(self._f):
-            self._off, self._f = (np.pad(v, (0, len(v))) for v in (self._off, self._f))
-        if k:
-            self._off[2 * k - 1] = self.latest.column.theta
-        self._off[2 * k], self._f[k] = step.column.rho, step.column.phi
-        self.order, self.latest = k + 1, step
+        if self.order:
+            self._off[-1] = self.latest.column.theta
+        self._off = np.concatenate([self._off, (step.column.rho, 0)])
+        self._f = np.append(self._f, step.column.phi)
+        self.order, self.latest = self.order + 1, step
 
     def at(self, multiplier: float) -> Point:
         k, mu = self.order, max(math.sqrt(multiplier), 1e-30 * float(self._off[0]))
         diagonal, c = np.empty(2 * k + 1), np.zeros(2 * k + 1)
         diagonal[::2], diagonal[1::2] = -mu, mu
-        *factors, _ = lapack.dgttrf(self._off[: 2 * k], diagonal, self._off[: 2 * k])
+        *factors, _ = lapack.dgttrf(self._off, diagonal, self._off)
 
         c[0] = self.gradient
         both = lapack.dgttrs(*factors, c)[0]
         h = both[:-1:2] / -mu
         size = norm(h)
-        misfit = math.hypot(norm(both[1::2] - self._f[:k]), self.latest.residual)
+        misfit = math.hypot(norm(both[1::2] - self._f), self.latest.residual)
 
         c[:-1:2] = unit = h / size
         tangent = lapack.dgttrs(*factors, c)[0][:-1:2] / -mu
@@ -65,7 +62,7 @@ class Projected(Curve):
         return abs(rho * (theta * float(point.h[-1])))
 
     def extent(self) -> tuple[float, float]:
-        off = self._off[: 2 * self.order - 1]
+        off = self._off[:-1]
         smallest, largest = singular_value(off, 0), singular_value(off, self.order - 1)
         return max(smallest, 1e-16 * largest), largest
 

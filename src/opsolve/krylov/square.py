@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from .._arrays import Array
+from .gram_schmidt import orthonormalize
 from .space import Map, NotFiniteError, norm
 from .step import Column, Step, Steps
 
@@ -62,28 +63,24 @@ def definite_cg(L: Map, b: Array) -> Steps:
         yield _step(form, residual, largest, rayleigh, p)
 
 
-def gmres(L: Map, b: Array, *, over_reals: bool) -> Steps:
-    """Minimise ‖L x − b‖ over the span of b, L b, … (Saad and Schultz, 1986), on one machine."""
+def gmres(L: Map, b: Array) -> Steps:
+    """Minimise ‖L x − b‖ over the span of b, L b, … (Saad and Schultz, 1986), on one machine.
+
+    The span is over the reals, so L may conjugate.
+    """
     x, r = np.zeros_like(b), b
     room = int(np.clip(_BYTES // max(b.nbytes, 1), 8, _RESTART))
     residual, largest = norm(b), 0.0
     yield _step(lambda: (x, 0.0), residual, 1.0, 0.0, b)
     while residual:
-        V, H = np.empty((room + 1, len(b)), b.dtype), np.zeros((room + 1, room), complex)
-        H = H.real if over_reals or np.isrealobj(b) else H
+        V, H = np.empty((room + 1, len(b)), b.dtype), np.zeros((room + 1, room))
         V[0], first = r / residual, residual
         for k in range(1, room + 1):
-            V[k] = L.forward(V[k - 1])
-            for _ in range(2):
-                h = (V[:k] @ V[k].conj()).conj()
-                h = h.real if over_reals else h
-                V[k] -= h @ V[:k]
-                H[:k, k - 1] += h
-            H[k, k - 1] = L.space.normalize(V[k])
-            U, s, WH = np.linalg.svd(H[: k + 1, :k])
+            H[: k + 1, k - 1] = orthonormalize(V, k, L.forward(V[k - 1]))
+            U, s, WT = np.linalg.svd(H[: k + 1, :k])
             if not s[-1]:
                 return
-            y = first * WH.conj().T @ (U[0, :k].conj() / s)
+            y = first * U[0, :k] / s @ WT
             residual, largest = first * float(abs(U[0, k])), max(largest, float(s[0]))
             form = partial(_combination, x, y.astype(b.dtype), V[:k])
             yield _step(form, residual, largest, float(s[-1]), V[k])

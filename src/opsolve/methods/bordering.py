@@ -94,6 +94,5 @@ def _folded(
 
     return base._replace(
         project=lambda b: base.project(b) + extra.scatter(extra.gather(b, 0), 0),
-        over_reals=over_reals,
         fold=fold,
     )

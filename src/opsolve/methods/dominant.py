@@ -86,5 +86,4 @@ def _preconditioner(form: Form, inverse: Factorization) -> RightPreconditioner |
         lambda b: variable.restrict(inverse.solve(b)),
         norm(y) / norm(x) * math.sqrt(variable.size),
         variable.project,
-        form.is_real_linear,
     )

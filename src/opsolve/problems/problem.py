@@ -28,8 +28,6 @@ from .inputs import Inputs, Subspace
 from .options import Options
 from .scales import OperatorScales, Scales
 
-#: With more columns than this, one random vector shows an operator's typical stretch.
-_FEW_COLUMNS = 100
 _WHOLE = Subspace(np.asarray, np.asarray, None)
 
 
@@ -169,8 +167,6 @@ class Problem:
         data, unknown = self.inputs.rhs.dtype, self.inputs.dtype
         if not rounded:
             data, unknown = (np.promote_types(dtype, float) for dtype in (data, unknown))
-        if self.inputs.subspace is None:
-            return Map(lambda z: cast(forward(z), data), lambda r: cast(adjoint(r), unknown), space)
         return Map(
             lambda z: cast(forward(expand(z)), data),
             lambda r: restrict(cast(adjoint(r), unknown)),
@@ -192,7 +188,7 @@ class Problem:
 
     def rounded(self, z: Array) -> Array:
         """Return z in the working precision."""
-        return cast(z, self._layout[1] if self.inputs.subspace else self.inputs.dtype)
+        return cast(z, self._layout[1])
 
     def lift(self, z: Array) -> Array:
         """Return the user's unknown, flat."""
@@ -258,10 +254,6 @@ class Problem:
         if not (rows and space.normalize(x)):
             return 0.0
         Lx = inputs.L.forward(x)
-        # The adjoint of a tall operator stretches less.
-        is_tall = rows >= columns > _FEW_COLUMNS
-        if inputs.trusted and is_tall and math.isfinite(stretch := space.norm(Lx)):
-            return stretch
         y = space.random(len(inputs.rhs), inputs.rhs.dtype, 3)
         space.normalize(y)
         Ly = inputs.L.adjoint(y)

@@ -19,8 +19,6 @@ from ..problems.problem import Problem, cast
 _MODEST = 1e11
 #: A singular value within this many roundings of the data may be a zero.
 _ROUNDINGS = 100
-#: Damping is large if L's typical singular value and its Frobenius norm are within these factors.
-_TYPICAL, _WHOLE = 30, 1e4
 
 
 class _Trial(NamedTuple):
@@ -60,27 +58,8 @@ class NormalInverse:
         """The size to which the rounding errors of L N^(−1/2) are relative."""
         return self._trial.gamma / math.sqrt(self.problem.shape[0]) / 4
 
-    @property
-    def stretch(self) -> float | None:
-        """How much N^(−1/2) lengthens a typical vector, if one response tells."""
-        return (
-            self._trial.gamma / (self._trial.size or 1)
-            if self.problem.scales.is_well_scaled
-            else None
-        )
-
-    @property
-    def _is_well_damped(self) -> bool:
-        """Whether the damping is so large that no row and no column need be measured."""
-        damp, magnitude = math.sqrt(self.multiplier), self.problem.stopping.magnitude
-        frobenius = magnitude * math.sqrt(min(self.problem.shape))
-        is_large = 0 < magnitude < _TYPICAL * damp and frobenius < _WHOLE * damp
-        return is_large and not self.problem.is_single
-
     def is_clearly_regular(self) -> bool:
         """Take one more step of inverse iteration, for the least eigenvalue with unit columns."""
-        if self._is_well_damped:
-            return True
         is_orthogonal = (
             isinstance(self.inverse, Factorization) and not self.inverse.squares_condition
         )
@@ -94,7 +73,8 @@ class NormalInverse:
     def seminormal(self) -> Factorization:
         """Return N⁻¹ Lᴴ, which refinement makes as good as a QR factorisation."""
         problem, apply = self.problem, self.apply
-        stretch = self.multiplier**-0.5 if self._is_well_damped else self.stretch
+        # If the columns are alike, one response tells how much N^(−1/2) lengthens any vector.
+        inverse_norm = self._trial.gamma / (self._trial.size or 1) * math.sqrt(len(problem.zeros()))
         return Factorization(
             self.inverse.name,
             lambda r: apply(problem.L.adjoint(cast(r, problem.b.dtype))),
@@ -102,7 +82,7 @@ class NormalInverse:
             self.multiplier,
             gram_inverse=apply,
             unique=bool(self.multiplier or self._trial.response.all()),
-            inverse_norm=stretch and stretch * math.sqrt(len(problem.zeros())),
+            inverse_norm=inverse_norm if problem.scales.is_well_scaled else None,
             squares_condition=True,
         )
 

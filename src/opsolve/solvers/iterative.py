@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import EPS, Array
 from ..accuracy.answer import DOUBTFUL, Accuracy, Answer, is_poor, relative
 from ..accuracy.judge import judge
-from ..accuracy.point import TrialPoint
+from ..accuracy.point import TrialPoint, quotients
 from ..accuracy.residuals import (
     componentwise_gradient,
     componentwise_residual,
@@ -203,9 +203,7 @@ class _Iteration:
             from_tolerance = self._from_tolerance(estimates, sigma)
         from_tolerance = max(from_tolerance, self._null_space_error(point, estimates))
         in_residual, in_gradient = self._roundings(point)
-        if (
-            self.system.name == "gltr" and not point.multiplier
-        ):  # Lanczos's method rounds LᴴL itself
+        if self.system.name == "gltr" and not point.multiplier:  # Lanczos's method rounds LᴴL
             in_gradient += problem.eps * estimates.norm**2 * point.size / self._stretch / _SUSPICION
         from_rounding = self._stretch * (in_residual + in_gradient / sigma) / sigma
 
@@ -252,7 +250,7 @@ class _Iteration:
         bound = point.optimality / point.multiplier
         if not scales.is_well_scaled:  # each entry against its own size
             sizes = np.maximum(abs(point.z), scales.level(point.z, scales.columns))
-            shares = np.where(sizes > 0, point.gradient() / point.multiplier / sizes, 0)
+            shares = quotients(point.gradient() / point.multiplier, sizes)
             bound = max(bound, scales.rms(shares) * point.size)
         if not is_poor(problem, relative(point, bound)):
             return 0.0

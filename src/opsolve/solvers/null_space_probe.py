@@ -13,7 +13,7 @@ from .._arrays import EPS, Array
 from .._trace import phase
 from ..krylov.budget import Budget, Forecast
 from ..krylov.lsqr import lsqr
-from ..krylov.projected import least_singular_value, singular_value
+from ..krylov.projected import singular_value
 from ..krylov.space import Map, NotFiniteError
 from ..krylov.step import Stopping
 from .systems import System
@@ -59,14 +59,9 @@ def recover(system: System, budget: Budget, limit: int, max_steps: float = math.
 
 def least_singular_value_met(L: Map, z: Array, limit: int) -> float:
     """Return the least that LSQR meets in this many steps, while it recovers z from its image."""
-    steps = lsqr(L, L.forward(z), 0.0)
-    stopping = Stopping(0, 0, EPS, next(steps).residual, 1.0)
-    bidiagonal: list[float] = []
-    for step in itertools.islice(steps, limit if stopping.reference else 0):
-        bidiagonal += step.column[:2]
-        if stopping.verdict(step):
-            break
-    return least_singular_value(bidiagonal)
+    budget, b = Budget(L.space), L.forward(z)
+    budget.run(lsqr(L, b, 0.0), Stopping(0, 0, EPS, L.space.norm(b), 1.0), limit)
+    return budget.smallest_singular_value(0)
 
 
 def _closest_approach(

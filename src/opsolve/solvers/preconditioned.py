@@ -6,19 +6,17 @@ only one, or keeps to the range of Lᴴ.
 
 from __future__ import annotations
 
-import itertools
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._arrays import EPS, Array, Function
 from ..accuracy.answer import Answer
-from ..accuracy.point import TrialPoint
+from ..accuracy.point import TrialPoint, quotients
 from ..inverses.base import BreakdownError, Factorization, OfNormal, RightPreconditioner
 from ..krylov.budget import Budget
 from ..krylov.normal import normal_cg, preconditioned_gradient
-from ..krylov.projected import least_singular_value
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.square import gmres
 from ..krylov.step import Status, Steps, Stopping
@@ -43,13 +41,12 @@ _MAGNIFIED = 1e-2
 _LOST = 1e4
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Square(System):
     """GMRES on L M, where M is near L⁻¹. Both keep to the data that `project` leaves alone."""
 
-    project: Function = np.asarray
-    over_reals: bool = False
-    fold: Function = np.asarray
+    project: Function
+    fold: Function
 
     @property
     def _operator(self) -> Map:
@@ -67,14 +64,14 @@ class _Square(System):
     def manufacture(self, seed: int) -> Manufactured:
         problem, K = self.problem, self._operator
         w = self.fold(self.project(SERIAL.random(problem.shape[0], problem.b.dtype, seed)))
-        return Manufactured(w, 1.0, gmres(K, K.forward(w), over_reals=self.over_reals))
+        return Manufactured(w, 1.0, gmres(K, K.forward(w)))
 
     def steps(self, start: Array | None, stopping: Stopping) -> Steps:
         problem = self.problem
         r = problem.b if start is None else problem.b - problem.L.forward(start)
         inside = self.project(r)
         outside = norm(r - inside)
-        steps = gmres(self._operator, self.fold(inside), over_reals=self.over_reals)
+        steps = gmres(self._operator, self.fold(inside))
         for step in self.from_start(steps, problem.zeros() if start is None else start):
             misfit, is_met = (
                 math.hypot(step.residual, outside),
@@ -96,7 +93,6 @@ def by_gmres(
         "preconditioned-gmres",
         M=M,
         project=lambda v: cast(inverse.project(v), problem.b.dtype),
-        over_reals=inverse.over_reals,
         fold=lambda v: cast(inverse.fold(v), problem.b.dtype),
     )
     return _if_injective(system, budget, min(max_steps, _PATIENCE))
@@ -109,13 +105,12 @@ def _if_injective(system: System, budget: Budget, max_steps: float) -> Answer | 
     return iterate(replace(system, smallest=recovery.smallest), budget, max_steps=2 * max_steps)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Preconditioned(System):
     """L N^(−1/2), where N is near the damped normal operator."""
 
-    apply: Function = field(default=np.asarray)
-    is_exact: bool = False
-    known_stretch: float | None = None
+    apply: Function
+    is_exact: bool
 
     @classmethod
     def of(cls, normal: NormalInverse) -> _Preconditioned:
@@ -125,7 +120,6 @@ class _Preconditioned(System):
             magnitude=normal.magnitude,
             apply=normal.apply,
             is_exact=normal.is_exact,
-            known_stretch=normal.stretch,
         )
 
     @property
@@ -138,8 +132,6 @@ class _Preconditioned(System):
         return replace(stopping, rtol=0) if self.is_exact or is_by_atol else stopping
 
     def stretch(self) -> float:
-        if self.known_stretch is not None:
-            return self.known_stretch
         w = self.problem.random(6)
         return self.gradient_norm(w) / norm(w)
 
@@ -153,7 +145,7 @@ class _Preconditioned(System):
         if not scales.is_well_scaled or scales.has_zero_column:
             columns = np.hypot(scales.columns, problem.damp)
             weights = columns / columns.max()
-            z = problem.rounded(np.where(columns > 0, z / weights, 0))
+            z = problem.rounded(quotients(z, weights))
         steps = normal_cg(problem.L, np.zeros_like(problem.b), problem.damp, self.apply, z)
         return Manufactured(0.0, weights, steps)
 
@@ -192,11 +184,11 @@ def by_normal_cg(normal: NormalInverse, budget: Budget, max_steps: float) -> Ans
     return answer and system.concluded(answer)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _Searching(_Preconditioned):
     """A preconditioned system whose multiplier is still to be found."""
 
-    shifts: Shifts | None = None
+    shifts: Shifts
 
     def stopping(self) -> Stopping:
         rtol = self.problem.stopping.rtol / 10
@@ -204,7 +196,6 @@ class _Searching(_Preconditioned):
         return replace(super().stopping(), rtol=rtol)
 
     def steps(self, start: Array | None, stopping: Stopping) -> Steps:
-        assert self.shifts
         return search(self.problem, self.shifts)
 
 
@@ -256,18 +247,17 @@ def if_singular(problem: Problem, inverse: Factorization, budget: Budget) -> Ans
 
 def _null_part(system: _Preconditioned, z: Array) -> Array | None:
     """Return what the steps cannot recover of z, or None if a singular value is hidden."""
-    problem = system.problem
-    bidiagonal: list[float] = []
-    steps = normal_cg(problem.L, problem.L.forward(z), 0.0, system.apply, None)
-    for step in itertools.islice(steps, 2 * _EXACT_STEPS):
-        bidiagonal += step.column[:2]
-        if step.exhausted or step.misfit < problem.eps * problem.stopping.magnitude * norm(z):
-            break
+    problem, budget = system.problem, Budget(SERIAL)
+    steps = normal_cg(problem.L, problem.L.forward(z), 0.0, system.apply)
+    stopping = Stopping(0, 0, problem.eps, problem.stopping.magnitude * norm(z), 0.0)
+    step, status = budget.run(steps, stopping, 2 * _EXACT_STEPS - 1)
+    if step is None or status is Status.NOT_FINITE:
+        return None
     part, sizes = z - step.form()[0], problem.scales.sizes.rows(None)
-    image = np.where(sizes > 0, problem.L.forward(part) / sizes, 0)
+    image = quotients(problem.L.forward(part), sizes)
     is_null = problem.scales.rms(image) < problem.rounding
     # With no misfit to drown it, these steps can find a value that those of the solve would miss.
-    is_faint = least_singular_value(bidiagonal[2:]) < 1e3 * EPS * system.magnitude
+    is_faint = budget.smallest_singular_value(0) < 1e3 * EPS * system.magnitude
     return part if is_null and not is_faint else None
 
 

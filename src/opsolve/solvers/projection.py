@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, Function, epsilon
+from .._arrays import Array, Function
+from ..krylov.gram_schmidt import orthonormalize
 from ..krylov.space import norm
 
 
@@ -26,14 +27,12 @@ class Projection:
 
     def _add_columns(self, columns: Sequence[Array]) -> None:
         for R, U, v in zip(self._R, self._U, columns, strict=True):
-            R[: self.order + 1, self.order] = _orthonormalize(U, self.order, v)
+            R[: self.order + 1, self.order] = orthonormalize(U, self.order, v)
 
     def add(self, direction: Array, tolerance: float) -> bool:
         """Extend V, unless it is full or holds all but this fraction of the direction."""
         V, k, length = self._V, self.order, norm(direction)
-        if k == len(V) or not (
-            length and _orthonormalize(V, k, direction / length)[-1] > tolerance
-        ):
+        if k == len(V) or not (length and orthonormalize(V, k, direction / length)[-1] > tolerance):
             return False
         self.order += 1
         self._add_columns([K(V[k]) for K in self._maps])
@@ -48,20 +47,3 @@ class Projection:
         """Return z = V h, and the first residual there."""
         V, U, R = self._V[: self.order], self._U[0][: self.order + 1], self.R[0]
         return h.astype(V.real.dtype) @ V, (R[:, 0] - R[:, 1:] @ h).astype(U.real.dtype) @ U
-
-
-def _orthonormalize(Q: Array, k: int, v: Array) -> Array:
-    """Make row k of Q from v, over the reals, and return v's coordinates.
-
-    The row is zero if the others already hold v.
-    """
-    Q[k] = v
-    real, coordinates = Q.view(Q.real.dtype), np.zeros(k + 1)
-    for _ in range(2):
-        h = real[:k] @ real[k]
-        real[k] -= h @ real[:k]
-        coordinates[:k] += h
-    length = norm(Q[k])
-    is_new = length > epsilon(Q.dtype) ** 1.5 * norm(coordinates)
-    Q[k], coordinates[k] = (Q[k] / length, length) if is_new else (0, 0)
-    return coordinates
