@@ -37,8 +37,7 @@ def _rests_on_noise(answer: Answer) -> bool:
         gain = max(gain, answer.inverse.inverse_norm or 0)
     if gain * point.operator_size * problem.eps**LONG_COMPUTATION < DOUBTFUL:
         return False
-    assert problem.inputs.explicit
-    for side in (measure := Measure(is_wary=True))(problem.inputs.explicit.op):
+    for side in (measure := Measure(is_wary=True))(problem.inputs.op):
         side(None)
     return measure.found_noise
 

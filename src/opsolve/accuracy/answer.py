@@ -31,10 +31,6 @@ class Accuracy(NamedTuple):
     #: Whether it comes from the data's own rounding, so that no other method could do better.
     inherent: bool = False
 
-    def at_least(self, error: float) -> Accuracy:
-        """Return this accuracy, with no less than the given error."""
-        return self._replace(error=max(self.error, error))
-
     def warning(self, eps: float) -> str | None:
         """Return the text of the `AccuracyWarning`, if one is due."""
         remedies = ["use double precision"] if eps > 1e-10 else []
@@ -113,7 +109,8 @@ class Answer(NamedTuple):
 
     def doubted(self, error: float = 0.0, **facts: Any) -> Answer:
         """Return the answer with a likely error of at least this, and these facts changed."""
-        return self._replace(accuracy=self.accuracy.at_least(error)._replace(**facts))
+        error = max(self.accuracy.error, error)
+        return self._replace(accuracy=self.accuracy._replace(error=error, **facts))
 
     def or_better(self, other: Answer | None) -> Answer:
         """Return whichever is the better: the converged, the more accurate, or the closer fit."""

@@ -24,10 +24,9 @@ _SIMULATIONS = 16
 def warning_of(point: TrialPoint, simulate: Callable[[int], Array]) -> str | None:
     """Return the text, if one is due. ``simulate`` gives the squared residual of unit noise."""
     problem = point.problem
-    assert problem.inputs.explicit
     if point.misfit <= point.noise + problem.stopping.residual_bound:
         return None
-    shapes, observed = _shapes.parts(problem.inputs.explicit.op.output_shape), problem.observed
+    shapes, observed = _shapes.parts(problem.inputs.op.output_shape), problem.observed
     squares = abs(point.r / point.misfit).astype(float) ** 2
     per_datum, kept = problem.real_data / observed.sum(), None
     for by_columns in (False, True):

@@ -74,7 +74,7 @@ class Weighted:
         if answer.is_direct or not answer.has_converged:
             return answer
         self._error = max(self._error, answer.accuracy.error)
-        return answer._replace(accuracy=answer.accuracy.at_least(self._error))
+        return answer.doubted(self._error)
 
     def _shifted(self, inner: Inner, W: Array, z: Array | None, y: Array) -> Proposal:
         """Seek the shift, from the multiplier y on."""

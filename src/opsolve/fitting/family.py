@@ -21,6 +21,7 @@ from ..constrained.solve import solver_for
 from ..krylov.budget import Budget
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import Map, norm
+from ..krylov.step import Status
 from ..operators.base import Operator
 from ..problems.inputs import as_map
 from ..problems.problem import Problem, cast
@@ -53,6 +54,10 @@ class Trial(NamedTuple):
     misfit: float
     size: float
 
+    def with_status(self, status: Status) -> Trial:
+        """Return the trial with another verdict on its answer."""
+        return self._replace(answer=self.answer._replace(status=status))
+
 
 class Family:
     """The equations, the penalty and the constraints of one solve."""
@@ -65,13 +70,12 @@ class Family:
         budget: Budget,
     ) -> None:
         """A ``problem`` that has a radius is centred on the penalty, which is plain damping."""
-        assert problem.inputs.explicit
         self.problem, self.penalty, self.constraints = problem, penalty, constraints
         self.is_damping = problem.seeks_multiplier
         #: Plain damping leaves the operator as it is, so the trials share its decompositions.
         self._workspace = Workspace() if self.is_damping else None
         self._options = problem.options._replace(damp=0.0, radius=math.inf)
-        self.budget, self.op = budget, problem.inputs.explicit.op
+        self.budget, self.op = budget, problem.inputs.op
         self._target = cast(penalty.target, problem.b.dtype)
         #: The penalty's linear part, on the problem's coordinates.
         self.P: Map = problem.reduce(as_map(penalty.op))
@@ -157,11 +161,8 @@ class Family:
             if inverse.solves and inverse.least_squares:
                 return solved.rounded(inverse.solve(rhs))
             return roughly(normal_cg(solved.L, rhs, 0.0, inverse.normal(0.0)), _GAIN, _STEPS)
-        subspace = solved.inputs.subspace
-        subspace = subspace and subspace._replace(offset=None)
-        inputs = replace(solved.inputs, rhs=rhs, near=None, x0=None, subspace=subspace)
         linear = [each._replace(constant=0 * each.constant) for each in self.constraints]
-        problem = Problem(inputs, solved.options, solved.known_scales)
+        problem = Problem(solved.inputs.linear(rhs), solved.options, solved.known_scales)
         return solver_for(linear, workspace).solve(problem, self.budget.unseen()).point.z
 
 

@@ -127,13 +127,12 @@ class _Search:
             self._tolerance, min(answer.accuracy.error, _NOISY_TOLERANCES * self._tolerance)
         )
         if not (is_met or self._is_complementary(best)):
-            return best._replace(answer=answer._replace(status=Status.STALLED))
+            return best.with_status(Status.STALLED)
         multiplier = best.multiplier if is_met else 0.0  # the bound is not active
         from_level = gap + self._tolerance if self._is_bound and is_met else 0.0
         share = max(gap, from_level) / (abs(self._gap(other) - self._gap(best)) or math.inf)
         error = relative(answer.point, min(share, 1) * norm(other.answer.point.z - answer.point.z))
-        answer = answer._replace(accuracy=answer.accuracy.at_least(max(error, from_level)))
-        return best._replace(multiplier=multiplier, answer=answer)
+        return best._replace(multiplier=multiplier, answer=answer.doubted(max(error, from_level)))
 
     def _is_complementary(self, trial: Trial) -> bool:
         """Tell whether a point is inside the bound, by a slack that is worth nothing at its λ.
@@ -171,7 +170,7 @@ def at_noise(family: Family, rule: Discrepancy, first: Trial, guess: float | Non
             return None
         status = Status.NOISE_TOO_LARGE if multiplier else Status.NOISE_TOO_SMALL
         is_met = excess <= slack + min(_outer(family, trial).noise, DOUBTFUL * target)
-        return trial if is_met else trial._replace(answer=trial.answer._replace(status=status))
+        return trial if is_met else trial.with_status(status)
 
     if not target:
         return at_limit(0.0) or family.at(0.0)
@@ -226,5 +225,5 @@ def _among_ties(family: Family, radius: float, undamped: Trial) -> Trial | None:
         return None
     found.point.multipliers = undamped.answer.point.multipliers  # all minimisers share those
     found.point.optimality = undamped.answer.point.optimality
-    accuracy = found.accuracy.at_least(undamped.answer.accuracy.error)._replace(unique=False)
-    return family.trial(0.0, found._replace(accuracy=accuracy, status=undamped.answer.status))
+    found = found.doubted(undamped.answer.accuracy.error, unique=False)
+    return family.trial(0.0, found).with_status(undamped.answer.status)

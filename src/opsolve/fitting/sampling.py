@@ -75,10 +75,9 @@ class _Samples:
         family, solved = self._family, trial.answer.point.problem
         if self._probes is None:
             rows = family.extra_rows(trial.multiplier)
-            is_unique = bool(trial.answer.accuracy.unique)
             with contextlib.suppress(UnaffordableError):
-                covariance = Covariance(
-                    family.problem, rows, workspace, is_unique=is_unique, most=_EXACT_TRACE
+                covariance = Covariance.of(
+                    trial.answer, family.problem, rows, workspace, _EXACT_TRACE
                 )
                 return 1 - covariance.fitted() / self._count
             self._probes = random_signs(family.problem, max(_PROBED, self._count + 1))
@@ -154,7 +153,7 @@ def chosen_by(family: Family, rule: DampingRule, first: Trial, workspace: Worksp
             trial = samples.take(last.multiplier * factor)
             answer = trial.answer
             if answer.status in _INTERRUPTED or family.budget.spent():
-                return _interrupted(family, trial, samples.trials[first.multiplier])
+                return first.with_status(family.budget.spent() or answer.status)
             if answer.accuracy.error > DOUBTFUL or is_at_end(last, trial):
                 break
             last = trial
@@ -168,9 +167,3 @@ def chosen_by(family: Family, rule: DampingRule, first: Trial, workspace: Worksp
         if not (trial := samples.take(chosen)).answer.has_converged:
             break
     return trial
-
-
-def _interrupted(family: Family, latest: Trial, fallback: Trial) -> Trial:
-    """Return a good point, with the reason why the search has ended."""
-    status = family.budget.spent() or latest.answer.status
-    return fallback._replace(answer=fallback.answer._replace(status=status))

@@ -15,7 +15,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._arrays import Array
 from ..forms import costs
@@ -57,7 +56,7 @@ def analyse(M: Any) -> Fronts:
 
 
 def _in_order(M: Any, order: Array) -> Fronts:
-    M, n = _reordered(M, order), M.shape[1]
+    M, n = M[:, order], M.shape[1]
     firsts, entrances = by_row(np.minimum, M, M.indices), np.arange(n)
     np.minimum.at(entrances, M.indices, np.repeat(firsts, np.diff(M.indptr)))
     reached = np.cumsum(np.bincount(entrances, minlength=n))
@@ -67,12 +66,6 @@ def _in_order(M: Any, order: Array) -> Fronts:
     heights = 3 * widths + np.bincount(firsts // block, minlength=len(starts))
     cost = (heights * widths * (widths + 10 * costs.PASS)).sum() + 80 * costs.CALL * len(starts)
     return Fronts(order, entrances, block, cost, block * widths.sum() + 6 * widths.max() ** 2)
-
-
-def _reordered(M: Any, order: Array) -> Any:
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
-    return scipy.sparse.csr_array((M.data, places[M.indices], M.indptr), M.shape)
 
 
 class _Rows:
@@ -112,7 +105,7 @@ class FrontalQR:
 
     def __init__(self, M: Any, fronts: Fronts, ridge: float) -> None:
         self._fronts, self._steps, n = fronts, list[_BlockRow](), M.shape[1]
-        rows = _Rows(_reordered(M, fronts.order), fronts.block)
+        rows = _Rows(M[:, fronts.order], fronts.block)
         arrivals = np.argsort(fronts.entrances, kind="stable")
         cuts = np.searchsorted(fronts.entrances[arrivals], np.arange(0, n, fronts.block)[1:])
         rest, left = np.zeros(0, np.intp), np.zeros((0, 0))
@@ -138,13 +131,11 @@ class FrontalQR:
             Z[rest] -= coupling.T @ Z[block]
         for block, rest, own, coupling in reversed(self._steps):
             Z[block] = np.linalg.solve(own, Z[block] - coupling @ Z[rest])
-        placed = np.empty_like(Z)
-        placed[order] = Z
-        return placed.T
+        return Z[np.argsort(order)].T
 
     def variances(self, T: Any) -> Array:
         """Return ‖t R⁻¹‖² for each row of a sparse matrix, or NaN if it lies within no front."""
-        block, T = self._fronts.block, _reordered(T, self._fronts.order)
+        block, T = self._fronts.block, T[:, self._fronts.order]
         last = by_row(np.maximum, T, self._fronts.entrances[T.indices])
         within = np.flatnonzero(last // block <= by_row(np.minimum, T, T.indices) // block)
         rows, found = _Rows(T[within], block), np.full(T.shape[0], np.nan)

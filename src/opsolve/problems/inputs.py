@@ -80,6 +80,17 @@ class Inputs:
     #: The lengths of the equations in `rhs`, if there are several.
     equations: Sequence[int] = ()
 
+    @property
+    def op(self) -> Operator:
+        """The user's operator, which only a solve on one machine has."""
+        assert self.explicit
+        return self.explicit.op
+
+    def linear(self, rhs: Array) -> Inputs:
+        """Return the inputs with this right side alone, so that the answer is linear in it."""
+        subspace = self.subspace and self.subspace._replace(offset=None)
+        return replace(self, rhs=rhs, near=None, x0=None, subspace=subspace)
+
     def project(self, x: Array) -> Array:
         """Return the nearest entries that have the structure, with zeros for the fixed ones."""
         return self.subspace.expand(self.subspace.restrict(x)) if self.subspace else x
@@ -89,14 +100,10 @@ class Inputs:
         assert self.explicit
         height = sum(op.shape[0] for op in operators)
         cells = {(i, 0): op for i, op in enumerate(operators)}
-        op = Block(cells, self.explicit.op.input_shape, (height,))
+        op = Block(cells, self.op.input_shape, (height,))
         return replace(
-            self,
+            self.linear(np.zeros(height, self.rhs.dtype)),
             L=as_map(op),
-            rhs=np.zeros(height, self.rhs.dtype),
-            near=None,
-            x0=None,
-            subspace=self.subspace and self.subspace._replace(offset=None),
             magnitude=op._magnitude,
             trusted=op._ours,
             noise=op._traits.noise,

@@ -140,19 +140,13 @@ def in_units(
     """Solve the batch of like blocks, and return the answer of the given one."""
     inputs, dtype = problem.inputs, real_dtype(problem.inputs.dtype)
     rows, columns = units.rows[: len(problem.b)].astype(dtype), units.columns.astype(dtype)
-    subspace = inputs.subspace
-    offset = subspace.offset if subspace else None
+    offset = inputs.subspace.offset if inputs.subspace else None
 
     def scaled(x: Array | None) -> Array | None:
         return None if x is None else problem.expand(columns * problem.restrict(x))
 
-    alike = replace(
-        inputs,
-        rhs=rows * (inputs.rhs if offset is None else problem.residual(offset)),
-        near=scaled(inputs.near),
-        x0=scaled(inputs.x0),
-        subspace=subspace and subspace._replace(offset=None),
-    )
+    rhs = rows * (inputs.rhs if offset is None else problem.residual(offset))
+    alike = replace(inputs.linear(rhs), near=scaled(inputs.near), x0=scaled(inputs.x0))
     inner = Problem(alike, problem.options, problem.known_scales)
     if problem.start is not None:
         inner = inner.starting_from(columns * problem.start)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 from .._arrays import Array, DType, to_reals
 from .._memory import fits
 from .._shapes import is_tuple
+from ..accuracy.answer import Answer
 from ..forms import costs
 from ..forms.read_terms import picked_entries
 from ..forms.sizes import Measure
@@ -24,8 +26,7 @@ from ..problems.inputs import entries_of, read_inputs
 from ..problems.options import Request, read_options
 from ..problems.problem import Problem
 from ..problems.reals import Reals
-from . import variances
-from .variances import Quantity, Variances, afford
+from .variances import Quantity, Variances, afford, cheapest
 from .workspace import Workspace
 
 #: What equalities leave of a variance is zero below this part of it. A value of E N⁻¹ Eᴴ is zero
@@ -52,53 +53,52 @@ class ExtraRows(NamedTuple):
         return cls([P._scaled(math.sqrt(multiplier))] if multiplier else (), exact)
 
 
-class _Statement(NamedTuple):
-    """All that a covariance needs, and all that a pickle keeps."""
+@dataclass(eq=False)
+class Covariance:
+    """The covariance of one answer. It factorises when it is first asked."""
 
     L: Operator
     rows: ExtraRows
     structure: Any
     dtype: DType
+    workspace: Workspace
     is_unique: bool
+    #: Its methods raise `UnaffordableError` if the factorisation costs more than this.
     most: float
 
-
-class Covariance:
-    """The covariance of one answer. It factorises when it is first asked."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        rows: ExtraRows,
-        workspace: Workspace,
-        *,
-        is_unique: bool,
-        most: float = variances.BUDGET,
-    ) -> None:
-        """Its methods raise `UnaffordableError` if the factorisation costs more than ``most``."""
+    @classmethod
+    def of(
+        cls, answer: Answer, problem: Problem, rows: ExtraRows, workspace: Workspace, most: float
+    ) -> Covariance:
+        """Return that of an answer to a problem, with these rows below its equations."""
         assert problem.inputs.explicit
         op, structures, *_ = problem.inputs.explicit
         structure = structures if is_tuple(op.input_shape) else structures[0]
-        self._statement = _Statement(op, rows, structure, problem.b.dtype, is_unique, most)
-        self._workspace = Workspace() if any(rows) else workspace
+        workspace = Workspace() if any(rows) else workspace
+        return cls(
+            op, rows, structure, problem.b.dtype, workspace, bool(answer.accuracy.unique), most
+        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_statement": self._statement, "_workspace": Workspace()}
+        """Leave out all that has been computed."""
+        return vars(replace(self, workspace=Workspace()))
+
+    @property
+    def _pieces(self) -> list[Operator]:
+        """The parts of K."""
+        return [self.L, *self.rows.soft, *self.rows.exact]
 
     @cached_property
     def _reals(self) -> Reals:
-        L, rows, structure, dtype, *_ = self._statement
-        request = Request(L, np.zeros(L.shape[0], dtype), structure=structure)
+        request = Request(self.L, np.zeros(self.L.shape[0], self.dtype), structure=self.structure)
         inputs = read_inputs(request)
-        inputs = inputs.stacked([L, *rows.soft, *rows.exact]) if any(rows) else inputs
+        inputs = inputs.stacked(self._pieces) if any(self.rows) else inputs
         return Reals(Problem(inputs, read_options(request)))
 
     @cached_property
     def _unconstrained(self) -> Variances:
         """N⁻¹."""
-        L, rows, _, _, is_unique, most = self._statement
-        pieces = [L, *rows.soft, *rows.exact]
-        return variances.cheapest(self._reals, pieces, self._workspace, is_unique, most)
+        return cheapest(self._reals, self._pieces, self.workspace, self.is_unique, self.most)
 
     def quantity(self, op: Operator) -> Quantity:
         """Return an operator on the unknowns, in real numbers."""
@@ -107,18 +107,16 @@ class Covariance:
     @cached_property
     def _downdate(self) -> Array:
         """The rows Y for which the equalities take YᵀY from N⁻¹."""
-        problem, exact = self._reals.problem, self._statement.rows.exact
+        problem, exact = self._reals.problem, self.rows.exact
         nothing = np.zeros((0, self._reals.length))
         if not exact:
             return nothing
-        stacked = problem.inputs.stacked(exact).explicit
-        assert stacked
-        E = self.quantity(stacked.op)
+        E = self.quantity(problem.inputs.stacked(exact).op)
         has_room = fits(32 * E.height * (problem.inputs.columns + E.height))
         afford(
             E.height, self._unconstrained.cost + costs.EIGH * E.height**2 if has_room else math.inf
         )
-        is_idle = self._reals.idle_rows(stacked.op, E.is_complex)
+        is_idle = self._reals.idle_rows(E.op, E.is_complex)
         if is_idle.all():
             return nothing
         used = np.flatnonzero(~is_idle)
@@ -144,19 +142,17 @@ class Covariance:
 
     def _finished(self, T: Quantity, free: Array) -> Array:
         """Subtract the downdate by the equalities, and mark what nothing determines."""
-        found = free
-        if len(self._downdate):
-            found = free - T.by_entry(np.square(T.map.forward(self._downdate)).sum(axis=0))
+        found = free - _squares(T, self._downdate)
         return np.where(
             self.is_undetermined(T), np.inf, np.where(found > _NEGLIGIBLE * free, found, 0)
         )
 
     def is_undetermined(self, T: Quantity) -> Array:
         """Return the mask of the entries that differ between the minimisers."""
-        if self._statement.is_unique:
+        if self.is_unique:
             return np.zeros(T.op.shape[0], bool)
         sizes, null = self._null_vectors
-        moved = np.sqrt(T.by_entry(np.square(T.map.forward(null)).sum(axis=0)))
+        moved = np.sqrt(_squares(T, null))
         return moved > self._reals.problem.eps**_MOVED * Measure(guards_noise=False)(T.op).rows(
             sizes
         )
@@ -164,8 +160,8 @@ class Covariance:
     @cached_property
     def of_entries(self) -> Array:
         """The variance of each entry of the unknowns."""
-        T = self.quantity(entries_of(self._statement.L.input_shape))
-        return self._finished(T, self._unconstrained.of_entries())
+        T = self.quantity(entries_of(self.L.input_shape))
+        return self._finished(T, self._unconstrained.of_entries(T))
 
     def variances(self, op: Operator) -> Array:
         """Return the variance of each entry of an operator's value."""
@@ -197,21 +193,23 @@ class Covariance:
 
     def fitted(self) -> float:
         """Return the trace of the hat matrix, which takes the data to their fit."""
-        L, rows, _, _, is_unique, _ = self._statement
-        if is_unique and not rows.soft:
+        if self.is_unique and not self.rows.soft:
             z = self._reals.problem.random(12)  # some of its entries may be real
             return int(np.count_nonzero(z.real) + np.count_nonzero(z.imag)) - len(self._downdate)
-        T = self.quantity(L)
-        reduction = np.square(T.map.forward(self._downdate)).sum() if len(self._downdate) else 0
-        return self._unconstrained.trace(T) - float(reduction)
+        T = self.quantity(self.L)
+        return self._unconstrained.trace(T) - float(_squares(T, self._downdate).sum())
 
     def simulated_residual(self, seed: int) -> Array:
         """Return the squares of a residual, for random noise of size 1 in each real number."""
-        L, rows, *_ = self._statement
-        first, *others = map(self.quantity, (L, *rows.soft))
+        first, *others = map(self.quantity, (self.L, *self.rows.soft))
         rng = np.random.default_rng(seed)
         noise = rng.standard_normal(first.height)
         g = first.map.adjoint(noise) + sum(
             T.map.adjoint(rng.standard_normal(T.height)) for T in others
         )
         return first.by_entry((noise - first.map.forward(self.apply(g[None])[0])) ** 2)
+
+
+def _squares(T: Quantity, Z: Array) -> Array:
+    """Return the squares of a quantity's entries, added up over the rows of Z."""
+    return T.by_entry(np.square(T.map.forward(Z)).sum(axis=0) if len(Z) else np.zeros(T.height))

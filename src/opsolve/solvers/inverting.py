@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -36,9 +35,7 @@ class Inverting:
     """
 
     def __init__(self, inputs: Inputs, damp: float, workspace: Workspace) -> None:
-        self._inputs = replace(
-            inputs, subspace=inputs.subspace and inputs.subspace._replace(offset=None)
-        )
+        self._inputs = inputs
         self._options, self._workspace = read_options(Request(None, None, damp=damp)), workspace
         self.L, self.height = inputs.L, len(inputs.rhs)
 
@@ -49,7 +46,7 @@ class Inverting:
             ).answer
 
     def _problem(self, b: Array) -> Problem:
-        inputs = replace(self._inputs, rhs=cast(b, self._inputs.rhs.dtype))
+        inputs = self._inputs.linear(cast(b, self._inputs.rhs.dtype))
         return Problem(inputs, self._options, self._workspace.known_scales)
 
     def factorize(self) -> OfNormal | None:
@@ -159,7 +156,6 @@ class Inverting:
 
     @cached_property
     def _with_damping_as_rows(self) -> Inverting:
-        assert self._inputs.explicit
-        op = self._inputs.explicit.op
+        op = self._inputs.op
         rows = entries_of(op.input_shape)._scaled(self._options.damp)
         return Inverting(self._inputs.stacked([op, rows]), 0.0, Workspace())

@@ -87,7 +87,6 @@ class _Pseudoinverse(Flat):
 
 def _each(function: Callable[[Array], Array], V: Array, length: int) -> Array:
     """Apply a function of one vector to each in a stack."""
-    if V.ndim == 1:
-        return function(V)
-    images = [function(v) for v in V.reshape(math.prod(V.shape[:-1]), V.shape[-1])]
-    return np.array(images, None if images else V.dtype).reshape(*V.shape[:-1], length)
+    if not math.prod(V.shape[:-1]):
+        return np.zeros((*V.shape[:-1], length), V.dtype)
+    return np.apply_along_axis(function, -1, V)

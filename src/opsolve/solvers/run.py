@@ -30,6 +30,7 @@ from .report import Findings, report
 from .result import Result
 from .tiny import answer_if_small
 from .uncertainty import Uncertainty
+from .variances import BUDGET
 from .workspace import Workspace
 
 #: NumPy takes longer to name a dtype than LAPACK does to solve a tiny problem.
@@ -63,8 +64,7 @@ class Solver:
 
     def extra_rows(self, problem: Problem, multiplier: float, budget: Budget) -> ExtraRows:
         """Return what holds the answer at this λ, beside the equations."""
-        assert problem.inputs.explicit
-        return ExtraRows.of(entries_of(problem.inputs.explicit.op.input_shape), multiplier, ())
+        return ExtraRows.of(entries_of(problem.inputs.op.input_shape), multiplier, ())
 
 
 @contextlib.contextmanager
@@ -136,10 +136,7 @@ def _description(problem: Problem, solver: Solver) -> str:
 @phase("standard errors")
 def _uncertainty(answer: Answer, problem: Problem, solver: Solver, budget: Budget) -> Uncertainty:
     rows = solver.extra_rows(problem, answer.point.multiplier, budget)
-    is_unique = bool(answer.accuracy.unique)
-    return Uncertainty(
-        answer.point, Covariance(problem, rows, solver.workspace, is_unique=is_unique)
-    )
+    return Uncertainty(answer.point, Covariance.of(answer, problem, rows, solver.workspace, BUDGET))
 
 
 def read(request: Request, *, flat: bool = False) -> tuple[Inputs, Options]:

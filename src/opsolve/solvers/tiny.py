@@ -9,9 +9,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg.lapack import dgelss, zgelss
 
-from .._arrays import EPS, Array
+from .._arrays import EPS
 from .._forcing import allows
 from ..accuracy.answer import Accuracy, Answer, attempt, is_poor, relative
 from ..accuracy.judge import judge
@@ -38,14 +37,13 @@ def answer_if_small(problem: Problem) -> Answer | None:
 
 
 def _by_lapack(problem: Problem) -> Answer | None:
-    assert problem.inputs.explicit
     (rows, columns), damp, b = problem.shape, problem.damp, problem.b
-    M = problem.inputs.explicit.op._forward(np.eye(columns)).T
+    M = problem.inputs.op._forward(np.eye(columns)).T
     if damp:
         M, b = np.vstack([M, damp * np.eye(columns)]), np.concatenate([b, np.zeros(columns)])
-    if not math.isfinite(problem.stopping.magnitude + problem.stopping.reference):
+    if not math.isfinite(norm(M.ravel()) + problem.stopping.magnitude + problem.stopping.reference):
         return None
-    z, values = _least_squares(M, b)
+    z, _, _, values = np.linalg.lstsq(M, b)
     largest, smallest = max(float(values[0]), problem.stopping.magnitude), float(values[-1])
     if not largest < smallest * min(_CONDITION, 1e-4 / problem.eps):
         return None
@@ -63,15 +61,6 @@ def _by_lapack(problem: Problem) -> Answer | None:
     accuracy = Accuracy(error, unique=bool(damp) or rows >= columns, inherent=True)
     name = "direct-svd" if damp else "direct-product"
     return Answer(point, status, name, accuracy)
-
-
-def _least_squares(M: Array, b: Array) -> tuple[Array, Array]:
-    """Return M⁺ b and the singular values. NumPy's wrapper would take as long as LAPACK does."""
-    rows, columns = M.shape
-    gelss = zgelss if "c" in (M.dtype.kind, b.dtype.kind) else dgelss
-    padded = b if rows >= columns else np.concatenate([b, np.zeros(columns - rows)])
-    _, z, values, _, _, has_failed = gelss(M, padded)
-    return z[:columns].copy(), 0 * values if has_failed else values
 
 
 def _is_small_product(problem: Problem) -> bool:

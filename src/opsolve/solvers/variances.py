@@ -10,12 +10,13 @@ import contextlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array, Function, from_reals, to_reals
 from .._memory import fits
+from ..accuracy.point import quotients
 from ..forms import costs
 from ..forms.balancing import exact_reciprocals
 from ..forms.form import Form
@@ -27,12 +28,11 @@ from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, norm
 from ..methods import separable
 from ..operators.base import Operator
+from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, from_matrix
 from ..operators.kronecker import Stages
-from ..problems.inputs import as_map, entries_of
-from ..problems.problem import Problem
+from ..problems.inputs import as_map
 from ..problems.reals import Reals, scaled
-from ..structures.ties import Tied
 from .planner import Planner
 from .workspace import Workspace
 
@@ -113,12 +113,9 @@ class Variances(ABC):
         """Return the variance of each entry. A complex one counts both its parts."""
         return T.by_entry(self._by_products(T, np.full(T.height, np.nan)))
 
-    def of_entries(self) -> Array:
+    def of_entries(self, entries: Quantity) -> Array:
         """Return the variances of the unknowns' own entries."""
-        assert self._problem.inputs.explicit
-        return self.of(
-            Quantity(self._reals, entries_of(self._problem.inputs.explicit.op.input_shape))
-        )
+        return self.of(entries)
 
     def trace(self, L: Quantity) -> float:
         """Return the trace of L (KᴴK)⁻¹ Lᴴ, where L is the first rows of K."""
@@ -131,11 +128,6 @@ class Variances(ABC):
         for numbers, rows in T.rows(missing):
             found[numbers] = (rows * self.apply(rows)).sum(axis=1)
         return found
-
-    def _each(self, function: Function, G: Array) -> Array:
-        """Apply a function of the problem's z to each row."""
-        is_complex = self._reals.is_complex
-        return np.array([to_reals(function(from_reals(g, is_complex)), is_complex) for g in G])
 
 
 def _column_sizes(reals: Reals) -> Array:
@@ -193,7 +185,7 @@ class _AlongAxes(Variances):
         super().__init__(reals)
         self._dims, self._bases, self._W = dims, found.bases, Stages(found.bases)
         self._first, squares = found.squares[0], sum(found.squares[1:], found.squares[0])
-        self._weights = np.where(squares > 0, 1 / squares, 0)
+        self._weights = quotients(1, squares)
         self._parts, self.cost = 1 + reals.is_complex, 2 * costs.rotation(dims)
         self.is_regular = bool(squares.all())
 
@@ -256,50 +248,36 @@ class _ByProducts(Variances):
         G = G * exact_reciprocals(_column_sizes(self._reals))
         return G, self._each(left, self._each(left, G)) if self._inverse.unique is False else 0 * G
 
-    def of_entries(self) -> Array:
-        return self._diagonal(self._problem.restrict)
+    def of_entries(self, entries: Quantity) -> Array:
+        return self._by_slices(entries)
 
     def trace(self, L: Quantity) -> float:
-        problem, op = self._problem, L.op
-
-        def normal(x: Array) -> Array:
-            image = op._forward(problem.expand(problem.restrict(x)))
-            return from_reals(self._reals.restrict(op._backward(image)), self._reals.is_complex)
-
         # The penalty may join entries that are independent in L, but not the reverse.
-        return float(self._diagonal(normal).sum())
+        return float(self._by_slices(L).sum())
 
-    def _diagonal(self, first: Function) -> Array:
-        """Return the diagonal of a function of the entries, followed by the inverse."""
-        problem, (groups, representatives) = self._problem, _groups(self._problem, self._form)
-        phases = (1, 1j) if problem.inputs.dtype.kind == "c" else (1,)
-        afford(len(groups) * len(phases), self.cost)
-        found = np.zeros(problem.inputs.columns)
-        for group in groups:
-            for phase in phases:
-                unit = np.zeros(len(found), np.result_type(phase, float))
-                unit[group] = phase
-                found[group] += (problem.expand(self._normal(first(unit)))[group] / phase).real
-        return found[representatives]
+    def _by_slices(self, T: Quantity) -> Array:
+        """Return the variances of a quantity that joins no independent slices."""
+        count, probes = _probes(self._reals, self._form)
+        afford(count, self.cost)
+        return T.by_entry(total(T.map.forward(u) * T.map.forward(self.apply(u)) for u in probes))
+
+    def _each(self, function: Function, G: Array) -> Array:
+        """Apply a function of the problem's z to each row."""
+        is_complex = self._reals.is_complex
+        return to_reals(np.apply_along_axis(function, -1, from_reals(G, is_complex)), is_complex)
 
 
-def _groups(problem: Problem, form: Form) -> tuple[Array, Array]:
-    """Return the entries that share each product, and for each entry one that is like it."""
-    entries = np.arange(problem.inputs.columns)
-    if axes := independent_axes(form):
-        part, dims = form.unknowns[0], form.terms[0].dims
-        places = entries if part.basis else form.gather(entries, 1)
-        slices = np.moveaxis(places.reshape(dims), axes, range(len(axes)))
-        return slices.reshape(math.prod(dims[axis] for axis in axes), -1).T, entries
-    assert problem.inputs.explicit
-    basis, representatives = problem.inputs.explicit.basis, entries.copy()
-    if isinstance(basis, Tied):
-        B = basis.matrix
-        is_free = np.diff(B.indptr) > 0
-        classes = np.where(is_free, B.indices[np.minimum(B.indptr[:-1], B.nnz - 1)], -1)
-        _, firsts, kinds = np.unique(classes, return_index=True, return_inverse=True)
-        representatives = firsts[kinds]
-    return np.unique(representatives)[:, None], representatives
+def _probes(reals: Reals, form: Form) -> tuple[int, Iterator[Array]]:
+    """Return a count, and as many vectors u with Σ u uᵀ = I within each independent slice."""
+    if not (axes := independent_axes(form)):
+        return reals.length, (np.eye(1, reals.length, k)[0] for k in range(reals.length))
+    entries, dims = np.arange(reals.problem.inputs.columns), form.terms[0].dims
+    places = entries if form.unknowns[0].basis else form.gather(entries, 1)
+    slices = np.moveaxis(places.reshape(dims), axes, range(len(axes)))
+    groups = slices.reshape(math.prod(dims[axis] for axis in axes), -1).T
+    phases = (1.0, 1j) if reals.problem.inputs.dtype.kind == "c" else (1.0,)
+    units = (np.bincount(group, minlength=len(entries)) for group in groups)
+    return len(groups) * len(phases), (reals.restrict(p * unit) for unit in units for p in phases)
 
 
 def cheapest(
@@ -313,7 +291,6 @@ def cheapest(
     if not reals.length:
         return _AllFixed(reals)
     problem, form = reals.problem, workspace.form(reals.problem.inputs)
-    ways: list[tuple[float, Callable[[], Variances | None]]] = []
 
     def by_products() -> Variances | None:
         for inverse, cost in Planner(problem, workspace, Budget(SERIAL)).factorizations():
@@ -323,14 +300,10 @@ def cheapest(
                         return found
         return None
 
-    products = len(_groups(problem, form)[0]) * (1 + reals.is_complex)
-    ways.append((min(2 * products * costs.step(form), BUDGET), by_products))
+    cost = min(2 * _probes(reals, form)[0] * costs.step(form), BUDGET)
+    ways: list[tuple[float, Callable[[], Variances | None]]] = [(cost, by_products)]
 
-    forms = (
-        [form]
-        if len(pieces) == 1
-        else [Workspace().form(problem.inputs.stacked([op])) for op in pieces]
-    )
+    forms = [Workspace().form(problem.inputs.stacked([op])) for op in pieces]
     if (
         (axes := separable.match(forms))
         and len(axes.dims) > 1
@@ -354,14 +327,9 @@ def cheapest(
         is_affordable = plan.cost <= most_cost and fits(8 * plan.memory)
         return _ByFronts(reals, M, plan, is_regular) if is_affordable else None
 
-    ways.sort(key=lambda way: way[0])
-    builds: list[Callable[[], Variances | None]] = [partial(by_fronts, preferred_up_to)]
-    builds += [build for cost, build in ways if cost <= most]
-    if most > preferred_up_to:
-        builds.append(partial(by_fronts, most))
-    for build in builds:
-        if found := build():
-            return found
+    others = (build() for cost, build in sorted(ways, key=lambda way: way[0]) if cost <= most)
+    if found := by_fronts(preferred_up_to) or next(filter(None, others), None) or by_fronts(most):
+        return found
     raise UnaffordableError(
         "standard_errors=True was given, but no method can afford to factorise this problem; "
         "expected a smaller one"
