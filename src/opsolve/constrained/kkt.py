@@ -154,7 +154,7 @@ def may_hide_conflict(program: Program, point: TrialPoint) -> bool:
     if not isinstance(point, KKTPoint) or all(rows.picked for rows in program.rows):
         return False
     problem, demand, size = program.problem, point.dual_term.demand, norm(program.columns * point.z)
-    if not 0 < _HUGE * demand < size:
+    if problem.options.is_feasible or not 0 < _HUGE * demand < size:
         return False
     weights = next(program.scalings()).rows
     excess = norm(program.sets.scaled(weights).excess(weights * program.value(point.x)))

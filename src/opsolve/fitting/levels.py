@@ -218,6 +218,7 @@ def _among_ties(family: Family, radius: float, undamped: Trial) -> Trial | None:
     problem, x = family.problem, undamped.answer.point.x
     centre = problem.lift(problem.zeros()).astype(problem.b.dtype)
     nearest = family.restated([entries_of(family.op.input_shape)], centre, [len(centre)])
+    nearest.options = nearest.options._replace(is_feasible=True)
     constraints = [*family.constraints, equality_at("the equations", family.op, x)]
     ties = Family(nearest, family.penalty, constraints, family.budget)
     found = within(ties, radius, ties.at(ties.balance), None).answer

@@ -59,6 +59,8 @@ class Options(NamedTuple):
     time_limit: float = math.inf
     #: Whether some of the rows are a penalty's.
     is_penalised: bool = False
+    #: Whether some point is known to meet the constraints, so that no conflict need be sought.
+    is_feasible: bool = False
 
 
 def read_options(request: Request) -> Options:
