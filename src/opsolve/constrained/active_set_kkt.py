@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -39,27 +38,13 @@ class Products:
     def __init__(self, linear: Linear) -> None:
         self.linear, L = linear, linear.L
         self.L = L.toarray() if L.nnz > _DENSE_SHARE * math.prod(L.shape) else L
-        self.LT, self.sizes, self.row_sizes = self.L.T, abs(self.L), abs(linear.G)
-        self.sizes_T, self.row_sizes_T = self.sizes.T, self.row_sizes.T
+        self.sizes, self.row_sizes = abs(self.L), abs(linear.G)
         #: How much a row's rounding error grows with its length.
         self.summing = np.maximum(np.sqrt(np.diff(linear.G.indptr) / _SHORT), 1)
-        #: What problems with the same matrices have found.
-        self.shared: dict[str, Any] = {}
 
-    def with_data(self, linear: Linear) -> Products:
-        """Return the products for other data, sharing the work on the matrices."""
-        other = copy.copy(self)
-        other.linear = linear
-        return other
-
-    @property
+    @cached_property
     def gram(self) -> Any:
         """LᵀL, by a sparse product or by a dense one."""
-        if "gram" not in self.shared:
-            self.shared["gram"] = self._gram()
-        return self.shared["gram"]
-
-    def _gram(self) -> Any:
         L, n = self.linear.L, self.L.shape[1]
         by_pairs, as_dense = gram_costs(L)
         if np.minimum(by_pairs, as_dense).sum() + costs.PASS * n * n < by_pairs.sum():
@@ -94,19 +79,14 @@ class ActiveSetKKT:
         linear, N, n = products.linear, products.gram, products.L.shape[1]
         self._is_pinned, self._rows = sides[:n] != 0, n + np.flatnonzero(sides[n:])
         self._bounds = np.where(sides > 0, linear.box.upper, linear.box.lower)
-        self._free, key = np.flatnonzero(~self._is_pinned), ((sides != 0).tobytes(), regularisation)
-        if products.shared.get("factors", (None,))[0] != key:
-            products.shared.pop("factors", None)  # its factors make room for the next
-            on_free = E = linear.G if sides[n:].all() else linear.G[self._rows - n]
-            if self._is_pinned.any():
-                on_free, N = E[:, self._free], N[self._free][:, self._free]
-            products.shared["factors"] = key, E, E.T, saddle(N, on_free, regularisation)
-        _, self._E, self._ET, self._solve = products.shared["factors"]
+        self._free = free = np.flatnonzero(~self._is_pinned)
+        self._E = linear.G[self._rows - n]
+        self._solve = saddle(N[free][:, free], self._E[:, free], regularisation)
 
     def _residuals(self, z: Array, y: Array) -> tuple[Array, Array]:
         """Return the gradient, and by how much the active rows are missed."""
-        L, LT, b = self._products.L, self._products.LT, self._products.linear.b
-        return LT @ (b - L @ z) - self._ET @ y, self._bounds[self._rows] - self._E @ z
+        L, b = self._products.L, self._products.linear.b
+        return L.T @ (b - L @ z) - self._E.T @ y, self._bounds[self._rows] - self._E @ z
 
     def _step(self, gradient: Array, misses: Array) -> tuple[Array, Array]:
         on_free, dy = self._solve(gradient[self._free, None], misses[:, None])
@@ -122,8 +102,8 @@ class ActiveSetKKT:
         # A small entry has the errors of its neighbours.
         entries = np.maximum(abs(z), norm(z) / root)
         values = np.concatenate([entries, own.summing * (own.row_sizes @ entries)])
-        gradient = own.sizes_T @ (own.sizes @ entries + abs(own.linear.b))
-        gradient += own.row_sizes_T @ of_rows
+        gradient = own.sizes.T @ (own.sizes @ entries + abs(own.linear.b))
+        gradient += own.row_sizes.T @ of_rows
         gradient = np.maximum(gradient, norm(gradient) / root)
         return _ROUNDINGS * EPS * values + TINY, _ROUNDINGS * EPS * gradient + TINY
 
@@ -162,9 +142,9 @@ class ActiveSetKKT:
         noise = np.split(SERIAL.random(len(b) + n + len(rows), z.dtype), [len(b), len(b) + n])
         # What is left of the gradient counts too, beside the rounding errors of the data.
         in_data = (own.sizes @ abs(z) + abs(b)) * noise[0]
-        in_gradient = own.sizes_T @ abs(b - own.L @ z) + own.row_sizes_T @ abs(y[n:])
+        in_gradient = own.sizes.T @ abs(b - own.L @ z) + own.row_sizes.T @ abs(y[n:])
         gradient = self._residuals(z, y[rows])[0] + eps * (
-            own.LT @ in_data + in_gradient * noise[1]
+            own.L.T @ in_data + in_gradient * noise[1]
         )
         error = self._step(gradient, eps / EPS / _ROUNDINGS * in_values[rows] * noise[2])[0]
         damping_ratio = 0 if own.is_diagonal else self._damping_ratio()
@@ -175,7 +155,7 @@ class ActiveSetKKT:
     def _resolved(self, z: Array) -> Array:
         """Return what one step of refinement recovers of z from its images."""
         own = self._products
-        return self._step(own.LT @ (own.L @ z), self._E @ z)[0]
+        return self._step(own.L.T @ (own.L @ z), self._E @ z)[0]
 
     def _damping_ratio(self) -> float:
         """Return δ / σ², for the least singular value on the active set that is not 0, if small.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TypeVar
 
 from .._trace import during
 from ..accuracy.answer import Answer, attempt
@@ -13,8 +12,6 @@ from .active_set_kkt import Products
 from .linear import Presolve, QPSolution
 from .qp_matrices import Assembler, Matrices
 from .search import Search
-
-T = TypeVar("T")
 
 
 class AssembledQP:
@@ -43,13 +40,7 @@ class AssembledQP:
     @cached_property
     def products(self) -> Products:
         """What all the active sets of the whole problem share."""
-        linear = self.whole.linear.single()
-        return self.cached("products", self.whole, lambda: Products(linear)).with_data(linear)
-
-    def cached(self, name: str, presolve: Presolve, make: Callable[[], T]) -> T:
-        """Return what depends on the matrices alone, from an earlier solve if there was one."""
-        units = self.matrices.scaling.columns.min()
-        return self.program.cached(name, make, units, presolve.general.tobytes())
+        return Products(self.whole.linear.single())
 
     def answers(
         self,

@@ -14,39 +14,21 @@ from .._arrays import Array
 from ..inverses.saddle import SAFE, Regularisation
 from ..krylov.budget import Budget
 from .active_set_kkt import ActiveSetKKT, Minimiser, Products
-from .linear import Linear, QPSolution
+from .linear import QPSolution
 
 #: A regularisation that slows the refinement is lowered by this factor, down to the second figure.
 _LOWER, _LEAST_REGULARISATION = 2.0**-15, SAFE**2.5
 #: After this many rounds without fewer faults, only the worst is exchanged.
 _PATIENCE = 3
-#: The most rounds of a cold start, which needs this many unknowns to each equality.
-_COLD_ROUNDS, _FEW = 60, 20
-
-
-def may_start_cold(linear: Linear) -> bool:
-    """Tell whether pivoting is likely to end: the rows are a few equalities, beside a tall L."""
-    (m, n), box, p = linear.L.shape, linear.box, linear.G.shape[0]
-    return bool(m >= n >= _FEW * p and (box.lower == box.upper)[..., n:].all())
-
-
-def from_cold(products: Products, budget: Budget) -> QPSolution:
-    """Start with only the equalities active. Give up as soon as that ceases to gain."""
-    zeros, n = np.zeros(products.linear.box.length), products.L.shape[1]
-    return pivot(products, zeros[:n], zeros, zeros, budget, _COLD_ROUNDS, is_cold=True)
 
 
 def pivot(
-    products: Products,
-    z: Array,
-    y: Array,
-    sides: Array,
-    budget: Budget,
-    rounds: int,
-    *,
-    is_cold: bool = False,
+    products: Products, z: Array, y: Array, sides: Array, budget: Budget, rounds: int
 ) -> QPSolution:
-    """Exchange constraints. Where the minimiser is not unique, stay near z and y."""
+    """Exchange constraints. Where the minimiser is not unique, stay near z and y.
+
+    A cold start, which has no multipliers, gives up as soon as it ceases to gain.
+    """
     linear, regularisation, fewest, idle = products.linear, Regularisation(), math.inf, 0
     is_equality = linear.box.lower == linear.box.upper
     sides = np.where(is_equality, 1, sides)
@@ -69,7 +51,7 @@ def pivot(
             regularisation = regularisation._replace(primal=_LOWER * regularisation.primal)
             continue
         fewest, idle = min(fewest, faults), 0 if faults < fewest else idle + 1
-        if not (faults and budget.has_time_for()) or (is_cold and idle > _PATIENCE):
+        if not (faults and budget.has_time_for()) or (idle > _PATIENCE and not y.any()):
             break
         if idle >= _PATIENCE:
             inward = np.where((inward == inward.max()) & (outside.max() <= 1), inward, 0)
@@ -93,7 +75,5 @@ def _minimised(
             regularisation = regularisation._replace(primal=_LOWER * regularisation.primal)
         else:
             regularisation = regularisation._replace(dual=_LOWER * regularisation.dual)
-        if (
-            min(regularisation) < _LEAST_REGULARISATION
-        ):  # the active rows conflict, or nothing stops the descent
-            return first
+        if min(regularisation) < _LEAST_REGULARISATION:
+            return first  # the active rows conflict, or nothing stops the descent

@@ -15,6 +15,8 @@ from ..problems.problem import Problem, cast
 from ..solvers.workspace import Workspace
 from ..structures.ties import Tied
 from .rows import Constraint, Kind, Rows, input_shapes, places_of_parts
+from .sets import Box, Sets, join
+from .tightest import EntryBounds
 
 #: Numbers that are meant to be equal may differ by this many roundings.
 CROSSING = 16
@@ -28,18 +30,13 @@ class Bounds:
         self.lower, self.upper = (np.full(problem.inputs.columns, v) for v in (-np.inf, np.inf))
         self._sources = [each for each in rows if each.set.is_inequality and each.picked]
         self._given = [each for each in rows if each.set.is_equality and each.picked]
-        for each in self._sources:
-            assert each.picked
-            low, high = _on_entries(each)
-            np.maximum.at(self.lower, each.picked[0], low)
-            np.minimum.at(self.upper, each.picked[0], high)
         #: The bounds that `merged` has replaced, by the box that stands for them.
         self._merged: dict[Rows, tuple[list[Rows], slice]] = {}
         self.exist = bool(self._sources)
         if self.exist:
-            if problem.inputs.subspace:
-                self._share_among_ties()
-            self._tightest = compact(self.lower.copy()), compact(self.upper.copy())
+            (labels, signs), box = self._ties(), self._on_labels(self._sources).tightest()
+            lower, upper = box.lower[labels], box.upper[labels]
+            self.lower, self.upper = np.where(signs > 0, [lower, upper], [-upper, -lower])
             # Bounds that are meant to be equal may cross by a rounding error.
             crossing = self.lower - self.upper
             is_slight = (crossing > 0) & (crossing < CROSSING * problem.rounding * abs(self.upper))
@@ -81,14 +78,16 @@ class Bounds:
                 signs[B.row + at.start] = np.sign(B.data)
         return labels, signs
 
-    def _share_among_ties(self) -> None:
-        """Give entries that a structure ties together the same bounds, up to their signs."""
-        labels, signs = self._ties()
-        low, high = (np.full(labels.max() + 1, v) for v in (-np.inf, np.inf))
-        np.maximum.at(low, labels, np.where(signs > 0, self.lower, -self.upper))
-        np.minimum.at(high, labels, np.where(signs > 0, self.upper, -self.lower))
-        self.lower = np.where(signs > 0, low[labels], -high[labels])
-        self.upper = np.where(signs > 0, high[labels], -low[labels])
+    def _on_labels(self, sources: Sequence[Rows]) -> EntryBounds:
+        """Restate some constraints on the labels, so that tied entries share their bounds."""
+        (labels, signs), parts = self._ties(), []
+        for each in sources:
+            assert each.picked
+            ends = each.constraint.lower - each.constant, each.constraint.upper - each.constant
+            parts.append(each.picked + ends)
+        entries, multiples, lower, upper = map(join, zip(*parts, strict=True))
+        box = Box(lower, upper)
+        return EntryBounds(labels[entries], signs[entries] * multiples, box, labels.max() + 1)
 
     def merged(self, rows: Sequence[Rows]) -> list[Rows]:
         """Replace the bounds on an unknown by one box, if together they are on all its entries."""
@@ -121,32 +120,10 @@ class Bounds:
         """Return the given constraints' multipliers. A box's goes to its tightest bound."""
         found = dict(multipliers)
         for box, (own, at) in self._merged.items():
-            if len(own) == 1 and own[0].whole_parts and not self._problem.inputs.subspace:
-                assert own[0].picked
-                found[own[0]] = multipliers[box] / own[0].picked[1]
-                continue
-            duals = np.zeros(len(self.lower))
-            duals[at] = multipliers[box]
-            found.update(zip(own, self._shared_out(own, duals), strict=True))
+            (labels, signs), bounds = self._ties(), self._on_labels(own)
+            y = bounds.multipliers(np.bincount(labels[at], signs[at] * found[box], bounds.length))
+            found.update(zip(own, Sets([each.set for each in own]).split(y), strict=True))
         return [found[each] for each in rows]
-
-    def _shared_out(self, sources: Sequence[Rows], duals: Array) -> list[Array]:
-        """Tied entries share their bounds, so one's multiplier may be that of another's bound."""
-        (labels, signs), (lower, upper) = self._ties(), self._tightest
-        shares = [np.zeros(each.op.shape[0]) for each in sources]
-        for side in (-1, 1):
-            left = np.bincount(labels, np.maximum(side * signs * duals, 0))
-            for each, y in zip(sources, shares, strict=True):
-                assert each.picked
-                (entries, multiples), (low, high) = each.picked, _on_entries(each)
-                own, is_upper = labels[entries], side * signs[entries] > 0
-                is_tight = np.where(is_upper, high <= upper[entries], low >= lower[entries])
-                tight, owners = np.flatnonzero(is_tight & (left[own] > 0)), np.full(len(left), -1)
-                owners[own[tight]] = tight
-                k = owners[owners >= 0]
-                y[k] += side * signs[entries[k]] * left[own[k]] / multiples[k]
-                left[own[k]] = 0
-        return shares
 
     def active(self, rows: Sequence[Rows], multipliers: Sequence[Array]) -> Array:
         """Return the mask of the entries whose bounds have a multiplier, with their ties."""
@@ -193,14 +170,6 @@ class Bounds:
         is_chosen = np.zeros(len(self.lower))
         is_chosen[entries] = 1
         return not np.allclose(self._problem.inputs.project(is_chosen), is_chosen)
-
-
-def _on_entries(rows: Rows) -> tuple[Array, Array]:
-    """Return the lower and the upper bound that each row puts on its entry."""
-    assert rows.picked
-    multiples, bounds = rows.picked[1], (rows.constraint.lower, rows.constraint.upper)
-    low, high = ((bound - rows.constant) / multiples for bound in bounds)
-    return np.where(multiples > 0, low, high), np.where(multiples > 0, high, low)
 
 
 def _names_by_entry(sources: Sequence[Rows], at: slice) -> Sequence[str]:

@@ -1,4 +1,4 @@
-"""Large problems with linear constraints, by PIQP's interior-point method (Schwan et al., 2023).
+"""Large problems with linear constraints, by PIQP's interior-point method.
 
 Its tolerances are partly absolute, so it gets a balanced problem with data of a fixed size. Its
 status is only a claim. We take its guess at the active set, and finish on that ourselves.
@@ -9,13 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import piqp
 import scipy.sparse
 
-from .._arrays import EPS, Array
 from .._memory import fits
 from .._trace import during
 from ..accuracy.answer import Answer, attempt
@@ -26,8 +24,9 @@ from ..krylov.budget import Budget
 from ..methods.candidates import Candidate
 from .active_set_kkt import Products
 from .assembled_qp import AssembledQP
-from .block_pivoting import from_cold, may_start_cold, pivot
+from .block_pivoting import pivot
 from .linear import Linear, QPSolution
+from .quadratic_program import by_piqp
 from .sets import Box
 
 _NAME = "interior-point"
@@ -39,10 +38,10 @@ _REWEIGHING, _ALIKE = 1e4, 30
 _BESIDE_LU = 0.2
 #: Its tolerances, and the size of the data. Small entries then still exceed the absolute ones.
 _TOLERANCE, _SIZE = 1e-10, 128.0
-#: Block pivoting from a cold start costs this share: its factorisations are fewer and smaller.
-_COLD_SHARE = 0.1
-#: The most active sets to try after it.
-_ROUNDS = 30
+#: Block pivoting from a cold start costs this share, and needs this many unknowns to each equality.
+_COLD_SHARE, _FEW = 0.1, 20
+#: The most active sets to try after PIQP, and without it.
+_ROUNDS, _COLD_ROUNDS = 30, 60
 #: LᵀL is formed if it has at most this many entries for each of L and G, in this many copies.
 _GRAM_ENTRIES, _COPIES = 10, 5
 #: Constraints that miss each other by this many roundings may be meant to touch.
@@ -53,26 +52,23 @@ def match(qp: AssembledQP) -> Candidate | None:
     """Apply if there is room for all the copies as one problem."""
     if not qp.matrices.fits_joined():
         return None
-    cost, memory, by_gram = _priced(qp)
+    cost, memory, by_gram = _price(qp.products)
     return Candidate(_NAME, cost, memory, partial(_answers, qp, by_gram))
 
 
 def match_cold_start(qp: AssembledQP) -> Candidate | None:
-    """Price block pivoting alone, which needs the same factorisations but fewer of them."""
-    if not (may_start_cold(qp.copies.linear) and qp.matrices.fits_joined()):
+    """Price block pivoting alone. It is likely to end under a few equalities, beside a tall L."""
+    L, _, G, box, *_ = linear = qp.copies.linear
+    m, n = L.shape
+    has_few_equalities = n >= _FEW * G.shape[0] and (box.lower == box.upper)[:, n:].all()
+    if not (m >= n and has_few_equalities and qp.matrices.fits_joined()):
         return None
-    cost, memory, by_gram = 0.0, 0.0, True
-    if not qp.copies.linear.is_separable:  # the active sets of a projection cost next to nothing
-        cost, memory, by_gram = _priced(qp)
-    solve = partial(from_cold, qp.products, qp.program.budget)
+    # The active sets of a projection cost next to nothing.
+    cost, memory, by_gram = (0, 0, True) if linear.is_separable else _price(qp.products)
+    z, y = np.zeros(qp.matrices.columns.size), np.zeros(qp.products.linear.box.length)
+    solve = partial(pivot, qp.products, z, y, y, qp.program.budget, _COLD_ROUNDS)
     answers = partial(qp.answers, "active-set", qp.whole, solve)
     return Candidate("active-set", _COLD_SHARE * cost, memory, answers) if by_gram else None
-
-
-def _priced(qp: AssembledQP) -> tuple[float, float, bool]:
-    shared = qp.products.shared
-    shared["price"] = shared.get("price") or _price(qp.products)
-    return shared["price"]
 
 
 def _price(products: Products) -> tuple[float, float, bool]:
@@ -87,7 +83,7 @@ def _price(products: Products) -> tuple[float, float, bool]:
     if by_gram and not scipy.sparse.issparse(products.gram):
         return _ITERATIONS * n * n * (n / 3 + p + 10 * costs.PASS), _COPIES * (n + p) * n, True
     if not by_gram:
-        L, _, G, *_ = _with_residuals(linear)
+        L, _, G, *_ = _with_slacks(_with_equations_as_rows(linear), L.shape[0])
     K = pattern(products.gram if by_gram else L.T @ L, G, np.ones(sum(G.shape)))
     route = analyse(K, is_definite=True)
     return _ITERATIONS * _BESIDE_LU * route.cost, route.memory, by_gram
@@ -118,9 +114,12 @@ def _answers(qp: AssembledQP, by_gram: bool) -> Iterator[Answer]:
 
 def solve(products: Products, budget: Budget) -> QPSolution:
     """Solve, and finish. If nothing seems feasible, the error is infinite."""
-    weight = 1.0
+    (_, b, G, box, *_), weight = products.linear, 1.0
+    c, box = -_SIZE * b @ products.L, box.scaled(np.array(_SIZE))
     for iterations in (_FIRST_ITERATIONS, _MOST_ITERATIONS, _MOST_ITERATIONS):
-        z, y, sides, status = _by_piqp(products, weight, iterations)
+        P = weight * products.gram
+        z, y, sides, status = by_piqp(P, weight * c, G, box, _TOLERANCE, iterations)
+        z, y = z / _SIZE, y / _SIZE / weight
         if status == piqp.PIQP_PRIMAL_INFEASIBLE or not budget.has_time_for():
             break
         is_long = iterations == _MOST_ITERATIONS
@@ -135,87 +134,38 @@ def solve(products: Products, budget: Budget) -> QPSolution:
     return QPSolution(z, y, np.full(len(z), math.inf))
 
 
-def _by_piqp(products: Products, weight: float, iterations: int) -> tuple[Array, Array, Array, Any]:
-    """Return z, y, the side on which each value seems active, and the status."""
-    (_, b, G, box, *_), N = products.linear, products.gram
-    box, b = box.scaled(np.array(_SIZE)), _SIZE * b
-    n, is_equality = G.shape[1], box.lower == box.upper
-    # PIQP wants room between two bounds, and prints a warning for a row with none.
-    equal = np.flatnonzero(is_equality)
-    unequal = n + np.flatnonzero((~is_equality & ((box.lower > -1e30) | (box.upper < 1e30)))[n:])
-    values = scipy.sparse.vstack([scipy.sparse.eye_array(n), G], "csr")
-    is_dense = not scipy.sparse.issparse(N)
-    solver = piqp.DenseSolver() if is_dense else piqp.SparseSolver()
-
-    def stored(M: Any) -> Any:
-        if not is_dense:
-            return scipy.sparse.csc_matrix(M)
-        return np.asfortranarray(M.toarray() if scipy.sparse.issparse(M) else M)
-
-    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
-        setattr(solver.settings, name, _TOLERANCE)
-    solver.settings.max_iter = iterations
-    solver.settings.eps_dual_inf = EPS**2  # a sum of squares is never unbounded below
-    solver.setup(
-        stored(weight * N),
-        -weight * (products.LT @ b),
-        stored(values[equal]),
-        box.lower[equal],
-        stored(values[unequal]),
-        box.lower[unequal],
-        box.upper[unequal],
-        np.where(is_equality, -math.inf, box.lower)[:n],
-        np.where(is_equality, math.inf, box.upper)[:n],
-    )
-    status, found = solver.solve(), solver.result
-    y, sides = np.zeros(box.length), np.zeros(box.length, np.int8)
-    for at, low, high, below, above in (
-        (np.arange(n), found.z_bl, found.z_bu, found.s_bl, found.s_bu),
-        (unequal, found.z_l, found.z_u, found.s_l, found.s_u),
-    ):
-        y[at] = high - low
-        sides[at] = np.where(high > low, 1 * (high > above), -1 * (low > below))
-    y[equal] = found.y
-    z, y = (
-        np.nan_to_num(found.x / _SIZE, posinf=0, neginf=0),
-        np.nan_to_num(y / _SIZE / weight, posinf=0, neginf=0),
-    )
-    return z, y, sides, status
+def _with_slacks(linear: Linear, count: int) -> Linear:
+    """Minimise the distance of G's last rows from their bounds. The slack unknowns follow z."""
+    (p, n), box = linear.G.shape, linear.box
+    G = scipy.sparse.hstack([linear.G, -scipy.sparse.eye_array(p, count, k=count - p)], "csr")
+    free = np.full(count, math.inf)
+    box = Box(np.insert(box.lower, n, -free), np.insert(box.upper, n, free))
+    L = scipy.sparse.eye_array(count, n + count, k=n, format="csr")
+    return linear._replace(L=L, b=np.zeros(count), G=G, box=box)
 
 
-def _with_residuals(linear: Linear) -> Linear:
-    """Make the residual further unknowns, so that LᵀL is never formed. They follow z."""
+def _with_equations_as_rows(linear: Linear) -> Linear:
     L, b, G, box, *_ = linear
-    (m, n), unit = L.shape, scipy.sparse.eye_array(L.shape[0])
-    rows = scipy.sparse.block_array([[G, None], [L, -unit]], format="csr")
-    box = Box(
-        np.concatenate([box.lower[:n], np.full(m, -math.inf), box.lower[n:], b]),
-        np.concatenate([box.upper[:n], np.full(m, math.inf), box.upper[n:], b]),
-    )
-    residuals = scipy.sparse.eye_array(m, n + m, k=n, format="csr")
-    return linear._replace(L=residuals, b=0 * b, G=rows, box=box)
+    box = Box(np.append(box.lower, b), np.append(box.upper, b))
+    return linear._replace(G=scipy.sparse.vstack([G, L], "csr"), box=box)
+
+
+def _solve_with_slacks(linear: Linear, count: int, budget: Budget) -> QPSolution:
+    z, y, error, _ = solve(Products(_with_slacks(linear, count)), budget)
+    n = len(z) - count
+    return QPSolution(z[:n], np.delete(y, np.s_[n : n + count]), error[:n])
 
 
 def solve_with_residuals(products: Products, budget: Budget) -> QPSolution:
-    """Solve without squaring the condition of L."""
+    """Solve with the residual as further unknowns, which does not square the condition of L."""
     linear = products.linear
-    (m, n), p = linear.L.shape, linear.G.shape[0]
-    z, y, error, _ = solve(Products(_with_residuals(linear)), budget)
-    return QPSolution(z[:n], np.concatenate([y[:n], y[n + m :][:p]]), error[:n])
+    found = _solve_with_slacks(_with_equations_as_rows(linear), len(linear.b), budget)
+    return found._replace(y=found.y[: linear.box.length])
 
 
 def nearest(linear: Linear, budget: Budget) -> QPSolution:
     """Minimise the distance of G z from its bounds. Then y is the excess, and shows a conflict."""
-    _, _, G, box, eps, _ = linear
-    (p, n), unit = G.shape, scipy.sparse.eye_array(G.shape[0])
-    ends = (
-        np.insert(box.lower, n, np.full(p, -math.inf)),
-        np.insert(box.upper, n, np.full(p, math.inf)),
-    )
-    L = scipy.sparse.eye_array(p, n + p, k=n, format="csr")
-    relaxed = Linear(L, np.zeros(p), scipy.sparse.hstack([G, -unit], "csr"), Box(*ends), eps)
-    z, y, error, _ = solve(Products(relaxed), budget)
-    return QPSolution(z[:n], np.delete(y, np.s_[n : n + p]), error[:n])
+    return _solve_with_slacks(linear._replace(is_damped=False), linear.G.shape[0], budget)
 
 
 def _widened(linear: Linear, closest: QPSolution) -> Linear | None:

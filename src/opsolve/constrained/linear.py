@@ -14,9 +14,7 @@ from .bounds import CROSSING
 from .program import Iterate, Program
 from .qp_matrices import Matrices
 from .sets import Box
-
-#: Data within this factor of 1 can be squared without overflow.
-_MODERATE = 1e50
+from .tightest import EntryBounds
 
 
 class Linear(NamedTuple):
@@ -76,14 +74,10 @@ class Presolve:
         offset = (matrices.scaling.rows * program.offset)[matrices.rows]
         box = Box(box.lower[matrices.rows] - offset, box.upper[matrices.rows] - offset)
         demand, rounding = abs(box.excess(0 * offset)), CROSSING * program.problem.rounding
-        if program.only_seeks_conflict:
-            size = demand.max(initial=0)
-        elif len(matrices.b) == 1:
-            size = max(abs(matrices.b).max(initial=0), demand.max(initial=0))
-        else:  # each copy is solved at its own size, so a rough figure will do
-            size = max(program.problem.stopping.reference, demand.max(initial=0))
-        is_left_alone = len(matrices.b) > 1 and 1 / _MODERATE < size < _MODERATE
-        self._unit = 1.0 if is_left_alone else float(reciprocals(np.array(size)))
+        size = demand.max(initial=0)
+        if not program.only_seeks_conflict:
+            size = abs(matrices.b).max(initial=size)
+        self._unit = float(reciprocals(np.array(size)))
         box = box.scaled(np.array(self._unit))
 
         # The weights make each row's terms about 1, so a row below rounding has cancelled.
@@ -100,15 +94,15 @@ class Presolve:
             entries = self._on_entries(box)
         is_general = ~is_idle
         is_general[self._singles] = False
-        self.general = np.flatnonzero(is_general)
+        self._general = np.flatnonzero(is_general)
         box = Box(
-            np.hstack([np.minimum(entries.lower, entries.upper), box.lower[:, self.general]]),
-            np.hstack([entries.upper, box.upper[:, self.general]]),
+            np.hstack([np.minimum(entries.lower, entries.upper), box.lower[:, self._general]]),
+            np.hstack([entries.upper, box.upper[:, self._general]]),
         )
         self.linear = Linear(
             matrices.L,
-            matrices.b if is_left_alone else self._unit * matrices.b,
-            G[self.general],
+            self._unit * matrices.b,
+            G[self._general],
             box,
             program.problem.eps,
             bool(program.damp),
@@ -117,33 +111,25 @@ class Presolve:
         self.columns = matrices.scaling.columns[matrices.columns[0]]
 
     def _on_entries(self, box: Box) -> Box:
-        """Return the tightest bounds on z, and note which row each comes from."""
-        G, singles = self._matrices.G, self._singles
-        self._entries, self._multiples = G.indices[G.indptr[singles]], G.data[G.indptr[singles]]
-        ends = box.lower[:, singles] / self._multiples, box.upper[:, singles] / self._multiples
-        copies, n = len(box.lower), G.shape[1]
-        places = (n * np.arange(copies)[:, None] + self._entries).ravel()
-        tightest, self._owners = [], []
-        for own in (-np.minimum(*ends).ravel(), np.maximum(*ends).ravel()):
-            least, owner = np.full(copies * n, math.inf), np.zeros(copies * n, np.intp)
-            np.minimum.at(least, places, own)
-            is_tightest = np.flatnonzero(own == least[places])
-            owner[places[is_tightest]] = is_tightest
-            tightest.append(least.reshape(copies, n))
-            self._owners.append(owner)
-        return Box(-tightest[0], tightest[1])
+        """Return the tightest bounds on z, and note the rows that they come from."""
+        G, singles, copies = self._matrices.G, self._singles, len(box.lower)
+        self._entries, n = G.indices[G.indptr[singles]], G.shape[1]
+        self._bounds = EntryBounds(
+            np.add.outer(n * np.arange(copies), self._entries).ravel(),
+            np.tile(G.data[G.indptr[singles]], copies),
+            Box(box.lower[:, singles].ravel(), box.upper[:, singles].ravel()),
+            copies * n,
+        )
+        return self._bounds.tightest()[np.arange(copies * n).reshape(copies, n)]
 
     def iterate(self, solution: QPSolution) -> Iterate:
         """Return a point in the program's order and units."""
         program, (*_, at_columns, at_rows, (columns, rows)) = self._program, self._matrices
         Y, n = solution.y.reshape(len(at_rows), -1), at_columns.shape[1]
-        of_entries, of_singles = Y[:, :n].ravel(), np.zeros((len(Y), len(self._singles)))
-        for owner, is_own in zip(self._owners, (of_entries < 0, of_entries > 0), strict=True):
-            of_singles.flat[owner[is_own]] = of_entries[is_own]
         z, y = np.zeros(program.length), np.zeros(len(rows))
         z[at_columns] = solution.z.reshape(at_columns.shape)
-        y[at_rows[:, self.general]] = Y[:, n:]
-        y[at_rows[:, self._singles]] = of_singles / self._multiples
+        y[at_rows[:, self._general]] = Y[:, n:]
+        y[at_rows[:, self._singles].ravel()] = self._bounds.multipliers(Y[:, :n].ravel())
         error = norm((solution.error.reshape(at_columns.shape) / self.columns).ravel()) / self._unit
         z, y = z / columns / self._unit, y * rows / self._unit
         return Iterate(z, y, 0.0, 0.0, math.nan, error, solution.is_unique)

@@ -11,11 +11,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import piqp
 import scipy.sparse
 
 from .._arrays import Array
 from ..constrained.program import Iterate, Program
+from ..constrained.quadratic_program import by_piqp
 from ..constrained.sets import Box, Set, join
 from ..forms import costs
 from ..inverses.factorize import analyse
@@ -27,7 +27,7 @@ from .terms import Sum
 NAME = "interior-point"
 #: A solve costs about this many sparse LUs, and this much for each row and column.
 _FACTORISATIONS, _PER_ROW = 10, 2e4
-_TOLERANCE = 1e-11
+_TOLERANCE, _STEPS = 1e-11, 250
 
 
 def takes(program: Program) -> bool:
@@ -98,23 +98,9 @@ def _solve(program: Program, N: Any, Lb: Array, G: Any, columns: Array, rows: Ar
     )
     kinks, lower, upper = up.sum() + down.sum(), (lower - offset) / unit, (upper - offset) / unit
     curvature = scipy.sparse.diags_array(np.concatenate([np.zeros(kinks), 1 / softness[soft]]))
-    is_equal = lower == upper
-    is_bounded = ~is_equal & (np.isfinite(lower) | np.isfinite(upper))
-    solver = piqp.SparseSolver()
-    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
-        setattr(solver.settings, name, _TOLERANCE)
-    solver.setup(
-        scipy.sparse.csc_matrix(scipy.sparse.block_diag([N, curvature])),
-        np.concatenate([-Lb, greatest[up], -least[down], np.zeros(soft.sum())]) / unit,
-        scipy.sparse.csc_matrix(E[is_equal]),
-        lower[is_equal],
-        scipy.sparse.csc_matrix(E[is_bounded]),
-        lower[is_bounded],
-        upper[is_bounded],
-        np.repeat([-math.inf, 0, -math.inf], [n, kinks, soft.sum()]),
-        None,
-    )
-    solver.solve()
-    found, y = solver.result, np.zeros(len(offset))
-    y[is_equal], y[is_bounded] = found.y, found.z_u - found.z_l
-    return Iterate(unit * found.x[:n] / columns, unit * y * rows, math.inf, math.inf, math.nan)
+    lowest = np.repeat([-math.inf, 0, -math.inf], [n, kinks, soft.sum()])
+    box = Box(np.append(lowest, lower), np.append(np.full(len(lowest), math.inf), upper))
+    c = np.concatenate([-Lb, greatest[up], -least[down], np.zeros(soft.sum())]) / unit
+    z, y, *_ = by_piqp(scipy.sparse.block_diag([N, curvature]), c, E, box, _TOLERANCE, _STEPS)
+    z, y = z[:n], y[len(z) :]
+    return Iterate(unit * z / columns, unit * y * rows, math.inf, math.inf, math.nan)
