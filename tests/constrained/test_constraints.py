@@ -99,7 +99,8 @@ def test_a_large_semidefinite_fit(rng, dtype, damp):
 
 
 def test_bounds_on_an_opaque_operator(rng):
-    A, b, x = matrix(rng, 2100, 2000, condition=5), random(rng, 2100), Unknown(2000)
+    A = np.eye(2100, 2000) + random(rng, (2100, 2000)) / 100
+    b, x = random(rng, 2100), Unknown(2000)
     found = solve(opaque(A) @ x == b, subject_to=x >= 0).x
     assert abs(np.minimum(found, A.T @ (A @ found - b))).max() < 1e-9
 

@@ -210,6 +210,7 @@ def test_a_long_convex_fit(rng):
     assert_close(result.x, basis @ scipy.optimize.nnls(basis, y)[0], 1e-10)
 
 
+@pytest.mark.slow
 def test_a_stiff_smoother_under_bounds_keeps_its_digits(rng):
     n, weight = 700, 1e7
     y, x = rng.normal(np.sin(np.linspace(0, 5, n)), 0.1), Unknown(n)

@@ -49,7 +49,7 @@ def match(qp: AssembledQP) -> Candidate:
 
 def _solve(linear: Linear, partition: Partition, budget: Budget) -> QPSolution:
     """Solve each stack, while there is time."""
-    n, p = linear.G.shape[::-1]
+    n = linear.G.shape[1]
     # The last row is the padding's.
     of_entries = Box(linear.box.lower[:, :n].ravel(), linear.box.upper[:, :n].ravel())
     of_rows = Box(
@@ -66,8 +66,7 @@ def _solve(linear: Linear, partition: Partition, budget: Budget) -> QPSolution:
         z[stack.columns], errors[stack.columns] = found.z, found.error
         on_entries[stack.columns], on_rows[stack.rows] = np.split(found.y, [found.z.shape[1]], 1)
         is_unique &= bool((stack.condition < REGULAR).all())
-    copies = len(linear.b)
-    y = np.hstack([on_entries.reshape(copies, n), on_rows[:-1].reshape(copies, p)])
+    y = np.hstack([v.reshape(len(linear.b), -1) for v in (on_entries, on_rows[:-1])])
     return QPSolution(z, y, errors, is_unique)
 
 
@@ -79,9 +78,7 @@ def _of_stack(stack: Stack, box: Box, eps: float) -> QPSolution:
         found.z[chosen], found.y[chosen], found.error[chosen] = solution[:3]
 
     is_easy = np.broadcast_to(stack.condition < CONDITION, len(stack.b))
-    if is_easy.all() and len(is_easy) >= _MANY:
-        found = pivot(stack, box, eps)
-    elif is_easy.sum() >= _MANY:
+    if is_easy.sum() >= _MANY:
         store(is_easy, pivot(stack.taken(is_easy), box[is_easy], eps))
     if (is_left := np.isinf(found.error[:, 0])).any():
         stack, box = stack.taken(is_left), box[is_left]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import math
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import isotonic_regression
@@ -14,19 +13,6 @@ from .._arrays import EPS, Array
 from ..methods.candidates import Candidate
 from .assembled_qp import AssembledQP
 from .linear import Linear, QPSolution
-
-
-class Chains(NamedTuple):
-    """Entries in an order in which each row of G compares two neighbours."""
-
-    order: Array
-    #: For each row: its first entry's place in that order, and the second one's coefficient.
-    places: Array
-    slopes: Array
-    #: Where each chain starts, and where the last one ends.
-    starts: Array
-    #: For each place: 1 if its chain rises, and −1 if it falls.
-    directions: Array
 
 
 def match(qp: AssembledQP) -> Candidate | None:
@@ -40,17 +26,27 @@ def match(qp: AssembledQP) -> Candidate | None:
 
 
 def _fit(linear: Linear, units: Array) -> QPSolution | None:
-    """Solve, if the cost is a weighted distance and z / units is only to rise or fall."""
+    """Solve, if the cost is a weighted distance and z / units is only to rise or fall.
+
+    The rows must be differences of entries that lie a fixed stride apart, as along one axis.
+    """
     L, b, G, box, eps, _ = linear
-    n = L.shape[1]
-    if not (chains := _chains(linear, units)):
+    n, G, rows = len(units), G.sorted_indices(), box[len(units) :]
+    first, second = G.indices.reshape(-1, 2).T
+    left, right = (G.data * units[G.indices]).reshape(-1, 2).T
+    stride, squares = second[0] - first[0], np.bincount(L.indices, L.data**2, n)
+    is_below = (rows.lower == -math.inf) & (rows.upper == 0)
+    has_sign_only = is_below | ((rows.lower == 0) & (rows.upper == math.inf))
+    is_difference = (abs(left + right) <= 8 * EPS * abs(left)) & (second - first == stride)
+    # In this order each row compares two neighbours, and a chain ends where there is no row.
+    order = np.argsort(np.arange(n) % stride, kind="stable")
+    places, signs = np.argsort(order, kind="stable")[first], np.zeros(n)
+    signs[places] = np.where(is_below, -1, 1) * np.sign(right)
+    are_chains = np.count_nonzero(signs) == len(places) and (signs[1:] * signs[:-1] >= 0).all()
+    if not (are_chains and (has_sign_only & is_difference).all() and squares.all()):
         return None
-    squares, (order, places, slopes, starts, directions) = (
-        np.bincount(L.indices, L.data**2, n),
-        chains,
-    )
-    if not squares.all():
-        return None
+    starts = np.append(0, np.flatnonzero(signs == 0) + 1)
+    directions = np.repeat(np.where(signs[starts[:-1]] < 0, -1, 1), np.diff(starts))
     # On u = z / scale every chain rises, and the cost is Σ weights (u − data)².
     scale = units[order] * directions
     weights, data = squares[order] * scale**2, (b @ L / squares)[order] / scale
@@ -69,36 +65,8 @@ def _fit(linear: Linear, units: Array) -> QPSolution | None:
         of_bounds[start] += gradient[free < lower[start]].sum()
         of_bounds[stop - 1] += gradient[free > upper[stop - 1]].sum()
         of_rows[at] = np.cumsum(gradient - of_bounds[at])
-    z, y = np.empty(n), np.empty(n + G.shape[0])
+    z, y = np.empty(n), np.empty(box.length)
     z[order], y[order] = u * scale, of_bounds / scale
     is_active = u[places] == u[places + 1]
-    y[n:] = np.where(is_active, -of_rows[places] / (slopes * scale[places + 1]), 0)
+    y[n:] = np.where(is_active, -of_rows[places] / (right * directions[places]), 0)
     return QPSolution(z, y, eps * abs(z), is_unique=True)
-
-
-def _chains(linear: Linear, units: Array) -> Chains | None:
-    """Accept differences of entries that lie a fixed stride apart, as along one axis."""
-    G, n = linear.G.sorted_indices(), len(units)
-    lower, upper = linear.box.lower[n:], linear.box.upper[n:]
-    is_below = (lower == -math.inf) & (upper == 0)
-    has_signs_only = (is_below | ((lower == 0) & (upper == math.inf))).all()
-    if not has_signs_only:
-        return None
-    (first, second), (left, right) = (v.reshape(-1, 2).T for v in (G.indices, G.data))
-    stride = int(second[0] - first[0])
-    are_differences = abs(left * units[first] + right * units[second]) <= 8 * EPS * abs(
-        left * units[first]
-    )
-    if not (are_differences.all() and (second - first == stride).all()):
-        return None
-    order = np.argsort(np.arange(n) % stride, kind="stable") if stride > 1 else np.arange(n)
-    place_of = np.empty(n, np.intp)
-    place_of[order] = np.arange(n)
-    places, signs = place_of[first], np.zeros(n)
-    signs[places] = np.where(is_below, -1, 1) * np.sign(right)
-    is_repeated = np.count_nonzero(signs) < len(places)
-    if is_repeated or (signs[1:] * signs[:-1] < 0).any():
-        return None
-    starts = np.concatenate([[0], np.flatnonzero(signs == 0) + 1])
-    directions = np.repeat(np.where(signs[starts[:-1]] < 0, -1.0, 1.0), np.diff(starts))
-    return Chains(order, places, right, starts, directions)

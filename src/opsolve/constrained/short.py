@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +21,6 @@ from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
 from ..krylov.step import Status
 from ..methods.table import NAMES
-from ..operators.factors import compressed
 from .bounds import Bounds
 from .condensed import Condensed
 from .engines import ENGINES
@@ -37,8 +35,6 @@ _ROWS = 10
 _FLOOR = 1e-12
 #: The likely error may be at most this part of x.
 _ERROR = 1e-10
-#: A matrix with fewer nonzeros than this share, and at least this many places, is kept sparse.
-_SPARSE_SHARE, _SPARSE_PLACES = 0.1, 20_000
 
 
 def answer_if_regular(program: Program) -> Answer | None:
@@ -73,18 +69,6 @@ def _built(program: Program) -> _Short | None:
     return None
 
 
-class _Matrix(NamedTuple):
-    """A matrix and its transpose, each stored for quick products."""
-
-    rows: Array
-    columns: Array
-
-    @classmethod
-    def of(cls, M: Array) -> _Matrix:
-        is_sparse = M.size >= _SPARSE_PLACES and np.count_nonzero(M) < _SPARSE_SHARE * M.size
-        return cls(compressed(M), compressed(M.T)) if is_sparse else cls(M, M.T)
-
-
 class _Short:
     """The matrices in balanced units. The rows of G are the equalities, and then C."""
 
@@ -104,8 +88,7 @@ class _Short:
         self._signs = np.repeat([1.0, 1.0, -1.0], list(map(len, parts)))
         G = self._signs[:, None] * G[self._places]
         self._condensed = Condensed(M, G[: self._count], G[self._count :])
-        self._M, self._G = _Matrix.of(M), _Matrix.of(G)
-        self._M_sizes, self._G_sizes = _Matrix.of(abs(M)), _Matrix.of(abs(G))
+        self._matrices = M, G, abs(M), abs(G)
         self._noise = np.split(EPS * unit_noise(sum(G.shape), G.dtype, 0), [len(G)])
 
     def answer(self, program: Program, box: Box) -> Answer | None:
@@ -114,20 +97,21 @@ class _Short:
         ends = np.where(self._signs > 0, box.upper[places], box.lower[places])
         h = self._signs * self._weights[places] * (ends - program.offset[places])
         b = np.concatenate([program.b, np.zeros(program.length)]) if program.damp else program.b
-        M, G, gradient = self._M, self._G, self._M.columns @ b
+        M, G, M_sizes, G_sizes = self._matrices
+        gradient = b @ M
         active = condensed.active(gradient, h[:q], h[q:])
         numbers, z, y, misses = q + active.numbers, np.zeros(len(gradient)), np.zeros(len(h)), h
         for _ in range(2):  # the second makes each error small beside its own entry
             dz, dv, dy = condensed.step(active, gradient, misses[:q], misses[numbers])
             z, y[:q], y[numbers] = z + dz, y[:q] + dv, np.maximum(y[numbers] + dy, 0)
-            r, misses = b - M.rows @ z, h - G.rows @ z
-            gradient = M.columns @ r - G.columns @ y
+            r, misses = b - M @ z, h - G @ z
+            gradient = r @ M - y @ G
 
         floor = _FLOOR * (norm(z) + norm(b))
         entries, data = abs(z) + floor, abs(np.concatenate([b, h]))
-        in_residual = self._M_sizes.rows @ entries + data[: len(b)]
-        in_values = self._G_sizes.rows @ entries + data[len(b) :]
-        in_gradient = self._M_sizes.columns @ in_residual + self._G_sizes.columns @ abs(y)
+        in_residual = M_sizes @ entries + data[: len(b)]
+        in_values = G_sizes @ entries + data[len(b) :]
+        in_gradient = in_residual @ M_sizes + abs(y) @ G_sizes
         rounding, excess = program.problem.rounding, -misses
         excess[:q], excess[numbers] = abs(misses[:q]), abs(misses[numbers])
         is_feasible = (excess <= rounding * in_values).all() and excess.max() < math.inf

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS
 from .linear import QPSolution
 from .sets import Box
 from .stacks import Stack, norms, times
@@ -29,10 +29,7 @@ def pivot(stack: Stack, box: Box, eps: float) -> QPSolution:
     N, G = stack.R.mT @ stack.R, stack.G
     K = np.zeros((len(N), width, width))
     K[:, :n, :n], K[:, n:, :n], K[:, :n, n:] = N, G, G.mT
-    regularised, is_row = (
-        K - _REGULARISATION * np.diag(np.arange(width) >= n),
-        np.arange(width) >= n,
-    )
+    shift = _REGULARISATION * np.diag(is_row := np.arange(width) >= n)
     C = np.pad(times(stack.R.mT, stack.b), ((0, 0), (0, width - n)))
     Z, Y, errors = np.zeros((count, n)), np.zeros((count, width)), np.full((count, n), math.inf)
     numbers, is_equality, has_rows = np.arange(count), box.lower == box.upper, width > n
@@ -40,38 +37,27 @@ def pivot(stack: Stack, box: Box, eps: float) -> QPSolution:
     for _ in range(_PASSES):
         # u is z and the rows' multipliers. An entry on a bound is known, as is a free row's zero.
         is_active = at_lower | at_upper
-        lower, upper = box.lower, box.upper
-        bounds = np.where(at_lower, lower, np.where(at_upper, upper, 0))
+        bounds = np.where(at_lower, box.lower, np.where(at_upper, box.upper, 0))
         is_known = is_active ^ is_row
-        blocks = np.where(is_known[:, :, None] | is_known[:, None], np.eye(width), regularised)
-        if has_rows:
-            u, rhs = bounds * ~is_row, C + bounds * is_row
-            for _ in range(_REFINEMENTS):
-                u += (step := _solve(blocks, (rhs - times(K, u)) * ~is_known))
-            images, slack = times(K, u), 4 * EPS * norms(u[:, :n])
-            s, y = np.where(is_row, images, u), np.where(is_row, u, C - images) * is_active
-            lower, upper = lower - slack, upper + slack
-        else:
-            s = u = bounds + _solve(blocks, (C - times(K, bounds)) * ~is_known)
-            y = C - times(K, u)
-        low = (at_lower & ((y <= 0) | is_equality)) | (~is_active & (s < lower))
-        high = (at_upper & (y >= 0)) | (~is_active & (s > upper))
+        blocks = np.where(is_known[:, :, None] | is_known[:, None], np.eye(width), K - shift)
+        u, rhs = bounds * ~is_row, C + bounds * is_row
+        for _ in range(_REFINEMENTS if has_rows else 1):
+            step = np.linalg.solve(blocks, ((rhs - times(K, u)) * ~is_known)[..., None])[..., 0]
+            u += step
+        images, slack = times(K, u), 4 * EPS * norms(u[:, :n])
+        s, y = np.where(is_row, images, u), np.where(is_row, u, C - images) * is_active
+        low = (at_lower & ((y <= 0) | is_equality)) | (~is_active & (s < box.lower - slack))
+        high = (at_upper & (y >= 0)) | (~is_active & (s > box.upper + slack))
         goes_on = ((low != at_lower) | (high != at_upper)).any(axis=1)
-        is_done = ~goes_on
-        if has_rows:  # active rows may conflict, or be too nearly dependent for this method
-            is_done &= (abs(s - bounds) * is_active <= 4 * slack).all(axis=1)
-        done, z = numbers[is_done], u[is_done, :n]
-        Z[done], Y[done] = z, y[is_done] * is_active[is_done]
+        # Active rows may conflict, or be too nearly dependent for this method.
+        is_done = ~goes_on & (abs(s - bounds) * is_active <= 4 * slack).all(axis=1)
+        done = numbers[is_done]
+        Z[done], Y[done] = u[is_done, :n], y[is_done]
         errors[done] = abs(step[is_done, :n]) if has_rows else 0
         state = (each[goes_on] for each in (numbers, C, is_equality, low, high))
         (numbers, C, is_equality, at_lower, at_upper), box = state, box[goes_on]
-        if len(K) > 1:
-            K, regularised = K[goes_on], regularised[goes_on]
+        K = K[goes_on] if len(K) > 1 else K
         if not numbers.size:
             break
     condition = stack.condition[:, None]
     return QPSolution(Z, Y, errors + (eps + EPS * condition) * condition / math.sqrt(n) * abs(Z))
-
-
-def _solve(K: Array, C: Array) -> Array:
-    return np.linalg.solve(K, C[..., None])[..., 0]
