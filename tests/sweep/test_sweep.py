@@ -106,6 +106,11 @@ def test_named_steps_probe_for_what_only_the_penalty_holds(seed):
     assert record.converged and record.error < 100 * record.estimate
 
 
+def test_shifting_heavy_equalities_keeps_the_digits_of_the_first_answer():
+    (outcome,) = schedule.run(490, ["diagonal"], ["auto"])
+    assert outcome.records[0].error < 1e-13
+
+
 @pytest.mark.slow
 def test_a_radius_is_met_before_the_weight_is_too_small_for_any_method():
     (outcome,) = schedule.run(3268, ["bounded-fit"])

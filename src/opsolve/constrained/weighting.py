@@ -81,7 +81,8 @@ class Weighted:
         equalities, problem = self._equalities, self._program.problem
         u, anderson = -y / W, Anderson(len(W))
         answer = self._solved(inner, self._rhs(W, u), z)
-        z, L = answer.point.z, answer.point.problem.L
+        first = answer.point
+        z, L = first.z, first.problem.L
         inverse = answer.inverse if answer.inverse and answer.inverse.solves else None
         f = -W * equalities.value(z)
         #: The ‖f‖ that the judge allows, and how far z has moved for each unit of it.
@@ -90,9 +91,9 @@ class Weighted:
             if norm(f) <= _MET * allowed or answer.status not in (*CONVERGED, Status.STALLED):
                 break
             u, before, previous = anderson.next(u, f), z, norm(f)
-            if inverse:
-                r = self._rhs(W, u) - L.forward(z)
-                z = problem.rounded(z + correction(inverse, L, r.astype(problem.b.dtype), z))
+            if inverse:  # its errors are in proportion to r, so the first answer's is left out
+                r = (self._rhs(W, u) - L.forward(z) - first.r).astype(problem.b.dtype)
+                z = problem.rounded(z + correction(inverse, L, r, z - first.z))
             else:
                 answer = self._solved(inner, self._rhs(W, u), z)
                 z = answer.point.z
