@@ -168,7 +168,7 @@ class Form:
     def describe(self) -> str:
         """Say what it is made of."""
         if not self.equations:
-            return "an opaque operator, which shows only its products"
+            return "an opaque operator, or no sum of terms A X B"
         kinds = (
             f"{_KINDS.get(type(F), 'opaque')} {F.shape[0]}x{F.shape[1]}" for F in self._factors
         )
