@@ -16,6 +16,8 @@ REAL = {
     **{f"sum ball of {name}": (SumBall, axes, 0.5, {"radius": 1.2}) for name, axes in AXES.items()},
     **{f"ball of {name}": (LargestBall, axes, 2.0, {"radius": 2.4}) for name, axes in AXES.items()},
     "weighted": (Sum, (), WEIGHTS, {}),
+    "weighted largest": (Largest, (), WEIGHTS, {}),
+    "largest that vanishes": (Largest, (), 1e4 * WEIGHTS, {}),
     "weighted ball": (SumBall, (), WEIGHTS, {"radius": 5.0}),
     "huber": (Sum, (), 1.0, {"softness": 1.0}),
 }
@@ -28,6 +30,12 @@ TERMS = {
 } | {"pinball": Pinball(SHAPE, (), 2.0, quantile=0.3)}
 
 each_term = pytest.mark.parametrize("term", TERMS.values(), ids=TERMS)
+
+
+@pytest.fixture(autouse=True)
+def as_inside_a_solve():
+    with np.errstate(all="ignore"):
+        yield
 
 
 def points(term, count, seed=0):
@@ -59,8 +67,7 @@ def test_moreaus_identity(kind, dual, axes, is_complex):
 @each_term
 def test_the_linearisation_is_the_root_of_the_derivative(term):
     v, d = points(term, 2)
-    with np.errstate(invalid="ignore"):  # as inside a solve
-        excess, root, _ = term.linearise(v)
+    excess, root, _ = term.linearise(v)
     assert_allclose(excess, term.excess(v), atol=1e-13)
     slope = (term.excess(v + 1e-6 * d) - term.excess(v - 1e-6 * d)) / 2e-6
     assert_allclose(root(root(d)), slope, atol=1e-7)

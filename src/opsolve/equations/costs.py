@@ -190,23 +190,18 @@ class Magnitudes(_Convex):
             self, _weights=self._weights * factor, _text=f"{text_of(other)} * {self._text}"
         )
 
-    def _reduced(
-        self, name: str, axis: Any, kind: type[terms.Term], weights: Any, E: Expression
-    ) -> Cost:
+    def _reduced(self, name: str, axis: Any, kind: type[terms.Term]) -> Cost:
         if axis is not None:
             raise TypeError(
                 f"{self._text}.{name} has an axis; expected none. For groups use np.linalg.norm"
             )
         text = f"{self._text}.{name}()"
-        return Cost(
-            [Applied(E, text, kind, axes=self._axes, weights=weights)],
-            text,
-            E is not self._argument,
-        )
+        term = Applied(self._argument, text, kind, axes=self._axes, weights=self._weights)
+        return Cost([term], text)
 
     def sum(self, axis: None = None) -> Cost:
         """Return the sum of all."""
-        return self._reduced("sum", axis, terms.Sum, self._weights, self._argument)
+        return self._reduced("sum", axis, terms.Sum)
 
     def mean(self, axis: None = None) -> Cost:
         """Return the mean of all."""
@@ -214,9 +209,7 @@ class Magnitudes(_Convex):
 
     def max(self, axis: None = None) -> Cost:
         """Return the largest of all."""
-        if np.ndim(self._weights):
-            return self._reduced("max", axis, terms.Largest, 1.0, self._argument * self._weights)
-        return self._reduced("max", axis, terms.Largest, self._weights, self._argument)
+        return self._reduced("max", axis, terms.Largest)
 
     @defers_to_parameters
     def __le__(self, bound: Any) -> Applied:
@@ -239,8 +232,6 @@ class Cost(_Convex):
 
     _terms: Sequence[Applied]
     _text: str
-    #: Whether weights have just been multiplied into the argument, and so are coefficients.
-    _has_weighted_argument: bool = False
     shape = ()
 
     @defers_to_parameters

@@ -10,12 +10,13 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._arrays import TINY, Array, Function, from_reals, to_reals
 from .._shapes import Shape
+from ..accuracy.point import quotients
 from ..constrained.sets import Linearisation, Set, geometric_mean
 from ..krylov.space import norm
 from .magnitudes import Axes, decompose
@@ -32,8 +33,6 @@ class Term(Set):
     axes: Axes
     weights: Any
     is_complex: bool = False
-    #: Whether its magnitudes may take different scalings.
-    scales_apart: ClassVar[bool] = True
     is_finite = True
 
     def __post_init__(self) -> None:
@@ -87,7 +86,7 @@ class Term(Set):
     def admit(self, weights: Array) -> Array:
         """The entries of a group must share their scaling."""
         typical = geometric_mean(weights)
-        if self.axes is None or not self.scales_apart:
+        if self.axes is None:
             return np.full(self.length, typical)
         logs = np.log(np.where(weights > 0, weights, typical))[:: 1 + self.is_complex]
         shared = np.exp(logs.reshape(self.shape).mean(self.axes, keepdims=True))
@@ -166,20 +165,25 @@ class Pinball(Sum):
 
 
 class Largest(Term):
-    """w max σ. By Moreau's identity, its excess is the projection on a ball of the sum."""
-
-    scales_apart = False
+    """max w σ. By Moreau's identity, its excess is the projection on a ball of Σ σ / w."""
 
     def of_magnitudes(self, sigma: Array) -> float:
-        return float(self.weights * sigma.max())
+        return float(np.max(self.weights * sigma))
+
+    @property
+    def _reciprocals(self) -> Array:
+        """A magnitude without weight has no part in that ball."""
+        return quotients(1.0, self.weights)
 
     def removed(self, sigma: Array) -> Array:
-        return np.maximum(sigma - _threshold(sigma, 1.0, self.weights / 2), 0)
+        u = self._reciprocals
+        return (u > 0) * np.maximum(sigma - _threshold(sigma, u, 1 / 2) * u, 0)
 
     def radial_root(self, sigma: Array, removed: Array) -> Function:
-        if (removed == sigma).all():
-            return np.asarray
-        return lambda d: (removed > 0) * d - _along(1.0 * (removed > 0), d)
+        normal = (removed > 0) * self._reciprocals
+        if not _threshold(sigma, self._reciprocals, 1 / 2):  # the value is zero, and stays so
+            return (self._reciprocals > 0).__mul__
+        return lambda d: (removed > 0) * d - _along(normal, d)
 
 
 @dataclass
@@ -218,8 +222,7 @@ class SumBall(NormBall):
         )
 
     def dual(self, y: Array) -> float:
-        sigma = decompose(self.array(y), self.axes).sigma
-        return float(np.where(self.weights > 0, sigma / self.weights, 0).max())
+        return float(quotients(decompose(self.array(y), self.axes).sigma, self.weights).max())
 
 
 class LargestBall(NormBall):
@@ -240,9 +243,7 @@ class LargestBall(NormBall):
         return float(np.max(self.weights * self.removed(sigma) / radius))
 
     def dual(self, y: Array) -> Array:
-        return np.where(
-            self.weights > 0, decompose(self.array(y), self.axes).sigma / self.weights, 0
-        )
+        return quotients(decompose(self.array(y), self.axes).sigma, self.weights)
 
 
 def _threshold(sigma: Array, weights: Any, total: float) -> float:

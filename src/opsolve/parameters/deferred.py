@@ -141,8 +141,6 @@ class Deferred(Operand):
         if self._has_unknowns and function not in _ADDITIVE and not is_weight:
             constants = (each._parameters for each in operands if not each._has_unknowns)
             self._coefficients = self._coefficients.union(*constants)
-        if getattr(sample, "_has_weighted_argument", False):
-            self._coefficients = self._parameters
 
     @property
     def _has_unknowns(self) -> bool:
