@@ -92,7 +92,7 @@ def _by_search(
 ) -> Answer | None:
     """Find the multiplier from a few damped solves, where there is no spectrum."""
     shifts = Shifts(problem, inverse)
-    answer = preconditioned.by_subspace(problem, inverse, shifts, budget)
+    answer = preconditioned.by_subspace(problem, inverse, shifts, budget, max_steps)
     if shifts.found_none:
         return _if_inside(problem, _at_given_damping(problem, inverse, budget, max_steps))
     if answer.status not in CONVERGED:

@@ -199,12 +199,15 @@ class _Searching(_Preconditioned):
         return search(self.problem, self.shifts)
 
 
-def by_subspace(problem: Problem, inverse: OfNormal, shifts: Shifts, budget: Budget) -> Answer:
+def by_subspace(
+    problem: Problem, inverse: OfNormal, shifts: Shifts, budget: Budget, max_steps: float
+) -> Answer:
     """Seek the multiplier of a radius or a rule, and the answer with it."""
     system = _Searching(
         problem, inverse.name, apply=shifts, is_exact=shifts.is_exact, shifts=shifts
     )
-    return system.concluded(iterate(system, system.budget(budget)))
+    max_steps = math.inf if system.is_exact else max_steps
+    return system.concluded(iterate(system, system.budget(budget), max_steps=max_steps))
 
 
 def if_singular(problem: Problem, inverse: Factorization, budget: Budget) -> Answer | None:
