@@ -26,7 +26,7 @@ from .._arrays import (
 )
 from .._memory import check_room, refusing
 from .._shapes import Shape
-from ..operators.axes import Component, repetition, summation, trace
+from ..operators.axes import Component, repetition, summation
 from ..operators.base import FOREIGN, Operator
 from ..operators.composite import grouped
 from ..operators.convert import reshaped
@@ -449,12 +449,6 @@ class Expression(Operand):
     def trace(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
         """Return the sum of a diagonal."""
         text = f"{grouped(self._text)}.trace()"
-        if (
-            len(self.shape) == 2
-            and (offset, axis1, axis2) == (0, 0, 1)
-            and type(self._as_stored()) is Expression
-        ):
-            return self._through(trace(self.shape), text, ())  # a list may hold thousands of these
         return self.diagonal(offset, axis1, axis2).sum(-1)._named(text)
 
     def cumsum(self, axis: int | None = None) -> Expression:

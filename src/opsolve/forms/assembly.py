@@ -144,10 +144,7 @@ class Assembly:
         rows, columns = self.form.shape
         if not self.coordinates.are_real:
             return rows, columns
-        real = sum(
-            len(variable.columns) for variable in self.form.unknowns if variable.is_real_linear
-        )
-        return 2 * rows, 2 * columns - real
+        return 2 * rows, len(self.coordinates.of(np.zeros(columns)))
 
     @property
     def cost(self) -> float:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,7 @@ import scipy.sparse
 from .._arrays import Array
 from .._shapes import Shape
 from .base import Flat, Operator, Stacked, T, Traits
-from .composite import Product
-from .entrywise import Conjugate, Selection, picking
+from .entrywise import Conjugate, picking
 from .factors import Identity, from_matrix
 from .kronecker import Stages, identity, product_magnitude
 from .reading import Reader
@@ -53,13 +51,6 @@ class Along(Flat):
 def summation(shape: Shape, axes: Sequence[int]) -> Operator:
     """Sum over some axes, which stay with the length 1."""
     return Along(shape, {axis: np.ones((1, shape[axis])) for axis in axes}, "sum")
-
-
-@lru_cache(maxsize=16)
-def trace(shape: Shape) -> Operator:
-    """Sum a matrix's diagonal."""
-    along = np.arange(min(shape))
-    return Product([summation(along.shape, [0]), Selection(shape, (along, along))], shape, (1,))
 
 
 def repetition(shape: Shape, full: Shape) -> Operator:

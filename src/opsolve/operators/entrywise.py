@@ -15,7 +15,7 @@ from .._arrays import Array, DType, as_finite, frozen
 from .._memory import check_room
 from .._shapes import Shape
 from ..krylov.space import norm
-from .base import Flat, Operator, Stacked, T, Traits, promote, typed
+from .base import Flat, Operator, Stacked, T, Traits
 from .composite import Adjoint, grouped
 from .factors import Sparse, from_matrix
 from .reading import Reader
@@ -283,12 +283,6 @@ class Compressed(Flat):
 
     def _backward(self, y: Array) -> Array:
         return self._matrix.H.right(y)
-
-    def _merged(self, right: Operator) -> Operator | None:
-        if isinstance(right, Compressed):
-            dtype, weak = promote(map(typed, (self, right)))
-            return Compressed(self._matrix.matrix @ right._matrix.matrix, None if weak else dtype)
-        return None
 
     @property
     def _magnitude(self) -> float:

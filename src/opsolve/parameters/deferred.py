@@ -119,6 +119,10 @@ def _named(name: str) -> Any:
     return lambda self, *args, **options: deferred(partial(_method, name), self, *args, **options)
 
 
+def _attribute(name: str) -> Any:
+    return property(lambda self: deferred(operator.attrgetter(name), self))
+
+
 class Deferred(Operand):
     """An array, an expression or a constraint that waits for the values of its parameters."""
 
@@ -235,10 +239,7 @@ class Deferred(Operand):
     def __getitem__(self, index: Any) -> Deferred:
         return deferred(operator.getitem, self, index)
 
-    T = property(lambda self: deferred(operator.attrgetter("T"), self))
-    mT = property(lambda self: deferred(operator.attrgetter("mT"), self))
-    real = property(lambda self: deferred(operator.attrgetter("real"), self))
-    imag = property(lambda self: deferred(operator.attrgetter("imag"), self))
+    T, mT, real, imag = map(_attribute, ("T", "mT", "real", "imag"))
     H = property(lambda self: deferred(_adjoint, self))
     conj, transpose, reshape, ravel = map(_named, ("conj", "transpose", "reshape", "ravel"))
     sum, mean, diagonal, trace = map(_named, ("sum", "mean", "diagonal", "trace"))
