@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._arrays import Array, DType, as_count, runs, sparse_entries
 from .._memory import check_room
 from .._shapes import Shape
 from ..operators.entrywise import find
-from .base import Outline, Structure
+from . import ties
+from .base import Intersection, Outline, Structure
 from .fixed import Pinning
-from .ties import Pin, Tie
+from .ties import Pin, Tie, Tied
 
 
 class ZeroPattern(Pinning):
@@ -35,6 +39,26 @@ class ZeroPattern(Pinning):
     def _conditions(self, entry: Array) -> list[Pin]:
         self._count(entry.shape)  # checks the shape
         return [Pin(np.delete(entry, self._allowed(entry.shape)))]
+
+    def _take_over(
+        self, others: Sequence[Structure], shape: Shape, dtype: DType
+    ) -> tuple[Tied, Array] | None:
+        """Tie only the entries that it allows, if those are few."""
+        size = math.prod(shape)
+        if self._count(shape) > size / 2:
+            return None
+        with contextlib.suppress(ValueError, IndexError):  # the general way names the fault
+            stored = Stored(Intersection([self, *others]), shape)
+            at = stored.positions
+            few, values = ties.parametrize(
+                stored._conditions(ties.entry_numbers(at.shape)), at.shape, dtype
+            )
+            offset, M = np.zeros(shape, values.dtype), few.matrix
+            offset.flat[at] = values
+            starts = np.repeat(M.indptr, np.diff(at, prepend=-1, append=size))
+            matrix = scipy.sparse.csr_array((M.data, M.indices, starts), (size, M.shape[1]))
+            return Tied(matrix, shape, dtype, clinear=few.clinear), offset
+        return None
 
 
 class Pattern(ZeroPattern):
