@@ -90,9 +90,22 @@ def test_groups_vanish_whole():
 def test_the_answer_does_not_depend_on_how_far_off_an_outlier_is(term, n):
     A, B, X = normal(3 * n, n), normal(n, 2 * n, seed=1), Unknown((n, n))
     C, answers = A @ normal(n, n, seed=2) @ B + 0.1 * normal(3 * n, 2 * n, seed=3), []
-    for C[1, 2] in (1e3, 1e12):
+    for C[1, 2] in (1e3, 1e9, 1e15, 1e36):
         answers.append(solve(cost=term(A @ X @ B - C)).x)
-    assert norm(answers[0] - answers[1]) <= 2e-3 * norm(answers[0])
+        assert norm(answers[-1] - answers[0]) <= 2e-3 * norm(answers[0])
+
+
+def test_a_huge_datum_that_can_be_met_is_no_outlier():
+    data, x = np.r_[1.0, 2, 3, 4, 1e14], Unknown(5)
+    assert solve(cost=abs(x - data).sum()).x[-1] == pytest.approx(1e14)
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e5])
+def test_an_offset_in_the_data_does_not_excuse_an_error_in_the_cost(offset):
+    Y, X = np.kron(np.eye(2), np.ones((10, 10))) + normal(20, 20) / 10, Unknown((20, 20))
+    results = solve(X == Y + offset, cost=tv(X) / 5), solve(X == Y, cost=tv(X) / 5, rtol=1e-9)
+    shifted, least = (each.residual_norm**2 + each[tv(X) / 5] for each in results)
+    assert shifted <= least * (1 + 1e-4)
 
 
 def test_a_small_residual_is_not_yet_an_answer():

@@ -153,7 +153,7 @@ class Draw(Source):
             and data.size > 2 * self.y.size / (1 + self.complex)
         ):
             self.features.add("outlier")
-            data[0, 0], far[0, 0] = 1e3, 1e9
+            data[0, 0], far[0, 0] = 1e3, 10.0 ** (9 + 5 * (self.n - 3))
         far = self.gain * (far if known.all() else np.ma.array(far, mask=~known).astype(self.dtype))
         return (
             lambda Xs: (self.gain * E(Xs), far.astype(self.dtype))
@@ -245,6 +245,8 @@ def _record(seed, s):
         excesses.append(cp.norm(moduli(s.parts(measured))) / radius - 1)
     if s.has("conflict", 0.03):
         stated += [norm(Xs[0]) <= 1, Xs[0].real[0] >= 1]
+    if "no inverse" in s.features:  # a forced method may give up, as in the other kinds
+        keywords["maxiter"] = 500
     # Each unknown must appear.
     cost = sum(each.ours(Xs) for each in terms) + sum(
         0 * abs(X).sum() for X in Xs[: 2 * (s.count > 1)]
@@ -260,6 +262,9 @@ def _record(seed, s):
     )
     if "conflict" in s.features:
         return record._replace(fault="converged beside a conflict" if result.converged else None)
+
+    if "no inverse" in s.features and not result.converged:
+        return record
 
     objective = objective + sum(each.theirs for each in terms)
     problem = cp.Problem(cp.Minimize(objective), [each <= 0 for each in excesses])
@@ -277,11 +282,13 @@ def _record(seed, s):
     v = np.concatenate([x.real, x.imag][: 1 + s.complex])
     s.y.value = s.basis.T @ v
     error, tolerance = norm(v - s.basis @ best) / max(norm(best), 0.1), TOLERANCES[s.single]
+    # In single precision, a deficient matrix has singular values that only the oracle can use.
+    is_in_doubt = {"single", "deficient"} <= s.features and result.error_estimate > 0.01
     faults = {
         "gave up where the standard tool is right": not result.converged,
         "outside the structure": norm(v - s.basis @ s.y.value) > tolerance * norm(v),
         "misses a constraint": any(each.value > tolerance for each in excesses),
-        "the cost is not the least": objective.value - least > tolerance * size,
+        "the cost is not the least": objective.value - least > tolerance * size and not is_in_doubt,
         "the estimate is too low": "damp" in s.features
         and not has_penalty
         and error > max(10 * result.error_estimate, 3e-4),

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import TINY, Array, from_reals, to_reals
+from .._arrays import EPS, TINY, Array, from_reals, to_reals
 from .._trace import phase
 from ..accuracy.answer import Accuracy, Answer
 from ..accuracy.point import TrialPoint
@@ -29,12 +29,14 @@ from .terms import Term
 
 #: The relative tolerance on the cost, unless the user gives one.
 DEFAULT_RTOL = 1e-6
-#: A cost counts as at least this part of that at zero, since the least may vanish.
-_LEAST_COST = 1e-4
+#: The least cost may vanish. So a cost counts as at least that of missing this part of the data.
+_LEAST_MISFIT = 1e-5
 #: For the size of the cost, an entry counts as at most this many times a typical one.
 _OUTLIER = 30
 #: The distance from the minimiser is at most this many times the latest movement.
 _FARTHEST = 30
+#: The relative error of a term's value, which is always computed in double precision.
+_ROUNDING = 10 * EPS
 
 
 def tolerance(program: Program) -> float:
@@ -56,7 +58,7 @@ class Gap:
         self._p = join(
             [each.prox(own) for each, own in zip(sets.members, sets.split(v), strict=True)]
         )
-        self._excess = v - self._p
+        self._excess = sets.excess(v)  # v − p would lose it beside a large value
         self._bounds = bounds
         self.x = self._snapped(x)
         self.z = to_reals(self._problem.coordinates(self.x), program.is_complex)
@@ -116,22 +118,31 @@ class Gap:
             reach.append(np.full(len(given), _OUTLIER * typical))
         most = join(reach)
         here = self._squares + _value(self._sets, self._s.clip(-most, most))
-        at_zero = norm(program.b) ** 2 + _value(self._sets, offset.clip(-most, most))
-        return max(here, _LEAST_COST * at_zero)
+        least = _value(self._sets, _LEAST_MISFIT * offset.clip(-most, most))
+        return max(here, least + (_LEAST_MISFIT * norm(program.b)) ** 2)
+
+    def _gap(self, distance: float) -> float:
+        return 2 * norm(self._g / self._columns) * distance + self._slack
+
+    @cached_property
+    def _slack(self) -> float:
+        """By how much the terms lie above their tangents at p."""
+        parts = map(self._sets.split, (self._s, self._p, self._excess))
+        return sum(
+            abs(own.value(s) - own.value(p) - 2 * e @ (s - p))
+            for own, s, p, e in zip(self._sets.members, *parts, strict=True)
+        )
 
     def relative_gap(self, distance: float) -> float:
         """Estimate by what part the cost exceeds the least, if z is so far from the minimiser."""
-        sets, gap = self._sets, 2 * norm(self._g / self._columns) * distance
-        for own, s, p, e in zip(
-            sets.members, *map(sets.split, (self._s, self._p, self._excess)), strict=True
-        ):
-            gap += abs(own.value(s) - own.value(p) - 2 * e @ (s - p))
-        return max(gap - self._noise, 0) / (self._scale or TINY)
+        noise = self._noise + _ROUNDING * abs(self._excess) @ abs(self._s)
+        return max(self._gap(distance) - noise, 0) / (self._scale or TINY)
 
     @cached_property
     def _noise(self) -> float:
-        """By how much rounding errors in the values may change the cost."""
-        errors = self._problem.rounding * self._sizes(absolute(self.x))
+        """By how much rounding x may change the cost. An outlier has no part in that."""
+        sizes = abs(self._sizes(absolute(self.x)) - self._sizes(np.zeros(len(self.x))))
+        errors = self._problem.rounding * sizes
         return abs(self._excess) @ errors + _value(self._sets, errors)
 
     def _sizes(self, entries: Array) -> Array:
@@ -147,7 +158,7 @@ class Gap:
         """Whether it costs nothing and misses nothing, so that there is no size to compare with."""
         return not (self._cost or self.violation)
 
-    @property
+    @cached_property
     def _is_stationary(self) -> bool:
         """Whether the gradient is small beside its summands. Else a crawl might pass for rest."""
         program = self._program
@@ -159,13 +170,17 @@ class Gap:
         )
 
     @phase("checking")
-    def error(self, movement: float | None, least_size: float = 0.0) -> float:
+    def error(self, movement: float | None, least_size: float = 0, is_late: bool = False) -> float:
         """Return the likely relative error in x if the point has converged, and else infinity.
 
         ``movement`` is how far the steps have lately gone. An exact engine has none to show.
         """
         size, rtol = max(self.distance(0 * self.z), least_size), self._rtol
-        if movement is not None and not movement <= math.sqrt(rtol) * size:
+        has_settled = movement is None or movement <= math.sqrt(rtol) * size
+        # Steps may wander for ever where the cost is flat to rounding.
+        if not (
+            has_settled or (is_late and self._is_stationary and self._gap(size) <= self._noise)
+        ):
             return math.inf
         gap = self.relative_gap(size if movement is None else min(_FARTHEST * movement, size))
         is_zero = self._cost <= rtol * self._scale + self._noise  # no cost is below zero

@@ -34,7 +34,7 @@ from ..solvers.result import Result
 from ..solvers.run import run
 from ..solvers.schedule import Entry, Schedule
 from ..solvers.workspace import Workspace
-from . import quadratic
+from . import outliers, quadratic
 from .gap import Gap
 from .terms import Sum, SumBall
 
@@ -91,7 +91,15 @@ def solve_with_terms(
 
 class _WithTerms(Constrained):
     def solve(self, problem: Problem, budget: Budget) -> Answer:
-        program = self.program(problem, self.constraints, budget)
+        nearer = list(map(outliers.drawn_in, self.constraints))
+        answer = self._solve(self.program(problem, nearer, budget))
+        are_far = map(partial(outliers.are_still_far, answer.point.x), self.constraints, nearer)
+        if not answer.has_converged or all(are_far):
+            return answer
+        return self._solve(self.program(problem, self.constraints, budget))
+
+    def _solve(self, program: Program) -> Answer:
+        problem, budget = program.problem, program.budget
         sets = [each.constraint for each in program.rows if not each.constraint.term]
         bounds = Bounds(problem, program.rows, self.workspace)
         is_empty = any(each.set.empty_entries().any() for each in program.rows)
@@ -242,9 +250,8 @@ class _Engines:
             trail.append((gap, step))
             largest = max(largest, gap.distance(0 * gap.z))
             if len(trail) > _WINDOW:
-                error = gap.error(
-                    _EXTRAPOLATION * gap.distance(trail[0][0].z), _LEAST_SIZE * largest
-                )
+                movement = _EXTRAPOLATION * gap.distance(trail[0][0].z)
+                error = gap.error(movement, _LEAST_SIZE * largest, is_late=count > _PATIENCE)
             if error < math.inf or limit:
                 status = limit or status
                 break
