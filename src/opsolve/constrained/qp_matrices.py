@@ -55,7 +55,7 @@ class Matrices(NamedTuple):
 class Assembler:
     """The cheapest way to a program's matrices: from their factors, or column by column."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, *, may_slice: bool = True) -> None:
         self._program = program
         of_rows = program.related("constraints").form(
             program.stacked([each.op for each in program.rows])
@@ -66,7 +66,7 @@ class Assembler:
         self.step = sum(map(costs.step, forms))
         #: How many numbers the data are.
         self.data = sum(sum(form.shape) + form.sparse_entries for form in forms)
-        forms, axes = _sliced(*forms)
+        forms, axes = _sliced(*forms) if may_slice else (forms, [])
         if axes and not _keeps_cones_whole(program, axes, forms[0].terms[0].dims):
             axes = []
         self._sources = (

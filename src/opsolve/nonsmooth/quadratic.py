@@ -15,6 +15,7 @@ import scipy.sparse
 
 from .._arrays import Array
 from ..constrained.program import Iterate, Program
+from ..constrained.qp_matrices import Assembler
 from ..constrained.quadratic_program import by_piqp
 from ..constrained.sets import Box, Set, join
 from ..forms import costs
@@ -39,28 +40,17 @@ def takes(program: Program) -> bool:
     )
 
 
-class Assembled:
-    """The cheapest ways to the matrices of the equations and of the rows."""
+class Assembled(Assembler):
+    """The cheapest ways to the whole matrices of the equations and of the rows."""
 
     def __init__(self, program: Program) -> None:
-        rows = program.stacked([each.op for each in program.rows])
-        forms = (
-            program.workspace.form(program.problem.inputs),
-            program.related("constraints").form(rows),
-        )
-        self._program, self._heights = program, (len(program.b), len(program.offset))
-        self._sources = list(
-            map(partial(program.source, axes=[]), forms, (program.L, program.G), self._heights)
-        )
-        self.step = sum(map(costs.step, forms))
-        self.cost = sum(source.cost for source in self._sources) + _PER_ROW * (
-            program.length + len(program.offset)
-        )
+        super().__init__(program, may_slice=False)
+        self.cost += _PER_ROW * (program.length + len(program.offset))
 
     def match(self, columns: Array, rows: Array) -> Candidate:
         """Price the solve in these units, by a symbolic analysis."""
         program = self._program
-        L, G = map(program.matrix, self._sources, self._heights)
+        L, G = map(program.matrix, self._sources, (len(program.b), len(rows)))
         L, G = scaled(L, None, 1 / columns), scaled(G, rows, 1 / columns)
         pairs = float((np.diff(L.indptr) ** 2.0).sum())
 
