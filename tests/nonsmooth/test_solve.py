@@ -77,6 +77,19 @@ def test_the_nuclear_norm_shrinks_the_singular_values_and_its_rank_is_exact(shap
     assert norm(bounded, 2) <= cut * (1 + 1e-14)
 
 
+def test_the_rank_is_exact_beside_a_robust_fit():
+    truth, X = normal(30, 2) @ normal(2, 30, seed=1), Unknown((30, 30))
+    Y = truth + 10 * (normal(30, 30, seed=2) > 1.8)
+    found = solve(cost=norm(X, "nuc") + abs(X - Y).sum() / 30**0.5).x
+    assert_allclose(found, truth, atol=1e-3)
+    assert np.linalg.matrix_rank(found) == 2
+
+
+def test_an_empty_sum_is_no_cost():
+    x = Unknown(2)
+    assert_allclose(solve(x.sum() == 2, cost=sum([])).x, 1)
+
+
 def test_groups_vanish_whole():
     Y, X = normal(30, 4), Unknown((30, 4))
     expected = Y * np.maximum(1 - 2 / norm(Y, axis=1, keepdims=True), 0)

@@ -245,10 +245,9 @@ class Cost(_Convex):
 
     @defers_to_parameters
     def __add__(self, other: Any) -> Cost:
-        if is_scalar(other) and other == 0:  # as `sum` begins
-            return self
         other = as_cost(other, f"what is added to {self._text}")
-        return Cost([*self._terms, *other._terms], f"{self._text[:200]} + {other._text}")
+        text = f"{self._text[:200]} + {other._text}" if other._terms else self._text
+        return Cost([*self._terms, *other._terms], text)
 
     __radd__ = __add__
 
@@ -275,6 +274,8 @@ def as_cost(value: Any, name: str) -> Cost:
         return value.sum()
     if isinstance(value, Cost):
         return value
+    if is_scalar(value) and value == 0:  # as `sum` begins
+        return Cost([], "")
     hints = {
         Expression: "A linear cost may have no least value, and a sum of squares is an equation",
         Magnitudes: "Take its .sum() or its .max()",

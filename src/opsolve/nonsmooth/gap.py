@@ -21,6 +21,7 @@ from ..accuracy.answer import Accuracy, Answer
 from ..accuracy.point import TrialPoint
 from ..constrained.bounds import Bounds
 from ..constrained.program import Iterate, Program
+from ..constrained.rows import Rows
 from ..constrained.sets import Set, Sets, join
 from ..forms.sizes import absolute
 from ..krylov.space import norm
@@ -78,9 +79,7 @@ class Gap:
         pieces = zip(
             program.rows, sets.members, *map(sets.split, (self._p, self._scaling)), strict=True
         )
-        for rows, own, p, w in sorted(
-            pieces, key=lambda each: _has_zeros(each[1]) + each[1].is_finite
-        ):
+        for rows, own, p, w in sorted(pieces, key=lambda each: _precedence(each[0])):
             if rows.picked is None or own.is_polyhedral:
                 continue
             if _has_zeros(own):
@@ -199,6 +198,12 @@ class Gap:
         point.multipliers = [from_reals(y, rows.is_complex) for rows, y in pairs]
         accuracy = Accuracy(error, bool(program.damp) or None, from_tolerance=True, inherent=True)
         return Answer(point, Status.MINIMISED if error < math.inf else otherwise, name, accuracy)
+
+
+def _precedence(rows: Rows) -> tuple[bool, ...]:
+    """Order them so that the last wins: a term on the unknown itself, and its zeros above all."""
+    own = rows.set
+    return own.is_finite and not rows.constant.any(), not own.is_finite, _has_zeros(own)
 
 
 def _has_zeros(term: Set) -> bool:
