@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -13,9 +12,8 @@ from ..forms.form import Form
 from ..forms.sizes import Side
 from ..krylov.space import SERIAL, norm
 
-#: The roundings by which `sensitivity` has the coefficients moved. With only one or two, a pivot
-#: that is pure rounding error would too often come out the same again.
-MOVE = 64
+#: A condition in the norm, times eps, below this leaves no doubt.
+CLEARLY_REGULAR = 1e-6
 #: A correction of a regular equation is below this part of what it corrects.
 _SHRINKS = 0.15
 
@@ -33,7 +31,7 @@ def is_regular(inverse: Function, forward: Function, rows: Side, G: Array, eps: 
     Y, which brings out a singular part that a large regular one would hide.
     """
     Y = inverse(G)
-    if 0 < norm(Y) * spread(rows(None)) * eps < 1e-6:  # then it is regular even in the norm
+    if 0 < norm(Y) * spread(rows(None)) * eps < CLEARLY_REGULAR:
         return True
     for turn in range(4):
         size = norm(Y)
@@ -75,22 +73,3 @@ def random_right_side(form: Form) -> Array:
 def survives_rounding(inverse: Function, form: Form) -> bool:
     """Apply `is_regular` to a square form, on free unknowns."""
     return is_regular(inverse, form.apply, form.sizes.rows, random_right_side(form), form.eps)
-
-
-def sensitivity(
-    inverse: Function, moved: Callable[[int], Function | None], G: Array
-) -> float | None:
-    """Return the relative change in L⁻¹ G for one rounding, or None if L may be singular.
-
-    ``moved(seed)`` inverts L again, with its coefficients moved at random by `MOVE` roundings.
-    This is the costly test, for an operator whose entries are tied to each other, so that it is
-    far better determined than `is_regular` can see.
-    """
-    Y, worst = inverse(G), 0.0
-    for seed in range(2):
-        other = moved(seed)
-        change = norm(other(G) - Y) / (norm(Y) or math.nan) if other else math.nan
-        if not change < 0.02:
-            return None
-        worst = max(worst, change)
-    return worst / MOVE

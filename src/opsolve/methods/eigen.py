@@ -30,7 +30,6 @@ from ..inverses.wrappers import keeps_structure
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from .by_axis import Axis, Memo, Reduced, combine, reduce_axes
 from .candidates import Candidate, Goal
-from .kronecker_svd import thin_svd, with_null_space
 from .pencils import are_real, coefficients, has_hermitian_matrix, most_coefficients, square_terms
 
 #: The largest condition of a pencil's definite matrix, with a unit diagonal.
@@ -157,33 +156,15 @@ def _of_coefficient(F: Factor, eps: float) -> Axis:
         values, V = np.linalg.eigh(M)
         is_resolved = (abs(values) * min(MODEST, 1e-3 / eps) > abs(values).max()).all()
         if not (is_resolved or is_well_scaled(of_matrix(E))):
-            return _graded(F, E, eps)
+            raise BreakdownError  # the small eigenvalues need a method that balances
         W, condition = V.conj().T, 1.0
-    elif found := _symmetrize(M):
-        d, H = found
-        values, V = np.linalg.eigh(H)
-        W, V, condition = V.conj().T * d, V / d[:, None], d.max() / d.min()
     else:
         values, V = np.linalg.eig(M)
-        if not values.imag.any() and np.isrealobj(M):
-            values, V = values.real, np.ascontiguousarray(V.real)
         W = np.linalg.inv(V)
         condition = frobenius(W) / math.sqrt(len(W))
     largest = max(abs(values).max(), of_matrix(E).columns(None).max())
     errors = np.full(len(M), ROUNDINGS * max(eps, math.sqrt(len(M)) * EPS) * largest)
     return Axis(Dense(W), Dense(V), [_Eigenvalues(values, errors)], condition)
-
-
-def _graded(F: Factor, E: Array, eps: float) -> Axis:
-    """Diagonalise a badly scaled Hermitian matrix by its SVD, which keeps the small values."""
-    svd = with_null_space(thin_svd(F, eps))
-    V, (s,) = svd.right.dense(), svd.forms
-    signs = np.sum(svd.left.dense().T * V, axis=0).real
-    are_mixed = (abs(signs[s > 0]) < 1 - 1e3 * EPS).any()  # the vectors of λ and −λ may be
-    if svd.is_rank_ambiguous or are_mixed:
-        raise BreakdownError
-    errors = ROUNDINGS * eps * np.sum(abs(V) * (E @ abs(V)), axis=0) * (s > 0)
-    return Axis(svd.right.H, svd.right, [_Eigenvalues(np.sign(signs) * s, errors)])
 
 
 def _of_definite_pencil(matrices: list[Array], eps: float) -> Axis:
@@ -203,16 +184,3 @@ def _of_definite_pencil(matrices: list[Array], eps: float) -> Axis:
     diagonals = [values, np.array([sign])] if k else [np.array([sign]), values]
     forms = [_Eigenvalues(d, _PENCIL_ROUNDINGS * eps * abs(d).max()) for d in diagonals]
     return Axis(Dense(W).H, Dense(W), forms, condition)
-
-
-def _symmetrize(M: Array) -> tuple[Array, Array] | None:
-    """Return d and a Hermitian diag(d) M diag(d)⁻¹, if the first off-diagonals give such a d.
-
-    They do for convection and diffusion on a line, and for a stiffness over a lumped mass. The
-    eigenvectors then come from `eigh`, at a fraction of the cost.
-    """
-    d = np.cumprod(np.sqrt(np.r_[1, abs(M.diagonal(1) / M.diagonal(-1))]))
-    if not d.max() < 1e4 * d.min():
-        return None
-    H = d[:, None] * M / d
-    return (d, H) if frobenius(H - H.conj().T) <= len(M) * EPS * frobenius(H) else None

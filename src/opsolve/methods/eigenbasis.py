@@ -18,31 +18,23 @@ from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.base import Factorization
 from ..inverses.definite import congruence, inverse_factor
-from ..krylov.space import SERIAL, norm
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor
 from ..operators.kronecker import Stages
 from .by_axis import combine
 from .candidates import Candidate
-from .pencils import coefficients, pencils, square_terms
-
-#: A factor is near enough to Hermitian if its skew part is at most this part of it.
-_SKEW = 1e-5
+from .pencils import coefficients, has_hermitian_matrix, pencils, square_terms
 
 
 def match(form: Form) -> Candidate | None:
     """Accept such a sum of stored factors, unless it is a pencil on each axis."""
     dims = form.terms[0].dims
-    if len(dims) < 2 or square_terms(form) or not all(map(_is_hermitian, coefficients(form.terms))):
+    are_hermitian = all(map(has_hermitian_matrix, coefficients(form.terms)))
+    if len(dims) < 2 or square_terms(form) or not are_hermitian:
         return None
     cost = sum(2 * costs.EIGH * n**3 for n in dims)
     memory = sum(8 * n * n for n in dims)
     return Candidate("diagonal in the eigenbasis", cost, memory, lambda: _invert(form.terms))
-
-
-def _is_hermitian(F: Factor) -> bool:
-    x = SERIAL.random(F.shape[1], np.dtype(float))
-    return norm(F.right(x) - F.H.right(x)) <= _SKEW * norm(F.right(x))
 
 
 def _invert(terms: list[Term]) -> Factorization:

@@ -16,17 +16,24 @@ from ..forms.sizes import Measure
 from ..forms.terms import Term
 from ..inverses.base import Factorization
 from ..inverses.deflation import deflated
-from ..inverses.regularity import MOVE, random_right_side, sensitivity, survives_rounding
+from ..inverses.regularity import CLEARLY_REGULAR, random_right_side, survives_rounding, unit_noise
 from ..inverses.wrappers import keeps_structure, within
-from ..krylov.space import SERIAL, Map
+from ..krylov.space import SERIAL, Map, norm
 from ..operators.factors import Dense, Factor, Identity
-from . import eigen, schur, smith
+from . import eigen, schur
 from .candidates import Candidate, Goal
 from .pencils import most_coefficients, pencils, square_terms
 from .standard_form import standardize
 
+#: The roundings by which `_sensitivity` moves the coefficients. With only one or two, a pivot
+#: that is pure rounding error would too often come out the same again.
+_MOVE = 64
+#: That changes the solution of a regular equation by less than this part.
+_LARGEST_CHANGE = 0.02
 #: A neighbour for deflation is moved this much further, lest LAPACK take its pivots for zeros.
 _FURTHER = 30
+#: Eigenvectors up to this condition may stand in for Schur vectors.
+_EIGENVECTORS = 1e6
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -65,27 +72,39 @@ def invert(form: Form) -> Factorization | None:
         if found := found and (found if found.unique else _deflated(found, form)):
             return found
     standard = standardize(memo, terms, eps)
-    norm_eps = eps * standard.condition * _cancellation(terms)
-    found = None
-    if most_coefficients(standard.terms) < 2:
-        found = smith.invert(standard.terms, norm_eps)
-        if not found and len(terms[0].dims) > 2:  # then triangular solves are slow
-            found = eigen.invert(memo, standard.terms, norm_eps, condition=1e6)
-    if found and found.unique:
-        return standard.undo(found)
-    reduction = schur.Reduction(memo, standard.terms)
-    # The test in the norm follows balancing, which would have turned rounding errors into data.
-    if not form.has_noise and (found := reduction.clearly_regular(norm_eps)):
-        return standard.undo(found)
-    found = standard.undo(reduction.inverse)
-    if survives_rounding(found.solve, form):
+    norm_eps = eps * standard.condition
+    if len(terms[0].dims) > 2 and most_coefficients(standard.terms) < 2:
+        # On a tensor triangular solves are slow.
+        found = eigen.invert(memo, standard.terms, norm_eps * _cancellation(terms), _EIGENVECTORS)
+        if found and found.unique:
+            return standard.undo(found)
+    found, rows = standard.undo(schur.invert(memo, standard.terms)), form.sizes.rows(None)
+    # Gaps between eigenvalues say nothing about a nonnormal equation. But for G of unit variance
+    # ‖L⁻¹ G‖ is about ‖L⁻¹‖_F, and misses ‖L⁻¹‖₂ by a factor t only with a probability near 1/t.
+    inverse_norm = norm(found.solve(unit_noise(len(rows), np.promote_types(form.dtype, float), 0)))
+    is_clearly_regular = 0 < inverse_norm * rows.max() * norm_eps < CLEARLY_REGULAR
+    found = found._replace(inverse_norm=inverse_norm)
+    if is_clearly_regular or survives_rounding(found.solve, form):
         return found
-    change = sensitivity(
-        found.solve, lambda seed: _moved(terms, eps, seed).solve, random_right_side(form)
-    )
-    if change is None:
+    if (change := _sensitivity(found, form)) is None:
         return _deflated(_moved(terms, _FURTHER * eps, 0), form)
     return found._replace(sensitivity=change)
+
+
+def _sensitivity(inverse: Factorization, form: Form) -> float | None:
+    """Return the relative change in a solution for one rounding, or None if L may be singular.
+
+    This is the costly test, which moves the coefficients and inverts again. They tie the entries
+    of L to each other, so that it may be far better determined than `survives_rounding` can see.
+    """
+    G = random_right_side(form)
+    Y, worst = inverse.solve(G), 0.0
+    for seed in range(2):
+        change = norm(_moved(form.terms, form.eps, seed).solve(G) - Y) / (norm(Y) or math.nan)
+        if not change < _LARGEST_CHANGE:
+            return None
+        worst = max(worst, change)
+    return worst / _MOVE
 
 
 def _deflated(neighbour: Factorization, form: Form) -> Factorization | None:
@@ -101,7 +120,7 @@ def _deflated(neighbour: Factorization, form: Form) -> Factorization | None:
 def unchecked(terms: list[Term], eps: float) -> Factorization:
     """Return the inverse, which is nonsense if the equation is singular."""
     standard = standardize({}, terms, eps)
-    return standard.undo(schur.Reduction({}, standard.terms).inverse)
+    return standard.undo(schur.invert({}, standard.terms))
 
 
 def _cancellation(terms: list[Term]) -> float:
@@ -114,7 +133,7 @@ def _moved(terms: list[Term], eps: float, seed: int) -> Factorization:
     rng = np.random.default_rng(seed)
 
     def moved(F: Factor) -> Factor:
-        return Dense(F.dense() + MOVE * eps * Measure().dense(F) * rng.uniform(-1, 1, F.shape))
+        return Dense(F.dense() + _MOVE * eps * Measure().dense(F) * rng.uniform(-1, 1, F.shape))
 
     new = [
         {F: moved(F) for F in pencil if not isinstance(F, Identity)} for pencil in pencils(terms)
