@@ -19,7 +19,6 @@ from scipy.optimize import nnls
 from .._arrays import Array
 from ..inverses.base import BreakdownError
 from ..inverses.matrices import frobenius
-from ..inverses.rank import triangular_inverse
 
 #: The largest norm of an inverse, beside columns and rows of about the size 1.
 _CONDITION = 1e4
@@ -87,7 +86,7 @@ class Condensed:
 
 
 def _inverse(R: Array) -> Array:
-    if not R.diagonal().all() or not frobenius(W := triangular_inverse(R)) < _CONDITION:
+    if not R.diagonal().all() or not frobenius(W := np.linalg.inv(R)) < _CONDITION:
         raise BreakdownError
     return W
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from .. import _shapes
-from .._arrays import Array, Function
+from .._arrays import Array
 from ..operators.factors import Implicit
 from . import costs
 from .form import Form, TermSum, Variable
@@ -58,14 +58,6 @@ class Coordinates:
                 piece = piece + 1j * imaginary
             pieces.append(piece)
         return np.concatenate(pieces)
-
-    def of_data(self, b: Array) -> Array:
-        """Return a right side as the matrix gives it."""
-        return np.concatenate([b.real, b.imag]) if self.are_real else b
-
-    def back_to_data(self, c: Array) -> Array:
-        """Undo `of_data`."""
-        return c[: len(c) // 2] + 1j * c[len(c) // 2 :] if self.are_real else c
 
 
 def support(variable: Variable) -> Array:
@@ -127,16 +119,23 @@ class Assembly:
         """Return where each slice's rows or columns lie in the problem of the whole form."""
         return self.slices(form.gather(np.arange(form.lengths[side]), side), side)
 
-    def each_slice(self, function: Function, source: int, target: int) -> Function:
-        """Extend a function of one slice's b (side 0) or z (side 1), which must take stacks."""
+    def gather(self, v: Array, side: int) -> Array:
+        """Return the form's b (side 0) or z (side 1) as the matrix has it, or a stack of slices."""
+        if self._axes:
+            return self.slices(v, side)
+        if side:
+            return self.coordinates.of(v)
+        return np.concatenate([v.real, v.imag]) if self.coordinates.are_real else v
 
-        def extended(v: Array) -> Array:
-            stack = function(self.slices(v, source))
-            placed = np.empty(stack.size, stack.dtype)
-            placed[self.slices(np.arange(stack.size), target)] = stack
+    def scatter(self, v: Array, side: int) -> Array:
+        """Undo `gather`."""
+        if self._axes:
+            placed = np.empty(v.size, v.dtype)
+            placed[self.slices(np.arange(v.size), side)] = v
             return placed
-
-        return extended if self._axes else function
+        if side:
+            return self.coordinates.back(v)
+        return v[: len(v) // 2] + 1j * v[len(v) // 2 :] if self.coordinates.are_real else v
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -19,31 +19,15 @@ def price(n: int, reach: int, *, is_definite: bool) -> tuple[float, float]:
     return 20 * costs.CALL + n * (500 + width * (8 * costs.PASS + reach / 2)), n * width
 
 
-def _entries(M: Any, order: Array | slice) -> tuple[Array, Array, Array]:
-    """Return the rows, the columns and the values of the nonzeros, in the new order."""
-    entries = M.tocoo(copy=False)
-    if isinstance(order, slice):
-        return *entries.coords, entries.data
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order))
-    return place[entries.row], place[entries.col], entries.data
+def _entries(M: Any, order: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the rows, the columns and the values of the nonzeros in an order, and its inverse."""
+    entries, place = M.tocoo(copy=False), np.argsort(order)
+    return place[entries.row], place[entries.col], entries.data, place
 
 
-def _in_order(solve: Function, order: Array | slice, is_real: bool) -> Function:
-    def reordered(B: Array) -> Array:
-        X = solve(B[order])
-        if isinstance(order, slice):
-            return X
-        placed = np.empty_like(X)
-        placed[order] = X
-        return placed
-
-    return by_parts(reordered) if is_real else reordered
-
-
-def general(M: Any, order: Array | slice) -> Callable[..., Array] | None:
+def general(M: Any, order: Array) -> Callable[..., Array] | None:
     """Return the solve with M or its adjoint, by LU with row pivoting, unless it is singular."""
-    rows, columns, values = _entries(M, order)
+    rows, columns, values, place = _entries(M, order)
     below, above = (int(d.max(initial=0)) for d in (rows - columns, columns - rows))
     band = np.zeros((2 * below + above + 1, M.shape[0]), M.dtype, order="F")
     band[below + above + rows - columns, columns] = values
@@ -56,23 +40,25 @@ def general(M: Any, order: Array | slice) -> Callable[..., Array] | None:
         def ordered(C: Array) -> Array:
             return gbtrs(lu, below, above, C, pivots, trans=2 * is_adjoint)[0] if C.size else C
 
-        return _in_order(ordered, order, lu.dtype.kind == "f")(B)
+        return (by_parts(ordered) if np.isrealobj(lu) else ordered)(B[order])[place]
 
     return solve
 
 
-def definite(N: Any, added: Array, order: Array | slice) -> Function | None:
+def definite(N: Any, added: Array, order: Array) -> Function | None:
     """Return the solve with N + diag(added), by Cholesky's method, if that is definite."""
-    rows, columns, values = _entries(N, order)
+    rows, columns, values, place = _entries(N, order)
     is_lower = rows >= columns
     depths, columns = (rows - columns)[is_lower], columns[is_lower]
     band = np.zeros((depths.max(initial=0) + 1, N.shape[0]), N.dtype, order="F")
     band[depths, columns] = values[is_lower]
     band[0] += added[order]
-    if len(band) == 1:
-        return _in_order(lambda B: B / band.real.T, order, False)
     pbtrf, pbtrs = get_lapack_funcs(("pbtrf", "pbtrs"), (band,))
     factor, bad_pivot = pbtrf(band, lower=True, overwrite_ab=True)
     if bad_pivot:
         return None
-    return _in_order(lambda B: pbtrs(factor, B, lower=True)[0], order, factor.dtype.kind == "f")
+
+    def solve(B: Array) -> Array:
+        return pbtrs(factor, B[order], lower=True)[0][place]
+
+    return by_parts(solve) if np.isrealobj(factor) else solve

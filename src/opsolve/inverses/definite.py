@@ -13,17 +13,6 @@ from .matrices import by_parts
 
 #: The roundings by which a diagonal is raised, in turn, until no pivot is negative.
 REGULARISATIONS = (4, 400)
-#: Beyond this order, SciPy's factorisation in place takes half the time of NumPy's.
-_LARGE = 1000
-
-
-def is_above(H: Array, floor: float) -> bool:
-    """Tell whether all the eigenvalues of a Hermitian matrix are."""
-    try:
-        np.linalg.cholesky(H - floor * np.eye(len(H)))
-    except np.linalg.LinAlgError:
-        return False
-    return True
 
 
 def unit_scaling(diagonal: Array) -> Array:
@@ -39,8 +28,6 @@ def _scaled_factor(N: Array, shift: float) -> tuple[Array, Array]:
         M *= d[..., None, :]
         np.einsum("...ii->...i", M)[...] = 1 + roundings * EPS
         with contextlib.suppress(np.linalg.LinAlgError):
-            if M.ndim == 2 and len(M) > _LARGE:
-                return d, scipy.linalg.cholesky(M.T, overwrite_a=True, check_finite=False).T
             return d, np.linalg.cholesky(M)
     raise BreakdownError
 
@@ -59,14 +46,7 @@ def definite_inverse(N: Array, shift: float) -> Function:
 def inverse_factor(N: Array, shift: float) -> Array:
     """Return a lower triangular W with WᴴW = (N + shift)⁻¹, for a matrix or a stack."""
     d, lower = _scaled_factor(N, shift)
-    if lower.ndim == 2 or len(lower) < 4 * d.shape[-1]:
-        return np.tril(np.linalg.inv(lower)) * d[..., None, :]
-    # Forward substitution on all the blocks at once spares a call of LAPACK for each.
-    W = np.zeros_like(lower)
-    for i in range(d.shape[-1]):
-        W[:, i, i] = 1 / lower[:, i, i]
-        W[:, i, :i] = (lower[:, i, None, :i] @ W[:, :i, :i])[:, 0] * -W[:, i, i, None]
-    return W * d[:, None]
+    return np.tril(np.linalg.inv(lower)) * d[..., None, :]
 
 
 def congruence(A: Array, T: Array) -> tuple[Array, Array]:

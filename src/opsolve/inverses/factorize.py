@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from .._arrays import EPS, Array, Function
 from ..forms import costs
 from ..forms.balancing import balance, is_well_scaled
-from ..forms.sizes import Measure, Side, absolute, of_matrix
+from ..forms.sizes import Side, absolute, of_matrix
 from ..krylov.space import norm
 from ..operators.factors import Factor
 from . import banded, definite, sparse_lu
@@ -50,7 +50,7 @@ class Elimination(NamedTuple):
     #: The entries in the factors.
     fill: float
     #: The order of the rows and columns in which they form a band, if they do.
-    band: Array | slice | None = None
+    band: Array | None = None
     is_dense: bool = False
     #: The order of elimination, if SuperLU is not to find one.
     order: Array | None = None
@@ -75,13 +75,13 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
     rows, columns = entries.coords
     room = max(_BAND_PLACES * M.nnz, _BAND_WIDTH * n)
 
-    def as_band(reach: int, order: Array | slice) -> Elimination:
+    def as_band(reach: int, order: Array) -> Elimination:
         cost, fill = banded.price(n, reach, is_definite=is_definite)
         return Elimination(cost + 3 * costs.PASS * M.nnz, fill, order)
 
     reach = int(abs(rows - columns).max(initial=0))
     if n * (2 * reach + 1) <= min(room, n * n / 2 + n):
-        return as_band(reach, slice(None))
+        return as_band(reach, np.arange(n))
     if is_definite and (n < _DENSE_ORDER or M.nnz > _DENSE_SHARE * n * n):
         return dense
     long_rows, long_columns = costs.long_rows_and_columns(entries)
@@ -146,7 +146,7 @@ def factorize(
     Unless it is ``balanced`` as its pivots should see it, it is made so first.
     """
     route, M = route or analyse(M), M.tocsc()
-    R = D = None
+    R = D = np.ones(M.shape[0])
     if not (balanced or is_well_scaled(sizes := of_matrix(absolute(M)))):
         R, D = balance(sizes, rows_first=True)
         M = scipy.sparse.diags_array(R) @ M @ scipy.sparse.diags_array(D)
@@ -154,12 +154,7 @@ def factorize(
         solve = dense_lu(M.toarray())
     else:
         solve = sparse_lu.general(M) if route.band is None else banded.general(M, route.band)
-    if solve is None:
-        return None
-    if R is None or D is None:
-        forward, adjoint = (partial(solve, is_adjoint=flag) for flag in (False, True))
-        return Solving(forward, adjoint, M.shape, M.dtype)
-    return unscaled_inverse(solve, R, D, M.dtype)
+    return None if solve is None else unscaled_inverse(solve, R, D, M.dtype)
 
 
 def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], Function]:
@@ -200,9 +195,3 @@ def if_regular(F: Factor | None, M: Any, rows: Side, eps: float) -> Pseudoinvers
         return None
     responses = F.right(np.stack([noise, sizes * noise]))
     return Pseudoinverse(F, n, norm(responses[0]), norm(responses[1]) / math.sqrt(n))
-
-
-def of_factor(F: Factor, eps: float, route: Elimination) -> Pseudoinverse | None:
-    """Invert a factor that is mostly zeros."""
-    M = F.sparse()
-    return if_regular(factorize(M, route), M, of_matrix(Measure().compressed(F)).rows, eps)

@@ -19,15 +19,6 @@ def frobenius(M: Array) -> float:
     return norm(M.ravel("K"))
 
 
-def gram(M: Array) -> Array:
-    """Return MᴴM. BLAS halves the work only for a real matrix, so a complex one becomes such."""
-    if M.dtype.kind != "c" or not M.flags.c_contiguous:
-        return M.conj().T @ M
-    parts = M.view(M.real.dtype)
-    G = parts.T @ parts
-    return G[::2, ::2] + G[1::2, 1::2] + 1j * (G[::2, 1::2] - G[1::2, ::2])
-
-
 def gram_costs(M: Any) -> tuple[Array, float]:
     """Return what each row adds to the cost of MᴴM as it is, and what a dense one would."""
     n = M.shape[1]
@@ -38,15 +29,11 @@ def dense_gram(M: Any) -> Array:
     """Return MᴴM for a matrix in compressed rows. Only its long rows are made dense."""
     by_pairs, as_dense = gram_costs(M)
     is_short = by_pairs < as_dense
-    if (as_dense - by_pairs[is_short]).sum() < 10 * costs.SPARSE_CALL + 20 * as_dense * costs.PASS:
-        is_short = by_pairs == 0  # too little would be gained
-    long, height = M[~is_short] if is_short.any() else M, max(_PIECE // M.shape[1], 1)
-    G = gram(long[:height].toarray())
-    for start in range(height, long.shape[0], height):
-        G += gram(long[start : start + height].toarray())
-    if by_pairs[is_short].any():
-        short = M if is_short.all() else M[is_short]
-        G += (short.conj().T @ short).toarray()
+    short, long, height = M[is_short], M[~is_short], max(_PIECE // M.shape[1], 1)
+    G = (short.conj().T @ short).toarray()
+    for start in range(0, long.shape[0], height):
+        piece = long[start : start + height].toarray()
+        G += piece.conj().T @ piece
     return G
 
 

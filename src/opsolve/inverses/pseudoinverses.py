@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,31 +10,22 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import EPS, Array, DType, Function
-from ..forms.balancing import WELL_SCALED, balance, is_well_scaled, spread
+from ..forms.balancing import balance, is_well_scaled
 from ..forms.sizes import Measure, absolute, of_matrix
 from ..forms.splitting import split
 from ..krylov.space import norm
-from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
-from .matrices import dense_gram, frobenius, gram, is_hermitian
+from ..operators.factors import Dense, Factor, Identity, Scaling
+from .matrices import frobenius
 from .rank import (
     MILD,
     MODEST,
     ROUNDINGS,
     SVD,
     full_rank_qr,
-    triangular_inverse,
     truncated_svd,
 )
 from .regularity import is_regular, unit_noise
 
-#: A long factor has this many rows for each column, or the reverse.
-_LONG = 2
-#: Its normal equations serve while ‖F⁺‖_F, with unit columns, is below this. They lose four digits
-#: at most, which refinement restores.
-_GRAM_CONDITION = 100
-#: They do not serve if a column is within this many roundings of the longest, or if its square
-#: would be near the ends of the range of numbers.
-_NEGLIGIBLE, _NORMAL = 1e3, 1e-140
 #: The random right sides that estimate the norm of an inverse.
 _PROBES = 4
 
@@ -105,43 +95,7 @@ def pseudoinverse(F: Factor, eps: float, is_explicit: bool = True) -> Pseudoinve
     if isinstance(F, Scaling):
         inverse = np.where((d := diagonal(F, eps)) != 0, 1 / d, 0)
         return Pseudoinverse(Scaling(inverse), int(np.count_nonzero(d)), norm(inverse))
-    is_long = max(F.shape) >= _LONG * min(F.shape) > 0
-    if isinstance(F, Dense | Sparse) and is_long and (found := _by_gram(F, eps)):
-        return found
     return of_dense(F.dense(), Measure().dense(F), eps, is_explicit=is_explicit)
-
-
-def _by_gram(F: Dense | Sparse, eps: float) -> Pseudoinverse | None:
-    """Use the normal equations, if so well-conditioned a factor loses next to nothing by them."""
-    is_wide, dtype = F.shape[0] < F.shape[1], np.promote_types(F.dtype, float)
-    double = F if F.dtype == dtype else type(F)(F.matrix.astype(dtype))
-    tall, wide = (double.H, double) if is_wide else (double, double.H)
-    G = gram(tall.dense()) if isinstance(F, Dense) else dense_gram(tall.sparse())
-    lengths = np.sqrt(G.diagonal().real)
-    if (
-        not max(_NORMAL, _NEGLIGIBLE * eps * lengths.max())
-        < lengths.min()
-        <= lengths.max()
-        < 1 / _NORMAL
-    ):
-        return None
-    try:
-        W = triangular_inverse(np.linalg.cholesky(G / np.outer(lengths, lengths), upper=True))
-    except np.linalg.LinAlgError:
-        return None
-    condition = frobenius(W)
-    if F.is_sum:
-        sizes = of_matrix(F.abs_sum)
-        condition *= ((sizes.rows if is_wide else sizes.columns)(None) / lengths).max()
-    if not condition < _GRAM_CONDITION or F.has_noise:
-        return None
-    W /= lengths[:, None]
-    inverse = W @ W.conj().T
-    found = Solving(
-        lambda B: inverse @ wide.left(B), lambda B: tall.left(inverse @ B), wide.shape, dtype
-    )
-    n = len(W)
-    return Pseudoinverse(found.H if is_wide else found, n, frobenius(W), condition / math.sqrt(n))
 
 
 def of_dense(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseudoinverse:
@@ -156,7 +110,7 @@ def of_dense(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pse
         found = found._replace(factor=found.factor.H)
     if found and (found.condition < MILD or not split(E)):
         return found
-    return _by_svd(truncated_svd(M, E, eps, orthonormal=False))
+    return _by_svd(truncated_svd(M, E, eps))
 
 
 def _by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseudoinverse | None:
@@ -200,10 +154,6 @@ def unscaled_inverse(solve: Callable[..., Array], R: Array, D: Array, dtype: DTy
 
 def dense_lu(M: Array) -> Callable[..., Array] | None:
     """Return the solve with M or with its adjoint, unless a pivot is zero."""
-    if is_hermitian(M):
-        with contextlib.suppress(np.linalg.LinAlgError):
-            factor = scipy.linalg.cho_factor(M.conj().T, check_finite=False)
-            return lambda B, is_adjoint: scipy.linalg.cho_solve(factor, B, check_finite=False)
     *lu, zero_pivot = scipy.linalg.get_lapack_funcs("getrf", (M,))(M)
     if zero_pivot:
         return None
@@ -212,15 +162,14 @@ def dense_lu(M: Array) -> Callable[..., Array] | None:
 
 def _by_qr(M: Array, E: Array, eps: float) -> Pseudoinverse | None:
     sizes = of_matrix(E)
-    rows = sizes.rows(None)
     # Householder's QR keeps light rows only if the heavy ones come first.
-    order = np.argsort(-rows) if spread(rows) > WELL_SCALED else None
+    order = np.argsort(-sizes.rows(None))
     cancellation = (sizes.columns(None) / of_matrix(absolute(M)).columns(None)).max()
-    found = full_rank_qr(M if order is None else M[order], eps * cancellation)
+    found = full_rank_qr(M[order], eps * cancellation)
     if found is None:
         return None
     Q, W, condition = found
-    Q = Q if order is None else Q[np.argsort(order)]
+    Q = Q[np.argsort(order)]
     return Pseudoinverse(Dense(W @ Q.conj().T), len(W), frobenius(W), condition * cancellation)
 
 
@@ -232,5 +181,4 @@ def _by_svd(svd: SVD) -> Pseudoinverse:
         (len(V), len(U)),
         U.dtype,
     )
-    inverse_norm = norm(np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0) / s)
-    return Pseudoinverse(F, len(s), inverse_norm, condition, is_rank_ambiguous)
+    return Pseudoinverse(F, len(s), norm(1 / s), condition, is_rank_ambiguous)

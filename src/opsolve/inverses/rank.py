@@ -13,10 +13,10 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import EPS, Array
-from ..forms.balancing import WELL_SCALED, Balance, balance, is_well_scaled, reciprocals, spread
+from ..forms.balancing import Balance, balance, is_well_scaled
 from ..forms.sizes import of_matrix
 from ..forms.splitting import split
-from .matrices import gram, is_hermitian
+from .matrices import is_hermitian
 
 #: What is at most this many eps of the whole, after balancing, counts as zero.
 ROUNDINGS = 4
@@ -24,10 +24,6 @@ ROUNDINGS = 4
 MODEST = 1e7
 #: Up to this one, independent blocks may be decomposed together.
 MILD = 1e3
-#: A long matrix has this many rows for each column, and this many entries.
-_LONG, _LARGE = 4, 10**5
-#: Its QR factorisation may come from its Gram matrix up to this condition, in the Frobenius norm.
-_CHOLESKY_CONDITION = 1e6
 
 
 class SVD(NamedTuple):
@@ -51,24 +47,17 @@ def has_ambiguous_rank(margins: Array, eps: float) -> bool:
     return bool(least < (3 if kept.all() else eps**-0.25))
 
 
-def truncated_svd(M: Array, E: Array, eps: float, *, orthonormal: bool = True) -> SVD:
+def truncated_svd(M: Array, E: Array, eps: float) -> SVD:
     """Decompose M, whose data have the precision ``eps``.
 
-    E has the size of each entry before any cancellation. If U and V need not be ``orthonormal``,
-    they satisfy only M⁺ = V diag(1/s) Uᴴ, which for a badly scaled M is far cheaper.
+    E has the size of each entry before any cancellation.
     """
-    if not orthonormal and len(M) > M.shape[1] and not split(E):
-        sizes = of_matrix(E)
-        D = reciprocals(sizes.columns(None))
-        if spread(sizes.rows(D)) <= WELL_SCALED:  # as in a regression: only the columns have units
-            found = _cut(M * D, E * D, eps)
-            return found._replace(V=_dual(found.V, D)) if found.s.size else found
     plain = _cut(M, E, eps)
     is_full = len(plain.s) == min(M.shape) and not plain.is_rank_ambiguous
     if is_full and plain.condition < MILD:
         return plain
     if blocks := split(E):  # apart, no rounding error of one can reach another
-        return _block_by_block(M, E, eps, blocks, orthonormal)
+        return _block_by_block(M, E, eps, blocks)
     is_modest = is_full and plain.condition < min(MODEST, 1e-3 / eps)
     if is_modest or is_well_scaled(sizes := of_matrix(E)):
         return plain
@@ -83,16 +72,14 @@ def truncated_svd(M: Array, E: Array, eps: float, *, orthonormal: bool = True) -
     best = max(trials, key=lambda trial: (len(trial[0].s), -trial[0].condition))
     if not best[0].s.size:
         return best[0]
-    return _unbalanced(M, *best) if orthonormal else _pseudoinverse(*best)
+    return _unbalanced(M, *best)
 
 
-def _block_by_block(
-    M: Array, E: Array, eps: float, blocks: list[tuple[Array, Array]], orthonormal: bool
-) -> SVD:
+def _block_by_block(M: Array, E: Array, eps: float, blocks: list[tuple[Array, Array]]) -> SVD:
     found = []
     for rows, columns in blocks:
         block = np.ix_(rows, columns)
-        svd = truncated_svd(M[block], E[block], eps, orthonormal=orthonormal)
+        svd = truncated_svd(M[block], E[block], eps)
         U, V = (np.zeros((n, len(svd.s)), M.dtype) for n in M.shape)
         U[rows], V[columns] = svd.U, svd.V
         found.append(svd._replace(U=U, V=V))
@@ -107,8 +94,12 @@ def _cut(M: Array, E: Array, eps: float) -> SVD:
     if is_hermitian(M):
         s, U = np.linalg.eigh(M)
         V = U
+    elif M.shape[0] < M.shape[1]:  # LAPACK is quicker on a tall matrix
+        V, s, UH = np.linalg.svd(M.conj().T, full_matrices=False)
+        U = UH.conj().T
     else:
-        U, s, V = _svd(M)
+        U, s, VH = np.linalg.svd(M, full_matrices=False)
+        V = VH.conj().T
     largest = max(abs(s).max(initial=0), of_matrix(E).columns(None).max(initial=0)) or 1.0
     cutoff = ROUNDINGS * eps * largest
     margins = abs(s) / cutoff
@@ -129,40 +120,6 @@ def _cut(M: Array, E: Array, eps: float) -> SVD:
     return SVD(U, s, V, has_ambiguous_rank(margins, eps), condition)
 
 
-def _svd(M: Array) -> tuple[Array, Array, Array]:
-    """Return U, s and V. A long matrix is first reduced to a square one."""
-    if M.shape[0] < M.shape[1]:
-        V, s, U = _svd(M.conj().T)
-        return U, s, V
-    if found := _cholesky_qr(M):
-        P, W, R = found
-        U, s, VH = np.linalg.svd(R)
-        return P @ (W @ U), s, VH.conj().T
-    U, s, VH = np.linalg.svd(M, full_matrices=False)
-    return U, s, VH.conj().T
-
-
-def _cholesky_qr(M: Array) -> tuple[Array, Array, Array] | None:
-    """Return M = (P W) R by two rounds of Cholesky's method, if M is long and well-conditioned.
-
-    That is all matrix products, and as accurate as Householder's method (Yamamoto et al., 2015).
-    """
-    if M.shape[0] < _LONG * M.shape[1] or M.size < _LARGE:
-        return None
-    P, R, W = M, np.eye(M.shape[1]), None
-    for _ in range(2):
-        P = P if W is None else P @ W
-        try:
-            T = np.linalg.cholesky(gram(P), upper=True)
-        except np.linalg.LinAlgError:
-            return None
-        W, R = triangular_inverse(T), T @ R
-        if not np.linalg.norm(W) * np.linalg.norm(T) < _CHOLESKY_CONDITION:
-            return None
-    assert W is not None
-    return P, W, R
-
-
 def _unbalanced(M: Array, balanced: SVD, scales: Balance) -> SVD:
     """Return the SVD of M, at the rank of R M D = U diag(s) Vᴴ."""
     if len(balanced.s) == min(M.shape):
@@ -174,19 +131,6 @@ def _unbalanced(M: Array, balanced: SVD, scales: Balance) -> SVD:
         U, V = left @ U, right @ V
     kept = s > 0
     return balanced._replace(U=U[:, kept], s=s[kept], V=V[:, kept])
-
-
-def _pseudoinverse(balanced: SVD, scales: Balance) -> SVD:
-    """Invert the three factors of M = (R⁻¹ U) diag(s) (D⁻¹ V)ᴴ, each of which has full rank."""
-    return balanced._replace(U=_dual(balanced.U, scales.rows), V=_dual(balanced.V, scales.columns))
-
-
-def _dual(Q: Array, d: Array) -> Array:
-    """Return the adjoint of the pseudoinverse of diag(d)⁻¹ Q, where Q has orthonormal columns."""
-    if Q.shape[0] == Q.shape[1]:
-        return d[:, None] * Q
-    basis, S = _graded_qr(Q / d[:, None])
-    return basis @ np.linalg.inv(S).conj().T
 
 
 def _graded_qr(M: Array) -> tuple[Array, Array]:
@@ -224,21 +168,10 @@ def full_rank_qr(M: Array, eps: float) -> tuple[Array, Array, float] | None:
     m, n = M.shape
     if not m >= n > 0:
         return None
-    found = _cholesky_qr(M)
-    Q, R = (found[0] @ found[1], found[2]) if found else np.linalg.qr(M)
+    Q, R = np.linalg.qr(M)
     if not R.diagonal().all():
         return None
-    W = triangular_inverse(R)
+    W = np.linalg.inv(R)
     lengths = of_matrix(abs(R)).columns(None)
     condition = float(np.linalg.norm(lengths[:, None] * W) / np.sqrt(n))
     return (Q, W, condition) if n * condition < min(MODEST, 0.01 / eps) else None
-
-
-def triangular_inverse(R: Array) -> Array:
-    """Invert by halves. NumPy's inverse ignores the zeros, and SciPy's would change the BLAS."""
-    if len(R) <= 48:
-        return np.linalg.inv(R)
-    k, W = len(R) // 2, np.zeros_like(R)
-    W[:k, :k], W[k:, k:] = triangular_inverse(R[:k, :k]), triangular_inverse(R[k:, k:])
-    W[:k, k:] = -(W[:k, :k] @ R[:k, k:]) @ W[k:, k:]
-    return W

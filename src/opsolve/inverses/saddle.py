@@ -10,6 +10,7 @@ unique. As a step of refinement, it then leads to those nearest to the start.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,9 @@ import scipy.sparse
 from .._arrays import Array, Function
 from . import sparse_lu
 from .base import BreakdownError
-from .factorize import analyse, factorize, semidefinite
-from .matrices import gram, triangle
+from .factorize import semidefinite
+from .matrices import triangle
+from .pseudoinverses import dense_lu
 
 #: With δ and ε of at least this size, any order of the pivots is stable enough.
 SAFE = 2.0**-30
@@ -76,10 +78,7 @@ def _of_schur(E: Any, diagonal: Array, epsilon: float, is_safe: bool) -> Functio
     """Return (E N⁻¹ Eᵀ + ε)⁻¹ on the last axis for a diagonal N, unless that would be costly."""
     (p, n), root = E.shape, E.copy()
     root.data /= np.sqrt(diagonal)[E.indices]
-    has_few_rows = 0 < p * max(n, p) <= _FEW_ROWS * E.nnz
-    if has_few_rows and is_safe:
-        return semidefinite(gram(root.toarray().T))(epsilon)
-    if has_few_rows:  # QR keeps the digits that so small an ε asks for
+    if 0 < p * max(n, p) <= _FEW_ROWS * E.nnz:  # QR keeps the digits that a tiny ε asks for
         R = triangle(np.vstack([root.toarray().T, epsilon**0.5 * np.eye(p)]))
         return lambda g: scipy.linalg.cho_solve((R, False), g.T, check_finite=False).T
     is_cheap = (np.bincount(E.indices) ** 2).sum() <= _SCHUR_WORK * E.nnz
@@ -88,19 +87,13 @@ def _of_schur(E: Any, diagonal: Array, epsilon: float, is_safe: bool) -> Functio
 
 def _factorized(N: Any, E: Any, added: Array, is_safe: bool) -> Callable[[Array], Array]:
     if not scipy.sparse.issparse(N):
-        K, n = np.diag(added), len(N)
-        K[:n, :n] += N
-        K[n:, :n] = E.toarray()
-        K[:n, n:] = K[n:, :n].T
-        lu, pivots, zero_pivot = scipy.linalg.lapack.dgetrf(K.T, overwrite_a=True)
-        if zero_pivot:
+        rows = E.toarray()
+        K = np.block([[N, rows.T], [rows, np.zeros((len(rows),) * 2)]]) + np.diag(added)
+        if (by_lu := dense_lu(K)) is None:
             raise BreakdownError
-        return lambda B: scipy.linalg.lapack.dgetrs(lu, pivots, B)[0]
+        return partial(by_lu, is_adjoint=False)
     K = pattern(N, E, added)
-    route = analyse(K, is_definite=is_safe)._replace(is_dense=False)
-    solve = sparse_lu.definite(K) if is_safe and route.band is None else None
-    if solve is None:
-        solve = found.left if (found := factorize(K, route, balanced=True)) else None
+    solve = (sparse_lu.definite(K) if is_safe else None) or sparse_lu.general(K)
     if solve is None:
         raise BreakdownError
     return solve
@@ -108,8 +101,5 @@ def _factorized(N: Any, E: Any, added: Array, is_safe: bool) -> Callable[[Array]
 
 def pattern(N: Any, E: Any, added: Array) -> Any:
     """Return the sparse matrix, with this added to its diagonal."""
-    N, E, n, every = N.tocoo(), E.tocoo(), N.shape[0], np.arange(len(added))
-    rows = np.concatenate([N.row, E.row + n, E.col, every])
-    columns = np.concatenate([N.col, E.col, E.row + n, every])
-    values = np.concatenate([N.data, E.data, E.data, added])
-    return scipy.sparse.csc_array((values, (rows, columns)), (len(added),) * 2)
+    K = scipy.sparse.block_array([[N, E.T], [E, None]], format="csc")
+    return K + scipy.sparse.diags_array(added)

@@ -30,17 +30,11 @@ class Spectrum(NamedTuple):
         kept = values != 0
         if kept.all():
             return cls(values, U, UH, V, VH)
-
-        def padded(h: Array) -> Array:
-            full = np.zeros(values.shape, h.dtype)
-            full[kept] = h
-            return full
-
         return cls(
             values[kept],
-            lambda h: U(padded(h)),
+            lambda h: U(padded(h, kept)),
             lambda b: UH(b)[kept],
-            lambda h: V(padded(h)),
+            lambda h: V(padded(h, kept)),
             lambda z: VH(z)[kept],
         )
 
@@ -70,6 +64,13 @@ class Spectrum(NamedTuple):
         return Filter(self.values, beta, norm(b - self.U(beta)))
 
 
+def padded(v: Array, mask: Array) -> Array:
+    """Return a vector that has these entries where the mask is true, and zeros elsewhere."""
+    full = np.zeros(mask.shape, v.dtype)
+    full[mask] = v
+    return full
+
+
 class Filter(Curve):
     """The Tikhonov curve of diag(values) h ≈ beta, beside data of this norm that no h reaches."""
 
@@ -91,10 +92,8 @@ class Filter(Curve):
         shifted = self._sigma + damped  # (σ² + λ)/σ, with no square to underflow
         h = self._weight / shifted
         size = norm(h)
-        misfit = math.hypot(self._outside, norm(np.multiply(h, damped, out=damped)))
-        unit = np.divide(h, size or 1, out=damped)
-        tangent = np.divide(unit, shifted, out=shifted)
-        tangent /= self._sigma
+        misfit, unit = math.hypot(self._outside, norm(h * damped)), h / (size or 1)
+        tangent = unit / shifted / self._sigma
         return Point(multiplier, h, size, tangent, float(unit @ tangent), misfit)
 
     def extent(self) -> tuple[float, float]:

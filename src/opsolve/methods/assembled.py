@@ -26,7 +26,7 @@ from ..inverses.deflation import deflated
 from ..inverses.factorize import Elimination, analyse, factorize, if_regular, semidefinite
 from ..inverses.matrices import dense_gram, gram_costs
 from ..inverses.regularity import is_regular, recovers, unit_noise
-from ..inverses.wrappers import with_rows
+from ..inverses.wrappers import placed, with_rows
 from ..krylov.space import SERIAL, Map, norm
 from ..operators.factors import Factor
 from .candidates import Candidate, Goal
@@ -39,8 +39,6 @@ _SOLVES = 5
 _THIN = 100
 #: A Gram matrix below this order is formed as a dense one.
 _SMALL = 200
-#: One with more than this many entries for each of M may be far denser than the augmented matrix.
-_FILLED = 4
 #: The roundings that are added to the diagonal of a matrix with a zero pivot.
 _MOVED = 16
 
@@ -91,20 +89,8 @@ def _row_sizes(assembly: Assembly, y: Array | None) -> Array:
 
 def _on_the_form(assembly: Assembly, inverse: Factorization) -> Factorization:
     """Turn an inverse of the matrix into one of the form, with all its slices."""
-    c, (_, solve, adjoint, *_), shifted = assembly.coordinates, inverse, inverse.shifted
-
-    def normal(shift: float) -> Function:
-        assert shifted
-        apply = shifted(shift)
-        return assembly.each_slice(lambda g: c.back(apply(c.of(g))), 1, 1)
-
-    if inverse.solves:
-        inverse = inverse._replace(
-            solve=assembly.each_slice(lambda b: c.back(solve(c.of_data(b))), 0, 1),
-            adjoint=assembly.each_slice(lambda z: c.back_to_data(adjoint(c.of(z))), 1, 0),
-        )
     inverse_norm = inverse.inverse_norm and inverse.inverse_norm * assembly.slice_count**0.5
-    return inverse._replace(shifted=normal if shifted else None, inverse_norm=inverse_norm)
+    return placed(inverse._replace(inverse_norm=inverse_norm), assembly)
 
 
 # A square matrix
@@ -148,22 +134,16 @@ def _gram(assembly: Assembly, goal: Goal) -> Candidate:
     is_long = costs.are_long(lengths, n)
     pairs, count = float((lengths[~is_long].astype(float) ** 2).sum()), int(is_long.sum())
 
-    def priced(
-        cost: float, memory: float, shifted: Callable[[], Any], *, is_sparse: bool
-    ) -> Candidate:
+    def priced(cost: float, memory: float, shifted: Callable[[], Any]) -> Candidate:
         def build() -> Factorization:
             return _on_the_form(assembly, _of_gram(assembly, goal, shifted()))
 
-        fallback: Callable[[], Candidate | None] = partial(_augmented, assembly, goal, tall)
-        if is_sparse:  # eliminating it is no cheaper, so it need not be looked at before its turn
-            fallback = partial(Candidate, _AUGMENTED, cost, memory, fallback, _REASON)
+        fallback = partial(_augmented, assembly, goal, tall)
         return Candidate(_GRAM, cost, memory, build, fallback=fallback)
 
     dense_cost = np.minimum(*gram_costs(tall)).sum() + n * n * (5 * n / 6 + costs.PASS)
     if 3 * costs.PASS * pairs > dense_cost or (n < _SMALL and dense_cost < 1e8):
-        return priced(
-            dense_cost, 4 * n * n, lambda: semidefinite(dense_gram(tall)), is_sparse=False
-        )
+        return priced(dense_cost, 4 * n * n, lambda: semidefinite(dense_gram(tall)))
     short = tall[~is_long] if count else tall
 
     def analysed() -> Candidate:
@@ -177,9 +157,7 @@ def _gram(assembly: Assembly, goal: Goal) -> Candidate:
             return (lambda s: with_rows(shifted(s), tall[is_long].toarray())) if count else shifted
 
         cost = _solving(route, assembly) + count * (costs.PASS * route.fill + count * n)
-        return priced(
-            cost, route.memory + 3 * count * n, bordered, is_sparse=N.nnz <= _FILLED * tall.nnz
-        )
+        return priced(cost, route.memory + 3 * count * n, bordered)
 
     entries = pairs
     if pairs > _SOLVES * tall.nnz * 2:  # many of the pairs may fall on one entry
@@ -255,9 +233,8 @@ def _augmented(assembly: Assembly, goal: Goal, tall: Any) -> Candidate | None:
             return _on_the_form(assembly, damped)
         if assembly.form.has_noise:  # the test below would scale such a row up, and pass it
             return None
-        solves, rows = at(0.0), of_matrix(absolute(tall)).rows
-        weights = of_matrix(absolute(tall)).columns(None)
-        if not recovers(solves.solve, tall.dot, rows, weights, assembly.form.eps):
+        solves, (rows, columns) = at(0.0), of_matrix(absolute(tall))
+        if not recovers(solves.solve, tall.dot, rows, columns(None), assembly.form.eps):
             return None
         solve, adjoint = solves[1::-1] if is_wide else solves[:2]
         return _on_the_form(

@@ -20,7 +20,6 @@ from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.base import Factorization, of_gram
 from ..inverses.definite import definite_inverse
-from ..inverses.matrices import gram
 from .candidates import Candidate, Goal
 
 
@@ -65,7 +64,7 @@ def _gram(form: Form) -> Factorization:
             block = reduce(
                 np.multiply,
                 (
-                    (gram(F.dense()) if F is G else F.dense().conj().T @ G.dense())[i][:, j]
+                    (F.dense().conj().T @ G.dense())[i][:, j]
                     for (F, G), i, j in zip(_facing(s, t), indices(s), indices(t), strict=True)
                 ),
                 np.array(s.scale.conjugate() * t.scale),

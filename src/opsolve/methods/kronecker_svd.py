@@ -11,22 +11,15 @@ import math
 import numpy as np
 
 from .._arrays import Array
-from ..forms.balancing import is_well_scaled
 from ..forms.form import Form
 from ..forms.normal_operator import Normal
-from ..forms.sizes import Measure
 from ..inverses import pseudoinverses
 from ..inverses.base import Factorization, spectral
-from ..inverses.definite import is_above
 from ..inverses.spectrum import Spectrum
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
 from .by_axis import Axis, Memo, combine, on_each_axis, once
-
-#: A Gram matrix's least eigenvalue must be above this part of its largest, or above the second
-#: figure beside a null space. The singular value must also be above this many roundings.
-_REGULAR, _GAP, _ROUNDINGS = 1e-8, 1e-6, 100
 
 
 def thin_svd(F: Factor, eps: float) -> Axis:
@@ -39,8 +32,9 @@ def thin_svd(F: Factor, eps: float) -> Axis:
     return Axis(Dense(U * np.sign(s)).H, Dense(V), [abs(s)], condition, is_rank_ambiguous)
 
 
-def with_null_space(svd: Axis) -> Axis:
-    """Make V square. Uᴴ gets a row of zeros for each new column."""
+def _full_svd(F: Factor, eps: float) -> Axis:
+    """Return the SVD with a square V. Uᴴ gets a row of zeros for each column of the null space."""
+    svd = thin_svd(F, eps)
     n, rank = svd.right.shape
     if rank == n:
         return svd
@@ -50,28 +44,6 @@ def with_null_space(svd: Axis) -> Axis:
         right=Dense(np.hstack([V, np.linalg.qr(V, mode="complete")[0][:, rank:]])),
         forms=[np.pad(svd.forms[0], (0, n - rank))],
     )
-
-
-def _full_svd(F: Factor, eps: float) -> Axis:
-    may_use_gram = 2 * F.shape[0] >= F.shape[1] and not isinstance(F, Identity | Scaling)
-    return (may_use_gram and _by_gram(F, eps)) or with_null_space(thin_svd(F, eps))
-
-
-def _by_gram(F: Factor, eps: float) -> Axis | None:
-    """Take the Gram matrix's eigenvectors, if it clearly shows that F has full rank."""
-    if not is_well_scaled(sizes := Measure().factor(F)):
-        return None
-    size, nullity = float(sizes.columns(None).max()) or 1.0, max(F.shape[1] - F.shape[0], 0)
-    G = F.H.left(F.dense() / size) / size
-    least = max(_GAP if nullity else _REGULAR, (_ROUNDINGS * eps) ** 2)
-    if not (nullity or is_above(G, least)):  # that takes a tenth of the time
-        return None
-    squares, V = np.linalg.eigh(G)
-    if not squares[nullity] > least * max(squares[-1], 1):
-        return None
-    squares[:nullity] = 0
-    s = size * np.sqrt(squares)
-    return Axis(Dense(F.left(V / np.where(s > 0, s, math.inf))).H, Dense(V), [s])
 
 
 def diagonalize(memo: Memo, normal: Normal, eps: float) -> tuple[list[Axis], list[Array]]:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
 
 from ..forms import costs
 from ..forms.form import Form
+from ..forms.sizes import Measure, of_matrix
 from ..forms.terms import Term
-from ..inverses import factorize
 from ..inverses.base import Factorization, spectral
+from ..inverses.factorize import Elimination, analyse, factorize, if_regular
 from ..inverses.pseudoinverses import Pseudoinverse, pseudoinverse
 from ..inverses.spectrum import Spectrum
 from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
@@ -38,7 +39,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         dense_cost = passes * entries * min(F.shape)
         is_sparse = isinstance(F, Sparse) or F.nonzeros < entries / 20
         if is_sparse and F.shape[0] == F.shape[1] and dense_cost > 1e8 and not any(goal):
-            elimination = factorize.analyse(F.sparse())
+            elimination = analyse(F.sparse())
             solves = 4 * costs.PASS * elimination.fill * math.prod(term.dims) / F.shape[0]
             if (
                 elimination.cost + solves
@@ -62,14 +63,15 @@ def _has_few_sides(term: Term, F: Factor) -> bool:
     return m == n >= _LARGE and math.prod(term.dims) <= _FEW * n * n
 
 
-def by_inverses(form: Form, routes: Mapping[Factor, factorize.Elimination]) -> Factorization | None:
+def by_inverses(form: Form, routes: Mapping[Factor, Elimination]) -> Factorization | None:
     """Invert each factor, which is enough without damping or a bound."""
     term, eps = form.terms[0], form.eps
-    sparse = {F: factorize.of_factor(F, eps, route) for F, route in routes.items()}
 
+    @cache
     def invert(F: Factor) -> Pseudoinverse | None:
-        if F in sparse:
-            return sparse[F]
+        if F in routes:
+            M, rows = F.sparse(), of_matrix(Measure().compressed(F)).rows
+            return if_regular(factorize(M, routes[F]), M, rows, eps)
         is_explicit = not _has_few_sides(term, F)
         return once(form.of_factors, pseudoinverse, F, eps=eps, is_explicit=is_explicit)
 
