@@ -6,6 +6,7 @@ It does for A X ≈ C when C has holes, or X has a pattern: each column is a pro
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -19,10 +20,11 @@ from ..forms.splitting import independent_axes
 from ..forms.terms import Term
 from ..inverses.base import Factorization, of_gram
 from ..inverses.definite import inverse_factor
+from ..operators.composite import total
 from ..operators.factors import Identity, Scaling
 from .candidates import Candidate, Goal
 
-#: The most entries in the products of all pairs of a factor's columns.
+#: The most entries in the products of all pairs of a factor's columns that are formed at once.
 _PAIRS = 2**22
 
 
@@ -67,19 +69,9 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return Candidate("nested blocks", cost, 6 * n * (n + rows), partial(_nested, form, columns))
     has_weights = any(term.outer is not None for term in terms)
     cost += count * k * k * (3 * k + 30 * costs.PASS)
-    if not has_weights:
-        cost += n * n * rows
-    elif _has_few_pairs(n, k, rows):
-        cost += count * rows * (n * n + 3 * costs.PASS)
-    else:
-        cost += count * k * rows * (2 * k + 3 * costs.PASS)
-    memory = 6 * count * k * k + 2 * n * (rows + n)
+    cost += rows * (count * (n * n + 3 * costs.PASS) if has_weights else n * n)
+    memory = count * (6 * k * k + 2 * has_weights * n * n) + 2 * n * (rows + n)
     return Candidate("independent blocks", cost, memory, partial(_independent, form, columns))
-
-
-def _has_few_pairs(n: int, k: int, rows: int) -> bool:
-    """Tell whether to store the product of each pair of n columns, of which a slice uses k."""
-    return n <= 2 * k and rows * n * n <= _PAIRS
 
 
 def _are_nested(free: Array) -> bool:
@@ -90,7 +82,7 @@ def _are_nested(free: Array) -> bool:
 
 def _nested(form: Form, columns: _Columns) -> Factorization:
     """Leading blocks of one matrix share its Cholesky factor. A triangular unknown has such."""
-    variable, order = form.unknowns[0], np.argsort(-columns.free.sum(axis=0), kind="stable")
+    order = np.argsort(-columns.free.sum(axis=0), kind="stable")
     M = np.vstack(
         [sum(t.scale * t.factors[columns.axis].dense() for t in e.terms) for e in form.equations]
     )
@@ -100,20 +92,13 @@ def _nested(form: Form, columns: _Columns) -> Factorization:
         np.argsort(order),
     )
 
-    def invert(shift: float) -> Function:
-        W = inverse_factor(N, shift)
-
-        def solve(g: Array) -> Array:
-            G = columns.slices(variable.expand(g), columns.dims)[:, order]
-            return variable.restrict(columns.flat(((G @ W.T * free) @ W.conj())[:, back]))
-
-        return solve
-
-    return of_gram("direct-blocks", invert)
+    return _factorization(
+        form, columns, N, lambda W, G: ((G[:, order] @ W.T * free) @ W.conj())[:, back]
+    )
 
 
 def _independent(form: Form, columns: _Columns) -> Factorization:
-    variable, (count, n) = form.unknowns[0], columns.free.shape
+    count, n = columns.free.shape
     k = int(columns.free.sum(axis=1).max())
     # Each slice's free entries, and then others, which get a row and a column of zeros.
     chosen = np.argsort(~columns.free, axis=1, kind="stable")[:, :k]
@@ -124,31 +109,43 @@ def _independent(form: Form, columns: _Columns) -> Factorization:
             (_multiples(t, columns.axis), t.factors[columns.axis].dense()) for t in equation.terms
         ]
         w = _squared_weights(equation.terms[0], columns)
-        if w is not None and not _has_few_pairs(n, k, w.shape[1]):
-            _add_weighted(N, addends, np.sqrt(w), chosen)
-            continue
         for (c, F), (d, G) in itertools.product(addends, repeat=2):
-            if w is None:
-                blocks = np.broadcast_to(F.conj().T @ G, (count, n, n))
-            else:  # Fᴴ diag(w) G for each slice's w, by one product
-                blocks = np.tensordot(w, F.conj()[:, :, None] * G[:, None], 1)
+            blocks = np.broadcast_to(_products(F, w, G), (count, n, n))
             blocks = blocks[np.arange(count)[:, None, None], chosen[:, :, None], chosen[:, None]]
             N += (c.conj() * d)[:, None, None] * blocks
     N *= is_free[:, :, None] & is_free[:, None]
 
+    def solve(W: Array, G: Array) -> Array:
+        Y = W @ np.take_along_axis(G, chosen, 1)[..., None]
+        X = np.zeros(G.shape, Y.dtype)
+        np.put_along_axis(X, chosen, (Y.conj().mT @ W)[:, 0].conj(), 1)
+        return X
+
+    return _factorization(form, columns, N, solve)
+
+
+def _factorization(
+    form: Form, columns: _Columns, N: Array, solve: Callable[[Array, Array], Array]
+) -> Factorization:
+    """Take a ``solve`` from N's `inverse_factor` and the slices of a gradient to those of X."""
+    variable = form.unknowns[0]
+
     def invert(shift: float) -> Function:
         W = inverse_factor(N, shift)
-
-        def solve(g: Array) -> Array:
-            G = columns.slices(variable.expand(g), columns.dims)
-            Y = W @ np.take_along_axis(G, chosen, 1)[..., None]
-            X = np.zeros(G.shape, Y.dtype)
-            np.put_along_axis(X, chosen, (Y.conj().mT @ W)[:, 0].conj(), 1)
-            return variable.restrict(columns.flat(X))
-
-        return solve
+        return lambda g: variable.restrict(
+            columns.flat(solve(W, columns.slices(variable.expand(g), columns.dims)))
+        )
 
     return of_gram("direct-blocks", invert)
+
+
+def _products(F: Array, w: Array | None, G: Array) -> Array:
+    """Return Fᴴ diag(w) G for each slice's w, from the products of all pairs of columns."""
+    if w is None:
+        return F.conj().T @ G
+    height = max(_PAIRS // F.shape[1] ** 2, 1)
+    pieces = (slice(i, i + height) for i in range(0, len(F), height))
+    return total(np.tensordot(w[:, at], F[at, :, None].conj() * G[at, None], 1) for at in pieces)
 
 
 def _squared_weights(term: Term, columns: _Columns) -> Array | None:
@@ -166,16 +163,3 @@ def _multiples(term: Term, axis: int) -> Array:
             multiples, F.entries if isinstance(F, Scaling) else np.ones(F.shape[0])
         )
     return multiples.ravel()
-
-
-def _add_weighted(N: Array, addends: list[tuple[Array, Array]], w: Array, chosen: Array) -> None:
-    """Add each slice's MᴴM, where M = diag(w) Σ c F, a few slices at a time."""
-    height = max(2**18 // (w.shape[1] * chosen.shape[1]), 1)
-    transposes = [np.ascontiguousarray(F.T) for _, F in addends]
-    for at in (slice(i, i + height) for i in range(0, len(N), height)):
-        pieces = (
-            FT[chosen[at]] * (c[at, None] * w[at])[:, None]
-            for (c, _), FT in zip(addends, transposes, strict=True)
-        )
-        MT = sum(pieces, next(pieces))
-        N[at] += MT.conj() @ MT.mT

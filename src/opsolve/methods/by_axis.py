@@ -19,7 +19,7 @@ from ..forms.normal_operator import Normal
 from ..forms.terms import Term
 from ..operators.factors import Factor
 from ..operators.kronecker import Stages
-from .pencils import are_conjugates, pencils, place
+from .pencils import pencils, place
 
 T = TypeVar("T")
 #: The decompositions so far. A form's own is `Form.of_factors`.
@@ -63,7 +63,7 @@ def once(memo: Memo, decompose: Callable[..., T], *factors: Factor, **details: A
         for others, twin in twins:
             if all(map(are_equal, others, factors)):
                 return twin
-            if all(map(are_conjugates, others, factors)):
+            if all(map(are_equal, (F.conj() for F in others), factors)):
                 return _conjugate(twin)
     found = decompose(*factors, **details)
     memo[key].append((factors, found))

@@ -72,8 +72,7 @@ def _build(form: Form, dims: Shape) -> Preconditioner | None:
 
     if (kernel := _kernel(normal, dims, dtype)) is None:
         return None
-    models = [_periodic(kernel, dims), _periodic(kernel, _with_margins(kernel))]
-    models += [_reflected(kernel)] if dtype.kind == "f" else []
+    models = _models(kernel)
     x = SERIAL.random(math.prod(dims), dtype, 16)
     image = normal(x)
 
@@ -113,16 +112,6 @@ def _kernel(normal: Function, dims: Shape, dtype: np.dtype) -> Array | None:
     return np.asarray(np.mean(kernels, axis=0))
 
 
-def _with_margins(kernel: Array) -> Shape:
-    """Return a shape with room for half the kernel's reach, so that opposite edges stay apart."""
-    is_felt, lengths = abs(kernel) > _SAME * abs(kernel).max(), []
-    for axis, n in enumerate(kernel.shape):
-        places = np.flatnonzero(is_felt.any(axis=tuple(np.delete(range(kernel.ndim), axis))))
-        reach = int(np.minimum(places, n - places).max())
-        lengths.append(scipy.fft.next_fast_len(n + reach // 2, real=True))
-    return tuple(lengths)
-
-
 def _symbol(kernel: Array, shape: Shape) -> Array:
     """Return the eigenvalues of the periodic model on a shape that is at least as large."""
     padded = np.zeros(shape, kernel.dtype)
@@ -133,34 +122,28 @@ def _symbol(kernel: Array, shape: Shape) -> Array:
     return np.maximum(symbol, max(-symbol.min(), 8 * EPS * symbol.max()))
 
 
-def _periodic(kernel: Array, shape: Shape) -> Shifted:
-    symbol, dims, is_real = _symbol(kernel, shape), kernel.shape, kernel.dtype.kind == "f"
-    there, back = (
-        (scipy.fft.rfftn, scipy.fft.irfftn) if is_real else (scipy.fft.fftn, scipy.fft.ifftn)
-    )
-    symbol, inner = (
-        symbol[..., : shape[-1] // 2 + 1] if is_real else symbol,
-        tuple(map(slice, dims)),
-    )
-
-    def shifted(shift: float) -> Function:
-        def apply(g: Array) -> Array:
-            return back(there(g.reshape(dims), shape) / divisors, shape)[inner].ravel()
-
-        divisors = symbol + shift
-        return by_parts(apply) if is_real else apply
-
-    return shifted
-
-
-def _reflected(kernel: Array) -> Shifted:
+def _models(kernel: Array) -> list[Shifted]:
+    """Return the periodic model, and for a real kernel the reflected one too."""
     dims = kernel.shape
-    symbol = _symbol(kernel, tuple(2 * n for n in dims))
+
+    def model(symbol: Array, there: Function, back: Function) -> Shifted:
+        def shifted(shift: float) -> Function:
+            def apply(g: Array) -> Array:
+                return back(there(g.reshape(dims)) / divisors).ravel()
+
+            divisors = symbol + shift
+            return apply if kernel.dtype.kind == "c" else by_parts(apply)
+
+        return shifted
+
+    periodic = _symbol(kernel, dims)
+    if kernel.dtype.kind == "c":
+        return [model(periodic, scipy.fft.fftn, scipy.fft.ifftn)]
+    even = _symbol(kernel, tuple(2 * n for n in dims))
     for axis, n in enumerate(dims):  # the cosines see only the even part
-        symbol = (symbol.take(range(n), axis) + symbol.take(range(0, -n, -1), axis)) / 2
-
-    def shifted(shift: float) -> Function:
-        divisors = symbol + shift
-        return lambda g: scipy.fft.idctn(scipy.fft.dctn(g.reshape(dims)) / divisors).ravel()
-
-    return shifted
+        even = (even.take(range(n), axis) + even.take(range(0, -n, -1), axis)) / 2
+    half = periodic[..., : dims[-1] // 2 + 1]
+    return [
+        model(half, scipy.fft.rfftn, partial(scipy.fft.irfftn, s=dims)),
+        model(even, scipy.fft.dctn, scipy.fft.idctn),
+    ]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from .._arrays import Array, DType, Function
@@ -11,10 +13,13 @@ from ..forms.sizes import Measure
 from ..inverses.base import Factorization, spectral
 from ..inverses.pseudoinverses import of_dense
 from ..inverses.rank import truncated_svd
-from ..inverses.spectrum import Spectrum
+from ..inverses.spectrum import Spectrum, padded
+from ..inverses.wrappers import placed
 from ..operators.base import Operator
 from ..operators.convert import Realified
 from .candidates import Candidate, Goal
+
+_METHOD = "direct-dense"
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -28,11 +33,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     cost += form.shape[1] * max(
         costs.step(form) - costs.CALL * (10 + 6 * len(form.terms) + 4 * form.spelt_terms), 0
     )
-
-    def build() -> Factorization:
-        matrix = Matrix(op, basis, form.dtype)
-        return matrix.diagonalize(form.eps) if any(goal) else matrix.invert(form.eps)
-
+    build = partial(_factorize, op, basis, form, goal)
     return Candidate("dense matrix", cost, 12 * entries, build)
 
 
@@ -43,61 +44,55 @@ def _entries(op: Operator, basis: Operator | None, dtype: DType) -> int:
     return int(columns * max(op.shape[0] * (1 + doubled), op.shape[1] if basis else 0))
 
 
-class Matrix:
-    """The matrix of ``op @ basis``, in real coordinates if that is linear over the reals only."""
+class _Coordinates:
+    """The rows and columns of the matrix of ``op @ basis``: real, if it is real-linear only."""
 
     def __init__(self, op: Operator, basis: Operator | None, dtype: DType) -> None:
         reduced = op if basis is None else op @ basis
-        self._to_input: Function = np.asarray
-        self._from_input: Function = np.asarray
-        self._to_output: Function = np.asarray
-        self._from_output: Function = np.asarray
-        columns = reduced.shape[1]
+        self._there: tuple[Function, Function] = np.asarray, np.asarray
+        self._back: tuple[Function, Function] = self._there
         if dtype.kind == "c" and not reduced.clinear:
-            real = Realified(reduced)
-            self._to_input, self._from_input = real.to_input, real.from_input
-            self._to_output, self._from_output = real.to_output, real.from_output
-            columns = real.shape[1]
-        directions = self._to_input(np.eye(columns))
+            reduced = real = Realified(reduced)
+            self._there = real.from_output, real.from_input
+            self._back = real.to_output, real.to_input
+        directions = self._back[1](np.eye(reduced.shape[1]))
         if basis is not None:
             directions = basis._forward(directions)
         # Beside a complex unknown, the coordinates of a Hermitian one have unused imaginary parts.
-        self._used = np.asarray(directions.any(axis=1))
-        directions = directions[self._used]
-        M = self._from_output(op._forward(directions)).T
-        self._M = M.astype(np.promote_types(M.dtype, float), copy=False)
-        self._per_datum = len(M) // max(op.shape[0], 1)
-        self._E = np.tile(Measure()(op).rows(abs(directions)).T, (self._per_datum, 1))
+        self._is_used = np.asarray(directions.any(axis=1))
+        #: The entries of the unknown that each column stands for.
+        self.directions = directions[self._is_used]
 
-    def _coordinates(self, y: Array) -> Array:
-        full = np.zeros(len(self._used), y.dtype)
-        full[self._used] = y
-        return self._to_input(full)
+    def gather(self, v: Array, side: int) -> Array:
+        v = self._there[side](v)
+        return v[self._is_used] if side else v
 
-    def invert(self, eps: float) -> Factorization:
-        """Factorise for solves without damping or a bound."""
-        found = of_dense(self._M, self._E, eps)
-        return Factorization(
-            "direct-dense",
-            lambda b: self._coordinates(found.factor.right(self._from_output(b))),
-            lambda z: self._to_output(found.factor.H.right(self._from_input(z)[self._used])),
-            unique=found.rank == self._M.shape[1],
+    def scatter(self, v: Array, side: int) -> Array:
+        return self._back[side](padded(v, self._is_used) if side else v)
+
+
+def _factorize(op: Operator, basis: Operator | None, form: Form, goal: Goal) -> Factorization:
+    coordinates = _Coordinates(op, basis, form.dtype)
+    M = coordinates.gather(op._forward(coordinates.directions), 0).T
+    M, per_datum = (
+        M.astype(np.promote_types(M.dtype, float), copy=False),
+        len(M) // max(op.shape[0], 1),
+    )
+    E = np.tile(Measure()(op).rows(abs(coordinates.directions)).T, (per_datum, 1))
+    if any(goal):
+        U, s, V, is_rank_ambiguous, _ = truncated_svd(M, E, form.eps)
+        spectrum = Spectrum(s, U.dot, U.conj().T.dot, V.dot, V.conj().T.dot, per_datum)
+        inverse = spectral(
+            _METHOD, spectrum, unique=len(s) == len(V), is_rank_ambiguous=is_rank_ambiguous
+        )
+    else:
+        found = of_dense(M, E, form.eps)
+        inverse = Factorization(
+            _METHOD,
+            found.factor.right,
+            found.factor.H.right,
+            unique=found.rank == M.shape[1],
             is_rank_ambiguous=found.is_rank_ambiguous,
             inverse_norm=found.inverse_norm,
         )
-
-    def diagonalize(self, eps: float) -> Factorization:
-        """Factorise for any damping."""
-        U, s, V, is_rank_ambiguous, _ = truncated_svd(self._M, self._E, eps)
-        UH, VH = U.conj().T, V.conj().T
-        spectrum = Spectrum(
-            s,
-            lambda h: self._to_output(U @ h),
-            lambda b: UH @ self._from_output(b),
-            lambda h: self._coordinates(V @ h),
-            lambda z: VH @ self._from_input(z)[self._used],
-            self._per_datum,
-        )
-        return spectral(
-            "direct-dense", spectrum, unique=len(s) == len(V), is_rank_ambiguous=is_rank_ambiguous
-        )
+    return placed(inverse, coordinates)

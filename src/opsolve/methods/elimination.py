@@ -8,13 +8,15 @@ transposed equation as the second. Xᴴ and conj(X) go the same way.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from .. import _shapes
 from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.factor_pool import Pool
@@ -24,6 +26,7 @@ from ..forms.terms import Term
 from ..inverses import pseudoinverses
 from ..inverses.base import Factorization
 from ..inverses.regularity import survives_rounding
+from ..operators.base import Operator
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity
 from . import sylvester
@@ -78,15 +81,10 @@ class _Step(NamedTuple):
 
     i: int
     j: int
-    inverse: Factorization
+    solve: Function
+    adjoint: Function
     beside: dict[int, list[Term]]
     below: dict[int, list[Term]]
-
-    @classmethod
-    def of(cls, grid: Grid, i: int, j: int, inverse: Factorization) -> _Step:
-        beside = {b: terms for (a, b), terms in grid.items() if a == i and b != j}
-        below = {a: terms for (a, b), terms in grid.items() if b == j and a != i}
-        return cls(i, j, inverse, beside, below)
 
 
 def _invert_grid(grid: Grid, eps: float) -> Factorization | None:
@@ -116,29 +114,32 @@ def _invert_grid(grid: Grid, eps: float) -> Factorization | None:
 
     steps: list[_Step] = []
     while len(steps) < len(heights):
-        merits = {at: found for at in grid if math.isfinite((found := merit(at))[1])}
+        merits = {at: rating for at in grid if math.isfinite((rating := merit(at))[1])}
         if not merits:
             return None
         i, j = min(merits, key=merits.__getitem__)
+        beside = {b: terms for (a, b), terms in grid.items() if a == i and b != j}
+        below = {a: terms for (a, b), terms in grid.items() if b == j and a != i}
         if len(grid[i, j]) > 1:
-            steps.append(_Step.of(grid, i, j, sylvester.unchecked(grid[i, j], eps)))
+            found = sylvester.unchecked(grid[i, j], eps)
+            steps.append(_Step(i, j, found.solve, found.adjoint, beside, below))
         else:
             (pivot,) = grid[i, j]
             inverse = Term(1 / pivot.scale, tuple(inverse_of(F).factor for F in pivot.factors))
             op = inverse.operator()
-            steps.append(_Step.of(grid, i, j, Factorization(_NAME, op._forward, op._backward)))
+            steps.append(_Step(i, j, op._forward, op._backward, beside, below))
         grid = {at: terms for at, terms in grid.items() if at[0] != i and at[1] != j}
-        for a, below in steps[-1].below.items():
-            for b, beside in steps[-1].beside.items():
-                added = [_through(s, inverse, t) for s in below for t in beside]
-                grid[a, b] = list(
-                    collect(TermSum((*grid.get((a, b), ()), *added), range(0)), pool).terms
-                )
-                if len(grid[a, b]) > _MAX_TERMS:
-                    return None
-    cuts = [np.cumsum(list(sizes.values()))[:-1] for sizes in (heights, widths)]
+        for a, b in itertools.product(below, beside):
+            added = [_through(s, inverse, t) for s in below[a] for t in beside[b]]
+            cell = TermSum((*grid.get((a, b), ()), *added), range(0))
+            grid[a, b] = list(collect(cell, pool).terms)
+            if len(grid[a, b]) > _MAX_TERMS:
+                return None
+    transposed = [_Step(s.j, s.i, s.adjoint, s.solve, s.below, s.beside) for s in steps]
     return Factorization(
-        _NAME, partial(_substitute, steps, cuts[0]), partial(_substitute_adjoint, steps, cuts[1])
+        _NAME,
+        partial(_substitute, steps, heights, Term.operator),
+        partial(_substitute, transposed, widths, lambda term: term.operator().H),
     )
 
 
@@ -154,40 +155,21 @@ def _through(left: Term, inverse: Term, right: Term) -> Term:
     return Term(-left.scale * inverse.scale * right.scale, factors)
 
 
-def _substitute(steps: Sequence[_Step], cuts: Array, b: Array) -> Array:
-    rhs, x = np.split(b, cuts), {}
+def _substitute(
+    steps: Sequence[_Step], sizes: dict[int, int], operator: Callable[[Term], Operator], b: Array
+) -> Array:
+    """Substitute forwards and then backwards, with each term as this operator."""
+    rhs, x = [b[at] for at in _shapes.slices(sizes.values())], {}
     for step in steps:
         if step.below:
-            x[step.j] = step.inverse.solve(rhs[step.i])
+            x[step.j] = step.solve(rhs[step.i])
         for a, terms in step.below.items():
-            rhs[a] = rhs[a] - total(term.operator()._forward(x[step.j]) for term in terms)
+            rhs[a] = rhs[a] - total(operator(t)._forward(x[step.j]) for t in terms)
     for step in reversed(steps):
         if step.beside or not step.below:
-            known = (
-                term.operator()._forward(x[j]) for j, terms in step.beside.items() for term in terms
-            )
-            x[step.j] = step.inverse.solve(rhs[step.i] - sum(known))
+            known = (operator(t)._forward(x[j]) for j, terms in step.beside.items() for t in terms)
+            x[step.j] = step.solve(rhs[step.i] - sum(known))
     return np.concatenate([x[j] for j in sorted(x)])
-
-
-def _substitute_adjoint(steps: Sequence[_Step], cuts: Array, z: Array) -> Array:
-    def adjoints(cells: dict[int, list[Term]]) -> dict[int, list[Term]]:
-        return {
-            k: [Term(t.scale.conjugate(), tuple(F.H for F in t.factors)) for t in terms]
-            for k, terms in cells.items()
-        }
-
-    transposed = [
-        _Step(
-            s.j,
-            s.i,
-            s.inverse._replace(solve=s.inverse.adjoint),
-            adjoints(s.below),
-            adjoints(s.beside),
-        )
-        for s in steps
-    ]
-    return _substitute(transposed, cuts, z)
 
 
 def _starred(plain: Term, starred: Term, eps: float) -> Factorization | None:

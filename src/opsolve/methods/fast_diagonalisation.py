@@ -33,17 +33,16 @@ from .candidates import Candidate, Goal
 _NAME, _METHOD = "diagonalisation", "direct-pencil"
 #: The calls of NumPy in a solve by the Kronecker SVD, and in one through the normal equations.
 _SVD_CALLS, _NORMAL_CALLS = 100, 600
+#: With more unknowns than this, their own blocks are too little of LᴴL.
+_MAX_UNKNOWNS = 8
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept any unknowns whose terms have factors on the same axes."""
-    found = (
-        [normal_operator(form, j) for j in range(len(form.unknowns))]
-        if len(form.unknowns) <= 8
-        else []
-    )
-    normals = [normal for normal in found if normal]
-    if not normals or len(normals) < len(found):
+    if not 0 < (count := len(form.unknowns)) <= _MAX_UNKNOWNS:
+        return None
+    normals = list(filter(None, (normal_operator(form, j) for j in range(count))))
+    if len(normals) < count:
         return None
     plain = _candidate(form, goal, normals)
     has_spectrum = all(normal.has_orthonormal_basis for normal in normals)
@@ -99,8 +98,6 @@ def _rotation_cost(normal: Normal) -> float:
 
 def _normal_inverse(form: Form, normals: Sequence[Normal], shift: float) -> Function:
     solvers = list(map(partial(_on_unknown, form, shift), normals, form.unknowns))
-    if len(solvers) == 1:
-        return solvers[0]
     return lambda g: np.concatenate(
         [f(v) for f, v in zip(solvers, form.split_columns(g), strict=True)]
     )

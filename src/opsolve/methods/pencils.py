@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..forms.factor_pool import are_equal
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.matrices import is_hermitian
@@ -54,11 +53,6 @@ def coefficients(terms: Sequence[Term]) -> set[Factor]:
 def are_real(terms: Sequence[Term]) -> bool:
     """Tell whether all the scales and the factors are real."""
     return all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)
-
-
-def are_conjugates(F: Factor, G: Factor) -> bool:
-    """Tell whether G is the conjugate of F, as in Lyapunov's equation."""
-    return are_equal(F.conj(), G)
 
 
 def has_hermitian_matrix(F: Factor) -> bool:

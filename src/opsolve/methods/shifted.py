@@ -5,21 +5,24 @@ The small pencil is made triangular. Each column then takes one solve, with its 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
+from operator import mul
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array
 from ..forms import costs
 from ..forms.form import Form
+from ..forms.terms import Term
 from ..inverses.base import Factorization
 from ..inverses.factorize import Elimination, analyse, dense_route, factorize
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Implicit
 from . import schur
-from .by_axis import once
+from .by_axis import Axis, once
 from .candidates import Candidate, Goal
 from .pencils import are_real, pencils, place, square_terms
 
@@ -50,83 +53,59 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     )
 
 
-def _reduce(form: Form, axis: int, elimination: Elimination) -> Candidate:
+def _reduce(form: Form, axis: int, route: Elimination) -> Candidate:
     """Make the small pencil triangular, and revise the price for the distinct shifts."""
     terms = form.terms
     small = pencils(terms)[1 - axis]
     pencil = once(form.of_factors, schur.triangularize, *small, real=False)
-    into, back = pencil.left.dense(), pencil.right.dense()
-    forms = [np.eye(len(into)) if T is None else T for T in pencil.forms]
-    if are_real(terms) and not np.iscomplex([into, back]).any():
-        into, back, forms = into.real, back.real, [T.real for T in forms]
+    forms = [np.eye(pencil.left.shape[0]) if T is None else T for T in pencil.forms]
     T = [term.scale * forms[place(small, term.factors[1 - axis]) or 0] for term in terms]
-    count = len(np.unique([each.diagonal() for each in T], axis=1).T)
-    cost = count * (elimination.cost + _CALLS * costs.SPARSE_CALL)
-    cost += 6 * costs.PASS * elimination.fill * len(into)
-    build = partial(_invert, form, axis, into, back, T, elimination)
-    return Candidate(
-        _NAME, cost, 1.5 * count * elimination.memory, build, "the equation may be singular"
-    )
+    shifts, owners = np.unique([each.diagonal() for each in T], axis=1, return_inverse=True)
+    count = shifts.shape[1]
+    cost = count * (route.cost + _CALLS * costs.SPARSE_CALL)
+    cost += 6 * costs.PASS * route.fill * owners.size
+
+    def build() -> Factorization | None:
+        S = [term.factors[axis].sparse() for term in terms]
+        solvers = [
+            factorize(total(map(mul, S, shift if shift.imag.any() else shift.real)), route)
+            for shift in shifts.T
+        ]
+        if not all(solvers):
+            return None
+        found = _substitution(terms, axis, pencil, T, [solvers[k] for k in owners.ravel()])
+        return found if survives_rounding(found.solve, form) else None
+
+    return Candidate(_NAME, cost, 1.5 * count * route.memory, build, "the equation may be singular")
 
 
-def _invert(
-    form: Form, axis: int, into: Array, back: Array, T: list[Array], route: Elimination
-) -> Factorization | None:
-    """Solve Σ Sₜ Y Tₜᵀ = F, with sparse Sₜ and upper triangular Tₜ."""
-    terms, k = form.terms, len(into)
-    S, is_real = [term.factors[axis].sparse() for term in terms], are_real(terms)
-    solvers = _solvers(S, np.array([each.diagonal() for each in T]).T, is_real, route)
-    if solvers is None:
-        return None
+def _substitution(
+    terms: list[Term], axis: int, pencil: Axis, T: list[Array], solvers: list[Any]
+) -> Factorization:
+    """Solve Σ Sₜ Y Tₜᵀ = F with upper triangular Tₜ, given the inverse for each column."""
+    S, is_real = [term.factors[axis] for term in terms], are_real(terms)
 
-    def substitute(F: Array) -> Array:
-        Y = np.zeros_like(F)
-        for j in reversed(range(k)):
-            known = total(M @ (each[j] @ Y) for M, each in zip(S, T, strict=True))
+    def backwards(F: Array, Y: Array) -> None:
+        for j in reversed(range(len(F))):
+            known = total(M.right(each[j] @ Y) for M, each in zip(S, T, strict=True))
             Y[j] = solvers[j].right(F[j] - known)
-        return Y
 
-    def substitute_adjoint(F: Array) -> Array:
-        Y = np.zeros_like(F)
-        for j in range(k):
-            known = total(M.T @ (each[:, j] @ Y.conj()) for M, each in zip(S, T, strict=True))
-            Y[j] = solvers[j].H.right(F[j] - known.conj())
-        return Y
+    def forwards(F: Array, Y: Array) -> None:
+        for j in range(len(F)):
+            known = total(M.H.right(each[:, j].conj() @ Y) for M, each in zip(S, T, strict=True))
+            Y[j] = solvers[j].H.right(F[j] - known)
 
-    def by_columns(before: Array, function: Function, after: Array, v: Array) -> Array:
+    def by_columns(
+        before: Factor, substitute: Callable[..., None], after: Factor, v: Array
+    ) -> Array:
         V = np.moveaxis(v.reshape(terms[0].dims), axis, 1)
-        X = np.moveaxis(
-            after @ function(before @ V.astype(np.result_type(V, float if is_real else complex))),
-            1,
-            axis,
-        ).ravel()
-        return X.real if is_real and np.isrealobj(v) else X
+        F = before.left(V.astype(np.result_type(V, float if is_real else complex)))
+        substitute(F, Y := np.zeros_like(F))
+        x = np.moveaxis(after.left(Y), 1, axis).ravel()
+        return x.real if is_real and np.isrealobj(v) else x
 
-    found_inverse = Factorization(
+    return Factorization(
         "direct-shifted",
-        partial(by_columns, into, substitute, back),
-        partial(by_columns, back.conj().T, substitute_adjoint, into.conj().T),
+        partial(by_columns, pencil.left, backwards, pencil.right),
+        partial(by_columns, pencil.right.H, forwards, pencil.left.H),
     )
-    return found_inverse if survives_rounding(found_inverse.solve, form) else None
-
-
-def _solvers(S: list[Any], shifts: Array, is_real: bool, route: Elimination) -> list[Factor] | None:
-    """Factorise Σ cₜ Sₜ for each row c of the shifts. Equal or conjugate ones share the work."""
-    solvers: list[Factor] = []
-    for j, shift in enumerate(shifts):
-        tolerance = 1e-13 * abs(shift).max()  # refinement removes such a difference
-        equal, conjugate = (
-            np.flatnonzero(abs(earlier - shift).max(axis=1) <= tolerance)
-            for earlier in (shifts[:j], shifts[:j].conj())
-        )
-        if equal.size:
-            solvers.append(solvers[equal[0]])
-        elif conjugate.size and is_real:
-            solvers.append(solvers[conjugate[0]].conj())
-        else:
-            values = shift.real if abs(shift.imag).max() <= tolerance else shift
-            found = factorize(total(c * M for c, M in zip(values, S, strict=True)), route)
-            if found is None:
-                return None
-            solvers.append(found)
-    return solvers

@@ -6,16 +6,17 @@ H = conj(B) Bᵀ. That is a correlation, which the fast Fourier transform gives 
 
 from __future__ import annotations
 
-import itertools
 from functools import partial
 
 import numpy as np
-import scipy.fft
+from scipy.signal import fftconvolve
 
 from .._arrays import Array
 from ..forms import costs
 from ..forms.form import Form, Variable
+from ..forms.terms import Term
 from ..inverses.base import Factorization
+from ..operators.composite import total
 from .candidates import Candidate, Goal
 from .entrywise_gram import on_coordinates
 
@@ -56,22 +57,10 @@ def _gram(form: Form) -> Factorization | None:
             break
     else:
         return None
-    order = len(entries)
-    shape = (scipy.fft.next_fast_len(order, real=True),) * 2
-    is_real = form.dtype.kind == "f"
-    transform, back = (
-        (scipy.fft.rfft2, scipy.fft.irfft2) if is_real else (scipy.fft.fft2, scipy.fft.ifft2)
-    )
-    spectrum: Array | int = 0
-    for equation in form.equations:
-        for s, t in itertools.product(equation.terms, repeat=2):
-            G, H = (
-                F.dense().conj().T @ K.dense() for F, K in zip(s.factors, t.factors, strict=True)
-            )
-            G = s.scale.conjugate() * t.scale * G
-            spectrum = spectrum + transform(G[::-1, ::-1], shape) * transform(
-                H[::step, ::step], shape
-            )
-    return on_coordinates(
-        "direct-diagonals", form, back(spectrum, shape)[:order, :order], [entries]
-    )
+
+    def correlation(s: Term, t: Term) -> Array:
+        G, H = (F.dense().conj().T @ K.dense() for F, K in zip(s.factors, t.factors, strict=True))
+        return s.scale.conjugate() * t.scale * fftconvolve(G[::-1, ::-1], H[::step, ::step])
+
+    N = total(correlation(s, t) for e in form.equations for s in e.terms for t in e.terms)
+    return on_coordinates("direct-diagonals", form, N, [entries])
