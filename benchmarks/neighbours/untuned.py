@@ -8,7 +8,8 @@ import scipy.sparse.linalg as sla
 from numpy.linalg import norm
 from scipy.optimize import linprog, nnls
 
-from opsolve import Hermitian, Symmetric, Unknown, huber, solve
+import opsolve
+from opsolve import Hermitian, Symmetric, Unknown, solve
 
 from .common import complex_normal, differences, in_basis, rod
 
@@ -205,7 +206,7 @@ def power_grid_state(rng, buses=3000, t=0.02):
                 break
         return found
 
-    return lambda: solve(cost=huber(H @ x - z, t)), specialist
+    return lambda: solve(cost=opsolve.huber(H @ x - z, t)), specialist
 
 
 def fuel_for_a_rendezvous(rng, steps=400):
