@@ -77,7 +77,8 @@ def test_two_unknowns(rng, dtype, shapes):
 
 
 @pytest.mark.parametrize(("m", "n"), [(5, 4), (101, 60)])
-def test_two_square_terms(rng, dtype, m, n):
+def test_two_square_terms(rng, dtype, m, n, monkeypatch):
+    monkeypatch.setattr("opsolve.methods.smith.MIN_ORDER", np.inf)
     A, C, B, D = (random(rng, (k, k), dtype) / k**0.5 for k in (m, m, n, n))
     eye = Sandwich(None, None, dims=(m, n))
     for op in (
@@ -95,7 +96,7 @@ def test_two_square_terms(rng, dtype, m, n):
 
 
 @pytest.mark.parametrize("scale", [1, 1e50, 1e-50])
-def test_stable_equations_at_any_scale(rng, dtype, scale):
+def test_stable_equations_need_no_schur_form(rng, dtype, scale):
     A, B = (random(rng, (k, k), dtype) / (2 * k) ** 0.5 for k in (100, 7))
     F, G = A - 1.5 * np.eye(100), B - 2 * np.eye(7)
     eye = Sandwich(None, None, dims=(100, 7))
@@ -108,19 +109,20 @@ def test_stable_equations_at_any_scale(rng, dtype, scale):
     ):
         X = random(rng, op.input_shape, complex)
         result = lstsq(op, op.apply(X))
-        assert result.method == "direct-schur"
+        assert result.method == "direct-smith"
         assert_close(result.x, X, 1e-12)
     result = lstsq(sylvester(F, F.conj().T), -np.eye(100), structure=ops.Hermitian())
-    assert result.method == "direct-schur"
+    assert result.method == "direct-smith"
     assert_close(result.x, scipy.linalg.solve_continuous_lyapunov(F, -np.eye(100)), 1e-12)
 
 
-def test_a_singular_equation_that_looks_stable_keeps_the_least_norm(rng, only):
+def test_smiths_iteration_declines_a_singular_equation_that_looks_stable(rng, monkeypatch, only):
     only("sylvester")
+    monkeypatch.setattr("opsolve.methods.smith._RADIUS", np.inf)
     q = np.linalg.qr(random(rng, (100, 1)))[0]
     op = Sandwich(None, None, dims=(100, 2)) - Sandwich(q @ q.T, [[1, 0.1], [0, 0.5]])
     result = lstsq(op, op.apply(random(rng, (100, 2))))
-    assert result.converged
+    assert result.converged and result.method != "direct-smith"
     null = np.linalg.svd(op.todense())[2][-1]
     assert abs(null @ result.x.ravel()) < 1e-8
 
@@ -369,7 +371,7 @@ def test_a_long_factor_keeps_its_digits(rng, dtype, shape, condition, store):
 
 
 @pytest.mark.parametrize("is_discrete", [False, True])
-def test_lyapunov_and_stein_on_hermitian_data_and_their_adjoints(rng, dtype, is_discrete):
+def test_smiths_series_on_hermitian_data_and_its_adjoint(rng, dtype, is_discrete):
     n = 110
     A, B = random(rng, (n, n), dtype) / (3 * n**0.5), random(rng, (n, n), dtype)
     A, C, X = A if is_discrete else A - np.eye(n), B + B.conj().T, ops.Unknown((n, n))
@@ -378,7 +380,7 @@ def test_lyapunov_and_stein_on_hermitian_data_and_their_adjoints(rng, dtype, is_
             left, expected = X - A @ X @ A.conj().T, scipy.linalg.solve_discrete_lyapunov(M, C)
         else:
             left, expected = A @ X + X @ A.conj().T, scipy.linalg.solve_continuous_lyapunov(M, C)
-        assert ops.solve(left == C).method == "direct-schur"
+        assert ops.solve(left == C).method == "direct-smith"
         inverse = ops.pinv(left.operator())
         found = (inverse.H if is_adjoint else inverse).apply(C)
         assert_close(found, expected, 1e-12)

@@ -118,6 +118,7 @@ def product(s):
 
 
 def sylvester(s):
+    """Smith's iteration takes the larger ones if they are well-conditioned."""
     c, skew = s.pick(3, s.condition(6)), s.pick(0, 0.1, 1)
     A, B = (s.accretive(s.integer(*s.pick((30, 70), (100, 130))), c, skew) for _ in range(2))
     return sum_of(s, [(A, None), (None, s.pick(B, H(A)))], 2 / c)

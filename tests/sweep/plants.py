@@ -482,6 +482,7 @@ def decay_chain(s):
 @kind
 def plant_in_mixed_units(s):
     """A well-damped system, whose states are in pascals, metres, kelvins and so on."""
+    # Large orders in mild units are what reaches Smith's iteration.
     n, reach = (s.integer(100, 130), 1.5) if s.chance(0.25) else (s.integer(10, 60), 5)
     A, units = s.normal(n, n) / np.sqrt(2 * n) - 1.5 * np.eye(n), s.units((n, 1), reach)
     A, B = units * A / units.T, units * s.normal(n, 3)

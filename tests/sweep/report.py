@@ -58,7 +58,7 @@ EXPECTED = {
 
 #: The values of ``result.method`` with which ``method="auto"`` must finish some problem.
 CHOSEN = [
-    *(f"direct-{name}" for name in ("product", "svd", "eigh", "eig", "schur")),
+    *(f"direct-{name}" for name in ("product", "svd", "eigh", "eig", "smith", "schur")),
     *(f"direct-{name}" for name in ("shifted", "pencil", "sparse", "assembled", "dense")),
     *("preconditioned-cg", "preconditioned-gmres", "cg", "lsqr", "lowrank-adi"),
     *("splitting", "active-set", "interior-point"),

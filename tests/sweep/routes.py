@@ -2,6 +2,7 @@
 
 import contextlib
 from typing import Any, NamedTuple
+from unittest import mock
 
 from opsolve._forcing import forcing
 from opsolve.constrained import engines
@@ -33,7 +34,7 @@ ROWS["assembled"] += ROWS.pop("assembled_gram")
 def only(name, *, plain_steps):
     """Leave one method, and plain steps after it if they are wanted."""
     names = [*ROWS[name], "unprobed", *(["lsqr"] if plain_steps else [])]
-    with forcing(*names):
+    with forcing(*names), mock.patch("opsolve.methods.smith.MIN_ORDER", 1):
         try:
             yield
         except ValueError as error:

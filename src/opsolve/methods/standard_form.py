@@ -5,6 +5,7 @@ Dividing by a mass matrix costs a few matrix products. QZ, which needs no divisi
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -27,6 +28,8 @@ class Standard(NamedTuple):
     P: Stages | None = None
     #: The factor by which dividing has magnified the errors in the coefficients.
     condition: float = 1.0
+    #: How much P lengthens a typical vector.
+    gain: float = 1.0
 
     def undo(self, found: Factorization) -> Factorization:
         """Turn an inverse of P L into one of L."""
@@ -35,6 +38,7 @@ class Standard(NamedTuple):
         return found._replace(
             solve=lambda b: found.solve(P.run(b)),
             adjoint=lambda z: P.H.run(found.adjoint(z)),
+            inverse_norm=found.inverse_norm and found.inverse_norm * self.gain,
         )
 
 
@@ -44,11 +48,13 @@ def standardize(memo: Memo, terms: list[Term], eps: float) -> Standard:
     if all(map(_identities, found)):
         return Standard(terms)
     inverses = [pseudoinverse(Identity(n), eps) for n in terms[0].dims]
+    # On a matrix, identities in different terms give Sylvester's form, which is the cheapest.
+    # On a tensor, identities in the same term give Stein's.
+    choose = min if len(found) == 2 else max
     for axis, pencil in enumerate(found):
         if _identities(pencil):
             continue
-        # Identities in different terms give Sylvester's form, which is the cheapest.
-        preferred = min(terms, key=lambda term: _identities(term.factors)).factors[axis]
+        preferred = choose(terms, key=lambda term: _identities(term.factors)).factors[axis]
         for D in sorted(pencil, key=lambda F: (not isinstance(F, Scaling), F is not preferred)):
             inverse = once(memo, pseudoinverse, D, eps=eps)
             if inverse.rank == D.shape[0] and inverse.condition < _DIVISOR:
@@ -57,7 +63,8 @@ def standardize(memo: Memo, terms: list[Term], eps: float) -> Standard:
                 terms = [t.with_factor(axis, quotients.get(t.factors[axis], unit)) for t in terms]
                 break
     P = Stages([each.factor for each in inverses])
-    return Standard(terms, P, sum(each.condition for each in inverses))
+    gain = math.prod(each.inverse_norm / each.rank**0.5 for each in inverses)
+    return Standard(terms, P, sum(each.condition for each in inverses), gain)
 
 
 def _identities(factors: Sequence[Factor]) -> int:

@@ -20,7 +20,7 @@ from ..inverses.regularity import CLEARLY_REGULAR, random_right_side, survives_r
 from ..inverses.wrappers import keeps_structure, within
 from ..krylov.space import SERIAL, Map, norm
 from ..operators.factors import Dense, Factor, Identity
-from . import eigen, schur
+from . import eigen, schur, smith
 from .candidates import Candidate, Goal
 from .pencils import most_coefficients, pencils, square_terms
 from .standard_form import standardize
@@ -73,9 +73,10 @@ def invert(form: Form) -> Factorization | None:
             return found
     standard = standardize(memo, terms, eps)
     norm_eps = eps * standard.condition
-    if len(terms[0].dims) > 2 and most_coefficients(standard.terms) < 2:
-        # On a tensor triangular solves are slow.
-        found = eigen.invert(memo, standard.terms, norm_eps * _cancellation(terms), _EIGENVECTORS)
+    if most_coefficients(standard.terms) < 2:
+        found = smith.invert(standard.terms, summed_eps := norm_eps * _cancellation(terms))
+        if not found and len(terms[0].dims) > 2:  # on a tensor triangular solves are slow
+            found = eigen.invert(memo, standard.terms, summed_eps, _EIGENVECTORS)
         if found and found.unique:
             return standard.undo(found)
     found, rows = standard.undo(schur.invert(memo, standard.terms)), form.sizes.rows(None)
