@@ -162,9 +162,11 @@ class Assembly:
         for term in self.form.terms:
             variable = self.form.unknowns[term.unknown]
             entries = variable.size if variable.filling is None else variable.filling.nnz
-            entries = entries if term.inner is None else min(term.inner.nnz, math.prod(term.dims))
+            entries = entries if term.inner is None else term.inner.nnz
             if _keeps_few_rows(term):
                 entries = math.prod(term.dims) * term.outer.nnz / term.outer.shape[1]
+            elif term.outer is not None and not term.is_bare:  # it may repeat rows
+                entries *= max(term.outer.nnz / term.outer.shape[1], 1)
             count += entries * math.prod(F.nonzeros / F.shape[1] for F in term.factors)
         return count * (4 if self.coordinates.are_real else 1)
 
