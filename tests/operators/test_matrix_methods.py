@@ -260,3 +260,11 @@ def test_the_keywords_of_pylops_bind(rng):
         assert estimate != exact and estimate == pytest.approx(exact, rel=0.02)
     assert op.cond(uselobpcg=True, tol=1e-3) == op.cond()
     assert_close(op.eigs(neigs=1, niter=500, backend="numpy"), op.eigs(1))
+
+
+def test_numpys_and_scipys_spellings_are_never_ignored():
+    op = Sandwich(np.diag([1.0, 2, 5]), np.diag([1.0, 3]))
+    assert op.eigs(k=2) == pytest.approx([15, 6])
+    for ask in (lambda: op.cond(1), lambda: op.cond(p=np.inf)):
+        with pytest.raises(ValueError, match="2-norm"):
+            ask()

@@ -19,6 +19,7 @@ from .._arrays import (
     frozen,
     is_deferred,
     is_scalar,
+    refuse_parameter,
     to_reals,
     without_holes,
 )
@@ -96,7 +97,7 @@ class _Convex(Operand):
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         name = {np.amax: "max"}.get(function, function.__name__)
         if name not in ("sum", "max", "mean") or not hasattr(self, name):
-            raise TypeError(f"NumPy's {name} cannot take {self._text}; expected sum, mean or max")
+            raise TypeError(f"NumPy's {name} cannot take {self._text}; expected a sum of terms")
         return getattr(self, name)(*args[1:], **options)
 
     def _factor(self, other: Any) -> Array:
@@ -223,7 +224,14 @@ class Magnitudes(_Convex):
         lengths = decompose(np.asarray(self._argument._value(values)), self._axes).sigma
         return np.reshape(self._weights * lengths, self.shape)
 
-    __add__ = __radd__ = _refusal("is an array, and cannot be added; expected its .sum() or .max()")
+    @defers_to_parameters
+    def __matmul__(self, other: Any) -> Cost:
+        if np.ndim(other) != 1 or len(self.shape) != 1:
+            raise TypeError(f"{self._text} is in a matrix product; expected two vectors")
+        return (self * other).sum()
+
+    __rmatmul__ = __matmul__
+    __add__ = __radd__ = __iter__ = _refusal("is an array; expected its .sum() or .max()")
 
 
 @dataclass(eq=False, repr=False)
@@ -264,6 +272,10 @@ class Cost(_Convex):
         text = f"{self._text} <= {text_of(bound)}"
         return Applied(first.difference, text, ball, **first.fields, radius=float(radius))
 
+    def sum(self) -> Cost:
+        """Return the same, since it is one number already."""
+        return self
+
     def _value(self, values: Mapping[Any, Any]) -> float:
         return sum(each._value(values) for each in self._terms)
 
@@ -274,6 +286,8 @@ def as_cost(value: Any, name: str) -> Cost:
         return value.sum()
     if isinstance(value, Cost):
         return value
+    if is_deferred(value):
+        refuse_parameter(value)
     if is_scalar(value) and value == 0:  # as `sum` begins
         return Cost([], "")
     hints = {

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from .._arrays import DType, is_deferred, kind_of, refuse_parameter
 from ..operators.base import Operator, promote, typed
 from ..solvers.workspace import Workspace
-from .costs import as_cost
+from .costs import Cost, Magnitudes, as_cost
 from .expression import Expression
 from .joining import assemble, ordered
 from .relations import Equation, Relation
@@ -67,6 +67,8 @@ def _listed(items: Any, name: str, kind: type, expected: str, hint: str = "") ->
             refuse_parameter(item)
         if isinstance(item, kind):
             continue
+        if isinstance(item, Cost | Magnitudes):
+            raise TypeError(f"{name} holds the term {item!r}; expected {expected}. Pass it as cost")
         if isinstance(item, Relation):
             raise TypeError(
                 f"{name} holds {item!r}; expected {expected}. {hint.format(item._text)}"

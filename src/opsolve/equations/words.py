@@ -127,5 +127,5 @@ def not_linear(text: str) -> NoReturn:
     """Refuse a term."""
     raise TypeError(
         f"the equation is not linear: it has the term {text}; expected each unknown to be "
-        "multiplied only by constants"
+        "multiplied only by constants. Write the sum of the squares of E as the equation E == 0"
     )

@@ -104,7 +104,7 @@ def eigs(
     **options: Any,
 ) -> Array:
     """Choose from all the eigenvalues of a small operator, and leave a large one to ARPACK."""
-    (m, n), which = op.shape, options.get("which", "LM")
+    (m, n), which, neigs = op.shape, options.get("which", "LM"), options.pop("k", neigs)
     if m * n > _EIG_ENTRIES or which not in _ORDERS or options.keys() - _DENSE_KEYWORDS:
         if neigs != 1:
             warn("eigs is an estimate, and may miss a repeated eigenvalue", AccuracyWarning)

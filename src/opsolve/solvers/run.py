@@ -127,7 +127,7 @@ def _description(problem: Problem, solver: Solver) -> str:
     extras = {
         ", with a structure": problem.inputs.subspace,
         ", damped": problem.regularized,
-        ", with constraints or a penalty": solver.operators,
+        ", with constraints or further terms": solver.operators,
     }
     sizes = f"{rows:,} data and {columns:,} unknown entries, in {_NAMES[problem.inputs.dtype.char]}"
     return sizes + "".join(filter(extras.get, extras))
