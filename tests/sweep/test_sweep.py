@@ -19,7 +19,9 @@ def faults(records):
     return [report.describe(record) for record in records if record.fault]
 
 
-@pytest.mark.parametrize("first", range(0, 120, 30))
+@pytest.mark.parametrize(
+    "first", [0, 30, *(pytest.param(first, marks=pytest.mark.slow) for first in (60, 90))]
+)
 def test_a_slice_of_the_sweep(first):
     outcomes = [outcome for seed in range(first, first + 30) for outcome in schedule.run(seed)]
     records = [record for outcome in outcomes for record in outcome.records]
