@@ -87,6 +87,7 @@ def test_the_three_functions_on_arrays():
         (lambda: solve(x == 1, penalty=tv(x), damp=1), "as cost"),
         (lambda: solve(x == 1, cost=Parameter(()) * tv(x)), "prepare"),
         (lambda: solve(cost=(x**2).sum()), "E == 0"),
+        (lambda: Parameter(3).max(), "not linear"),
         (lambda: solve(), "equations"),
         (lambda: solve(x == 1, cost=tv(x), damp=GCV()), "damping rule"),
         (lambda: solve(x == 1, cost=tv(x), standard_errors=True), "standard_errors"),

@@ -386,7 +386,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         That of a Kronecker product comes from its factors. Beyond 10⁷ entries, that of any other
         operator, or of a sparse factor, is an estimate, with an `AccuracyWarning`.
         """
-        if options.get("p", 2) != 2 or not all(isinstance(each, bool) for each in args):
+        if options.get("p", 2) != 2 or not all(isinstance(each, bool) for each in args[:1]):
             raise ValueError("cond was given a norm; expected none, since it takes the 2-norm")
         return self._of_matrix("cond")
 

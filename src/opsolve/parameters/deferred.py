@@ -243,8 +243,12 @@ class Deferred(Operand):
     H = property(lambda self: deferred(_adjoint, self))
     conj, transpose, reshape, ravel = map(_named, ("conj", "transpose", "reshape", "ravel"))
     sum, mean, diagonal, trace = map(_named, ("sum", "mean", "diagonal", "trace"))
-    cumsum, max = _named("cumsum"), _named("max")
+    cumsum = _named("cumsum")
     _record = staticmethod(deferred)
+
+    def max(self, axis: None = None) -> Any:
+        """Return the largest of the magnitudes in a term. That of anything else is refused."""
+        return self.__array_function__(np.max, (), (self, axis), {})
 
     def dot(self, other: Any) -> Deferred:
         """Return ``np.dot(self, other)``."""
