@@ -10,7 +10,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, Function
+from .._arrays import EPS, Array, Function
 from ..forms.form import Form
 from ..krylov.space import SERIAL, norm
 from .base import (
@@ -126,7 +126,7 @@ def direct_sum(
         return spectral(name, spectrum, unique=unique, is_rank_ambiguous=is_rank_ambiguous)
 
     def normal(shift: float) -> Function:
-        return _side_by_side([each.normal(shift) for each in blocks], columns)
+        return _side_by_side([_shifted(each, shift) for each in blocks], columns)
 
     takes_damping = all(each.takes_damping for each in blocks)
     if all(each.solves for each in blocks):
@@ -148,6 +148,13 @@ def direct_sum(
         each.solves and not (each.unique and each.least_squares) for each in blocks
     )
     return None if hides_null_space else of_undamped_gram(name, normal(0.0))
+
+
+def _shifted(block: Factorization, shift: float) -> Function:
+    """Return (LᴴL + λ)⁻¹. At λ = 0 it is huge on a null space, which a pseudoinverse would hide."""
+    if block.spectrum and not (shift or block.unique):
+        shift = EPS * float(abs(block.spectrum.values).max(initial=0) or 1) ** 2
+    return block.shifted(shift) if block.shifted else block.normal(shift)
 
 
 def _side_by_side(functions: Sequence[Function], lengths: Sequence[int]) -> Function:
