@@ -63,7 +63,8 @@ def cone(s, j, inside):
         lambda Xs: T @ Xs[j] @ T.T,
     )
     value = function(inside)
-    room = s.pick(0.1, 1) * norm(value) / len(value)
+    # Under a skew structure the value is rounding errors alone, which no point can meet.
+    room = s.pick(0.1, 1) * max(norm(value), 1e-3 * norm(inside[j])) / len(value)
     return Condition(function, ">>", value - room * np.eye(len(value)))
 
 

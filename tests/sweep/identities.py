@@ -3,12 +3,14 @@
 A family returns what one of `families` does, and the one structure of all its unknowns.
 """
 
+import functools
+
 import numpy as np
 import scipy.sparse
 
 import opsolve as ops
 
-from .families import adjoint
+from .families import adjoint, coupled, sparse_beside_dense
 
 FREE = None, []
 SYMMETRIES = [
@@ -121,6 +123,10 @@ def list_of_slices(s):
     return shapes, sides, FREE
 
 
+def with_no_structure(family):
+    return functools.wraps(family)(lambda s: (*family(s), FREE))
+
+
 #: Each family, with the rows of the table that are forced on it.
 FAMILIES = {
     stack_of_equations: ["slices", "stacked"],
@@ -129,5 +135,10 @@ FAMILIES = {
     few_equations: ["compress"],
     small_null_space: ["sylvester", "assembled"],
     list_of_slices: [],
+}
+#: Forms that the general families seldom leave whole, square and undamped.
+PENCILS = {
+    with_no_structure(sparse_beside_dense): ["shifted"],
+    with_no_structure(coupled): ["joined"],
 }
 UPDATES = {sparse_plus_low_rank: ["woodbury"]}
