@@ -49,7 +49,7 @@ def test_a_batch_is_many_problems(rng, dtype, keywords, row, m):
 
 @pytest.mark.parametrize("row", ["slices", "stacked"])
 def test_a_batch_whose_last_problem_reaches_back_is_not_split(rng, row):
-    M, X = sp.block_diag(random(rng, (3, 2, 2)), "lil"), Unknown((3, 2))
+    M, X = sp.block_diag(list(map(sp.coo_array, random(rng, (3, 2, 2)))), "lil"), Unknown((3, 2))
     M[5, 0] = 1
     with forcing(row), pytest.raises(ValueError, match="no direct method"):
         solve(M.tocsr() @ X.ravel() == 1, method="direct")
@@ -122,7 +122,7 @@ def test_deflating_a_sparse_matrix(seed, dtype, pieces, kind):
     )
     exact = np.diff(np.eye(30), axis=0).T @ np.diff(np.eye(30), axis=0)
     blocks = [exact if kind == "exact" else scales * laplacian(rng, 30) for _ in range(pieces)]
-    K = sp.csr_array(sp.block_diag(blocks))
+    K = sp.block_diag(list(map(sp.coo_array, blocks)), "csr")
     K.eliminate_zeros()
     result = check(rng, "assembled", lambda x: [K @ x], [(30 * pieces,)], dtype, {})
     assert result.method == "direct-sparse"

@@ -90,7 +90,8 @@ def small_null_space(s):
 
     K, H, M = stiffness(s.n), stiffness(s.n), s.given(s.hermitian(s.n) + np.eye(s.n))
     drift = s.given(s.decades(-1, 1, (s.n, 1)) * K)
-    graph = scipy.sparse.block_diag([s.pick(K, drift, H) for _ in range(s.integer(1, 3))], "csr")
+    parts = [scipy.sparse.coo_array(s.pick(K, drift, H)) for _ in range(s.integer(1, 3))]
+    graph = scipy.sparse.block_diag(parts, "csr")
     shapes, sides = s.pick(
         ([(s.n, s.n)], lambda X: [K @ X @ M + M @ X @ H]),
         ([(s.n, s.n)], lambda X: [K @ X @ M + M @ X @ K]),

@@ -16,9 +16,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 #: The libraries whose functions need numbers. SciPy's sparse matrices defer to a term.
-_NUMERICAL = re.compile(r"scipy\.(?!sparse|_lib)|skimage\.|pywt\.")
+_NUMERICAL = re.compile(r"scipy\.(?!sparse|_)|skimage\.|pywt\.")
 #: What those libraries call to convert their arguments.
-_CONVERTING = "numpy.", "scipy._lib."
+_CONVERTING = "numpy.", "scipy._"
 AS_LINEAR_MAP = (
     "if it is linear, write LinearMap(function, its_adjoint, X.shape, result_shape).apply(X)"
 )
