@@ -99,7 +99,7 @@ class Constrained(Solver):
             return answer
         if not (len(problem.zeros()) and (blocks := block_scaling.blocks_in(program))):
             return answer or _answer(program)
-        if not (units := block_scaling.units(program, blocks)):
+        if not (budget.has_time_for() and (units := block_scaling.units(program, blocks))):
             return for_the_worst(blocks, answer or _answer(program))
         restated = block_scaling.constraints_in(units, program)
         return in_units(
