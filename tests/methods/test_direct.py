@@ -391,3 +391,17 @@ def test_a_singular_equation_with_a_mass_matrix_keeps_the_least_norm(rng, only):
     D = np.diff(np.eye(12), axis=0)
     K, E = D.T @ D, np.eye(12) + abs(D.T @ D) / 6
     check(Sandwich(K, E) + Sandwich(E, K), random(rng, (12, 12)), "direct-eigh")
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_a_factor_of_decaying_exponentials_keeps_its_svd(rng, is_wide):
+    A = np.exp(-np.linspace(1e-3, 3, 300)[:, None] / np.geomspace(1e-3, 10, 80))
+    A, B = A.T if is_wide else A, random(rng, (30, 40))
+    C, (U, s, VH), (P, t, QH) = (
+        random(rng, (len(A), 40)),
+        *(np.linalg.svd(M, full_matrices=False) for M in (A, B)),
+    )
+    gains = np.outer(s, t)
+    result = lstsq(Sandwich(A, B), C, damp=0.05)
+    assert result.method == "direct-svd"
+    assert_close(result.x, VH.T @ (U.T @ C @ QH.T * gains / (gains**2 + 0.05**2)) @ P.T, 1e-8)

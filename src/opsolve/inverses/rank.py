@@ -16,7 +16,7 @@ from .._arrays import EPS, Array
 from ..forms.balancing import Balance, balance, is_well_scaled
 from ..forms.sizes import of_matrix
 from ..forms.splitting import split
-from .matrices import is_hermitian
+from .matrices import frobenius, is_hermitian
 
 #: What is at most this many eps of the whole, after balancing, counts as zero.
 ROUNDINGS = 4
@@ -24,6 +24,8 @@ ROUNDINGS = 4
 MODEST = 1e7
 #: Up to this one, independent blocks may be decomposed together.
 MILD = 1e3
+#: A decomposition in other units must give the matrix back, to this power of eps.
+_FAITHFUL = 2 / 3
 
 
 class SVD(NamedTuple):
@@ -72,7 +74,11 @@ def truncated_svd(M: Array, E: Array, eps: float) -> SVD:
     best = max(trials, key=lambda trial: (len(trial[0].s), -trial[0].condition))
     if not best[0].s.size:
         return best[0]
-    return _unbalanced(M, *best)
+    graded = _unbalanced(M, *best)
+    # Entries that decay along both axes lead to scalings which magnify what has been cut.
+    if frobenius(graded.U * graded.s @ graded.V.conj().T - M) <= eps**_FAITHFUL * frobenius(E):
+        return graded
+    return plain._replace(is_rank_ambiguous=plain.is_rank_ambiguous or len(graded.s) > len(plain.s))
 
 
 def _block_by_block(M: Array, E: Array, eps: float, blocks: list[tuple[Array, Array]]) -> SVD:
