@@ -12,14 +12,17 @@ from ..forms.form import Form
 from ..inverses.base import Factorization, RightPreconditioner
 from ..inverses.wrappers import keeps_structure
 from ..krylov.space import SERIAL, norm
-from . import eigenbasis, product, shifted, sylvester
+from . import eigen, eigenbasis, product, shifted, sylvester
 from .alternatives import cheapest
 from .candidates import Candidate, Goal
+from .pencils import most_coefficients
 
 #: A term that is this many times the size of the next may do alone.
 _DOMINANCE = 2
 #: An inverse is near enough if it changes the length of a random vector by less than this factor.
 _DISTORTION = 3
+#: Eigenvectors up to this condition are good enough for a preconditioner.
+_EIGENVECTORS = 1e8
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -33,10 +36,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     terms, free = sorted(terms, key=eigenbasis.size, reverse=True), form.without_structure()
     by_terms = []
     if len(terms) > 2:  # two terms capture the smallest singular values better than one
-        pair = free.with_terms(terms[:2])
-        by_terms += [sylvester.match(pair, goal)]
-        if sparse := shifted.match(pair, goal):  # its first price is that of a single shift
-            by_terms += [sparse._replace(cost=sparse.cost * min(terms[0].dims))]
+        by_terms += [_of_two(free.with_terms(terms[:2]), goal)]
     if eigenbasis.size(terms[0]) > _DOMINANCE * eigenbasis.size(terms[1]):
         by_terms += [product.match(free.with_terms(terms[:1]), goal)]
     bases = {
@@ -54,6 +54,23 @@ def _priced(form: Form, name: str, base: Candidate) -> Candidate:
     step = costs.step(form) / 2 + base.cost / 20
     reason = "that part is singular, or the rest is too large"
     return Candidate(name, base.cost, base.memory, base.build, reason, step)
+
+
+def _of_two(pair: Form, goal: Goal) -> Candidate | None:
+    """Keep a large sparse coefficient sparse. Else prefer eigenvectors, whose solves are quick."""
+    dense = sylvester.match(pair, goal)
+    if dense:
+        by_schur, memo = dense.build, pair.of_factors
+
+        def build() -> Factorization | None:
+            is_standard = most_coefficients(pair.terms) < 2
+            found = is_standard and eigen.invert(memo, pair.terms, pair.eps, _EIGENVECTORS)
+            return found if found and found.unique else by_schur()
+
+        dense = dense._replace(cost=dense.cost / 2, build=build)
+    if sparse := shifted.match(pair, goal):  # its first price is that of a single shift
+        sparse = sparse._replace(cost=sparse.cost * min(pair.terms[0].dims))
+    return min(filter(None, (dense, sparse)), key=lambda each: each.cost, default=None)
 
 
 def _preconditioner(form: Form, inverse: Factorization) -> RightPreconditioner | None:
