@@ -68,6 +68,8 @@ class Gap:
         self._g = program.L.adjoint(self._r) - program.damp**2 * self.z - program.G.adjoint(self.y)
         self._squares = norm(self._r) ** 2 + (program.damp * norm(self.z)) ** 2
         self._columns = np.repeat(program.columns, 1 + program.is_complex)
+        #: The norm of z, in the units of the columns.
+        self.size = norm(self._columns * self.z)
 
     def _lift(self, z: Array) -> Array:
         x, centre = self._program.expand(z), self._problem.centre
@@ -100,7 +102,7 @@ class Gap:
     @cached_property
     def violation(self) -> float:
         """The most by which a constraint is missed, relative to the size of what it adds up."""
-        typical = self.distance(0 * self.z) / math.sqrt(len(self.z)) / self._columns
+        typical = self.size / math.sqrt(len(self.z)) / self._columns
         sizes = self._sizes(np.maximum(absolute(self.x), abs(self._program.expand(typical))))
         parts = zip(self._sets.members, *map(self._sets.split, (self._s, sizes)), strict=True)
         return max(0.0, *(own.violation(s, sizes) for own, s, sizes in parts))
@@ -174,7 +176,7 @@ class Gap:
 
         ``movement`` is how far the steps have lately gone. An exact engine has none to show.
         """
-        size, rtol = max(self.distance(0 * self.z), least_size), self._rtol
+        size, rtol = max(self.size, least_size), self._rtol
         has_settled = movement is None or movement <= math.sqrt(rtol) * size
         # Steps may wander for ever where the cost is flat to rounding.
         if not (

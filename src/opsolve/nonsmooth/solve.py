@@ -21,6 +21,7 @@ from ..constrained.kkt import Inspector
 from ..constrained.program import Iterate, Program
 from ..constrained.rows import Constraint, Kind, ball
 from ..constrained.search import while_finite
+from ..constrained.sets import join
 from ..constrained.solve import Constrained, checked, without_room
 from ..fitting.family import Penalty
 from ..fitting.solve import apart
@@ -157,19 +158,13 @@ class _Engines:
     def _first_rho(self, z: Array) -> Array:
         """Without equations, make a typical multiplier as large as a typical value."""
         program, rho = self._program, np.full(len(self._program.rows), 0.5)
-        sets, offset = (
-            program.sets.scaled(self._scaling.rows),
-            self._scaling.rows * (program.offset + program.G.forward(z)),
-        )
-        demands = abs(
-            np.concatenate(
-                [
-                    own if each.is_finite else each.excess(own)
-                    for each, own in zip(sets.members, sets.split(offset), strict=True)
-                ]
-            )
-        )
-        if program.has_equations or program.damp or not demands.any():
+        if program.has_equations or program.damp:
+            return rho
+        sets = program.sets.scaled(self._scaling.rows)
+        values = sets.split(self._scaling.rows * (program.offset + program.G.forward(z)))
+        pairs = zip(sets.members, values, strict=True)
+        demands = abs(join([own if each.is_finite else each.excess(own) for each, own in pairs]))
+        if not demands.any():
             return rho
         size = float(np.median(demands[demands > 0]))
         costs = [each.value(np.full(each.length, size)) / each.length for each in sets.members]
@@ -217,7 +212,7 @@ class _Engines:
                 if must_stop
                 else self._sought_conflict() or answer
             )
-        if gap.relative_gap(gap.distance(0 * gap.z)) < 1:
+        if gap.relative_gap(gap.size) < 1:
             self._step = entry.built
         yield attempt(quadratic.NAME, lambda: answer)
 
@@ -248,7 +243,7 @@ class _Engines:
                 continue
             due, gap = count + max(_LEAST_INTERVAL, _INTERVAL * count), self._gap(step)
             trail.append((gap, step))
-            largest = max(largest, gap.distance(0 * gap.z))
+            largest = max(largest, gap.size)
             if len(trail) > _WINDOW:
                 movement = _EXTRAPOLATION * gap.distance(trail[0][0].z)
                 error = gap.error(movement, _LEAST_SIZE * largest, is_late=count > _PATIENCE)
