@@ -86,20 +86,13 @@ class Foreign(Operator):
     Its dtype, its linearity and its precision are found by products, not believed.
     """
 
-    def __init__(self, op: Any, name: str, found: Behaviour | None = None) -> None:
+    def __init__(self, op: Any, name: str) -> None:
         self._wrapped, (m, n) = op, op.shape
         declared = floating(float if op.dtype is None else op.dtype, name)
-        if has_table(op) and op.dtype == float:  # its products are slow, and hold no surprise
-            found = Behaviour(declared, True, False, False, 0.0, False)
+        # The products with a table are slow, and hold no surprise.
+        is_known = has_table(op) and op.dtype == float
         try:
-            with np.errstate(all="ignore"):
-                found = found or probe(
-                    self._matvec_of(op.matvec),
-                    self._matvec_of(op.rmatvec),
-                    (m, n),
-                    declared,
-                    getattr(op, "clinear", True),
-                )
+            found = Behaviour(declared) if is_known else probe(op, declared)
         except TruncationError as error:
             raise TypeError(
                 f"{name} is {kind_of(op)} that truncates its results to {error}; "
@@ -114,28 +107,10 @@ class Foreign(Operator):
             raise
         dims, dimsd = getattr(op, "dims", (n,)), getattr(op, "dimsd", (m,))
         super().__init__(dims, dimsd, found.dtype, clinear=found.clinear)
-        self._traits = Traits(False, found.real_input, found.real_output, noise=found.noise)
+        self._traits = found.traits
         self._insists_on_single = found.insists_on_single
         #: Whether its product with a matrix is right, by direction, width and dtype.
         self._trusted: dict[Any, bool] = {}
-
-    def operand(self, op: Any) -> Foreign:
-        """Return an operator inside this one, taken to behave as the whole does."""
-        dtype = self.dtype if op.dtype is None else np.result_type(op.dtype, real_dtype(self.dtype))
-        found = Behaviour(
-            dtype,
-            getattr(op, "clinear", True),
-            False,
-            False,
-            self._traits.noise,
-            self._insists_on_single,
-        )
-        return Foreign(op, "an operand", found)
-
-    @staticmethod
-    def _matvec_of(product: Function) -> Function:
-        """Return a product that cannot change its argument."""
-        return lambda x: np.asarray(product(x.copy())).ravel()
 
     def _apply(self, X: Array) -> Any:
         return self._call(self._wrapped.matvec, X.ravel(), self._traits.real_input).ravel()
@@ -176,12 +151,9 @@ class Foreign(Operator):
         if key not in self._trusted:
             rows = SERIAL.random(x.size, x.dtype, 34).reshape(count, -1)
             mix = SERIAL.random(count, real_dtype(x.dtype), 35)
-            images, wanted = attempt(at_once, rows), one_by_one(mix @ rows)
-            is_shaped = images is not None and images.shape == (count, len(wanted))
+            mixed = attempt(lambda rows: mix @ at_once(rows), rows)
             tolerance = max(epsilon(x.dtype), self._traits.noise) ** (2 / 3)
-            self._trusted[key] = (
-                images is not None and is_shaped and agree(mix @ images, wanted, tolerance)
-            )
+            self._trusted[key] = agree(mixed, one_by_one(mix @ rows), tolerance)
         if not self._trusted[key]:
             return one_by_one(x)
         return at_once(x.reshape(count, -1)).reshape(*x.shape[:-1], -1)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arrays import Array, DType, Function, epsilon, real_dtype
 from ..krylov.space import SERIAL, norm
+from .base import Traits
 
 _SINGLE = epsilon(np.float32)
 
@@ -20,14 +21,10 @@ class Behaviour(NamedTuple):
     """What a few products have shown."""
 
     dtype: DType
-    clinear: bool
-    #: Whether it takes only real numbers, and whether it gives only real ones, though complex.
-    real_input: bool
-    real_output: bool
-    #: The eps of its arithmetic, if that is single whatever it is given, and else zero.
-    noise: float
+    clinear: bool = True
+    traits: Traits = Traits()
     #: Whether it refuses arrays in double precision.
-    insists_on_single: bool
+    insists_on_single: bool = False
 
 
 class _OnOneThread(type):
@@ -65,11 +62,11 @@ def agree(found: Array | None, wanted: Array, tolerance: float) -> bool:
     return not norm((found - wanted).ravel()) > tolerance * norm(wanted.ravel())
 
 
-def probe(
-    forward: Function, adjoint: Function, shape: tuple[int, int], declared: DType, clinear: bool
-) -> Behaviour:
+@np.errstate(all="ignore")
+def probe(op: Any, declared: DType) -> Behaviour:
     """Apply the two maps to a few random vectors. An error in the first products is the user's."""
-    (m, n), is_complex = shape, declared.kind == "c"
+    forward, adjoint = map(_on_a_copy, (op.matvec, op.rmatvec))
+    (m, n), clinear = op.shape, getattr(op, "clinear", True)
     wide = np.promote_types(declared, float)
     insists = declared != wide and attempt(adjoint, SERIAL.random(m, wide, 30)) is None
     dtype = declared if insists else wide
@@ -80,7 +77,7 @@ def probe(
     for first in (Ly, Lx):
         if first.dtype.kind in "biu" and first.size:
             raise TruncationError(first.dtype)
-    is_complex = is_complex or np.iscomplexobj(Lx) or np.iscomplexobj(Ly)
+    is_complex = np.result_type(declared, Lx, Ly).kind == "c"
     is_single = insists or max(map(epsilon, (Lx.dtype, Ly.dtype))) >= _SINGLE
     if not is_single:  # it may still round to single precision inside
         defect = norm(forward(0.7 * x) / 0.7 - Lx)
@@ -97,7 +94,7 @@ def probe(
             if clinear and image is not None and np.iscomplexobj(image) and image.imag.any():
                 by_parts = function(v.real.copy()) + 1j * function(v.imag.copy())
                 clinear = agree(image, by_parts, tolerance)
-        return Behaviour(declared, clinear, False, False, noise, insists)
+        return Behaviour(declared, clinear, Traits(noise=noise), insists)
     for (function, v), image in zip(sides, images, strict=True):
         clinear = (
             clinear
@@ -109,7 +106,12 @@ def probe(
         for image, first in zip(images, (Lx, Ly), strict=True)
     )
     dtype = np.promote_types(declared, np.complex64)
-    return Behaviour(dtype, clinear, real_input, real_output, noise, insists)
+    return Behaviour(dtype, clinear, Traits(False, real_input, real_output, noise=noise), insists)
+
+
+def _on_a_copy(product: Function) -> Function:
+    """Return a product that cannot change its argument."""
+    return lambda x: np.asarray(product(x.copy())).ravel()
 
 
 class TruncationError(Exception):

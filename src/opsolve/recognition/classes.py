@@ -6,57 +6,58 @@ the result is confirmed like that of any probe.
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pylops
 import scipy.sparse
 
-from ..operators.algebra import power
 from ..operators.base import FOREIGN, Operator
 from ..operators.block import Block
 from ..operators.composite import Product, Sum
+from ..operators.convert import asoperator
 from ..operators.foreign import has_table
-from ..operators.kronecker import as_factor, kronecker
+from ..operators.kronecker import ModeProduct
 from .leaves import of_matrix
 
 
-def decompose(op: Any, operand: Callable[[Any], Operator]) -> Operator | None:
-    """Return the same composite of our own, whose operands come from this function; or None."""
-    kind, (m, n) = type(op), op.shape
-    if not kind.__module__.startswith(("scipy.", "pylops.")):
-        return None
-    name = kind.__name__.strip("_").removesuffix("LinearOperator")
-    parts: Any = getattr(op, "args", ())
+def decompose(op: Any) -> Operator | None:
+    """Return the same sum, product or stack in our own classes; or None."""
+    if type(op).__module__.startswith(("scipy.", "pylops.")):
+        with contextlib.suppress(Exception):  # the whole can still be probed
+            return _composite(op, type(op).__name__.strip("_").removesuffix("LinearOperator"))
+    return None
+
+
+def _composite(op: Any, name: str) -> Operator | None:
+    flat = op.shape[1:], op.shape[:1]
     if name == "Sum":
-        return Sum([(1, operand(each)) for each in parts], (n,), (m,))
+        return Sum([(1, asoperator(each)) for each in op.args], *flat)
     if name == "Product":
-        return Product([operand(each) for each in parts], (n,), (m,))
-    if name == "Scaled":
-        return operand(parts[0])._scaled(np.asarray(parts[1]).item())
-    if name == "Power":
-        return power(operand(parts[0]), parts[1])
-    if name == "Adjoint":
-        return operand(parts[0]).H
-    if name == "Transposed":
-        return operand(parts[0]).T
-    if name == "Conj":
-        return operand(op.Op).conj()
+        return Product(list(map(asoperator, op.args)), *flat)
+    if name in _UNARY:
+        return _UNARY[name](asoperator(op.args[0]), *op.args[1:])
     if name in _PLACES:
-        cells = {_PLACES[name](k): operand(each) for k, each in enumerate(op.ops)}
-        return Block(cells, (n,), (m,))
+        return Block({_PLACES[name](k): asoperator(each) for k, each in enumerate(op.ops)}, *flat)
     if name == "Kronecker":
-        return kronecker(
-            list(filter(None, (as_factor(operand(F), name) for F in (op.Op1, op.Op2))))
-        )
+        return ModeProduct([op.Op1, op.Op2])
     if has_table(op):
         return of_matrix(_of_table(op), op.dims, op.dimsd, np.dtype(op.dtype))
-    is_wrapper = isinstance(op, pylops.LinearOperator) and isinstance(vars(op).get("Op"), FOREIGN)
-    return operand(op.Op) if is_wrapper and op.Op.shape == op.shape else None
+    inner = vars(op).get("Op")
+    if not isinstance(inner, FOREIGN) or inner.shape != op.shape:
+        return None
+    return asoperator(inner).conj() if name == "Conj" else asoperator(inner)
 
 
+_UNARY: dict[str, Callable[..., Operator]] = {
+    "Scaled": operator.mul,
+    "Power": operator.pow,
+    "Adjoint": Operator.adjoint,
+    "Transposed": Operator.transpose,
+}
 _PLACES: dict[str, Callable[[int], tuple[int, int]]] = {
     "VStack": lambda k: (k, 0),
     "HStack": lambda k: (0, k),

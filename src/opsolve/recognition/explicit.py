@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import itertools
 import math
 from typing import Any
 
@@ -11,12 +11,12 @@ import numpy as np
 from .. import _shapes
 from .._arrays import DType, epsilon
 from .._shapes import Shapes
-from ..operators.base import FOREIGN, Operator
+from ..operators.base import Operator
 from ..operators.block import Block
 from ..operators.composite import Adjoint, Product, Sum
-from ..operators.convert import read_operator, reshaped
+from ..operators.convert import reshaped
 from ..operators.factors import Factor, Implicit
-from ..operators.foreign import Foreign, unwrap
+from ..operators.foreign import Foreign
 from ..operators.kronecker import Kronecker, as_factor, kronecker
 from ..operators.reading import is_built_in
 from . import classes, leaves
@@ -44,13 +44,11 @@ class Recogniser:
         return [self._of(op, op.input_shape, op.output_shape) for op in operators]
 
     def _of(self, op: Operator, dims: Shapes, dimsd: Shapes) -> Operator:
-        """Take the shapes that its neighbours suggest, in case its own are flat."""
+        """Take the shapes of the enclosing operator, where they fit and its own are flat."""
         if op._ours:
             return op
-        dims = dims if _shapes.is_flat(op.input_shape) else op.input_shape
-        dimsd = dimsd if _shapes.is_flat(op.output_shape) else op.output_shape
-        if _shapes.is_flat(dimsd) and op.shape[0] == op.shape[1]:
-            dimsd = dims
+        dims = _shaped(op.shape[1], op.input_shape, dims, dimsd)
+        dimsd = _shaped(op.shape[0], op.output_shape, dimsd, dims)
         found = self._composite(op, dims, dimsd) if is_built_in(op) else None
         found = found or self._leaf(op, dims, dimsd)
         return found if found is op else reshaped(found, op.input_shape, op.output_shape)
@@ -61,10 +59,10 @@ class Recogniser:
             terms = tuple((c, self._of(each, dims, dimsd)) for c, each in op._terms)
             return op if terms == op._terms else Sum(terms, dims, dimsd)
         if isinstance(op, Product):
-            chain = self._chain(op, dims, dimsd)
+            chain = tuple(self._of(each, dims, dimsd) for each in op._operands)
             return op if chain == op._operands else Product(chain, dims, dimsd)
         if isinstance(op, Block):
-            cells = self._cells(op, dims, dimsd)
+            cells = {at: self._of(each, dims, dimsd) for at, each in op._entries.items()}
             return op if cells == op._entries else Block(cells, dims, dimsd, widths=op._widths)
         if isinstance(op, Adjoint):
             found = self._of(op._original, dimsd, dims)
@@ -76,27 +74,6 @@ class Recogniser:
             return op if found is F.op else found._scaled(op._scale)
         factors = tuple(map(self._factor, op._factors))
         return op if factors == op._factors else kronecker(factors, op._scale)
-
-    def _chain(self, op: Product, dims: Shapes, dimsd: Shapes) -> tuple[Operator, ...]:
-        operands = []
-        for k, each in reversed(list(enumerate(op._operands))):
-            operands.append(self._of(each, dims, each.output_shape if k else dimsd))
-            keeps_shape = _shapes.is_flat(each.output_shape) and each.shape[0] == each.shape[1]
-            if keeps_shape and _shapes.is_flat(dims) and not _shapes.is_flat(each.input_shape):
-                dims = each.input_shape
-            dims = dims if keeps_shape else each.output_shape
-        return tuple(operands[::-1])
-
-    def _cells(self, op: Block, dims: Shapes, dimsd: Shapes) -> dict[Any, Operator]:
-        is_column, is_row = len(op._widths) == 1, len(op._row_spans) == 1
-        return {
-            at: self._of(
-                each,
-                dims if is_column else each.input_shape,
-                dimsd if is_row else each.output_shape,
-            )
-            for at, each in op._entries.items()
-        }
 
     def _factor(self, F: Factor) -> Factor:
         if not isinstance(F, Implicit) or F.shape[1] <= _SMALL_FACTOR:
@@ -128,9 +105,9 @@ class Recogniser:
         given = np.promote_types(op.dtype, float)
         flat = op.shape[1:], op.shape[:1]
         probe = Probe(op._forward, op._backward, *flat, given, eps, self._max_products)
-        if isinstance(op, Foreign) and (composite := self._decomposed(op)):
+        if isinstance(op, Foreign) and (composite := classes.decompose(op._wrapped)):
             found = self._of(composite, dims, dimsd)
-            if self.wanted < math.inf or not found._ours:
+            if not found._ours:
                 is_gain = found is not composite or isinstance(found, Kronecker)
                 return found if is_gain and leaves.is_confirmed(found, probe) else None
             if leaves.is_confirmed(found, probe):
@@ -141,13 +118,8 @@ class Recogniser:
             self.wanted = min(self.wanted, error.products)
         return None
 
-    def _decomposed(self, op: Foreign) -> Operator | None:
-        def operand(each: Any) -> Operator:
-            is_plain = isinstance(each, FOREIGN) and unwrap(each) is each
-            if is_plain and not isinstance(each, Operator) and type(each).__name__ != "MatrixMult":
-                return op.operand(each)
-            return read_operator(each, "an operand")
 
-        with contextlib.suppress(AttributeError, IndexError, KeyError, TypeError, ValueError):
-            return classes.decompose(op._wrapped, operand)
-        return None
+def _shaped(size: int, *candidates: Shapes) -> Shapes:
+    """Return the first shape that has this many entries and is not flat, or else the flat one."""
+    fitting = (each for each in candidates if _shapes.size(each) == size)
+    return next(itertools.filterfalse(_shapes.is_flat, fitting), (size,))

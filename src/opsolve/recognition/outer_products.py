@@ -13,18 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, Function
 from .._memory import fits
 from .combs import ColumnCompression
-from .probe import Probe, TooCostlyError
+from .probe import Probe
 
 #: The most terms across one axis.
 _TERMS = 4
 #: What is left of an image is zero if it is within this many roundings of the largest entry.
 _ROUNDINGS = 200
-#: A factor with at most this share of nonzeros, and at least this order, is stored sparse.
+#: A factor with at most this share of nonzeros, and at least this order, stays sparse.
 _SPARSE_SHARE, _SPARSE_ORDER = 0.1, 100
 _BYTES = 64
 #: More than two terms seldom have a direct method, so the steps that follow count as products too.
@@ -52,8 +51,6 @@ def terms(probe: Probe) -> list[Factors] | None:
     same = probe.dims[0] == probe.dimsd[0], probe.dims[1:] == probe.dimsd[1:]
     if (split := _split(image, u if same[0] else None, v if same[1] else None, probe.eps)) is None:
         return None
-    if (single := _along_one_axis(probe, split)) is not None:
-        return [single]
     maps = 2 * split.P.shape[1] - sum(k is not None for k in split[2:])
     probe.afford(_STEPS if maps > 4 else 0)
     probe = probe._replace(share=probe.share * max(maps, 1))
@@ -62,9 +59,9 @@ def terms(probe: Probe) -> list[Factors] | None:
         first: list[Factors] | None = [[None]]
         rest: list[Factors] | None = [[None] * (len(probe.dims) - 1)]
         if t != split.left_identity:
-            first = terms(_on_first(probe, v, from_columns[t]))
+            first = terms(_restricted(probe, v, from_columns[t], is_first=True))
         if t != split.right_identity and first:
-            rest = terms(_on_rest(probe, u, from_rows[t]))
+            rest = terms(_restricted(probe, u, from_rows[t], is_first=False))
         if not (first and rest):
             return None
         found += [first[0] + others for others in rest]
@@ -119,63 +116,30 @@ def _left_inverse(P: Array) -> Array:
     return inverse
 
 
-def _on_first(probe: Probe, v: Array, reading: Array) -> Probe:
-    (n, *_), (m, *_) = probe.dims, probe.dimsd
+def _restricted(probe: Probe, w: Array, reading: Array, *, is_first: bool) -> Probe:
+    """Return the map u ↦ L(u wᵀ) reading on the first axis, or v ↦ readingᵀ L(w vᵀ) on the rest."""
+
+    def restrict(product: Function, fixed: Array, weights: Array, height: int) -> Function:
+        if is_first:
+            return lambda u: product(np.outer(u, fixed).ravel()).reshape(height, -1) @ weights
+        return lambda v: weights @ product(np.outer(fixed, v).ravel()).reshape(height, -1)
+
+    axes = slice(1) if is_first else slice(1, None)
     return probe._replace(
-        forward=lambda u: probe.forward(np.outer(u, v).ravel()).reshape(m, -1) @ reading,
-        adjoint=lambda w: probe.adjoint(np.outer(w, reading.conj()).ravel()).reshape(n, -1) @ v,
-        dims=(n,),
-        dimsd=(m,),
+        forward=restrict(probe.forward, w, reading, probe.dimsd[0]),
+        adjoint=restrict(probe.adjoint, reading.conj(), w, probe.dims[0]),
+        dims=probe.dims[axes],
+        dimsd=probe.dimsd[axes],
     )
-
-
-def _on_rest(probe: Probe, u: Array, reading: Array) -> Probe:
-    (n, *dims), (m, *dimsd) = probe.dims, probe.dimsd
-    return probe._replace(
-        forward=lambda v: reading @ probe.forward(np.outer(u, v).ravel()).reshape(m, -1),
-        adjoint=lambda w: u @ probe.adjoint(np.outer(reading.conj(), w).ravel()).reshape(n, -1),
-        dims=tuple(dims),
-        dimsd=tuple(dimsd),
-    )
-
-
-def _along_one_axis(probe: Probe, split: _Split) -> Factors | None:
-    """If only the first or the last axis is acted on, each product gives many columns."""
-    is_first = split.right_identity is not None
-    is_last = split.left_identity is not None and len(probe.dims) == 2
-    if split.P.shape[1] > 1 or not (is_first or is_last):
-        return None
-    axis = 0 if is_first else -1
-    m, n, width = probe.dimsd[axis], probe.dims[axis], probe.shape[1] // probe.dims[axis]
-    if n * probe.share > probe.max_products * width or n > 8 * width or not fits(_BYTES * m * n):
-        return None
-    blocks = []
-    for start in range(0, n, width):
-        units = np.eye(n, width, -start, probe.dtype)
-        image = probe.forward((units if is_first else units.T).ravel())
-        blocks.append(image.reshape(m, width) if is_first else image.reshape(width, m).T)
-    factors: Factors = [None] * len(probe.dims)
-    factors[axis] = _stored(np.hstack(blocks)[:, :n])
-    return factors
 
 
 def _matrix(probe: Probe) -> Any:
     """Return a factor by combs, or else column by column."""
-    (m, n), wanted = probe.shape, math.inf
-    try:
-        if (
-            M := ColumnCompression(probe).matrix(is_factor=True) if n >= _SPARSE_ORDER else None
-        ) is not None:
-            return M if M.nnz <= _SPARSE_SHARE * m * n else M.toarray()
-    except TooCostlyError as error:
-        wanted = error.products / probe.share
+    m, n = probe.shape
+    M = ColumnCompression(probe).matrix(is_factor=True) if n >= _SPARSE_ORDER else None
+    if M is not None:
+        return M if M.nnz <= _SPARSE_SHARE * m * n else M.toarray()
     if not fits(_BYTES * m * n):
-        probe.afford(wanted if wanted < math.inf else 0)
         return None
-    probe.afford(min(n, wanted))
-    return _stored(np.column_stack([probe.forward(probe.unit(n, j)) for j in range(n)]))
-
-
-def _stored(M: Array) -> Any:
-    is_sparse = min(M.shape) >= _SPARSE_ORDER and np.count_nonzero(M) <= _SPARSE_SHARE * M.size
-    return scipy.sparse.csr_array(M) if is_sparse else M
+    probe.afford(n)
+    return np.column_stack([probe.forward(probe.unit(n, j)) for j in range(n)])
