@@ -260,14 +260,6 @@ def from_reals(v: Array, is_complex: bool) -> Array:
     return np.ascontiguousarray(v).view(complex) if is_complex else v
 
 
-def repeated_to(value: Array | float, length: int) -> Array:
-    """Return a number or a vector as a real vector of this length. It must not be written to."""
-    v = np.asarray(value, float)
-    if v.shape == (length,):
-        return v
-    return np.full(length, v) if length < _LONG else np.broadcast_to(v, length)
-
-
 def runs(starts: Array, lengths: Array) -> tuple[Array, Array]:
     """Join runs of consecutive integers. Return which run each one belongs to, and the integers."""
     owners = np.repeat(np.arange(len(starts)), lengths)

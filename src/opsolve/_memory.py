@@ -107,5 +107,4 @@ def refusing(what: str) -> Iterator[None]:
 
 def check_unknown(entries: int, itemsize: int) -> None:
     """Check that a solve for a dense unknown has room for its fewest copies."""
-    if (size := 3 * entries * itemsize) > _FEW:
-        check_room(f"a solve for {entries:,} unknown entries", size)
+    check_room(f"a solve for {entries:,} unknown entries", 3 * entries * itemsize)

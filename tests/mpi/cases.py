@@ -259,25 +259,6 @@ def test_an_error_in_one_ranks_operator_is_raised_on_all(rng):
         lstsq(op, even(random(rng, 30 * RANKS)))
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_row_sizes_come_from_the_factors(rng, dtype, kind):
-    A, B, D = (random(rng, shape, dtype) for shape in [(2, 5), (7, 3), (4, 3)])
-    op = 2j * DistributedMultiSandwich([(kind(A), kind(B)), (None, kind(D))])
-    serial = 2j * MultiSandwich([(A, B), (None, D)])
-    for ours, whole in ((op, serial), (op.H, serial.H)):
-        found = np.concatenate(MPI.COMM_WORLD.allgather(ours._row_sizes()))
-        assert_close(np.sort(found), np.sort(np.linalg.norm(whole.todense(), axis=1)), 1e-13)
-
-
-def test_an_even_problem_spends_no_products_on_its_sizes(rng, monkeypatch):
-    op = DistributedSandwich(even(matrix(rng, 9, 8, float)), matrix(rng, 7, 9, float))
-    calls, forward = [], op._local._forward
-    monkeypatch.setattr(op._local, "_forward", lambda x: calls.append(1) or forward(x))
-    with pytest.warns(ConvergenceWarning):
-        ops.lsqr(op, even(random(rng, (9, 9))), maxiter=3)
-    assert len(calls) <= 3 + 1
-
-
 def test_the_time_limit_ends_the_solve_on_all_ranks(rng):
     A = random(rng, (6, 6))
     with pytest.warns(ConvergenceWarning, match="time limit"):

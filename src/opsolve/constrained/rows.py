@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, compact, from_reals, repeated_to, to_reals
+from .._arrays import Array, compact, from_reals, to_reals
 from .._shapes import Shape
 from ..forms.read_terms import picked_entries
 from ..forms.sizes import Measure, Sizes, absolute
@@ -103,7 +103,7 @@ class Rows:
             return Ball(length, self._problem.radius)
         bounds = self.constraint.lower, self.constraint.upper
         return (Zero if kind is Kind.ZERO else Box)(
-            *(repeated_to(bound, length) for bound in bounds)
+            *(np.broadcast_to(np.asarray(bound, float), length) for bound in bounds)
         )
 
     def has_side(self, side: int) -> bool:

@@ -14,7 +14,7 @@ from .._arrays import Array, as_finite, as_numbers
 from ..lowrank.equation import refuse
 from ..operators.base import FOREIGN, Operator
 from ..operators.convert import read_operator
-from ..operators.factors import Dense, Sparse, compressed
+from ..operators.factors import Dense, Sparse
 from ..operators.kronecker import as_factor, on_columns
 from .words import grouped_sum, text_of
 
@@ -58,7 +58,7 @@ def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
     if isinstance(other, Operator) and on_left and len(X.shape) == 1:
         return X._through(other, text)
     if len(X.shape) == 1 and isinstance(F, Dense) and _is_mostly_zeros(F):
-        F = Sparse(compressed(F.matrix))
+        F = Sparse(scipy.sparse.csr_array(F.matrix))
     shape = (*X.shape[:axis], *F.shape[: ndim - 1], *X.shape[axis + 1 :])
     return X._along(axis, F, shape, text)
 

@@ -22,7 +22,7 @@ from ..krylov.space import SERIAL, Map, Space
 from ..operators.base import Operator
 from ..operators.composite import times, total
 from ..operators.entrywise import Transposition
-from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse, compressed
+from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse
 from ..operators.reading import Cell, read
 from .noise import (
     LONG_COMPUTATION,
@@ -35,8 +35,6 @@ from .noise import (
 
 #: From nonnegative weights along the last axis, or None for ones, to the sizes on the other side.
 Side: TypeAlias = Callable[[Array | None], Array]
-#: Gives the plain norms of the rows, or of the columns.
-Norms: TypeAlias = Callable[[], Array]
 
 #: The random products in one estimate. Among a million rows it is then at most 15 times too small.
 _PROBES = 6
@@ -146,9 +144,9 @@ class Measure:
         """Return the size of each entry of any factor, as a sparse matrix."""
         if isinstance(F, Scaling):
             return scipy.sparse.diags_array(self.diagonal(F), format="csr")
-        if isinstance(F, Dense):
-            return compressed(self.entries(F))
-        return scipy.sparse.csr_array(self.entries(F) if isinstance(F, Sparse) else F.sparse())
+        return scipy.sparse.csr_array(
+            self.entries(F) if isinstance(F, Dense | Sparse) else F.sparse()
+        )
 
     def product(self, scale: complex, factors: Sequence[Factor]) -> Sizes:
         measured = [self.factor(F) for F in factors]
@@ -242,22 +240,14 @@ class Measure:
         dtype = op.dtype if op.clinear else np.promote_types(op.dtype, np.complex64)
         return self.probed(Map(op._forward, op._backward, SERIAL), op.shape, dtype)
 
-    def probed(
-        self, L: Map, shape: tuple[int, int], dtype: DType, known: tuple[Norms, Norms] | None = None
-    ) -> Sizes:
-        """Measure a map by random products, except for any unweighted sizes that are known.
-
-        On MPI, ``shape`` is that of this rank's pieces.
-        """
-        rows, columns = known or (None, None)
+    def probed(self, L: Map, shape: tuple[int, int], dtype: DType) -> Sizes:
+        """Measure a map by random products. On MPI, ``shape`` is that of this rank's pieces."""
         return Sizes(
-            self._probed_side(L.forward, shape[1], dtype, L.space, rows),
-            self._probed_side(L.adjoint, shape[0], dtype, L.space, columns),
+            self._probed_side(L.forward, shape[1], dtype, L.space),
+            self._probed_side(L.adjoint, shape[0], dtype, L.space),
         )
 
-    def _probed_side(
-        self, product: Function, length: int, dtype: DType, space: Space, known: Norms | None
-    ) -> Side:
+    def _probed_side(self, product: Function, length: int, dtype: DType, space: Space) -> Side:
         def probe(x: Array) -> Array:
             top = space.largest(float(x.max(initial=0))) or 1.0
             x = (x / top).astype(real_dtype(dtype))
@@ -269,7 +259,7 @@ class Measure:
 
         @cache
         def unweighted() -> tuple[Array, Array]:
-            found = known() if known else probe(np.ones(length))
+            found = probe(np.ones(length))
             return found, noise_mask(found, self._eps(dtype), space)
 
         def sizes(x: Array | None) -> Array:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, DType, Function
+from .._arrays import Array, DType
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.sizes import Measure
@@ -49,13 +49,9 @@ class _Coordinates:
 
     def __init__(self, op: Operator, basis: Operator | None, dtype: DType) -> None:
         reduced = op if basis is None else op @ basis
-        self._there: tuple[Function, Function] = np.asarray, np.asarray
-        self._back: tuple[Function, Function] = self._there
-        if dtype.kind == "c" and not reduced.clinear:
-            reduced = real = Realified(reduced)
-            self._there = real.from_output, real.from_input
-            self._back = real.to_output, real.to_input
-        directions = self._back[1](np.eye(reduced.shape[1]))
+        self._real = Realified(reduced) if dtype.kind == "c" and not reduced.clinear else None
+        directions = np.eye((self._real or reduced).shape[1])
+        directions = self._real.join(directions, 1) if self._real else directions
         if basis is not None:
             directions = basis._forward(directions)
         # Beside a complex unknown, the coordinates of a Hermitian one have unused imaginary parts.
@@ -64,11 +60,12 @@ class _Coordinates:
         self.directions = directions[self._is_used]
 
     def gather(self, v: Array, side: int) -> Array:
-        v = self._there[side](v)
+        v = self._real.split(v, side) if self._real else v
         return v[self._is_used] if side else v
 
     def scatter(self, v: Array, side: int) -> Array:
-        return self._back[side](padded(v, self._is_used) if side else v)
+        v = padded(v, self._is_used) if side else v
+        return self._real.join(v, side) if self._real else v
 
 
 def _factorize(op: Operator, basis: Operator | None, form: Form, goal: Goal) -> Factorization:

@@ -33,17 +33,12 @@ class OnRanks(MPILinearOperator):
                 self.shape,
                 np.result_type(self.dtype, x),
             )
-        if not isinstance(x, MPILinearOperator):
-            return self.matvec(x)
-        if self.shape[1] != x.shape[0]:
-            raise ValueError(f"cannot compose {self!r} with {x!r}; expected shapes that fit")
-        return _Given(
-            self._space,
-            lambda v: self.matvec(x.matvec(v)),
-            lambda v: x.rmatvec(self.rmatvec(v)),
-            (self.shape[0], x.shape[1]),
-            common_dtype(self._space, self.dtype, x.dtype),
-        )
+        return self._rebound(super().dot(x)) if isinstance(x, MPILinearOperator) else self.matvec(x)
+
+    def _rebound(self, op: Any) -> Any:
+        """Return what pylops-mpi has built from this operator, on this one's ranks."""
+        dtype = common_dtype(self._space, op.dtype)
+        return _Given(self._space, op.matvec, op.rmatvec, op.shape, dtype)
 
     def __rmul__(self, x: Any) -> Any:
         return self.dot(x) if is_scalar(x) else NotImplemented
@@ -80,16 +75,10 @@ class OnRanks(MPILinearOperator):
 
     def conj(self) -> Any:
         """Return the operator whose matrix is the conjugate of this one's."""
-        return _Given(
-            self._space,
-            lambda v: _locally(np.conj, self.matvec(_locally(np.conj, v))),
-            lambda v: _locally(np.conj, self.rmatvec(_locally(np.conj, v))),
-            self.shape,
-            self.dtype,
-        )
+        return self._rebound(super().conj())
 
     def _adjoint(self) -> Any:
-        return _Given(self._space, self.rmatvec, self.matvec, self.shape[::-1], self.dtype)
+        return self._rebound(super()._adjoint())
 
     def _transpose(self) -> Any:
         return self._adjoint().conj()

@@ -8,7 +8,6 @@ import numpy as np
 from pylops_mpi import DistributedArray
 
 from .._arrays import Array, DType, Function
-from ..forms.sizes import Measure, absolute, of_matrix
 from ..krylov.space import SERIAL
 from ..operators.factors import Factor, Identity, Implicit
 from ..operators.kronecker import as_factor
@@ -36,15 +35,6 @@ class Replicated:
     def right(self, X: Array, adjoint: bool) -> Array:
         """Return X F, or X Fᴴ, with no traffic."""
         return self._local((self._transposed.H if adjoint else self._transposed).right, X)
-
-    def row_column_norms(self) -> tuple[Array, Array]:
-        """Return the norms of all its rows, and of all its columns."""
-
-        def measure() -> tuple[Array, Array]:
-            sizes = Measure(guards_noise=False).factor(self._F)
-            return sizes.rows(None), sizes.columns(None)
-
-        return self._space.together(measure)
 
     def _local(self, product: Function, X: Array) -> Array:
         """Multiply. If that runs the user's code, and it raises on one rank, raise on all."""
@@ -88,13 +78,6 @@ class Spread(NamedTuple):
             else:
                 _accumulate(Y, X[:, rows], panel)
         return Y
-
-    def row_column_norms(self) -> tuple[Array, Array]:
-        """Return the norms of all its rows, and of all its columns."""
-        sizes, gather = of_matrix(absolute(self.slab)), self.space.comm.allgather
-        return np.concatenate(gather(sizes.rows(None))), np.hypot.reduce(
-            gather(sizes.columns(None))
-        )
 
 
 def _accumulate(Y: Array, P: Array, Q: Array) -> None:

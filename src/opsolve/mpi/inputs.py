@@ -89,7 +89,6 @@ def _read_ours(space: MPISpace, request: Request, flat: bool) -> Inputs:
         present=partial(arrays.to_flat, space, shapes=shapes)
         if flat
         else partial(arrays.present, space, shapes=shapes, layouts=layouts),
-        exact_norms=None if any(structures) else (op._row_sizes, op._adjoint()._row_sizes),
         equations=_shapes.sizes(op._local.output_shape),
     )
 

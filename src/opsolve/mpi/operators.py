@@ -9,7 +9,7 @@ from mpi4py import MPI
 from pylops_mpi import DistributedArray, MPILinearOperator
 
 from .. import _shapes
-from .._arrays import Array, as_scalar, is_scalar
+from .._arrays import as_scalar, is_scalar
 from .._shapes import Shapes
 from ..operators.base import Operator
 from ..operators.block import Block, read_pairs, unknown_shapes
@@ -17,7 +17,7 @@ from ..operators.factors import Identity
 from . import arrays, slabs
 from .algebra import OnRanks
 from .factors import Replicated, read_factor
-from .products import SlabNorms, SlabProduct
+from .products import SlabProduct
 from .space import MPISpace
 
 
@@ -33,10 +33,6 @@ class DistributedOperator(OnRanks):
 
     def _like(self, local: Operator) -> DistributedOperator:
         return DistributedOperator(self._space, local, self.input_shape, self.output_shape)
-
-    def _row_sizes(self) -> Array:
-        """Return the norms of this rank's rows, from those of the factors and with no product."""
-        return SlabNorms()(self._local).rows(None)
 
     def apply(self, X: Any) -> Any:
         """Apply the operator to a 2-D ``DistributedArray``, or to a tuple of them."""
@@ -156,13 +152,10 @@ class DistributedMultiSandwich(DistributedOperator):
 
 
 def _space_of(pairs: Any, comm: Any) -> MPISpace:
-    listed = (
-        [pair for pair in pairs if isinstance(pair, list | tuple)]
-        if isinstance(pairs, Sequence)
-        else []
-    )
-    comms = [F.base_comm for pair in listed for F in pair if isinstance(F, DistributedArray)]
-    return MPISpace(comm or next(iter(comms), MPI.COMM_WORLD))
+    listed = pairs if isinstance(pairs, Sequence) else ()
+    factors = (F for pair in listed if isinstance(pair, list | tuple) for F in pair)
+    comms = (F.base_comm for F in factors if isinstance(F, DistributedArray))
+    return MPISpace(comm or next(comms, MPI.COMM_WORLD))
 
 
 def _read_terms(

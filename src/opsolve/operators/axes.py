@@ -11,7 +11,7 @@ import scipy.sparse
 
 from .._arrays import Array
 from .._shapes import Shape
-from .base import Flat, Operator, Stacked, T, Traits
+from .base import Flat, Operator, T, Traits
 from .entrywise import Conjugate, picking
 from .factors import Identity, from_matrix
 from .kronecker import Stages, identity, product_magnitude
@@ -29,7 +29,7 @@ class Along(Flat):
             for axis, n in enumerate(shape)
         ]
         super().__init__(shape, tuple(F.shape[0] for F in self._factors))
-        self._stages, self._name = Stages(self._factors), name
+        self._stages, self._label = Stages(self._factors), name
 
     def _forward(self, x: Array) -> Array:
         return self._stages.run(x).astype(x.dtype, copy=False)
@@ -43,9 +43,6 @@ class Along(Flat):
 
     def _declare(self, reader: Reader[T]) -> T:
         return reader.product(1, self._factors)
-
-    def _formula(self, X: str) -> str:
-        return f"{self._name}({X})"
 
 
 def summation(shape: Shape, axes: Sequence[int]) -> Operator:
@@ -72,7 +69,7 @@ def padding(shape: Shape, axis: int, start: int, length: int) -> Operator:
     return Along(shape, {axis: picking(start + np.arange(shape[axis]), length).T}, "pad")
 
 
-class Component(Stacked):
+class Component(Flat):
     """X ↦ Re X, or Im X. Neither makes a real problem complex."""
 
     _traits = Traits(weak=True)
@@ -80,26 +77,24 @@ class Component(Stacked):
 
     def __init__(self, shape: Shape, *, imaginary: bool = False) -> None:
         super().__init__(shape, shape, clinear=False)
-        self._is_imaginary = imaginary
+        self._is_imaginary, self._label = imaginary, "Im" if imaginary else "Re"
 
-    def _apply(self, X: Array) -> Array:
-        return (X.imag if self._is_imaginary else X.real).astype(X.dtype)
+    def _forward(self, x: Array) -> Array:
+        return (x.imag if self._is_imaginary else x.real).astype(x.dtype)
 
-    def _apply_adjoint(self, Y: Array) -> Array:
-        return np.asarray(1j * Y.real) if self._is_imaginary else self._apply(Y)
+    def _backward(self, y: Array) -> Array:
+        return 1j * y.real if self._is_imaginary else self._forward(y)
 
     def _declare(self, reader: Reader[T]) -> T:
         half, shape = (-0.5j if self._is_imaginary else 0.5), self.input_shape or (1,)
         return reader.sum([(half, identity(shape)), (half.conjugate(), Conjugate(shape))])
-
-    def _formula(self, X: str) -> str:
-        return f"{'Im' if self._is_imaginary else 'Re'}({X})"
 
 
 class Cumulative(Flat):
     """The running sums of a vector."""
 
     _traits = Traits(weak=True)
+    _label = "cumsum"
 
     def __init__(self, length: int) -> None:
         super().__init__((length,), (length,))
@@ -109,9 +104,6 @@ class Cumulative(Flat):
 
     def _backward(self, y: Array) -> Array:
         return np.cumsum(y[..., ::-1], axis=-1)[..., ::-1]
-
-    def _formula(self, X: str) -> str:
-        return f"cumsum({X})"
 
 
 class Fourier(Flat):
@@ -123,6 +115,7 @@ class Fourier(Flat):
         np.fft.fft(np.zeros(length), n, norm=norm)  # raises for a bad argument
         super().__init__((length,), (length if n is None else n,), complex)
         self._norm, self._is_inverse = norm, is_inverse
+        self._label = "ifft" if is_inverse else "fft"
 
     def _forward(self, x: Array) -> Array:
         return (np.fft.ifft if self._is_inverse else np.fft.fft)(x, self._rows, norm=self._norm)
@@ -133,6 +126,3 @@ class Fourier(Flat):
             ..., : self._columns
         ]
         return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, self._columns - x.shape[-1])])
-
-    def _formula(self, X: str) -> str:
-        return f"{'ifft' if self._is_inverse else 'fft'}({X})"

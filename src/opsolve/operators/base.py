@@ -108,6 +108,8 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     _traits = Traits()
     #: Whether all its code is this package's, so that its adjoint needs no test.
     _ours = False
+    #: What a formula calls it, if not by its class.
+    _label = ""
     _rows: int
     _columns: int
     _input_shape: Shapes
@@ -415,25 +417,11 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
 
     def _formula(self, X: str) -> str:
         """Write the result of applying the map to the text ``X``."""
-        return f"{type(self).__name__}({X})"
+        return f"{self._label or type(self).__name__}({X})"
 
     def __repr__(self) -> str:
         shapes = f"{self._input_shape} -> {self._output_shape}"
         return f"<X -> {self._formula('X')}: {shapes}, {self.dtype}>"
-
-
-class Stacked(Operator):
-    """An operator of this package, whose two formulas also take stacks along leading axes."""
-
-    _ours = True
-
-    def _forward(self, x: Array) -> Array:
-        Y = self._apply(x.reshape(x.shape[:-1] + self._input_shape))
-        return Y.reshape(*x.shape[:-1], self._rows)
-
-    def _backward(self, y: Array) -> Array:
-        X = self._apply_adjoint(y.reshape(y.shape[:-1] + self._output_shape))
-        return X.reshape(*y.shape[:-1], self._columns)
 
 
 class Flat(Operator):
@@ -448,17 +436,10 @@ class Flat(Operator):
         return self.apply_adjoint(Y)
 
 
-class _Both(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
-    def _matvec(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    _rmatvec = _matvec
-
-
 @lru_cache(maxsize=512)
 def _initial_state(dims: Shapes, dimsd: Shapes, dtype: DType, clinear: bool) -> dict[str, Any]:
     """Return the shapes, and what the slow constructors of SciPy and PyLops set."""
-    op, m, n = object.__new__(_Both), _shapes.size(dimsd), _shapes.size(dims)
+    op, m, n = object.__new__(Flat), _shapes.size(dimsd), _shapes.size(dims)
     # Neither constructor chains.
     scipy.sparse.linalg.LinearOperator.__init__(op, dtype, (m, n))
     pylops.LinearOperator.__init__(

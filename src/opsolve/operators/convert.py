@@ -8,7 +8,7 @@ import numpy as np
 import pylops
 
 from .. import _shapes
-from .._arrays import Array, kind_of, real_dtype
+from .._arrays import Array, Function, kind_of, real_dtype
 from .._shapes import Shapes
 from .base import FOREIGN, Flat, Operator
 from .composite import Product
@@ -115,58 +115,39 @@ class Realified(Flat):
     """A complex operator on real coordinates."""
 
     def __init__(self, op: Operator) -> None:
-        self._complex = op
-        real_input, real_output = op._traits.real_input, op._traits.real_output
-        super().__init__(
-            op.input_shape if real_input else _doubled(op.input_shape),
-            op.output_shape if real_output else _doubled(op.output_shape),
-            real_dtype(op.dtype),
-        )
-        self._ours, self._traits = (
-            op._ours,
-            op._traits._replace(real_input=False, real_output=False),
-        )
+        self._complex, self._is_real = op, (op._traits.real_output, op._traits.real_input)
+        dimsd, dims = map(_doubled, (op.output_shape, op.input_shape), self._is_real)
+        super().__init__(dims, dimsd, real_dtype(op.dtype))
+        self._ours = op._ours
+        self._traits = op._traits._replace(real_input=False, real_output=False)
 
     def _forward(self, x: Array) -> Array:
-        if np.iscomplexobj(x):
-            return self._forward(x.real) + 1j * self._forward(x.imag)
-        return self.from_output(self._complex._forward(self.to_input(x)))
+        return self._through(self._complex._forward, x, 1)
 
     def _backward(self, y: Array) -> Array:
-        if np.iscomplexobj(y):
-            return self._backward(y.real) + 1j * self._backward(y.imag)
-        return self.from_input(self._complex._backward(self.to_output(y)))
+        return self._through(self._complex._backward, y, 0)
 
-    def to_input(self, x: Array) -> Array:
-        """Return the complex input that has these real coordinates."""
-        return x if self._complex._traits.real_input else _joined(x)
+    def _through(self, product: Function, v: Array, side: int) -> Array:
+        if np.iscomplexobj(v):
+            return self._through(product, v.real, side) + 1j * self._through(product, v.imag, side)
+        return self.split(product(self.join(v, side)), 1 - side)
 
-    def to_output(self, y: Array) -> Array:
-        """Return the complex output that has these real coordinates."""
-        return y if self._complex._traits.real_output else _joined(y)
+    def split(self, z: Array, side: int) -> Array:
+        """Return the real coordinates of a complex output (side 0) or input (side 1)."""
+        return z.real if self._is_real[side] else np.concatenate([z.real, z.imag], axis=-1)
 
-    def from_input(self, x: Array) -> Array:
-        """Return the real coordinates of a complex input."""
-        return x.real if self._complex._traits.real_input else _split(x)
-
-    def from_output(self, y: Array) -> Array:
-        """Return the real coordinates of a complex output."""
-        return y.real if self._complex._traits.real_output else _split(y)
+    def join(self, x: Array, side: int) -> Array:
+        """Undo `split`."""
+        half = x.shape[-1] // 2
+        return x if self._is_real[side] else x[..., :half] + 1j * x[..., half:]
 
     def _formula(self, X: str) -> str:
         return f"as_real({self._complex._formula(X)})"
 
 
-def _doubled(shapes: Shapes) -> Shapes:
+def _doubled(shapes: Shapes, is_real: bool) -> Shapes:
+    if is_real:
+        return shapes
     if _shapes.is_flat(shapes) or _shapes.is_tuple(shapes):
         return (2 * _shapes.size(shapes),)
     return (2, *shapes)
-
-
-def _split(z: Array) -> Array:
-    return np.concatenate([z.real, z.imag], axis=-1)
-
-
-def _joined(x: Array) -> Array:
-    half = x.shape[-1] // 2
-    return x[..., :half] + 1j * x[..., half:]

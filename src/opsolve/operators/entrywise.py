@@ -15,35 +15,35 @@ from .._arrays import Array, DType, as_finite, frozen
 from .._memory import check_room
 from .._shapes import Shape
 from ..krylov.space import norm
-from .base import Flat, Operator, Stacked, T, Traits
+from .base import Flat, Operator, T, Traits
 from .composite import Adjoint, grouped
 from .factors import Sparse, from_matrix
 from .reading import Reader
 
 
-class Transposition(Stacked):
+class Transposition(Flat):
     """X ↦ X.transpose(axes)."""
 
     _traits = Traits(weak=True)
     _magnitude = 1.0
+    _label = "transpose"
 
     def __init__(self, shape: Shape, axes: Sequence[int]) -> None:
         super().__init__(shape, tuple(shape[axis] for axis in axes))
         self._sources = [axis - len(shape) for axis in axes]
         self._targets = range(-len(shape), 0)
 
-    def _apply(self, X: Array) -> Array:
-        return np.moveaxis(X, self._sources, self._targets).copy()
+    def _forward(self, x: Array) -> Array:
+        X = _shapes.unflatten(x, self._input_shape)
+        return np.moveaxis(X, self._sources, self._targets).copy().reshape(x.shape)
 
-    def _apply_adjoint(self, Y: Array) -> Array:
-        return np.moveaxis(Y, self._targets, self._sources).copy()
+    def _backward(self, y: Array) -> Array:
+        Y = _shapes.unflatten(y, self._output_shape)
+        return np.moveaxis(Y, self._targets, self._sources).copy().reshape(y.shape)
 
     def _declare(self, reader: Reader[T]) -> T:
         ndim = len(self._sources)
         return reader.transpose(self.input_shape, tuple(axis + ndim for axis in self._sources))
-
-    def _formula(self, X: str) -> str:
-        return f"transpose({X})"
 
 
 class Transpose(Transposition):
@@ -73,7 +73,7 @@ class Transpose(Transposition):
         return f"{grouped(X)}.T"
 
 
-class Hadamard(Stacked):
+class Hadamard(Flat):
     """The map X ↦ W ∘ X, entry by entry. Its adjoint multiplies by the conjugate of W.
 
     For data with holes, let W be the mask of the known entries, and put zeros in the holes of the
@@ -95,57 +95,53 @@ class Hadamard(Stacked):
     def __init__(self, W: Any) -> None:
         weights = W if type(W) is np.ndarray and W.dtype == bool else as_finite(W, "W")
         is_mask = (W if scipy.sparse.issparse(W) else np.asarray(W)).dtype == bool
-        super().__init__(
-            weights.shape, weights.shape, np.dtype(float) if is_mask else weights.dtype
-        )
-        self._weights = frozen(weights.astype(bool, copy=False) if is_mask else weights)
+        super().__init__(weights.shape, weights.shape, float if is_mask else weights.dtype)
+        self._weights = frozen((weights.astype(bool, copy=False) if is_mask else weights).ravel())
         self._traits = Traits(weak=is_mask)
 
-    def _apply(self, X: Array) -> Array:
-        return np.asarray(self._weights * X)
+    def _forward(self, x: Array) -> Array:
+        return self._weights * x
 
-    def _apply_adjoint(self, Y: Array) -> Array:
-        return np.asarray(self._weights.conj() * Y)
+    def _backward(self, y: Array) -> Array:
+        return self._weights.conj() * y
 
     def _adjoint(self) -> Operator:
         return self.conj()
 
     def _conjugate(self) -> Operator:
-        return Hadamard(self._weights.conj())
+        return Hadamard(self._weights.conj().reshape(self._input_shape))
 
     @property
     def _magnitude(self) -> float:
-        w = self._weights.ravel()
+        w = self._weights
         length = math.sqrt(np.count_nonzero(w)) if w.dtype == bool else norm(w)
         return length / math.sqrt(max(self._rows, 1))
 
     def _declare(self, reader: Reader[T]) -> T:
-        return reader.weights(self._weights)
+        return reader.weights(self._weights.reshape(self._input_shape))
 
     def _formula(self, X: str) -> str:
         return f"W * {grouped(X)}"
 
 
-class Conjugate(Stacked):
+class Conjugate(Flat):
     """X ↦ conj(X), which is linear over the reals only, and its own adjoint."""
 
     _traits = Traits(weak=True)
     _magnitude = 1.0
+    _label = "conj"
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape, shape, clinear=False)
 
-    def _apply(self, X: Array) -> Array:
-        return np.asarray(np.conjugate(X))
+    def _forward(self, x: Array) -> Array:
+        return np.conjugate(x)
 
-    def _apply_adjoint(self, Y: Array) -> Array:
-        return self._apply(Y)
+    def _backward(self, y: Array) -> Array:
+        return np.conjugate(y)
 
     def _declare(self, reader: Reader[T]) -> T:
         return reader.conjugate(self._rows)
-
-    def _formula(self, X: str) -> str:
-        return f"conj({X})"
 
 
 class Selection(Flat):
@@ -158,7 +154,7 @@ class Selection(Flat):
         chosen = positions(shape, index)
         super().__init__(shape, chosen.shape)
         self._chosen = chosen.ravel()
-        self._by_axis = by_axis(shape, index)[0] if chosen.ndim else None
+        self._by_axis = by_axis(shape, index)[0]
 
     def _forward(self, x: Array) -> Array:
         return x.take(self._chosen, axis=-1)
@@ -173,14 +169,9 @@ class Selection(Flat):
         return self._chosen[rows]
 
     def _declare(self, reader: Reader[T]) -> T:
-        indices = self._by_axis
-        if indices is None:  # one entry
-            indices = (
-                list(np.unravel_index(self._chosen, self.input_shape)) if self.input_shape else []
-            )
-        if not (indices and self._rows):
+        if not (self._by_axis and self._rows):
             return reader.sparse(picking(self._chosen, self._columns))
-        matrices = map(picking, indices, self.input_shape)
+        matrices = map(picking, self._by_axis, self.input_shape)
         return reader.product(1, list(map(from_matrix, matrices)))
 
     def _formula(self, X: str) -> str:
@@ -204,11 +195,6 @@ def picking(positions: Array, size: int) -> Any:
 
 def positions(shape: Shape, index: Any) -> Array:
     """Return the flat positions that a NumPy index picks, in the shape that it gives."""
-    items = index if isinstance(index, tuple) else (index,)
-    if len(items) == len(shape) > 0 and all(
-        _is_integer(k) and -n <= k < n for k, n in zip(items, shape, strict=True)
-    ):  # a long list of equations may pick thousands of single entries
-        return np.array(np.ravel_multi_index(items, shape, mode="wrap"))
     picked = np.broadcast_to(False, shape)[index]  # raises for a bad index
     if indices := by_axis(shape, index)[0]:
         steps = [along * math.prod(shape[k + 1 :]) for k, along in enumerate(indices)]

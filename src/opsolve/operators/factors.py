@@ -37,9 +37,9 @@ class Factor(ABC):
         """Whether it has `abs_sum`."""
         return self.abs_sum is not None
 
-    @abstractmethod
     def left(self, X: Array) -> Array:
         """Return F @ X, for a matrix or a stack of matrices."""
+        return self.right(X.mT).mT
 
     @abstractmethod
     def right(self, X: Array) -> Array:
@@ -69,7 +69,7 @@ class Factor(ABC):
 
     def sparse(self) -> Any:
         """Return the matrix, in compressed rows and in double precision."""
-        return compressed(self.dense())
+        return scipy.sparse.csr_array(self.dense())
 
     @cached_property
     def nonzeros(self) -> int:
@@ -92,10 +92,8 @@ class Identity(Factor):
     def __init__(self, order: int, dtype: DType | None = None) -> None:
         self.shape, self.dtype, self.weak = (order, order), np.dtype(dtype), dtype is None
 
-    def left(self, X: Array) -> Array:
+    def right(self, X: Array) -> Array:
         return X
-
-    right = left
 
     def sparse(self) -> Any:
         return diagonal_matrix(np.ones(self.shape[0], np.promote_types(self.dtype, float)))
@@ -178,7 +176,7 @@ class Sparse(Factor):
         self.shape, self.dtype, self.cost = matrix.shape, matrix.dtype, matrix.nnz
 
     def left(self, X: Array) -> Array:
-        return self.matrix @ X if X.ndim == 2 else self.right(X.mT).mT
+        return self.matrix @ X if X.ndim == 2 else super().left(X)
 
     def right(self, X: Array) -> Array:
         # SciPy multiplies only from the left. Transposing a few rows at a time stays in the cache.
@@ -215,9 +213,6 @@ class Implicit(Factor):
     def __init__(self, op: Operator) -> None:
         self.op, self.shape, self.cost = op, op.shape, 8 * max(op.shape)  # as if it were sparse
         self.dtype, self.weak = typed(op)
-
-    def left(self, X: Array) -> Array:
-        return self.right(X.mT).mT
 
     def right(self, X: Array) -> Array:
         return self.op._forward(X)
@@ -271,11 +266,7 @@ def multiply(F: Factor, G: Factor) -> Factor | None:
         return None
     if not dense and _fill(F, G) > 16 * (F.cost + G.cost + F.shape[1]):
         return None
-    if isinstance(F, Scaling) and isinstance(G, Dense):
-        product = F.left(G.matrix)
-    else:
-        product = _stored(F) @ _stored(G)
-    return from_matrix(product.astype(dtype, copy=False))
+    return from_matrix((_stored(F) @ _stored(G)).astype(dtype, copy=False))
 
 
 def _stored(F: Factor) -> Any:
@@ -284,25 +275,7 @@ def _stored(F: Factor) -> Any:
 
 def diagonal_matrix(entries: Array) -> Any:
     """Return a diagonal matrix in compressed rows, without its zeros. A mask gives ones."""
-    n, index = len(entries), _index_type(len(entries))
-    kept = np.flatnonzero(entries).astype(index)
-    pointers = np.repeat(np.arange(len(kept) + 1, dtype=index), np.diff(kept, 1, 0, -1, n))
-    return scipy.sparse.csr_array((1.0 * entries[kept], kept, pointers), (n, n))
-
-
-def compressed(M: Array) -> Any:
-    """Return a dense matrix in compressed rows. SciPy's way, by coordinates, is far slower."""
-    is_stored = M != 0
-    columns = np.broadcast_to(np.arange(M.shape[1], dtype=np.int32), M.shape)[is_stored]
-    values = M[is_stored]
-    index = _index_type(max(len(values), *M.shape))
-    pointers = np.zeros(len(M) + 1, index)
-    np.cumsum(is_stored.sum(axis=1), out=pointers[1:])
-    return scipy.sparse.csr_array((values, columns.astype(index, copy=False), pointers), M.shape)
-
-
-def _index_type(largest: int) -> Any:
-    return np.int32 if largest < 2**31 else np.int64
+    return scipy.sparse.diags_array(1.0 * entries, format="csr")
 
 
 def _fill(F: Factor, G: Factor) -> int:

@@ -61,7 +61,8 @@ class LinearMap(Operator):
             if not callable(function):
                 raise TypeError(f"{name} is {function!r}; expected a function")
         super().__init__(dims, dimsd, dtype, clinear=clinear)
-        self._functions = forward, adjoint
+        self._functions, name = (forward, adjoint), getattr(forward, "__name__", "")
+        self._label = name if name.isidentifier() else "f"
         if not clinear and self.dtype.kind == "c":
             # A side on which the other map writes real numbers holds real numbers.
             real_input = not np.iscomplexobj(self._backward(np.zeros(self._rows, self.dtype)))
@@ -74,10 +75,6 @@ class LinearMap(Operator):
 
     def _apply_adjoint(self, Y: Any) -> Any:
         return self._functions[1](Y)
-
-    def _formula(self, X: str) -> str:
-        name = getattr(self._functions[0], "__name__", "")
-        return f"{name if name.isidentifier() else 'f'}({X})"
 
 
 class Foreign(Operator):
@@ -107,7 +104,7 @@ class Foreign(Operator):
             raise
         dims, dimsd = getattr(op, "dims", (n,)), getattr(op, "dimsd", (m,))
         super().__init__(dims, dimsd, found.dtype, clinear=found.clinear)
-        self._traits = found.traits
+        self._traits, self._label = found.traits, type(op).__name__.strip("_")
         self._insists_on_single = found.insists_on_single
         #: Whether its product with a matrix is right, by direction, width and dtype.
         self._trusted: dict[Any, bool] = {}
@@ -157,9 +154,6 @@ class Foreign(Operator):
         if not self._trusted[key]:
             return one_by_one(x)
         return at_once(x.reshape(count, -1)).reshape(*x.shape[:-1], -1)
-
-    def _formula(self, X: str) -> str:
-        return f"{type(self._wrapped).__name__.strip('_')}({X})"
 
 
 def _lacks_adjoint(op: Any, error: Exception) -> bool:

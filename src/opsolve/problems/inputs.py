@@ -23,7 +23,6 @@ from .._arrays import (
 )
 from .._memory import check_unknown
 from .._shapes import Shapes
-from ..forms.sizes import Norms
 from ..krylov.space import SERIAL, Map
 from ..operators.algebra import compose
 from ..operators.base import Operator, promote, typed
@@ -73,8 +72,6 @@ class Inputs:
     trusted: bool = False
     #: The eps of the operator's arithmetic, if that is coarser than the working precision.
     noise: float = 0.0
-    #: On MPI, what gives the norms of the rows and of the columns, if that needs no product.
-    exact_norms: tuple[Norms, Norms] | None = None
     preconditioner: Map | None = None
     explicit: Explicit | None = None
     #: The lengths of the equations in `rhs`, if there are several.

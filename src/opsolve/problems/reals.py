@@ -17,7 +17,6 @@ from ..forms.form import Form
 from ..forms.sizes import Measure
 from ..krylov.space import SERIAL, Map
 from ..operators.base import Operator
-from ..operators.factors import compressed
 from .inputs import as_map
 from .problem import Problem
 
@@ -91,7 +90,9 @@ class Reals:
         n = self.length
 
         def probed() -> Placed:
-            return Placed(compressed(L.forward(np.eye(n)).T), np.atleast_2d, np.arange(n)[None])
+            return Placed(
+                scipy.sparse.csr_array(L.forward(np.eye(n)).T), np.atleast_2d, np.arange(n)[None]
+            )
 
         found = [Source(math.inf, probed)]
         if not axes and fits(BYTES * n * (height + self.problem.inputs.columns)):

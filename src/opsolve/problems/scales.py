@@ -88,7 +88,7 @@ class Scales:
         inputs, measure = self._inputs, Measure()
         if inputs.explicit is None:  # on MPI the coordinates are the entries themselves
             shape = len(inputs.rhs), inputs.columns
-            sizes = measure.probed(self._L, shape, inputs.dtype, inputs.exact_norms)
+            sizes = measure.probed(self._L, shape, inputs.dtype)
             return _Measured(sizes, sizes, measure)
         op, basis = inputs.explicit.op, inputs.explicit.basis
         whole = measure(op)

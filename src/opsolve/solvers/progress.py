@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import sys
 import threading
-from typing import Any, Self
+from collections.abc import Iterator
+from typing import Any
 
 from tqdm import tqdm
 
@@ -26,56 +27,43 @@ def _is_watched() -> bool:
         return False
 
 
-class Progress:
-    """A bar that shows a trace's steps and its phase. A thread redraws it, as LAPACK cannot."""
+@contextlib.contextmanager
+def progress_bar(name: str, wanted: bool | None, total: int | None, trace: Trace) -> Iterator[None]:
+    """Show a trace's steps and its phase. A thread redraws the bar, as LAPACK cannot."""
+    if not (_is_watched() if wanted is None else wanted and sys.stderr is not None):
+        yield
+        return
+    finished, stream = threading.Event(), _Forgiving(sys.stderr)
 
-    def __init__(self, name: str, wanted: bool | None, total: int | None, trace: Trace) -> None:
-        self._name, self._wanted, self._total, self._trace = name, wanted, total, trace
-        self._bar: Any = None
-        self._thread: threading.Thread | None = None
+    def show() -> None:
+        if not wanted and finished.wait(DELAY):
+            return
+        with (
+            contextlib.suppress(*_STREAM_ERRORS),
+            tqdm(desc=name, total=total, unit="step", leave=bool(wanted), file=stream) as bar,
+        ):
+            bar.start_t -= 0 if wanted else DELAY
+            _draw(bar, trace)
+            while not finished.wait(_INTERVAL):
+                _draw(bar, trace)
+            _draw(bar, trace)
 
-    def __enter__(self) -> Self:
-        if _is_watched() if self._wanted is None else self._wanted and sys.stderr is not None:
-            if self._wanted:
-                self._draw()
-            self._finished = threading.Event()
-            self._thread = threading.Thread(target=self._redraw, daemon=True)
-            self._thread.start()
-        return self
+    thread = threading.Thread(target=show, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
 
-    def __exit__(self, *exception: object) -> None:
-        if self._thread:
-            self._finished.set()
-            self._thread.join()
-        if self._bar is not None:
-            self._draw()
-            with contextlib.suppress(*_STREAM_ERRORS):
-                self._bar.close()
 
-    def _redraw(self) -> None:
-        pause = _INTERVAL if self._wanted else DELAY
-        while not self._finished.wait(pause):
-            self._draw()
-            pause = _INTERVAL
-
-    def _draw(self) -> None:
-        with contextlib.suppress(*_STREAM_ERRORS):
-            if self._bar is None:
-                self._bar = tqdm(
-                    desc=self._name,
-                    total=self._total,
-                    unit="step",
-                    leave=bool(self._wanted),
-                    file=_Forgiving(sys.stderr),
-                )
-                if not (self._wanted or self._bar.disable):
-                    self._bar.start_t -= DELAY
-            trace, phases = self._trace, list(self._trace.phases.values())
-            self._bar.n = sum(each.steps for each in phases)
-            # Between two attempts, and at the end, it names the latest.
-            latest = next((each for each in phases[::-1] if each.runs), trace.current)
-            name = (latest if trace.current.name == READING else trace.current).name
-            self._bar.set_postfix_str(name + f", residual {trace.misfit:.3e}" * (self._bar.n > 0))
+def _draw(bar: Any, trace: Trace) -> None:
+    phases = list(trace.phases.values())
+    bar.n = sum(each.steps for each in phases)
+    # Between two attempts, and at the end, it names the latest.
+    latest = next((each for each in phases[::-1] if each.runs), trace.current)
+    name = (latest if trace.current.name == READING else trace.current).name
+    bar.set_postfix_str(name + f", residual {trace.misfit:.3e}" * (bar.n > 0))
 
 
 class _Forgiving:
@@ -96,7 +84,7 @@ class _Forgiving:
     def write(self, text: str) -> None:
         with contextlib.suppress(*_STREAM_ERRORS):
             self._stream.write(text)
+            self._stream.flush()
 
     def flush(self) -> None:
-        with contextlib.suppress(*_STREAM_ERRORS):
-            self._stream.flush()
+        """Do nothing, since `write` has flushed."""

@@ -25,7 +25,7 @@ from ..problems.problem import Problem
 from . import batch, operator_probing
 from .attempts import best_answer
 from .covariance import Covariance, ExtraRows
-from .progress import Progress
+from .progress import progress_bar
 from .report import Findings, report
 from .result import Result
 from .tiny import answer_if_small
@@ -73,7 +73,7 @@ def spending(
 ) -> Iterator[Budget]:
     """Open the budget of a solve, and show its bar."""
     wanted = options.progress if space.rank == 0 else False
-    with Progress(name, wanted, options.maxiter, trace):
+    with progress_bar(name, wanted, options.maxiter, trace):
         deadline = trace.began + options.time_limit
         try:
             yield Budget(space, present, options.callback, trace, options.maxiter, deadline)
