@@ -10,10 +10,12 @@ So the residual keeps its rank (Benner, Li and Truhar, 2009; Benner and Kürschn
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +24,7 @@ from .._arrays import Array
 from .._memory import memory_budget
 from ..forms import costs
 from ..forms.updates import as_updated
+from ..inverses.base import BreakdownError
 from ..inverses.factorize import analyse, factorize
 from ..inverses.woodbury import invert
 from ..krylov.space import SERIAL, norm
@@ -56,80 +59,76 @@ class _ShiftedPencil:
         first, second = map(sparse_part, pencil)
         self.elimination = analyse(abs(first) + abs(second))
         self.capacity = _capacity(self.elimination.memory, (first, second), residual)
-        self._inverses: dict[Point, Factor | None] = {}
-        self._gains: dict[Point, float] = {}
-        self._is_real = all(M.dtype.kind == "f" for M in pencil)
+        self._cached = lru_cache(self.capacity)(partial(_factorize, pencil, self.elimination))
+        self.is_real = all(M.dtype.kind == "f" for M in pencil)
         self._directions: deque[Array] = deque(maxlen=max(_DIRECTIONS[1], 4 * residual.shape[1]))
 
-    def combined(self, point: Point, V: Array) -> Array:
-        """Return (p₁ M₁ + p₂ M₂) V."""
-        return _plain(point[0]) * (self.pencil[0] @ V) + _plain(point[1]) * (self.pencil[1] @ V)
+    def advance(self, pole: Point, zero: Point) -> tuple[Array, float]:
+        """Solve with the pencil at one point, and multiply by it at another for the new residual.
 
-    def inverse(self, point: Point) -> Factor | None:
-        """Return the inverse of p₁ M₁ + p₂ M₂. The least recently used ones make way."""
-        conjugate = point[0].conjugate(), point[1].conjugate()
-        if point not in self._inverses and self._is_real and conjugate in self._inverses:
-            return (found := self.inverse(conjugate)) and found.conj()
-        if point in self._inverses:
-            found = self._inverses.pop(point)
-        else:
-            for old in list(self._inverses)[: max(len(self._inverses) - self.capacity + 1, 0)]:
-                del self._inverses[old]
-            first, second = (_plain(c) * M for c, M in zip(point, self.pencil, strict=True))
-            if isinstance(M := first + second, Operator):
-                found = invert(as_updated(M), self.elimination)
-            else:
-                found = factorize(M, self.elimination)
-        self._inverses[point] = found
-        return found
+        Return the solution, and an estimate of the norm of that inverse.
+        """
+        is_conjugate = self.is_real and sum(pole).imag < 0
+        inverse, inverse_norm = self._cached(shifts.conjugate(pole) if is_conjugate else pole)
+        V = (inverse.conj() if is_conjugate else inverse).left(self.residual)
+        self.residual = _plain(zero[0]) * (self.pencil[0] @ V) + _plain(zero[1]) * (
+            self.pencil[1] @ V
+        )
+        self._directions.extend(self._columns(V).T.copy())
+        return V, inverse_norm
 
-    def gain(self, point: Point) -> float:
-        """Return by how much the inverse at a point lengthens a random vector."""
-        if point not in self._gains:
-            inverse, v = self.inverse(point), SERIAL.random(len(self.residual), np.dtype(float))
-            self._gains[point] = norm(inverse.right(v)) / norm(v) if inverse else math.inf
-        return self._gains[point]
-
-    def remember(self, V: Array) -> None:
-        """Keep some new directions."""
-        self._directions.extend((_real_columns(V) if self._is_real else V).T.copy())
-
-    def explore(self) -> None:
-        """Look at both ends of the spectrum, by a few steps of the power method each way."""
-        for k, point in enumerate([(1 + 0j, 0j), (0j, 1 + 0j)]):
-            if (inverse := self.inverse(point)) is None:
-                continue
-            V = self.residual[:, :2]
+    def explore(self, k: int) -> None:
+        """Find directions at one end of the spectrum, by the power method on Mₖ⁻¹ M₁₋ₖ."""
+        with contextlib.suppress(BreakdownError):
+            inverse, V = (
+                _factorize(self.pencil, self.elimination, (1 - k, k))[0],
+                self.residual[:, :2],
+            )
             for _ in range(4):
                 V = inverse.left(V / (norm(V.ravel()) or 1))
-                self.remember(V)
+                self._directions.extend(self._columns(V).T)
                 V = self.pencil[1 - k] @ V
-            del self._inverses[point]
+
+    def _columns(self, V: Array) -> Array:
+        """Return columns with the same span, which are real if the pencil is."""
+        return np.hstack([V.real, V.imag]) if self.is_real and np.iscomplexobj(V) else V
 
     def ritz(self, count: int) -> Ritz:
         """Return the model of the residual, from about this many directions."""
-        own = _real_columns(self.residual) if self._is_real else self.residual
         latest = list(self._directions)[-max(count, 4 * self.residual.shape[1]) :]
-        return shifts.ritz(self.pencil, np.array([*own.T, *latest]).T, self.residual)
+        return shifts.ritz(
+            self.pencil, np.array([*self._columns(self.residual).T, *latest]).T, self.residual
+        )
+
+
+def _factorize(pencil: Pencil, elimination: Any, point: Point) -> tuple[Factor, float]:
+    """Return the inverse of p₁ M₁ + p₂ M₂, and by how much it lengthens a random vector."""
+    M = _plain(point[0]) * pencil[0] + _plain(point[1]) * pencil[1]
+    inverse = (
+        invert(as_updated(M), elimination) if isinstance(M, Operator) else factorize(M, elimination)
+    )
+    if inverse is None:
+        raise BreakdownError
+    v = SERIAL.random(M.shape[0], np.dtype(float))
+    return inverse, norm(inverse.right(v)) / norm(v)
 
 
 def _capacity(numbers: float, pencil: Pencil, residual: Array) -> int:
-    """Return how many factorisations of this size to keep. Any of them may be complex."""
+    """Return how many factorisations of this size to cache, beside a new one.
+
+    Any of them may be complex.
+    """
     size, budget = 16 * numbers, memory_budget(sum(M.data.nbytes for M in pencil) + residual.nbytes)
     if size / 2 > budget:
         raise MemoryError(
             f"storage='lowrank' needs sparse factors of about {size / 2**31:.3g} GiB, and the "
             f"memory budget is {budget / 2**30:.3g}; expected a coarser mesh"
         )
-    return int(np.clip(_SHARE * budget / size, 1, _MOST_KEPT))
+    return int(np.clip(_SHARE * budget / size - 1, 0, _MOST_KEPT))
 
 
 def _plain(c: complex) -> complex:
     return c if c.imag else c.real
-
-
-def _real_columns(V: Array) -> Array:
-    return np.hstack([V.real, V.imag]) if np.iscomplexobj(V) else V
 
 
 def half_planes(equation: TwoTerms) -> list[float | None]:
@@ -150,73 +149,66 @@ def half_planes(equation: TwoTerms) -> list[float | None]:
     return [left, None] if left == sign(equation.right) else [None]
 
 
-def adi(
-    equation: TwoTerms, C: Factored, signs: Array | None, half_plane: float | None
-) -> Iterator[ADIStep]:
+def adi(equation: TwoTerms, C: Factored, signs: Any, half_plane: float | None) -> Iterator[ADIStep]:
     """Yield the steps. With ``signs``, C.right is conj(C.left) times those, and X is alike."""
     left = _ShiftedPencil(equation.left, C.left)
     right = None if signs is not None else _ShiftedPencil(equation.right, C.right)
-    is_real = equation.is_real and not any(map(np.iscomplexobj, C))
-    for shift in _shifts(left, right, half_plane, is_real):
-        updates = []
-        for each in (shift, shift.conj()) if is_real and not shift.is_real else (shift,):
-            if (update := _step(each, left, right, signs)) is None:
-                return
-            updates.append(update)
-        P, Q = (np.hstack(part) for part in zip(*updates, strict=True))
-        if is_real and not shift.is_real:
-            # A conjugate pair applies a real rational function, and adds no more to the rank.
-            real = Factored(np.hstack([P.real, P.imag]), np.hstack([Q.real, -Q.imag]))
-            P, Q = compress(real, hermitian=right is None)[0].cut(P.shape[1])
-            for side in filter(None, (left, right)):
-                side.residual = np.ascontiguousarray(side.residual.real)
-        W = left.residual.conj() * signs if right is None else right.residual
-        (a, b), gain = shift, left.gain(shift.right)
-        gain *= abs(a[0] * b[0] + a[1] * b[1]) * (right.gain(a) if right else gain)
-        yield ADIStep(Factored(P, Q), factored_norm(Factored(left.residual, W)), gain)
-
-
-def _step(
-    shift: Shift, left: _ShiftedPencil, right: _ShiftedPencil | None, signs: Any
-) -> Factored | None:
-    (a, b), inverse = shift, left.inverse(shift.right)
-    gamma = _plain(a[0] * b[0] + a[1] * b[1])
-    if inverse is None:
-        return None
-    P = inverse.left(left.residual)
-    left.residual = left.combined((a[1], -a[0]), P)
-    left.remember(P)
-    if right is None:
-        P = math.sqrt(abs(gamma)) * P
-        return Factored(P, math.copysign(1, gamma.real) * P.conj() * signs)
-    if (inverse := right.inverse(a)) is None:
-        return None
-    Q = inverse.left(right.residual)
-    right.residual = right.combined((-b[1], b[0]), Q)
-    right.remember(Q)
-    balance = math.sqrt((norm(right.residual.ravel()) or 1) / (norm(left.residual.ravel()) or 1))
-    left.residual, right.residual = left.residual * balance, right.residual / balance
-    return Factored(gamma * P, Q)
-
-
-def _shifts(
-    left: _ShiftedPencil, right: _ShiftedPencil | None, half_plane: float | None, paired: bool
-) -> Iterator[Shift]:
     sides = [side for side in (left, right) if side]
-    for side in sides:
-        side.explore()
+    is_real = all(side.is_real for side in sides) and not any(map(np.iscomplexobj, C))
+
+    def step(a: Point, b: Point) -> tuple[Array, Array, float]:
+        """Return the factors of what is added to X, and the norm of that map."""
+        gamma = _plain(a[0] * b[0] + a[1] * b[1])
+        P, left_norm = left.advance(b, (a[1], -a[0]))
+        if right is None:
+            P = math.sqrt(abs(gamma)) * P
+            return (
+                P,
+                math.copysign(1, gamma.real) * P.conj() * signs,
+                abs(gamma) * left_norm * left_norm,
+            )
+        Q, right_norm = right.advance(a, (-b[1], b[0]))
+        balance = math.sqrt(
+            (norm(right.residual.ravel()) or 1) / (norm(left.residual.ravel()) or 1)
+        )
+        left.residual, right.residual = left.residual * balance, right.residual / balance
+        return gamma * P, Q, abs(gamma) * left_norm * right_norm
+
+    with contextlib.suppress(BreakdownError):  # a shift is an eigenvalue
+        for shift in _shifts(sides, half_plane, is_real):
+            P, Q, inverse_norm = step(*shift)
+            if is_real and np.iscomplex(shift).any():
+                # With its conjugate it is a real rational function, and adds no more to the rank.
+                P2, Q2, _ = step(*map(shifts.conjugate, shift))
+                real = Factored(
+                    np.hstack([P.real, P2.real, P.imag, P2.imag]),
+                    np.hstack([Q.real, Q2.real, -Q.imag, -Q2.imag]),
+                )
+                P, Q = compress(real, hermitian=right is None)[0].cut(2 * P.shape[1])
+                for side in sides:
+                    side.residual = np.ascontiguousarray(side.residual.real)
+            W = left.residual.conj() * signs if right is None else right.residual
+            yield ADIStep(Factored(P, Q), factored_norm(Factored(left.residual, W)), inverse_norm)
+
+
+def _shifts(sides: list[_ShiftedPencil], half_plane: float | None, paired: bool) -> Iterator[Shift]:
+    """Yield shifts in cycles, each from a new projection."""
+    left = sides[0]
+    if half_plane is None:  # then a poor first shift can make the residual grow
+        for side, k in itertools.product(sides, range(2)):
+            side.explore(k)
     solve = 2 * costs.PASS * left.elimination.fill * left.residual.shape[1] + 200 * costs.CALL
     new_cost = left.elimination.cost / solve / 3
-    known: list[Shift] = []
+    cached: deque[Shift] = deque(maxlen=min(side.capacity for side in sides))
     for cycle in itertools.count():
         count = int(np.clip(6 * cycle, *_DIRECTIONS))
         models = [side.ritz(count) for side in sides]
         if not all(len(model.points) for model in models):
             return
         first, other = models if half_plane is None else (shifts.pooled(models, half_plane), None)
-        chosen = shifts.plan(first, other, known, new_cost, paired=paired)
+        chosen = shifts.greedy(first, other, list(cached), new_cost, paired=paired)
         for shift in itertools.islice(chosen, count // 3):
-            known = [*(old for old in known if old != shift), shift][
-                -min(s.capacity for s in sides) :
-            ]
+            if shift in cached:
+                cached.remove(shift)
+            cached.append(shift)
             yield shift

@@ -51,11 +51,6 @@ class TwoTerms(NamedTuple):
     #: Whether B₁ = conj A₂ and B₂ = conj A₁, as in Lyapunov's equation.
     is_mirrored: bool
 
-    @property
-    def is_real(self) -> bool:
-        """Whether all four coefficients are real."""
-        return all(M.dtype.kind == "f" for M in (*self.left, *self.right))
-
 
 def refuse(fault: str, expected: str) -> NoReturn:
     """Say that this storage cannot do something."""

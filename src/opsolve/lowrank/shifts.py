@@ -21,22 +21,13 @@ from .._arrays import TINY, Array
 from .equation import Pencil
 
 Point: TypeAlias = tuple[complex, complex]
+#: A point for each side.
+Shift: TypeAlias = tuple[Point, Point]
 
 
-class Shift(NamedTuple):
-    """A point for each side."""
-
-    left: Point
-    right: Point
-
-    @property
-    def is_real(self) -> bool:
-        """Whether both points are real."""
-        return not np.iscomplex(self).any()
-
-    def conj(self) -> Shift:
-        """Return the conjugate."""
-        return Shift(*((p[0].conjugate(), p[1].conjugate()) for p in self))
+def conjugate(point: Point) -> Point:
+    """Return the conjugate point."""
+    return point[0].conjugate(), point[1].conjugate()
 
 
 class Ritz(NamedTuple):
@@ -48,30 +39,19 @@ class Ritz(NamedTuple):
 
 def ritz(pencil: Pencil, directions: Array, residual: Array) -> Ritz:
     """Project a pencil on some directions."""
-    Q = _orthonormal(directions)
-    images = [M @ Q for M in pencil]
-    H1, H2 = (Q.conj().T @ image for image in images)
+    Q = np.linalg.qr(directions)[0]
+    H1, H2 = (Q.conj().T @ (M @ Q) for M in pencil)
     scales = np.array([[abs(H1).max() or 1], [abs(H2).max() or 1]])
-    points, vectors = scipy.linalg.eig(H1 / scales[0], H2 / scales[1], homogeneous_eigvals=True)
+    H1, H2 = H1 / scales[0], H2 / scales[1]
+    points, vectors = scipy.linalg.eig(H1, H2, homogeneous_eigvals=True)
     # Each eigenvector's image under the pencil is a direction in which the residual can lie.
-    basis = (
-        H1 / scales[0] @ vectors * points[0].conj() + H2 / scales[1] @ vectors * points[1].conj()
-    )
+    basis = H1 @ vectors * points[0].conj() + H2 @ vectors * points[1].conj()
     basis /= np.maximum(np.linalg.norm(basis, axis=0), TINY)
     parts = np.linalg.lstsq(basis, Q.conj().T @ residual, rcond=1e-8)[0]
     points = (points * scales).T
     is_valid = np.isfinite(points).all(axis=1) & points.any(axis=1)
     weights = (abs(parts) ** 2).sum(axis=1)
     return Ritz(_normalized(points[is_valid]), (weights + 1e-6 * weights.mean() + TINY)[is_valid])
-
-
-def _orthonormal(directions: Array) -> Array:
-    """Return a nearly orthonormal basis of those that are clearly independent."""
-    lengths = np.linalg.norm(directions, axis=0)
-    unit = directions[:, lengths > 0] / lengths[lengths > 0]
-    values, W = np.linalg.eigh(unit.conj().T @ unit)
-    kept = values > 1e-13 * values[-1]
-    return unit @ (W[:, kept] / np.sqrt(values[kept]))
 
 
 def _normalized(points: Array) -> Array:
@@ -108,34 +88,33 @@ def _gains(points: Array, zeros: Array, poles: Array, *, paired: bool) -> Array:
     return np.where(np.iscomplex(np.hstack([zeros, poles])).any(axis=1)[:, None], twice, gains)
 
 
-def plan(
+def greedy(
     left: Ritz,
     right: Ritz | None,
-    known: Sequence[Shift],
+    cached: Sequence[Shift],
     new_cost: float,
     *,
     paired: bool,
 ) -> Iterator[Shift]:
     """Yield the next shifts. Without a right side, it mirrors the left.
 
-    A shift that is not ``known`` costs this many steps more, to factorise. If they are
+    A shift that is not ``cached`` costs this many steps more, to factorise. If they are
     ``paired``, a complex one is followed by its conjugate.
     """
     if right is None:
-        a = np.vstack([left.points, _normalized(_real_points(left.points))])
-        b = mirrored(a)
+        a, b = left.points, mirrored(left.points)
     else:
         best_left, best_right = (
             side.points[np.argsort(-side.weights)[:24]] for side in (left, right)
         )
         a, b = np.repeat(best_left, len(best_right), 0), np.tile(best_right, (len(best_left), 1))
-    shifts = [*known, *map(Shift, map(tuple, a.tolist()), map(tuple, b.tolist()))]
+    shifts = [*cached, *zip(map(tuple, a.tolist()), map(tuple, b.tolist()), strict=True)]
     a, b = np.array(shifts).transpose(1, 0, 2)
     sides = [(left.weights, _gains(left.points, a, b, paired=paired))]
     if right is not None:
         sides.append((right.weights, _gains(right.points, b, a, paired=paired)))
     steps = np.where(np.iscomplex(np.hstack([a, b])).any(axis=1) & paired, 3.0, 1.0)
-    is_new = np.array([shift not in known for shift in shifts])
+    is_new = np.array([shift not in cached for shift in shifts])
     while True:
         shrinkage = sum(np.log(gains @ (w / w.sum()) + TINY) for w, gains in sides)
         # The model is too rough to promise more than a hundredfold gain.
@@ -146,9 +125,3 @@ def plan(
         yield shifts[best]
         is_new[best] = False
         sides = [(w / w.sum() * np.maximum(gains[best], 1e-4), gains) for w, gains in sides]
-
-
-def _real_points(points: Array) -> Array:
-    """Return the real eigenvalues of the same sizes, whose shifts are cheaper."""
-    signs = np.where((points[:, 0] * points[:, 1].conj()).real < 0, -1, 1)
-    return abs(points) * np.column_stack([signs, np.ones(len(signs))]) + 0j

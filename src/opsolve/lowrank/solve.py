@@ -18,7 +18,7 @@ from ..forms.terms import Term
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, norm
 from ..krylov.step import Status, Stopping
-from ..operators.lowrank import LowRank
+from ..operators.lowrank import LowRank, hermitian_part
 from ..problems.options import Options, Request, read_options
 from ..problems.problem import cast
 from ..solvers.report import Findings, report
@@ -41,7 +41,7 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
     trace, options = Trace(request.began), _read_options(request)
     terms = read_terms(request.op, is_complex=dtype.kind == "c")
     magnitude = sum(abs(t.scale) * math.prod(map(magnitude_of, t.factors)) for t in terms)
-    equation, wide = pencils(terms), np.promote_types(dtype, float)
+    equation, eps, wide = pencils(terms), epsilon(dtype), np.promote_types(dtype, float)
     C = Factored(request.rhs.U.astype(wide), request.rhs.V.T.astype(wide))
 
     def present(_: Array) -> LowRank:
@@ -53,9 +53,8 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
         trace,
         spending("lowrank", options, SERIAL, present, trace) as budget,
     ):
-        short, signs = _shortened(C, epsilon(dtype), may_mirror=equation.is_mirrored)
+        short, signs = _shortened(C, eps, may_mirror=equation.is_mirrored)
         _check_structure(request.structure, dtype, is_hermitian=signs is not None)
-        eps = epsilon(dtype)
         rtol = eps ** (2 / 3) if options.rtol is None else options.rtol
         stopping = Stopping(rtol, options.atol, eps, factored_norm(C), magnitude)
         budget.record(stopping.reference, math.nan)
@@ -94,16 +93,11 @@ def _check_structure(structure: Structure | None, dtype: DType, *, is_hermitian:
 
 def _shortened(C: Factored, eps: float, *, may_mirror: bool) -> tuple[Factored, Array | None]:
     """Return C at its true rank. If X will be Hermitian, C = Z diag(signs) Zᴴ: return the signs."""
-    count = C.left.shape[1]
-    if may_mirror and count:
-        Q, R = np.linalg.qr(np.hstack([C.left, C.right.conj()]))
-        core = R[:, :count] @ R[:, count:].conj().T
-        if norm((core - core.conj().T).ravel()) <= 20 * eps * norm(core.ravel()):
-            values, W = np.linalg.eigh((core + core.conj().T) / 2)
-            kept = abs(values) > 20 * EPS * abs(values).max()
-            Z, signs = Q @ (W[:, kept] * np.sqrt(abs(values[kept]))), np.sign(values[kept])
-            return Factored(Z, Z.conj() * signs), signs
-    return compress(C, hermitian=False)[0], np.zeros(0) if may_mirror and not count else None
+    if may_mirror:
+        Z, values, asymmetry = hermitian_part(C.left, C.right.T, 20 * EPS)
+        if asymmetry <= 20 * eps:
+            return Factored(Z, Z.conj() * np.sign(values)), np.sign(values)
+    return compress(C, hermitian=False)[0], None
 
 
 class _Sum:

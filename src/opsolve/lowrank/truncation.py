@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import EPS, Array
 from ..forms.terms import Term
 from ..krylov.space import norm
+from ..operators.lowrank import signed_factor
 from .equation import Factored, joint_triangle
 
 
@@ -26,11 +27,8 @@ def compress(X: Factored, *, hermitian: bool) -> tuple[Factored, Array]:
         if not (signs.min() < 0 < signs.max()):
             return _compress_definite(X.left, -1 if signs.min() < 0 else 1)
         Q, R = np.linalg.qr(X.left)
-        values, W = np.linalg.eigh(R * signs @ R.conj().T)
-        order = np.argsort(-abs(values))
-        order = order[abs(values[order]) > EPS / 10 * abs(values).max()]
-        Z = Q @ (W[:, order] * np.sqrt(abs(values[order])))
-        return Factored(Z, Z.conj() * np.sign(values[order])), abs(values[order])
+        Z, values = signed_factor(Q, R * signs @ R.conj().T, EPS / 10)
+        return Factored(Z, Z.conj() * np.sign(values)), abs(values)
     (Q, R), (P, S) = map(np.linalg.qr, X)
     U, s, VH = np.linalg.svd(R @ S.T, full_matrices=False)
     kept = s > EPS / 10 * s[0]

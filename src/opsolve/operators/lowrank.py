@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array, as_finite, epsilon, frozen
 from .._memory import check_room
 from .._shapes import Shapes
+from ..krylov.space import norm
 from .base import Flat, Operator
 
 
@@ -85,19 +86,16 @@ class LowRank(Flat):
             return self.U.copy()
         if self._rows != self._columns:
             raise ValueError(f"X has shape {self.shape}; expected a square matrix for sqrt")
-        Q, R = np.linalg.qr(np.hstack([self.U, self.V.conj().T]))
-        core = R[:, : self.rank] @ R[:, self.rank :].conj().T
-        values, W = np.linalg.eigh((core + core.conj().T) / 2)
-        largest, eps = abs(core).max(initial=0), epsilon(self.dtype)
-        defect = max(abs(core - core.conj().T).max(initial=0), -values.min(initial=0))
-        if defect > np.sqrt(eps) * largest:
+        eps = epsilon(self.dtype)
+        Z, values, asymmetry = hermitian_part(self.U, self.V, eps)
+        defect = max(asymmetry, -values.min(initial=0) / (abs(values).max(initial=0) or 1))
+        if defect > np.sqrt(eps):
             raise ValueError(
-                f"X misses being Hermitian and semidefinite by {defect / largest:.0e} of its size; "
+                f"X misses being Hermitian and semidefinite by {defect:.0e} of its size; "
                 "expected such a matrix for sqrt. A Gramian solves A @ X + X @ A.T == "
                 "-LowRank(B, B.T), with the minus sign"
             )
-        kept = np.flatnonzero(values > eps * largest)[::-1]
-        return Q @ (W[:, kept] * np.sqrt(values[kept]))
+        return Z[:, values > 0]
 
     def _signs(self) -> Array | None:
         """Return d, if V = diag(d) Uᴴ with entries ±1."""
@@ -129,3 +127,22 @@ class LowRank(Flat):
 def of_factors(U: Array, V: Array, dims: Shapes, dimsd: Shapes) -> LowRank:
     """Return U @ V between arrays of these shapes. The factors are neither checked nor copied."""
     return LowRank.__new__(LowRank)._hold(U, V, dims, dimsd)
+
+
+def hermitian_part(U: Array, V: Array, rtol: float) -> tuple[Array, Array, float]:
+    """Return `signed_factor` of the Hermitian part of X = U V, and ‖X − Xᴴ‖ / ‖X‖."""
+    Q, R = np.linalg.qr(np.hstack([U, V.conj().T]))
+    core = R[:, : len(V)] @ R[:, len(V) :].conj().T
+    asymmetry = norm((core - core.conj().T).ravel()) / (norm(core.ravel()) or 1)
+    return *signed_factor(Q, (core + core.conj().T) / 2, rtol), asymmetry
+
+
+def signed_factor(Q: Array, core: Array, rtol: float) -> tuple[Array, Array]:
+    """Return Z and the eigenvalues λ, with Q core Qᴴ = Z sign(λ) Zᴴ, by falling magnitude.
+
+    Q has orthonormal columns. Eigenvalues below ``rtol`` times the largest are left out.
+    """
+    values, W = np.linalg.eigh(core)
+    sizes = abs(values)
+    kept = np.argsort(-sizes)[: np.count_nonzero(sizes > rtol * sizes.max(initial=0))]
+    return Q @ (W[:, kept] * np.sqrt(sizes[kept])), values[kept]

@@ -7,9 +7,8 @@ Bₜ may itself have several axes.
 
 from __future__ import annotations
 
-import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -31,15 +30,8 @@ _STEPS = 1000
 
 #: One matrix for each axis. None is the identity.
 Factors = list[Any]
-
-
-class _Split(NamedTuple):
-    """The image of u vᵀ as P Qᵀ. A column that is u or v itself shows an identity."""
-
-    P: Array
-    Q: Array
-    left_identity: int | None
-    right_identity: int | None
+#: The outer product p qᵀ.
+Cross = tuple[Array, Array]
 
 
 def terms(probe: Probe) -> list[Factors] | None:
@@ -47,65 +39,56 @@ def terms(probe: Probe) -> list[Factors] | None:
     if len(probe.dims) == 1:
         return None if (M := _matrix(probe)) is None else [[M]]
     u, v = probe.random(probe.dims[0], 1), probe.random(math.prod(probe.dims[1:]), 9)
-    image = probe.forward(np.outer(u, v).ravel()).reshape(probe.dimsd[0], -1)
-    same = probe.dims[0] == probe.dimsd[0], probe.dims[1:] == probe.dimsd[1:]
-    if (split := _split(image, u if same[0] else None, v if same[1] else None, probe.eps)) is None:
+    if not (crosses := _fewest_crosses(probe, u, v)):
         return None
-    maps = 2 * split.P.shape[1] - sum(k is not None for k in split[2:])
+    maps = sum((p is not u) + (q is not v) for p, q in crosses)
     probe.afford(_STEPS if maps > 4 else 0)
     probe = probe._replace(share=probe.share * max(maps, 1))
-    found, from_rows, from_columns = [], _left_inverse(split.P), _left_inverse(split.Q)
-    for t in range(split.P.shape[1]):
-        first: list[Factors] | None = [[None]]
-        rest: list[Factors] | None = [[None] * (len(probe.dims) - 1)]
-        if t != split.left_identity:
-            first = terms(_restricted(probe, v, from_columns[t], is_first=True))
-        if t != split.right_identity and first:
-            rest = terms(_restricted(probe, u, from_rows[t], is_first=False))
-        if not (first and rest):
+    from_rows, from_columns = map(_left_inverse, map(np.column_stack, zip(*crosses, strict=True)))
+    found, identities = [], [None] * (len(probe.dims) - 1)
+    for (p, q), rows, columns in zip(crosses, from_rows, from_columns, strict=True):
+        first = [[None]] if p is u else terms(_restricted(probe, v, columns, is_first=True))
+        if not first:
+            return None
+        rest = [identities] if q is v else terms(_restricted(probe, u, rows, is_first=False))
+        if not rest:
             return None
         found += [first[0] + others for others in rest]
     return found
 
 
-def _split(image: Array, u: Array | None, v: Array | None, eps: float) -> _Split | None:
-    """Write an image with the fewest terms, and among those with the most identities."""
-    zero = _ROUNDINGS * eps * float(abs(image).max(initial=0))
-    strides = [max(n // 12, 1) for n in image.shape]
-    if not zero or _crosses(image[:: strides[0], :: strides[1]], zero) is None:
-        return None
-    best = None
-    for left, right in itertools.product(
-        *(((True, False) if w is not None else (False,)) for w in (u, v))
-    ):
-        rest, pairs = image, []
-        if left and u is not None:
-            pairs.append((u, rest[len(u) // 2] / u[len(u) // 2]))
-            rest = rest - np.outer(*pairs[-1])
-        if right and v is not None:
-            pairs.append((rest[:, len(v) // 2] / v[len(v) // 2], v))
-            rest = rest - np.outer(*pairs[-1])
-        if any(abs(p).max() * abs(q).max() <= zero for p, q in pairs):
-            continue
-        most = _TERMS if best is None else best.P.shape[1] - 1
-        if len(pairs) <= most and (more := _crosses(rest, zero, most - len(pairs))) is not None:
-            P, Q = (np.column_stack(side) for side in zip(*pairs, *more, strict=True))
-            best = _Split(P, Q, 0 if left else None, int(left) if right else None)
+def _fewest_crosses(probe: Probe, u: Array, v: Array) -> list[Cross]:
+    """Write the image of u vᵀ with the fewest terms, and among those with the most identities.
+
+    A term that holds u or v itself has an identity on that side. The list is empty on failure.
+    """
+    image = probe.forward(np.outer(u, v).ravel()).reshape(probe.dimsd[0], -1)
+    zero, i, j = _ROUNDINGS * probe.eps * abs(image).max(), len(u) // 2, len(v) // 2
+    starts: list[tuple[list[Cross], Array]] = [([], image)]
+    if probe.dims[0] == probe.dimsd[0]:
+        starts.insert(0, _deflated([], image, u, image[i] / u[i]))
+    if probe.dims[1:] == probe.dimsd[1:]:
+        starts = [_deflated(found, rest, rest[:, j] / v[j], v) for found, rest in starts] + starts
+    best = min(filter(None, (_completed(*start, zero) for start in starts)), key=len, default=[])
     # As many terms as the image has rows or columns would fit anything.
-    return best if best and best.P.shape[1] < max(min(image.shape), 2) else None
+    return best if len(best) < max(min(image.shape), 2) else []
 
 
-def _crosses(image: Array, zero: float, most: int = _TERMS) -> list[tuple[Array, Array]] | None:
-    """Take out one column times one row at a time. Unlike an SVD, that keeps small entries."""
-    pairs: list[tuple[Array, Array]] = []
-    while True:
-        i, j = np.unravel_index(np.argmax(abs(image)), image.shape)
-        if abs(image[i, j]) <= zero:
-            return pairs
-        if len(pairs) == most:
-            return None
-        pairs.append((image[:, j], image[i] / image[i, j]))
-        image = image - np.outer(*pairs[-1])
+def _deflated(found: list[Cross], rest: Array, p: Array, q: Array) -> tuple[list[Cross], Array]:
+    """Move p qᵀ from the rest of an image to its terms."""
+    return [*found, (p, q)], rest - np.outer(p, q)
+
+
+def _completed(found: list[Cross], rest: Array, zero: float) -> list[Cross]:
+    """Continue by cross approximation with full pivoting. Unlike an SVD, it keeps small entries."""
+    if any(abs(p).max() * abs(q).max() <= zero for p, q in found):
+        return []
+    while len(found) <= _TERMS:
+        i, j = np.unravel_index(np.argmax(abs(rest)), rest.shape)
+        if abs(rest[i, j]) <= zero:
+            return found
+        found, rest = _deflated(found, rest, rest[:, j], rest[i] / rest[i, j])
+    return []
 
 
 def _left_inverse(P: Array) -> Array:

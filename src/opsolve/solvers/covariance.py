@@ -161,7 +161,7 @@ class Covariance:
     def of_entries(self) -> Array:
         """The variance of each entry of the unknowns."""
         T = self.quantity(entries_of(self.L.input_shape))
-        return self._finished(T, self._unconstrained.of_entries(T))
+        return self._finished(T, self._unconstrained.within_blocks(T))
 
     def variances(self, op: Operator) -> Array:
         """Return the variance of each entry of an operator's value."""

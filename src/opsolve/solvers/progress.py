@@ -40,7 +40,14 @@ def progress_bar(name: str, wanted: bool | None, total: int | None, trace: Trace
             return
         with (
             contextlib.suppress(*_STREAM_ERRORS),
-            tqdm(desc=name, total=total, unit="step", leave=bool(wanted), file=stream) as bar,
+            tqdm(
+                desc=name,
+                total=total,
+                unit="step",
+                leave=bool(wanted),
+                file=stream,
+                dynamic_ncols=True,
+            ) as bar,
         ):
             bar.start_t -= 0 if wanted else DELAY
             _draw(bar, trace)
@@ -74,12 +81,6 @@ class _Forgiving:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
-
-    def __eq__(self, other: object) -> bool:  # tqdm fits only the standard streams to the terminal
-        return other is self or other is self._stream
-
-    def __hash__(self) -> int:
-        return id(self._stream)
 
     def write(self, text: str) -> None:
         with contextlib.suppress(*_STREAM_ERRORS):

@@ -113,13 +113,13 @@ class Variances(ABC):
         """Return the variance of each entry. A complex one counts both its parts."""
         return T.by_entry(self._by_products(T, np.full(T.height, np.nan)))
 
-    def of_entries(self, entries: Quantity) -> Array:
-        """Return the variances of the unknowns' own entries."""
-        return self.of(entries)
+    def within_blocks(self, T: Quantity) -> Array:
+        """Do the same for a quantity that joins no independent blocks of K, such as X or L X."""
+        return self.of(T)
 
     def trace(self, L: Quantity) -> float:
         """Return the trace of L (KᴴK)⁻¹ Lᴴ, where L is the first rows of K."""
-        return float(self.of(L).sum())
+        return float(self.within_blocks(L).sum())
 
     def _by_products(self, T: Quantity, found: Array) -> Array:
         """Fill in those that are NaN, with one product each."""
@@ -248,15 +248,7 @@ class _ByProducts(Variances):
         G = G * exact_reciprocals(_column_sizes(self._reals))
         return G, self._each(left, self._each(left, G)) if self._inverse.unique is False else 0 * G
 
-    def of_entries(self, entries: Quantity) -> Array:
-        return self._by_slices(entries)
-
-    def trace(self, L: Quantity) -> float:
-        # The penalty may join entries that are independent in L, but not the reverse.
-        return float(self._by_slices(L).sum())
-
-    def _by_slices(self, T: Quantity) -> Array:
-        """Return the variances of a quantity that joins no independent slices."""
+    def within_blocks(self, T: Quantity) -> Array:
         count, probes = _probes(self._reals, self._form)
         afford(count, self.cost)
         return T.by_entry(total(T.map.forward(u) * T.map.forward(self.apply(u)) for u in probes))
