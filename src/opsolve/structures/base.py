@@ -25,14 +25,6 @@ class Outline(NamedTuple):
     has_other_ties: bool = False
 
 
-class Partners(NamedTuple):
-    """X[i, j] = sign · X[where], or its conjugate."""
-
-    where: tuple[Array, Array]
-    sign: int = 1
-    conjugate: bool = False
-
-
 class Structure(ABC):
     """An affine set of matrices. It has no shape until it is used, and ``&`` intersects two.
 
@@ -48,12 +40,9 @@ class Structure(ABC):
 
     #: "any" for arrays of any dimension, "matrix", or "square".
     _needs = "matrix"
-    #: Whether ties and pins of single entries can state it.
-    _is_entrywise = True
-
-    @property
-    def _outline(self) -> Outline:
-        return Outline(has_other_ties=True)
+    _outline = Outline(has_other_ties=True)
+    #: The dtypes of its data, each with its weakness.
+    _types: Sequence[tuple[DType, bool]] = ()
 
     @abstractmethod
     def _conditions(self, entry: Array) -> Sequence[Tie | Pin]:
@@ -62,21 +51,6 @@ class Structure(ABC):
     @property
     def _operands(self) -> tuple[Structure, ...]:
         return (self,)
-
-    @property
-    def _types(self) -> list[tuple[DType, bool]]:
-        """The dtypes of its data, each with its weakness."""
-        return []
-
-    # What sparse storage needs
-
-    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
-        """Return the entries to which these are tied, which may lie outside the matrix."""
-        return []
-
-    def _stored_pins(self, shape: Shape, stored: Array) -> list[Pin]:
-        """Return its pins, on the numbers of the stored entries."""
-        return []
 
     def _take_over(
         self, others: Sequence[Structure], shape: Shape, dtype: DType
@@ -155,19 +129,14 @@ class Intersection(Structure):
 
     def __init__(self, operands: Sequence[Structure]) -> None:
         self._all = tuple(operands)
+        self._types = [entry for operand in operands for entry in operand._types]
+        tying = {operand._outline for operand in operands} - {Outline()}
+        if len(tying) < 2:
+            self._outline = next(iter(tying), Outline())
 
     @property
     def _operands(self) -> tuple[Structure, ...]:
         return self._all
-
-    @property
-    def _types(self) -> list[tuple[DType, bool]]:
-        return [entry for operand in self._all for entry in operand._types]
-
-    @property
-    def _outline(self) -> Outline:
-        tying = {operand._outline for operand in self._all} - {Outline()}
-        return Outline(has_other_ties=True) if len(tying) > 1 else next(iter(tying), Outline())
 
     def _conditions(self, entry: Array) -> Sequence[Tie | Pin]:
         return [condition for operand in self._all for condition in operand._conditions(entry)]

@@ -8,22 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, DType, as_finite, as_numbers, frozen, sparse_entries
+from .._arrays import Array, as_coordinates, as_finite, as_numbers, sparse_entries
 from .._shapes import Shape
 from ..operators.entrywise import by_axis, find, positions
 from .base import Outline, Structure
 from .ties import Pin
 
 
-class Pinning(Structure):
-    """A structure that ties no entries to each other."""
-
-    @property
-    def _outline(self) -> Outline:
-        return Outline()
-
-
-class Fixed(Pinning):
+class Fixed(Structure):
     """``X[where] = values``.
 
     With `Symmetric`, fixing an entry fixes its mirror image too. Values that should be equal may
@@ -48,6 +40,7 @@ class Fixed(Pinning):
     """
 
     _needs = "any"
+    _outline = Outline()
 
     def __init__(self, where: Any, values: Any) -> None:
         self._where = copy.deepcopy(where)
@@ -55,23 +48,14 @@ class Fixed(Pinning):
             self._where = np.unravel_index(
                 sparse_entries(where, "where", as_numbers)[0], where.shape
             )
-        self._values: Any
-        if scipy.sparse.issparse(values):
-            at, entries = sparse_entries(values, "values")
-            parts = entries, np.unravel_index(at, values.shape)
-            self._values = scipy.sparse.coo_array(parts, shape=values.shape)
-        else:
-            self._values = frozen(as_finite(values, "values"))
-        self._weak = type(values) in (int, float, complex)
-
-    @property
-    def _types(self) -> list[tuple[DType, bool]]:
-        return [(self._values.dtype, self._weak)]
+        read = as_coordinates if scipy.sparse.issparse(values) else as_finite
+        self._values: Any = read(values, "values").copy()
+        self._types = [(self._values.dtype, type(values) in (int, float, complex))]
 
     def _conditions(self, entry: Array) -> list[Pin]:
         return [Pin(*self._spread(entry.shape))]
 
-    def _stored_pins(self, shape: Shape, stored: Array) -> list[Pin]:
+    def _stored_conditions(self, shape: Shape, stored: Array) -> list[Pin]:
         indices, block = by_axis(shape, self._where)
         is_block = len(block) == 2 and indices and self._values.shape in ((), block)
         if is_block and all(len(np.unique(along)) == len(along) for along in indices):
@@ -79,11 +63,8 @@ class Fixed(Pinning):
         else:
             where, spread = self._spread(shape)
             places, is_stored = find(stored, where)
-            numbers, values, count = (
-                places[is_stored],
-                spread[is_stored],
-                int(np.count_nonzero(spread)),
-            )
+            numbers, values = places[is_stored], spread[is_stored]
+            count = int(np.count_nonzero(spread))
         if np.count_nonzero(values) < count:
             raise ValueError(
                 "structure contradicts itself: Fixed(where, values) has a value that is not zero "
@@ -105,7 +86,7 @@ class Fixed(Pinning):
             return numbers, np.broadcast_to(self._values, numbers.shape), count
         block = scipy.sparse.csr_array(self._values)
         values = block[i[numbers], j[numbers]] if numbers.size else np.zeros(0)
-        return numbers, values, block.nnz
+        return numbers, values, block.count_nonzero()
 
     def _spread(self, shape: Shape) -> tuple[Array, Array]:
         """Return the flat positions of ``X[where]``, and the values in the same shape."""

@@ -17,12 +17,15 @@ from .._shapes import Shape
 from ..operators.entrywise import find
 from . import ties
 from .base import Intersection, Outline, Structure
-from .fixed import Pinning
+from .fixed import Fixed
+from .symmetries import Invariance
 from .ties import Pin, Tie, Tied
 
 
-class ZeroPattern(Pinning):
+class ZeroPattern(Structure):
     """A structure that allows some entries, named by their flat positions, and no others."""
+
+    _outline = Outline()
 
     @abstractmethod
     def _count(self, shape: Shape) -> int:
@@ -183,38 +186,22 @@ class Stored(Structure):
         self.positions = patterns[0]._allowed(shape)
         for pattern in patterns[1:]:
             self.positions = self.positions[pattern._allows(shape, self.positions)]
-        self._others = [operand for operand in operands if operand not in patterns]
-        for operand in self._others:
-            if not operand._is_entrywise:
-                raise ValueError(
-                    f"storage='sparse' was given with {operand!r}, which keeps no pattern; "
-                    "expected dense storage, or the symmetries and Fixed"
-                )
+        others = [operand for operand in operands if operand not in patterns]
+        if any(not isinstance(operand, Invariance | Fixed) for operand in others):
+            raise ValueError(
+                f"storage='sparse' was given with {structure!r}, which keeps no pattern; "
+                "expected dense storage, or the symmetries and Fixed"
+            )
+        self._others: list[Any] = others
+        self._types = structure._types
+        self._outline = Outline(has_other_ties=structure._outline != Outline())
 
     def __bool__(self) -> bool:
         return bool(self._others)
 
-    @property
-    def _types(self) -> list[tuple[DType, bool]]:
-        return self._structure._types
-
-    @property
-    def _outline(self) -> Outline:
-        return Outline(has_other_ties=self._structure._outline != Outline())
-
     def _conditions(self, entry: Array) -> Sequence[Tie | Pin]:
-        rows, columns = np.divmod(self.positions, self._shape[1])
-        conditions: list[Tie | Pin] = []
-        for operand in self._others:
-            conditions += operand._stored_pins(self._shape, self.positions)
-            for (i, j), sign, conjugate in operand._partners(rows, columns, self._shape):
-                is_inside = (i >= 0) & (i < self._shape[0]) & (j >= 0) & (j < self._shape[1])
-                partner, is_stored = find(self.positions, i * self._shape[1] + j)
-                is_tied = is_inside & is_stored
-                conditions.append(Tie(entry[is_tied], entry[partner[is_tied]], sign, conjugate))
-                # An entry whose partner is not stored equals zero.
-                conditions.append(Pin(entry[is_inside & ~is_stored]))
-        return [each for each in conditions if each[0].size]
+        found = (each._stored_conditions(self._shape, self.positions) for each in self._others)
+        return [each for own in found for each in own if each[0].size]
 
     def __repr__(self) -> str:
         return repr(self._structure)

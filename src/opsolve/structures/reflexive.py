@@ -41,16 +41,11 @@ class Reflexive(Structure):
            [3., 4.]])
     """
 
-    _is_entrywise = False
-
     def __init__(self, R: Any, S: Any, sign: int = 1) -> None:
         if sign not in (1, -1):
             raise ValueError(f"sign is {sign!r}; expected 1 or -1")
         self._R, self._S, self._sign = _involution(R, "R"), _involution(S, "S"), sign
-
-    @property
-    def _types(self) -> list[tuple[DType, bool]]:
-        return [(self._R.dtype, False), (self._S.dtype, False)]
+        self._types = [(self._R.dtype, False), (self._S.dtype, False)]
 
     def _conditions(self, entry: Array) -> list[Pin]:
         raise NotImplementedError("a reflexive matrix has no tied entries")

@@ -2,30 +2,62 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._arrays import Array
 from .._shapes import Shape
-from .base import Outline, Partners, Structure
-from .ties import Tie
+from ..operators.entrywise import find
+from .base import Outline, Structure
+from .ties import Pin, Tie, entry_numbers
 
 
-class Mirror(Structure):
+class Invariance(Structure):
+    """A rigid motion of the entries leaves X as it is, but for a sign or a conjugation.
+
+    The motion is a transposition, a half turn, both, or a shift, which may wrap round the edges.
+    """
+
+    _transposes = _turns = _wraps = _conjugate = False
+    _shift, _sign = (0, 0), 1
+
+    def _moved(self, i: Array, j: Array, shape: Shape, steps: int) -> tuple[Array, Array]:
+        """Return the flat positions to which entries move, and which of them stay in the matrix."""
+        (m, n), (down, right) = shape, self._shift
+        i, j = (j, i) if self._transposes else (i + steps * down, j + steps * right)
+        if self._turns:
+            i, j = m - 1 - i, n - 1 - j
+        if self._wraps:
+            i, j = i % m, j % n
+        return i * n + j, (i >= 0) & (i < m) & (j >= 0) & (j < n)
+
+    def _conditions(self, entry: Array) -> list[Tie]:
+        i, j = np.indices(entry.shape, entry.dtype, sparse=True)  # type: ignore[misc]
+        partner, is_inside = self._moved(i, j, entry.shape, 1)
+        return [Tie(entry[is_inside], partner[is_inside])]
+
+    def _stored_conditions(self, shape: Shape, stored: Array) -> Iterator[Tie | Pin]:
+        """State the set on the vector of the entries at these sorted flat positions."""
+        entry, (i, j) = entry_numbers(stored.shape), np.divmod(stored, shape[1])
+        for steps in (1, -1) if any(self._shift) else (1,):  # a reflection is its own inverse
+            moved, is_inside = self._moved(i, j, shape, steps)
+            partner, is_stored = find(stored, moved)
+            is_tied = is_inside & is_stored
+            yield Tie(entry[is_tied], entry[partner[is_tied]], self._sign, self._conjugate)
+            yield Pin(entry[is_inside & ~is_stored])  # a partner that is not stored is zero
+
+
+class Mirror(Invariance):
     """X = sign · Xᵀ, or sign · Xᴴ."""
 
-    _needs = "square"
-    _sign = 1
-    _conjugate = False
+    _needs, _transposes = "square", True
 
-    @property
-    def _outline(self) -> Outline:
-        return Outline(self._sign, self._conjugate)
+    def __init__(self) -> None:
+        self._outline = Outline(self._sign, self._conjugate)
 
     def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry.T, self._sign, self._conjugate)]
-
-    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
-        return [Partners((j, i), self._sign, self._conjugate)]
 
 
 class Symmetric(Mirror):
@@ -87,7 +119,7 @@ class SkewHermitian(Mirror):
     _conjugate = True
 
 
-class Centrosymmetric(Structure):
+class Centrosymmetric(Invariance):
     """X = J X J, where J reverses the order: a half turn leaves X as it is.
 
     Examples
@@ -99,14 +131,10 @@ class Centrosymmetric(Structure):
            [3., 4.]])
     """
 
-    def _conditions(self, entry: Array) -> list[Tie]:
-        return [Tie(entry, entry[::-1, ::-1])]
-
-    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
-        return [Partners((shape[0] - 1 - i, shape[1] - 1 - j))]
+    _turns = True
 
 
-class Persymmetric(Structure):
+class Persymmetric(Invariance):
     """X = J Xᵀ J, where J reverses the order: X is symmetric about its antidiagonal.
 
     Examples
@@ -119,15 +147,10 @@ class Persymmetric(Structure):
     """
 
     _needs = "square"
-
-    def _conditions(self, entry: Array) -> list[Tie]:
-        return [Tie(entry, entry[::-1, ::-1].T)]
-
-    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
-        return [Partners((shape[0] - 1 - j, shape[1] - 1 - i))]
+    _transposes = _turns = True
 
 
-class Toeplitz(Structure):
+class Toeplitz(Invariance):
     """X is constant along each diagonal. It need not be square.
 
     Examples
@@ -139,14 +162,10 @@ class Toeplitz(Structure):
            [4., 4., 5.]])
     """
 
-    def _conditions(self, entry: Array) -> list[Tie]:
-        return [Tie(entry[1:, 1:], entry[:-1, :-1])]
-
-    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
-        return [Partners((i + step, j + step)) for step in (1, -1)]
+    _shift = 1, 1
 
 
-class Hankel(Structure):
+class Hankel(Invariance):
     """X is constant along each antidiagonal. It need not be square.
 
     Examples
@@ -158,14 +177,10 @@ class Hankel(Structure):
            [3., 5., 8.]])
     """
 
-    def _conditions(self, entry: Array) -> list[Tie]:
-        return [Tie(entry[1:, :-1], entry[:-1, 1:])]
-
-    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
-        return [Partners((i + step, j - step)) for step in (1, -1)]
+    _shift = 1, -1
 
 
-class Circulant(Structure):
+class Circulant(Invariance):
     """Each row of X is the row above, rotated one place to the right.
 
     Examples
@@ -178,15 +193,10 @@ class Circulant(Structure):
     """
 
     _needs = "square"
-
-    def _conditions(self, entry: Array) -> list[Tie]:
-        return [Tie(entry, np.roll(entry, (1, 1), axis=(0, 1)))]
-
-    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
-        return [Partners(((i + step) % shape[0], (j + step) % shape[1])) for step in (1, -1)]
+    _shift, _wraps = (1, 1), True
 
 
-class Real(Structure):
+class Real(Invariance):
     """X is real, though the data are complex. The answer keeps their dtype.
 
     Examples
@@ -198,10 +208,7 @@ class Real(Structure):
            [0.+0.j, 3.+0.j]])
     """
 
-    _needs = "any"
+    _needs, _conjugate = "any", True
 
     def _conditions(self, entry: Array) -> list[Tie]:
         return [Tie(entry, entry, conjugate=True)]
-
-    def _partners(self, i: Array, j: Array, shape: Shape) -> list[Partners]:
-        return [Partners((i, j), conjugate=True)]

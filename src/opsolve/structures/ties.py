@@ -8,7 +8,7 @@ imaginary parts are two such graphs, which differ in their signs.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from .._arrays import Array, DType, epsilon, real_dtype
 from .._shapes import Shape
 from ..operators.base import Flat, T, Traits
+from ..operators.factors import Sparse
 from ..operators.reading import Reader
 
 
@@ -45,13 +46,13 @@ class Tied(Flat):
     def __init__(self, matrix: Any, shape: Shape, dtype: DType, *, clinear: bool = True) -> None:
         super().__init__((matrix.shape[1],), shape, dtype, clinear=clinear)
         self._traits = Traits(real_input=not clinear)
-        self.matrix, self._transposed = matrix, matrix.T.conj(copy=False)
+        self.matrix, self._factor = matrix, Sparse(matrix)
 
     def _forward(self, x: Array) -> Array:
-        return _product(self.matrix, x if self.clinear else x.real)
+        return self._factor.right(x if self.clinear else x.real)
 
     def _backward(self, y: Array) -> Array:
-        x = _product(self._transposed, y)
+        x = self._factor.H.right(y)
         return x if self.clinear else x.real
 
     def _declare(self, reader: Reader[T]) -> T:
@@ -59,13 +60,6 @@ class Tied(Flat):
 
     def _formula(self, X: str) -> str:
         return f"fill({X})"
-
-
-def _product(matrix: Any, x: Array) -> Array:
-    if x.ndim == 1:
-        return matrix @ x
-    rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
-    return (matrix @ rows.T).T.reshape(*x.shape[:-1], matrix.shape[0])
 
 
 def entry_numbers(shape: Shape) -> Array:
@@ -146,16 +140,15 @@ def _components(ties: Sequence[Tie], size: int) -> tuple[Array, Array]:
     return np.minimum(plus, minus), np.sign(minus - plus).astype(np.int8)
 
 
-def _gather(pins: Sequence[Pin], dtype: DType, part: str) -> tuple[Array, Array, Array]:
+def _gather(pins: Sequence[Pin], dtype: DType, part: str) -> Iterator[Array]:
     """Return all pinned positions, their values, and how far rounding may have moved each.
 
     A block such as Q D Qᵀ is symmetric only to rounding, and should not count as a contradiction.
     """
-    values, slacks = [], []
+    parts = []
     for pin in sorted(pins, key=lambda pin: not np.any(pin.values)):  # zeros last, so they win
         given = np.broadcast_to(pin.values, pin.where.shape).ravel()
         eps, sizes = max(epsilon(given.dtype), epsilon(dtype)), abs(given)
-        slacks.append(np.minimum(64 * eps * sizes.max(initial=0), math.sqrt(eps) * sizes))
-        values.append((pin.where.ravel(), given if part == "whole" else getattr(given, part)))
-    where, numbers = map(np.concatenate, zip(*values, strict=True))
-    return where, numbers.astype(dtype), np.concatenate(slacks)
+        slack = np.minimum(64 * eps * sizes.max(initial=0), math.sqrt(eps) * sizes)
+        parts.append((pin.where.ravel(), getattr(given, part, given).astype(dtype), slack))
+    return map(np.concatenate, zip(*parts, strict=True))
