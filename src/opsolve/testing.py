@@ -49,7 +49,13 @@ def check_operator(op: Any) -> None:
     for seed in range(3):
         x, Lx = _check_map(op, "forward map", op._forward, 1, seed, tolerance)
         y, Ly = _check_map(op, "adjoint", op._backward, 0, seed + 3, tolerance)
-        _check_adjoint(op, x, Lx, y, Ly, tolerance)
+        # An inner product of n random terms is about 1/√n of the product of the norms.
+        typical = sum(norm(Lv) * norm(w) / math.sqrt(len(w) or 1) for Lv, w in ((Lx, y), (Ly, x)))
+        left, right, bound = SERIAL.inner(Lx, y), SERIAL.inner(x, Ly), 4 * tolerance * typical
+        fault = f"Re<L x, y> = {left:.9g}, but Re<x, L.H y> = {right:.9g}"
+        if abs((Lx @ y - x @ Ly).real) <= bound:
+            fault = "it is the transpose, and forgets the conjugate"
+        _require(abs(left - right) <= bound, f"the adjoint is wrong: {fault}")
 
 
 def _check_map(
@@ -89,25 +95,6 @@ def _check_map(
             "If it is linear over the reals only, pass clinear=False",
         )
     return x, Lx
-
-
-def _check_adjoint(
-    op: Operator, x: Array, Lx: Array, y: Array, Ly: Array, tolerance: float
-) -> None:
-    # An inner product of n random terms is about 1/√n of the product of the norms.
-    typical = norm(Lx) * norm(y) / math.sqrt(len(y) or 1) + norm(x) * norm(Ly) / math.sqrt(
-        len(x) or 1
-    )
-    left, right = SERIAL.inner(Lx, y), SERIAL.inner(x, Ly)
-    if abs(left - right) <= 4 * tolerance * typical:
-        return
-    _require(
-        abs((Lx @ y - x @ Ly).real) > 4 * tolerance * typical,
-        "the adjoint is wrong: it is the transpose, and forgets the conjugate",
-    )
-    raise AssertionError(
-        f"the adjoint is wrong: Re<L x, y> = {left:.9g}, but Re<x, L.H y> = {right:.9g}"
-    )
 
 
 def _require(condition: bool, message: str) -> None:

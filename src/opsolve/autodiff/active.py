@@ -10,7 +10,7 @@ import scipy.sparse
 from .._arrays import Array, Function, to_reals
 from ..equations.costs import Applied
 from ..equations.joining import assemble
-from ..equations.relations import Inequality, Relation, Semidefinite
+from ..equations.relations import Equation, Relation, Semidefinite
 from ..forms.balancing import exact_reciprocals
 from ..forms.sizes import Measure
 from ..nonsmooth.terms import Largest, SumBall
@@ -36,9 +36,9 @@ class LinearisedConstraint(NamedTuple):
     G: Operator
     #: The entries that must not change.
     is_active: Array
-    V: Any = None
+    V: Any
     #: The other entries join the cost with these weights, since the boundary of a cone is curved.
-    weights: Array | float = 0.0
+    weights: Any
 
 
 def linearise(
@@ -50,7 +50,7 @@ def linearise(
     multiplier counts if it exceeds the rounding of the entries that its own constraint touches.
     """
     problem, result, found = solution.problem, solution.result, []
-    extent = abs(np.concatenate([result[X] for X in problem.unknowns], None))
+    extent = abs(solution.x)
     scaling = exact_reciprocals(columns)
     noise = _ROUNDINGS * np.finfo(problem.dtype).eps * (scaling * gradient_sizes(extent)) * scaling
     for relation in problem.relations:
@@ -60,26 +60,22 @@ def linearise(
             y = -(y + y.conj().mT) / 2
         # How far the multiplier moves the value, and how far the gradient's rounding may.
         shift, floor = abs(y) * rows(scaling).reshape(shape) ** 2, rows(noise).reshape(shape)
-        if isinstance(relation, Inequality):
-            found.append(LinearisedConstraint(relation, G, shift > floor))
-        elif isinstance(relation, Applied):
-            s = np.asarray(relation.difference._value(result._values))
+        is_active = (shift > floor) | isinstance(relation, Equation)
+        value, V, weights = np.asarray(result[relation.difference]), None, 0.0
+        if isinstance(relation, Applied):
             # The step of the proximal map makes the multiplier as large as x's share of the value.
             reach = extent.max() * rows(None).max() or 1
-            found.append(LinearisedConstraint(relation, G, *_of_term(relation, s, y, reach)))
+            is_active, V, weights = _of_term(relation, value, y, reach)
         elif isinstance(relation, Semidefinite):
-            value = np.asarray(relation.difference._value(result._values))
             # Complementarity: a matrix that is inside its cone has only an error for a multiplier.
             slack = np.linalg.eigvalsh(value)[..., :1, None]
             sizes = Measure()(G).rows(extent).reshape(shape) + abs(value) + shift
-            cone = _of_cone(value, sizes, y, _largest(shift > floor + slack))
-            found.append(LinearisedConstraint(relation, G, *cone))
-        else:
-            found.append(LinearisedConstraint(relation, G, np.ones(shape, bool)))
+            is_active, V, weights = _of_cone(value, sizes, y, _largest(shift > floor + slack))
+        found.append(LinearisedConstraint(relation, G, is_active, V, weights))
     return found
 
 
-def _of_term(relation: Applied, s: Array, y: Array, reach: float) -> tuple[Array, Any, Array]:
+def _of_term(relation: Applied, s: Array, y: Array, reach: float) -> tuple[Array, Any, Any]:
     """Diagonalise the derivative D of what the proximal map removes, one group at a time.
 
     With dy = D (ds + dy), an eigenvalue 1 fixes the value. Any other is a curvature D / (1 − D).
@@ -111,9 +107,7 @@ def _largest(M: Array) -> Array:
     return abs(M).max((-2, -1), keepdims=True)
 
 
-def _of_cone(
-    value: Array, sizes: Array, y: Array, is_active: Array
-) -> tuple[Array, Array | None, Array | float]:
+def _of_cone(value: Array, sizes: Array, y: Array, is_active: Array) -> tuple[Array, Any, Any]:
     """Take the value, the sizes of its terms and the multiplier. Each matrix has its own scale."""
     if not is_active.any():
         return np.zeros(value.shape, bool), None, 0.0

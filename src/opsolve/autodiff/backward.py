@@ -22,12 +22,13 @@ import numpy as np
 from .. import _shapes
 from .._arrays import Array
 from ..equations.costs import Applied
+from ..equations.expression import Expression
 from ..equations.joining import assemble
 from ..equations.relations import Equation
 from ..equations.unknown import Unknown
 from ..krylov.space import SERIAL, norm
 from ..operators.composite import total
-from ..parameters.deferred import Deferred, Parameter, parameters_in, sample_of
+from ..parameters.deferred import COMPARISONS, Deferred, Parameter, parameters_in, sample_of
 from ..parameters.statement import Solution, Statement
 from ..problems.damping import DampingRule
 from ..problems.problem import cast
@@ -61,13 +62,7 @@ def check(statement: Statement, keywords: Mapping[str, Any]) -> None:
         )
 
 
-def gradients(
-    statement: Statement,
-    keywords: Mapping[str, Any],
-    solution: Solution,
-    G: Array,
-    wanted: Sequence[Parameter],
-) -> dict[Parameter, Array]:
+def gradients(solution: Solution, G: Array, wanted: Sequence[Parameter]) -> dict[Parameter, Array]:
     """Return a stack of gradients in each wanted parameter, given rows that are gradients in x."""
     if not solution.result.converged:
         warn("The solve did not converge, so its gradient is NaN.", AccuracyWarning)
@@ -80,7 +75,7 @@ def gradients(
         raise ValueError("radius leaves X no room, so there is no gradient; expected a larger one")
     scales = np.where(scales > 0, scales, 1)[is_valid]
     with np.errstate(all="ignore"):  # the pass is linear in g, so only its result can overflow
-        units = _Pass(statement, keywords, solution, frozenset(wanted)).run(G[is_valid] / scales)
+        units = _Pass(solution, frozenset(wanted)).run(G[is_valid] / scales)
         for p, rows in found.items():
             if not np.isfinite(units[p]).all():
                 warn(
@@ -90,46 +85,34 @@ def gradients(
     return found
 
 
-def _paired(terms: Sequence[Any], v: Array) -> list[tuple[Any, Array]]:
-    """Pair each term with its part of a vector, or of each in a stack."""
-    pairs = zip(terms, _shapes.slices(term.size for term in terms), strict=True)
-    return [(term, v[..., at].reshape(v.shape[:-1] + term.shape)) for term, at in pairs]
-
-
 class _Pass:
-    def __init__(
-        self,
-        statement: Statement,
-        keywords: Mapping[str, Any],
-        solution: Solution,
-        wanted: frozenset[Parameter],
-    ) -> None:
-        self._statement, self._keywords = statement, keywords
-        self._solution, self._wanted = solution, wanted
-        self._problem, self._result = solution.problem, solution.result
-        self._wants_coefficients = not wanted.isdisjoint(statement.coefficients)
-        self._linearised = Linearised(solution)
-        #: Each term and each bound on a norm, with its place among the relations.
-        places = (k for k, each in enumerate(self._problem.relations) if isinstance(each, Applied))
-        self._terms = list(zip(places, recorded_terms(statement), strict=True))
-        self._x = self._flat(self._result._values)
+    """The backward pass from one solution. A *seed* pairs a term with the gradient in its value."""
 
-    def _flat(self, values: Mapping[Unknown, Any] | None) -> Array:
-        given = [(values or {}).get(X) for X in self._problem.unknowns]
-        pairs = zip(self._problem.unknowns, given, strict=True)
-        return np.concatenate([np.zeros(X.size) if v is None else np.ravel(v) for X, v in pairs])
+    def __init__(self, solution: Solution, wanted: frozenset[Parameter]) -> None:
+        self._solution, self._wanted, self._x = solution, wanted, solution.x
+        self._result, self._problem, self._statement, self._written = solution[:4]
+        self._wants_coefficients = not wanted.isdisjoint(self._statement.coefficients)
+        self._linearised, problem = Linearised(solution), self._problem
+        #: The equations, the penalty and the relations, and the place of each in a dual vector.
+        self._rows = [*problem.equations, *problem.penalty, *problem.relations]
+        self._places = _shapes.slices(each.difference.size for each in self._rows)
+        #: The number of each term and of each bound on a norm among those, and how it was written.
+        numbers = (k for k, each in enumerate(self._rows) if isinstance(each, Applied))
+        self._terms = list(zip(numbers, recorded_terms(self._statement), strict=True))
 
     def _by_unknown(self, v: Array) -> dict[Unknown, Array]:
-        return dict(_paired(self._problem.unknowns, v))
+        unknowns = self._problem.unknowns
+        parts = _shapes.unflatten(v, tuple(X.shape for X in unknowns))
+        return dict(zip(unknowns, parts, strict=True))
 
     def run(self, G: Array) -> dict[Parameter, Array]:
         """Take all the rows at once if only L w counts, since the solve's adjoint gives that."""
         linearised = self._linearised
-        is_linear = not self._problem.relations and self._solution.keywords["radius"] is None
-        in_equations = self._wanted.isdisjoint(parameters_in(self._keywords))
+        is_linear = not self._problem.relations and self._written["radius"] is None
+        in_equations = self._wanted.isdisjoint(parameters_in(self._written))
         needs_w = self._wants_coefficients and not (linearised.is_met and linearised.is_unique)
         if is_linear and in_equations and not needs_w:
-            return self._pulled(self._seeds(-linearised.K.adjoint(G), []), self._x, len(G))
+            return self._pulled(self._seeds(-linearised.K.adjoint(G)), self._x, len(G))
         rows = list(map(self._of_row, G))
         return {p: np.array([row[p] for row in rows]) for p in self._wanted}
 
@@ -137,46 +120,57 @@ class _Pass:
         result, given, linearised = self._result, self._solution.keywords, self._linearised
         multiplier, damp = result.multiplier, float(given["damp"] or 0)
         # Unless it is damping that draws x to near, x0 breaks ties in its place.
-        towards_near = 0.0 if self._problem.penalty else multiplier
-        is_by_x0 = given["x0"] is not None and not towards_near
-        centres = (self._keywords["near"] or {}) | (self._keywords["x0"] if is_by_x0 else {})
-        offset = self._x - self._flat((given["near"] or {}) | (given["x0"] if is_by_x0 else {}))
+        priors = ["near"] if multiplier and not self._problem.penalty else ["near", "x0"]
+        centres, values = (
+            {X: v for key in priors for X, v in (keywords[key] or {}).items()}
+            for keywords in (self._written, given)
+        )
+        offset = self._x - np.concatenate(
+            [
+                np.zeros(X.size) if values.get(X) is None else values[X]
+                for X in self._problem.unknowns
+            ],
+            None,
+        )
         penalty, normal = self._penalty(offset)
         if not multiplier and norm(penalty) > _ON_THE_RADIUS * (given["radius"] or math.inf):
             warn("Only the radius breaks a tie, so the gradient may be far off.", AccuracyWarning)
 
         of_radius = 0.0
         if multiplier > damp**2 * (1 + _ROUNDING):  # the radius is one more active row
-            along = linearised.response(normal).w
+            along = linearised.response(normal)[0]
             of_radius = SERIAL.inner(g, along) / SERIAL.inner(normal, along)
-        response = linearised.response(g - of_radius * normal if of_radius else g)
+        w, nu = linearised.response(g - of_radius * normal if of_radius else g)
         if not linearised.is_accurate:
             warn(
                 "The active constraints nearly repeat each other, so the gradient may be far off.",
                 AccuracyWarning,
             )
-        null = self._null_part(g)
+        null, of_rows = self._null_part(g), -nu
         of_centre = 0 * offset if null is None else null
-        if not self._problem.penalty:
-            of_centre = of_centre + multiplier * response.w + of_radius * offset
+        if self._problem.penalty:  # the radius measures those rows, which have the weight √λ
+            start = self._places[len(self._problem.equations)].start
+            of_rows[start : start + len(penalty)] -= (
+                of_radius / math.sqrt(multiplier or 1) * penalty
+            )
+        else:
+            of_centre = of_centre + multiplier * w + of_radius * offset
         seeds = [
-            *self._seeds(-response.of_equations, [-v for v in response.of_constraints]),
-            *_paired(self._statement.penalty or [], -of_radius * penalty),
+            *self._seeds(of_rows),
             *((centre, self._by_unknown(of_centre)[X]) for X, centre in centres.items()),
-            (self._keywords["damp"], np.array(-2 * damp * SERIAL.inner(response.w, normal))),
-            (self._keywords["radius"], np.array(of_radius * norm(penalty))),
+            (self._written["damp"], np.array(-2 * damp * SERIAL.inner(w, normal))),
+            (self._written["radius"], np.array(of_radius * norm(penalty))),
         ]
         for k, recorded in self._terms:
-            term, G = linearised.constraints[k][:2]
-            a = G._forward(response.w).conj() * result._duals[term, "y"]
-            b = response.of_constraints[k].conj() * np.ravel(result[term.difference])
+            term, G = linearised.constraints[k - len(self._rows)][:2]
+            a = G._forward(w).conj() * result._duals[term, "y"]
+            b = nu[self._places[k]].conj() * np.ravel(result[term.difference])
             seeds += recorded.of_factors(self._solution.values, term, a, b)
         parts = [self._pulled(seeds, self._x)]
         if self._wants_coefficients and not linearised.is_met:
-            y = [result._duals[each, "y"] for each in self._problem.relations]
-            parts.append(self._of_products(-response.w, linearised.residual, y))
+            parts.append(self._of_products(-w, linearised.duals))
         if self._wants_coefficients and null is not None:
-            parts.append(self._of_products(null, *linearised.combination(offset)))
+            parts.append(self._of_products(null, linearised.combination(offset)))
         return {p: total(part[p] for part in parts) for p in self._wanted}
 
     def _penalty(self, offset: Array) -> tuple[Array, Array]:
@@ -188,61 +182,52 @@ class _Pass:
 
     def _null_part(self, g: Array) -> Array | None:
         """Return the part of g in the null space, and warn if that leaves no gradient."""
-        linearised, relations = self._linearised, self._problem.relations
+        linearised = self._linearised
         if linearised.is_unique:
             return None
         if (probe := linearised.null_part(SERIAL.random(len(g), self._x.dtype, 23))) is None:
             return None
-        if not all(isinstance(each, Equation) for each in relations):
+        if not all(isinstance(each, Equation) for each in self._problem.relations):
             warn(
                 "There are several minimisers under the inequalities, so the answer has no "
                 "gradient. Add damp, which makes it unique.",
                 AccuracyWarning,
             )
-        elif self._wants_coefficients and (zero := linearised.unreachable()):
+        elif self._wants_coefficients and (left := linearised.left_null_vector()) is not None:
             # At a constant rank, no change in L takes a null vector out of the range.
-            across = self._of_products(probe, *zero)
-            size = math.hypot(*map(norm, (zero[0], *zero[1])))
-            w, e, *y = (
-                SERIAL.random(len(v), v.dtype, 24 + k)
-                for k, v in enumerate((probe, zero[0], *zero[1]))
-            )
-            typical = self._of_products(w, e, y)
-            allowed = (
-                linearised.noise * norm(probe) / norm(w) * size / math.hypot(*map(norm, (e, *y)))
-            )
+            w, y = (SERIAL.random(len(v), v.dtype, k) for k, v in enumerate((probe, left), 24))
+            across, typical = self._of_products(probe, left), self._of_products(w, y)
+            allowed = linearised.noise * norm(probe) / norm(w) * norm(left) / norm(y)
             for p in self._wanted:
                 if norm(np.ravel(across[p])) > allowed * norm(np.ravel(typical[p])):
                     warn(f"The rank changes with {p.name}, which has no gradient.", AccuracyWarning)
         return linearised.null_part(g)
 
-    def _seeds(
-        self, of_equations: Array, of_constraints: Sequence[Array]
-    ) -> list[tuple[Any, Array]]:
-        """Pair both sides of each relation with the gradient in its value."""
-        statement, problem = self._statement, self._problem
-        places = _shapes.slices(each.difference.size for each in problem.equations)
-        given = [
+    def _seeds(self, y: Array) -> list[tuple[Any, Array]]:
+        """Share a dual vector, or a stack of them, among the terms that the user wrote."""
+        statement, seeds = self._statement, []
+        written = [
             *(statement.equations or [None]),  # a cost alone gets an idle equation
-            *(r for r in statement.relations if sample_of(r).difference.size),
+            *(statement.penalty or []),
+            *(each for each in statement.relations if sample_of(each).difference.size),
         ]
-        of_penalty = math.sqrt(self._result.multiplier) * of_equations[..., places[-1].stop :]
-        seeds = _paired(statement.penalty or [], of_penalty)
-        for term, v in zip(
-            given, [*(of_equations[..., at] for at in places), *of_constraints], strict=False
-        ):
-            if isinstance(term, Deferred) and not isinstance(term._sample, Applied):
-                left, right = term._args
-                v = v.reshape(v.shape[:-1] + term._sample.difference.shape)
-                if (is_known := getattr(term._sample, "_is_known", None)) is not None:
-                    v = v * is_known
-                # An array on the left leaves the comparison to the expression on the right.
-                is_turned = not getattr(left, "_has_unknowns", hasattr(left, "_linear"))
-                if term._function in (operator.rshift, operator.lshift):
-                    is_turned = term._function is operator.lshift
-                seeds += [(left, -v if is_turned else v), (right, v if is_turned else -v)]
+        for term, row, at in zip(written, self._rows, self._places, strict=False):
+            if not isinstance(term, Deferred) or isinstance(row, Applied):
+                continue
+            v = _shapes.unflatten(y[..., at], row.difference.shape)
+            if term._function not in COMPARISONS:  # a penalty
+                seeds.append((term, math.sqrt(self._result.multiplier) * v))
+                continue
+            if (is_known := getattr(row, "_is_known", None)) is not None:
+                v = v * is_known
+            left, right = term._args
+            # An array on the left leaves the comparison to the expression on the right.
+            is_turned = not isinstance(sample_of(left), Expression)
+            if term._function in (operator.rshift, operator.lshift):
+                is_turned = term._function is operator.lshift
+            seeds += [(right, v), (left, -v)] if is_turned else [(left, v), (right, -v)]
         for k, recorded in self._terms:
-            seeds += recorded.of_argument(self._solution.values, of_constraints[k])
+            seeds += recorded.of_argument(self._solution.values, y[self._places[k]])
         return seeds
 
     def _pulled(
@@ -250,13 +235,8 @@ class _Pass:
     ) -> dict[Parameter, Array]:
         return pulled_back(seeds, self._solution.values, self._by_unknown(x), self._wanted, stack)
 
-    def _of_products(
-        self, w: Array, of_equations: Array, of_constraints: Sequence[Array]
-    ) -> dict[Parameter, Array]:
-        """Return the gradient of ⟨L w, ·⟩ + ⟨G w, ·⟩. Constants cancel, so w gets the size of x."""
-        seeds, scale = (
-            self._seeds(of_equations, of_constraints),
-            (norm(self._x) or 1) / (norm(w) or 1),
-        )
+    def _of_products(self, w: Array, y: Array) -> dict[Parameter, Array]:
+        """Return the gradient of ⟨(L w, G w), y⟩. Constants cancel, so w gets the size of x."""
+        seeds, scale = self._seeds(y), (norm(self._x) or 1) / (norm(w) or 1)
         at_w, at_zero = self._pulled(seeds, scale * w), self._pulled(seeds, 0 * w)
         return {p: (at_w[p] - at_zero[p]) / scale for p in self._wanted}

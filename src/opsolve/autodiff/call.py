@@ -81,16 +81,16 @@ class Call:
             spans = (slice(None) if n == 1 else k for k, n in zip(index, batch, strict=True))
             yield (*spans, ...), last
 
-    def _with_rounding(self, result: Result) -> Result:
+    def _with_rounding(self, solution: Solution) -> Result:
         """Add to the error estimate what the library's dtype loses. JAX's is single by default."""
-        x = np.concatenate([result[X] for X in self.statement.unknowns], None)
+        x, result = solution.x, solution.result
         lost = norm(x.astype(self.held_as(x.dtype)) - x) / (norm(x) or 1)
         return replace(result, error_estimate=result.error_estimate + lost)
 
     def forward(self, *arrays: Array) -> list[Array]:
         """Return the value of each unknown, and then the `FIGURES`."""
         batch, unknowns = self._batch(arrays), self.statement.unknowns
-        results = [self._with_rounding(each.result) for _, each in self._solutions(arrays)]
+        results = [self._with_rounding(each) for _, each in self._solutions(arrays)]
         figures = [[getattr(each, name) for name in FIGURES] for each in results]
         found = [np.reshape([each[X] for each in results], batch + X.shape) for X in unknowns]
         return [*found, np.reshape(figures, (*batch, len(FIGURES)))]
@@ -108,7 +108,7 @@ class Call:
         }
         for index, solution in self._solutions(arrays):
             rows = g[index].reshape(-1, g.shape[-1])
-            own = backward.gradients(self.statement, self.keywords, solution, rows, list(found))
+            own = backward.gradients(solution, rows, list(found))
             for p, gradient in found.items():
                 gradient[index] = own[p].reshape(gradient[index].shape)
         return list(found.values())
@@ -116,7 +116,7 @@ class Call:
     def result(self, tensors: Sequence[Any], figures: Any) -> Result:
         """Return the result that has these values of the unknowns."""
         if self._last and not self.is_traced:
-            result = self._with_rounding(self._last.result)
+            result = self._with_rounding(self._last)
         else:
             fields = dict(zip(FIGURES, figures, strict=True))
             fields |= {"converged": fields["converged"] > 0, "status": None, "method": "traced"}

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -37,25 +36,24 @@ from .equalities import ActiveEqualities
 from .projected_cg import ProjectedCG
 
 
-class Response(NamedTuple):
-    """A change in all the entries, and what goes with it in each equation and each constraint."""
-
-    w: Array
-    of_equations: Array
-    of_constraints: list[Array]
-
-
 class Linearised:
-    """The optimality conditions, linearised at one solution."""
+    """The optimality conditions, linearised at one solution.
+
+    A *dual vector* has an entry for each row: of the equations, the penalty and the constraints.
+    """
 
     def __init__(self, solution: Solution) -> None:
-        (result, problem, *_), unknowns = solution, solution.problem.unknowns
+        result, problem, unknowns = solution.result, solution.problem, solution.problem.unknowns
         self._problem, self._result, self._multiplier = problem, result, result.multiplier
         L, workspace = problem.op, solution.workspace
+        self._sides = [each.difference for each in problem.equations]
         if problem.penalty:  # it is more equations, at the forward pass's weight
             weight, self._multiplier = math.sqrt(result.multiplier), 0.0
-            P = assemble([each.difference for each in problem.penalty], unknowns)._scaled(weight)
+            penalty = [weight * each.difference for each in problem.penalty]
+            self._sides += penalty
+            P = assemble(penalty, unknowns)
             L = Block({(0, 0): L, (1, 0): P}, L.input_shape, (L.shape[0] + P.shape[0],))
+            # The forward pass has left its factorisations under this name.
             workspace = (
                 workspace.cached("penalty", result.multiplier, Workspace) if weight else Workspace()
             )
@@ -65,7 +63,7 @@ class Linearised:
             result.multiplier or problem.relations
         )
         # The answer's dtype also counts near and x0. Constraints need more digits than single has.
-        dtype = result[unknowns[0]].dtype
+        dtype = solution.x.dtype
         dtype = np.promote_types(dtype, float) if problem.relations else dtype
         cones = [each for each in problem.relations if isinstance(each, Semidefinite)]
         structures = restate(unknowns, cones, dtype)[0]
@@ -73,26 +71,24 @@ class Linearised:
         self._inputs = read_inputs(Request(L, np.zeros(L.shape[0], dtype), structure=structure))
         #: Whether it has been shown that nothing is left to the least norm.
         self._is_regular, self.is_accurate = bool(self._multiplier or result.unique), True
-        self._projected, self.constraints = None, []
+        self.constraints = []
         if problem.relations:
-            sizes, e = Measure()(L), abs(self.residual)
+            sizes, e = Measure()(L), abs(self.duals[: L.shape[0]])
             columns = np.hypot(sizes.columns(None), math.sqrt(self._multiplier))
             self.constraints = linearise(
                 solution,
                 columns,
                 lambda x: sizes.columns(sizes.rows(x) + e) + self._multiplier * x,
             )
-            self._projected = ProjectedCG.of(
+            self._projected = ProjectedCG(
                 self.constraints, self._normal, self._inputs.project, columns
             )
 
     @property
-    def residual(self) -> Array:
-        """L x − c, with any penalty's rows at their weight."""
-        result, weight = self._result, math.sqrt(self._result.multiplier)
-        parts = [result[each.difference] for each in self._problem.equations]
-        parts += [weight * result[each.difference] for each in self._problem.penalty]
-        return np.concatenate(parts, None)
+    def duals(self) -> Array:
+        """The answer's dual vector: L x − c, any penalty at its weight, and the multipliers."""
+        multipliers = (self._result._duals[each, "y"] for each in self._problem.relations)
+        return np.concatenate([*map(self._result.__getitem__, self._sides), *multipliers], None)
 
     def _normal(self, X: Array) -> Array:
         image = cast(self._L._backward(self._L._forward(X)), X.dtype)
@@ -109,17 +105,17 @@ class Linearised:
             return self._equalities.K
         return Inverting(self._inputs, math.sqrt(self._multiplier), self._workspace)
 
-    def response(self, g: Array) -> Response:
-        """Solve for w and ν. A part of g in the null space is left out."""
+    def response(self, g: Array) -> tuple[Array, Array]:
+        """Return w, and the dual vector of L w and ν. A part of g in the null space is left out."""
         if self.is_met:
-            return Response(0 * g, self.K.adjoint(g), [])
+            return 0 * g, self.K.adjoint(g)
         if not self._problem.relations:
             found = self.K.normal(g), list[Array]()
-        elif self._projected and (by_steps := self._projected.solve(g, self._inputs.dtype)):
+        elif by_steps := self._projected.solve(g, self._inputs.dtype):
             found, self._is_regular = by_steps, True
         else:
             found, self.is_accurate = self._equalities.solve(g), self._equalities.is_accurate
-        return Response(found[0], self._L._forward(found[0]), found[1])
+        return found[0], np.concatenate([self._L._forward(found[0]), *found[1]])
 
     @property
     def is_unique(self) -> bool:
@@ -133,21 +129,18 @@ class Linearised:
         left = g - project(self.K.L.adjoint(self.K.adjoint(g)))
         return left if norm(left) > self.noise * norm(g) else None
 
-    def combination(self, v: Array) -> tuple[Array, list[Array]]:
-        """Return a combination of the rows that gives v."""
-        return self.response(v)[1:] if self._problem.relations else (self.K.adjoint(v), [])
+    def combination(self, v: Array) -> Array:
+        """Return the dual vector that combines the rows to v."""
+        return self.response(v)[1] if self._problem.relations else self.K.adjoint(v)
 
-    def unreachable(self) -> tuple[Array, list[Array]] | None:
-        """Return a random combination of the rows that is zero, if there is one."""
+    def left_null_vector(self) -> Array | None:
+        """Return a random dual vector that combines the rows to zero, if there is one."""
         rows = [self._L, *(each.G for each in self.constraints)]
-        dtype, lengths = self._inputs.rhs.dtype, [op.shape[0] for op in rows]
-        b = SERIAL.random(sum(lengths), dtype, 22)
-        parts = [b[at] for at in _shapes.slices(lengths)]
-        of_equations, others = self.combination(
-            total(op._backward(v) for op, v in zip(rows, parts, strict=True))
-        )
-        left = [part - found for part, found in zip(parts, (of_equations, *others), strict=True)]
-        return (left[0], left[1:]) if math.hypot(*map(norm, left)) > self.noise * norm(b) else None
+        places = _shapes.slices(op.shape[0] for op in rows)
+        b = SERIAL.random(places[-1].stop, self._inputs.rhs.dtype, 22)
+        v = total(op._backward(b[at]) for op, at in zip(rows, places, strict=True))
+        left = b - self.combination(v)
+        return left if norm(left) > self.noise * norm(b) else None
 
     @property
     def noise(self) -> float:

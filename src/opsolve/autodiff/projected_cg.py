@@ -7,7 +7,7 @@ diagonal. The steps also seek a manufactured solution, which shows how far they 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -28,68 +28,47 @@ _STEPS, _GAIN = 200, 1e-11
 _RECOVERED = 1e-9
 
 
-class _OnEntries(NamedTuple):
-    """A constraint whose value is multiples of these entries."""
-
-    constraint: LinearisedConstraint
-    entries: Array
-    multiples: Array
-
-    @property
-    def is_cone(self) -> bool:
-        return isinstance(self.constraint.relation, Semidefinite)
-
-    @property
-    def is_touched(self) -> Array:
-        return self.constraint.is_active.ravel() | self.is_cone
-
-
 class ProjectedCG:
     """The linearised conditions of one solution, solved by projected conjugate gradients."""
 
     def __init__(
-        self, on_entries: Sequence[_OnEntries], normal: Function, project: Function, columns: Array
-    ) -> None:
-        self._on_entries, self._normal, self._project = on_entries, normal, project
-        self._cones = [
-            (each.constraint, _index(each.entries)) for each in on_entries if each.is_cone
-        ]
-        is_free, self._curvature = np.ones(len(columns), bool), np.zeros(len(columns))
-        for constraint, entries, multiples in on_entries:
-            is_free[entries[constraint.is_active.ravel()]] = False
-            self._curvature[entries] += (multiples * np.ravel(constraint.weights)) ** 2
-        self._scaling = is_free / np.sqrt(np.mean(columns**2) + self._curvature)
-
-    @classmethod
-    def of(
-        cls,
+        self,
         constraints: Sequence[LinearisedConstraint],
         normal: Function,
         project: Function,
         columns: Array,
-    ) -> ProjectedCG | None:
+    ) -> None:
         """Take LᴴL + λ, the projection on the structures, and the sizes of the columns."""
-        picks = [
-            picked_entries(each.G) for each in constraints if not isinstance(each.relation, Applied)
-        ]
-        on_entries = [
-            _OnEntries(each, *pick) for each, pick in zip(constraints, picks, strict=False) if pick
-        ]
-        if len(on_entries) < len(constraints) or not columns.all() or spread(columns) > WELL_SCALED:
-            return None
-        touched = np.concatenate([each.entries[each.is_touched] for each in on_entries])
-        are_apart = np.bincount(touched).max(initial=0) <= 1
-        keeps_cones = all(np.ptp(each.multiples) == 0 for each in on_entries if each.is_cone)
-        return cls(on_entries, normal, project, columns) if are_apart and keeps_cones else None
+        self._normal, self._project, self._applies = normal, project, False
+        #: Each constraint's entries, with the factors from their dual terms to its multiplier.
+        self._picks: list[tuple[Array, Array]] = []
+        #: Each cone's entries, with its eigenvectors.
+        self._cones: list[tuple[Array, Any]] = []
+        touches, actives, self._curvature = np.zeros((3, len(columns)))
+        for relation, G, is_active, V, weights in constraints:
+            if isinstance(relation, Applied) or not (picked := picked_entries(G)):
+                return
+            entries, multiples = picked
+            if is_cone := isinstance(relation, Semidefinite):
+                if np.ptp(multiples):
+                    return
+                self._cones.append((entries.reshape(is_active.shape), V))
+            is_touched = is_active.ravel() | is_cone
+            self._picks.append((entries, is_touched / multiples))
+            np.add.at(touches, entries[is_touched], 1)
+            actives[entries[is_active.ravel()]] = 1
+            self._curvature[entries] += (multiples * np.ravel(weights)) ** 2
+        self._scaling = (1 - actives) / np.sqrt(np.mean(columns**2) + self._curvature)
+        self._applies = bool(columns.all() and spread(columns) <= WELL_SCALED and touches.max() < 2)
 
     def _rotated(self, X: Array, *, is_back: bool) -> Array:
         """Rotate each row to the cones' eigenvectors, or back. Only Hermitian parts are kept."""
         X = X.copy() if self._cones else X
-        for constraint, entries in self._cones:
-            H = X[:, entries].reshape(len(X), *constraint.is_active.shape)
-            if (V := constraint.V) is not None:
+        for entries, V in self._cones:
+            H = X.take(entries, axis=1)
+            if V is not None:
                 H = V @ H @ V.conj().mT if is_back else V.conj().mT @ H @ V
-            X[:, entries] = (H + H.conj().mT).reshape(len(X), -1) / 2
+            X[:, entries] = (H + H.conj().mT) / 2
         return X
 
     def _into(self, X: Array) -> Array:
@@ -102,6 +81,8 @@ class ProjectedCG:
 
     def solve(self, g: Array, dtype: DType) -> tuple[Array, list[Array]] | None:
         """Return w and each constraint's multiplier, unless the steps are in doubt."""
+        if not self._applies:
+            return None
         n, s = len(g), self._scaling
         rhs, manufactured = s * self._into(np.array([g, SERIAL.random(n, dtype, 21)], dtype))
         # The active entries and the curvature must keep to the structures.
@@ -117,16 +98,9 @@ class ProjectedCG:
             return None
         w = self._project(self._rotated(s * u[None], is_back=True)[0])
         dual_term = self._project(g - self._normal(w))
-        return w, [
-            dual_term[each.entries] * each.is_touched / each.multiples for each in self._on_entries
-        ]
+        return w, [dual_term[entries] * factors for entries, factors in self._picks]
 
     def _by_steps(self, b: Array) -> Array | None:
         steps = definite_cg(Map(self._apply, self._apply, SERIAL), b)
         step, status = Budget(SERIAL).run(steps, Stopping(_GAIN, 0, 0, 1, 0), _STEPS, _STEPS)
         return step.form()[0] if step and status is Status.SOLVED else None
-
-
-def _index(entries: Array) -> Array | slice:
-    """Return a slice if they follow one another, which is far quicker."""
-    return slice(entries[0], entries[-1] + 1) if (np.diff(entries) == 1).all() else entries

@@ -18,7 +18,7 @@ from .._arrays import Array
 from .._shapes import Shape
 from ..equations.expression import Expression
 from ..equations.unknown import Unknown
-from ..parameters.deferred import Deferred, Parameter, evaluate, in_order, leaves, mapped, product
+from ..parameters.deferred import Deferred, Parameter, evaluate, in_order, leaves, mapped
 
 
 def pulled_back(
@@ -48,17 +48,17 @@ def pulled_back(
         gradients[term] = gradients[term] + own if term in gradients else own
 
     found: dict[Deferred, Any] = {}
-    terms = [term for term, _ in seeds if matters(term)]
     for term, seed in seeds:
         if matters(term):
             add(term, seed)
-    for term in reversed(list(in_order(terms))):
+    for term in reversed(list(in_order(list(gradients)))):
         if term in gradients and not isinstance(term, Parameter):
             arguments, gradient = leaves((term._args, term._options)), gradients.pop(term)
             is_sum = term._function in (operator.add, operator.sub)  # then no value matters
             given = [] if is_sum else evaluate(arguments, values, found, at)
-            for k in filter(lambda k: matters(arguments[k]), range(len(arguments))):
-                add(arguments[k], _of_argument(term, given, k, gradient, stack))
+            for k, argument in enumerate(arguments):
+                if matters(argument):
+                    add(argument, _of_argument(term, given, k, gradient, stack))
     return {p: gradients[p] if p in gradients else np.zeros(stack + p.shape) for p in wanted}
 
 
@@ -72,8 +72,6 @@ def _of_argument(term: Deferred, given: list[Any], k: int, gradient: Array, stac
     if function is operator.mul:
         other = given[1 - k]
         return gradient * np.conj(other.toarray() if scipy.sparse.issparse(other) else other)
-    if function is product and all(type(M) is np.ndarray and M.ndim == 2 for M in given):
-        return given[0].conj().T @ gradient if k else gradient @ given[1].conj().T
     X, places = Unknown(np.shape(given[k])), itertools.count()
     args, options = mapped(
         lambda _: X if (j := next(places)) == k else given[j], (term._args, term._options)

@@ -38,8 +38,8 @@ def solve(
             [each.value if each.perturbed else None for each in primals],
         )
 
-    def pull_back(kept: Any, gradients: Any) -> Any:
-        arrays, wanted = kept
+    def pull_back(saved: Any, gradients: Any) -> Any:
+        arrays, wanted = saved
         is_wanted = [v is not None for v in wanted]
         shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in wanted if v is not None]
         ours = [

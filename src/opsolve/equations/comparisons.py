@@ -16,9 +16,9 @@ from .words import text_of
 _ASYMMETRY = 1e-6
 
 
-def bounded(term: Expression, other: Any, symbol: str) -> Inequality:
+def bounded(term: Expression, other: Any, symbol: str, text: str) -> Inequality:
     """State a bound on each entry."""
-    text, is_lower = f"{term._text} {symbol} {text_of(other)}", symbol == ">="
+    is_lower = symbol == ">="
     if isinstance(other, Expression):
         return Inequality(term._plus(other, -1, symbol), 0, is_lower, text)
     bound = frozen(as_numbers(other, f"the bound in {text}"))
@@ -36,9 +36,8 @@ def bounded(term: Expression, other: Any, symbol: str) -> Inequality:
     return Inequality(term._broadcast(shape), bound.real, is_lower, text)
 
 
-def dominating(term: Expression, other: Any, sign: int) -> Semidefinite:
-    """State that sign · (term − other) is semidefinite."""
-    text = f"{term._text} {'>>' if sign > 0 else '<<'} {text_of(other)}"
+def semidefinite(term: Expression, other: Any, symbol: str, text: str) -> Semidefinite:
+    """State that term − other is positive semidefinite for ``>>``, or negative for ``<<``."""
     if term.ndim < 2 or term.shape[-1] != term.shape[-2]:
         raise ValueError(
             f"{text} has the shape {term.shape}; expected a square matrix. "
@@ -52,7 +51,7 @@ def dominating(term: Expression, other: Any, sign: int) -> Semidefinite:
         )
     if not is_zero and np.shape(other) != term.shape:  # one bound for a whole stack
         other = as_expression(other, f"the bound in {text}")[(None,) * (term.ndim - 2)]
-    difference = term - other if sign > 0 else other - term
+    difference = term - other if symbol == ">>" else other - term
     if isinstance(C := difference._constant, np.ndarray):
         defect, size = (abs(M).max(initial=0) for M in (C - C.conj().mT, C))
         if defect <= _ASYMMETRY * size:
@@ -60,4 +59,4 @@ def dominating(term: Expression, other: Any, sign: int) -> Semidefinite:
     return Semidefinite(difference, text)
 
 
-VOCABULARY |= {"bound": bounded, "semidefinite": dominating}
+VOCABULARY |= {">=": bounded, "<=": bounded, ">>": semidefinite, "<<": semidefinite}

@@ -7,15 +7,15 @@ summed over the same axis of the expression become one factor first, as in a Kha
 from __future__ import annotations
 
 import math
-import string
 from collections.abc import Hashable, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from .._arrays import as_finite
+from .._arrays import Array, as_finite
 from ..operators.kronecker import as_factor
 from .dispatch import VOCABULARY
 from .expression import Expression
@@ -101,53 +101,50 @@ def _product(X: _Operand, C: _Operand, needed: Labels, sizes: dict[Hashable, int
     def size(labels: Labels) -> int:
         return math.prod(sizes[k] for k in labels)
 
-    def shape(labels: Labels) -> tuple[int, ...]:
-        return tuple(sizes[k] for k in labels)
-
-    if len(summed) == 1 and not batch:  # a factor on one axis
-        axis, F = (
-            X.labels.index(summed[0]),
-            as_factor(C.arranged(new + summed).reshape(size(new), size(summed)), "a constant"),
-        )
-        labels = X.labels[:axis] + new + X.labels[axis + 1 :]
-        return _Operand(X.value._along(axis, F, shape(labels), X.value._text), labels)
-    if not new:  # weights
-        return _Operand(X.value * C.arranged(X.labels), X.labels).reduced(needed)
     free = [k for k in X.labels if k not in shared]
-    front = (size(batch),) if batch else ()
-    left = X.arranged(batch + free + summed).reshape(*front, size(free), size(summed))
-    right = C.arranged(batch + summed + new).reshape(*front, size(summed), size(new))
-    return _Operand((left @ right).reshape(shape(batch + free + new)), batch + free + new)
+    is_on_one_axis = len(summed) == 1 and not batch
+    if not (new or is_on_one_axis):  # weights
+        return _Operand(X.value * C.arranged(X.labels), X.labels).reduced(needed)
+    stack = C.arranged(batch + new + summed).reshape(size(batch), size(new), size(summed))
+    if is_on_one_axis:
+        E, axis = X.value, X.labels.index(summed[0])
+        labels = X.labels[:axis] + new + X.labels[axis + 1 :]
+    elif batch:
+        E, axis = X.arranged(batch + summed + free).reshape(size(batch + summed), size(free)), 0
+        labels = batch + new + free
+    else:
+        E, axis, labels = X.arranged(free + summed).reshape(size(free), size(summed)), 1, free + new
+    F = as_factor(_block_diagonal(stack) if batch else stack[0], "a constant")
+    return _Operand(E._along(axis, F, E._text, tuple(sizes[k] for k in labels)), labels)
+
+
+def _block_diagonal(stack: Array) -> Any:
+    count, m, n = stack.shape
+    parts, shape = (stack, np.arange(count), np.arange(count + 1)), (count * m, count * n)
+    return scipy.sparse.bsr_array(parts, shape) if stack.size else np.zeros(shape, stack.dtype)
 
 
 def einsum(*operands: Any, out: None = None, optimize: Any = False) -> Expression:
     """Take subscripts and operands, or operands that alternate with lists of labels."""
+    words: Any
     if isinstance(operands[0], str):
-        subscripts, values = operands[0].replace(" ", ""), operands[1:]
+        inputs, *wanted = operands[0].replace(" ", "").replace("...", ".").split("->")
+        values, words = operands[1:], inputs.split(",")
     else:
-        letters = string.ascii_uppercase + string.ascii_lowercase
-        words = [
-            "".join("..." if k is ... else letters[k] for k in own)
-            for own in (*operands[1::2], *operands[len(operands) // 2 * 2 :])
-        ]
-        values = operands[: len(operands) // 2 * 2 : 2]
-        subscripts = "->".join([",".join(words[: len(values)]), *words[len(values) :]])
+        values, words = operands[:-1:2], operands[1::2]
+        wanted = list(operands[2 * len(values) :])
     # NumPy checks the subscripts, on arrays with one entry.
-    np.einsum(subscripts, *(np.zeros((1,) * np.ndim(value)) for value in values))
-    inputs, arrow, wanted = subscripts.partition("->")
+    small: Any = {id(value): np.zeros((1,) * np.ndim(value)) for value in values}
+    np.einsum(*(small.get(id(each), each) for each in operands))
 
-    def labels(word: str, unnamed: int) -> Labels:
-        before, dots, after = word.partition("...")
-        return [*before, *range(-unnamed * bool(dots), 0), *after]
+    def labels(word: Any, unnamed: int = 0) -> list[Any]:
+        return [j for k in word for j in (range(-unnamed, 0) if k in (".", ...) else [k])]
 
-    words = inputs.split(",")
-    unnamed = [
-        np.ndim(v) - len(word.replace(".", "")) for v, word in zip(values, words, strict=True)
-    ]
-    if not arrow:
-        wanted = "..." + "".join(sorted(k for k in inputs if k.isalpha() and inputs.count(k) == 1))
+    unnamed = [np.ndim(v) - len(labels(word)) for v, word in zip(values, words, strict=True)]
+    named = [k for word in words for k in labels(word)]
+    output = wanted[0] if wanted else [".", *sorted(k for k in named if named.count(k) == 1)]
     pairs = list(zip(values, map(labels, words, unnamed), strict=True))
-    return contract(pairs, labels(wanted, max(unnamed)), "einsum")
+    return contract(pairs, labels(output, max(unnamed)), "einsum")
 
 
 def tensordot(a: Any, b: Any, axes: Any = 2, *, name: str = "tensordot") -> Expression:
@@ -184,16 +181,17 @@ def cross(
     """Return the cross product of vectors with three entries."""
     axisa, axisb, axisc = (axisa, axisb, axisc) if axis is None else (axis,) * 3
     a, b = np.moveaxis(a, axisa, -1), np.moveaxis(b, axisb, -1)
-    if isinstance(a, Expression) and isinstance(b, Expression):
-        not_linear(f"cross({a._text}, {b._text})")
     if a.shape[-1] != 3 or b.shape[-1] != 3:
         raise ValueError(
             f"cross has vectors of the lengths {a.shape[-1]} and {b.shape[-1]}; expected 3"
         )
+    # A constant times a unit vector gives a row of the product's matrix.
     X, C, sign = (a, b, 1) if isinstance(a, Expression) else (b, a, -1)
+    if isinstance(C, Expression):
+        not_linear(f"cross({X._text}, {C._text})")
     C = as_finite(C, "the constant in cross")
     matrices = sign * np.cross(np.eye(3, dtype=C.dtype), C[..., None, :])
-    product: Any = einsum("...j,...jk->...k", X, matrices)
+    product: Any = einsum("...j,...jk", X, matrices)
     return np.moveaxis(product, -1, axisc)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -24,15 +24,24 @@ from .._arrays import (
     without_holes,
 )
 from ..nonsmooth import terms
-from ..nonsmooth.magnitudes import Axes, decompose
-from ..operators.factors import Sparse
-from .dispatch import VOCABULARY, Operand, apply_ufunc, defers_to_parameters
-from .expression import Expression, WithHoles
+from ..nonsmooth.magnitudes import decompose
+from ..operators.axes import Along
+from .dispatch import VOCABULARY, Operand, defers_to_parameters
+from .expression import Expression, Masked, as_expression
 from .relations import Relation
-from .words import text_of
+from .words import refusal, text_of
 
 #: The set that bounds each norm.
 _BALLS: dict[Any, Any] = {terms.Sum: terms.SumBall, terms.Largest: terms.LargestBall}
+#: The other norms than the 2-norm, by ndim and ord. They act on the moduli or the singular values.
+_NORMS: dict[Any, Any] = {
+    (1, 1): terms.Sum,
+    (1, np.inf): terms.Largest,
+    (2, "nuc"): terms.Sum,
+    (2, 2): terms.Largest,
+}
+#: Unless a term says otherwise, each entry counts by itself, and all alike.
+_DEFAULTS: dict[str, Any] = {"axes": (), "weights": 1.0}
 
 
 class Applied(Relation):
@@ -42,7 +51,7 @@ class Applied(Relation):
         self, argument: Expression, text: str, kind: type[terms.Term], **fields: Any
     ) -> None:
         super().__init__(argument, text)
-        self.kind, self.fields = kind, fields
+        self.kind, self.fields = kind, _DEFAULTS | fields
         if "radius" in fields:
             self.bound = fields["radius"]
 
@@ -75,13 +84,6 @@ class Applied(Relation):
         return term.norm(to_reals(value.ravel(), term.is_complex)) - radius
 
 
-def _refusal(reason: str) -> Any:
-    def refuse(self: _Convex, *other: Any, **options: Any) -> NoReturn:
-        raise TypeError(f"{self._text} {reason}")
-
-    return refuse
-
-
 class _Convex(Operand):
     """What magnitudes and costs share: they take factors, and refuse what is not convex."""
 
@@ -89,30 +91,26 @@ class _Convex(Operand):
     __hash__ = object.__hash__
     _is_convex = True
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if any(map(is_deferred, inputs)):
-            return NotImplemented
-        return apply_ufunc(self, ufunc, method, inputs, options)
-
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         name = {np.amax: "max"}.get(function, function.__name__)
         if name not in ("sum", "max", "mean") or not hasattr(self, name):
             raise TypeError(f"NumPy's {name} cannot take {self._text}; expected a sum of terms")
         return getattr(self, name)(*args[1:], **options)
 
-    def _factor(self, other: Any) -> Array:
-        if isinstance(other, Expression | _Convex):
+    def _constant(self, value: Any, role: str, read: Any = as_finite) -> Array:
+        """Check a factor or a bound."""
+        name = f"the {role} of {self._text}"
+        if isinstance(value, Expression | _Convex):
             raise TypeError(
-                f"{self._text} is multiplied by {other._text}, and a product of terms is not "
-                "convex; expected a number >= 0"
+                f"{name} is {value._text}; expected a constant. Neither a product of terms nor a "
+                "bound by one is convex"
             )
-        factor = as_finite(other, f"the factor of {self._text}")
-        if factor.dtype.kind == "c" or (factor < 0).any():
+        array = read(value, name)
+        if array.dtype.kind == "c" or not (array >= 0).all():
             raise ValueError(
-                f"{self._text} has a negative or complex factor, which is not convex; "
-                "expected one >= 0"
+                f"{name} is negative, complex or NaN, which is not convex; expected numbers >= 0"
             )
-        return frozen(factor.astype(float))
+        return frozen(array.astype(float))
 
     def __mul__(self, other: Any) -> Any:
         raise NotImplementedError
@@ -123,22 +121,19 @@ class _Convex(Operand):
     @defers_to_parameters
     def __truediv__(self, other: Any) -> Any:
         with np.errstate(divide="ignore"):
-            return self * (1 / self._factor(other))
+            return self * (1 / self._constant(other, "factor"))
 
-    def __repr__(self) -> str:
-        return f"<{self._text}>"
-
-    __neg__ = __sub__ = __rsub__ = __rtruediv__ = _refusal(
+    __neg__ = __sub__ = __rsub__ = __rtruediv__ = refusal(
         "is negated or in a difference or a divisor, which is not convex; expected a sum of terms "
         "with factors >= 0"
     )
-    __ge__ = __eq__ = _refusal("is kept from being small, which is not convex; expected <=")
-    __abs__ = _refusal("is inside another term; expected an affine expression there")
-    __pow__ = _refusal("is raised to a power; expected none. Write a sum of squares as an equation")
+    __ge__ = __eq__ = refusal("is kept from being small, which is not convex; expected <=")
+    __abs__ = refusal("is inside another term; expected an affine expression there")
+    __pow__ = refusal("is raised to a power; expected none. Write a sum of squares as an equation")
 
 
 def _argument(E: Any, text: str) -> Expression:
-    E = E.known if isinstance(E, WithHoles) else E
+    E = E.known if isinstance(E, Masked) else E
     if not isinstance(E, Expression):
         raise TypeError(
             f"{text} takes {text_of(E)}; expected an affine expression, such as A @ X - C"
@@ -148,15 +143,6 @@ def _argument(E: Any, text: str) -> Expression:
     if not E.size:
         raise ValueError(f"{text} has no entries; expected some")
     return E
-
-
-def _radius(bound: Any, text: str) -> Array:
-    if isinstance(bound, Expression | _Convex):
-        raise TypeError(f"{text} is bounded by {bound._text}; expected a constant")
-    radius = as_numbers(bound, f"the bound on {text}")
-    if radius.dtype.kind == "c" or not (radius >= 0).all():
-        raise ValueError(f"the bound on {text} is negative, complex or NaN; expected numbers >= 0")
-    return frozen(radius.astype(float))
 
 
 @dataclass(eq=False, repr=False)
@@ -185,7 +171,7 @@ class Magnitudes(_Convex):
 
     @defers_to_parameters
     def __mul__(self, other: Any) -> Magnitudes:
-        factor = self._factor(other)
+        factor = self._constant(other, "factor")
         factor = self._spread(factor, "the weight") if factor.ndim else factor
         return replace(
             self, _weights=self._weights * factor, _text=f"{text_of(other)} * {self._text}"
@@ -214,7 +200,7 @@ class Magnitudes(_Convex):
 
     @defers_to_parameters
     def __le__(self, bound: Any) -> Applied:
-        radius = self._spread(_radius(bound, self._text), "the bound")
+        radius = self._spread(self._constant(bound, "bound", as_numbers), "the bound")
         fields = {"axes": self._axes, "weights": self._weights, "radius": radius}
         return Applied(
             self._argument, f"{self._text} <= {text_of(bound)}", terms.LargestBall, **fields
@@ -231,7 +217,7 @@ class Magnitudes(_Convex):
         return (self * other).sum()
 
     __rmatmul__ = __matmul__
-    __add__ = __radd__ = __iter__ = _refusal("is an array; expected its .sum() or .max()")
+    __add__ = __radd__ = __iter__ = refusal("is an array; expected its .sum() or .max()")
 
 
 @dataclass(eq=False, repr=False)
@@ -244,7 +230,7 @@ class Cost(_Convex):
 
     @defers_to_parameters
     def __mul__(self, other: Any) -> Cost:
-        if (factor := self._factor(other)).ndim:
+        if (factor := self._constant(other, "factor")).ndim:
             raise TypeError(f"{self._text} is multiplied by an array; expected a number")
         text = f"({self._text})" if self._terms[1:] else self._text
         return Cost(
@@ -267,7 +253,7 @@ class Cost(_Convex):
             raise TypeError(
                 f"{self._text} is no single norm, so it cannot be bounded; expected it in cost"
             )
-        if (radius := _radius(bound, self._text)).ndim:
+        if (radius := self._constant(bound, "bound", as_numbers)).ndim:
             raise ValueError(f"the bound on {self._text} is an array; expected a number")
         text = f"{self._text} <= {text_of(bound)}"
         return Applied(first.difference, text, ball, **first.fields, radius=float(radius))
@@ -317,27 +303,20 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     if ord is None or ord == (2 if is_vector else "fro" if len(axes) == 2 else None):
         lengths = Magnitudes(E, axes, text)
         return replace(lengths.sum(), _text=text) if is_whole else lengths
-    known: dict[Any, tuple[type[terms.Term], Axes]] = {
-        1: (terms.Sum, ()),
-        np.inf: (terms.Largest, ()),
-    }
-    if not is_vector:
-        known = {"nuc": (terms.Sum, None), 2: (terms.Largest, None)} if E.ndim == 2 else {}
-    if not is_whole or ord not in known:
+    if not is_whole or (E.ndim, ord) not in _NORMS:
         raise ValueError(
             f"{text} is not offered; expected ord 1, 2 or inf for a vector, 2, 'fro' or 'nuc' for "
             "a matrix, and 2 along an axis. Over all entries, write abs(E).sum() or abs(E).max()"
         )
-    return Cost([Applied(E, text, known[ord][0], axes=known[ord][1], weights=1.0)], text)
+    return _term(E, text, _NORMS[E.ndim, ord], axes=() if is_vector else None)
 
 
 def _term(E: Any, text: str, kind: type[terms.Term], **fields: Any) -> Any:
     """Return a term of an expression, or its value for an array."""
-    if isinstance(E, Expression | WithHoles | _Convex):
+    if isinstance(E, Expression | Masked | _Convex):
         return Cost([Applied(_argument(E, text), text, kind, **fields)], text)
-    value = as_finite(without_holes(E)[0], f"the argument of {text}")
-    term = kind(value.shape, is_complex=value.dtype.kind == "c", **fields)
-    return term.norm(to_reals(value.ravel(), term.is_complex))
+    value = as_expression(without_holes(E)[0], f"the argument of {text}")
+    return Applied(value, text, kind, **fields)._value({})
 
 
 def tv(E: Any, axis: Any = None) -> Any:
@@ -373,20 +352,13 @@ def tv(E: Any, axis: Any = None) -> Any:
         raise ValueError(f"{text} has no axis to take differences along; expected at least one")
 
     def differences(k: int) -> Any:
-        if not isinstance(E, Expression):
-            return np.diff(E, axis=k, append=E.take([-1], k))
         n = E.shape[k]  # the last row is zero, so that all axes give one shape
-        D = scipy.sparse.eye_array(n - 1, n, k=1) - scipy.sparse.eye_array(n - 1, n)
-        return E._along(
-            k,
-            Sparse(scipy.sparse.vstack([D, scipy.sparse.csr_array((1, n))]).astype(np.float32)),
-            E.shape,
-            text,
-        )
+        D = scipy.sparse.eye_array(n, k=1) - scipy.sparse.diags_array(1.0 * (np.arange(n) < n - 1))
+        return Along(E.shape, {k: D}, "diff").apply(E)
 
     if len(axes) == 1:
-        return _term(differences(axes[0]), text, terms.Sum, axes=(), weights=1.0)
-    return _term(np.stack(list(map(differences, axes))), text, terms.Sum, axes=(0,), weights=1.0)
+        return _term(differences(axes[0]), text, terms.Sum)
+    return _term(np.stack(list(map(differences, axes))), text, terms.Sum, axes=(0,))
 
 
 def huber(E: Any, t: Any) -> Any:
@@ -419,7 +391,7 @@ def huber(E: Any, t: Any) -> Any:
         return each._record(huber, E, t)
     if not (t := as_nonnegative(t, "t")):
         raise ValueError("t is 0; expected a threshold above zero. For its limit use abs(E).sum()")
-    return _term(E, f"huber({text_of(E)})", terms.Sum, axes=(), weights=2 * t, softness=1.0)
+    return _term(E, f"huber({text_of(E)})", terms.Sum, weights=2 * t, softness=1.0)
 
 
 def pinball(E: Any, q: float) -> Any:
@@ -454,7 +426,7 @@ def pinball(E: Any, q: float) -> Any:
         return E._record(pinball, E, q)
     if not isinstance(E, Operand) and np.iscomplexobj(E):
         raise TypeError("E is complex, and so has no order; expected real numbers")
-    return _term(E, f"pinball({text_of(E)})", terms.Pinball, axes=(), weights=1.0, quantile=q)
+    return _term(E, f"pinball({text_of(E)})", terms.Pinball, quantile=q)
 
 
 VOCABULARY |= {"abs": _absolute, np.linalg.norm: _norm}

@@ -7,12 +7,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NoReturn, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from .._arrays import Array, is_deferred
-from .words import AS_LINEAR_MAP, check_caller, instead_of, not_linear, text_of
+from .words import AS_LINEAR_MAP, check_caller, instead_of, not_linear, refusal, text_of
 
 #: What the modules above `expression` add to it: NumPy's functions, and a few operations by name.
 #: Each module fills in its own rows when the package is imported.
@@ -21,7 +21,7 @@ VOCABULARY: dict[Any, Callable[..., Any]] = {}
 Outcome = TypeVar("Outcome")
 
 #: The method of the left operand, and that of the right one.
-_BINARY = {
+_BINARY: dict[Any, Any] = {
     np.add: ("__add__", "__radd__"),
     np.subtract: ("__sub__", "__rsub__"),
     np.multiply: ("__mul__", "__rmul__"),
@@ -42,12 +42,7 @@ _UNARY = {
     np.conjugate: "conj",
     np.absolute: "__abs__",
 }
-_FACTORS = {
-    np.deg2rad: np.pi / 180,
-    np.radians: np.pi / 180,
-    np.rad2deg: 180 / np.pi,
-    np.degrees: 180 / np.pi,
-}
+_SCALINGS = np.deg2rad, np.radians, np.rad2deg, np.degrees
 _PRODUCTS = {"vecdot": "...i,...i", "matvec": "...ij,...j", "vecmat": "...i,...ij"}
 _ALONG_AXIS: dict[str, Any] = {"add.reduce": np.sum, "add.accumulate": np.cumsum}
 
@@ -84,50 +79,43 @@ class Operand:
         holder[()] = self
         return holder
 
-    def __lt__(self, other: Any) -> NoReturn:
-        raise TypeError(
-            f"{self._text} is in a strict inequality, under which there may be no minimiser; "
-            "expected >= or <=, with a margin if you need one"
-        )
-
-    __gt__ = __lt__
+    __lt__ = __gt__ = refusal(
+        "is in a strict inequality, under which there may be no minimiser; expected >= or <=, "
+        "with a margin if you need one"
+    )
 
     def __pos__(self) -> Self:
         return self
 
+    def __repr__(self) -> str:
+        return f"<{self._text}>"
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
+        if method == "__call__" and not options:
+            if ufunc in _BINARY:
+                is_right = inputs[0] is not self
+                return getattr(self, _BINARY[ufunc][is_right])(inputs[not is_right])
+            if ufunc in _UNARY:
+                return getattr(self, _UNARY[ufunc])()
+            if ufunc in _SCALINGS:
+                return float(ufunc(1)) * inputs[0]
+        text = f"{name}({', '.join(map(text_of, inputs))})"
+        if name in _ALONG_AXIS and "out" not in options:
+            return _ALONG_AXIS[name](self, **{"axis": 0} | options)
+        if "out" in options or (options and (ufunc in _BINARY | _UNARY or name in _PRODUCTS)):
+            raise TypeError(
+                f"{text} has the keywords {sorted(options)}; expected none with an unknown. It "
+                "cannot be written into an array: write C = C + X, not C += X"
+            )
+        if name == "multiply.outer":
+            return np.tensordot(inputs[0], inputs[1], 0)
+        if name not in _PRODUCTS:
+            not_linear(text)
+        first = inputs[0] if name == "matvec" else np.conj(inputs[0])
+        return np.einsum(_PRODUCTS[name], first, inputs[1])
+
 
 def is_linear_ufunc(ufunc: Any) -> bool:
     """Tell whether expressions take this ufunc of one argument."""
-    return ufunc in _UNARY or ufunc in _FACTORS
-
-
-def apply_ufunc(
-    X: Any, ufunc: Any, method: str, inputs: tuple[Any, ...], options: dict[str, Any]
-) -> Any:
-    """Apply a ufunc, among whose inputs is the expression X."""
-    if method == "__call__" and not options:
-        if names := _BINARY.get(ufunc):
-            return (
-                getattr(X, names[0])(inputs[1])
-                if inputs[0] is X
-                else getattr(X, names[1])(inputs[0])
-            )
-        if ufunc in _UNARY:
-            return getattr(X, _UNARY[ufunc])()
-        if ufunc in _FACTORS:
-            return X * _FACTORS[ufunc]
-    name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
-    text = f"{name}({', '.join(map(text_of, inputs))})"
-    if "out" in options:
-        raise TypeError(f"{text} cannot be written into an array; expected C = C + X, not C += X")
-    if name in _ALONG_AXIS:
-        return _ALONG_AXIS[name](X, **{"axis": 0} | options)
-    is_linear = ufunc in _BINARY or ufunc in _UNARY or name in _PRODUCTS
-    if options and is_linear:
-        raise TypeError(f"{text} has the keywords {sorted(options)}; expected none with an unknown")
-    if name == "multiply.outer":
-        return np.tensordot(inputs[0], inputs[1], 0)
-    if name not in _PRODUCTS:
-        not_linear(text)
-    first = inputs[0] if name == "matvec" else np.conj(inputs[0])
-    return np.einsum(_PRODUCTS[name], first, inputs[1])
+    return ufunc in _UNARY or ufunc in _SCALINGS

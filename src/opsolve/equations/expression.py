@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -33,7 +33,7 @@ from ..operators.convert import reshaped
 from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose, Transposition
 from ..operators.factors import Factor, Identity
 from ..operators.kronecker import kronecker
-from .dispatch import VOCABULARY, Operand, apply_ufunc, defers_to_parameters
+from .dispatch import VOCABULARY, Operand, defers_to_parameters
 from .joining import after, assemble, columns_of, ordered
 from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
@@ -42,8 +42,8 @@ from .words import (
     grouped_sum,
     index_text,
     instead_of,
-    no_value,
     not_linear,
+    refusal,
     text_of,
 )
 
@@ -61,15 +61,11 @@ if TYPE_CHECKING:
     overridable = property
 else:
 
-    class overridable(property):
-        """A property that is overridden by an attribute of its name, which a subclass may set."""
+    class overridable(functools.cached_property):
+        """A property that keeps no value, and that a subclass may replace by an attribute."""
 
         def __get__(self, instance, owner=None):
-            own, name = getattr(instance, "__dict__", {}), self.fget.__name__
-            return own[name] if name in own else super().__get__(instance, owner)
-
-        def __set__(self, instance, value):
-            vars(instance)[self.fget.__name__] = value
+            return self if instance is None else self.func(instance)
 
 
 class Expression(Operand):
@@ -106,8 +102,8 @@ class Expression(Operand):
     # These make masked arrays and pandas leave a mixed operation to this class.
     __array_priority__ = __pandas_priority__ = 5000
 
-    #: If it is a stack of products with one matrix, a function that gives each product by itself.
-    _layers: Callable[[], list[Expression]] | None = None
+    #: If it is a stack of products of one expression: that, the matrices and their side.
+    _layers: tuple[Expression, Array, bool] | None = None
 
     def __init__(
         self, linear: Mapping[Unknown, Operator], constant: Constant, shape: Shape, text: str
@@ -190,11 +186,6 @@ class Expression(Operand):
         for X in self._linear.keys() - values.keys():
             raise KeyError(f"{X!r} is not one of the unknowns, {list(values)}")
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if any(map(is_deferred, inputs)):
-            return NotImplemented
-        return apply_ufunc(self, ufunc, method, inputs, options)
-
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if any(hasattr(kind, "_is_deferred") for kind in types):
             return NotImplemented
@@ -211,8 +202,10 @@ class Expression(Operand):
         def __getattr__(self, name: str) -> NoReturn:
             raise AttributeError(f"an expression has no attribute {name!r}; {instead_of(name)}")
 
-        def __index__(self) -> NoReturn:
-            raise TypeError(no_value(self._text))
+        __index__ = refusal(
+            "is neither an index nor a number; for its value write result[{0}], and for its "
+            "standard errors result.standard_errors_of({0})"
+        )
 
     # Linear maps of an expression
 
@@ -248,8 +241,8 @@ class Expression(Operand):
         """Apply a map that acts on each entry alone, and keeps zeros."""
         return self._through(kind(self.shape), grouped(self._text) + suffix)
 
-    def _along(self, axis: int, F: Factor, shape: Shape, text: str) -> Expression:
-        """Multiply along one axis by a factor, and give the result this shape."""
+    def _along(self, axis: int, F: Factor, text: str, shape: Shape | None = None) -> Expression:
+        """Multiply along one axis by a factor, and reshape the result."""
         op = kronecker([F if k == axis else Identity(n) for k, n in enumerate(self.shape)])
         return self._through(op, text, shape)
 
@@ -258,20 +251,16 @@ class Expression(Operand):
         parts = _shapes.split(argument, op.input_shape, "X")
         for part in filter(is_deferred, parts):
             return part._mapped_by(op, argument)
-        shapes = _shapes.parts(op.input_shape)
-        for part, shape in zip(parts, shapes, strict=True):
-            found = part.shape if isinstance(part, Expression) else np.shape(part)
-            if _shapes.common(found, shape) is None:
+        terms = [as_expression(part, "X") for part in parts]
+        for term, shape in zip(terms, _shapes.parts(op.input_shape), strict=True):
+            if _shapes.common(term.shape, shape) is None:
                 raise ValueError(
-                    f"cannot apply {op!r} to {text_of(part)}, of shape {found}; expected {shape}"
+                    f"cannot apply {op!r} to {term._text}, of shape {term.shape}; expected {shape}"
                 )
-        text = f"op({', '.join(map(text_of, parts))})"
-        total: Any = 0
-        for part, column in zip(parts, columns_of(op), strict=True):
-            if isinstance(part, Expression):
-                total = part._through(column, text) + total
-            else:
-                total = total + column.apply(as_finite(part, "X").ravel())
+        text = f"op({', '.join(map(text_of, terms))})"
+        total: Any = sum(
+            term._through(L, text) for term, L in zip(terms, columns_of(op), strict=True)
+        )
         if not _shapes.is_tuple(op.output_shape):
             return total._named(text)
         pieces = _shapes.unflatten(np.arange(op.shape[0]), op.output_shape)
@@ -419,18 +408,20 @@ class Expression(Operand):
     def ravel(self, order: str = "C") -> Expression:
         """Return the entries as a vector."""
         check_caller(self._text, 1)
-        return self.reshape(math.prod(self.shape), order=order)._named(
-            f"{grouped(self._text)}.ravel()"
-        )
+        return self.reshape(-1, order=order)._named(f"{grouped(self._text)}.ravel()")
 
     @refusing("a sum of entries")
     def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """Return the sum over some axes, or over all."""
         axes = range(self.ndim) if axis is None else normalize_axis_tuple(axis, self.ndim)
-        total = self._through(summation(self.shape, axes), "") if axes else self
-        if not keepdims:
-            total = total.reshape([n for k, n in enumerate(self.shape) if k not in axes])
-        return total._named(f"{grouped(self._text)}.sum({'' if axis is None else axis})")
+        text = f"{grouped(self._text)}.sum({'' if axis is None else axis})"
+        total = self._summed(axes, text) if axes else self
+        shape = tuple(n for k, n in enumerate(self.shape) if k not in axes)
+        return total._reshaped(total.shape if keepdims else shape, text)
+
+    def _summed(self, axes: Sequence[int], text: str) -> Expression:
+        """Sum over some axes, which stay with the length 1."""
+        return self._through(summation(self.shape, axes), text)
 
     def mean(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
         """Return the mean over some axes, or over all."""
@@ -489,13 +480,13 @@ class Expression(Operand):
 
     @defers_to_parameters
     def __add__(self, other: Any) -> Any:
-        return WithHoles(self, other, 1) if has_holes(other) else self._plus(other, 1, "+")
+        return Masked(self, other, 1, "+") if has_holes(other) else self._plus(other, 1, "+")
 
     __radd__ = __add__
 
     @defers_to_parameters
     def __sub__(self, other: Any) -> Any:
-        return WithHoles(self, other, -1) if has_holes(other) else self._plus(other, -1, "-")
+        return Masked(self, other, -1, "-") if has_holes(other) else self._plus(other, -1, "-")
 
     def __rsub__(self, other: Any) -> Expression:
         return -self + other
@@ -505,40 +496,32 @@ class Expression(Operand):
         if other is None or isinstance(other, str):
             return NotImplemented
         if has_holes(other):
-            return self._equal_where_known(*without_holes(other))
+            masked = Masked(self, other, -1, "==")
+            return Equation(masked.known, is_known=masked.is_known)
         distinct = all(hasattr(type(side), "_serials") for side in (self, other))
         return Equation(self._plus(other, -1, "=="), self is other if distinct else None)
 
     __hash__ = object.__hash__
 
-    def _equal_where_known(self, data: Array, is_known: Array | None) -> Equation:
-        whole = self._plus(data, -1, "==")
-        if is_known is None:
-            return Equation(whole, None)
-        is_known = np.broadcast_to(is_known, whole.shape)
-        return Equation((whole * is_known)._named(whole._text), None, is_known)
-
-    def _bounded(self, other: Any, symbol: str) -> Inequality:
-        return VOCABULARY["bound"](self, other, symbol)
+    def _compared(self, other: Any, symbol: str) -> Any:
+        """State a bound on each entry, or that a difference is semidefinite."""
+        return VOCABULARY[symbol](self, other, symbol, f"{self._text} {symbol} {text_of(other)}")
 
     @defers_to_parameters
     def __ge__(self, other: Any) -> Inequality:
-        return self._bounded(other, ">=")
+        return self._compared(other, ">=")
 
     @defers_to_parameters
     def __le__(self, other: Any) -> Inequality:
-        return self._bounded(other, "<=")
-
-    def _dominating(self, other: Any, sign: int) -> Semidefinite:
-        return VOCABULARY["semidefinite"](self, other, sign)
+        return self._compared(other, "<=")
 
     @defers_to_parameters
     def __rshift__(self, other: Any) -> Semidefinite:
-        return self._dominating(other, 1)
+        return self._compared(other, ">>")
 
     @defers_to_parameters
     def __lshift__(self, other: Any) -> Semidefinite:
-        return self._dominating(other, -1)
+        return self._compared(other, "<<")
 
     __rlshift__, __rrshift__ = __rshift__, __lshift__
 
@@ -546,17 +529,19 @@ class Expression(Operand):
         return f"<{self._text}, of shape {self.shape}>"
 
 
-class WithHoles(Operand):
-    """An expression plus or minus a masked array. Only a term of the cost takes it."""
+class Masked(Operand):
+    """An expression plus or minus a masked array. Only an equation or a cost takes it."""
 
     __array_priority__ = Expression.__array_priority__
 
-    def __init__(self, E: Expression, masked: Any, sign: int) -> None:
-        (data, is_known), self._masked = without_holes(masked), masked
-        whole = E._plus(data, sign, "+" if sign > 0 else "-")
+    def __init__(self, E: Expression, masked: Any, sign: int, symbol: str) -> None:
+        (data, self.is_known), self._masked = without_holes(masked), masked
         #: The same, with zeros at the masked entries.
-        self.known = whole if is_known is None else whole * np.broadcast_to(is_known, whole.shape)
-        self._text, self.shape = whole._text, whole.shape
+        self.known = E._plus(data, sign, symbol)
+        self._text, self.shape = self.known._text, self.known.shape
+        if self.is_known is not None:
+            self.is_known = np.broadcast_to(self.is_known, self.shape)
+            self.known = (self.known * self.is_known)._named(self._text)
 
     def __abs__(self) -> Any:
         return VOCABULARY["abs"](self)
@@ -588,16 +573,16 @@ def common_shape(left: Expression, shape: Shape, name: str, text: str) -> Shape:
         return left.shape
     if fills(left.shape, shape):
         return shape
-    hint = ""
-    if math.prod(shape) == math.prod(left.shape) and 1 in (len(shape), len(left.shape)):
-        hint = ". They have equally many entries, so reshape or ravel one of them"
-    elif 0 < len(shape) != len(left.shape):
-        hint = ". To repeat it, give it axes of length 1, as in v[None, :] or v[:, None]"
-    elif all(n == m or 1 in (n, m) for n, m in zip(shape, left.shape, strict=True)):
-        hint = ". Axes of length 1 are repeated on one side only: multiply the other by ones"
+    if math.prod(shape) == math.prod(left.shape):
+        hint = "They have equally many entries, so transpose, reshape or ravel one of them"
+    else:
+        hint = (
+            "To repeat it, give it axes of length 1, as in v[None, :] or v[:, None]. Those are "
+            "repeated on one side only: multiply the other by ones"
+        )
     raise ValueError(
         f"shapes do not match in {text}: {name} has shape {shape}; "
-        f"expected {left.shape}, the shape of {left._text}{hint}"
+        f"expected {left.shape}, the shape of {left._text}. {hint}"
     )
 
 

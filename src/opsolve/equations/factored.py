@@ -16,6 +16,7 @@ from ..lowrank.equation import image, refuse
 from ..operators.base import Operator
 from ..operators.composite import grouped
 from ..operators.convert import reshaped
+from ..operators.entrywise import positions
 from ..operators.kronecker import identity
 from ..operators.lowrank import LowRank
 from .expression import Constant, Expression
@@ -85,11 +86,8 @@ class FactoredExpression(Expression):
         linear = {entries: reshaped(identity(shape or (1,)), shape, shape)}
         return Expression(linear, 0, shape, f"{grouped(self._text)}[{index_text(index)}]")
 
-    def _bounded(self, other: Any, symbol: str) -> NoReturn:
+    def _compared(self, other: Any, symbol: str) -> NoReturn:
         refuse(f"{self._text} is in a constraint", "an equation")
-
-    def _dominating(self, other: Any, sign: int) -> NoReturn:
-        self._bounded(other, ">>")
 
     def _refuse(self, text: str) -> NoReturn:
         refuse(f"{text} works on single entries", "products with @, sums and transposes")
@@ -114,14 +112,14 @@ class _Entries:
     _identity_map = None
 
     def __init__(self, source: FactoredExpression, index: Any) -> None:
-        self._source, grids = source, np.indices(source.shape, sparse=True)
+        self._source = source
         #: For each axis of the source, where the entries lie along it.
-        self.places = [np.broadcast_to(grid, source.shape)[index] for grid in grids]
+        self.places = np.unravel_index(positions(source.shape, index), source.shape)
 
     def _stored_among(self, values: Mapping[Unknown, Any]) -> Array:
         value = self._source._value(values)
         if not isinstance(value, LowRank):
-            return value[tuple(self.places)]
+            return value[self.places]
         rows, columns = self.places
         check_room("a block of entries", 3 * rows.size * value.dtype.itemsize)
         products = (u[rows] * v[columns] for u, v in zip(value.U.T, value.V, strict=True))

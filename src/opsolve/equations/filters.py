@@ -11,9 +11,8 @@ import scipy.linalg
 import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from .._arrays import Array, as_finite
+from .._arrays import as_finite
 from ..operators.axes import Along, Cumulative, Fourier, padding
-from ..operators.base import Operator
 from ..operators.factors import Implicit, from_matrix
 from . import moving
 from .dispatch import VOCABULARY
@@ -28,11 +27,6 @@ _COLUMNS = 256
 _DENSE_SHARE = 0.3
 
 
-def _by_operator(a: Expression, axis: int, op: Operator, name: str) -> Expression:
-    shape = (*a.shape[:axis], op.shape[0], *a.shape[axis + 1 :])
-    return a._along(axis, Implicit(op), shape, f"{name}({a._text})")
-
-
 def _by_matrix(a: Expression, axis: int, matrix: Any, name: str) -> Expression:
     return a._through(Along(a.shape, {axis: matrix}, name), f"{name}({a._text})")
 
@@ -42,7 +36,7 @@ def cumsum(
 ) -> Expression:
     """Return the running sums."""
     a, axis = (a.ravel(), 0) if axis is None else (a, normalize_axis_index(axis, a.ndim))
-    return _by_operator(a, axis, Cumulative(a.shape[axis]), "cumsum")
+    return a._along(axis, Implicit(Cumulative(a.shape[axis])), f"cumsum({a._text})")
 
 
 def gradient(f: Expression, *spacings: Any, axis: Any = None, edge_order: Any = 1) -> Any:
@@ -78,27 +72,17 @@ def convolve(a: Any, v: Any, mode: str = "full") -> Expression:
             "not empty. For more axes, put scipy.signal.convolve in a LinearMap"
         )
     short, long = sorted((x.size, len(kernel)))
-    spans = {
-        "full": (0, long + short - 1),
-        "same": ((short - 1) // 2, long),
-        "valid": (short - 1, long - short + 1),
-    }
-    if mode not in spans:
+    lengths = {"full": long + short - 1, "same": long, "valid": long - short + 1}
+    if mode not in lengths:
         raise ValueError(f"mode is {mode!r}; expected 'full', 'same' or 'valid'")
-    start, length = spans[mode]
-    M = _toeplitz(kernel, x.size)
-    M = M if mode == "full" else M[start : start + length]
-    return x._along(0, from_matrix(M), (length,), f"convolve({x._text})")
-
-
-def _toeplitz(kernel: Array, n: int) -> Any:
-    """Return the matrix of the full convolution of n entries. It is dense if that is cheaper."""
-    height, taps = len(kernel) + n - 1, np.flatnonzero(kernel)
+    height, length, taps = lengths["full"], lengths[mode], np.flatnonzero(kernel)
     if len(taps) > _DENSE_SHARE * height:
-        return scipy.linalg.convolution_matrix(kernel, n)
-    rows = (np.arange(n)[:, None] + taps).ravel()
-    parts = np.tile(kernel[taps], n), rows, len(taps) * np.arange(n + 1)
-    return scipy.sparse.csc_array(parts, (height, n)).tocsr()
+        M = scipy.linalg.convolution_matrix(kernel, x.size)
+    else:
+        diagonals = np.repeat(kernel[taps, None], x.size, axis=1), -taps
+        M = scipy.sparse.dia_array(diagonals, (height, x.size)).tocsr()
+    middle = M[(height - length) // 2 :][:length]
+    return x._along(0, from_matrix(middle), f"convolve({x._text})")
 
 
 def pad(array: Expression, pad_width: Any, mode: Any = "constant", **options: Any) -> Expression:
@@ -111,12 +95,13 @@ def pad(array: Expression, pad_width: Any, mode: Any = "constant", **options: An
     )
     marker = np.pad(np.ones((1,) * array.ndim, bool), pad_width)  # NumPy reads the widths
     widths = [[k, n - k - 1] for k, n in zip(np.argwhere(marker)[0], marker.shape, strict=True)]
-    lengths = np.broadcast_to(np.array(options.get("stat_length"), object), (array.ndim, 2))
+    options.pop("end_values", None)  # they are in the constant
+    lengths = options.pop("stat_length", None)
     for axis, width in enumerate(widths):
-        own = {key: options[key] for key in options.keys() & {"reflect_type"}}
-        own |= {} if lengths[axis, 0] is None else {"stat_length": lengths[axis].tolist()}
+        if lengths is not None:
+            options["stat_length"] = np.broadcast_to(lengths, (array.ndim, 2))[axis]
         if any(width):
-            array = _padded(array, axis, width, mode, own)
+            array = _padded(array, axis, width, mode, options)
     return (array + constant)._named(array._text) if constant.any() else array
 
 
@@ -126,8 +111,6 @@ def _padded(a: Expression, axis: int, width: list[int], mode: Any, options: Any)
         return a._through(padding(a.shape, axis, width[0], n + sum(width)), f"pad({a._text})")
     if mode not in ("mean", "linear_ramp") and options.get("reflect_type") != "odd":
         return moving.along(a, axis, np.pad, width, mode)
-    if "stat_length" in options:
-        options = options | {"stat_length": [options["stat_length"], [1, 1]]}
 
     def columns(start: int) -> Any:
         units = np.eye(n, min(_COLUMNS, n - start), -start)
@@ -148,7 +131,7 @@ def _transform(
 ) -> Expression:
     axis = normalize_axis_index(axis, a.ndim)
     op = Fourier(a.shape[axis], n, norm, is_inverse=is_inverse)
-    return _by_operator(a, axis, op, "ifft" if is_inverse else "fft")
+    return a._along(axis, Implicit(op), op._formula(a._text))
 
 
 def _transforms(is_inverse: bool, usual: Any) -> Callable[..., Expression]:

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_index
 
 from .._arrays import as_count, as_finite
@@ -19,7 +18,7 @@ from ..operators.entrywise import Selection, Spreading
 from . import contractions
 from .dispatch import VOCABULARY
 from .expression import Expression, as_expression
-from .sparse import SparseExpression, as_sparse, has_sparse_unknown
+from .sparse import SparseExpression, has_sparse_unknown, keeping_sparse
 
 
 def diag(v: Expression, k: int = 0) -> Expression:
@@ -84,10 +83,7 @@ def concatenate(arrays: Sequence[Any], axis: int | None = 0) -> Expression:
 
 def stack(arrays: Sequence[Any], axis: int = 0) -> Expression:
     """Join expressions and constants along a new axis."""
-    pieces = _expressions(arrays)
-    if len(shapes := {piece.shape for piece in pieces}) > 1:
-        raise ValueError(f"cannot stack the shapes {sorted(shapes)}; expected one shape")
-    return concatenate([np.expand_dims(piece, axis) for piece in pieces], axis)
+    return concatenate([np.expand_dims(piece, axis) for piece in _expressions(arrays)], axis)
 
 
 def hstack(tup: Sequence[Any]) -> Expression:
@@ -103,34 +99,21 @@ def vstack(tup: Sequence[Any]) -> Expression:
 
 def block(arrays: Any) -> Expression:
     """Join nested lists of expressions. The innermost lists run along the last axis."""
+    return _joined(arrays)[0]
 
-    def leaves(item: Any, depth: int) -> list[tuple[int, int]]:
-        if isinstance(item, tuple) or (isinstance(item, list) and not item):
-            raise TypeError(f"block holds {item!r}; expected lists that are not empty")
-        if isinstance(item, list):
-            return [leaf for inner in item for leaf in leaves(inner, depth + 1)]
-        return [(depth, np.ndim(item))]
 
-    depths, ndims = zip(*leaves(arrays, 0), strict=True)
+def _joined(item: Any) -> tuple[Expression, int]:
+    """Return nested lists as one expression, and their depth."""
+    if isinstance(item, tuple) or (isinstance(item, list) and not item):
+        raise TypeError(f"block holds {item!r}; expected lists that are not empty")
+    if not isinstance(item, list):
+        return keeping_sparse(item, "a constant in block"), 0
+    pieces, depths = zip(*map(_joined, item), strict=True)
     if len(set(depths)) > 1:
         raise ValueError(f"block has entries at the depths {sorted(set(depths))}; expected one")
-
-    def joined(item: Any, depth: int) -> Expression:
-        if not depth:
-            if scipy.sparse.issparse(item):
-                return as_sparse(item, "a constant in block")
-            return at_least(as_expression(item, "a constant in block"), max(*depths, *ndims))
-        return concatenate([joined(inner, depth - 1) for inner in item], -depth)
-
-    return joined(arrays, depths[0])
-
-
-def _reshape(a: Expression, shape: Any = None, order: str = "C", newshape: Any = None) -> Any:
-    return a.reshape(newshape if shape is None else shape, order=order)
-
-
-def _transpose(a: Expression, axes: Any = None) -> Expression:
-    return a.transpose(axes)
+    depth = depths[0] + 1
+    ndim = max(depth, *(piece.ndim for piece in pieces))
+    return concatenate([at_least(piece, ndim) for piece in pieces], -depth), depth
 
 
 def _outer(a: Any, b: Any) -> Expression:
@@ -144,20 +127,20 @@ def _vecdot(a: Any, b: Any, axis: int = -1) -> Any:
 
 
 def _expressions(arrays: Sequence[Any]) -> list[Expression]:
-    keeps_sparse = any(
-        isinstance(each, Expression) and isinstance(each._as_stored(), SparseExpression)
-        for each in arrays
-    )
-    return [
-        (as_sparse if keeps_sparse and scipy.sparse.issparse(array) else as_expression)(
-            array, "a constant among the arrays"
-        )
-        for array in arrays
-    ]
+    return [keeping_sparse(array, "a constant among the arrays") for array in arrays]
 
 
-#: NumPy's own code for these asks only for an attribute or an index, and so takes an expression.
-_DUCK_TYPED: list[Any] = [np.shape, np.ndim, np.size, np.real, np.imag, np.flip]
+#: NumPy's own code for these takes any object with the attributes and the methods of an array.
+_DUCK_TYPED: list[Any] = [
+    np.shape,
+    np.ndim,
+    np.size,
+    np.real,
+    np.imag,
+    np.flip,
+    np.reshape,
+    np.transpose,
+]
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     **{function: inspect.unwrap(function) for function in _DUCK_TYPED},
@@ -166,8 +149,6 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.trace: Expression.trace,
     np.diagonal: Expression.diagonal,
     np.ravel: Expression.ravel,
-    np.reshape: _reshape,
-    np.transpose: _transpose,
     np.matrix_transpose: operator.attrgetter("mT"),
     np.diag: diag,
     np.diff: diff,

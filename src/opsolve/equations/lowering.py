@@ -138,7 +138,10 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
     ]
     if dtype.kind == "f" and not any(map(np.iscomplexobj, [*(near or ()), *(x0 or ())])):
         constraints = list(map(_on_real_values, constraints))
-    penalty = _penalty(terms, unknowns, dtype) if terms else None
+    penalty = None
+    if sides := [term.difference for term in terms]:
+        P = assemble(sides, unknowns)
+        penalty = Penalty(P, _right_side(sides, dtype), _shapes.sizes(P.output_shape))
     if given:  # what has become a structure may depend on the values, and changes the operator
         workspace = workspace.related(
             "restated", [type(each) for each in (*structures, *relations)]
@@ -173,12 +176,6 @@ def _right_side(expressions: Sequence[Expression], dtype: DType) -> Array:
     for expression, at in zip(expressions, _shapes.slices(sizes), strict=True):
         np.negative(expression._constant, out=rhs[at].reshape(expression._stored_shape))
     return rhs
-
-
-def _penalty(terms: Sequence[Relation], unknowns: Sequence[Unknown], dtype: DType) -> Penalty:
-    expressions = [term.difference for term in terms]
-    lengths = [math.prod(expression._stored_shape) for expression in expressions]
-    return Penalty(assemble(expressions, unknowns), _right_side(expressions, dtype), lengths)
 
 
 def _constraint(

@@ -126,13 +126,20 @@ def _linked(group: Sequence[_Small]) -> Iterable[list[_Small]]:
 
 
 def _matrices(group: Sequence[_Small], dtype: DType) -> dict[Unknown, Operator]:
-    terms: dict[Unknown, list[Entries]] = defaultdict(list)
+    """Return for each unknown the map x ↦ M x + N conj(x), with the rows of all the relations."""
+    terms: dict[tuple[Unknown, bool], list[Entries]] = defaultdict(list)
     height = 0
     for small in group:
         for X, own in small.terms.items():
-            terms[X] += [term._replace(rows=term.rows + height) for term in own]
+            for term in own:
+                moved = term._replace(rows=term.rows + height)
+                terms[X, term.conjugate and dtype.kind == "c"].append(moved)
         height += small.height
-    return {X: _operator(own, height, X, dtype) for X, own in terms.items()}
+    linear: dict[Unknown, Any] = defaultdict(int)
+    for (X, conjugate), own in terms.items():
+        M = _matrix(own, (height, math.prod(X._stored_shape)), dtype)
+        linear[X] += M @ Conjugate(M.input_shape) if conjugate else M
+    return linear
 
 
 def _replace(
@@ -149,23 +156,12 @@ def _replace(
     text = f"{first._text} and {len(originals) - 1} more"
     flat = {X: reshaped(L, X._stored_shape, constant.shape) for X, L in linear.items()}
     side = Expression(flat, constant, constant.shape, text)
-    merged: Relation = Equation(side, None)
+    merged: Relation = Equation(side)
     if isinstance(first, Inequality):
         bounds = [original.bound for original in originals if isinstance(original, Inequality)]
         merged = Inequality(side, joined(bounds), first.is_lower, text)
     merged.originals = originals
     found[numbers[0]] = merged
-
-
-def _operator(terms: Sequence[Entries], height: int, X: Unknown, dtype: DType) -> Operator:
-    """Return x ↦ M x + N conj(x)."""
-    width, is_complex = math.prod(X._stored_shape), dtype.kind == "c"
-    total: Any = 0
-    for conjugate in (False, True):
-        if own := [term for term in terms if (term.conjugate and is_complex) == conjugate]:
-            op = _matrix(own, (height, width), dtype)
-            total += op @ Conjugate((width,)) if conjugate else op
-    return total
 
 
 def _matrix(terms: Sequence[Entries], shape: tuple[int, int], dtype: DType) -> Operator:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
-from .._arrays import Array, as_finite
+from .._arrays import Array
 from .._memory import check_room
 from .._shapes import at_least
 from ..operators.axes import Along
@@ -105,8 +105,7 @@ def where(condition: Any, *choices: Any) -> Expression:
         if isinstance(choice, Expression):
             total = broadcast_to(choice, shape) * is_chosen + total
         elif np.ndim(choice) or choice:  # what is not chosen may be NaN
-            chosen = as_finite(np.where(is_chosen, choice, 0), "a choice in where")
-            total = total + as_expression(chosen, "a choice in where")
+            total = total + as_expression(np.where(is_chosen, choice, 0), "a choice in where")
     return total._named(f"where(..., {total._text})")
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -48,19 +47,18 @@ def matmul(X: Expression, other: Any, *, on_left: bool) -> Expression:
         other = vector[None] if on_left else vector[:, None]
     if isinstance(other, FOREIGN):
         other = read_operator(other, f"the operator in {text}")
-        if not other.clinear and on_left and len(X.shape) <= 2:  # it has no matrix
+        # One that is linear over the reals only has no matrix, and a vector needs none.
+        if on_left and (len(X.shape) == 1 or (len(X.shape) == 2 and not other.clinear)):
             _check_lengths(X, other.shape[1], on_left, text)
             return X._through(on_columns(other, X.shape[1]) if len(X.shape) == 2 else other, text)
     F = as_factor(other, f"the matrix in {text}")
     assert F is not None
     F, axis = (F, max(len(X.shape) - 2, 0)) if on_left else (F.T, len(X.shape) - 1)
     _check_lengths(X, F.shape[1], on_left, text)
-    if isinstance(other, Operator) and on_left and len(X.shape) == 1:
-        return X._through(other, text)
     if len(X.shape) == 1 and isinstance(F, Dense) and _is_mostly_zeros(F):
         F = Sparse(scipy.sparse.csr_array(F.matrix))
     shape = (*X.shape[:axis], *F.shape[: ndim - 1], *X.shape[axis + 1 :])
-    return X._along(axis, F, shape, text)
+    return X._along(axis, F, text, shape)
 
 
 def _is_mostly_zeros(F: Dense) -> bool:
@@ -85,44 +83,17 @@ def _by_stack(X: Expression, A: Array, on_left: bool, text: str) -> Expression:
     if any(each._storage == "lowrank" for each in X._linear):
         refuse(f"{text} has a stack of matrices", "one matrix on each side")
     _check_lengths(X, A.shape[-1 if on_left else -2], on_left, text)
-    try:
-        batch = np.broadcast_shapes(A.shape[:-2], X.shape[:-2])
-    except ValueError:
-        raise ValueError(
-            f"shapes do not match in {text}: {X._text} has shape {X.shape}; expected a stack "
-            f"that broadcasts with {X.shape[:-2]}"
-        ) from None
-    if len(X.shape) <= 2:
-        return _by_each(X, A, on_left)
-    A = np.broadcast_to(A, batch + A.shape[-2:]).reshape(math.prod(batch), *A.shape[-2:])
-    if X._layers and X.shape[:-2] == batch and 0 < len(A) <= _FEW:
-        pairs = zip(X._layers(), A, strict=True)
-        layers: Any = [matmul(layer, M, on_left=on_left) for layer, M in pairs]
-        return np.stack(layers).reshape(batch + layers[0].shape)  # type: ignore[return-value]
-    X = _shapes.at_least(X, len(batch) + 2)._broadcast(batch + X.shape[-2:])
-    return _layer_by_layer(X, A) if on_left else _layer_by_layer(X.mT, A.mT).mT
-
-
-def _by_each(X: Expression, A: Array, on_left: bool) -> Expression:
-    """Multiply one matrix or vector by a whole stack, as one product with a tall factor."""
-    own = "j" if len(X.shape) == 1 else "jk" if on_left else "kj"
-    subscripts = f"...ij,{own}->...i{own[1:]}" if on_left else f"...ji,{own}->...{own[:-1]}i"
-    product: Any = np.einsum(subscripts, A, X)
-    if len(X.shape) == 2 and (count := math.prod(A.shape[:-2])) <= _FEW:
-        matrices = A.reshape(count, *A.shape[-2:]).copy()
-        product._layers = functools.partial(_products, X, matrices, on_left)
+    count = math.prod(A.shape[:-2])
+    matrices = A.reshape(count, *A.shape[-2:])
+    if X._layers and X.shape[:-2] == A.shape[:-2] and count:
+        inner, firsts, first_on_left = X._layers
+        layers: Any = [
+            matmul(matmul(inner, first, on_left=first_on_left), M, on_left=on_left)
+            for first, M in zip(firsts, matrices, strict=True)
+        ]
+        return np.stack(layers).reshape(A.shape[:-2] + layers[0].shape)  # type: ignore[return-value]
+    left, right = ("...ij,j", "...ji,j") if len(X.shape) == 1 else ("...ij,...jk", "...jk,...ij")
+    product: Any = np.einsum(left if on_left else right, A, X)
+    if len(X.shape) == 2 and count <= _FEW:
+        product._layers = X, matrices.copy(), on_left
     return product
-
-
-def _products(X: Expression, matrices: Array, on_left: bool) -> list[Expression]:
-    return [matmul(X, M, on_left=on_left) for M in matrices]
-
-
-def _layer_by_layer(X: Expression, A: Array) -> Expression:
-    """Return A[k] @ X[k] for each k, by one block diagonal factor."""
-    count, m, n = A.shape
-    parts = A, np.arange(count), np.arange(count + 1)
-    shape = count * m, count * n
-    blocks = scipy.sparse.bsr_array(parts, shape=shape) if A.size else np.zeros(shape, A.dtype)
-    product = matmul(X.reshape(math.prod(X.shape[:-1]), X.shape[-1]), blocks, on_left=True)
-    return product.reshape(*X.shape[:-2], m, X.shape[-1])

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._arrays import Array
+from .words import refusal
 
 if TYPE_CHECKING:
     from .expression import Expression
@@ -26,37 +27,28 @@ class Relation:
     def _value(self, values: Mapping[Unknown, Any]) -> Array:
         return self.difference._value(values)
 
-    def __bool__(self) -> bool:
-        raise TypeError(
-            f"{self._text} is neither true nor false; pass it to solve, in subject_to. A chain "
-            "such as 0 <= X <= 1 is two constraints: subject_to=[X >= 0, X <= 1]"
-        )
-
     def __repr__(self) -> str:
         return f"<the constraint {self._text}>"
 
-    def __le__(self, other: Any) -> NoReturn:
-        raise TypeError(
-            f"{self._text} is compared once more; expected a list of constraints, "
-            "such as subject_to=[X >= 0, X <= 1]"
-        )
-
-    def __mul__(self, other: Any) -> NoReturn:
-        raise TypeError(
-            f"{self._text} is not a number, and cannot be multiplied; to give an equation more "
-            "weight, multiply both its sides: 2 * (A @ X) == 2 * C"
-        )
-
-    __rmul__ = __truediv__ = __mul__
+    __bool__ = refusal(
+        "is neither true nor false; pass it to solve, in subject_to. A chain such as 0 <= X <= 1 "
+        "is two constraints: subject_to=[X >= 0, X <= 1]"
+    )
+    __le__ = __ge__ = __lshift__ = __rshift__ = __and__ = refusal(
+        "is compared once more; expected a list of constraints, such as subject_to=[X >= 0, X <= 1]"
+    )
+    __mul__ = __rmul__ = __truediv__ = refusal(
+        "is not a number, and cannot be multiplied; to give an equation more weight, multiply "
+        "both its sides: 2 * (A @ X) == 2 * C"
+    )
     __array_ufunc__ = None
-    __ge__ = __lshift__ = __rshift__ = __and__ = __le__
 
 
 class Equation(Relation):
     """``lhs == rhs``."""
 
     def __init__(
-        self, difference: Expression, identical: bool | None, is_known: Array | None = None
+        self, difference: Expression, identical: bool | None = None, is_known: Array | None = None
     ) -> None:
         """If data are missing, the difference is zero outside the mask ``is_known``."""
         super().__init__(difference, difference._text)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
-from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._arrays import Array, as_finite, as_numbers, is_scalar, sparse_entries
 from .._memory import check_room
@@ -22,7 +21,7 @@ from ..operators.factors import Dense, Implicit
 from ..operators.lowrank import LowRank
 from .dispatch import VOCABULARY
 from .expression import Constant, Expression, as_expression, common_shape, fills
-from .relations import Inequality, Semidefinite
+from .relations import Inequality
 from .words import grouped_sum, index_text, text_of
 
 if TYPE_CHECKING:
@@ -41,6 +40,10 @@ class SparseExpression(Expression):
     def _stored_shape(self) -> Shape:
         return self._positions.shape
 
+    @property
+    def _coordinates(self) -> tuple[Array, ...]:
+        return np.unravel_index(self._positions, self.shape)
+
     def _like(
         self, linear: Mapping[Unknown, Operator], constant: Constant, text: str
     ) -> Expression:
@@ -50,18 +53,14 @@ class SparseExpression(Expression):
         return SparseExpression(entries, self._positions, self.shape, entries._text)
 
     def _present(self, stored: Array) -> Any:
-        coordinates = np.unravel_index(self._positions, self.shape)
-        matrix = scipy.sparse.coo_array((stored, coordinates), shape=self.shape)
+        matrix = scipy.sparse.coo_array((stored, self._coordinates), shape=self.shape)
         return matrix.tocsr() if self.ndim == 2 else matrix
 
     def _store(self, value: Any, name: str) -> tuple[Array, Array]:
         if np.shape(value) != self.shape:
             raise ValueError(f"{name} has shape {np.shape(value)}; expected {self.shape}")
         at, values = sparse_entries(value, name)
-        place, is_stored = find(self._positions, at)
-        stored = np.zeros(len(self._positions), values.dtype)
-        stored[place[is_stored]] = values[is_stored]
-        return stored, values[~is_stored]
+        return _looked_up(self._positions, at, values), values[~find(self._positions, at)[1]]
 
     def _on(self, at: Array) -> Expression:
         """Return the entries at some sorted positions, among which are all of its own."""
@@ -138,25 +137,16 @@ class SparseExpression(Expression):
         lengths = self.shape[max(self.ndim - array.ndim, 0) :]
         if not fills(array.shape, lengths):
             raise ValueError(f"shapes do not match for {name}; expected {self.shape}")
-        coordinates = np.unravel_index(self._positions, self.shape)
         if not scipy.sparse.issparse(array):
-            return np.broadcast_to(array, self.shape)[coordinates]
-        at, values = sparse_entries(array, name, read)
-        own = np.ravel_multi_index(coordinates[-array.ndim :], array.shape, mode="clip")
-        place, is_given = find(at, own)
-        return np.append(values, values.dtype.type(0))[np.where(is_given, place, -1)]
+            return np.broadcast_to(array, self.shape)[self._coordinates]
+        own = np.ravel_multi_index(self._coordinates[-array.ndim :], array.shape, mode="clip")
+        return _looked_up(own, *sparse_entries(array, name, read))
 
-    def sum(self, axis: Any = None, *, keepdims: bool = False) -> Expression:
-        axes = range(self.ndim) if axis is None else normalize_axis_tuple(axis, self.ndim)
-        if not axes:
-            return self
-        text = f"{grouped_sum(self._text)}.sum({'' if axis is None else axis})"
-        kept = tuple(1 if k in axes else n for k, n in enumerate(self.shape))
-        check_room(f"the dense value of {text}", 24 * math.prod(kept))
-        coordinates = np.unravel_index(self._positions, self.shape)
-        adding = picking(np.ravel_multi_index(coordinates, kept, mode="clip"), math.prod(kept)).T
-        shape = kept if keepdims else tuple(n for k, n in enumerate(kept) if k not in axes)
-        return self._entries._through(Compressed(adding), text, shape)
+    def _summed(self, axes: Sequence[int], text: str) -> Expression:
+        shape = tuple(1 if k in axes else n for k, n in enumerate(self.shape))
+        check_room(f"the dense value of {text}", 24 * math.prod(shape))
+        sums = np.ravel_multi_index(self._coordinates, shape, mode="clip")
+        return self._entries._through(Compressed(picking(sums, math.prod(shape)).T), text, shape)
 
     def __getitem__(self, index: Any) -> Expression:
         text = f"{grouped_sum(self._text)}[{index_text(index)}]"
@@ -166,8 +156,6 @@ class SparseExpression(Expression):
             return self._through(Along(self.shape, picks, "pick"), text, shape)
         wanted = positions(self.shape, index)
         place, is_stored = find(self._positions, wanted.ravel())
-        if is_stored.all():
-            return self._entries[place.reshape(wanted.shape)]._named(text)
         parts = np.ones(is_stored.sum()), (np.flatnonzero(is_stored), place[is_stored])
         matrix = scipy.sparse.csr_array(parts, (wanted.size, len(self._positions)))
         return self._entries._through(Compressed(matrix), text, wanted.shape)
@@ -175,11 +163,9 @@ class SparseExpression(Expression):
     def _sum_with(self, other: Any, sign: int, text: str) -> Expression:
         if is_scalar(other) and other == 0:
             return self._named(text)
-        if scipy.sparse.issparse(other):
-            other = as_sparse(other, f"the constant in {text}")
         if isinstance(other, LowRank):
             self._need_dense(text, "has a dense constant", "a sparse array")
-        other = as_expression(other, f"the constant in {text}")
+        other = keeping_sparse(other, f"the constant in {text}")
         common_shape(self, other.shape, other._text, text)
         if not (isinstance(other, SparseExpression) and other.shape == self.shape):
             return self._dense(other.shape, text)._sum_with(other, sign, text)
@@ -188,17 +174,17 @@ class SparseExpression(Expression):
             self._on(at)._sum_with(other._on(at), sign, text), at, self.shape, text
         )
 
-    def _bounded(self, other: Any, symbol: str) -> Inequality:
+    def _compared(self, other: Any, symbol: str) -> Any:
         """Bound the stored entries. Any zero that breaks its bound is stored too, to show that."""
+        text, sign = f"{self._text} {symbol} {text_of(other)}", {">=": 1, "<=": -1}.get(symbol)
+        if not sign:
+            self._need_dense(text, "needs the eigenvalues of the whole matrix", "dense storage")
+            return self._dense(self.shape, text)._compared(other, symbol)
         if isinstance(other, Expression):
-            return super()._bounded(other, symbol)
-        text, sign = f"{self._text} {symbol} {text_of(other)}", 1 if symbol == ">=" else -1
-        name, shape = (
-            f"the bound in {text}",
-            common_shape(self, np.shape(other), text_of(other), text),
-        )
-        if shape != self.shape:
-            return self._dense(shape, text)._bounded(other, symbol)
+            return super()._compared(other, symbol)
+        name = f"the bound in {text}"
+        if (shape := common_shape(self, np.shape(other), text_of(other), text)) != self.shape:
+            return self._dense(shape, text)._compared(other, symbol)
         if scipy.sparse.issparse(other) and other.shape == shape:
             at, values = sparse_entries(other, name, as_numbers)
             broken = at[~(sign * values.real <= 0)]
@@ -208,7 +194,7 @@ class SparseExpression(Expression):
         at = _union(self._positions, broken)
         left = SparseExpression(self._on(at), at, self.shape, text)
         bound = left._at_positions(other, name, as_numbers)
-        return Inequality(left, left._entries._bounded(bound, symbol).bound, sign > 0, text)
+        return Inequality(left, left._entries._compared(bound, symbol).bound, sign > 0, text)
 
     def _first_gap(self, mask: Array) -> Array:
         """Return a position that is not stored, if there is one where a broadcast mask is true."""
@@ -221,18 +207,15 @@ class SparseExpression(Expression):
         at = np.ravel_multi_index(tuple(index), self.shape)
         return at[~find(self._positions, at)[1]][:1]
 
-    def _dominating(self, other: Any, sign: int) -> Semidefinite:
-        text = f"{self._text} {'>>' if sign > 0 else '<<'} {text_of(other)}"
-        self._need_dense(text, "needs the eigenvalues of the whole matrix", "dense storage")
-        return self._dense(self.shape, text)._dominating(other, sign)
-
     def operator(self) -> Operator:
         self._need_dense(f"{self._text}.operator()", "would act on the whole matrix", "solve")
         return self._dense(self.shape, self._text).operator()
 
 
-def as_sparse(value: Any, name: str) -> SparseExpression:
-    """Return a sparse matrix as a constant."""
+def keeping_sparse(value: Any, name: str) -> Expression:
+    """Return an expression or a constant as an expression. A sparse matrix stays sparse."""
+    if not scipy.sparse.issparse(value):
+        return as_expression(value, name)
     at, values = sparse_entries(value, name)
     return SparseExpression(as_expression(values, name), at, value.shape, text_of(value))
 
@@ -248,6 +231,12 @@ def spread_over(small: Expression, weights: Any, text: str) -> SparseExpression:
 def has_sparse_unknown(expression: Expression) -> bool:
     """Tell whether an expression depends on an unknown with sparse storage."""
     return any(X._storage == "sparse" for X in expression._linear)
+
+
+def _looked_up(wanted: Array, at: Array, values: Array) -> Array:
+    """Return some entries of the sparse vector that has these values at these positions."""
+    place, is_given = find(at, wanted)
+    return np.append(values, values.dtype.type(0))[np.where(is_given, place, -1)]
 
 
 def _union(first: Array, second: Array) -> Array:

@@ -65,15 +65,13 @@ def _listed(items: Any, name: str, kind: type, expected: str, hint: str = "") ->
     for item in listed:
         if is_deferred(item):
             refuse_parameter(item)
-        if isinstance(item, kind):
-            continue
-        if isinstance(item, Cost | Magnitudes):
-            raise TypeError(f"{name} holds the term {item!r}; expected {expected}. Pass it as cost")
-        if isinstance(item, Relation):
+        if isinstance(item, Relation | Cost | Magnitudes) and not isinstance(item, kind):
+            advice = hint.format(item._text) if isinstance(item, Relation) else "Pass it as cost"
+            raise TypeError(f"{name} holds {item!r}; expected {expected}. {advice}")
+        if not isinstance(item, kind):
             raise TypeError(
-                f"{name} holds {item!r}; expected {expected}. {hint.format(item._text)}"
+                f"{name} holds {kind_of(item)}; expected {expected}, or a list of those"
             )
-        raise TypeError(f"{name} holds {kind_of(item)}; expected {expected}, or a list of those")
     return listed
 
 
@@ -83,7 +81,7 @@ def _read_penalty(penalty: Any) -> list[Equation]:
     for term in listed:
         if not term.size:
             raise ValueError(f"the penalty {term._text} has no entries; expected some")
-    return [Equation(term, None) for term in listed]
+    return [Equation(term) for term in listed]
 
 
 def _dtype(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> DType:

@@ -19,6 +19,8 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _NUMERICAL = re.compile(r"scipy\.(?!sparse|_)|skimage\.|pywt\.")
 #: What those libraries call to convert their arguments.
 _CONVERTING = "numpy.", "scipy._"
+#: The libraries whose `dot` converts its argument at once.
+_EAGER = "pandas.", "pylops."
 AS_LINEAR_MAP = (
     "if it is linear, write LinearMap(function, its_adjoint, X.shape, result_shape).apply(X)"
 )
@@ -59,12 +61,13 @@ def with_hints(name: str, instead: Mapping[str, str]) -> Callable[[_Function], _
     return decorate
 
 
-def no_value(text: str) -> str:
-    """Return the message for a term that is used as an index or a number."""
-    return (
-        f"{text} is neither an index nor a number; for its value write result[{text}], and for "
-        f"its standard errors result.standard_errors_of({text})"
-    )
+def refusal(reason: str) -> Any:
+    """Return a method that raises TypeError, and names its object before this reason."""
+
+    def refuse(self: Any, *others: Any, **options: Any) -> NoReturn:
+        raise TypeError(f"{self._text} {reason.format(self._text)}")
+
+    return refuse
 
 
 def check_caller(text: str, depth: int) -> None:
@@ -82,16 +85,17 @@ def check_caller(text: str, depth: int) -> None:
             library = module.partition("._")[0]
             raise TypeError(f"a function of {library} cannot take the term {text}; {AS_LINEAR_MAP}")
         is_direct &= module.startswith(_CONVERTING)  # else the library has called the user back
-        if is_dot and module.startswith("pandas."):
-            raise TypeError(f"pandas cannot multiply {text}; write frame.to_numpy() @ {text}")
         if module.startswith("numpy.ma."):
             raise TypeError(
                 f"a masked array cannot stand on the left of {text}; expected it as a whole right "
                 f"side, as in {text} == data or abs({text} - data). For the residual, index the "
                 "result by that equation"
             )
-        if module.startswith("scipy.sparse.linalg.") or (is_dot and module.startswith("pylops.")):
-            raise TypeError(f"this operator cannot multiply {text}; write asoperator(A) @ {text}")
+        if module.startswith("scipy.sparse.linalg.") or (is_dot and module.startswith(_EAGER)):
+            raise TypeError(
+                f"this operand cannot multiply {text}; write asoperator(A) @ {text}, or for pandas "
+                f"frame.to_numpy() @ {text}"
+            )
 
 
 def text_of(operand: Any) -> str:

@@ -17,11 +17,11 @@ from .. import _shapes
 from .._arrays import Array, as_numbers, frozen, is_scalar
 from .._memory import check_room, refusing
 from ..equations.costs import huber
-from ..equations.dispatch import Operand, apply_ufunc, is_linear_ufunc
+from ..equations.dispatch import Operand, is_linear_ufunc
 from ..equations.expression import Expression
 from ..equations.identity import Identified
 from ..equations.relations import Relation
-from ..equations.words import text_of
+from ..equations.words import refusal, text_of
 from ..krylov.space import SERIAL
 from ..operators.base import Operator
 
@@ -92,10 +92,6 @@ def _one_of(function: Callable[..., Any], k: int, *args: Any, **options: Any) ->
 
 def _method(name: str, X: Any, *args: Any, **options: Any) -> Any:
     return getattr(X, name)(*args, **options)
-
-
-def _adjoint(X: Any) -> Any:
-    return X.T.conj()
 
 
 def product(A: Any, B: Any) -> Any:
@@ -172,11 +168,7 @@ class Deferred(Operand):
         """Return this term with these values in place of its parameters."""
         return evaluate(self, values, {})
 
-    def __repr__(self) -> str:
-        return f"<{self._text}>"
-
-    def __bool__(self) -> NoReturn:
-        raise TypeError(f"{self._text} is neither true nor false; pass it to prepare")
+    __bool__ = refusal("is neither true nor false; pass it to prepare")
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
         if len(inputs) == 1 and method == "__call__" and not (options or self._has_unknowns):
@@ -187,7 +179,7 @@ class Deferred(Operand):
                     f"{ufunc.__name__} cannot take {self._text}; compute it first, and pass it as "
                     "a value"
                 )
-        return apply_ufunc(self, ufunc, method, inputs, options)
+        return super().__array_ufunc__(ufunc, method, *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         rule = self._rule(
@@ -240,7 +232,7 @@ class Deferred(Operand):
         return deferred(operator.getitem, self, index)
 
     T, mT, real, imag = map(_attribute, ("T", "mT", "real", "imag"))
-    H = property(lambda self: deferred(_adjoint, self))
+    H = property(lambda self: self.T.conj())
     conj, transpose, reshape, ravel = map(_named, ("conj", "transpose", "reshape", "ravel"))
     sum, mean, diagonal, trace = map(_named, ("sum", "mean", "diagonal", "trace"))
     cumsum = _named("cumsum")

@@ -17,7 +17,7 @@ from ..problems.options import read_options
 from ..solvers.public import Prepared, prepare_operator
 from ..solvers.result import Result
 from .deferred import Deferred, Parameter, evaluate, leaves
-from .statement import Statement, check_values, is_relation
+from .statement import Statement, check_values
 
 _KEYWORDS = {
     name: given.default
@@ -115,7 +115,7 @@ def prepare(op: Any = (), *, structure: Any = None, subject_to: Any = None, **ke
     """
     first = op[0] if isinstance(op, list | tuple) and op else op
     has_only_cost = isinstance(op, list | tuple) and not op and keywords.get("cost") is not None
-    if not (has_only_cost or is_relation(first) or isinstance(first, Deferred)):
+    if not (has_only_cost or isinstance(first, Relation | Deferred)):
         for name in [*keywords, *([] if subject_to is None else ["subject_to"])]:
             raise TypeError(
                 f"{name} was given to prepare with an operator; expected only structure. Pass it "

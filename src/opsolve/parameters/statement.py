@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,7 +11,6 @@ import numpy as np
 
 from .._arrays import Array, DType, as_numbers, frozen, has_holes, kind_of
 from ..equations.lowering import solve_stated
-from ..equations.relations import Relation
 from ..equations.stated import Stated, stated
 from ..solvers.result import Result
 from ..solvers.workspace import Workspace
@@ -25,6 +23,7 @@ from .deferred import (
     leaves,
     mapped,
     parameters_in,
+    sample_of,
 )
 
 
@@ -33,17 +32,17 @@ class Solution(NamedTuple):
 
     result: Result
     problem: Stated
+    statement: Statement
+    #: The keywords as they were written, and with values in place of their parameters.
+    written: dict[str, Any]
     keywords: dict[str, Any]
     values: dict[Parameter, Array]
     workspace: Workspace
 
-
-class _Cached(NamedTuple):
-    """What has been computed for some values of the coefficients."""
-
-    coefficients: list[Array]
-    dtypes: list[Any]
-    workspace: Workspace
+    @property
+    def x(self) -> Array:
+        """The entries of all the unknowns."""
+        return np.concatenate([self.result[X] for X in self.problem.unknowns], None)
 
 
 class Statement:
@@ -66,14 +65,14 @@ class Statement:
                     f"{term._text} is no equation or constraint; expected one with an Unknown in it"
                 )
         self.penalty, self.cost = None if penalty is None else leaves(penalty), cost
-        samples = mapped(lambda each: getattr(each, "_sample", each), self._sides)
+        samples = mapped(sample_of, self._sides)
         self.unknowns = stated(*samples, workspace=Workspace()).unknowns
         terms += [each for each in leaves([penalty, cost]) if isinstance(each, Deferred)]
         self._parameters = parameters_in(terms)
         #: The parameters that multiply an unknown.
-        self.coefficients = list(frozenset().union(*(term._coefficients for term in terms)))
+        self.coefficients = frozenset().union(*(term._coefficients for term in terms))
         #: Each call takes one of these or makes one, so that threads share none.
-        self._idle: list[_Cached] = []
+        self._idle: list[Workspace] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_idle": []}
@@ -107,16 +106,22 @@ class Statement:
         """Solve for values whose keys and shapes have been checked."""
         began = time.monotonic()
         arrays = {p: self.array(p, value) for p, value in values.items()}
-        found: dict[Deferred, Any] = {}
-        sides, keywords = evaluate((self._sides, keywords), arrays, found)
-        with self._cached_workspace(arrays) as workspace:
-            problem = stated(*sides, workspace=workspace)
-            result = solve_stated(problem, keywords, workspace, began)
+        sides, given = evaluate((self._sides, keywords), arrays, {})
+        try:
+            store = self._idle.pop()
+        except IndexError:
+            store = Workspace(is_persistent=True)
+        # The factorisations are kept until a coefficient or a dtype changes.
+        key = [(v.dtype, p in self.coefficients and v.tobytes()) for p, v in arrays.items()]
+        workspace = store.cached("coefficients", key, lambda: Workspace(is_persistent=True))
+        problem = stated(*sides, workspace=workspace)
+        result = solve_stated(problem, given, workspace, began)
+        self._idle.append(store)
         result._values.update(arrays)
-        for given, relation in zip(self.relations, sides[1], strict=True):
+        for written, relation in zip(self.relations, sides[1], strict=True):
             if relation in result._duals:
-                result._duals[given] = result._duals[relation]
-        return Solution(result, problem, keywords, arrays, workspace)
+                result._duals[written] = result._duals[relation]
+        return Solution(result, problem, self, keywords, given, arrays, workspace)
 
     def array(self, parameter: Parameter, value: Any) -> Array:
         """Check a value. Only a bound may be infinite."""
@@ -140,25 +145,6 @@ class Statement:
         terms = (t for t in in_order(self._sides) if t._has_unknowns)
         others = (t._parameters for t in terms if not hasattr(t._sample, "bound"))
         return frozenset[Parameter]().union(*others)
-
-    @contextlib.contextmanager
-    def _cached_workspace(self, arrays: Mapping[Parameter, Array]) -> Iterator[Workspace]:
-        """Lend the factorisations, if no coefficient has changed."""
-        coefficients, dtypes = (
-            [arrays[p] for p in self.coefficients],
-            [v.dtype for v in arrays.values()],
-        )
-        cached = None
-        with contextlib.suppress(IndexError):
-            cached = self._idle.pop()
-        if not (
-            cached
-            and cached.dtypes == dtypes
-            and all(map(np.array_equal, cached.coefficients, coefficients))
-        ):
-            cached = _Cached(coefficients, dtypes, Workspace(is_persistent=True))
-        yield cached.workspace
-        self._idle.append(cached)
 
 
 def check_values(values: Any, needed: list[Parameter]) -> None:
@@ -185,8 +171,3 @@ def check_values(values: Any, needed: list[Parameter]) -> None:
             raise ValueError(
                 f"the value of {parameter.name} has shape {shape}; expected {parameter.shape}"
             )
-
-
-def is_relation(item: Any) -> bool:
-    """Tell whether an item is an equation or a constraint, with parameters or without."""
-    return isinstance(getattr(item, "_sample", item), Relation)
