@@ -24,7 +24,7 @@ from ..inverses.regularity import unit_noise
 from ..krylov.budget import Budget
 from ..krylov.step import CONVERGED, Status, Step, Stopping
 from . import null_space_probe
-from .systems import System
+from .systems import RECURRENCES, System
 
 #: A run that misses the balanced tests goes on by this factor, then by its square, and so on.
 _FIRST_STAGE = 100
@@ -198,8 +198,12 @@ class _Iteration:
         unseen = math.hypot(self._unseen(point), math.sqrt(point.multiplier))
         sigma = min(seen, unseen) or math.inf  # zero, if nothing has reached the unknown
         from_tolerance = self._from_tolerance(estimates, sigma)
+        # Singular values that reach down to the tolerance may well go on below it.
+        has_no_gap = self.system.is_plain and seen < _SUSPICION * EPS ** (2 / 3) * estimates.norm
         if self._may_hide_more(point, estimates, sigma):
-            sigma = min(sigma, math.hypot(self._probe().smallest, math.sqrt(point.extra)))
+            recovery = self._probe()
+            sigma = min(sigma, math.hypot(recovery.smallest, math.sqrt(point.extra)))
+            has_no_gap |= problem.is_single and recovery.is_rank_ambiguous
             from_tolerance = self._from_tolerance(estimates, sigma)
         from_tolerance = max(from_tolerance, self._null_space_error(point, estimates))
         in_residual, in_gradient = self._roundings(point)
@@ -212,8 +216,6 @@ class _Iteration:
         # Lines as small as rounding errors were not scaled up, so the steps have not seen them.
         has_unseen_data = problem.scales.found_noise and problem.inputs.explicit is not None
         unique = True if point.multiplier else self._is_unique(insist=has_unseen_data)
-        # Singular values that reach down to the tolerance may well go on below it.
-        has_no_gap = self.system.is_plain and seen < _SUSPICION * EPS ** (2 / 3) * estimates.norm
         is_rank_ambiguous = (has_unseen_data or has_no_gap) and not unique
         return Accuracy(error, unique, is_rank_ambiguous, from_tolerance > from_rounding)
 
@@ -229,6 +231,9 @@ class _Iteration:
         error = relative(point, self._from_tolerance(estimates, sigma))
         if problem.options.is_penalised and problem.options.method == self.system.name:
             return True
+        # In single precision, the rounding errors of heavy rows soon hide all that light ones say.
+        if problem.is_single and needs_balancing(problem) and self.system.name in RECURRENCES:
+            return sigma > 2 * damp
         if not (self.system.is_plain and sigma > 2 * damp and error < DOUBTFUL):
             return False
         has_light_rows = scales.row_spread > _LIGHT_ROWS and componentwise_residual(point) > 1
