@@ -5,7 +5,7 @@ import pytest
 from numpy.linalg import norm
 
 from opsolve import Symmetric, Unknown, solve
-from sweep import cases, checks, degenerate, fitting, manufactured, report, routes, schedule
+from sweep import cases, checks, degenerate, fitting, manufactured, report, routes, schedule, terms
 from sweep.pinned import PINNED
 
 #: Seeds on which some method was once wrong, or too hopeful.
@@ -117,3 +117,15 @@ def test_shifting_heavy_equalities_keeps_the_digits_of_the_first_answer():
 def test_a_radius_is_met_before_the_weight_is_too_small_for_any_method():
     (outcome,) = schedule.run(3268, ["bounded-fit"])
     assert faults(outcome.records) == []
+
+
+@pytest.mark.parametrize(("seed", "route"), [(54022, "lstr"), (732006, "gltr")])
+def test_steps_in_single_precision_probe_for_what_light_rows_hold(seed, route):
+    (record,) = checks.run(seed, names=[route])
+    assert record.converged and record.error < record.estimate
+
+
+@pytest.mark.parametrize("seed", [11473, 11557])
+def test_a_cost_doubts_an_answer_that_has_grown_along_a_rounding_error(seed):
+    (record,) = terms.run(seed)
+    assert record.fault is None and record.estimate > 0.01

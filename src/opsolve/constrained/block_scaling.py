@@ -36,9 +36,10 @@ def blocks_in(program: Program) -> IndependentBlocks | None:
 def units(program: Program, blocks: IndependentBlocks) -> Units | None:
     """Return the units that make the blocks alike, if they are not."""
     # A block is as large as its data, or as its distance from meeting its constraints.
-    weights = next(program.scalings()).rows
-    demands = program.sets.split(program.sets.scaled(weights).excess(weights * program.offset))
-    data = [abs(program.problem.b), *map(Rows.joined, program.rows, demands)]
+    data = [
+        abs(program.problem.b),
+        *map(Rows.joined, program.rows, program.sets.split(program.demands)),
+    ]
     return units_of(blocks, np.concatenate(data), WELL_SCALED)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 
@@ -26,10 +26,6 @@ class Inspector:
         self._columns = program.columns
         self._weights = program.sets.split(scaling.rows)
         self._sets = program.sets.scaled(scaling.rows)
-
-    @cached_property
-    def _demand(self) -> float:
-        return norm(self._sets.excess(self._scaling.rows * self._program.offset))
 
     def _level(self, x: Array) -> Array:
         """Return the size that each coordinate has if it is like its neighbours."""
@@ -102,7 +98,13 @@ class Inspector:
         dual = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
         dual_sizes = self._dual_sizes(multipliers)
         dual_term = DualTerm(
-            dual, dual_sizes, self._columns, program.suggested, violation, self._demand, gain
+            dual,
+            dual_sizes,
+            self._columns,
+            program.suggested,
+            violation,
+            norm(program.demands),
+            gain,
         )
         point = KKTPoint(problem, x, extra, dual_term)
         pairs = zip(program.rows, multipliers, strict=True)

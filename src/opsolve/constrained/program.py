@@ -153,6 +153,14 @@ class Program(Reals):
         """The size that its own data suggest for each coordinate: |Lᴴ b| over column size²."""
         return abs(self.problem.L.adjoint(self.problem.b)) / self.columns / self.columns
 
+    @cached_property
+    def demands(self) -> Array:
+        """How far z = 0 is from each set, and from the zero of each term, with unit rows."""
+        weights = next(self.scalings()).rows
+        sets = self.sets.scaled(weights)
+        pairs = zip(sets.members, sets.split(weights * self.offset), strict=True)
+        return compact(join([own if each.is_finite else each.excess(own) for each, own in pairs]))
+
     def scalings(self) -> Iterator[Equilibration]:
         """Yield the units of the equations, and then the user's own if those are others."""
         yield self.cached("scaling", lambda: self._scaling(self.columns))

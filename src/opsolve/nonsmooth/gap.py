@@ -190,6 +190,16 @@ class Gap:
             return math.inf
         return max((movement or 0) / (size or 1), math.sqrt(min(gap, rtol)), self._problem.eps)
 
+    @property
+    def _growth(self) -> float:
+        """The largest entry of z over the largest datum, with unit rows and columns.
+
+        Rounding z changes the cost by so many eps, and z has half the digits of the cost. It is
+        huge if z has grown along a singular value that is only a rounding error.
+        """
+        data = abs(np.append(self._program.b, self._program.demands)).max()
+        return float(abs(self._columns * self.z).max() / (data or math.inf))
+
     def answer(self, name: str, error: float, otherwise: Status) -> Answer:
         """Return the answer, which has converged if its error is finite."""
         program, problem = self._program, self._problem
@@ -198,7 +208,13 @@ class Gap:
         point.optimality = norm(self._g)
         pairs = zip(program.rows, program.sets.split(self.y), strict=True)
         point.multipliers = [from_reals(y, rows.is_complex) for rows, y in pairs]
-        accuracy = Accuracy(error, bool(program.damp) or None, from_tolerance=True, inherent=True)
+        from_rounding = math.sqrt(problem.eps * self._growth)
+        accuracy = Accuracy(
+            max(error, from_rounding),
+            unique=bool(program.damp) or None,
+            from_tolerance=error > from_rounding,
+            inherent=True,
+        )
         return Answer(point, Status.MINIMISED if error < math.inf else otherwise, name, accuracy)
 
 
