@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array
 from ..forms import costs
 from ..krylov.budget import Budget
 from ..methods.candidates import Candidate
@@ -16,11 +15,8 @@ from .linear import Linear, QPSolution
 from .nonnegative import guess
 from .primal_active_set import exchange
 from .sets import Box
-from .stacked_pivoting import CONDITION, pivot
-from .stacks import Partition, Stack
+from .stacks import Partition
 
-#: With this many problems, pivoting on all at once is quicker than a call of ``nnls`` for each.
-_MANY = 8
 #: More than this many problems, with at most this many unknowns each, have no rival.
 _SMALL = 100
 #: How many times a problem's matrix is stored at once.
@@ -62,25 +58,9 @@ def _solve(linear: Linear, partition: Partition, budget: Budget) -> QPSolution:
             break
         boxes = of_entries[stack.columns], of_rows[stack.rows]
         box = Box(np.hstack([own.lower for own in boxes]), np.hstack([own.upper for own in boxes]))
-        found = _of_stack(stack, box, linear.eps)
+        found = exchange(stack, box, *guess(stack, box), linear.eps)
         z[stack.columns], errors[stack.columns] = found.z, found.error
         on_entries[stack.columns], on_rows[stack.rows] = np.split(found.y, [found.z.shape[1]], 1)
         is_unique &= bool((stack.condition < REGULAR).all())
     y = np.hstack([v.reshape(len(linear.b), -1) for v in (on_entries, on_rows[:-1])])
     return QPSolution(z, y, errors, is_unique)
-
-
-def _of_stack(stack: Stack, box: Box, eps: float) -> QPSolution:
-    shape = stack.columns.shape
-    found = QPSolution(np.zeros(shape), np.zeros(box.lower.shape), np.full(shape, math.inf))
-
-    def store(chosen: Array, solution: QPSolution) -> None:
-        found.z[chosen], found.y[chosen], found.error[chosen] = solution[:3]
-
-    is_easy = np.broadcast_to(stack.condition < CONDITION, len(stack.b))
-    if is_easy.sum() >= _MANY:
-        store(is_easy, pivot(stack.taken(is_easy), box[is_easy], eps))
-    if (is_left := np.isinf(found.error[:, 0])).any():
-        stack, box = stack.taken(is_left), box[is_left]
-        store(is_left, exchange(stack, box, *guess(stack, box), eps))
-    return found
