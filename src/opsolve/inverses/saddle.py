@@ -17,19 +17,14 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._arrays import Array, Function
+from .._arrays import Array
 from . import sparse_lu
 from .base import BreakdownError
 from .factorize import semidefinite
-from .matrices import triangle
 from .pseudoinverses import dense_lu
 
 #: With δ and ε of at least this size, any order of the pivots is stable enough.
 SAFE = 2.0**-30
-#: Eliminating z by hand must not give more than this many products for each entry of E.
-_SCHUR_WORK = 30
-#: Rows that have this many places for each entry, or fewer, are taken as dense.
-_FEW_ROWS = 10
 
 
 class Regularisation(NamedTuple):
@@ -49,18 +44,7 @@ def saddle(
     if not p and delta >= SAFE**1.5:
         of_N = semidefinite(N)(delta)
         return lambda g, e: (of_N(g.T).T, e)
-    is_safe, diagonal = min(regularisation) >= SAFE, N.diagonal()
-    is_diagonal = scipy.sparse.issparse(N) and N.nnz == n and diagonal.min() > SAFE**0.5
-    if is_diagonal and (inverse := _of_schur(E, diagonal, epsilon, is_safe)):
-        ET = E.T
-
-        def by_schur(g: Array, e: Array) -> tuple[Array, Array]:
-            free = g / diagonal[:, None]
-            y = inverse((E @ free - e).T).T
-            return free - ET @ y / diagonal[:, None], y
-
-        return by_schur
-
+    is_safe = min(regularisation) >= SAFE
     # A small N beside E makes pivoting take E's rows first, which keeps their digits.
     weight = 1.0 if is_safe else SAFE**0.5
     solve = _factorized(
@@ -72,17 +56,6 @@ def saddle(
         return both[:n], both[n:] / weight
 
     return by_factors
-
-
-def _of_schur(E: Any, diagonal: Array, epsilon: float, is_safe: bool) -> Function | None:
-    """Return (E N⁻¹ Eᵀ + ε)⁻¹ on the last axis for a diagonal N, unless that would be costly."""
-    (p, n), root = E.shape, E.copy()
-    root.data /= np.sqrt(diagonal)[E.indices]
-    if 0 < p * max(n, p) <= _FEW_ROWS * E.nnz:  # QR keeps the digits that a tiny ε asks for
-        R = triangle(np.vstack([root.toarray().T, epsilon**0.5 * np.eye(p)]))
-        return lambda g: scipy.linalg.cho_solve((R, False), g.T, check_finite=False).T
-    is_cheap = (np.bincount(E.indices) ** 2).sum() <= _SCHUR_WORK * E.nnz
-    return semidefinite(root @ root.T.tocsr())(epsilon) if is_safe and is_cheap else None
 
 
 def _factorized(N: Any, E: Any, added: Array, is_safe: bool) -> Callable[[Array], Array]:
