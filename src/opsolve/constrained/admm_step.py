@@ -98,7 +98,6 @@ class DampedSolver:
         self._stacked = [k for k in range(len(rows)) if k not in alike]
         #: A congruence alone has the basis of L, in which the planner's approximation is exact.
         self.shares_a_basis = T is not None and len(cones) == len(rows)
-        self._stacks_equalities = all((k in alike) != r.set.is_equality for k, r in enumerate(rows))
 
     @cached_property
     def _congruence(self) -> Array | None:
@@ -154,11 +153,6 @@ class DampedSolver:
             if self.is_exact or not (proximal and isinstance(found, Factorization)):
                 break
         return True
-
-    @property
-    def of_equalities(self) -> OfNormal | None:
-        """The inverse, if it is that of L and of nothing else but equalities."""
-        return self._found if self._stacks_equalities else None
 
     def _inverted(self, shift: float) -> Function:
         if self._found is None:

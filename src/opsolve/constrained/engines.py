@@ -166,6 +166,5 @@ class _Engines:
         is_long = steps > _INNER_STEPS * LEAST_STEPS
         if not (solver.factorize(rho, most) and (solver.is_exact or is_long)):
             return None
-        search.inverse = solver.of_equalities
         iterates = admm(program, solver, search.latest, hysteresis)
         return attempt("splitting", search.follow, "splitting", iterates, steps)

@@ -9,13 +9,8 @@ import numpy as np
 from .._arrays import to_reals
 from .._trace import phase
 from ..accuracy.point import KKTPoint
-from ..inverses.base import Factorization, OfNormal
 from ..krylov.space import SERIAL, norm
-from ..methods.candidates import Goal
 from ..solvers.null_space_probe import least_singular_value_met
-from ..solvers.planner import Planner
-from ..solvers.schedule import LOOP_STEPS
-from .admm_step import damped_inverse
 from .model import Model
 from .program import Equilibration, Iterate, Program
 
@@ -26,32 +21,6 @@ _PROBING_STEPS = 300
 _SPREADING = 30
 #: A multiplier must be this many times the gradient, for its bound to count as active.
 _FIRM = 10
-
-
-def may_hide_errors(program: Program, scaling: Equilibration, found: OfNormal | None) -> bool:
-    """Tell whether L may be so ill-conditioned that a small gradient proves little.
-
-    An inverse that has been ``found`` may include equalities, which fix z as firmly as L does.
-    """
-    problem, columns = program.problem, scaling.columns
-    # Below this singular value, the tolerance on the gradient leaves X fewer than three digits.
-    critical = math.sqrt(1e3 * max(problem.stopping.rtol, problem.eps)) / 2 * columns.max()
-    if program.damp > critical:
-        return False
-    found = found or damped_inverse(problem, program.workspace, program.budget, is_close=True)
-    if found and not isinstance(found, Factorization):  # without damping, it may be exact
-        undamped = Planner(problem, program.workspace, program.budget, Goal()).factorizations(
-            LOOP_STEPS
-        )
-        found = next((each for each, _ in undamped if each.least_squares), None)
-    if not found or problem.scales.has_zero_column:
-        return True
-    if found.unique is False and not found.takes_damping:
-        return True
-    inverse, z = found.normal((critical / 10) ** 2 if found.takes_damping else 0), problem.random(5)
-    for _ in range(2):
-        z = inverse(z / norm(z))
-    return norm(z) * critical**2 > 1
 
 
 @phase("checking")

@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from ..accuracy.answer import Answer, is_poor
 from ..accuracy.judge import judge_constrained
 from ..accuracy.point import KKTPoint, TrialPoint
 from ..accuracy.residuals import has_diverged
-from ..inverses.base import BreakdownError, OfNormal
+from ..inverses.base import BreakdownError
 from ..krylov.budget import Forecast
 from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import Status
-from .hidden import error_from_gradient, may_hide_errors
+from .hidden import error_from_gradient
 from .model import Model
 from .newton import approach, restore
 from .polishing import Polisher
@@ -50,13 +50,6 @@ class Search:
         self.model: Callable[[], Model] = partial(Model, program, polisher.scaling)
         #: Whether a search for a conflict has run its course.
         self.found_no_conflict = False
-        #: One of the equations and any equalities, if a caller has it.
-        self.inverse: OfNormal | None = None
-
-    @cached_property
-    def may_hide_errors(self) -> bool:
-        """Whether L may be so ill-conditioned that a small gradient proves little."""
-        return may_hide_errors(self._program, self.polisher.scaling, self.inverse)
 
     def go_on_from(self, step: Iterate, point: TrialPoint) -> None:
         """Let the next iteration start where an exact engine has ended, unless that has run off."""
@@ -126,7 +119,7 @@ class Search:
             return Answer(point, otherwise, name)
         if step.error is not None:
             error = step.error
-        elif self.may_hide_errors:
+        else:
             error = max(error, error_from_gradient(self._program, polisher.scaling, step, point))
         return Answer(point, status, name, polisher.accuracy(point, step, error))
 
