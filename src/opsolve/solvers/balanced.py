@@ -32,7 +32,8 @@ def iterate_balanced(
         return iterate(plain, budget, max_steps=max_steps)
     began = budget.iterations
     latest = best = iterate(plain, budget, limit=_patience(problem), max_steps=max_steps)
-    if latest.is_final or budget.spent():
+    # A short trial has no room for scaling, which takes a probe and up to two more runs.
+    if latest.is_final or budget.spent() or max_steps < _PATIENCE:
         return latest
     # Plain steps give z as Lᴴ times a vector as long as ‖z‖ / σ. The rounding errors of that
     # product also fall in any null space, from which no later step removes them.

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,16 @@ from .workspace import Workspace
 
 #: The methods that decide a rank on the coefficients themselves.
 _BY_FACTORS = ("direct-eigh", "direct-product", "direct-svd")
+
+
+class _Recurrence(NamedTuple):
+    """An iteration without a preconditioner."""
+
+    name: str
+    #: Takes the budget and the most steps.
+    run: Callable[[Budget, float], Answer]
+    #: How many of its steps cost as much as one of LSQR.
+    speed: int
 
 
 def _ask(
@@ -65,7 +76,6 @@ class Planner:
             bool(problem.damp), math.isfinite(problem.radius), bool(problem.options.damping_rule)
         )
         is_free = not is_forced(NAMES)
-        self._may_iterate = is_free or allows("lsqr", NAMES)
         at_once = MODERATE_STEPS if workspace.is_persistent else FEW_STEPS
         self._schedule = Schedule(
             [
@@ -80,9 +90,8 @@ class Planner:
             at_once if is_free else math.inf,
             workspace.shortlists.setdefault((form, goal), Shortlist()),
         )
-        #: The plain steps that seem to be needed, or None once they have had their full run.
-        self._forecast: float | None = 0.0
-        self._may_be_definite = True
+        #: The plain steps that seem to be needed.
+        self._forecast = 0.0
 
     def attempts(self, most: float = math.inf) -> Iterator[Answer | None]:
         """Yield the answers of ``method="auto"`` or ``"direct"``, until the caller takes one.
@@ -129,7 +138,7 @@ class Planner:
                 left = max(last - shortlist.steps_taken, trial) - setup
                 ratio = entry.candidate.step / schedule.step
                 if isinstance(entry.built, Preconditioner):  # it squares the condition
-                    yield from self._definite(left)
+                    yield from self._unpreconditioned(left, only_definite=True)
                 began = self._budget.iterations
                 answer = self._solve(entry, left / ratio)
                 shortlist.steps_taken += setup + ratio * (self._budget.iterations - began)
@@ -140,37 +149,35 @@ class Planner:
     def _has_reached_limit(self) -> bool:
         return bool(self._budget.iterations and self._budget.spent())
 
-    def _unpreconditioned(self, max_steps: float) -> Iterator[Answer | None]:
+    @cached_property
+    def _recurrences(self) -> list[_Recurrence]:
+        """Those that have not yet had their full run, in their order."""
+        problem = self._problem
+        if not allows("lsqr", NAMES):
+            return []
+        plain = _Recurrence(
+            "plain steps", partial(iterate_balanced, problem, problem.krylov_method), 1
+        )
+        definite = _Recurrence("conjugate gradients", partial(by_conjugate_gradients, problem), 2)
+        return [definite, plain] if is_hermitian(problem) else [plain]
+
+    def _unpreconditioned(
+        self, max_steps: float, *, only_definite: bool = False
+    ) -> Iterator[Answer | None]:
         """Iterate without a preconditioner, unless a trial has found the budget too small."""
-        if not self._may_iterate or self._forecast is None or self._forecast > max_steps:
-            return
-        yield from self._definite(max_steps)
-        if not (self._may_be_definite or self._has_reached_limit()):
-            problem, budget = self._problem, self._budget
-            answer = self._counted(
-                "plain steps", partial(iterate_balanced, problem, problem.krylov_method), max_steps
-            )
-            was_cut_short = answer.status is Status.MAXITER and max_steps < math.inf
-            self._forecast = max(budget.forecast, 2 * max_steps) if was_cut_short else None
+        budget = self._budget
+        while self._recurrences[only_definite:] and self._forecast <= max_steps:
+            (name, run, speed), began = self._recurrences[0], budget.iterations
+            answer = attempt(name, run, budget, speed * max_steps)
+            self._schedule.shortlist.steps_taken += budget.iterations - began
+            if answer.status is Status.MAXITER and max_steps < math.inf:
+                self._forecast = max(budget.forecast / speed, 2 * max_steps)
+            else:
+                self._forecast = 0.0
+                del self._recurrences[0]
             yield answer
-
-    def _definite(self, max_steps: float) -> Iterator[Answer | None]:
-        """Try conjugate gradients on L itself, at half the cost of a plain step, if L = Lᴴ."""
-        self._may_be_definite &= self._may_iterate
-        self._may_be_definite = self._may_be_definite and is_hermitian(self._problem)
-        if self._may_be_definite and (self._forecast or 0) <= max_steps:
-            run = partial(by_conjugate_gradients, self._problem)
-            answer = self._counted("conjugate gradients", run, 2 * max_steps)
-            self._may_be_definite = answer.status is Status.MAXITER and math.isfinite(max_steps)
-            forecast = max(self._budget.forecast / 2, 2 * max_steps)
-            self._forecast = forecast if self._may_be_definite else 0.0
-            yield answer
-
-    def _counted(self, name: str, run: Callable[[Budget, float], Answer], steps: float) -> Answer:
-        began = self._budget.iterations
-        answer = attempt(name, run, self._budget, steps)
-        self._schedule.shortlist.steps_taken += self._budget.iterations - began
-        return answer
+            if self._has_reached_limit():
+                break
 
     def factorizations(self, most: float = math.inf) -> Iterator[tuple[Factorization, float]]:
         """Yield those of at most so many steps from the cheapest up, and the cost of a solve."""
