@@ -98,6 +98,7 @@ class Family:
         if math.isinf(multiplier):
             return self._at_infinity()
         problem, weight = self.problem, math.sqrt(multiplier)
+        workspace = workspace or self._workspace or Workspace()
         if self.is_damping:
             problem = Problem(
                 problem.inputs, self._options._replace(damp=weight), problem.known_scales
@@ -108,7 +109,8 @@ class Family:
                 np.concatenate([problem.inputs.rhs, weight * self._target]),
                 [*problem.inputs.equations, *self.penalty.lengths],
             )
-        solver = solver_for(self.constraints, workspace or self._workspace or Workspace())
+            problem.known_scales = workspace.known_scales
+        solver = solver_for(self.constraints, workspace)
         return self.trial(multiplier, solver.solve(problem, self.budget))
 
     def _at_infinity(self) -> Trial:

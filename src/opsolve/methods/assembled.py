@@ -138,8 +138,9 @@ def _gram(assembly: Assembly, goal: Goal) -> Candidate:
         def build() -> Factorization:
             return _on_the_form(assembly, _of_gram(assembly, goal, shifted()))
 
-        fallback = partial(_augmented, assembly, goal, tall)
-        return Candidate(_GRAM, cost, memory, build, fallback=fallback)
+        # The augmented matrix is larger, and is analysed only once its turn has come.
+        augmented = Candidate(_AUGMENTED, cost, 0, partial(_augmented, assembly, goal, tall))
+        return Candidate(_GRAM, cost, memory, build, fallback=lambda: augmented)
 
     dense_cost = np.minimum(*gram_costs(tall)).sum() + n * n * (5 * n / 6 + costs.PASS)
     if 3 * costs.PASS * pairs > dense_cost or (n < _SMALL and dense_cost < 1e8):

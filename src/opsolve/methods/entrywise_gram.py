@@ -7,6 +7,7 @@ depend on how many data there are.
 from __future__ import annotations
 
 import itertools
+import math
 from functools import partial, reduce
 from typing import Any
 
@@ -37,7 +38,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     cost = form.shape[1] ** 3 / 3 + 30 * costs.SPARSE_CALL + 4 * costs.step(form)
     for equation in form.equations:
         for s, t in itertools.combinations_with_replacement(equation.terms, 2):
-            grams = sum(F.shape[0] * F.shape[1] * G.shape[1] for F, G in _facing(s, t))
+            grams = sum(math.prod(F.shape) * G.shape[1] / (1 + (F is G)) for F, G in _facing(s, t))
             gathering = 3 * costs.PASS * len(s.factors) * counts[s.unknown] * counts[t.unknown]
             cost += grams + gathering + 20 * costs.CALL
     memory = 5 * sum(counts) ** 2 + 2 * max(
