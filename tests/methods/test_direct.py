@@ -10,6 +10,7 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Fixed, ModeProduct, MultiSandwich, Sandwich, lstsq
+from opsolve._forcing import forcing
 
 pytestmark = pytest.mark.usefixtures("no_dense")
 
@@ -346,6 +347,20 @@ def test_a_large_dense_pencil_beside_a_small_one_is_shifted(rng, dtype, is_consi
     expected = np.linalg.lstsq(whole, np.vstack([E, F]).ravel(), 1e-12)[0]
     assert (result.method == "direct-shifted") == is_consistent
     assert_close(np.vstack(result.x).ravel(), expected, 1e-8)
+
+
+@pytest.mark.parametrize("is_mirrored", [False, True])
+def test_a_band_beside_a_hermitian_matrix_is_one_band(rng, dtype, is_mirrored, n=60, k=9):
+    A = scipy.sparse.diags_array(random(rng, (3, n), dtype), offsets=[-1, 0, 1], shape=(n, n))
+    R, H = scipy.sparse.diags_array(np.arange(1.0, n + 1) ** -2), random(rng, (k, k), dtype)
+    H, unit = H + H.conj().T, np.eye(k)
+    pairs = [(unit, A.T), (H, R)] if is_mirrored else [(A, unit), (R, H)]
+    op = Sandwich(*pairs[0]) + Sandwich(*pairs[1])
+    C = random(rng, op.output_shape, dtype)
+    with forcing("shifted"):
+        check(op, C, "direct-shifted")
+        adjoint = ops.pinv(op).H @ C.ravel()
+    assert_close(op.H @ adjoint, C.ravel(), 1e-7)
 
 
 @pytest.mark.parametrize("kind", ["definite", "indefinite", "general", "singular", "mixed units"])

@@ -124,6 +124,13 @@ def list_of_slices(s):
     return shapes, sides, FREE
 
 
+def band_beside_hermitian(s):
+    A, R, H = s.sparse(40, 40), scipy.sparse.diags_array(s.array(40)), s.hermitian(3)
+    return s.pick(
+        ([(40, 3)], lambda X: [A @ X + R @ X @ H]), ([(3, 40)], lambda X: [X @ A - H @ X])
+    )
+
+
 def with_no_structure(family):
     return functools.wraps(family)(lambda s: (*family(s), FREE))
 
@@ -141,5 +148,6 @@ FAMILIES = {
 PENCILS = {
     with_no_structure(sparse_beside_dense): ["shifted"],
     with_no_structure(coupled): ["joined"],
+    with_no_structure(band_beside_hermitian): ["shifted"],
 }
 UPDATES = {sparse_plus_low_rank: ["woodbury"]}

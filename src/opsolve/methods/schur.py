@@ -16,7 +16,7 @@ from ..forms.balancing import balance
 from ..forms.sizes import of_matrix
 from ..forms.terms import Term
 from ..inverses.base import Factorization
-from ..inverses.matrices import by_parts
+from ..inverses.matrices import by_parts, is_hermitian
 from ..operators.factors import Dense, Factor, Identity
 from . import triangular
 from .by_axis import Axis, Memo, reduce_axes
@@ -60,7 +60,11 @@ def triangularize(*pencil: Factor, real: bool) -> Axis:
         S, T, Q, Z = scipy.linalg.qz(*balanced, output="complex", check_finite=False)
         return Axis(Dense(Q.conj().T * rows), Dense(columns[:, None] * Z), [S, T])
     M, _, _, d, _ = scipy.linalg.get_lapack_funcs("gebal", matrices)(matrices[0], scale=1)
-    S, Z = scipy.linalg.schur(M, overwrite_a=True, check_finite=False)
+    if is_hermitian(M):  # its Schur form is diagonal
+        values, Z = np.linalg.eigh(M)
+        S = np.diag(values)
+    else:
+        S, Z = scipy.linalg.schur(M, overwrite_a=True, check_finite=False)
     if not real and np.isrealobj(S) and S.diagonal(-1).any():
         S, Z = scipy.linalg.rsf2csf(S, Z, check_finite=False)
     forms = [None if isinstance(F, Identity) else S for F in pencil]

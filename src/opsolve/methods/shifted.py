@@ -1,28 +1,28 @@
 """A large pencil beside a small dense one, as in A X + M X B = C with few columns.
 
 The small pencil is made triangular. Each column then takes one solve, with its own shift.
+If it is Hermitian it becomes diagonal, and banded columns are all solved at once.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from operator import mul
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.form import Form
-from ..forms.terms import Term
 from ..inverses.base import Factorization
 from ..inverses.factorize import Elimination, analyse, dense_route, factorize
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Implicit
 from . import schur
-from .by_axis import Axis, once
+from .by_axis import once
 from .candidates import Candidate, Goal
 from .pencils import are_real, pencils, place, square_terms
 
@@ -61,51 +61,66 @@ def _reduce(form: Form, axis: int, route: Elimination) -> Candidate:
     forms = [np.eye(pencil.left.shape[0]) if T is None else T for T in pencil.forms]
     T = [term.scale * forms[place(small, term.factors[1 - axis]) or 0] for term in terms]
     shifts, owners = np.unique([each.diagonal() for each in T], axis=1, return_inverse=True)
-    count = shifts.shape[1]
-    cost = count * (route.cost + _CALLS * costs.SPARSE_CALL)
+    # Diagonal forms leave the columns apart, and their bands make one long band.
+    is_one_band = route.band is not None and not np.triu(T, 1).any()
+    count = owners.size if is_one_band else shifts.shape[1]
+    cost = count * (route.cost + (0 if is_one_band else _CALLS * costs.SPARSE_CALL))
     cost += 6 * costs.PASS * route.fill * owners.size
+    is_real = are_real(terms)
+
+    def by_columns(before: Factor, solve: Function, after: Factor, v: Array) -> Array:
+        V = np.moveaxis(v.reshape(terms[0].dims), axis, 1)
+        F = before.left(V.astype(np.result_type(V, float if is_real else complex)))
+        x = np.moveaxis(after.left(solve(F)), 1, axis).ravel()
+        return x.real if is_real and np.isrealobj(v) else x
 
     def build() -> Factorization | None:
-        S = [term.factors[axis].sparse() for term in terms]
-        solvers = [
-            factorize(total(map(mul, S, shift if shift.imag.any() else shift.real)), route)
-            for shift in shifts.T
-        ]
-        if not all(solvers):
+        S = [term.factors[axis] for term in terms]
+        found = _at_once(S, T) if is_one_band else _by_substitution(S, T, shifts, owners, route)
+        if found is None:
             return None
-        found = _substitution(terms, axis, pencil, T, [solvers[k] for k in owners.ravel()])
-        return found if survives_rounding(found.solve, form) else None
+        solve = partial(by_columns, pencil.left, found[0], pencil.right)
+        adjoint = partial(by_columns, pencil.right.H, found[1], pencil.left.H)
+        is_regular = survives_rounding(solve, form)
+        return Factorization("direct-shifted", solve, adjoint) if is_regular else None
 
     return Candidate(_NAME, cost, 1.5 * count * route.memory, build, "the equation may be singular")
 
 
-def _substitution(
-    terms: list[Term], axis: int, pencil: Axis, T: list[Array], solvers: list[Any]
-) -> Factorization:
-    """Solve Σ Sₜ Y Tₜᵀ = F with upper triangular Tₜ, given the inverse for each column."""
-    S, is_real = [term.factors[axis] for term in terms], are_real(terms)
+def _at_once(S: list[Factor], T: list[Array]) -> tuple[Function, Function] | None:
+    """Return the solve with Σ Sₜ Y Tₜᵀ for diagonal Tₜ, and its adjoint."""
+    F = factorize(total(map(scipy.sparse.kron, T, (M.sparse() for M in S))))
+    if F is None:
+        return None
+    return (
+        lambda V: F.right(V.ravel()).reshape(V.shape),
+        lambda V: F.H.right(V.ravel()).reshape(V.shape),
+    )
 
-    def backwards(F: Array, Y: Array) -> None:
+
+def _by_substitution(
+    S: list[Factor], T: list[Array], shifts: Array, owners: Array, route: Elimination
+) -> tuple[Function, Function] | None:
+    """Return the same for upper triangular Tₜ, whose columns have these distinct diagonals."""
+    matrices = [M.sparse() for M in S]
+    distinct: Any = [
+        factorize(total(map(mul, matrices, shift if shift.imag.any() else shift.real)), route)
+        for shift in shifts.T
+    ]
+    solvers = [distinct[k] for k in owners.ravel()]
+
+    def backwards(F: Array) -> Array:
+        Y = np.zeros_like(F)
         for j in reversed(range(len(F))):
             known = total(M.right(each[j] @ Y) for M, each in zip(S, T, strict=True))
             Y[j] = solvers[j].right(F[j] - known)
+        return Y
 
-    def forwards(F: Array, Y: Array) -> None:
+    def forwards(F: Array) -> Array:
+        Y = np.zeros_like(F)
         for j in range(len(F)):
             known = total(M.H.right(each[:, j].conj() @ Y) for M, each in zip(S, T, strict=True))
             Y[j] = solvers[j].H.right(F[j] - known)
+        return Y
 
-    def by_columns(
-        before: Factor, substitute: Callable[..., None], after: Factor, v: Array
-    ) -> Array:
-        V = np.moveaxis(v.reshape(terms[0].dims), axis, 1)
-        F = before.left(V.astype(np.result_type(V, float if is_real else complex)))
-        substitute(F, Y := np.zeros_like(F))
-        x = np.moveaxis(after.left(Y), 1, axis).ravel()
-        return x.real if is_real and np.isrealobj(v) else x
-
-    return Factorization(
-        "direct-shifted",
-        partial(by_columns, pencil.left, backwards, pencil.right),
-        partial(by_columns, pencil.right.H, forwards, pencil.left.H),
-    )
+    return (backwards, forwards) if all(distinct) else None
