@@ -12,7 +12,7 @@ from oracle import assert_close, matrix, random
 from sweep.routes import engine
 
 import opsolve as ops
-from opsolve import ConvergenceWarning, Status, Unknown, solve
+from opsolve import ConvergenceWarning, Status, Symmetric, Unknown, solve
 from opsolve._forcing import forcing
 
 
@@ -330,3 +330,10 @@ def test_a_cone_beside_one_product_needs_no_gram_matrix(rng, caplog):
     assert "Gram matrix by entries: gives" not in caplog.text
     G = A.T @ (A @ found - C)
     assert np.linalg.eigvalsh(G + G.T)[0] > -1e-8 and abs(np.vdot(G, found)) < 1e-7
+
+
+def test_a_cone_beside_two_factors_has_an_exact_step(rng, monkeypatch):
+    monkeypatch.delattr("opsolve.constrained.admm_step.roughly")
+    A, B, X = matrix(rng, 50, 40), matrix(rng, 40, 50), Unknown((40, 40), Symmetric())
+    result = solve(A @ X @ B == random(rng, (50, 50)), subject_to=X >> 0)
+    assert result.converged and result.method == "splitting"

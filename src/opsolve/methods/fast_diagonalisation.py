@@ -125,16 +125,18 @@ def diagonalize(form: Form, normal: Normal) -> tuple[list[Factor], list[Array]]:
         axes, values = kronecker_svd.diagonalize(form.of_factors, normal, form.eps)
         return [axis.right for axis in axes], list(map(np.square, values))
     terms = [term for group in normal.groups for term in group]
-    if normal.is_mirrored:  # on such an unknown, a term and its mirror image are as large
-        terms += [_mirrored(term, normal.conjugate) for term in terms]
+    # On a symmetric unknown, a term and its mirror image are as large.
+    mirrored = [_mirrored(term, normal.conjugate) for term in terms if normal.is_mirrored]
     of_sums: Memo = {}  # a sum of Gram matrices changes with the damping, and is not worth keeping
 
     def basis(axis: int) -> Factor:
         if axis in normal.transforms:
             return normal.transforms[axis]
-        if all(isinstance(term.factors[axis], Identity | Scaling) for term in terms):
+        if all(isinstance(term.factors[axis], Identity | Scaling) for term in terms + mirrored):
             return Identity(normal.dims[axis])
-        return once(of_sums, _common_basis, *_pencil(form.of_factors, terms, axis)).right
+        are_many = len({t.factors[axis] for t in terms if not t.factors[axis].is_isometry}) > 2
+        pencil = _pencil(form.of_factors, terms + mirrored, axis, are_many=are_many)
+        return once(of_sums, _common_basis, *pencil).right
 
     bases = on_each_axis(normal, basis)
     images = [
@@ -150,7 +152,7 @@ def diagonalize(form: Form, normal: Normal) -> tuple[list[Factor], list[Array]]:
     return bases, [combine(products(s, t) for s in g for t in g).real for g in normal.groups]
 
 
-def _pencil(memo: Memo, terms: list[Term], axis: int) -> tuple[Factor, Factor]:
+def _pencil(memo: Memo, terms: list[Term], axis: int, *, are_many: bool) -> tuple[Factor, Factor]:
     """Return the Gram matrix of the heaviest factor on an axis, and the sum of the others.
 
     Of many Gram matrices none stands for the rest. The pencil is then their sum and the identity.
@@ -165,7 +167,7 @@ def _pencil(memo: Memo, terms: list[Term], axis: int) -> tuple[Factor, Factor]:
 
     weights = [abs(t.scale) ** 2 * math.prod(map(mean_square, t.factors)) for t in terms]
     heaviest = terms[int(np.argmax(weights))].factors[axis]
-    if len({term.factors[axis] for term in terms if not term.factors[axis].is_isometry}) > 2:
+    if are_many:
         heaviest = Identity(heaviest.shape[1])
     others = [
         (weight, term.factors[axis])
