@@ -46,9 +46,14 @@ class TrialPoint:
         """Return another point, with the same multiplier."""
         return TrialPoint(self.problem, z, self.extra, self.norm_lower_bound)
 
+    @cached_property
+    def _adjoint_of_residual(self) -> Array:
+        return self.problem.L.adjoint(self.r)
+
     def gradient(self) -> Array:
-        """Return g = Lᴴ r − λ z. It takes as much memory as x, so it is not kept."""
-        g = self.problem.L.adjoint(self.r)
+        """Return g = Lᴴ r − λ z. Lᴴ r is kept only if it takes less memory than r does."""
+        is_short = self.problem.shape[1] < self.problem.shape[0]
+        g = self._adjoint_of_residual if is_short else self.problem.L.adjoint(self.r)
         if not self.multiplier:
             return g
         pull = self.multiplier * self.problem.coordinates(self.x)

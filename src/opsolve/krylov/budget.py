@@ -17,6 +17,9 @@ from .projected import least_singular_value
 from .space import NotFiniteError, Space
 from .step import Status, Step, Steps, Stopping
 
+#: A run that seems to be nearly done may take this many times the steps that it was given.
+OVERRUN = 1.5
+
 
 class CallbackError(BaseException):
     """Carries a callback's error past the methods, which would take some kinds for their own."""
@@ -60,7 +63,7 @@ class Forecast:
             return False
         rate = (distances[taken // 2] - distances[-1]) / (taken - taken // 2)
         self.steps = taken + (distances[-1] / rate if rate > 0 else math.inf)
-        return self.steps > 2 * self._most_steps
+        return self.steps > OVERRUN * self._most_steps
 
 
 class Budget:

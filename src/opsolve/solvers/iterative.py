@@ -21,7 +21,7 @@ from ..accuracy.residuals import (
 )
 from ..forms.balancing import WELL_SCALED
 from ..inverses.regularity import unit_noise
-from ..krylov.budget import Budget
+from ..krylov.budget import OVERRUN, Budget
 from ..krylov.step import CONVERGED, Status, Step, Stopping
 from . import null_space_probe
 from .systems import RECURRENCES, System
@@ -54,7 +54,7 @@ def iterate(
     """
     usual = system.problem.default_maxiter
     if max_steps < usual:
-        limit = min(limit or usual, int(max_steps) + 1)
+        limit = min(limit or usual, int(OVERRUN * max_steps) + 1)
     steps = limit or (usual if budget.maxiter is None else math.inf)
     return _Iteration(system, budget, budget.iterations + steps, max_steps).solve(start)
 
