@@ -99,14 +99,15 @@ def hybrid(
             gradient=problem.gradient_at(point),
         )
 
-    due, multiplier = 1, 0.0
+    # A caller may go on past the test. A choice that has passed stands until the next is due.
+    due, multiplier, has_passed = 1, 0.0, False
     for _ in steps:
         order, was_complete = problem.order, problem.complete and problem.order > 1
         problem.complete = stopping.verdict(problem.latest) is not None
         if order >= due:
-            due, multiplier = order + 1 + order // 5, chosen(order)
+            due, multiplier, has_passed = order + 1 + order // 5, chosen(order), False
         step = step_at(multiplier)
-        if stopping.verdict(step) or (problem.complete and not was_complete):
+        if not has_passed and (stopping.verdict(step) or (problem.complete and not was_complete)):
             multiplier = chosen(order)
             while order < 20 * problem.order + 1000 and not all(
                 trace.has_converged(multiplier) for trace in traces
@@ -114,4 +115,5 @@ def hybrid(
                 order += 1 + order // 2
                 multiplier = chosen(order)
             step = step_at(multiplier)
+            has_passed = stopping.verdict(step) is not None
         yield step
