@@ -18,7 +18,6 @@ from scipy.sparse.csgraph import connected_components
 from .._arrays import Array, DType, epsilon, real_dtype
 from .._shapes import Shape
 from ..operators.base import Flat, T, Traits
-from ..operators.factors import Sparse
 from ..operators.reading import Reader
 
 
@@ -46,13 +45,14 @@ class Tied(Flat):
     def __init__(self, matrix: Any, shape: Shape, dtype: DType, *, clinear: bool = True) -> None:
         super().__init__((matrix.shape[1],), shape, dtype, clinear=clinear)
         self._traits = Traits(real_input=not clinear)
-        self.matrix, self._factor = matrix, Sparse(matrix)
+        # In compressed columns the adjoint reads the entries in order, whatever the ties.
+        self.matrix, self._transposed = matrix, matrix.T.conj(copy=False)
 
     def _forward(self, x: Array) -> Array:
-        return self._factor.right(x if self.clinear else x.real)
+        return _product(self.matrix, x if self.clinear else x.real)
 
     def _backward(self, y: Array) -> Array:
-        x = self._factor.H.right(y)
+        x = _product(self._transposed, y)
         return x if self.clinear else x.real
 
     def _declare(self, reader: Reader[T]) -> T:
@@ -60,6 +60,13 @@ class Tied(Flat):
 
     def _formula(self, X: str) -> str:
         return f"fill({X})"
+
+
+def _product(matrix: Any, x: Array) -> Array:
+    if x.ndim == 1:
+        return matrix @ x
+    rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    return (matrix @ rows.T).T.reshape(*x.shape[:-1], matrix.shape[0])
 
 
 def entry_numbers(shape: Shape) -> Array:
