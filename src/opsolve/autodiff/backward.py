@@ -75,13 +75,13 @@ def gradients(solution: Solution, G: Array, wanted: Sequence[Parameter]) -> dict
         raise ValueError("radius leaves X no room, so there is no gradient; expected a larger one")
     scales = np.where(scales > 0, scales, 1)[is_valid]
     with np.errstate(all="ignore"):  # the pass is linear in g, so only its result can overflow
-        units = _Pass(solution, frozenset(wanted)).run(G[is_valid] / scales)
+        unscaled = _Pass(solution, frozenset(wanted)).run(G[is_valid] / scales)
         for p, rows in found.items():
-            if not np.isfinite(units[p]).all():
+            if not np.isfinite(unscaled[p]).all():
                 warn(
                     f"{p.name} makes a factor or a bound 0, so it has no gradient.", AccuracyWarning
                 )
-            rows[is_valid] = cast(scales * units[p].reshape(len(scales), -1), rows.dtype)
+            rows[is_valid] = cast(scales * unscaled[p].reshape(len(scales), -1), rows.dtype)
     return found
 
 

@@ -51,7 +51,7 @@ class Call:
     constants: dict[Parameter, Array]
     parameters: list[Parameter]
     #: From the dtype of an answer to the one in which the other library holds it.
-    held_as: Callable[[Any], Any] = np.dtype
+    library_dtype: Callable[[Any], Any] = np.dtype
     #: Whether the solve is batched or compiled, so that no single `Result` describes it.
     is_traced: bool = False
     #: The latest solution. A pullback at any other values solves again.
@@ -84,7 +84,7 @@ class Call:
     def _with_rounding(self, solution: Solution) -> Result:
         """Add to the error estimate what the library's dtype loses. JAX's is single by default."""
         x, result = solution.x, solution.result
-        lost = norm(x.astype(self.held_as(x.dtype)) - x) / (norm(x) or 1)
+        lost = norm(x.astype(self.library_dtype(x.dtype)) - x) / (norm(x) or 1)
         return replace(result, error_estimate=result.error_estimate + lost)
 
     def forward(self, *arrays: Array) -> list[Array]:

@@ -5,7 +5,7 @@
 
 K holds the equations and the curvature of any cones, and A the active rows.
 Without constraints that is the forward pass's own inverse. With them, `ProjectedCG` is tried first,
-and `ActiveEqualities` always serves.
+and falls back on `ActiveEqualities`.
 """
 
 from __future__ import annotations

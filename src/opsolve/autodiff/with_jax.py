@@ -26,7 +26,7 @@ def solve(
     """Solve, with the answer in arrays that JAX can differentiate."""
     call = Call.of(statement, values, keywords)
     # A callback's thread would not see this one's setting of the precision.
-    call.held_as = {np.dtype(c): jax.dtypes.canonicalize_dtype(c) for c in "fdFD"}.get
+    call.library_dtype = {np.dtype(c): jax.dtypes.canonicalize_dtype(c) for c in "fdFD"}.get
 
     def forward(*arrays: Any) -> Any:
         return _called(call, call.forward, partial(_shapes_of_answer, call), arrays)
@@ -63,8 +63,8 @@ def _floating(value: Any) -> Any:
 
 def _shapes_of_answer(call: Call, arrays: Any) -> Any:
     """Describe what `Call.forward` returns. While the values are traced, made-up ones tell."""
-    made_up = {p: p._sample.astype(v.dtype) for p, v in zip(call.parameters, arrays, strict=True)}
-    dtype = call.held_as(call.statement.dtype(call.constants | made_up, call.keywords))
+    samples = {p: p._sample.astype(v.dtype) for p, v in zip(call.parameters, arrays, strict=True)}
+    dtype = call.library_dtype(call.statement.dtype(call.constants | samples, call.keywords))
     figures = jax.ShapeDtypeStruct((len(FIGURES),), jnp.finfo(dtype).dtype)
     return [*(jax.ShapeDtypeStruct(X.shape, dtype) for X in call.statement.unknowns), figures]
 

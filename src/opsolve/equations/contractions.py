@@ -185,7 +185,6 @@ def cross(
         raise ValueError(
             f"cross has vectors of the lengths {a.shape[-1]} and {b.shape[-1]}; expected 3"
         )
-    # A constant times a unit vector gives a row of the product's matrix.
     X, C, sign = (a, b, 1) if isinstance(a, Expression) else (b, a, -1)
     if isinstance(C, Expression):
         not_linear(f"cross({X._text}, {C._text})")

@@ -71,7 +71,7 @@ class Operand:
         return VOCABULARY[function]
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        """Be one object, for SciPy's sparse matrices. Others on the left of @ cannot be served."""
+        """Be one object, for SciPy's sparse matrices. Other libraries on the left are refused."""
         check_caller(self._text, 5)
         if dtype is not None and dtype.kind != "O":
             raise TypeError(f"{self._text} went to a function that needs numbers; {AS_LINEAR_MAP}")

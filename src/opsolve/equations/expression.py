@@ -444,11 +444,11 @@ class Expression(Operand):
 
     def cumsum(self, axis: int | None = None) -> Expression:
         """Return the running sums along an axis, or of all the entries."""
-        return self.__array_function__(np.cumsum, (), (self, axis), {})
+        return np.cumsum(self, axis)  # type: ignore[return-value]
 
     def dot(self, other: Any) -> Expression:
         """Return ``np.dot(self, other)``."""
-        return self.__array_function__(np.dot, (), (self, other), {})
+        return np.dot(self, other)
 
     @refusing("an index")
     def __getitem__(self, index: Any) -> Expression:

@@ -113,8 +113,8 @@ def _padded(a: Expression, axis: int, width: list[int], mode: Any, options: Any)
         return moving.along(a, axis, np.pad, width, mode)
 
     def columns(start: int) -> Any:
-        units = np.eye(n, min(_COLUMNS, n - start), -start)
-        return scipy.sparse.csc_array(np.pad(units, [width, [0, 0]], mode, **options))
+        unit_vectors = np.eye(n, min(_COLUMNS, n - start), -start)
+        return scipy.sparse.csc_array(np.pad(unit_vectors, [width, [0, 0]], mode, **options))
 
     return _by_matrix(
         a, axis, scipy.sparse.hstack(list(map(columns, range(0, n, _COLUMNS)))), "pad"

@@ -40,7 +40,7 @@ _ROWS = 2**23
 _FILLED = 1 / 4
 
 
-class _Small(NamedTuple):
+class _ExplicitRelation(NamedTuple):
     """A relation whose matrix is known."""
 
     number: int
@@ -60,7 +60,7 @@ def merge(relations: Sequence[Relation], dtype: DType, *, by_kind: bool) -> list
     So is each large group that says the same of different slices, whatever their size.
     Relations that no chain of unknowns links stay apart. Constraints are merged ``by_kind``.
     """
-    groups: dict[Hashable, list[_Small]] = defaultdict(list)
+    groups: dict[Hashable, list[_ExplicitRelation]] = defaultdict(list)
     for small in _read(relations, keep_products=not by_kind):
         groups[_kind(small) if by_kind else None].append(small)
     found = dict(enumerate(relations))
@@ -81,7 +81,7 @@ def merge(relations: Sequence[Relation], dtype: DType, *, by_kind: bool) -> list
     return list(found.values())
 
 
-def _read(relations: Sequence[Relation], *, keep_products: bool) -> Iterator[_Small]:
+def _read(relations: Sequence[Relation], *, keep_products: bool) -> Iterator[_ExplicitRelation]:
     heights = {
         k: height
         for k, relation in enumerate(relations)
@@ -99,10 +99,10 @@ def _read(relations: Sequence[Relation], *, keep_products: bool) -> Iterator[_Sm
             continue
         longest = max((len(term.rows) for own in terms.values() for term in own), default=0)
         if not (keep_products and height > 1 and longest > _ROW_ENTRIES * height):
-            yield _Small(k, relations[k], height, terms)
+            yield _ExplicitRelation(k, relations[k], height, terms)
 
 
-def _kind(small: _Small) -> Hashable:
+def _kind(small: _ExplicitRelation) -> Hashable:
     """Keep conditions on single entries apart from the rest, since those can hold exactly."""
     term, *others = (term for own in small.terms.values() for term in own)
     is_plain = not (others or term.conjugate or term.values.imag.any()) and term.values.all()
@@ -114,18 +114,18 @@ def _side(relation: Relation) -> bool | None:
     return relation.is_lower if isinstance(relation, Inequality) else None
 
 
-def _linked(group: Sequence[_Small]) -> Iterable[list[_Small]]:
+def _linked(group: Sequence[_ExplicitRelation]) -> Iterable[list[_ExplicitRelation]]:
     """Split a group into those that share no unknown."""
     nodes: dict[Unknown, int] = {}
     ends = [(i, nodes.setdefault(X, len(nodes))) for i, s in enumerate(group) for X in s.terms]
     labels = components(scipy.sparse.csr_array((np.ones(len(ends)), np.array(ends).T)))[1]
-    parts: dict[int, list[_Small]] = defaultdict(list)
+    parts: dict[int, list[_ExplicitRelation]] = defaultdict(list)
     for small, label in zip(group, labels, strict=True):
         parts[label].append(small)
     return parts.values()
 
 
-def _matrices(group: Sequence[_Small], dtype: DType) -> dict[Unknown, Operator]:
+def _matrices(group: Sequence[_ExplicitRelation], dtype: DType) -> dict[Unknown, Operator]:
     """Return for each unknown the map x ↦ M x + N conj(x), with the rows of all the relations."""
     terms: dict[tuple[Unknown, bool], list[Entries]] = defaultdict(list)
     height = 0

@@ -70,7 +70,8 @@ def _listed(items: Any, name: str, kind: type, expected: str, hint: str = "") ->
             raise TypeError(f"{name} holds {item!r}; expected {expected}. {advice}")
         if not isinstance(item, kind):
             raise TypeError(
-                f"{name} holds {kind_of(item)}; expected {expected}, or a list of those"
+                f"{name} holds {kind_of(item)}; expected {expected}, or a list of those. "
+                "Without an Unknown there is no equation"
             )
     return listed
 

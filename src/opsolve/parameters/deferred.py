@@ -240,7 +240,7 @@ class Deferred(Operand):
 
     def max(self, axis: None = None) -> Any:
         """Return the largest of the magnitudes in a term. That of anything else is refused."""
-        return self.__array_function__(np.max, (), (self, axis), {})
+        return np.max(self, axis)
 
     def dot(self, other: Any) -> Deferred:
         """Return ``np.dot(self, other)``."""

@@ -38,8 +38,10 @@ class PreparedEquations:
 
     def __call__(self, values: Mapping[Parameter, Any] | None = None, **keywords: Any) -> Result:
         """Solve for these values. The keywords are those of `solve`, and override the first."""
-        if terms := {key: keywords.pop(key) for key in ("penalty", "cost") if key in keywords}:
-            other = self._statement.with_terms(**terms)  # that is another problem
+        if "penalty" in keywords or "cost" in keywords:  # that is another problem
+            own = self._statement
+            penalty, cost = keywords.pop("penalty", own.penalty), keywords.pop("cost", own.cost)
+            other = Statement(own.equations, own.relations, penalty, cost)
             return PreparedEquations(other, self._keywords | keywords)(values)
         values, keywords = (
             {} if values is None else values,

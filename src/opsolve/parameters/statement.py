@@ -15,7 +15,6 @@ from ..equations.stated import Stated, stated
 from ..solvers.result import Result
 from ..solvers.workspace import Workspace
 from .deferred import (
-    COMPARISONS,
     Deferred,
     Parameter,
     evaluate,
@@ -48,27 +47,15 @@ class Solution(NamedTuple):
 class Statement:
     """A problem that is checked once, on made-up values."""
 
-    def __init__(
-        self, equations: Any, subject_to: Any, penalty: Any = None, cost: Any = None
-    ) -> None:
+    def __init__(self, equations: Any, subject_to: Any, penalty: Any, cost: Any) -> None:
         self.equations, self.relations = (
             leaves([] if each is None else each) for each in (equations, subject_to)
         )
-        terms = [each for each in (*self.equations, *self.relations) if isinstance(each, Deferred)]
-        for term in terms:
-            if (
-                isinstance(term, Parameter)
-                or term._function not in COMPARISONS
-                or not term._has_unknowns
-            ):
-                raise TypeError(
-                    f"{term._text} is no equation or constraint; expected one with an Unknown in it"
-                )
         self.penalty, self.cost = None if penalty is None else leaves(penalty), cost
         samples = mapped(sample_of, self._sides)
         self.unknowns = stated(*samples, workspace=Workspace()).unknowns
-        terms += [each for each in leaves([penalty, cost]) if isinstance(each, Deferred)]
-        self._parameters = parameters_in(terms)
+        self._parameters = parameters_in(self._sides)
+        terms = (each for each in leaves(self._sides) if isinstance(each, Deferred))
         #: The parameters that multiply an unknown.
         self.coefficients = frozenset().union(*(term._coefficients for term in terms))
         #: Each call takes one of these or makes one, so that threads share none.
@@ -80,12 +67,6 @@ class Statement:
     @property
     def _sides(self) -> tuple[Any, Any, Any, Any]:
         return self.equations, self.relations, self.penalty, self.cost
-
-    def with_terms(self, **given: Any) -> Statement:
-        """Return the same equations and constraints, with another penalty or another cost."""
-        return Statement(
-            self.equations, self.relations, **{"penalty": self.penalty, "cost": self.cost} | given
-        )
 
     def parameters(self, keywords: Mapping[str, Any]) -> list[Parameter]:
         """List the parameters that a call with these keywords needs."""
