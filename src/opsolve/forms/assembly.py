@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 
 from .. import _shapes
-from .._arrays import Array
+from .._arrays import Array, from_reals, to_reals
 from ..operators.factors import Implicit
 from . import costs
-from .form import Form, TermSum, Variable
+from .form import Form, TermSum, Variable, scattered
 from .noise import added_up
 from .splitting import idle_axes
 from .terms import Term, kron_columns, sparse_product, unscaled_matrix
@@ -37,27 +37,26 @@ class Coordinates:
     def _is_doubled(self, variable: Variable) -> bool:
         return self.are_real and not variable.is_real_linear
 
+    @cached_property
+    def _places(self) -> Array:
+        """Where y lies among the real and imaginary parts of z, which alternate."""
+        form = self._form
+        pairs = zip(form.unknowns, form.split(2 * np.arange(form.shape[1]), 1), strict=True)
+        return np.concatenate(
+            [(at, at + 1) if self._is_doubled(X) else at for X, at in pairs], None
+        )
+
     def of(self, z: Array) -> Array:
         """Return y."""
-        if not self.are_real:
-            return z
-        pieces = []
-        for variable, piece in zip(self._form.unknowns, self._form.split_columns(z), strict=True):
-            pieces += [piece.real, piece.imag] if self._is_doubled(variable) else [piece.real]
-        return np.concatenate(pieces)
+        return to_reals(z, True)[self._places] if self.are_real else z
 
     def back(self, y: Array) -> Array:
         """Return z."""
-        if not self.are_real:
-            return y
-        pieces = []
-        for variable in self._form.unknowns:
-            piece, y = np.split(y, [len(variable.columns)])
-            if self._is_doubled(variable):
-                imaginary, y = np.split(y, [len(variable.columns)])
-                piece = piece + 1j * imaginary
-            pieces.append(piece)
-        return np.concatenate(pieces)
+        return (
+            from_reals(scattered(y, self._places, 2 * self._form.shape[1]), True)
+            if self.are_real
+            else y
+        )
 
 
 def support(variable: Variable) -> Array:
@@ -86,10 +85,8 @@ def is_stored(form: Form) -> bool:
 
 
 def assembly_of(form: Form) -> Assembly | None:
-    """Return a form's one `Assembly`, which all methods share."""
-    if "assembly" not in form.cache:
-        form.cache["assembly"] = Assembly(form) if is_stored(form) else None
-    return form.cache["assembly"]
+    """Return a form's `Assembly`, if it is stored. The methods share one, by `Form.once`."""
+    return Assembly(form) if is_stored(form) else None
 
 
 class Assembly:
@@ -98,13 +95,10 @@ class Assembly:
     def __init__(self, form: Form, axes: list[int] | None = None) -> None:
         """Slice along these idle axes, or else along all that leave the slices an axis."""
         self._axes = idle_axes(form)[: len(form.terms[0].dims) - 1] if axes is None else axes
-        self.slice_count = 1
         self._shapes = [e.terms[0].dimsd for e in form.equations], [form.terms[0].dims]
-        if self._axes:
-            self.slice_count = math.prod(form.terms[0].dims[axis] for axis in self._axes)
-            form = _slice(form, self._axes, self.slice_count)
-        else:  # a copy, lest the form and this refer to each other
-            form = replace(form)
+        self.slice_count = math.prod(form.terms[0].dims[axis] for axis in self._axes)
+        # Even without slices it takes a copy, lest the form and this refer to each other.
+        form = _slice(form, self._axes) if self._axes else replace(form)
         self.form, self.coordinates = form, Coordinates(form)
 
     def slices(self, v: Array, side: int) -> Array:
@@ -130,9 +124,7 @@ class Assembly:
     def scatter(self, v: Array, side: int) -> Array:
         """Undo `gather`."""
         if self._axes:
-            placed = np.empty(v.size, v.dtype)
-            placed[self.slices(np.arange(v.size), side)] = v
-            return placed
+            return scattered(v, self.slices(np.arange(v.size), side), v.size)
         if side:
             return self.coordinates.back(v)
         return v[: len(v) // 2] + 1j * v[len(v) // 2 :] if self.coordinates.are_real else v
@@ -160,8 +152,7 @@ class Assembly:
         """Estimate the nonzeros that assembling has to go through."""
         count = 0.0
         for term in self.form.terms:
-            variable = self.form.unknowns[term.unknown]
-            entries = variable.size if variable.filling is None else variable.filling.nnz
+            entries = self.form.unknowns[term.unknown].nonzeros
             entries = entries if term.inner is None else term.inner.nnz
             if _keeps_few_rows(term):
                 entries = math.prod(term.dims) * term.outer.nnz / term.outer.shape[1]
@@ -188,25 +179,14 @@ class Assembly:
         return M
 
 
-def _slice(form: Form, axes: list[int], slice_count: int) -> Form:
+def _slice(form: Form, axes: list[int]) -> Form:
     def cut(term: Term) -> Term:
         return Term(term.scale, tuple(F for k, F in enumerate(term.factors) if k not in axes))
 
-    equations = tuple(
-        TermSum(
-            tuple(map(cut, equation.terms)),
-            range(len(equation.rows) // slice_count),
-        )
-        for equation in form.equations
-    )
-    dims = equations[0].terms[0].dims
-    return Form(
-        equations,
-        (Variable(dims, range(math.prod(dims))),),
-        form.lengths,
-        form.dtype,
-        noise=form.noise,
-    )
+    sums = [tuple(map(cut, equation.terms)) for equation in form.equations]
+    equations = tuple(TermSum(terms, range(math.prod(terms[0].dimsd))) for terms in sums)
+    dims = sums[0][0].dims
+    return replace(form, equations=equations, unknowns=(Variable(dims, range(math.prod(dims))),))
 
 
 def term_matrix(term: Term, filling: Any = None) -> Any:

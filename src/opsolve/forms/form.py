@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -25,17 +26,13 @@ from .read_terms import OpaqueError, Piece, pieces_of
 from .sizes import Measure, Sizes
 from .terms import Term
 
+T = TypeVar("T")
 #: Where something lies in a flat vector.
 Positions: TypeAlias = range | Array
 
 
 #: What a description calls each kind of stored factor, and how many factors it lists.
 _KINDS, _LISTED = {Dense: "dense", Sparse: "sparse", Scaling: "diagonal"}, 6
-
-
-def index(positions: Positions) -> Any:
-    """Return the NumPy index for some positions."""
-    return slice(positions.start, positions.stop) if isinstance(positions, range) else positions
 
 
 class TermSum(NamedTuple):
@@ -63,6 +60,11 @@ class Variable(NamedTuple):
     def filling(self) -> Any:
         """The basis as a sparse matrix. It is None without a structure, or if there is no such."""
         return self.basis.matrix if isinstance(self.basis, Tied) else None
+
+    @property
+    def nonzeros(self) -> int:
+        """The nonzeros in the matrix from its coordinates to its entries."""
+        return self.size if self.filling is None else self.filling.nnz
 
     @property
     def is_real_linear(self) -> bool:
@@ -113,10 +115,19 @@ class Form:
     #: What has been computed from single factors, which other forms may share.
     of_factors: dict[Any, Any] = field(default_factory=dict)
 
-    @cached_property
-    def cache(self) -> dict[Any, Any]:
-        """What has been computed from it, for other methods and later solves."""
-        return {}
+    #: The results of `once`. A changed copy starts without any.
+    _found: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    def once(self, function: Callable[[Form], T]) -> T:
+        """Return ``function(self)``, which is kept for other methods and later solves."""
+        if function not in self._found:
+            self._found[function] = function(self)
+        return self._found[function]
+
+    @property
+    def double_dtype(self) -> DType:
+        """The dtype in double precision, in which it is factorised."""
+        return np.promote_types(self.dtype, float)
 
     @property
     def eps(self) -> float:
@@ -133,8 +144,8 @@ class Form:
         """The numbers of data and of coordinates."""
         if not self.equations:
             return self.lengths
-        rows = sum(len(equation.rows) for equation in self.equations)
-        return rows, sum(len(variable.columns) for variable in self.unknowns)
+        rows, columns = (sum(map(len, self.positions(side))) for side in (0, 1))
+        return rows, columns
 
     @property
     def sparse_entries(self) -> int:
@@ -180,13 +191,13 @@ class Form:
     def _factors(self) -> set[Factor]:
         return {F for term in self.terms for F in term.factors if not isinstance(F, Identity)}
 
-    def split_rows(self, b: Array) -> list[Array]:
-        """Return each equation's entries."""
-        return [b[at] for at in _shapes.slices(len(each.rows) for each in self.equations)]
+    def split(self, v: Array, side: int) -> list[Array]:
+        """Return each equation's entries (side 0), or each unknown's coordinates (side 1)."""
+        return [v[at] for at in _shapes.slices(map(len, self.positions(side)))]
 
-    def split_columns(self, z: Array) -> list[Array]:
-        """Return each unknown's coordinates."""
-        return [z[at] for at in _shapes.slices(len(each.columns) for each in self.unknowns)]
+    def positions(self, side: int) -> list[Positions]:
+        """Return where each equation lies in the problem's b (side 0), or each unknown in z."""
+        return [X.columns for X in self.unknowns] if side else [e.rows for e in self.equations]
 
     def gather(self, v: Array, side: int) -> Array:
         """Take the form's entries from the problem's b (side 0) or z (side 1)."""
@@ -195,11 +206,9 @@ class Form:
 
     def scatter(self, v: Array, side: int) -> Array:
         """Put them back, with zeros elsewhere."""
-        if self._orders[side] is None:
-            return self._conjugate(v, side)
-        placed = np.zeros(self.lengths[side], v.dtype)
-        placed[self._orders[side]] = v
-        return self._conjugate(placed, side)
+        if (order := self._orders[side]) is not None:
+            v = scattered(v, order, self.lengths[side])
+        return self._conjugate(v, side)
 
     def _conjugate(self, v: Array, side: int) -> Array:
         return v if side or self.conjugated is None else np.where(self.conjugated, v.conj(), v)
@@ -211,8 +220,7 @@ class Form:
 
     @cached_property
     def _orders(self) -> tuple[Array | None, ...]:
-        sides = [each.rows for each in self.equations], [each.columns for each in self.unknowns]
-        return tuple(map(_joined, sides, self.lengths))
+        return tuple(map(_joined, map(self.positions, (0, 1)), self.lengths))
 
     @property
     def _entry_shapes(self) -> Shapes:
@@ -269,16 +277,11 @@ class Form:
         are_alike = is_plain and all(len(each) == 1 for each in found.values())
         return tuple(min(found[k]) for k in sorted(found)) if are_alike else ()
 
-    def without_structure(self) -> Form:
-        """Free the entries of the only unknown."""
-        variable = self.unknowns[0]
-        free = Variable(variable.shape, range(variable.size))
-        return replace(self, unknowns=(free,), lengths=(self.lengths[0], variable.size), whole=None)
-
     def with_terms(self, terms: Sequence[Term]) -> Form:
-        """Replace the terms of the only equation."""
+        """Replace the terms of the only equation, and free the entries of the only unknown."""
+        equation, X = self.equations[0]._replace(terms=tuple(terms)), self.unknowns[0]
         return replace(
-            self, equations=(self.equations[0]._replace(terms=tuple(terms)),), whole=None
+            self, equations=(equation,), unknowns=(Variable(X.shape, range(X.size)),), whole=None
         )
 
 
@@ -290,6 +293,13 @@ def _joined(positions: Sequence[Positions], length: int) -> Array | None:
         if not spans or ([span.start for span in spans] == ends[:-1] and ends[-1] == length):
             return None
     return np.concatenate([as_array(each) for each in positions])
+
+
+def scattered(v: Array, positions: Array, length: int) -> Array:
+    """Return a vector that has these entries at these positions, and zeros elsewhere."""
+    full = np.zeros(length, v.dtype)
+    full[positions] = v
+    return full
 
 
 def as_array(positions: Positions) -> Array:
@@ -306,19 +316,17 @@ def read_form(
     """Read an operator, and the structure and the basis of each part of its input."""
     op, shapes = whole.op, _shapes.parts(whole.op.input_shape)
     lengths = op.shape[0], (whole.basis or op).shape[1]
-    try:
+    with contextlib.suppress(OpaqueError):
         pieces = pieces_of(op) if min(lengths) else []
         equations, columns = arrange(pieces, op.shape)
-    except OpaqueError:
-        return Form((), (), lengths, dtype, whole)
-
-    if [len(span) for span in columns] == [math.prod(shape) for shape in shapes]:
-        unknowns = _variables(shapes, structures, bases)
-    elif whole.basis is None:  # the operator's own blocks are other than its shapes say
-        unknowns = tuple(Variable((len(span),), span) for span in columns)
-    else:
-        return Form((), (), lengths, dtype, whole)
-    return Form(equations, unknowns, lengths, dtype, whole, len(pieces))
+        if list(map(len, columns)) == list(map(math.prod, shapes)):
+            unknowns = _variables(shapes, structures, bases)
+        elif whole.basis is None:  # the operator's own blocks are other than its shapes say
+            unknowns = tuple(Variable((len(span),), span) for span in columns)
+        else:
+            raise OpaqueError
+        return Form(equations, unknowns, lengths, dtype, whole, len(pieces))
+    return Form((), (), lengths, dtype, whole)
 
 
 def _partition(spans: Sequence[range], length: int) -> list[range]:

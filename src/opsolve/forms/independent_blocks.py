@@ -105,7 +105,7 @@ def _by_matrix(form: Form) -> IndependentBlocks:
     for term in form.terms:  # a full row joins each column of X, and a symmetry joins those
         if form.unknowns[term.unknown].outline.sign and any(map(_joins_all, term.factors)):
             return _WHOLE
-    assembly = assembly_of(form)
+    assembly = form.once(assembly_of)
     if (
         assembly is None
         or assembly.slice_count > 1

@@ -95,7 +95,7 @@ def join(form: Form, pool: Pool) -> Form:
 
 def _joined(form: Form, side: int, axis: int, pool: Pool) -> Form:
     """Join the rows (side 0) or the columns (side 1) of the grid of equations by unknowns."""
-    positions = [X.columns for X in form.unknowns] if side else [e.rows for e in form.equations]
+    positions = form.positions(side)
     if len(positions) < 2:
         return form
     # The terms in each, with their places on the other side.
@@ -115,7 +115,7 @@ def _joined(form: Form, side: int, axis: int, pool: Pool) -> Form:
     if len(groups) == len(positions):
         return form
 
-    rows, unknowns = [e.rows for e in form.equations if side], [] if side else list(form.unknowns)
+    rows, unknowns = form.positions(0) if side else [], [] if side else list(form.unknowns)
     sums: dict[int, list[Term]] = defaultdict(list)
     for number, group in enumerate(groups.values()):
         at, is_alone = positions[group[0]], len(group) == 1
@@ -161,7 +161,7 @@ def as_one_pencil(form: Form, axis: int) -> Form | None:
         return _with(frames[frame], axis, F, pool)._replace(unknown=0)
 
     pencil = tuple(map(joined, frames))
-    rows = _side_by_side([equation.rows for equation in form.equations], dimsd, axis)
-    columns = _side_by_side([variable.columns for variable in form.unknowns], dims, axis)
+    rows = _side_by_side(form.positions(0), dimsd, axis)
+    columns = _side_by_side(form.positions(1), dims, axis)
     unknown = Variable(pencil[0].dims, columns)
     return replace(form, equations=(TermSum(pencil, rows),), unknowns=(unknown,), whole=None)

@@ -51,7 +51,7 @@ def _split(equation: TermSum) -> list[TermSum]:
     terms = equation.terms
     if len(terms) < 2 or any(term.outer is not None for term in terms):
         return [equation]
-    shapes = {tuple(term.dimsd[k] for k in term.order) for term in terms}
+    shapes = {term.result_shape for term in terms}
     if len(shapes) > 1:
         return [equation]
     shape = shapes.pop()

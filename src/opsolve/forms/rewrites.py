@@ -11,7 +11,7 @@ import numpy as np
 from .. import _shapes
 from .._arrays import DType
 from .factor_pool import Pool
-from .form import Form, TermSum, Variable, Whole, as_array, index
+from .form import Form, TermSum, Variable, Whole, as_array
 from .like_terms import collect, join
 from .rearrangements import respell
 from .terms import Term
@@ -66,7 +66,7 @@ def _without_conjugates(form: Form) -> Form:
     conjugated, equations = np.zeros(form.lengths[0], bool), []
     for equation in form.equations:
         if all(term.conjugate for term in equation.terms):
-            conjugated[index(equation.rows)] = True
+            conjugated[as_array(equation.rows)] = True
             equation = equation._replace(terms=tuple(term.conjugated() for term in equation.terms))
         equations.append(equation)
     return replace(form, equations=tuple(equations), conjugated=conjugated)
@@ -86,7 +86,7 @@ def _tidy(equation: TermSum, form: Form, pool: Pool) -> TermSum:
         if form.dtype.kind == "f":  # then only the terms of Im X have complex scales, and cancel
             scale = scale.real
         terms.append(term._replace(scale=scale, factors=factors, conjugate=conjugate))
-    shapes = {tuple(term.dimsd[k] for k in term.order) for term in terms}
+    shapes = {term.result_shape for term in terms}
     is_transposed = all(term.axes == terms[0].axes and term.outer is None for term in terms)
     if not (terms[0].axes and is_transposed and len(shapes) == 1):
         return equation._replace(terms=tuple(terms))

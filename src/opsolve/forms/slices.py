@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from .._shapes import Shape
 from ..operators.base import Operator
 from ..operators.factors import Factor, Identity, Scaling, Sparse, from_matrix
 from ..operators.reading import Cell, read
-from .form import Form, TermSum, Variable, arrange
+from .form import Form, TermSum, Variable, arrange, scattered
 from .read_terms import OpaqueError, Piece, TermReader
 from .terms import Term
 
@@ -24,48 +24,17 @@ from .terms import Term
 _DENSE_SHARE = 0.25
 
 
-class _BatchAxis(NamedTuple):
-    """The first axis (0) or the last (−1) of every unknown and every equation, and its length."""
-
-    axis: int
-    length: int
-
-    def of_one(self, size: int) -> int:
-        """Return one problem's share of so many entries."""
-        if size % self.length:
-            raise OpaqueError
-        return size // self.length
-
-    def positions(self, span: Any) -> Array:
-        """Return each problem's positions in the whole, for what lies at this span in one."""
-        v = np.arange(span.start * self.length, span.stop * self.length)
-        return v.reshape(-1, self.length).T if self.axis else v.reshape(self.length, -1)
-
-    def without(self, shape: Shape) -> Shape:
-        """Return one problem's shape. Its axis may have been merged with the next."""
-        rest, left = list(shape), self.of_one(shape[self.axis])
-        if left == 1 < len(shape):
-            del rest[self.axis]
-        else:
-            rest[self.axis] = left
-        return tuple(rest)
-
-
 class _SliceReader(TermReader):
     """Reads the terms of one problem. It raises `OpaqueError` if they reach into another."""
 
-    def __init__(self, batch: _BatchAxis, index: int) -> None:
+    def __init__(self, batch: Batch, index: int) -> None:
         self._batch, self._index, self._is_in_chain = batch, index, False
         #: Whether something that has been read may differ from one problem to the next.
         self.varies = False
 
     def _own(self, size: int) -> slice:
-        share, k = self._batch.of_one(size), self._index
-        return (
-            slice(k, None, self._batch.length)
-            if self._batch.axis
-            else slice(k * share, (k + 1) * share)
-        )
+        n, share, k = self._batch.length, self._batch.of_one(size), self._index
+        return slice(k, None, n) if self._batch.axis else slice(k * share, (k + 1) * share)
 
     def _block(self, M: Any) -> Any:
         strip, self.varies = M[self._own(M.shape[0])], True
@@ -76,15 +45,16 @@ class _SliceReader(TermReader):
     def product(self, scale: complex, factors: Sequence[Factor]) -> list[Piece]:
         own, axis = list(factors), self._batch.axis
         F = own[axis]
-        has_blocks = isinstance(F, Sparse) and F.shape != (self._batch.length,) * 2
-        if not (has_blocks or isinstance(F, Identity | Scaling)):
-            raise OpaqueError
         if isinstance(F, Identity):
             own[axis] = Identity(self._batch.of_one(F.shape[0]))
-        else:
+        elif isinstance(F, Scaling) or (
+            isinstance(F, Sparse) and F.shape != (self._batch.length,) * 2
+        ):
             block = self._block(F.sparse())
             is_full = block.nnz > _DENSE_SHARE * math.prod(block.shape)
             own[axis] = from_matrix(block.toarray() if is_full else block)
+        else:
+            raise OpaqueError
         if own[axis].shape == (1, 1) and len(own) > 1:
             scale *= own.pop(axis).dense().item()
         return super().product(scale, own)
@@ -130,30 +100,54 @@ class Batch:
     """An operator on free unknowns whose slices along one axis are separate problems."""
 
     def __init__(self, op: Operator, axis: int) -> None:
-        """Read the first problem, and raise `OpaqueError` if it reaches into another."""
+        """Take the first axis (0) or the last (−1) of every unknown and every equation.
+
+        Raise `OpaqueError` unless there are several problems that differ, and the first is apart.
+        """
         shapes = _shapes.parts(op.input_shape)
         if min(map(len, shapes)) < 2 or len({shape[axis] for shape in shapes}) > 1:
             raise OpaqueError
-        self.op, self.length, self._axis = op, shapes[0][axis], _BatchAxis(axis, shapes[0][axis])
-        first = _SliceReader(self._axis, 0)
-        equations, columns = self._read(first)
-        if not first.varies or len(columns) != len(shapes):
+        self.op, self.axis, self.length = op, axis, shapes[0][axis]
+        equations, columns = self._read(first := _SliceReader(self, 0))
+        if self.length < 2 or not first.varies or len(columns) != len(shapes):
             raise OpaqueError
-        self.unknowns = list(map(Variable, map(self._axis.without, shapes), columns))
+        self.unknowns = list(map(Variable, map(self.without, shapes), columns))
         self._spans = [each.rows for each in equations], columns
 
+    def of_one(self, size: int) -> int:
+        """Return one problem's share of so many entries."""
+        if size % self.length:
+            raise OpaqueError
+        return size // self.length
+
+    def without(self, shape: Shape) -> Shape:
+        """Return one problem's shape. Its axis may have been merged with the next."""
+        rest = list(shape)
+        rest[self.axis] = self.of_one(shape[self.axis])
+        if rest[self.axis] == 1 < len(shape):
+            del rest[self.axis]
+        return tuple(rest)
+
+    def by_problem(self, v: Array) -> Array:
+        """Return the entries of one unknown or equation, with a row for each problem."""
+        return v.reshape(self.length, -1, order="F" if self.axis else "C")
+
     def _read(self, reader: _SliceReader) -> tuple[tuple[TermSum, ...], list[range]]:
-        rows, columns = map(self._axis.of_one, self.op.shape)
+        rows, columns = map(self.of_one, self.op.shape)
         return arrange(read(self.op, reader), (rows, columns))
 
     def equations(self, index: int) -> list[tuple[Term, ...]]:
         """Return the terms of each equation of one problem, or raise `OpaqueError`."""
-        return [each.terms for each in self._read(_SliceReader(self._axis, index))[0]]
+        return [each.terms for each in self._read(_SliceReader(self, index))[0]]
 
     @cached_property
     def positions(self) -> list[Array]:
         """Where each problem's entries lie in b, and in z."""
-        return [np.hstack(list(map(self._axis.positions, spans))) for spans in self._spans]
+        n = self.length
+        return [
+            np.hstack([self.by_problem(np.arange(n * at.start, n * at.stop)) for at in spans])
+            for spans in self._spans
+        ]
 
     def gather(self, v: Array, side: int) -> Array:
         """Put the entries of b (side 0) or z (side 1) one problem after another."""
@@ -161,19 +155,13 @@ class Batch:
 
     def scatter(self, v: Array, side: int) -> Array:
         """Undo `gather`."""
-        placed = np.empty_like(v)
-        placed[self.positions[side].ravel()] = v
-        return placed
+        return scattered(v, self.positions[side].ravel(), len(v))
 
 
 def batch_of(form: Form) -> Batch | None:
     """Return the batch that a form is, if it is one whose problems differ."""
-    if "batch" not in form.cache:
-        form.cache["batch"] = None
-        is_free = form.whole and not form.whole.basis and min(form.lengths)
-        for axis in (-1, 0) if is_free else ():
+    if form.whole and not form.whole.basis and min(form.lengths):
+        for axis in (0, -1):
             with contextlib.suppress(OpaqueError):
-                assert form.whole
-                if (batch := Batch(form.whole.op, axis)).length > 1:
-                    form.cache["batch"] = batch
-    return form.cache["batch"]
+                return Batch(form.whole.op, axis)
+    return None

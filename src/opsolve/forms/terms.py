@@ -64,6 +64,11 @@ class Term(NamedTuple):
         """The factor behind each axis of the result."""
         return self.axes or tuple(range(len(self.factors)))
 
+    @property
+    def result_shape(self) -> Shape:
+        """The shape of what the factors give, after the transposition."""
+        return tuple(self.dimsd[k] for k in self.order)
+
     def with_factor(self, axis: int, F: Factor) -> Term:
         """Replace one factor."""
         return self._replace(factors=(*self.factors[:axis], F, *self.factors[axis + 1 :]))
@@ -130,7 +135,7 @@ def compose(p: Term, q: Term) -> Term | None:
 
 def _axis_by_axis(p: Term, q: Term) -> Term | None:
     q = q.on(p.dims) if q.is_bare and not p.is_bare else q
-    between = tuple(q.dimsd[k] for k in q.order)
+    between = q.result_shape
     p = p.on(between)
     if p.dims != between and not q.axes:  # p may have more axes of length 1
         q = q._replace(factors=_aligned(q.factors, p.dims, 0) or q.factors)

@@ -127,15 +127,15 @@ def _on_all(spectrum: Spectrum, is_whole: bool, multiplier: float, g: Array) -> 
 
 
 def spectral(
-    name: str, spectrum: Spectrum, *, unique: bool, is_rank_ambiguous: bool
+    name: str, spectrum: Spectrum, full_rank: int, is_rank_ambiguous: bool
 ) -> Factorization:
-    """Return the inverse that a spectrum gives."""
+    """Return the inverse that a spectrum gives. L is one to one if it has ``full_rank`` values."""
     return Factorization(
         name,
         spectrum.solve,
         spectrum.adjoint,
         spectrum=spectrum,
-        unique=unique,
+        unique=len(spectrum.values) == full_rank,
         is_rank_ambiguous=is_rank_ambiguous,
         inverse_norm=norm(1 / spectrum.values),
     )

@@ -67,7 +67,7 @@ def recovers(solve: Function, forward: Function, rows: Side, columns: Array, eps
 def random_right_side(form: Form) -> Array:
     """Return random numbers, each of its row's size."""
     sizes = form.sizes.rows(None)
-    return sizes * unit_noise(len(sizes), np.promote_types(form.dtype, float), 0)
+    return sizes * unit_noise(len(sizes), form.double_dtype, 0)
 
 
 def survives_rounding(inverse: Function, form: Form) -> bool:

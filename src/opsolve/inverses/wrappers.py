@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from typing import Protocol, TypeVar
 
@@ -89,7 +89,7 @@ def keeps_structure(form: Form) -> bool:
     variable = form.unknowns[0]
     if variable.basis is None:
         return True
-    x = SERIAL.random(variable.size, np.promote_types(form.dtype, float))
+    x = SERIAL.random(variable.size, form.double_dtype)
     image = form.apply(x)
     difference = variable.project(image) - form.apply(variable.project(x))
     return norm(difference) <= _COMMUTES * form.eps * norm(image)
@@ -121,25 +121,25 @@ def direct_sum(
     if len(spectra := [each.spectrum for each in blocks if each.spectrum]) == len(blocks):
         values, *maps, per_datum = zip(*spectra, strict=True)
         ranks = list(map(len, values))
-        U, UH, V, VH = map(_side_by_side, maps, (ranks, rows, ranks, columns))
+        U, UH, V, VH = map(side_by_side, maps, (ranks, rows, ranks, columns))
         spectrum = Spectrum(np.concatenate(values), U, UH, V, VH, max(per_datum))
-        return spectral(name, spectrum, unique=unique, is_rank_ambiguous=is_rank_ambiguous)
+        return spectral(name, spectrum, 0, is_rank_ambiguous)._replace(unique=unique)
 
     def normal(shift: float) -> Function:
-        return _side_by_side([_shifted(each, shift) for each in blocks], columns)
+        return side_by_side([_shifted(each, shift) for each in blocks], columns)
 
     takes_damping = all(each.takes_damping for each in blocks)
     if all(each.solves for each in blocks):
-        inverse_norms = [each.inverse_norm or np.nan for each in blocks]
+        inverse_norm = math.hypot(*(each.inverse_norm or math.nan for each in blocks))
         return Factorization(
             name,
-            _side_by_side([each.solve for each in blocks], rows),
-            _side_by_side([each.adjoint for each in blocks], columns),
+            side_by_side([each.solve for each in blocks], rows),
+            side_by_side([each.adjoint for each in blocks], columns),
             shifted=normal if takes_damping else None,
             unique=unique,
             is_rank_ambiguous=is_rank_ambiguous,
             least_squares=all(each.least_squares for each in blocks),
-            inverse_norm=None if np.isnan(inverse_norms).any() else math.hypot(*inverse_norms),
+            inverse_norm=None if math.isnan(inverse_norm) else inverse_norm,
             squares_condition=any(each.squares_condition for each in blocks),
         )
     if takes_damping:
@@ -157,7 +157,8 @@ def _shifted(block: Factorization, shift: float) -> Function:
     return block.shifted(shift) if block.shifted else block.normal(shift)
 
 
-def _side_by_side(functions: Sequence[Function], lengths: Sequence[int]) -> Function:
+def side_by_side(functions: Sequence[Function], lengths: Iterable[int]) -> Function:
+    """Apply each function to its own piece of a vector."""
     places = _shapes.slices(lengths)
     return lambda v: np.concatenate([f(v[at]) for f, at in zip(functions, places, strict=True)])
 

@@ -45,7 +45,7 @@ _MOVED = 16
 
 def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept a square, undamped form whose factors and structures are stored."""
-    if (assembly := assembly_of(form)) is None or not _takes_lu(assembly, goal):
+    if (assembly := form.once(assembly_of)) is None or not _takes_lu(assembly, goal):
         return None
     cost, build = (
         assembly.cost + costs.LEAST_ELIMINATION * assembly.work,
@@ -56,7 +56,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
 
 def match_gram(form: Form, goal: Goal) -> Candidate | None:
     """Accept any other stored form. The LU falls back on its Gram matrix by itself."""
-    if (assembly := assembly_of(form)) is None or _takes_lu(assembly, goal):
+    if (assembly := form.once(assembly_of)) is None or _takes_lu(assembly, goal):
         return None
     (short, long), nonzeros = sorted(assembly.shape), assembly.work
     entries = short * min(short, 4 * nonzeros / long)

@@ -103,7 +103,7 @@ def _independent(form: Form, columns: _Columns) -> Factorization:
     # Each slice's free entries, and then others, which get a row and a column of zeros.
     chosen = np.argsort(~columns.free, axis=1, kind="stable")[:, :k]
     is_free = np.take_along_axis(columns.free, chosen, 1)
-    N = np.zeros((count, k, k), np.promote_types(form.dtype, float))
+    N = np.zeros((count, k, k), form.double_dtype)
     for equation in form.equations:
         addends = [
             (_multiples(t, columns.axis), t.factors[columns.axis].dense()) for t in equation.terms

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable
 from functools import partial
 
@@ -23,9 +24,9 @@ _SHARE = 0.1
 
 def match(methods: Iterable[Method], form: Form, goal: Goal) -> Candidate | None:
     """Accept equations of which some have far fewer rows than the others."""
-    lengths = [len(equation.rows) for equation in form.equations]
+    lengths = list(map(len, form.positions(0)))
     is_short = [length <= _SHARE * max(lengths) for length in lengths]
-    count = sum(length for length, short in zip(lengths, is_short, strict=True) if short)
+    count = sum(itertools.compress(lengths, is_short))
     if not 0 < count <= _SHARE * form.shape[0]:
         return None
     main, extra = (

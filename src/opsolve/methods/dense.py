@@ -79,9 +79,7 @@ def _factorize(op: Operator, basis: Operator | None, form: Form, goal: Goal) -> 
     if any(goal):
         U, s, V, is_rank_ambiguous, _ = truncated_svd(M, E, form.eps)
         spectrum = Spectrum(s, U.dot, U.conj().T.dot, V.dot, V.conj().T.dot, per_datum)
-        inverse = spectral(
-            _METHOD, spectrum, unique=len(s) == len(V), is_rank_ambiguous=is_rank_ambiguous
-        )
+        inverse = spectral(_METHOD, spectrum, len(V), is_rank_ambiguous)
     else:
         found = of_dense(M, E, form.eps)
         inverse = Factorization(

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from functools import partial
 
-import numpy as np
-
 from ..forms import costs
 from ..forms.form import Form
 from ..inverses.base import Factorization, RightPreconditioner
@@ -33,15 +31,15 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     is_measured = all(F.frobenius is not None for term in terms for F in term.factors)
     if not (is_measured and sylvester.may_keep_structure(form)):
         return None
-    terms, free = sorted(terms, key=eigenbasis.size, reverse=True), form.without_structure()
+    terms = sorted(terms, key=eigenbasis.size, reverse=True)
     by_terms = []
     if len(terms) > 2:  # two terms capture the smallest singular values better than one
-        by_terms += [_of_two(free.with_terms(terms[:2]), goal)]
+        by_terms += _of_two(form.with_terms(terms[:2]), goal)
     if eigenbasis.size(terms[0]) > _DOMINANCE * eigenbasis.size(terms[1]):
-        by_terms += [product.match(free.with_terms(terms[:1]), goal)]
+        by_terms += [product.match(form.with_terms(terms[:1]), goal)]
     bases = {
         "dominant terms": min(filter(None, by_terms), key=lambda base: base.cost, default=None),
-        "diagonal in the eigenbasis": eigenbasis.match(free),
+        "diagonal in the eigenbasis": eigenbasis.match(form),
     }
     found = cheapest(
         base and base.then(partial(_preconditioner, form), partial(_priced, form, name))
@@ -56,7 +54,7 @@ def _priced(form: Form, name: str, base: Candidate) -> Candidate:
     return Candidate(name, base.cost, base.memory, base.build, reason, step)
 
 
-def _of_two(pair: Form, goal: Goal) -> Candidate | None:
+def _of_two(pair: Form, goal: Goal) -> list[Candidate | None]:
     """Keep a large sparse coefficient sparse. Else prefer eigenvectors, whose solves are quick."""
     dense = sylvester.match(pair, goal)
     if dense:
@@ -70,14 +68,14 @@ def _of_two(pair: Form, goal: Goal) -> Candidate | None:
         dense = dense._replace(cost=dense.cost / 2, build=build)
     if sparse := shifted.match(pair, goal):  # its first price is that of a single shift
         sparse = sparse._replace(cost=sparse.cost * min(pair.terms[0].dims))
-    return min(filter(None, (dense, sparse)), key=lambda each: each.cost, default=None)
+    return [dense, sparse]
 
 
 def _preconditioner(form: Form, inverse: Factorization) -> RightPreconditioner | None:
     variable = form.unknowns[0]
     if not inverse.unique:
         return None
-    x = SERIAL.random(variable.size, np.promote_types(form.dtype, float))
+    x = SERIAL.random(variable.size, form.double_dtype)
     y = inverse.solve(x)
     if not 1 / _DISTORTION < norm(form.apply(y)) / norm(x) < _DISTORTION:
         return None

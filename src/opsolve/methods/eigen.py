@@ -81,10 +81,8 @@ def _factorize(form: Form) -> Factorization | None:
         lambda h: variable.restrict(Q.run(h)),
         lambda z: Q.H.run(variable.expand(z)),
     )
-    unique, is_rank_ambiguous = bool(values.all()), has_ambiguous_rank(margins, form.eps)
-    return spectral(
-        "direct-eigh", spectrum, unique=unique, is_rank_ambiguous=is_rank_ambiguous
-    )._replace(is_stable=True)
+    found = spectral("direct-eigh", spectrum, values.size, has_ambiguous_rank(margins, form.eps))
+    return found._replace(is_stable=True)
 
 
 def has_hermitian_pencil(terms: list[Term]) -> bool:

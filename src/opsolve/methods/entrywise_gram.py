@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import itertools
 import math
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from .. import _shapes
 from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.assembly import Coordinates, support
@@ -29,12 +30,9 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     terms = form.terms
     if any(t.conjugate or t.inner is not None or t.outer is not None for t in terms):
         return None
-    if any(len({tuple(t.dimsd[k] for k in t.order) for t in e.terms}) > 1 for e in form.equations):
+    if any(len({t.result_shape for t in e.terms}) > 1 for e in form.equations):
         return None
-    counts = [
-        variable.size if variable.filling is None else variable.filling.nnz
-        for variable in form.unknowns
-    ]
+    counts = [variable.nonzeros for variable in form.unknowns]
     cost = form.shape[1] ** 3 / 3 + 30 * costs.SPARSE_CALL + 4 * costs.step(form)
     for equation in form.equations:
         for s, t in itertools.combinations_with_replacement(equation.terms, 2):
@@ -53,8 +51,8 @@ def _facing(s: Term, t: Term) -> list[tuple[Any, Any]]:
 
 def _gram(form: Form) -> Factorization:
     supports = [support(variable) for variable in form.unknowns]
-    ends = np.cumsum([0, *map(len, supports)])
-    N = np.zeros((ends[-1],) * 2, np.promote_types(form.dtype, float))
+    places = _shapes.slices(map(len, supports))
+    N = np.zeros((places[-1].stop,) * 2, form.double_dtype)
 
     def indices(term: Term) -> list[Array]:
         by_axis = np.unravel_index(supports[term.unknown], term.dims)
@@ -62,15 +60,15 @@ def _gram(form: Form) -> Factorization:
 
     for equation in form.equations:
         for (a, s), (b, t) in itertools.combinations_with_replacement(enumerate(equation.terms), 2):
-            block = reduce(
-                np.multiply,
-                (
+            block = (
+                s.scale.conjugate()
+                * t.scale
+                * math.prod(
                     (F.dense().conj().T @ G.dense())[i][:, j]
                     for (F, G), i, j in zip(_facing(s, t), indices(s), indices(t), strict=True)
-                ),
-                np.array(s.scale.conjugate() * t.scale),
+                )
             )
-            rows, columns = (slice(*ends[j : j + 2]) for j in (s.unknown, t.unknown))
+            rows, columns = places[s.unknown], places[t.unknown]
             N[rows, columns] += block
             if a != b:
                 N[columns, rows] += block.conj().T

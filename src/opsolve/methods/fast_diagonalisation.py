@@ -22,6 +22,7 @@ from ..forms.terms import Term
 from ..inverses import pins
 from ..inverses.base import Preconditioner, of_gram, of_undamped_gram
 from ..inverses.definite import congruence, inverse_factor
+from ..inverses.wrappers import side_by_side
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
@@ -98,9 +99,7 @@ def _rotation_cost(normal: Normal) -> float:
 
 def _normal_inverse(form: Form, normals: Sequence[Normal], shift: float) -> Function:
     solvers = list(map(partial(_on_unknown, form, shift), normals, form.unknowns))
-    return lambda g: np.concatenate(
-        [f(v) for f, v in zip(solvers, form.split_columns(g), strict=True)]
-    )
+    return side_by_side(solvers, map(len, form.positions(1)))
 
 
 def _on_unknown(form: Form, shift: float, normal: Normal, variable: Variable) -> Function:
@@ -139,10 +138,7 @@ def diagonalize(form: Form, normal: Normal) -> tuple[list[Factor], list[Array]]:
         return once(of_sums, _common_basis, *pencil).right
 
     bases = on_each_axis(normal, basis)
-    images = [
-        {F: _image(F, W) for F in {t.factors[k] for g in normal.groups for t in g}}
-        for k, W in enumerate(bases)
-    ]
+    images = [{F: _image(F, W) for F in {t.factors[k] for t in terms}} for k, W in enumerate(bases)]
 
     def products(s: Term, t: Term) -> tuple[complex, list[Array]]:
         pairs = zip(images, s.factors, t.factors, strict=True)

@@ -93,11 +93,9 @@ def invert(form: Form, normal: Normal) -> Factorization:
         return np.concatenate([P.H.run(w * H) for P, w in zip(lefts, shares, strict=True)])
 
     def UH(b: Array) -> Array:
-        sides = zip(lefts, shares, form.split_rows(b), strict=True)
+        sides = zip(lefts, shares, form.split(b, 0), strict=True)
         return variable.restrict(total(w * P.run(side) for P, w, side in sides))
 
     spectrum = Spectrum.of(values, U, UH, V, VH)._replace(per_datum=1 + variable.is_real_linear)
     is_rank_ambiguous = any(axis.is_rank_ambiguous for axis in axes)
-    return spectral(
-        "direct-diagonal", spectrum, unique=bool(values.all()), is_rank_ambiguous=is_rank_ambiguous
-    )
+    return spectral("direct-diagonal", spectrum, values.size, is_rank_ambiguous)

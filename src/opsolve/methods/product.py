@@ -20,8 +20,8 @@ from .by_axis import combine, once, reduce_axes
 from .candidates import Candidate, Goal
 from .kronecker_svd import thin_svd
 
-#: From this order on, a factor with this many right sides for each of its rows is only factorised.
-_LARGE, _FEW = 200, 1
+#: From this order on, a factor with no more right sides than rows is only factorised.
+_LARGE = 200
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -40,13 +40,11 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         is_sparse = isinstance(F, Sparse) or F.nonzeros < entries / 20
         if is_sparse and F.shape[0] == F.shape[1] and dense_cost > 1e8 and not any(goal):
             elimination = analyse(F.sparse())
-            solves = 4 * costs.PASS * elimination.fill * math.prod(term.dims) / F.shape[0]
-            if (
-                elimination.cost + solves
-                < dense_cost + 4 * entries * math.prod(term.dims) / F.shape[0]
-            ):
+            sides = 4 * math.prod(term.dims) / F.shape[0]
+            sparse_cost = elimination.cost + sides * costs.PASS * elimination.fill
+            if sparse_cost < dense_cost + sides * entries:
                 by_sparse_lu[F] = elimination
-                cost, memory = cost + elimination.cost + solves, memory + elimination.memory
+                cost, memory = cost + sparse_cost, memory + elimination.memory
                 continue
         cost, memory = cost + dense_cost, memory + (0 if isinstance(F, Dense) else 8 * entries)
     if any(goal):
@@ -60,7 +58,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
 def _has_few_sides(term: Term, F: Factor) -> bool:
     """Tell whether a large square factor meets so few vectors that its inverse would be a waste."""
     m, n = F.shape
-    return m == n >= _LARGE and math.prod(term.dims) <= _FEW * n * n
+    return m == n >= _LARGE and math.prod(term.dims) <= n * n
 
 
 def by_inverses(form: Form, routes: Mapping[Factor, Elimination]) -> Factorization | None:
@@ -98,6 +96,6 @@ def by_svd(form: Form) -> Factorization:
     return spectral(
         "direct-svd",
         spectrum,
-        unique=len(spectrum.values) == form.shape[1],
-        is_rank_ambiguous=any(axis.is_rank_ambiguous for axis in axes),
+        form.shape[1],
+        any(axis.is_rank_ambiguous for axis in axes),
     )._replace(sensitivity=form.eps * sum(axis.condition for axis in axes), is_stable=True)

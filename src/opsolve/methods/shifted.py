@@ -71,7 +71,9 @@ def _reduce(form: Form, axis: int, route: Elimination) -> Candidate:
     def by_columns(before: Factor, solve: Function, after: Factor, v: Array) -> Array:
         V = np.moveaxis(v.reshape(terms[0].dims), axis, 1)
         F = before.left(V.astype(np.result_type(V, float if is_real else complex)))
-        x = np.moveaxis(after.left(solve(F)), 1, axis).ravel()
+        x = np.moveaxis(
+            after.left(solve(F.ravel() if is_one_band else F).reshape(F.shape)), 1, axis
+        ).ravel()
         return x.real if is_real and np.isrealobj(v) else x
 
     def build() -> Factorization | None:
@@ -92,10 +94,7 @@ def _at_once(S: list[Factor], T: list[Array]) -> tuple[Function, Function] | Non
     F = factorize(total(map(scipy.sparse.kron, T, (M.sparse() for M in S))))
     if F is None:
         return None
-    return (
-        lambda V: F.right(V.ravel()).reshape(V.shape),
-        lambda V: F.H.right(V.ravel()).reshape(V.shape),
-    )
+    return F.right, F.H.right
 
 
 def _by_substitution(

@@ -33,39 +33,27 @@ _FACTORS = 10
 _RADIUS = 0.9
 
 
-class _Sides(NamedTuple):
-    """The matrices of X ↦ F X Gᵀ. For Lyapunov's equation G is conj(F), and costs nothing."""
-
-    matrices: list[Any]
-    is_mirrored: bool
-
-    @classmethod
-    def of(cls, *matrices: Array) -> _Sides:
-        is_mirrored = len(matrices) == 2 and np.array_equal(matrices[0].conj(), matrices[1])
-        return cls(list(matrices), is_mirrored)
-
-    def each(self, function: Callable[[Array], Any]) -> _Sides:
-        first = function(self.matrices[0])
-        others = [first.conjugate()] if self.is_mirrored else map(function, self.matrices[1:])
-        return _Sides([first, *others], self.is_mirrored)
-
-    def product(self, measure: Callable[[Array], float]) -> float:
-        return math.prod(self.each(measure).matrices)
-
-    def stages(self, scale: complex) -> Stages:
-        return Stages(list(map(Dense, self.matrices)), scale)
-
-
 class _Splitting(NamedTuple):
-    """L(X) = C, written as X = a W(C) + c T(X). If W is None, it is the identity."""
+    """L(X) = C, written as X = a W(C) + c T(X). W and T have a matrix for each axis."""
 
     a: complex
-    W: _Sides | None
+    W: list[Array]
     c: complex
-    T: _Sides
+    T: list[Array]
     #: About ‖L‖, and ‖a W‖.
     size: float
     inverse_size: float
+
+
+def _each(function: Callable[[Array], Any], matrices: list[Array]) -> list[Any]:
+    """Map the matrices of X ↦ F X Gᵀ. For Lyapunov's equation G is conj(F), and costs nothing."""
+    if len(matrices) == 2 and np.array_equal(matrices[0].conj(), matrices[1]):
+        return [first := function(matrices[0]), first.conjugate()]
+    return list(map(function, matrices))
+
+
+def _norm(matrices: list[Array]) -> float:
+    return math.prod(map(_spectral_norm, matrices))
 
 
 def invert(terms: list[Term], eps: float) -> Factorization | None:
@@ -78,7 +66,7 @@ def invert(terms: list[Term], eps: float) -> Factorization | None:
     if found is None:
         return None
     a, W, c, T, size, inverse_size = found
-    start = W.stages(a) if W else Stages(list(map(Identity, dims)), a)
+    start = Stages(list(map(Dense, W)) or [Identity(math.prod(dims))], a)
     factors: list[Stages] = []
 
     def solve(r: Array) -> Array:
@@ -93,16 +81,16 @@ def invert(terms: list[Term], eps: float) -> Factorization | None:
         return start.H.run(z)
 
     for _ in range(_FACTORS):
-        c, T = c * T.product(frobenius), T.each(_normalized)
-        inverse_size *= 1 + abs(c) * T.product(_spectral_norm)
+        c, T = c * math.prod(map(frobenius, T)), _each(_normalized, T)
+        inverse_size *= 1 + abs(c) * _norm(T)
         if not size * inverse_size < min(1e8, 0.005 / (math.sqrt(max(dims)) * eps)):
             break
-        factors.append(Stages([Dense(c * T.matrices[0]), *map(Dense, T.matrices[1:])]))
+        factors.append(Stages([Dense(c * T[0]), *map(Dense, T[1:])]))
         c *= c
         if abs(c) < 100 * eps:  # it bounds the next power, which is the relative error
             inverse_norm = inverse_size * math.sqrt(math.prod(dims))
             return Factorization("direct-smith", solve, adjoint, inverse_norm=inverse_norm)
-        T = T.each(lambda M: M @ M)
+        T = _each(lambda M: M @ M, T)
     return None
 
 
@@ -111,28 +99,28 @@ def _split(terms: list[Term]) -> _Splitting | None:
         return None
     first, second = sorted(terms, key=lambda term: not term.is_bare)
     if first.is_bare:
-        return _stein(first.scale, second.scale, _Sides.of(*(F.dense() for F in second.factors)))
+        return _stein(first.scale, second.scale, [F.dense() for F in second.factors])
     left, right = sorted(terms, key=lambda term: isinstance(term.factors[0], Identity))
     if len(left.dims) > 2 or not all(
         isinstance(F, Identity) for F in (left.factors[1], right.factors[0])
     ):
         return None
-    A, B = left.scale * left.factors[0].dense(), right.scale * right.factors[1].dense()
-    return _sylvester(_Sides.of(A, B))
-
-
-def _stein(a: complex, b: complex, T: _Sides) -> _Splitting | None:
-    """Split a X + b T(X)."""
-    if not (a and abs(b / a) * T.product(lambda M: abs(_ritz_values(M)).max()) < _RADIUS):
-        return None
-    return _Splitting(
-        1 / a, None, -b / a, T, abs(a) + abs(b) * T.product(_spectral_norm), 1 / abs(a)
+    return _sylvester(
+        [left.scale * left.factors[0].dense(), right.scale * right.factors[1].dense()]
     )
 
 
-def _sylvester(AB: _Sides) -> _Splitting | None:
+def _stein(a: complex, b: complex, T: list[Array]) -> _Splitting | None:
+    """Split a X + b T(X)."""
+    radius = math.prod(abs(values).max() for values in _each(_ritz_values, T))
+    if not abs(b) * radius < _RADIUS * abs(a):
+        return None
+    return _Splitting(1 / a, [], -b / a, T, abs(a) + abs(b) * _norm(T), 1 / abs(a))
+
+
+def _sylvester(AB: list[Array]) -> _Splitting | None:
     """Split 2p (A X + X Bᵀ) as (A + p) X (B + p)ᵀ − (A − p) X (B − p)ᵀ, with the best real p."""
-    spectra = AB.each(_ritz_values).matrices
+    spectra = _each(_ritz_values, AB)
     sizes = abs(np.concatenate(spectra))
     if not sizes.all():
         return None
@@ -142,12 +130,11 @@ def _sylvester(AB: _Sides) -> _Splitting | None:
         return None
     p = shifts[np.argmin(radii)].item()
     try:
-        W = AB.each(lambda M: np.linalg.inv(M / (2 * p) + np.eye(len(M)) / 2))
+        W = _each(lambda M: np.linalg.inv(M / (2 * p) + np.eye(len(M)) / 2), AB)
     except np.linalg.LinAlgError:  # −p is an eigenvalue that the Ritz values missed
         return None
-    norms = sum(AB.each(_spectral_norm).matrices), W.product(_spectral_norm) / abs(2 * p)
-    T = W.each(lambda M: np.eye(len(M)) - M)
-    return _Splitting(1 / (2 * p), W, 1, T, *norms)
+    T = [np.eye(len(M)) - M for M in W]
+    return _Splitting(1 / (2 * p), W, 1, T, sum(map(_spectral_norm, AB)), _norm(W) / abs(2 * p))
 
 
 def _ritz_values(M: Array) -> Array:

@@ -26,7 +26,7 @@ from .candidates import Candidate, Goal
 
 def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept any batch that is linear over its own numbers."""
-    if (batch := batch_of(form)) is None or not batch.op.clinear:
+    if (batch := form.once(batch_of)) is None or not batch.op.clinear:
         return None
     m, n = (length // batch.length for length in form.lengths)
     entries = batch.length * m * n
@@ -43,18 +43,8 @@ def _factorize(batch: Batch, eps: float) -> Factorization | None:
     M, E = (V.T[rows] for V in (op._forward(units), Measure()(op).rows(units)))
     # Only the first problem has been read, and a later one may reach into its neighbours.
     x = SERIAL.random(op.shape[1], np.dtype(float))
-    if norm(
-        batch.gather(op._forward(x), 0) - _times(M)(batch.gather(x, 1))
-    ) > 100 * eps * frobenius(E):
+    if norm(op._forward(x)[rows].ravel() - _times(M)(x[columns])) > 100 * eps * frobenius(E):
         return None
-    return placed(_by_svd(M, E, eps), batch)
-
-
-def _times(M: Array) -> Function:
-    return lambda v: (M @ v.reshape(len(M), -1, 1)).ravel()
-
-
-def _by_svd(M: Array, E: Array, eps: float) -> Factorization:
     (U, s, VH), is_rank_ambiguous = np.linalg.svd(M, full_matrices=False), False
     conditions = np.linalg.norm(E, axis=(1, 2)) / s[:, -1]
     for k in np.flatnonzero(~(conditions < min(MODEST / 10, 0.01 / eps))):
@@ -63,5 +53,8 @@ def _by_svd(M: Array, E: Array, eps: float) -> Factorization:
         U[k, :, :rank], s[k, :rank], VH[k, :rank] = own.U, own.s, own.V.conj().T
         is_rank_ambiguous |= own.is_rank_ambiguous
     spectrum = Spectrum.of(s.ravel(), *map(_times, (U, U.conj().mT, VH.conj().mT, VH)))
-    unique = len(spectrum.values) == len(M) * M.shape[2]
-    return spectral("direct-dense", spectrum, unique=unique, is_rank_ambiguous=is_rank_ambiguous)
+    return placed(spectral("direct-dense", spectrum, x.size, is_rank_ambiguous), batch)
+
+
+def _times(M: Array) -> Function:
+    return lambda v: (M @ v.reshape(len(M), -1, 1)).ravel()

@@ -82,7 +82,7 @@ def invert(form: Form) -> Factorization | None:
     found, rows = standard.undo(schur.invert(memo, standard.terms)), form.sizes.rows(None)
     # Gaps between eigenvalues say nothing about a nonnormal equation. But for G of unit variance
     # ‖L⁻¹ G‖ is about ‖L⁻¹‖_F, and misses ‖L⁻¹‖₂ by a factor t only with a probability near 1/t.
-    inverse_norm = norm(found.solve(unit_noise(len(rows), np.promote_types(form.dtype, float), 0)))
+    inverse_norm = norm(found.solve(unit_noise(len(rows), form.double_dtype, 0)))
     is_clearly_regular = 0 < inverse_norm * rows.max() * norm_eps < CLEARLY_REGULAR
     found = found._replace(inverse_norm=inverse_norm)
     if is_clearly_regular or survives_rounding(found.solve, form):

@@ -15,6 +15,7 @@ import scipy.fft
 from .._arrays import EPS, Array
 from ..forms import costs
 from ..forms.normal_operator import Normal
+from ..inverses.matrices import by_parts
 from ..krylov.space import SERIAL, norm
 from ..operators.factors import Factor, Identity
 from .by_axis import Memo, on_each_axis, once
@@ -53,10 +54,7 @@ class Transform(Factor):
 
 def _hartley(X: Array, **how: object) -> Array:
     """Apply the real form of the Fourier transform, which is its own inverse."""
-    if np.iscomplexobj(X):
-        return _hartley(X.real, **how) + 1j * _hartley(X.imag, **how)
-    Y = scipy.fft.fft(X, **how)
-    return Y.real - Y.imag
+    return by_parts(lambda V: (Y := scipy.fft.fft(V, **how)).real - Y.imag)(X)
 
 
 def with_transforms(memo: Memo, normal: Normal) -> Normal:

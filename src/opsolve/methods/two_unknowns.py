@@ -22,7 +22,9 @@ from ..forms.terms import Term
 from ..inverses.base import Factorization
 from ..inverses.pseudoinverses import decompose
 from ..inverses.rank import full_rank_qr
+from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity
+from ..operators.kronecker import Stages
 from .candidates import Candidate, Goal
 
 #: A squared sine or cosine below this is beyond the resolution of an eigendecomposition.
@@ -33,10 +35,9 @@ class _GSVD(NamedTuple):
     """W such that P W and Q W both have orthogonal columns, of squared norms c and s = 1 − c."""
 
     W: Array
-    PW: Array
-    QW: Array
-    c: Array
-    s: Array
+    #: P W and Q W, and then c and s.
+    images: list[Array]
+    squares: list[Array]
     #: A bound on the condition of [P; Q] with unit columns.
     condition: float
 
@@ -49,11 +50,11 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     if len(terms[0].dims) != 2 or terms[0].dimsd != terms[1].dimsd:
         return None
-    shapes = [F.shape for term in terms for F in term.factors]
-    stored = [F.shape for term in terms for F in term.factors if not isinstance(F, Identity)]
-    cost = sum(2 * costs.SVD * m * n * min(m, n) for m, n in stored) + 200 * costs.CALL
-    cost += sum(costs.INVERSE * m * n * min(m, n) for m, n in shapes)
-    memory = sum(8 * m * n for m, n in shapes)
+    cost, memory = 200 * costs.CALL, 0
+    for F in terms[0].factors + terms[1].factors:
+        passes = costs.INVERSE if isinstance(F, Identity) else 2 * costs.SVD
+        cost += passes * math.prod(F.shape) * min(F.shape)
+        memory += 8 * math.prod(F.shape)
     build = partial(factorize, terms[0], terms[1], form.eps)
     return Candidate("two unknowns", cost, memory, build, "the rank is in doubt")
 
@@ -72,10 +73,12 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
     scale = max(abs(p), abs(q))
     if min(abs(p), abs(q)) <= 1e-6 * scale:
         return None
-    p, q = p / scale, q / scale
-    left = _gsvd(A.conj().T, C.conj().T, eps)
-    right = _gsvd(BT.conj().T, DT.conj().T, eps)
-    weights = abs(p) ** 2 * np.outer(left.c, right.c) + abs(q) ** 2 * np.outer(left.s, right.s)
+    scales = p / scale, q / scale
+    left, right = _gsvd(A.conj().T, C.conj().T, eps), _gsvd(BT.conj().T, DT.conj().T, eps)
+    weights = total(
+        abs(t) ** 2 * np.kron(c, d)
+        for t, c, d in zip(scales, left.squares, right.squares, strict=True)
+    )
 
     order = max(*A.shape, *BT.shape, *C.shape, *DT.shape)
     rounding = max(order * EPS, 2 * math.sqrt(order) * eps)
@@ -96,17 +99,16 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
         return None
     weights[null] = np.inf
 
+    W = _sandwich(left.W, right.W, 1 / scale)
+    X, Y = map(_sandwich, left.images, right.images, np.conj(scales))
+
     def solve(r: Array) -> Array:
-        E = project(r.reshape(len(A), len(BT)))
-        Z = left.W.conj().T @ E @ right.W.conj() / weights / scale
-        X, Y = left.PW @ Z @ right.PW.T, left.QW @ Z @ right.QW.T
-        return np.concatenate([p.conjugate() * X.ravel(), q.conjugate() * Y.ravel()])
+        Z = W.H.run(project(r)) / weights
+        return np.concatenate([X.run(Z), Y.run(Z)])
 
     def adjoint(z: Array) -> Array:
-        X, Y = np.split(z, [math.prod(first.dims)])
-        Z = p * left.PW.conj().T @ X.reshape(first.dims) @ right.PW.conj()
-        Z = Z + q * left.QW.conj().T @ Y.reshape(second.dims) @ right.QW.conj()
-        return project(left.W @ (Z / weights / scale) @ right.W.T).ravel()
+        x, y = np.split(z, [math.prod(first.dims)])
+        return project(W.run((X.H.run(x) + Y.H.run(y)) / weights))
 
     lengths = [np.linalg.norm(side.W, axis=0) ** 2 for side in (left, right)]
     return Factorization(
@@ -114,8 +116,12 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
         solve,
         adjoint,
         unique=rank == math.prod(first.dims) + math.prod(second.dims),
-        inverse_norm=math.sqrt(lengths[0] @ (1 / weights) @ lengths[1]) / scale,
+        inverse_norm=math.sqrt(np.kron(*lengths) @ (1 / weights)) / scale,
     )
+
+
+def _sandwich(F: Array, G: Array, scale: complex = 1) -> Stages:
+    return Stages([Dense(F), Dense(G)], scale)
 
 
 def _gsvd(P: Array, Q: Array, eps: float) -> _GSVD:
@@ -127,10 +133,10 @@ def _gsvd(P: Array, Q: Array, eps: float) -> _GSVD:
         W = W / values
     top = stack[: len(P)]
     _, V = np.linalg.eigh(top.conj().T @ top)
-    PW, QW = np.vsplit(stack @ V, [len(P)])
+    images = np.vsplit(stack @ V, [len(P)])
     # Column norms keep the digits of a small c or s, which the eigenvalues lose.
-    c, s = (np.linalg.norm(half, axis=0) ** 2 for half in (PW, QW))
-    return _GSVD(W @ V, PW, QW, c, s, condition * np.sqrt(len(c)))
+    squares = [np.linalg.norm(image, axis=0) ** 2 for image in images]
+    return _GSVD(W @ V, images, squares, condition * np.sqrt(len(V)))
 
 
 def _projection(A: Array, BT: Array, C: Array, DT: Array, eps: float) -> Function | None:
@@ -141,19 +147,19 @@ def _projection(A: Array, BT: Array, C: Array, DT: Array, eps: float) -> Functio
     """
     Ua, Uc, left_cosine = _principal_vectors(A, C, eps)
     Ub, Ud, right_cosine = _principal_vectors(BT, DT, eps)
-    sine = 1 - np.outer(left_cosine, right_cosine) ** 2
+    sine = 1 - np.kron(left_cosine, right_cosine) ** 2
     inside = sine < 1e4 * EPS + (30 * eps) ** 2
     if (sine[~inside] < 1e-8).any():
         return None
     sine[inside] = np.inf
+    first, second = _sandwich(Ua, Ub), _sandwich(Uc, Ud)
 
-    def beyond_first(E: Array) -> Array:
-        return E - Ua @ (Ua.conj().T @ E @ Ub.conj()) @ Ub.T
+    def beyond_first(e: Array) -> Array:
+        return e - first.run(first.H.run(e))
 
-    def project(E: Array) -> Array:
-        rest = beyond_first(E)
-        second = Uc @ (Uc.conj().T @ rest @ Ud.conj() / sine) @ Ud.T
-        return E - rest + beyond_first(second)
+    def project(e: Array) -> Array:
+        rest = beyond_first(e)
+        return e - rest + beyond_first(second.run(second.H.run(rest) / sine))
 
     return project
 

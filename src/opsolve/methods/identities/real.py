@@ -9,7 +9,6 @@ It holds for any free unknowns, if the complex factors all act on the same axis.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -50,16 +49,14 @@ class _Parts(NamedTuple):
 
     def gather(self, v: Array, side: int) -> Array:
         arrays = _shapes.unflatten(self.form.gather(v, side), self.form.shapes(side))
-        return _flat([np.concatenate([V.real, V.imag], self.axis) for V in arrays])
+        return np.concatenate([np.concatenate([V.real, V.imag], self.axis) for V in arrays], None)
 
     def scatter(self, v: Array, side: int) -> Array:
         shapes = tuple(_doubled(shape, self.axis) for shape in self.form.shapes(side))
         halves = (np.split(V, 2, self.axis) for V in _shapes.unflatten(v, shapes))
-        return self.form.scatter(_flat([real + 1j * imaginary for real, imaginary in halves]), side)
-
-
-def _flat(arrays: Sequence[Array]) -> Array:
-    return np.concatenate([V.ravel() for V in arrays])
+        return self.form.scatter(
+            np.concatenate([real + 1j * imaginary for real, imaginary in halves], None), side
+        )
 
 
 def _doubled(shape: _shapes.Shape, axis: int) -> _shapes.Shape:

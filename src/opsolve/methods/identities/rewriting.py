@@ -55,17 +55,16 @@ def match(
             return None
         # No method gets a second turn, so a bound asks as much of them as damping does.
         own = goal._replace(damp=any(goal))
-        found = [_exact(method(each, own) for method in methods) for each in rewritten.forms]
+        found = [
+            cheapest(each for method in methods if (each := method(part, own)) and not each.step)
+            for part in rewritten.forms
+        ]
         return _candidate(rewrite.name, rewritten, found)
 
     return Candidate(rewrite.name, rewrite.cost, 0, analyse, _REASON)
 
 
 _REASON = "no exact method takes the simpler problems"
-
-
-def _exact(candidates: Iterable[Candidate | None]) -> Candidate | None:
-    return cheapest(each for each in candidates if each and not each.step)
 
 
 def _candidate(name: str, rewritten: Rewritten, progress: Sequence[_Progress]) -> Candidate | None:

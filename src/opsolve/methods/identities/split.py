@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
-from functools import partial
 
 from ...forms import costs
 from ...forms.form import Form
 from ...forms.read_terms import OpaqueError
 from ...forms.rewrites import standalone
-from ...forms.slices import Batch, batch_of
+from ...forms.slices import batch_of
 from ...forms.splitting import independent_forms
 from ...operators.factors import Dense
 from ..candidates import Goal
@@ -37,20 +37,17 @@ def by_unknowns(form: Form, goal: Goal) -> Rewrite | None:
 
 def by_slices(form: Form, goal: Goal) -> Rewrite | None:
     """Accept free unknowns with an axis along which the problems differ, but do not meet."""
-    if (batch := batch_of(form)) is None:
+    if (batch := form.once(batch_of)) is None:
         return None
     factors = (F for terms in batch.equations(0) for term in terms for F in term.factors)
     # Without a dense matrix, one factorisation takes them all at once. A single column is none.
     if not any(isinstance(F, Dense) and F.shape[1] > 1 for F in factors):
         return None
-    return Rewrite(
-        "split along the batch axis", batch.length * _OVERHEAD, partial(_slices, batch, form)
-    )
 
-
-def _slices(batch: Batch, form: Form) -> Rewritten | None:
-    try:
-        forms = [standalone(batch.equations(k), batch.unknowns, form) for k in range(batch.length)]
-    except OpaqueError:
+    def apply() -> Rewritten | None:
+        with contextlib.suppress(OpaqueError):
+            problems = map(batch.equations, range(batch.length))
+            return Rewritten([standalone(each, batch.unknowns, form) for each in problems], batch)
         return None
-    return Rewritten(forms, batch)
+
+    return Rewrite("split along the batch axis", batch.length * _OVERHEAD, apply)
