@@ -185,8 +185,7 @@ def _slice(form: Form, axes: list[int]) -> Form:
 
     sums = [tuple(map(cut, equation.terms)) for equation in form.equations]
     equations = tuple(TermSum(terms, range(math.prod(terms[0].dimsd))) for terms in sums)
-    dims = sums[0][0].dims
-    return replace(form, equations=equations, unknowns=(Variable(dims, range(math.prod(dims))),))
+    return replace(form, equations=equations, unknowns=(Variable.free(sums[0][0].dims),))
 
 
 def term_matrix(term: Term, filling: Any = None) -> Any:

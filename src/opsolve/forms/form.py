@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,13 +17,13 @@ from .._shapes import Shape, Shapes
 from ..operators.base import Operator
 from ..operators.block import Block
 from ..operators.composite import Sum
-from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
+from ..operators.factors import Dense, Scaling, Sparse
 from ..operators.kronecker import identity
 from ..structures.base import Outline, Structure
 from ..structures.ties import Tied
 from .read_terms import OpaqueError, Piece, pieces_of
 from .sizes import Measure, Sizes
-from .terms import Term
+from .terms import Term, coefficients
 
 T = TypeVar("T")
 #: Where something lies in a flat vector.
@@ -50,6 +49,11 @@ class Variable(NamedTuple):
     #: From the coordinates to the entries, if there is a structure.
     basis: Operator | None = None
     outline: Outline = Outline()
+
+    @classmethod
+    def free(cls, shape: Shape) -> Variable:
+        """Return an unknown without a structure, at the start of z."""
+        return cls(shape, range(math.prod(shape)))
 
     @property
     def size(self) -> int:
@@ -150,7 +154,7 @@ class Form:
     @property
     def sparse_entries(self) -> int:
         """How many entries its sparse matrices store."""
-        factors = (F for F in self._factors if isinstance(F, Sparse))
+        factors = (F for F in coefficients(self.terms) if isinstance(F, Sparse))
         others = (M for term in self.terms for M in (term.inner, term.outer) if M is not None)
         return sum(F.nonzeros for F in factors) + sum(M.nnz for M in others)
 
@@ -181,15 +185,12 @@ class Form:
         if not self.equations:
             return "an opaque operator, or no sum of terms A X B"
         kinds = (
-            f"{_KINDS.get(type(F), 'opaque')} {F.shape[0]}x{F.shape[1]}" for F in self._factors
+            f"{_KINDS.get(type(F), 'opaque')} {F.shape[0]}x{F.shape[1]}"
+            for F in coefficients(self.terms)
         )
         counts = f"equations {len(self.equations)}, unknowns {len(self.unknowns)}"
         factors = ", ".join(sorted(set(kinds))[:_LISTED]) or "none"
         return f"{counts}, terms {len(self.terms)}; factors {factors}"
-
-    @property
-    def _factors(self) -> set[Factor]:
-        return {F for term in self.terms for F in term.factors if not isinstance(F, Identity)}
 
     def split(self, v: Array, side: int) -> list[Array]:
         """Return each equation's entries (side 0), or each unknown's coordinates (side 1)."""
@@ -279,24 +280,24 @@ class Form:
 
     def with_terms(self, terms: Sequence[Term]) -> Form:
         """Replace the terms of the only equation, and free the entries of the only unknown."""
-        equation, X = self.equations[0]._replace(terms=tuple(terms)), self.unknowns[0]
+        equation = self.equations[0]._replace(terms=tuple(terms))
         return replace(
-            self, equations=(equation,), unknowns=(Variable(X.shape, range(X.size)),), whole=None
+            self, equations=(equation,), unknowns=(Variable.free(terms[0].dims),), whole=None
         )
 
 
 def _joined(positions: Sequence[Positions], length: int) -> Array | None:
     """Return all the positions in one array, or None if they are all there are, in order."""
-    spans = [each for each in positions if isinstance(each, range)]
-    if len(spans) == len(positions):
-        ends = [0, *(span.stop for span in spans)]
-        if not spans or ([span.start for span in spans] == ends[:-1] and ends[-1] == length):
-            return None
+    end = 0
+    for at in positions:
+        end = at.stop if isinstance(at, range) and at.start == end else -1
+    if end == length or not positions:
+        return None
     return np.concatenate([as_array(each) for each in positions])
 
 
 def scattered(v: Array, positions: Array, length: int) -> Array:
-    """Return a vector that has these entries at these positions, and zeros elsewhere."""
+    """Return a vector that has these entries at these positions or mask, and zeros elsewhere."""
     full = np.zeros(length, v.dtype)
     full[positions] = v
     return full
@@ -332,8 +333,8 @@ def read_form(
 def _partition(spans: Sequence[range], length: int) -> list[range]:
     """Return the distinct spans, which must cover everything once."""
     distinct = sorted(set(spans), key=lambda span: span.start)
-    joins = all(a.stop == b.start for a, b in itertools.pairwise(distinct))
-    if not (distinct and joins and sum(map(len, distinct)) == length and all(distinct)):
+    ends = [0, *(span.stop for span in distinct)]
+    if not (distinct and all(distinct)) or [*(span.start for span in distinct), length] != ends:
         raise OpaqueError
     return distinct
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,9 +69,7 @@ def _by_axes(form: Form) -> IndependentBlocks:
         return _WHOLE
 
     def labels(k: int) -> Array:
-        strides = np.cumprod([1, *counts[:0:-1]])[::-1]
-        offsets = (stride * each[k] for stride, each in zip(strides, axes, strict=True))
-        return reduce(np.add.outer, offsets).ravel()
+        return np.ravel_multi_index(np.ix_(*(each[k] for each in axes)), counts).ravel()
 
     def through(matrix: Any, found: Array) -> Array:
         """Pass labels on by a sparse matrix, each of whose rows has at most one entry."""
@@ -80,8 +77,9 @@ def _by_axes(form: Form) -> IndependentBlocks:
 
     rows = [through(e.terms[0].outer, labels(1 + i)) for i, e in enumerate(form.equations)]
     filling = None if variable.filling is None else variable.filling.T
-    joined = np.concatenate(rows)
-    return IndependentBlocks(math.prod(counts), joined, lambda: through(filling, labels(0)))
+    return IndependentBlocks(
+        math.prod(counts), np.concatenate(rows), lambda: through(filling, labels(0))
+    )
 
 
 def _along(equations: list[list[Factor]]) -> list[Array]:

@@ -77,15 +77,13 @@ def normal_operator(form: Form, unknown: int) -> Normal | None:
         usable = [term for term in own if term.inner is None]
         if own:
             is_exact &= len(usable) == len(equation.terms) and own[0].outer is None
-        if usable and share_weights(usable):
-            by_kind: dict[object, list[Term]] = {}
-            for term in usable:
-                by_kind.setdefault((term.axes, term.conjugate, term.dimsd), []).append(_plain(term))
-            is_exact &= len(by_kind) == 1
-            groups += by_kind.values()
-        elif usable:
-            is_exact = False
-            groups += [[_plain(term)] for term in usable]
+        by_kind: dict[object, list[Term]] = {}
+        is_one_sum = usable and share_weights(usable)
+        for k, term in enumerate(usable):
+            kind = (term.axes, term.conjugate, term.dimsd) if is_one_sum else k
+            by_kind.setdefault(kind, []).append(_plain(term))
+        is_exact &= len(by_kind) <= 1
+        groups += by_kind.values()
     terms = [term for group in groups for term in group]
     if not 0 < len(terms) <= MAX_TERMS:
         return None

@@ -24,23 +24,21 @@ def respell(form: Form) -> Form:
     return form
 
 
-def _is_selection(M: Any) -> bool:
-    """Tell whether each column of a sparse matrix has a single 1, each in a row of its own."""
+def _is_shared(matrices: list[Any]) -> bool:
+    """Tell whether all are one sparse matrix, whose columns each have a 1 in a row of its own."""
+    M, *others = matrices
     if M is None or M.nnz != M.shape[1] or np.diff(M.indptr).max() > 1:
         return False
-    return bool((M.data == 1).all() and np.bincount(M.indices).max() == 1)
-
-
-def _are_same(M: Any, N: Any) -> bool:
-    return N is not None and M.shape == N.shape and (M != N).nnz == 0
+    is_selection = (M.data == 1).all() and np.bincount(M.indices).max() == 1
+    return is_selection and all(
+        N is not None and M.shape == N.shape and not (M != N).nnz for N in others
+    )
 
 
 def _unpermuted(equation: TermSum) -> TermSum:
     """Move a permutation that all the terms end with over to the right side."""
     P = equation.terms[0].outer
-    if not (_is_selection(P) and P.shape[0] == P.shape[1]):
-        return equation
-    if not all(_are_same(P, term.outer) for term in equation.terms[1:]):
+    if not (_is_shared([term.outer for term in equation.terms]) and P.shape[0] == P.shape[1]):
         return equation
     terms = tuple(term._replace(outer=None) for term in equation.terms)
     return TermSum(terms, as_array(equation.rows)[np.argsort(P.indices)])
@@ -90,18 +88,14 @@ def _cut(term: Term, axis: int, slices: Array) -> Term:
 def _with_pattern(form: Form, unknown: int) -> Form:
     """Take a free unknown that only ever fills a pattern, as in diag(x), for that matrix."""
     variable = form.unknowns[unknown]
-    first, *others = (term for term in form.terms if term.unknown == unknown)
-    is_shared = _is_selection(first.inner) and all(
-        _are_same(first.inner, term.inner) for term in others
-    )
-    if variable.basis or not is_shared:
+    own = [term for term in form.terms if term.unknown == unknown]
+    if variable.basis or not _is_shared([term.inner for term in own]):
         return form
-    shape = max((term.dims for term in (first, *others)), key=len)
-    filled = Variable(shape, variable.columns, Tied(first.inner, shape, np.dtype(float)))
-
-    def freed(equation: TermSum) -> TermSum:
-        terms = (t._replace(inner=None) if t.unknown == unknown else t for t in equation.terms)
-        return equation._replace(terms=tuple(terms))
-
+    shape = max((term.dims for term in own), key=len)
+    filled = Variable(shape, variable.columns, Tied(own[0].inner, shape, np.dtype(float)))
+    equations = tuple(
+        TermSum(tuple(t._replace(inner=None) if t.unknown == unknown else t for t in terms), rows)
+        for terms, rows in form.equations
+    )
     unknowns = (*form.unknowns[:unknown], filled, *form.unknowns[unknown + 1 :])
-    return replace(form, equations=tuple(map(freed, form.equations)), unknowns=unknowns)
+    return replace(form, equations=equations, unknowns=unknowns)

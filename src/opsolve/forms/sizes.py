@@ -134,10 +134,8 @@ class Measure:
 
     def dense(self, F: Factor) -> Array:
         """Return the size of each entry of any factor, as a dense matrix."""
-        if isinstance(F, Scaling):
-            return np.diag(self.diagonal(F))
-        if isinstance(F, Sparse):
-            return self.entries(F).toarray()
+        if isinstance(F, Scaling | Sparse):
+            return self.compressed(F).toarray()
         return self.entries(F if isinstance(F, Dense) else Dense(F.dense().astype(F.dtype)))
 
     def compressed(self, F: Factor) -> Any:
@@ -153,7 +151,9 @@ class Measure:
         if len(measured) == 1 and abs(scale) == 1:
             return measured[0]
 
-        def side(sides: Sequence[Side], dims: Shape) -> Side:
+        def side(k: int) -> Side:
+            sides, dims = [each[k] for each in measured], tuple(F.shape[1 - k] for F in factors)
+
             def sizes(x: Array | None) -> Array:
                 if x is None:
                     first, *others = (f(None) for f in sides)
@@ -167,10 +167,7 @@ class Measure:
 
             return sizes
 
-        return Sizes(
-            side([each.rows for each in measured], tuple(F.shape[1] for F in factors)),
-            side([each.columns for each in measured], tuple(F.shape[0] for F in factors)),
-        )
+        return Sizes(side(0), side(1))
 
     def weights(self, W: Array) -> Sizes:
         w = absolute(W).ravel()
@@ -197,10 +194,11 @@ class Measure:
 
     def sum(self, terms: Sequence[tuple[complex, Operator]]) -> Sizes:
         measured = [(abs(c), self(op)) for c, op in terms]
-        return Sizes(
-            lambda x: total(times(c, each.rows(x)) for c, each in measured),
-            lambda y: total(times(c, each.columns(y)) for c, each in measured),
-        )
+
+        def side(k: int) -> Side:
+            return lambda x: total(times(c, each[k](x)) for c, each in measured)
+
+        return Sizes(side(0), side(1))
 
     def chain(self, members: Sequence[Operator]) -> Sizes:
         return self.linked([self(op) for op in members])
@@ -218,23 +216,21 @@ class Measure:
         )
 
     def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> Sizes:
-        measured = [(rows, columns, self(op)) for rows, columns, op in cells]
+        measured = [((rows, columns), self(op)) for rows, columns, op in cells]
 
-        def side(pieces: Sequence[tuple[Any, Any, Side]], length: int) -> Side:
+        def side(k: int) -> Side:
             def sizes(x: Array | None) -> Array:
-                found = np.zeros((length,) if x is None else (*x.shape[:-1], length))
-                for target, source, f in pieces:
-                    piece = f(None if x is None else x[..., source])
+                found = np.zeros(shape[k] if x is None else (*x.shape[:-1], shape[k]))
+                for cell, each in measured:
+                    target = cell[k]
+                    piece = each[k](None if x is None else x[..., cell[1 - k]])
                     is_first = not found[..., target].any()
                     found[..., target] = piece if is_first else np.hypot(found[..., target], piece)
                 return found
 
             return sizes
 
-        return Sizes(
-            side([(rows, columns, each.rows) for rows, columns, each in measured], shape[0]),
-            side([(columns, rows, each.columns) for rows, columns, each in measured], shape[1]),
-        )
+        return Sizes(side(0), side(1))
 
     def opaque(self, op: Operator) -> Sizes:
         dtype = op.dtype if op.clinear else np.promote_types(op.dtype, np.complex64)

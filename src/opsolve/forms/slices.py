@@ -112,7 +112,7 @@ class Batch:
         if self.length < 2 or not first.varies or len(columns) != len(shapes):
             raise OpaqueError
         self.unknowns = list(map(Variable, map(self.without, shapes), columns))
-        self._spans = [each.rows for each in equations], columns
+        self._spans: Any = [each.rows for each in equations], columns
 
     def of_one(self, size: int) -> int:
         """Return one problem's share of so many entries."""
@@ -128,10 +128,6 @@ class Batch:
             del rest[self.axis]
         return tuple(rest)
 
-    def by_problem(self, v: Array) -> Array:
-        """Return the entries of one unknown or equation, with a row for each problem."""
-        return v.reshape(self.length, -1, order="F" if self.axis else "C")
-
     def _read(self, reader: _SliceReader) -> tuple[tuple[TermSum, ...], list[range]]:
         rows, columns = map(self.of_one, self.op.shape)
         return arrange(read(self.op, reader), (rows, columns))
@@ -145,7 +141,14 @@ class Batch:
         """Where each problem's entries lie in b, and in z."""
         n = self.length
         return [
-            np.hstack([self.by_problem(np.arange(n * at.start, n * at.stop)) for at in spans])
+            np.hstack(
+                [
+                    np.arange(n * at.start, n * at.stop).reshape(
+                        n, -1, order="F" if self.axis else "C"
+                    )
+                    for at in spans
+                ]
+            )
             for spans in self._spans
         ]
 

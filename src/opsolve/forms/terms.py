@@ -113,6 +113,11 @@ def _aligned(factors: Sequence[Factor], shape: Shape, side: int) -> tuple[Factor
     return tuple(aligned) if fits else None
 
 
+def coefficients(terms: Sequence[Term]) -> set[Factor]:
+    """Return the factors that are no identities."""
+    return {F for term in terms for F in term.factors if not isinstance(F, Identity)}
+
+
 def bare(size: int, **fields: Any) -> Term:
     """Return a term without factors, on this many entries."""
     return Term(1, (Identity(size),))._replace(**fields)

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from functools import reduce
 
 import numpy as np
+from scipy.linalg import khatri_rao
 
 from .._arrays import Array, Function
 from ..forms import costs
@@ -42,11 +43,8 @@ def in_diagonal_form(bases: Sequence[Factor], weights: Array, pinned: Array) -> 
     rows = [W.dense()[slices] for W, slices in zip(bases, used, strict=True)]
     # Row p of E W is first[owner[p]] ⊗ rest[p].
     first, owner = rows[0], places[0]
-    rest = reduce(
-        lambda P, Q: (P[:, :, None] * Q[:, None]).reshape(len(P), -1),
-        (R[at] for R, at in zip(rows[1:], places[1:], strict=True)),
-        np.ones((len(pinned), 1)),
-    )
+    picked = (R[at].T for R, at in zip(rows[1:], places[1:], strict=True))
+    rest = reduce(khatri_rao, picked, np.ones((1, len(pinned)))).T
     S = np.empty((len(pinned),) * 2, np.result_type(first, rest))
     for i, row in enumerate(first):
         mixed = (row * first.conj()) @ weights.reshape(dims[0], -1)

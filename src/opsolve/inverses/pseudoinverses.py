@@ -52,7 +52,7 @@ class Solving(Factor):
         self.shape, self.dtype, self.cost = shape, dtype, math.prod(shape)
 
     def left(self, X: Array) -> Array:
-        return self._forward(X) if X.ndim == 2 else self.right(X.mT).mT
+        return self._forward(X) if X.ndim == 2 else super().left(X)
 
     def right(self, X: Array) -> Array:
         columns = X.reshape(math.prod(X.shape[:-1]), X.shape[-1]).T
@@ -110,10 +110,17 @@ def of_dense(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pse
         found = found._replace(factor=found.factor.H)
     if found and (found.condition < MILD or not split(E)):
         return found
-    return _by_svd(truncated_svd(M, E, eps))
+    U, s, V, is_rank_ambiguous, condition = truncated_svd(M, E, eps)
+    F = Solving(
+        lambda B: V @ (U.conj().T @ B / s[:, None]),
+        lambda B: U @ (V.conj().T @ B / s[:, None]),
+        M.T.shape,
+        U.dtype,
+    )
+    return Pseudoinverse(F, len(s), norm(1 / s), condition, is_rank_ambiguous)
 
 
-def _by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool = True) -> Pseudoinverse | None:
+def _by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool) -> Pseudoinverse | None:
     """Invert a square matrix whose entries have the sizes E, unless it may be singular."""
     n, sizes = len(M), of_matrix(E)
     R, D, balanced = np.ones(n), np.ones(n), M
@@ -157,7 +164,9 @@ def dense_lu(M: Array) -> Callable[..., Array] | None:
     *lu, zero_pivot = scipy.linalg.get_lapack_funcs("getrf", (M,))(M)
     if zero_pivot:
         return None
-    return lambda B, is_adjoint: scipy.linalg.lu_solve(lu, B, 2 * is_adjoint, check_finite=False)
+    return lambda B, is_adjoint=False: scipy.linalg.lu_solve(
+        lu, B, 2 * is_adjoint, check_finite=False
+    )
 
 
 def _by_qr(M: Array, E: Array, eps: float) -> Pseudoinverse | None:
@@ -171,14 +180,3 @@ def _by_qr(M: Array, E: Array, eps: float) -> Pseudoinverse | None:
     Q, W, condition = found
     Q = Q[np.argsort(order)]
     return Pseudoinverse(Dense(W @ Q.conj().T), len(W), frobenius(W), condition * cancellation)
-
-
-def _by_svd(svd: SVD) -> Pseudoinverse:
-    U, s, V, is_rank_ambiguous, condition = svd
-    F = Solving(
-        lambda B: V @ (U.conj().T @ B / s[:, None]),
-        lambda B: U @ (V.conj().T @ B / s[:, None]),
-        (len(V), len(U)),
-        U.dtype,
-    )
-    return Pseudoinverse(F, len(s), norm(1 / s), condition, is_rank_ambiguous)

@@ -10,7 +10,6 @@ unique. As a step of refinement, it then leads to those nearest to the start.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,29 +46,22 @@ def saddle(
     is_safe = min(regularisation) >= SAFE
     # A small N beside E makes pivoting take E's rows first, which keeps their digits.
     weight = 1.0 if is_safe else SAFE**0.5
-    solve = _factorized(
-        weight * N, E, np.repeat([weight * delta, -epsilon / weight], [n, p]), is_safe
-    )
+    N, added = weight * N, np.repeat([weight * delta, -epsilon / weight], [n, p])
+    solve: Callable[..., Array] | None
+    if scipy.sparse.issparse(N):
+        K = pattern(N, E, added)
+        solve = (sparse_lu.definite(K) if is_safe else None) or sparse_lu.general(K)
+    else:
+        rows = E.toarray()
+        solve = dense_lu(np.block([[N, rows.T], [rows, np.zeros((p, p))]]) + np.diag(added))
+    if solve is None:
+        raise BreakdownError
 
     def by_factors(g: Array, e: Array) -> tuple[Array, Array]:
         both = solve(np.concatenate([weight * g, e]))
         return both[:n], both[n:] / weight
 
     return by_factors
-
-
-def _factorized(N: Any, E: Any, added: Array, is_safe: bool) -> Callable[[Array], Array]:
-    if not scipy.sparse.issparse(N):
-        rows = E.toarray()
-        K = np.block([[N, rows.T], [rows, np.zeros((len(rows),) * 2)]]) + np.diag(added)
-        if (by_lu := dense_lu(K)) is None:
-            raise BreakdownError
-        return partial(by_lu, is_adjoint=False)
-    K = pattern(N, E, added)
-    solve = (sparse_lu.definite(K) if is_safe else None) or sparse_lu.general(K)
-    if solve is None:
-        raise BreakdownError
-    return solve
 
 
 def pattern(N: Any, E: Any, added: Array) -> Any:

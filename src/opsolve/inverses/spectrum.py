@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from .._arrays import Array, Function
+from ..forms.form import scattered
 from ..krylov.secular import Curve, Point, within
 from ..krylov.space import norm
 
@@ -32,9 +31,9 @@ class Spectrum(NamedTuple):
             return cls(values, U, UH, V, VH)
         return cls(
             values[kept],
-            lambda h: U(padded(h, kept)),
+            lambda h: U(scattered(h, kept, len(kept))),
             lambda b: UH(b)[kept],
-            lambda h: V(padded(h, kept)),
+            lambda h: V(scattered(h, kept, len(kept))),
             lambda z: VH(z)[kept],
         )
 
@@ -62,13 +61,6 @@ class Spectrum(NamedTuple):
         """Return the Tikhonov curve of a right side."""
         beta = self.UH(b)
         return Filter(self.values, beta, norm(b - self.U(beta)))
-
-
-def padded(v: Array, mask: Array) -> Array:
-    """Return a vector that has these entries where the mask is true, and zeros elsewhere."""
-    full = np.zeros(mask.shape, v.dtype)
-    full[mask] = v
-    return full
 
 
 class Filter(Curve):

@@ -28,7 +28,7 @@ from ..inverses.matrices import dense_gram, gram_costs
 from ..inverses.regularity import is_regular, recovers, unit_noise
 from ..inverses.wrappers import placed, with_rows
 from ..krylov.space import SERIAL, Map, norm
-from ..operators.factors import Factor
+from ..operators.factors import Factor, Sparse
 from .candidates import Candidate, Goal
 
 _LU, _GRAM, _AUGMENTED = "sparse LU", "assembled Gram matrix", "augmented matrix"
@@ -47,10 +47,8 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept a square, undamped form whose factors and structures are stored."""
     if (assembly := form.once(assembly_of)) is None or not _takes_lu(assembly, goal):
         return None
-    cost, build = (
-        assembly.cost + costs.LEAST_ELIMINATION * assembly.work,
-        partial(_square, assembly),
-    )
+    cost = assembly.cost + costs.LEAST_ELIMINATION * assembly.work
+    build = partial(_square, assembly)
     return Candidate(_LU, cost, assembly.memory, build, _REASON, analysis_cost=assembly.cost)
 
 
@@ -175,11 +173,11 @@ def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function
     M, eps = assembly.matrix, assembly.form.eps
     if M.shape[0] >= M.shape[1]:
         return of_gram("direct-assembled", shifted)
-    MH = M.conj().T
+    F = Sparse(M)
 
     def by_woodbury(shift: float) -> Function:
         inverse = shifted(shift)
-        return lambda g: (g - (MH @ inverse((M @ g.T).T).T).T) / shift
+        return lambda g: (g - F.H.right(inverse(F.right(g)))) / shift
 
     damped = of_gram("direct-assembled", by_woodbury)
     if goal.is_damped:
@@ -187,14 +185,14 @@ def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function
     inverse, sizes = shifted(0.0), partial(_row_sizes, assembly)
 
     def solve(b: Array) -> Array:
-        return (MH @ inverse(b).T).T
+        return F.H.right(inverse(b))
 
     # Neither the rounding of the Gram matrix nor that of the data may decide the rank.
     G, (rows, columns) = unit_noise(M.shape[0], M.dtype, 0), of_matrix(absolute(M))
     R = 1 / np.where((lengths := rows(None)) > 0, lengths, math.inf)
     is_onto = is_regular(
         lambda g: inverse(g * lengths) * lengths,
-        lambda y: R * (M @ (MH @ (R * y))),
+        lambda y: R * F.right(F.H.right(R * y)),
         lambda y: R * rows(columns(R if y is None else R * y)),
         G,
         100 * EPS,
@@ -205,7 +203,7 @@ def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function
     return damped._replace(
         name="direct-sparse",
         solve=solve,
-        adjoint=lambda z: inverse((M @ z.T).T),
+        adjoint=lambda z: inverse(F.right(z)),
         unique=False,
         least_squares=is_onto,
         inverse_norm=norm(solve(G)),

@@ -15,13 +15,14 @@ import numpy as np
 from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.assembly import support
-from ..forms.form import Form
+from ..forms.form import Form, scattered
 from ..forms.splitting import independent_axes
 from ..forms.terms import Term
 from ..inverses.base import Factorization, of_gram
 from ..inverses.definite import inverse_factor
 from ..operators.composite import total
-from ..operators.factors import Identity, Scaling
+from ..operators.factors import Identity
+from .by_axis import combine
 from .candidates import Candidate, Goal
 
 #: The most entries in the products of all pairs of a factor's columns that are formed at once.
@@ -37,12 +38,10 @@ class _Columns(NamedTuple):
     #: Which entries of each slice are free.
     free: Array
 
-    def slices(self, v: Array, dims: tuple[int, ...]) -> Array:
-        return np.moveaxis(v.reshape(dims), self.axis, -1).reshape(-1, dims[self.axis])
 
-    def flat(self, V: Array) -> Array:
-        others = self.dims[: self.axis] + self.dims[self.axis + 1 :]
-        return np.moveaxis(V.reshape(*others, -1), -1, self.axis).ravel()
+def _slices(v: Array, dims: tuple[int, ...], axis: int) -> Array:
+    """Return a row for each slice."""
+    return np.moveaxis(v.reshape(dims), axis, -1).reshape(-1, dims[axis])
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -52,57 +51,46 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     is_one_product = len(form.plain_terms) == 1 and form.is_free
     if not axes or len(active) != 1 or is_one_product or any(term.conjugate for term in terms):
         return None
-    free = np.full(variable.size, variable.basis is None)
-    if variable.basis is not None:
-        free[support(variable)] = True
-    columns = _Columns(active.pop(), dims, free)
-    columns = columns._replace(free=columns.slices(free, dims))
+    free = np.zeros(variable.size, bool)
+    free[support(variable)] = True
+    columns = _Columns(axis := active.pop(), dims, _slices(free, dims, axis))
 
     (count, n), k = columns.free.shape, int(columns.free.sum(axis=1).max())
-    rows = sum(term.dimsd[columns.axis] for term in terms)
+    rows = sum(term.dimsd[axis] for term in terms)
     cost = 3 * costs.step(form) + 600 * costs.CALL
-    is_uniform = all(
-        t.outer is None and t.with_factor(columns.axis, Identity(n)).is_bare for t in terms
-    )
-    if is_uniform and _are_nested(columns.free):
+    is_uniform = all(t.outer is None and t.with_factor(axis, Identity(n)).is_bare for t in terms)
+    # The slices are nested if each has the first few entries in this order.
+    order = np.argsort(-columns.free.sum(axis=0), kind="stable")
+    if is_uniform and (np.diff(columns.free[:, order].astype(np.int8)) <= 0).all():
         cost += n * n * (rows + 2 * n + 8 * count)
-        return Candidate("nested blocks", cost, 6 * n * (n + rows), partial(_nested, form, columns))
+        return Candidate(
+            "nested blocks", cost, 6 * n * (n + rows), partial(_nested, form, columns, order)
+        )
     has_weights = any(term.outer is not None for term in terms)
     cost += count * k * k * (3 * k + 30 * costs.PASS)
     cost += rows * (count * (n * n + 3 * costs.PASS) if has_weights else n * n)
     memory = count * (6 * k * k + 2 * has_weights * n * n) + 2 * n * (rows + n)
-    return Candidate("independent blocks", cost, memory, partial(_independent, form, columns))
+    return Candidate("independent blocks", cost, memory, partial(_independent, form, columns, k))
 
 
-def _are_nested(free: Array) -> bool:
-    """Tell whether the entries can be ordered so that each slice has the first few."""
-    ordered = free[:, np.argsort(-free.sum(axis=0), kind="stable")]
-    return not (ordered[:, 1:] > ordered[:, :-1]).any()
-
-
-def _nested(form: Form, columns: _Columns) -> Factorization:
+def _nested(form: Form, columns: _Columns, order: Array) -> Factorization:
     """Leading blocks of one matrix share its Cholesky factor. A triangular unknown has such."""
-    order = np.argsort(-columns.free.sum(axis=0), kind="stable")
     M = np.vstack(
         [sum(t.scale * t.factors[columns.axis].dense() for t in e.terms) for e in form.equations]
     )
-    N, free, back = (
-        (M.conj().T @ M)[np.ix_(order, order)],
-        columns.free[:, order],
-        np.argsort(order),
-    )
-
+    M, free, back = M[:, order], columns.free[:, order], np.argsort(order)
     return _factorization(
-        form, columns, N, lambda W, G: ((G[:, order] @ W.T * free) @ W.conj())[:, back]
+        form, columns, M.conj().T @ M, lambda W, G: ((G[:, order] @ W.T * free) @ W.conj())[:, back]
     )
 
 
-def _independent(form: Form, columns: _Columns) -> Factorization:
+def _independent(form: Form, columns: _Columns, k: int) -> Factorization:
+    """Factorise each slice's own Gram matrix, on at most k free entries."""
     count, n = columns.free.shape
-    k = int(columns.free.sum(axis=1).max())
     # Each slice's free entries, and then others, which get a row and a column of zeros.
     chosen = np.argsort(~columns.free, axis=1, kind="stable")[:, :k]
-    is_free = np.take_along_axis(columns.free, chosen, 1)
+    at = np.arange(count)[:, None], chosen
+    is_free = columns.free[at]
     N = np.zeros((count, k, k), form.double_dtype)
     for equation in form.equations:
         addends = [
@@ -116,9 +104,9 @@ def _independent(form: Form, columns: _Columns) -> Factorization:
     N *= is_free[:, :, None] & is_free[:, None]
 
     def solve(W: Array, G: Array) -> Array:
-        Y = W @ np.take_along_axis(G, chosen, 1)[..., None]
+        Y = W @ G[at][..., None]
         X = np.zeros(G.shape, Y.dtype)
-        np.put_along_axis(X, chosen, (Y.conj().mT @ W)[:, 0].conj(), 1)
+        X[at] = (Y.conj().mT @ W)[:, 0].conj()
         return X
 
     return _factorization(form, columns, N, solve)
@@ -128,12 +116,13 @@ def _factorization(
     form: Form, columns: _Columns, N: Array, solve: Callable[[Array, Array], Array]
 ) -> Factorization:
     """Take a ``solve`` from N's `inverse_factor` and the slices of a gradient to those of X."""
-    variable = form.unknowns[0]
+    variable, (axis, dims, _) = form.unknowns[0], columns
+    order = _slices(np.arange(variable.size), dims, axis)
 
     def invert(shift: float) -> Function:
         W = inverse_factor(N, shift)
         return lambda g: variable.restrict(
-            columns.flat(solve(W, columns.slices(variable.expand(g), columns.dims)))
+            scattered(solve(W, variable.expand(g)[order]), order, order.size)
         )
 
     return of_gram("direct-blocks", invert)
@@ -152,14 +141,10 @@ def _squared_weights(term: Term, columns: _Columns) -> Array | None:
     if (outer := term.outer) is None:
         return None
     squares = np.bincount(outer.indices, abs(outer.data).astype(float) ** 2, outer.shape[1])
-    return columns.slices(squares, term.dimsd)
+    return _slices(squares, term.dimsd, columns.axis)
 
 
 def _multiples(term: Term, axis: int) -> Array:
     """Return the number by which a term multiplies each slice."""
-    multiples = np.array(term.scale, np.promote_types(type(term.scale), float))
-    for F in term.factors[:axis] + term.factors[axis + 1 :]:
-        multiples = np.multiply.outer(
-            multiples, F.entries if isinstance(F, Scaling) else np.ones(F.shape[0])
-        )
-    return multiples.ravel()
+    others = term.factors[:axis] + term.factors[axis + 1 :]
+    return combine([(term.scale, (F.right(np.ones(F.shape[0])) for F in others))]).ravel()

@@ -18,8 +18,8 @@ from .._shapes import Shape, is_tuple
 from ..forms import costs
 from ..forms.form import Form
 from ..inverses.base import Preconditioner
-from ..inverses.matrices import by_parts
-from ..krylov.space import SERIAL, norm
+from ..inverses.matrices import by_parts, frobenius
+from ..krylov.space import SERIAL
 from ..operators.factors import Implicit, Sparse
 from .candidates import Candidate, Goal
 
@@ -98,10 +98,8 @@ def _kernel(normal: Function, dims: Shape, dtype: np.dtype) -> Array | None:
         impulse, place = np.zeros(dims, dtype), tuple(int(share * n) for n in dims)
         impulse[place] = 1
         kernels.append(np.roll(normal(impulse.ravel()).reshape(dims), np.negative(place), axes))
-        first, last = (
-            each.ravel() / (norm(each.ravel()) or 1) for each in (kernels[0], kernels[-1])
-        )
-        if not norm(first - last) < _UNLIKE or not first.any():
+        first, last = (each / (frobenius(each) or 1) for each in (kernels[0], kernels[-1]))
+        if not frobenius(first - last) < _UNLIKE or not first.any():
             return None
         if len(kernels) == 1:
             symbol = _symbol(kernels[0], dims)

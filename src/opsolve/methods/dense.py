@@ -8,12 +8,12 @@ import numpy as np
 
 from .._arrays import Array, DType
 from ..forms import costs
-from ..forms.form import Form
+from ..forms.form import Form, scattered
 from ..forms.sizes import Measure
 from ..inverses.base import Factorization, spectral
 from ..inverses.pseudoinverses import of_dense
 from ..inverses.rank import truncated_svd
-from ..inverses.spectrum import Spectrum, padded
+from ..inverses.spectrum import Spectrum
 from ..inverses.wrappers import placed
 from ..operators.base import Operator
 from ..operators.convert import Realified
@@ -27,7 +27,9 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     if form.whole is None:
         return None
     op, basis = form.whole
-    entries = _entries(op, basis, form.dtype)
+    parts = 2 if form.dtype.kind == "c" and not (op.clinear and (basis or op).clinear) else 1
+    columns = form.lengths[1] * (1 if (basis or op)._traits.real_input else parts)
+    entries = columns * max(parts * op.shape[0], op.shape[1] if basis else 0)
     decomposition = costs.SVD if any(goal) else 3 * costs.INVERSE
     cost = entries * (decomposition * min(form.shape) + 40 * costs.PASS) + costs.SOLVE
     cost += form.shape[1] * max(
@@ -35,13 +37,6 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     )
     build = partial(_factorize, op, basis, form, goal)
     return Candidate("dense matrix", cost, 12 * entries, build)
-
-
-def _entries(op: Operator, basis: Operator | None, dtype: DType) -> int:
-    reduced = basis or op
-    doubled = dtype.kind == "c" and not (op.clinear and reduced.clinear)
-    columns = reduced.shape[1] * (1 + (doubled and not reduced._traits.real_input))
-    return int(columns * max(op.shape[0] * (1 + doubled), op.shape[1] if basis else 0))
 
 
 class _Coordinates:
@@ -64,17 +59,15 @@ class _Coordinates:
         return v[self._is_used] if side else v
 
     def scatter(self, v: Array, side: int) -> Array:
-        v = padded(v, self._is_used) if side else v
+        v = scattered(v, self._is_used, len(self._is_used)) if side else v
         return self._real.join(v, side) if self._real else v
 
 
 def _factorize(op: Operator, basis: Operator | None, form: Form, goal: Goal) -> Factorization:
     coordinates = _Coordinates(op, basis, form.dtype)
     M = coordinates.gather(op._forward(coordinates.directions), 0).T
-    M, per_datum = (
-        M.astype(np.promote_types(M.dtype, float), copy=False),
-        len(M) // max(op.shape[0], 1),
-    )
+    M = M.astype(np.promote_types(M.dtype, float), copy=False)
+    per_datum = len(M) // max(op.shape[0], 1)
     E = np.tile(Measure()(op).rows(abs(coordinates.directions)).T, (per_datum, 1))
     if any(goal):
         U, s, V, is_rank_ambiguous, _ = truncated_svd(M, E, form.eps)

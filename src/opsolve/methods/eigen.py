@@ -20,7 +20,7 @@ from ..forms import costs
 from ..forms.balancing import is_well_scaled
 from ..forms.form import Form
 from ..forms.sizes import Measure, of_matrix
-from ..forms.terms import Term
+from ..forms.terms import Term, coefficients
 from ..inverses.base import BreakdownError, Factorization, spectral
 from ..inverses.definite import congruence, inverse_factor
 from ..inverses.matrices import frobenius, is_hermitian
@@ -30,7 +30,7 @@ from ..inverses.wrappers import keeps_structure
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from .by_axis import Axis, Memo, Reduced, combine, reduce_axes
 from .candidates import Candidate, Goal
-from .pencils import are_real, coefficients, has_hermitian_matrix, most_coefficients, square_terms
+from .pencils import are_real, has_hermitian_matrix, most_coefficients, square_terms
 
 #: The largest condition of a pencil's definite matrix, with a unit diagonal.
 _DEFINITE = 1e6

@@ -15,7 +15,7 @@ from .._arrays import Array
 from ..forms import costs
 from ..forms.factor_pool import are_equal
 from ..forms.form import Form
-from ..forms.terms import Term
+from ..forms.terms import Term, coefficients
 from ..inverses.base import Factorization
 from ..inverses.definite import congruence, inverse_factor
 from ..operators.composite import total
@@ -23,7 +23,7 @@ from ..operators.factors import Dense, Factor
 from ..operators.kronecker import Stages
 from .by_axis import combine
 from .candidates import Candidate
-from .pencils import coefficients, has_hermitian_matrix, pencils, square_terms
+from .pencils import has_hermitian_matrix, pencils, square_terms
 
 
 def match(form: Form) -> Candidate | None:
@@ -39,7 +39,12 @@ def match(form: Form) -> Candidate | None:
 
 def _invert(terms: list[Term]) -> Factorization:
     masses = [max(pencil, key=lambda F: abs(_unit(F).trace())) for pencil in pencils(terms)]
-    bases = [_basis(terms, masses, axis) for axis in range(len(masses))]
+    differing = [[k for k, F in enumerate(t.factors) if not are_equal(F, masses[k])] for t in terms]
+    bases = []
+    for axis, mass in enumerate(masses):
+        chosen = [t for t, axes in zip(terms, differing, strict=True) if axes == [axis]] or terms
+        stiffness = total(size(term) * _unit(term.factors[axis]) for term in chosen)
+        bases.append(congruence(stiffness, inverse_factor(_unit(mass), 0.0))[1])
 
     def diagonal(F: Factor, W: Array) -> Array:
         return np.sum(W.conj() * F.left(W), axis=0).real
@@ -47,16 +52,6 @@ def _invert(terms: list[Term]) -> Factorization:
     values = combine((t.scale, map(diagonal, t.factors, bases)) for t in terms).ravel()
     W = Stages(list(map(Dense, bases)))
     return Factorization("", lambda r: W.run(W.H.run(r) / values), unique=bool(values.all()))
-
-
-def _basis(terms: list[Term], masses: list[Factor], axis: int) -> Array:
-    def is_stiffness(term: Term) -> bool:
-        pairs = enumerate(zip(term.factors, masses, strict=True))
-        return all(are_equal(F, mass) != (k == axis) for k, (F, mass) in pairs)
-
-    chosen = list(filter(is_stiffness, terms)) or terms
-    stiffness = total(size(term) * _unit(term.factors[axis]) for term in chosen)
-    return congruence(stiffness, inverse_factor(_unit(masses[axis]), 0.0))[1]
 
 
 def _unit(F: Factor) -> Array:

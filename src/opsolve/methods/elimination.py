@@ -47,12 +47,12 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     if any(t.inner is not None or t.outer is not None or len(t.dims) != 2 for t in terms):
         return None
-    if count > 1 and all(term.is_plain for term in terms):
+    if count > 1 and not form.is_real_linear and form.shapes(0) and form.shapes(1):
         grid: Grid = {}
         for i, equation in enumerate(form.equations):
             for term in equation.terms:
                 grid.setdefault((i, term.unknown), []).append(term._replace(unknown=0))
-        invert = partial(_invert_grid, grid, form.eps)
+        invert = partial(_invert_grid, grid, count, form.eps)
     elif len(terms) == 2 and count == 1:
         plain, starred = sorted(terms, key=lambda term: not term.is_plain)
         dims = plain.dims[::-1] if starred.axes else plain.dims
@@ -81,20 +81,15 @@ class _Step(NamedTuple):
 
     i: int
     j: int
+    size: int
     solve: Function
     adjoint: Function
     beside: dict[int, list[Term]]
     below: dict[int, list[Term]]
 
 
-def _invert_grid(grid: Grid, eps: float) -> Factorization | None:
-    """Run Gaussian elimination on the cells."""
-    heights = {i: math.prod(terms[0].dimsd) for (i, _), terms in sorted(grid.items())}
-    widths = dict(sorted((j, math.prod(terms[0].dims)) for (_, j), terms in grid.items()))
-    outputs = {(i, term.dimsd) for (i, _), terms in grid.items() for term in terms}
-    inputs = {(j, term.dims) for (_, j), terms in grid.items() for term in terms}
-    if not len(outputs) == len(inputs) == len(heights):
-        return None
+def _invert_grid(grid: Grid, count: int, eps: float) -> Factorization | None:
+    """Run Gaussian elimination on the cells of this many equations."""
     inverse_of, pool = cache(partial(pseudoinverses.pseudoinverse, eps=eps)), Pool()
 
     def merit(at: tuple[int, int]) -> tuple[int, float]:
@@ -109,25 +104,26 @@ def _invert_grid(grid: Grid, eps: float) -> Factorization | None:
         if len(terms) > 1:
             return 0, math.inf if fill or any(len(each) > 2 for each in pencils(terms)) else 1.0
         found = [inverse_of(F) for F in terms[0].factors]
-        is_regular = terms[0].scale and math.prod(each.rank for each in found) == heights[at[0]]
+        is_regular = terms[0].scale and math.prod(each.rank for each in found) == math.prod(
+            terms[0].dims
+        )
         return fill, math.prod(each.condition for each in found) if is_regular else math.inf
 
     steps: list[_Step] = []
-    while len(steps) < len(heights):
+    for _ in range(count):
         merits = {at: rating for at in grid if math.isfinite((rating := merit(at))[1])}
         if not merits:
             return None
         i, j = min(merits, key=merits.__getitem__)
         beside = {b: terms for (a, b), terms in grid.items() if a == i and b != j}
         below = {a: terms for (a, b), terms in grid.items() if b == j and a != i}
-        if len(grid[i, j]) > 1:
-            found = sylvester.unchecked(grid[i, j], eps)
-            steps.append(_Step(i, j, found.solve, found.adjoint, beside, below))
+        pivot, *others = grid[i, j]
+        if others:
+            _, solve, adjoint, *_ = sylvester.unchecked(grid[i, j], eps)
         else:
-            (pivot,) = grid[i, j]
             inverse = Term(1 / pivot.scale, tuple(inverse_of(F).factor for F in pivot.factors))
-            op = inverse.operator()
-            steps.append(_Step(i, j, op._forward, op._backward, beside, below))
+            solve, adjoint = (op := inverse.operator())._forward, op._backward
+        steps.append(_Step(i, j, math.prod(pivot.dims), solve, adjoint, beside, below))
         grid = {at: terms for at, terms in grid.items() if at[0] != i and at[1] != j}
         for a, b in itertools.product(below, beside):
             added = [_through(s, inverse, t) for s in below[a] for t in beside[b]]
@@ -135,11 +131,11 @@ def _invert_grid(grid: Grid, eps: float) -> Factorization | None:
             grid[a, b] = list(collect(cell, pool).terms)
             if len(grid[a, b]) > _MAX_TERMS:
                 return None
-    transposed = [_Step(s.j, s.i, s.adjoint, s.solve, s.below, s.beside) for s in steps]
+    transposed = [_Step(s.j, s.i, s.size, s.adjoint, s.solve, s.below, s.beside) for s in steps]
     return Factorization(
         _NAME,
-        partial(_substitute, steps, heights, Term.operator),
-        partial(_substitute, transposed, widths, lambda term: term.operator().H),
+        partial(_substitute, steps, Term.operator),
+        partial(_substitute, transposed, lambda term: term.operator().H),
     )
 
 
@@ -155,11 +151,9 @@ def _through(left: Term, inverse: Term, right: Term) -> Term:
     return Term(-left.scale * inverse.scale * right.scale, factors)
 
 
-def _substitute(
-    steps: Sequence[_Step], sizes: dict[int, int], operator: Callable[[Term], Operator], b: Array
-) -> Array:
+def _substitute(steps: Sequence[_Step], operator: Callable[[Term], Operator], b: Array) -> Array:
     """Substitute forwards and then backwards, with each term as this operator."""
-    rhs, x = [b[at] for at in _shapes.slices(sizes.values())], {}
+    rhs, x = [b[at] for at in _shapes.slices(step.size for step in sorted(steps))], {}
     for step in steps:
         if step.below:
             x[step.j] = step.solve(rhs[step.i])
@@ -185,8 +179,13 @@ def _starred(plain: Term, starred: Term, eps: float) -> Factorization | None:
         return term.conjugated()._replace(conjugate=False) if starred.conjugate else term
 
     on_star = Term(starred.scale, starred.factors[::step])
-    cells = [plain], [on_star], [mirrored(on_star)], [mirrored(plain)]
-    found = _invert_grid(dict(zip([(0, 0), (0, 1), (1, 0), (1, 1)], cells, strict=True)), eps)
+    grid: Grid = {
+        (0, 0): [plain],
+        (0, 1): [on_star],
+        (1, 0): [mirrored(on_star)],
+        (1, 1): [mirrored(plain)],
+    }
+    found = _invert_grid(grid, 2, eps)
     if found is None:
         return None
 

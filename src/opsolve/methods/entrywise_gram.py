@@ -22,6 +22,7 @@ from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.base import Factorization, of_gram
 from ..inverses.definite import definite_inverse
+from ..operators.factors import Factor
 from .candidates import Candidate, Goal
 
 
@@ -34,19 +35,15 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     counts = [variable.nonzeros for variable in form.unknowns]
     cost = form.shape[1] ** 3 / 3 + 30 * costs.SPARSE_CALL + 4 * costs.step(form)
-    for equation in form.equations:
-        for s, t in itertools.combinations_with_replacement(equation.terms, 2):
-            grams = sum(math.prod(F.shape) * G.shape[1] / (1 + (F is G)) for F, G in _facing(s, t))
-            gathering = 3 * costs.PASS * len(s.factors) * counts[s.unknown] * counts[t.unknown]
-            cost += grams + gathering + 20 * costs.CALL
+    for equation in form.equations:  # each term meets about half of the others
+        for term in equation.terms:
+            gathering = 3 * costs.PASS * counts[term.unknown] ** 2
+            own = sum(F.shape[0] * F.shape[1] ** 2 + gathering for F in term.factors)
+            cost += (own + 20 * costs.CALL) * (len(equation.terms) + 1) / 2
     memory = 5 * sum(counts) ** 2 + 2 * max(
         max(F.shape) * F.shape[1] for t in terms for F in t.factors
     )
     return Candidate("Gram matrix by entries", cost, memory, partial(_gram, form))
-
-
-def _facing(s: Term, t: Term) -> list[tuple[Any, Any]]:
-    return [(s.factors[i], t.factors[j]) for i, j in zip(s.order, t.order, strict=True)]
 
 
 def _gram(form: Form) -> Factorization:
@@ -54,18 +51,19 @@ def _gram(form: Form) -> Factorization:
     places = _shapes.slices(map(len, supports))
     N = np.zeros((places[-1].stop,) * 2, form.double_dtype)
 
-    def indices(term: Term) -> list[Array]:
-        by_axis = np.unravel_index(supports[term.unknown], term.dims)
-        return [by_axis[k] for k in term.order]
+    def by_axis(term: Term) -> list[tuple[Factor, Array]]:
+        """Return the factor behind each axis of the result, and its columns that are used."""
+        indices = np.unravel_index(supports[term.unknown], term.dims)
+        return [(term.factors[k], indices[k]) for k in term.order]
 
     for equation in form.equations:
         for (a, s), (b, t) in itertools.combinations_with_replacement(enumerate(equation.terms), 2):
-            block = (
+            block: Any = (
                 s.scale.conjugate()
                 * t.scale
                 * math.prod(
                     (F.dense().conj().T @ G.dense())[i][:, j]
-                    for (F, G), i, j in zip(_facing(s, t), indices(s), indices(t), strict=True)
+                    for (F, i), (G, j) in zip(by_axis(s), by_axis(t), strict=True)
                 )
             )
             rows, columns = places[s.unknown], places[t.unknown]

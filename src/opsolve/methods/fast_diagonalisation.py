@@ -125,7 +125,11 @@ def diagonalize(form: Form, normal: Normal) -> tuple[list[Factor], list[Array]]:
         return [axis.right for axis in axes], list(map(np.square, values))
     terms = [term for group in normal.groups for term in group]
     # On a symmetric unknown, a term and its mirror image are as large.
-    mirrored = [_mirrored(term, normal.conjugate) for term in terms if normal.is_mirrored]
+    mirrored = [
+        Term(t.scale, (t.conjugated() if normal.conjugate else t).factors[::-1])
+        for t in terms
+        if normal.is_mirrored
+    ]
     of_sums: Memo = {}  # a sum of Gram matrices changes with the damping, and is not worth keeping
 
     def basis(axis: int) -> Factor:
@@ -181,10 +185,6 @@ def _gram(F: Factor) -> Array:
 def _common_basis(A: Factor, B: Factor) -> Axis:
     W = Dense(common_eigenvectors(A.dense(), B.dense()))
     return Axis(W.H, W, [])
-
-
-def _mirrored(term: Term, conjugate: bool) -> Term:
-    return Term(term.scale, tuple(F.conj() if conjugate else F for F in term.factors[::-1]))
 
 
 def _image(F: Factor, W: Factor) -> Array:

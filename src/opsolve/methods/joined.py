@@ -11,7 +11,6 @@ from ..forms.form import Form
 from ..forms.like_terms import as_one_pencil
 from ..inverses.wrappers import placed
 from . import shifted, sylvester
-from .alternatives import cheapest
 from .candidates import Candidate, Goal
 
 #: More blocks than this are better assembled into one sparse matrix.
@@ -25,8 +24,11 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     if (joined := as_one_pencil(form, 0) or as_one_pencil(form, 1)) is None:
         return None
-    found = cheapest([sylvester.match(joined, goal), shifted.match(joined, goal)])
-    return found and found.then(
+    # Only the first prices decide. Comparing a revised one anew can pick the far slower Schur forms.
+    candidates = filter(None, (method(joined, goal) for method in (sylvester.match, shifted.match)))
+    if (cheapest := min(candidates, key=lambda each: each.cost, default=None)) is None:
+        return None
+    return cheapest.then(
         partial(placed, change=joined),
         lambda base: base._replace(name=f"{base.name} of the joined equations"),
     )

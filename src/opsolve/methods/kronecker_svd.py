@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Function
 from ..forms.form import Form
 from ..forms.normal_operator import Normal
 from ..inverses import pseudoinverses
@@ -82,11 +82,8 @@ def invert(form: Form, normal: Normal) -> Factorization:
         by_column = variable.filling.tocsc()
         values = values[by_column.indices[by_column.indptr[:-1]]]
 
-    def V(h: Array) -> Array:
-        return variable.restrict(Q.run(variable.expand(h)))
-
-    def VH(z: Array) -> Array:
-        return variable.restrict(Q.H.run(variable.expand(z)))
+    def on_coordinates(rotation: Stages) -> Function:
+        return lambda z: variable.restrict(rotation.run(variable.expand(z)))
 
     def U(h: Array) -> Array:
         H = variable.expand(h)
@@ -96,6 +93,8 @@ def invert(form: Form, normal: Normal) -> Factorization:
         sides = zip(lefts, shares, form.split(b, 0), strict=True)
         return variable.restrict(total(w * P.run(side) for P, w, side in sides))
 
-    spectrum = Spectrum.of(values, U, UH, V, VH)._replace(per_datum=1 + variable.is_real_linear)
+    spectrum = Spectrum.of(values, U, UH, on_coordinates(Q), on_coordinates(Q.H))._replace(
+        per_datum=1 + variable.is_real_linear
+    )
     is_rank_ambiguous = any(axis.is_rank_ambiguous for axis in axes)
     return spectral("direct-diagonal", spectrum, values.size, is_rank_ambiguous)

@@ -45,11 +45,6 @@ def most_coefficients(terms: Sequence[Term]) -> int:
     return max(sum(not isinstance(F, Identity) for F in pencil) for pencil in pencils(terms))
 
 
-def coefficients(terms: Sequence[Term]) -> set[Factor]:
-    """Return the factors that are no identities."""
-    return {F for term in terms for F in term.factors if not isinstance(F, Identity)}
-
-
 def are_real(terms: Sequence[Term]) -> bool:
     """Tell whether all the scales and the factors are real."""
     return all(np.isrealobj(t.scale) and F.dtype.kind == "f" for t in terms for F in t.factors)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
+from .. import _shapes
 from .._arrays import Array
 from ..forms import costs
 from ..forms.form import Form
-from ..forms.normal_operator import Normal, normal_operator
+from ..forms.normal_operator import normal_operator
 from ..operators.composite import total
 from ..operators.factors import Factor, Identity, Scaling
 from . import fast_diagonalisation
@@ -56,7 +56,12 @@ def match(forms: Sequence[Form]) -> Separable | None:
         for F in joint.factors(axis)
         if not (isinstance(F, Identity | Scaling) or axis in joint.transforms)
     )
-    build = partial(_separate, forms[0], joint, [len(each.groups) for each in normals])
+
+    def build() -> Separated:
+        bases, pieces = fast_diagonalisation.diagonalize(forms[0], joint)
+        places = _shapes.slices(len(each.groups) for each in normals)
+        return Separated(bases, [total(pieces[at]).ravel() for at in places])
+
     return Separable(cost + 10 * costs.rotation(dims), dims, is_orthonormal, build)
 
 
@@ -65,9 +70,3 @@ def is_plain(form: Form) -> bool:
     if len(form.unknowns) != 1 or not (form.terms and form.is_free) or form.is_real_linear:
         return False
     return form.is_in_order
-
-
-def _separate(form: Form, joint: Normal, counts: list[int]) -> Separated:
-    bases, pieces = fast_diagonalisation.diagonalize(form, joint)
-    each = iter(pieces)
-    return Separated(bases, [total(next(each) for _ in range(n)).ravel() for n in counts])

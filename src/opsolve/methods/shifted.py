@@ -78,7 +78,12 @@ def _reduce(form: Form, axis: int, route: Elimination) -> Candidate:
 
     def build() -> Factorization | None:
         S = [term.factors[axis] for term in terms]
-        found = _at_once(S, T) if is_one_band else _by_substitution(S, T, shifts, owners, route)
+        found: Any
+        if is_one_band:
+            F = factorize(total(map(scipy.sparse.kron, T, (M.sparse() for M in S))))
+            found = F and (F.right, F.H.right)
+        else:
+            found = _by_substitution(S, T, shifts, owners, route)
         if found is None:
             return None
         solve = partial(by_columns, pencil.left, found[0], pencil.right)
@@ -89,18 +94,13 @@ def _reduce(form: Form, axis: int, route: Elimination) -> Candidate:
     return Candidate(_NAME, cost, 1.5 * count * route.memory, build, "the equation may be singular")
 
 
-def _at_once(S: list[Factor], T: list[Array]) -> tuple[Function, Function] | None:
-    """Return the solve with Σ Sₜ Y Tₜᵀ for diagonal Tₜ, and its adjoint."""
-    F = factorize(total(map(scipy.sparse.kron, T, (M.sparse() for M in S))))
-    if F is None:
-        return None
-    return F.right, F.H.right
-
-
 def _by_substitution(
     S: list[Factor], T: list[Array], shifts: Array, owners: Array, route: Elimination
 ) -> tuple[Function, Function] | None:
-    """Return the same for upper triangular Tₜ, whose columns have these distinct diagonals."""
+    """Return the solve with Σ Sₜ Y Tₜᵀ and its adjoint, for upper triangular Tₜ.
+
+    Their diagonals give these distinct shifts, and ``owners`` has the one of each column.
+    """
     matrices = [M.sparse() for M in S]
     distinct: Any = [
         factorize(total(map(mul, matrices, shift if shift.imag.any() else shift.real)), route)

@@ -136,8 +136,7 @@ def _moved(terms: list[Term], eps: float, seed: int) -> Factorization:
     def moved(F: Factor) -> Factor:
         return Dense(F.dense() + _MOVE * eps * Measure().dense(F) * rng.uniform(-1, 1, F.shape))
 
-    new = [
-        {F: moved(F) for F in pencil if not isinstance(F, Identity)} for pencil in pencils(terms)
-    ]
-    factors = (tuple(n.get(F, F) for n, F in zip(new, t.factors, strict=True)) for t in terms)
-    return unchecked([Term(t.scale, each) for t, each in zip(terms, factors, strict=True)], eps)
+    for axis, pencil in enumerate(pencils(terms)):
+        new = {F: moved(F) for F in pencil if not isinstance(F, Identity)}
+        terms = [t.with_factor(axis, new.get(F := t.factors[axis], F)) for t in terms]
+    return unchecked(terms, eps)

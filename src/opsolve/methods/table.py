@@ -24,13 +24,12 @@ from . import (
 )
 from .candidates import Method, in_problem_order
 from .identities import compress, real, rewriting, split
-from .identities.rewriting import Identity
 
 #: In the order in which they are asked. An identity hands simpler problems to this same table.
 METHODS: dict[str, Method] = {}
 
 
-def _after(identity: Identity) -> Method:
+def _after(identity: Method) -> Method:
     return partial(rewriting.match, identity, METHODS.values())
 
 
@@ -44,8 +43,8 @@ METHODS |= {
     "elimination": in_problem_order(elimination.match),
     "shifted": in_problem_order(shifted.match),
     "joined": joined.match,
-    "real": _after(real.rewrite),
-    "compress": _after(compress.rewrite),
+    "real": in_problem_order(_after(real.rewrite)),
+    "compress": in_problem_order(_after(compress.rewrite)),
     "parts": _after(split.by_unknowns),
     "slices": _after(split.by_slices),
     "stacked": stacked.match,

@@ -13,7 +13,7 @@ from scipy.signal import fftconvolve
 
 from .._arrays import Array
 from ..forms import costs
-from ..forms.form import Form, Variable
+from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.base import Factorization
 from ..operators.composite import total
@@ -28,9 +28,11 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     variable = form.unknowns[0]
     if len(variable.shape) != 2 or len(variable.columns) > 2 * sum(variable.shape):
         return None
-    if not all(term.is_plain and term.dims == variable.shape for term in form.terms):
-        return None
-    if any(len({term.dimsd for term in equation.terms}) > 1 for equation in form.equations):
+    if (
+        form.shapes(1) != (variable.shape,)
+        or not form.shapes(0)
+        or any(t.conjugate for t in form.terms)
+    ):
         return None
     order, pairs = sum(variable.shape), sum(len(equation.terms) ** 2 for equation in form.equations)
     grams = sum(F.shape[0] * F.shape[1] ** 2 for F in form.terms[0].factors)
@@ -41,19 +43,12 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     return Candidate("Gram matrix by diagonals", cost, 10 * order**2, partial(_gram, form), reason)
 
 
-def _by_diagonal(variable: Variable, step: int) -> Array | None:
-    """Return one entry of each diagonal, from the lowest up, if the others on it are the same."""
-    entries = np.arange(variable.size).reshape(variable.shape)[:, ::step]
-    B = variable.filling
-    if (B[entries[1:, 1:].ravel()] != B[entries[:-1, :-1].ravel()]).nnz:
-        return None
-    return np.r_[entries[:0:-1, 0], entries[0]]
-
-
 def _gram(form: Form) -> Factorization | None:
     variable = form.unknowns[0]
-    for step in (1, -1):
-        if (entries := _by_diagonal(variable, step)) is not None:
+    entries = np.arange(variable.size).reshape(variable.shape)
+    for step in (1, -1):  # the diagonals, or the antidiagonals
+        at, B = entries[:, ::step], variable.filling
+        if not (B[at[1:, 1:].ravel()] != B[at[:-1, :-1].ravel()]).nnz:
             break
     else:
         return None
@@ -63,4 +58,5 @@ def _gram(form: Form) -> Factorization | None:
         return s.scale.conjugate() * t.scale * fftconvolve(G[::-1, ::-1], H[::step, ::step])
 
     N = total(correlation(s, t) for e in form.equations for s in e.terms for t in e.terms)
-    return on_coordinates("direct-diagonals", form, N, [entries])
+    # The first column and the first row have one entry of each diagonal.
+    return on_coordinates("direct-diagonals", form, N, [np.r_[at[:0:-1, 0], at[0]]])

@@ -34,9 +34,10 @@ def solve(terms: Terms, F: Array) -> Array:
         for c, (S, *rest) in terms:
             if S is not None:
                 known = np.tensordot(c * S[i, i + 1 :], Y[i + 1 :], 1)
-                for axis, T in enumerate(rest):
-                    if T is not None:
-                        known = np.moveaxis(np.tensordot(T, known, (1, axis)), 0, axis)
+                for T in rest:  # each product moves the first axis to the end
+                    known = (
+                        np.moveaxis(known, 0, -1) if T is None else np.tensordot(known, T, (0, 1))
+                    )
                 Y[i] -= known
         Y[i] = solve([(c if S is None else c * S[i, i], rest) for c, (S, *rest) in terms], Y[i])
     return Y
@@ -69,12 +70,13 @@ def _halve(terms: _Pairs, Y: Array) -> None:
     if max(m, n) <= _BLOCK:
         Y[...] = _small(terms, Y)
     elif m >= n:
-        k = _cut([S for S, _ in terms], m)
-        _halve([(_diagonal_block(S, k, m), T) for S, T in terms], Y[k:])
+        k = m // 2
+        k += any(S is not None and S[k, k - 1] != 0 for S, _ in terms)  # a 2×2 block stays whole
+        _halve([(S if S is None else S[k:, k:], T) for S, T in terms], Y[k:])
         for S, T in terms:
             if S is not None:
                 Y[:k] -= S[:k, k:] @ (Y[k:] if T is None else Y[k:] @ T.T)
-        _halve([(_diagonal_block(S, 0, k), T) for S, T in terms], Y[:k])
+        _halve([(S if S is None else S[:k, :k], T) for S, T in terms], Y[:k])
     else:  # the transposed equation has the same form
         _halve([(T, S) for S, T in reversed(terms)], Y.T)
 
@@ -83,19 +85,8 @@ def _flipped(S: Array | None) -> Array | None:
     return None if S is None else np.conjugate(S.T[::-1, ::-1], order="C")
 
 
-def _diagonal_block(S: Array | None, start: int, stop: int) -> Array | None:
-    return None if S is None else S[start:stop, start:stop]
-
-
-def _cut(matrices: Sequence[Array | None], order: int) -> int:
-    """Return the middle, or the place after it if a 2×2 block lies there."""
-    k = order // 2
-    return k + any(S is not None and S[k, k - 1] != 0 for S in matrices)
-
-
 def _small(terms: _Pairs, F: Array) -> Array:
-    is_identity = [[M is None for M in pair] for pair in terms]
-    if is_identity == [[False, True], [True, False]]:
+    if [[M is None for M in pair] for pair in terms] == [[False, True], [True, False]]:
         (S, _), (_, T) = terms
         Y, scale, perturbed = get_lapack_funcs("trsyl", (S, T, F))(S, T.conj(), F, tranb="C")
         return Y / (0 if perturbed else scale)  # LAPACK puts a small number for a zero pivot

@@ -30,21 +30,23 @@ from ...operators.block import Block
 from ...operators.factors import Dense, Factor, Identity
 from ...operators.kronecker import kronecker
 from ...structures import ties
-from ..candidates import Goal
-from .rewriting import Rewrite, Rewritten
+from ..candidates import Candidate, Goal
+from .rewriting import Rewritten
 
 #: The thin factors of an axis may have this part of its length as rows, in all.
 _THIN = 0.25
 
 
-def rewrite(form: Form, goal: Goal) -> Rewrite | None:
+def rewrite(form: Form, goal: Goal) -> Candidate | None:
     """Accept like matrices, free or with one symmetry, under thin factors and identities."""
-    terms = form.terms
-    if not is_stored(form) or any(t.is_bare or not t.is_plain for t in terms):
+    if not (is_stored(form) and form.shapes(0)):
         return None
-    kinds = {(X.shape, X.outline) for X in form.unknowns}
-    shape, outline = kinds.pop()
-    if kinds or len(shape) != 2 or outline.has_other_ties or {t.dims for t in terms} != {shape}:
+    terms, (shape, _, _, outline) = form.terms, form.unknowns[0]
+    if len(shape) != 2 or any(t.is_bare or t.conjugate or t.dims != shape for t in terms):
+        return None
+    if outline.has_other_ties or any(
+        (X.shape, X.outline) != (shape, outline) or pinned(X).size for X in form.unknowns
+    ):
         return None
     thin = [[t.factors[k] for t in terms if not isinstance(t.factors[k], Identity)] for k in (0, 1)]
     if outline.sign:  # both axes need one basis
@@ -52,17 +54,15 @@ def rewrite(form: Form, goal: Goal) -> Rewrite | None:
     counts = [sum(F.shape[0] for F in set(own)) for own in thin]
     if not all(0 < count <= _THIN * n for count, n in zip(counts, shape, strict=False)):
         return None
-    has_one_pattern = all(len(set(map(_idle, e.terms))) == 1 for e in form.equations)
-    if not form.shapes(0) or not has_one_pattern or any(pinned(X).size for X in form.unknowns):
-        return None
+    for own, _ in form.equations:  # the terms of each must have their identities on the same axes
+        if len({tuple(isinstance(F, Identity) for F in t.factors) for t in own}) > 1:
+            return None
     if goal.damping_rule and form.is_real_linear:  # the blocks would count their data differently
         return None
     cost = 4 * costs.step(form) + costs.SVD * max(shape) * max(counts) ** 2
-    return Rewrite("compression to the span of the factors", cost, lambda: _compress(form, thin))
-
-
-def _idle(term: Term) -> tuple[bool, ...]:
-    return tuple(isinstance(F, Identity) for F in term.factors)
+    return Candidate(
+        "compression to the span of the factors", cost, 0, lambda: _compress(form, thin)
+    )
 
 
 def _bases(factors: Sequence[Factor], eps: float) -> list[Factor]:
@@ -89,17 +89,16 @@ def _bases(factors: Sequence[Factor], eps: float) -> list[Factor]:
 
 
 class _Blocks(NamedTuple):
-    """From a form's vectors to the blocks."""
+    """The maps from the blocks to a form's right sides, and to its unknowns' coordinates."""
 
-    form: Form
-    #: From the blocks to the right sides, and to the unknowns' coordinates.
-    maps: Sequence[Operator]
+    into_sides: Operator
+    into_unknowns: Operator
 
     def gather(self, v: Array, side: int) -> Array:
-        return self.maps[side]._backward(self.form.gather(v, side))
+        return self[side]._backward(v)
 
     def scatter(self, v: Array, side: int) -> Array:
-        return self.form.scatter(self.maps[side]._forward(v), side)
+        return self[side]._forward(v)
 
 
 def _compress(form: Form, thin: Sequence[Sequence[Factor]]) -> Rewritten | None:
@@ -117,7 +116,7 @@ def _compress(form: Form, thin: Sequence[Sequence[Factor]]) -> Rewritten | None:
         """Make a block an unknown. On each axis it takes the span (0) or the complement (1)."""
         weight = math.sqrt(2) if sign and any(block) else 1
         into: Operator = kronecker(list(map(getitem, bases, block)), weight)
-        part = Variable(into.dims, range(into.shape[1]))
+        part = Variable.free(into.dims)
         if sign and not any(block):  # the core has the symmetry
             entry = ties.entry_numbers(part.shape)
             tie = ties.Tie(entry, entry.T, sign, conjugate)
@@ -147,11 +146,11 @@ def _compress(form: Form, thin: Sequence[Sequence[Factor]]) -> Rewritten | None:
             into_sides[i, len(equations)] = kronecker(list(map(getitem, choices, block)))
             equations.append([on_block(term, block) for term in terms])
     small = standalone(equations, unknowns, form)
-    maps = (
+    change = _Blocks(
         Block(into_sides, small.lengths[:1], form.shape[:1]),
         form.basis.H @ Block(into_unknowns, small.lengths[1:], form.basis.shape[:1]),
     )
-    return Rewritten([small], _Blocks(form, maps), _with_null_space)
+    return Rewritten([small], change, _with_null_space)
 
 
 def _times(F: Factor, Q: Factor) -> Factor:

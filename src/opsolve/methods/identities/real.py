@@ -8,8 +8,6 @@ It holds for any free unknowns, if the complex factors all act on the same axis.
 
 from __future__ import annotations
 
-import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,11 +21,11 @@ from ...forms.sizes import Measure
 from ...forms.terms import Term
 from ...inverses.base import Factorization
 from ...operators.factors import Dense
-from ..candidates import Goal
-from .rewriting import Rewrite, Rewritten
+from ..candidates import Candidate, Goal
+from .rewriting import Rewritten
 
 
-def rewrite(form: Form, goal: Goal) -> Rewrite | None:
+def rewrite(form: Form, goal: Goal) -> Candidate | None:
     """Accept terms in both X and conj(X), with a dense factor on their one complex axis."""
     terms = form.terms
     if not (form.is_real_linear and form.is_free and form.shapes(0) and form.shapes(1)):
@@ -38,7 +36,16 @@ def rewrite(form: Form, goal: Goal) -> Rewrite | None:
     axes = axes or {k for t in terms for k, F in enumerate(t.factors) if isinstance(F, Dense)}
     if len(axes) != 1 or not any(isinstance(t.factors[min(axes)], Dense) for t in terms):
         return None
-    return Rewrite("real and imaginary parts", costs.step(form), partial(_real, form, min(axes)))
+    axis, dtype = min(axes), real_dtype(form.dtype)
+
+    def apply() -> Rewritten:
+        equations = [[_real_term(t, axis, dtype) for t in each.terms] for each in form.equations]
+        unknowns = [Variable.free(_doubled(shape, axis)) for shape in form.shapes(1)]
+        return Rewritten(
+            [standalone(equations, unknowns, form, dtype)], _Parts(form, axis), _counted
+        )
+
+    return Candidate("real and imaginary parts", costs.step(form), 0, apply)
 
 
 class _Parts(NamedTuple):
@@ -48,27 +55,17 @@ class _Parts(NamedTuple):
     axis: int
 
     def gather(self, v: Array, side: int) -> Array:
-        arrays = _shapes.unflatten(self.form.gather(v, side), self.form.shapes(side))
+        arrays = _shapes.unflatten(v, self.form.shapes(side))
         return np.concatenate([np.concatenate([V.real, V.imag], self.axis) for V in arrays], None)
 
     def scatter(self, v: Array, side: int) -> Array:
         shapes = tuple(_doubled(shape, self.axis) for shape in self.form.shapes(side))
         halves = (np.split(V, 2, self.axis) for V in _shapes.unflatten(v, shapes))
-        return self.form.scatter(
-            np.concatenate([real + 1j * imaginary for real, imaginary in halves], None), side
-        )
+        return np.concatenate([real + 1j * imaginary for real, imaginary in halves], None)
 
 
 def _doubled(shape: _shapes.Shape, axis: int) -> _shapes.Shape:
     return tuple(n * (1 + (k == axis)) for k, n in enumerate(shape))
-
-
-def _real(form: Form, axis: int) -> Rewritten:
-    dtype = real_dtype(form.dtype)
-    equations = [[_real_term(term, axis, dtype) for term in each.terms] for each in form.equations]
-    shapes = [_doubled(shape, axis) for shape in form.shapes(1)]
-    unknowns = [Variable(shape, range(math.prod(shape))) for shape in shapes]
-    return Rewritten([standalone(equations, unknowns, form, dtype)], _Parts(form, axis), _counted)
 
 
 def _real_term(term: Term, axis: int, dtype: DType) -> Term:

@@ -31,43 +31,26 @@ class Rewritten(NamedTuple):
     finish: Callable[[Factorization], Factorization | None] = lambda found: found
 
 
-class Rewrite(NamedTuple):
-    """An identity that applies."""
+def match(identity: Method, methods: Iterable[Method], form: Form, goal: Goal) -> Candidate | None:
+    """Accept what an identity does, whose own candidate has the least price and builds `Rewritten`.
 
-    name: str
-    #: What rewriting costs at least. It is done only if no method is cheaper.
-    cost: float
-    apply: Callable[[], Rewritten | None]
-
-
-Identity: TypeAlias = Callable[[Form, Goal], Rewrite | None]
-
-
-def match(
-    identity: Identity, methods: Iterable[Method], form: Form, goal: Goal
-) -> Candidate | None:
-    """Accept what the identity does. The price is revised once the simpler problems are known."""
+    The price is revised once the simpler problems are known.
+    """
     if (rewrite := identity(form, goal)) is None:
         return None
+    # No method gets a second turn, so a bound asks as much of them as damping does.
+    own = goal._replace(damp=any(goal))
+    rewrite = rewrite._replace(reason="no exact method takes the simpler problems")
 
-    def analyse() -> Candidate | None:
-        if (rewritten := rewrite.apply()) is None:
-            return None
-        # No method gets a second turn, so a bound asks as much of them as damping does.
-        own = goal._replace(damp=any(goal))
-        found = [
-            cheapest(each for method in methods if (each := method(part, own)) and not each.step)
-            for part in rewritten.forms
-        ]
-        return _candidate(rewrite.name, rewritten, found)
+    def best(part: Form) -> Candidate | None:
+        return cheapest(each for method in methods if (each := method(part, own)) and not each.step)
 
-    return Candidate(rewrite.name, rewrite.cost, 0, analyse, _REASON)
+    return rewrite.then(lambda done: _candidate(rewrite, done, list(map(best, done.forms))))
 
 
-_REASON = "no exact method takes the simpler problems"
-
-
-def _candidate(name: str, rewritten: Rewritten, progress: Sequence[_Progress]) -> Candidate | None:
+def _candidate(
+    rewrite: Candidate, rewritten: Rewritten, progress: Sequence[_Progress]
+) -> Candidate | None:
     """Propose the next piece of work on each problem. All of it passes the planner's gate first."""
     if not all(progress):
         return None
@@ -76,13 +59,13 @@ def _candidate(name: str, rewritten: Rewritten, progress: Sequence[_Progress]) -
         advanced = list(map(_advance, progress))
         built = [each for each in advanced if isinstance(each, Factorization)]
         if len(built) < len(advanced):
-            return _candidate(name, rewritten, advanced)
+            return _candidate(rewrite, rewritten, advanced)
         found = direct_sum(built, [form.lengths for form in rewritten.forms])
         return found and rewritten.finish(placed(found, rewritten.change))
 
     due = [each for each in progress if isinstance(each, Candidate)]
-    return Candidate(
-        name, sum(each.cost for each in due), sum(each.memory for each in due), build, _REASON
+    return rewrite._replace(
+        cost=sum(each.cost for each in due), memory=sum(each.memory for each in due), build=build
     )
 
 

@@ -12,14 +12,14 @@ from ...forms.rewrites import standalone
 from ...forms.slices import batch_of
 from ...forms.splitting import independent_forms
 from ...operators.factors import Dense
-from ..candidates import Goal
-from .rewriting import Rewrite, Rewritten
+from ..candidates import Candidate, Goal
+from .rewriting import Rewritten
 
 #: Reading a problem and choosing its method cost about this much.
 _OVERHEAD = 200 * costs.CALL
 
 
-def by_unknowns(form: Form, goal: Goal) -> Rewrite | None:
+def by_unknowns(form: Form, goal: Goal) -> Candidate | None:
     """Accept groups of equations that share no unknown."""
     if len(parts := independent_forms(form)) < 2:
         return None
@@ -28,14 +28,14 @@ def by_unknowns(form: Form, goal: Goal) -> Rewrite | None:
         forms = [
             standalone([e.terms for e in part.equations], part.unknowns, form) for part in parts
         ]
-        equations = tuple(equation for part in parts for equation in part.equations)
-        unknowns = tuple(unknown for part in parts for unknown in part.unknowns)
+        equations = sum((part.equations for part in parts), ())
+        unknowns = sum((part.unknowns for part in parts), ())
         return Rewritten(forms, replace(form, equations=equations, unknowns=unknowns))
 
-    return Rewrite("independent parts", len(parts) * _OVERHEAD, apply)
+    return Candidate("independent parts", len(parts) * _OVERHEAD, 0, apply)
 
 
-def by_slices(form: Form, goal: Goal) -> Rewrite | None:
+def by_slices(form: Form, goal: Goal) -> Candidate | None:
     """Accept free unknowns with an axis along which the problems differ, but do not meet."""
     if (batch := form.once(batch_of)) is None:
         return None
@@ -50,4 +50,4 @@ def by_slices(form: Form, goal: Goal) -> Rewrite | None:
             return Rewritten([standalone(each, batch.unknowns, form) for each in problems], batch)
         return None
 
-    return Rewrite("split along the batch axis", batch.length * _OVERHEAD, apply)
+    return Candidate("split along the batch axis", batch.length * _OVERHEAD, 0, apply)
