@@ -71,7 +71,7 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
     room = max(_BAND_PLACES * M.nnz, _BAND_WIDTH * n)
 
     def as_band(reach: int, order: Array) -> Elimination:
-        cost, fill = banded.price(n, reach, is_definite=is_definite)
+        cost, fill = banded.price(n, reach)
         return Elimination(cost + 3 * costs.PASS * M.nnz, fill, order)
 
     reach = int(abs(rows - columns).max(initial=0))
@@ -85,11 +85,11 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
         rows, columns = rows[is_short], columns[is_short]
     # Without a diagonal, row k may have nothing to do with column k, and gets a node of its own.
     if is_definite or np.count_nonzero(rows == columns) >= n - 2 * count:
-        order, reaches = breadth_first(rows, columns, n, is_symmetric=is_definite)
+        order, reaches = breadth_first(rows, columns, n)
         if not count and n * (2 * reaches.max() + 1) <= room:
             return as_band(int(reaches.max()), order)
     else:
-        reaches = breadth_first(rows + n, columns, 2 * n, is_symmetric=False)[1]
+        reaches = breadth_first(rows + n, columns, 2 * n)[1]
     w = 1 + float(reaches.mean())
     fill = min(2 * n * w, _FILL_PER_SEPARATOR * w * w + _FILL_PER_ROW * n)
     # The separators are dense, and so far cheaper for each entry than the rest.
@@ -101,12 +101,10 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
     return dense if is_definite and dense.cost < cost else Elimination(cost, fill)
 
 
-def breadth_first(
-    tails: Array, heads: Array, nodes: int, *, is_symmetric: bool
-) -> tuple[Array, Array]:
+def breadth_first(tails: Array, heads: Array, nodes: int) -> tuple[Array, Array]:
     """Return the nodes in that order, and how far back the edges of each reach."""
     graph = scipy.sparse.csr_array((np.ones(len(tails), bool), (tails, heads)), (nodes, nodes))
-    graph = graph if is_symmetric else graph + graph.T
+    graph = graph + graph.T
     order = reverse_cuthill_mckee(graph, symmetric_mode=True)
     place, reaches = np.empty(nodes, order.dtype), np.zeros(nodes, np.intp)
     place[order] = np.arange(nodes)
@@ -150,10 +148,8 @@ def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], 
         pivots = diagonal + shift
         for roundings in definite.REGULARISATIONS:
             added = np.where(pivots > 0, shift + roundings * EPS * pivots, 1)
-            if route.band is None:
-                solve = sparse_lu.definite(N + scipy.sparse.diags_array(added))
-            else:
-                solve = banded.definite(N, added, route.band)
+            M = N + scipy.sparse.diags_array(added)
+            solve = sparse_lu.definite(M) if route.band is None else banded.general(M, route.band)
             if solve:
                 break
         else:

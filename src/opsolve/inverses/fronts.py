@@ -49,7 +49,7 @@ def analyse(M: Any) -> Fronts:
     if found[0].block > _BLOCK and M.nnz < m * n / 4:
         rows, columns = M.tocoo(copy=False).coords
         is_short = ~is_long[columns]
-        nodes = breadth_first(rows[is_short] + n, columns[is_short], m + n, is_symmetric=False)[0]
+        nodes = breadth_first(rows[is_short] + n, columns[is_short], m + n)[0]
         order = nodes[nodes < n]
         found.append(_in_order(M, order[np.argsort(is_long[order], kind="stable")]))
     return min(found, key=lambda each: each.cost)
