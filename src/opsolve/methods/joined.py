@@ -24,7 +24,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     if (joined := as_one_pencil(form, 0) or as_one_pencil(form, 1)) is None:
         return None
-    # Only the first prices decide. Comparing a revised one anew can pick the far slower Schur forms.
+    # Only the first prices decide. Comparing revised ones can pick the far slower Schur forms.
     candidates = filter(None, (method(joined, goal) for method in (sylvester.match, shifted.match)))
     if (cheapest := min(candidates, key=lambda each: each.cost, default=None)) is None:
         return None
