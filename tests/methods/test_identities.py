@@ -145,3 +145,12 @@ def test_a_slight_leak_is_not_deflated(rng):
         result = ops.lstsq(K, K @ x)
     assert result.unique
     assert_close(result.x, x, 1e-2)
+
+
+def test_a_singular_sparse_matrix_with_several_right_sides(rng, dtype, n=30):
+    D, X = scipy.sparse.csr_array(np.diff(np.eye(n), axis=0)), ops.Unknown((n, 3))
+    K, B = D.T @ D, random(rng, (n, 3), dtype)
+    with forcing("assembled"):
+        result = ops.solve(K @ X == B)
+    assert result.method == "direct-sparse" and result.unique is False
+    assert_close(result.x, np.linalg.pinv(K.toarray(), 1e-10) @ B, 1e-9)

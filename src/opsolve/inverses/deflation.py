@@ -65,7 +65,7 @@ def _recovers(solve: Function, L: Map, V: Array, y: Array) -> bool:
 def _without(Q: Array, x: Array) -> Array:
     """Remove the part along some orthonormal rows. It may be huge, so that takes two passes."""
     for _ in range(2):
-        x = x - (Q.conj() @ x) @ Q
+        x = x - x @ Q.conj().T @ Q
     return x
 
 
