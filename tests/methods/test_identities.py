@@ -3,6 +3,7 @@
 import numpy as np
 import oracle
 import pytest
+import scipy.sparse
 import scipy.sparse as sp
 from oracle import assert_close, matrix, random
 
