@@ -55,3 +55,16 @@ def test_the_svd_of_a_long_matrix_is_orthonormal(rng, dtype, condition):
     np.testing.assert_allclose(found.s, values, atol=1e-14)
     assert_close(found.V.conj().T @ found.V, np.eye(30), 1e-14)
     assert_close(found.U * found.s @ found.V.conj().T, M, 1e-14)
+
+
+def test_many_small_unknowns_round_a_few_shared_ones(rng, dtype):
+    """A search finds this graph wide, but only its core of 60 is dense."""
+    n, core = 4000, 60
+    own, shared = np.repeat(np.arange(n), 3), n + rng.integers(core, size=3 * n)
+    eye = sp.eye_array(n + core, format="csr")
+    M = sp.diags_array(random(rng, (3 * n,), dtype)) @ eye[own] + eye[shared]
+    order = rng.permutation(n + core)
+    N = (M.conj().T @ M).tocsr()[order][:, order]
+    assert analyse(N, is_definite=True).fill < 2 * N.nnz
+    x = random(rng, (n + core,), dtype)
+    assert_close(semidefinite(N)(0.5)(N @ x + x / 2), x)

@@ -38,6 +38,9 @@ _FILL_PER_ROW, _FILL_PER_SEPARATOR = 60, 30
 _COST_PER_SEPARATOR = 25
 #: Long rows or columns call for an ordering with this many times the fill.
 _LONG_ROWS_FILL = 3
+#: A cost above this for each nonzero is worth a second estimate. There a dense core of order k
+#: costs the second figure times k³.
+_WORTH_A_LOOK, _COST_PER_CORE = 3000, 3
 
 
 class Elimination(NamedTuple):
@@ -49,6 +52,8 @@ class Elimination(NamedTuple):
     #: The order of the rows and columns in which they form a band, if they do.
     band: Array | None = None
     is_dense: bool = False
+    #: The order of elimination, if SuperLU is not to find one.
+    order: Array | None = None
 
     @property
     def memory(self) -> float:
@@ -98,7 +103,25 @@ def analyse(M: Any, *, is_definite: bool = False) -> Elimination:
     if count:
         cost = _LONG_ROWS_FILL * cost + count * (costs.PASS * fill + 1000 * n)
         fill = _LONG_ROWS_FILL * (fill + count * n)
-    return dense if is_definite and dense.cost < cost else Elimination(cost, fill)
+    found = Elimination(cost, fill)
+    if is_definite and cost > _WORTH_A_LOOK * M.nnz:
+        return min(found, dense, _round_a_core(M), key=lambda each: each.cost)
+    return dense if is_definite and dense.cost < cost else found
+
+
+def _round_a_core(N: Any) -> Elimination:
+    """Price the elimination of all that has fewer links than its neighbours, and a dense rest.
+
+    That is cheap where many small unknowns hang on a few shared ones, however wide the search is.
+    """
+    n, N = N.shape[0], N.tocsr()
+    degrees = np.diff(N.indptr)
+    ranks = degrees * np.int64(n) + np.arange(n)
+    is_core = (degrees > 0) & (by_row(np.minimum, N, ranks[N.indices]) < ranks)
+    core, pairs = float(is_core.sum()), np.square(degrees[~is_core], dtype=float).sum()
+    cost = 10 * costs.SPARSE_CALL + costs.LEAST_ELIMINATION * N.nnz + costs.PASS * pairs
+    order = np.argsort(is_core, kind="stable")
+    return Elimination(cost + _COST_PER_CORE * core**3, N.nnz + core**2, order=order)
 
 
 def breadth_first(tails: Array, heads: Array, nodes: int) -> tuple[Array, Array]:
@@ -149,7 +172,10 @@ def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], 
         for roundings in definite.REGULARISATIONS:
             added = np.where(pivots > 0, shift + roundings * EPS * pivots, 1)
             M = N + scipy.sparse.diags_array(added)
-            solve = sparse_lu.definite(M) if route.band is None else banded.general(M, route.band)
+            if route.band is None:
+                solve = sparse_lu.definite(M, route.order)
+            else:
+                solve = banded.general(M, route.band)
             if solve:
                 break
         else:

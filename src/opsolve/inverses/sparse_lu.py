@@ -40,11 +40,15 @@ def general(M: Any) -> Callable[..., Array] | None:
     return _factorized(M, n, options)
 
 
-def definite(N: Any) -> Function | None:
+def definite(N: Any, order: Array | None = None) -> Function | None:
     """Return the solve with a Hermitian and definite N, which needs no pivoting."""
     N = N.tocsc()
     options = _on_the_diagonal(0, has_long_columns=bool(long_rows_and_columns(N)[1].any()))
-    return _factorized(N, N.shape[0], options)
+    if order is None:
+        return _factorized(N, N.shape[0], options)
+    options["permc_spec"], back = "NATURAL", np.argsort(order)
+    solve = _factorized(N[order][:, order], N.shape[0], options)
+    return None if solve is None else lambda B: solve(B[order])[back]
 
 
 def _on_the_diagonal(threshold: float, *, has_long_columns: bool) -> dict[str, Any]:
