@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import EPS, TINY, Array
-from ..forms import costs
-from ..inverses.matrices import dense_gram, gram_costs
 from ..inverses.saddle import Regularisation, saddle
 from ..krylov.space import SERIAL, norm
 from .linear import Linear
@@ -28,34 +25,6 @@ _DEPENDENT = 8
 _NULL = 1e-12
 #: A probe of which refinement leaves less than this has no part along a tiny singular value.
 _GONE = 1e-3
-#: A matrix with more than this share of nonzeros is stored dense.
-_DENSE_SHARE = 0.15
-
-
-class Products:
-    """What all the active sets of one problem share."""
-
-    def __init__(self, linear: Linear) -> None:
-        self.linear, L = linear, linear.L
-        self.L = L.toarray() if L.nnz > _DENSE_SHARE * math.prod(L.shape) else L
-        self.sizes, self.row_sizes = abs(self.L), abs(linear.G)
-        #: How much a row's rounding error grows with its length.
-        self.summing = np.maximum(np.sqrt(np.diff(linear.G.indptr) / _SHORT), 1)
-
-    @cached_property
-    def gram(self) -> Any:
-        """LᵀL, by a sparse product or by a dense one."""
-        L, n = self.linear.L, self.L.shape[1]
-        by_pairs, as_dense = gram_costs(L)
-        if np.minimum(by_pairs, as_dense).sum() + costs.PASS * n * n < by_pairs.sum():
-            return dense_gram(L)
-        N = (L.T @ L).tocsr()
-        return N.toarray() if N.nnz > _DENSE_SHARE * n * n else N
-
-    @cached_property
-    def is_diagonal(self) -> bool:
-        """Whether LᵀL is diagonal and regular."""
-        return self.linear.is_separable and bool(self.gram.diagonal().all())
 
 
 class Minimiser(NamedTuple):
@@ -74,9 +43,9 @@ class Minimiser(NamedTuple):
 class ActiveSetKKT:
     """One factorisation. Each value is active on the side −1 or 1, or is free with 0."""
 
-    def __init__(self, products: Products, sides: Array, regularisation: Regularisation) -> None:
-        self._products, self.regularisation = products, regularisation
-        linear, N, n = products.linear, products.gram, products.L.shape[1]
+    def __init__(self, linear: Linear, sides: Array, regularisation: Regularisation) -> None:
+        self._linear, self.regularisation = linear, regularisation
+        N, n = linear.gram, linear.L.shape[1]
         self._is_pinned, self._rows = sides[:n] != 0, n + np.flatnonzero(sides[n:])
         self._bounds = np.where(sides > 0, linear.box.upper, linear.box.lower)
         self._free = free = np.flatnonzero(~self._is_pinned)
@@ -85,7 +54,7 @@ class ActiveSetKKT:
 
     def _residuals(self, z: Array, y: Array) -> tuple[Array, Array]:
         """Return the gradient, and by how much the active rows are missed."""
-        L, b = self._products.L, self._products.linear.b
+        L, b = self._linear.stored, self._linear.b
         return L.T @ (b - L @ z) - self._E.T @ y, self._bounds[self._rows] - self._E @ z
 
     def _step(self, gradient: Array, misses: Array) -> tuple[Array, Array]:
@@ -96,14 +65,13 @@ class ActiveSetKKT:
 
     def _noise(self, z: Array, y: Array) -> tuple[Array, Array]:
         """Return the rounding errors of the values, and of the gradient."""
-        own, root = self._products, math.sqrt(len(z))
-        of_rows = np.zeros(own.row_sizes.shape[0])
-        of_rows[self._rows - len(z)] = abs(y)
+        own, (L_sizes, G_sizes), root = self._linear, self._linear.sizes, math.sqrt(len(z))
         # A small entry has the errors of its neighbours.
         entries = np.maximum(abs(z), norm(z) / root)
-        values = np.concatenate([entries, own.summing * (own.row_sizes @ entries)])
-        gradient = own.sizes.T @ (own.sizes @ entries + abs(own.linear.b))
-        gradient += own.row_sizes.T @ of_rows
+        summing = np.maximum(np.sqrt(np.diff(own.G.indptr) / _SHORT), 1)
+        values = np.concatenate([entries, summing * (G_sizes @ entries)])
+        gradient = L_sizes.T @ (L_sizes @ entries + abs(own.b))
+        gradient += abs(y) @ abs(self._E)
         gradient = np.maximum(gradient, norm(gradient) / root)
         return _ROUNDINGS * EPS * values + TINY, _ROUNDINGS * EPS * gradient + TINY
 
@@ -126,7 +94,7 @@ class ActiveSetKKT:
             dz, dy = self._step(gradient, misses)
             z, y = z + dz, y + dy
             # A diagonal LᵀL has squared no condition, so there the residuals tell all.
-            moved = 0 if self._products.is_diagonal else norm(dz) / (1e3 * EPS * norm(z) or 1)
+            moved = 0 if self._linear.is_diagonal else norm(dz) / (1e3 * EPS * norm(z) or 1)
         multipliers = np.zeros(len(self._bounds))
         multipliers[:n], multipliers[rows] = gradient * self._is_pinned, y
         in_multipliers = np.append(in_gradient, np.full(len(in_values) - n, in_gradient.min()))
@@ -137,14 +105,14 @@ class ActiveSetKKT:
 
     def error(self, found: Minimiser) -> tuple[Array, bool]:
         """Return the likely error in each entry, and whether δ hides a part of z."""
-        own, (z, y, in_values, *_), n = self._products, found, len(found.z)
-        b, eps, rows = own.linear.b, own.linear.eps, self._rows
+        own, (z, y, in_values, *_), n = self._linear, found, len(found.z)
+        (L_sizes, G_sizes), b, eps, rows = own.sizes, own.b, own.eps, self._rows
         noise = np.split(SERIAL.random(len(b) + n + len(rows), z.dtype), [len(b), len(b) + n])
         # What is left of the gradient counts too, beside the rounding errors of the data.
-        in_data = (own.sizes @ abs(z) + abs(b)) * noise[0]
-        in_gradient = own.sizes.T @ abs(b - own.L @ z) + own.row_sizes.T @ abs(y[n:])
+        in_data = (L_sizes @ abs(z) + abs(b)) * noise[0]
+        in_gradient = L_sizes.T @ abs(b - own.stored @ z) + G_sizes.T @ abs(y[n:])
         gradient = self._residuals(z, y[rows])[0] + eps * (
-            own.L.T @ in_data + in_gradient * noise[1]
+            own.stored.T @ in_data + in_gradient * noise[1]
         )
         error = self._step(gradient, eps / EPS / _ROUNDINGS * in_values[rows] * noise[2])[0]
         damping_ratio = 0 if own.is_diagonal else self._damping_ratio()
@@ -154,19 +122,19 @@ class ActiveSetKKT:
 
     def _resolved(self, z: Array) -> Array:
         """Return what one step of refinement recovers of z from its images."""
-        own = self._products
-        return self._step(own.L.T @ (own.L @ z), self._E @ z)[0]
+        own = self._linear
+        return self._step(own.stored.T @ (own.stored @ z), self._E @ z)[0]
 
     def _damping_ratio(self) -> float:
         """Return δ / σ², for the least singular value on the active set that is not 0, if small.
 
         Refinement leaves of a random error only its parts along such values and the null space.
         """
-        own, probe = self._products, np.zeros(len(self._is_pinned))
+        own, probe = self._linear, np.zeros(len(self._is_pinned))
         probe[self._free] = SERIAL.random(len(self._free), probe.dtype, 1)
         for _ in range(_REFINEMENTS):
             probe -= self._resolved(probe)
-            gain = norm(own.L @ probe) / (norm(probe) or 1)
-            if norm(probe) <= _GONE or (gain <= _NULL and not own.linear.is_damped):
+            gain = norm(own.stored @ probe) / (norm(probe) or 1)
+            if norm(probe) <= _GONE or (gain <= _NULL and not own.is_damped):
                 return 0.0
         return self.regularisation.primal / max(gain**2, TINY)

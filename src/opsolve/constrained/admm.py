@@ -21,7 +21,7 @@ from .._arrays import TINY, Array
 from ..krylov.space import norm
 from .admm_step import DampedSolver
 from .anderson import Anderson
-from .program import Equilibration, Iterate, Program
+from .program import Iterate, Program
 from .sets import geometric_mean
 
 #: The steps between two recomputations of the gradient.
@@ -48,9 +48,7 @@ _TERM_RANGE, _SHARED = (1e-5, 1e5), 0.01
 _INEXACT_RANGE = 1e-3, 30
 
 
-def first_rho(
-    program: Program, scaling: Equilibration, solver: DampedSolver
-) -> tuple[float, float]:
+def first_rho(program: Program, solver: DampedSolver) -> tuple[float, float]:
     """Return a ρ, and the factor by which a later guess must differ to replace it.
 
     The best ρ² is about the largest singular value times the least (Giselsson and Boyd, 2017).
@@ -61,7 +59,7 @@ def first_rho(
     largest = math.hypot(program.problem.norm_lower_bound, program.damp) if program.damp else 1.0
     if program.damp < _SLIGHT * largest:
         return 0.3, 1.5
-    return math.sqrt(largest * program.damp) / geometric_mean(scaling.columns), 5.0
+    return math.sqrt(largest * program.damp) / geometric_mean(program.scaling.columns), 5.0
 
 
 def admm(
@@ -101,7 +99,7 @@ def admm(
             better = np.clip(old * _moves(program, p - mark[0], excess - mark[1]), *limits)
             is_close = (abs(np.log(better / old)) < math.log(hysteresis)).all()
             if has_new_rho := not is_close and solver.factorize(better):
-                factors = np.repeat(better / old, [each.length for each in solver.sets.members])
+                factors = solver.sets.repeated(better / old)
                 p, excess, misfit = p * factors, excess / factors, solver.recentre(z)
             review, mark, previous = 2 * review, (p, excess), violation
         if anderson and (has_overshot or has_new_rho):

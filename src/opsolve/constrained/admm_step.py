@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property, partial
+from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -19,11 +20,11 @@ from ..problems.problem import Problem
 from ..solvers.planner import Planner
 from ..solvers.schedule import LOOP_STEPS
 from ..solvers.workspace import Workspace
-from .congruence import congruence
-from .program import Equilibration, Program
+from .model import above
+from .program import Program
 from .rows import places_of_parts
-from .sets import Sets, geometric_mean, join
-from .weights import ALIKE, Weighting, by_congruence, by_entries, simplified
+from .sets import Sets, geometric_mean
+from .weights import ALIKE, Weighting, by_congruence, by_entries, congruence, simplified
 
 #: An equality is always active, so it should nearly hold after each solve.
 _EQUALITY_WEIGHT = 8
@@ -55,25 +56,21 @@ def damped_inverse(
 class DampedSolver:
     """Minimises ‖L z − b‖² + damp² ‖z‖² + ‖s(z) − target‖², where s(z) = ρ W (G z + offset)."""
 
-    def __init__(self, program: Program, scaling: Equilibration) -> None:
-        self._program, self._scaling = program, scaling
-        self._choose_weights(scaling)
-        self._found: OfNormal | None = None
-        #: One for each set.
-        self.rho = np.ones(len(program.rows))
-        self.is_exact, self._changes = False, 0
-
-    def _choose_weights(self, scaling: Equilibration) -> None:
+    def __init__(self, program: Program) -> None:
         """Choose W, and the sets that need no rows beside L since they are mere damping."""
-        program, rows = self._program, self._program.rows
-        typical = geometric_mean(scaling.columns)
-        weights = list(map(simplified, rows, program.sets.split(scaling.rows)))
+        self._program, self._columns, rows = program, program.scaling.columns, program.rows
+        self._found: OfNormal | None = None
+        self._changes, typical = 0, geometric_mean(self._columns)
         weights = [
-            _EQUALITY_WEIGHT * w if each.set.is_equality else w
-            for each, w in zip(rows, weights, strict=True)
+            simplified(each, w) * (_EQUALITY_WEIGHT if each.set.is_equality else 1)
+            for each, w in program.parts(program.scaling.rows)
         ]
         cones = [k for k, r in enumerate(rows) if r.set.admits_congruence and r.whole_parts]
-        T = self._congruence if cones else None
+        T = (
+            congruence(program.workspace.form(program.problem.inputs), program.damp)
+            if cones
+            else None
+        )
         # Constraints that weigh all entries of the unknowns alike are mere damping.
         alike = [
             k
@@ -99,15 +96,9 @@ class DampedSolver:
         #: A congruence alone has the basis of L, in which the planner's approximation is exact.
         self.shares_a_basis = T is not None and len(cones) == len(rows)
 
-    @cached_property
-    def _congruence(self) -> Array | None:
-        form = self._program.workspace.form(self._program.problem.inputs)
-        return congruence(form, self._program.damp) if form.equations else None
-
     def weigh(self, v: Array, how: str = "forward") -> Array:
         """Apply ρ W, or another map of `Weighting`."""
-        pairs = zip(self._weightings, self.sets.split(v), strict=True)
-        return join([getattr(each, how)(part) for each, part in pairs])
+        return self.sets.apply(map(attrgetter(how), self._weightings), v)
 
     def value(self, z: Array) -> Array:
         """Return s(z)."""
@@ -120,12 +111,12 @@ class DampedSolver:
         operators = [program.op] * program.has_equations + [weightings[k].op for k in self._stacked]
         problem = Problem(program.stacked(operators), problem.options._replace(radius=math.inf))
         self._changes = min(self._changes + 1, 2)  # the first ρ is the same in every solve
-        key = *rho, self._scaling.columns.min()
+        key = *rho, self._columns.min()
         return problem, program.related(("splitting", self._changes), key)
 
     def factorize(self, rho: Array | float, most: float = math.inf) -> bool:
         """Prepare for this ρ. Return False if no inverse is to be had for the cost ``most``."""
-        program, rho = self._program, np.full(len(self.rho), rho)
+        program, rho = self._program, np.full(len(self._weights), rho)
         weightings = [
             by_congruence(rows, math.sqrt(c) * W) if W.ndim == 2 else by_entries(rows, c * W)
             for rows, W, c in zip(program.rows, self._weights, rho, strict=True)
@@ -139,14 +130,16 @@ class DampedSolver:
             found = (program.has_terms and invert(_EACH_RHO * step)) or invert(most)
         if not (found or program.has_terms):  # a cost has no other method, so it takes plain CG
             return False
-        self._found, self._weightings, self.rho = found, weightings, rho
+        self._found, self._weightings = found, weightings
+        #: One for each set.
+        self.rho = rho
         self.sets = Sets([each.set for each in weightings])
         self._shift = float(self._shifts @ rho**2)
         # A proximal term around the last z fixes any part of it that nothing else does. A weak one
         # may leave the inverse inaccurate.
-        unit = self._scaling.columns.min() * (1 if program.has_equations else rho.min())
+        unit = self._columns.min() * (1 if program.has_equations else rho.min())
         self._proximal = 0.0 if self._shift else (_WEAK * unit) ** 2
-        stronger = max(_STRONG / _WEAK, spread(self._scaling.columns)) ** 2
+        stronger = max(_STRONG / _WEAK, spread(self._columns)) ** 2
         for proximal in (self._proximal, self._proximal * stronger):
             self._inverse = self._inverted(program.damp**2 + self._shift + proximal)
             self.is_exact = self._proves_exact()
@@ -156,7 +149,7 @@ class DampedSolver:
 
     def _inverted(self, shift: float) -> Function:
         if self._found is None:
-            return (self._scaling.columns**-2).__mul__
+            return (self._columns**-2).__mul__
         inverse, is_complex = self._found.normal(shift), self._program.is_complex
         return lambda g: to_reals(inverse(from_reals(g, is_complex)), is_complex)
 
@@ -186,16 +179,17 @@ class DampedSolver:
             steps, origin = normal_cg(K, rhs, program.damp, self._inverse, self._z), 0 * self._z
         else:  # without the proximal term, rounding errors lead the steps off along a null space
             damp, r = math.sqrt(self._proximal), rhs - K.forward(self._z)
-            steps, origin = normal_cg(K, r, damp, self._inverse, None), self._z
+            steps, origin = normal_cg(K, r, damp, self._inverse), self._z
         gain = _TERM_GAIN if program.has_terms else _GAIN
         self._z = origin + roughly(program.budget.timely(steps), gain, _CG_STEPS)
         return self._z
 
     def _whole_map(self) -> Map:
         """Return [L; ρ W G]."""
-        L, G, m = self._program.L, self._program.G, len(self._program.b)
-        return Map(
-            lambda z: np.concatenate([L.forward(z), self.weigh(G.forward(z))]),
-            lambda u: L.adjoint(u[:m]) + G.adjoint(self.weigh(u[m:], "adjoint")),
+        program, G = self._program, self._program.G
+        rows = Map(
+            lambda z: self.weigh(G.forward(z)),
+            lambda u: G.adjoint(self.weigh(u, "adjoint")),
             SERIAL,
         )
+        return above(program.L, len(program.b), rows)

@@ -20,8 +20,8 @@ class Anderson:
         memory = _MEMORY if length <= _LONG else _MEMORY // 2
         #: The changes from step to step, in v + f and in f.
         self._images, self._corrections = np.empty((2, memory, length))
-        #: Their inner products with each other, and with the latest f.
-        self._gram, self._overlaps = np.zeros((memory, memory)), np.zeros(memory)
+        #: The inner products of the changes in f.
+        self._gram = np.zeros((memory, memory))
         self.forget()
 
     def forget(self) -> None:
@@ -39,14 +39,13 @@ class Anderson:
         k = min(self._count, memory)
         np.subtract(image, last[0], out=self._images[slot])
         np.subtract(f, last[1], out=self._corrections[slot])
-        products = self._corrections[:k] @ self._corrections[slot]
-        self._gram[slot, :k] = self._gram[:k, slot] = products
-        self._overlaps[:k] += products
-        self._overlaps[slot] = self._corrections[slot] @ f
+        self._gram[slot, :k] = self._gram[:k, slot] = (
+            self._corrections[:k] @ self._corrections[slot]
+        )
         gram = self._gram[:k, :k]
         # A correction that has ceased to change must not be divided by.
         ridge = 1e-10 * gram.diagonal() + 1e-14 * (f @ f) + TINY
-        mix = np.linalg.solve(gram + np.diag(ridge), self._overlaps[:k])
+        mix = np.linalg.solve(gram + np.diag(ridge), self._corrections[:k] @ f)
         jump = mix @ self._images[:k]
         if reach < math.inf and (length := norm(jump)) > reach * norm(f):
             jump *= reach * norm(f) / length

@@ -3,44 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 from .._trace import during
 from ..accuracy.answer import Answer, attempt
 from ..krylov.step import Status
-from .active_set_kkt import Products
-from .linear import Presolve, QPSolution
-from .qp_matrices import Assembler, Matrices
+from .linear import Linear, Presolve, QPSolution
+from .polishing import judged
+from .qp_matrices import Assembler
 from .search import Search
 
 
-class AssembledQP:
-    """One program in one choice of units. Each part is computed when an engine first asks."""
+class AssembledQP(Assembler):
+    """A search's program as matrices. Each part is computed when an engine first asks."""
 
-    def __init__(self, search: Search, assembler: Assembler) -> None:
-        self.search, self.program, self._assembler = search, search.polisher.program, assembler
-
-    @cached_property
-    def matrices(self) -> Matrices:
-        """L and G."""
-        return self._assembler.matrices(self.search.polisher.scaling)
+    def __init__(self, search: Search) -> None:
+        super().__init__(search.program)
+        self.search = search
 
     @cached_property
     def copies(self) -> Presolve:
         """The problems that share the matrices, if the constraints are linear."""
-        return Presolve(self.program, self.matrices)
+        return Presolve(self.matrices)
 
     @cached_property
     def whole(self) -> Presolve:
         """All the copies as one problem."""
-        if len(self.matrices.b) == 1:
-            return self.copies
-        return Presolve(self.program, self.matrices.joined())
+        return self.copies if len(self.matrices.b) == 1 else Presolve(self.matrices.joined())
 
     @cached_property
-    def products(self) -> Products:
-        """What all the active sets of the whole problem share."""
-        return Products(self.whole.linear.single())
+    def linear(self) -> Linear:
+        """The whole problem, with vectors."""
+        linear = self.whole.linear
+        return replace(linear, b=linear.b[0], box=linear.box[0])
 
     def answers(
         self,
@@ -52,11 +48,11 @@ class AssembledQP:
     ) -> Iterator[Answer]:
         """Run an engine as one step, and judge its point."""
         if solution := during(name, solve):
-            step = presolve.iterate(solution)
-            answer = self.search.polisher.answer(name, step)
-            answer = answer._replace(accuracy=answer.accuracy._replace(inherent=has_all_digits))
-            must_stop = self.program.tick(step._replace(misfit=answer.point.misfit))
-            if must_stop and not answer.has_converged:
-                answer = answer._replace(status=Status.STOPPED)
+            program, step = self.program, presolve.iterate(solution)
+            otherwise = program.budget.spent() or Status.STALLED
+            answer = judged(program, name, step, otherwise).doubted(inherent=has_all_digits)
+            if not solution.is_finished:
+                answer = Answer(answer.point, otherwise, name)
+            answer = program.as_one_step(step, answer)
             self.search.go_on_from(step, answer.point)
             yield attempt(name, lambda: answer)

@@ -13,8 +13,8 @@ import numpy as np
 from .._arrays import Array
 from ..inverses.saddle import SAFE, Regularisation
 from ..krylov.budget import Budget
-from .active_set_kkt import ActiveSetKKT, Minimiser, Products
-from .linear import QPSolution
+from .active_set_kkt import ActiveSetKKT, Minimiser
+from .linear import Linear, QPSolution
 
 #: A regularisation that slows the refinement is lowered by this factor, down to the second figure.
 _LOWER, _LEAST_REGULARISATION = 2.0**-15, SAFE**2.5
@@ -23,17 +23,17 @@ _PATIENCE = 3
 
 
 def pivot(
-    products: Products, z: Array, y: Array, sides: Array, budget: Budget, rounds: int
+    linear: Linear, z: Array, y: Array, sides: Array, budget: Budget, rounds: int
 ) -> QPSolution:
     """Exchange constraints. Where the minimiser is not unique, stay near z and y.
 
     A cold start, which has no multipliers, gives up as soon as it ceases to gain.
     """
-    linear, regularisation, fewest, idle = products.linear, Regularisation(), math.inf, 0
+    regularisation, fewest, idle = Regularisation(), math.inf, 0
     is_equality = linear.box.lower == linear.box.upper
     sides = np.where(is_equality, 1, sides)
     for _ in range(rounds):
-        kkt, found = _minimised(products, sides, regularisation, z, y)
+        kkt, found = _minimised(linear, sides, regularisation, z, y)
         regularisation, excess = kkt.regularisation, linear.box.excess(linear.value(found.z))
         # These two are in units of their rounding errors.
         outside = np.where(sides == 0, abs(excess) / found.in_values, 0)
@@ -43,11 +43,11 @@ def pivot(
         faults = int((outside > 1).sum() + (inward > 1).sum())
         if not faults and found.is_feasible and found.is_stationary:
             is_doubtful = inward > -1  # such a value may belong off its bound
-            if is_doubtful.any() and not products.is_diagonal:
-                kkt = ActiveSetKKT(products, np.where(is_doubtful, 0, sides), regularisation)
+            if is_doubtful.any() and not linear.is_diagonal:
+                kkt = ActiveSetKKT(linear, np.where(is_doubtful, 0, sides), regularisation)
             error, is_hidden = kkt.error(found)
             if not is_hidden or _LOWER * regularisation.primal < _LEAST_REGULARISATION:
-                return QPSolution(found.z, found.y, error, linear.is_damped or products.is_diagonal)
+                return QPSolution(found.z, found.y, error, linear.is_damped or linear.is_diagonal)
             regularisation = regularisation._replace(primal=_LOWER * regularisation.primal)
             continue
         fewest, idle = min(fewest, faults), 0 if faults < fewest else idle + 1
@@ -61,12 +61,12 @@ def pivot(
 
 
 def _minimised(
-    products: Products, sides: Array, regularisation: Regularisation, z: Array, y: Array
+    linear: Linear, sides: Array, regularisation: Regularisation, z: Array, y: Array
 ) -> tuple[ActiveSetKKT, Minimiser]:
     """Minimise on an active set, with less regularisation while that is in the way."""
     first = None
     while True:
-        kkt = ActiveSetKKT(products, sides, regularisation)
+        kkt = ActiveSetKKT(linear, sides, regularisation)
         found = kkt.minimiser(z, y)
         first = first or (kkt, found)
         if found.is_feasible and found.is_stationary:

@@ -16,7 +16,7 @@ from ..forms.independent_blocks import IndependentBlocks
 from ..forms.sizes import absolute
 from ..solvers.batch import Units, may_be_a_batch, units_of
 from .program import Program
-from .rows import Constraint, Rows
+from .rows import Constraint
 
 
 def blocks_in(program: Program) -> IndependentBlocks | None:
@@ -38,7 +38,7 @@ def units(program: Program, blocks: IndependentBlocks) -> Units | None:
     # A block is as large as its data, or as its distance from meeting its constraints.
     data = [
         abs(program.problem.b),
-        *map(Rows.joined, program.rows, program.sets.split(program.demands)),
+        *(rows.joined(own) for rows, own in program.parts(program.demands)),
     ]
     return units_of(blocks, np.concatenate(data), WELL_SCALED)
 

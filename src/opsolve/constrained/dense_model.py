@@ -43,7 +43,7 @@ def match(qp: AssembledQP) -> Candidate:
     n, m, p = partition.sizes.max(axis=1).astype(float)
     count, distinct = partition.count, partition.count / len(matrices.b)
     cost = 4 * m * n * n * distinct + count * _cost_of_steps(n, p)
-    model = cache(lambda: DenseModel(program, matrices, partition.stack(partition.groups[0])))
+    model = cache(lambda: DenseModel(matrices, partition.stack(partition.groups[0])))
 
     def answers() -> Iterator[Answer]:
         search.model = model
@@ -70,8 +70,8 @@ class DenseModel(Model):
 
     is_exact, good_rate = True, 0.01
 
-    def __init__(self, program: Program, matrices: Matrices, stack: Stack) -> None:
-        super().__init__(program, matrices.scaling)
+    def __init__(self, matrices: Matrices, stack: Stack) -> None:
+        super().__init__(program := matrices.program)
         self._stack, self.b = stack, stack.b.ravel()
         self._columns = columns = matrices.columns.ravel()[stack.columns]
         self._rows = np.append(matrices.rows, -1)[stack.rows]

@@ -18,6 +18,7 @@ from .._forcing import allows
 from .._trace import during
 from ..accuracy.answer import Answer, attempt
 from ..forms import costs
+from ..forms.balancing import WELL_SCALED, spread
 from ..inverses.base import BreakdownError
 from ..krylov.space import norm
 from ..methods.candidates import Candidate
@@ -26,10 +27,8 @@ from . import dense_model, dense_qp, interior, isotonic
 from .admm import admm, first_rho
 from .admm_step import DampedSolver
 from .assembled_qp import AssembledQP
-from .bounds import Bounds
 from .model import Model
 from .newton import newton
-from .polishing import Polisher
 from .program import Program
 from .qp_matrices import Assembler
 from .search import LEAST_STEPS, Search
@@ -69,13 +68,10 @@ def assembles_quickly(program: Program) -> bool:
     return is_quick and any(allows(name, ENGINES) for name in _POLYHEDRAL)
 
 
-def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
+def attempts(program: Program) -> Iterator[Answer | None]:
     """Yield answers, until the caller takes one."""
-    assembler, budget, answer = Assembler(program), program.budget, None
-    if not budget.misfits:
-        budget.record(norm(program.b), math.nan)
-    for scaling in program.scalings():
-        engines = _Engines(Search(Polisher(program, bounds, scaling)), assembler)
+    budget, answer = program.budget, None
+    for engines in map(_Engines, _in_all_units(program)):
         for answer in engines.attempts():
             yield answer
             if budget.spent():
@@ -86,45 +82,51 @@ def attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
         raise NoEngineError
 
 
-def _candidate(match: Row, qp: AssembledQP, most: float) -> Candidate | None:
-    found = during("pricing the engines", match, qp)
-    return found if found and found.cost < most else None
+def _in_all_units(program: Program) -> Iterator[Program]:
+    """Yield it in the units of the equations, and then in the user's own if those are others."""
+    yield program
+    if spread(columns := program.columns) > WELL_SCALED:
+        yield program.in_units(program.equilibration(np.full(len(columns), columns.max())))
+
+
+def schedule_for(assembler: Assembler, at_once: float) -> Schedule:
+    """Begin the history of the misfits, and return a schedule that has no rows yet."""
+    program = assembler.program
+    if not program.budget.misfits:
+        program.budget.record(norm(program.b), math.nan)
+    return Schedule([], assembler.step, assembler.data, program.b.itemsize, program.budget, at_once)
 
 
 class _Engines:
     """The attempts in one choice of units."""
 
-    def __init__(self, search: Search, assembler: Assembler) -> None:
-        self._search, self._assembler = search, assembler
-        self._program = program = search.polisher.program
-        self._is_polyhedral = program.sets.is_polyhedral
-        has_general_rows = self._is_polyhedral and not all(rows.picked for rows in program.rows)
-        self._schedule = Schedule(
-            [],
-            assembler.step,
-            assembler.data,
-            program.b.itemsize,
-            program.budget,
-            _MANY_STEPS if has_general_rows else MODERATE_STEPS,
+    def __init__(self, program: Program) -> None:
+        self._program, self._search = program, Search(program)
+        self._qp = AssembledQP(self._search)
+        has_general_rows = program.sets.is_polyhedral and not all(
+            rows.picked for rows in program.rows
         )
+        self._schedule = schedule_for(self._qp, _MANY_STEPS if has_general_rows else MODERATE_STEPS)
         #: Whether an exact engine has done what was asked. Steps would not do better, nor know it.
         self.is_settled = False
         self._may_iterate = True
 
     def attempts(self) -> Iterator[Answer | None]:
         """Yield the answers. A row reads the matrices, so their assembly is the first cost."""
-        schedule, assembly = self._schedule, self._assembler.cost
-        least = dense_model.least_cost(self._program)
-        has_time = self._program.budget.has_time_for(assembly / costs.SECOND)
-        if has_time and max(assembly, least) < _MOST_STEPS * schedule.step:
-            least = max(_PRICING * assembly, least)
-            if max_steps := schedule.steps_left(least, least / schedule.step):
+        program, schedule, qp = self._program, self._schedule, self._qp
+        least, most = dense_model.least_cost(program), _MOST_STEPS * qp.step
+
+        def priced(match: Row) -> Candidate | None:
+            found = during("pricing the engines", match, qp)
+            return found if found and found.cost < most else None
+
+        if program.budget.has_time_for(qp.cost / costs.SECOND) and max(qp.cost, least) < most:
+            least = max(_PRICING * qp.cost, least)
+            if max_steps := schedule.steps_left(least, least / qp.step):
                 yield from self._iterate(max_steps)
-            qp = AssembledQP(self._search, self._assembler)
+            table = _POLYHEDRAL if program.sets.is_polyhedral else _CURVED
             schedule.rows = [
-                partial(_candidate, match, qp, _MOST_STEPS * schedule.step)
-                for name, match in (_POLYHEDRAL if self._is_polyhedral else _CURVED).items()
-                if allows(name, ENGINES)
+                partial(priced, table[name]) for name in table if allows(name, ENGINES)
             ]
         yield from schedule.attempts(self._use, self._iterate)
 
@@ -138,7 +140,7 @@ class _Engines:
                 yield answer
             self.is_settled |= is_check and self._search.found_no_conflict
             # Where Newton's method has failed with exact steps, it would with inexact ones.
-            self._may_iterate = self._is_polyhedral and not self.is_settled
+            self._may_iterate = self._program.sets.is_polyhedral and not self.is_settled
 
     def _iterate(self, steps: float) -> Iterator[Answer | None]:
         """Iterate for so many steps before an exact engine, or without a limit after the last."""
@@ -152,17 +154,17 @@ class _Engines:
         if is_due and program.budget.has_time_for(
             _INNER_STEPS * self._schedule.step / costs.SECOND
         ):
-            iterates = newton(Model(program, search.polisher.scaling), search.latest)
+            iterates = newton(Model(program), search.latest)
             yield attempt("Newton's method", search.follow, "active-set", iterates, steps)
 
     def _by_admm(self, steps: float) -> Answer | None:
         """Run ADMM, unless its damped solves are too costly beside so many steps."""
-        program, search, scaling = self._program, self._search, self._search.polisher.scaling
+        program, search = self._program, self._search
         if not (allows("splitting", ENGINES) and program.budget.has_time_for()):
             return None
-        solver = DampedSolver(program, scaling)
-        rho, hysteresis = first_rho(program, scaling, solver)
-        most = _INVERSE_SHARE * steps * self._assembler.step if self._is_polyhedral else math.inf
+        solver = DampedSolver(program)
+        rho, hysteresis = first_rho(program, solver)
+        most = _INVERSE_SHARE * steps * self._qp.step if program.sets.is_polyhedral else math.inf
         is_long = steps > _INNER_STEPS * LEAST_STEPS
         if not (solver.factorize(rho, most) and (solver.is_exact or is_long)):
             return None

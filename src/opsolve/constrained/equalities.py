@@ -10,12 +10,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from .._arrays import Array
 from ..accuracy.answer import Answer
 from ..accuracy.judge import judge_constrained
 from ..krylov.space import norm
 from ..krylov.step import CONVERGED, Status
-from . import null_space, range_space, weighting
+from . import kkt, null_space, range_space, weighting
 from .exact import Equalities, Proposal
 from .program import Program
 
@@ -29,16 +28,13 @@ def solve(program: Program) -> Answer:
     """Return the minimiser of least norm."""
     equalities, best = Equalities(program), None
     for proposal in _proposals(equalities):
-        status = proposal.answer.status
-        is_over = status in _FINAL or program.budget.spent()
-        answer = _judged(equalities, proposal, may_move=not is_over)
-        if answer.status in CONVERGED:
+        stop = proposal.answer.status if proposal.answer.status in _FINAL else None
+        answer = _judged(equalities, proposal, may_move=not (stop or program.budget.spent()))
+        if answer.has_converged:
             return answer
         best = answer.or_better(best)
-        if is_over or program.budget.spent():
-            return best._replace(
-                status=status if status in _FINAL else program.budget.spent() or status
-            )
+        if stop := stop or program.budget.spent():
+            return best._replace(status=stop)
         if equalities.violation(answer.point.z) > 1 and (conflict := _conflict(equalities)):
             return conflict
     assert best
@@ -55,41 +51,39 @@ def _proposals(equalities: Equalities) -> Iterator[Proposal]:
 
 
 def _judged(equalities: Equalities, proposal: Proposal, *, may_move: bool) -> Answer:
-    problem, inspector = equalities.problem, equalities.inspector
+    problem, program = equalities.problem, equalities.program
     answer, z, y, explain = proposal
-    point = inspector.point(problem.lift(z), y)
+    point = kkt.point(program, problem.lift(z), y)
     # A method meets the equalities in the norm, which hides the small members of a batch.
-    is_rough = not equalities.program.holds_row_by_row(point.x)
+    allowed = 4 * problem.rounding * program.magnitudes(abs(point.x))
+    is_rough = not (abs(program.value(point.x)) <= allowed).all()
     for count in range(2):
         is_off = point.dual_term.violation > _NEAR_ENOUGH or (is_rough and not count)
         if may_move and is_off and not equalities.may_conflict:
             z = z + equalities.step_onto(z).point.z
-            point = inspector.point(problem.lift(z), y)
+            point = kkt.point(program, problem.lift(z), y)
     lacks_multiplier = not y.any() and point.misfit > point.noise
     status = None if lacks_multiplier else judge_constrained(point)
     for better in (explain, explain, equalities.explaining):
         if better and not status and point.dual_term.violation <= 1:
             y = y + better(point.gradient())
-            status = judge_constrained(point := inspector.point(point.x, y))
+            status = judge_constrained(point := kkt.point(program, point.x, y))
     if not (status and answer.status in CONVERGED):
         status = Status.MAXITER if answer.status is Status.MAXITER else Status.STALLED
-    error = max(answer.accuracy.error, problem.eps * point.extent / (norm(point.x) or math.inf))
-    return answer._replace(
-        point=point, status=status, accuracy=answer.accuracy._replace(error=error)
-    )
+    error = problem.eps * point.extent / (norm(point.x) or math.inf)
+    return answer._replace(point=point, status=status).doubted(error)
 
 
 def _conflict(equalities: Equalities) -> Answer | None:
     """Try the least residual of the equalities as a proof that they conflict."""
-    problem, inspector, nearest = equalities.problem, equalities.inspector, equalities.nearest
+    problem, program, nearest = equalities.problem, equalities.program, equalities.nearest
     z = nearest.point.z
     if equalities.violation(z) <= 1:
         return None
     residual = equalities.W * equalities.value(z)
     for _ in range(2):  # each solve removes more of its rounding errors
         residual = equalities.unreachable(residual)
-    if not (names := inspector.conflict(problem.lift(z), equalities.W * residual)):
+    if not (names := kkt.conflict(program, problem.lift(z), equalities.W * residual)):
         return None
-    compromise: Array = weighting.compromise(equalities, z)
-    point = inspector.point(problem.lift(compromise), 0 * residual)
+    point = kkt.point(program, problem.lift(weighting.compromise(equalities, z)), 0 * residual)
     return Answer(point, Status.INFEASIBLE, nearest.method, certificate_support=names)

@@ -18,7 +18,7 @@ from ..operators.base import Operator
 from ..problems.inputs import Inputs
 from ..problems.problem import Problem, cast
 from ..solvers.attempts import best_answer
-from .kkt import Inspector
+from . import kkt
 from .model import weighed
 from .program import Program
 from .sets import join
@@ -78,9 +78,7 @@ class Equalities:
 
     def __init__(self, program: Program) -> None:
         self.program, self.problem = program, program.problem
-        self._scaling = next(program.scalings())
-        self.inspector = Inspector(program, self._scaling)
-        self._weights = list(map(simplified, program.rows, program.sets.split(self._scaling.rows)))
+        self._weights = [simplified(rows, w) for rows, w in program.parts(program.scaling.rows)]
         #: The weight of each real number of the value.
         self.W = join([r.repeated(w) for r, w in zip(program.rows, self._weights, strict=True)])
         #: Whether a solve with the equalities alone has left a residual.
@@ -103,9 +101,13 @@ class Equalities:
         """Return E z − e."""
         return self.program.G.forward(to_reals(z, self.program.is_complex)) + self.program.offset
 
+    def missed(self, z: Array) -> Array:
+        """Return W (e − E z), as a right side."""
+        return self.as_data(-self.W * self.value(z))
+
     def violation(self, z: Array) -> float:
         """Return by how much they are missed, over what the judge allows."""
-        return max(self.inspector.violations(self.problem.lift(z)))
+        return kkt.violation(self.program, self.problem.lift(z))
 
     @cached_property
     def _alone(self) -> Inner:
@@ -114,7 +116,7 @@ class Equalities:
 
     def step_onto(self, z: Array) -> Answer:
         """Solve for the shortest step from z to them."""
-        answer = self._alone.solve(self.as_data(-self.W * self.value(z)), shown=z.__add__)
+        answer = self._alone.solve(self.missed(z), shown=z.__add__)
         self.may_conflict = self.violation(z + answer.point.z) > TO_ROUNDING
         return answer
 
@@ -130,7 +132,7 @@ class Equalities:
 
     def explaining(self, gradient: Array) -> Array:
         """Return the y for which Gᵀ y comes nearest to a gradient."""
-        G, (columns, rows) = self.program.G, self._scaling
+        G, (columns, rows) = self.program.G, self.program.scaling
         K = weighed(rows.__mul__, G, columns)
         target = to_reals(gradient, self.program.is_complex) / columns
         steps = normal_cg(Map(K.adjoint, K.forward, SERIAL), target, 0.0, np.asarray)

@@ -45,7 +45,7 @@ def answer_if_idle(
     solver = solver_for([each.constraint for each in kept], store)
     answer = solver.solve(problem if problem.damp else problem.starting_from(None), budget)
     point = answer.point
-    values = dict(zip(program.rows, program.sets.split(program.value(point.x)), strict=True))
+    values = dict(program.parts(program.value(point.x)))
     is_missed = any(each.set.excess(values[each]).any() for each in finite)
     if finite and (is_missed or not (answer.has_converged and answer.is_final)):
         failures.append(True)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,15 +19,13 @@ from .._memory import fits
 from .._trace import during
 from ..accuracy.answer import Answer, attempt
 from ..forms import costs
-from ..inverses.factorize import analyse
-from ..inverses.saddle import pattern
 from ..krylov.budget import Budget
 from ..methods.candidates import Candidate
-from .active_set_kkt import Products
 from .assembled_qp import AssembledQP
 from .block_pivoting import pivot
 from .linear import Linear, QPSolution
-from .quadratic_program import by_piqp
+from .polishing import infeasible
+from .quadratic_program import analysed, by_piqp
 from .sets import Box
 
 _NAME = "interior-point"
@@ -52,79 +51,77 @@ def match(qp: AssembledQP) -> Candidate | None:
     """Apply if there is room for all the copies as one problem."""
     if not qp.matrices.fits_joined():
         return None
-    cost, memory, by_gram = _price(qp.products)
+    cost, memory, by_gram = _price(qp.linear)
     return Candidate(_NAME, cost, memory, partial(_answers, qp, by_gram))
 
 
 def match_cold_start(qp: AssembledQP) -> Candidate | None:
     """Price block pivoting alone. It is likely to end under a few equalities, beside a tall L."""
-    L, _, G, box, *_ = linear = qp.copies.linear
-    m, n = L.shape
-    has_few_equalities = n >= _FEW * G.shape[0] and (box.lower == box.upper)[:, n:].all()
+    linear = qp.copies.linear
+    (m, n), box = linear.L.shape, linear.box
+    has_few_equalities = n >= _FEW * linear.G.shape[0] and (box.lower == box.upper)[:, n:].all()
     if not (m >= n and has_few_equalities and qp.matrices.fits_joined()):
         return None
     # The active sets of a projection cost next to nothing.
-    cost, memory, by_gram = (0, 0, True) if linear.is_separable else _price(qp.products)
-    z, y = np.zeros(qp.matrices.columns.size), np.zeros(qp.products.linear.box.length)
-    solve = partial(pivot, qp.products, z, y, y, qp.program.budget, _COLD_ROUNDS)
+    cost, memory, by_gram = (0, 0, True) if linear.is_separable else _price(qp.linear)
+    z, y = np.zeros(qp.matrices.columns.size), np.zeros(qp.linear.box.length)
+    solve = partial(pivot, qp.linear, z, y, y, qp.program.budget, _COLD_ROUNDS)
     answers = partial(qp.answers, "active-set", qp.whole, solve)
     return Candidate("active-set", _COLD_SHARE * cost, memory, answers) if by_gram else None
 
 
-def _price(products: Products) -> tuple[float, float, bool]:
+def _price(linear: Linear) -> tuple[float, float, bool]:
     """Return the cost, the memory, and whether LᵀL is cheaper than unknowns for the residual."""
-    L, _, G, *_ = linear = products.linear
+    L, G = linear.L, linear.G
     n, p = G.shape[::-1]
     entries = min(n * n, float((np.diff(L.indptr) ** 2.0).sum()))
     by_gram = entries <= _GRAM_ENTRIES * (L.nnz + G.nnz)
     memory = _COPIES * (entries if by_gram else L.nnz)
     if not fits(8 * memory, 12 * (L.nnz + G.nnz)):  # not even for a closer look
         return math.inf, memory, by_gram
-    if by_gram and not scipy.sparse.issparse(products.gram):
+    if by_gram and not scipy.sparse.issparse(linear.gram):
         return _ITERATIONS * n * n * (n / 3 + p + 10 * costs.PASS), _COPIES * (n + p) * n, True
     if not by_gram:
-        L, _, G, *_ = _with_slacks(_with_equations_as_rows(linear), L.shape[0])
-    K = pattern(products.gram if by_gram else L.T @ L, G, np.ones(sum(G.shape)))
-    route = analyse(K, is_definite=True)
+        linear = _with_slacks(_with_equations_as_rows(linear), L.shape[0])
+    route = analysed(linear.gram, linear.G)
     return _ITERATIONS * _BESIDE_LU * route.cost, route.memory, by_gram
 
 
 def _answers(qp: AssembledQP, by_gram: bool) -> Iterator[Answer]:
     """Solve. If that fails, seek a conflict, and then solve in the ways that are left."""
-    products, budget, search = qp.products, qp.program.budget, qp.search
-    linear, has_converged = products.linear, False
+    linear, program, search, has_converged = qp.linear, qp.program, qp.search, False
+    budget = program.budget
     by, method = partial(qp.answers, _NAME, qp.whole), solve if by_gram else solve_with_residuals
-    if not qp.program.only_seeks_conflict:
-        for answer in by(partial(method, products, budget)):
+    if not program.only_seeks_conflict:
+        for answer in by(partial(method, linear, budget)):
             has_converged = answer.has_converged
             yield answer
     if linear.G.shape[0] and not has_converged:
         closest = during("search for a conflict", nearest, linear, budget)
         search.found_no_conflict |= closest.is_finished
-        if conflict := search.polisher.conflict(_NAME, qp.whole.iterate(closest)):
+        if conflict := infeasible(program, _NAME, qp.whole.iterate(closest)):
             yield attempt("search for a conflict", lambda: conflict)
-        if qp.program.only_seeks_conflict:  # no other exact engine could prove one
+        if program.only_seeks_conflict:  # no other exact engine could prove one
             yield from filter(None, [search.conflict(_NAME)])
             return
         if wider := _widened(linear, closest):
-            yield from by(partial(method, products := Products(wider), budget))
-    if by_gram and not products.is_diagonal:
-        yield from by(partial(solve_with_residuals, products, budget))
+            yield from by(partial(method, linear := wider, budget))
+    if by_gram and not linear.is_diagonal:
+        yield from by(partial(solve_with_residuals, linear, budget))
 
 
-def solve(products: Products, budget: Budget) -> QPSolution:
+def solve(linear: Linear, budget: Budget) -> QPSolution:
     """Solve, and finish. If nothing seems feasible, the error is infinite."""
-    (_, b, G, box, *_), weight = products.linear, 1.0
-    c, box = -_SIZE * b @ products.L, box.scaled(np.array(_SIZE))
+    c, box, weight = -_SIZE * linear.b @ linear.stored, linear.box.scaled(np.array(_SIZE)), 1.0
     for iterations in (_FIRST_ITERATIONS, _MOST_ITERATIONS, _MOST_ITERATIONS):
-        P = weight * products.gram
-        z, y, sides, status = by_piqp(P, weight * c, G, box, _TOLERANCE, iterations)
+        P = weight * linear.gram
+        z, y, sides, status = by_piqp(P, weight * c, linear.G, box, _TOLERANCE, iterations)
         z, y = z / _SIZE, y / _SIZE / weight
         if status == piqp.PIQP_PRIMAL_INFEASIBLE or not budget.has_time_for():
             break
         is_long = iterations == _MOST_ITERATIONS
         rounds = _ROUNDS if status == piqp.PIQP_SOLVED or is_long else 1
-        if (found := pivot(products, z, y, sides, budget, rounds)).is_finished:
+        if (found := pivot(linear, z, y, sides, budget, rounds)).is_finished:
             return found
         # It does best if the multipliers are about as large as z, and the cost's weight sets that.
         wanted = abs(z).max() / (abs(y).max() or 1) / weight
@@ -141,31 +138,30 @@ def _with_slacks(linear: Linear, count: int) -> Linear:
     free = np.full(count, math.inf)
     box = Box(np.insert(box.lower, n, -free), np.insert(box.upper, n, free))
     L = scipy.sparse.eye_array(count, n + count, k=n, format="csr")
-    return linear._replace(L=L, b=np.zeros(count), G=G, box=box)
+    return replace(linear, L=L, b=np.zeros(count), G=G, box=box)
 
 
 def _with_equations_as_rows(linear: Linear) -> Linear:
-    L, b, G, box, *_ = linear
+    b, box = linear.b, linear.box
     box = Box(np.append(box.lower, b), np.append(box.upper, b))
-    return linear._replace(G=scipy.sparse.vstack([G, L], "csr"), box=box)
+    return replace(linear, G=scipy.sparse.vstack([linear.G, linear.L], "csr"), box=box)
 
 
 def _solve_with_slacks(linear: Linear, count: int, budget: Budget) -> QPSolution:
-    z, y, error, _ = solve(Products(_with_slacks(linear, count)), budget)
+    z, y, error, _ = solve(_with_slacks(linear, count), budget)
     n = len(z) - count
     return QPSolution(z[:n], np.delete(y, np.s_[n : n + count]), error[:n])
 
 
-def solve_with_residuals(products: Products, budget: Budget) -> QPSolution:
+def solve_with_residuals(linear: Linear, budget: Budget) -> QPSolution:
     """Solve with the residual as further unknowns, which does not square the condition of L."""
-    linear = products.linear
     found = _solve_with_slacks(_with_equations_as_rows(linear), len(linear.b), budget)
     return found._replace(y=found.y[: linear.box.length])
 
 
 def nearest(linear: Linear, budget: Budget) -> QPSolution:
     """Minimise the distance of G z from its bounds. Then y is the excess, and shows a conflict."""
-    return _solve_with_slacks(linear._replace(is_damped=False), linear.G.shape[0], budget)
+    return _solve_with_slacks(replace(linear, is_damped=False), linear.G.shape[0], budget)
 
 
 def _widened(linear: Linear, closest: QPSolution) -> Linear | None:
@@ -174,4 +170,4 @@ def _widened(linear: Linear, closest: QPSolution) -> Linear | None:
     excess = linear.box.excess(value)
     if not 0 < abs(excess).max() <= _TOUCHING * linear.eps * max(abs(value).max(), 1):
         return None
-    return linear._replace(box=Box(linear.box.lower + excess, linear.box.upper + excess))
+    return replace(linear, box=Box(linear.box.lower + excess, linear.box.upper + excess))

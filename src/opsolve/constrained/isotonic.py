@@ -20,7 +20,7 @@ def match(qp: AssembledQP) -> Candidate | None:
     linear = qp.copies.linear
     if not (linear.is_separable and linear.G.nnz and (np.diff(linear.G.indptr) == 2).all()):
         return None
-    solve = partial(_fit, qp.whole.linear.single(), qp.whole.columns)
+    solve = partial(_fit, qp.linear, qp.whole.columns)
     answers = partial(qp.answers, "isotonic", qp.whole, solve, has_all_digits=True)
     return Candidate("isotonic", 0, 0, answers)
 
@@ -30,8 +30,8 @@ def _fit(linear: Linear, units: Array) -> QPSolution | None:
 
     The rows must be differences of entries that lie a fixed stride apart, as along one axis.
     """
-    L, b, G, box, eps, _ = linear
-    n, G, rows = len(units), G.sorted_indices(), box[len(units) :]
+    L, G, box, n = linear.L, linear.G.sorted_indices(), linear.box, len(units)
+    rows = box[n:]
     first, second = G.indices.reshape(-1, 2).T
     left, right = (G.data * units[G.indices]).reshape(-1, 2).T
     stride, squares = second[0] - first[0], np.bincount(L.indices, L.data**2, n)
@@ -49,7 +49,7 @@ def _fit(linear: Linear, units: Array) -> QPSolution | None:
     directions = np.repeat(np.where(signs[starts[:-1]] < 0, -1, 1), np.diff(starts))
     # On u = z / scale every chain rises, and the cost is Σ weights (u − data)².
     scale = units[order] * directions
-    weights, data = squares[order] * scale**2, (b @ L / squares)[order] / scale
+    weights, data = squares[order] * scale**2, (linear.b @ L / squares)[order] / scale
     lower, upper = (
         f(box.lower[order] / scale, box.upper[order] / scale) for f in (np.minimum, np.maximum)
     )
@@ -69,4 +69,4 @@ def _fit(linear: Linear, units: Array) -> QPSolution | None:
     z[order], y[order] = u * scale, of_bounds / scale
     is_active = u[places] == u[places + 1]
     y[n:] = np.where(is_active, -of_rows[places] / (right * directions[places]), 0)
-    return QPSolution(z, y, eps * abs(z), is_unique=True)
+    return QPSolution(z, y, linear.eps * abs(z), is_unique=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,141 +10,114 @@ from .._arrays import Array, from_reals
 from ..accuracy.point import DualTerm, KKTPoint, TrialPoint
 from ..forms.sizes import absolute
 from ..krylov.space import norm
-from .program import Equilibration, Program
-from .sets import join
+from .program import Program
+from .sets import Set, join
 
 #: A point this many times larger than the constraints demand may hide a conflict of as many
 #: tolerances.
 _HUGE = 100
 
 
-class Inspector:
-    """Measures points of one program."""
+def level(program: Program, x: Array) -> Array:
+    """Return the size that each coordinate has if it is like its neighbours."""
+    return program.problem.scales.level(program.problem.coordinates(x), program.columns)
 
-    def __init__(self, program: Program, scaling: Equilibration) -> None:
-        self._program, self._problem, self._scaling = program, program.problem, scaling
-        self._columns = program.columns
-        self._weights = program.sets.split(scaling.rows)
-        self._sets = program.sets.scaled(scaling.rows)
 
-    def _level(self, x: Array) -> Array:
-        """Return the size that each coordinate has if it is like its neighbours."""
-        return self._problem.scales.level(self._problem.coordinates(x), self._columns)
+def _row_sizes(program: Program, x: Array) -> Array:
+    """Return what each row's excess is measured against, in balanced units.
 
-    def _on_entries(self, sizes: Array, x: Array) -> Array:
-        """Turn sizes of the coordinates into those of the entries, which are at least |x|."""
-        centre, least = self._problem.centre, sizes.min() if sizes.size else 0
-        extent = absolute(x) if centre is None else absolute(x) + absolute(centre)
-        return np.maximum(extent, np.maximum(abs(self._problem.expand(sizes)), least))
+    A small entry counts as large as its neighbours, or a row that says 0 = 0 could never pass.
+    But a constraint all of whose entries have small data is judged at their size.
+    """
+    problem, typical, suggested = program.problem, level(program, x), program.suggested
+    extent = absolute(x) if problem.centre is None else absolute(x) + absolute(problem.centre)
 
-    def reach(self, x: Array) -> Array:
-        """Return the size to which a method's error in each entry is relative."""
-        return abs(self._problem.expand(np.maximum(self._level(x), self._program.suggested)))
+    def summed(sizes: Array) -> Array:
+        entries = np.maximum(abs(problem.expand(sizes)), sizes.min() if sizes.size else 0)
+        return program.scaling.rows * program.magnitudes(np.maximum(extent, entries))
 
-    def _row_sizes(self, x: Array) -> list[Array]:
-        """Return what each row's excess is measured against, in weighted units.
+    strict = summed(np.where(suggested > 0, np.minimum(typical, 1e3 * suggested), typical))
+    strict = join([np.maximum(own, problem.scales.rms(own)) for own in program.sets.split(strict)])
+    return np.minimum(summed(typical), strict)
 
-        A small entry counts as large as its neighbours, or a row that says 0 = 0 could never pass.
-        But a constraint all of whose entries have small data is judged at their size.
-        """
-        level, suggested = self._level(x), self._program.suggested
-        own = np.where(suggested > 0, np.minimum(level, 1e3 * suggested), level)
-        lenient, strict = (self._on_entries(sizes, x) for sizes in (level, own))
-        found = []
-        for rows, w in zip(self._program.rows, self._weights, strict=True):
-            upper, lower = (w * rows.repeated(rows.magnitudes(v)) for v in (lenient, strict))
-            found.append(np.minimum(upper, np.maximum(lower, self._problem.scales.rms(lower))))
-        return found
 
-    def _values(self, x: Array) -> list[Array]:
-        return self._sets.split(self._scaling.rows * self._program.value(x))
+def _measured(program: Program, x: Array) -> Iterator[tuple[Set, Array, Array, float]]:
+    """Yield each balanced set, its value, the sizes, and its excess over what it is allowed."""
+    problem, rounding = program.problem, 4 * program.problem.rounding
+    parts = program.balanced_sets.parts(
+        program.scaling.rows * program.value(x), _row_sizes(program, x)
+    )
+    for rows, (own, s, sizes) in zip(program.rows, parts, strict=True):
+        is_exact = own.is_equality or rows.whole_parts
+        allowed = rounding if is_exact else max(problem.stopping.rtol, rounding)
+        yield own, s, sizes, own.violation(s, sizes) / allowed
 
-    def _violations(self, values: list[Array], sizes: list[Array]) -> list[float]:
-        rounding, found = 4 * self._problem.rounding, []
-        for k, rows in enumerate(self._program.rows):
-            is_exact = rows.set.is_equality or bool(rows.whole_parts)
-            allowed = rounding if is_exact else max(self._problem.stopping.rtol, rounding)
-            found.append(self._sets.members[k].violation(values[k], sizes[k]) / allowed)
-        return found
 
-    def violations(self, x: Array) -> list[float]:
-        """Return each constraint's excess, over what it is allowed."""
-        return self._violations(self._values(x), self._row_sizes(x))
+def violation(program: Program, x: Array) -> float:
+    """Return the largest excess of a constraint, over what it is allowed."""
+    return max(ratio for *_, ratio in _measured(program, x))
 
-    def violated(self, x: Array) -> list[str]:
-        """Name the constraints that x misses by more than they allow."""
-        names, values, sizes = [], self._values(x), self._row_sizes(x)
-        for k, violation in enumerate(self._violations(values, sizes)):
-            if violation > 1:  # then some row exceeds its share of what is allowed
-                excess = abs(self._sets.members[k].excess(values[k]))
-                share = norm(excess) / violation / np.sqrt(len(excess))
-                names += self._program.rows[k].names(excess >= share)
-        return names
 
-    def point(self, x: Array, y: Array) -> KKTPoint:
-        """Return the point, with the valid multipliers that are nearest to y."""
-        program, problem = self._program, self._problem
-        values, sizes = self._values(x), self._row_sizes(x)
-        guesses, tolerance = self._sets.split(y / self._scaling.rows), problem.stopping.rtol
-        tolerance, multipliers, extra, gain = max(tolerance, 4 * problem.rounding), [], 0.0, 0.0
-        for k, (own, w) in enumerate(zip(self._sets.members, self._weights, strict=True)):
-            multiplier = own.valid_multiplier(values[k], guesses[k], sizes[k], tolerance)
-            if damping := own.damping(values[k], multiplier):  # the judge knows it as such
-                extra, multiplier = w[0] ** 2 * damping, 0 * multiplier
-            gain += own.gap(values[k], multiplier)
-            multipliers.append(w * multiplier)
-        violation = max(self._violations(values, sizes))
-        del values, sizes, guesses, multiplier  # each is as large as the constraints
-        dual = from_reals(program.G.adjoint(join(multipliers)), program.is_complex)
-        dual_sizes = self._dual_sizes(multipliers)
-        dual_term = DualTerm(
-            dual,
-            dual_sizes,
-            self._columns,
-            program.suggested,
-            violation,
-            norm(program.demands),
-            gain,
-        )
-        point = KKTPoint(problem, x, extra, dual_term)
-        pairs = zip(program.rows, multipliers, strict=True)
-        point.multipliers = [from_reals(y, rows.is_complex) for rows, y in pairs]
-        return point
+def violated(program: Program, x: Array) -> list[str]:
+    """Name the constraints that x misses by more than they allow."""
+    names = []
+    for rows, (own, s, _, ratio) in zip(program.rows, _measured(program, x), strict=True):
+        if ratio > 1:  # then some row exceeds its share of what is allowed
+            excess = abs(own.excess(s))
+            names += rows.names(excess >= norm(excess) / ratio / np.sqrt(len(excess)))
+    return names
 
-    def _dual_sizes(self, multipliers: list[Array]) -> Array:
-        pairs = zip(self._program.rows, multipliers, strict=True)
-        return reduce(np.hypot, (rows.sizes.columns(rows.joined(y)) for rows, y in pairs))
 
-    def conflict(self, x: Array, y: Array) -> list[str]:
-        """Return the constraints that y proves to conflict, by Farkas's lemma, or none.
+def point(program: Program, x: Array, y: Array) -> KKTPoint:
+    """Return the point, with the valid multipliers that are nearest to y."""
+    problem, multipliers, ratios, extra, gain = program.problem, [], [], 0.0, 0.0
+    tolerance = max(problem.stopping.rtol, 4 * problem.rounding)
+    guesses = program.sets.parts(y, program.scaling.rows)
+    for (own, s, sizes, ratio), (_, guess, w) in zip(_measured(program, x), guesses, strict=True):
+        multiplier = own.valid_multiplier(s, guess / w, sizes, tolerance)
+        if damping := own.damping(s, multiplier):  # the judge knows it as such
+            extra, multiplier = w[0] ** 2 * damping, 0 * multiplier
+        gain += own.gap(s, multiplier)
+        multipliers.append(w * multiplier)
+        ratios.append(ratio)
+    del s, sizes, multiplier  # each is as large as the constraints
+    y = join(multipliers)
+    dual_term = DualTerm(
+        from_reals(program.G.adjoint(y), program.is_complex),
+        program.dual_sizes(y),
+        program.columns,
+        program.suggested,
+        max(ratios),
+        norm(program.demands),
+        gain,
+    )
+    found = KKTPoint(problem, x, extra, dual_term)
+    found.multipliers = program.multipliers(y)
+    return found
 
-        It does if Gᵀ y = 0, so that ⟨y, value⟩ is the same at every z, and yet that exceeds what
-        any value in the sets gives. Each sum is judged against its own terms, so units play no
-        part, and constraints that are only nearly parallel are not taken for parallel.
-        """
-        program, eps, weights = self._program, self._problem.eps, self._scaling.rows
-        pairs = zip(self._sets.members, self._sets.split(y / weights), strict=True)
-        bounded, corner = map(join, zip(*(own.support(part) for own, part in pairs), strict=True))
-        # On the edge of a cone, such a y is only approached.
-        cancellation = 1e-11 if self._sets.is_polyhedral else 1e-9
-        for negligible in (1e-14, 1e-9):
-            y = weights * np.where(abs(bounded) > negligible * abs(bounded).max(), bounded, 0)
-            parts = self._sets.split(y)
-            dual = abs(from_reals(program.G.adjoint(y), program.is_complex))
-            cancels = (dual <= max(cancellation, 30 * eps) * self._dual_sizes(parts)).all()
-            surplus = y @ (program.value(x) - corner / weights)
-            noise = (
-                4
-                * self._problem.rounding
-                * abs(y / weights)
-                @ (join(self._row_sizes(x)) + abs(corner))
-            )
-            # What has not cancelled could make up for some of it, at another z.
-            noise += 1e3 * dual @ np.maximum(abs(self._problem.coordinates(x)), self._level(x))
-            if cancels and surplus > noise:
-                named = zip(program.rows, parts, strict=True)
-                return [name for each, part in named for name in each.names(part)]
-        return []
+
+def conflict(program: Program, x: Array, y: Array) -> list[str]:
+    """Return the constraints that y proves to conflict, by Farkas's lemma, or none.
+
+    It does if Gᵀ y = 0, so that ⟨y, value⟩ is the same at every z, and yet that exceeds what
+    any value in the sets gives. Each sum is judged against its own terms, so units play no
+    part, and constraints that are only nearly parallel are not taken for parallel.
+    """
+    problem, sets, weights = program.problem, program.balanced_sets, program.scaling.rows
+    supports = (own.support(part) for own, part in sets.parts(y / weights))
+    bounded, corner = map(join, zip(*supports, strict=True))
+    # On the edge of a cone, such a y is only approached.
+    cancellation = max(1e-11 if sets.is_polyhedral else 1e-9, 30 * problem.eps)
+    for negligible in (1e-14, 1e-9):
+        y = weights * np.where(abs(bounded) > negligible * abs(bounded).max(), bounded, 0)
+        dual = abs(from_reals(program.G.adjoint(y), program.is_complex))
+        noise = 4 * problem.rounding * abs(y / weights) @ (_row_sizes(program, x) + abs(corner))
+        # What has not cancelled could make up for some of the surplus, at another z.
+        noise += 1e3 * dual @ np.maximum(abs(problem.coordinates(x)), level(program, x))
+        cancels = (dual <= cancellation * program.dual_sizes(y)).all()
+        if cancels and y @ (program.value(x) - corner / weights) > noise:
+            return [name for each, own in program.parts(y) for name in each.names(own)]
+    return []
 
 
 def may_hide_conflict(program: Program, point: TrialPoint) -> bool:
@@ -158,6 +131,5 @@ def may_hide_conflict(program: Program, point: TrialPoint) -> bool:
     problem, demand, size = program.problem, point.dual_term.demand, norm(program.columns * point.z)
     if problem.options.is_feasible or not 0 < _HUGE * demand < size:
         return False
-    weights = next(program.scalings()).rows
-    excess = norm(program.sets.scaled(weights).excess(weights * program.value(point.x)))
+    excess = norm(program.balanced_sets.excess(program.scaling.rows * program.value(point.x)))
     return excess + problem.eps * size > _HUGE * max(problem.stopping.rtol, problem.eps) * demand

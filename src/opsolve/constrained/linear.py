@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
+from ..forms import costs
 from ..forms.balancing import reciprocals
+from ..inverses.matrices import dense_gram, gram_costs
 from ..krylov.space import norm
-from .bounds import CROSSING
-from .program import Iterate, Program
+from .bounds import CROSSING, EntryBounds
+from .program import Iterate
 from .qp_matrices import Matrices
 from .sets import Box
-from .tightest import EntryBounds
+
+#: A matrix with more than this share of nonzeros is stored dense.
+_DENSE_SHARE = 0.15
 
 
-class Linear(NamedTuple):
+@dataclass
+class Linear:
     """Minimise ‖L z − b‖², where the *value* (z, G z) lies in the box.
 
     A multiplier y has the shape of the value. It is positive at an upper bound, and
@@ -31,20 +38,43 @@ class Linear(NamedTuple):
     #: The precision of the data.
     eps: float
     #: Whether damping is among the rows of L, so that it has no null space.
-    is_damped: bool = False
+    is_damped: bool
 
     @property
     def is_separable(self) -> bool:
         """Whether each equation has at most one entry, so that the cost is a weighted distance."""
         return bool(np.diff(self.L.indptr).max(initial=0) <= 1)
 
-    def single(self) -> Linear:
-        """Return the only copy, with vectors."""
-        return self._replace(b=self.b[0], box=self.box[0])
+    @cached_property
+    def stored(self) -> Any:
+        """L, in the storage in which its products are quickest."""
+        return _dense_if_full(self.L)
+
+    @cached_property
+    def sizes(self) -> tuple[Any, Any]:
+        """|L| and |G|."""
+        return abs(self.stored), abs(self.G)
+
+    @cached_property
+    def gram(self) -> Any:
+        """LᵀL, by a sparse product or by a dense one."""
+        L, (by_pairs, as_dense) = self.L, gram_costs(self.L)
+        if np.minimum(by_pairs, as_dense).sum() + costs.PASS * L.shape[1] ** 2 < by_pairs.sum():
+            return dense_gram(L)
+        return _dense_if_full((L.T @ L).tocsr())
+
+    @cached_property
+    def is_diagonal(self) -> bool:
+        """Whether LᵀL is diagonal and regular."""
+        return self.is_separable and bool(self.gram.diagonal().all())
 
     def value(self, z: Array) -> Array:
         """Return (z, G z)."""
         return np.concatenate([z, self.G @ z])
+
+
+def _dense_if_full(M: Any) -> Any:
+    return M.toarray() if M.nnz > _DENSE_SHARE * math.prod(M.shape) else M
 
 
 class QPSolution(NamedTuple):
@@ -68,11 +98,11 @@ class Presolve:
     A row with one entry becomes a bound on z, and one that can never be active is left out.
     """
 
-    def __init__(self, program: Program, matrices: Matrices) -> None:
-        box = program.sets.scaled(matrices.scaling.rows).as_box()
-        self._program, self._matrices, G = program, matrices, matrices.G
-        offset = (matrices.scaling.rows * program.offset)[matrices.rows]
-        box = Box(box.lower[matrices.rows] - offset, box.upper[matrices.rows] - offset)
+    def __init__(self, matrices: Matrices) -> None:
+        self._matrices, program, G = matrices, matrices.program, matrices.G
+        box = program.balanced_sets.as_box()[matrices.rows]
+        offset = (program.scaling.rows * program.offset)[matrices.rows]
+        box = Box(box.lower - offset, box.upper - offset)
         demand, rounding = abs(box.excess(0 * offset)), CROSSING * program.problem.rounding
         size = demand.max(initial=0)
         if not program.only_seeks_conflict:
@@ -108,7 +138,7 @@ class Presolve:
             bool(program.damp),
         )
         #: What each entry of z has been multiplied by, apart from a common factor.
-        self.columns = matrices.scaling.columns[matrices.columns[0]]
+        self.columns = program.scaling.columns[matrices.columns[0]]
 
     def _on_entries(self, box: Box) -> Box:
         """Return the tightest bounds on z, and note the rows that they come from."""
@@ -124,7 +154,8 @@ class Presolve:
 
     def iterate(self, solution: QPSolution) -> Iterate:
         """Return a point in the program's order and units."""
-        program, (*_, at_columns, at_rows, (columns, rows)) = self._program, self._matrices
+        *_, at_columns, at_rows, program = self._matrices
+        columns, rows = program.scaling
         Y, n = solution.y.reshape(len(at_rows), -1), at_columns.shape[1]
         z, y = np.zeros(program.length), np.zeros(len(rows))
         z[at_columns] = solution.z.reshape(at_columns.shape)

@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import Array, Function
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map, norm
-from .program import Equilibration, Iterate, Program
+from .program import Iterate, Program
 from .sets import Linearisation
 
 #: The most steps of conjugate gradients, and the gain in the gradient at which they stop.
@@ -25,7 +25,8 @@ def weighed(rows: Function, M: Map, columns: Array | float = 1.0) -> Map:
     )
 
 
-def _above(top: Map, height: int, bottom: Map) -> Map:
+def above(top: Map, height: int, bottom: Map) -> Map:
+    """Stack two maps, of which the first has so many rows."""
     return Map(
         lambda z: np.concatenate([top.forward(z), bottom.forward(z)]),
         lambda u: top.adjoint(u[:height]) + bottom.adjoint(u[height:]),
@@ -38,7 +39,7 @@ def _diagonal(d: Array | float) -> Map:
 
 
 class Model:
-    """A program in the units of an `Equilibration`, with the damping as further rows of L."""
+    """A program in its balanced units, with the damping as further rows of L."""
 
     #: Whether its steps are exact, where δ starts, and the factor by which each update of the
     #: multiplier should cut the violation.
@@ -46,15 +47,15 @@ class Model:
     #: The part of the residual that has been taken out of b, since L cannot reach it.
     _outside = 0.0
 
-    def __init__(self, program: Program, scaling: Equilibration) -> None:
-        self.program, self._scaling, (columns, rows) = program, scaling, scaling
-        self.sets, self.offset = program.sets.scaled(rows), rows * program.offset
+    def __init__(self, program: Program) -> None:
+        self.program, (columns, rows) = program, program.scaling
+        self.sets, self.offset = program.balanced_sets, rows * program.offset
         self.G = weighed(rows.__mul__, program.G, columns)
         self.L, self.b = weighed(np.asarray, program.L, columns), program.b
         #: Whether L has no null space.
         self.is_definite = bool(program.damp)
         if program.damp:
-            self.L = _above(self.L, len(self.b), _diagonal(program.damp / columns))
+            self.L = above(self.L, len(self.b), _diagonal(program.damp / columns))
             self.b = np.pad(self.b, (0, len(columns)))
 
     def without_equations(self) -> Self:
@@ -69,24 +70,24 @@ class Model:
 
     def above_rows(self, root: Function) -> Map:
         """Return [L; √D G]."""
-        return _above(self.L, len(self.b), weighed(root, self.G))
+        return above(self.L, len(self.b), weighed(root, self.G))
 
     def step(
         self, r: Array, local: Linearisation, rho: float, delta: float, to_centre: Array
     ) -> Array:
         """Minimise ‖L dz − r‖² + ρ² ‖√D G dz + excess‖² + δ² ‖dz − to_centre‖²."""
         K = self.above_rows(lambda d: rho * local.root(d))
-        K = _above(K, len(r) + len(self.offset), _diagonal(delta))
+        K = above(K, len(r) + len(self.offset), _diagonal(delta))
         rhs = np.concatenate([r, -rho * local.excess, delta * to_centre])
         inverse = self._preconditioner(local, rho) if len(r) else np.asarray
-        steps = self.program.budget.timely(normal_cg(K, rhs, 0.0, inverse, None))
+        steps = self.program.budget.timely(normal_cg(K, rhs, 0.0, inverse))
         if not len(r):  # then the rows can often be met exactly
             return roughly(steps, _INNER_GAIN**3, _INNER_STEPS, misfit_factor=1e-4)
         return roughly(steps, _INNER_GAIN, _INNER_STEPS)
 
     def _preconditioner(self, local: Linearisation, rho: float) -> Function:
-        program, (columns, rows) = self.program, self._scaling
-        pairs = zip(program.rows, program.sets.split(rows * np.sqrt(local.diagonal)), strict=True)
+        program, (columns, rows) = self.program, self.program.scaling
+        pairs = program.parts(rows * np.sqrt(local.diagonal))
         squares = sum(each.sizes.columns(w[:: 1 + each.is_complex]) ** 2 for each, w in pairs)
         diagonal = 1 + rho**2 * np.repeat(squares, 1 + program.is_complex) / columns**2
         return diagonal.__rtruediv__
@@ -103,13 +104,13 @@ class Model:
 
     def balanced(self, point: Iterate) -> tuple[Array, Array]:
         """Return z and y in the model's units."""
-        return point.z * self._scaling.columns, point.y / self._scaling.rows
+        return point.z * self.program.scaling.columns, point.y / self.program.scaling.rows
 
     def iterate(
         self, z: Array, y: Array, distance: float, violation: float, error: Array | float = math.nan
     ) -> Iterate:
         """Return a point in the program's units, with its likely error if that is a number."""
-        columns, rows = self._scaling
+        columns, rows = self.program.scaling
         misfit = math.hypot(norm(self.b - self.L.forward(z)), self._outside)
         step = Iterate(z / columns, y * rows, distance, violation, misfit)
         if math.isnan(error := norm(error / columns)):

@@ -42,9 +42,7 @@ def propose(equalities: Equalities, rival: float) -> Proposal | None:
     """Solve, if all the equalities are of this kind and that costs less than the ``rival``."""
     program, problem = equalities.program, equalities.problem
     shape = program.op.input_shape
-    if len(program.workspace.form(problem.inputs).unknowns) != 1 or len(shape) != 2:
-        return None
-    if not all(isinstance(n, int) for n in shape):
+    if len(shape) != 2 or not all(isinstance(n, int) for n in shape):
         return None
     cost = _COST * max(shape) ** 3 + 1000 * costs.CALL
     is_affordable = cost < min(rival, 1000 * costs.rotation(shape))
@@ -85,8 +83,7 @@ def _bases(equalities: Equalities) -> tuple[list[Factor], Structure | None] | No
     form = Workspace().form(program.stacked(equalities.operators()))
     if len(form.unknowns) != 1 or form.unknowns[0].outline not in _SYMMETRIES:
         return None
-    part = form.unknowns[0]
-    outline = part.outline
+    outline = (part := form.unknowns[0]).outline
     rows: list[list[Array]] = [[np.zeros((0, n))] for n in part.shape]
     if pinned(part).size or (part.basis is not None and not outline.sign):
         return None

@@ -8,14 +8,16 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from .._arrays import EPS, Array, from_reals, to_reals
+from .._trace import phase
 from ..accuracy.answer import Accuracy, Answer, relative
 from ..accuracy.judge import judge_constrained
 from ..accuracy.point import KKTPoint
-from ..krylov.space import norm
+from ..krylov.space import SERIAL, norm
 from ..krylov.step import Status
-from .bounds import Bounds
-from .kkt import Inspector
-from .program import Equilibration, Iterate, Program
+from ..solvers.null_space_probe import least_singular_value_met
+from . import kkt
+from .model import Model
+from .program import Iterate, Program
 
 #: A point is moved towards the constraints until it misses by this part of what they allow.
 _NEAR_ENOUGH = 0.25
@@ -25,91 +27,125 @@ _TINY_DAMPING = 1e-7
 _ZERO_TOLERANCES, _ZERO = 1e3, 1e-4
 #: The farthest that an active entry is moved on to its bound, relative to its neighbours.
 _SNAP = 1e-10
+#: The most steps of the probe for the least singular value on the active set. With fewer
+#: unknowns than that, all the singular values come as cheaply.
+_PROBING_STEPS = 300
+#: A gradient is spread over the spectrum, so it overstates the error, by up to this factor.
+_SPREADING = 30
+#: A multiplier must be this many times the gradient, for its bound to count as active.
+_FIRM = 10
+
+Restore = Callable[[Iterate], Iterable[Iterate]]
 
 
-class Polisher:
-    """Snap an approximate solution on to its active bounds, and compute its KKT residuals."""
+def judged(
+    program: Program,
+    name: str,
+    step: Iterate,
+    otherwise: Status,
+    error: float = math.inf,
+    restore: Restore | None = None,
+) -> Answer:
+    """Polish a step and judge it. An iteration supplies the ``error`` that its rate suggests."""
+    problem, damp, is_exact = program.problem, program.damp, step.error is not None
+    point = _zero(program, step) or _polished(program, step, restore)
+    if otherwise is Status.NOT_FINITE or not (status := judge_constrained(point)):
+        return Answer(point, otherwise, name)
+    error = (
+        max(error, _error_from_gradient(program, step, point)) if step.error is None else step.error
+    )
+    # Rounding and a tiny damping add to an engine's own estimate.
+    error += problem.eps * point.extent
+    if problem.is_wide and 0 < damp < _TINY_DAMPING * point.operator_size:
+        error = max(error, EPS * (point.operator_size / damp) ** 2 * point.size)
+    is_unique = bool(point.multiplier) or step.is_unique or None
+    accuracy = Accuracy(
+        relative(point, error), is_unique, from_tolerance=not is_exact, inherent=is_exact
+    )
+    return Answer(point, status, name, accuracy)
 
-    def __init__(self, program: Program, bounds: Bounds, scaling: Equilibration) -> None:
-        self.program, self._problem, self._bounds = program, program.problem, bounds
-        self.scaling, self.inspector = scaling, Inspector(program, scaling)
 
-    def point(
-        self, step: Iterate, restore: Callable[[Iterate], Iterable[Iterate]] | None = None
-    ) -> KKTPoint:
-        """Return the point of a step. ``restore`` gives steps that remove a tiny violation."""
-        if zero := self._zero(step):
-            return zero
-        problem, inspector = self._problem, self.inspector
-        x = self.on_bounds(step, max(min(4 * step.distance, _SNAP), problem.rounding))
-        x = x if step.error is not None else self._on_cones(x)
-        point = inspector.point(self._bounds.with_given_entries(x), step.y)
-        if restore is None or point.dual_term.violation <= 1:
-            return point
-        x, least = point.x, point.dual_term.violation
-        for nearer in restore(step._replace(z=to_reals(point.z, self.program.is_complex))):
-            moved = self.on_bounds(nearer, problem.rounding / 4)
-            if (violation := max(inspector.violations(moved))) < least:
-                x, least = moved, violation
-            if least <= _NEAR_ENOUGH:
-                break
-        return inspector.point(x, step.y)
+def infeasible(program: Program, name: str, step: Iterate) -> Answer | None:
+    """Return the answer that nothing is feasible, if a step's y proves it."""
+    x = on_bounds(program, step)
+    if not (names := kkt.conflict(program, x, step.y)):
+        return None
+    return Answer(
+        kkt.point(program, x, 0 * step.y), Status.INFEASIBLE, name, certificate_support=names
+    )
 
-    def answer(self, name: str, step: Iterate) -> Answer:
-        """Judge a point that a factorisation has given."""
-        assert step.error is not None
-        point = self.point(step)
-        if not (math.isfinite(step.error) and (status := judge_constrained(point))):
-            return Answer(point, self.program.budget.spent() or Status.STALLED, name)
-        return Answer(point, status, name, self.accuracy(point, step, step.error))
 
-    def accuracy(self, point: KKTPoint, step: Iterate, error: float) -> Accuracy:
-        """Add what rounding and a tiny damping do to an engine's own estimate."""
-        problem, damp, is_exact = self._problem, self.program.damp, step.error is not None
-        error += problem.eps * point.extent
-        if problem.is_wide and 0 < damp < _TINY_DAMPING * point.operator_size:
-            error = max(error, EPS * (point.operator_size / damp) ** 2 * point.size)
-        is_unique = bool(point.multiplier) or step.is_unique
-        return Accuracy(
-            relative(point, error),
-            is_unique or None,
-            from_tolerance=not is_exact,
-            inherent=is_exact,
-        )
+def on_bounds(program: Program, step: Iterate, reach: float = 0.0) -> Array:
+    """Return the entries within their bounds, and on those that are active and near.
 
-    def conflict(self, name: str, step: Iterate) -> Answer | None:
-        """Return the answer that nothing is feasible, if a step's y proves it."""
-        x = self.on_bounds(step, 0.0)
-        if not (names := self.inspector.conflict(x, step.y)):
-            return None
-        return Answer(
-            self.inspector.point(x, 0 * step.y), Status.INFEASIBLE, name, certificate_support=names
-        )
-
-    def _zero(self, step: Iterate) -> KKTPoint | None:
-        """Nothing is small beside zero, so an answer of zero has to be exact."""
-        program, z = self.program, from_reals(step.z, self.program.is_complex)
-        sizes = np.where(program.suggested > 0, program.suggested, norm(program.suggested))
-        if (abs(z) > min(_ZERO_TOLERANCES * self._problem.stopping.rtol, _ZERO) * sizes).any():
-            return None
-        point = self.inspector.point(self.on_bounds(step._replace(z=0 * step.z), 0.0), step.y)
-        return point if judge_constrained(point) else None
-
-    def _on_cones(self, x: Array) -> Array:
-        """Project an unknown that is itself to be semidefinite, or within the radius."""
-        program, problem = self.program, self._problem
-        for rows, w in zip(program.rows, program.sets.split(self.scaling.rows), strict=True):
-            if not rows.set.is_polyhedral and rows.whole_parts:
-                excess = rows.set.scaled(w).excess(w * (rows.forward(x) + rows.constant)) / w
-                z = problem.coordinates(x - rows.adjoint(excess))
-                x = self._bounds.imposed(problem.lift(z), 0.0)
+    The ``reach`` is relative to the size of an entry's neighbours, as a method's error is.
+    """
+    problem, bounds = program.problem, program.bounds
+    x = problem.lift(from_reals(step.z, program.is_complex))
+    if not bounds.sources:
         return x
+    sizes = abs(problem.expand(np.maximum(kkt.level(program, x), program.suggested)))
+    return bounds.imposed(x, reach * bounds.active(program.parts(step.y)) * sizes)
 
-    def on_bounds(self, step: Iterate, reach: float) -> Array:
-        """Return the entries within their bounds, and on those that are active and near."""
-        program = self.program
-        x = self._problem.lift(from_reals(step.z, program.is_complex))
-        if not self._bounds.exist:
-            return x
-        is_active = self._bounds.active(program.rows, program.sets.split(step.y))
-        return self._bounds.imposed(x, reach * is_active * self.inspector.reach(x))
+
+def _zero(program: Program, step: Iterate) -> KKTPoint | None:
+    """Nothing is small beside zero, so an answer of zero has to be exact."""
+    sizes = np.where(program.suggested > 0, program.suggested, norm(program.suggested))
+    tolerance = min(_ZERO_TOLERANCES * program.problem.stopping.rtol, _ZERO)
+    if (abs(from_reals(step.z, program.is_complex)) > tolerance * sizes).any():
+        return None
+    point = kkt.point(program, on_bounds(program, step._replace(z=0 * step.z)), step.y)
+    return point if judge_constrained(point) else None
+
+
+def _polished(program: Program, step: Iterate, restore: Restore | None) -> KKTPoint:
+    """Snap a step on to its active bounds. ``restore`` gives steps that remove a tiny violation."""
+    rounding = program.problem.rounding
+    x = on_bounds(program, step, max(min(4 * step.distance, _SNAP), rounding))
+    x = x if step.error is not None else _on_cones(program, x)
+    point = kkt.point(program, program.bounds.with_given_entries(x), step.y)
+    x, least = point.x, point.dual_term.violation
+    if restore is None or least <= 1:
+        return point
+    for nearer in restore(step._replace(z=to_reals(point.z, program.is_complex))):
+        moved = on_bounds(program, nearer, rounding / 4)
+        if (violation := kkt.violation(program, moved)) < least:
+            x, least = moved, violation
+        if least <= _NEAR_ENOUGH:
+            break
+    return kkt.point(program, x, step.y)
+
+
+def _on_cones(program: Program, x: Array) -> Array:
+    """Project an unknown that is itself to be semidefinite, or within the radius."""
+    problem = program.problem
+    for rows, w in program.parts(program.scaling.rows):
+        if not rows.set.is_polyhedral and rows.whole_parts:
+            excess = rows.set.scaled(w).excess(w * rows.value(x)) / w
+            x = program.bounds.imposed(problem.lift(problem.coordinates(x - rows.adjoint(excess))))
+    return x
+
+
+@phase("checking")
+def _error_from_gradient(program: Program, step: Iterate, point: KKTPoint) -> float:
+    """Return the error that a point's gradient allows, on the constraints that are active.
+
+    Steps cannot see it, since their rate says nothing of a direction that they hardly feel.
+    """
+    model, columns = Model(program), program.scaling.columns
+    z, y = model.balanced(step)
+    s = model.value(z)
+    local = model.sets.linearise(s + y * norm(s) / (norm(y) or 1))
+    gradient = norm(to_reals(point.gradient(), program.is_complex) / columns)
+    # A bound whose multiplier is no larger than the gradient may not be active at the true answer.
+    is_bound = program.sets.repeated([each.is_inequality for each in program.sets.members])
+    is_firm = ~is_bound | (abs(y) > _FIRM * gradient)
+    K = model.above_rows(lambda d: is_firm * local.root(d))
+    if len(columns) <= _PROBING_STEPS:
+        values = np.linalg.svd([K.forward(unit) for unit in np.eye(len(columns))], compute_uv=False)
+        sigma = values[values > program.problem.rounding * values[0]].min(initial=math.inf)
+    else:  # the probe gets as many steps as the solve has taken
+        limit = min(_PROBING_STEPS, program.budget.iterations)
+        sigma = least_singular_value_met(K, SERIAL.random(len(columns), columns.dtype), limit)
+    error = gradient / sigma**2 / min(max(sigma**-0.5, 1), _SPREADING)
+    return min(error * norm(1 / columns) / math.sqrt(len(columns)), point.extent)

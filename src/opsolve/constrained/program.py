@@ -7,6 +7,7 @@ At the answer, Lᵀ (b − L z) − damp² z = Gᵀ y, where the multiplier y is
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, TypeVar
@@ -14,16 +15,19 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._arrays import Array, compact, from_reals, to_reals
-from ..forms.balancing import WELL_SCALED, spread
+from ..accuracy.answer import Answer
+from ..accuracy.point import TrialPoint
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL, Map, norm
+from ..krylov.step import Status
 from ..operators.base import Operator
 from ..operators.composite import total
 from ..problems.inputs import Inputs
 from ..problems.problem import Problem
 from ..problems.reals import Reals
 from ..solvers.workspace import Workspace
-from .rows import Rows
+from .bounds import Bounds
+from .rows import Rows, ball
 from .sets import Sets, geometric_mean, join
 
 T = TypeVar("T")
@@ -35,11 +39,11 @@ class Iterate(NamedTuple):
     z: Array
     y: Array
     #: Its estimate of the least ``rtol`` that the point would pass.
-    distance: float
+    distance: float = math.inf
     #: How far the value lies outside the sets, in the method's own units.
-    violation: float
+    violation: float = math.inf
     #: Its estimate of ‖L z − b‖.
-    misfit: float
+    misfit: float = math.nan
     #: The likely error in z, if the method has gone as far as rounding allows.
     error: float | None = None
     is_unique: bool = False
@@ -86,26 +90,57 @@ class Program(Reals):
         """The linear part of the constraints."""
         return Map(lambda z: self._linear(self.expand(z)), self._adjoint, SERIAL)
 
+    @cached_property
+    def bounds(self) -> Bounds:
+        """What the constraints ask of single entries."""
+        return Bounds(self.problem, self.rows, self.workspace)
+
     def on(self, problem: Problem, rows: Sequence[Rows]) -> Program:
-        """Return a program with other constraints or another radius, on the same equations."""
+        """Return a program with these constraints restated or another damping."""
         other = Program(problem, rows, self.workspace, self.budget)
-        other.only_seeks_conflict = self.only_seeks_conflict
+        other.only_seeks_conflict, other.bounds = self.only_seeks_conflict, self.bounds
         return other
 
-    @cached_property
-    def key(self) -> Hashable:
-        """What must be the same, beside the coefficients, for an earlier solve's work to serve."""
-        has_constant_rows = any(each.is_constant for each in self.rows)
-        shapes = tuple((each.constraint.kind, each.shape) for each in self.rows)
-        return object() if has_constant_rows else (self.damp, self.problem.b.dtype, shapes)
+    def with_radius(self, rows: Sequence[Rows]) -> Program:
+        """Return the program with these constraints, and with any radius as one more."""
+        problem = self.problem
+        return self.on(problem, [*rows, ball(problem)] if problem.radius < math.inf else rows)
 
-    def cached(self, name: Any, make: Callable[[], T], *more: Hashable) -> T:
-        """Return what depends only on the operators and ``more``, perhaps from an earlier solve."""
-        return self.workspace.cached(name, self.workspace.is_persistent and (self.key, more), make)
+    @cached_property
+    def _key(self) -> Hashable:
+        """What must be the same, beside the coefficients, for an earlier solve's work to serve."""
+        if not self.workspace.is_persistent or any(each.is_constant for each in self.rows):
+            return object()
+        return self.damp, self.problem.b.dtype, *((r.constraint.kind, r.shape) for r in self.rows)
+
+    def cached(self, name: Any, make: Callable[[], T]) -> T:
+        """Return what depends only on the operators, perhaps from an earlier solve."""
+        return self.workspace.cached(name, self._key, make)
 
     def related(self, name: Any, key: Any = None) -> Workspace:
         """Return the store of an operator that is made of these."""
-        return self.workspace.related(name, self.workspace.is_persistent and (self.key, key))
+        return self.workspace.related(name, (self._key, key))
+
+    def start(self) -> Iterate:
+        """Return the user's first guess or zero, with no multiplier."""
+        z = self.problem.zeros() if self.problem.start is None else self.problem.start
+        return Iterate(
+            compact(to_reals(z, self.is_complex)), np.broadcast_to(0.0, len(self.offset))
+        )
+
+    def unsolved(self, status: Status, conflict: Sequence[str] = ()) -> Answer:
+        """Return the answer of a solve in which no method has run."""
+        point = TrialPoint(self.problem, self.problem.zeros())
+        return Answer(point, status, "none", certificate_support=conflict)
+
+    def as_one_step(self, step: Iterate, answer: Answer) -> Answer:
+        """Count and show what an exact engine has found. A callback may stop the solve there."""
+        must_stop = self.tick(step._replace(misfit=answer.point.misfit, distance=0))
+        return (
+            answer._replace(status=Status.STOPPED)
+            if must_stop and not answer.has_converged
+            else answer
+        )
 
     def tick(self, step: Iterate) -> bool:
         """Count a step and show it. Return True if the callback asks to stop."""
@@ -119,18 +154,30 @@ class Program(Reals):
         """Return the constraints' values at these entries."""
         return self._linear(x.astype(np.promote_types(x.dtype, float))) + self._constant
 
-    def holds_row_by_row(self, x: Array) -> bool:
-        """Tell whether each value is zero to the rounding of its own terms."""
-        sizes = join([each.repeated(each.magnitudes(abs(x))) for each in self.rows])
-        return bool((abs(self.value(x)) <= 4 * self.problem.rounding * sizes).all())
+    def parts(self, v: Array) -> Iterator[tuple[Rows, Array]]:
+        """Yield each constraint, with its part of a value or of a multiplier."""
+        return zip(self.rows, self.sets.split(v), strict=True)
+
+    def multipliers(self, y: Array) -> list[Array]:
+        """Return each constraint's multiplier, in its own dtype."""
+        return [from_reals(own, rows.is_complex) for rows, own in self.parts(y)]
+
+    def magnitudes(self, x: Array) -> Array:
+        """Return the size of what each real number of the value adds up, given |x|."""
+        return join([each.repeated(each.magnitudes(x)) for each in self.rows])
+
+    def dual_sizes(self, y: Array) -> Array:
+        """Return the size of what each coordinate of Gᵀ y adds up."""
+        return reduce(
+            np.hypot, (rows.sizes.columns(rows.joined(own)) for rows, own in self.parts(y))
+        )
 
     def _linear(self, x: Array) -> Array:
         return join([each.forward(x) for each in self.rows])
 
     def _adjoint(self, y: Array) -> Array:
         self.products += 1
-        pairs = zip(self.rows, self.sets.split(y), strict=True)
-        return self.restrict(total(each.adjoint(part) for each, part in pairs))
+        return self.restrict(total(each.adjoint(own) for each, own in self.parts(y)))
 
     @cached_property
     def columns(self) -> Array:
@@ -156,20 +203,29 @@ class Program(Reals):
     @cached_property
     def demands(self) -> Array:
         """How far z = 0 is from each set, and from the zero of each term, with unit rows."""
-        weights = next(self.scalings()).rows
-        sets = self.sets.scaled(weights)
-        pairs = zip(sets.members, sets.split(weights * self.offset), strict=True)
+        pairs = self.balanced_sets.parts(self.scaling.rows * self.offset)
         return compact(join([own if each.is_finite else each.excess(own) for each, own in pairs]))
 
-    def scalings(self) -> Iterator[Equilibration]:
-        """Yield the units of the equations, and then the user's own if those are others."""
-        yield self.cached("scaling", lambda: self._scaling(self.columns))
-        if spread(self.columns) > WELL_SCALED:
-            yield self._scaling(np.full(len(self.columns), self.columns.max()))
+    @cached_property
+    def scaling(self) -> Equilibration:
+        """The units in which its methods work. They are those of the equations, unless given."""
+        return self.cached("scaling", lambda: self.equilibration(self.columns))
 
-    def _scaling(self, columns: Array) -> Equilibration:
+    @cached_property
+    def balanced_sets(self) -> Sets:
+        """The sets of the values in those units."""
+        return self.sets.scaled(self.scaling.rows)
+
+    def in_units(self, scaling: Equilibration) -> Program:
+        """Return the same program, whose methods work in other units."""
+        other = self.on(self.problem, self.rows)
+        other.scaling, other.columns, other.demands = scaling, self.columns, self.demands
+        return other
+
+    def equilibration(self, columns: Array) -> Equilibration:
+        """Return the units that go with these sizes of the columns."""
         rows = []
-        for each, offset in zip(self.rows, self.sets.split(self.offset), strict=True):
+        for each, offset in self.parts(self.offset):
             weights = each.repeated(_weights(each, columns))
             if offset.any() and not weights.any():  # the structure leaves it constant
                 weights += (norm(self.b) or 1) / norm(offset)

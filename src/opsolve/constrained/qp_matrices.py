@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import scipy.sparse
 from .._arrays import Array
 from .._memory import fits
 from .._shapes import Shape
-from .._trace import during, recognise
+from .._trace import phase, recognise
 from ..forms import costs
 from ..forms.assembly import is_stored
 from ..forms.form import Form
@@ -36,7 +36,8 @@ class Matrices(NamedTuple):
     #: Where each copy's z and its constraints' rows lie in the program.
     columns: Array
     rows: Array
-    scaling: Equilibration
+    #: The program, in their units. The copies share those.
+    program: Program
 
     def fits_joined(self) -> bool:
         """Tell whether there is room for the matrices of all the copies."""
@@ -44,19 +45,17 @@ class Matrices(NamedTuple):
 
     def joined(self) -> Matrices:
         """Return all the copies as one problem."""
-        if len(self.b) == 1:
-            return self
         unit = scipy.sparse.eye_array(len(self.b))
         L, G = (scipy.sparse.kron(unit, M, "csr") for M in (self.L, self.G))
         b, columns, rows = (each.reshape(1, -1) for each in (self.b, self.columns, self.rows))
-        return Matrices(L, b, G, columns, rows, self.scaling)
+        return Matrices(L, b, G, columns, rows, self.program)
 
 
 class Assembler:
     """The cheapest way to a program's matrices: from their factors, or column by column."""
 
-    def __init__(self, program: Program, *, may_slice: bool = True) -> None:
-        self._program = program
+    def __init__(self, program: Program) -> None:
+        self.program = program
         of_rows = program.related("constraints").form(
             program.stacked([each.op for each in program.rows])
         )
@@ -66,7 +65,7 @@ class Assembler:
         self.step = sum(map(costs.step, forms))
         #: How many numbers the data are.
         self.data = sum(sum(form.shape) + form.sparse_entries for form in forms)
-        forms, axes = _sliced(*forms) if may_slice else (forms, [])
+        forms, axes = (forms, []) if program.has_terms else _sliced(*forms)
         if axes and not _keeps_cones_whole(program, axes, forms[0].terms[0].dims):
             axes = []
         self._sources = (
@@ -75,27 +74,26 @@ class Assembler:
         )
         self.cost = sum(source.cost for source in self._sources)
 
-    def matrices(self, scaling: Equilibration) -> Matrices:
-        """Assemble L and G in these units."""
-        program = self._program
-        assemble = partial(during, "assembling the matrices", lambda: self._balanced(scaling))
-        L, M, G, at_rows, scaling = program.cached(("matrices", scaling.columns.min()), assemble)
+    @cached_property
+    def matrices(self) -> Matrices:
+        """L and G, which are assembled when an engine first asks."""
+        program = self.program
+        L, M, G, at_rows, scaling = program.cached(
+            ("matrices", program.scaling.columns.min()), self._balanced
+        )
         b = L.rows(program.b)
+        b = np.pad(b, ((0, 0), (0, M.shape[0] - b.shape[1]))) if program.damp else b
         return Matrices(
-            M,
-            np.pad(b, ((0, 0), (0, M.shape[0] - b.shape[1]))) if program.damp else b,
-            G,
-            L.columns,
-            at_rows,
-            scaling,
+            M, b, G, L.columns, at_rows, program.in_units(scaling) if len(b) > 1 else program
         )
 
-    def _balanced(self, scaling: Equilibration) -> tuple[Placed, Any, Any, Array, Equilibration]:
-        program, (L, G) = self._program, (source.build() for source in self._sources)
+    @phase("assembling the matrices")
+    def _balanced(self) -> tuple[Placed, Any, Any, Array, Equilibration]:
+        program, (L, G) = self.program, (source.build() for source in self._sources)
         if not np.array_equal(L.columns, G.columns):
             L, G = (in_order(each, program.length) for each in (L, G))
         of_rows, at_rows = with_all_rows(G, len(program.offset))
-        columns, rows = scaling.columns.copy(), scaling.rows.copy()
+        columns, rows = map(np.copy, program.scaling)
         columns[L.columns], rows[at_rows] = columns[L.columns[0]], rows[at_rows[0]]
         units = 1 / columns[L.columns[0]]
         M = scaled(L.matrix, None, units)
@@ -132,7 +130,5 @@ def _real_rows(program: Program) -> Array | None:
     """Return where each real number of the complex values lies in the program's, or −1."""
     if program.problem.b.dtype.kind == "f":
         return None
-    is_persistent = join(
-        [np.tile([True, each.is_complex], each.op.shape[0]) for each in program.rows]
-    )
-    return np.where(is_persistent, np.cumsum(is_persistent) - 1, -1)
+    is_kept = join([np.tile([True, each.is_complex], each.op.shape[0]) for each in program.rows])
+    return np.where(is_kept, np.cumsum(is_kept) - 1, -1)

@@ -3,31 +3,34 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import piqp
 import scipy.sparse
 
 from .._arrays import EPS, Array
+from ..inverses.factorize import analyse
+from ..inverses.saddle import pattern
 from .sets import Box
 
 #: PIQP takes a bound of this size for none.
 _INFINITE = 1e30
 
 
-class InteriorPoint(NamedTuple):
-    """Where PIQP has ended. Its status is only a claim."""
-
-    z: Array
-    #: For each value: its multiplier, and the side on which it seems active, or 0.
-    y: Array
-    sides: Array
-    status: Any
+def analysed(P: Any, G: Any) -> Any:
+    """Return the symbolic analysis of a sparse KKT matrix, with its cost and its memory."""
+    return analyse(pattern(P, G, np.ones(sum(G.shape))), is_definite=True)
 
 
-def by_piqp(P: Any, c: Array, G: Any, box: Box, tolerance: float, steps: int) -> InteriorPoint:
-    """Minimise zᵀ P z / 2 + cᵀ z, which must be bounded below, with (z, G z) in the box."""
+def by_piqp(
+    P: Any, c: Array, G: Any, box: Box, tolerance: float, steps: int
+) -> tuple[Array, Array, Array, Any]:
+    """Minimise zᵀ P z / 2 + cᵀ z, which must be bounded below, with (z, G z) in the box.
+
+    Return z, each value's multiplier, the side on which each seems active or 0, and PIQP's
+    status, which is only a claim.
+    """
     n, is_equality, is_sparse = len(c), box.lower == box.upper, scipy.sparse.issparse(P)
     # PIQP wants room between two bounds, and prints a warning for a row with none.
     equal, is_bounded = np.flatnonzero(is_equality), np.minimum(-box.lower, box.upper) < _INFINITE
@@ -51,4 +54,4 @@ def by_piqp(P: Any, c: Array, G: Any, box: Box, tolerance: float, steps: int) ->
         sides[at] = np.where(high > low, 1 * (high > above), -1 * (low > below))
     y[equal] = found.y
     z, y = (np.nan_to_num(v, posinf=0, neginf=0) for v in (found.x, y))
-    return InteriorPoint(z, y, sides, status)
+    return z, y, sides, status

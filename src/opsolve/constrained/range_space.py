@@ -40,22 +40,22 @@ def propose(equalities: Equalities) -> Proposal | None:
     def z_at(u: Array) -> Array:
         return problem.rounded(centre + u / D)
 
-    answer = inner.solve(equalities.as_data(-equalities.W * equalities.value(centre)), shown=z_at)
+    answer = inner.solve(equalities.missed(centre), shown=z_at)
     u, inverse, accuracy = answer.point.z, answer.inverse, answer.accuracy
     z = z_at(u)
     error = accuracy.error * min(norm(u / D) / (norm(problem.lift(z)) or 1), 1 / problem.eps)
     accuracy = accuracy._replace(error=error, unique=True, inherent=not is_poor(problem, error))
+    answer = answer._replace(accuracy=accuracy)
     if not (inverse and inverse.solves):
-        return Proposal(answer._replace(accuracy=accuracy), z, 0 * equalities.W)
+        return Proposal(answer, z, 0 * equalities.W)
 
     # z has rounding errors of the size of the centre, which u had not.
-    missed = equalities.as_data(-equalities.W * equalities.value(z))
-    z = problem.rounded(z + inverse.solve(missed) / D)
+    z = problem.rounded(z + inverse.solve(equalities.missed(z)) / D)
 
     def explain(gradient: Array) -> Array:
         return equalities.W * equalities.as_reals(inverse.adjoint(gradient / D))
 
-    return Proposal(answer._replace(accuracy=accuracy), z, explain(-D * u), explain)
+    return Proposal(answer, z, explain(-D * u), explain)
 
 
 def _diagonal(problem: Problem) -> Array | None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Callable, Sequence
-from functools import cached_property, wraps
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,6 @@ from ..operators.base import Operator
 from ..problems.inputs import entries_of
 from ..problems.problem import Problem
 from .sets import Ball, Box, Cone, Set, Zero
-
-T = TypeVar("T")
 
 
 class Kind(enum.Enum):
@@ -56,26 +54,23 @@ class Constraint(NamedTuple):
     term: Callable[..., Set] | None = None
 
 
-def _fact(find: Callable[[Rows], T]) -> Callable[[Rows], T]:
-    """Keep what depends on the operator alone among the facts."""
+def _fact(find: Callable[[Rows], Any]) -> Any:
+    """Make a property of what depends on the operator alone, and keep it among the facts."""
 
-    @wraps(find)
-    def cached(rows: Rows) -> T:
-        if find.__name__ not in rows._facts:
-            rows._facts[find.__name__] = find(rows)
-        return rows._facts[find.__name__]
+    def cached(rows: Rows) -> Any:
+        if find not in rows._facts:
+            rows._facts[find] = find(rows)
+        return rows._facts[find]
 
-    return cached
+    return property(cached)
 
 
 class Rows:
     """One constraint of a problem: its value, its sizes and its set."""
 
-    def __init__(
-        self, problem: Problem, constraint: Constraint, facts: dict[str, Any] | None = None
-    ) -> None:
+    def __init__(self, problem: Problem, constraint: Constraint, facts: dict[Any, Any]) -> None:
         """An earlier solve may have left ``facts`` about the operator."""
-        self._facts = {} if facts is None else facts
+        self._facts = facts
         self._problem, self.constraint = problem, constraint
         self.name, kind, self.op, self.shape = constraint[:4]
         is_complex, is_ordered = problem.b.dtype.kind == "c", kind in (Kind.BETWEEN, Kind.REAL_TERM)
@@ -122,6 +117,10 @@ class Rows:
         """Apply the linear part to the unknowns' entries."""
         return to_reals(self.op._forward(x), self.is_complex)
 
+    def value(self, x: Array) -> Array:
+        """Return its value at the unknowns' entries."""
+        return self.forward(x) + self.constant
+
     def adjoint(self, y: Array) -> Array:
         """Apply its adjoint."""
         return self.op._backward(from_reals(y, self.is_complex))
@@ -139,31 +138,24 @@ class Rows:
         sizes = self.constraint.constant_sizes
         return self._whole.rows(x) + (abs(self.constraint.constant) if sizes is None else sizes)
 
-    @cached_property
     @_fact
     def _whole(self) -> Sizes:
         return Measure(guards_noise=False)(self.op)
 
-    @cached_property
     @_fact
     def sizes(self) -> Sizes:
         """The sizes of the linear part's rows and columns, on the structures' coordinates."""
         assert self._problem.inputs.explicit
-        basis = self._problem.inputs.explicit.basis
-        return (
-            Measure.linked([self._whole, Measure(guards_noise=False)(basis)])
-            if basis
-            else self._whole
-        )
+        if basis := self._problem.inputs.explicit.basis:
+            return Measure.linked([self._whole, Measure(guards_noise=False)(basis)])
+        return self._whole
 
-    @cached_property
     @_fact
     def picked(self) -> tuple[Array, Array] | None:
         """If each row is a multiple of one entry: where those lie, and the multiples."""
         found = picked_entries(self.op)
         return found and (found[0], compact(found[1]))
 
-    @cached_property
     @_fact
     def is_constant(self) -> bool:
         """Whether the structure leaves the value nothing to depend on."""
@@ -200,4 +192,6 @@ def ball(problem: Problem) -> Rows:
     """Return the radius as a constraint."""
     op = entries_of(input_shapes(problem))
     constant = -problem.lift(problem.zeros())
-    return Rows(problem, Constraint("the radius", Kind.WITHIN_RADIUS, op, op.shape[:1], constant))
+    return Rows(
+        problem, Constraint("the radius", Kind.WITHIN_RADIUS, op, op.shape[:1], constant), {}
+    )

@@ -10,20 +10,19 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import EPS, compact, to_reals
+from .._arrays import EPS
 from ..accuracy.answer import Answer, is_poor
-from ..accuracy.judge import judge_constrained
 from ..accuracy.point import KKTPoint, TrialPoint
 from ..accuracy.residuals import has_diverged
 from ..inverses.base import BreakdownError
 from ..krylov.budget import Forecast
 from ..krylov.space import NotFiniteError, norm
 from ..krylov.step import Status
-from .hidden import error_from_gradient
+from . import kkt
 from .model import Model
 from .newton import approach, restore
-from .polishing import Polisher
-from .program import Iterate
+from .polishing import infeasible, judged, on_bounds
+from .program import Iterate, Program
 
 #: ADMM gets at least this many steps, since its first ones go into finding ρ.
 LEAST_STEPS = 100
@@ -40,14 +39,10 @@ _RESTORING_STEPS, _APPROACHING_STEPS = 4, 200
 class Search:
     """The steps in one choice of units."""
 
-    def __init__(self, polisher: Polisher) -> None:
-        self.polisher, self._program = polisher, polisher.program
-        program, problem = self._program, self._program.problem
-        z = problem.zeros() if problem.start is None else problem.start
-        z, y = compact(to_reals(z, program.is_complex)), np.broadcast_to(0.0, len(program.offset))
-        self._start = self.latest = Iterate(z, y, math.inf, math.inf, 0.0)
+    def __init__(self, program: Program) -> None:
+        self.program, self.latest = program, program.start()
         #: What removes a violation or seeks a conflict. A caller may know a quicker one.
-        self.model: Callable[[], Model] = partial(Model, program, polisher.scaling)
+        self.model: Callable[[], Model] = partial(Model, program)
         #: Whether a search for a conflict has run its course.
         self.found_no_conflict = False
 
@@ -58,7 +53,7 @@ class Search:
 
     def follow(self, name: str, steps: Iterable[Iterate], products: float = math.inf) -> Answer:
         """Step until converged, or until so many products are spent."""
-        program, is_splitting = self._program, name == "splitting"
+        program, is_splitting = self.program, name == "splitting"
         problem, budget = program.problem, program.budget
         products, most_steps = max(products, _PER_SPLITTING_STEP * LEAST_STEPS), math.inf
         if is_splitting:
@@ -75,7 +70,7 @@ class Search:
             self.latest = step
             trail.add(step)
             violations.append(step.violation)
-            if self._program.tick(step):
+            if program.tick(step):
                 return self._answer(name, Status.STOPPED)
             if step.distance <= target:
                 # A few more steps often remove a violation sooner than other means would.
@@ -87,7 +82,7 @@ class Search:
                     is_last or not is_poor(problem, answer.accuracy.error)
                 ):
                     return answer
-                is_feasible = max(self.polisher.inspector.violations(answer.point.x)) <= 1
+                is_feasible = kkt.violation(program, answer.point.x) <= 1
                 target = max(step.distance / (2 if is_feasible else 20), EPS**1.25)
                 del answer  # a point holds several arrays of the size of X
             is_stuck = count > window and violations[-1] > violations[-window] / 2
@@ -113,15 +108,9 @@ class Search:
         self, name: str, otherwise: Status, error: float = math.inf, *, insist: bool = False
     ) -> Answer:
         """Judge the latest step."""
-        polisher, step = self.polisher, self.latest
-        point = polisher.point(step, self._restoring if insist else None)
-        if otherwise is Status.NOT_FINITE or not (status := judge_constrained(point)):
-            return Answer(point, otherwise, name)
-        if step.error is not None:
-            error = step.error
-        else:
-            error = max(error, error_from_gradient(self._program, polisher.scaling, step, point))
-        return Answer(point, status, name, polisher.accuracy(point, step, error))
+        return judged(
+            self.program, name, self.latest, otherwise, error, self._restoring if insist else None
+        )
 
     def _restoring(self, step: Iterate) -> Iterator[Iterate]:
         return itertools.islice(restore(self.model(), step), _RESTORING_STEPS)
@@ -130,13 +119,13 @@ class Search:
         """Look, once, for a proof that nothing meets the constraints."""
         if self.found_no_conflict:
             return None
-        self.found_no_conflict, polisher = True, self.polisher
-        for step in itertools.islice(approach(self.model(), self._start), _APPROACHING_STEPS):
-            if step.violation < _NEAR or self._program.budget.spent():
-                x = polisher.on_bounds(step, 0.0)
-                if self._program.budget.spent() or max(polisher.inspector.violations(x)) <= 1:
-                    break
-            if conflict := polisher.conflict(name, step):
+        self.found_no_conflict, program = True, self.program
+        for step in itertools.islice(approach(self.model(), program.start()), _APPROACHING_STEPS):
+            if program.budget.spent() or (
+                step.violation < _NEAR and kkt.violation(program, on_bounds(program, step)) <= 1
+            ):
+                break
+            if conflict := infeasible(program, name, step):
                 return conflict
         return None
 

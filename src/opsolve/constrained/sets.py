@@ -11,7 +11,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -41,17 +42,13 @@ class Set(ABC):
     length: int
     #: The length of the pieces that cannot go to separate problems.
     piece = 1
-    #: Whether it is the single point 0, and whether it has bounds on each entry that leave room.
-    is_equality = is_inequality = False
+    #: Whether it is a `Box`, so that the constraint is linear. Then it is either the single point
+    #: 0, or has bounds on each entry that leave room.
+    is_polyhedral = is_equality = is_inequality = False
     #: Whether it is a set of matrices that any congruence T S Tᴴ maps on to itself.
     admits_congruence = False
     #: Whether it is no set but a term of the cost, which is finite everywhere.
     is_finite = False
-
-    @property
-    def is_polyhedral(self) -> bool:
-        """Whether it is a `Box`, so that the constraint is linear."""
-        return self.is_equality or self.is_inequality
 
     @abstractmethod
     def linearise(self, v: Array) -> Linearisation:
@@ -69,20 +66,20 @@ class Set(ABC):
         """Return what it adds to the cost."""
         return 0.0
 
-    @abstractmethod
     def admit(self, weights: Array) -> Array:
         """Return the nearest weights under which the set keeps its kind. A zero is no wish."""
+        return np.full(self.length, geometric_mean(weights))
 
-    @abstractmethod
     def scaled(self, weights: Array) -> Set:
-        """Return the set of the weighted values."""
+        """Return the set of the weighted values. A cone is its own."""
+        return self
 
-    @abstractmethod
     def valid_multiplier(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
         """Return a multiplier near y that is valid at the value s, whose entries have these sizes.
 
         It is valid only on a part of the boundary that s touches, within the tolerance.
         """
+        return y
 
     def violation(self, s: Array, sizes: Array) -> float:
         """Return the excess, relative to the sizes."""
@@ -101,15 +98,18 @@ class Set(ABC):
         """Return the mask of the entries for which no value will do."""
         return np.zeros(0, bool)
 
-    @abstractmethod
     def support(self, y: Array) -> tuple[Array, Array]:
-        """Return the nearest y on which ⟨y, s⟩ is bounded above, and the s that attains it."""
+        """Return the nearest y on which ⟨y, s⟩ is bounded above, and the s that attains it.
+
+        A finite function rules out no value, so it has no part in a conflict.
+        """
+        return 0 * y, 0 * y
 
 
 class Box(Set):
     """lower ≤ s ≤ upper."""
 
-    is_inequality = True
+    is_polyhedral = is_inequality = True
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self.lower, self.upper, self.length = compact(lower), compact(upper), lower.shape[-1]
@@ -155,14 +155,7 @@ class Zero(Box):
 
     is_equality, is_inequality = True, False
 
-    def scaled(self, weights: Array) -> Zero:
-        return self
-
-    def valid_multiplier(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
-        return y
-
-    def gap(self, s: Array, y: Array) -> float:
-        return 0.0
+    scaled, valid_multiplier, gap = Set.scaled, Set.valid_multiplier, Set.gap  # type: ignore[assignment]
 
 
 class Ball(Set):
@@ -183,9 +176,6 @@ class Ball(Set):
             return along + math.sqrt(across) * (d - along)
 
         return Linearisation(across * v, root, np.full(v.shape, across))
-
-    def admit(self, weights: Array) -> Array:
-        return np.full(self.length, geometric_mean(weights))
 
     def scaled(self, weights: Array) -> Ball:
         return Ball(self.length, self.radius * weights[0])
@@ -267,9 +257,6 @@ class Cone(Set):
         d = np.exp2(np.round(d / math.log(2)))
         return np.repeat((d[..., None] * d[..., None, :]).ravel(), 1 + self._is_complex)
 
-    def scaled(self, weights: Array) -> Cone:
-        return self
-
     def valid_multiplier(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
         if not (s.any() and y.any()):
             return self.excess(y)
@@ -300,34 +287,41 @@ class Sets:
         """Return each set's part."""
         return [v[..., at] for at in self.places]
 
+    def parts(self, *vectors: Array) -> Iterator[tuple[Any, ...]]:
+        """Yield each set, with its part of each vector."""
+        return zip(self.members, *map(self.split, vectors), strict=True)
+
     def excess(self, v: Array) -> Array:
         """Return the excess over all of them."""
-        return join([each.excess(v[..., at]) for each, at in self._placed()])
+        return join([each.excess(own) for each, own in self.parts(v)])
 
     def linearise(self, v: Array) -> Linearisation:
         """Linearise the excess over all the sets."""
-        parts = [each.linearise(v[..., at]) for each, at in self._placed()]
-        return Linearisation(
-            join([local.excess for local in parts]),
-            lambda d: join([f.root(part) for f, part in zip(parts, self.split(d), strict=True)]),
-            join([local.diagonal for local in parts]),
+        excesses, roots, diagonals = zip(
+            *(each.linearise(own) for each, own in self.parts(v)), strict=True
         )
+        return Linearisation(join(excesses), partial(self.apply, roots), join(diagonals))
+
+    def apply(self, maps: Iterable[Function], v: Array) -> Array:
+        """Apply one map to each set's part."""
+        return join([f(own) for f, own in zip(maps, self.split(v), strict=True)])
 
     def scaled(self, weights: Array) -> Sets:
         """Return the sets of the weighted values."""
-        return Sets([each.scaled(weights[at]) for each, at in self._placed()])
+        return Sets([each.scaled(own) for each, own in self.parts(weights)])
+
+    def value(self, s: Array) -> float:
+        """Return what the terms among them add to the cost."""
+        return sum(each.value(own) for each, own in self.parts(s))
+
+    def repeated(self, values: Any) -> Array:
+        """Return one value for each entry, given one for each set."""
+        return np.repeat(values, [each.length for each in self.members])
 
     def as_box(self) -> Box:
         """Return the bounds on all the entries, if all the sets are polyhedral."""
         boxes = cast("Sequence[Box]", self.members)
         return Box(join([box.lower for box in boxes]), join([box.upper for box in boxes]))
-
-    def mask(self, test: Callable[[Set], bool]) -> Array:
-        """Return the mask of the entries whose set passes a test."""
-        return join([np.full(each.length, test(each)) for each in self.members])
-
-    def _placed(self) -> list[tuple[Set, slice]]:
-        return list(zip(self.members, self.places, strict=True))
 
 
 def join(parts: Sequence[Array]) -> Array:

@@ -21,11 +21,10 @@ from ..inverses.regularity import unit_noise
 from ..krylov.space import norm
 from ..krylov.step import Status
 from ..methods.table import NAMES
-from .bounds import Bounds
 from .condensed import Condensed
 from .engines import ENGINES
 from .program import Program
-from .sets import Box, join
+from .sets import Box
 
 #: The most real numbers in z: for one solve, and for a solver that keeps its factorisations.
 _COLUMNS, _KEPT_COLUMNS = 60, 300
@@ -73,15 +72,14 @@ class _Short:
     """The matrices in balanced units. The rows of G are the equalities, and then C."""
 
     def __init__(self, program: Program) -> None:
-        self._columns, self._weights = next(program.scalings())
+        self._columns, self._weights = program.scaling
         units = np.diag(1 / self._columns)
         M, G = program.L.forward(units).T, self._weights[:, None] * program.G.forward(units).T
         M = np.vstack([M, program.damp * units]) if program.damp else M
-        is_equality = program.sets.mask(lambda each: each.is_equality)
+        is_equality = program.sets.repeated([each.is_equality for each in program.sets.members])
         # Which sides are there must not depend on the data, since a bound may be infinite today.
         has_lower, has_upper = (
-            join([np.full(r.set.length, r.has_side(side)) for r in program.rows])
-            for side in (-1, 1)
+            program.sets.repeated([r.has_side(side) for r in program.rows]) for side in (-1, 1)
         )
         parts = [np.flatnonzero(each) for each in (is_equality, has_upper, has_lower)]
         self._places, self._count = np.concatenate(parts), len(parts[0])
@@ -144,12 +142,11 @@ class _Short:
 
 def _point(program: Program, z: Array, floor: float, y: Array) -> TrialPoint:
     """Return the user's point, exactly on the bounds that it touches and on any given entries."""
-    problem, bounds = program.problem, Bounds(program.problem, program.rows, program.workspace)
+    problem, bounds = program.problem, program.bounds
     x = problem.lift(from_reals(z, program.is_complex))
     extent = abs(x) if problem.centre is None else abs(x) + abs(problem.centre)
     x = bounds.imposed(x, problem.rounding * (extent + floor))
     x = bounds.with_given_entries(x)
     point = TrialPoint(problem, problem.coordinates(x), x=x)
-    pairs = zip(program.rows, program.sets.split(y), strict=True)
-    point.multipliers = [from_reals(part, rows.is_complex) for rows, part in pairs]
+    point.multipliers = program.multipliers(y)
     return point

@@ -21,11 +21,10 @@ from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from ..solvers.workspace import Workspace
 from . import block_scaling, engines, equalities, idle, short, vanishing
-from .bounds import Bounds
 from .exact import Equalities
-from .kkt import Inspector, may_hide_conflict
+from .kkt import may_hide_conflict, violated
 from .program import Program
-from .rows import Constraint, Kind, Rows, ball
+from .rows import Constraint, Kind, Rows
 
 
 def solve_constrained(
@@ -88,7 +87,7 @@ class Constrained(Solver):
     def solve(self, problem: Problem, budget: Budget) -> Answer:
         program = self.program(problem, self.constraints, budget)
         if problem.fault:
-            return Answer(TrialPoint(problem, problem.zeros()), problem.fault, "none")
+            return program.unsolved(problem.fault)
         if answer := short.answer_if_regular(program):
             return answer
         are_equalities = all(each.set.is_equality for each in program.rows)
@@ -97,7 +96,7 @@ class Constrained(Solver):
         answer = _answer(program) if are_equalities else None
         if answer and ends_with(answer, budget):
             return answer
-        if not (len(problem.zeros()) and (blocks := block_scaling.blocks_in(program))):
+        if not (program.length and (blocks := block_scaling.blocks_in(program))):
             return answer or _answer(program)
         if not (budget.has_time_for() and (units := block_scaling.units(program, blocks))):
             return for_the_worst(blocks, answer or _answer(program))
@@ -141,44 +140,37 @@ def _answer(program: Program) -> Answer:
 
 
 def _minimiser(program: Program) -> Answer:
-    problem = program.problem
-    bounds = Bounds(problem, program.rows, program.workspace)
-    if (marked := vanishing.marked(problem, program.rows, bounds)) != list(program.rows):
-        program = program.on(problem, marked)
-    answer = first_final(_attempts(program, bounds))
-    # There may have been no time for any engine.
-    return answer or Answer(TrialPoint(problem, problem.zeros()), Status.TIME_LIMIT, "none")
+    answer = foregone(program) or first_final(_attempts(vanishing.marked(program)))
+    return answer or program.unsolved(Status.TIME_LIMIT)  # there was no time for any engine
 
 
-def _attempts(program: Program, bounds: Bounds) -> Iterator[Answer | None]:
-    problem, budget, rows = program.problem, program.budget, bounds.merged(program.rows)
-    empty = [name for each in rows for name in each.names(each.set.empty_entries())]
-    if conflict := empty or bounds.against_fixed_entries():
-        point = TrialPoint(problem, problem.zeros())
-        yield Answer(point, Status.INFEASIBLE, "none", certificate_support=conflict)
-        return
-    if not (problem.radius and len(problem.zeros())):
-        yield without_room(program)
-        return
-    has_radius = math.isfinite(problem.radius)
-    if all(each.set.is_equality for each in rows) and not has_radius:
-        answer = equalities.solve(program)
-        yield answer
+def _attempts(program: Program) -> Iterator[Answer | None]:
+    problem, rows = program.problem, program.bounds.merged(program.rows)
+    if all(each.set.is_equality for each in rows) and problem.radius == math.inf:
+        yield (answer := equalities.solve(program))
         # The other methods cope with worse equalities, but do not keep the least norm.
-        if budget.spent() or problem.options.method != "auto" or not answer.accuracy.unique:
+        if program.budget.spent() or problem.options.method != "auto" or not answer.accuracy.unique:
             return
-    all_rows = [*rows, ball(problem)] if has_radius else rows
-    for answer in filter(None, engines.attempts(program.on(problem, all_rows), bounds)):
+    for answer in filter(None, engines.attempts(program.with_radius(rows))):
         found = dict(zip(rows, answer.point.multipliers, strict=False))
-        answer.point.multipliers = bounds.unmerged(program.rows, found)
+        answer.point.multipliers = program.bounds.unmerged(program.rows, found)
         yield answer
 
 
-def without_room(program: Program) -> Answer:
-    """Judge the only point that the structures and the radius leave."""
-    problem = program.problem
+def foregone(program: Program) -> Answer | None:
+    """Return the answer if the bounds leave no point, or the structures and the radius only one."""
+    problem, bounds = program.problem, program.bounds
+    empty = [
+        name
+        for each in bounds.merged(program.rows)
+        for name in each.names(each.set.empty_entries())
+    ]
+    if names := empty or bounds.against_fixed_entries():
+        return program.unsolved(Status.INFEASIBLE, names)
+    if problem.radius and program.length:
+        return None
     point = TrialPoint(problem, problem.zeros(), math.inf)
-    if names := Inspector(program, next(program.scalings())).violated(point.x):
+    if names := violated(program, point.x):
         return Answer(point, Status.INFEASIBLE, "none", certificate_support=names)
     point.multipliers = [np.zeros(each.op.shape[0]) for each in program.rows]
     return Answer(point, Status.MINIMISED, "none", Accuracy(problem.eps, True))

@@ -2,43 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from .._arrays import Array, from_reals
-from ..problems.problem import Problem
-from .bounds import Bounds
+from .._arrays import from_reals
+from .program import Program
 from .rows import Rows
 
 
-def marked(problem: Problem, rows: Sequence[Rows], bounds: Bounds) -> list[Rows]:
-    """Return the same constraints, where each cone knows those entries."""
-    if not any(each.set.admits_congruence for each in rows):
-        return list(rows)
-    lower, upper = bounds.lower.copy(), bounds.upper.copy()
-    for each in rows:
-        if each.set.is_equality and each.picked:
-            entries, multiples = each.picked
-            lower[entries] = upper[entries] = -each.constraint.constant.real / multiples
-    return [
-        _marked(problem, each, lower, upper) if each.set.admits_congruence else each
-        for each in rows
-    ]
-
-
-def _marked(problem: Problem, rows: Rows, lower: Array, upper: Array) -> Rows:
-    def diagonal(v: Array) -> Array:
-        return np.diagonal(v.reshape(rows.shape), axis1=-2, axis2=-1)
-
-    x, constant = problem.lift(problem.zeros()), rows.constraint.constant.real
-    at_centre = from_reals(rows.forward(x), rows.is_complex).real + constant
-    is_forced = (at_centre == 0) & (rows.sizes.rows(None) == 0)
-    if rows.picked:
-        entries, multiples = rows.picked
-        is_forced |= (
-            multiples * np.where(multiples > 0, upper[entries], lower[entries]) == -constant
-        )
-    if not (vanishing := diagonal(is_forced)).any():
-        return rows
-    return Rows(problem, rows.constraint._replace(vanishing=vanishing))
+def marked(program: Program) -> Program:
+    """Return the same program, where each cone knows those entries."""
+    problem, rows = program.problem, list(program.rows)
+    if not (cones := [k for k, each in enumerate(rows) if each.set.admits_congruence]):
+        return program
+    lower, upper = program.bounds.lower.copy(), program.bounds.upper.copy()
+    for each in program.bounds.given:
+        entries, multiples = each.picked
+        lower[entries] = upper[entries] = -each.constraint.constant.real / multiples
+    for k in cones:
+        cone = rows[k]
+        at_centre = from_reals(cone.value(problem.lift(problem.zeros())), cone.is_complex).real
+        is_forced = (at_centre == 0) & (cone.sizes.rows(None) == 0)
+        if cone.picked:
+            entries, multiples = cone.picked
+            largest = multiples * np.where(multiples > 0, upper[entries], lower[entries])
+            is_forced |= largest == -cone.constraint.constant.real
+        if (vanishing := is_forced.reshape(cone.shape).diagonal(0, -2, -1)).any():
+            rows[k] = Rows(problem, cone.constraint._replace(vanishing=vanishing), {})
+    return program.on(problem, rows)

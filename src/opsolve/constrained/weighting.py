@@ -47,7 +47,7 @@ class Weighted:
         program = self._program
         if program.problem.options.method not in ("auto", "direct"):
             return math.inf
-        problem = self._heavy.problem(self._rhs(_HEAVY * self._equalities.W, 0.0))
+        problem = self._heavy.problem(_rhs(self._equalities, _HEAVY * self._equalities.W, 0.0))
         return Planner(problem, self._heavy.workspace, program.budget).exact_cost()
 
     def proposals(self) -> Iterator[Proposal]:
@@ -64,10 +64,6 @@ class Weighted:
             yield (proposal := self._shifted(inner, weight * self._equalities.W, z, y))
             z, y = proposal.z, proposal.y
 
-    def _rhs(self, W: Array, u: Array | float) -> Array:
-        shifted = self._equalities.as_data(u - W * self._program.offset)
-        return np.concatenate([self._program.problem.b, shifted])
-
     def _solved(self, inner: Inner, rhs: Array, start: Array | None) -> Answer:
         """Steps from a close start meet few singular values, so earlier estimates still hold."""
         answer = inner.solve(rhs, start)
@@ -80,7 +76,7 @@ class Weighted:
         """Seek the shift, from the multiplier y on."""
         equalities, problem = self._equalities, self._program.problem
         u, anderson = -y / W, Anderson(len(W))
-        answer = self._solved(inner, self._rhs(W, u), z)
+        answer = self._solved(inner, _rhs(equalities, W, u), z)
         first = answer.point
         z, L = first.z, first.problem.L
         inverse = answer.inverse if answer.inverse and answer.inverse.solves else None
@@ -92,10 +88,10 @@ class Weighted:
                 break
             u, before, previous = anderson.next(u, f), z, norm(f)
             if inverse:  # its errors are in proportion to r, so the first answer's is left out
-                r = (self._rhs(W, u) - L.forward(z) - first.r).astype(problem.b.dtype)
+                r = (_rhs(equalities, W, u) - L.forward(z) - first.r).astype(problem.b.dtype)
                 z = problem.rounded(z + correction(inverse, L, r, z - first.z))
             else:
-                answer = self._solved(inner, self._rhs(W, u), z)
+                answer = self._solved(inner, _rhs(equalities, W, u), z)
                 z = answer.point.z
             f, gain = -W * equalities.value(z), max(gain, norm(z - before) / previous)
             if previous / 2 < norm(f) < _NEARLY_MET * allowed:
@@ -103,9 +99,8 @@ class Weighted:
         error = (
             gain * allowed * problem.eps / problem.rounding / (norm(problem.lift(z)) or math.inf)
         )
-        accuracy = answer.accuracy._replace(
-            error=max(answer.accuracy.error, error),
-            inherent=answer.accuracy.inherent and not is_poor(problem, error),
+        answer = answer.doubted(
+            error, inherent=answer.accuracy.inherent and not is_poor(problem, error)
         )
 
         def explain(gradient: Array) -> Array:
@@ -115,7 +110,14 @@ class Weighted:
             return W * equalities.as_reals(L.forward(problem.rounded(step))[len(problem.b) :])
 
         y = -W * (u + f)
-        return Proposal(answer._replace(accuracy=accuracy), z, y, explain if inverse else None)
+        return Proposal(answer, z, y, explain if inverse else None)
+
+
+def _rhs(equalities: Equalities, W: Array, u: Array | float) -> Array:
+    """Return [b; W e + u]."""
+    return np.concatenate(
+        [equalities.problem.b, equalities.as_data(u - W * equalities.program.offset)]
+    )
 
 
 def _inner(equalities: Equalities, weight: float) -> Inner:
@@ -126,9 +128,7 @@ def _inner(equalities: Equalities, weight: float) -> Inner:
 
 def compromise(equalities: Equalities, nearest: Array) -> Array:
     """Fit the equations, while missing the equalities hardly more than this point does."""
-    program = equalities.program
-    reached = _HEAVY * equalities.W * (equalities.value(nearest) - program.offset)
+    program, W = equalities.program, _HEAVY * equalities.W
     inputs = program.stacked([program.op, *equalities.operators(_HEAVY)])
-    rhs = np.concatenate([program.problem.b, equalities.as_data(reached)])
-    answer: Answer = Inner("compromise", program, inputs, program.damp, 1, helps=True).solve(rhs)
-    return answer.point.z
+    inner = Inner("compromise", program, inputs, program.damp, 1, helps=True)
+    return inner.solve(_rhs(equalities, W, W * equalities.value(nearest))).point.z

@@ -9,9 +9,14 @@ import numpy as np
 
 from .._arrays import Array, Function, compact, from_reals, to_reals
 from ..forms.balancing import WELL_SCALED, spread
+from ..forms.form import Form
+from ..forms.normal_operator import normal_operator
+from ..inverses.definite import unit_scaling
+from ..methods.fast_diagonalisation import common_eigenvectors
 from ..operators.base import Operator
 from ..operators.composite import Product
 from ..operators.entrywise import Hadamard
+from ..operators.factors import Identity, Scaling
 from ..operators.kronecker import Sandwich
 from .rows import Rows
 from .sets import Set
@@ -79,3 +84,29 @@ def by_congruence(rows: Rows, T: Array) -> Weighting:
     op = Product([Sandwich(T, T.conj().T), rows.op], rows.op.input_shape, rows.op.shape[:1])
     TH = T.conj().T
     return Weighting(op, rows.set, sandwich(T), sandwich(TH), sandwich(np.linalg.inv(TH)))
+
+
+def congruence(form: Form, damp: float) -> Array | None:
+    """Return a safely invertible T for which T X Tᴴ is about as large as A X B, for Hermitian X.
+
+    The form must be that one product. Some basis makes both AᴴA and B Bᴴ diagonal, and their
+    geometric mean there is TᴴT. A congruence keeps the semidefinite cone, so it can weigh X ⪰ 0.
+    """
+    normal = normal_operator(form, 0) if len(form.unknowns) == len(form.terms) == 1 else None
+    if not (normal and normal.is_exact and normal.is_mirrored):
+        return None
+    term = normal.groups[0][0]
+    if all(isinstance(F, Identity | Scaling) for F in term.factors):
+        return None
+    grams = [F.H.left(F.dense()) for F in (term.factors[0], term.factors[1].conj())]
+    unit, means = np.eye(len(grams[0])), [G.diagonal().real.mean() for G in grams]
+    if not (size := abs(term.scale) * math.sqrt(math.prod(means))):
+        return None
+    # Damping adds to the product of the two, so each gets its root unless the other is constant.
+    is_one_sided = any(isinstance(F, Identity) for F in term.factors)
+    shift = (damp / size) ** (2 if is_one_sided else 1)
+    G, H = (M / mean + shift * unit for M, mean in zip(grams, means, strict=True))
+    W = common_eigenvectors(G, H)
+    g, h = (np.maximum(np.sum(W.conj() * (M @ W), axis=0).real, 1e-7) for M in (G, H))
+    T = math.sqrt(size) * (g * h)[:, None] ** 0.25 * np.linalg.inv(W)
+    return T if np.linalg.cond(T * unit_scaling((G + H).diagonal().real)) < 1e4 else None

@@ -19,13 +19,13 @@ from .._arrays import EPS, TINY, Array, from_reals, to_reals
 from .._trace import phase
 from ..accuracy.answer import Accuracy, Answer
 from ..accuracy.point import TrialPoint
-from ..constrained.bounds import Bounds
 from ..constrained.program import Iterate, Program
 from ..constrained.rows import Rows
-from ..constrained.sets import Set, Sets, join
+from ..constrained.sets import Set, join
 from ..forms.sizes import absolute
 from ..krylov.space import norm
 from ..krylov.step import Status
+from .magnitudes import median_size
 from .terms import Term
 
 #: The relative tolerance on the cost, unless the user gives one.
@@ -40,34 +40,31 @@ _FARTHEST = 30
 _ROUNDING = 10 * EPS
 
 
-def tolerance(program: Program) -> float:
-    """Return the relative tolerance of a solve with terms."""
-    problem = program.problem
-    rtol = problem.options.rtol
-    return max(DEFAULT_RTOL, problem.stopping.rtol) if rtol is None else max(rtol, problem.rounding)
-
-
 class Gap:
     """One point of a program with terms, snapped on to its zeros and its bounds."""
 
-    def __init__(self, program: Program, bounds: Bounds, step: Iterate, scaling: Array) -> None:
-        """The ``scaling`` of the rows should make values and multipliers about equally large."""
-        self._program, self._problem, self._scaling = program, program.problem, scaling
+    def __init__(self, program: Program, step: Iterate, rho: Array) -> None:
+        """Each set's ρ should make its values and its multipliers about equally large."""
+        self._program, self._problem = program, program.problem
+        self._scaling = scaling = program.sets.repeated(rho) * program.scaling.rows
         self._sets = sets = program.sets.scaled(scaling)
-        self._rtol, x = tolerance(program), self._lift(step.z)
+        x = self._lift(step.z)
         v = scaling * program.value(x) + step.y / scaling
-        self._p = join(
-            [each.prox(own) for each, own in zip(sets.members, sets.split(v), strict=True)]
-        )
+        self._p = join([each.prox(own) for each, own in sets.parts(v)])
         self._excess = sets.excess(v)  # v − p would lose it beside a large value
-        self._bounds = bounds
         self.x = self._snapped(x)
         self.z = to_reals(self._problem.coordinates(self.x), program.is_complex)
         self._s, self._r = scaling * program.value(self.x), program.b - program.L.forward(self.z)
         self.y = scaling * self._excess
         self._g = program.L.adjoint(self._r) - program.damp**2 * self.z - program.G.adjoint(self.y)
+        rtol = self._problem.options.rtol
+        self._rtol = (
+            max(DEFAULT_RTOL, self._problem.stopping.rtol)
+            if rtol is None
+            else max(rtol, self._problem.rounding)
+        )
         self._squares = norm(self._r) ** 2 + (program.damp * norm(self.z)) ** 2
-        self._columns = np.repeat(program.columns, 1 + program.is_complex)
+        self._columns = program.scaling.columns
         #: The norm of z, in the units of the columns.
         self.size = norm(self._columns * self.z)
 
@@ -77,15 +74,13 @@ class Gap:
 
     def _snapped(self, x: Array) -> Array:
         """Give x the zeros or the rank of each term on its own entries, and meet sets on those."""
-        program, sets, x = self._program, self._sets, x.copy()
-        pieces = zip(
-            program.rows, sets.members, *map(sets.split, (self._p, self._scaling)), strict=True
-        )
-        for rows, own, p, w in sorted(pieces, key=lambda each: _precedence(each[0])):
+        program, x = self._program, x.copy()
+        pieces = zip(program.rows, self._sets.parts(self._p, self._scaling), strict=True)
+        for rows, (own, p, w) in sorted(pieces, key=lambda each: _precedence(each[0])):
             if rows.picked is None or own.is_polyhedral:
                 continue
             if _has_zeros(own):
-                p = np.where(p == 0, 0, w * (rows.forward(x) + rows.constant))
+                p = np.where(p == 0, 0, w * rows.value(x))
             entries, multiples = rows.picked
             new = from_reals(p / w - rows.constant, rows.is_complex) / multiples
             if x.dtype.kind == "c" and not rows.is_complex:
@@ -93,7 +88,7 @@ class Gap:
             x[entries] = new if x.dtype.kind == "c" else new.real
         if self._problem.inputs.subspace:
             x = self._lift(to_reals(self._problem.coordinates(x), program.is_complex))
-        return self._bounds.imposed(x, 0.0)
+        return program.bounds.imposed(x)
 
     def distance(self, z: Array) -> float:
         """Return the distance from another point, in the units of the columns."""
@@ -104,22 +99,22 @@ class Gap:
         """The most by which a constraint is missed, relative to the size of what it adds up."""
         typical = self.size / math.sqrt(len(self.z)) / self._columns
         sizes = self._sizes(np.maximum(absolute(self.x), abs(self._program.expand(typical))))
-        parts = zip(self._sets.members, *map(self._sets.split, (self._s, sizes)), strict=True)
-        return max(0.0, *(own.violation(s, sizes) for own, s, sizes in parts))
+        parts = self._sets.parts(self._s, sizes)
+        return max(
+            [0.0, *(own.violation(s, sizes) for own, s, sizes in parts if not own.is_finite)]
+        )
 
     @cached_property
     def _scale(self) -> float:
         """The cost, without the outliers, which would excuse any error in the rest."""
         program, offset = self._program, self._scaling * self._program.offset
-        reach = []
-        for moved, given in zip(*map(self._sets.split, (self._s - offset, offset)), strict=True):
-            typical = self._problem.scales.rms(moved) + (
-                np.median(abs(given[given != 0])) if given.any() else 0
-            )
-            reach.append(np.full(len(given), _OUTLIER * typical))
-        most = join(reach)
-        here = self._squares + _value(self._sets, self._s.clip(-most, most))
-        least = _value(self._sets, _LEAST_MISFIT * offset.clip(-most, most))
+        typical = [
+            self._problem.scales.rms(moved) + median_size(given)
+            for _, moved, given in self._sets.parts(self._s - offset, offset)
+        ]
+        most = _OUTLIER * self._sets.repeated(typical)
+        here = self._squares + self._sets.value(self._s.clip(-most, most))
+        least = self._sets.value(_LEAST_MISFIT * offset.clip(-most, most))
         return max(here, least + (_LEAST_MISFIT * norm(program.b)) ** 2)
 
     def _gap(self, distance: float) -> float:
@@ -128,10 +123,9 @@ class Gap:
     @cached_property
     def _slack(self) -> float:
         """By how much the terms lie above their tangents at p."""
-        parts = map(self._sets.split, (self._s, self._p, self._excess))
         return sum(
             abs(own.value(s) - own.value(p) - 2 * e @ (s - p))
-            for own, s, p, e in zip(self._sets.members, *parts, strict=True)
+            for own, s, p, e in self._sets.parts(self._s, self._p, self._excess)
         )
 
     def relative_gap(self, distance: float) -> float:
@@ -144,15 +138,15 @@ class Gap:
         """By how much rounding x may change the cost. An outlier has no part in that."""
         sizes = abs(self._sizes(absolute(self.x)) - self._sizes(np.zeros(len(self.x))))
         errors = self._problem.rounding * sizes
-        return abs(self._excess) @ errors + _value(self._sets, errors)
+        return abs(self._excess) @ errors + self._sets.value(errors)
 
     def _sizes(self, entries: Array) -> Array:
         """Return the size of what each value adds up, given |x|."""
-        return self._scaling * join([r.repeated(r.magnitudes(entries)) for r in self._program.rows])
+        return self._scaling * self._program.magnitudes(entries)
 
     @cached_property
     def _cost(self) -> float:
-        return self._squares + _value(self._sets, self._s)
+        return self._squares + self._sets.value(self._s)
 
     @property
     def is_perfect(self) -> bool:
@@ -162,10 +156,8 @@ class Gap:
     @cached_property
     def _is_stationary(self) -> bool:
         """Whether the gradient is small beside its summands. Else a crawl might pass for rest."""
-        program = self._program
-        sizes = self._problem.scales.columns * self._problem.scales.rms(self._r)
-        for rows, y in zip(program.rows, program.sets.split(self.y), strict=True):
-            sizes = np.hypot(sizes, rows.sizes.columns(rows.joined(y)))
+        program, scales = self._program, self._problem.scales
+        sizes = np.hypot(scales.columns * scales.rms(self._r), program.dual_sizes(self.y))
         return norm(self._g / self._columns) <= math.sqrt(self._rtol) * norm(
             sizes / program.columns
         )
@@ -190,25 +182,19 @@ class Gap:
             return math.inf
         return max((movement or 0) / (size or 1), math.sqrt(min(gap, rtol)), self._problem.eps)
 
-    @property
-    def _growth(self) -> float:
-        """The largest entry of z over the largest datum, with unit rows and columns.
-
-        Rounding z changes the cost by so many eps, and z has half the digits of the cost. It is
-        huge if z has grown along a singular value that is only a rounding error.
-        """
-        data = abs(np.append(self._program.b, self._program.demands)).max()
-        return float(abs(self._columns * self.z).max() / (data or math.inf))
-
     def answer(self, name: str, error: float, otherwise: Status) -> Answer:
         """Return the answer, which has converged if its error is finite."""
         program, problem = self._program, self._problem
-        x = self._bounds.imposed(self.x.astype(problem.inputs.dtype), 0.0)
+        x = program.bounds.imposed(self.x.astype(problem.inputs.dtype))
         point = TrialPoint(problem, problem.coordinates(x), x=x)
         point.optimality = norm(self._g)
-        pairs = zip(program.rows, program.sets.split(self.y), strict=True)
-        point.multipliers = [from_reals(y, rows.is_complex) for rows, y in pairs]
-        from_rounding = math.sqrt(problem.eps * self._growth)
+        point.multipliers = program.multipliers(self.y)
+        # Rounding z changes the cost by eps times the growth from the data to z, and z has half
+        # the digits of the cost. The growth is huge along a singular value that is only noise.
+        data = abs(np.append(program.b, program.demands)).max()
+        from_rounding = math.sqrt(
+            problem.eps * abs(self._columns * self.z).max() / (data or math.inf)
+        )
         accuracy = Accuracy(
             max(error, from_rounding),
             unique=bool(program.damp) or None,
@@ -226,7 +212,3 @@ def _precedence(rows: Rows) -> tuple[bool, ...]:
 
 def _has_zeros(term: Set) -> bool:
     return isinstance(term, Term) and term.is_finite and term.axes is not None
-
-
-def _value(sets: Sets, s: Array) -> float:
-    return sum(each.value(own) for each, own in zip(sets.members, sets.split(s), strict=True))

@@ -22,6 +22,11 @@ def decompose(V: Array, axes: Axes) -> Lengths | SingularValues:
     return SingularValues(V) if axes is None else Lengths(V, axes)
 
 
+def median_size(v: Array) -> float:
+    """Return the median modulus of the entries that are not zero, or 0."""
+    return float(np.median(abs(v[v != 0]))) if v.any() else 0.0
+
+
 class Lengths:
     """The length of each group of entries. With no axes, each entry is a group."""
 
@@ -34,8 +39,6 @@ class Lengths:
 
     def with_magnitudes(self, new: Array) -> Array:
         """Return the array that has these in their place."""
-        if not self._axes and self._V.dtype.kind == "f":
-            return np.copysign(new, self._V)
         return self._V * quotients(new, self.sigma)
 
     def derivative_root(self, new: Array, radial: Function) -> Function:

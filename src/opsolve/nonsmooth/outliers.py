@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..constrained.rows import Constraint
+from .magnitudes import median_size
 from .terms import Sum
 
 #: No datum stays above this many typical ones, and the fit must stay below the next part of that.
@@ -21,12 +22,11 @@ def drawn_in(rows: Constraint) -> Constraint:
     term, sizes = rows.term and rows.term(is_complex=False), abs(rows.constant)
     if not (isinstance(term, Sum) and term.axes == () and sizes.any()):
         return rows
-    typical = max(np.median(sizes[sizes > 0]), np.max(term.softness * term.weights))
+    typical = max(median_size(sizes), np.max(term.softness * term.weights))
     return rows._replace(constant=rows.constant / np.maximum(sizes / typical / _FARTHEST, 1))
 
 
 def are_still_far(x: Array, given: Constraint, nearer: Constraint) -> bool:
     """Tell whether an answer for the nearer data is also one for those that were given."""
-    if not (is_moved := given.constant != nearer.constant).any():
-        return True
+    is_moved = given.constant != nearer.constant
     return bool((abs(given.op._forward(x)) <= _NEAREST * abs(nearer.constant))[is_moved].all())

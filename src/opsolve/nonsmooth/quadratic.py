@@ -16,13 +16,11 @@ import scipy.sparse
 from .._arrays import Array
 from ..constrained.program import Iterate, Program
 from ..constrained.qp_matrices import Assembler
-from ..constrained.quadratic_program import by_piqp
+from ..constrained.quadratic_program import analysed, by_piqp
 from ..constrained.sets import Box, Set, join
 from ..forms import costs
-from ..inverses.factorize import analyse
-from ..inverses.saddle import pattern
 from ..methods.candidates import Candidate
-from ..problems.reals import scaled
+from .magnitudes import median_size
 from .terms import Sum
 
 NAME = "interior-point"
@@ -31,36 +29,29 @@ _FACTORISATIONS, _PER_ROW = 10, 2e4
 _TOLERANCE, _STEPS = 1e-11, 250
 
 
-def takes(program: Program) -> bool:
-    """Tell whether the problem is a quadratic program in real numbers."""
-    is_real = not (program.is_complex or program.has_complex_data)
-    return is_real and all(
+def least_cost(assembler: Assembler) -> float:
+    """Return the cost before any factorisation, which is infinite unless it is a real QP."""
+    program = assembler.program
+    are_quadratic = (
         each.is_polyhedral or (isinstance(each, Sum) and each.axes == ())
         for each in program.sets.members
     )
+    if program.is_complex or program.has_complex_data or not all(are_quadratic):
+        return math.inf
+    return assembler.cost + _PER_ROW * (program.length + len(program.offset))
 
 
-class Assembled(Assembler):
-    """The cheapest ways to the whole matrices of the equations and of the rows."""
+def match(assembler: Assembler, rho: float) -> Candidate:
+    """Price the solve by a symbolic analysis. Both z and the rows are in ρ times their units."""
+    L, (b,), G, (places,), _, program = assembler.matrices
+    pairs = float((np.diff(L.indptr) ** 2.0).sum())
 
-    def __init__(self, program: Program) -> None:
-        super().__init__(program, may_slice=False)
-        self.cost += _PER_ROW * (program.length + len(program.offset))
+    def priced() -> Candidate:
+        route = analysed(N := L.T @ L / rho**2, G)
+        solve = partial(_solve, program, N, b @ L / rho, G, places, rho)
+        return Candidate(NAME, _FACTORISATIONS * route.cost, route.memory, solve)
 
-    def match(self, columns: Array, rows: Array) -> Candidate:
-        """Price the solve in these units, by a symbolic analysis."""
-        program = self._program
-        L, G = map(program.matrix, self._sources, (len(program.b), len(rows)))
-        L, G = scaled(L, None, 1 / columns), scaled(G, rows, 1 / columns)
-        pairs = float((np.diff(L.indptr) ** 2.0).sum())
-
-        def analysed() -> Candidate:
-            N = L.T @ L + scipy.sparse.diags_array((program.damp / columns) ** 2)
-            route = analyse(pattern(N, G, np.ones(sum(G.shape))), is_definite=True)
-            solve = partial(_solve, program, N, L.T @ program.b, G, columns, rows)
-            return Candidate(NAME, _FACTORISATIONS * route.cost, route.memory, solve)
-
-        return Candidate(NAME, costs.PASS * pairs, 3 * min(pairs, program.length**2), analysed)
+    return Candidate(NAME, costs.PASS * pairs, 3 * min(pairs, program.length**2), priced)
 
 
 def _pieces(own: Set) -> list[Array]:
@@ -73,14 +64,15 @@ def _pieces(own: Set) -> list[Array]:
     ]
 
 
-def _solve(program: Program, N: Any, Lb: Array, G: Any, columns: Array, rows: Array) -> Iterate:
-    offset, n = rows * program.offset, len(columns)
+def _solve(program: Program, N: Any, Lb: Array, G: Any, places: Array, rho: float) -> Iterate:
+    columns, rows = (rho * each for each in program.scaling)
+    offset, n = rows * program.offset, len(places)
     lower, upper, least, greatest, softness = map(
         join, zip(*map(_pieces, program.sets.scaled(rows).members), strict=True)
     )
     # PIQP's tolerances are partly absolute, so the data get about the size 1.
-    data = abs(np.concatenate([Lb, offset, *(each[np.isfinite(each)] for each in (lower, upper))]))
-    unit = float(np.median(data[data > 0])) if data.any() else 1.0
+    data = np.concatenate([Lb, offset, lower, upper])
+    unit = median_size(data[np.isfinite(data)]) or 1.0
     unit_matrix = scipy.sparse.eye_array(len(offset), format="csc")
     up, down, soft = np.isfinite(greatest), np.isfinite(least), softness > 0
     E = scipy.sparse.hstack(
@@ -92,5 +84,6 @@ def _solve(program: Program, N: Any, Lb: Array, G: Any, columns: Array, rows: Ar
     box = Box(np.append(lowest, lower), np.append(np.full(len(lowest), math.inf), upper))
     c = np.concatenate([-Lb, greatest[up], -least[down], np.zeros(soft.sum())]) / unit
     z, y, *_ = by_piqp(scipy.sparse.block_diag([N, curvature]), c, E, box, _TOLERANCE, _STEPS)
-    z, y = z[:n], y[len(z) :]
-    return Iterate(unit * z / columns, unit * y * rows, math.inf, math.inf, math.nan)
+    return Iterate(
+        unit * np.bincount(places, z[:n], len(columns)) / columns, unit * y[len(z) :] * rows
+    )

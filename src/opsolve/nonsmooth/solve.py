@@ -5,24 +5,22 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, to_reals
-from .._trace import during
+from .._trace import during, phase
 from ..accuracy.answer import Answer, attempt
-from ..accuracy.point import TrialPoint
+from ..constrained import kkt
 from ..constrained.admm import admm
 from ..constrained.admm_step import DampedSolver
-from ..constrained.bounds import Bounds
-from ..constrained.kkt import Inspector
+from ..constrained.engines import schedule_for
 from ..constrained.program import Iterate, Program
-from ..constrained.rows import Constraint, Kind, ball
+from ..constrained.qp_matrices import Assembler
+from ..constrained.rows import Constraint, Kind
 from ..constrained.search import while_finite
-from ..constrained.sets import join
-from ..constrained.solve import Constrained, checked, without_room
+from ..constrained.solve import Constrained, checked, foregone
 from ..fitting.family import Penalty
 from ..fitting.solve import apart
 from ..krylov.budget import Budget
@@ -33,10 +31,11 @@ from ..problems.options import Request
 from ..problems.problem import Problem
 from ..solvers.result import Result
 from ..solvers.run import run
-from ..solvers.schedule import Entry, Schedule
+from ..solvers.schedule import Entry
 from ..solvers.workspace import Workspace
 from . import outliers, quadratic
 from .gap import Gap
+from .magnitudes import median_size
 from .terms import Sum, SumBall
 
 #: ADMM usually needs at least this many steps' work, so a cheaper exact engine goes first.
@@ -56,6 +55,7 @@ _SLIGHT = 1e-5
 #: A warm start keeps ρ within this factor of a cold one's. Else it could grow from call to call.
 _DRIFT = 1e3
 _PENALTY = "the penalty"
+_SETS = Kind.ZERO, Kind.BETWEEN, Kind.SEMIDEFINITE
 
 
 def solve_with_terms(
@@ -75,18 +75,18 @@ def solve_with_terms(
         )
     if penalty:
         request, weight = apart(request)
-        shape, given = penalty.op.shape[:1], weight.damp**2
-        base = Constraint(_PENALTY, Kind.TERM, penalty.op, shape, -penalty.target)
-        if given:
-            rows = [
-                *rows,
-                base._replace(term=partial(Sum, shape, (), math.inf, softness=1 / given)),
-            ]
+        shape, terms = penalty.op.shape[:1], list[Any]()
+        if given := weight.damp**2:
+            terms.append(partial(Sum, shape, (), math.inf, softness=1 / given))
         if weight.radius < math.inf:
-            rows = [
-                *rows,
-                base._replace(term=partial(SumBall, shape, (0,), 1.0, radius=weight.radius)),
-            ]
+            terms.append(partial(SumBall, shape, (0,), 1.0, radius=weight.radius))
+        rows = [
+            *rows,
+            *(
+                Constraint(_PENALTY, Kind.TERM, penalty.op, shape, -penalty.target, term=each)
+                for each in terms
+            ),
+        ]
     return run(checked(request, rows), solver=_WithTerms(rows, workspace))
 
 
@@ -100,27 +100,13 @@ class _WithTerms(Constrained):
         return self._solve(self.program(problem, self.constraints, budget))
 
     def _solve(self, program: Program) -> Answer:
-        problem, budget = program.problem, program.budget
-        sets = [each.constraint for each in program.rows if not each.constraint.term]
-        bounds = Bounds(problem, program.rows, self.workspace)
-        is_empty = any(each.set.empty_entries().any() for each in program.rows)
-
-        def conflict() -> Answer | None:
-            """The engines for sums of squares prove a conflict among the linear sets and cones."""
-            found = sets and Constrained(sets).solve(problem, budget.unseen())
-            return found if found and found.status is Status.INFEASIBLE else None
-
-        if problem.fault:
-            return Answer(TrialPoint(problem, problem.zeros()), problem.fault, "none")
-        if (is_empty or bounds.against_fixed_entries()) and (found := conflict()):
-            return found
-        if not (problem.radius and len(problem.zeros())):
-            return without_room(program)
-        if math.isfinite(problem.radius):
-            program = program.on(problem, [*program.rows, ball(problem)])
+        if program.problem.fault:
+            return program.unsolved(program.problem.fault)
+        if answer := foregone(program):
+            return answer
         # Each engine goes on from the one before. So the last is the best, whatever its misfit.
-        answer = Answer(TrialPoint(problem, problem.zeros()), Status.TIME_LIMIT, "none")
-        for answer in filter(None, _Engines(program, bounds, conflict).attempts()):
+        program, answer = program.with_radius(program.rows), program.unsolved(Status.TIME_LIMIT)
+        for answer in filter(None, _Engines(program).attempts()):
             if answer.is_final:
                 break
         point = answer.point
@@ -128,9 +114,7 @@ class _WithTerms(Constrained):
             if rows.name == _PENALTY and isinstance(rows.set, Sum):
                 point.multiplier += 1 / rows.set.softness
             elif rows.name == _PENALTY or rows.constraint.kind is Kind.WITHIN_RADIUS:
-                point.multiplier += norm(y) / (
-                    norm(rows.forward(point.x) + rows.constant) or math.inf
-                )
+                point.multiplier += norm(y) / (norm(rows.value(point.x)) or math.inf)
         point.multipliers = point.multipliers[: len(self.constraints)]
         return answer
 
@@ -138,87 +122,51 @@ class _WithTerms(Constrained):
 class _Engines:
     """PIQP if it takes the problem, and ADMM before and after it, under the planner's schedule."""
 
-    def __init__(self, program: Program, bounds: Bounds, conflict: Any) -> None:
-        self._program, self._bounds, self._conflict = program, bounds, conflict
-        self._scaling = next(program.scalings())
-        self._solver = DampedSolver(program, self._scaling)
-        start = program.problem.start
-        z = np.zeros(program.length) if start is None else to_reals(start, program.is_complex)
+    def __init__(self, program: Program) -> None:
+        self._program, self._solver = program, DampedSolver(program)
         #: The latest ρ and the latest step, from which a prepared solver's next call starts.
         self._last = program.cached("last step", list[Any])
-        self._rho, self._step = self._first_rho(z), self._at(z)
-        if self._last and not z.any():
+        self._rho, self._step = np.full(len(program.rows), _first_rho(program)), program.start()
+        if self._last and not self._step.z.any():
             rho, self._step = self._last
             self._rho = np.clip(rho, self._rho / _DRIFT, self._rho * _DRIFT)
-        self._has_sought_conflict = False
-
-    def _at(self, z: Array) -> Iterate:
-        return Iterate(z, np.zeros(len(self._program.offset)), math.inf, math.inf, 0.0)
-
-    def _first_rho(self, z: Array) -> Array:
-        """Without equations, make a typical multiplier as large as a typical value."""
-        program, rho = self._program, np.full(len(self._program.rows), 0.5)
-        if program.has_equations or program.damp:
-            return rho
-        sets = program.sets.scaled(self._scaling.rows)
-        values = sets.split(self._scaling.rows * (program.offset + program.G.forward(z)))
-        pairs = zip(sets.members, values, strict=True)
-        demands = abs(join([own if each.is_finite else each.excess(own) for each, own in pairs]))
-        if not demands.any():
-            return rho
-        size = float(np.median(demands[demands > 0]))
-        costs = [each.value(np.full(each.length, size)) / each.length for each in sets.members]
-        return rho * math.sqrt(max(costs) or size * size) / size
 
     def attempts(self) -> Iterator[Answer | None]:
         """Yield the answers, until the caller takes one."""
-        program, assembled = self._program, quadratic.Assembled(self._program)
-        if not program.budget.misfits:
-            program.budget.record(norm(program.b), math.nan)
-        if not program.b.any() and (origin := self._gap(self._at(0 * self._step.z))).is_perfect:
+        program, assembler = self._program, Assembler(self._program)
+        self._schedule = schedule = schedule_for(assembler, _ADMM_STEPS)
+        zero = Iterate(np.zeros(program.length), np.zeros(len(program.offset)))
+        if not program.b.any() and (origin := self._gap(zero)).is_perfect:
             yield origin.answer("none", program.problem.eps, Status.STALLED)
-        data = len(program.b) + program.length + len(program.offset)
-        self._schedule = schedule = Schedule(
-            [], assembled.step, data, 8, program.budget, _ADMM_STEPS
-        )
-        if quadratic.takes(program) and assembled.cost < math.inf:
-            if steps := schedule.steps_left(assembled.cost, assembled.cost / schedule.step):
+        if (cost := quadratic.least_cost(assembler)) < math.inf:
+            if steps := schedule.steps_left(cost, cost / schedule.step):
                 yield from self._iterate(steps)
             rho = 1.0 if program.has_equations else self._rho[0]
-            units = rho * self._scaling.columns, rho * self._scaling.rows
-            schedule.rows = [partial(during, "assembling the matrices", assembled.match, *units)]
+            schedule.rows = [partial(quadratic.match, assembler, rho)]
         yield from schedule.attempts(self._use, self._iterate)
 
     def _gap(self, step: Iterate) -> Gap:
-        lengths = [each.length for each in self._program.sets.members]
-        return during(
-            "checking",
-            Gap,
-            self._program,
-            self._bounds,
-            step,
-            np.repeat(self._rho, lengths) * self._scaling.rows,
-        )
+        return during("checking", Gap, self._program, step, self._rho)
 
     def _use(self, entry: Entry) -> Iterator[Answer | None]:
-        if not math.isfinite(norm(entry.built.z) + norm(entry.built.y)):
-            return
-        gap = self._gap(entry.built)
-        answer = gap.answer(quadratic.NAME, gap.error(None), Status.STALLED)
-        must_stop = self._program.tick(entry.built._replace(misfit=answer.point.misfit, distance=0))
-        if not answer.has_converged:
-            answer = (
-                answer._replace(status=Status.STOPPED)
-                if must_stop
-                else self._sought_conflict() or answer
-            )
+        gap = self._gap(step := entry.built)
+        answer = self._program.as_one_step(
+            step, gap.answer(quadratic.NAME, gap.error(None), Status.STALLED)
+        )
+        if answer.status is Status.STALLED:
+            answer = self._conflict or answer
         if gap.relative_gap(gap.size) < 1:
-            self._step = entry.built
+            self._step = step
         yield attempt(quadratic.NAME, lambda: answer)
 
-    def _sought_conflict(self) -> Answer | None:
-        is_new, self._has_sought_conflict = not self._has_sought_conflict, True
-        return during("search for a conflict", self._conflict) if is_new else None
+    @cached_property
+    @phase("search for a conflict")
+    def _conflict(self) -> Answer | None:
+        """The engines for sums of squares prove a conflict among the linear sets and cones."""
+        program = self._program
+        sets = [each.constraint for each in program.rows if each.constraint.kind in _SETS]
+        found = sets and Constrained(sets).solve(program.problem, program.budget.unseen())
+        return found if found and found.status is Status.INFEASIBLE else None
 
     def _iterate(self, steps: float) -> Iterator[Answer | None]:
         self._schedule.shortlist.steps_taken += steps
@@ -251,14 +199,22 @@ class _Engines:
                 status = limit or status
                 break
             if count > _PATIENCE and gap.violation > max(trail[0][0].violation / 2, _SLIGHT):
-                names = Inspector(program, self._scaling).conflict(gap.x, step.y - trail[-2][1].y)
-                proven = gap.answer("splitting", math.inf, Status.INFEASIBLE)._replace(
-                    certificate_support=names
-                )
-                if found := (proven if names else self._sought_conflict()):
+                if names := kkt.conflict(program, gap.x, step.y - trail[-2][1].y):
+                    answer = gap.answer("splitting", math.inf, Status.INFEASIBLE)
+                    return answer._replace(certificate_support=names)
+                if found := self._conflict:
                     return found
         if error < math.inf:
             self._last[:] = self._rho, self._step
-        return (gap if error < math.inf else self._gap(self._step)).answer(
-            "splitting", error, status
-        )
+        return self._gap(self._step).answer("splitting", error, status)
+
+
+def _first_rho(program: Program) -> float:
+    """Without equations, make a typical multiplier as large as a typical value."""
+    if program.has_equations or program.damp or not (size := median_size(program.demands)):
+        return 0.5
+    costs = [
+        each.value(np.full(each.length, size)) / each.length
+        for each in program.balanced_sets.members
+    ]
+    return 0.5 * math.sqrt(max(costs) or size * size) / size

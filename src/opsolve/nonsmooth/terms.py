@@ -39,10 +39,6 @@ class Term(Set):
         self.length = math.prod(self.shape) * (1 + self.is_complex)
 
     @abstractmethod
-    def of_magnitudes(self, sigma: Array) -> float:
-        """Return the function's value, or for a ball the norm."""
-
-    @abstractmethod
     def removed(self, sigma: Array) -> Array:
         """Return what the proximal map takes from each magnitude."""
 
@@ -57,9 +53,12 @@ class Term(Set):
     def _flat(self, V: Array) -> Array:
         return to_reals(np.ravel(V), self.is_complex)
 
+    def _magnitudes(self, s: Array) -> Array:
+        return decompose(self.array(s), self.axes).sigma
+
     def norm(self, s: Array) -> float:
-        """Return `of_magnitudes` at a flat value."""
-        return self.of_magnitudes(decompose(self.array(s), self.axes).sigma)
+        """Return the function's value, or for a ball the norm: by default Σ w σ."""
+        return float(np.sum(self.weights * self._magnitudes(s)))
 
     def value(self, s: Array) -> float:
         return self.norm(s) if self.is_finite else 0.0
@@ -85,10 +84,11 @@ class Term(Set):
 
     def admit(self, weights: Array) -> Array:
         """The entries of a group must share their scaling."""
-        typical = geometric_mean(weights)
         if self.axes is None:
-            return np.full(self.length, typical)
-        logs = np.log(np.where(weights > 0, weights, typical))[:: 1 + self.is_complex]
+            return super().admit(weights)
+        logs = np.log(np.where(weights > 0, weights, geometric_mean(weights)))[
+            :: 1 + self.is_complex
+        ]
         shared = np.exp(logs.reshape(self.shape).mean(self.axes, keepdims=True))
         return np.repeat(np.broadcast_to(shared, self.shape), 1 + self.is_complex)
 
@@ -101,16 +101,6 @@ class Term(Set):
     def scaled(self, weights: Array) -> Self:
         return replace(self, weights=self.weights / self._by_magnitude(weights))
 
-    def valid_multiplier(self, s: Array, y: Array, sizes: Array, tolerance: float) -> Array:
-        return self.excess(s + y)
-
-    def violation(self, s: Array, sizes: Array) -> float:
-        return 0.0
-
-    def support(self, y: Array) -> tuple[Array, Array]:
-        """A finite function rules out no value, so it has no part in a conflict."""
-        return 0 * y, 0 * y
-
 
 @dataclass
 class Sum(Term):
@@ -118,9 +108,10 @@ class Sum(Term):
 
     softness: Any = 0.0
 
-    def of_magnitudes(self, sigma: Array) -> float:
+    def norm(self, s: Array) -> float:
         if not np.any(self.softness):
-            return float(np.sum(self.weights * sigma))
+            return super().norm(s)
+        sigma = self._magnitudes(s)
         slope = np.minimum(sigma / self.softness, self.weights / 2)
         return float(np.sum(slope * (2 * sigma - self.softness * slope)))
 
@@ -167,8 +158,8 @@ class Pinball(Sum):
 class Largest(Term):
     """max w σ. By Moreau's identity, its excess is the projection on a ball of Σ σ / w."""
 
-    def of_magnitudes(self, sigma: Array) -> float:
-        return float(np.max(self.weights * sigma))
+    def norm(self, s: Array) -> float:
+        return float(np.max(self.weights * self._magnitudes(s)))
 
     @property
     def _reciprocals(self) -> Array:
@@ -193,9 +184,9 @@ class NormBall(Term):
     radius: Any = 1.0
     is_finite = False
 
-    @abstractmethod
     def dual(self, y: Array) -> Any:
         """Return the dual norm of a multiplier, or each entry's under a bound on each."""
+        return quotients(self._magnitudes(y), self.weights)
 
     def support(self, y: Array) -> tuple[Array, Array]:
         return y, np.sum(self.radius * self.dual(y)) / (y @ y or 1) * y
@@ -203,9 +194,6 @@ class NormBall(Term):
 
 class SumBall(NormBall):
     """Σ w σ ≤ radius."""
-
-    def of_magnitudes(self, sigma: Array) -> float:
-        return float(np.sum(self.weights * sigma))
 
     def removed(self, sigma: Array) -> Array:
         return np.minimum(sigma, _threshold(sigma, self.weights, self.radius) * self.weights)
@@ -222,14 +210,14 @@ class SumBall(NormBall):
         )
 
     def dual(self, y: Array) -> float:
-        return float(quotients(decompose(self.array(y), self.axes).sigma, self.weights).max())
+        return float(super().dual(y).max())
 
 
 class LargestBall(NormBall):
     """w σ ≤ radius, for each magnitude."""
 
-    def of_magnitudes(self, sigma: Array) -> float:
-        return float(np.max(self.weights * sigma))
+    def norm(self, s: Array) -> float:
+        return float(np.max(self.weights * self._magnitudes(s)))
 
     def removed(self, sigma: Array) -> Array:
         return np.fmax(sigma - self.radius / self.weights, 0)
@@ -239,11 +227,7 @@ class LargestBall(NormBall):
 
     def violation(self, s: Array, sizes: Array) -> float:
         radius = np.maximum(self.radius, max(_LEAST_RADIUS * self.norm(sizes), TINY))
-        sigma = decompose(self.array(s), self.axes).sigma
-        return float(np.max(self.weights * self.removed(sigma) / radius))
-
-    def dual(self, y: Array) -> Array:
-        return quotients(decompose(self.array(y), self.axes).sigma, self.weights)
+        return float(np.max(self.weights * self.removed(self._magnitudes(s)) / radius))
 
 
 def _threshold(sigma: Array, weights: Any, total: float) -> float:
