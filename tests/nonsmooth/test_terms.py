@@ -67,7 +67,7 @@ def test_moreaus_identity(kind, dual, axes, is_complex):
 @each_term
 def test_the_linearisation_is_the_root_of_the_derivative(term):
     v, d = points(term, 2)
-    excess, root, _ = term.linearise(v)
+    excess, root = term.linearise(v)
     assert_allclose(excess, term.excess(v), atol=1e-13)
     slope = (term.excess(v + 1e-6 * d) - term.excess(v - 1e-6 * d)) / 2e-6
     assert_allclose(root(root(d)), slope, atol=1e-7)

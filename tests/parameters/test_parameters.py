@@ -77,7 +77,7 @@ def test_new_constants_cost_no_new_factorisation(rng, monkeypatch, kind, columns
         return answers
 
     monkeypatch.setattr(Candidate, "attempt", only_an_engine)
-    monkeypatch.delattr(Assembler, "_balanced")
+    monkeypatch.setattr(Assembler, "_balanced", None)
     monkeypatch.delattr(Condensed, "__init__")
     solver({b: 1 - value})
     assert_close(solver({b: value}).x, first)

@@ -34,8 +34,8 @@ _ACCELERATED = 16_000
 #: Where a term is linear, the violation does not show that a jump has gone too far. So one
 #: replaces at most this many times the steps that have been taken.
 _REACH = 10
-#: Damping below this part of the largest singular value is slight.
-_SLIGHT = 1 / 300
+#: A new ρ must differ from the old by this factor, or by the next if a congruence has set it.
+_HYSTERESIS, _FIRM_HYSTERESIS = 1.5, 2.5
 #: A violation of so many times the largest of the first steps shows a faulty inverse.
 _DIVERGED, _FIRST_STEPS = 1e4, 10
 #: The residual and the value each count as at least this part of what they are compared with.
@@ -48,23 +48,7 @@ _TERM_RANGE, _SHARED = (1e-5, 1e5), 0.01
 _INEXACT_RANGE = 1e-3, 30
 
 
-def first_rho(program: Program, solver: DampedSolver) -> tuple[float, float]:
-    """Return a ρ, and the factor by which a later guess must differ to replace it.
-
-    The best ρ² is about the largest singular value times the least (Giselsson and Boyd, 2017).
-    Damping tells the least, if it is not slight. A congruence has made them all about 1.
-    """
-    if solver.shares_a_basis:
-        return 1.4, 2.5
-    largest = math.hypot(program.problem.norm_lower_bound, program.damp) if program.damp else 1.0
-    if program.damp < _SLIGHT * largest:
-        return 0.3, 1.5
-    return math.sqrt(largest * program.damp) / geometric_mean(program.scaling.columns), 5.0
-
-
-def admm(
-    program: Program, solver: DampedSolver, start: Iterate, hysteresis: float
-) -> Iterator[Iterate]:
+def admm(program: Program, solver: DampedSolver, start: Iterate) -> Iterator[Iterate]:
     """Yield the steps. The solver must have been factorised."""
     z, has_terms = start.z, program.has_terms
     is_accelerated = not has_terms or (solver.is_exact and len(start.y) <= _ACCELERATED)
@@ -72,6 +56,7 @@ def admm(
     v = solver.value(z) + solver.weigh(start.y, "undo")
     excess, previous, retreat = solver.sets.excess(v), math.inf, None
     largest, review, mark = 0.0, 5, (v - excess, excess)
+    hysteresis = _FIRM_HYSTERESIS if solver.shares_a_basis else _HYSTERESIS
     term_range = _TERM_RANGE if solver.is_exact else _INEXACT_RANGE
     limits = np.multiply.outer(term_range, solver.rho) if has_terms else _RHO_RANGE
     for count in itertools.count():

@@ -60,7 +60,7 @@ class DampedSolver:
         """Choose W, and the sets that need no rows beside L since they are mere damping."""
         self._program, self._columns, rows = program, program.scaling.columns, program.rows
         self._found: OfNormal | None = None
-        self._changes, typical = 0, geometric_mean(self._columns)
+        typical = geometric_mean(self._columns)
         weights = [
             simplified(each, w) * (_EQUALITY_WEIGHT if each.set.is_equality else 1)
             for each, w in program.parts(program.scaling.rows)
@@ -110,9 +110,7 @@ class DampedSolver:
             return problem, program.workspace
         operators = [program.op] * program.has_equations + [weightings[k].op for k in self._stacked]
         problem = Problem(program.stacked(operators), problem.options._replace(radius=math.inf))
-        self._changes = min(self._changes + 1, 2)  # the first ρ is the same in every solve
-        key = *rho, self._columns.min()
-        return problem, program.related(("splitting", self._changes), key)
+        return problem, program.related("splitting", (*rho, self._columns.min()))
 
     def factorize(self, rho: Array | float, most: float = math.inf) -> bool:
         """Prepare for this ρ. Return False if no inverse is to be had for the cost ``most``."""

@@ -10,7 +10,6 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from .. import _shapes
-from .._arrays import Array
 from ..forms.balancing import WELL_SCALED
 from ..forms.independent_blocks import IndependentBlocks
 from ..forms.sizes import absolute
@@ -49,16 +48,15 @@ def _places(program: Program) -> list[slice]:
 
 def _joined_by_cones(blocks: IndependentBlocks, program: Program) -> IndependentBlocks | None:
     """All the entries of a semidefinite matrix belong to one block."""
-    matrices = [
+    cones = [
         blocks.rows[at].reshape(-1, math.prod(rows.shape[-2:]))
         for rows, at in zip(program.rows, _places(program), strict=True)
         if not rows.set.is_polyhedral
     ]
-    if not matrices:
+    if not cones:
         return blocks
-    tails = np.concatenate([labels.ravel() for labels in matrices])
-    heads = np.concatenate([labels[:, 0].repeat(labels.shape[1]) for labels in matrices])
-    graph = scipy.sparse.coo_array((np.ones(len(tails)), (tails, heads)), (blocks.number,) * 2)
+    edges = np.hstack([np.reshape(np.broadcast_arrays(own, own[:, :1]), (2, -1)) for own in cones])
+    graph = scipy.sparse.coo_array((np.ones(edges.shape[1]), edges), (blocks.number,) * 2)
     number, joined = connected_components(graph, directed=False)
     if number == 1:
         return None
@@ -67,13 +65,11 @@ def _joined_by_cones(blocks: IndependentBlocks, program: Program) -> Independent
 
 def constraints_in(units: Units, program: Program) -> Sequence[Constraint]:
     """Restate the constraints for the unknown in these units, and without its fixed entries."""
-    subspace = program.problem.inputs.subspace
-    offset: Array | None = subspace.offset if subspace else None
-    found = []
+    subspace, found = program.problem.inputs.subspace, []
     for rows, at in zip(program.rows, _places(program), strict=True):
         given, factors = rows.constraint, units.rows[at]
         constant = given.constant
-        if offset is not None:
+        if subspace and (offset := subspace.offset) is not None:
             constant = constant + given.op._forward(offset)
             given = given._replace(constant_sizes=factors * rows.magnitudes(absolute(offset)))
         given = given._replace(constant=(factors * constant).astype(given.constant.dtype))

@@ -45,22 +45,23 @@ def match(qp: AssembledQP) -> Candidate:
 
 def _solve(linear: Linear, partition: Partition, budget: Budget) -> QPSolution:
     """Solve each stack, while there is time."""
-    n = linear.G.shape[1]
-    # The last row is the padding's.
-    of_entries = Box(linear.box.lower[:, :n].ravel(), linear.box.upper[:, :n].ravel())
-    of_rows = Box(
-        np.append(linear.box.lower[:, n:], -math.inf), np.append(linear.box.upper[:, n:], math.inf)
+    (copies, width), n = linear.box.lower.shape, linear.G.shape[1]
+    # Where each entry and each row lies among all the values. The last value is the padding's.
+    places = np.arange(copies * width).reshape(copies, width)
+    of_entries, of_rows = places[:, :n].ravel(), np.append(places[:, n:], -1)
+    box = Box(np.append(linear.box.lower, -math.inf), np.append(linear.box.upper, math.inf))
+    z, y, errors, is_unique = (
+        np.zeros(copies * n),
+        np.zeros(box.length),
+        np.full(copies * n, math.inf),
+        True,
     )
-    z, errors = np.zeros(of_entries.length), np.full(of_entries.length, math.inf)
-    on_entries, on_rows, is_unique = np.zeros(len(z)), np.zeros(of_rows.length), True
     for stack in partition.stacks():
         if not budget.has_time_for():
             break
-        boxes = of_entries[stack.columns], of_rows[stack.rows]
-        box = Box(np.hstack([own.lower for own in boxes]), np.hstack([own.upper for own in boxes]))
-        found = exchange(stack, box, *guess(stack, box), linear.eps)
-        z[stack.columns], errors[stack.columns] = found.z, found.error
-        on_entries[stack.columns], on_rows[stack.rows] = np.split(found.y, [found.z.shape[1]], 1)
+        at = np.hstack([of_entries[stack.columns], of_rows[stack.rows]])
+        own = box[at]
+        found = exchange(stack, own, *guess(stack, own), linear.eps)
+        z[stack.columns], y[at], errors[stack.columns], _ = found
         is_unique &= bool((stack.condition < REGULAR).all())
-    y = np.hstack([v.reshape(len(linear.b), -1) for v in (on_entries, on_rows[:-1])])
-    return QPSolution(z, y, errors, is_unique)
+    return QPSolution(z, y[:-1], errors, is_unique)

@@ -24,7 +24,7 @@ from ..krylov.space import norm
 from ..methods.candidates import Candidate
 from ..solvers.schedule import MODERATE_STEPS, Entry, Schedule
 from . import dense_model, dense_qp, interior, isotonic
-from .admm import admm, first_rho
+from .admm import admm
 from .admm_step import DampedSolver
 from .assembled_qp import AssembledQP
 from .model import Model
@@ -163,10 +163,12 @@ class _Engines:
         if not (allows("splitting", ENGINES) and program.budget.has_time_for()):
             return None
         solver = DampedSolver(program)
-        rho, hysteresis = first_rho(program, solver)
+        # The best ρ² is about the largest singular value times the least (Giselsson and Boyd,
+        # 2017). A congruence has made them all about 1.
+        rho = 1.4 if solver.shares_a_basis else 0.3
         most = _INVERSE_SHARE * steps * self._qp.step if program.sets.is_polyhedral else math.inf
         is_long = steps > _INNER_STEPS * LEAST_STEPS
         if not (solver.factorize(rho, most) and (solver.is_exact or is_long)):
             return None
-        iterates = admm(program, solver, search.latest, hysteresis)
+        iterates = admm(program, solver, search.latest)
         return attempt("splitting", search.follow, "splitting", iterates, steps)

@@ -79,18 +79,10 @@ class Model:
         K = self.above_rows(lambda d: rho * local.root(d))
         K = above(K, len(r) + len(self.offset), _diagonal(delta))
         rhs = np.concatenate([r, -rho * local.excess, delta * to_centre])
-        inverse = self._preconditioner(local, rho) if len(r) else np.asarray
-        steps = self.program.budget.timely(normal_cg(K, rhs, 0.0, inverse))
+        steps = self.program.budget.timely(normal_cg(K, rhs, 0.0, np.asarray))
         if not len(r):  # then the rows can often be met exactly
             return roughly(steps, _INNER_GAIN**3, _INNER_STEPS, misfit_factor=1e-4)
         return roughly(steps, _INNER_GAIN, _INNER_STEPS)
-
-    def _preconditioner(self, local: Linearisation, rho: float) -> Function:
-        program, (columns, rows) = self.program, self.program.scaling
-        pairs = program.parts(rows * np.sqrt(local.diagonal))
-        squares = sum(each.sizes.columns(w[:: 1 + each.is_complex]) ** 2 for each, w in pairs)
-        diagonal = 1 + rho**2 * np.repeat(squares, 1 + program.is_complex) / columns**2
-        return diagonal.__rtruediv__
 
     def gradient_size(self, misfit: float, magnitudes: float, multiplier: float) -> float:
         """Return what a gradient is measured against, given these norms."""

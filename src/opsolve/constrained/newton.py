@@ -57,7 +57,7 @@ def newton(model: Model, start: Iterate) -> Iterator[Iterate]:
         Ldz, ds = L.forward(dz), G.forward(dz)
         # The linear model's excess has no rounding error for ρ² to magnify.
         excess = local.excess + local.root(local.root(ds))
-        violation, size = norm(excess - shift), norm(z + dz) + norm(local.diagonal * model.offset)
+        violation, size = norm(excess - shift), norm(z + dz) + norm(local.root(model.offset))
         noise, distance = 10 * EPS * (size + norm(shift)), math.inf
         if not norm(sets.excess(s + shift + ds) - excess) <= max(violation / 10, noise):
             slope = delta**2 * (dz @ (z - centre)) - Ldz @ r

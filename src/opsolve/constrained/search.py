@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -63,12 +63,13 @@ class Search:
         target, first_pass = max(problem.stopping.rtol, problem.eps) / 2, math.inf
         if not is_splitting and problem.has_default_tolerances and not problem.inputs.noise:
             target = min(target, EPS ** (2 / 3) / 2)  # its steps are in double precision
-        trail, violations, status, best = _Trail(), [], Status.STALLED, None
+        marks, violations, status, best = list[Iterate](), [], Status.STALLED, None
         for count, step in enumerate(while_finite(steps)):
             if step is None:
                 return self._answer(name, Status.NOT_FINITE)
             self.latest = step
-            trail.add(step)
+            if step.distance < (marks[-1].distance / 10 if marks else math.inf):
+                marks = [*marks[-2:], step._replace(y=np.zeros(0))]
             violations.append(step.violation)
             if program.tick(step):
                 return self._answer(name, Status.STOPPED)
@@ -76,7 +77,7 @@ class Search:
                 # A few more steps often remove a violation sooner than other means would.
                 first_pass, is_last = min(first_pass, count), step.distance < _ROUNDING
                 insist = count > 1.5 * first_pass or is_last or not is_splitting
-                answer = self._answer(name, Status.STALLED, trail.error(), insist=insist)
+                answer = self._answer(name, Status.STALLED, marks, insist=insist)
                 best = answer.or_better(best) if answer.has_converged else best
                 if answer.has_converged and (
                     is_last or not is_poor(problem, answer.accuracy.error)
@@ -97,7 +98,7 @@ class Search:
                 break
         has_ended = not is_splitting and program.products <= last_product
         is_near = status is Status.STALLED and (has_ended or self.latest.distance < _NEAR)
-        answer = self._answer(name, status, trail.error(), insist=is_near)
+        answer = self._answer(name, status, marks, insist=is_near)
         if best:  # a later step never replaces a better point
             return answer.or_better(best)
         if answer.status is Status.STALLED and has_ended:
@@ -105,11 +106,16 @@ class Search:
         return answer
 
     def _answer(
-        self, name: str, otherwise: Status, error: float = math.inf, *, insist: bool = False
+        self, name: str, otherwise: Status, marks: Sequence[Iterate] = (), *, insist: bool = False
     ) -> Answer:
         """Judge the latest step."""
         return judged(
-            self.program, name, self.latest, otherwise, error, self._restoring if insist else None
+            self.program,
+            name,
+            self.latest,
+            otherwise,
+            _extrapolated(marks, self.latest),
+            self._restoring if insist else None,
         )
 
     def _restoring(self, step: Iterate) -> Iterator[Iterate]:
@@ -142,22 +148,11 @@ def while_finite(steps: Iterable[Iterate]) -> Iterator[Iterate | None]:
     yield None
 
 
-class _Trail:
-    """A few earlier steps, from which the distance that z has still to go is extrapolated."""
-
-    def __init__(self) -> None:
-        self._marks: list[Iterate] = []
-
-    def add(self, step: Iterate) -> None:
-        self._last = step
-        if step.distance < (self._marks[-1].distance / 10 if self._marks else math.inf):
-            self._marks = [*self._marks[-2:], step._replace(y=step.y[:0].copy())]
-
-    def error(self) -> float:
-        if not self._marks:
-            return math.inf
-        first, last = self._marks[0], self._last
-        if not first.distance:
-            return 0.0
-        from_rate = 3 * norm(last.z - first.z) * min(last.distance / first.distance, 1)
-        return from_rate if first.z is not last.z else min(last.distance, 1) * norm(last.z)
+def _extrapolated(marks: Sequence[Iterate], last: Iterate) -> float:
+    """Return how far z has still to go, given earlier steps whose distances fall tenfold."""
+    if not marks:
+        return math.inf
+    if not (first := marks[0]).distance:
+        return 0.0
+    from_rate = 3 * norm(last.z - first.z) * min(last.distance / first.distance, 1)
+    return from_rate if first.z is not last.z else min(last.distance, 1) * norm(last.z)

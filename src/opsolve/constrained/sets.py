@@ -32,8 +32,6 @@ class Linearisation(NamedTuple):
     excess: Array
     #: Applies √D, also to a stack.
     root: Function
-    #: The diagonal of D, or for a curved set something like it.
-    diagonal: Array
 
 
 class Set(ABC):
@@ -118,8 +116,8 @@ class Box(Set):
         return v - np.minimum(np.maximum(v, self.lower), self.upper)
 
     def linearise(self, v: Array) -> Linearisation:
-        is_active = 1.0 * ((v <= self.lower) | (v >= self.upper))
-        return Linearisation(self.excess(v), is_active.__mul__, is_active)
+        is_active = (v <= self.lower) | (v >= self.upper)
+        return Linearisation(self.excess(v), is_active.__mul__)
 
     def admit(self, weights: Array) -> Array:
         return np.where(weights > 0, weights, geometric_mean(weights))
@@ -167,7 +165,7 @@ class Ball(Set):
     def linearise(self, v: Array) -> Linearisation:
         size = norm(v.ravel())
         if size <= self.radius:
-            return Linearisation(0 * v, np.zeros_like, 0 * v)
+            return Linearisation(0 * v, np.zeros_like)
         # D is 1 along the radius, and this much across it.
         across, unit = 1 - self.radius / size, v / size
 
@@ -175,7 +173,7 @@ class Ball(Set):
             along = (d * unit).sum(axis=-1, keepdims=True) * unit
             return along + math.sqrt(across) * (d - along)
 
-        return Linearisation(across * v, root, np.full(v.shape, across))
+        return Linearisation(across * v, root)
 
     def scaled(self, weights: Array) -> Ball:
         return Ball(self.length, self.radius * weights[0])
@@ -242,8 +240,7 @@ class Cone(Set):
             E[..., outside, :, :] += Q @ (np.sqrt(shares) * (QH @ S[..., outside, :, :] @ Q)) @ QH
             return to_reals(E.reshape(*d.shape[:-1], -1), self._is_complex)
 
-        share = np.broadcast_to((values <= 0).sum() / count / n, v.shape)
-        return Linearisation(to_reals(excess.ravel(), self._is_complex), root, share)
+        return Linearisation(to_reals(excess.ravel(), self._is_complex), root)
 
     def admit(self, weights: Array) -> Array:
         """Only a congruence D S D keeps the cone."""
@@ -297,10 +294,8 @@ class Sets:
 
     def linearise(self, v: Array) -> Linearisation:
         """Linearise the excess over all the sets."""
-        excesses, roots, diagonals = zip(
-            *(each.linearise(own) for each, own in self.parts(v)), strict=True
-        )
-        return Linearisation(join(excesses), partial(self.apply, roots), join(diagonals))
+        excesses, roots = zip(*(each.linearise(own) for each, own in self.parts(v)), strict=True)
+        return Linearisation(join(excesses), partial(self.apply, roots))
 
     def apply(self, maps: Iterable[Function], v: Array) -> Array:
         """Apply one map to each set's part."""

@@ -43,8 +43,8 @@ def answer_if_regular(program: Program) -> Answer | None:
 
 def _answer(program: Program) -> Answer | None:
     with contextlib.suppress(BreakdownError):
-        short = program.cached("short path", lambda: _built(program))
-        return short.answer(program, program.sets.as_box()) if short else None
+        if short := program.cached("short path", lambda: _built(program)):
+            return short.answer(program, program.sets.as_box())
     return None
 
 

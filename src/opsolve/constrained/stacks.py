@@ -112,24 +112,15 @@ class Partition:
 
 def _reduced(M: Array, b: Array) -> tuple[Array, Array, Array]:
     """Return R, its right sides, and the size of what is left outside, by a QR factorisation."""
-    _, m, n = M.shape
     # Householder's reflections keep light rows only if the heavy ones come first.
-    order = np.argsort(-abs(M).max(axis=2, initial=0), kind="stable")
-    M = np.take_along_axis(M, order[..., None], 1)
-    if len(M) < len(b):
-        Q, R = np.linalg.qr(M[0])
-        reached = b @ Q[np.argsort(order[0])]
-        squares = np.maximum(norms(b) ** 2 - norms(reached) ** 2, 0) * (m > n)
-        return R[None], reached, np.sqrt(squares / max(m, 1))
-    both = np.concatenate([M, np.take_along_axis(b, order, 1)[..., None]], 2)
-    T = np.asarray(np.linalg.qr(both, "r")) if m else both
-    return T[:, :n, :n], T[:, :n, n], norms(T[:, n:, n]) / math.sqrt(max(m, 1))
+    order = np.argsort(-abs(M).max(axis=2, keepdims=True, initial=0), 1, kind="stable")
+    Q, R = np.linalg.qr(np.take_along_axis(M, order, 1))
+    Q = np.take_along_axis(Q, np.argsort(order, 1), 1)
+    reached = times(Q.mT, b)
+    return R, reached, norms(b - times(Q, reached)) / math.sqrt(b.shape[1] or 1)
 
 
 def _condition(R: Array) -> Array:
-    found = np.full(len(R), math.inf)
-    if R.shape[1] == R.shape[2]:
-        is_regular = np.einsum("kii->ki", R).all(axis=1)
-        inverses = np.linalg.inv(R[is_regular]).reshape(-1, R.shape[1] ** 2)
-        found[is_regular] = np.fmin(norms(inverses)[:, 0], math.inf)
-    return found
+    if R.shape[1] < R.shape[2]:
+        return np.full(len(R), math.inf)
+    return np.linalg.cond(R, "fro") / np.linalg.norm(R, axis=(1, 2))

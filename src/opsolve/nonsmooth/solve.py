@@ -180,7 +180,7 @@ class _Engines:
         solver.factorize(self._rho)
         trail: deque[tuple[Gap, Iterate]] = deque(maxlen=_WINDOW + 1)
         due, largest, error, status = 0.0, 0.0, math.inf, Status.STALLED
-        for count, step in enumerate(while_finite(admm(program, solver, self._step, 1.5))):
+        for count, step in enumerate(while_finite(admm(program, solver, self._step))):
             if step is None:
                 status = Status.NOT_FINITE
                 break

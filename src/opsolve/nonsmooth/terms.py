@@ -79,7 +79,6 @@ class Term(Set):
         return Linearisation(
             self._flat(found.with_magnitudes(removed)),
             lambda d: self._flat(root(self.array(d))),
-            np.full(v.shape, np.mean(removed >= found.sigma)),
         )
 
     def admit(self, weights: Array) -> Array:
@@ -151,8 +150,8 @@ class Pinball(Sum):
         return v - self.excess(v)
 
     def linearise(self, v: Array) -> Linearisation:
-        is_at_kink = 1.0 * ((excess := self.excess(v)) == v)
-        return Linearisation(excess, is_at_kink.__mul__, is_at_kink)
+        is_at_kink = (excess := self.excess(v)) == v
+        return Linearisation(excess, is_at_kink.__mul__)
 
 
 class Largest(Term):
