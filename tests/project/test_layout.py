@@ -29,6 +29,7 @@ LAYERS = [
     "solvers",
     "constrained",
     "fitting",
+    "drivers",
     "nonsmooth",
     "lowrank",
     "equations",
