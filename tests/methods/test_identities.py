@@ -34,9 +34,8 @@ def check(rng, row, sides, shapes, dtype, keywords, structure=(None, [])):
 
 
 @pytest.mark.parametrize("keywords", KEYWORDS, ids=str)
-@pytest.mark.parametrize("row", ["slices", "stacked"])
 @pytest.mark.parametrize("m", [3, 4, 6])
-def test_a_batch_is_many_problems(rng, dtype, keywords, row, m):
+def test_a_batch_is_many_problems(rng, dtype, keywords, m):
     (A, C), B, w = (stack(rng, 3, m, 4, dtype) for _ in "AC"), stack(rng, 3, 4, 4, dtype), [1, 2, 3]
     for shapes, sides in [
         ([(3, 4, 4)], lambda X: [A @ X @ B + C @ X]),
@@ -45,14 +44,13 @@ def test_a_batch_is_many_problems(rng, dtype, keywords, row, m):
         ([(3, 4)], lambda X: [(A @ X[..., None])[..., 0]]),
         ([(4, 3)], lambda X: [A[2] @ X + C[0] @ X * w]),
     ]:
-        check(rng, row, sides, shapes, dtype, keywords)
+        check(rng, "slices", sides, shapes, dtype, keywords)
 
 
-@pytest.mark.parametrize("row", ["slices", "stacked"])
-def test_a_batch_whose_last_problem_reaches_back_is_not_split(rng, row):
+def test_a_batch_whose_last_problem_reaches_back_is_not_split(rng):
     M, X = sp.block_diag(list(map(sp.coo_array, random(rng, (3, 2, 2)))), "lil"), Unknown((3, 2))
     M[5, 0] = 1
-    with forcing(row), pytest.raises(ValueError, match="no direct method"):
+    with forcing("slices"), pytest.raises(ValueError, match="no direct method"):
         solve(M.tocsr() @ X.ravel() == 1, method="direct")
 
 

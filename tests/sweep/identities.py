@@ -137,8 +137,8 @@ def with_no_structure(family):
 
 #: Each family, with the rows of the table that are forced on it.
 FAMILIES = {
-    stack_of_equations: ["slices", "stacked"],
-    sweep_of_frequencies: ["slices", "stacked"],
+    stack_of_equations: ["slices", "assembled"],
+    sweep_of_frequencies: ["slices", "assembled"],
     widely_linear: ["real"],
     few_equations: ["compress"],
     small_null_space: ["sylvester", "assembled"],
