@@ -39,7 +39,7 @@ def test_through_each_kind_of_inverse(name, method):
 
 
 @pytest.mark.parametrize(
-    "name", ["short", "small", "pivoting", "interior", "splitting", "newton", "matrix-free"]
+    "name", ["small", "pivoting", "interior", "splitting", "newton", "matrix-free"]
 )
 def test_through_each_engine(name):
     count = 0

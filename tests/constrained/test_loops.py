@@ -1,11 +1,9 @@
-"""The short path gives the engines' answers, or gives way."""
-
-import logging
+"""Small problems under linear constraints, solved once or in a loop."""
 
 import numpy as np
 import pytest
 from oracle import assert_close, matrix, random
-from sweep.routes import Declined, engine
+from sweep.routes import engine
 
 from opsolve import ConvergenceWarning, Parameter, Status, Unknown, prepare, solve
 
@@ -23,8 +21,7 @@ def test_a_loop_agrees_with_the_interior_point(dtype):
     solver = prepare(equations, subject_to=given)
     for size, caps in [(1, [0.1, 0.2]), (30, [np.inf, 0.1]), (1e-3, [0.1, 0.1]), (5, [-0.1, 1])]:
         state, caps = size * random(rng, 4, dtype), np.array(caps)
-        with engine("short"):
-            result = solver({now: state, cap: caps})
+        result = solver({now: state, cap: caps})
         *_, same, twins = controller(np.random.default_rng(0), state, caps[:, None], dtype)
         with engine("interior"):
             want = solve(same, subject_to=twins)
@@ -50,13 +47,3 @@ def test_a_small_member_is_right_by_its_own_size(rng, size):
     found = solve(A @ X == np.outer(b, [1, size]), subject_to=[X >= 0, X[0] == X[1]]).x
     assert found.any()
     assert_close(found[:, 1] / size, found[:, 0], 1e-9)
-
-
-def test_it_gives_way_where_the_minimiser_is_not_unique(rng, caplog):
-    x = Unknown(5)
-    equation = matrix(rng, 9, 5, rank=3) @ x == random(rng, 9)
-    with pytest.raises(Declined), engine("short"):
-        solve(equation, subject_to=x >= 0)
-    with caplog.at_level(logging.INFO, "opsolve"):
-        solve(equation, subject_to=x >= 0, damp=0.1)
-    assert "short path: gave the answer" in caplog.text

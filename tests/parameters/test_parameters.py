@@ -12,7 +12,6 @@ from oracle import assert_close, matrix, random
 
 import opsolve as ops
 from opsolve import Parameter, Unknown, prepare, solve
-from opsolve.constrained.condensed import Condensed
 from opsolve.constrained.qp_matrices import Assembler
 from opsolve.methods.candidates import Candidate
 
@@ -59,7 +58,7 @@ def test_it_returns_what_solve_would(rng, name):
 
 
 @pytest.mark.parametrize("kind", ["plain", "equalities", "along an axis", "bounds"])
-@pytest.mark.parametrize("columns", [2, 5])  # the short path takes the first
+@pytest.mark.parametrize("columns", [2, 5])
 def test_new_constants_cost_no_new_factorisation(rng, monkeypatch, kind, columns):
     A, x, b = matrix(rng, 90, 70), Unknown((70, columns)), Parameter((90, columns))
     constraints = {
@@ -78,7 +77,6 @@ def test_new_constants_cost_no_new_factorisation(rng, monkeypatch, kind, columns
 
     monkeypatch.setattr(Candidate, "attempt", only_an_engine)
     monkeypatch.setattr(Assembler, "_balanced", None)
-    monkeypatch.delattr(Condensed, "__init__")
     solver({b: 1 - value})
     assert_close(solver({b: value}).x, first)
 

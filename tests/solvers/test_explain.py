@@ -24,7 +24,7 @@ ROUTES = {
     "prepared": lambda: ops.prepare(A @ X == C)(),
     "probed": lambda: lstsq(matrix_free(np.diag(np.arange(1.0, 301))), np.ones(300)),
     "equalities": lambda: solve(A @ X == C, subject_to=X.sum() == 1),
-    "short": lambda: solve(A @ (x := Unknown(12)) == C[0], subject_to=x >= 0),
+    "small": lambda: solve(A @ (x := Unknown(12)) == C[0], subject_to=x >= 0),
     "bounds": lambda: solve(A @ X @ A == C, subject_to=X >= 0),
     "cone": lambda: solve(X == C - 6 * np.eye(12), subject_to=X >> 0),
     "penalty": lambda: solve(X == C, penalty=np.diff(X), damp=ops.GCV(), standard_errors=True),

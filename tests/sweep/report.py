@@ -51,7 +51,6 @@ EXPECTED = {
     "lsmr": [*_ANY_FORM, "equalities", "opaque"],
     **{route: [*_ANY_FORM, *_CONVEX, "opaque"] for route in ("splitting", "matrix-free")},
     **{route: [*_ANY_FORM, *_LINEAR, "radius", "opaque"] for route in ("small", "interior")},
-    "short": ["easy", "units", "complex", "structure", "damp", "bounds", "inequalities"],
     "pivoting": [*_ANY_DATA, "bounds"],
     "newton": [*_ANY_DATA, "cones", "radius"],
 }

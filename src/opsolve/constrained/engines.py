@@ -42,7 +42,7 @@ _POLYHEDRAL: dict[str, Row] = {
     "interior": interior.match,
 }
 _CURVED: dict[str, Row] = {"newton": dense_model.match}
-ENGINES = ("short", *_POLYHEDRAL, *_CURVED, "splitting", "matrix-free")
+ENGINES = (*_POLYHEDRAL, *_CURVED, "splitting", "matrix-free")
 
 #: A step is one product with L and G, and with their adjoints. Under bounds or cones an iteration
 #: takes hundreds of them, and under other linear constraints often this many.

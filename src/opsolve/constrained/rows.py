@@ -101,11 +101,6 @@ class Rows:
             *(np.broadcast_to(np.asarray(bound, float), length) for bound in bounds)
         )
 
-    def has_side(self, side: int) -> bool:
-        """Tell whether it is an inequality with a lower (−1) or an upper (1) bound."""
-        bound = self.constraint.upper if side > 0 else self.constraint.lower
-        return self.set.is_inequality and (np.ndim(bound) > 0 or bound != side * np.inf)
-
     def names(self, involved: Array) -> list[str]:
         """Name the user's constraints behind those of its real numbers that are not zero."""
         if not (row_names := self.constraint.row_names):

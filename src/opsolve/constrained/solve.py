@@ -20,7 +20,7 @@ from ..solvers.covariance import ExtraRows
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
 from ..solvers.workspace import Workspace
-from . import block_scaling, engines, equalities, idle, short, vanishing
+from . import block_scaling, engines, equalities, idle, vanishing
 from .exact import Equalities
 from .kkt import may_hide_conflict, violated
 from .program import Program
@@ -88,8 +88,6 @@ class Constrained(Solver):
         program = self.program(problem, self.constraints, budget)
         if problem.fault:
             return program.unsolved(problem.fault)
-        if answer := short.answer_if_regular(program):
-            return answer
         are_equalities = all(each.set.is_equality for each in program.rows)
         if not are_equalities and (answer := idle.answer_if_idle(program, solver_for)):
             return answer
