@@ -129,3 +129,8 @@ def test_steps_in_single_precision_probe_for_what_light_rows_hold(seed, route):
 def test_a_cost_doubts_an_answer_that_has_grown_along_a_rounding_error(seed):
     (record,) = terms.run(seed)
     assert record.fault is None and record.estimate > 0.01
+
+
+def test_a_weight_at_the_edge_of_those_that_could_be_tried_has_not_converged():
+    (record,) = schedule.KINDS["diagonal"].run(32, names=["fast_diagonalisation"])
+    assert record.fault is None

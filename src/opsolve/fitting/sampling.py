@@ -147,6 +147,8 @@ def chosen_by(family: Family, rule: DampingRule, first: Trial, workspace: Worksp
         is_flat = trial.size - last.size <= _SAME_SIZE * trial.size
         return is_flat and not samples.improves(last, trial)
 
+    #: The rungs beyond which no solve has converged, so that the best weight may lie there.
+    dead_ends = set()
     for factor, is_at_end in ((1 / _RUNG, is_at_bottom), (_RUNG, is_at_top)):
         last = first
         for _ in range(_RUNGS):
@@ -154,6 +156,8 @@ def chosen_by(family: Family, rule: DampingRule, first: Trial, workspace: Worksp
             answer = trial.answer
             if answer.status in _INTERRUPTED or family.budget.spent():
                 return first.with_status(family.budget.spent() or answer.status)
+            if not answer.has_converged:
+                dead_ends.add(last.multiplier)
             if answer.accuracy.error > DOUBTFUL or is_at_end(last, trial):
                 break
             last = trial
@@ -163,7 +167,8 @@ def chosen_by(family: Family, rule: DampingRule, first: Trial, workspace: Worksp
             return first
         nearest = min(samples.trials, key=lambda m: abs(math.log(m / chosen)))
         if abs(math.log(nearest / chosen)) <= math.log(_CONVERGED):
-            return samples.trials[nearest]
+            trial = samples.trials[nearest]
+            return trial.with_status(Status.STALLED) if nearest in dead_ends else trial
         if not (trial := samples.take(chosen)).answer.has_converged:
             break
     return trial
