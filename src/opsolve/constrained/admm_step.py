@@ -9,6 +9,7 @@ from operator import attrgetter
 import numpy as np
 
 from .._arrays import Array, Function, compact, from_reals, to_reals
+from .._trace import phase
 from ..forms import costs
 from ..forms.balancing import spread
 from ..inverses.base import Factorization, OfNormal
@@ -112,6 +113,7 @@ class DampedSolver:
         problem = Problem(program.stacked(operators), problem.options._replace(radius=math.inf))
         return problem, program.related("splitting", (*rho, self._columns.min()))
 
+    @phase("factorising for the splitting")
     def factorize(self, rho: Array | float, most: float = math.inf) -> bool:
         """Prepare for this ρ. Return False if no inverse is to be had for the cost ``most``."""
         program, rho = self._program, np.full(len(self._weights), rho)
