@@ -5,21 +5,21 @@ import pytest
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
-from opsolve.nonsmooth.terms import Largest, LargestBall, Pinball, Sum, SumBall
+from opsolve.nonsmooth.terms import Largest, LargestBall, Pinball, SumBall, SumOfMagnitudes
 
 SHAPE = (4, 6)
 WEIGHTS = np.arange(24.0).reshape(SHAPE) / 10
 AXES = {"entries": (), "rows": (1,), "whole": (0, 1), "singular values": None}
 REAL = {
-    **{f"sum of {name}": (Sum, axes, 1.7, {}) for name, axes in AXES.items()},
+    **{f"sum of {name}": (SumOfMagnitudes, axes, 1.7, {}) for name, axes in AXES.items()},
     **{f"largest of {name}": (Largest, axes, 3.0, {}) for name, axes in AXES.items()},
     **{f"sum ball of {name}": (SumBall, axes, 0.5, {"radius": 1.2}) for name, axes in AXES.items()},
     **{f"ball of {name}": (LargestBall, axes, 2.0, {"radius": 2.4}) for name, axes in AXES.items()},
-    "weighted": (Sum, (), WEIGHTS, {}),
+    "weighted": (SumOfMagnitudes, (), WEIGHTS, {}),
     "weighted largest": (Largest, (), WEIGHTS, {}),
     "largest that vanishes": (Largest, (), 1e4 * WEIGHTS, {}),
     "weighted ball": (SumBall, (), WEIGHTS, {"radius": 5.0}),
-    "huber": (Sum, (), 1.0, {"softness": 1.0}),
+    "huber": (SumOfMagnitudes, (), 1.0, {"softness": 1.0}),
 }
 TERMS = {
     f"{name}, {'complex' if is_complex else 'real'}": kind(
@@ -56,7 +56,7 @@ def test_the_excess_is_half_a_subgradient_at_the_prox(term):
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("axes", AXES.values(), ids=AXES)
-@pytest.mark.parametrize(("kind", "dual"), [(Sum, LargestBall), (Largest, SumBall)])
+@pytest.mark.parametrize(("kind", "dual"), [(SumOfMagnitudes, LargestBall), (Largest, SumBall)])
 def test_moreaus_identity(kind, dual, axes, is_complex):
     term = kind(SHAPE, axes, 2.6, is_complex)
     ball = dual(SHAPE, axes, 1.0, is_complex, radius=1.3)
@@ -83,9 +83,9 @@ def test_scaling_the_value_keeps_the_function(term):
 def test_values_are_numpys():
     V = np.random.default_rng(0).standard_normal(SHAPE)
     expected = {
-        (Sum, ()): abs(V).sum(),
-        (Sum, (1,)): norm(V, axis=1).sum(),
-        (Sum, None): norm(V, "nuc"),
+        (SumOfMagnitudes, ()): abs(V).sum(),
+        (SumOfMagnitudes, (1,)): norm(V, axis=1).sum(),
+        (SumOfMagnitudes, None): norm(V, "nuc"),
         (Largest, ()): abs(V).max(),
         (Largest, (0, 1)): norm(V),
         (Largest, None): norm(V, 2),

@@ -56,8 +56,10 @@ class TrialPoint:
         g = self._adjoint_of_residual if is_short else self.problem.L.adjoint(self.r)
         if not self.multiplier:
             return g
-        pull = self.multiplier * self.problem.coordinates(self.x)
-        return np.subtract(g, pull, out=pull if pull.dtype == g.dtype else None)
+        damping_term = self.multiplier * self.problem.coordinates(self.x)
+        return np.subtract(
+            g, damping_term, out=damping_term if damping_term.dtype == g.dtype else None
+        )
 
     @cached_property
     def optimality(self) -> float:
@@ -129,7 +131,7 @@ class DualTerm(NamedTuple):
     """What constraints do at a point. Their multipliers y must be valid there."""
 
     #: Gᴴ y, and the size of what each of its entries adds up.
-    force: Array
+    value: Array
     sizes: Array
     #: The size of each column, also for an unknown that appears in constraints only.
     columns: Array
@@ -152,7 +154,7 @@ class KKTPoint(TrialPoint):
 
     def gradient(self) -> Array:
         """Return g = Lᴴ r − λ z − Gᴴ y."""
-        return super().gradient() - self.dual_term.force
+        return super().gradient() - self.dual_term.value
 
 
 def quotients(v: Array | float, sizes: Array) -> Array:

@@ -51,7 +51,7 @@ class Residuals:
     claim: Status
     #: Whether the method cannot have divided by a rounding error.
     rank_known: bool = False
-    #: Whether its own estimates, which rounding does not drown, show the light rows to be met.
+    #: Whether its own estimates, which rounding does not hide, show the light rows to be met.
     resolved: bool = False
     #: Whether it took singular values for zero. Those leave a trace of all rows in the gradient.
     was_cut: bool = False
@@ -127,21 +127,23 @@ class KKTResiduals(Residuals):
     def dual(self) -> float:
         """rms(gⱼ / (rtol γⱼ + νⱼ)), with the dual term in g and in its noise ν."""
         point = self.point
-        problem, (_, forces, columns, suggested, *_) = point.problem, point.dual_term
+        problem, (_, dual_sizes, columns, suggested, *_) = point.problem, point.dual_term
         height, width = problem.shape
         sizes, noise = (
             columns * each / math.sqrt(height) for each in (point.residual, point.noise)
         )
         if problem.scales.is_well_scaled or not problem.has_default_tolerances:
             # One large datum must not excuse the entries that it has nothing to do with.
-            own = forces + columns * columns * np.maximum(suggested, abs(point.z))
+            own = dual_sizes + columns * columns * np.maximum(suggested, abs(point.z))
             g, sizes = point.gradient(), np.minimum(sizes, 1e3 * own)
         else:
             g, own_sizes, own_noise = point.balanced_gradient
             is_in_equations = problem.scales.columns > 0
             sizes = np.where(is_in_equations, own_sizes, sizes)
             noise = np.where(is_in_equations, own_noise, noise)
-        noise = noise + problem.rounding * (forces + columns * problem.scales.rms(forces / columns))
+        noise = noise + problem.rounding * (
+            dual_sizes + columns * problem.scales.rms(dual_sizes / columns)
+        )
         # The plain test is relative to ‖L‖, which a blur has far above the size of its columns.
         spike = point.norm_lower_bound / columns.max() if problem.scales.is_well_scaled else 0
         rtol = max(spike, 4) * math.sqrt(max(height / width, 1)) * problem.stopping.rtol
@@ -187,7 +189,7 @@ def componentwise_residual(point: TrialPoint) -> float:
 def componentwise_gradient(point: TrialPoint, *, resolved: bool, was_cut: bool = False) -> float:
     """Return rms(gⱼ / (rtol γⱼ + νⱼ)), where γⱼ is the size of what gⱼ adds up.
 
-    νⱼ is what the rounding errors in r add to gⱼ. Those of a heavy row can drown all the light
+    νⱼ is what the rounding errors in r add to gⱼ. Those of a heavy row can hide all the light
     rows. So νⱼ may exceed γⱼ / 10 only if the method has itself ``resolved`` the light ones.
     """
     problem, (g, sizes, noise) = point.problem, point.balanced_gradient
@@ -216,7 +218,7 @@ def complementarity_gap(point: KKTPoint) -> float:
     """
     problem, dual_term = point.problem, point.dual_term
     entries, norm = abs(problem.restrict(point.x)), problem.space.norm
-    from_x = _ROUNDINGS * problem.eps * norm(dual_term.force * entries)
+    from_x = _ROUNDINGS * problem.eps * norm(dual_term.value * entries)
     # The values themselves are computed in double precision.
     from_values = problem.rounding / problem.eps * EPS * norm(dual_term.sizes * entries)
     in_residual = point.noise * problem.eps / problem.rounding

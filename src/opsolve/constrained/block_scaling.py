@@ -26,7 +26,7 @@ def blocks_in(program: Program) -> IndependentBlocks | None:
     # Constraints that zero meets can only join blocks, and like ones stay alike.
     if not (program.sets.excess(program.offset).any() or units_of(blocks, problem.b, WELL_SCALED)):
         return None
-    blocks = program.related("members").blocks(
+    blocks = program.related("blocks").blocks(
         program.stacked([program.op, *(each.op for each in program.rows)])
     )
     return blocks and _joined_by_cones(blocks, program)

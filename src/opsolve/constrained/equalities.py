@@ -54,7 +54,7 @@ def _judged(equalities: Equalities, proposal: Proposal, *, may_move: bool) -> An
     problem, program = equalities.problem, equalities.program
     answer, z, y, explain = proposal
     point = kkt.point(program, problem.lift(z), y)
-    # A method meets the equalities in the norm, which hides the small members of a batch.
+    # A method meets the equalities in the norm, which hides the small blocks of a batch.
     allowed = 4 * problem.rounding * program.magnitudes(abs(point.x))
     is_rough = not (abs(program.value(point.x)) <= allowed).all()
     for count in range(2):

@@ -38,7 +38,7 @@ def _svd(M: Array, eps: float, *, is_full: bool = False) -> tuple[Array, Array, 
     return U * is_kept[:, None], np.where(is_kept, 1 / sigma, 0), VT
 
 
-class _Factors:
+class _ActiveSetSVD:
     """The factorisations for one choice of active values."""
 
     def __init__(self, stack: Stack, is_active: Array, eps: float) -> None:
@@ -116,7 +116,10 @@ def exchange(stack: Stack, box: Box, Z: Array, sides: Array, eps: float) -> QPSo
     Y, tried = found.y.copy(), np.zeros(sides.shape, bool)
     for _ in range(_EXCHANGES + _PER_UNKNOWN * n):
         (R, b, _, G, *_), is_active, every = stack, sides != 0, np.arange(count)
-        factors, bounds = _Factors(stack, is_active, eps), np.where(sides > 0, box.upper, box.lower)
+        factors, bounds = (
+            _ActiveSetSVD(stack, is_active, eps),
+            np.where(sides > 0, box.upper, box.lower),
+        )
         Z = np.where(is_active[:, :n], bounds[:, :n], Z)
         r, misses = b - times(R, Z), np.zeros(G.shape[:2])
         for _ in range(2 if G.size else 0):

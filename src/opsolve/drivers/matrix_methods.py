@@ -13,7 +13,7 @@ import scipy.sparse.linalg
 from .. import _shapes
 from .._arrays import Array, as_count
 from ..forms.assembly import term_matrix
-from ..forms.entries import UnaffordableError, diagonal_parts, partial_pieces, tosparse
+from ..forms.entries import TooManyProductsError, diagonal_parts, partial_pieces, tosparse
 from ..forms.read_terms import OpaqueError
 from ..krylov.space import SERIAL, norm
 from ..operators.base import MATRIX_METHODS, Operator
@@ -50,7 +50,7 @@ def trace(op: Operator) -> Any:
     """Return the trace, by tr(A ⊗ B) = tr A · tr B; or Hutchinson's estimate, with a warning."""
     try:
         parts = diagonal_parts(op)
-    except UnaffordableError as error:
+    except TooManyProductsError as error:
         warn(f"trace is a random estimate, since {error}", AccuracyWarning)
         return op.trace(_SAMPLES, "hutchinson", batch_size=_BATCH)
     return op.dtype.type(sum(math.prod(map(np.sum, vectors)) for _, vectors in parts))

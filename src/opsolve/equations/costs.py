@@ -32,12 +32,12 @@ from .relations import Relation
 from .words import refusal, text_of
 
 #: The set that bounds each norm.
-_BALLS: dict[Any, Any] = {terms.Sum: terms.SumBall, terms.Largest: terms.LargestBall}
+_BALLS: dict[Any, Any] = {terms.SumOfMagnitudes: terms.SumBall, terms.Largest: terms.LargestBall}
 #: The other norms than the 2-norm, by ndim and ord. They act on the moduli or the singular values.
 _NORMS: dict[Any, Any] = {
-    (1, 1): terms.Sum,
+    (1, 1): terms.SumOfMagnitudes,
     (1, np.inf): terms.Largest,
-    (2, "nuc"): terms.Sum,
+    (2, "nuc"): terms.SumOfMagnitudes,
     (2, 2): terms.Largest,
 }
 #: Unless a term says otherwise, each entry counts by itself, and all alike.
@@ -48,14 +48,14 @@ class Applied(Relation):
     """A convex function of an expression, or a bound on its norm. It lowers as constraints do."""
 
     def __init__(
-        self, argument: Expression, text: str, kind: type[terms.Term], **fields: Any
+        self, argument: Expression, text: str, kind: type[terms.CostTerm], **fields: Any
     ) -> None:
         super().__init__(argument, text)
         self.kind, self.fields = kind, _DEFAULTS | fields
         if "radius" in fields:
             self.bound = fields["radius"]
 
-    def term(self, is_complex: bool) -> terms.Term:
+    def term(self, is_complex: bool) -> terms.CostTerm:
         """Return the function, on values of this kind."""
         return self.kind(self.difference.shape, is_complex=is_complex, **self.fields)
 
@@ -177,7 +177,7 @@ class Magnitudes(_Convex):
             self, _weights=self._weights * factor, _text=f"{text_of(other)} * {self._text}"
         )
 
-    def _reduced(self, name: str, axis: Any, kind: type[terms.Term]) -> Cost:
+    def _reduced(self, name: str, axis: Any, kind: type[terms.CostTerm]) -> Cost:
         if axis is not None:
             raise TypeError(
                 f"{self._text}.{name} has an axis; expected none. For groups use np.linalg.norm"
@@ -188,7 +188,7 @@ class Magnitudes(_Convex):
 
     def sum(self, axis: None = None) -> Cost:
         """Return the sum of all."""
-        return self._reduced("sum", axis, terms.Sum)
+        return self._reduced("sum", axis, terms.SumOfMagnitudes)
 
     def mean(self, axis: None = None) -> Cost:
         """Return the mean of all."""
@@ -311,7 +311,7 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return _term(E, text, _NORMS[E.ndim, ord], axes=() if is_vector else None)
 
 
-def _term(E: Any, text: str, kind: type[terms.Term], **fields: Any) -> Any:
+def _term(E: Any, text: str, kind: type[terms.CostTerm], **fields: Any) -> Any:
     """Return a term of an expression, or its value for an array."""
     if isinstance(E, Expression | Masked | _Convex):
         return Cost([Applied(_argument(E, text), text, kind, **fields)], text)
@@ -357,8 +357,8 @@ def tv(E: Any, axis: Any = None) -> Any:
         return Along(E.shape, {k: D}, "diff").apply(E)
 
     if len(axes) == 1:
-        return _term(differences(axes[0]), text, terms.Sum)
-    return _term(np.stack(list(map(differences, axes))), text, terms.Sum, axes=(0,))
+        return _term(differences(axes[0]), text, terms.SumOfMagnitudes)
+    return _term(np.stack(list(map(differences, axes))), text, terms.SumOfMagnitudes, axes=(0,))
 
 
 def huber(E: Any, t: Any) -> Any:
@@ -391,7 +391,7 @@ def huber(E: Any, t: Any) -> Any:
         return each._record(huber, E, t)
     if not (t := as_nonnegative(t, "t")):
         raise ValueError("t is 0; expected a threshold above zero. For its limit use abs(E).sum()")
-    return _term(E, f"huber({text_of(E)})", terms.Sum, weights=2 * t, softness=1.0)
+    return _term(E, f"huber({text_of(E)})", terms.SumOfMagnitudes, weights=2 * t, softness=1.0)
 
 
 def pinball(E: Any, q: float) -> Any:

@@ -25,7 +25,7 @@ from .read_terms import OpaqueError, Piece, TermReader, overlap
 from .terms import Term, kron_columns, sparse_product
 
 
-class UnaffordableError(OpaqueError, ValueError):
+class TooManyProductsError(OpaqueError, ValueError):
     """An operator is opaque, and too large to be applied to every unit vector."""
 
 
@@ -118,7 +118,7 @@ def _stored(F: Factor) -> Factor:
 
 def _check_affordable(op: Operator) -> None:
     if math.prod(op.shape) > MAX_DENSE:
-        raise UnaffordableError(
+        raise TooManyProductsError(
             f"the entries of {op!r} show only in its products with unit vectors; expected an "
             f"operator that is made of matrices, or one with at most {MAX_DENSE} entries"
         )

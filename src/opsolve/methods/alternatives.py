@@ -1,4 +1,4 @@
-"""Several candidates for one method, offered as one."""
+"""Several candidates for one method, proposed as one."""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ from ..forms.sizes import absolute
 from ..krylov.space import norm
 from ..krylov.step import Status
 from .magnitudes import median_size
-from .terms import Term
+from .terms import CostTerm
 
 #: The relative tolerance on the cost, unless the user gives one.
 DEFAULT_RTOL = 1e-6
@@ -211,4 +211,4 @@ def _precedence(rows: Rows) -> tuple[bool, ...]:
 
 
 def _has_zeros(term: Set) -> bool:
-    return isinstance(term, Term) and term.is_finite and term.axes is not None
+    return isinstance(term, CostTerm) and term.is_finite and term.axes is not None

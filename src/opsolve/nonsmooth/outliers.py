@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import Array
 from ..constrained.rows import Constraint
 from .magnitudes import median_size
-from .terms import Sum
+from .terms import SumOfMagnitudes
 
 #: No datum stays above this many typical ones, and the fit must stay below the next part of that.
 _FARTHEST, _NEAREST = 1e9, 1e-5
@@ -20,7 +20,7 @@ _FARTHEST, _NEAREST = 1e9, 1e-5
 def drawn_in(rows: Constraint) -> Constraint:
     """Return a term on single entries with its far data moved nearer, and all else as it is."""
     term, sizes = rows.term and rows.term(is_complex=False), abs(rows.constant)
-    if not (isinstance(term, Sum) and term.axes == () and sizes.any()):
+    if not (isinstance(term, SumOfMagnitudes) and term.axes == () and sizes.any()):
         return rows
     typical = max(median_size(sizes), np.max(term.softness * term.weights))
     return rows._replace(constant=rows.constant / np.maximum(sizes / typical / _FARTHEST, 1))

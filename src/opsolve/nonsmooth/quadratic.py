@@ -21,7 +21,7 @@ from ..constrained.sets import Box, Set, join
 from ..forms import costs
 from ..methods.candidates import Candidate
 from .magnitudes import median_size
-from .terms import Sum
+from .terms import SumOfMagnitudes
 
 NAME = "interior-point"
 #: A solve costs about this many sparse LUs, and this much for each row and column.
@@ -33,7 +33,7 @@ def least_cost(assembler: Assembler) -> float:
     """Return the cost before any factorisation, which is infinite unless it is a real QP."""
     program = assembler.program
     are_quadratic = (
-        each.is_polyhedral or (isinstance(each, Sum) and each.axes == ())
+        each.is_polyhedral or (isinstance(each, SumOfMagnitudes) and each.axes == ())
         for each in program.sets.members
     )
     if program.is_complex or program.has_complex_data or not all(are_quadratic):
@@ -58,7 +58,7 @@ def _pieces(own: Set) -> list[Array]:
     """Return for each entry its bounds, its least and greatest multiplier, and its softness."""
     if isinstance(own, Box):
         return [own.lower, own.upper, *np.outer([-math.inf, math.inf, 0], np.ones(own.length))]
-    assert isinstance(own, Sum)
+    assert isinstance(own, SumOfMagnitudes)
     return [
         np.broadcast_to(each, own.shape).ravel() for each in (0.0, 0.0, *own.slopes, own.softness)
     ]

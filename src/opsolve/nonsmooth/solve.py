@@ -36,7 +36,7 @@ from ..solvers.workspace import Workspace
 from . import outliers, quadratic
 from .gap import Gap
 from .magnitudes import median_size
-from .terms import Sum, SumBall
+from .terms import SumBall, SumOfMagnitudes
 
 #: ADMM usually needs at least this many steps' work, so a cheaper exact engine goes first.
 _ADMM_STEPS = 200
@@ -77,7 +77,7 @@ def solve_with_terms(
         request, weight = apart(request)
         shape, terms = penalty.op.shape[:1], list[Any]()
         if given := weight.damp**2:
-            terms.append(partial(Sum, shape, (), math.inf, softness=1 / given))
+            terms.append(partial(SumOfMagnitudes, shape, (), math.inf, softness=1 / given))
         if weight.radius < math.inf:
             terms.append(partial(SumBall, shape, (0,), 1.0, radius=weight.radius))
         rows = [
@@ -106,12 +106,12 @@ class _WithTerms(Constrained):
             return answer
         # Each engine goes on from the one before. So the last is the best, whatever its misfit.
         program, answer = program.with_radius(program.rows), program.unsolved(Status.TIME_LIMIT)
-        for answer in filter(None, _Engines(program).attempts()):
+        for answer in filter(None, _Attempts(program).attempts()):
             if answer.is_final:
                 break
         point = answer.point
         for rows, y in zip(program.rows, point.multipliers, strict=False):
-            if rows.name == _PENALTY and isinstance(rows.set, Sum):
+            if rows.name == _PENALTY and isinstance(rows.set, SumOfMagnitudes):
                 point.multiplier += 1 / rows.set.softness
             elif rows.name == _PENALTY or rows.constraint.kind is Kind.WITHIN_RADIUS:
                 point.multiplier += norm(y) / (norm(rows.value(point.x)) or math.inf)
@@ -119,7 +119,7 @@ class _WithTerms(Constrained):
         return answer
 
 
-class _Engines:
+class _Attempts:
     """PIQP if it takes the problem, and ADMM before and after it, under the planner's schedule."""
 
     def __init__(self, program: Program) -> None:

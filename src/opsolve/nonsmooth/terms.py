@@ -26,7 +26,7 @@ _LEAST_RADIUS = 1e-6
 
 
 @dataclass
-class Term(Set):
+class CostTerm(Set):
     """A function of the magnitudes σ of an array, which has a weight on each."""
 
     shape: Shape
@@ -102,7 +102,7 @@ class Term(Set):
 
 
 @dataclass
-class Sum(Term):
+class SumOfMagnitudes(CostTerm):
     """Σ w σ, rounded off to σ² / κ near zero (Huber, 1964). A weight may be infinite."""
 
     softness: Any = 0.0
@@ -131,7 +131,7 @@ class Sum(Term):
 
 
 @dataclass
-class Pinball(Sum):
+class Pinball(SumOfMagnitudes):
     """Σ w max(q s, (q − 1) s), on real entries (Koenker and Bassett, 1978)."""
 
     quantile: float = 0.5
@@ -154,7 +154,7 @@ class Pinball(Sum):
         return Linearisation(excess, is_at_kink.__mul__)
 
 
-class Largest(Term):
+class Largest(CostTerm):
     """max w σ. By Moreau's identity, its excess is the projection on a ball of Σ σ / w."""
 
     def norm(self, s: Array) -> float:
@@ -177,7 +177,7 @@ class Largest(Term):
 
 
 @dataclass
-class NormBall(Term):
+class NormBall(CostTerm):
     """The set in which a norm is at most the radius."""
 
     radius: Any = 1.0

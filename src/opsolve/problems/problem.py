@@ -50,16 +50,16 @@ class Problem:
 
         # Without damping x0 only breaks ties, just as near does.
         is_start = bool(self.damp) or options.any_minimiser
-        anchor, start = (
+        guess, start = (
             (inputs.near, inputs.x0) if is_start or inputs.x0 is None else (inputs.x0, None)
         )
         if options.any_minimiser and not (self.damp or math.isfinite(options.radius)):
-            anchor, start = None, anchor if start is None else start
+            guess, start = None, guess if start is None else start
         self.centre = offset
-        if anchor is not None:
-            self.centre = self.expand(self.restrict(anchor))
+        if guess is not None:
+            self.centre = self.expand(self.restrict(guess))
             self.centre = self.centre if offset is None else offset + self.centre
-        self.radius = self._radius_left(anchor)
+        self.radius = self._radius_left(guess)
 
         #: Where an iteration starts, if not at zero.
         self.start = None if start is None else self.coordinates(start)
@@ -257,15 +257,15 @@ class Problem:
         y = space.random(len(inputs.rhs), inputs.rhs.dtype, 3)
         space.normalize(y)
         Ly = inputs.L.adjoint(y)
-        stretches = space.norm(Lx), space.norm(Ly)
-        if not all(map(math.isfinite, stretches)):
+        lengths = space.norm(Lx), space.norm(Ly)
+        if not all(map(math.isfinite, lengths)):
             self.fault = Status.NOT_FINITE
             return 0.0
-        typical = stretches[0] / math.sqrt(rows) + stretches[1] / math.sqrt(columns)
+        typical = lengths[0] / math.sqrt(rows) + lengths[1] / math.sqrt(columns)
         mismatch = abs(space.inner(Lx, y) - space.inner(x, Ly))
         if not inputs.trusted and mismatch > 10 * math.sqrt(self.eps) * typical:
             self.fault, self.details = Status.BAD_ADJOINT, adjoint_report(inputs.L, x, y, Lx, Ly)
-        return max(stretches)
+        return max(lengths)
 
 
 def relative_rounding(length: int, eps: float) -> float:

@@ -64,11 +64,11 @@ class Scales:
         inputs, space = self._inputs, self._space
         _, sizes, measure = measured = self._measure()
 
-        def ends(lines: Array) -> tuple[float, float, float, bool]:
-            smallest = space.smallest_above(lines, 0)
-            largest = space.largest(float(lines.max(initial=0)))
+        def ends(norms: Array) -> tuple[float, float, float, bool]:
+            smallest = space.smallest_above(norms, 0)
+            largest = space.largest(float(norms.max(initial=0)))
             ratio = largest / smallest if 0 < largest < math.inf else 1.0
-            return ratio, smallest, largest, bool(space.largest(not lines.all()))
+            return ratio, smallest, largest, bool(space.largest(not norms.all()))
 
         column_spread, smallest_column, largest_column, has_zero = ends(sizes.columns(None))
         row_spread, smallest_row, *_ = ends(sizes.rows(None))
@@ -125,7 +125,7 @@ class Scales:
     def row_sizes(self, z: Array, abs_sums: Array) -> Array:
         """Return the size against which each row's residual is judged.
 
-        That is its summands, except that a small entry of z counts as large as its neighbours: a
+        That is |L| |x| + |b|, except that a small entry of z counts as large as its neighbours: a
         row that only says 0 = 0 could never pass otherwise. An equation with a right side of its
         own sets its own level.
         """

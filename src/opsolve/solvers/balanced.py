@@ -38,7 +38,7 @@ def iterate_balanced(
     # Plain steps give z as Lᴴ times a vector as long as ‖z‖ / σ. The rounding errors of that
     # product also fall in any null space, from which no later step removes them.
     smallest = budget.smallest_singular_value(began) or math.inf
-    leak = problem.eps * latest.point.operator_size / smallest
+    null_space_error = problem.eps * latest.point.operator_size / smallest
     systems, is_rank_ambiguous = _scaled_systems(plain, budget, max_steps / 3)
     for system in systems:
         taken, earlier = budget.iterations, latest
@@ -51,7 +51,7 @@ def iterate_balanced(
     answer = latest if latest.status in (Status.STOPPED, Status.NOT_FINITE) else best
     is_rank_ambiguous |= answer.accuracy.is_rank_ambiguous
     return answer.doubted(
-        0 if answer.accuracy.unique else leak, is_rank_ambiguous=is_rank_ambiguous
+        0 if answer.accuracy.unique else null_space_error, is_rank_ambiguous=is_rank_ambiguous
     )
 
 

@@ -121,7 +121,7 @@ class Units(NamedTuple):
 
 
 def units_of(blocks: IndependentBlocks, data: Array, alike: float) -> Units | None:
-    """Return the units that even out these data, unless they differ by at most ``alike``."""
+    """Return the units that equilibrate these data, unless they differ by at most ``alike``."""
     sizes = _norms(blocks.rows, data, blocks.number)
     if spread(sizes) <= alike:
         return None

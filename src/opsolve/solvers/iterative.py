@@ -184,11 +184,11 @@ class _Iteration:
             is_solved and problem.scales.row_spread <= WELL_SCALED and not problem.regularized
         )
         from_gradient = math.inf if is_unfinished else estimates.gradient / sigma / gain
-        return self._stretch * min(estimates.residual, from_gradient) / sigma
+        return self._norm_of_M * min(estimates.residual, from_gradient) / sigma
 
     @cached_property
-    def _stretch(self) -> float:
-        return self.system.stretch()
+    def _norm_of_M(self) -> float:
+        return self.system.norm_estimate()
 
     def _accuracy(self, point: TrialPoint, estimates: _Estimates) -> Accuracy:
         problem = self.problem
@@ -208,8 +208,10 @@ class _Iteration:
         from_tolerance = max(from_tolerance, self._null_space_error(point, estimates))
         in_residual, in_gradient = self._roundings(point)
         if self.system.name == "gltr" and not point.multiplier:  # Lanczos's method rounds LᴴL
-            in_gradient += problem.eps * estimates.norm**2 * point.size / self._stretch / _SUSPICION
-        from_rounding = self._stretch * (in_residual + in_gradient / sigma) / sigma
+            in_gradient += (
+                problem.eps * estimates.norm**2 * point.size / self._norm_of_M / _SUSPICION
+            )
+        from_rounding = self._norm_of_M * (in_residual + in_gradient / sigma) / sigma
 
         error = relative(point, from_tolerance + from_rounding)
 
@@ -224,7 +226,7 @@ class _Iteration:
 
         They may if the estimate is nearly poor, since those that were met then reach nearly down to
         what the tolerance lets the steps see. They may too if only light rows hold some part of z,
-        and the heavy rows' residual drowns it; or if a multiplier was found below all of them.
+        and the heavy rows' residual hides it; or if a multiplier was found below all of them.
         What only a penalty holds lies far below the rest, and a named method stops short of it.
         """
         problem, scales, damp = self.problem, self.problem.scales, math.sqrt(point.multiplier)
@@ -307,7 +309,7 @@ class _Iteration:
         in_residual = eps * (magnitude * point.extent + problem.stopping.reference)
         if system.is_plain:
             return in_residual, eps * magnitude * point.misfit
-        return in_residual, eps * magnitude * self._stretch * point.misfit
+        return in_residual, eps * magnitude * self._norm_of_M * point.misfit
 
 
 class _Estimates:

@@ -52,7 +52,7 @@ class _Square(System):
         K = compose(self.problem.L, self.M)
         return K._replace(forward=lambda v: self.fold(K.forward(v)))
 
-    def stretch(self) -> float:
+    def norm_estimate(self) -> float:
         assert self.M
         w = self.project(SERIAL.random(len(self.problem.b), self.problem.b.dtype, 6))
         return norm(self.M.forward(w)) / norm(w)
@@ -130,7 +130,7 @@ class _Preconditioned(System):
         is_by_atol = self.problem.options.atol and not self.problem.options.rtol
         return replace(stopping, rtol=0) if self.is_exact or is_by_atol else stopping
 
-    def stretch(self) -> float:
+    def norm_estimate(self) -> float:
         w = self.problem.random(6)
         return self.gradient_norm(w) / norm(w)
 
@@ -215,8 +215,8 @@ def if_singular(problem: Problem, inverse: Factorization, budget: Budget) -> Ans
     unique = False if lost > _LOST * problem.eps**0.75 else True if lost < RISK else None
     point = answer.point if unique else _purified(answer.point, lambda v: delta * shifted(v))
     # No residual shows how far the rounding of LᴴL has turned the null space.
-    stretch = max(system.stretch(), point.size / (norm(problem.b) or 1))
-    turned = 0.0 if unique else EPS * (problem.norm_lower_bound * stretch) ** 2
+    inverse_norm = max(system.norm_estimate(), point.size / (norm(problem.b) or 1))
+    turned = 0.0 if unique else EPS * (problem.norm_lower_bound * inverse_norm) ** 2
     let_in = 0.0 if unique else (EPS * scales.largest_column**2 / delta) ** 2
     return answer.doubted(max(turned, let_in), unique=unique, inherent=False)._replace(point=point)
 
@@ -232,14 +232,16 @@ def _null_part(system: _Preconditioned, z: Array) -> Array | None:
     part, sizes = z - step.form()[0], problem.scales.sizes.rows(None)
     image = quotients(problem.L.forward(part), sizes)
     is_null = problem.scales.rms(image) < problem.rounding
-    # With no misfit to drown it, these steps can find a value that those of the solve would miss.
-    is_faint = budget.smallest_singular_value(0) < 1e3 * EPS * system.magnitude
-    return part if is_null and not is_faint else None
+    # With no misfit to hide it, these steps can find a value that those of the solve would miss.
+    is_below_rounding = budget.smallest_singular_value(0) < 1e3 * EPS * system.magnitude
+    return part if is_null and not is_below_rounding else None
 
 
 def _purified(point: TrialPoint, to_null_space: Function) -> TrialPoint:
     """Remove what rounding has let in of the null space, unless that changes the residual."""
     problem = point.problem
-    leak = problem.rounded(to_null_space(to_null_space(point.z)))
-    is_null = norm(problem.L.forward(leak)) <= problem.eps * point.operator_size * point.size
-    return point.moved_to(point.z - leak) if is_null else point
+    null_space_error = problem.rounded(to_null_space(to_null_space(point.z)))
+    is_null = (
+        norm(problem.L.forward(null_space_error)) <= problem.eps * point.operator_size * point.size
+    )
+    return point.moved_to(point.z - null_space_error) if is_null else point

@@ -31,17 +31,17 @@ def refine(problem: Problem, inverse: Factorization, z: Array | None = None) -> 
     point, unsettled = TrialPoint(problem, z, extra, largest), 0.0
     if spectrum and inverse.multiplier:
         point, status = _along_the_curve(point, inverse)
-        # The judge may have been lenient, and a decomposition in the norm loses the light lines.
+        # The judge may have been lenient, and a decomposition loses light rows and columns.
         if not (
             inverse.is_stable or (problem.has_default_tolerances and problem.scales.is_well_scaled)
         ):
             point, unsettled = _corrected(point, inverse)
     else:
         refined, claim, unsettled = _to_rounding(point, inverse)
-        if claim is Status.MINIMISED and _may_have_leaked(refined, inverse):
+        if claim is Status.MINIMISED and _may_spoil_light_columns(refined, inverse):
             refined = _corrected(refined, inverse)[0]
         point = refined if refined.size <= problem.radius else point
-        # What a Gram matrix leaves of a residual may be all that shows of a faint singular value.
+        # What a Gram matrix leaves of a residual may be all that shows of a tiny singular value.
         is_unfinished = claim is Status.STALLED and inverse.squares_condition
         status = claim if is_unfinished else _judged(point, claim)
     answer = Answer(point, status, inverse.name, inverse=inverse)
@@ -80,15 +80,15 @@ def _along_the_curve(point: TrialPoint, inverse: Factorization) -> tuple[TrialPo
     return point, _judged(point, Status.MINIMISED, was_cut=not inverse.unique)
 
 
-def _may_have_leaked(point: TrialPoint, inverse: Factorization) -> bool:
+def _may_spoil_light_columns(point: TrialPoint, inverse: Factorization) -> bool:
     """Tell whether rounding in a decomposition may have let a large residual into light columns.
 
     No correction by the residual shows that. A product is spared: its factors are decomposed apart.
     """
     is_orthogonal = not inverse.squares_condition and inverse.sensitivity is None
     is_exposed = point.misfit > point.noise and not point.problem.is_single
-    may_leak = is_orthogonal and is_exposed and bool(inverse.unique)
-    return may_leak and not point.problem.scales.is_well_scaled
+    is_at_risk = is_orthogonal and is_exposed and bool(inverse.unique)
+    return is_at_risk and not point.problem.scales.is_well_scaled
 
 
 def _corrected(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint, float]:

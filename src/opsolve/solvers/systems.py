@@ -75,7 +75,7 @@ class System:
         reference = self.problem.space.norm(self.P.forward(self.problem.b))
         return replace(stopping, atol=0, reference=reference, misfit_bound=stopping.residual_bound)
 
-    def stretch(self) -> float:
+    def norm_estimate(self) -> float:
         """Return how much M lengthens a typical vector."""
         if self.M is None:
             return 1.0
