@@ -90,6 +90,7 @@ def links(X, rng):
     return found
 
 
+@pytest.mark.filterwarnings("ignore:numpy.dot received")  # the newest NumPy, of its own arrays
 @settings(max_examples=400, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.integers(1, 4), min_size=1, max_size=3), st.integers(0, 10**6), st.booleans())
 def test_a_chain(shape, seed, is_complex):
