@@ -103,6 +103,22 @@ def bounds_that_are_idle(rng, n=80):
     return lambda: solve(equation, subject_to=[X >= -1e9, X <= np.inf]), lambda: solve(equation).x
 
 
+def few_entries_of_a_product(rng, n=3000, k=6, seen=60_000):
+    """The twin has the matrix, with k entries in each row."""
+    (i, j), F, X = rng.integers(n, size=(2, seen)), rng.normal(size=(k, n)), Unknown((n, k))
+    y, columns = rng.normal(size=seen), np.add.outer(k * i, range(k)).ravel()
+    M = sp.csr_array((F.T[j].ravel(), columns, k * np.arange(seen + 1)), (seen, n * k))
+    return lambda: solve((X @ F)[i, j] == y, damp=1), lambda: solve(M @ X.ravel() == y, damp=1).x
+
+
+def long_sum_times_a_vector(rng, n=120):
+    parts, v, b, t = rng.normal(size=(n // 2, n, n)), *rng.normal(size=(2, n)), Unknown(n // 2)
+    return (
+        lambda: solve(sum(t[k] * M for k, M in enumerate(parts)) @ v == b),
+        lambda: solve(sum(t[k] * (M @ v) for k, M in enumerate(parts)) == b).x,
+    )
+
+
 def equations_row_by_row(rng, n=400):
     """The twin pays for writing the list too."""
     B, C, X = rng.normal(size=(20, 50)), rng.normal(size=(n, 50)), Unknown((n, 20))
