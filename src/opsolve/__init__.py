@@ -4,9 +4,6 @@ The public names are those below, and those of `opsolve.testing`, `opsolve.plott
 `opsolve.mpi`. Every other module is private.
 """
 
-from .drivers import matrix_methods as _matrix_methods  # noqa: F401 - it completes Operator
-from .drivers.least_squares import global_lsqr, gltr, lsqr, lstsq
-from .drivers.pseudoinverse import pinv
 from .equations.costs import huber, pinball, tv
 from .equations.expression import Expression
 from .equations.solve import solve
@@ -22,6 +19,9 @@ from .operators.lowrank import LowRank
 from .parameters.deferred import Parameter
 from .parameters.prepare import prepare
 from .problems.damping import GCV, Discrepancy, LCurve
+from .solvers import matrix_methods as _matrix_methods  # noqa: F401 - it completes Operator
+from .solvers.pseudoinverse import pinv
+from .solvers.public import global_lsqr, gltr, lsqr, lstsq
 from .solvers.result import AccuracyWarning, ConvergenceWarning, Result
 from .structures.base import Structure
 from .structures.fixed import Fixed

@@ -1,7 +1,5 @@
 """A rule finds the weight that defines it, or says that there is none."""
 
-import itertools
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,8 +8,7 @@ from oracle import assert_close
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import LinearOperator
 
-from opsolve import GCV, AccuracyWarning, Discrepancy, LCurve, Unknown, lstsq, solve
-from opsolve._forcing import forcing
+from opsolve import GCV, AccuracyWarning, LCurve, Unknown, lstsq, solve
 from opsolve.krylov.hybrid import TraceEstimate
 from opsolve.krylov.space import SERIAL, Map
 from opsolve.krylov.step import Stopping
@@ -34,6 +31,15 @@ def test_gcv_on_an_operator_at_a_loose_tolerance(method):
     op = LinearOperator(A.shape, A.dot, A.T.dot, dtype=float)
     result = lstsq(op, b, damp=GCV(), rtol=1e-6, method=method)
     assert score(result.multiplier) < 1.02 * min(map(score, np.logspace(-12, 0, 200)))
+
+
+def test_a_preconditioned_search_gives_way_if_its_trace_is_not_proven(monkeypatch, only, rng):
+    only("circulant")
+    A, truth = inverse_heat(40)
+    op, b = LinearOperator(A.shape, A.dot, A.T.dot, dtype=float), rng.normal(A @ truth, 1e-4)
+    assert lstsq(op, b, damp=GCV(), rtol=1e-6).method == "preconditioned-cg"
+    monkeypatch.setattr("opsolve.solvers.davidson._TRACE_PROOF", 0.0)
+    assert lstsq(op, b, damp=GCV(), rtol=1e-6).method == "lsqr"
 
 
 def test_an_unfinished_trace_never_flatters_a_small_weight(rng):
@@ -77,22 +83,3 @@ def test_a_redundant_constant_changes_no_weight(seed):
     a, b, c = Unknown(20), Unknown(20), Unknown(())
     found = solve(B @ a + C @ b + c == y, penalty=[np.diff(a, 2), np.diff(b, 2)], damp=GCV())
     assert_close(found.multiplier, min(np.logspace(-1, 3, 200), key=score), 0.05)
-
-
-@pytest.mark.parametrize(
-    ("method", "keywords"),
-    [
-        ("normal_equations", {"damp": GCV()}),
-        *itertools.product(
-            ["circulant", "normal_equations"], [{"damp": Discrepancy(7e-4)}, {"radius": 1}]
-        ),
-    ],
-)
-def test_a_weight_is_found_by_damped_solves_without_a_spectrum(rng, method, keywords):
-    A, truth = inverse_heat(40)
-    op, b = LinearOperator(A.shape, A.dot, A.T.dot, dtype=float), rng.normal(A @ truth, 1e-4)
-    want = lstsq(A, b, method="direct", **keywords)
-    with forcing(method):
-        result = lstsq(op if method == "circulant" else A, b, **keywords)
-    assert result.converged and "search for the weight" in result.explain()
-    assert_close(result.x, want.x, 1e-7)

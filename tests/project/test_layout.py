@@ -29,7 +29,6 @@ LAYERS = [
     "solvers",
     "constrained",
     "fitting",
-    "drivers",
     "nonsmooth",
     "lowrank",
     "equations",

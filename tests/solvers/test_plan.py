@@ -100,7 +100,7 @@ def test_a_damping_rule_takes_a_few_damped_solves(rng, only, module, damp):
     expected = lstsq(*arguments, structure=ops.Symmetric(), damp=damp)
     only(module, *(["normal_equations"] if module == "assembled_gram" else []))
     result = lstsq(*arguments, structure=ops.Symmetric(), damp=damp)
-    assert result.method in ("direct-assembled", "preconditioned-cg") and result.iterations < 150
+    assert result.method in ("direct-assembled", "preconditioned-cg") and result.iterations < 100
     tolerance = {ops.Discrepancy: 1e-7, ops.LCurve: 1e-3, ops.GCV: 0.2}[type(damp)]
     assert_close(result.multiplier / expected.multiplier, 1, tolerance)  # GCV's trace is estimated
     assert_close(result.x, expected.x, tolerance)

@@ -14,8 +14,6 @@ from .point import TrialPoint
 
 #: A converged answer whose likely relative error is above this comes with a warning.
 DOUBTFUL = 0.01
-#: No other method could converge after one of these.
-_CONCLUSIVE = Status.STOPPED, Status.INFEASIBLE, Status.NOISE_TOO_SMALL, Status.NOISE_TOO_LARGE
 
 P = ParamSpec("P")
 A = TypeVar("A", bound="Answer | None")
@@ -103,7 +101,7 @@ class Answer(NamedTuple):
         """Whether there is no reason to try another method."""
         if self.status not in CONVERGED:
             is_operator_broken = self.status is Status.NOT_FINITE and self.inverse is None
-            return is_operator_broken or self.status in _CONCLUSIVE
+            return is_operator_broken or self.status in (Status.STOPPED, Status.INFEASIBLE)
         is_doubtful = self.accuracy.is_rank_ambiguous or is_poor(
             self.point.problem, self.accuracy.error
         )

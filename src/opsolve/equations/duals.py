@@ -54,7 +54,7 @@ def cost_gradient(
     x = np.concatenate([X._store(v, "x")[0] for X, v in zip(unknowns, values, strict=True)])
     gradient = op._backward(request.rhs - op._forward(x))
     if 0 < result.multiplier < math.inf:
-        P, target, *_ = penalty or distance(request.op, request.near)
+        P, target, *_ = penalty or distance(request)
         gradient = gradient - result.multiplier * P._backward(P._forward(x) - target)
     return cast(gradient, x.dtype)
 

@@ -15,7 +15,7 @@ from .._memory import check_room, check_unknown
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solve_constrained
 from ..fitting.family import Penalty
-from ..fitting.solve import Unconstrained, solve_penalised
+from ..fitting.solve import solve_penalised
 from ..krylov.space import norm
 from ..lowrank.equation import refuse
 from ..lowrank.solve import solve_low_rank
@@ -28,7 +28,7 @@ from ..problems.damping import DampingRule
 from ..problems.inputs import working_dtype
 from ..problems.options import Request
 from ..solvers.result import Result
-from ..solvers.run import run
+from ..solvers.run import Solver, run
 from ..solvers.workspace import Workspace
 from .costs import Applied
 from .duals import by_relation, cost_gradient, of_fixed_entries
@@ -154,7 +154,7 @@ def _stored(request: Request, problem: Stated, workspace: Workspace) -> Result:
     elif constraints:
         result = solve_constrained(request, constraints, workspace)
     else:
-        result = run(request, solver=Unconstrained(workspace))
+        result = run(request, solver=Solver(workspace))
     if not given:
         return result
     multipliers = list(result._duals.values())[: len(given)]

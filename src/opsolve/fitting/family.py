@@ -68,14 +68,13 @@ class Family:
         penalty: Penalty,
         constraints: Sequence[Constraint],
         budget: Budget,
-        workspace: Workspace | None = None,
     ) -> None:
-        """A ``problem`` that seeks its λ is centred on the penalty, which is plain damping."""
+        """A ``problem`` that has a radius is centred on the penalty, which is plain damping."""
         self.problem, self.penalty, self.constraints = problem, penalty, constraints
         self.is_damping = problem.seeks_multiplier
         #: Plain damping leaves the operator as it is, so the trials share its decompositions.
-        self._workspace = workspace if self.is_damping else None
-        self._options = problem.options._replace(damp=0.0, radius=math.inf, damping_rule=None)
+        self._workspace = Workspace() if self.is_damping else None
+        self._options = problem.options._replace(damp=0.0, radius=math.inf)
         self.budget, self.op = budget, problem.inputs.op
         self._target = cast(penalty.target, problem.b.dtype)
         #: The penalty's linear part, on the problem's coordinates.
@@ -99,7 +98,7 @@ class Family:
         if math.isinf(multiplier):
             return self._at_infinity()
         problem, weight = self.problem, math.sqrt(multiplier)
-        workspace = self._workspace or workspace or Workspace()
+        workspace = workspace or self._workspace or Workspace()
         if self.is_damping:
             problem = Problem(
                 problem.inputs, self._options._replace(damp=weight), problem.known_scales
@@ -159,12 +158,11 @@ class Family:
         The trial has left its factorisations in ``workspace``.
         """
         solved, inverse = trial.answer.point.problem, trial.answer.inverse
-        rhs, workspace = np.pad(data, (0, len(solved.b) - len(data))), self._workspace or workspace
+        rhs = np.pad(data, (0, len(self._target)))
         if inverse and not self.constraints:
             if inverse.solves and inverse.least_squares:
                 return solved.rounded(inverse.solve(rhs))
-            steps = normal_cg(solved.L, rhs, solved.damp, inverse.normal(solved.damp**2))
-            return roughly(steps, _GAIN, _STEPS)
+            return roughly(normal_cg(solved.L, rhs, 0.0, inverse.normal(0.0)), _GAIN, _STEPS)
         linear = [each._replace(constant=0 * each.constant) for each in self.constraints]
         problem = Problem(solved.inputs.linear(rhs), solved.options, solved.known_scales)
         return solver_for(linear, workspace).solve(problem, self.budget.unseen()).point.z

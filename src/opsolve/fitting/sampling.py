@@ -22,12 +22,12 @@ from ..krylov.space import norm
 from ..krylov.step import Status
 from ..problems.damping import GCV, DampingRule
 from ..solvers.covariance import Covariance
+from ..solvers.projection import Projection
 from ..solvers.systems import random_signs
 from ..solvers.variances import UnaffordableError
 from ..solvers.workspace import Workspace
 from . import curves
 from .family import Family, Trial
-from .projection import Projection
 
 #: The factor between the ladder's weights, and the most rungs each way.
 _RUNG, _RUNGS = 1e3, 8
@@ -84,9 +84,9 @@ class _Samples:
         # uᴴ (I − H) u is the least cost for the data u, which a rough minimiser gives well.
         cost = 0.0
         for u in self._probes:
-            residual = solved.L.forward(z := family.response(trial, workspace, u))
+            residual = solved.L.forward(family.response(trial, workspace, u))
             residual[: len(u)] -= u
-            cost += norm(residual) ** 2 + (solved.damp * norm(z)) ** 2
+            cost += norm(residual) ** 2
         return cost / sum(norm(u) ** 2 for u in self._probes)
 
     def take(self, multiplier: float) -> Trial:

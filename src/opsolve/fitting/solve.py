@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ..problems.damping import Discrepancy
 from ..problems.inputs import entries_of
 from ..problems.options import Options, Request, read_options
 from ..problems.problem import Problem
-from ..solvers.attempts import best_answer, trivial
+from ..solvers.attempts import trivial
 from ..solvers.covariance import ExtraRows
 from ..solvers.result import Result
 from ..solvers.run import Solver, run
@@ -49,8 +48,9 @@ def solve_penalised(
             "damp=result.multiplier ** 0.5"
         )
     plain = checked(plain, constraints) if constraints else plain
-    penalty = penalty or distance(request.op, request.near, request.gap)
-    return run(plain, solver=_Penalised(penalty, weight, constraints, workspace))
+    return run(
+        plain, solver=_Penalised(penalty or distance(request), weight, constraints, workspace)
+    )
 
 
 def apart(request: Request) -> tuple[Request, Options]:
@@ -59,30 +59,12 @@ def apart(request: Request) -> tuple[Request, Options]:
     return request._replace(damp=0, radius=None), weight
 
 
-def distance(op: Operator, near: Any, gap: float = 0.0) -> Penalty:
-    """Return the penalty X − near, on an operator's unknown."""
-    shapes = op.input_shape
-    near = np.zeros(op.shape[1], np.float32) if near is None else near
-    target = _shapes.flatten(near, shapes, "near", optional=True)
-    return Penalty(entries_of(shapes), target, _shapes.sizes(shapes), gap)
-
-
-class Unconstrained(Solver):
-    """A sum of squares. If no spectrum gives its λ, the distance from ``near`` is a penalty."""
-
-    def on(self, operators: Sequence[Operator], workspace: Workspace) -> Solver:
-        return Unconstrained(workspace)
-
-    def solve(self, problem: Problem, budget: Budget) -> Answer:
-        if not problem.seeks_multiplier:
-            return super().solve(problem, budget)
-
-        def search() -> Answer:
-            penalty = distance(problem.inputs.op, problem.inputs.near, problem.options.gap)
-            fit = _Penalised(penalty, problem.options, (), self.workspace)
-            return fit.by_search(problem, budget)
-
-        return best_answer(problem, budget, self.workspace, search)
+def distance(request: Request) -> Penalty:
+    """Return the penalty X − near."""
+    shapes, near = request.op.input_shape, np.zeros(request.op.shape[1], request.rhs.dtype)
+    if request.near is not None:
+        near = _shapes.flatten(request.near, shapes, "near", optional=True)
+    return Penalty(entries_of(shapes), near, _shapes.sizes(shapes), request.gap)
 
 
 class _Penalised(Solver):
@@ -111,23 +93,21 @@ class _Penalised(Solver):
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:
         if not problem.seeks_multiplier:
-            return trivial(problem) or self.by_search(problem, budget)
+            return trivial(problem) or self._by_search(problem, budget)
         by_ball = solver_for(self._constraints, self.workspace).solve
         if problem.fault or not (problem.radius and len(problem.zeros())):
             return by_ball(problem, budget)
         if self._is_linear:  # the methods that take a ball do not keep the least norm
-            return self.by_search(problem, budget)
-        first, second = by_ball, self.by_search
+            return self._by_search(problem, budget)
+        first, second = by_ball, self._by_search
         if not suits_ball(problem, self._constraints, self.workspace, budget):
             first, second = second, first
         answer = first(problem, budget)
         is_over = answer.is_final or budget.spent()
         return answer if is_over else second(problem, budget).or_better(answer)
 
-    def by_search(self, problem: Problem, budget: Budget) -> Answer:
-        """Solve at one weight after another."""
-        family = Family(problem, self._penalty, self._constraints, budget, self.workspace)
-        trial = self._trial(family)
+    def _by_search(self, problem: Problem, budget: Budget) -> Answer:
+        trial = self._trial(Family(problem, self._penalty, self._constraints, budget))
         found = trial.answer.point
         point = TrialPoint(problem, found.z, x=found.x)
         point.multiplier, point.multipliers = (
@@ -141,9 +121,7 @@ class _Penalised(Solver):
 
     def _trial(self, family: Family) -> Trial:
         rule, radius, given = self._weight.damping_rule, self._weight.radius, self._weight.damp**2
-        # Constraints may well keep x inside. Without them, the undamped solve is the hardest one.
-        may_be_inside = family.is_damping and family.constraints
-        if not rule and (given or math.isinf(radius) or may_be_inside):
+        if not rule and (given or math.isinf(radius) or family.is_damping):
             workspace = self.workspace.cached(
                 "penalty", given, lambda: Workspace(is_persistent=self.workspace.is_persistent)
             )

@@ -33,7 +33,7 @@ _FIXED = frozenset({"shape", "dtype", "dims", "dimsd", "clinear"})
 
 #: The operations whose results are subclasses of `Operator`. The module `algebra` fills them in.
 ALGEBRA: dict[str, Callable[..., Operator]] = {}
-#: The methods that need an operator's form, or a solve. `drivers.matrix_methods` fills them in.
+#: The methods that need an operator's form, or a solve. `solvers.matrix_methods` fills them in.
 MATRIX_METHODS: dict[str, Callable[..., Any]] = {}
 
 

@@ -8,13 +8,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any, overload
 
 from .._arrays import library_of
-from ..drivers.least_squares import Prepared, prepare_operator
 from ..equations.lowering import as_request
 from ..equations.relations import Relation
 from ..equations.solve import solve
 from ..fitting.solve import apart
 from ..operators.base import Operator
 from ..problems.options import read_options
+from ..solvers.public import Prepared, prepare_operator
 from ..solvers.result import Result
 from .deferred import Deferred, Parameter, evaluate, leaves
 from .statement import Statement, check_values

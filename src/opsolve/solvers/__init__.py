@@ -1,1 +1,1 @@
-"""The planner, the driver, and the result."""
+"""The planner, the driver, and the public solvers."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 
 from ..accuracy.ambiguity import with_ambiguity
 from ..accuracy.answer import Accuracy, Answer, attempt
@@ -17,22 +17,9 @@ from .planner import Planner
 from .workspace import Workspace
 
 
-def best_answer(
-    problem: Problem,
-    budget: Budget,
-    workspace: Workspace,
-    search: Callable[[], Answer] | None = None,
-) -> Answer:
-    """Solve a problem without constraints. The planner may call ``search`` to find λ."""
-    if answer := trivial(problem):
-        return answer
-    method, inputs = problem.options.method, problem.inputs
-    if method == "direct" or (method == "auto" and inputs.explicit and not inputs.preconditioner):
-        answer = first_final(Planner(problem, workspace, budget).attempts(search=search))
-    else:
-        method = problem.krylov_method if method == "auto" else method
-        answer = attempt(method, iterate_balanced, problem, method, budget)
-    if answer:
+def best_answer(problem: Problem, budget: Budget, workspace: Workspace) -> Answer:
+    """Solve a problem without constraints."""
+    if answer := trivial(problem) or first_final(_attempts(problem, budget, workspace)):
         return with_ambiguity(answer)
     if budget.has_refused:
         return Answer(TrialPoint(problem, problem.zeros()), Status.TIME_LIMIT, "none")
@@ -67,3 +54,12 @@ def trivial(problem: Problem) -> Answer | None:
         return None
     point = TrialPoint(problem, problem.zeros(), math.inf)
     return Answer(point, status, method, Accuracy(problem.eps, True))
+
+
+def _attempts(problem: Problem, budget: Budget, workspace: Workspace) -> Iterator[Answer | None]:
+    method, inputs = problem.options.method, problem.inputs
+    if method == "direct" or (method == "auto" and inputs.explicit and not inputs.preconditioner):
+        yield from Planner(problem, workspace, budget).attempts()
+    else:
+        method = problem.krylov_method if method == "auto" else method
+        yield attempt(method, iterate_balanced, problem, method, budget)

@@ -1,4 +1,4 @@
-"""The one driver: refine or precondition with an inverse.
+"""The one driver: find the multiplier, and then refine or precondition with an inverse.
 
 Each function returns None where the inverse cannot assure the least norm or impose the bound.
 """
@@ -6,17 +6,19 @@ Each function returns None where the inverse cannot assure the least norm or imp
 from __future__ import annotations
 
 import contextlib
+import math
 from functools import partial
 
-from ..accuracy.answer import Answer, relative
+from ..accuracy.answer import Answer, is_poor, relative
 from ..inverses.base import BreakdownError, Factorization, Inverse, OfNormal, RightPreconditioner
 from ..inverses.regularity import unit_noise
 from ..krylov.budget import Budget
 from ..krylov.space import NotFiniteError, norm
-from ..krylov.step import leg
+from ..krylov.step import CONVERGED, leg
 from ..problems.damping import Discrepancy
 from ..problems.problem import Problem
 from . import gram, preconditioned
+from .davidson import Shifts
 from .refinement import refine
 
 
@@ -27,6 +29,8 @@ def drive(problem: Problem, inverse: Inverse, budget: Budget, max_steps: float) 
             return preconditioned.by_gmres(problem, inverse, budget, max_steps)
         if isinstance(inverse, Factorization) and inverse.spectrum and problem.regularized:
             return _on_the_curve(problem, inverse)
+        if problem.seeks_multiplier and inverse.takes_damping:
+            return _by_search(problem, inverse, budget, max_steps)
         return _if_inside(problem, _at_given_damping(problem, inverse, budget, max_steps))
     return None
 
@@ -81,3 +85,29 @@ def _on_the_curve(problem: Problem, inverse: Factorization) -> Answer:
         multiplier = curve.within(problem.radius, multiplier)
     z = spectrum.V(curve.beta / spectrum.divisors(multiplier))
     return refine(problem, inverse.damped(multiplier), z)
+
+
+def _by_search(
+    problem: Problem, inverse: OfNormal, budget: Budget, max_steps: float
+) -> Answer | None:
+    """Find the multiplier from a few damped solves, where there is no spectrum."""
+    shifts = Shifts(problem, inverse)
+    answer = preconditioned.by_subspace(problem, inverse, shifts, budget, max_steps)
+    if shifts.found_none:
+        return _if_inside(problem, _at_given_damping(problem, inverse, budget, max_steps))
+    if answer.status not in CONVERGED:
+        return answer
+    point = answer.point
+    error = relative(point, point.optimality / point.multiplier) if point.multiplier else math.inf
+    if is_poor(problem, error):  # the gradient proves too little, so solve again at this λ
+        again = _at_given_damping(
+            problem.with_damping(point.multiplier), inverse, budget, max_steps
+        )
+        if again is None or again.status not in CONVERGED:
+            return None
+        error = again.accuracy.error + relative(point, norm(again.point.z - point.z))
+        error = max(error, answer.accuracy.error)
+    else:
+        error = min(error, answer.accuracy.error)
+    # The error is not `inherent`, since a spectrum may yet do better.
+    return answer._replace(accuracy=answer.accuracy._replace(error=error, inherent=False))

@@ -15,14 +15,7 @@ from .._trace import advise, conclude, recognise
 from ..accuracy.answer import Answer, attempt
 from ..forms import costs
 from ..forms.form import Form
-from ..inverses.base import (
-    BreakdownError,
-    Factorization,
-    Inverse,
-    OfNormal,
-    Preconditioner,
-    RightPreconditioner,
-)
+from ..inverses.base import BreakdownError, Factorization, Inverse, OfNormal, Preconditioner
 from ..inverses.wrappers import keeping
 from ..krylov.budget import Budget
 from ..krylov.step import Status
@@ -36,8 +29,6 @@ from .hermitian_cg import by_conjugate_gradients, is_hermitian
 from .schedule import FEW_STEPS, LOOP_STEPS, MODERATE_STEPS, Entry, Schedule, Shortlist
 from .workspace import Workspace
 
-#: The solves that a search for λ usually takes.
-_SEARCH_SOLVES = 10
 #: The methods that decide a rank on the coefficients themselves.
 _BY_FACTORS = ("direct-eigh", "direct-product", "direct-svd")
 
@@ -52,13 +43,6 @@ class _Recurrence(NamedTuple):
     speed: int
 
 
-def _needs_search(goal: Goal, inverse: Inverse) -> bool:
-    """Tell whether λ is still to be found, and each value that is tried takes a solve."""
-    if not (goal.radius or goal.damping_rule) or isinstance(inverse, RightPreconditioner):
-        return False
-    return isinstance(inverse, Preconditioner) or bool(inverse.shifted and not inverse.spectrum)
-
-
 def _ask(
     match: Method, form: Form, goal: Goal, kept: dict[tuple[Form, str], Inverse]
 ) -> Candidate | None:
@@ -68,17 +52,11 @@ def _ask(
     if known := kept.get(key := (form, candidate.name)):
         return candidate._replace(cost=0, build=lambda: known, analysis_cost=None)
 
-    def keep(inverse: Inverse) -> Inverse | Candidate:
+    def keep(inverse: Inverse) -> Inverse:
         inverse = keeping(inverse)
         if isinstance(inverse, OfNormal) and inverse.takes_damping:
             kept.setdefault(key, inverse)
-        if not _needs_search(goal, inverse):
-            return inverse
-        cost, step = (
-            _SEARCH_SOLVES * (candidate.cost + costs.SOLVE),
-            _SEARCH_SOLVES * candidate.step,
-        )
-        return Candidate(candidate.name, cost, 0, lambda: inverse, step=step)
+        return inverse
 
     return candidate.then(keep)
 
@@ -115,23 +93,16 @@ class Planner:
         #: The plain steps that seem to be needed.
         self._forecast = 0.0
 
-    def attempts(
-        self, most: float = math.inf, search: Callable[[], Answer] | None = None
-    ) -> Iterator[Answer | None]:
+    def attempts(self, most: float = math.inf) -> Iterator[Answer | None]:
         """Yield the answers of ``method="auto"`` or ``"direct"``, until the caller takes one.
 
         A caller that has another way gives the ``most`` plain steps that any attempt may cost.
-        ``search`` finds λ by damped solves, if the method for those gives no spectrum.
         """
-        self._search = search
         return self._schedule.attempts(
             lambda entry: [self._doubted(self._solve(entry, 0))], self._iterate, most
         )
 
     def _solve(self, entry: Entry, max_steps: float) -> Answer | None:
-        if _needs_search(self._goal, entry.built):
-            search, self._search = self._search, None  # its solves try every method
-            return attempt("search for the weight", search) if search else None
         name = entry.candidate.name
         return attempt(name, drive, self._problem, entry.built, self._budget, max_steps)
 

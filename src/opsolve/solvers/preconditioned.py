@@ -14,13 +14,14 @@ import numpy as np
 from .._arrays import EPS, Array, Function
 from ..accuracy.answer import Answer
 from ..accuracy.point import TrialPoint, quotients
-from ..inverses.base import BreakdownError, Factorization, RightPreconditioner
+from ..inverses.base import BreakdownError, Factorization, OfNormal, RightPreconditioner
 from ..krylov.budget import Budget
 from ..krylov.normal import normal_cg, preconditioned_gradient
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.square import gmres
 from ..krylov.step import Status, Steps, Stopping
 from ..problems.problem import Problem, cast
+from .davidson import Shifts, search
 from .gram import NormalInverse
 from .iterative import iterate
 from .null_space_probe import RISK, recover
@@ -181,6 +182,32 @@ def by_normal_cg(normal: NormalInverse, budget: Budget, max_steps: float) -> Ans
         return system.concluded(iterate(system, budget, max_steps=max_steps))
     answer = _if_injective(system, budget, max_steps)
     return answer and system.concluded(answer)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Searching(_Preconditioned):
+    """A preconditioned system whose multiplier is still to be found."""
+
+    shifts: Shifts
+
+    def stopping(self) -> Stopping:
+        rtol = self.problem.stopping.rtol / 10
+        rtol = min(rtol, 10 * _SETTLED * self.problem.eps) if self.is_exact else rtol
+        return replace(super().stopping(), rtol=rtol)
+
+    def steps(self, start: Array | None, stopping: Stopping) -> Steps:
+        return search(self.problem, self.shifts)
+
+
+def by_subspace(
+    problem: Problem, inverse: OfNormal, shifts: Shifts, budget: Budget, max_steps: float
+) -> Answer:
+    """Seek the multiplier of a radius or a rule, and the answer with it."""
+    system = _Searching(
+        problem, inverse.name, apply=shifts, is_exact=shifts.is_exact, shifts=shifts
+    )
+    max_steps = math.inf if system.is_exact else max_steps
+    return system.concluded(iterate(system, system.budget(budget), max_steps=max_steps))
 
 
 def if_singular(problem: Problem, inverse: Factorization, budget: Budget) -> Answer | None:

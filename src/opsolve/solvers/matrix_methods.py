@@ -19,10 +19,10 @@ from ..krylov.space import SERIAL, norm
 from ..operators.base import MATRIX_METHODS, Operator
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, from_matrix
 from ..operators.kronecker import kronecker
-from ..solvers.report import warn
-from ..solvers.result import AccuracyWarning
-from .least_squares import lstsq
 from .pseudoinverse import pinv
+from .public import lstsq
+from .report import warn
+from .result import AccuracyWarning
 
 #: The most entries of a matrix whose singular values, or whose eigenvalues, are all computed.
 _SVD_ENTRIES, _EIG_ENTRIES = 10**7, 10**6

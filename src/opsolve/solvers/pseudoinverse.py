@@ -13,9 +13,9 @@ from ..operators.base import Flat, Operator, Traits
 from ..operators.convert import read_operator
 from ..problems.inputs import read_inputs
 from ..problems.options import Request
-from ..solvers.inverting import Inverting
-from ..solvers.run import is_distributed
-from .least_squares import prepared
+from .inverting import Inverting
+from .public import prepared
+from .run import is_distributed
 
 
 def pinv(op: Any, *, structure: Any = None, damp: float = 0) -> Operator:

@@ -9,7 +9,6 @@ import numpy as np
 
 from .._arrays import has_holes
 from .._shapes import is_flat
-from ..fitting.solve import Unconstrained
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL
 from ..operators.base import Operator
@@ -18,11 +17,11 @@ from ..problems.damping import DampingRule
 from ..problems.inputs import read_structures
 from ..problems.options import Request
 from ..problems.problem import Problem
-from ..solvers.operator_probing import for_a_loop
-from ..solvers.planner import Planner
-from ..solvers.result import Result
-from ..solvers.run import Solver, is_distributed, read, run
-from ..solvers.workspace import Workspace
+from .operator_probing import for_a_loop
+from .planner import Planner
+from .result import Result
+from .run import Solver, is_distributed, read, run
+from .workspace import Workspace
 
 
 def lstsq(
@@ -123,7 +122,7 @@ def lstsq(
     array([[0.25, 0.25],
            [0.25, 0.25]])
     """
-    return run(Request(**locals()), solver=Unconstrained())
+    return run(Request(**locals()))
 
 
 def lsqr(
@@ -281,8 +280,7 @@ class Prepared:
             Workspace() if has_holes(rhs) else self._workspace
         )  # holes make it another operator
         return run(
-            Request(self._op, structure=self._structure, **keywords),
-            solver=Unconstrained(workspace),
+            Request(self._op, structure=self._structure, **keywords), solver=Solver(workspace)
         )
 
     __call__.__qualname__ = "prepare(...)"  # for the message about a misspelt keyword
