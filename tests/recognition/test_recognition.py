@@ -238,3 +238,15 @@ def test_a_scaled_adjoint_is_reported_with_its_factor():
     op = LinearMap(A.dot, lambda y: 1.25 * A.T @ y, 18, 20)
     with pytest.warns(ops.ConvergenceWarning, match=r"about 0\.[23] of.*Multiply it by 0\.8,"):
         assert lstsq(op, np.ones(20)).status is ops.Status.BAD_ADJOINT
+
+
+@pytest.mark.parametrize("join", [tuple, np.stack])
+def test_each_part_of_an_opaque_map_has_its_own_dense_factors(rng, join, n=30):
+    M, K = (matrix(rng, n, n, condition=1e5) for _ in "MK")
+    shapes = ((n, n), (n, n)) if join is tuple else (2, n, n)
+    op = ops.LinearMap(
+        lambda X: join([M @ X, X @ K]), lambda Y: M.T @ Y[0] + Y[1] @ K.T, (n, n), shapes
+    )
+    result = ops.lstsq(op, op.apply(X := random(rng, (n, n))))
+    assert result.method == "direct-diagonal"
+    assert_close(result.x, X, 1e-9)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import Any
 
@@ -12,6 +13,7 @@ from .._arrays import Array, DType, Function
 from .._shapes import Shape, Shapes
 from ..forms.sizes import Measure, absolute
 from ..operators.base import Operator
+from ..operators.block import Block
 from ..operators.composite import Sum
 from ..operators.convert import reshaped
 from ..operators.entrywise import Compressed, Hadamard
@@ -21,6 +23,8 @@ from . import outer_products
 from .combs import ColumnCompression
 from .probe import Probe
 
+#: The most parts of an input or an output, such as a gradient's, that are probed one by one.
+_PARTS = 4
 #: Two products agree within this many roundings of |A| |x|, or of the largest entry.
 _ROUNDINGS, _OF_THE_LARGEST = 64, 32
 #: The random products that must all be tiny in an entry, so that it is no chance.
@@ -89,12 +93,41 @@ def _by_combs(probe: Probe, dims: Shapes, dimsd: Shapes, dtype: DType) -> Operat
 
 
 def _by_factors(probe: Probe, dims: Shapes, dimsd: Shapes, dtype: DType) -> Operator | None:
-    if _shapes.is_tuple(dims) or _shapes.is_tuple(dimsd) or not 1 < len(dims) == len(dimsd):
+    inputs, outputs = _shapes.parts(dims), _shapes.parts(dimsd)
+    if len(outputs) == 1 and len(outputs[0]) == len(inputs[0]) + 1:  # a stack of images
+        outputs = (outputs[0][1:],) * min(outputs[0][0], _PARTS + 1)
+    axes = {len(shape) for shape in (*inputs, *outputs)}
+    if len(axes) > 1 or min(axes) < 2 or max(len(inputs), len(outputs)) > _PARTS:
         return None
-    if not (terms := outer_products.terms(probe._replace(dims=dims, dimsd=dimsd))):
-        return None
-    found = Sum([(1, _product(factors, dims, dtype)) for factors in terms], dims, dimsd)
-    return None if terms[1:] and _has_cancelled(found, probe) else found
+    cells, sides = {}, [_shapes.slices(map(math.prod, side)) for side in (outputs, inputs)]
+    for i, j in np.ndindex(len(outputs), len(inputs)):
+        cell = _cell(probe, sides[0][i], sides[1][j], inputs[j], outputs[i])
+        is_zero = len(inputs) > 1 and not cell.forward(cell.random(cell.shape[1], 0)).any()
+        found = [] if is_zero else outer_products.terms(cell)
+        if found is None:
+            return None
+        products = [_product(factors, inputs[j], dtype) for factors in found]
+        if products:
+            cells[i, j] = Sum([(1, op) for op in products], inputs[j], outputs[i])
+        if products[1:] and _has_cancelled(cells[i, j], cell):
+            return None
+    with contextlib.suppress(KeyError):  # some part of the output is zero
+        return Block(cells, dims, dimsd, widths=_shapes.sizes(dims)) if cells else None
+    return None
+
+
+def _cell(probe: Probe, rows: slice, columns: slice, dims: Shape, dimsd: Shape) -> Probe:
+    m, n = probe.shape
+
+    def padded(v: Array, at: slice, length: int) -> Array:
+        return v if len(v) == length else np.pad(v, (at.start, length - at.stop))
+
+    return probe._replace(
+        forward=lambda x: probe.forward(padded(x, columns, n))[rows],
+        adjoint=lambda y: probe.adjoint(padded(y, rows, m))[columns],
+        dims=dims,
+        dimsd=dimsd,
+    )
 
 
 def _product(factors: outer_products.Factors, dims: Shape, dtype: DType) -> Operator:
