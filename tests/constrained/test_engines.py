@@ -9,6 +9,7 @@ import scipy.optimize
 import scipy.sparse as sp
 from numpy.linalg import norm
 from oracle import assert_close, matrix, random
+from scipy.optimize import isotonic_regression
 from sweep.routes import engine
 
 import opsolve as ops
@@ -108,9 +109,9 @@ def test_monotone_fits_with_weights_and_bounds(rng, axis, sign):
     W, X = rng.uniform(0.5, 2, Y.shape), Unknown(Y.shape)
     stated = [sign * np.diff(X, axis=axis) >= 0, X >= -2, X <= 2]
     result = solve(W * X == W * Y, subject_to=stated)
-    assert result.method == "isotonic"
-    with engine("interior"):
-        assert_close(result.x, solve(W * X == W * Y, subject_to=stated).x, 1e-12)
+    lines = zip(*(np.moveaxis(V, axis, 1) for V in (Y, W)), strict=True)
+    want = [isotonic_regression(y, weights=w**2, increasing=sign > 0).x for y, w in lines]
+    assert_close(np.moveaxis(result.x, axis, 1), np.clip(want, -2, 2), 1e-12)
     rising, low, high = map(result.dual, stated)
     force = -sign * np.diff(rising, axis=axis, prepend=0, append=0) + low - high
     assert_close(force, 2 * W**2 * (result.x - Y), 1e-10)

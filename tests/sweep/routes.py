@@ -81,7 +81,7 @@ def routes(judge, seed, preferred=()):
     }
     if is_convex or {"equalities", "radius"} <= features:
         name = ("splitting", "matrix-free")[seed // 7 % 2]
-        others = ["isotonic", "small", "pivoting", "interior", "newton"]
+        others = ["small", "pivoting", "interior", "newton"]
         names = [name, *(others if is_convex else ())]
         return found + [Route(name, {}, lambda name=name: engine(name)) for name in names]
     named = ["gltr", "lstr"]

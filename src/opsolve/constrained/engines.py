@@ -23,7 +23,7 @@ from ..inverses.base import BreakdownError
 from ..krylov.space import norm
 from ..methods.candidates import Candidate
 from ..solvers.schedule import MODERATE_STEPS, Entry, Schedule
-from . import dense_model, dense_qp, interior, isotonic
+from . import dense_model, dense_qp, interior
 from .admm import admm
 from .admm_step import DampedSolver
 from .assembled_qp import AssembledQP
@@ -36,7 +36,6 @@ from .search import LEAST_STEPS, Search
 Row = Callable[[AssembledQP], Candidate | None]
 #: The rows for linear constraints, and those for any others.
 _POLYHEDRAL: dict[str, Row] = {
-    "isotonic": isotonic.match,
     "small": dense_qp.match,
     "pivoting": interior.match_cold_start,
     "interior": interior.match,
