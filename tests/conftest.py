@@ -45,5 +45,5 @@ def only():
 @pytest.fixture
 def no_dense():
     """Take the dense method away, as a large problem would."""
-    with forcing(*set(NAMES) - {"dense", "tiny"}):
+    with forcing(*set(NAMES) - {"dense"}):
         yield

@@ -50,13 +50,13 @@ def _from_norms(point: TrialPoint, found: Factorization) -> float:
         divisors = abs(spectrum.divisors(point.multiplier))
         squared = norm(1 / divisors / abs(spectrum.values))
         squared += math.sqrt(max(len(point.z) - len(divisors), 0)) / point.multiplier
-        return from_inverse_norm(point, norm(1 / divisors), squared)
-    return from_inverse_norm(
+        return _from_inverse_norm(point, norm(1 / divisors), squared)
+    return _from_inverse_norm(
         point, found.inverse_norm or norm(found.solve(unit_noise(len(point.r), point.r.dtype, 0)))
     )
 
 
-def from_inverse_norm(
+def _from_inverse_norm(
     point: TrialPoint, inverse_norm: float, squared: float | None = None
 ) -> float:
     """Return that error from ‖L⁺‖_F, and from ‖(LᴴL)⁺‖_F if that is known."""

@@ -55,8 +55,6 @@ class Residuals:
     resolved: bool = False
     #: Whether it took singular values for zero. Those leave a trace of all rows in the gradient.
     was_cut: bool = False
-    #: Whether it has shown each entry of z to be accurate, so that the norm will do.
-    entrywise: bool = False
 
     @property
     def primal(self) -> float:
@@ -99,7 +97,7 @@ class Residuals:
     @cached_property
     def _componentwise_residual(self) -> float:
         point = self.point
-        norm_will_do = self.entrywise or point.is_proven or not needs_balancing(point.problem)
+        norm_will_do = point.is_proven or not needs_balancing(point.problem)
         return 0.0 if norm_will_do else componentwise_residual(point)
 
 

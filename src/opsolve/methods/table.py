@@ -53,5 +53,5 @@ METHODS |= {
     "circulant": circulant.match,
 }
 METHODS["bordering"] = partial(bordering.match, list(METHODS.values()))
-#: All that `forcing` can name: those, the short path for a tiny matrix, and plain Krylov steps.
-NAMES = (*METHODS, "tiny", "lsqr")
+#: All that `forcing` can name: those, and plain Krylov steps.
+NAMES = (*METHODS, "lsqr")

@@ -28,7 +28,6 @@ from .covariance import Covariance, ExtraRows
 from .progress import progress_bar
 from .report import Findings, report
 from .result import Result
-from .tiny import answer_if_small
 from .uncertainty import Uncertainty
 from .variances import BUDGET
 from .workspace import Workspace
@@ -54,8 +53,6 @@ class Solver:
 
     def solve(self, problem: Problem, budget: Budget) -> Answer:
         """Return the answer."""
-        if answer := answer_if_small(problem):
-            return answer
         solve = batch.solve if batch.may_be_a_batch(problem) else best_answer
         answer = solve(problem, budget, self.workspace)
         if answer.has_converged and (inverse := answer.inverse) and inverse.is_pseudoinverse:
