@@ -267,7 +267,13 @@ def _record(seed, s):
         return record
 
     objective = objective + sum(each.theirs for each in terms)
-    problem = cp.Problem(cp.Minimize(objective), [each <= 0 for each in excesses])
+    x = flat([result[X] / s.unit for X in unknowns]).astype(complex)
+    v = np.concatenate([x.real, x.imag][: 1 + s.complex])
+    # In single precision, a deficient matrix has singular values that are only rounding errors.
+    # Those count as zero, so the oracle may not run off along them.
+    has_noise = {"single", "deficient"} <= s.features
+    reach = [cp.norm(s.y) <= 100 * max(norm(v), 1)] if has_noise else []
+    problem = cp.Problem(cp.Minimize(objective), [*(each <= 0 for each in excesses), *reach])
     try:
         problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     except cp.SolverError:
@@ -278,12 +284,9 @@ def _record(seed, s):
     s.y.value = 0 * best
     size = max(least, VANISHING[s.single] * max(objective.value, 1))
     size -= ("outlier" in s.features) * 0.9 * least
-    x = flat([result[X] / s.unit for X in unknowns]).astype(complex)
-    v = np.concatenate([x.real, x.imag][: 1 + s.complex])
     s.y.value = s.basis.T @ v
     error, tolerance = norm(v - s.basis @ best) / max(norm(best), 0.1), TOLERANCES[s.single]
-    # In single precision, a deficient matrix has singular values that only the oracle can use.
-    is_in_doubt = {"single", "deficient"} <= s.features and result.error_estimate > 0.01
+    is_in_doubt = has_noise and result.error_estimate > 0.01
     faults = {
         "gave up where the standard tool is right": not result.converged,
         "outside the structure": norm(v - s.basis @ s.y.value) > tolerance * norm(v),
