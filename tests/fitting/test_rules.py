@@ -83,3 +83,11 @@ def test_a_redundant_constant_changes_no_weight(seed):
     a, b, c = Unknown(20), Unknown(20), Unknown(())
     found = solve(B @ a + C @ b + c == y, penalty=[np.diff(a, 2), np.diff(b, 2)], damp=GCV())
     assert_close(found.multiplier, min(np.logspace(-1, 3, 200), key=score), 0.05)
+
+
+def test_the_ladder_follows_the_flat_arm_of_the_l_curve_to_its_corner(monkeypatch):
+    A, truth = inverse_heat(60)
+    b, x = np.random.default_rng(0).normal(A @ truth, 1e-6), Unknown(60)
+    want = lstsq(A, b, damp=LCurve()).multiplier
+    monkeypatch.setattr("opsolve.fitting.curves.decomposed", lambda *_: None)
+    assert_close(solve(A @ x == b, penalty=x, damp=LCurve()).multiplier, want, 0.3)

@@ -134,3 +134,8 @@ def test_a_cost_doubts_an_answer_that_has_grown_along_a_rounding_error(seed):
 def test_a_weight_at_the_edge_of_those_that_could_be_tried_has_not_converged():
     (record,) = schedule.KINDS["diagonal"].run(32, names=["fast_diagonalisation"])
     assert record.fault is None
+
+
+def test_a_residual_that_one_part_cannot_remove_counts_as_error():
+    (record,) = checks.run(3795, names=["parts"])
+    assert record.converged and record.error < record.estimate

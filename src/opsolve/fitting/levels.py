@@ -153,6 +153,8 @@ def _log_ratio(a: float, b: float) -> float:
 def _tolerance(family: Family, first: Trial, side: int, level: float) -> float:
     """Return the relative one for the misfit (side 0) or the penalty (side 1)."""
     problem, rtol = family.problem, family.problem.stopping.rtol
+    if side and first.answer.is_direct:  # a penalty may be nearly flat in λ, and solves are cheap
+        rtol = min(rtol, problem.eps ** (2 / 3))
     sizes = Measure(guards_noise=False)((family.op, family.penalty.op)[side])
     noise = problem.eps * norm(sizes.rows(absolute(first.answer.point.x))) / level
     return min(max(rtol, problem.rounding, noise), max(rtol, problem.eps**_COARSEST)) / 2

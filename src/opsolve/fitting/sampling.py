@@ -34,6 +34,8 @@ _RUNG, _RUNGS = 1e3, 8
 #: The ladder ends where a rung changes the squared misfit by this part of one datum's share, or
 #: the penalty and GCV's score by these parts of themselves.
 _SAME_MISFIT, _SAME_SIZE, _SAME_SCORE = 0.1, 0.1, 0.01
+#: The L-curve has a long, flat arm before its corner. There the penalty must change by less.
+_FLAT_ARM = 1e-3
 #: A choice within this factor of a trial has converged. It gets this many further trials.
 _CONVERGED, _TRIALS = 1.1, 8
 #: The trace is exact if that costs at most this.
@@ -144,7 +146,8 @@ def chosen_by(family: Family, rule: DampingRule, first: Trial, workspace: Worksp
         return is_flat or samples.is_past_the_best(trial)
 
     def is_at_bottom(last: Trial, trial: Trial) -> bool:
-        is_flat = trial.size - last.size <= _SAME_SIZE * trial.size
+        same = _SAME_SIZE if isinstance(rule, GCV) else _FLAT_ARM
+        is_flat = trial.size - last.size <= same * trial.size
         return is_flat and not samples.improves(last, trial)
 
     #: The rungs beyond which no solve has converged, so that the best weight may lie there.

@@ -44,6 +44,9 @@ def refine(problem: Problem, inverse: Factorization, z: Array | None = None) -> 
         # What a Gram matrix leaves of a residual may be all that shows of a tiny singular value.
         is_unfinished = claim is Status.STALLED and inverse.squares_condition
         status = claim if is_unfinished else _judged(point, claim)
+        if claim is Status.STALLED and status is Status.MINIMISED:
+            # The corrections of this inverse are blind to a residual that it cannot remove.
+            unsettled = norm(inverse.normal(0.0)(point.gradient()))
     answer = Answer(point, status, inverse.name, inverse=inverse)
     if status not in CONVERGED:
         return answer
