@@ -87,7 +87,7 @@ def test_a_redundant_constant_changes_no_weight(seed):
 
 def test_the_ladder_follows_the_flat_arm_of_the_l_curve_to_its_corner(monkeypatch):
     A, truth = inverse_heat(60)
-    b, x = np.random.default_rng(0).normal(A @ truth, 1e-6), Unknown(60)
+    b, x = np.random.default_rng(0).normal(A @ truth, 1e-5), Unknown(60)
     want = lstsq(A, b, damp=LCurve()).multiplier
     monkeypatch.setattr("opsolve.fitting.curves.decomposed", lambda *_: None)
     assert_close(solve(A @ x == b, penalty=x, damp=LCurve()).multiplier, want, 0.3)
