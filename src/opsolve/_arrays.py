@@ -54,6 +54,11 @@ def real_dtype(dtype: DTypeLike) -> DType:
     return np.dtype(np.dtype(dtype).char.lower())
 
 
+def double_dtype(dtype: DTypeLike) -> DType:
+    """Return the dtype of the same kind in double precision."""
+    return np.promote_types(dtype, float)
+
+
 def has_holes(value: Any) -> bool:
     """Tell whether ``value`` is a masked array, or has one in its tuples and lists."""
     if type(value) not in (tuple, list):

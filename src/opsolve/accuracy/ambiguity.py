@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._arrays import double_dtype
 from ..forms.noise import LONG_COMPUTATION
 from ..forms.sizes import Measure, absolute
 from ..krylov.space import norm
@@ -52,7 +53,7 @@ def _has_cut_data(answer: Answer) -> bool:
     if answer.accuracy.unique or not (problem.is_single and inverse):
         return False
     L, v = problem.reduce(problem.inputs.L, rounded=False), problem.random(19)
-    v = v.astype(np.promote_types(v.dtype, float))
+    v = v.astype(double_dtype(v.dtype))
     for _ in range(_PROJECTIONS):
         v = v - inverse.normal(0.0)(L.adjoint(L.forward(v)))
     sigma = norm(image := L.forward(v))

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, double_dtype
 from .._trace import phase
 from ..inverses.base import Factorization
 from ..inverses.regularity import unit_noise
@@ -45,25 +45,18 @@ def accuracy_of(point: TrialPoint, found: Factorization, unsettled: float) -> Ac
 
 
 def _from_norms(point: TrialPoint, found: Factorization) -> float:
-    """Return the likely error if all rows are alike, and all columns."""
+    """Return the likely error if all rows and columns are alike, from ‖L⁺‖_F and ‖(LᴴL)⁺‖_F."""
+    problem = point.problem
     if (spectrum := found.spectrum) and point.multiplier:
         divisors = abs(spectrum.divisors(point.multiplier))
-        squared = norm(1 / divisors / abs(spectrum.values))
+        inverse_norm, squared = norm(1 / divisors), norm(1 / divisors / abs(spectrum.values))
         squared += math.sqrt(max(len(point.z) - len(divisors), 0)) / point.multiplier
-        return _from_inverse_norm(point, norm(1 / divisors), squared)
-    return _from_inverse_norm(
-        point, found.inverse_norm or norm(found.solve(unit_noise(len(point.r), point.r.dtype, 0)))
-    )
-
-
-def _from_inverse_norm(
-    point: TrialPoint, inverse_norm: float, squared: float | None = None
-) -> float:
-    """Return that error from ‖L⁺‖_F, and from ‖(LᴴL)⁺‖_F if that is known."""
-    problem = point.problem
-    magnitude, (rows, _) = problem.stopping.magnitude, problem.shape
-    if squared is None:
+    else:
+        inverse_norm = found.inverse_norm or norm(
+            found.solve(unit_noise(len(point.r), point.r.dtype, 0))
+        )
         squared = inverse_norm * (inverse_norm / max(len(point.z), 1) ** 0.25)
+    magnitude, (rows, _) = problem.stopping.magnitude, problem.shape
     abs_sums = magnitude * point.extent + problem.stopping.reference
     if point.misfit <= point.noise:  # then it is the method's own backward error
         abs_sums = max(abs_sums, point.misfit / (4 * problem.eps))
@@ -78,7 +71,7 @@ def _from_trials(point: TrialPoint, found: Factorization) -> float:
 
     def response(function: Function, sizes: Array, like: Array) -> float:
         """Return the typical norm of the function's value, for roundings of these sizes."""
-        dtype = np.promote_types(like.dtype, float)
+        dtype = double_dtype(like.dtype)
         norms: list[float] = []
         for seed in range(3):
             norms.append(

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import _shapes
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, double_dtype
 from ..equations.joining import assemble
 from ..equations.relations import Semidefinite
 from ..equations.structuring import restate
@@ -64,7 +64,7 @@ class Linearised:
         )
         # The answer's dtype also counts near and x0. Constraints need more digits than single has.
         dtype = solution.x.dtype
-        dtype = np.promote_types(dtype, float) if problem.relations else dtype
+        dtype = double_dtype(dtype) if problem.relations else dtype
         cones = [each for each in problem.relations if isinstance(each, Semidefinite)]
         structures = restate(unknowns, cones, dtype)[0]
         structure = structures[0] if len(unknowns) == 1 else tuple(structures)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, compact, from_reals, to_reals
+from .._arrays import Array, compact, double_dtype, from_reals, to_reals
 from ..accuracy.answer import Answer
 from ..accuracy.point import TrialPoint
 from ..krylov.budget import Budget
@@ -152,7 +152,7 @@ class Program(Reals):
 
     def value(self, x: Array) -> Array:
         """Return the constraints' values at these entries."""
-        return self._linear(x.astype(np.promote_types(x.dtype, float))) + self._constant
+        return self._linear(x.astype(double_dtype(x.dtype))) + self._constant
 
     def parts(self, v: Array) -> Iterator[tuple[Rows, Array]]:
         """Yield each constraint, with its part of a value or of a multiplier."""

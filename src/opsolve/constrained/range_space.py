@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array
+from .._arrays import Array, double_dtype
 from ..accuracy.answer import is_poor
 from ..forms.balancing import spread
 from ..krylov.space import norm
@@ -61,7 +61,7 @@ def propose(equalities: Equalities) -> Proposal | None:
 def _diagonal(problem: Problem) -> Array | None:
     """Return the diagonal of LᴴL + λ, if a random vector shows that there is nothing else."""
     L, z = problem.reduce(problem.inputs.L, rounded=False), problem.random(15)
-    z = z.astype(np.promote_types(z.dtype, float))
+    z = z.astype(double_dtype(z.dtype))
     squares = L.adjoint(L.forward(np.ones_like(z))).real
     difference = abs(L.adjoint(L.forward(z)) - squares * z)
     is_diagonal = (difference <= problem.rounding * squares).all()

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from .. import _shapes
-from .._arrays import Array, from_reals, to_reals
+from .._arrays import Array, double_dtype, from_reals, to_reals
 from ..operators.factors import Implicit
 from . import costs
 from .form import Form, TermSum, Variable, scattered
@@ -174,7 +174,7 @@ class Assembly:
         M = grid[0][0] if len(grid) == len(fillings) == 1 else scipy.sparse.block_array(grid)
         if self.coordinates.are_real:
             M = scipy.sparse.vstack([M.real, M.imag])
-        M = scipy.sparse.csr_array(M, dtype=np.promote_types(M.dtype, float))
+        M = scipy.sparse.csr_array(M, dtype=double_dtype(M.dtype))
         M.eliminate_zeros()
         return M
 
@@ -200,7 +200,7 @@ def term_matrix(term: Term, filling: Any = None) -> Any:
         return term.scale * sparse_product(term.outer[:, used] @ rows.T, inner)
     if (M := unscaled_matrix(term._replace(inner=inner))) is None:
         M = scipy.sparse.eye_array(math.prod(term.dims), format="csr")
-    return term.scale * M.astype(np.promote_types(M.dtype, float), copy=False)
+    return term.scale * M.astype(double_dtype(M.dtype), copy=False)
 
 
 def _keeps_few_rows(term: Term) -> bool:

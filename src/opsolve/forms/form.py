@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType, epsilon
+from .._arrays import Array, DType, double_dtype, epsilon
 from .._shapes import Shape, Shapes
 from ..operators.base import Operator
 from ..operators.block import Block
@@ -131,7 +131,7 @@ class Form:
     @property
     def double_dtype(self) -> DType:
         """The dtype in double precision, in which it is factorised."""
-        return np.promote_types(self.dtype, float)
+        return double_dtype(self.dtype)
 
     @property
     def eps(self) -> float:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, double_dtype
 from ..operators.base import Operator
 from ..operators.factors import Factor, Implicit, Scaling, Sparse, multiply
 from ..operators.kronecker import kronecker
@@ -56,7 +56,7 @@ class _UpdateReader:
     def opaque(self, op: Any, *_: Any) -> Updated:
         if not isinstance(op, LowRank):
             raise OpaqueError
-        V = op.V.astype(np.promote_types(op.dtype, float))
+        V = op.V.astype(double_dtype(op.dtype))
         return scipy.sparse.csr_array(op.shape), LowRank(op.U, V)
 
     sparse = transpose = conjugate = grid = opaque

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._arrays import EPS, Array, DType, Function
+from .._arrays import EPS, Array, DType, Function, double_dtype
 from ..forms.balancing import balance, is_well_scaled
 from ..forms.sizes import Measure, absolute, of_matrix
 from ..forms.splitting import split
@@ -84,7 +84,7 @@ def diagonal(F: Identity | Scaling, eps: float) -> Array:
     """Return the entries of a diagonal factor, with zero for those that may be rounding error."""
     if isinstance(F, Identity):
         return np.ones(F.shape[0])
-    d = F.entries.astype(np.promote_types(F.dtype, float))
+    d = F.entries.astype(double_dtype(F.dtype))
     return np.where(abs(d) > ROUNDINGS * max(eps * F.is_sum, EPS) * Measure().diagonal(F), d, 0)
 
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import EPS, Array, DType, epsilon
+from .._arrays import EPS, Array, DType, double_dtype, epsilon
 from .._memory import memory_budget
 from .._trace import Trace, conclude, during, phase
 from ..accuracy.answer import Accuracy
@@ -41,7 +41,7 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
     trace, options = Trace(request.began), _read_options(request)
     terms = read_terms(request.op, is_complex=dtype.kind == "c")
     magnitude = sum(abs(t.scale) * math.prod(map(magnitude_of, t.factors)) for t in terms)
-    equation, eps, wide = pencils(terms), epsilon(dtype), np.promote_types(dtype, float)
+    equation, eps, wide = pencils(terms), epsilon(dtype), double_dtype(dtype)
     C = Factored(request.rhs.U.astype(wide), request.rhs.V.T.astype(wide))
 
     def present(_: Array) -> LowRank:

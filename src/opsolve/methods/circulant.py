@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 import scipy.fft
 
-from .._arrays import EPS, Array, Function
+from .._arrays import EPS, Array, Function, double_dtype
 from .._shapes import Shape, is_tuple
 from ..forms import costs
 from ..forms.form import Form
@@ -65,7 +65,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
 
 def _build(form: Form, dims: Shape) -> Preconditioner | None:
     assert form.whole
-    (op, basis), dtype = form.whole, np.promote_types(form.whole.op.dtype, float)
+    (op, basis), dtype = form.whole, double_dtype(form.whole.op.dtype)
 
     def normal(x: Array) -> Array:
         return op._backward(op._forward(x))

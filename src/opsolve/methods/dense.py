@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, DType
+from .._arrays import Array, DType, double_dtype
 from ..forms import costs
 from ..forms.form import Form, scattered
 from ..forms.sizes import Measure
@@ -66,7 +66,7 @@ class _Coordinates:
 def _factorize(op: Operator, basis: Operator | None, form: Form, goal: Goal) -> Factorization:
     coordinates = _Coordinates(op, basis, form.dtype)
     M = coordinates.gather(op._forward(coordinates.directions), 0).T
-    M = M.astype(np.promote_types(M.dtype, float), copy=False)
+    M = M.astype(double_dtype(M.dtype), copy=False)
     per_datum = len(M) // max(op.shape[0], 1)
     E = np.tile(Measure()(op).rows(abs(coordinates.directions)).T, (per_datum, 1))
     if any(goal):

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, TINY, Array
+from .._arrays import EPS, TINY, Array, double_dtype
 from ..forms import costs
 from ..forms.balancing import is_well_scaled
 from ..forms.form import Form
@@ -147,7 +147,7 @@ def _diagonalize(*pencil: Factor, eps: float) -> Axis:
 
 def _of_coefficient(F: Factor, eps: float) -> Axis:
     if isinstance(F, Scaling):
-        values, unit = F.entries.astype(np.promote_types(F.dtype, float)), Identity(F.shape[0])
+        values, unit = F.entries.astype(double_dtype(F.dtype)), Identity(F.shape[0])
         return Axis(unit, unit, [_Eigenvalues(values, ROUNDINGS * eps * Measure().diagonal(F))])
     M, E = F.dense(), Measure().dense(F)
     if is_hermitian(M):

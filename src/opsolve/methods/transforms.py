@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import scipy.fft
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, double_dtype
 from ..forms import costs
 from ..forms.normal_operator import Normal
 from ..inverses.matrices import by_parts
@@ -42,7 +42,7 @@ class Transform(Factor):
         return self.right(X, axis=-2)
 
     def right(self, X: Array, axis: int = -1) -> Array:
-        return self._there(np.asarray(X, np.promote_types(X.dtype, float)), axis=axis, norm="ortho")
+        return self._there(np.asarray(X, double_dtype(X.dtype)), axis=axis, norm="ortho")
 
     @property
     def T(self) -> Factor:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, DType, as_coordinates, as_finite, frozen
+from .._arrays import Array, DType, as_coordinates, as_finite, double_dtype, frozen
 from ..krylov.space import norm
 from .base import Operator, promote, typed
 
@@ -96,7 +96,7 @@ class Identity(Factor):
         return X
 
     def sparse(self) -> Any:
-        return diagonal_matrix(np.ones(self.shape[0], np.promote_types(self.dtype, float)))
+        return diagonal_matrix(np.ones(self.shape[0], double_dtype(self.dtype)))
 
     @property
     def T(self) -> Factor:
@@ -131,7 +131,7 @@ class Scaling(Factor):
         return Scaling(self.entries.conj())
 
     def sparse(self) -> Any:
-        return diagonal_matrix(self.entries.astype(np.promote_types(self.dtype, float)))
+        return diagonal_matrix(self.entries.astype(double_dtype(self.dtype)))
 
     @property
     def frobenius(self) -> float:
@@ -161,7 +161,7 @@ class Dense(Factor):
         return Dense(self.matrix.conj(), is_isometry=self.is_isometry)
 
     def dense(self) -> Array:
-        return self.matrix.astype(np.promote_types(self.dtype, float), copy=False)
+        return self.matrix.astype(double_dtype(self.dtype), copy=False)
 
     @cached_property
     def frobenius(self) -> float:
@@ -200,7 +200,7 @@ class Sparse(Factor):
         return self.sparse().toarray()
 
     def sparse(self) -> Any:
-        return scipy.sparse.csr_array(self.matrix, dtype=np.promote_types(self.dtype, float))
+        return scipy.sparse.csr_array(self.matrix, dtype=double_dtype(self.dtype))
 
     @cached_property
     def frobenius(self) -> float:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._arrays import Array, DType, Function, epsilon, real_dtype
+from .._arrays import Array, DType, Function, double_dtype, epsilon, real_dtype
 from ..krylov.space import SERIAL, norm
 from .base import Traits
 
@@ -67,7 +67,7 @@ def probe(op: Any, declared: DType) -> Behaviour:
     """Apply the two maps to a few random vectors. An error in the first products is the user's."""
     forward, adjoint = map(_on_a_copy, (op.matvec, op.rmatvec))
     (m, n), clinear = op.shape, getattr(op, "clinear", True)
-    wide = np.promote_types(declared, float)
+    wide = double_dtype(declared)
     insists = declared != wide and attempt(adjoint, SERIAL.random(m, wide, 30)) is None
     dtype = declared if insists else wide
     # A map that is linear over the reals only may refuse complex numbers on one side.

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import EPS, Array, DType, epsilon
+from .._arrays import EPS, Array, DType, double_dtype, epsilon
 from ..krylov.golub_kahan import golub_kahan
 from ..krylov.space import Map, NotFiniteError
 from ..krylov.step import Status, Stopping, leg
@@ -166,7 +166,7 @@ class Problem:
         expand, restrict = self.expand, self.restrict
         data, unknown = self.inputs.rhs.dtype, self.inputs.dtype
         if not rounded:
-            data, unknown = (np.promote_types(dtype, float) for dtype in (data, unknown))
+            data, unknown = (double_dtype(dtype) for dtype in (data, unknown))
         return Map(
             lambda z: cast(forward(expand(z)), data),
             lambda r: restrict(cast(adjoint(r), unknown)),

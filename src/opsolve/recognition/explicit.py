@@ -6,10 +6,8 @@ import itertools
 import math
 from typing import Any
 
-import numpy as np
-
 from .. import _shapes
-from .._arrays import DType, epsilon
+from .._arrays import DType, double_dtype, epsilon
 from .._shapes import Shapes
 from ..operators.base import Operator
 from ..operators.block import Block
@@ -102,7 +100,7 @@ class Recogniser:
         if not op.clinear or op._traits.noise > self._eps or not min(op.shape):
             return None
         eps = max(epsilon(op.dtype), op._traits.noise)
-        given = np.promote_types(op.dtype, float)
+        given = double_dtype(op.dtype)
         flat = op.shape[1:], op.shape[:1]
         probe = Probe(op._forward, op._backward, *flat, given, eps, self._max_products)
         if isinstance(op, Foreign) and (composite := classes.decompose(op._wrapped)):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, double_dtype
 from ..inverses.base import Factorization, OfNormal
 from ..inverses.regularity import unit_noise
 from ..krylov.normal import preconditioned_gradient
@@ -50,7 +50,7 @@ class NormalInverse:
     def _trial(self) -> _Trial:
         like = self.problem.zeros()
         # A gradient's rounding errors grow with its column.
-        noise = unit_noise(len(like), np.promote_types(like.dtype, float), 0) * self._columns
+        noise = unit_noise(len(like), double_dtype(like.dtype), 0) * self._columns
         return _Trial(norm(noise), *preconditioned_gradient(noise, self.apply, self.problem.L))
 
     @property

@@ -8,8 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import NamedTuple
 
-import numpy as np
-
+from .._arrays import double_dtype
 from .._forcing import allows, is_forced
 from .._trace import advise, conclude, recognise
 from ..accuracy.answer import Answer, attempt
@@ -85,7 +84,7 @@ class Planner:
             ],
             costs.step(form),
             sum(problem.shape) + form.sparse_entries,
-            np.promote_types(form.dtype, float).itemsize,
+            double_dtype(form.dtype).itemsize,
             budget,
             at_once if is_free else math.inf,
             workspace.shortlists.setdefault((form, goal), Shortlist()),

@@ -32,9 +32,6 @@ from .uncertainty import Uncertainty
 from .variances import BUDGET
 from .workspace import Workspace
 
-#: NumPy takes longer to name a dtype than LAPACK does to solve a tiny problem.
-_NAMES = {char: np.dtype(char).name for char in "fdFD"}
-
 
 class Solver:
     """What `run` calls. A solve with constraints has a subclass."""
@@ -126,7 +123,7 @@ def _description(problem: Problem, solver: Solver) -> str:
         ", damped": problem.regularized,
         ", with constraints or further terms": solver.operators,
     }
-    sizes = f"{rows:,} data and {columns:,} unknown entries, in {_NAMES[problem.inputs.dtype.char]}"
+    sizes = f"{rows:,} data and {columns:,} unknown entries, in {problem.inputs.dtype}"
     return sizes + "".join(filter(extras.get, extras))
 
 
