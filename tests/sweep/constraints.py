@@ -36,9 +36,15 @@ def linear_function(s, shape, by_rows):
     return s.pick(*options, *([] if by_rows else across))
 
 
+def exact(value, X):
+    """Return zero for the sum of a skew X, since no skew matrix has the rounding errors of that."""
+    is_rounding = np.ndim(value) == 0 and abs(value) < np.finfo(X.dtype).eps * abs(X).sum()
+    return 0 * value if is_rounding else value
+
+
 def equality(s, j, inside, by_rows):
     f = linear_function(s, inside[j].shape, by_rows)
-    return Condition(lambda Xs: f(Xs[j]), "==", f(inside[j]))
+    return Condition(lambda Xs: f(Xs[j]), "==", exact(f(inside[j]), inside[j]))
 
 
 def inequality(s, j, inside, by_rows, *, on_entries=False, is_tight=False):
@@ -48,7 +54,7 @@ def inequality(s, j, inside, by_rows, *, on_entries=False, is_tight=False):
     def function(Xs):
         return f(Xs[j]).real if s.complex else f(Xs[j])
 
-    value, side = function(inside), s.pick(-1, -1, 1)
+    value, side = exact(function(inside), inside[j]), s.pick(-1, -1, 1)
     room = (0 if is_tight else s.pick(0, 0.5)) * abs(value) * s.rng.random(value.shape)
     room = np.where(s.rng.random(value.shape) < s.pick(0, 0, 0.3), np.inf, room)
     return Condition(function, "<=" if side > 0 else ">=", value + side * room)
