@@ -94,8 +94,9 @@ def routes(judge, seed, preferred=()):
         return found
     forced = FORCED
     if "equalities" in features:
+        # Every seventh seed is a plant, so the two must not be seven apart.
         forced = [m for m in forced if m in preferred] or [
-            forced[(seed + k) % len(forced)] for k in (0, 7)
+            forced[(seed + k) % len(forced)] for k in (0, 8)
         ]
     return found + [
         Route(m, {}, lambda m=m: only(m, plain_steps="equalities" in features)) for m in forced
