@@ -49,6 +49,17 @@ def test_a_markov_chain_with_its_sum():
     assert_close(solve(p @ Q == 0, subject_to=p.sum() == 1).x, want / want.sum(), 1e-7)
 
 
+@pytest.mark.parametrize("n", [10_000, 50_000])
+def test_a_heavy_row_sets_no_floor_for_a_stiff_chain(rng, n):
+    rates = sp.diags_array(
+        list(rng.uniform(0.99, 1.01, (4, n))), offsets=[-2, -1, 1, 2], shape=(n, n)
+    )
+    Q, p = (rates - sp.diags_array(rates.sum(axis=1))).tocsc(), Unknown(n)
+    want = np.r_[1, sla.spsolve(Q[1:, 1:].T, -Q[[0], 1:].toarray().ravel())]
+    result = solve(p @ Q == 0, subject_to=p.sum() == 1)
+    assert_close(result.x, want / want.sum(), min(result.error_estimate, 1e-8))
+
+
 def test_a_dense_steady_state_with_its_trace(rng):
     """The jumps are weak beside the drift, whose inverse then preconditions the whole."""
     n, H, J = 70, random(rng, (70, 70), complex), 0.02 * random(rng, (70, 70), complex)

@@ -128,8 +128,11 @@ class _Preconditioned(System):
 
     def stopping(self) -> Stopping:
         stopping = replace(self.problem.stopping, magnitude=self.magnitude, atol=0)
+        if self.is_exact:  # the rounding of a heavy row's datum is no floor for the light rows
+            reference = stopping.reference / self.problem.scales.row_spread
+            return replace(stopping, rtol=0, reference=reference)
         is_by_atol = self.problem.options.atol and not self.problem.options.rtol
-        return replace(stopping, rtol=0) if self.is_exact or is_by_atol else stopping
+        return replace(stopping, rtol=0) if is_by_atol else stopping
 
     def norm_estimate(self) -> float:
         w = self.problem.random(6)
@@ -193,7 +196,7 @@ class _Searching(_Preconditioned):
     def stopping(self) -> Stopping:
         rtol = self.problem.stopping.rtol / 10
         rtol = min(rtol, 10 * _SETTLED * self.problem.eps) if self.is_exact else rtol
-        return replace(super().stopping(), rtol=rtol)
+        return replace(self.problem.stopping, magnitude=self.magnitude, atol=0, rtol=rtol)
 
     def steps(self, start: Array | None, stopping: Stopping) -> Steps:
         return search(self.problem, self.shifts)
