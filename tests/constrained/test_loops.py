@@ -33,6 +33,20 @@ def test_a_loop_agrees_with_the_interior_point(dtype):
         assert dtype is complex or ((result[U] <= 0.1) & (result[U] >= -caps[:, None])).all()
 
 
+def test_a_loop_keeps_the_factors_of_an_active_set_that_stays(rng, monkeypatch):
+    now = Parameter(4)
+    X, U, equations, given = controller(np.random.default_rng(0), now, 0.1)
+    solver, state = prepare(equations, subject_to=given), random(rng, 4)
+    with engine("interior"):
+        solver({now: state})
+    monkeypatch.setattr("opsolve.constrained.active_set_kkt.saddle", None)
+    result = solver({now: 1.0001 * state})
+    monkeypatch.undo()
+    *_, same, twins = controller(np.random.default_rng(0), 1.0001 * state, 0.1)
+    assert (abs(result[U]) == 0.1).any() and "interior" not in result.explain()
+    assert_close(result[X], solve(same, subject_to=twins).x[0])
+
+
 def test_a_conflict_in_one_call_is_named_and_forgotten(rng):
     x, low = Unknown(3, name="x"), Parameter(())
     solver = prepare(x == [1, 2, 6], subject_to=[x >= low, x.sum() == 6])

@@ -52,6 +52,7 @@ EXPECTED = {
     **{route: [*_ANY_FORM, *_CONVEX, "opaque"] for route in ("splitting", "matrix-free")},
     **{route: [*_ANY_FORM, *_LINEAR, "radius", "opaque"] for route in ("small", "interior")},
     "pivoting": [*_ANY_DATA, "bounds"],
+    "warm": [*_ANY_DATA, "bounds"],
     "newton": [*_ANY_DATA, "cones", "radius"],
 }
 

@@ -45,8 +45,8 @@ def only(name, *, plain_steps):
 
 @contextlib.contextmanager
 def engine(name):
-    """Leave one engine for inequalities, and Newton's method to finish what splitting begins."""
-    with forcing(name, *(["matrix-free"] if name == "splitting" else [])):
+    """Leave one engine for inequalities, and the one that it needs before or after it."""
+    with forcing(name, *{"splitting": ["matrix-free"], "warm": ["interior"]}.get(name, [])):
         try:
             yield
         except engines.NoEngineError:
@@ -83,6 +83,8 @@ def routes(judge, seed, preferred=()):
         name = ("splitting", "matrix-free")[seed // 7 % 2]
         others = ["small", "pivoting", "interior", "newton"]
         names = [name, *(others if is_convex else ())]
+        if is_convex and not features & {"plant", "sparse"}:
+            found.append(Route("warm", {"is_prepared": True}, lambda: engine("warm")))
         return found + [Route(name, {}, lambda name=name: engine(name)) for name in names]
     named = ["gltr", "lstr"]
     if "radius" not in features:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,13 +49,19 @@ class ActiveSetKKT:
         self._is_pinned, self._rows = sides[:n] != 0, n + np.flatnonzero(sides[n:])
         self._bounds = np.where(sides > 0, linear.box.upper, linear.box.lower)
         self._free = free = np.flatnonzero(~self._is_pinned)
-        self._E = linear.G[self._rows - n]
-        self._solve = saddle(N[free][:, free], self._E[:, free], regularisation)
+
+        def factorize() -> tuple[Any, ...]:
+            E = linear.G[self._rows - n]
+            return E, E.T, saddle(N[free][:, free], E[:, free], regularisation)
+
+        key = (sides != 0).tobytes(), regularisation
+        self._E, self._ET, self._solve = linear.memo.cached("saddle", key, factorize)
 
     def _residuals(self, z: Array, y: Array) -> tuple[Array, Array]:
         """Return the gradient, and by how much the active rows are missed."""
-        L, b = self._linear.stored, self._linear.b
-        return L.T @ (b - L @ z) - self._E.T @ y, self._bounds[self._rows] - self._E @ z
+        own = self._linear
+        gradient = own.transposed @ (own.b - own.stored @ z) - self._ET @ y
+        return gradient, self._bounds[self._rows] - self._E @ z
 
     def _step(self, gradient: Array, misses: Array) -> tuple[Array, Array]:
         on_free, dy = self._solve(gradient[self._free, None], misses[:, None])
@@ -71,7 +77,7 @@ class ActiveSetKKT:
         summing = np.maximum(np.sqrt(np.diff(own.G.indptr) / _SHORT), 1)
         values = np.concatenate([entries, summing * (G_sizes @ entries)])
         gradient = L_sizes.T @ (L_sizes @ entries + abs(own.b))
-        gradient += abs(y) @ abs(self._E)
+        gradient += abs(self._ET) @ abs(y)
         gradient = np.maximum(gradient, norm(gradient) / root)
         return _ROUNDINGS * EPS * values + TINY, _ROUNDINGS * EPS * gradient + TINY
 
@@ -112,7 +118,7 @@ class ActiveSetKKT:
         in_data = (L_sizes @ abs(z) + abs(b)) * noise[0]
         in_gradient = L_sizes.T @ abs(b - own.stored @ z) + G_sizes.T @ abs(y[n:])
         gradient = self._residuals(z, y[rows])[0] + eps * (
-            own.stored.T @ in_data + in_gradient * noise[1]
+            own.transposed @ in_data + in_gradient * noise[1]
         )
         error = self._step(gradient, eps / EPS / _ROUNDINGS * in_values[rows] * noise[2])[0]
         damping_ratio = 0 if own.is_diagonal else self._damping_ratio()
@@ -123,7 +129,7 @@ class ActiveSetKKT:
     def _resolved(self, z: Array) -> Array:
         """Return what one step of refinement recovers of z from its images."""
         own = self._linear
-        return self._step(own.stored.T @ (own.stored @ z), self._E @ z)[0]
+        return self._step(own.transposed @ (own.stored @ z), self._E @ z)[0]
 
     def _damping_ratio(self) -> float:
         """Return δ / σ², for the least singular value on the active set that is not 0, if small.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from .._trace import during
 from ..accuracy.answer import Answer, attempt
@@ -34,9 +34,14 @@ class AssembledQP(Assembler):
 
     @cached_property
     def linear(self) -> Linear:
-        """The whole problem, with vectors."""
-        linear = self.whole.linear
-        return replace(linear, b=linear.b[0], box=linear.box[0])
+        """The whole problem, with vectors. A prepared solver only gives its last one new data."""
+        given, key = (
+            self.whole.linear,
+            (self.whole.general.tobytes(), self.program.scaling.columns.min()),
+        )
+        linear = self.program.cached("linear", partial(replace, given), key)
+        linear.b, linear.box = given.b[0], given.box[0]
+        return linear
 
     def answers(
         self,

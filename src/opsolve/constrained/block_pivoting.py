@@ -47,6 +47,7 @@ def pivot(
                 kkt = ActiveSetKKT(linear, np.where(is_doubtful, 0, sides), regularisation)
             error, is_hidden = kkt.error(found)
             if not is_hidden or _LOWER * regularisation.primal < _LEAST_REGULARISATION:
+                linear.sides = sides
                 return QPSolution(found.z, found.y, error, linear.is_damped or linear.is_diagonal)
             regularisation = regularisation._replace(primal=_LOWER * regularisation.primal)
             continue

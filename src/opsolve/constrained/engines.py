@@ -36,6 +36,7 @@ from .search import LEAST_STEPS, Search
 Row = Callable[[AssembledQP], Candidate | None]
 #: The rows for linear constraints, and those for any others.
 _POLYHEDRAL: dict[str, Row] = {
+    "warm": interior.match_warm_start,
     "small": dense_qp.match,
     "pivoting": interior.match_cold_start,
     "interior": interior.match,

@@ -15,6 +15,7 @@ import numpy as np
 import piqp
 import scipy.sparse
 
+from .._arrays import Array
 from .._memory import fits
 from .._trace import during
 from ..accuracy.answer import Answer, attempt
@@ -39,8 +40,8 @@ _BESIDE_LU = 0.2
 _TOLERANCE, _SIZE = 1e-10, 128.0
 #: Block pivoting from a cold start costs this share, and needs this many unknowns to each equality.
 _COLD_SHARE, _FEW = 0.1, 20
-#: The most active sets to try after PIQP, and without it.
-_ROUNDS, _COLD_ROUNDS = 30, 60
+#: The most active sets to try after PIQP, from a cold start, and from the last solve's.
+_ROUNDS, _COLD_ROUNDS, _WARM_ROUNDS = 30, 60, 4
 #: LᵀL is formed if it has at most this many entries for each of L and G, in this many copies.
 _GRAM_ENTRIES, _COPIES = 10, 5
 #: Constraints that miss each other by this many roundings may be meant to touch.
@@ -64,10 +65,25 @@ def match_cold_start(qp: AssembledQP) -> Candidate | None:
         return None
     # The active sets of a projection cost next to nothing.
     cost, memory, by_gram = (0, 0, True) if linear.is_separable else _price(qp.linear)
+    return _by_pivoting(qp, 0, _COLD_ROUNDS, _COLD_SHARE * cost, memory) if by_gram else None
+
+
+def match_warm_start(qp: AssembledQP) -> Candidate | None:
+    """Offer block pivoting from a prepared solver's last active set, beside a tall L."""
+    m, n = qp.matrices.L.shape
+    if len(qp.matrices.b) > 1 or m < n or (sides := qp.linear.sides) is None:
+        return None
+    box = qp.linear.box
+    has_bound = np.isfinite(np.where(sides > 0, box.upper, box.lower))
+    return _by_pivoting(qp, sides * has_bound, _WARM_ROUNDS, 0, 0)
+
+
+def _by_pivoting(
+    qp: AssembledQP, sides: Array | int, rounds: int, cost: float, memory: float
+) -> Candidate:
     z, y = np.zeros(qp.matrices.columns.size), np.zeros(qp.linear.box.length)
-    solve = partial(pivot, qp.linear, z, y, y, qp.program.budget, _COLD_ROUNDS)
-    answers = partial(qp.answers, "active-set", qp.whole, solve)
-    return Candidate("active-set", _COLD_SHARE * cost, memory, answers) if by_gram else None
+    solve = partial(pivot, qp.linear, z, y, y + sides, qp.program.budget, rounds)
+    return Candidate("active-set", cost, memory, partial(qp.answers, "active-set", qp.whole, solve))
 
 
 def _price(linear: Linear) -> tuple[float, float, bool]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..forms import costs
 from ..forms.balancing import reciprocals
 from ..inverses.matrices import dense_gram, gram_costs
 from ..krylov.space import norm
+from ..solvers.workspace import Workspace
 from .bounds import CROSSING, EntryBounds
 from .program import Iterate
 from .qp_matrices import Matrices
@@ -39,6 +40,10 @@ class Linear:
     eps: float
     #: Whether damping is among the rows of L, so that it has no null space.
     is_damped: bool
+    #: The side on which each value was active, when block pivoting last came to an end.
+    sides: Array | None = field(default=None, init=False)
+    #: Keeps the factorisation for the latest active set.
+    memo: Workspace = field(default_factory=partial(Workspace, is_persistent=True), init=False)
 
     @property
     def is_separable(self) -> bool:
@@ -49,6 +54,11 @@ class Linear:
     def stored(self) -> Any:
         """L, in the storage in which its products are quickest."""
         return _dense_if_full(self.L)
+
+    @cached_property
+    def transposed(self) -> Any:
+        """Lᵀ, likewise. Transposing a small sparse matrix takes longer than its product."""
+        return self.stored.T
 
     @cached_property
     def sizes(self) -> tuple[Any, Any]:
@@ -124,21 +134,20 @@ class Presolve:
             entries = self._on_entries(box)
         is_general = ~is_idle
         is_general[self._singles] = False
-        self._general = np.flatnonzero(is_general)
+        #: The rows of G that stay rows.
+        self.general = np.flatnonzero(is_general)
         box = Box(
-            np.hstack([np.minimum(entries.lower, entries.upper), box.lower[:, self._general]]),
-            np.hstack([entries.upper, box.upper[:, self._general]]),
+            np.hstack([np.minimum(entries.lower, entries.upper), box.lower[:, self.general]]),
+            np.hstack([entries.upper, box.upper[:, self.general]]),
         )
         self.linear = Linear(
             matrices.L,
             self._unit * matrices.b,
-            G[self._general],
+            G[self.general],
             box,
             program.problem.eps,
             bool(program.damp),
         )
-        #: What each entry of z has been multiplied by, apart from a common factor.
-        self.columns = program.scaling.columns[matrices.columns[0]]
 
     def _on_entries(self, box: Box) -> Box:
         """Return the tightest bounds on z, and note the rows that they come from."""
@@ -159,8 +168,8 @@ class Presolve:
         Y, n = solution.y.reshape(len(at_rows), -1), at_columns.shape[1]
         z, y = np.zeros(program.length), np.zeros(len(rows))
         z[at_columns] = solution.z.reshape(at_columns.shape)
-        y[at_rows[:, self._general]] = Y[:, n:]
+        y[at_rows[:, self.general]] = Y[:, n:]
         y[at_rows[:, self._singles].ravel()] = self._bounds.multipliers(Y[:, :n].ravel())
-        error = norm((solution.error.reshape(at_columns.shape) / self.columns).ravel()) / self._unit
+        error = norm(solution.error / columns[at_columns.ravel()]) / self._unit
         z, y = z / columns / self._unit, y * rows / self._unit
         return Iterate(z, y, 0.0, 0.0, math.nan, error, solution.is_unique)

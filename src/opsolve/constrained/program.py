@@ -113,9 +113,10 @@ class Program(Reals):
             return object()
         return self.damp, self.problem.b.dtype, *((r.constraint.kind, r.shape) for r in self.rows)
 
-    def cached(self, name: Any, make: Callable[[], T]) -> T:
-        """Return what depends only on the operators, perhaps from an earlier solve."""
-        return self.workspace.cached(name, self._key, make)
+    def cached(self, name: Any, make: Callable[[], T], key: Any = None) -> T:
+        """Return what depends only on the operators and the key, perhaps from an earlier solve."""
+        # The same solve may have these constraints merged, or beside a ball.
+        return self.workspace.cached((name, len(self.rows)), (self._key, key), make)
 
     def related(self, name: Any, key: Any = None) -> Workspace:
         """Return the store of an operator that is made of these."""

@@ -79,7 +79,7 @@ class Assembler:
         """L and G, which are assembled when an engine first asks."""
         program = self.program
         L, M, G, at_rows, scaling = program.cached(
-            ("matrices", program.scaling.columns.min()), self._balanced
+            "matrices", self._balanced, program.scaling.columns.min()
         )
         b = L.rows(program.b)
         b = np.pad(b, ((0, 0), (0, M.shape[0] - b.shape[1]))) if program.damp else b
