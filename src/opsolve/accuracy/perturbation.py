@@ -26,8 +26,7 @@ from .point import TrialPoint
 def accuracy_of(point: TrialPoint, found: Factorization, unsettled: float) -> Accuracy:
     """Assess a direct answer. ``unsettled`` is what refinement has left of the method's error."""
     problem = point.problem
-    norms_will_do = point.is_proven or problem.scales.is_well_scaled
-    error = relative(point, _from_norms(point, found)) if norms_will_do else math.inf
+    error = relative(point, _from_norms(point, found)) if point.norms_will_do else math.inf
     if not error < DOUBTFUL / 100:
         error = relative(point, _from_trials(point, found))
     own_error = relative(point, unsettled)

@@ -14,6 +14,8 @@ from ..problems.problem import Problem
 
 #: A relative error that is proven to be below this needs no componentwise test.
 _PROVEN = 1e-8
+#: Nor does a factorisation whose rounding errors, times the spread of the scales, stay below this.
+_HARMLESS = 1e-9
 
 
 class TrialPoint:
@@ -26,9 +28,14 @@ class TrialPoint:
         extra: float = 0.0,
         norm_lower_bound: float = 0.0,
         x: Array | None = None,
+        condition: float = math.inf,
     ) -> None:
-        """Take the multiplier beyond the given damping, and ‖L‖ and x as far as they are known."""
+        """Take the multiplier beyond the given damping, and ‖L‖ and x as far as they are known.
+
+        A factorisation may know the ``condition``, from the mean squares of σ and of 1 / σ.
+        """
         self.problem, self.extra, self.norm_lower_bound = problem, extra, norm_lower_bound
+        self._condition = condition
         norm = problem.space.norm
         self.z, self.x = z, problem.lift(z) if x is None else x
         self.r = problem.residual(self.x)
@@ -44,7 +51,7 @@ class TrialPoint:
 
     def moved_to(self, z: Array) -> TrialPoint:
         """Return another point, with the same multiplier."""
-        return TrialPoint(self.problem, z, self.extra, self.norm_lower_bound)
+        return TrialPoint(self.problem, z, self.extra, self.norm_lower_bound, None, self._condition)
 
     @cached_property
     def _adjoint_of_residual(self) -> Array:
@@ -98,6 +105,15 @@ class TrialPoint:
         return is_small(0, size) or is_small(
             problem.scales.smallest_column, problem.scales.largest_column
         )
+
+    @property
+    def norms_will_do(self) -> bool:
+        """Whether no light row or column can hide an error from the norms."""
+        if self.is_proven:
+            return True
+        scales, error = self.problem.scales, self.problem.eps * self._condition * self._condition
+        spread = scales.row_spread * scales.column_spread * scales.equation_spread
+        return scales.is_well_scaled or error * spread <= _HARMLESS
 
     @cached_property
     def abs_sums(self) -> Array:

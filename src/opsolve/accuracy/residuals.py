@@ -97,8 +97,8 @@ class Residuals:
     @cached_property
     def _componentwise_residual(self) -> float:
         point = self.point
-        norm_will_do = point.is_proven or not needs_balancing(point.problem)
-        return 0.0 if norm_will_do else componentwise_residual(point)
+        is_due = point.problem.has_default_tolerances and not point.norms_will_do
+        return componentwise_residual(point) if is_due else 0.0
 
 
 class KKTResiduals(Residuals):

@@ -22,6 +22,8 @@ from .kronecker_svd import thin_svd
 
 #: From this order on, a factor with no more right sides than rows is only factorised.
 _LARGE = 200
+#: Below this condition, a product with an explicit inverse is as good as a backward stable solve.
+_WELL_CONDITIONED = 10
 
 
 def match(form: Form, goal: Goal) -> Candidate | None:
@@ -77,6 +79,7 @@ def by_inverses(form: Form, routes: Mapping[Factor, Elimination]) -> Factorizati
     if len(found) < len(term.factors) or not term.scale:
         return None
     forward = Stages([each.factor for each in found], 1 / term.scale)
+    condition = sum(each.condition for each in found)
     return Factorization(
         "direct-product",
         forward.run,
@@ -84,7 +87,8 @@ def by_inverses(form: Form, routes: Mapping[Factor, Elimination]) -> Factorizati
         unique=math.prod(each.rank for each in found) == math.prod(term.dims),
         is_rank_ambiguous=any(each.is_rank_ambiguous for each in found),
         inverse_norm=math.prod(each.inverse_norm for each in found) / abs(term.scale),
-        sensitivity=eps * sum(each.condition for each in found),
+        sensitivity=eps * condition,
+        is_stable=condition < _WELL_CONDITIONED,
     )
 
 

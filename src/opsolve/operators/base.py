@@ -108,6 +108,8 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
     _traits = Traits()
     #: Whether all its code is this package's, so that its adjoint needs no test.
     _ours = False
+    #: Whether it keeps all lengths and angles, and so its partners' singular values.
+    _is_unitary = False
     #: What a formula calls it, if not by its class.
     _label = ""
     _rows: int

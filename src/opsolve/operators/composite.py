@@ -142,7 +142,8 @@ class Product(Composite):
 
     @property
     def _magnitude(self) -> float | None:
-        return self._operands[0]._magnitude if len(self._operands) == 1 else None
+        first, *others = [op for op in self._operands if not op._is_unitary] or self._operands[:1]
+        return None if others else first._magnitude
 
     def _declare(self, reader: Reader[T]) -> T:
         return reader.chain(self._operands)

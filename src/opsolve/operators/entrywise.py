@@ -25,8 +25,7 @@ class Transposition(Flat):
     """X ↦ X.transpose(axes)."""
 
     _traits = Traits(weak=True)
-    _magnitude = 1.0
-    _label = "transpose"
+    _magnitude, _is_unitary, _label = 1.0, True, "transpose"
 
     def __init__(self, shape: Shape, axes: Sequence[int]) -> None:
         super().__init__(shape, tuple(shape[axis] for axis in axes))
@@ -128,8 +127,7 @@ class Conjugate(Flat):
     """X ↦ conj(X), which is linear over the reals only, and its own adjoint."""
 
     _traits = Traits(weak=True)
-    _magnitude = 1.0
-    _label = "conj"
+    _magnitude, _is_unitary, _label = 1.0, True, "conj"
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape, shape, clinear=False)

@@ -28,7 +28,12 @@ def refine(problem: Problem, inverse: Factorization, z: Array | None = None) -> 
     spectrum, extra = inverse.spectrum, inverse.multiplier - problem.damp**2
     largest = float(abs(spectrum.values).max(initial=0)) if spectrum else 0.0
     z = problem.rounded(inverse.solve(problem.b) if z is None else z)
-    point, unsettled = TrialPoint(problem, z, extra, largest), 0.0
+    condition = (
+        problem.stopping.magnitude
+        * (inverse.inverse_norm or math.inf)
+        / math.sqrt(min(problem.shape) or 1)
+    )
+    point, unsettled = TrialPoint(problem, z, extra, largest, condition=max(condition, 1)), 0.0
     if spectrum and inverse.multiplier:
         point, status = _along_the_curve(point, inverse)
         # The judge may have been lenient, and a decomposition loses light rows and columns.
@@ -91,7 +96,7 @@ def _may_spoil_light_columns(point: TrialPoint, inverse: Factorization) -> bool:
     is_orthogonal = not inverse.squares_condition and inverse.sensitivity is None
     is_exposed = point.misfit > point.noise and not point.problem.is_single
     is_at_risk = is_orthogonal and is_exposed and bool(inverse.unique)
-    return is_at_risk and not point.problem.scales.is_well_scaled
+    return is_at_risk and not point.norms_will_do
 
 
 def _corrected(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint, float]:
@@ -119,7 +124,7 @@ def _to_rounding(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint,
             return point, Status.MINIMISED, 0.0
         gradient_noise = problem.rounding * problem.stopping.magnitude * point.misfit
         gradient_noise += point.operator_size * point.noise if inverse.is_stable else 0
-        is_stationary = problem.scales.is_well_scaled and point.optimality <= gradient_noise
+        is_stationary = point.norms_will_do and point.optimality <= gradient_noise
         if is_stationary and (is_trusted or _is_settled(point, inverse)):
             return point, Status.MINIMISED, 0.0
         if by_gradient:
@@ -152,7 +157,6 @@ def _is_settled(point: TrialPoint, inverse: Factorization) -> bool:
 
 def _roundings(point: TrialPoint, r: Array) -> float:
     """Return the size of r over that of the rounding error in the point's residual."""
-    problem = point.problem
-    if problem.scales.is_well_scaled:
+    if point.norms_will_do:
         return norm(r) / (point.noise or math.inf)
-    return point.balanced(r) / problem.rounding
+    return point.balanced(r) / point.problem.rounding
