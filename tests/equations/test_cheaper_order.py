@@ -1,4 +1,4 @@
-"""Stacking a list changes the work, and never the answer."""
+"""Sampling, thin factors and stacked lists change the work, and never the answer."""
 
 import numpy as np
 import oracle
@@ -6,6 +6,10 @@ import pytest
 from oracle import assert_close, matrix, random
 
 from opsolve import Parameter, Unknown, prepare, solve
+from opsolve.forms.read_terms import pieces_of
+from opsolve.forms.sizes import Measure
+from opsolve.operators.composite import Product
+from opsolve.operators.sampled import Sampled
 
 
 def check(rng, sides, shapes, dtype, **keywords):
@@ -16,6 +20,44 @@ def check(rng, sides, shapes, dtype, **keywords):
     assert result.converged
     assert_close([result[X] for X in unknowns], expected.x)
     return result
+
+
+@pytest.mark.parametrize("keywords", [{}, {"damp": 0.3}], ids=str)
+def test_a_sampled_product_is_that_product_sampled(rng, dtype, keywords):
+    A, B, U = (
+        matrix(rng, 150, 4, dtype, rank=3),
+        random(rng, (120, 3), dtype),
+        matrix(rng, 900, 2, dtype),
+    )
+    i, j, k = rng.integers(120, size=90), rng.integers(20, size=90), rng.integers(900, size=90)
+    for shape, side in [
+        ((4, 3), lambda X: (A @ X @ B.T)[i, i[::-1]]),
+        ((2, 20), lambda X: (U @ X)[k, j]),
+        ((20, 2), lambda X: (2 * X @ U.T)[j, k]),
+        ((2, 2, 10), lambda X: (U @ X)[j % 2, k, j // 2]),
+    ]:
+        op = side(Unknown(shape)).operator()
+        assert isinstance(op, Sampled)
+        plain = Product(op._operands, op.input_shape, op.output_shape)
+        assert_close(op.todense(), plain.todense())
+        assert_close(op.rmatmat(np.eye(90)), plain.todense().conj().T)
+        x, y = rng.random(op.shape[1]), rng.random(90)
+        assert_close(Measure()(op).rows(x), Measure()(plain).rows(x))
+        assert_close(Measure()(op).columns(y), Measure()(plain).columns(y))
+        check(rng, lambda X, side=side: [side(X)], [shape], dtype, **keywords)
+
+
+@pytest.mark.parametrize("count", [20, 19, 25])
+def test_a_thin_factor_goes_into_a_long_sum(rng, dtype, count):
+    """With 19 entries one of them serves two terms, and with 25 some serve none."""
+    parts, V = random(rng, (20, 12, 12), dtype), random(rng, (12, 3), dtype)
+
+    def whole(t):
+        return sum(t[e % count] * K for e, K in enumerate(parts[1:], 1)) - t[0] * parts[0]
+
+    for side in (lambda t: whole(t) @ V, lambda t: V.T @ whole(t)):
+        check(rng, lambda t, side=side: [side(t)], [(count,)], dtype, damp=0.1)
+        assert len(pieces_of(side(Unknown(count)).operator())) == (1 if count >= 20 else 20)
 
 
 @pytest.mark.parametrize("keywords", [{}, {"damp": 0.3}], ids=str)

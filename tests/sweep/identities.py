@@ -115,6 +115,21 @@ def sparse_plus_low_rank(s):
     return [(s.n,)], lambda x: [(formed if isinstance(x, np.ndarray) else F) @ x], FREE
 
 
+def sampled_product(s):
+    A, B = s.factor(130, 3), s.factor(130, 2)
+    i, j = s.rng.integers(130, size=(2, s.pick(4, 20)))
+    shapes, sides = s.pick(
+        ([(3, 2)], lambda X: [(A @ X @ B.T)[i, j]]),
+        ([(2, 3)], lambda X: [(A @ X.T @ B.T)[i, j], X[0]]),
+    )
+    return shapes, sides, FREE
+
+
+def long_sum(s):
+    parts, V = s.array(18, 7, 7), s.factor(7, s.pick(2, 4))
+    return [(18,)], lambda t: [sum(t[e] * K for e, K in enumerate(parts)) @ V], FREE
+
+
 def list_of_slices(s):
     A, B = s.factor(17, 2), s.factor(17, 2)
     shapes, sides = s.pick(
@@ -142,6 +157,8 @@ FAMILIES = {
     widely_linear: ["real"],
     few_equations: ["compress"],
     small_null_space: ["sylvester", "assembled"],
+    sampled_product: [],
+    long_sum: [],
     list_of_slices: [],
 }
 #: Forms that the general families seldom leave whole, square and undamped.

@@ -34,7 +34,7 @@ from ..operators.entrywise import Conjugate, Hadamard, Selection, Transpose, Tra
 from ..operators.factors import Factor, Identity
 from ..operators.kronecker import kronecker
 from .dispatch import VOCABULARY, Operand, defers_to_parameters
-from .joining import after, assemble, columns_of, ordered
+from .joining import assemble, columns_of, ordered, thin_after
 from .products import matmul
 from .relations import Equation, Inequality, Semidefinite
 from .words import (
@@ -228,7 +228,7 @@ class Expression(Operand):
         """Apply an operator whose input has this expression's size, and reshape its output."""
         shape = op.output_shape if shape is None else shape
         linear = {
-            X: reshaped(op if L is X._identity_map else after(op, L), L.input_shape, shape)
+            X: reshaped(op if L is X._identity_map else thin_after(op, L), L.input_shape, shape)
             for X, L in self._linear.items()
         }
         constant = self._constant

@@ -5,16 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .. import _shapes
 from ..operators.algebra import compose
 from ..operators.base import Operator
 from ..operators.block import Block, MultiSandwich
+from ..operators.composite import Product, Sum
 from ..operators.convert import reshaped
 from ..operators.entrywise import Selection
+from ..operators.factors import Dense
+from ..operators.kronecker import Kronecker, kronecker
 
 if TYPE_CHECKING:
     from .expression import Expression
     from .unknown import Unknown
+
+#: A sum of more terms than this is written out as a matrix, if that has at most so many entries.
+_LONG, _ENTRIES = 16, 2**23
 
 
 def ordered(expressions: Sequence[Expression]) -> tuple[Unknown, ...]:
@@ -41,6 +49,25 @@ def assemble(expressions: Sequence[Expression], unknowns: Sequence[Unknown]) -> 
 def after(op: Operator, L: Operator) -> Operator:
     """Return op ∘ L, where the output of L has the size of the input of op."""
     return compose(op, reshaped(L, L.input_shape, op.input_shape))
+
+
+def thin_after(op: Operator, L: Operator) -> Operator:
+    """Return op ∘ L, with a thin product taken into a long sum: (Σ tₑ Kₑ) V = Σ tₑ (Kₑ V)."""
+    whole = after(op, L)
+    is_thin = isinstance(op, Kronecker) and op.shape[0] < op.shape[1]
+    is_exact = whole.clinear and whole._ours and not whole._traits.weak
+    is_small = whole.shape[0] * whole.shape[1] <= _ENTRIES
+    if not (is_thin and is_exact and is_small and type(L) is Sum and L._count > _LONG):
+        return whole
+    chains = [term._operands if type(term) is Product else (term,) for _, term in L._terms]
+    firsts = (chain[-1] for chain in chains)
+    chosen = [int(f._chosen[0]) for f in firsts if type(f) is Selection and f.shape[0] == 1]
+    if len(set(chosen)) < len(chains):  # each term needs an entry of its own, so that none cancel
+        return whole
+    M = np.zeros(whole.shape, whole.dtype)
+    for k, (c, _), chain in zip(chosen, L._terms, chains, strict=True):
+        M[:, k] = Product([op, *chain[:-1]], (1,), op.shape[:1])._forward(np.full(1, c, M.dtype))
+    return reshaped(kronecker([Dense(M)]), whole.input_shape, whole.output_shape)
 
 
 def columns_of(op: Operator) -> list[Operator]:

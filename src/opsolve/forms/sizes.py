@@ -24,6 +24,7 @@ from ..operators.composite import times, total
 from ..operators.entrywise import Transposition
 from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse
 from ..operators.reading import Cell, read
+from ..operators.sampled import Sampled
 from .noise import (
     LONG_COMPUTATION,
     NOISE,
@@ -97,6 +98,8 @@ class Measure:
         self.found_noise = False
 
     def __call__(self, op: Operator) -> Sizes:
+        if isinstance(op, Sampled):
+            return self.linked([of_matrix(op.sampling(self.entries(op.factor))), self(op.others)])
         return read(op, self)
 
     def _eps(self, dtype: DType) -> float:

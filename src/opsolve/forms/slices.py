@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .. import _shapes
 from .._arrays import Array
@@ -38,9 +39,14 @@ class _SliceReader(TermReader):
 
     def _block(self, M: Any) -> Any:
         strip, self.varies = M[self._own(M.shape[0])], True
-        if (block := strip[:, self._own(M.shape[1])]).nnz < strip.nnz:
+        own = range(M.shape[1])[self._own(M.shape[1])]
+        # SciPy would take time and memory for each column that it leaves out.
+        columns, between = np.divmod(strip.indices - own.start, own.step)
+        if (between | (columns < 0) | (columns >= len(own))).any():
             raise OpaqueError
-        return block
+        return scipy.sparse.csr_array(
+            (strip.data, columns, strip.indptr), (strip.shape[0], len(own))
+        )
 
     def product(self, scale: complex, factors: Sequence[Factor]) -> list[Piece]:
         own, axis = list(factors), self._batch.axis

@@ -6,16 +6,20 @@ It does for A X ≈ C when C has holes, or X has a pattern: each column is a pro
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
+from scipy.linalg import khatri_rao
 
 from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.assembly import support
 from ..forms.form import Form, scattered
+from ..forms.sizes import absolute
 from ..forms.splitting import independent_axes
 from ..forms.terms import Term
 from ..inverses.base import Factorization, of_gram
@@ -96,7 +100,7 @@ def _independent(form: Form, columns: _Columns, k: int) -> Factorization:
         addends = [
             (_multiples(t, columns.axis), t.factors[columns.axis].dense()) for t in equation.terms
         ]
-        w = _squared_weights(equation.terms[0], columns)
+        w = _squared_weights(equation.terms[0], columns.axis)
         for (c, F), (d, G) in itertools.product(addends, repeat=2):
             blocks = np.broadcast_to(_products(F, w, G), (count, n, n))
             blocks = blocks[np.arange(count)[:, None, None], chosen[:, :, None], chosen[:, None]]
@@ -128,20 +132,25 @@ def _factorization(
     return of_gram("direct-blocks", invert)
 
 
-def _products(F: Array, w: Array | None, G: Array) -> Array:
+def _products(F: Array, w: Any, G: Array) -> Array:
     """Return Fᴴ diag(w) G for each slice's w, from the products of all pairs of columns."""
     if w is None:
         return F.conj().T @ G
     height = max(_PAIRS // F.shape[1] ** 2, 1)
     pieces = (slice(i, i + height) for i in range(0, len(F), height))
-    return total(np.tensordot(w[:, at], F[at, :, None].conj() * G[at, None], 1) for at in pieces)
+    blocks = total(w[:, at] @ khatri_rao(F[at].conj().T, G[at].T).T for at in pieces)
+    return blocks.reshape(-1, F.shape[1], G.shape[1])
 
 
-def _squared_weights(term: Term, columns: _Columns) -> Array | None:
+def _squared_weights(term: Term, axis: int) -> Any:
+    """Return a row for each slice, in a sparse matrix if few entries have a weight, or None."""
     if (outer := term.outer) is None:
         return None
-    squares = np.bincount(outer.indices, abs(outer.data).astype(float) ** 2, outer.shape[1])
-    return _slices(squares, term.dimsd, columns.axis)
+    m, stride = term.dimsd[axis], math.prod(term.dimsd[axis + 1 :])
+    before, row = np.divmod(outer.indices // stride, m)
+    entries = absolute(outer.data) ** 2, (before * stride + outer.indices % stride, row)
+    w = scipy.sparse.coo_array(entries, (outer.shape[1] // m, m))
+    return w.tocsr() if costs.PASS * w.nnz < outer.shape[1] else w.toarray()
 
 
 def _multiples(term: Term, axis: int) -> Array:

@@ -13,6 +13,7 @@ from .convert import asoperator, reshaped
 from .entrywise import Conjugate, Selection, Spreading
 from .kronecker import identity
 from .lowrank import LowRank, of_factors
+from .sampled import if_cheaper
 
 
 def add(left: Operator, right: Any, sign: float) -> Operator:
@@ -43,7 +44,7 @@ def compose(left: Any, right: Any) -> Operator:
     if isinstance(right, LowRank) and left.clinear:
         return of_factors(left.matmat(right.U), right.V, *shapes)
     outer, inner = _operands(left), _operands(right)
-    merged = outer[-1]._merged(inner[0])
+    merged = outer[-1]._merged(inner[0]) or if_cheaper(outer[-1], inner[0])
     operands = outer + inner if merged is None else (*outer[:-1], merged, *inner[1:])
     if len(operands) == 1:
         return reshaped(operands[0], *shapes)
