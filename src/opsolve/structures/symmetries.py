@@ -57,7 +57,7 @@ class Mirror(Invariance):
         self._outline = Outline(self._sign, self._conjugate)
 
     def _conditions(self, entry: Array) -> list[Tie]:
-        return [Tie(entry, entry.T, self._sign, self._conjugate)]
+        return [Tie(entry, entry.T, self._sign, self._conjugate, is_reflection=True)]
 
 
 class Symmetric(Mirror):

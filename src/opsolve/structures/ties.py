@@ -28,6 +28,8 @@ class Tie(NamedTuple):
     second: Array
     sign: int = 1
     conjugate: bool = False
+    #: Whether `first` lists all the entries in order, and each is its partner's partner.
+    is_reflection: bool = False
 
 
 class Pin(NamedTuple):
@@ -129,6 +131,11 @@ def _components(ties: Sequence[Tie], size: int) -> tuple[Array, Array]:
     """Return each entry's component, and its sign there: 0 if it equals its own negative."""
     if not ties:
         return entry_numbers((size,)), np.ones(size, np.int8)
+    if len(ties) == 1 and (tie := ties[0]).is_reflection:  # then no graph need be searched
+        order = np.sign(tie.second - tie.first).astype(np.int8)
+        return np.minimum(tie.first, tie.second).ravel(), (
+            order if tie.sign < 0 else np.ones_like(order)
+        ).ravel()
     # With negative ties, node i + size stands for the negative of entry i.
     signed = any(tie.sign < 0 for tie in ties)
     edges = []
