@@ -26,7 +26,7 @@ SOLVE = 400 * CALL
 #: For each nonzero of a sparse matrix, before its pattern has been looked at.
 LEAST_ELIMINATION = 1000
 #: Times n³.
-INVERSE, EIGH, SVD, SCHUR, QZ = 1, 3, 8, 15, 150
+LU, INVERSE, EIGH, SVD, SCHUR, QZ = 1 / 3, 1, 3, 8, 15, 150
 
 
 def product(factors: Sequence[Factor]) -> float:

@@ -18,6 +18,8 @@ from .sizes import Measure
 
 #: A matrix-free factor with at most this many entries is formed at once.
 _SMALL = 2**18
+#: The entries in a fingerprint. Masked copies of one matrix must differ in some of them.
+_SAMPLES = 31
 
 
 class Pool:
@@ -67,7 +69,7 @@ def _is_nearly_hermitian(M: Array) -> bool:
 def fingerprint(F: Factor) -> Hashable:
     """Return a key that equal factors share, and conjugate ones, but few others."""
     if isinstance(F, Dense):
-        return F.shape, *F.matrix.flat[:: F.matrix.size // 3 + 1].real.tolist()
+        return F.shape, *F.matrix.flat[:: F.matrix.size // _SAMPLES + 1].real.tolist()
     return F.op if isinstance(F, Implicit) else F.shape
 
 

@@ -35,11 +35,11 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     counts = [variable.nonzeros for variable in form.unknowns]
     cost = form.shape[1] ** 3 / 3 + 30 * costs.SPARSE_CALL + 4 * costs.step(form)
-    for equation in form.equations:  # each term meets about half of the others
+    for equation in form.equations:  # symmetry halves the products of all pairs of terms
         for term in equation.terms:
-            gathering = 3 * costs.PASS * counts[term.unknown] ** 2
+            gathering = 6 * costs.PASS * counts[term.unknown] ** 2
             own = sum(F.shape[0] * F.shape[1] ** 2 + gathering for F in term.factors)
-            cost += (own + 20 * costs.CALL) * (len(equation.terms) + 1) / 2
+            cost += (own + 40 * costs.CALL) * len(equation.terms) / 2
     memory = 5 * sum(counts) ** 2 + 2 * max(
         max(F.shape) * F.shape[1] for t in terms for F in t.factors
     )

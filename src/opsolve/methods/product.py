@@ -37,7 +37,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     for F in factors:
         entries = math.prod(F.shape)
         is_quick = isinstance(F, Dense) and _has_few_sides(term, F)
-        passes = costs.SVD if any(goal) else costs.INVERSE * (1 if is_quick else 3)
+        passes = costs.SVD if any(goal) else costs.LU if is_quick else 3 * costs.INVERSE
         dense_cost = passes * entries * min(F.shape)
         is_sparse = isinstance(F, Sparse) or F.nonzeros < entries / 20
         if is_sparse and F.shape[0] == F.shape[1] and dense_cost > 1e8 and not any(goal):

@@ -15,8 +15,8 @@ from ...operators.factors import Dense
 from ..candidates import Candidate, Goal
 from .rewriting import Rewritten
 
-#: Reading a problem and choosing its method cost about this much.
-_OVERHEAD = 200 * costs.CALL
+#: Reading a problem and choosing its method cost about this much, and so many passes over its data.
+_OVERHEAD, _PASSES = 200 * costs.CALL, 10
 
 
 def by_unknowns(form: Form, goal: Goal) -> Candidate | None:
@@ -41,7 +41,7 @@ def by_slices(form: Form, goal: Goal) -> Candidate | None:
         return None
     factors = (F for terms in batch.equations(0) for term in terms for F in term.factors)
     # Without a dense matrix, one factorisation takes them all at once. A single column is none.
-    if not any(isinstance(F, Dense) and F.shape[1] > 1 for F in factors):
+    if not (entries := sum(F.cost for F in factors if isinstance(F, Dense) and F.shape[1] > 1)):
         return None
 
     def apply() -> Rewritten | None:
@@ -50,4 +50,9 @@ def by_slices(form: Form, goal: Goal) -> Candidate | None:
             return Rewritten([standalone(each, batch.unknowns, form) for each in problems], batch)
         return None
 
-    return Candidate("split along the batch axis", batch.length * _OVERHEAD, 0, apply)
+    return Candidate(
+        "split along the batch axis",
+        batch.length * (_OVERHEAD + _PASSES * costs.PASS * entries),
+        0,
+        apply,
+    )
