@@ -53,6 +53,8 @@ _MOST_STEPS = 100_000
 _PRICING = 15
 #: ADMM goes before an engine if its inverse costs at most this part of that engine.
 _INVERSE_SHARE = 0.03
+#: An inverse that costs more steps than this waits for a trial of Newton's method.
+_CHEAP_INVERSE = 100
 #: The steps that one damped solve takes, if it has only a preconditioner.
 _INNER_STEPS = 20
 
@@ -72,7 +74,7 @@ def attempts(program: Program) -> Iterator[Answer | None]:
     """Yield answers, until the caller takes one."""
     budget, answer = program.budget, None
     for engines in map(_Engines, _in_all_units(program)):
-        for answer in engines.attempts():
+        for answer in filter(None, engines.attempts()):
             yield answer
             if budget.spent():
                 return
@@ -144,21 +146,29 @@ class _Engines:
 
     def _iterate(self, steps: float) -> Iterator[Answer | None]:
         """Iterate for so many steps before an exact engine, or without a limit after the last."""
-        program, search = self._program, self._search
         if not self._may_iterate:
             return
         self._schedule.shortlist.steps_taken += steps
-        if answer := self._by_admm(steps):
+        answer = self._by_admm(steps, min(_INVERSE_SHARE * steps, _CHEAP_INVERSE))
+        if not answer and _INVERSE_SHARE * steps > _CHEAP_INVERSE:
+            yield self._by_newton(MODERATE_STEPS)  # an easy problem needs no costly inverse
+            answer = self._by_admm(steps, _INVERSE_SHARE * steps)
+        if answer:
             yield answer
-        is_due = allows("matrix-free", ENGINES) and (not answer or steps == math.inf)
-        if is_due and program.budget.has_time_for(
-            _INNER_STEPS * self._schedule.step / costs.SECOND
-        ):
-            iterates = newton(Model(program), search.latest)
-            yield attempt("Newton's method", search.follow, "active-set", iterates, steps)
+        if not answer or steps == math.inf:
+            yield self._by_newton(steps)
 
-    def _by_admm(self, steps: float) -> Answer | None:
-        """Run ADMM, unless its damped solves are too costly beside so many steps."""
+    def _by_newton(self, steps: float) -> Answer | None:
+        """Run Newton's method with conjugate gradients, if there is time for one of its steps."""
+        program, search = self._program, self._search
+        seconds = _INNER_STEPS * self._schedule.step / costs.SECOND
+        if not (allows("matrix-free", ENGINES) and program.budget.has_time_for(seconds)):
+            return None
+        iterates = newton(Model(program), search.latest)
+        return attempt("Newton's method", search.follow, "active-set", iterates, steps)
+
+    def _by_admm(self, steps: float, setup: float) -> Answer | None:
+        """Run ADMM for so many steps. Under linear constraints its inverse may cost ``setup``."""
         program, search = self._program, self._search
         if not (allows("splitting", ENGINES) and program.budget.has_time_for()):
             return None
@@ -166,7 +176,7 @@ class _Engines:
         # The best ρ² is about the largest singular value times the least (Giselsson and Boyd,
         # 2017). A congruence has made them all about 1.
         rho = 1.4 if solver.shares_a_basis else 0.3
-        most = _INVERSE_SHARE * steps * self._qp.step if program.sets.is_polyhedral else math.inf
+        most = setup * self._qp.step if program.sets.is_polyhedral else math.inf
         is_long = steps > _INNER_STEPS * LEAST_STEPS
         if not (solver.factorize(rho, most) and (solver.is_exact or is_long)):
             return None

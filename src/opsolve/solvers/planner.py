@@ -89,6 +89,8 @@ class Planner:
             at_once if is_free else math.inf,
             workspace.shortlists.setdefault((form, goal), Shortlist()),
         )
+        if problem.start is not None:  # it goes on from an earlier solve, which has tried those
+            self._schedule.tried |= self._schedule.shortlist.failed
         #: The plain steps that seem to be needed.
         self._forecast = 0.0
 
@@ -142,6 +144,7 @@ class Planner:
                 answer = self._solve(entry, left / ratio)
                 shortlist.steps_taken += setup + ratio * (self._budget.iterations - began)
                 yield answer
+                shortlist.failed.add(entry)
         if (left := last - shortlist.steps_taken) > 0:
             yield from self._unpreconditioned(left)
 
@@ -164,8 +167,8 @@ class Planner:
         self, max_steps: float, *, only_definite: bool = False
     ) -> Iterator[Answer | None]:
         """Iterate without a preconditioner, unless a trial has found the budget too small."""
-        budget = self._budget
-        while self._recurrences[only_definite:] and self._forecast <= max_steps:
+        budget, spared = self._budget, 1 if only_definite else 0  # the last is LSQR
+        while len(self._recurrences) > spared and self._forecast <= max_steps:
             (name, run, speed), began = self._recurrences[0], budget.iterations
             answer = attempt(name, run, budget, speed * max_steps)
             self._schedule.shortlist.steps_taken += budget.iterations - began

@@ -49,6 +49,8 @@ class Shortlist:
     asked: int = 0
     #: The work that all the solves so far have spent on iterating in their place, in steps.
     steps_taken: float = 0
+    #: The preconditioners that have ever failed to give an answer.
+    failed: set[Entry] = field(default_factory=set)
 
 
 @dataclass
@@ -66,7 +68,8 @@ class Schedule:
     #: An exact method of at most this many steps does not wait for an iteration.
     at_once: float = FEW_STEPS
     shortlist: Shortlist = field(default_factory=Shortlist)
-    _tried: set[Entry] = field(default_factory=set)
+    #: The candidates that have had their turn.
+    tried: set[Entry] = field(default_factory=set)
 
     def attempts(
         self,
@@ -150,7 +153,7 @@ class Schedule:
             if built is None:
                 conclude(candidate.name, f"gave way, since {candidate.reason}")
             entry.built, entry.has_declined = built, built is None
-        self._tried.add(entry)
+        self.tried.add(entry)
         return entry.built
 
     def has_ruled_out(self, name: str) -> bool:
@@ -159,7 +162,7 @@ class Schedule:
         return not all(map(self._is_waiting, named))
 
     def _is_waiting(self, entry: Entry) -> bool:
-        return not (entry.has_declined or entry in self._tried)
+        return not (entry.has_declined or entry in self.tried)
 
     def _cheapest(self, *, is_exact: bool) -> Entry | None:
         waiting = filter(self._is_waiting, self.shortlist.entries)
