@@ -200,6 +200,11 @@ def componentwise_gradient(point: TrialPoint, *, resolved: bool, was_cut: bool =
     return problem.scales.rms(quotients(g, bounds))
 
 
+def passes_componentwise(point: TrialPoint) -> bool:
+    """Tell whether the residual or the gradient is small, each row and column by its own size."""
+    return componentwise_residual(point) <= 1 or componentwise_gradient(point, resolved=False) <= 1
+
+
 def has_structure(point: TrialPoint) -> bool:
     """Test that x is the point that its coordinates give. Moving it on to bounds may spoil that."""
     problem = point.problem

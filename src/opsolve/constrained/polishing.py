@@ -9,7 +9,8 @@ import numpy as np
 
 from .._arrays import EPS, Array, from_reals, to_reals
 from .._trace import phase
-from ..accuracy.answer import Accuracy, Answer, relative
+from ..accuracy.answer import Answer
+from ..accuracy.estimate import estimate_error, from_gradient
 from ..accuracy.judge import judge_constrained
 from ..accuracy.point import KKTPoint
 from ..krylov.space import SERIAL, norm
@@ -30,8 +31,6 @@ _SNAP = 1e-10
 #: The most steps of the probe for the least singular value on the active set. With fewer
 #: unknowns than that, all the singular values come as cheaply.
 _PROBING_STEPS = 300
-#: A gradient is spread over the spectrum, so it overstates the error, by up to this factor.
-_SPREADING = 30
 #: A multiplier must be this many times the gradient, for its bound to count as active.
 _FIRM = 10
 
@@ -51,16 +50,12 @@ def judged(
     point = _zero(program, step) or _polished(program, step, restore)
     if otherwise is Status.NOT_FINITE or not (status := judge_constrained(point)):
         return Answer(point, otherwise, name)
-    error = (
-        max(error, _error_from_gradient(program, step, point)) if step.error is None else step.error
-    )
-    # Rounding and a tiny damping add to an engine's own estimate.
-    error += problem.eps * point.extent
+    unsettled = 0.0 if is_exact else max(error, _error_from_gradient(program, step, point))
+    from_rounding = (step.error or 0.0) + problem.eps * point.extent
     if problem.is_wide and 0 < damp < _TINY_DAMPING * point.operator_size:
-        error = max(error, EPS * (point.operator_size / damp) ** 2 * point.size)
-    is_unique = bool(point.multiplier) or step.is_unique or None
-    accuracy = Accuracy(
-        relative(point, error), is_unique, from_tolerance=not is_exact, inherent=is_exact
+        from_rounding += EPS * (point.operator_size / damp) ** 2 * point.size
+    accuracy = estimate_error(
+        point, unsettled, from_rounding, unique=step.is_unique or None, is_exact=is_exact
     )
     return Answer(point, status, name, accuracy)
 
@@ -147,5 +142,5 @@ def _error_from_gradient(program: Program, step: Iterate, point: KKTPoint) -> fl
     else:  # the probe gets as many steps as the solve has taken
         limit = min(_PROBING_STEPS, program.budget.iterations)
         sigma = least_singular_value_met(K, SERIAL.random(len(columns), columns.dtype), limit)
-    error = gradient / sigma**2 / min(max(sigma**-0.5, 1), _SPREADING)
+    error = from_gradient(gradient, sigma, 1)
     return min(error * norm(1 / columns) / math.sqrt(len(columns)), point.extent)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -53,6 +54,7 @@ class _Square(System):
         K = compose(self.problem.L, self.M)
         return K._replace(forward=lambda v: self.fold(K.forward(v)))
 
+    @cached_property
     def norm_estimate(self) -> float:
         assert self.M
         w = self.project(SERIAL.random(len(self.problem.b), self.problem.b.dtype, 6))
@@ -134,6 +136,7 @@ class _Preconditioned(System):
         is_by_atol = self.problem.options.atol and not self.problem.options.rtol
         return replace(stopping, rtol=0) if is_by_atol else stopping
 
+    @cached_property
     def norm_estimate(self) -> float:
         w = self.problem.random(6)
         return self.gradient_norm(w) / norm(w)
@@ -245,7 +248,7 @@ def if_singular(problem: Problem, inverse: Factorization, budget: Budget) -> Ans
     unique = False if lost > _LOST * problem.eps**0.75 else True if lost < RISK else None
     point = answer.point if unique else _purified(answer.point, lambda v: delta * shifted(v))
     # No residual shows how far the rounding of LᴴL has turned the null space.
-    inverse_norm = max(system.norm_estimate(), point.size / (norm(problem.b) or 1))
+    inverse_norm = max(system.norm_estimate, point.size / (norm(problem.b) or 1))
     turned = 0.0 if unique else EPS * (problem.norm_lower_bound * inverse_norm) ** 2
     let_in = 0.0 if unique else (EPS * scales.largest_column**2 / delta) ** 2
     return answer.doubted(max(turned, let_in), unique=unique, inherent=False)._replace(point=point)

@@ -6,8 +6,8 @@ import math
 
 from .._arrays import Array
 from ..accuracy.answer import Answer
+from ..accuracy.direct import accuracy_of
 from ..accuracy.judge import judge
-from ..accuracy.perturbation import accuracy_of
 from ..accuracy.point import TrialPoint
 from ..accuracy.residuals import measure
 from ..inverses.base import Factorization

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -75,8 +75,9 @@ class System:
         reference = self.problem.space.norm(self.P.forward(self.problem.b))
         return replace(stopping, atol=0, reference=reference, misfit_bound=stopping.residual_bound)
 
+    @cached_property
     def norm_estimate(self) -> float:
-        """Return how much M lengthens a typical vector."""
+        """How much M lengthens a typical vector."""
         if self.M is None:
             return 1.0
         w = self.problem.random(6)
