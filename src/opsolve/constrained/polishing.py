@@ -129,8 +129,7 @@ def _error_from_gradient(program: Program, step: Iterate, point: KKTPoint) -> fl
     """
     model, columns = Model(program), program.scaling.columns
     z, y = model.balanced(step)
-    s = model.value(z)
-    local = model.sets.linearise(s + y * norm(s) / (norm(y) or 1))
+    local = model.sets.linearise(model.value(z) + y)
     gradient = norm(to_reals(point.gradient(), program.is_complex) / columns)
     # A bound whose multiplier is no larger than the gradient may not be active at the true answer.
     is_bound = program.sets.repeated([each.is_inequality for each in program.sets.members])
