@@ -8,8 +8,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-#: The bytes that a method may store, or for a large problem this many times its data.
-MEMORY, _MULTIPLE = 2 * 2**30, 32
+#: A method may store the most of these: so many bytes, this many times the problem's data, and
+#: this share of the machine's memory.
+MEMORY, _MULTIPLE, _SPARE = 2 * 2**30, 32, 1 / 8
 #: The root of Linux's control groups, and the file that holds a group's limit, by the name of the
 #: controller. Version 2 gives it no name.
 _CONTROL_GROUPS = {
@@ -68,20 +69,15 @@ def _unused_addresses() -> float:
     return math.inf
 
 
-def _ceiling(data: float) -> float:
-    """Return the budget on a machine with memory to spare."""
-    return max(MEMORY, _MULTIPLE * data)
-
-
 def memory_budget(data: float = 0.0) -> float:
     """Return the bytes that a method may store, for a problem whose data take this many."""
-    return min(_ceiling(data), machine_bytes() / 2, _unused_addresses() / 2)
+    machine = machine_bytes()
+    spare = _SPARE * machine if machine < math.inf else 0
+    return min(max(MEMORY, _MULTIPLE * data, spare), machine / 2, _unused_addresses() / 2)
 
 
 def fits(size: float, data: float = 0.0) -> bool:
-    """Tell whether this many bytes are within the budget. Only a close case asks the system."""
-    if size > _ceiling(data):
-        return False
+    """Tell whether this many bytes are within the budget. A small size needs no system call."""
     return size <= min(_FEW, MEMORY) or size <= memory_budget(data)
 
 

@@ -156,6 +156,13 @@ def test_a_containers_limit_bounds_the_budget(monkeypatch, name):
     assert _memory.memory_budget() == 2**28
 
 
+@pytest.mark.parametrize(("machine", "budget"), [(2, 1), (8, 2), (64, 8), (np.inf, 2)])
+def test_the_budget_grows_with_the_machine(monkeypatch, machine, budget):
+    monkeypatch.setattr(_memory, "machine_bytes", lambda: machine * 2**30)
+    monkeypatch.setattr(_memory, "_unused_addresses", lambda: np.inf)
+    assert _memory.fits(budget * 2**30) and not _memory.fits(1.01 * budget * 2**30)
+
+
 @pytest.mark.parametrize("error", [MemoryError, SystemError("gstrf was called with invalid args")])
 def test_a_sparse_lu_that_runs_out_of_memory_gives_way(rng, monkeypatch, error):
     L, x, calls = plate(70) + sp.eye_array(4900), rng.normal(size=4900), []
@@ -166,6 +173,7 @@ def test_a_sparse_lu_that_runs_out_of_memory_gives_way(rng, monkeypatch, error):
 
     monkeypatch.setattr("opsolve.inverses.sparse_lu.splu", exhausted)
     monkeypatch.setattr(_memory, "MEMORY", 2**27)  # too little for a dense matrix
+    monkeypatch.setattr(_memory, "_SPARE", 0)
     with forcing(*NAMES):
         result = lstsq(L, L @ x)
     assert calls

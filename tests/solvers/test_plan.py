@@ -59,6 +59,7 @@ def test_with_maxiter_no_costly_offer_follows_the_steps(rng):
 
 def test_no_method_exceeds_the_memory_budget(rng, monkeypatch, caplog):
     monkeypatch.setattr("opsolve._memory.MEMORY", 2**20)
+    monkeypatch.setattr("opsolve._memory._SPARE", 0)
     A, B, C = (matrix(rng, 30, 30, condition=3) for _ in range(3))
     X, W = Unknown((30, 30)), rng.uniform(1, 2, (30, 30))
     tracemalloc.start()
