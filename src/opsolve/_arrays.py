@@ -6,7 +6,7 @@ import functools
 import math
 import numbers
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
@@ -16,8 +16,13 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from ._memory import check_room
 
 Array: TypeAlias = NDArray[Any]
+Pair: TypeAlias = tuple[Array, Array]
 DType: TypeAlias = np.dtype[Any]
 Function: TypeAlias = Callable[[Array], Array]
+#: A function of one value of any kind.
+Conversion: TypeAlias = Callable[[Any], Any]
+#: From a user's value and its name to a checked array.
+Read: TypeAlias = Callable[[Any, str], Array]
 
 #: The eps of double precision, in which every factorisation is computed.
 EPS = float(np.finfo(float).eps)
@@ -138,7 +143,7 @@ def as_finite(value: Any, name: str) -> Array:
     return array
 
 
-def as_coordinates(value: Any, name: str, read: Callable[[Any, str], Array] = as_finite) -> Any:
+def as_coordinates(value: Any, name: str, read: Read = as_finite) -> Any:
     """Return a floating COO copy of a sparse array. Repeated numbers add up, but truths do not."""
     coo = value.tocoo(copy=True)
     if coo.dtype == bool:
@@ -147,9 +152,7 @@ def as_coordinates(value: Any, name: str, read: Callable[[Any, str], Array] = as
     return coo
 
 
-def sparse_entries(
-    value: Any, name: str, read: Callable[[Any, str], Array] = as_finite
-) -> tuple[Array, Array]:
+def sparse_entries(value: Any, name: str, read: Read = as_finite) -> Pair:
     """Return the sorted flat positions of a dense or sparse array's nonzeros, and those."""
     if not scipy.sparse.issparse(value):
         flat = read(value, name).ravel()
@@ -265,7 +268,58 @@ def from_reals(v: Array, is_complex: bool) -> Array:
     return np.ascontiguousarray(v).view(complex) if is_complex else v
 
 
-def runs(starts: Array, lengths: Array) -> tuple[Array, Array]:
+def quietly() -> np.errstate:
+    """Keep NumPy from warning of overflow and the like, where the results will be judged."""
+    return np.errstate(all="ignore")
+
+
+def max_entry(v: Array) -> float:
+    """Return the largest entry of a real array, or zero if that is more."""
+    return float(v.max(initial=0))
+
+
+def max_norm(v: Array) -> float:
+    """Return the largest absolute value in an array."""
+    return max_entry(abs(v))
+
+
+def row_lengths(M: Any) -> Array:
+    """Count the entries that each row of a CSR matrix stores."""
+    return np.diff(M.indptr)
+
+
+def quotients(v: Array | float, sizes: Array) -> Array:
+    """Divide, with zero where the size is zero: such a row or column has nothing to judge."""
+    return np.where(sizes > 0, v / sizes, 0)
+
+
+def or_one(sizes: Array) -> Array:
+    """Return the sizes with 1 in the place of zero, to serve as divisors."""
+    return np.where(sizes > 0, sizes, 1)
+
+
+def on_each_vector(product: Function, X: Array) -> Array:
+    """Map the vectors along the last axis, by a product that takes them as a matrix's rows."""
+    images = product(X.reshape(math.prod(X.shape[:-1]), X.shape[-1]))
+    return images.reshape(*X.shape[:-1], images.shape[1])
+
+
+def join(parts: Sequence[Array]) -> Array:
+    """Put arrays one after another along the last axis, without copying a single one."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+
+def unzip(records: Iterable[Iterable[Any]]) -> Iterator[tuple[Any, ...]]:
+    """Yield the first fields of all the records, then the second ones, and so on."""
+    return zip(*records, strict=True)
+
+
+def join_fields(records: Iterable[Sequence[Array]]) -> Iterator[Array]:
+    """`unzip` records of arrays, and `join` each field."""
+    return map(join, unzip(records))
+
+
+def runs(starts: Array, lengths: Array) -> Pair:
     """Join runs of consecutive integers. Return which run each one belongs to, and the integers."""
     owners = np.repeat(np.arange(len(starts)), lengths)
     return owners, (starts + lengths - np.cumsum(lengths))[owners] + np.arange(len(owners))

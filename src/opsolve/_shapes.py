@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from ._arrays import Array, as_count, as_numbers, is_scalar
+from ._arrays import Array, Read, as_count, as_numbers, is_scalar
 
 Shape: TypeAlias = tuple[int, ...]
+MatrixShape: TypeAlias = tuple[int, int]
+#: Some axes of an array, or all of them in some order.
+Axes: TypeAlias = tuple[int, ...]
 #: A shape, or a tuple of shapes.
 Shapes: TypeAlias = tuple[Any, ...]
 
@@ -98,7 +101,7 @@ def flatten(
     value: Any,
     shapes: Shapes,
     name: str,
-    read: Callable[[Any, str], Array] = as_numbers,
+    read: Read = as_numbers,
     *,
     optional: bool = False,
 ) -> Array:

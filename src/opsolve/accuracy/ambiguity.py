@@ -23,7 +23,7 @@ _NULL = 1e-14
 def with_ambiguity(answer: Answer) -> Answer:
     """Mark the rank as a close call, if the other reading would change the answer."""
     problem, accuracy = answer.point.problem, answer.accuracy
-    if not (answer.has_converged and problem.inputs.explicit) or accuracy.is_rank_ambiguous:
+    if not (answer.has_converged and problem.inputs.on_one_machine) or accuracy.is_rank_ambiguous:
         return answer
     if not (_rests_on_noise(answer) or _has_cut_data(answer)):
         return answer

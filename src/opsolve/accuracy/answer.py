@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 from .._trace import conclude, during
 from ..inverses.base import Factorization
@@ -60,7 +60,7 @@ class Accuracy(NamedTuple):
 def relative(point: TrialPoint, error: float) -> float:
     """Relate an error to ‖x‖; or, if x may well be zero, to the size that the data suggest."""
     problem = point.problem
-    size = point.size if problem.centre is None else problem.space.norm(point.x)
+    size = point.size if problem.centre is None else problem.norm(point.x)
     if size <= 30 * error:
         from_data = problem.stopping.reference / (point.operator_size or math.inf)
         size = max(size, from_data, point.size)
@@ -71,7 +71,7 @@ def relative(point: TrialPoint, error: float) -> float:
 
 def is_poor(problem: Problem, error: float) -> bool:
     """Tell whether a relative error is worth more work: 1e-6, or 1e-3 in single precision."""
-    return problem.has_default_tolerances and error > math.sqrt(problem.stopping.rtol) / 5
+    return problem.has_default_tolerances and error > math.sqrt(problem.rtol) / 5
 
 
 class Answer(NamedTuple):
@@ -122,6 +122,10 @@ class Answer(NamedTuple):
             return (2, 0) if answer.status is Status.NOT_FINITE else (1, answer.point.residual)
 
         return self if other is None or faults(self) <= faults(other) else other
+
+
+#: The answers of one attempt after another, and None for each that has given none.
+Answers: TypeAlias = Iterable[Answer | None]
 
 
 def attempt(name: str, run: Callable[P, A], *args: P.args, **keywords: P.kwargs) -> A:

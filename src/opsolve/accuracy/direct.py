@@ -54,7 +54,7 @@ class _Factorized(Sensitivity):
             squared += math.sqrt(max(length - len(divisors), 0)) / point.multiplier
         else:
             inverse_norm = found.inverse_norm or self.of_residual(
-                unit_noise(len(point.r), point.r.dtype, 0)
+                unit_noise(len(point.r), point.r.dtype)
             )
             squared = inverse_norm * (inverse_norm / max(length, 1) ** 0.25)
         root = math.sqrt(len(point.r) or 1)

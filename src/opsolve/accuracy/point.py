@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, quotients
 from ..problems.problem import Problem
 
 #: A relative error that is proven to be below this needs no componentwise test.
@@ -36,7 +36,7 @@ class TrialPoint:
         """
         self.problem, self.extra, self.norm_lower_bound = problem, extra, norm_lower_bound
         self._condition = condition
-        norm = problem.space.norm
+        norm = problem.norm
         self.z, self.x = z, problem.lift(z) if x is None else x
         self.r = problem.residual(self.x)
         self.misfit, self.size = norm(self.r), norm(z)
@@ -71,7 +71,7 @@ class TrialPoint:
     @cached_property
     def optimality(self) -> float:
         """‖g‖."""
-        return 0.0 if math.isinf(self.multiplier) else self.problem.space.norm(self.gradient())
+        return 0.0 if math.isinf(self.multiplier) else self.problem.norm(self.gradient())
 
     @property
     def operator_size(self) -> float:
@@ -171,8 +171,3 @@ class KKTPoint(TrialPoint):
     def gradient(self) -> Array:
         """Return g = Lᴴ r − λ z − Gᴴ y."""
         return super().gradient() - self.dual_term.value
-
-
-def quotients(v: Array | float, sizes: Array) -> Array:
-    """Divide, with zero where the size is zero: such a row or column has nothing to judge."""
-    return np.where(sizes > 0, v / sizes, 0)

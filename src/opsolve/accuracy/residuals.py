@@ -15,11 +15,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import EPS
+from .._arrays import EPS, quotients
 from ..krylov.step import CONVERGED, Status
 from ..problems.damping import Discrepancy
 from ..problems.problem import Problem
-from .point import KKTPoint, TrialPoint, quotients
+from .point import KKTPoint, TrialPoint
 
 #: What rounding x to the working precision may move each entry by.
 _ROUNDINGS = 4
@@ -144,8 +144,8 @@ class KKTResiduals(Residuals):
         )
         # The plain test is relative to ‖L‖, which a blur has far above the size of its columns.
         spike = point.norm_lower_bound / columns.max() if problem.scales.is_well_scaled else 0
-        rtol = max(spike, 4) * math.sqrt(max(height / width, 1)) * problem.stopping.rtol
-        if problem.space.norm(g) <= problem.stopping.atol:
+        rtol = max(spike, 4) * math.sqrt(max(height / width, 1)) * problem.rtol
+        if problem.norm(g) <= problem.stopping.atol:
             return 0.0
         return problem.scales.rms(quotients(g, rtol * sizes + 4 * noise))
 
@@ -161,7 +161,7 @@ def meets_radius(point: TrialPoint) -> bool:
     if isinstance(rule, Discrepancy) and point.extra and point.size < problem.radius / 2:
         return abs(point.misfit - rule._target) <= problem.noise_slack(rule) + point.noise
     if point.extra and not rule:
-        return is_inside and point.size >= problem.radius * (1 - problem.stopping.rtol) - slack
+        return is_inside and point.size >= problem.radius * (1 - problem.rtol) - slack
     return is_inside
 
 
@@ -179,7 +179,7 @@ def normwise_gradient(point: TrialPoint, noise: float) -> float:
 def componentwise_residual(point: TrialPoint) -> float:
     """Return rms(rᵢ / ρᵢ) over rtol + rounding. Damping must be as small, beside every column."""
     problem = point.problem
-    bound = problem.stopping.rtol + problem.rounding
+    bound = problem.rtol + problem.rounding
     is_undamped = math.sqrt(point.multiplier) <= bound * problem.scales.smallest_column
     return _over(point.balanced(point.r), bound) if is_undamped else math.inf
 
@@ -195,7 +195,7 @@ def componentwise_gradient(point: TrialPoint, *, resolved: bool, was_cut: bool =
     if was_cut:
         sizes = np.maximum(sizes, problem.scales.columns * problem.scales.rms(point.r))
     # In the norm, rtol ‖L‖ ‖r‖ is this much more lenient when there are many rows to a column.
-    rtol = 4 * math.sqrt(max(rows / columns, 1)) * problem.stopping.rtol
+    rtol = 4 * math.sqrt(max(rows / columns, 1)) * problem.rtol
     bounds = rtol * sizes + (noise if resolved else np.minimum(noise, sizes / 10))
     return problem.scales.rms(quotients(g, bounds))
 
@@ -210,7 +210,7 @@ def has_structure(point: TrialPoint) -> bool:
     problem = point.problem
     if problem.inputs.subspace is None:
         return True
-    return problem.space.norm(point.x - problem.lift(point.z)) <= problem.rounding * point.extent
+    return problem.norm(point.x - problem.lift(point.z)) <= problem.rounding * point.extent
 
 
 def complementarity_gap(point: KKTPoint) -> float:
@@ -220,12 +220,12 @@ def complementarity_gap(point: KKTPoint) -> float:
     ⟨Gᴴ y, δx⟩, in which the large multipliers of a chain cancel.
     """
     problem, dual_term = point.problem, point.dual_term
-    entries, norm = abs(problem.restrict(point.x)), problem.space.norm
+    entries, norm = abs(problem.restrict(point.x)), problem.norm
     from_x = _ROUNDINGS * problem.eps * norm(dual_term.value * entries)
     # The values themselves are computed in double precision.
     from_values = problem.rounding / problem.eps * EPS * norm(dual_term.sizes * entries)
     in_residual = point.noise * problem.eps / problem.rounding
-    allowed = problem.stopping.rtol * point.residual**2 + in_residual**2 + from_x + from_values
+    allowed = problem.rtol * point.residual**2 + in_residual**2 + from_x + from_values
     return _over(dual_term.gain, allowed)
 
 
@@ -235,7 +235,7 @@ def has_diverged(point: KKTPoint) -> bool:
     data = problem.stopping.reference + point.dual_term.demand
     for given in (problem.centre, problem.inputs.x0):
         if given is not None:
-            is_well_scaled, norm = problem.scales.is_well_scaled, problem.space.norm
+            is_well_scaled, norm = problem.scales.is_well_scaled, problem.norm
             data += (
                 point.operator_size * norm(given)
                 if is_well_scaled
@@ -243,4 +243,4 @@ def has_diverged(point: KKTPoint) -> bool:
             )
     if point.noise <= data:
         return False
-    return not problem.eps * problem.space.norm(point.abs_sums) <= problem.eps**_SURVIVES * data
+    return not problem.eps * problem.norm(point.abs_sums) <= problem.eps**_SURVIVES * data

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import chdtri, fdtrc
 
 from .. import _shapes
-from .._arrays import Array
+from .._arrays import Array, Pair
 from .point import TrialPoint
 
 #: Two levels plainly differ beyond this factor, if chance would give such a pair, among all the
@@ -51,7 +51,7 @@ def warning_of(point: TrialPoint, simulate: Callable[[int], Array]) -> str | Non
     return None
 
 
-def _groups(shapes: tuple[_shapes.Shape, ...], by_columns: bool) -> tuple[Array, Array]:
+def _groups(shapes: tuple[_shapes.Shape, ...], by_columns: bool) -> Pair:
     """Return the group of each datum, and the first group of each equation and of one more."""
     counts = [shape[-1] if by_columns and len(shape) > 1 else 1 for shape in shapes]
     starts = np.cumsum([0, *counts])

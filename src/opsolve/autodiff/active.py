@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, Function, to_reals
+from .._arrays import Array, Function, max_norm, or_one, to_reals
 from ..equations.costs import Applied
 from ..equations.joining import assemble
 from ..equations.relations import Equation, Relation, Semidefinite
@@ -80,7 +80,7 @@ def _of_term(relation: Applied, s: Array, y: Array, reach: float) -> tuple[Array
 
     With dy = D (ds + dy), an eigenvalue 1 fixes the value. Any other is a curvature D / (1 − D).
     """
-    term, scaling = relation.term(y.dtype.kind == "c"), np.sqrt((abs(y).max() or 1) / reach)
+    term, scaling = relation.term(y.dtype.kind == "c"), np.sqrt((max_norm(y) or 1) / reach)
     places = np.arange(term.length).reshape(*term.shape, -1)
     if term.axes is None or isinstance(term, Largest | SumBall):
         groups = places.reshape(1, -1)
@@ -112,7 +112,7 @@ def _of_cone(value: Array, sizes: Array, y: Array, is_active: Array) -> tuple[Ar
     if not is_active.any():
         return np.zeros(value.shape, bool), None, 0.0
     # The value and the multiplier share their eigenvectors, and one of the two is zero on each.
-    size, dual_size = (np.where(M > 0, M, 1) for M in map(_largest, (sizes, y)))
+    size, dual_size = (or_one(M) for M in map(_largest, (sizes, y)))
     values, V = np.linalg.eigh(value / size - is_active * y / dual_size)
     is_null = is_active[..., 0] & (values < -_ZERO)
     duals = np.where(is_null, -values, 0)

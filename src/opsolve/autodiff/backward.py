@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array
+from .._arrays import Array, Pair, or_one, quietly
 from ..equations.costs import Applied
 from ..equations.expression import Expression
 from ..equations.joining import assemble
@@ -73,8 +73,8 @@ def gradients(solution: Solution, G: Array, wanted: Sequence[Parameter]) -> dict
         return found
     if math.isinf(solution.result.multiplier):
         raise ValueError("radius leaves X no room, so there is no gradient; expected a larger one")
-    scales = np.where(scales > 0, scales, 1)[is_valid]
-    with np.errstate(all="ignore"):  # the pass is linear in g, so only its result can overflow
+    scales = or_one(scales)[is_valid]
+    with quietly():  # the pass is linear in g, so only its result can overflow
         unscaled = _Pass(solution, frozenset(wanted)).run(G[is_valid] / scales)
         for p, rows in found.items():
             if not np.isfinite(unscaled[p]).all():
@@ -173,7 +173,7 @@ class _Pass:
             parts.append(self._of_products(null, linearised.combination(offset)))
         return {p: total(part[p] for part in parts) for p in self._wanted}
 
-    def _penalty(self, offset: Array) -> tuple[Array, Array]:
+    def _penalty(self, offset: Array) -> Pair:
         """Return what damp and radius measure, and the gradient of half its squared norm."""
         if not (terms := [each.difference for each in self._problem.penalty]):
             return offset, offset
@@ -195,7 +195,7 @@ class _Pass:
             )
         elif self._wants_coefficients and (left := linearised.left_null_vector()) is not None:
             # At a constant rank, no change in L takes a null vector out of the range.
-            w, y = (SERIAL.random(len(v), v.dtype, k) for k, v in enumerate((probe, left), 24))
+            w, y = (SERIAL.random_like(v, k) for k, v in enumerate((probe, left), 24))
             across, typical = self._of_products(probe, left), self._of_products(w, y)
             allowed = linearised.noise * norm(probe) / norm(w) * norm(left) / norm(y)
             for p in self._wanted:

@@ -6,16 +6,18 @@ Each array may have batch axes in front. All have equally many, and one of lengt
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
-from .._arrays import Array, floating, library_of
+from .._arrays import Array, Conversion, floating, library_of
+from .._shapes import Shape
 from ..krylov.space import norm
 from ..parameters.deferred import Parameter
 from ..parameters.statement import Solution, Statement
+from ..problems.options import Keywords
 from ..solvers.result import History, Result
 from . import backward
 
@@ -46,27 +48,25 @@ class Call:
     """A problem that waits for its tensors. It keeps none, so that no tracer outlives its trace."""
 
     statement: Statement
-    keywords: dict[str, Any]
+    keywords: Keywords
     #: The values that are no tensors, and the parameters of the others.
     constants: dict[Parameter, Array]
     parameters: list[Parameter]
     #: From the dtype of an answer to the one in which the other library holds it.
-    library_dtype: Callable[[Any], Any] = np.dtype
+    library_dtype: Conversion = np.dtype
     #: Whether the solve is batched or compiled, so that no single `Result` describes it.
     is_traced: bool = False
     #: The latest solution. A pullback at any other values solves again.
     _last: Solution | None = field(default=None, init=False)
 
     @classmethod
-    def of(
-        cls, statement: Statement, values: Mapping[Parameter, Any], keywords: dict[str, Any]
-    ) -> Call:
+    def of(cls, statement: Statement, values: Mapping[Parameter, Any], keywords: Keywords) -> Call:
         """Check the problem, and copy the values that are no tensors."""
         backward.check(statement, keywords)
         constants = {p: statement.array(p, v) for p, v in values.items() if not library_of(v)}
         return cls(statement, keywords, constants, [p for p in values if p not in constants])
 
-    def _batch(self, arrays: Sequence[Array]) -> tuple[int, ...]:
+    def _batch(self, arrays: Sequence[Array]) -> Shape:
         count = arrays[0].ndim - self.parameters[0].ndim
         return np.broadcast_shapes(*(v.shape[:count] for v in arrays))
 

@@ -40,8 +40,7 @@ class ActiveEqualities:
     def __init__(
         self, inputs: Inputs, linearised: Sequence[LinearisedConstraint], multiplier: float
     ) -> None:
-        assert inputs.explicit
-        rows, self._linearised = [inputs.explicit.op], linearised
+        rows, self._linearised = [inputs.op], linearised
         if multiplier:
             rows.append(entries_of(rows[0].input_shape)._scaled(math.sqrt(multiplier)))
         self._options = read_options(Request(None, None))

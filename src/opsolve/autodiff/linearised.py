@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import _shapes
-from .._arrays import EPS, Array, double_dtype
+from .._arrays import EPS, Array, Pair, double_dtype
 from ..equations.joining import assemble
 from ..equations.relations import Semidefinite
 from ..equations.structuring import restate
@@ -105,7 +105,7 @@ class Linearised:
             return self._equalities.K
         return Inverting(self._inputs, math.sqrt(self._multiplier), self._workspace)
 
-    def response(self, g: Array) -> tuple[Array, Array]:
+    def response(self, g: Array) -> Pair:
         """Return w, and the dual vector of L w and ν. A part of g in the null space is left out."""
         if self.is_met:
             return 0 * g, self.K.adjoint(g)

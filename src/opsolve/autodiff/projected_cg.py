@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, DType, Function
+from .._arrays import Array, DType, Function, Pair
 from ..equations.costs import Applied
 from ..equations.relations import Semidefinite
 from ..forms.balancing import WELL_SCALED, spread
 from ..forms.read_terms import picked_entries
 from ..krylov.budget import Budget
-from ..krylov.space import SERIAL, Map, norm
+from ..krylov.maps import self_adjoint
+from ..krylov.space import SERIAL, norm
 from ..krylov.square import definite_cg
 from ..krylov.step import Status, Stopping
 from .active import LinearisedConstraint
@@ -41,7 +42,7 @@ class ProjectedCG:
         """Take LᴴL + λ, the projection on the structures, and the sizes of the columns."""
         self._normal, self._project, self._applies = normal, project, False
         #: Each constraint's entries, with the factors from their dual terms to its multiplier.
-        self._picks: list[tuple[Array, Array]] = []
+        self._picks: list[Pair] = []
         #: Each cone's entries, with its eigenvectors.
         self._cones: list[tuple[Array, Any]] = []
         touches, actives, self._curvature = np.zeros((3, len(columns)))
@@ -101,6 +102,6 @@ class ProjectedCG:
         return w, [dual_term[entries] * factors for entries, factors in self._picks]
 
     def _by_steps(self, b: Array) -> Array | None:
-        steps = definite_cg(Map(self._apply, self._apply, SERIAL), b)
+        steps = definite_cg(self_adjoint(self._apply), b)
         step, status = Budget(SERIAL).run(steps, Stopping(_GAIN, 0, 0, 1, 0), _STEPS, _STEPS)
         return step.form()[0] if step and status is Status.SOLVED else None

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from .._arrays import Conversion
 from ..parameters.deferred import Parameter
 from ..parameters.statement import Statement
+from ..problems.options import Keywords
 from ..solvers.result import Result
 from .call import FIGURES, Call, refuse_derivative
 
 
-def solve(
-    statement: Statement, values: Mapping[Parameter, Any], keywords: dict[str, Any]
-) -> Result:
+def solve(statement: Statement, values: Mapping[Parameter, Any], keywords: Keywords) -> Result:
     """Solve, with the answer in arrays that JAX can differentiate."""
     call = Call.of(statement, values, keywords)
     # A callback's thread would not see this one's setting of the precision.
@@ -69,9 +69,7 @@ def _shapes_of_answer(call: Call, arrays: Any) -> Any:
     return [*(jax.ShapeDtypeStruct(X.shape, dtype) for X in call.statement.unknowns), figures]
 
 
-def _called(
-    call: Call, function: Callable[..., Any], like: Callable[[Any], Any], arrays: Any
-) -> Any:
+def _called(call: Call, function: Callable[..., Any], like: Conversion, arrays: Any) -> Any:
     """Call NumPy's code at once if the arrays have values, and else when they do."""
     if not any(isinstance(each, jax.core.Tracer) for each in arrays):
         return jax.device_put(function(*map(np.asarray, arrays)))

@@ -16,6 +16,7 @@ import torch
 from .._arrays import from_tensor
 from ..parameters.deferred import Parameter
 from ..parameters.statement import Statement
+from ..problems.options import Keywords
 from ..solvers.result import Result
 from .call import Call, refuse_derivative
 
@@ -24,9 +25,7 @@ _uncompiled = torch.compiler.disable
 
 
 @_uncompiled  # type: ignore[untyped-decorator]
-def solve(
-    statement: Statement, values: Mapping[Parameter, Any], keywords: dict[str, Any]
-) -> Result:
+def solve(statement: Statement, values: Mapping[Parameter, Any], keywords: Keywords) -> Result:
     """Solve, with the answer in tensors that carry a gradient."""
     call = Call.of(statement, values, keywords)
     *answers, figures = _Solve.apply(call, Call.forward, *(values[p] for p in call.parameters))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, TINY, Array
+from .._arrays import EPS, TINY, Array, Pair, max_norm, row_lengths
 from ..inverses.saddle import Regularisation, saddle
 from ..krylov.space import SERIAL, norm
 from .linear import Linear
@@ -57,24 +57,24 @@ class ActiveSetKKT:
         key = (sides != 0).tobytes(), regularisation
         self._E, self._ET, self._solve = linear.memo.cached("saddle", key, factorize)
 
-    def _residuals(self, z: Array, y: Array) -> tuple[Array, Array]:
+    def _residuals(self, z: Array, y: Array) -> Pair:
         """Return the gradient, and by how much the active rows are missed."""
         own = self._linear
         gradient = own.transposed @ (own.b - own.stored @ z) - self._ET @ y
         return gradient, self._bounds[self._rows] - self._E @ z
 
-    def _step(self, gradient: Array, misses: Array) -> tuple[Array, Array]:
+    def _step(self, gradient: Array, misses: Array) -> Pair:
         on_free, dy = self._solve(gradient[self._free, None], misses[:, None])
         dz = np.zeros(len(gradient))
         dz[self._free] = on_free[:, 0]
         return dz, dy[:, 0]
 
-    def _noise(self, z: Array, y: Array) -> tuple[Array, Array]:
+    def _noise(self, z: Array, y: Array) -> Pair:
         """Return the rounding errors of the values, and of the gradient."""
         own, (L_sizes, G_sizes), root = self._linear, self._linear.sizes, math.sqrt(len(z))
         # A small entry has the errors of its neighbours.
         entries = np.maximum(abs(z), norm(z) / root)
-        summing = np.maximum(np.sqrt(np.diff(own.G.indptr) / _SHORT), 1)
+        summing = np.maximum(np.sqrt(row_lengths(own.G) / _SHORT), 1)
         values = np.concatenate([entries, summing * (G_sizes @ entries)])
         gradient = L_sizes.T @ (L_sizes @ entries + abs(own.b))
         gradient += abs(self._ET) @ abs(y)
@@ -92,7 +92,7 @@ class ActiveSetKKT:
                 if count == 1:
                     in_values, in_gradient = self._noise(z, y)
                 pairs = (misses, in_values[rows]), (gradient[free], in_gradient[free])
-                ratios = np.array([*(abs(v / noise).max(initial=0) for v, noise in pairs), moved])
+                ratios = np.array([*(max_norm(v / noise) for v, noise in pairs), moved])
                 is_falling = (ratios > 1 / _ROUNDINGS) & (ratios < _CONTRACTION * before)
                 if count == _REFINEMENTS or not is_falling.any():
                     break

@@ -14,6 +14,7 @@ from ..forms import costs
 from ..forms.balancing import spread
 from ..inverses.base import Factorization, OfNormal
 from ..krylov.budget import Budget
+from ..krylov.maps import above
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map, norm
 from ..methods.candidates import Goal
@@ -21,7 +22,6 @@ from ..problems.problem import Problem
 from ..solvers.planner import Planner
 from ..solvers.schedule import LOOP_STEPS
 from ..solvers.workspace import Workspace
-from .model import above
 from .program import Program
 from .rows import places_of_parts
 from .sets import Sets, geometric_mean
@@ -154,7 +154,7 @@ class DampedSolver:
         return lambda g: to_reals(inverse(from_reals(g, is_complex)), is_complex)
 
     def _proves_exact(self) -> bool:
-        K, z = self._whole_map(), SERIAL.random(self._program.length, np.dtype(float))
+        K, z = self._whole_map(), SERIAL.random(self._program.length)
         image = K.forward(z)
         error = z - self._inverse(K.adjoint(image) + self._program.damp**2 * z)
         lightest = min(self.rho.min(), 1) if self._program.has_equations else 1

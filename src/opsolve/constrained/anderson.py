@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._arrays import TINY, Array
+from .._arrays import TINY, Array, Pair
 from ..krylov.space import norm
 
 #: The iterates that are mixed. Each takes two vectors, so long ones are half as many.
@@ -26,7 +26,7 @@ class Anderson:
 
     def forget(self) -> None:
         """Start afresh."""
-        self._last: tuple[Array, Array] | None = None
+        self._last: Pair | None = None
         self._count = 0
 
     def next(self, v: Array, f: Array, reach: float = math.inf) -> Array:

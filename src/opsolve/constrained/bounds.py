@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, compact
+from .._arrays import Array, Pair, compact, join_fields
 from ..krylov.space import norm
 from ..problems.inputs import entries_of
 from ..problems.problem import Problem, cast
 from ..solvers.workspace import Workspace
 from ..structures.ties import Tied
-from .rows import Constraint, Kind, Rows, input_shapes, places_of_parts
-from .sets import Box, Sets, join
+from .rows import Constraint, Kind, Rows, places_of_parts
+from .sets import Box, Sets
 
 #: Numbers that are meant to be equal may differ by this many roundings.
 CROSSING = 16
@@ -31,7 +31,7 @@ class EntryBounds(NamedTuple):
     #: The length of x.
     length: int
 
-    def _side(self, side: int) -> tuple[Array, Array]:
+    def _side(self, side: int) -> Pair:
         """Return each row's upper bound on side · x, and the least for each entry."""
         own = np.where(side * self.multiples > 0, self.box.upper, self.box.lower)
         own, least = side * own / self.multiples, np.full(self.length, np.inf)
@@ -91,9 +91,8 @@ class Bounds:
     def _is_fixed(self) -> Array:
         return self._problem.expand(self._problem.random(9)).real == 0
 
-    def _ties(self) -> tuple[Array, Array]:
+    def _ties(self) -> Pair:
         """Label each entry, so that tied ones have one label. Also return their relative signs."""
-        assert self._problem.inputs.explicit
         bases, length = self._problem.inputs.explicit.bases, len(self.lower)
         labels, signs = np.arange(length), np.ones(length)
         for basis, at in zip(bases, places_of_parts(self._problem), strict=True):
@@ -110,7 +109,7 @@ class Bounds:
         for each in sources:
             ends = each.constraint.lower - each.constant, each.constraint.upper - each.constant
             parts.append(each.picked + ends)
-        entries, multiples, lower, upper = map(join, zip(*parts, strict=True))
+        entries, multiples, lower, upper = join_fields(parts)
         box = Box(lower, upper)
         return EntryBounds(labels[entries], signs[entries] * multiples, box, labels.max() + 1)
 
@@ -127,8 +126,8 @@ class Bounds:
                 box = Constraint(
                     " and ".join(each.name for each in own),
                     Kind.BETWEEN,
-                    entries_of(input_shapes(problem), [j]),
-                    _shapes.parts(input_shapes(problem))[j],
+                    entries_of(problem.inputs.op.input_shape, [j]),
+                    _shapes.parts(problem.inputs.op.input_shape)[j],
                     compact(np.zeros(at.stop - at.start)),
                     self.lower[at],
                     self.upper[at],

@@ -8,12 +8,11 @@ from functools import cache, partial
 
 import numpy as np
 
-from .._arrays import TINY, Array
+from .._arrays import TINY, Array, join
 from .._memory import fits
 from ..accuracy.answer import Answer, attempt
 from ..forms import costs
-from ..inverses.matrices import frobenius
-from ..krylov.space import SERIAL, Map, norm
+from ..krylov.space import SERIAL, Map, frobenius, norm
 from ..methods.candidates import Candidate
 from .assembled_qp import AssembledQP
 from .dense_qp import REGULAR
@@ -21,7 +20,7 @@ from .model import Model
 from .newton import newton
 from .program import Program
 from .qp_matrices import Matrices
-from .sets import Linearisation, join
+from .sets import Linearisation
 from .stacks import Partition, Stack, norms, times
 
 _NAME = "Newton's method"

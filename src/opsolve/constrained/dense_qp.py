@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from .._arrays import max_entry
 from ..forms import costs
 from ..krylov.budget import Budget
 from ..methods.candidates import Candidate
@@ -37,7 +38,7 @@ def match(qp: AssembledQP) -> Candidate:
     reduction = m * n * (2 * n + 20 * costs.PASS)  # QR of a tall matrix is bound by memory
     cost = float(reduction.sum() + len(linear.b) * each.sum()) + costs.SOLVE
     has_no_rival = partition.sizes[0].max() <= _SMALL < partition.count
-    memory = _COPIES * ((m + heavy) * width).max(initial=0) + 3 * n @ (m + p)
+    memory = _COPIES * max_entry((m + heavy) * width) + 3 * n @ (m + p)
     solve = partial(_solve, linear, partition, qp.program.budget)
     answers = partial(qp.answers, "active-set", qp.copies, solve, has_all_digits=True)
     return Candidate("active-set", 0 if has_no_rival else cost, memory, answers)

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._forcing import allows
 from .._trace import during
-from ..accuracy.answer import Answer, attempt
+from ..accuracy.answer import Answer, Answers, attempt
 from ..forms import costs
 from ..forms.balancing import WELL_SCALED, spread
 from ..inverses.base import BreakdownError
@@ -70,7 +70,7 @@ def assembles_quickly(program: Program) -> bool:
     return is_quick and any(allows(name, ENGINES) for name in _POLYHEDRAL)
 
 
-def attempts(program: Program) -> Iterator[Answer | None]:
+def attempts(program: Program) -> Answers:
     """Yield answers, until the caller takes one."""
     budget, answer = program.budget, None
     for engines in map(_Engines, _in_all_units(program)):
@@ -113,7 +113,7 @@ class _Engines:
         self.is_settled = False
         self._may_iterate = True
 
-    def attempts(self) -> Iterator[Answer | None]:
+    def attempts(self) -> Answers:
         """Yield the answers. A row reads the matrices, so their assembly is the first cost."""
         program, schedule, qp = self._program, self._schedule, self._qp
         least, most = dense_model.least_cost(program), _MOST_STEPS * qp.step
@@ -132,7 +132,7 @@ class _Engines:
             ]
         yield from schedule.attempts(self._use, self._iterate)
 
-    def _use(self, entry: Entry) -> Iterator[Answer | None]:
+    def _use(self, entry: Entry) -> Answers:
         is_check = self._program.only_seeks_conflict
         if is_check and self.is_settled:
             return
@@ -144,7 +144,7 @@ class _Engines:
             # Where Newton's method has failed with exact steps, it would with inexact ones.
             self._may_iterate = self._program.sets.is_polyhedral and not self.is_settled
 
-    def _iterate(self, steps: float) -> Iterator[Answer | None]:
+    def _iterate(self, steps: float) -> Answers:
         """Iterate for so many steps before an exact engine, or without a limit after the last."""
         if not self._may_iterate:
             return

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Function, from_reals, to_reals
+from .._arrays import Array, Function, from_reals, join, to_reals
 from ..accuracy.answer import Answer
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map
@@ -21,7 +21,6 @@ from ..solvers.attempts import best_answer
 from . import kkt
 from .model import weighed
 from .program import Program
-from .sets import join
 from .weights import simplified, weighted
 
 #: Dividing the default tolerance by this brings it down to rounding.

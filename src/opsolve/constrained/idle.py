@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -75,7 +74,7 @@ def _is_worth_a_trial(program: Program, *, has_equalities: bool) -> bool:
     if program.sets.is_polyhedral and has_equalities:
         return False
     form = workspace.form(problem.inputs)
-    acts_by_axis = any(max(term.dims) < math.prod(term.dims) for term in form.terms)
+    acts_by_axis = any(max(term.dims) < term.width for term in form.terms)
     if program.sets.is_polyhedral and not acts_by_axis:
         return False
     most = _STEPS * costs.step(form) + costs.SOLVE

@@ -15,7 +15,7 @@ import numpy as np
 import piqp
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, max_norm, row_lengths
 from .._memory import fits
 from .._trace import during
 from ..accuracy.answer import Answer, attempt
@@ -90,7 +90,7 @@ def _price(linear: Linear) -> tuple[float, float, bool]:
     """Return the cost, the memory, and whether LᵀL is cheaper than unknowns for the residual."""
     L, G = linear.L, linear.G
     n, p = G.shape[::-1]
-    entries = min(n * n, float((np.diff(L.indptr) ** 2.0).sum()))
+    entries = min(n * n, float((row_lengths(L) ** 2.0).sum()))
     by_gram = entries <= _GRAM_ENTRIES * (L.nnz + G.nnz)
     memory = _COPIES * (entries if by_gram else L.nnz)
     if not fits(8 * memory, 12 * (L.nnz + G.nnz)):  # not even for a closer look
@@ -140,7 +140,7 @@ def solve(linear: Linear, budget: Budget) -> QPSolution:
         if (found := pivot(linear, z, y, sides, budget, rounds)).is_finished:
             return found
         # It does best if the multipliers are about as large as z, and the cost's weight sets that.
-        wanted = abs(z).max() / (abs(y).max() or 1) / weight
+        wanted = max_norm(z) / (max_norm(y) or 1) / weight
         if is_long and 1 / _ALIKE < wanted < _ALIKE:
             break
         weight *= float(np.clip(wanted, 1 / _REWEIGHING, _REWEIGHING))
@@ -184,6 +184,6 @@ def _widened(linear: Linear, closest: QPSolution) -> Linear | None:
     """Move the bounds that the `nearest` point misses, if only by rounding errors of the data."""
     value = linear.value(closest.z)
     excess = linear.box.excess(value)
-    if not 0 < abs(excess).max() <= _TOUCHING * linear.eps * max(abs(value).max(), 1):
+    if not 0 < max_norm(excess) <= _TOUCHING * linear.eps * max(max_norm(value), 1):
         return None
     return replace(linear, box=Box(linear.box.lower + excess, linear.box.upper + excess))

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._arrays import Array, from_reals
+from .._arrays import Array, from_reals, join, join_fields, max_norm
 from ..accuracy.point import DualTerm, KKTPoint, TrialPoint
 from ..forms.sizes import absolute
 from ..krylov.space import norm
 from .program import Program
-from .sets import Set, join
+from .sets import Set
 
 #: A point this many times larger than the constraints demand may hide a conflict of as many
 #: tolerances.
@@ -49,7 +49,7 @@ def _measured(program: Program, x: Array) -> Iterator[tuple[Set, Array, Array, f
     )
     for rows, (own, s, sizes) in zip(program.rows, parts, strict=True):
         is_exact = own.is_equality or rows.whole_parts
-        allowed = rounding if is_exact else max(problem.stopping.rtol, rounding)
+        allowed = rounding if is_exact else max(problem.rtol, rounding)
         yield own, s, sizes, own.violation(s, sizes) / allowed
 
 
@@ -71,7 +71,7 @@ def violated(program: Program, x: Array) -> list[str]:
 def point(program: Program, x: Array, y: Array) -> KKTPoint:
     """Return the point, with the valid multipliers that are nearest to y."""
     problem, multipliers, ratios, extra, gain = program.problem, [], [], 0.0, 0.0
-    tolerance = max(problem.stopping.rtol, 4 * problem.rounding)
+    tolerance = max(problem.rtol, 4 * problem.rounding)
     guesses = program.sets.parts(y, program.scaling.rows)
     for (own, s, sizes, ratio), (_, guess, w) in zip(_measured(program, x), guesses, strict=True):
         multiplier = own.valid_multiplier(s, guess / w, sizes, tolerance)
@@ -105,11 +105,11 @@ def conflict(program: Program, x: Array, y: Array) -> list[str]:
     """
     problem, sets, weights = program.problem, program.balanced_sets, program.scaling.rows
     supports = (own.support(part) for own, part in sets.parts(y / weights))
-    bounded, corner = map(join, zip(*supports, strict=True))
+    bounded, corner = join_fields(supports)
     # On the edge of a cone, such a y is only approached.
     cancellation = max(1e-11 if sets.is_polyhedral else 1e-9, 30 * problem.eps)
     for negligible in (1e-14, 1e-9):
-        y = weights * np.where(abs(bounded) > negligible * abs(bounded).max(), bounded, 0)
+        y = weights * np.where(abs(bounded) > negligible * max_norm(bounded), bounded, 0)
         dual = abs(from_reals(program.G.adjoint(y), program.is_complex))
         noise = 4 * problem.rounding * abs(y / weights) @ (_row_sizes(program, x) + abs(corner))
         # What has not cancelled could make up for some of the surplus, at another z.
@@ -132,4 +132,4 @@ def may_hide_conflict(program: Program, point: TrialPoint) -> bool:
     if problem.options.is_feasible or not 0 < _HUGE * demand < size:
         return False
     excess = norm(program.balanced_sets.excess(program.scaling.rows * program.value(point.x)))
-    return excess + problem.eps * size > _HUGE * max(problem.stopping.rtol, problem.eps) * demand
+    return excess + problem.eps * size > _HUGE * max(problem.rtol, problem.eps) * demand

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, max_entry, row_lengths
 from ..forms import costs
 from ..forms.balancing import reciprocals
 from ..inverses.matrices import dense_gram, gram_costs
@@ -48,7 +48,7 @@ class Linear:
     @property
     def is_separable(self) -> bool:
         """Whether each equation has at most one entry, so that the cost is a weighted distance."""
-        return bool(np.diff(self.L.indptr).max(initial=0) <= 1)
+        return bool(max_entry(row_lengths(self.L)) <= 1)
 
     @cached_property
     def stored(self) -> Any:
@@ -114,7 +114,7 @@ class Presolve:
         offset = (program.scaling.rows * program.offset)[matrices.rows]
         box = Box(box.lower - offset, box.upper - offset)
         demand, rounding = abs(box.excess(0 * offset)), CROSSING * program.problem.rounding
-        size = demand.max(initial=0)
+        size = max_entry(demand)
         if not program.only_seeks_conflict:
             size = abs(matrices.b).max(initial=size)
         self._unit = float(reciprocals(np.array(size)))
@@ -125,7 +125,7 @@ class Presolve:
         is_met = (demand <= rounding * size).all(axis=0)
         is_unbounded = ((box.lower == -math.inf) & (box.upper == math.inf)).all(axis=0)
         is_idle = (is_constant & is_met) | is_unbounded
-        self._singles = np.flatnonzero((np.diff(G.indptr) == 1) & ~is_constant & ~is_idle)
+        self._singles = np.flatnonzero((row_lengths(G) == 1) & ~is_constant & ~is_idle)
         entries = self._on_entries(box)
         # Bounds that conflict stay rows, so that the search for a proof sees both.
         crossing = entries.lower - entries.upper

@@ -8,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, Pair
+from ..krylov.maps import above, self_adjoint
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map, norm
 from .program import Iterate, Program
@@ -25,17 +26,8 @@ def weighed(rows: Function, M: Map, columns: Array | float = 1.0) -> Map:
     )
 
 
-def above(top: Map, height: int, bottom: Map) -> Map:
-    """Stack two maps, of which the first has so many rows."""
-    return Map(
-        lambda z: np.concatenate([top.forward(z), bottom.forward(z)]),
-        lambda u: top.adjoint(u[:height]) + bottom.adjoint(u[height:]),
-        SERIAL,
-    )
-
-
 def _diagonal(d: Array | float) -> Map:
-    return Map(lambda z: d * z, lambda z: d * z, SERIAL)
+    return self_adjoint(lambda z: d * z)
 
 
 class Model:
@@ -94,7 +86,7 @@ class Model:
         """Return the change in z that rounding the data would make, or NaN if that is not known."""
         return math.nan * z
 
-    def balanced(self, point: Iterate) -> tuple[Array, Array]:
+    def balanced(self, point: Iterate) -> Pair:
         """Return z and y in the model's units."""
         return point.z * self.program.scaling.columns, point.y / self.program.scaling.rows
 

@@ -12,7 +12,7 @@ import contextlib
 import numpy as np
 from scipy.optimize import nnls
 
-from .._arrays import Array
+from .._arrays import Array, Pair
 from .sets import Box
 from .stacks import Stack, norms, times
 
@@ -24,7 +24,7 @@ _FAR = 1e7
 _STEPS = 30
 
 
-def guess(stack: Stack, box: Box) -> tuple[Array, Array]:
+def guess(stack: Stack, box: Box) -> Pair:
     """Return z, and for each value the side on which it is active: −1, 1, or 0 if it is free."""
     (count, width), n = box.lower.shape, stack.R.shape[2]
     reach = _FAR * (norms(stack.b) + norms(box.excess(np.zeros((count, width)))))

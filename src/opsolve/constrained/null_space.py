@@ -88,7 +88,7 @@ def _bases(equalities: Equalities) -> tuple[list[Factor], Structure | None] | No
     if pinned(part).size or (part.basis is not None and not outline.sign):
         return None
     for term, *others in (equation.terms for equation in form.equations):
-        active = [axis for axis, F in enumerate(term.factors) if not isinstance(F, Identity)]
+        active = [axis for axis, F in enumerate(term.factors) if not F.is_identity]
         if others or not term.is_plain or term.dims != part.shape or len(active) != 1:
             return None
         rows[active[0]].append(term.scale * term.factors[active[0]].dense())

@@ -86,7 +86,7 @@ def on_bounds(program: Program, step: Iterate, reach: float = 0.0) -> Array:
 def _zero(program: Program, step: Iterate) -> KKTPoint | None:
     """Nothing is small beside zero, so an answer of zero has to be exact."""
     sizes = np.where(program.suggested > 0, program.suggested, norm(program.suggested))
-    tolerance = min(_ZERO_TOLERANCES * program.problem.stopping.rtol, _ZERO)
+    tolerance = min(_ZERO_TOLERANCES * program.problem.rtol, _ZERO)
     if (abs(from_reals(step.z, program.is_complex)) > tolerance * sizes).any():
         return None
     point = kkt.point(program, on_bounds(program, step._replace(z=0 * step.z)), step.y)
@@ -140,6 +140,6 @@ def _error_from_gradient(program: Program, step: Iterate, point: KKTPoint) -> fl
         sigma = values[values > program.problem.rounding * values[0]].min(initial=math.inf)
     else:  # the probe gets as many steps as the solve has taken
         limit = min(_PROBING_STEPS, program.budget.iterations)
-        sigma = least_singular_value_met(K, SERIAL.random(len(columns), columns.dtype), limit)
+        sigma = least_singular_value_met(K, SERIAL.random_like(columns), limit)
     error = from_gradient(gradient, sigma, 1)
     return min(error * norm(1 / columns) / math.sqrt(len(columns)), point.extent)

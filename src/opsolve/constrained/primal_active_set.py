@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, Pair
 from ..krylov.space import SERIAL
 from .linear import QPSolution
 from .sets import Box
@@ -25,7 +25,7 @@ _EXCHANGES, _PER_UNKNOWN = 30, 3
 _CONFLICT = 1e3
 
 
-def _gathered(is_chosen: Array) -> tuple[Array, Array]:
+def _gathered(is_chosen: Array) -> Pair:
     """List the chosen places of each row first, and mark the padding that makes them as many."""
     places = np.argsort(~is_chosen, kind="stable")[:, : is_chosen.sum(axis=1).max(initial=0)]
     return places, np.take_along_axis(is_chosen, places, 1)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._arrays import Array, compact, double_dtype, from_reals, to_reals
+from .._arrays import Array, compact, double_dtype, from_reals, join, quotients, to_reals
 from ..accuracy.answer import Answer
 from ..accuracy.point import TrialPoint
 from ..krylov.budget import Budget
@@ -28,7 +28,7 @@ from ..problems.reals import Reals
 from ..solvers.workspace import Workspace
 from .bounds import Bounds
 from .rows import Rows, ball
-from .sets import Sets, geometric_mean, join
+from .sets import Sets, with_typical
 
 T = TypeVar("T")
 
@@ -66,12 +66,11 @@ class Program(Reals):
     def __init__(
         self, problem: Problem, rows: Sequence[Rows], workspace: Workspace, budget: Budget
     ) -> None:
-        assert problem.inputs.explicit
         super().__init__(problem)
         self.rows, self.damp = rows, problem.damp
         #: What has been computed from the equations, and what the solve may spend.
         self.workspace, self.budget = workspace, budget
-        self.op = problem.inputs.explicit.op
+        self.op = problem.inputs.op
         self.b = to_reals(problem.b, self.has_complex_data)
         self.sets = Sets([each.set for each in rows])
         self.has_terms = any(each.constraint.term for each in rows)
@@ -194,7 +193,7 @@ class Program(Reals):
             if not columns.all():
                 found = (each.sizes.columns(_weights(each, columns)) for each in self.rows)
                 columns = np.where(columns > 0, columns, reduce(np.hypot, found))
-        return np.where(columns > 0, columns, geometric_mean(columns))
+        return with_typical(columns)
 
     @cached_property
     def suggested(self) -> Array:
@@ -242,5 +241,5 @@ class Program(Reals):
 
 def _weights(rows: Rows, columns: Array) -> Array:
     """Return what brings each row to the size 1, or zero if it has no size."""
-    sizes = rows.sizes.rows(np.where(columns > 0, 1 / columns, 0))
-    return np.where(sizes > 0, 1 / sizes, 0)
+    sizes = rows.sizes.rows(quotients(1, columns))
+    return quotients(1, sizes)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, join
 from .._memory import fits
 from .._shapes import Shape
 from .._trace import phase, recognise
@@ -20,7 +20,6 @@ from ..forms.form import Form
 from ..forms.splitting import idle_axes
 from ..problems.reals import BYTES, Placed, in_order, scaled, with_all_rows
 from .program import Equilibration, Program
-from .sets import join
 
 
 class Matrices(NamedTuple):

@@ -19,7 +19,6 @@ from ..operators.entrywise import Hadamard
 from ..problems.problem import Problem
 from ..structures.ties import Tied
 from .exact import TO_ROUNDING, Equalities, Inner, Proposal
-from .rows import input_shapes
 
 
 def propose(equalities: Equalities) -> Proposal | None:
@@ -71,11 +70,10 @@ def _diagonal(problem: Problem) -> Array | None:
 
 def _on_entries(problem: Problem, weights: Array) -> Block | None:
     """Return the operator that weighs the entries as these weigh the coordinates."""
-    assert problem.inputs.explicit
     if not all(basis is None or isinstance(basis, Tied) for basis in problem.inputs.explicit.bases):
         return None
     plain, weighted = (abs(problem.expand(w)) for w in (np.ones_like(weights), weights))
     entries = np.where(plain > 0, weighted / plain, weights[0])
-    shapes = input_shapes(problem)
+    shapes = problem.inputs.op.input_shape
     parts = _shapes.unflatten(entries, tuple(shape or (1,) for shape in _shapes.parts(shapes)))
     return Block({(j, j): Hadamard(part) for j, part in enumerate(parts)}, shapes, shapes)

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, compact, from_reals, to_reals
+from .._arrays import Array, Pair, compact, from_reals, to_reals
 from .._shapes import Shape
+from ..forms.form import Memo
 from ..forms.read_terms import picked_entries
 from ..forms.sizes import Measure, Sizes, absolute
 from ..krylov.space import norm
@@ -68,7 +69,7 @@ def _fact(find: Callable[[Rows], Any]) -> Any:
 class Rows:
     """One constraint of a problem: its value, its sizes and its set."""
 
-    def __init__(self, problem: Problem, constraint: Constraint, facts: dict[Any, Any]) -> None:
+    def __init__(self, problem: Problem, constraint: Constraint, facts: Memo) -> None:
         """An earlier solve may have left ``facts`` about the operator."""
         self._facts = facts
         self._problem, self.constraint = problem, constraint
@@ -140,13 +141,12 @@ class Rows:
     @_fact
     def sizes(self) -> Sizes:
         """The sizes of the linear part's rows and columns, on the structures' coordinates."""
-        assert self._problem.inputs.explicit
         if basis := self._problem.inputs.explicit.basis:
             return Measure.linked([self._whole, Measure(guards_noise=False)(basis)])
         return self._whole
 
     @_fact
-    def picked(self) -> tuple[Array, Array] | None:
+    def picked(self) -> Pair | None:
         """If each row is a multiple of one entry: where those lie, and the multiples."""
         found = picked_entries(self.op)
         return found and (found[0], compact(found[1]))
@@ -172,20 +172,14 @@ class Rows:
         ]
 
 
-def input_shapes(problem: Problem) -> _shapes.Shapes:
-    """Return the shape of the unknown, or of each."""
-    assert problem.inputs.explicit
-    return problem.inputs.explicit.op.input_shape
-
-
 def places_of_parts(problem: Problem) -> list[slice]:
     """Return where each unknown's entries lie."""
-    return _shapes.slices(_shapes.sizes(input_shapes(problem)))
+    return _shapes.slices(_shapes.sizes(problem.inputs.op.input_shape))
 
 
 def ball(problem: Problem) -> Rows:
     """Return the radius as a constraint."""
-    op = entries_of(input_shapes(problem))
+    op = entries_of(problem.inputs.op.input_shape)
     constant = -problem.lift(problem.zeros())
     return Rows(
         problem, Constraint("the radius", Kind.WITHIN_RADIUS, op, op.shape[:1], constant), {}

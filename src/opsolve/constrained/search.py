@@ -60,7 +60,7 @@ class Search:
             most_steps = min(products / _PER_SPLITTING_STEP, problem.default_maxiter)
         forecast, last_product = Forecast(most_steps), program.products + products
         window = _SPLITTING_WINDOW if is_splitting else _NEWTON_WINDOW
-        target, first_pass = max(problem.stopping.rtol, problem.eps) / 2, math.inf
+        target, first_pass = max(problem.rtol, problem.eps) / 2, math.inf
         if not is_splitting and problem.has_default_tolerances and not problem.inputs.noise:
             target = min(target, EPS ** (2 / 3) / 2)  # its steps are in double precision
         marks, violations, status, best = list[Iterate](), [], Status.STALLED, None

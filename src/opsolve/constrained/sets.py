@@ -18,9 +18,21 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from .. import _shapes
-from .._arrays import TINY, Array, Function, compact, from_reals, to_reals
+from .._arrays import (
+    TINY,
+    Array,
+    Function,
+    Pair,
+    compact,
+    from_reals,
+    join,
+    max_entry,
+    or_one,
+    to_reals,
+    unzip,
+)
 from .._shapes import Shape
-from ..krylov.space import norm
+from ..krylov.space import frobenius, norm
 
 #: A stack of this many matrices, of at most this order, is worth a test of definiteness.
 _MANY, _SMALL = 100, 6
@@ -96,7 +108,7 @@ class Set(ABC):
         """Return the mask of the entries for which no value will do."""
         return np.zeros(0, bool)
 
-    def support(self, y: Array) -> tuple[Array, Array]:
+    def support(self, y: Array) -> Pair:
         """Return the nearest y on which ⟨y, s⟩ is bounded above, and the s that attains it.
 
         A finite function rules out no value, so it has no part in a conflict.
@@ -120,7 +132,7 @@ class Box(Set):
         return Linearisation(self.excess(v), is_active.__mul__)
 
     def admit(self, weights: Array) -> Array:
-        return np.where(weights > 0, weights, geometric_mean(weights))
+        return with_typical(weights)
 
     def scaled(self, weights: Array) -> Box:
         return Box(weights * self.lower, weights * self.upper)
@@ -131,9 +143,9 @@ class Box(Set):
 
     def violation(self, s: Array, sizes: Array) -> float:
         excess = abs(self.excess(s))
-        return float(np.where(excess != 0, excess / (sizes + abs(s)), 0).max(initial=0))
+        return max_entry(np.where(excess != 0, excess / (sizes + abs(s)), 0))
 
-    def support(self, y: Array) -> tuple[Array, Array]:
+    def support(self, y: Array) -> Pair:
         corner = np.where(y > 0, self.upper, self.lower)
         is_finite = np.isfinite(corner)
         return y * is_finite, np.where(is_finite, corner, 0)
@@ -163,7 +175,7 @@ class Ball(Set):
         self.length, self.piece, self.radius = length, length, radius
 
     def linearise(self, v: Array) -> Linearisation:
-        size = norm(v.ravel())
+        size = frobenius(v)
         if size <= self.radius:
             return Linearisation(0 * v, np.zeros_like)
         # D is 1 along the radius, and this much across it.
@@ -186,7 +198,7 @@ class Ball(Set):
     def damping(self, s: Array, y: Array) -> float:
         return norm(y) / (norm(s) or 1)
 
-    def support(self, y: Array) -> tuple[Array, Array]:
+    def support(self, y: Array) -> Pair:
         return y, self.radius / (norm(y) or 1) * y
 
 
@@ -196,7 +208,7 @@ def _are_definite(H: Array) -> Array:
     for _ in range(H.shape[-1]):
         pivots = H[..., :1, :1].real
         is_definite &= pivots[..., 0, 0] > 0
-        H = H[..., 1:, 1:] - H[..., 1:, :1] / np.where(pivots > 0, pivots, 1) * H[..., :1, 1:]
+        H = H[..., 1:, 1:] - H[..., 1:, :1] / or_one(pivots) * H[..., :1, 1:]
     return is_definite
 
 
@@ -263,13 +275,18 @@ class Cone(Set):
         touches = norm(excess - t * y) <= tolerance * norm(sizes)
         return excess / t if touches else 0 * y
 
-    def support(self, y: Array) -> tuple[Array, Array]:
+    def support(self, y: Array) -> Pair:
         return self.excess(y), 0 * y
 
 
 def geometric_mean(sizes: Array) -> float:
     """Return the geometric mean of the sizes that are not zero, or 1."""
     return math.exp(np.log(sizes[sizes > 0]).mean()) if sizes.any() else 1.0
+
+
+def with_typical(sizes: Array) -> Array:
+    """Put the geometric mean of the others in the place of each size that is zero."""
+    return np.where(sizes > 0, sizes, geometric_mean(sizes))
 
 
 class Sets:
@@ -294,7 +311,7 @@ class Sets:
 
     def linearise(self, v: Array) -> Linearisation:
         """Linearise the excess over all the sets."""
-        excesses, roots = zip(*(each.linearise(own) for each, own in self.parts(v)), strict=True)
+        excesses, roots = unzip(each.linearise(own) for each, own in self.parts(v))
         return Linearisation(join(excesses), partial(self.apply, roots))
 
     def apply(self, maps: Iterable[Function], v: Array) -> Array:
@@ -317,8 +334,3 @@ class Sets:
         """Return the bounds on all the entries, if all the sets are polyhedral."""
         boxes = cast("Sequence[Box]", self.members)
         return Box(join([box.lower for box in boxes]), join([box.upper for box in boxes]))
-
-
-def join(parts: Sequence[Array]) -> Array:
-    """Put vectors one after another, along the last axis."""
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..accuracy.answer import Accuracy, Answer
+from ..accuracy.answer import Accuracy, Answer, Answers
 from ..accuracy.point import TrialPoint
 from ..krylov.budget import Budget
 from ..krylov.step import Status
@@ -142,7 +142,7 @@ def _minimiser(program: Program) -> Answer:
     return answer or program.unsolved(Status.TIME_LIMIT)  # there was no time for any engine
 
 
-def _attempts(program: Program) -> Iterator[Answer | None]:
+def _attempts(program: Program) -> Answers:
     problem, rows = program.problem, program.bounds.merged(program.rows)
     if all(each.set.is_equality for each in rows) and problem.radius == math.inf:
         yield (answer := equalities.solve(program))

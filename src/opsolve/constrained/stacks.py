@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, row_lengths
 from ..forms.splitting import components
 
 #: The numbers in the matrices of one stack, unless a single problem has more.
@@ -57,7 +57,7 @@ class Partition:
         """A row of G that is not in the mask ``starts`` stays with the row before it."""
         self._L, self._b, self._G, (m, n), p = L, b, G, L.shape, G.shape[0]
         self._labels = [np.zeros(length, np.intp) for length in (n, m, p)]
-        if len(b) == 1 and not is_one and np.diff(L.indptr).max(initial=0) < n:
+        if len(b) == 1 and not is_one and row_lengths(L).max(initial=0) < n:
             starts = np.ones(p, bool) if starts is None else starts
             pointers = G.indptr[np.append(starts, True)]
             pieces = scipy.sparse.csr_array((G.data, G.indices, pointers), (starts.sum(), n))

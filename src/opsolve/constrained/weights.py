@@ -103,7 +103,7 @@ def congruence(form: Form, damp: float) -> Array | None:
     if not (size := abs(term.scale) * math.sqrt(math.prod(means))):
         return None
     # Damping adds to the product of the two, so each gets its root unless the other is constant.
-    is_one_sided = any(isinstance(F, Identity) for F in term.factors)
+    is_one_sided = any(F.is_identity for F in term.factors)
     shift = (damp / size) ** (2 if is_one_sided else 1)
     G, H = (M / mean + shift * unit for M, mean in zip(grams, means, strict=True))
     W = common_eigenvectors(G, H)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import as_numbers, frozen, is_scalar
+from .._arrays import as_numbers, frozen, is_scalar, max_norm
 from .dispatch import VOCABULARY
 from .expression import Expression, as_expression, common_shape
 from .relations import Inequality, Semidefinite
@@ -53,7 +53,7 @@ def semidefinite(term: Expression, other: Any, symbol: str, text: str) -> Semide
         other = as_expression(other, f"the bound in {text}")[(None,) * (term.ndim - 2)]
     difference = term - other if symbol == ">>" else other - term
     if isinstance(C := difference._constant, np.ndarray):
-        defect, size = (abs(M).max(initial=0) for M in (C - C.conj().mT, C))
+        defect, size = (max_norm(M) for M in (C - C.conj().mT, C))
         if defect <= _ASYMMETRY * size:
             difference = difference._like(difference._linear, (C + C.conj().mT) / 2, text)
     return Semidefinite(difference, text)

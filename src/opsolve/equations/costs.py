@@ -19,10 +19,12 @@ from .._arrays import (
     frozen,
     is_deferred,
     is_scalar,
+    quietly,
     refuse_parameter,
     to_reals,
     without_holes,
 )
+from .._shapes import Axes, Shape
 from ..nonsmooth import terms
 from ..nonsmooth.magnitudes import decompose
 from ..operators.axes import Along
@@ -70,7 +72,7 @@ class Applied(Relation):
         """Return how fast the cost falls as a bound on a norm grows, given its multiplier."""
         if not isinstance(term := self.term(y.dtype.kind == "c"), terms.NormBall):
             return y
-        with np.errstate(all="ignore"):
+        with quietly():
             rates = term.dual(to_reals(y.ravel(), term.is_complex))
         return rates.squeeze(term.axes) if np.ndim(term.radius) else np.sum(rates)
 
@@ -150,12 +152,12 @@ class Magnitudes(_Convex):
     """``abs(E)``, or ``np.linalg.norm(E, axis=k)``: an array of lengths, with weights."""
 
     _argument: Expression
-    _axes: tuple[int, ...]
+    _axes: Axes
     _text: str
     _weights: Any = 1.0
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
         """The shape of its value."""
         return tuple(n for k, n in enumerate(self._argument.shape) if k not in self._axes)
 

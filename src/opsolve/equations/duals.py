@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType
+from .._arrays import Array, DType, quietly
 from ..fitting.family import Penalty
 from ..fitting.solve import distance
 from ..forms.sizes import Measure
@@ -45,7 +45,7 @@ def by_relation(relations: Sequence[Relation], multipliers: Sequence[Array]) -> 
     return found
 
 
-@np.errstate(all="ignore")
+@quietly()
 def cost_gradient(
     request: Request, penalty: Penalty | None, result: Result, unknowns: Sequence[Unknown]
 ) -> Array:
@@ -59,7 +59,7 @@ def cost_gradient(
     return cast(gradient, x.dtype)
 
 
-@np.errstate(all="ignore")
+@quietly()
 def of_fixed_entries(
     relations: Sequence[Relation], unknowns: Sequence[Unknown], gradient: Array
 ) -> list[Array]:

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array, runs
-from .._shapes import Shape
+from .._shapes import Axes, Shape
 from ..forms.read_terms import OpaqueError
 from ..operators.base import Operator
 from ..operators.entrywise import Selection
-from ..operators.factors import Dense, Factor, Implicit, Scaling, Sparse
+from ..operators.factors import Dense, Factor, Scaling, Sparse
 from ..operators.kronecker import Stages
 from ..operators.reading import read
 
@@ -65,7 +65,7 @@ class _RowReader(NamedTuple):
         return found
 
     def product(self, scale: complex, factors: Sequence[Factor]) -> list[Entries]:
-        if any(isinstance(F, Implicit) for F in factors):
+        if any(F.is_implicit for F in factors):
             raise OpaqueError
         term, stride = self.term.times(scale), 1
         m, n = (math.prod(F.shape[side] for F in factors) for side in (0, 1))
@@ -106,7 +106,7 @@ class _RowReader(NamedTuple):
     def sparse(self, matrix: Any) -> list[Entries]:
         return [self._along(self.term, Sparse(matrix), 1)]
 
-    def transpose(self, shape: Shape, axes: tuple[int, ...]) -> list[Entries]:
+    def transpose(self, shape: Shape, axes: Axes) -> list[Entries]:
         if len(shape) < 2:
             return [self.term]
         index = np.unravel_index(self.term.columns, [shape[k] for k in axes])

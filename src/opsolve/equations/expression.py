@@ -14,6 +14,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from .. import _shapes
 from .._arrays import (
     Array,
+    Pair,
     as_finite,
     as_scalar,
     epsilon,
@@ -163,7 +164,7 @@ class Expression(Operand):
         """Turn what is stored into the user's value."""
         return stored
 
-    def _store(self, value: Any, name: str) -> tuple[Array, Array]:
+    def _store(self, value: Any, name: str) -> Pair:
         """Return the flat entries of a value that are stored, and the others that are not zero."""
         return _shapes.flatten(value, self.shape, name, as_finite), np.zeros(0)
 

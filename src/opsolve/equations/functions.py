@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index
 
-from .._arrays import as_count, as_finite
+from .._arrays import as_count, as_finite, unzip
 from .._shapes import at_least
 from ..operators import axes
 from ..operators.entrywise import Selection, Spreading
@@ -108,7 +108,7 @@ def _joined(item: Any) -> tuple[Expression, int]:
         raise TypeError(f"block holds {item!r}; expected lists that are not empty")
     if not isinstance(item, list):
         return keeping_sparse(item, "a constant in block"), 0
-    pieces, depths = zip(*map(_joined, item), strict=True)
+    pieces, depths = unzip(map(_joined, item))
     if len(set(depths)) > 1:
         raise ValueError(f"block has entries at the depths {sorted(set(depths))}; expected one")
     depth = depths[0] + 1

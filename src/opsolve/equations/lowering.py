@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType, compact, kind_of
+from .._arrays import Array, DType, compact, kind_of, quietly
 from .._memory import check_room, check_unknown
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solve_constrained
@@ -204,7 +204,7 @@ def _on_real_values(constraint: Constraint) -> Constraint:
     term = constraint.term and constraint.term(is_complex=False)
     if not (isinstance(term, LargestBall) and term.axes == ()):
         return constraint
-    with np.errstate(all="ignore"):
+    with quietly():
         bound = np.where(term.weights > 0, np.divide(term.radius, term.weights), np.inf)
     bound = np.broadcast_to(bound, term.shape).ravel()
     return constraint._replace(kind=Kind.BETWEEN, lower=-bound, upper=bound, term=None)

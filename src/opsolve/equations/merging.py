@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays import Array, DType, real_dtype
+from .._shapes import MatrixShape
 from ..forms.read_terms import OpaqueError
 from ..forms.splitting import components
 from ..operators.base import Operator
@@ -164,7 +165,7 @@ def _replace(
     found[numbers[0]] = merged
 
 
-def _matrix(terms: Sequence[Entries], shape: tuple[int, int], dtype: DType) -> Operator:
+def _matrix(terms: Sequence[Entries], shape: MatrixShape, dtype: DType) -> Operator:
     rows, columns, values = (np.concatenate([term[k] for term in terms]) for k in range(3))
     if dtype.kind == "f" or not values.imag.any():  # on real x, the terms of Im x cancel
         values, dtype = values.real, real_dtype(dtype)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from ..problems.damping import DampingRule
+from ..problems.options import Callback
 from ..solvers.result import Result
 from ..solvers.workspace import Workspace
 from .lowering import solve_stated
@@ -40,7 +41,7 @@ def solve(
     atol: float = 0,
     maxiter: int | None = None,
     time_limit: float | None = None,
-    callback: Callable[[Any], object] | None = None,
+    callback: Callback | None = None,
     progress: bool | None = None,
     standard_errors: bool = False,
 ) -> Result:

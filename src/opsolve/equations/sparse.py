@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, as_finite, as_numbers, is_scalar, sparse_entries
+from .._arrays import Array, Pair, Read, as_finite, as_numbers, is_scalar, sparse_entries
 from .._memory import check_room
 from .._shapes import Shape, at_least
 from ..forms.read_terms import OpaqueError, pieces_of
@@ -17,7 +17,7 @@ from ..forms.terms import columns_of
 from ..operators.axes import Along
 from ..operators.base import Operator
 from ..operators.entrywise import Compressed, by_axis, find, picking, positions
-from ..operators.factors import Dense, Implicit
+from ..operators.factors import Dense
 from ..operators.lowrank import LowRank
 from .dispatch import VOCABULARY
 from .expression import Constant, Expression, as_expression, common_shape, fills
@@ -56,7 +56,7 @@ class SparseExpression(Expression):
         matrix = scipy.sparse.coo_array((stored, self._coordinates), shape=self.shape)
         return matrix.tocsr() if self.ndim == 2 else matrix
 
-    def _store(self, value: Any, name: str) -> tuple[Array, Array]:
+    def _store(self, value: Any, name: str) -> Pair:
         if np.shape(value) != self.shape:
             raise ValueError(f"{name} has shape {np.shape(value)}; expected {self.shape}")
         at, values = sparse_entries(value, name)
@@ -94,7 +94,7 @@ class SparseExpression(Expression):
             pieces = []
         factors = [F for piece in pieces for F in piece.term.factors]
         is_readable = all(len(p.columns) == self.size and p.term.inner is None for p in pieces)
-        if not (pieces and is_readable) or any(isinstance(F, Implicit) for F in factors):
+        if not (pieces and is_readable) or any(F.is_implicit for F in factors):
             self._need_dense(
                 text, "has an operator whose entries are not known", "a dense or sparse matrix"
             )
@@ -132,7 +132,7 @@ class SparseExpression(Expression):
         is_mask = getattr(other, "dtype", None) == np.dtype(bool)
         return self._with(self._entries._weighted(weights != 0 if is_mask else weights, text))
 
-    def _at_positions(self, array: Any, name: str, read: Callable[[Any, str], Array]) -> Array:
+    def _at_positions(self, array: Any, name: str, read: Read) -> Array:
         """Broadcast a dense or sparse array to its shape, and return the entries that it stores."""
         lengths = self.shape[max(self.ndim - array.ndim, 0) :]
         if not fills(array.shape, lengths):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import unzip
 from ..forms.read_terms import OpaqueError
 from ..operators.base import Operator
 from ..operators.composite import Product, Sum
@@ -43,7 +44,7 @@ def stack(ops: Sequence[Any]) -> Operator:
     """Return the operator that gives, one after another, the results of some with one `pattern`."""
     first, count = ops[0], len(ops)
     if isinstance(first, Product):
-        return reduce(after, map(stack, zip(*(op._operands for op in ops), strict=True)))
+        return reduce(after, map(stack, unzip(op._operands for op in ops)))
     if isinstance(first, Sum):
         terms = [
             (c, stack([op._terms[k][1] for op in ops])) for k, (c, _) in enumerate(first._terms)
@@ -70,7 +71,7 @@ def _slice(op: Selection) -> tuple[int, list[Any]]:
 
 
 def _contents(F: Factor) -> Hashable:
-    if isinstance(F, Identity):
+    if F.is_identity:
         return F.shape
     if isinstance(F, Sparse):
         M = F.matrix

@@ -21,12 +21,12 @@ from ..forms.noise import LONG_COMPUTATION, NOISE
 from ..inverses.matrices import triangle
 from ..inverses.rank import full_rank_qr
 from ..inverses.spectrum import Filter
-from ..krylov.space import norm
+from ..krylov.maps import as_map
+from ..krylov.space import frobenius, norm
 from ..krylov.step import leg
 from ..methods import separable
 from ..operators.kronecker import Stages
 from ..problems.damping import DampingRule
-from ..problems.inputs import as_map
 from ..problems.reals import Reals
 from ..solvers.workspace import Workspace
 from .family import Family, Trial
@@ -90,7 +90,7 @@ def _curve(data: _Side, penalty: _Side, count: int) -> PenaltyCurve:
 
 def of_matrices(A: Array, B: Array, r: Array, q: Array, eps: float, count: int) -> PenaltyCurve:
     """Return the curve of ‖A y − r‖² + λ ‖B y − q‖², for real and dense matrices."""
-    n, weight = A.shape[1], (norm(A.ravel()) or 1) / (norm(B.ravel()) or 1)
+    n, weight = A.shape[1], (frobenius(A) or 1) / (frobenius(B) or 1)
     A, B = (triangle(np.column_stack(each)) for each in ((A, r), (weight * B, weight * q)))
     both = np.vstack([A[:, :n], B[:, :n]])
     Q, condition = _range_of(both, eps)

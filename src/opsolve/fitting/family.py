@@ -19,11 +19,11 @@ from ..accuracy.answer import Answer
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solver_for
 from ..krylov.budget import Budget
+from ..krylov.maps import as_map
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import Map, norm
 from ..krylov.step import Status
 from ..operators.base import Operator
-from ..problems.inputs import as_map
 from ..problems.problem import Problem, cast
 from ..solvers.covariance import ExtraRows
 from ..solvers.workspace import Workspace

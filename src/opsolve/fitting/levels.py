@@ -142,7 +142,7 @@ class _Search:
         problem, gap = self._family.problem, self._gap(trial)
         duality_gap = trial.multiplier * trial.size**2 * np.expm1(2 * gap)
         from_noise = (trial.misfit + (noise := _outer(self._family, trial).noise)) * noise
-        allowed = problem.stopping.rtol * trial.misfit**2 + from_noise
+        allowed = problem.rtol * trial.misfit**2 + from_noise
         return self._is_bound and 0 <= duality_gap <= allowed
 
 
@@ -152,7 +152,7 @@ def _log_ratio(a: float, b: float) -> float:
 
 def _tolerance(family: Family, first: Trial, side: int, level: float) -> float:
     """Return the relative one for the misfit (side 0) or the penalty (side 1)."""
-    problem, rtol = family.problem, family.problem.stopping.rtol
+    problem, rtol = family.problem, family.problem.rtol
     if side and first.answer.is_direct:  # a penalty may be nearly flat in λ, and solves are cheap
         rtol = min(rtol, problem.eps ** (2 / 3))
     sizes = Measure(guards_noise=False)((family.op, family.penalty.op)[side])

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from .. import _shapes
-from .._arrays import Array, double_dtype, from_reals, to_reals
-from ..operators.factors import Implicit
+from .._arrays import Array, double_dtype, from_reals, row_lengths, to_reals
+from .._shapes import MatrixShape
 from . import costs
 from .form import Form, TermSum, Variable, scattered
 from .noise import added_up
@@ -62,14 +62,14 @@ class Coordinates:
 def support(variable: Variable) -> Array:
     """Return the entries that the structure lets vary."""
     B = variable.filling
-    return np.arange(variable.size) if B is None else np.flatnonzero(np.diff(B.indptr))
+    return np.arange(variable.size) if B is None else np.flatnonzero(row_lengths(B))
 
 
 def pinned(variable: Variable) -> Array:
     """Return the entries that are fixed, other than by a skew symmetry."""
     if variable.filling is None:
         return np.zeros(0, np.intp)
-    is_pinned = np.diff(variable.filling.indptr) == 0
+    is_pinned = row_lengths(variable.filling) == 0
     if variable.outline.sign < 0 and not variable.is_real_linear:
         is_pinned[:: variable.shape[0] + 1] = False
     return np.flatnonzero(is_pinned)
@@ -77,7 +77,7 @@ def pinned(variable: Variable) -> Array:
 
 def is_stored(form: Form) -> bool:
     """Tell whether all the factors and the structures are stored matrices."""
-    has_matrices = not any(isinstance(F, Implicit) for term in form.terms for F in term.factors)
+    has_matrices = not any(F.is_implicit for term in form.terms for F in term.factors)
     has_fillings = all(
         variable.basis is None or variable.filling is not None for variable in form.unknowns
     )
@@ -130,7 +130,7 @@ class Assembly:
         return v[: len(v) // 2] + 1j * v[len(v) // 2 :] if self.coordinates.are_real else v
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> MatrixShape:
         """The shape of the matrix."""
         rows, columns = self.form.shape
         if not self.coordinates.are_real:
@@ -155,7 +155,7 @@ class Assembly:
             entries = self.form.unknowns[term.unknown].nonzeros
             entries = entries if term.inner is None else term.inner.nnz
             if _keeps_few_rows(term):
-                entries = math.prod(term.dims) * term.outer.nnz / term.outer.shape[1]
+                entries = term.width * term.outer.nnz / term.outer.shape[1]
             elif term.outer is not None and not term.is_bare:  # it may repeat rows
                 entries *= max(term.outer.nnz / term.outer.shape[1], 1)
             count += entries * math.prod(F.nonzeros / F.shape[1] for F in term.factors)
@@ -199,7 +199,7 @@ def term_matrix(term: Term, filling: Any = None) -> Any:
         rows = kron_columns([F.sparse().T for F in term.factors], places)
         return term.scale * sparse_product(term.outer[:, used] @ rows.T, inner)
     if (M := unscaled_matrix(term._replace(inner=inner))) is None:
-        M = scipy.sparse.eye_array(math.prod(term.dims), format="csr")
+        M = scipy.sparse.eye_array(term.width, format="csr")
     return term.scale * M.astype(double_dtype(M.dtype), copy=False)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, or_one
 from ..krylov.space import SERIAL, Space
 from .sizes import Sizes
 
@@ -24,7 +24,7 @@ class Balance(NamedTuple):
 
 def spread(sizes: Array, space: Space = SERIAL) -> float:
     """Return the largest size over the smallest that is not zero."""
-    peak = space.largest(float(sizes.max(initial=0)))
+    peak = space.peak(sizes)
     return peak / space.smallest_above(sizes, 0) if 0 < peak < math.inf else 1.0
 
 
@@ -35,7 +35,7 @@ def is_well_scaled(sizes: Sizes) -> bool:
 
 def reciprocals(sizes: Array) -> Array:
     """Return the powers of two nearest to 1 / sizes, and 1 for a size of zero."""
-    return np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1))))
+    return np.exp2(-np.round(np.log2(or_one(sizes))))
 
 
 def exact_reciprocals(sizes: Array) -> Array:

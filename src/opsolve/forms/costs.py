@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from ..operators.factors import Dense, Factor, Identity
+from .._arrays import Array, Pair
+from ..operators.factors import Dense, Factor
 from .form import Form
 
 #: How many make a second.
@@ -36,7 +36,7 @@ def product(factors: Sequence[Factor]) -> float:
     for F in factors:
         vectors = size / max(F.shape)
         speed = 1 + 5 / vectors if isinstance(F, Dense) else PASS
-        cost += 0 if isinstance(F, Identity) else CALL + F.cost * vectors * speed
+        cost += 0 if F.is_identity else CALL + F.cost * vectors * speed
     return cost
 
 
@@ -66,7 +66,7 @@ def are_long(lengths: Array, n: int) -> Array:
     return is_long & (is_long.sum() <= math.sqrt(n))
 
 
-def long_rows_and_columns(M: Any) -> tuple[Array, Array]:
+def long_rows_and_columns(M: Any) -> Pair:
     """Return the masks of a square sparse matrix's long rows, and of its long columns."""
     n = M.shape[0]
     rows, columns = (

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, join_fields
 from ..operators.base import MAX_DENSE, Operator
 from ..operators.composite import Adjoint, Product, Sum
 from ..operators.factors import Dense, Factor, Identity, Implicit, Sparse
@@ -100,7 +100,7 @@ def tosparse(op: Operator) -> Any:
         for rows, columns, term in partial_pieces(op):
             M = term_matrix(term._replace(factors=tuple(map(_stored, term.factors)))).tocoo()
             parts.append((M.data, M.row + np.intp(rows.start), M.col + np.intp(columns.start)))
-        values, *places = map(np.concatenate, zip(*parts, strict=True))
+        values, *places = join_fields(parts)
         M = values, places
     except OpaqueError:
         if type(op) is Product:

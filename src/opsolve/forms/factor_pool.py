@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
@@ -41,7 +40,7 @@ class Pool:
 
 
 def _simplified(F: Factor) -> tuple[complex, Factor]:
-    if isinstance(F, Implicit) and math.prod(F.shape) <= _SMALL:
+    if isinstance(F, Implicit) and F.size <= _SMALL:
         F = from_matrix(F.dense() if F.weak else F.dense().astype(F.dtype))
     if F.is_sum and not (isinstance(F, Scaling) and (F.abs_sum == abs(F.entries)).all()):
         return 1, F
@@ -83,7 +82,7 @@ def are_equal(F: Factor, G: Factor) -> bool:
         return np.array_equal(F.dense(), G.dense())
     if isinstance(F, Scaling | Sparse):
         return (F.sparse() != G.sparse()).nnz == 0
-    return isinstance(F, Identity)
+    return F.is_identity
 
 
 def added(scaled: Sequence[tuple[complex, Factor]]) -> Factor:
@@ -100,8 +99,8 @@ def stacked(scaled: Sequence[tuple[complex, Factor]], axis: int) -> Factor:
 
 def _combined(scaled: Sequence[tuple[complex, Factor]], dense: Any, sparse: Any) -> Factor:
     """Combine the matrices, and likewise the sizes of their entries."""
-    measure, entries = Measure(), sum(math.prod(F.shape) for _, F in scaled)
-    stored = sum(math.prod(F.shape) for _, F in scaled if isinstance(F, Dense))
+    measure, entries = Measure(), sum(F.size for _, F in scaled)
+    stored = sum(F.size for _, F in scaled if isinstance(F, Dense))
     if entries <= _SMALL / 64 or stored > entries / 10:
         matrix = dense([c * F.dense() for c, F in scaled])
         sizes = dense([abs(c) * measure.dense(F) for c, F in scaled])

@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import _shapes
 from .._arrays import Array, DType, double_dtype, epsilon
-from .._shapes import Shape, Shapes
+from .._shapes import MatrixShape, Shape, Shapes
 from ..operators.base import Operator
 from ..operators.block import Block
 from ..operators.composite import Sum
@@ -28,6 +28,8 @@ from .terms import Term, coefficients
 T = TypeVar("T")
 #: Where something lies in a flat vector.
 Positions: TypeAlias = range | Array
+#: What has been computed so far, by its key. A form keeps its decompositions in `Form.of_factors`.
+Memo: TypeAlias = dict[Any, Any]
 
 
 #: What a description calls each kind of stored factor, and how many factors it lists.
@@ -117,10 +119,10 @@ class Form:
     #: The eps of the operator's arithmetic, if that is coarser than the working precision.
     noise: float = 0.0
     #: What has been computed from single factors, which other forms may share.
-    of_factors: dict[Any, Any] = field(default_factory=dict)
+    of_factors: Memo = field(default_factory=dict)
 
     #: The results of `once`. A changed copy starts without any.
-    _found: dict[Any, Any] = field(default_factory=dict, init=False)
+    _found: Memo = field(default_factory=dict, init=False)
 
     def once(self, function: Callable[[Form], T]) -> T:
         """Return ``function(self)``, which is kept for other methods and later solves."""
@@ -144,7 +146,7 @@ class Form:
         return [term for equation in self.equations for term in equation.terms]
 
     @cached_property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> MatrixShape:
         """The numbers of data and of coordinates."""
         if not self.equations:
             return self.lengths
@@ -354,9 +356,7 @@ def _variables(
     return tuple(variables)
 
 
-def arrange(
-    pieces: Sequence[Piece], shape: tuple[int, int]
-) -> tuple[tuple[TermSum, ...], list[range]]:
+def arrange(pieces: Sequence[Piece], shape: MatrixShape) -> tuple[tuple[TermSum, ...], list[range]]:
     """Return the equations in an operator's pieces, and the unknowns' places in its input."""
     rows = _partition([piece.rows for piece in pieces], shape[0])
     columns = _partition([piece.columns for piece in pieces], shape[1])

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from .._arrays import Array
 from ..operators.composite import total
-from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling
+from ..operators.factors import Dense, Factor, Identity, Scaling
 from .assembly import assembly_of
 from .form import Form
 from .splitting import components, independent_forms, is_aligned, mixes_axes
@@ -96,7 +96,7 @@ def _along(equations: list[list[Factor]]) -> list[Array]:
 
 
 def _joins_all(F: Factor) -> bool:
-    return isinstance(F, Implicit) or (isinstance(F, Dense) and bool(F.matrix[0].all()))
+    return F.is_implicit or (isinstance(F, Dense) and bool(F.matrix[0].all()))
 
 
 def _by_matrix(form: Form) -> IndependentBlocks:

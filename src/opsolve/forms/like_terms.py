@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, unzip
 from .._shapes import Shape
-from ..operators.factors import Factor, Implicit, Sparse
+from ..operators.factors import Factor, Sparse
 from .factor_pool import Pool, added, stacked
 from .form import Form, Positions, TermSum, Variable, as_array
 from .terms import Term
@@ -43,7 +43,7 @@ def collect(equation: TermSum, pool: Pool) -> TermSum:
 
 
 def _is_stored(term: Term, axis: int) -> bool:
-    return axis < len(term.factors) and not isinstance(term.factors[axis], Implicit)
+    return axis < len(term.factors) and not term.factors[axis].is_implicit
 
 
 def _likeness(term: Term, axis: int) -> Hashable:
@@ -119,7 +119,7 @@ def _joined(form: Form, side: int, axis: int, pool: Pool) -> Form:
     sums: dict[int, list[Term]] = defaultdict(list)
     for number, group in enumerate(groups.values()):
         at, is_alone = positions[group[0]], len(group) == 1
-        for alike in zip(*(cells[k] for k in group), strict=True):
+        for alike in unzip(cells[k] for k in group):
             other, term = alike[0]
             if not is_alone:
                 F = stacked([(t.scale, t.factors[axis]) for _, t in alike], side)

@@ -28,7 +28,7 @@ LONG_COMPUTATION = 0.8
 
 def noise_mask(sizes: Array, eps: float, space: Space = SERIAL) -> Array:
     """Return the mask of the nonzero rows, of these sizes, that may be rounding error."""
-    peak = space.largest(float(sizes.max(initial=0)))
+    peak = space.peak(sizes)
     level = space.smallest_above(sizes, NOISE * eps * peak)
     while (lower := space.smallest_above(sizes, level / _STEP)) < level:
         level = lower

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, epsilon
-from .._shapes import Shape
+from .._arrays import Array, Pair, epsilon, row_lengths
+from .._shapes import Axes, MatrixShape, Shape
 from ..operators.base import Operator
 from ..operators.entrywise import picking
 from ..operators.factors import Factor, Identity, Scaling, diagonal_matrix
@@ -38,7 +37,7 @@ def pieces_of(op: Operator) -> list[Piece]:
     return read(op, TermReader())
 
 
-def picked_entries(op: Operator) -> tuple[Array, Array] | None:
+def picked_entries(op: Operator) -> Pair | None:
     """If each row is a real multiple of one entry, return those entries and the multiples."""
     try:
         (_, columns, term), *others = pieces_of(op)
@@ -49,14 +48,14 @@ def picked_entries(op: Operator) -> tuple[Array, Array] | None:
     M = unscaled_matrix(term)
     M = picking(np.arange(len(columns)), len(columns)) if M is None else M
     multiples = term.scale * M.data
-    is_picking = M.shape[0] == op.shape[0] and (np.diff(M.indptr) == 1).all()
+    is_picking = M.shape[0] == op.shape[0] and (row_lengths(M) == 1).all()
     if not (is_picking and multiples.size and multiples.all()) or multiples.imag.any():
         return None
     return columns.start + M.indices.astype(np.intp), multiples.real
 
 
-def _whole(term: Term, shape: tuple[int, int] | None = None) -> list[Piece]:
-    rows, columns = shape or (math.prod(term.dimsd), math.prod(term.dims))
+def _whole(term: Term, shape: MatrixShape | None = None) -> list[Piece]:
+    rows, columns = shape or (term.height, term.width)
     return [Piece(range(rows), range(columns), term)]
 
 
@@ -74,7 +73,7 @@ class TermReader:
     def sparse(self, matrix: Any) -> list[Piece]:
         return _whole(bare(matrix.shape[1], outer=matrix), matrix.shape)
 
-    def transpose(self, shape: Shape, axes: tuple[int, ...]) -> list[Piece]:
+    def transpose(self, shape: Shape, axes: Axes) -> list[Piece]:
         moved = axes != tuple(sorted(axes))
         return _whole(Term(1, tuple(map(Identity, shape)), axes=axes if moved else None))
 
@@ -99,7 +98,7 @@ class TermReader:
             pieces = [_after(p, q) for p in outer for q in pieces if overlap(p.columns, q.rows)]
         return pieces
 
-    def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> list[Piece]:
+    def grid(self, cells: Sequence[Cell], shape: MatrixShape) -> list[Piece]:
         def moved(span: range, by: slice) -> range:
             return range(span.start + by.start, span.stop + by.start)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, row_lengths
 from ..operators.factors import Dense, Factor, Sparse, from_matrix
 from ..structures.ties import Tied
 from .form import Form, TermSum, Variable, as_array
@@ -27,7 +27,7 @@ def respell(form: Form) -> Form:
 def _is_shared(matrices: list[Any]) -> bool:
     """Tell whether all are one sparse matrix, whose columns each have a 1 in a row of its own."""
     M, *others = matrices
-    if M is None or M.nnz != M.shape[1] or np.diff(M.indptr).max() > 1:
+    if M is None or M.nnz != M.shape[1] or row_lengths(M).max() > 1:
         return False
     is_selection = (M.data == 1).all() and np.bincount(M.indices).max() == 1
     return is_selection and all(

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _shapes
-from .._arrays import DType
+from .._arrays import DType, unzip
 from .factor_pool import Pool
 from .form import Form, TermSum, Variable, Whole, as_array
 from .like_terms import collect, join
@@ -80,7 +80,7 @@ def _tidy(equation: TermSum, form: Form, pool: Pool) -> TermSum:
         term = term.on(form.unknowns[term.unknown].shape)
         if term.is_bare and others:
             term = term.on(next((t.dims for t in others if t.unknown == term.unknown), term.dims))
-        scalars, factors = zip(*map(pool.simplest, term.factors), strict=True)
+        scalars, factors = unzip(map(pool.simplest, term.factors))
         conjugate = term.conjugate and form.dtype.kind == "c"
         scale = term.scale * math.prod(scalars)
         if form.dtype.kind == "f":  # then only the terms of Im X have complex scales, and cancel

@@ -16,13 +16,14 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, DType, Function, epsilon, real_dtype
-from .._shapes import Shape
+from .._arrays import Array, DType, Function, Pair, epsilon, max_entry, real_dtype
+from .._shapes import Axes, MatrixShape, Shape
+from ..krylov.maps import as_map
 from ..krylov.space import SERIAL, Map, Space
 from ..operators.base import Operator
 from ..operators.composite import times, total
 from ..operators.entrywise import Transposition
-from ..operators.factors import Dense, Factor, Identity, Implicit, Scaling, Sparse
+from ..operators.factors import Dense, Factor, Implicit, Scaling, Sparse, sparse_times
 from ..operators.reading import Cell, read
 from ..operators.sampled import Sampled
 from .noise import (
@@ -56,7 +57,7 @@ class Sizes(NamedTuple):
 def of_matrix(E: Any) -> Sizes:
     """Return the sizes of a dense or sparse matrix of absolute values."""
     entries = E.data if scipy.sparse.issparse(E) else E
-    peak = float(entries.max(initial=0)) or 1.0
+    peak = max_entry(entries) or 1.0
     squares = _squares(entries, peak)
     if scipy.sparse.issparse(E):
         squares = type(E)((squares, E.indices, E.indptr), shape=E.shape)
@@ -65,12 +66,12 @@ def of_matrix(E: Any) -> Sizes:
         def sizes(x: Array | None) -> Array:
             if x is None:
                 return peak * np.sqrt(M @ np.ones(M.shape[1]))
-            top = float(x.max(initial=0)) or 1.0
-            rows = _squares(x, top).reshape(math.prod(x.shape[:-1]), x.shape[-1])
-            sums = rows @ M.T if isinstance(M, np.ndarray) else (M @ rows.T).T
+            top = max_entry(x) or 1.0
+            x = _squares(x, top)
+            sums = x @ M.T if isinstance(M, np.ndarray) else sparse_times(M, x)
             np.sqrt(sums, out=sums)
             sums *= peak * top
-            return sums.reshape(*x.shape[:-1], M.shape[0])
+            return sums
 
         return sizes
 
@@ -163,7 +164,7 @@ class Measure:
                     return reduce(np.multiply.outer, others, abs(scale) * first).ravel()
                 X = x.reshape(x.shape[:-1] + dims)
                 for axis, (f, F) in enumerate(zip(sides, factors, strict=True), -len(dims)):
-                    if not isinstance(F, Identity):
+                    if not F.is_identity:
                         X = f(X.swapaxes(axis, -1)).swapaxes(axis, -1)
                 X = X if abs(scale) == 1 else abs(scale) * X
                 return X.reshape(*x.shape[:-1], math.prod(X.shape[-len(dims) :]))
@@ -184,7 +185,7 @@ class Measure:
         M = matrix.tocsr()  # its indices are shared, since they take as much memory as its entries
         return of_matrix(type(M)((absolute(M.data), M.indices, M.indptr), shape=M.shape))
 
-    def transpose(self, shape: Shape, axes: tuple[int, ...]) -> Sizes:
+    def transpose(self, shape: Shape, axes: Axes) -> Sizes:
         op = Transposition(shape, axes)
 
         def side(product: Function) -> Side:
@@ -218,7 +219,7 @@ class Measure:
             side([each.columns for each in measured]),
         )
 
-    def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> Sizes:
+    def grid(self, cells: Sequence[Cell], shape: MatrixShape) -> Sizes:
         measured = [((rows, columns), self(op)) for rows, columns, op in cells]
 
         def side(k: int) -> Side:
@@ -237,9 +238,9 @@ class Measure:
 
     def opaque(self, op: Operator) -> Sizes:
         dtype = op.dtype if op.clinear else np.promote_types(op.dtype, np.complex64)
-        return self.probed(Map(op._forward, op._backward, SERIAL), op.shape, dtype)
+        return self.probed(as_map(op), op.shape, dtype)
 
-    def probed(self, L: Map, shape: tuple[int, int], dtype: DType) -> Sizes:
+    def probed(self, L: Map, shape: MatrixShape, dtype: DType) -> Sizes:
         """Measure a map by random products. On MPI, ``shape`` is that of this rank's pieces."""
         return Sizes(
             self._probed_side(L.forward, shape[1], dtype, L.space),
@@ -248,16 +249,16 @@ class Measure:
 
     def _probed_side(self, product: Function, length: int, dtype: DType, space: Space) -> Side:
         def probe(x: Array) -> Array:
-            top = space.largest(float(x.max(initial=0))) or 1.0
+            top = space.peak(x) or 1.0
             x = (x / top).astype(real_dtype(dtype))
             signs = (space.random(x.size, dtype, 20 + k).reshape(x.shape) for k in range(_PROBES))
             images = (absolute(product(x * sign)) for sign in signs)
-            unit = float((first := next(images)).max(initial=0)) or 1.0
+            unit = max_entry(first := next(images)) or 1.0
             squares = total(_squares(image, unit) for image in itertools.chain([first], images))
             return top * unit * np.sqrt(12 / _PROBES * squares)  # the signs have the variance 1/12
 
         @cache
-        def unweighted() -> tuple[Array, Array]:
+        def unweighted() -> Pair:
             found = probe(np.ones(length))
             return found, noise_mask(found, self._eps(dtype), space)
 
@@ -271,4 +272,4 @@ class Measure:
         if not (self._guards_noise and space.largest(bool(noise.any()))):
             return sizes
         self.found_noise = True
-        return np.where(noise, space.largest(float(sizes.max(initial=0))), sizes)
+        return np.where(noise, space.peak(sizes), sizes)

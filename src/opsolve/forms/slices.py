@@ -13,7 +13,7 @@ import scipy.sparse
 
 from .. import _shapes
 from .._arrays import Array
-from .._shapes import Shape
+from .._shapes import Axes, MatrixShape, Shape
 from ..operators.base import Operator
 from ..operators.factors import Factor, Identity, Scaling, Sparse, from_matrix
 from ..operators.reading import Cell, read
@@ -51,7 +51,7 @@ class _SliceReader(TermReader):
     def product(self, scale: complex, factors: Sequence[Factor]) -> list[Piece]:
         own, axis = list(factors), self._batch.axis
         F = own[axis]
-        if isinstance(F, Identity):
+        if F.is_identity:
             own[axis] = Identity(self._batch.of_one(F.shape[0]))
         elif isinstance(F, Scaling) or (
             isinstance(F, Sparse) and F.shape != (self._batch.length,) * 2
@@ -74,7 +74,7 @@ class _SliceReader(TermReader):
     def sparse(self, matrix: Any) -> list[Piece]:
         return super().sparse(self._block(matrix.tocsr()))
 
-    def transpose(self, shape: Shape, axes: tuple[int, ...]) -> list[Piece]:
+    def transpose(self, shape: Shape, axes: Axes) -> list[Piece]:
         axis = self._batch.axis % len(shape)
         if axes[axis] != axis:
             raise OpaqueError
@@ -91,7 +91,7 @@ class _SliceReader(TermReader):
         self._is_in_chain = outer
         return pieces
 
-    def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> list[Piece]:
+    def grid(self, cells: Sequence[Cell], shape: MatrixShape) -> list[Piece]:
         def share(span: slice) -> slice:
             return slice(*map(self._batch.of_one, (span.start, span.stop)))
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Array
+from .._arrays import Pair, row_lengths, unzip
 from ..operators.factors import Identity, Scaling
 from ..structures.base import Outline
 from .form import Form
@@ -24,7 +24,7 @@ from .terms import Term
 _MAX_FORMS = 64
 
 
-def components(M: Any) -> tuple[Array, Array]:
+def components(M: Any) -> Pair:
     """Label the columns and the rows of a matrix in compressed rows, by its graph."""
     m, n = M.shape
     pointers = np.concatenate([np.zeros(n, M.indptr.dtype), M.indptr])
@@ -33,7 +33,7 @@ def components(M: Any) -> tuple[Array, Array]:
     return labels[:n], labels[n:]
 
 
-def split(pattern: Any, most: float = np.inf) -> list[tuple[Array, Array]]:
+def split(pattern: Any, most: float = np.inf) -> list[Pair]:
     """Return the rows and the columns of each block of a matrix, if it has from 2 to ``most``.
 
     A row or a column of zeros belongs to none.
@@ -90,7 +90,7 @@ def independent_axes(form: Form, kinds: Any = Identity | Scaling) -> list[int]:
     """Return the axes along which the slices are separate problems, by factors of these kinds."""
     if not is_aligned(form) or mixes_axes(form):
         return []
-    by_axis = zip(*(term.factors for term in form.terms), strict=True)
+    by_axis = unzip(term.factors for term in form.terms)
     return [k for k, own in enumerate(by_axis) if all(isinstance(F, kinds) for F in own)]
 
 
@@ -107,4 +107,4 @@ def share_weights(terms: Sequence[Term]) -> bool:
         shapes = {None if term.outer is None else term.outer.shape for term in terms}
         if len(shapes) > 1 or any((term.outer != outer).nnz for term in terms[1:]):
             return False
-    return outer is None or bool(np.diff(outer.indptr).max() <= 1)
+    return outer is None or bool(row_lengths(outer).max() <= 1)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, runs
+from .._arrays import Array, row_lengths, runs
 from .._memory import check_room
-from .._shapes import Shape
+from .._shapes import Axes, Shape
 from ..operators.base import Operator
 from ..operators.composite import Product
 from ..operators.entrywise import Compressed, Conjugate, Transposition, picking
@@ -33,7 +33,7 @@ class Term(NamedTuple):
     scale: complex
     factors: tuple[Factor, ...]
     unknown: int = 0
-    axes: tuple[int, ...] | None = None
+    axes: Axes | None = None
     conjugate: bool = False
     #: Sparse matrices that weigh, pick or add up entries.
     inner: Any = None
@@ -50,6 +50,16 @@ class Term(NamedTuple):
         return tuple(F.shape[0] for F in self.factors)
 
     @property
+    def width(self) -> int:
+        """The number of entries that the factors act on."""
+        return math.prod(self.dims)
+
+    @property
+    def height(self) -> int:
+        """The number of entries that they give."""
+        return math.prod(self.dimsd)
+
+    @property
     def is_plain(self) -> bool:
         """Whether it is only a scale and factors."""
         return not (self.axes or self.conjugate) and self.inner is None and self.outer is None
@@ -57,10 +67,10 @@ class Term(NamedTuple):
     @property
     def is_bare(self) -> bool:
         """Whether all its factors are identities."""
-        return all(isinstance(F, Identity) for F in self.factors)
+        return all(F.is_identity for F in self.factors)
 
     @property
-    def order(self) -> tuple[int, ...]:
+    def order(self) -> Axes:
         """The factor behind each axis of the result."""
         return self.axes or tuple(range(len(self.factors)))
 
@@ -75,7 +85,7 @@ class Term(NamedTuple):
 
     def on(self, dims: Shape) -> Term:
         """Return the same map with factors on these axes, if only a reshape stands in the way."""
-        if dims == self.dims or self.axes or math.prod(dims) != math.prod(self.dims):
+        if dims == self.dims or self.axes or math.prod(dims) != self.width:
             return self
         if self.is_bare:
             return self._replace(factors=tuple(map(Identity, dims)))
@@ -83,7 +93,7 @@ class Term(NamedTuple):
 
     def transposition(self) -> Array:
         """Return where each entry of the transposed result comes from."""
-        return np.arange(math.prod(self.dimsd)).reshape(self.dimsd).transpose(self.order).ravel()
+        return np.arange(self.height).reshape(self.dimsd).transpose(self.order).ravel()
 
     def operator(self) -> Operator:
         """Return the term as an operator on flat vectors."""
@@ -107,7 +117,7 @@ class Term(NamedTuple):
 
 def _aligned(factors: Sequence[Factor], shape: Shape, side: int) -> tuple[Factor, ...] | None:
     """Add or drop identities of order 1, so that the output (side 0) or input has this shape."""
-    kept = [F for F in factors if not (isinstance(F, Identity) and F.shape[0] == 1)]
+    kept = [F for F in factors if not (F.is_identity and F.shape[0] == 1)]
     aligned = [kept.pop(0) if kept and kept[0].shape[side] == n else Identity(1) for n in shape]
     fits = not kept and tuple(F.shape[side] for F in aligned) == shape
     return tuple(aligned) if fits else None
@@ -115,7 +125,7 @@ def _aligned(factors: Sequence[Factor], shape: Shape, side: int) -> tuple[Factor
 
 def coefficients(terms: Sequence[Term]) -> set[Factor]:
     """Return the factors that are no identities."""
-    return {F for term in terms for F in term.factors if not isinstance(F, Identity)}
+    return {F for term in terms for F in term.factors if not F.is_identity}
 
 
 def bare(size: int, **fields: Any) -> Term:
@@ -162,11 +172,11 @@ def _axis_by_axis(p: Term, q: Term) -> Term | None:
 
 
 def _times(F: Factor, G: Factor) -> Factor | None:
-    if isinstance(F, Identity) or isinstance(G, Identity):
-        return G if isinstance(F, Identity) else F
+    if F.is_identity or G.is_identity:
+        return G if F.is_identity else F
     if product := multiply(F, G):
         return product
-    if max(F.shape[0] * G.shape[1], math.prod(G.shape)) > _PRODUCT_ENTRIES:
+    if max(F.shape[0] * G.shape[1], G.size) > _PRODUCT_ENTRIES:
         return None
     return from_matrix(F.left(G.dense()).astype(np.result_type(F.dtype, G.dtype)))
 
@@ -174,7 +184,7 @@ def _times(F: Factor, G: Factor) -> Factor | None:
 def _is_sparse(term: Term) -> bool:
     """Tell whether the matrix of the factors has only a few entries for each row and column."""
     nonzeros = math.prod(F.nonzeros for F in term.factors)
-    return nonzeros <= 8 * (math.prod(term.dims) + math.prod(term.dimsd))
+    return nonzeros <= 8 * (term.width + term.height)
 
 
 def unscaled_matrix(term: Term) -> Any:
@@ -185,10 +195,10 @@ def unscaled_matrix(term: Term) -> Any:
         if M is None:
             M = reduce(partial(scipy.sparse.kron, format="csr"), factors)
         else:  # form only the columns that it uses
-            used = np.flatnonzero(np.diff(M.indptr))
+            used = np.flatnonzero(row_lengths(M))
             M = sparse_product(kron_columns(factors, np.unravel_index(used, term.dims)), M[used])
     if term.axes:
-        M = sparse_product(picking(term.transposition(), math.prod(term.dimsd)), M)
+        M = sparse_product(picking(term.transposition(), term.height), M)
     return sparse_product(term.outer, M)
 
 
@@ -205,7 +215,7 @@ def kron_columns(factors: list[Any], columns: tuple[Array, ...]) -> Any:
     owners, rows, values = np.arange(count), np.zeros(count, np.intp), np.ones(count)
     for F, chosen in zip(factors, columns, strict=True):
         F = F.tocsc()
-        starts, lengths = F.indptr[chosen][owners], np.diff(F.indptr)[chosen][owners]
+        starts, lengths = F.indptr[chosen][owners], row_lengths(F)[chosen][owners]
         check_room("the matrix of a product", 40 * int(lengths.sum()))
         k, entries = runs(starts, lengths)
         owners, values = owners[k], values[k] * F.data[entries]

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, double_dtype
+from .._arrays import Array, double_dtype, unzip
 from ..operators.base import Operator
 from ..operators.factors import Factor, Implicit, Scaling, Sparse, multiply
 from ..operators.kronecker import kronecker
@@ -42,7 +42,7 @@ class _UpdateReader:
 
     def sum(self, terms: Sequence[tuple[complex, Operator]]) -> Any:
         scaled = ([c * part for part in as_updated(op)] for c, op in terms)
-        return tuple(map(sum, zip(*scaled, strict=True)))
+        return tuple(map(sum, unzip(scaled)))
 
     def chain(self, operands: Sequence[Operator]) -> Updated:
         S, L = as_updated(operands[0])

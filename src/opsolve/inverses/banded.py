@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.linalg import get_lapack_funcs
 
 from .._arrays import Array
 from ..forms import costs
-from .matrices import by_parts
+from .matrices import Substitution, by_parts
 
 
 def price(n: int, reach: int) -> tuple[float, float]:
@@ -19,7 +18,7 @@ def price(n: int, reach: int) -> tuple[float, float]:
     return 20 * costs.CALL + n * (500 + width * (8 * costs.PASS + reach / 2)), n * width
 
 
-def general(M: Any, order: Array) -> Callable[..., Array] | None:
+def general(M: Any, order: Array) -> Substitution | None:
     """Return the solve with M or its adjoint, by LU with row pivoting, unless it is singular."""
     entries, place = M.tocoo(copy=False), np.argsort(order)
     rows, columns = place[entries.row], place[entries.col]

@@ -12,6 +12,9 @@ from .._arrays import Array, Function
 from ..krylov.space import norm
 from .spectrum import Spectrum
 
+#: From λ to the inverse of a matrix plus λ.
+Shifted: TypeAlias = Callable[[float], Function]
+
 
 class BreakdownError(ArithmeticError):
     """A factorisation met a zero pivot, or ran out of memory. Its method gives way."""
@@ -34,7 +37,7 @@ class Factorization(NamedTuple):
     multiplier: float = 0.0
     spectrum: Spectrum | None = None
     #: From λ to (LᴴL + λ)⁻¹. At λ = 0 that is huge on any null space, but finite.
-    shifted: Callable[[float], Function] | None = None
+    shifted: Shifted | None = None
     #: The same inverse, where it is known at one λ only.
     gram_inverse: Function | None = None
     #: Whether L is one to one. It is None until the driver has found out.
@@ -92,7 +95,7 @@ class Preconditioner(NamedTuple):
     """For conjugate gradients on the normal equations."""
 
     #: From λ to a Hermitian and definite map that is near (LᴴL + λ)⁻¹.
-    normal: Callable[[float], Function]
+    normal: Shifted
     name: str = "preconditioned-cg"
 
     @property
@@ -141,7 +144,7 @@ def spectral(
     )
 
 
-def of_gram(name: str, shifted: Callable[[float], Function]) -> Factorization:
+def of_gram(name: str, shifted: Shifted) -> Factorization:
     """Return a factorisation of the normal operator alone, which knows nothing of the rank."""
     return Factorization(name, shifted=shifted, unique=None, squares_condition=True)
 

@@ -7,7 +7,7 @@ import contextlib
 import numpy as np
 import scipy.linalg
 
-from .._arrays import EPS, Array, Function
+from .._arrays import EPS, Array, Function, Pair
 from .base import BreakdownError
 from .matrices import by_parts
 
@@ -20,7 +20,7 @@ def unit_scaling(diagonal: Array) -> Array:
     return np.where(diagonal > 0, 1 / np.sqrt(diagonal), 0)
 
 
-def _scaled_factor(N: Array, shift: float) -> tuple[Array, Array]:
+def _scaled_factor(N: Array, shift: float) -> Pair:
     """Return d, and the Cholesky factor of diag(d) (N + shift) diag(d)."""
     d = unit_scaling(np.einsum("...ii->...i", N).real + shift)
     for roundings in REGULARISATIONS:
@@ -49,7 +49,7 @@ def inverse_factor(N: Array, shift: float) -> Array:
     return np.tril(np.linalg.inv(lower)) * d[..., None, :]
 
 
-def congruence(A: Array, T: Array) -> tuple[Array, Array]:
+def congruence(A: Array, T: Array) -> Pair:
     """Return Λ and W with Wᴴ A W = Λ and Wᴴ N W = 1, where T is the `inverse_factor` of N."""
     values, V = np.linalg.eigh(T @ A @ T.conj().T)
     return values, T.conj().T @ V

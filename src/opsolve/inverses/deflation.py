@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, quotients
 from ..forms.balancing import spread
 from ..forms.sizes import Sizes
 from ..krylov.space import Map, norm
@@ -33,10 +33,10 @@ def deflated(near: Factorization, L: Map, sizes: Sizes, eps: float) -> Factoriza
     rows = sizes.rows(None)
     if spread(sizes.columns(None)) > _COLUMN_SPREAD:
         return None
-    noise = unit_noise(len(rows), np.dtype(float), 0)
+    noise = unit_noise(len(rows))
     U = V = np.zeros((0, len(rows)))
     while len(V) < _MAX_NULLITY:
-        v = _beyond(V, near.solve(unit_noise(len(rows), np.dtype(float), 60 + len(V))))
+        v = _beyond(V, near.solve(unit_noise(len(rows), float, 60 + len(V))))
         u = _beyond(U, near.adjoint(v))
         U, V = np.vstack([U, u]), np.vstack([V, _beyond(V, near.solve(u))])
         solve, adjoint = _between(U, near.solve, V), _between(V, near.adjoint, U)
@@ -85,5 +85,5 @@ def _are_null(Q: Array, product: Function, sizes: Sizes, eps: float) -> bool:
     """Tell whether rounding each entry of the operator could account for these vectors' images."""
     level = len(Q[0]) ** -0.5
     bounds = sizes.rows(abs(Q) + level)
-    images = np.where(bounds > 0, [product(q) for q in Q] / bounds, 0)
+    images = quotients(np.array([product(q) for q in Q]), bounds)
     return bool(np.linalg.norm(images, axis=1).max() * level <= _ROUNDINGS * eps)

@@ -7,7 +7,6 @@ in one call, however their sizes differ.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,14 +14,14 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._arrays import EPS, Array, Function
+from .._arrays import EPS, Array, Function, Pair, row_lengths
 from ..forms import costs
 from ..forms.balancing import balance, is_well_scaled
 from ..forms.sizes import Side, absolute, of_matrix
 from ..krylov.space import norm
 from ..operators.factors import Factor
 from . import banded, definite, sparse_lu
-from .base import BreakdownError
+from .base import BreakdownError, Shifted
 from .matrices import by_row
 from .pseudoinverses import Pseudoinverse, Solving, dense_lu, unscaled_inverse
 from .regularity import is_regular, unit_noise
@@ -115,7 +114,7 @@ def _round_a_core(N: Any) -> Elimination:
     That is cheap where many small unknowns hang on a few shared ones, however wide the search is.
     """
     n, N = N.shape[0], N.tocsr()
-    degrees = np.diff(N.indptr)
+    degrees = row_lengths(N)
     ranks = degrees * np.int64(n) + np.arange(n)
     is_core = (degrees > 0) & (by_row(np.minimum, N, ranks[N.indices]) < ranks)
     core, pairs = float(is_core.sum()), np.square(degrees[~is_core], dtype=float).sum()
@@ -124,7 +123,7 @@ def _round_a_core(N: Any) -> Elimination:
     return Elimination(cost + _COST_PER_CORE * core**3, N.nnz + core**2, order=order)
 
 
-def breadth_first(tails: Array, heads: Array, nodes: int) -> tuple[Array, Array]:
+def breadth_first(tails: Array, heads: Array, nodes: int) -> Pair:
     """Return the nodes in that order, and how far back the edges of each reach."""
     graph = scipy.sparse.csr_array((np.ones(len(tails), bool), (tails, heads)), (nodes, nodes))
     graph = graph + graph.T
@@ -132,7 +131,7 @@ def breadth_first(tails: Array, heads: Array, nodes: int) -> tuple[Array, Array]
     place, reaches = np.empty(nodes, order.dtype), np.zeros(nodes, np.intp)
     place[order] = np.arange(nodes)
     earliest = by_row(np.minimum, graph, place[graph.indices])
-    reaches[place] = np.maximum(place - earliest, 0) * (np.diff(graph.indptr) > 0)
+    reaches[place] = np.maximum(place - earliest, 0) * (row_lengths(graph) > 0)
     return order, reaches
 
 
@@ -155,7 +154,7 @@ def factorize(
     return None if solve is None else unscaled_inverse(solve, R, D, M.dtype)
 
 
-def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], Function]:
+def semidefinite(N: Any, route: Elimination | None = None) -> Shifted:
     """Return λ ↦ (N + λ)⁻¹ on the last axis, for a dense or sparse N.
 
     A zero pivot is raised by a few roundings, and a column of zeros is left out.
@@ -188,7 +187,7 @@ def semidefinite(N: Any, route: Elimination | None = None) -> Callable[[float], 
 
 def if_regular(F: Factor | None, M: Any, rows: Side, eps: float) -> Pseudoinverse | None:
     """Accept the inverse of a matrix whose rows have these sizes, unless that may be singular."""
-    n, noise = M.shape[0], unit_noise(M.shape[0], M.dtype, 0)
+    n, noise = M.shape[0], unit_noise(M.shape[0], M.dtype)
     sizes = rows(None)
     if F is None or not is_regular(F.right, M.dot, rows, sizes * noise, eps):
         return None

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Pair, row_lengths
 from ..forms import costs
 from .factorize import breadth_first
 from .matrices import by_row, triangle
@@ -58,7 +58,7 @@ def analyse(M: Any) -> Fronts:
 def _in_order(M: Any, order: Array) -> Fronts:
     M, n = M[:, order], M.shape[1]
     firsts, entrances = by_row(np.minimum, M, M.indices), np.arange(n)
-    np.minimum.at(entrances, M.indices, np.repeat(firsts, np.diff(M.indptr)))
+    np.minimum.at(entrances, M.indices, np.repeat(firsts, row_lengths(M)))
     reached = np.cumsum(np.bincount(entrances, minlength=n))
     block = max(int((reached - np.arange(n)).mean() / 2), _BLOCK)
     starts = np.arange(0, n, block)
@@ -77,7 +77,7 @@ class _Rows:
         self._M = M[self._numbers]
         self._cuts = np.searchsorted(blocks[self._numbers], np.arange(M.shape[1] // block + 2))
 
-    def pieces(self, k: int, front: Array) -> Iterator[tuple[Array, Array]]:
+    def pieces(self, k: int, front: Array) -> Iterator[Pair]:
         """Yield the numbers of some rows of block k, and their entries in its front."""
         M, height = self._M, max(_PIECE // len(front), len(front))
         for top in range(self._cuts[k], self._cuts[k + 1], height):

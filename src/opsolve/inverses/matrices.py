@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, row_lengths
 from ..forms import costs
-from ..krylov.space import norm
 
 #: The most entries of a sparse matrix that are made dense at once.
 _PIECE = 2**22
 
 
-def frobenius(M: Array) -> float:
-    """Return the Frobenius norm, without overflow."""
-    return norm(M.ravel("K"))
+#: The solve with the factors of a matrix, or on request with their adjoint.
+Substitution: TypeAlias = Callable[..., Array]
 
 
 def gram_costs(M: Any) -> tuple[Array, float]:
     """Return what each row adds to the cost of MᴴM as it is, and what a dense one would."""
     n = M.shape[1]
-    return 3 * costs.PASS * np.diff(M.indptr).astype(float) ** 2, n * (n / 2 + costs.PASS)
+    return 3 * costs.PASS * row_lengths(M).astype(float) ** 2, n * (n / 2 + costs.PASS)
 
 
 def dense_gram(M: Any) -> Array:
@@ -39,7 +38,7 @@ def dense_gram(M: Any) -> Array:
 
 def by_row(reduction: np.ufunc, M: Any, values: Array) -> Array:
     """Reduce a value for each nonzero along the compressed rows. An empty row gets zero."""
-    found, is_used = np.zeros(M.shape[0], values.dtype), np.diff(M.indptr) > 0
+    found, is_used = np.zeros(M.shape[0], values.dtype), row_lengths(M) > 0
     found[is_used] = reduction.reduceat(values, M.indptr[:-1][is_used])
     return found
 

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from .._arrays import EPS, Array, DType, Function, double_dtype
+from .._arrays import EPS, Array, DType, Function, double_dtype, on_each_vector
+from .._shapes import MatrixShape
 from ..forms.balancing import balance, is_well_scaled
 from ..forms.sizes import Measure, absolute, of_matrix
 from ..forms.splitting import split
-from ..krylov.space import norm
+from ..krylov.space import frobenius, norm
 from ..operators.factors import Dense, Factor, Identity, Scaling
-from .matrices import frobenius
+from .matrices import Substitution
 from .rank import (
     MILD,
     MODEST,
@@ -46,7 +46,7 @@ class Solving(Factor):
     """A factor that is given by its products with a matrix, and by those of its adjoint."""
 
     def __init__(
-        self, forward: Function, adjoint: Function, shape: tuple[int, int], dtype: DType
+        self, forward: Function, adjoint: Function, shape: MatrixShape, dtype: DType
     ) -> None:
         self._forward, self._adjoint = forward, adjoint
         self.shape, self.dtype, self.cost = shape, dtype, math.prod(shape)
@@ -55,8 +55,7 @@ class Solving(Factor):
         return self._forward(X) if X.ndim == 2 else super().left(X)
 
     def right(self, X: Array) -> Array:
-        columns = X.reshape(math.prod(X.shape[:-1]), X.shape[-1]).T
-        return self._forward(columns).T.reshape(*X.shape[:-1], self.shape[0])
+        return on_each_vector(lambda rows: self._forward(rows.T).T, X)
 
     @property
     def T(self) -> Factor:
@@ -90,7 +89,7 @@ def diagonal(F: Identity | Scaling, eps: float) -> Array:
 
 def pseudoinverse(F: Factor, eps: float, is_explicit: bool = True) -> Pseudoinverse:
     """Invert a factor. For a few right sides, a square one needs no explicit inverse."""
-    if isinstance(F, Identity):
+    if F.is_identity:
         return Pseudoinverse(F, F.shape[0], math.sqrt(F.shape[0]))
     if isinstance(F, Scaling):
         inverse = np.where((d := diagonal(F, eps)) != 0, 1 / d, 0)
@@ -141,7 +140,7 @@ def _by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool) -> Pseudoinvers
     if (solve := dense_lu(balanced)) is None:
         return None
     F = unscaled_inverse(solve, R, D, M.dtype)
-    noise = unit_noise(n * _PROBES, M.dtype, 0).reshape(_PROBES, n)
+    noise = unit_noise(n * _PROBES, M.dtype).reshape(_PROBES, n)
     if not is_regular(F.right, M.dot, sizes.rows, noise[0] * sizes.rows(None), eps):
         return None
     noise /= math.sqrt(_PROBES)
@@ -149,7 +148,7 @@ def _by_lu(M: Array, E: Array, eps: float, *, is_explicit: bool) -> Pseudoinvers
     return Pseudoinverse(F, n, frobenius(F.right(noise)), condition)
 
 
-def unscaled_inverse(solve: Callable[..., Array], R: Array, D: Array, dtype: DType) -> Solving:
+def unscaled_inverse(solve: Substitution, R: Array, D: Array, dtype: DType) -> Solving:
     """Return M⁻¹, given the solve with R M D or with its adjoint."""
     return Solving(
         lambda B: D[:, None] * solve(R[:, None] * B, is_adjoint=False),
@@ -159,7 +158,7 @@ def unscaled_inverse(solve: Callable[..., Array], R: Array, D: Array, dtype: DTy
     )
 
 
-def dense_lu(M: Array) -> Callable[..., Array] | None:
+def dense_lu(M: Array) -> Substitution | None:
     """Return the solve with M or with its adjoint, unless a pivot is zero."""
     *lu, zero_pivot = scipy.linalg.get_lapack_funcs("getrf", (M,))(M)
     if zero_pivot:

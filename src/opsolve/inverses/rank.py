@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, Pair, max_entry, max_norm, unzip
 from ..forms.balancing import Balance, balance, is_well_scaled
 from ..forms.sizes import of_matrix
 from ..forms.splitting import split
-from .matrices import frobenius, is_hermitian
+from ..krylov.space import frobenius
+from .matrices import is_hermitian
 
 #: What is at most this many eps of the whole, after balancing, counts as zero.
 ROUNDINGS = 4
@@ -81,7 +82,7 @@ def truncated_svd(M: Array, E: Array, eps: float) -> SVD:
     return plain._replace(is_rank_ambiguous=plain.is_rank_ambiguous or len(graded.s) > len(plain.s))
 
 
-def _block_by_block(M: Array, E: Array, eps: float, blocks: list[tuple[Array, Array]]) -> SVD:
+def _block_by_block(M: Array, E: Array, eps: float, blocks: list[Pair]) -> SVD:
     found = []
     for rows, columns in blocks:
         block = np.ix_(rows, columns)
@@ -89,7 +90,7 @@ def _block_by_block(M: Array, E: Array, eps: float, blocks: list[tuple[Array, Ar
         U, V = (np.zeros((n, len(svd.s)), M.dtype) for n in M.shape)
         U[rows], V[columns] = svd.U, svd.V
         found.append(svd._replace(U=U, V=V))
-    left, values, right, ambiguities, conditions = zip(*found, strict=True)
+    left, values, right, ambiguities, conditions = unzip(found)
     return SVD(
         np.hstack(left), np.hstack(values), np.hstack(right), any(ambiguities), max(conditions)
     )
@@ -106,7 +107,7 @@ def _cut(M: Array, E: Array, eps: float) -> SVD:
     else:
         U, s, VH = np.linalg.svd(M, full_matrices=False)
         V = VH.conj().T
-    largest = max(abs(s).max(initial=0), of_matrix(E).columns(None).max(initial=0)) or 1.0
+    largest = max(max_norm(s), max_entry(of_matrix(E).columns(None))) or 1.0
     cutoff = ROUNDINGS * eps * largest
     margins = abs(s) / cutoff
 
@@ -139,7 +140,7 @@ def _unbalanced(M: Array, balanced: SVD, scales: Balance) -> SVD:
     return balanced._replace(U=U[:, kept], s=s[kept], V=V[:, kept])
 
 
-def _graded_qr(M: Array) -> tuple[Array, Array]:
+def _graded_qr(M: Array) -> Pair:
     """Return M = Q S, with errors that are small row by row and column by column.
 
     That takes sorted rows and pivoted columns (Cox and Higham, 1998). S is triangular but for the

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._arrays import Array, DType, Function
+from .._arrays import Array, Function
 from ..forms.balancing import spread
 from ..forms.form import Form
 from ..forms.sizes import Side
@@ -18,9 +19,9 @@ CLEARLY_REGULAR = 1e-6
 _SHRINKS = 0.15
 
 
-def unit_noise(size: int, dtype: DType, seed: int) -> Array:
+def unit_noise(size: int, dtype: DTypeLike = float, seed: int = 0) -> Array:
     """Return reproducible random numbers of variance 1."""
-    return SERIAL.random(size, dtype, seed) * math.sqrt(6 if dtype.kind == "c" else 12)
+    return SERIAL.random(size, dtype, seed) * math.sqrt(6 if np.dtype(dtype).kind == "c" else 12)
 
 
 def is_regular(inverse: Function, forward: Function, rows: Side, G: Array, eps: float) -> bool:
@@ -54,7 +55,7 @@ def recovers(solve: Function, forward: Function, rows: Side, columns: Array, eps
     """
     if not columns.all():
         return False
-    y = unit_noise(len(columns), np.dtype(float), 0) / columns
+    y = unit_noise(len(columns)) / columns
     for turn in range(3):
         y = y / norm(columns * y)
         image = forward(y)
@@ -67,7 +68,7 @@ def recovers(solve: Function, forward: Function, rows: Side, columns: Array, eps
 def random_right_side(form: Form) -> Array:
     """Return random numbers, each of its row's size."""
     sizes = form.sizes.rows(None)
-    return sizes * unit_noise(len(sizes), form.double_dtype, 0)
+    return sizes * unit_noise(len(sizes), form.double_dtype)
 
 
 def survives_rounding(inverse: Function, form: Form) -> bool:

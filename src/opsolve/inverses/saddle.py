@@ -16,10 +16,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, Pair
 from . import sparse_lu
 from .base import BreakdownError
 from .factorize import semidefinite
+from .matrices import Substitution
 from .pseudoinverses import dense_lu
 
 #: With δ and ε of at least this size, any order of the pivots is stable enough.
@@ -33,9 +34,7 @@ class Regularisation(NamedTuple):
     dual: float = SAFE
 
 
-def saddle(
-    N: Any, E: Any, regularisation: Regularisation
-) -> Callable[[Array, Array], tuple[Array, Array]]:
+def saddle(N: Any, E: Any, regularisation: Regularisation) -> Callable[[Array, Array], Pair]:
     """Return (g, e) ↦ (z, y), on the first axis. N may be dense."""
     (p, n), (delta, epsilon) = E.shape, regularisation
     if not n:
@@ -47,7 +46,7 @@ def saddle(
     # A small N beside E makes pivoting take E's rows first, which keeps their digits.
     weight = 1.0 if is_safe else SAFE**0.5
     N, added = weight * N, np.repeat([weight * delta, -epsilon / weight], [n, p])
-    solve: Callable[..., Array] | None
+    solve: Substitution | None
     if scipy.sparse.issparse(N):
         K = pattern(N, E, added)
         solve = (sparse_lu.definite(K) if is_safe else None) or sparse_lu.general(K)
@@ -57,7 +56,7 @@ def saddle(
     if solve is None:
         raise BreakdownError
 
-    def by_factors(g: Array, e: Array) -> tuple[Array, Array]:
+    def by_factors(g: Array, e: Array) -> Pair:
         both = solve(np.concatenate([weight * g, e]))
         return both[:n], both[n:] / weight
 

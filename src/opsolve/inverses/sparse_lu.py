@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from .._arrays import Array, Function
 from ..forms.costs import long_rows_and_columns
 from ..forms.sizes import absolute
-from .matrices import by_parts
+from .matrices import Substitution, by_parts
 from .stretching import stretch
 
 #: If each diagonal entry is this part of its column's largest, the diagonal gives the pivots, as
@@ -26,7 +26,7 @@ _STRONG_DIAGONAL, _PIVOT = 0.3, 0.01
 _ORPHANS: list[Any] = []
 
 
-def general(M: Any) -> Callable[..., Array] | None:
+def general(M: Any) -> Substitution | None:
     """Return the solve with a balanced M or its adjoint, or None if it is plainly singular."""
     M = M.tocsc()
     if not _has_transversal(M):  # SuperLU can crash on such a matrix
@@ -60,7 +60,7 @@ def _on_the_diagonal(threshold: float, *, has_long_columns: bool) -> dict[str, A
     }
 
 
-def _factorized(M: Any, n: int, options: dict[str, Any]) -> Callable[..., Array] | None:
+def _factorized(M: Any, n: int, options: dict[str, Any]) -> Substitution | None:
     """Return the solve with the leading n×n block of M⁻¹."""
     try:
         # Panels narrower than the default save about a quarter on a 2-D mesh, and tie in 3-D.

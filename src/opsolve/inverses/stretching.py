@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._arrays import Array
+from .._arrays import Array, join_fields, max_norm
 
 
 def stretch(M: Any, long_rows: Array, long_columns: Array) -> Any:
@@ -31,14 +31,14 @@ def stretch(M: Any, long_rows: Array, long_columns: Array) -> Any:
         order = np.argsort(place[row.indices])
         piece = np.arange(row.nnz) // width
         sums = size + np.arange(piece[-1])
-        rows, glue = np.concatenate([[i], sums]), np.full(len(sums), abs(row.data).max())
+        rows, glue = np.concatenate([[i], sums]), np.full(len(sums), max_norm(row.data))
         triples += [
             (row.data[order], rows[piece], row.indices[order]),
             (-glue, rows[:-1], sums),
             (glue, rows[1:], sums),
         ]
         size += len(sums)
-    values, rows, columns = map(np.concatenate, zip(*triples, strict=True))
+    values, rows, columns = join_fields(triples)
     return scipy.sparse.csc_array((values, (rows, columns)), shape=(size, size))
 
 

@@ -73,5 +73,5 @@ def _refined(solve: Function, op: Operator) -> Function:
 
 def _is_stable(inverse: Factor, op: Operator) -> bool:
     """Test the backward error on a random solution, whose right side is as large as any."""
-    b = op @ unit_noise(op.shape[1], op.dtype, 0)
+    b = op @ unit_noise(op.shape[1], op.dtype)
     return norm(b - op @ inverse.right(b)) <= _STABLE * norm(b)

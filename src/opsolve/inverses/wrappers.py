@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from .. import _shapes
-from .._arrays import EPS, Array, Function
+from .._arrays import EPS, Array, Function, max_norm, unzip
 from ..forms.form import Form
 from ..krylov.space import SERIAL, norm
 from .base import (
@@ -18,6 +18,7 @@ from .base import (
     Inverse,
     Preconditioner,
     RightPreconditioner,
+    Shifted,
     of_gram,
     of_undamped_gram,
     spectral,
@@ -46,7 +47,7 @@ def placed(inverse: AnyInverse, change: Isometry) -> AnyInverse:
     def moved(function: Function, source: int, target: int) -> Function:
         return lambda v: change.scatter(function(change.gather(v, source)), target)
 
-    def for_each_shift(normal: Callable[[float], Function]) -> Callable[[float], Function]:
+    def for_each_shift(normal: Shifted) -> Shifted:
         return lambda shift: moved(normal(shift), 1, 1)
 
     def of_spectrum(inner: Spectrum) -> Spectrum:
@@ -115,11 +116,11 @@ def direct_sum(
     """Join the factorisations of problems that follow each other, with b and z of these lengths."""
     if len(blocks) == 1:
         return blocks[0]
-    name, (rows, columns) = "direct-parts", zip(*lengths, strict=True)
+    name, (rows, columns) = "direct-parts", unzip(lengths)
     unique = all(each.unique for each in blocks)
     is_rank_ambiguous = any(each.is_rank_ambiguous for each in blocks)
     if len(spectra := [each.spectrum for each in blocks if each.spectrum]) == len(blocks):
-        values, *maps, per_datum = zip(*spectra, strict=True)
+        values, *maps, per_datum = unzip(spectra)
         ranks = list(map(len, values))
         U, UH, V, VH = map(side_by_side, maps, (ranks, rows, ranks, columns))
         spectrum = Spectrum(np.concatenate(values), U, UH, V, VH, max(per_datum))
@@ -153,7 +154,7 @@ def direct_sum(
 def _shifted(block: Factorization, shift: float) -> Function:
     """Return (LᴴL + λ)⁻¹. At λ = 0 it is huge on a null space, which a pseudoinverse would hide."""
     if block.spectrum and not (shift or block.unique):
-        shift = EPS * float(abs(block.spectrum.values).max(initial=0) or 1) ** 2
+        shift = EPS * (max_norm(block.spectrum.values) or 1) ** 2
     return block.shifted(shift) if block.shifted else block.normal(shift)
 
 

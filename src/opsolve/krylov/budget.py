@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Conversion, Function
 from .._trace import Trace
 from .projected import least_singular_value
 from .space import NotFiniteError, Space
@@ -75,7 +75,7 @@ class Budget:
     def __init__(
         self,
         space: Space,
-        present: Callable[[Array], Any] = np.asarray,
+        present: Conversion = np.asarray,
         callback: Callable[[State], object] | None = None,
         trace: Trace | None = None,
         maxiter: int | None = None,

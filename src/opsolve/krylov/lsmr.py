@@ -7,7 +7,7 @@ from math import hypot
 from .._arrays import Array
 from .lsqr import lsqr
 from .space import Map
-from .step import Steps, leg
+from .step import Formed, Steps, leg
 
 
 def lsmr(L: Map, b: Array, damp: float) -> Steps:
@@ -21,7 +21,7 @@ def lsmr(L: Map, b: Array, damp: float) -> Steps:
     start = next(steps)
     x, gradient, excess = start.form()[0].copy(), start.gradient, 0.0
 
-    def form() -> tuple[Array, float]:
+    def form() -> Formed:
         return x, 0.0
 
     yield start._replace(form=form)

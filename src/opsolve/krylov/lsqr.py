@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import Array
 from .golub_kahan import golub_kahan
 from .space import Map
-from .step import Column, Step, Steps, leg
+from .step import Column, Formed, Step, Steps, leg
 
 
 def lsqr(L: Map, b: Array, damp: float) -> Steps:
@@ -24,7 +24,7 @@ def lsqr(L: Map, b: Array, damp: float) -> Steps:
     x, w = np.zeros_like(v), v.copy()
     rho_bar, phi_bar, psi, norm_lower_bound = alpha, beta, 0.0, alpha
 
-    def form() -> tuple[Array, float]:
+    def form() -> Formed:
         return x, 0.0
 
     yield Step(form, beta, beta, alpha * beta, norm_lower_bound, Column(0, 0, 0, v))

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arrays import Array, Function
 from .space import Map, NotFiniteError
-from .step import Column, Step, Steps
+from .step import Column, Formed, Step, Steps
 
 
 def preconditioned_gradient(g: Array, inverse: Function, L: Map) -> tuple[Array, float]:
@@ -46,7 +46,7 @@ def normal_cg(
     x, p = np.zeros_like(g) if start is None else start.copy(), np.zeros_like(g)
     sign, rho, phi, gamma, length, largest = 1, 0.0, 0.0, 1.0, 0.0, 0.0
 
-    def form() -> tuple[Array, float]:
+    def form() -> Formed:
         return x, 0.0
 
     while True:

@@ -8,8 +8,9 @@ from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from .._arrays import Array, DType, Function
+from .._arrays import Array, Function, max_entry, max_norm
 
 T = TypeVar("T")
 
@@ -41,6 +42,10 @@ class Space:
         """Take a number's maximum over the processes."""
         return value
 
+    def peak(self, x: Array) -> float:
+        """Return the largest entry of a real vector, or zero if that is more."""
+        return self.largest(max_entry(x))
+
     def together(self, action: Callable[[], T]) -> T:
         """Run ``action``; if it raises on one process, raise on all."""
         return action()
@@ -63,7 +68,7 @@ class Space:
         square = self.inner(x, x)
         if (1e-24 if x.dtype.char in "fF" else 1e-280) < square < math.inf:
             return math.sqrt(square)
-        peak = float(np.abs(x).max(initial=0))
+        peak = max_norm(x)
         peak = self.largest(math.inf if math.isnan(peak) else peak)
         if not 0 < peak < math.inf:
             return square if peak else 0.0  # NaN or infinity, as x has
@@ -98,14 +103,18 @@ class Space:
         y *= a
         y += x
 
-    def random(self, size: int, dtype: DType, seed: int = 0) -> Array:
+    def random(self, size: int, dtype: DTypeLike = float, seed: int = 0) -> Array:
         """Return this process's piece of a reproducible vector with mean zero."""
         if size <= _SHORT:
             return _first_draws(np.dtype(dtype), seed, self.rank)[:size].copy()
         return _draws(size, dtype, seed, self.rank)
 
+    def random_like(self, x: Array, seed: int = 0) -> Array:
+        """Return a `random` vector with the length and the dtype of ``x``."""
+        return self.random(len(x), x.dtype, seed)
 
-def _draws(size: int, dtype: DType, seed: int, rank: int) -> Array:
+
+def _draws(size: int, dtype: DTypeLike, seed: int, rank: int) -> Array:
     x = np.empty(size, dtype)
     entries = x.view(x.real.dtype)
     np.random.default_rng((seed, rank, 0x5EED)).random(dtype=entries.dtype, out=entries)
@@ -126,3 +135,8 @@ class Map(NamedTuple):
 
 SERIAL = Space()
 norm = SERIAL.norm
+
+
+def frobenius(M: Array) -> float:
+    """Return the Frobenius norm, without overflow."""
+    return norm(M.ravel("K"))

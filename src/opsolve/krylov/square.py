@@ -15,14 +15,14 @@ import numpy as np
 from .._arrays import Array
 from .gram_schmidt import orthonormalize
 from .space import Map, NotFiniteError, norm
-from .step import Column, Step, Steps
+from .step import Column, Formed, Step, Steps
 
 #: GMRES starts again after this many steps, or sooner if its basis would exceed this many bytes.
 _RESTART, _BYTES = 60, 2**29
 
 
 def _step(
-    form: Callable[[], tuple[Array, float]],
+    form: Callable[[], Formed],
     residual: float,
     largest: float,
     smallest: float,
@@ -41,7 +41,7 @@ def definite_cg(L: Map, b: Array) -> Steps:
     residual = least = space.normalize(p)  # p is the usual direction over ‖r‖
     largest, sign = 0.0, 0.0
 
-    def form() -> tuple[Array, float]:
+    def form() -> Formed:
         return x, 0.0
 
     yield _step(form, residual, 1.0, 0.0, p)
@@ -89,5 +89,5 @@ def gmres(L: Map, b: Array) -> Steps:
         residual = norm(r)
 
 
-def _combination(x: Array, y: Array, V: Array) -> tuple[Array, float]:
+def _combination(x: Array, y: Array, V: Array) -> Formed:
     return x + y @ V, 0.0

@@ -94,11 +94,15 @@ class Column(NamedTuple):
     v: Array  # V[:, k + 1], until the next step overwrites it
 
 
+#: An iterate, and the multiplier that a bound or a rule has added.
+Formed: TypeAlias = tuple[Array, float]
+
+
 class Step(NamedTuple):
     """An iterate, and a recurrence's estimates for it."""
 
     #: Returns x and the multiplier beyond ``damp``². Valid until the next step.
-    form: Callable[[], tuple[Array, float]]
+    form: Callable[[], Formed]
     #: ‖L x − b‖.
     misfit: float
     #: The same with the damping term.

@@ -27,7 +27,7 @@ from ..forms.updates import as_updated
 from ..inverses.base import BreakdownError
 from ..inverses.factorize import analyse, factorize
 from ..inverses.woodbury import invert
-from ..krylov.space import SERIAL, norm
+from ..krylov.space import SERIAL, frobenius, norm
 from ..operators.base import Operator
 from ..operators.factors import Factor
 from . import shifts
@@ -85,7 +85,7 @@ class _ShiftedPencil:
                 self.residual[:, :2],
             )
             for _ in range(4):
-                V = inverse.left(V / (norm(V.ravel()) or 1))
+                V = inverse.left(V / (frobenius(V) or 1))
                 self._directions.extend(self._columns(V).T)
                 V = self.pencil[1 - k] @ V
 
@@ -109,7 +109,7 @@ def _factorize(pencil: Pencil, elimination: Any, point: Point) -> tuple[Factor, 
     )
     if inverse is None:
         raise BreakdownError
-    v = SERIAL.random(M.shape[0], np.dtype(float))
+    v = SERIAL.random(M.shape[0])
     return inverse, norm(inverse.right(v)) / norm(v)
 
 
@@ -168,9 +168,7 @@ def adi(equation: TwoTerms, C: Factored, signs: Any, half_plane: float | None) -
                 abs(gamma) * left_norm * left_norm,
             )
         Q, right_norm = right.advance(a, (-b[1], b[0]))
-        balance = math.sqrt(
-            (norm(right.residual.ravel()) or 1) / (norm(left.residual.ravel()) or 1)
-        )
+        balance = math.sqrt((frobenius(right.residual) or 1) / (frobenius(left.residual) or 1))
         left.residual, right.residual = left.residual * balance, right.residual / balance
         return gamma * P, Q, abs(gamma) * left_norm * right_norm
 

@@ -13,16 +13,16 @@ from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, unzip
 from ..forms.factor_pool import Pool, are_equal
 from ..forms.form import TermSum
 from ..forms.like_terms import collect
 from ..forms.read_terms import OpaqueError, pieces_of
 from ..forms.terms import Term
 from ..forms.updates import as_updated
-from ..krylov.space import SERIAL, norm
+from ..krylov.space import SERIAL, frobenius, norm
 from ..operators.base import Operator
-from ..operators.factors import Factor, Implicit
+from ..operators.factors import Factor
 from ..operators.kronecker import kronecker
 from ..operators.lowrank import LowRank
 
@@ -77,7 +77,7 @@ def read_terms(op: Operator, *, is_complex: bool) -> list[Term]:
         term = term._replace(conjugate=term.conjugate and is_complex)
         if not term.is_plain or term.dims != term.dimsd:
             refuse("The equation has X.T, X.conj() or a factor that is not square", _EXPECTED)
-        scalars, factors = zip(*map(pool.simplest, term.factors), strict=True)
+        scalars, factors = unzip(map(pool.simplest, term.factors))
         terms.append(Term(term.scale * math.prod(scalars), factors))
     terms = list(collect(TermSum(tuple(terms), range(0)), pool).terms)
     if len(terms) > 2:
@@ -92,7 +92,7 @@ def pencils(terms: Sequence[Term]) -> TwoTerms:
     """Return the same operator, with Lyapunov's symmetry on view if it has that."""
     first, second = terms if len(terms) == 2 else (terms[0], terms[0]._replace(scale=0))
     factors = first.factors + second.factors
-    has_operators = any(isinstance(F, Implicit) for F in factors)
+    has_operators = any(F.is_implicit for F in factors)
     A1, B1, A2, B2 = (kronecker([F]) if has_operators else F.sparse() for F in factors)
     s, t = first.scale, second.scale
 
@@ -100,7 +100,7 @@ def pencils(terms: Sequence[Term]) -> TwoTerms:
         F, G = one.factors[0].conj(), other.factors[1]
         if not has_operators or F.shape != G.shape:
             return are_equal(F, G)
-        v = SERIAL.random(F.shape[1], np.dtype(float))
+        v = SERIAL.random(F.shape[1])
         return norm(F.right(v) - G.right(v)) <= _MIRRORS * norm(F.right(v))
 
     if mirrors(first, second) and mirrors(second, first) and s == t.conjugate():
@@ -148,4 +148,4 @@ def joint_triangle(blocks: Sequence[Array]) -> Array:
 def factored_norm(X: Factored) -> float:
     """Return the norm, with no error from cancellation between the columns."""
     left, right = (np.asarray(np.linalg.qr(M, "r")) for M in X)
-    return norm((left @ right.T).ravel())
+    return frobenius(left @ right.T)

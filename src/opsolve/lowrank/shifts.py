@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.linalg
 
-from .._arrays import TINY, Array
+from .._arrays import TINY, Array, max_norm
 from .equation import Pencil
 
 Point: TypeAlias = tuple[complex, complex]
@@ -41,7 +41,7 @@ def ritz(pencil: Pencil, directions: Array, residual: Array) -> Ritz:
     """Project a pencil on some directions."""
     Q = np.linalg.qr(directions)[0]
     H1, H2 = (Q.conj().T @ (M @ Q) for M in pencil)
-    scales = np.array([[abs(H1).max() or 1], [abs(H2).max() or 1]])
+    scales = np.array([[max_norm(H1) or 1], [max_norm(H2) or 1]])
     H1, H2 = H1 / scales[0], H2 / scales[1]
     points, vectors = scipy.linalg.eig(H1, H2, homogeneous_eigvals=True)
     # Each eigenvector's image under the pencil is a direction in which the residual can lie.

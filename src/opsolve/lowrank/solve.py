@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import EPS, Array, DType, double_dtype, epsilon
+from .._arrays import EPS, Array, DType, double_dtype, epsilon, quietly, unzip
 from .._memory import memory_budget
 from .._trace import Trace, conclude, during, phase
 from ..accuracy.answer import Accuracy
@@ -49,7 +49,7 @@ def solve_low_rank(request: Request, dtype: DType) -> Result:
 
     trace.facts["Problem"] = f"an unknown of low rank, {len(C.left):,} by {len(C.right):,}"
     with (
-        np.errstate(all="ignore"),
+        quietly(),
         trace,
         spending("lowrank", options, SERIAL, present, trace) as budget,
     ):
@@ -128,7 +128,7 @@ class _Sum:
 
     def compressed(self) -> tuple[Factored, Array]:
         if self._values is None:
-            whole = Factored(*map(np.hstack, zip(*self._parts, strict=True)))
+            whole = Factored(*map(np.hstack, unzip(self._parts)))
             self._parts.clear()
             X, self._values = compress(whole, hermitian=self._is_hermitian)
             self._parts, self.rank, self._columns = [X], len(self._values), len(self._values)
@@ -215,7 +215,7 @@ def _as_matrix(X: Factored, dtype: DType) -> LowRank:
 
 def _gradient_norm(terms: Sequence[Term], X: LowRank, C: Factored, count: int = 4) -> float:
     """Estimate ‖Lᴴ(C − L(X))‖, from its products with a few random vectors."""
-    signs = np.sign(SERIAL.random(count * X.shape[1], np.dtype(float))).reshape(-1, count)
+    signs = np.sign(SERIAL.random(count * X.shape[1])).reshape(-1, count)
 
     def residual(V: Array) -> Array:
         images = (t.scale * t.factors[0].left(X.U @ (X.V @ t.factors[1].T.left(V))) for t in terms)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import EPS, Array
 from ..forms.terms import Term
-from ..krylov.space import norm
+from ..krylov.space import frobenius
 from ..operators.lowrank import signed_factor
 from .equation import Factored, joint_triangle
 
@@ -54,4 +54,4 @@ def residual_by_rank(terms: Sequence[Term], X: Factored, C: Factored) -> Callabl
     right = joint_triangle([C.right, *(-t.scale * t.factors[1].left(X.right) for t in terms)])
     # The column of X that each of theirs comes from. The columns of C count as −1.
     sources = np.array([-1] * C.left.shape[1] + [*range(X.left.shape[1])] * len(terms))
-    return lambda rank: norm((left[:, sources < rank] @ right[:, sources < rank].T).ravel())
+    return lambda rank: frobenius(left[:, sources < rank] @ right[:, sources < rank].T)

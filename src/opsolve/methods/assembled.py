@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import EPS, Array, Function
+from .._arrays import EPS, Array, Function, row_lengths
 from ..forms import costs
 from ..forms.assembly import Assembly, assembly_of
 from ..forms.balancing import exact_reciprocals
 from ..forms.form import Form
 from ..forms.sizes import absolute, of_matrix
 from ..inverses.augmented import Augmented
-from ..inverses.base import Factorization, of_gram
+from ..inverses.base import Factorization, Shifted, of_gram
 from ..inverses.deflation import deflated
 from ..inverses.factorize import Elimination, analyse, factorize, if_regular, semidefinite
 from ..inverses.matrices import dense_gram, gram_costs
@@ -128,7 +128,7 @@ def _gram(assembly: Assembly, goal: Goal) -> Candidate:
     """Price it by counting, before it is formed: one long row would fill it."""
     M = assembly.matrix
     tall = M.conj().T.tocsr() if M.shape[0] < M.shape[1] else M
-    n, lengths = tall.shape[1], np.diff(tall.indptr)
+    n, lengths = tall.shape[1], row_lengths(tall)
     is_long = costs.are_long(lengths, n)
     pairs, count = float((lengths[~is_long].astype(float) ** 2).sum()), int(is_long.sum())
 
@@ -149,7 +149,7 @@ def _gram(assembly: Assembly, goal: Goal) -> Candidate:
         N = short.conj().T @ short
         route = analyse(N, is_definite=True)
 
-        def bordered() -> Callable[[float], Function]:
+        def bordered() -> Shifted:
             if count and route.is_dense:
                 return semidefinite(N + dense_gram(tall[is_long]))
             shifted = semidefinite(N, route)
@@ -168,7 +168,7 @@ def _gram(assembly: Assembly, goal: Goal) -> Candidate:
     return Candidate(_GRAM, product + least, 3 * entries, analysed, analysis_cost=analysis_cost)
 
 
-def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function]) -> Factorization:
+def _of_gram(assembly: Assembly, goal: Goal, shifted: Shifted) -> Factorization:
     """Take λ ↦ (G + λ)⁻¹, where G is MᴴM, or M Mᴴ if M is wide."""
     M, eps = assembly.matrix, assembly.form.eps
     if M.shape[0] >= M.shape[1]:
@@ -188,7 +188,7 @@ def _of_gram(assembly: Assembly, goal: Goal, shifted: Callable[[float], Function
         return F.H.right(inverse(b))
 
     # Neither the rounding of the Gram matrix nor that of the data may decide the rank.
-    G, (rows, columns) = unit_noise(M.shape[0], M.dtype, 0), of_matrix(absolute(M))
+    G, (rows, columns) = unit_noise(M.shape[0], M.dtype), of_matrix(absolute(M))
     R = 1 / np.where((lengths := rows(None)) > 0, lengths, math.inf)
     is_onto = is_regular(
         lambda g: inverse(g * lengths) * lengths,

@@ -16,6 +16,7 @@ import scipy.sparse
 from scipy.linalg import khatri_rao
 
 from .._arrays import Array, Function
+from .._shapes import Shape
 from ..forms import costs
 from ..forms.assembly import support
 from ..forms.form import Form, scattered
@@ -38,12 +39,12 @@ class _Columns(NamedTuple):
 
     #: The axis on which the factors act.
     axis: int
-    dims: tuple[int, ...]
+    dims: Shape
     #: Which entries of each slice are free.
     free: Array
 
 
-def _slices(v: Array, dims: tuple[int, ...], axis: int) -> Array:
+def _slices(v: Array, dims: Shape, axis: int) -> Array:
     """Return a row for each slice."""
     return np.moveaxis(v.reshape(dims), axis, -1).reshape(-1, dims[axis])
 

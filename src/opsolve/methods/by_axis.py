@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._arrays import Array
 from ..forms.factor_pool import are_equal, fingerprint
+from ..forms.form import Memo
 from ..forms.normal_operator import Normal
 from ..forms.terms import Term
 from ..operators.factors import Factor
@@ -22,8 +23,6 @@ from ..operators.kronecker import Stages
 from .pencils import pencils, place
 
 T = TypeVar("T")
-#: The decompositions so far. A form's own is `Form.of_factors`.
-Memo: TypeAlias = dict[Any, Any]
 
 
 class Axis(NamedTuple):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._arrays import Conversion
 from ..forms.form import Form
 from ..inverses.base import BreakdownError
 from ..inverses.wrappers import placed
@@ -56,7 +57,7 @@ class Candidate(NamedTuple):
 
     def then(
         self,
-        finish: Callable[[Any], Any],
+        finish: Conversion,
         restate: Callable[[Candidate], Candidate] = lambda same: same,
     ) -> Candidate:
         """Return the candidate of a method that builds on this one's inverse.

@@ -7,20 +7,19 @@ transform diagonalises a model of it that is periodic, or reflected at the edges
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import scipy.fft
 
-from .._arrays import EPS, Array, Function, double_dtype
+from .._arrays import EPS, Array, Function, double_dtype, max_norm
 from .._shapes import Shape, is_tuple
 from ..forms import costs
 from ..forms.form import Form
-from ..inverses.base import Preconditioner
-from ..inverses.matrices import by_parts, frobenius
-from ..krylov.space import SERIAL
-from ..operators.factors import Implicit, Sparse
+from ..inverses.base import Preconditioner, Shifted
+from ..inverses.matrices import by_parts
+from ..krylov.space import SERIAL, frobenius
+from ..operators.factors import Sparse
 from .candidates import Candidate, Goal
 
 #: Where the impulses stand along each axis. Their mean evens out any weights.
@@ -37,15 +36,13 @@ _PRODUCTS = 8
 #: The shift, beside the largest eigenvalue, at which undamped models are compared.
 _SHIFT = 1e-8
 
-Shifted = Callable[[float], Function]
-
 
 def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept one unknown under an opaque operator, or under a wide stencil."""
     if form.whole is None or is_tuple(dims := form.whole.op.input_shape) or not dims:
         return None
     factors = [F for term in form.terms for F in term.factors]
-    is_hidden = not form.equations or any(isinstance(F, Implicit) for F in factors)
+    is_hidden = not form.equations or any(F.is_implicit for F in factors)
     is_wide = any(
         isinstance(F, Sparse) and F.shape[1] == math.prod(dims) and F.cost >= _WIDE * F.shape[0]
         for F in factors
@@ -78,7 +75,7 @@ def _build(form: Form, dims: Shape) -> Preconditioner | None:
 
     def shifted(shift: float) -> Function:
         """Take the model that comes closest to the inverse, in the norm that the steps feel."""
-        trial_shift = shift or _SHIFT * abs(kernel).max()
+        trial_shift = shift or _SHIFT * max_norm(kernel)
 
         def miss(model: Shifted) -> float:
             g = image + trial_shift * x
@@ -105,7 +102,7 @@ def _kernel(normal: Function, dims: Shape, dtype: np.dtype) -> Array | None:
             symbol = _symbol(kernels[0], dims)
             if symbol.max() < _FLAT * symbol.min():
                 return None
-        elif abs(kernels[0] - kernels[-1]).max() < _SAME * abs(kernels[0]).max():
+        elif max_norm(kernels[0] - kernels[-1]) < _SAME * max_norm(kernels[0]):
             break
     return np.asarray(np.mean(kernels, axis=0))
 

@@ -15,20 +15,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, TINY, Array, double_dtype
+from .._arrays import EPS, TINY, Array, Pair, double_dtype, max_norm
 from ..forms import costs
 from ..forms.balancing import is_well_scaled
-from ..forms.form import Form
+from ..forms.form import Form, Memo
 from ..forms.sizes import Measure, of_matrix
 from ..forms.terms import Term, coefficients
 from ..inverses.base import BreakdownError, Factorization, spectral
 from ..inverses.definite import congruence, inverse_factor
-from ..inverses.matrices import frobenius, is_hermitian
+from ..inverses.matrices import is_hermitian
 from ..inverses.rank import MODEST, ROUNDINGS, has_ambiguous_rank
 from ..inverses.spectrum import Spectrum
 from ..inverses.wrappers import keeps_structure
+from ..krylov.space import frobenius
 from ..operators.factors import Dense, Factor, Identity, Scaling
-from .by_axis import Axis, Memo, Reduced, combine, reduce_axes
+from .by_axis import Axis, Reduced, combine, reduce_axes
 from .candidates import Candidate, Goal
 from .pencils import are_real, has_hermitian_matrix, most_coefficients, square_terms
 
@@ -105,7 +106,7 @@ def invert(memo: Memo, terms: list[Term], eps: float, condition: float) -> Facto
     conditions = [axis.condition for axis in reduced.axes]
     if not math.prod(conditions) < condition:
         return None
-    values = np.where(margins > 1, values, eps * abs(values).max())
+    values = np.where(margins > 1, values, eps * max_norm(values))
     (W, V), is_real = reduced.bases(), are_real(terms)
 
     def like(x: Array, given: Array) -> Array:
@@ -119,7 +120,7 @@ def invert(memo: Memo, terms: list[Term], eps: float, condition: float) -> Facto
     )
 
 
-def _eigenvalues(reduced: Reduced, eps: float) -> tuple[Array, Array]:
+def _eigenvalues(reduced: Reduced, eps: float) -> Pair:
     """Return the operator's eigenvalues, and each one's size over its error.
 
     Where that is at most 1, the value is set to zero.
@@ -138,7 +139,7 @@ def _eigenvalues(reduced: Reduced, eps: float) -> tuple[Array, Array]:
 
 def _diagonalize(*pencil: Factor, eps: float) -> Axis:
     """Make the one or two factors of an axis diagonal, or raise `BreakdownError`."""
-    others = [F for F in pencil if not isinstance(F, Identity)]
+    others = [F for F in pencil if not F.is_identity]
     if len(others) == 2:
         return _of_definite_pencil([F.dense() for F in others], eps)
     axis = _of_coefficient(others[0], eps) if others else Axis(pencil[0], pencil[0], [])
@@ -152,7 +153,7 @@ def _of_coefficient(F: Factor, eps: float) -> Axis:
     M, E = F.dense(), Measure().dense(F)
     if is_hermitian(M):
         values, V = np.linalg.eigh(M)
-        is_resolved = (abs(values) * min(MODEST, 1e-3 / eps) > abs(values).max()).all()
+        is_resolved = (abs(values) * min(MODEST, 1e-3 / eps) > max_norm(values)).all()
         if not (is_resolved or is_well_scaled(of_matrix(E))):
             raise BreakdownError  # the small eigenvalues need a method that balances
         W, condition = V.conj().T, 1.0
@@ -160,7 +161,7 @@ def _of_coefficient(F: Factor, eps: float) -> Axis:
         values, V = np.linalg.eig(M)
         W = np.linalg.inv(V)
         condition = frobenius(W) / math.sqrt(len(W))
-    largest = max(abs(values).max(), of_matrix(E).columns(None).max())
+    largest = max(max_norm(values), of_matrix(E).columns(None).max())
     errors = np.full(len(M), ROUNDINGS * max(eps, math.sqrt(len(M)) * EPS) * largest)
     return Axis(Dense(W), Dense(V), [_Eigenvalues(values, errors)], condition)
 

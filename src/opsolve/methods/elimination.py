@@ -28,7 +28,7 @@ from ..inverses.base import Factorization
 from ..inverses.regularity import survives_rounding
 from ..operators.base import Operator
 from ..operators.composite import total
-from ..operators.factors import Dense, Factor, Identity
+from ..operators.factors import Dense, Factor
 from . import sylvester
 from .candidates import Candidate, Goal
 from .pencils import pencils
@@ -123,7 +123,7 @@ def _invert_grid(grid: Grid, count: int, eps: float) -> Factorization | None:
         else:
             inverse = Term(1 / pivot.scale, tuple(inverse_of(F).factor for F in pivot.factors))
             solve, adjoint = (op := inverse.operator())._forward, op._backward
-        steps.append(_Step(i, j, math.prod(pivot.dims), solve, adjoint, beside, below))
+        steps.append(_Step(i, j, pivot.width, solve, adjoint, beside, below))
         grid = {at: terms for at, terms in grid.items() if at[0] != i and at[1] != j}
         for a, b in itertools.product(below, beside):
             added = [_through(s, inverse, t) for s in below[a] for t in beside[b]]
@@ -143,8 +143,8 @@ def _through(left: Term, inverse: Term, right: Term) -> Term:
     """Return −left · inverse · right."""
 
     def product(F: Factor, W: Factor, G: Factor) -> Factor:
-        if isinstance(W, Identity) and (isinstance(F, Identity) or isinstance(G, Identity)):
-            return G if isinstance(F, Identity) else F
+        if W.is_identity and (F.is_identity or G.is_identity):
+            return G if F.is_identity else F
         return Dense(F.left(W.left(G.dense())))
 
     factors = tuple(map(product, left.factors, inverse.factors, right.factors))

@@ -16,7 +16,7 @@ from .._arrays import Array, Function
 from ..forms import costs
 from ..forms.assembly import pinned
 from ..forms.factor_pool import are_equal
-from ..forms.form import Form, Variable
+from ..forms.form import Form, Memo, Variable
 from ..forms.normal_operator import Normal, normal_operator
 from ..forms.terms import Term
 from ..inverses import pins
@@ -28,7 +28,7 @@ from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
 from . import kronecker_svd, transforms
 from .alternatives import cheapest
-from .by_axis import Axis, Memo, combine, on_each_axis, once
+from .by_axis import Axis, combine, on_each_axis, once
 from .candidates import Candidate, Goal
 
 _NAME, _METHOD = "diagonalisation", "direct-pencil"
@@ -191,7 +191,7 @@ def _image(F: Factor, W: Factor) -> Array:
     """Return F W, or only the lengths of its columns as a row if they are orthogonal."""
     if isinstance(W, transforms.Transform):
         return np.sqrt(transforms.squares(F, W))[None]
-    if isinstance(W, Identity):
+    if W.is_identity:
         return F.left(np.ones((F.shape[1], 1))).T
     return F.left(W.dense())
 

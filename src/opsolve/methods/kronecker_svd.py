@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from .._arrays import Array, Function
-from ..forms.form import Form
+from ..forms.form import Form, Memo
 from ..forms.normal_operator import Normal
 from ..inverses import pseudoinverses
 from ..inverses.base import Factorization, spectral
@@ -19,14 +19,14 @@ from ..inverses.spectrum import Spectrum
 from ..operators.composite import total
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
-from .by_axis import Axis, Memo, combine, on_each_axis, once
+from .by_axis import Axis, combine, on_each_axis, once
 
 
 def thin_svd(F: Factor, eps: float) -> Axis:
     """Return Uᴴ, V and the singular values. Only a diagonal factor keeps those that are zero."""
     if isinstance(F, Identity | Scaling):
         d = pseudoinverses.diagonal(F, eps)
-        phases = F if isinstance(F, Identity) else Scaling(np.sign(d).conj())
+        phases = F if F.is_identity else Scaling(np.sign(d).conj())
         return Axis(phases, Identity(len(d)), [abs(d)])
     U, s, V, is_rank_ambiguous, condition = pseudoinverses.decompose(F, eps)
     return Axis(Dense(U * np.sign(s)).H, Dense(V), [abs(s)], condition, is_rank_ambiguous)
@@ -63,7 +63,7 @@ def diagonalize(memo: Memo, normal: Normal, eps: float) -> tuple[list[Axis], lis
 def _left_basis(F: Factor, axis: Axis) -> Factor:
     if not F.is_isometry:
         return axis.left
-    return axis.right.H if isinstance(F, Identity) else Dense(F.left(axis.right.dense())).H
+    return axis.right.H if F.is_identity else Dense(F.left(axis.right.dense())).H
 
 
 def invert(form: Form, normal: Normal) -> Factorization:

@@ -12,7 +12,7 @@ import numpy as np
 from ..forms.form import Form
 from ..forms.terms import Term
 from ..inverses.matrices import is_hermitian
-from ..operators.factors import Dense, Factor, Identity, Scaling, Sparse
+from ..operators.factors import Dense, Factor, Scaling, Sparse
 
 
 def pencils(terms: Sequence[Term]) -> list[list[Factor]]:
@@ -27,7 +27,7 @@ def pencils(terms: Sequence[Term]) -> list[list[Factor]]:
 def place(pencil: Sequence[Factor], F: Factor) -> int | None:
     """Return where a factor stands in a pencil."""
     for k, other in enumerate(pencil):
-        if other is F or (isinstance(other, Identity) and isinstance(F, Identity)):
+        if other is F or (other.is_identity and F.is_identity):
             return k
     return None
 
@@ -42,7 +42,7 @@ def square_terms(form: Form) -> list[Term]:
 
 def most_coefficients(terms: Sequence[Term]) -> int:
     """Return the largest number of factors on one axis that are no identities."""
-    return max(sum(not isinstance(F, Identity) for F in pencil) for pencil in pencils(terms))
+    return max(sum(not F.is_identity for F in pencil) for pencil in pencils(terms))
 
 
 def are_real(terms: Sequence[Term]) -> bool:

@@ -35,14 +35,14 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     cost, memory = 4 * costs.product(term.factors), 0.0
     by_sparse_lu = {}
     for F in factors:
-        entries = math.prod(F.shape)
+        entries = F.size
         is_quick = isinstance(F, Dense) and _has_few_sides(term, F)
         passes = costs.SVD if any(goal) else costs.LU if is_quick else 3 * costs.INVERSE
         dense_cost = passes * entries * min(F.shape)
         is_sparse = isinstance(F, Sparse) or F.nonzeros < entries / 20
         if is_sparse and F.shape[0] == F.shape[1] and dense_cost > 1e8 and not any(goal):
             elimination = analyse(F.sparse())
-            sides = 4 * math.prod(term.dims) / F.shape[0]
+            sides = 4 * term.width / F.shape[0]
             sparse_cost = elimination.cost + sides * costs.PASS * elimination.fill
             if sparse_cost < dense_cost + sides * entries:
                 by_sparse_lu[F] = elimination
@@ -60,7 +60,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
 def _has_few_sides(term: Term, F: Factor) -> bool:
     """Tell whether a large square factor meets so few vectors that its inverse would be a waste."""
     m, n = F.shape
-    return m == n >= _LARGE and math.prod(term.dims) <= n * n
+    return m == n >= _LARGE and term.width <= n * n
 
 
 def by_inverses(form: Form, routes: Mapping[Factor, Elimination]) -> Factorization | None:
@@ -84,7 +84,7 @@ def by_inverses(form: Form, routes: Mapping[Factor, Elimination]) -> Factorizati
         "direct-product",
         forward.run,
         lambda z: forward.H.run(z),
-        unique=math.prod(each.rank for each in found) == math.prod(term.dims),
+        unique=math.prod(each.rank for each in found) == term.width,
         is_rank_ambiguous=any(each.is_rank_ambiguous for each in found),
         inverse_norm=math.prod(each.inverse_norm for each in found) / abs(term.scale),
         sensitivity=eps * condition,

@@ -11,15 +11,16 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, max_norm
 from ..forms.balancing import balance
+from ..forms.form import Memo
 from ..forms.sizes import of_matrix
 from ..forms.terms import Term
 from ..inverses.base import Factorization
 from ..inverses.matrices import by_parts, is_hermitian
-from ..operators.factors import Dense, Factor, Identity
+from ..operators.factors import Dense, Factor
 from . import triangular
-from .by_axis import Axis, Memo, reduce_axes
+from .by_axis import Axis, reduce_axes
 from .pencils import are_real
 
 
@@ -27,7 +28,7 @@ def invert(memo: Memo, terms: list[Term]) -> Factorization:
     """Return the inverse, which is nonsense if the equation is singular."""
     shape, is_real = terms[0].dims, are_real(terms)
     is_sylvester = len(shape) == 2 and all(
-        any(isinstance(F, Identity) for F in term.factors) for term in terms
+        any(F.is_identity for F in term.factors) for term in terms
     )
     real = is_sylvester and is_real  # LAPACK solves with 2×2 blocks only in that form
     reduced = reduce_axes(memo, triangularize, terms, real=real)
@@ -50,11 +51,11 @@ def invert(memo: Memo, terms: list[Term]) -> Factorization:
 
 def triangularize(*pencil: Factor, real: bool) -> Axis:
     """Make a pencil triangular. If ``real``, it may keep 2×2 blocks. An identity's form is None."""
-    matrices = [F.dense() for F in pencil if not isinstance(F, Identity)]
+    matrices = [F.dense() for F in pencil if not F.is_identity]
     if not matrices:
         return Axis(pencil[0], pencil[0], [None])
     if len(matrices) == 2:
-        sizes = sum(abs(M) / (abs(M).max() or 1) for M in matrices)
+        sizes = sum(abs(M) / (max_norm(M) or 1) for M in matrices)
         rows, columns = balance(of_matrix(sizes), rows_first=True)
         balanced = (rows[:, None] * M * columns for M in matrices)
         S, T, Q, Z = scipy.linalg.qz(*balanced, output="complex", check_finite=False)
@@ -67,5 +68,5 @@ def triangularize(*pencil: Factor, real: bool) -> Axis:
         S, Z = scipy.linalg.schur(M, overwrite_a=True, check_finite=False)
     if not real and np.isrealobj(S) and S.diagonal(-1).any():
         S, Z = scipy.linalg.rsf2csf(S, Z, check_finite=False)
-    forms = [None if isinstance(F, Identity) else S for F in pencil]
+    forms = [None if F.is_identity else S for F in pencil]
     return Axis(Dense(Z.conj().T / d), Dense(d[:, None] * Z), forms)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from .. import _shapes
 from .._arrays import Array
+from .._shapes import Shape
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.normal_operator import normal_operator
@@ -28,7 +29,7 @@ class Separable(NamedTuple):
     """The cost of finding such bases, and the function that does."""
 
     cost: float
-    dims: tuple[int, ...]
+    dims: Shape
     #: Whether W comes from SVDs. Only then does a length of zero show a null space.
     is_orthonormal: bool
     build: Callable[[], Separated]

@@ -6,6 +6,7 @@ If it is Hermitian it becomes diagonal, and banded columns are all solved at onc
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from operator import mul
 from typing import Any
@@ -20,7 +21,7 @@ from ..inverses.base import Factorization
 from ..inverses.factorize import Elimination, analyse, dense_route, factorize
 from ..inverses.regularity import survives_rounding
 from ..operators.composite import total
-from ..operators.factors import Factor, Identity, Implicit
+from ..operators.factors import Factor
 from . import schur
 from .by_axis import once
 from .candidates import Candidate, Goal
@@ -42,10 +43,10 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     n, k = terms[0].dims[axis], terms[0].dims[1 - axis]
     large = pencils(terms)[axis]
     is_dense = any(F.nonzeros > _SPARSE_SHARE * n * n for F in large)
-    if any(isinstance(F, Implicit) for F in large) or (is_dense and n < _LARGER * k):
+    if any(F.is_implicit for F in large) or (is_dense and n < _LARGER * k):
         return None
     elimination = dense_route(n) if is_dense else analyse(total(abs(F.sparse()) for F in large))
-    is_general = sum(not isinstance(F, Identity) for F in pencils(terms)[1 - axis]) == 2
+    is_general = sum(not F.is_identity for F in pencils(terms)[1 - axis]) == 2
     cost = elimination.cost * (k if is_dense else 1)
     cost += (costs.QZ if is_general else costs.SCHUR) * k**3
     return Candidate(
@@ -61,30 +62,25 @@ def _reduce(form: Form, axis: int, route: Elimination) -> Candidate:
     forms = [np.eye(pencil.left.shape[0]) if T is None else T for T in pencil.forms]
     T = [term.scale * forms[place(small, term.factors[1 - axis]) or 0] for term in terms]
     shifts, owners = np.unique([each.diagonal() for each in T], axis=1, return_inverse=True)
-    # Diagonal forms leave the columns apart, and their bands make one long band.
-    is_one_band = route.band is not None and not np.triu(T, 1).any()
-    count = owners.size if is_one_band else shifts.shape[1]
-    cost = count * (route.cost + (0 if is_one_band else _CALLS * costs.SPARSE_CALL))
+    S = [term.factors[axis] for term in terms]
+    solvers: Callable[[], Sequence[Function] | None]
+    if route.band is not None and not np.triu(T, 1).any():
+        count, calls, solvers = owners.size, 0, partial(_as_one_band, S, T)
+    else:
+        count, calls = shifts.shape[1], _CALLS
+        solvers = partial(_by_substitution, S, T, shifts, owners, route)
+    cost = count * (route.cost + calls * costs.SPARSE_CALL)
     cost += 6 * costs.PASS * route.fill * owners.size
     is_real = are_real(terms)
 
     def by_columns(before: Factor, solve: Function, after: Factor, v: Array) -> Array:
         V = np.moveaxis(v.reshape(terms[0].dims), axis, 1)
         F = before.left(V.astype(np.result_type(V, float if is_real else complex)))
-        x = np.moveaxis(
-            after.left(solve(F.ravel() if is_one_band else F).reshape(F.shape)), 1, axis
-        ).ravel()
+        x = np.moveaxis(after.left(solve(F)), 1, axis).ravel()
         return x.real if is_real and np.isrealobj(v) else x
 
     def build() -> Factorization | None:
-        S = [term.factors[axis] for term in terms]
-        found: Any
-        if is_one_band:
-            F = factorize(total(map(scipy.sparse.kron, T, (M.sparse() for M in S))))
-            found = F and (F.right, F.H.right)
-        else:
-            found = _by_substitution(S, T, shifts, owners, route)
-        if found is None:
+        if not (found := solvers()):
             return None
         solve = partial(by_columns, pencil.left, found[0], pencil.right)
         adjoint = partial(by_columns, pencil.right.H, found[1], pencil.left.H)
@@ -92,6 +88,16 @@ def _reduce(form: Form, axis: int, route: Elimination) -> Candidate:
         return Factorization("direct-shifted", solve, adjoint) if is_regular else None
 
     return Candidate(_NAME, cost, 1.5 * count * route.memory, build, "the equation may be singular")
+
+
+def _as_one_band(S: list[Factor], T: list[Array]) -> list[Function] | None:
+    """Return the solve and its adjoint for diagonal Tₜ, whose columns' bands make one long band."""
+    F = factorize(total(map(scipy.sparse.kron, T, (M.sparse() for M in S))))
+    return [partial(_on_all_entries, each) for each in (F, F.H)] if F else None
+
+
+def _on_all_entries(F: Factor, V: Array) -> Array:
+    return F.right(V.ravel()).reshape(V.shape)
 
 
 def _by_substitution(

@@ -17,11 +17,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, max_norm
 from ..forms.terms import Term
 from ..inverses.base import Factorization
-from ..inverses.matrices import frobenius
-from ..krylov.space import SERIAL, norm
+from ..krylov.space import SERIAL, frobenius, norm
 from ..operators.factors import Dense, Identity
 from ..operators.kronecker import Stages
 
@@ -100,10 +99,8 @@ def _split(terms: list[Term]) -> _Splitting | None:
     first, second = sorted(terms, key=lambda term: not term.is_bare)
     if first.is_bare:
         return _stein(first.scale, second.scale, [F.dense() for F in second.factors])
-    left, right = sorted(terms, key=lambda term: isinstance(term.factors[0], Identity))
-    if len(left.dims) > 2 or not all(
-        isinstance(F, Identity) for F in (left.factors[1], right.factors[0])
-    ):
+    left, right = sorted(terms, key=lambda term: term.factors[0].is_identity)
+    if len(left.dims) > 2 or not all(F.is_identity for F in (left.factors[1], right.factors[0])):
         return None
     return _sylvester(
         [left.scale * left.factors[0].dense(), right.scale * right.factors[1].dense()]
@@ -112,7 +109,7 @@ def _split(terms: list[Term]) -> _Splitting | None:
 
 def _stein(a: complex, b: complex, T: list[Array]) -> _Splitting | None:
     """Split a X + b T(X)."""
-    radius = math.prod(abs(values).max() for values in _each(_ritz_values, T))
+    radius = math.prod(max_norm(values) for values in _each(_ritz_values, T))
     if not abs(b) * radius < _RADIUS * abs(a):
         return None
     return _Splitting(1 / a, [], -b / a, T, abs(a) + abs(b) * _norm(T), 1 / abs(a))
@@ -140,7 +137,7 @@ def _sylvester(AB: list[Array]) -> _Splitting | None:
 def _ritz_values(M: Array) -> Array:
     """Outline the spectrum by some steps of Arnoldi's process."""
     Q, MQ = np.zeros((2, min(len(M), 24), len(M)), M.dtype)
-    q = SERIAL.random(len(M), M.dtype)
+    q = SERIAL.random_like(M)
     for k in range(len(Q)):
         for _ in range(2):
             q = q - Q.conj() @ q @ Q
@@ -153,7 +150,7 @@ def _ritz_values(M: Array) -> Array:
 
 def _spectral_norm(M: Array) -> float:
     """Estimate ‖M‖₂ by the power method, which soon finds a singular value that stands out."""
-    x = SERIAL.random(len(M), M.dtype)
+    x = SERIAL.random_like(M)
     for _ in range(2):
         for factor in (M, M.T):  # the conjugates make this Mᴴ
             x = (factor @ (x / (norm(x) or 1))).conj()

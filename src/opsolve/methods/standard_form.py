@@ -9,12 +9,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..forms.form import Memo
 from ..forms.terms import Term
 from ..inverses.base import Factorization
 from ..inverses.pseudoinverses import pseudoinverse
 from ..operators.factors import Dense, Factor, Identity, Scaling
 from ..operators.kronecker import Stages
-from .by_axis import Memo, once
+from .by_axis import once
 from .pencils import pencils
 
 #: The largest condition, after balancing, of a matrix to divide by.
@@ -68,7 +69,7 @@ def standardize(memo: Memo, terms: list[Term], eps: float) -> Standard:
 
 
 def _identities(factors: Sequence[Factor]) -> int:
-    return sum(isinstance(F, Identity) for F in factors)
+    return sum(F.is_identity for F in factors)
 
 
 def _product(F: Factor, G: Factor) -> Factor:

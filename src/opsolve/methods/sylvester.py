@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from .._arrays import max_norm
 from ..forms import costs
 from ..forms.form import Form
 from ..forms.sizes import Measure
@@ -19,7 +20,7 @@ from ..inverses.deflation import deflated
 from ..inverses.regularity import CLEARLY_REGULAR, random_right_side, survives_rounding, unit_noise
 from ..inverses.wrappers import keeps_structure, within
 from ..krylov.space import SERIAL, Map, norm
-from ..operators.factors import Dense, Factor, Identity
+from ..operators.factors import Dense, Factor
 from . import eigen, schur, smith
 from .candidates import Candidate, Goal
 from .pencils import most_coefficients, pencils, square_terms
@@ -82,7 +83,7 @@ def invert(form: Form) -> Factorization | None:
     found, rows = standard.undo(schur.invert(memo, standard.terms)), form.sizes.rows(None)
     # Gaps between eigenvalues say nothing about a nonnormal equation. But for G of unit variance
     # ‖L⁻¹ G‖ is about ‖L⁻¹‖_F, and misses ‖L⁻¹‖₂ by a factor t only with a probability near 1/t.
-    inverse_norm = norm(found.solve(unit_noise(len(rows), form.double_dtype, 0)))
+    inverse_norm = norm(found.solve(unit_noise(len(rows), form.double_dtype)))
     is_clearly_regular = 0 < inverse_norm * rows.max() * norm_eps < CLEARLY_REGULAR
     found = found._replace(inverse_norm=inverse_norm)
     if is_clearly_regular or survives_rounding(found.solve, form):
@@ -127,7 +128,7 @@ def unchecked(terms: list[Term], eps: float) -> Factorization:
 def _cancellation(terms: list[Term]) -> float:
     """Return by how much the summands of a factor exceed it, at most."""
     sums = [F for term in terms for F in term.factors if F.is_sum]
-    return max([1.0, *(F.abs_sum.max() / abs(F.dense()).max() for F in sums)])
+    return max([1.0, *(F.abs_sum.max() / max_norm(F.dense()) for F in sums)])
 
 
 def _moved(terms: list[Term], eps: float, seed: int) -> Factorization:
@@ -137,6 +138,6 @@ def _moved(terms: list[Term], eps: float, seed: int) -> Factorization:
         return Dense(F.dense() + _MOVE * eps * Measure().dense(F) * rng.uniform(-1, 1, F.shape))
 
     for axis, pencil in enumerate(pencils(terms)):
-        new = {F: moved(F) for F in pencil if not isinstance(F, Identity)}
+        new = {F: moved(F) for F in pencil if not F.is_identity}
         terms = [t.with_factor(axis, new.get(F := t.factors[axis], F)) for t in terms]
     return unchecked(terms, eps)

@@ -14,11 +14,12 @@ import scipy.fft
 
 from .._arrays import EPS, Array, double_dtype
 from ..forms import costs
+from ..forms.form import Memo
 from ..forms.normal_operator import Normal
 from ..inverses.matrices import by_parts
 from ..krylov.space import SERIAL, norm
-from ..operators.factors import Factor, Identity
-from .by_axis import Memo, on_each_axis, once
+from ..operators.factors import Factor
+from .by_axis import on_each_axis, once
 
 #: A Gram matrix is diagonal if the rest of it is at most this many roundings of double precision.
 _ROUNDINGS = 50
@@ -61,7 +62,7 @@ def with_transforms(memo: Memo, normal: Normal) -> Normal:
     """Note the transform that fits each axis of a matrix or a tensor, if any does."""
 
     def of_axis(axis: int) -> Factor | None:
-        factors = [F for F in normal.factors(axis) if not isinstance(F, Identity)]
+        factors = [F for F in normal.factors(axis) if not F.is_identity]
         return once(memo, _fitting, *factors) if factors else None
 
     if len(normal.dims) < 2 or any(len(group) > 1 for group in normal.groups):
@@ -73,7 +74,7 @@ def with_transforms(memo: Memo, normal: Normal) -> Normal:
 
 def _fitting(*factors: Factor) -> Factor | None:
     n = factors[0].shape[1]
-    x = SERIAL.random(n, np.dtype(float))
+    x = SERIAL.random(n)
 
     def is_diagonal(F: Factor, Q: Factor) -> bool:
         image = _gram_product(F, Q, x)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .._arrays import Array
+from .._shapes import Shape
 
 #: Each term's scalar and its matrix on each axis. None is the identity. A real matrix may have 2×2
 #: diagonal blocks, but only in Sylvester's form, S Y + Y Tᵀ.
@@ -55,7 +56,7 @@ def _combination(addends: Sequence[tuple[complex, Any]], order: int) -> Array:
     )
 
 
-def _pairs(terms: Terms, shape: tuple[int, ...]) -> _Pairs:
+def _pairs(terms: Terms, shape: Shape) -> _Pairs:
     if all(S is None or T is None for _, (S, T) in terms):  # Sylvester's form
         left = [(c, S) for c, (S, T) in terms if T is None]
         right = [(c, T) for c, (_, T) in terms if T is not None]

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array, Function
+from .._arrays import EPS, Array, Function, max_norm
 from ..forms import costs
 from ..forms.balancing import is_well_scaled
 from ..forms.form import Form
@@ -23,7 +23,7 @@ from ..inverses.base import Factorization
 from ..inverses.pseudoinverses import decompose
 from ..inverses.rank import full_rank_qr
 from ..operators.composite import total
-from ..operators.factors import Dense, Factor, Identity
+from ..operators.factors import Dense, Factor
 from ..operators.kronecker import Stages
 from .candidates import Candidate, Goal
 
@@ -52,9 +52,9 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     cost, memory = 200 * costs.CALL, 0
     for F in terms[0].factors + terms[1].factors:
-        passes = costs.INVERSE if isinstance(F, Identity) else 2 * costs.SVD
-        cost += passes * math.prod(F.shape) * min(F.shape)
-        memory += 8 * math.prod(F.shape)
+        passes = costs.INVERSE if F.is_identity else 2 * costs.SVD
+        cost += passes * F.size * min(F.shape)
+        memory += 8 * F.size
     build = partial(factorize, terms[0], terms[1], form.eps)
     return Candidate("two unknowns", cost, memory, build, "the rank is in doubt")
 
@@ -62,7 +62,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
 def _unit(F: Factor) -> tuple[Array, float]:
     """Return a factor as a dense matrix whose largest entry is 1 in size, and that entry's size."""
     matrix = F.dense()
-    peak = float(np.abs(matrix).max(initial=0))
+    peak = max_norm(matrix)
     return (matrix / peak if peak else matrix), peak
 
 
@@ -107,7 +107,7 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
         return np.concatenate([X.run(Z), Y.run(Z)])
 
     def adjoint(z: Array) -> Array:
-        x, y = np.split(z, [math.prod(first.dims)])
+        x, y = np.split(z, [first.width])
         return project(W.run((X.H.run(x) + Y.H.run(y)) / weights))
 
     lengths = [np.linalg.norm(side.W, axis=0) ** 2 for side in (left, right)]
@@ -115,7 +115,7 @@ def factorize(first: Term, second: Term, eps: float) -> Factorization | None:
         "direct-two-unknowns",
         solve,
         adjoint,
-        unique=rank == math.prod(first.dims) + math.prod(second.dims),
+        unique=rank == first.width + second.width,
         inverse_norm=math.sqrt(np.kron(*lengths) @ (1 / weights)) / scale,
     )
 

@@ -14,7 +14,7 @@ from ..inverses.base import Factorization
 from ..inverses.deflation import deflated
 from ..inverses.factorize import analyse, if_regular
 from ..inverses.woodbury import invert
-from ..krylov.space import SERIAL, Map
+from ..krylov.maps import as_map
 from ..operators.factors import Implicit
 from ..operators.kronecker import kronecker
 from .candidates import Candidate, Goal
@@ -51,6 +51,6 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         near, sizes = Factorization("direct-woodbury", F.right, F.H.right), Measure()(op)
         if found := if_regular(F, op, sizes.rows, form.eps):
             return near._replace(inverse_norm=found.inverse_norm)
-        return deflated(near, Map(op._forward, op._backward, SERIAL), sizes, form.eps)
+        return deflated(near, as_map(op), sizes, form.eps)
 
     return Candidate("Woodbury's identity", cost, memory, build, "the sum may be singular")

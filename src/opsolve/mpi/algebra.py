@@ -13,6 +13,7 @@ import numpy as np
 from pylops_mpi import DistributedArray, MPILinearOperator
 
 from .._arrays import as_count, floating, is_scalar
+from .._shapes import MatrixShape
 from . import arrays, slabs
 from .space import MPISpace
 
@@ -88,7 +89,7 @@ class _Given(OnRanks):
     """An operator from its two products."""
 
     def __init__(
-        self, space: MPISpace, forward: Any, adjoint: Any, shape: tuple[int, int], dtype: Any
+        self, space: MPISpace, forward: Any, adjoint: Any, shape: MatrixShape, dtype: Any
     ) -> None:
         self._space, self._products = space, (forward, adjoint)
         super().__init__(shape=shape, dtype=dtype, base_comm=space.comm)

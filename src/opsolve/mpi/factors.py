@@ -8,8 +8,9 @@ import numpy as np
 from pylops_mpi import DistributedArray
 
 from .._arrays import Array, DType, Function
+from .._shapes import MatrixShape
 from ..krylov.space import SERIAL
-from ..operators.factors import Factor, Identity, Implicit
+from ..operators.factors import Factor, Implicit
 from ..operators.kronecker import as_factor
 from . import arrays, slabs
 from .space import MPISpace
@@ -27,7 +28,7 @@ class Replicated:
     def left(self, X: Array, adjoint: bool) -> Array:
         """Return F X, or Fᴴ X, by way of column slabs."""
         F = self._F.H if adjoint else self._F
-        if isinstance(F, Identity):
+        if F.is_identity:
             return X
         Y = self._local(F.left, slabs.resplit(self._space, X, 1, F.shape[1]))
         return slabs.resplit(self._space, Y, 0, X.shape[1])
@@ -38,7 +39,7 @@ class Replicated:
 
     def _local(self, product: Function, X: Array) -> Array:
         """Multiply. If that runs the user's code, and it raises on one rank, raise on all."""
-        if isinstance(self._F, Implicit):
+        if self._F.is_implicit:
             return self._space.together(lambda: product(X))
         return product(X)
 
@@ -48,7 +49,7 @@ class Spread(NamedTuple):
 
     space: MPISpace
     slab: Array
-    shape: tuple[int, int]
+    shape: MatrixShape
     dtype: DType
     frobenius: float
     cost: int

@@ -12,7 +12,7 @@ from pylops_mpi import MPILinearOperator
 
 from .. import _shapes
 from .._arrays import Array, DType, as_finite
-from ..krylov.space import Map
+from ..krylov.maps import as_map
 from ..operators.base import Operator, typed
 from ..problems.inputs import Inputs, read_structures, with_near, working_dtype
 from ..problems.options import Options, Request, read_options
@@ -111,7 +111,7 @@ def _inputs(space: MPISpace, local: Operator, dtype: DType, rhs: Array, *priors:
     """Return those of an operator on this rank's pieces, given near and x0 as priors."""
     near, x0 = (v if v is None else v.astype(dtype, copy=False) for v in priors)
     return Inputs(
-        L=Map(local._forward, local._backward, space),
+        L=as_map(local, space),
         rhs=rhs.astype(dtype, copy=False),
         columns=local.shape[1],
         dtype=dtype,

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
 from mpi4py import MPI
 
 from .._arrays import Array
@@ -56,7 +55,7 @@ class MPISpace(Space):
     def agree_closely(self, name: str, entries: Array) -> None:
         """Check, by one random projection, that all ranks hold the same array up to rounding."""
         entries = entries.ravel()
-        mine = entries @ SERIAL.random(len(entries), np.dtype(float), 5), SERIAL.norm(entries)
+        mine = entries @ SERIAL.random(len(entries), float, 5), SERIAL.norm(entries)
         (first, size), *others = self.comm.allgather(mine)
         for rank, (projection, _) in enumerate(others, 1):
             if abs(projection - first) > 1e-5 * size:

@@ -15,13 +15,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import EPS, TINY, Array, from_reals, to_reals
+from .._arrays import EPS, TINY, Array, from_reals, join, max_norm, to_reals
 from .._trace import phase
 from ..accuracy.answer import Accuracy, Answer
 from ..accuracy.point import TrialPoint
 from ..constrained.program import Iterate, Program
 from ..constrained.rows import Rows
-from ..constrained.sets import Set, join
+from ..constrained.sets import Set
 from ..forms.sizes import absolute
 from ..krylov.space import norm
 from ..krylov.step import Status
@@ -59,7 +59,7 @@ class Gap:
         self._g = program.L.adjoint(self._r) - program.damp**2 * self.z - program.G.adjoint(self.y)
         rtol = self._problem.options.rtol
         self._rtol = (
-            max(DEFAULT_RTOL, self._problem.stopping.rtol)
+            max(DEFAULT_RTOL, self._problem.rtol)
             if rtol is None
             else max(rtol, self._problem.rounding)
         )
@@ -191,9 +191,9 @@ class Gap:
         point.multipliers = program.multipliers(self.y)
         # Rounding z changes the cost by eps times the growth from the data to z, and z has half
         # the digits of the cost. The growth is huge along a singular value that is only noise.
-        data = abs(np.append(program.b, program.demands)).max()
+        data = max_norm(np.append(program.b, program.demands))
         from_rounding = math.sqrt(
-            problem.eps * abs(self._columns * self.z).max() / (data or math.inf)
+            problem.eps * max_norm(self._columns * self.z) / (data or math.inf)
         )
         accuracy = Accuracy(
             max(error, from_rounding),

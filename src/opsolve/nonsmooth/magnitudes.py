@@ -10,14 +10,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._arrays import Array, Function
-from ..accuracy.point import quotients
+from .._arrays import Array, Function, quotients
+from .._shapes import Axes
 
 #: The axes that each group runs along, or None for the singular values of a matrix.
-Axes: TypeAlias = tuple[int, ...] | None
+Grouping: TypeAlias = Axes | None
 
 
-def decompose(V: Array, axes: Axes) -> Lengths | SingularValues:
+def decompose(V: Array, axes: Grouping) -> Lengths | SingularValues:
     """Return the magnitudes of an array."""
     return SingularValues(V) if axes is None else Lengths(V, axes)
 
@@ -30,7 +30,7 @@ def median_size(v: Array) -> float:
 class Lengths:
     """The length of each group of entries. With no axes, each entry is a group."""
 
-    def __init__(self, V: Array, axes: tuple[int, ...]) -> None:
+    def __init__(self, V: Array, axes: Axes) -> None:
         self._V, self._axes = V, axes
         self.sigma = np.sqrt(self._inner(V, V)) if axes else abs(V)
 

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, join_fields, row_lengths
 from ..constrained.program import Iterate, Program
 from ..constrained.qp_matrices import Assembler
 from ..constrained.quadratic_program import analysed, by_piqp
-from ..constrained.sets import Box, Set, join
+from ..constrained.sets import Box, Set
 from ..forms import costs
 from ..methods.candidates import Candidate
 from .magnitudes import median_size
@@ -44,7 +44,7 @@ def least_cost(assembler: Assembler) -> float:
 def match(assembler: Assembler, rho: float) -> Candidate:
     """Price the solve by a symbolic analysis. Both z and the rows are in ρ times their units."""
     L, (b,), G, (places,), _, program = assembler.matrices
-    pairs = float((np.diff(L.indptr) ** 2.0).sum())
+    pairs = float((row_lengths(L) ** 2.0).sum())
 
     def priced() -> Candidate:
         route = analysed(N := L.T @ L / rho**2, G)
@@ -67,8 +67,8 @@ def _pieces(own: Set) -> list[Array]:
 def _solve(program: Program, N: Any, Lb: Array, G: Any, places: Array, rho: float) -> Iterate:
     columns, rows = (rho * each for each in program.scaling)
     offset, n = rows * program.offset, len(places)
-    lower, upper, least, greatest, softness = map(
-        join, zip(*map(_pieces, program.sets.scaled(rows).members), strict=True)
+    lower, upper, least, greatest, softness = join_fields(
+        map(_pieces, program.sets.scaled(rows).members)
     )
     # PIQP's tolerances are partly absolute, so the data get about the size 1.
     data = np.concatenate([Lb, offset, lower, upper])

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .._trace import during, phase
-from ..accuracy.answer import Answer, attempt
+from ..accuracy.answer import Answer, Answers, attempt
 from ..constrained import kkt
 from ..constrained.admm import admm
 from ..constrained.admm_step import DampedSolver
@@ -131,7 +131,7 @@ class _Attempts:
             rho, self._step = self._last
             self._rho = np.clip(rho, self._rho / _DRIFT, self._rho * _DRIFT)
 
-    def attempts(self) -> Iterator[Answer | None]:
+    def attempts(self) -> Answers:
         """Yield the answers, until the caller takes one."""
         program, assembler = self._program, Assembler(self._program)
         self._schedule = schedule = schedule_for(assembler, _ADMM_STEPS)
@@ -148,7 +148,7 @@ class _Attempts:
     def _gap(self, step: Iterate) -> Gap:
         return during("checking", Gap, self._program, step, self._rho)
 
-    def _use(self, entry: Entry) -> Iterator[Answer | None]:
+    def _use(self, entry: Entry) -> Answers:
         gap = self._gap(step := entry.built)
         answer = self._program.as_one_step(
             step, gap.answer(quadratic.NAME, gap.error(None), Status.STALLED)
@@ -168,7 +168,7 @@ class _Attempts:
         found = sets and Constrained(sets).solve(program.problem, program.budget.unseen())
         return found if found and found.status is Status.INFEASIBLE else None
 
-    def _iterate(self, steps: float) -> Iterator[Answer | None]:
+    def _iterate(self, steps: float) -> Answers:
         self._schedule.shortlist.steps_taken += steps
         if self._program.budget.has_time_for():
             most = min(steps, math.inf if self._program.budget.maxiter else _MOST_STEPS)

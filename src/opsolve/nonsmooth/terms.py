@@ -14,12 +14,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import TINY, Array, Function, from_reals, to_reals
+from .._arrays import TINY, Array, Function, Pair, from_reals, max_entry, quotients, to_reals
 from .._shapes import Shape
-from ..accuracy.point import quotients
-from ..constrained.sets import Linearisation, Set, geometric_mean
-from ..krylov.space import norm
-from .magnitudes import Axes, decompose
+from ..constrained.sets import Linearisation, Set, with_typical
+from ..krylov.space import frobenius
+from .magnitudes import Grouping, decompose
 
 #: A radius counts as at least this part of the size of what the value adds up.
 _LEAST_RADIUS = 1e-6
@@ -30,7 +29,7 @@ class CostTerm(Set):
     """A function of the magnitudes σ of an array, which has a weight on each."""
 
     shape: Shape
-    axes: Axes
+    axes: Grouping
     weights: Any
     is_complex: bool = False
     is_finite = True
@@ -85,9 +84,7 @@ class CostTerm(Set):
         """The entries of a group must share their scaling."""
         if self.axes is None:
             return super().admit(weights)
-        logs = np.log(np.where(weights > 0, weights, geometric_mean(weights)))[
-            :: 1 + self.is_complex
-        ]
+        logs = np.log(with_typical(weights))[:: 1 + self.is_complex]
         shared = np.exp(logs.reshape(self.shape).mean(self.axes, keepdims=True))
         return np.repeat(np.broadcast_to(shared, self.shape), 1 + self.is_complex)
 
@@ -187,7 +184,7 @@ class NormBall(CostTerm):
         """Return the dual norm of a multiplier, or each entry's under a bound on each."""
         return quotients(self._magnitudes(y), self.weights)
 
-    def support(self, y: Array) -> tuple[Array, Array]:
+    def support(self, y: Array) -> Pair:
         return y, np.sum(self.radius * self.dual(y)) / (y @ y or 1) * y
 
 
@@ -234,11 +231,9 @@ def _threshold(sigma: Array, weights: Any, total: float) -> float:
     w = np.broadcast_to(weights, sigma.shape).ravel()
     sigma, w = sigma.ravel()[w > 0], w[w > 0]
     order = np.argsort(-sigma / w)
-    return float(
-        ((np.cumsum((w * sigma)[order]) - total) / np.cumsum((w * w)[order])).max(initial=0)
-    )
+    return max_entry((np.cumsum((w * sigma)[order]) - total) / np.cumsum((w * w)[order]))
 
 
 def _along(direction: Array, d: Array) -> Array:
-    unit = direction / (norm(direction.ravel()) or 1)
+    unit = direction / (frobenius(direction) or 1)
     return unit * np.sum(unit * d)

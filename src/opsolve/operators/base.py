@@ -17,7 +17,17 @@ import scipy.sparse.linalg
 from numpy.typing import DTypeLike
 
 from .. import _shapes
-from .._arrays import Array, DType, Function, as_count, as_numbers, as_scalar, floating, is_scalar
+from .._arrays import (
+    Array,
+    Conversion,
+    DType,
+    Function,
+    as_count,
+    as_numbers,
+    as_scalar,
+    floating,
+    is_scalar,
+)
 from .._shapes import Shapes
 from .reading import Reader
 
@@ -171,7 +181,7 @@ class Operator(pylops.LinearOperator, scipy.sparse.linalg.LinearOperator):
         )
 
     def _guarded(
-        self, function: Callable[[Any], Any], x: Array, source: Shapes, target: Shapes, role: str
+        self, function: Conversion, x: Array, source: Shapes, target: Shapes, role: str
     ) -> Array:
         """Call code from outside the package: on one vector at a time, and checking its result."""
         real = self.dtype.kind == "f"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, kind_of
+from .._arrays import Array, join, kind_of
 from .._shapes import Shapes
 from .base import Operator, T
 from .composite import Composite, total
@@ -46,10 +46,10 @@ class Block(Composite):
             self._by_column[j].append((op, rows[i]))
 
     def _forward(self, x: Array) -> Array:
-        return _joined([total(op._forward(x[..., at]) for op, at in row) for row in self._by_row])
+        return join([total(op._forward(x[..., at]) for op, at in row) for row in self._by_row])
 
     def _backward(self, y: Array) -> Array:
-        return _joined(
+        return join(
             [
                 total(op._backward(y[..., at]) for op, at in column)
                 if column
@@ -212,7 +212,3 @@ def _side(found: Sequence[tuple[int, Shapes]], count: int, what: str) -> Shapes:
 
 def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) > 0
-
-
-def _joined(pieces: list[Array]) -> Array:
-    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=-1)

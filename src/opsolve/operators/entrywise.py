@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from .. import _shapes
-from .._arrays import Array, DType, as_finite, frozen
+from .._arrays import Array, DType, Pair, as_finite, frozen
 from .._memory import check_room
 from .._shapes import Shape
 from ..krylov.space import norm
@@ -244,7 +244,7 @@ def _is_open_grid(items: list[Any]) -> bool:
     )
 
 
-def find(ordered: Array, wanted: Array) -> tuple[Array, Array]:
+def find(ordered: Array, wanted: Array) -> Pair:
     """Return where some numbers stand in a sorted array, and which of them are there at all."""
     if not ordered.size:
         return np.zeros(wanted.shape, np.intp), np.zeros(wanted.shape, bool)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, DType, as_coordinates, as_finite, double_dtype, frozen
+from .._arrays import Array, DType, as_coordinates, as_finite, double_dtype, frozen, on_each_vector
+from .._shapes import MatrixShape
 from ..krylov.space import norm
 from .base import Operator, promote, typed
 
@@ -18,7 +19,7 @@ from .base import Operator, promote, typed
 class Factor(ABC):
     """An m×n matrix F that acts along one axis of an array."""
 
-    shape: tuple[int, int]
+    shape: MatrixShape
     dtype: DType
     #: Whether it takes the precision of its partners.
     weak = False
@@ -29,8 +30,9 @@ class Factor(ABC):
     abs_sum: Any = None
     #: Whether `abs_sum` counts some row or column of rounding errors as large.
     has_noise = False
-    #: Whether its columns are known to be orthonormal.
-    is_isometry = False
+    #: Whether its columns are known to be orthonormal; whether it is the identity; and whether it
+    #: is known by its products alone.
+    is_isometry = is_identity = is_implicit = False
 
     @property
     def is_sum(self) -> bool:
@@ -71,12 +73,17 @@ class Factor(ABC):
         """Return the matrix, in compressed rows and in double precision."""
         return scipy.sparse.csr_array(self.dense())
 
+    @property
+    def size(self) -> int:
+        """The number of entries, zeros included."""
+        return math.prod(self.shape)
+
     @cached_property
     def nonzeros(self) -> int:
         """How many entries are not known to be zero."""
         if isinstance(self, Dense):
             return int(np.count_nonzero(self.matrix))
-        return math.prod(self.shape) if isinstance(self, Implicit) else self.cost or self.shape[0]
+        return self.size if self.is_implicit else self.cost or self.shape[0]
 
     @property
     def frobenius(self) -> float | None:
@@ -87,7 +94,8 @@ class Factor(ABC):
 class Identity(Factor):
     """The identity. It returns its argument, not a copy."""
 
-    cost, is_isometry = 0, True
+    cost = 0
+    is_isometry = is_identity = True
 
     def __init__(self, order: int, dtype: DType | None = None) -> None:
         self.shape, self.dtype, self.weak = (order, order), np.dtype(dtype), dtype is None
@@ -151,7 +159,7 @@ class Dense(Factor):
     def right(self, X: Array) -> Array:
         if X.ndim <= 2:
             return X.dot(self._transposed)
-        return (_rows(X) @ self._transposed).reshape(*X.shape[:-1], self.shape[0])
+        return on_each_vector(self.right, X)
 
     @property
     def T(self) -> Factor:
@@ -179,15 +187,7 @@ class Sparse(Factor):
         return self.matrix @ X if X.ndim == 2 else super().left(X)
 
     def right(self, X: Array) -> Array:
-        # SciPy multiplies only from the left. Transposing a few rows at a time stays in the cache.
-        if X.ndim == 1:
-            return self.matrix @ X
-        rows = _rows(X)
-        result = np.empty((len(rows), self.shape[0]), np.promote_types(X.dtype, self.dtype))
-        height = max(32, 2**15 // max(*self.shape, 1))
-        for i in range(0, len(rows), height):
-            result[i : i + height] = (self.matrix @ rows[i : i + height].T).T
-        return result.reshape(*X.shape[:-1], self.shape[0])
+        return sparse_times(self.matrix, X)
 
     @property
     def T(self) -> Factor:
@@ -209,6 +209,8 @@ class Sparse(Factor):
 
 class Implicit(Factor):
     """An operator, used as the matrix on its flattened arrays."""
+
+    is_implicit = True
 
     def __init__(self, op: Operator) -> None:
         self.op, self.shape, self.cost = op, op.shape, 8 * max(op.shape)  # as if it were sparse
@@ -257,9 +259,9 @@ def multiply(F: Factor, G: Factor) -> Factor | None:
     """Return F G as one factor, unless that would be dearer to apply than the two in turn."""
     dtype, weak = promote([(F.dtype, F.weak), (G.dtype, G.weak)])
     for one, other in ((F, G), (G, F)):
-        if isinstance(one, Identity) and (other.dtype, other.weak) == (dtype, weak):
+        if one.is_identity and (other.dtype, other.weak) == (dtype, weak):
             return other
-    if isinstance(F, Implicit) or isinstance(G, Implicit):
+    if F.is_implicit or G.is_implicit:
         return None
     dense = isinstance(F, Dense) or isinstance(G, Dense)
     if dense and F.shape[0] * G.shape[1] > 2 * (F.cost + G.cost):
@@ -283,5 +285,15 @@ def _fill(F: Factor, G: Factor) -> int:
     return int(np.diff(_stored(G).indptr)[_stored(F).indices].sum(dtype=np.int64))
 
 
-def _rows(X: Array) -> Array:
-    return X.reshape(math.prod(X.shape[:-1]), X.shape[-1])
+def sparse_times(M: Any, X: Array) -> Array:
+    """Multiply each vector along the last axis by a sparse matrix."""
+    if X.ndim == 1:
+        return M @ X
+    if X.ndim > 2:
+        return on_each_vector(partial(sparse_times, M), X)
+    # SciPy multiplies only from the left. Transposing a few rows at a time stays in the cache.
+    result = np.empty((len(X), M.shape[0]), np.promote_types(X.dtype, M.dtype))
+    height = max(32, 2**15 // max(*M.shape, 1))
+    for i in range(0, len(X), height):
+        result[i : i + height] = (M @ X[i : i + height].T).T
+    return result

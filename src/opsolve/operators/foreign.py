@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,16 @@ import pylops
 import scipy.sparse.linalg
 from numpy.typing import DTypeLike
 
-from .._arrays import Array, Function, epsilon, floating, kind_of, real_dtype
+from .._arrays import (
+    Array,
+    Conversion,
+    Function,
+    epsilon,
+    floating,
+    kind_of,
+    on_each_vector,
+    real_dtype,
+)
 from ..krylov.space import SERIAL
 from .base import Operator, Traits
 from .probing import Behaviour, TruncationError, agree, attempt, probe
@@ -49,8 +57,8 @@ class LinearMap(Operator):
 
     def __init__(
         self,
-        forward: Callable[[Any], Any],
-        adjoint: Callable[[Any], Any],
+        forward: Conversion,
+        adjoint: Conversion,
         dims: Any,
         dimsd: Any,
         dtype: DTypeLike = float,
@@ -153,7 +161,7 @@ class Foreign(Operator):
             self._trusted[key] = agree(mixed, one_by_one(mix @ rows), tolerance)
         if not self._trusted[key]:
             return one_by_one(x)
-        return at_once(x.reshape(count, -1)).reshape(*x.shape[:-1], -1)
+        return on_each_vector(at_once, x)
 
 
 def _lacks_adjoint(op: Any, error: Exception) -> bool:

@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 from typing import Any, Self
 
 from .. import _shapes
-from .._arrays import Array, kind_of
+from .._arrays import Array, kind_of, unzip
 from .._shapes import Shape
 from .base import FOREIGN, Flat, Operator, T, Traits, nested, promote, typed
 from .composite import Columnwise, grouped, with_scalar
@@ -23,7 +23,7 @@ class Kronecker(Flat):
     def __init__(self, factors: Sequence[Factor], scale: complex = 1) -> None:
         self._factors, self._scale = tuple(factors), scale
         dtype, weak = promote([typed(scale), *((F.dtype, F.weak) for F in factors)])
-        dimsd, dims = zip(*(F.shape for F in factors), strict=True)
+        dimsd, dims = unzip(F.shape for F in factors)
         super().__init__(dims, dimsd, dtype)
         #: The only factor, if it is a dense matrix and there is nothing else to do.
         is_matrix = len(factors) == 1 and scale == 1 and isinstance(factors[0], Dense)
@@ -95,7 +95,7 @@ class Stages:
         self._factors, self._scale = factors, scale
         self._stages = []
         shape = [F.shape[1] for F in factors]
-        active = [(axis, F) for axis, F in enumerate(factors) if not isinstance(F, Identity)]
+        active = [(axis, F) for axis, F in enumerate(factors) if not F.is_identity]
         # Exchanging two neighbours shows that the least (m − n)/cost should go first.
         active.sort(key=lambda item: (item[1].shape[0] - item[1].shape[1]) / max(item[1].cost, 1))
         for axis, F in active:
@@ -151,7 +151,7 @@ class Sandwich(Kronecker):
         super().__init__(complete([left, None if right is None else right.T], dims))
 
     def _formula(self, X: str) -> str:
-        A, B = (not isinstance(F, Identity) for F in self._factors)
+        A, B = (not F.is_identity for F in self._factors)
         return with_scalar(self._scale, "A " * A + (grouped(X) if A or B else X) + " B" * B)
 
 
@@ -186,7 +186,7 @@ class ModeProduct(Kronecker):
         super().__init__(complete(read, dims))
 
     def _formula(self, X: str) -> str:
-        axes = [k for k, F in enumerate(self._factors, 1) if not isinstance(F, Identity)]
+        axes = [k for k, F in enumerate(self._factors, 1) if not F.is_identity]
         if len(self._factors) == 1 and axes:
             return with_scalar(self._scale, f"A {grouped(X)}")
         return with_scalar(self._scale, grouped(X) + "".join(f" x{k} A{k}" for k in axes))

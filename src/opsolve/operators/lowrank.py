@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import Array, as_finite, epsilon, frozen
+from .._arrays import Array, Pair, as_finite, epsilon, frozen, max_entry, max_norm
 from .._memory import check_room
 from .._shapes import Shapes
-from ..krylov.space import norm
+from ..krylov.space import frobenius
 from .base import Flat, Operator
 
 
@@ -88,7 +88,7 @@ class LowRank(Flat):
             raise ValueError(f"X has shape {self.shape}; expected a square matrix for sqrt")
         eps = epsilon(self.dtype)
         Z, values, asymmetry = hermitian_part(self.U, self.V, eps)
-        defect = max(asymmetry, -values.min(initial=0) / (abs(values).max(initial=0) or 1))
+        defect = max(asymmetry, -values.min(initial=0) / (max_norm(values) or 1))
         if defect > np.sqrt(eps):
             raise ValueError(
                 f"X misses being Hermitian and semidefinite by {defect:.0e} of its size; "
@@ -133,16 +133,16 @@ def hermitian_part(U: Array, V: Array, rtol: float) -> tuple[Array, Array, float
     """Return `signed_factor` of the Hermitian part of X = U V, and ‖X − Xᴴ‖ / ‖X‖."""
     Q, R = np.linalg.qr(np.hstack([U, V.conj().T]))
     core = R[:, : len(V)] @ R[:, len(V) :].conj().T
-    asymmetry = norm((core - core.conj().T).ravel()) / (norm(core.ravel()) or 1)
+    asymmetry = frobenius(core - core.conj().T) / (frobenius(core) or 1)
     return *signed_factor(Q, (core + core.conj().T) / 2, rtol), asymmetry
 
 
-def signed_factor(Q: Array, core: Array, rtol: float) -> tuple[Array, Array]:
+def signed_factor(Q: Array, core: Array, rtol: float) -> Pair:
     """Return Z and the eigenvalues λ, with Q core Qᴴ = Z sign(λ) Zᴴ, by falling magnitude.
 
     Q has orthonormal columns. Eigenvalues below ``rtol`` times the largest are left out.
     """
     values, W = np.linalg.eigh(core)
     sizes = abs(values)
-    kept = np.argsort(-sizes)[: np.count_nonzero(sizes > rtol * sizes.max(initial=0))]
+    kept = np.argsort(-sizes)[: np.count_nonzero(sizes > rtol * max_entry(sizes))]
     return Q @ (W[:, kept] * np.sqrt(sizes[kept])), values[kept]

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from .._arrays import Array, DType, Function, double_dtype, epsilon, real_dtype
-from ..krylov.space import SERIAL, norm
+from .._arrays import Array, DType, Function, double_dtype, epsilon, quietly, real_dtype
+from ..krylov.space import SERIAL, frobenius, norm
 from .base import Traits
 
 _SINGLE = epsilon(np.float32)
@@ -59,10 +59,10 @@ def agree(found: Array | None, wanted: Array, tolerance: float) -> bool:
     """Tell whether two results are the same. What is not finite is left for the solve to report."""
     if found is None or found.shape != wanted.shape:
         return False
-    return not norm((found - wanted).ravel()) > tolerance * norm(wanted.ravel())
+    return not norm((found - wanted).ravel()) > tolerance * frobenius(wanted)
 
 
-@np.errstate(all="ignore")
+@quietly()
 def probe(op: Any, declared: DType) -> Behaviour:
     """Apply the two maps to a few random vectors. An error in the first products is the user's."""
     forward, adjoint = map(_on_a_copy, (op.matvec, op.rmatvec))

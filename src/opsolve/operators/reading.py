@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 from .._arrays import Array
-from .._shapes import Shape
+from .._shapes import Axes, MatrixShape, Shape
 
 if TYPE_CHECKING:
     from .base import Operator
@@ -35,7 +35,7 @@ class Reader(Protocol[T_co]):
     def sparse(self, matrix: Any) -> T_co:
         """Read a sparse matrix on the flat input, which picks, repeats or adds up entries."""
 
-    def transpose(self, shape: Shape, axes: tuple[int, ...]) -> T_co:
+    def transpose(self, shape: Shape, axes: Axes) -> T_co:
         """Read X ↦ X.transpose(axes)."""
 
     def conjugate(self, size: int) -> T_co:
@@ -47,7 +47,7 @@ class Reader(Protocol[T_co]):
     def chain(self, operands: Sequence[Operator]) -> T_co:
         """Read L₁ L₂ ⋯ Lₖ."""
 
-    def grid(self, cells: Sequence[Cell], shape: tuple[int, int]) -> T_co:
+    def grid(self, cells: Sequence[Cell], shape: MatrixShape) -> T_co:
         """Read a block matrix of this shape."""
 
     def opaque(self, op: Operator) -> T_co:

@@ -14,8 +14,9 @@ import numpy as np
 import scipy.sparse
 
 from .. import _shapes
-from .._arrays import Array, as_numbers, frozen, is_scalar
+from .._arrays import Array, Conversion, as_numbers, frozen, is_scalar, quietly
 from .._memory import check_room, refusing
+from .._shapes import Shape
 from ..equations.costs import huber
 from ..equations.dispatch import Operand, is_linear_ufunc
 from ..equations.expression import Expression
@@ -40,7 +41,7 @@ _ADDITIVE = (
 _POWERS: dict[Any, float] = {np.sqrt: 0.5, np.square: 2, np.reciprocal: -1}
 
 
-def mapped(function: Callable[[Any], Any], item: Any) -> Any:
+def mapped(function: Conversion, item: Any) -> Any:
     """Apply a function to each argument, also inside lists, tuples and dictionaries."""
     if type(item) in (list, tuple):
         return type(item)(mapped(function, each) for each in item)
@@ -152,7 +153,7 @@ class Deferred(Operand):
         return f"{getattr(self._sample, '_text', 'a term')} (with {names})"
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
         """The shape of its value."""
         return tuple(np.shape(self._sample))
 
@@ -280,7 +281,7 @@ class Parameter(Identified, Deferred):
     def _sample(self) -> Array:
         size = _shapes.size(self._shape)
         check_room(repr(self), 16 * size)  # this array, and a value
-        return 2 + SERIAL.random(size, np.dtype(float), 19).reshape(self._shape)
+        return 2 + SERIAL.random(size, float, 19).reshape(self._shape)
 
     @property
     def _parameters(self) -> frozenset[Parameter]:  # type: ignore[override]
@@ -314,7 +315,7 @@ def in_order(items: Any, done: Container[Deferred] = ()) -> Iterator[Deferred]:
 
 
 def _power(term: Deferred, base: Array, exponent: float) -> Array:
-    with np.errstate(all="ignore"):
+    with quietly():
         value = base**exponent
     if not np.isfinite(value).all():
         raise ValueError(
@@ -328,7 +329,7 @@ def evaluate(
     items: Any,
     values: Mapping[Any, Any],
     found: dict[Deferred, Any],
-    at: Callable[[Any], Any] = lambda item: item,
+    at: Conversion = lambda item: item,
 ) -> Any:
     """Make the calls in some arguments, and keep each result in ``found``.
 

@@ -13,7 +13,7 @@ from ..equations.relations import Relation
 from ..equations.solve import solve
 from ..fitting.solve import apart
 from ..operators.base import Operator
-from ..problems.options import read_options
+from ..problems.options import Keywords, read_options
 from ..solvers.public import Prepared, prepare_operator
 from ..solvers.result import Result
 from .deferred import Deferred, Parameter, evaluate, leaves
@@ -29,7 +29,7 @@ _KEYWORDS = {
 class PreparedEquations:
     """Equations and constraints, from `prepare`."""
 
-    def __init__(self, statement: Statement, keywords: dict[str, Any]) -> None:
+    def __init__(self, statement: Statement, keywords: Keywords) -> None:
         self._statement, self._keywords = statement, _checked(keywords)
         samples = {p: p._sample for p in statement.parameters(keywords)}
         given = evaluate(_KEYWORDS | self._keywords, samples, {})
@@ -62,7 +62,7 @@ class PreparedEquations:
         return adapter.solve(self._statement, values, keywords)
 
 
-def _checked(keywords: dict[str, Any]) -> dict[str, Any]:
+def _checked(keywords: Keywords) -> Keywords:
     for name in keywords.keys() - _KEYWORDS.keys():
         raise TypeError(
             f"{name} is no keyword of this solver; expected one of {', '.join(_KEYWORDS)}"

@@ -12,6 +12,7 @@ import numpy as np
 from .._arrays import Array, DType, as_numbers, frozen, has_holes, kind_of
 from ..equations.lowering import solve_stated
 from ..equations.stated import Stated, stated
+from ..problems.options import Keywords
 from ..solvers.result import Result
 from ..solvers.workspace import Workspace
 from .deferred import (
@@ -34,7 +35,7 @@ class Solution(NamedTuple):
     statement: Statement
     #: The keywords as they were written, and with values in place of their parameters.
     written: dict[str, Any]
-    keywords: dict[str, Any]
+    keywords: Keywords
     values: dict[Parameter, Array]
     workspace: Workspace
 
@@ -73,7 +74,7 @@ class Statement:
         given = [value for value in keywords.values() if value is not None]
         return sorted(self._parameters | parameters_in(given), key=lambda p: p._birth)
 
-    def dtype(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> DType:
+    def dtype(self, values: Mapping[Parameter, Any], keywords: Keywords) -> DType:
         """Return the dtype of the answer."""
         arrays = {p: as_numbers(value, p.name) for p, value in values.items()}
         priors = [v for key in ("near", "x0") for v in (keywords[key] or {}).values()]
@@ -83,7 +84,7 @@ class Statement:
             *(as_numbers(v, "near or x0") for v in priors if v is not None),
         )
 
-    def solve(self, values: Mapping[Parameter, Any], keywords: dict[str, Any]) -> Solution:
+    def solve(self, values: Mapping[Parameter, Any], keywords: Keywords) -> Solution:
         """Solve for values whose keys and shapes have been checked."""
         began = time.monotonic()
         arrays = {p: self.array(p, value) for p, value in values.items()}

@@ -20,7 +20,7 @@ def adjoint_report(L: Map, x: Array, y: Array, Lx: Array, Ly: Array) -> str:
     factor = space.norm(Lx) ** 2 / (space.inner(x, adjoint(Lx)) or math.inf)
     lefts, rights = [space.inner(Lx, y)], [space.inner(x, Ly)]
     for seed in range(_PAIRS):
-        u, v = (space.random(len(w), w.dtype, 50 + 2 * seed + k) for k, w in enumerate((x, y)))
+        u, v = (space.random_like(w, 50 + 2 * seed + k) for k, w in enumerate((x, y)))
         scale = space.norm(u) * space.norm(v)
         lefts.append(space.inner(forward(u), v) / scale)
         rights.append(space.inner(u, adjoint(v)) / scale)

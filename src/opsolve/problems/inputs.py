@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 from .. import _shapes
 from .._arrays import (
     Array,
+    Conversion,
     DType,
     Function,
     as_finite,
@@ -23,7 +24,8 @@ from .._arrays import (
 )
 from .._memory import check_unknown
 from .._shapes import Shapes
-from ..krylov.space import SERIAL, Map
+from ..krylov.maps import as_map
+from ..krylov.space import Map
 from ..operators.algebra import compose
 from ..operators.base import Operator, promote, typed
 from ..operators.block import Block
@@ -66,21 +68,27 @@ class Inputs:
     x0: Array | None
     subspace: Subspace | None
     #: From a flat unknown to the form that the user expects.
-    present: Callable[[Array], Any]
+    present: Conversion
     #: The operator's `_magnitude`, and whether its adjoint can be trusted.
     magnitude: float | None = None
     trusted: bool = False
     #: The eps of the operator's arithmetic, if that is coarser than the working precision.
     noise: float = 0.0
     preconditioner: Map | None = None
-    explicit: Explicit | None = None
+    #: This is None on MPI.
+    on_one_machine: Explicit | None = None
     #: The lengths of the equations in `rhs`, if there are several.
     equations: Sequence[int] = ()
 
     @property
+    def explicit(self) -> Explicit:
+        """The objects behind the solve, which must be on one machine."""
+        assert self.on_one_machine
+        return self.on_one_machine
+
+    @property
     def op(self) -> Operator:
-        """The user's operator, which only a solve on one machine has."""
-        assert self.explicit
+        """The user's operator."""
         return self.explicit.op
 
     def linear(self, rhs: Array) -> Inputs:
@@ -94,7 +102,6 @@ class Inputs:
 
     def stacked(self, operators: Sequence[Operator]) -> Inputs:
         """Return the inputs of other equations on the same coordinates, with zeros on the right."""
-        assert self.explicit
         height = sum(op.shape[0] for op in operators)
         cells = {(i, 0): op for i, op in enumerate(operators)}
         op = Block(cells, self.op.input_shape, (height,))
@@ -104,7 +111,7 @@ class Inputs:
             magnitude=op._magnitude,
             trusted=op._ours,
             noise=op._traits.noise,
-            explicit=self.explicit._replace(op=op),
+            on_one_machine=self.explicit._replace(op=op),
             equations=(),
         )
 
@@ -165,7 +172,7 @@ def read_inputs(request: Request, *, flat: bool = False) -> Inputs:
         trusted=op._ours,
         noise=op._traits.noise,
         preconditioner=M and as_map(M),
-        explicit=Explicit(op, structures, basis, bases),
+        on_one_machine=Explicit(op, structures, basis, bases),
         equations=_shapes.sizes(op.output_shape),
     )
 
@@ -188,7 +195,7 @@ def _masked(op: Operator, is_known: Sequence[Array]) -> Operator:
     return reshaped(masked, op.input_shape, op.output_shape)
 
 
-def _present(outer: Callable[[Any], Any] | None, shapes: Shapes, x: Array) -> Any:
+def _present(outer: Conversion | None, shapes: Shapes, x: Array) -> Any:
     shaped = _shapes.unflatten(x, shapes)
     return outer(shaped) if outer else shaped
 
@@ -206,11 +213,6 @@ def working_dtype(
             *(entry for structure in structures if structure for entry in structure._types),
         ]
     )[0]
-
-
-def as_map(op: Operator) -> Map:
-    """Return an operator as a recurrence sees it."""
-    return Map(op._forward, op._backward, SERIAL)
 
 
 def entries_of(dims: Shapes, parts: Sequence[int] | None = None) -> Operator:

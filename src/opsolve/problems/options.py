@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-from .._arrays import as_count, as_nonnegative, kind_of
+from .._arrays import Conversion, as_count, as_nonnegative, kind_of
 from .damping import DampingRule
 
 METHODS = ("auto", "direct", "lsqr", "lsmr", "gltr", "lstr")
+
+
+#: The keywords of a solve, as the user gave them.
+Keywords: TypeAlias = dict[str, Any]
+#: It is given each iterate.
+Callback: TypeAlias = Callable[[Any], object]
 
 
 class Request(NamedTuple):
@@ -32,7 +38,7 @@ class Request(NamedTuple):
     progress: Any = None
     standard_errors: Any = False
     #: From the shaped answer to the user's, and the norm of any part of `near` that X lacks.
-    present: Callable[[Any], Any] | None = None
+    present: Conversion | None = None
     gap: float = 0.0
     #: Whether any minimiser will do, so that `x0` is only a start.
     any_minimiser: bool = False
@@ -51,7 +57,7 @@ class Options(NamedTuple):
     rtol: float | None
     atol: float
     maxiter: int | None
-    callback: Callable[[Any], object] | None
+    callback: Callback | None
     progress: bool | None
     gap: float = 0.0
     standard_errors: bool = False

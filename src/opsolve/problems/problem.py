@@ -46,7 +46,7 @@ class Problem:
         self.damp, self.eps = options.damp, max(epsilon(inputs.dtype), inputs.noise)
         self.expand, self.restrict, offset = inputs.subspace or _WHOLE
         self.L = self.reduce(inputs.L)
-        norm = self.space.norm
+        self.norm = norm = self.space.norm
 
         # Without damping x0 only breaks ties, just as near does.
         is_start = bool(self.damp) or options.any_minimiser
@@ -82,6 +82,11 @@ class Problem:
         self.shape = rows, columns
         self.default_maxiter = min(max(10 * min(rows, columns), 5000), 50_000)
         self.rounding = relative_rounding(max(rows, columns), self.eps)
+
+    @property
+    def rtol(self) -> float:
+        """The relative tolerance."""
+        return self.stopping.rtol
 
     @property
     def regularized(self) -> bool:
@@ -126,7 +131,7 @@ class Problem:
     def stricter(self, factor: float) -> Problem:
         """Return the same problem, with its relative tolerance divided by a factor."""
         other = copy.copy(self)
-        other.stopping = replace(self.stopping, rtol=self.stopping.rtol / factor)
+        other.stopping = replace(self.stopping, rtol=self.rtol / factor)
         return other
 
     def is_overfitted(self, misfit: float) -> bool:
@@ -152,10 +157,12 @@ class Problem:
     @property
     def is_wide(self) -> bool:
         """Whether z is known to have more real numbers than b, so that L has a null space."""
-        if self.inputs.subspace and not self.inputs.explicit:  # z has redundant entries on MPI
+        if (
+            self.inputs.subspace and not self.inputs.on_one_machine
+        ):  # z has redundant entries on MPI
             return False
         length, dtype = self._layout
-        if dtype.kind == "c" and self.inputs.explicit:  # some parts may have real coordinates
+        if dtype.kind == "c" and self.inputs.on_one_machine:  # some parts may have real coordinates
             bases = filter(None, self.inputs.explicit.bases)
             length -= (sum(basis.shape[1] for basis in bases if not basis.clinear) + 1) // 2
         return self.space.total(length * dtype.itemsize) > self.space.total(self.b.nbytes)
@@ -234,9 +241,9 @@ class Problem:
         has_gap = self.inputs.subspace is not None or self.options.gap
         if not has_gap or self.centre is None or math.isinf(radius):
             return radius
-        gap = self.space.norm(self.centre if near is None else self.centre - near)
+        gap = self.norm(self.centre if near is None else self.centre - near)
         gap = math.hypot(gap, self.options.gap)
-        slack = 8 * self.eps * (gap + (0 if near is None else self.space.norm(near)))
+        slack = 8 * self.eps * (gap + (0 if near is None else self.norm(near)))
         if radius < gap - slack:
             raise ValueError(
                 f"radius is {radius}, too small to reach the structure; expected at least {gap}, "
@@ -254,7 +261,7 @@ class Problem:
         if not (rows and space.normalize(x)):
             return 0.0
         Lx = inputs.L.forward(x)
-        y = space.random(len(inputs.rhs), inputs.rhs.dtype, 3)
+        y = space.random_like(inputs.rhs, 3)
         space.normalize(y)
         Ly = inputs.L.adjoint(y)
         lengths = space.norm(Lx), space.norm(Ly)

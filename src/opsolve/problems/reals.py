@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, Function, from_reals, to_reals
+from .._arrays import Array, Function, from_reals, row_lengths, to_reals
 from .._memory import fits
 from ..forms import costs
 from ..forms.assembly import Assembly, is_stored
 from ..forms.form import Form
 from ..forms.sizes import Measure
+from ..krylov.maps import as_map
 from ..krylov.space import SERIAL, Map
 from ..operators.base import Operator
-from .inputs import as_map
 from .problem import Problem
 
 #: The bytes that an engine holds for each nonzero, in all its copies.
@@ -75,7 +75,7 @@ class Reals:
 
     def idle_rows(self, op: Operator, has_complex_values: bool) -> Array:
         """Return the mask of the rows that vanish on the structure, but for rounding errors."""
-        Z = SERIAL.random(_PROBES * self.length, np.dtype(float), 50).reshape(_PROBES, -1)
+        Z = SERIAL.random(_PROBES * self.length, float, 50).reshape(_PROBES, -1)
         values = abs(self.map(as_map(op), has_complex_values).forward(Z)).max(axis=0)
         sizes = Measure(guards_noise=False)(op).rows(abs(self.expand(Z)).max(axis=0).astype(float))
         return values <= _ROUNDINGS * self.problem.eps * np.repeat(sizes, 1 + has_complex_values)
@@ -113,7 +113,7 @@ def scaled(M: Any, rows: Array | None, columns: Array) -> Any:
     """Multiply the rows and the columns of a matrix in compressed rows."""
     data = M.data * columns[M.indices]
     if rows is not None:
-        data *= np.repeat(rows, np.diff(M.indptr))
+        data *= np.repeat(rows, row_lengths(M))
     return scipy.sparse.csr_array((data, M.indices, M.indptr), M.shape)
 
 

@@ -66,13 +66,15 @@ class Scales:
 
         def ends(norms: Array) -> tuple[float, float, float, bool]:
             smallest = space.smallest_above(norms, 0)
-            largest = space.largest(float(norms.max(initial=0)))
+            largest = space.peak(norms)
             ratio = largest / smallest if 0 < largest < math.inf else 1.0
             return ratio, smallest, largest, bool(space.largest(not norms.all()))
 
         column_spread, smallest_column, largest_column, has_zero = ends(sizes.columns(None))
         row_spread, smallest_row, *_ = ends(sizes.rows(None))
-        is_redundant = inputs.subspace and not inputs.explicit  # as the coordinates are on MPI
+        is_redundant = (
+            inputs.subspace and not inputs.on_one_machine
+        )  # as the coordinates are on MPI
         return OperatorScales(
             column_spread,
             smallest_column,
@@ -86,11 +88,11 @@ class Scales:
 
     def _measure(self) -> _Measured:
         inputs, measure = self._inputs, Measure()
-        if inputs.explicit is None:  # on MPI the coordinates are the entries themselves
+        if inputs.on_one_machine is None:  # on MPI the coordinates are the entries themselves
             shape = len(inputs.rhs), inputs.columns
             sizes = measure.probed(self._L, shape, inputs.dtype)
             return _Measured(sizes, sizes, measure)
-        op, basis = inputs.explicit.op, inputs.explicit.basis
+        op, basis = inputs.op, inputs.explicit.basis
         whole = measure(op)
         if basis is None:
             return _Measured(whole, whole, measure)
@@ -148,7 +150,7 @@ class Scales:
     def _by_equation(self, v: Array) -> Array:
         """Return the root mean square of each equation's part."""
         lengths, v = np.array(self._inputs.equations), absolute(v)
-        top = self._space.largest(float(v.max(initial=0))) or 1.0
+        top = self._space.peak(v) or 1.0
         owners = np.repeat(np.arange(len(lengths)), lengths)
         squares = np.bincount(owners, (v / top) ** 2, len(lengths))
         return top * np.sqrt(self._space.total(squares) / np.maximum(self._space.total(lengths), 1))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array
+from .._arrays import Array, join_fields, max_norm
 from .._memory import fits
 from .probe import Probe
 
@@ -56,11 +56,11 @@ class ColumnCompression:
         found += [self._row(i) for i in pending.tolist()]
         if not found:
             return scipy.sparse.csr_array((m, n), dtype=self._y.dtype)
-        rows, columns, values = map(np.concatenate, zip(*found, strict=True))
+        rows, columns, values = join_fields(found)
         return scipy.sparse.csr_array((values, (rows, columns)), (m, n))
 
     def _floor(self, v: Array) -> float:
-        return self.is_noisy * _TRANSFORM_NOISE * self._probe.eps * float(abs(v).max(initial=0))
+        return self.is_noisy * _TRANSFORM_NOISE * self._probe.eps * max_norm(v)
 
     def _row(self, i: int) -> Entries:
         row = self._probe.adjoint(self._probe.unit(len(self._y), i)).conj()
@@ -101,6 +101,6 @@ class ColumnCompression:
             found.append((rows, columns, values))
         allowed = _ROUNDINGS * probe.eps * sizes + period * self._floor(self._y)
         is_right = abs(sums - self._y) <= allowed
-        rows, columns, values = map(np.concatenate, zip(*found, strict=True))
+        rows, columns, values = join_fields(found)
         kept = is_right[rows]
         return (rows[kept], columns[kept], values[kept]), is_right

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType, Function
+from .._arrays import Array, DType, Function, max_entry, row_lengths
 from .._shapes import Shape, Shapes
 from ..forms.sizes import Measure, absolute
 from ..operators.base import Operator
@@ -43,9 +43,9 @@ def is_confirmed(found: Operator, probe: Probe) -> bool:
     """Compare a found operator with the probed one, on a vector that weighs columns alike."""
     sizes = Measure(guards_noise=False)(found)
     columns = sizes.columns(None)
-    is_below_rounding = columns <= math.sqrt(probe.eps) ** 3 * columns.max(initial=0)
+    is_below_rounding = columns <= math.sqrt(probe.eps) ** 3 * max_entry(columns)
     x = probe.random(len(columns), 20) / np.where(
-        is_below_rounding, columns.max(initial=0) or 1, columns
+        is_below_rounding, max_entry(columns) or 1, columns
     )
     return agree(probe.forward(x), found._forward(x), sizes.rows(absolute(x)), probe.eps)
 
@@ -67,14 +67,14 @@ def _has_cancelled(found: Operator, probe: Probe) -> bool:
 
 def agree(true: Array, found: Array, abs_sums: Array, eps: float) -> bool:
     """Tell whether two products differ only by rounding errors. Those of an FFT are everywhere."""
-    allowed = eps * (_ROUNDINGS * abs_sums + _OF_THE_LARGEST * abs_sums.max(initial=0))
+    allowed = eps * (_ROUNDINGS * abs_sums + _OF_THE_LARGEST * max_entry(abs_sums))
     return bool((abs(true - found) <= allowed).all())
 
 
 def of_matrix(M: Any, dims: Shapes, dimsd: Shapes, dtype: DType) -> Operator:
     """Return the operator of a sparse matrix. Weights and selections hide no other factor."""
     M = _cast(M, dtype)
-    if np.diff(M.indptr).max(initial=0) > 1:
+    if max_entry(row_lengths(M)) > 1:
         return reshaped(kronecker([from_matrix(M)]), dims, dimsd)
     is_diagonal = M.shape[0] == M.shape[1] and np.count_nonzero(M.diagonal()) == M.nnz
     if is_diagonal and not _shapes.is_tuple(dims):

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, Pair, max_norm, unzip
 from .._memory import fits
 from .combs import ColumnCompression
 from .probe import Probe
@@ -31,7 +31,7 @@ _STEPS = 1000
 #: One matrix for each axis. None is the identity.
 Factors = list[Any]
 #: The outer product p qᵀ.
-Cross = tuple[Array, Array]
+Cross = Pair
 
 
 def terms(probe: Probe) -> list[Factors] | None:
@@ -44,7 +44,7 @@ def terms(probe: Probe) -> list[Factors] | None:
     maps = sum((p is not u) + (q is not v) for p, q in crosses)
     probe.afford(_STEPS if maps > 4 else 0)
     probe = probe._replace(share=probe.share * max(maps, 1))
-    from_rows, from_columns = map(_left_inverse, map(np.column_stack, zip(*crosses, strict=True)))
+    from_rows, from_columns = map(_left_inverse, map(np.column_stack, unzip(crosses)))
     found, identities = [], [None] * (len(probe.dims) - 1)
     for (p, q), rows, columns in zip(crosses, from_rows, from_columns, strict=True):
         first = [[None]] if p is u else terms(_restricted(probe, v, columns, is_first=True))
@@ -63,7 +63,7 @@ def _fewest_crosses(probe: Probe, u: Array, v: Array) -> list[Cross]:
     A term that holds u or v itself has an identity on that side. The list is empty on failure.
     """
     image = probe.forward(np.outer(u, v).ravel()).reshape(probe.dimsd[0], -1)
-    zero, i, j = _ROUNDINGS * probe.eps * abs(image).max(), len(u) // 2, len(v) // 2
+    zero, i, j = _ROUNDINGS * probe.eps * max_norm(image), len(u) // 2, len(v) // 2
     starts: list[tuple[list[Cross], Array]] = [([], image)]
     if probe.dims[0] == probe.dimsd[0]:
         starts.insert(0, _deflated([], image, u, image[i] / u[i]))
@@ -81,7 +81,7 @@ def _deflated(found: list[Cross], rest: Array, p: Array, q: Array) -> tuple[list
 
 def _completed(found: list[Cross], rest: Array, zero: float) -> list[Cross]:
     """Continue by cross approximation with full pivoting. Unlike an SVD, it keeps small entries."""
-    if any(abs(p).max() * abs(q).max() <= zero for p, q in found):
+    if any(max_norm(p) * max_norm(q) <= zero for p, q in found):
         return []
     while len(found) <= _TERMS:
         i, j = np.unravel_index(np.argmax(abs(rest)), rest.shape)

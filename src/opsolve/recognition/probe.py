@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, DType, Function
-from .._shapes import Shape
+from .._shapes import MatrixShape, Shape
 from ..krylov.space import SERIAL
 
 
@@ -37,7 +37,7 @@ class Probe(NamedTuple):
     share: int = 1
 
     @property
-    def shape(self) -> tuple[int, int]:
+    def shape(self) -> MatrixShape:
         """The shape of the map's matrix."""
         return math.prod(self.dimsd), math.prod(self.dims)
 
@@ -59,7 +59,7 @@ class Probe(NamedTuple):
 
     def random(self, length: int, seed: int) -> Array:
         """Return real numbers between 1 and 2 with random signs, so that none is hidden."""
-        v = SERIAL.random(length, np.dtype(float), 40 + seed)
+        v = SERIAL.random(length, float, 40 + seed)
         return (np.copysign(1, v) + 2 * v).astype(self.dtype)
 
     def unit(self, length: int, place: int) -> Array:

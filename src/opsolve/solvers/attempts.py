@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
 
 from ..accuracy.ambiguity import with_ambiguity
-from ..accuracy.answer import Accuracy, Answer, attempt
+from ..accuracy.answer import Accuracy, Answer, Answers, attempt
 from ..accuracy.point import TrialPoint
 from ..krylov.budget import Budget
 from ..krylov.step import Status
@@ -30,7 +29,7 @@ def best_answer(problem: Problem, budget: Budget, workspace: Workspace) -> Answe
     )
 
 
-def first_final(attempts: Iterable[Answer | None]) -> Answer | None:
+def first_final(attempts: Answers) -> Answer | None:
     """Return the first answer that ends the search, or else the best of them all."""
     best = None
     for answer in filter(None, attempts):
@@ -48,7 +47,7 @@ def trivial(problem: Problem) -> Answer | None:
         return Answer(TrialPoint(problem, problem.zeros()), problem.fault, method)
     if not problem.radius:
         status = Status.MINIMISED
-    elif isinstance(rule, Discrepancy) and 0 < rule._target >= problem.space.norm(problem.b):
+    elif isinstance(rule, Discrepancy) and 0 < rule._target >= problem.norm(problem.b):
         status = Status.NOISE_TOO_LARGE
     else:
         return None
@@ -56,9 +55,11 @@ def trivial(problem: Problem) -> Answer | None:
     return Answer(point, status, method, Accuracy(problem.eps, True))
 
 
-def _attempts(problem: Problem, budget: Budget, workspace: Workspace) -> Iterator[Answer | None]:
+def _attempts(problem: Problem, budget: Budget, workspace: Workspace) -> Answers:
     method, inputs = problem.options.method, problem.inputs
-    if method == "direct" or (method == "auto" and inputs.explicit and not inputs.preconditioner):
+    if method == "direct" or (
+        method == "auto" and inputs.on_one_machine and not inputs.preconditioner
+    ):
         yield from Planner(problem, workspace, budget).attempts()
     else:
         method = problem.krylov_method if method == "auto" else method

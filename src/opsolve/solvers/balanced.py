@@ -12,6 +12,7 @@ from ..accuracy.answer import Answer
 from ..accuracy.residuals import needs_balancing
 from ..forms.balancing import WELL_SCALED, balance, reciprocals, spread
 from ..krylov.budget import Budget
+from ..krylov.maps import self_adjoint
 from ..krylov.space import Map
 from ..krylov.step import Status
 from ..problems.problem import Problem
@@ -21,6 +22,8 @@ from .systems import System, in_precision, plain_system
 
 #: The plain steps to try on a problem that scaling would probably speed up.
 _PATIENCE = 100
+#: A shorter trial has no room for scaling, which takes a probe and up to two more runs.
+_ROOM_FOR_SCALING = 100
 
 
 def iterate_balanced(
@@ -32,8 +35,7 @@ def iterate_balanced(
         return iterate(plain, budget, max_steps=max_steps)
     began = budget.iterations
     latest = best = iterate(plain, budget, limit=_patience(problem), max_steps=max_steps)
-    # A short trial has no room for scaling, which takes a probe and up to two more runs.
-    if latest.is_final or budget.spent() or max_steps < _PATIENCE:
+    if latest.is_final or budget.spent() or max_steps < _ROOM_FOR_SCALING:
         return latest
     # Plain steps give z as Lᴴ times a vector as long as ‖z‖ / σ. The rounding errors of that
     # product also fall in any null space, from which no later step removes them.
@@ -111,7 +113,7 @@ def _system(plain: System, rows: Array | None, columns: Array | None) -> System:
     space, sizes = problem.space, problem.scales.sizes
 
     def scaling(d: Array | None) -> Map | None:
-        return None if d is None else in_precision(Map(d.__mul__, d.__mul__, space))
+        return None if d is None else in_precision(self_adjoint(d.__mul__, space))
 
     row_sizes = sizes.rows(columns) * (1 if rows is None else rows)
     column_sizes = np.hypot(sizes.columns(rows), problem.damp) * (1 if columns is None else columns)

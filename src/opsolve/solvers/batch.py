@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, real_dtype
+from .._arrays import Array, max_entry, real_dtype
 from ..accuracy.answer import DOUBTFUL, Answer, is_poor
 from ..accuracy.point import TrialPoint
 from ..forms.balancing import WELL_SCALED, reciprocals, spread
@@ -37,7 +37,7 @@ _FAR_OFF = 0.1
 def may_be_a_batch(problem: Problem) -> bool:
     """Tell whether the blocks would be independent, and the tolerances ours to choose."""
     inputs = problem.inputs
-    is_plain = inputs.explicit is not None and not (inputs.preconditioner or problem.fault)
+    is_plain = inputs.on_one_machine is not None and not (inputs.preconditioner or problem.fault)
     return is_plain and problem.has_default_tolerances and not problem.seeks_multiplier
 
 
@@ -95,7 +95,7 @@ def for_the_worst(blocks: IndependentBlocks, answer: Answer, *, always: bool = F
 def _norms(labels: Array, v: Array, number: int) -> Array:
     """Return each block's norm, over the largest entry of all."""
     squares = absolute(v)
-    squares /= squares.max(initial=0) or 1
+    squares /= max_entry(squares) or 1
     squares *= squares
     return np.sqrt(np.bincount(labels, squares, number))
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, DType, to_reals
+from .._arrays import Array, DType, Pair, to_reals
 from .._memory import fits
 from .._shapes import is_tuple
 from ..accuracy.answer import Answer
@@ -71,7 +71,6 @@ class Covariance:
         cls, answer: Answer, problem: Problem, rows: ExtraRows, workspace: Workspace, most: float
     ) -> Covariance:
         """Return that of an answer to a problem, with these rows below its equations."""
-        assert problem.inputs.explicit
         op, structures, *_ = problem.inputs.explicit
         structure = structures if is_tuple(op.input_shape) else structures[0]
         workspace = Workspace() if any(rows) else workspace
@@ -132,7 +131,7 @@ class Covariance:
         return self._unconstrained.apply(G) - G @ self._downdate.T @ self._downdate
 
     @cached_property
-    def _null_vectors(self) -> tuple[Array, Array]:
+    def _null_vectors(self) -> Pair:
         """The typical size of each entry of some random vectors, and their null parts."""
         reals = self._reals
         vectors = (reals.problem.random(40 + k) for k in range(_PROBES))

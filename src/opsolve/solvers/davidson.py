@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, Pair
 from ..inverses.base import BreakdownError, Factorization, OfNormal
 from ..inverses.spectrum import Spectrum
 from ..krylov.normal import preconditioned_gradient
 from ..krylov.space import norm
-from ..krylov.step import Column, Step, Steps
+from ..krylov.step import Column, Formed, Step, Steps
 from ..problems.damping import GCV, Discrepancy
 from ..problems.problem import Problem
 from .projection import Projection
@@ -77,7 +77,7 @@ class _Subspace:
             self._decompose()
         return is_new
 
-    def point(self, multiplier: float) -> tuple[Array, Array]:
+    def point(self, multiplier: float) -> Pair:
         """Return z and its gradient."""
         z, r = self._projection.lift(self._spectrum.solve(self._side, multiplier))
         return z, self._problem.L.adjoint(r) - multiplier * z
@@ -167,5 +167,5 @@ def search(problem: Problem, shifts: Shifts) -> Steps:
         )
 
 
-def _given(z: Array, extra: float) -> tuple[Array, float]:
+def _given(z: Array, extra: float) -> Formed:
     return z, extra

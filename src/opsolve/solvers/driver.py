@@ -67,7 +67,7 @@ def _if_inside(problem: Problem, answer: Answer | None) -> Answer | None:
     inverse = answer.inverse
     if isinstance(rule, Discrepancy) and inverse and inverse.solves and point.misfit < rule._target:
         # The damping that the tolerance has let pass would have moved z.
-        inverse_norm = norm(inverse.solve(unit_noise(len(point.r), point.r.dtype, 0)))
+        inverse_norm = norm(inverse.solve(unit_noise(len(point.r), point.r.dtype)))
         change = inverse_norm * leg(rule._target, point.misfit)
         return answer.doubted(relative(point, change))
     return answer

@@ -50,7 +50,7 @@ class NormalInverse:
     def _trial(self) -> _Trial:
         like = self.problem.zeros()
         # A gradient's rounding errors grow with its column.
-        noise = unit_noise(len(like), double_dtype(like.dtype), 0) * self._columns
+        noise = unit_noise(len(like), double_dtype(like.dtype)) * self._columns
         return _Trial(norm(noise), *preconditioned_gradient(noise, self.apply, self.problem.L))
 
     @property

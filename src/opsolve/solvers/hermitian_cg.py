@@ -16,7 +16,7 @@ def is_hermitian(problem: Problem) -> bool:
     """Tell, by one random vector, whether this is a plain equation with L = Lᴴ."""
     if problem.regularized or problem.inputs.subspace or problem.shape[0] != problem.shape[1]:
         return False
-    x, norm = problem.random(7), problem.space.norm
+    x, norm = problem.random(7), problem.norm
     if x.dtype != problem.b.dtype:
         return False
     image = problem.L.forward(x)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, quietly, unzip
 from ..accuracy.answer import Answer
 from ..inverses.base import Factorization, OfNormal
 from ..krylov.budget import Budget
@@ -40,7 +40,7 @@ class Inverting:
         self.L, self.height = inputs.L, len(inputs.rhs)
 
     def _answer(self, b: Array) -> Answer:
-        with np.errstate(all="ignore"):
+        with quietly():
             return operator_probing.solve(
                 Solver(self._workspace), self._problem(b), Budget(SERIAL)
             ).answer
@@ -51,7 +51,7 @@ class Inverting:
 
     def factorize(self) -> OfNormal | None:
         """Build an exact inverse if a loop would repay it, so that no solve takes steps."""
-        with np.errstate(all="ignore"):
+        with quietly():
             plan = Planner(self._problem(self._inputs.rhs), self._workspace, Budget(SERIAL))
             return next(plan.inverses(), None)
 
@@ -67,7 +67,7 @@ class Inverting:
 
     @cached_property
     def _sample(self) -> Answer:
-        return self._answer(SERIAL.random(len(self._inputs.rhs), self._inputs.rhs.dtype, 17))
+        return self._answer(SERIAL.random_like(self._inputs.rhs, 17))
 
     @property
     def is_unique(self) -> bool | None:
@@ -76,7 +76,7 @@ class Inverting:
 
     def adjoint(self, g: Array) -> Array:
         """Apply the adjoint of `solve`, to one vector or to the rows of a matrix."""
-        with np.errstate(all="ignore"):
+        with quietly():
             problem = self._problem(self._inputs.rhs)
             g = problem.restrict(cast(g, self._inputs.dtype))
             inverse: Any = self._workspace.last_used.get((self._inputs.columns, problem.b.dtype))
@@ -102,7 +102,7 @@ class Inverting:
             return None
         y = cast(inverse.adjoint(g), problem.b.dtype).reshape(*g.shape[:-1], self.height)
         rows = (np.atleast_2d(v) for v in (y, g, g - problem.L.adjoint(y)))
-        for of_y, of_g, of_miss in zip(*(map(norm, each) for each in rows), strict=True):
+        for of_y, of_g, of_miss in unzip(map(norm, each) for each in rows):
             if not of_miss <= problem.rounding * (problem.stopping.magnitude * of_y + of_g):
                 return None
         return y
@@ -127,7 +127,6 @@ class Inverting:
             for apply in (once, corrected)[: 1 if problem.damp else 2]:
                 if abs(SERIAL.inner(apply(w), problem.b) - SERIAL.inner(w, z)) <= allowed:
                     return apply
-        assert problem.inputs.explicit
         op, _, basis, _ = problem.inputs.explicit
         reduced = (
             op

@@ -129,7 +129,7 @@ class _Iteration:
         is_automatic = problem.options.method == "auto" and problem.has_default_tolerances
         if problem.seeks_multiplier or not (is_automatic or needs_balancing(problem)):
             return False
-        size = problem.space.norm(step.form()[0])
+        size = problem.norm(step.form()[0])
         error = _estimates(step).error(self.system, self.smallest) / (size or math.inf)
         return is_poor(problem, error)
 
@@ -152,7 +152,7 @@ class _Iteration:
     def _has_resolved(self, estimates: Estimates) -> bool:
         """Tell whether the estimated gradient is small even beside the lightest row and column."""
         light = estimates.norm / self.system.spread
-        rtol = self.problem.stopping.rtol
+        rtol = self.problem.rtol
         return estimates.gradient <= math.sqrt(rtol) * light * estimates.residual
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, quotients
 from ..accuracy.answer import DOUBTFUL, Accuracy, is_poor, relative
 from ..accuracy.estimate import GAIN, Sensitivity, estimate_error, from_gradient
-from ..accuracy.point import TrialPoint, quotients
+from ..accuracy.point import TrialPoint
 from ..accuracy.residuals import componentwise_residual, needs_balancing, passes_componentwise
 from ..forms.balancing import WELL_SCALED
 from ..krylov.budget import Budget
@@ -62,7 +62,7 @@ class KrylovError(Sensitivity):
 
     def of_residual(self, r: Array) -> float:
         P = self._system.P
-        return self.typical()[0] * self.problem.space.norm(P.forward(r) if P else r)
+        return self.typical()[0] * self.problem.norm(P.forward(r) if P else r)
 
     def of_gradient(self, g: Array) -> float:
         if self._system.P:  # the equation has been met
@@ -93,7 +93,7 @@ class KrylovError(Sensitivity):
             condition = largest / self._sigma
             from_rounding += problem.eps * condition * condition * point.size / _SUSPICION
         # Rows and columns as small as rounding errors were not scaled up, so no step has seen them.
-        has_unseen_data = problem.scales.found_noise and problem.inputs.explicit is not None
+        has_unseen_data = problem.scales.found_noise and problem.inputs.on_one_machine is not None
         unique = point.multiplier > 0 or self._is_unique(insist=has_unseen_data)
         return estimate_error(
             point,

@@ -87,7 +87,7 @@ def _cond_of_whole(op: Operator) -> float:
         return float(np.linalg.cond(op.todense()))
     warn(f"cond is an estimate, since {op!r} is too large for an SVD", AccuracyWarning)
     op = op if op.shape[0] >= op.shape[1] else op.H
-    inverse, x = pinv(op), SERIAL.random(op.shape[1], np.dtype(float), 0)
+    inverse, x = pinv(op), SERIAL.random(op.shape[1])
     if norm(inverse @ (op @ x) - x) > _NULL_SHARE * norm(x):
         return math.inf
     return math.prod(

@@ -78,7 +78,7 @@ def _closest_approach(
             )
             bidiagonal += step.column[:2]
             if len(bidiagonal) > 2:
-                distance = system.problem.space.norm(weights * (step.form()[0] - manufactured))
+                distance = system.problem.norm(weights * (step.form()[0] - manufactured))
             remaining = math.log(max(step.residual / (1e-7 * stopping.reference or 1), 1.01))
             has_ended = distance <= goal or stopping.verdict(step)
             if has_ended or forecast.is_hopeless(remaining) or not budget.has_time_for():

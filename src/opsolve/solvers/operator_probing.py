@@ -15,9 +15,9 @@ from .._trace import conclude, during
 from ..accuracy.answer import Answer
 from ..forms.sizes import Measure, absolute
 from ..krylov.budget import Budget
+from ..krylov.maps import as_map
 from ..krylov.space import norm
 from ..operators.base import Operator
-from ..problems.inputs import as_map
 from ..problems.problem import Problem
 from ..recognition.explicit import Recogniser
 from ..recognition.leaves import agree
@@ -73,7 +73,7 @@ def for_a_loop(solver: Solver, problem: Problem) -> tuple[Solver, Problem]:
 
 def _may_probe(solver: Solver, problem: Problem) -> bool:
     inputs = problem.inputs
-    if not inputs.explicit or (inputs.trusted and all(op._ours for op in solver.operators)):
+    if not inputs.on_one_machine or (inputs.trusted and all(op._ours for op in solver.operators)):
         return False
     is_free_to_choose = problem.options.method in ("auto", "direct") and not inputs.preconditioner
     is_worth_it = inputs.columns > _UNPROBED or is_forced(_PROBING)
@@ -94,8 +94,7 @@ def look(
 ) -> tuple[Solver, Problem]:
     """Return the solver and the problem on the explicit forms that this budget finds."""
     inputs, workspace = problem.inputs, solver.workspace
-    assert inputs.explicit
-    given, probed = [inputs.explicit.op, *solver.operators], workspace.probed
+    given, probed = [inputs.op, *solver.operators], workspace.probed
     is_new = probed is None or probed.given[0].input_shape != given[0].input_shape
     if probed is None or is_new or max_steps >= probed.recogniser.wanted:
         recogniser = probed.recogniser if probed else Recogniser(inputs.rhs.dtype)
@@ -115,7 +114,7 @@ def look(
         L=as_map(op),
         magnitude=op._magnitude,
         trusted=op._ours,
-        explicit=inputs.explicit._replace(op=op),
+        on_one_machine=inputs.explicit._replace(op=op),
     )
     seen = solver.on(probed.found[1:], probed.workspace)
     return seen, Problem(inputs, problem.options, probed.workspace.known_scales)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from .._arrays import double_dtype
 from .._forcing import allows, is_forced
 from .._trace import advise, conclude, recognise
-from ..accuracy.answer import Answer, attempt
+from ..accuracy.answer import Answer, Answers, attempt
 from ..forms import costs
 from ..forms.form import Form
 from ..inverses.base import BreakdownError, Factorization, Inverse, OfNormal, Preconditioner
@@ -94,7 +94,7 @@ class Planner:
         #: The plain steps that seem to be needed.
         self._forecast = 0.0
 
-    def attempts(self, most: float = math.inf) -> Iterator[Answer | None]:
+    def attempts(self, most: float = math.inf) -> Answers:
         """Yield the answers of ``method="auto"`` or ``"direct"``, until the caller takes one.
 
         A caller that has another way gives the ``most`` plain steps that any attempt may cost.
@@ -120,7 +120,7 @@ class Planner:
             return answer
         return answer.doubted(is_rank_ambiguous=True, inherent=False)
 
-    def _iterate(self, max_steps: float) -> Iterator[Answer | None]:
+    def _iterate(self, max_steps: float) -> Answers:
         """Spend this many steps in all, on each preconditioner in turn and on plain steps.
 
         Plain steps go first, for as long as a preconditioner would take to show what it can do.
@@ -163,9 +163,7 @@ class Planner:
         definite = _Recurrence("conjugate gradients", partial(by_conjugate_gradients, problem), 2)
         return [definite, plain] if is_hermitian(problem) else [plain]
 
-    def _unpreconditioned(
-        self, max_steps: float, *, only_definite: bool = False
-    ) -> Iterator[Answer | None]:
+    def _unpreconditioned(self, max_steps: float, *, only_definite: bool = False) -> Answers:
         """Iterate without a preconditioner, unless a trial has found the budget too small."""
         budget, spared = self._budget, 1 if only_definite else 0  # the last is LSQR
         while len(self._recurrences) > spared and self._forecast <= max_steps:

@@ -12,11 +12,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import EPS, Array, Function
+from .._arrays import EPS, Array, Function, quotients
 from ..accuracy.answer import Answer
-from ..accuracy.point import TrialPoint, quotients
+from ..accuracy.point import TrialPoint
 from ..inverses.base import BreakdownError, Factorization, OfNormal, RightPreconditioner
 from ..krylov.budget import Budget
+from ..krylov.maps import compose
 from ..krylov.normal import normal_cg, preconditioned_gradient
 from ..krylov.space import SERIAL, Map, norm
 from ..krylov.square import gmres
@@ -26,7 +27,7 @@ from .davidson import Shifts, search
 from .gram import NormalInverse
 from .iterative import iterate
 from .null_space_probe import RISK, recover
-from .systems import Manufactured, System, compose
+from .systems import Manufactured, System
 
 #: A preconditioner that needs more steps than this is not worth its cost.
 _PATIENCE = 500
@@ -57,7 +58,7 @@ class _Square(System):
     @cached_property
     def norm_estimate(self) -> float:
         assert self.M
-        w = self.project(SERIAL.random(len(self.problem.b), self.problem.b.dtype, 6))
+        w = self.project(SERIAL.random_like(self.problem.b, 6))
         return norm(self.M.forward(w)) / norm(w)
 
     def gradient_norm(self, g: Array) -> float:
@@ -197,7 +198,7 @@ class _Searching(_Preconditioned):
     shifts: Shifts
 
     def stopping(self) -> Stopping:
-        rtol = self.problem.stopping.rtol / 10
+        rtol = self.problem.rtol / 10
         rtol = min(rtol, 10 * _SETTLED * self.problem.eps) if self.is_exact else rtol
         return replace(self.problem.stopping, magnitude=self.magnitude, atol=0, rtol=rtol)
 
@@ -224,7 +225,7 @@ def if_singular(problem: Problem, inverse: Factorization, budget: Budget) -> Ans
     """
     scales = problem.scales
     # Rounding lets about (eps ‖L‖² / δ)² of the null space in.
-    delta = max(EPS / math.sqrt(max(problem.stopping.rtol / 10, EPS)), 1e-10, problem.eps)
+    delta = max(EPS / math.sqrt(max(problem.rtol / 10, EPS)), 1e-10, problem.eps)
     delta *= problem.norm_lower_bound**2
     # A square equation may be regular entry by entry, which only its own factorisation can see.
     may_be_regular = problem.is_single and problem.shape[0] == len(problem.zeros())

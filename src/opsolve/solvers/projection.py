@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._arrays import Array, Function
+from .._arrays import Array, Function, Pair, unzip
 from ..krylov.gram_schmidt import orthonormalize
 from ..krylov.space import norm
 
@@ -19,7 +19,7 @@ class Projection:
 
     def __init__(self, z: Array, residuals: Sequence[tuple[Function, Array]], room: int) -> None:
         """Take a vector like the directions, each K with its b, and the most directions."""
-        self._maps, sides = zip(*residuals, strict=True)
+        self._maps, sides = unzip(residuals)
         self._V = np.empty((room, len(z)), z.dtype)
         self._U = [np.empty((room + 1, len(b)), b.dtype) for b in sides]
         self._R, self.order = np.zeros((len(sides), room + 1, room + 1)), 0
@@ -43,7 +43,7 @@ class Projection:
         """The triangles, one for each residual. The first column of each stands for its b."""
         return self._R[:, : self.order + 1, : self.order + 1]
 
-    def lift(self, h: Array) -> tuple[Array, Array]:
+    def lift(self, h: Array) -> Pair:
         """Return z = V h, and the first residual there."""
         V, U, R = self._V[: self.order], self._U[0][: self.order + 1], self.R[0]
         return h.astype(V.real.dtype) @ V, (R[:, 0] - R[:, 1:] @ h).astype(U.real.dtype) @ U

@@ -57,7 +57,6 @@ class _Pseudoinverse(Flat):
                 "structure fixes some entry at a value that is not zero, so the solve is not "
                 "linear; expected fixed entries of zero. For repeated solves use prepare"
             )
-        assert inputs.explicit
         self._op, self._structure, self._damp, basis = op, structure, damp, inputs.explicit.basis
         is_linear = op.clinear and (basis is None or basis.clinear)
         super().__init__(op.output_shape, op.input_shape, inputs.rhs.dtype, clinear=is_linear)

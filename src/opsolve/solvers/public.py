@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._arrays import has_holes
+from .._arrays import has_holes, quietly
 from .._shapes import is_flat
 from ..krylov.budget import Budget
 from ..krylov.space import SERIAL
@@ -15,7 +14,7 @@ from ..operators.base import Operator
 from ..operators.convert import read_operator
 from ..problems.damping import DampingRule
 from ..problems.inputs import read_structures
-from ..problems.options import Request
+from ..problems.options import Callback, Request
 from ..problems.problem import Problem
 from .operator_probing import for_a_loop
 from .planner import Planner
@@ -39,7 +38,7 @@ def lstsq(
     atol: float = 0,
     maxiter: int | None = None,
     time_limit: float | None = None,
-    callback: Callable[[Any], object] | None = None,
+    callback: Callback | None = None,
     progress: bool | None = None,
     standard_errors: bool = False,
 ) -> Result:
@@ -137,7 +136,7 @@ def lsqr(
     atol: float = 0,
     maxiter: int | None = None,
     time_limit: float | None = None,
-    callback: Callable[[Any], object] | None = None,
+    callback: Callback | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Minimise ‖L x − b‖² + damp² ‖x − near‖² by LSQR, and return a flat x, as SciPy does.
@@ -181,7 +180,7 @@ def global_lsqr(
     atol: float = 0,
     maxiter: int | None = None,
     time_limit: float | None = None,
-    callback: Callable[[Any], object] | None = None,
+    callback: Callback | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Minimise ‖L(X) − C‖² + damp² ‖X − near‖² by LSQR under the Frobenius inner product.
@@ -217,7 +216,7 @@ def gltr(
     atol: float = 0,
     maxiter: int | None = None,
     time_limit: float | None = None,
-    callback: Callable[[Any], object] | None = None,
+    callback: Callback | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Minimise ‖L(X) − C‖² + damp² ‖X − near‖² with ‖X − near‖ ≤ radius, by Lanczos's method.
@@ -270,7 +269,7 @@ class Prepared:
         atol: float = 0,
         maxiter: int | None = None,
         time_limit: float | None = None,
-        callback: Callable[[Any], object] | None = None,
+        callback: Callback | None = None,
         progress: bool | None = None,
         standard_errors: bool = False,
     ) -> Result:
@@ -299,7 +298,7 @@ def prepared(op: Operator, structure: Any, damp: float = 0) -> Workspace:
     workspace = Workspace()
     # A plain matrix's unknown, and so its structure, takes its shape from the right side.
     if not (any(read_structures(structure, op.input_shape)) and is_flat(op.input_shape)):
-        with np.errstate(all="ignore"):
+        with quietly():
             request = Request(op, np.zeros(op.shape[0], op.dtype), structure=structure, damp=damp)
             solver, problem = for_a_loop(Solver(workspace), Problem(*read(request)))
             Planner(problem, solver.workspace, Budget(SERIAL)).prepare()

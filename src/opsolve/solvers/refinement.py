@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from .._arrays import Array
+from .._arrays import Array, max_norm
 from ..accuracy.answer import Answer
 from ..accuracy.direct import accuracy_of
 from ..accuracy.judge import judge
@@ -26,7 +26,7 @@ _PROVEN = 1e-13
 def refine(problem: Problem, inverse: Factorization, z: Array | None = None) -> Answer:
     """Solve at the inverse's multiplier, or go on from its first answer z."""
     spectrum, extra = inverse.spectrum, inverse.multiplier - problem.damp**2
-    largest = float(abs(spectrum.values).max(initial=0)) if spectrum else 0.0
+    largest = max_norm(spectrum.values) if spectrum else 0.0
     z = problem.rounded(inverse.solve(problem.b) if z is None else z)
     condition = (
         problem.stopping.magnitude
@@ -152,7 +152,7 @@ def _to_rounding(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint,
 def _is_settled(point: TrialPoint, inverse: Factorization) -> bool:
     """Tell whether even ‖L⁺‖_F² could not make a correction of the gradient that matters."""
     bound = point.optimality * (inverse.inverse_norm or math.inf) ** 2
-    return bound <= point.problem.stopping.rtol * point.size
+    return bound <= point.problem.rtol * point.size
 
 
 def _roundings(point: TrialPoint, r: Array) -> float:

@@ -5,12 +5,10 @@ from __future__ import annotations
 import contextlib
 import importlib
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import numpy as np
-
-from .._arrays import Array, real_dtype
+from .._arrays import Conversion, quietly, real_dtype
 from .._trace import Trace, phase
 from ..accuracy.answer import Answer
 from ..accuracy.point import TrialPoint
@@ -63,7 +61,7 @@ class Solver:
 
 @contextlib.contextmanager
 def spending(
-    name: str, options: Options, space: Space, present: Callable[[Array], Any], trace: Trace
+    name: str, options: Options, space: Space, present: Conversion, trace: Trace
 ) -> Iterator[Budget]:
     """Open the budget of a solve, and show its bar."""
     wanted = options.progress if space.rank == 0 else False
@@ -78,8 +76,7 @@ def spending(
 def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None) -> Result:
     """Solve."""
     solver = solver or Solver()
-    # Overflow and the like are judged by their results, so NumPy need not warn of them.
-    with np.errstate(all="ignore"), Trace(request.began) as trace:
+    with quietly(), Trace(request.began) as trace:
         inputs, options = read(request, flat=driver == "lsqr")
         problem, uncertainty = Problem(inputs, options, solver.workspace.known_scales), None
         trace.facts["Problem"] = _description(problem, solver)

@@ -9,18 +9,17 @@ renting skis: the waste is bounded by the price, as far as the price is right.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from .._memory import fits
 from .._trace import advise, conclude, during
-from ..accuracy.answer import Answer
+from ..accuracy.answer import Answers
 from ..forms import costs
 from ..krylov.budget import Budget
 from ..methods.candidates import Candidate
 
-Answers = Iterable[Answer | None]
 #: A method runs at once if it costs at most this many steps.
 FEW_STEPS = 30
 #: Up to this many, it also does for a solver that will be used again, and follows steps that have
@@ -76,7 +75,7 @@ class Schedule:
         use: Callable[[Entry], Answers],
         iterate: Callable[[float], Answers],
         most: float = math.inf,
-    ) -> Iterator[Answer | None]:
+    ) -> Answers:
         """Yield answers, until the caller takes one. No attempt may cost over ``most`` steps.
 
         ``use`` solves with what an exact method has built. ``iterate`` takes a number of steps,

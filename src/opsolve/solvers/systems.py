@@ -14,9 +14,10 @@ from ..accuracy.residuals import needs_balancing
 from ..krylov.hybrid import TraceEstimate, hybrid
 from ..krylov.lsmr import lsmr
 from ..krylov.lsqr import lsqr
+from ..krylov.maps import above, compose, self_adjoint
 from ..krylov.normal import normal_cg
 from ..krylov.space import Map
-from ..krylov.step import Recurrence, Step, Steps, Stopping, leg
+from ..krylov.step import Formed, Recurrence, Step, Steps, Stopping, leg
 from ..krylov.trust_region import trust_region
 from ..problems.damping import GCV
 from ..problems.problem import Problem, cast
@@ -72,7 +73,7 @@ class System:
         stopping = replace(self.problem.stopping, magnitude=self.magnitude)
         if self.P is None:
             return stopping
-        reference = self.problem.space.norm(self.P.forward(self.problem.b))
+        reference = self.problem.norm(self.P.forward(self.problem.b))
         return replace(stopping, atol=0, reference=reference, misfit_bound=stopping.residual_bound)
 
     @cached_property
@@ -81,16 +82,16 @@ class System:
         if self.M is None:
             return 1.0
         w = self.problem.random(6)
-        return self.problem.space.norm(self.M.forward(w)) / (self.problem.space.norm(w) or 1)
+        return self.problem.norm(self.M.forward(w)) / (self.problem.norm(w) or 1)
 
     def gradient_norm(self, g: Array) -> float:
         """Return the norm that the steps would report for this gradient in z."""
-        return self.problem.space.norm(self.M.adjoint(g) if self.M else g)
+        return self.problem.norm(self.M.adjoint(g) if self.M else g)
 
     def manufacture(self, seed: int) -> Manufactured:
         """Return a random vector, and the steps that seek it from its image."""
         problem = self.problem
-        L = _with_damping(problem.L, len(problem.b), problem.damp) if problem.damp else problem.L
+        L = _with_damping(problem) if problem.damp else problem.L
         w, K = problem.random(seed), compose(self.P, L, self.M)
         if problem.scales.has_zero_column and not problem.damp:
             w = w * (problem.scales.columns > 0)
@@ -114,7 +115,7 @@ class System:
         if self.P:
             steps = _reweighted(compose(L, self.M), r, self.P)
         elif problem.damp:
-            K = compose(_with_damping(L, len(r), problem.damp), self.M)
+            K = compose(_with_damping(problem), self.M)
             steps = recurrence(K, np.concatenate([r, -problem.damp * z0]), 0.0)
         else:
             steps = recurrence(compose(L, self.M), r, 0.0)
@@ -124,7 +125,7 @@ class System:
     def from_start(self, steps: Steps, start: Array) -> Steps:
         """Turn the steps for w into those for z."""
 
-        def form(step: Step) -> tuple[Array, float]:
+        def form(step: Step) -> Formed:
             w = step.form()[0]
             return start + (w if self.M is None else self.M.forward(w)), 0.0
 
@@ -132,7 +133,7 @@ class System:
 
     def _without_damping(self, steps: Steps, damp: float) -> Steps:
         for step in steps:
-            misfit = leg(step.residual, damp * self.problem.space.norm(step.form()[0]))
+            misfit = leg(step.residual, damp * self.problem.norm(step.form()[0]))
             bound = step.norm_lower_bound if self.M else leg(step.norm_lower_bound, damp)
             yield step._replace(misfit=misfit, norm_lower_bound=bound)
 
@@ -162,19 +163,6 @@ def random_signs(problem: Problem, data: int = 4000) -> list[Array]:
     return signs
 
 
-def compose(*maps: Map | None) -> Map:
-    """Return the product of those maps that are present."""
-    first, *rest = filter(None, maps)
-    if not rest:
-        return first
-    inner = compose(*rest)
-    return Map(
-        lambda x: first.forward(inner.forward(x)),
-        lambda y: inner.adjoint(first.adjoint(y)),
-        first.space,
-    )
-
-
 def in_precision(M: Map) -> Map:
     """Make a square map return the dtype that it is given."""
     return Map(
@@ -182,14 +170,10 @@ def in_precision(M: Map) -> Map:
     )
 
 
-def _with_damping(L: Map, rows: int, damp: float) -> Map:
+def _with_damping(problem: Problem) -> Map:
     """Return [L; damp I]. The damping is on z, so with a start or with M it has to be rows."""
-
-    def adjoint(u: Array) -> Array:
-        z = L.adjoint(u[:rows])
-        return z + damp * cast(u[rows:], z.dtype)
-
-    return Map(lambda z: np.concatenate([L.forward(z), damp * z]), adjoint, L.space)
+    damping = self_adjoint(lambda z: problem.damp * problem.rounded(z))
+    return above(problem.L, len(problem.b), damping)
 
 
 def _reweighted(L: Map, b: Array, P: Map) -> Steps:

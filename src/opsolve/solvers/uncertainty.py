@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, real_dtype
+from .._arrays import Array, quietly, real_dtype
 from .._memory import machine_bytes
 from ..accuracy.point import TrialPoint
 from ..accuracy.unequal_noise import warning_of
@@ -58,12 +58,12 @@ class Uncertainty:
         errors = np.where(variances < np.inf, self._noise * np.sqrt(variances), np.inf)
         return errors.astype(self._dtype)
 
-    @np.errstate(all="ignore")
+    @quietly()
     def errors_of(self, op: Operator) -> Array:
         """Return the standard errors of an operator's value."""
         return self._errors(self._checked().variances(op))
 
-    @np.errstate(all="ignore")
+    @quietly()
     def covariance_of(self, op: Operator) -> Array:
         """Return the covariance of its entries."""
         C = self._checked().matrix(op)

@@ -14,9 +14,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array, Function, from_reals, to_reals
+from .._arrays import Array, Function, Pair, from_reals, quotients, to_reals
 from .._memory import fits
-from ..accuracy.point import quotients
+from .._shapes import Shape
 from ..forms import costs
 from ..forms.balancing import exact_reciprocals
 from ..forms.form import Form
@@ -25,13 +25,13 @@ from ..forms.splitting import independent_axes
 from ..inverses import fronts
 from ..inverses.base import BreakdownError, Factorization
 from ..krylov.budget import Budget
+from ..krylov.maps import as_map
 from ..krylov.space import SERIAL, norm
 from ..methods import separable
 from ..operators.base import Operator
 from ..operators.composite import total
-from ..operators.factors import Dense, Factor, Identity, from_matrix
+from ..operators.factors import Dense, Factor, from_matrix
 from ..operators.kronecker import Stages
-from ..problems.inputs import as_map
 from ..problems.reals import Reals, scaled
 from .planner import Planner
 from .workspace import Workspace
@@ -79,7 +79,7 @@ class Quantity:
             return None
         return Workspace().form(self._reals.problem.inputs.stacked([self.op]))
 
-    def rows(self, numbers: Array) -> Iterator[tuple[Array, Array]]:
+    def rows(self, numbers: Array) -> Iterator[Pair]:
         """Yield these rows of its matrix in stacks, each with their numbers."""
         count = max(_STACK // max(self.height, self.op.shape[1]), 1)
         for some in np.split(numbers, range(count, len(numbers), count)) if len(numbers) else ():
@@ -106,7 +106,7 @@ class Variances(ABC):
         """Apply the inverse to each row."""
 
     @abstractmethod
-    def null_parts(self, G: Array) -> tuple[Array, Array]:
+    def null_parts(self, G: Array) -> Pair:
         """Give random rows sizes that suit the columns. Return them, and their null parts."""
 
     def of(self, T: Quantity) -> Array:
@@ -143,7 +143,7 @@ class _AllFixed(Variances):
     def apply(self, G: Array) -> Array:
         return G
 
-    def null_parts(self, G: Array) -> tuple[Array, Array]:
+    def null_parts(self, G: Array) -> Pair:
         return G, G
 
     def of(self, T: Quantity) -> Array:
@@ -164,7 +164,7 @@ class _ByFronts(Variances):
     def apply(self, G: Array) -> Array:
         return self._scaling * self._factor.normal(self._scaling * G)
 
-    def null_parts(self, G: Array) -> tuple[Array, Array]:
+    def null_parts(self, G: Array) -> Pair:
         once = self._ridge**2 * self._factor.normal(G)
         return self._scaling * G, self._scaling * self._ridge**2 * self._factor.normal(once)
 
@@ -181,7 +181,7 @@ class _ByFronts(Variances):
 class _AlongAxes(Variances):
     """W diag(weights) Wᴴ, where W has one factor for each axis."""
 
-    def __init__(self, reals: Reals, dims: tuple[int, ...], found: separable.Separated) -> None:
+    def __init__(self, reals: Reals, dims: Shape, found: separable.Separated) -> None:
         super().__init__(reals)
         self._dims, self._bases, self._W = dims, found.bases, Stages(found.bases)
         self._first, squares = found.squares[0], sum(found.squares[1:], found.squares[0])
@@ -196,7 +196,7 @@ class _AlongAxes(Variances):
     def apply(self, G: Array) -> Array:
         return self._through(self._weights, G)
 
-    def null_parts(self, G: Array) -> tuple[Array, Array]:
+    def null_parts(self, G: Array) -> Pair:
         return G, self._through(self._weights == 0, G)
 
     def of(self, T: Quantity) -> Array:
@@ -212,8 +212,8 @@ class _AlongAxes(Variances):
 
 def _squares(F: Factor, W: Factor) -> Factor:
     """Return |F W|², entry by entry."""
-    if isinstance(W, Identity):
-        return F if isinstance(F, Identity) else from_matrix(absolute(F.sparse()).power(2))
+    if W.is_identity:
+        return F if F.is_identity else from_matrix(absolute(F.sparse()).power(2))
     return Dense(abs(F.left(W.dense())) ** 2)
 
 
@@ -241,7 +241,7 @@ class _ByProducts(Variances):
     def apply(self, G: Array) -> Array:
         return self._each(self._normal, G)
 
-    def null_parts(self, G: Array) -> tuple[Array, Array]:
+    def null_parts(self, G: Array) -> Pair:
         def left(z: Array) -> Array:
             return z - self._inverse.solve(self._K.forward(z))
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from .._arrays import DType, real_dtype
 from .._shapes import Shapes
-from ..forms.form import Form, Whole, read_form
+from ..forms.form import Form, Memo, Whole, read_form
 from ..forms.independent_blocks import IndependentBlocks, blocks_of
 from ..forms.rewrites import rewrite
 from ..inverses.base import Factorization, Inverse
@@ -36,7 +36,7 @@ class Workspace:
     """What a solve or a prepared solver has computed. Nothing in it refers back to it."""
 
     #: The decompositions of single factors, which the forms of other operators may share.
-    of_factors: dict[Any, Any] = field(default_factory=dict)
+    of_factors: Memo = field(default_factory=dict)
     forms: dict[tuple[Shapes, DType], Form] = field(default_factory=dict)
     shortlists: dict[tuple[Form, Goal], Shortlist] = field(default_factory=dict)
     #: The inverses that serve every goal, by the name of their candidate.
@@ -72,7 +72,6 @@ class Workspace:
 
     def form(self, inputs: Inputs) -> Form:
         """Read the operator's form and rewrite it, unless that has been done."""
-        assert inputs.explicit
         op, structures, basis, bases = inputs.explicit
         dtype = inputs.rhs.dtype
         if op.dtype.kind == "f" and op.clinear and basis is None:  # complex data can share it

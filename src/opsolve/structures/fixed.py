@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, as_coordinates, as_finite, as_numbers, sparse_entries
+from .._arrays import Array, Pair, as_coordinates, as_finite, as_numbers, sparse_entries
 from .._shapes import Shape
 from ..operators.entrywise import by_axis, find, positions
 from .base import Outline, Structure
@@ -88,7 +88,7 @@ class Fixed(Structure):
         values = block[i[numbers], j[numbers]] if numbers.size else np.zeros(0)
         return numbers, values, block.count_nonzero()
 
-    def _spread(self, shape: Shape) -> tuple[Array, Array]:
+    def _spread(self, shape: Shape) -> Pair:
         """Return the flat positions of ``X[where]``, and the values in the same shape."""
         if _is_integer_mask(self._where, shape):
             raise TypeError(

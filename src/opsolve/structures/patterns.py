@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._arrays import Array, DType, as_count, runs, sparse_entries
+from .._arrays import Array, DType, Pair, as_count, runs, sparse_entries
 from .._memory import check_room
 from .._shapes import Shape
 from ..operators.entrywise import find
@@ -124,7 +124,7 @@ class Banded(ZeroPattern):
         self._lower = None if lower is None else as_count(lower, "lower")
         self._upper = None if upper is None else as_count(upper, "upper")
 
-    def _ends(self, shape: Shape) -> tuple[Array, Array]:
+    def _ends(self, shape: Shape) -> Pair:
         """Return each row's first column in the band, and the one after its last."""
         (m, n), rows = shape, np.arange(shape[0])
         lower, upper = (m + n if k is None else min(k, m + n) for k in (self._lower, self._upper))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, DType, as_finite, epsilon, frozen, real_dtype
+from .._arrays import Array, DType, as_finite, epsilon, frozen, max_norm, real_dtype
 from .._shapes import Shape
 from ..operators.base import Operator
 from ..operators.kronecker import Sandwich
@@ -93,7 +93,7 @@ def _involution(value: Any, name: str) -> Array:
     R = frozen(as_finite(value, name))
     if R.ndim != 2 or R.shape[0] != R.shape[1]:
         raise ValueError(f"{name} has shape {R.shape}; expected a square matrix")
-    defect = max(abs(R - R.conj().T).max(initial=0), abs(R @ R - np.eye(len(R))).max(initial=0))
+    defect = max(max_norm(R - R.conj().T), max_norm(R @ R - np.eye(len(R))))
     if defect > _tolerance(R):
         raise ValueError(
             f"{name} misses {name} = {name}.H = inv({name}) by {defect:.1e}; "

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, Pair
 from .._shapes import Shape
 from ..operators.entrywise import find
 from .base import Outline, Structure
@@ -22,7 +22,7 @@ class Invariance(Structure):
     _transposes = _turns = _wraps = _conjugate = False
     _shift, _sign = (0, 0), 1
 
-    def _moved(self, i: Array, j: Array, shape: Shape, steps: int) -> tuple[Array, Array]:
+    def _moved(self, i: Array, j: Array, shape: Shape, steps: int) -> Pair:
         """Return the flat positions to which entries move, and which of them stay in the matrix."""
         (m, n), (down, right) = shape, self._shift
         i, j = (j, i) if self._transposes else (i + steps * down, j + steps * right)

@@ -15,9 +15,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import Array, DType, epsilon, real_dtype
+from .._arrays import Array, DType, Pair, epsilon, join_fields, max_entry, real_dtype
 from .._shapes import Shape
 from ..operators.base import Flat, T, Traits
+from ..operators.factors import sparse_times
 from ..operators.reading import Reader
 
 
@@ -51,10 +52,10 @@ class Tied(Flat):
         self.matrix, self._transposed = matrix, matrix.T.conj(copy=False)
 
     def _forward(self, x: Array) -> Array:
-        return _product(self.matrix, x if self.clinear else x.real)
+        return sparse_times(self.matrix, x if self.clinear else x.real)
 
     def _backward(self, y: Array) -> Array:
-        x = _product(self._transposed, y)
+        x = sparse_times(self._transposed, y)
         return x if self.clinear else x.real
 
     def _declare(self, reader: Reader[T]) -> T:
@@ -62,13 +63,6 @@ class Tied(Flat):
 
     def _formula(self, X: str) -> str:
         return f"fill({X})"
-
-
-def _product(matrix: Any, x: Array) -> Array:
-    if x.ndim == 1:
-        return matrix @ x
-    rows = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
-    return (matrix @ rows.T).T.reshape(*x.shape[:-1], matrix.shape[0])
 
 
 def entry_numbers(shape: Shape) -> Array:
@@ -127,7 +121,7 @@ def _solve(
     return matrix, offset.reshape(shape)
 
 
-def _components(ties: Sequence[Tie], size: int) -> tuple[Array, Array]:
+def _components(ties: Sequence[Tie], size: int) -> Pair:
     """Return each entry's component, and its sign there: 0 if it equals its own negative."""
     if not ties:
         return entry_numbers((size,)), np.ones(size, np.int8)
@@ -144,7 +138,7 @@ def _components(ties: Sequence[Tie], size: int) -> tuple[Array, Array]:
         edges.append((first, second + size * (tie.sign < 0)))
         if signed:
             edges.append((first + size, second + size * (tie.sign > 0)))
-    ends = tuple(map(np.concatenate, zip(*edges, strict=True)))
+    ends = tuple(join_fields(edges))
     nodes = size * (1 + signed)
     graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), shape=(nodes, nodes))
     label = connected_components(graph, directed=False)[1]
@@ -163,6 +157,6 @@ def _gather(pins: Sequence[Pin], dtype: DType, part: str) -> Iterator[Array]:
     for pin in sorted(pins, key=lambda pin: not np.any(pin.values)):  # zeros last, so they win
         given = np.broadcast_to(pin.values, pin.where.shape).ravel()
         eps, sizes = max(epsilon(given.dtype), epsilon(dtype)), abs(given)
-        slack = np.minimum(64 * eps * sizes.max(initial=0), math.sqrt(eps) * sizes)
+        slack = np.minimum(64 * eps * max_entry(sizes), math.sqrt(eps) * sizes)
         parts.append((pin.where.ravel(), getattr(given, part, given).astype(dtype), slack))
-    return map(np.concatenate, zip(*parts, strict=True))
+    return join_fields(parts)

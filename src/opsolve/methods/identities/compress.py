@@ -48,14 +48,14 @@ def rewrite(form: Form, goal: Goal) -> Candidate | None:
         (X.shape, X.outline) != (shape, outline) or pinned(X).size for X in form.unknowns
     ):
         return None
-    thin = [[t.factors[k] for t in terms if not isinstance(t.factors[k], Identity)] for k in (0, 1)]
+    thin = [[t.factors[k] for t in terms if not t.factors[k].is_identity] for k in (0, 1)]
     if outline.sign:  # both axes need one basis
         thin = [thin[0] + [F.conj() if outline.conjugate else F for F in thin[1]]]
     counts = [sum(F.shape[0] for F in set(own)) for own in thin]
     if not all(0 < count <= _THIN * n for count, n in zip(counts, shape, strict=False)):
         return None
     for own, _ in form.equations:  # the terms of each must have their identities on the same axes
-        if len({tuple(isinstance(F, Identity) for F in t.factors) for t in own}) > 1:
+        if len({tuple(F.is_identity for F in t.factors) for t in own}) > 1:
             return None
     if goal.damping_rule and form.is_real_linear:  # the blocks would count their data differently
         return None
@@ -139,7 +139,7 @@ def _compress(form: Form, thin: Sequence[Sequence[Factor]]) -> Rewritten | None:
     for i, (terms, _) in enumerate(form.equations):
         # Only an identity reaches beyond the span, and it passes the basis on to the right side.
         choices = [
-            own if isinstance(F, Identity) else [Identity(F.shape[0])]
+            own if F.is_identity else [Identity(F.shape[0])]
             for F, own in zip(terms[0].factors, bases, strict=True)
         ]
         for block in np.ndindex(*map(len, choices)):
@@ -155,7 +155,7 @@ def _compress(form: Form, thin: Sequence[Sequence[Factor]]) -> Rewritten | None:
 
 def _times(F: Factor, Q: Factor) -> Factor:
     """Return F Q, or for an identity Qᴴ Q."""
-    if isinstance(F, Identity):
+    if F.is_identity:
         return Identity(Q.shape[1])
     G = Dense(F.left(Q.dense()))
     G.abs_sum = np.sqrt(Measure().dense(F) ** 2 @ abs(Q.dense()) ** 2)
