@@ -91,3 +91,13 @@ def test_a_list_of_constraints_keeps_each_dual(rng):
         found, expected = solver({C: data}), solve(A @ X == data, subject_to=whole)
         assert_close(found.x, expected.x)
         assert_close(np.transpose([found.dual(each) for each in listed]), expected.dual(whole))
+
+
+def test_sampled_rows_that_outgrow_both_the_product_and_the_memory_are_not_stored(rng, monkeypatch):
+    A, X = random(rng, (200, 100), float), Unknown((100, 100))
+    i, j = rng.integers(200, size=(2, 1000))
+    assert isinstance((A @ X @ A.T)[i, j].operator(), Sampled)
+    monkeypatch.setattr("opsolve._memory.MEMORY", 2**20)
+    monkeypatch.setattr("opsolve._memory._SPARE", 0)
+    assert not isinstance((A @ X @ A.T)[i, j].operator(), Sampled)
+    assert isinstance((A @ X @ A.T)[i[:300], j[:300]].operator(), Sampled)

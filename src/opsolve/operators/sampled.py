@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arrays import Array
+from .._memory import fits
 from .base import Operator
 from .composite import Product
 from .entrywise import Selection
@@ -19,6 +20,8 @@ from .reading import is_built_in
 
 #: Sampling pays if at most one entry in so many is wanted, of at least the second figure.
 _FEW, _LARGE = 30, 2**14
+#: The bytes for each entry of the sampled rows, with its index and the copies that a solve makes.
+_BYTES = 64
 
 
 class Sampled(Product):
@@ -62,4 +65,8 @@ def if_cheaper(selection: Operator, product: Operator) -> Operator | None:
         return None
     factors = enumerate(product._factors)
     tall = [(F.shape[1], k) for k, F in factors if isinstance(F, Dense) and F.shape[0] > F.shape[1]]
-    return Sampled(selection, product, min(tall)[1]) if tall else None
+    if not tall:
+        return None
+    width, axis = min(tall)
+    has_room = count * width <= size or fits(_BYTES * count * width)
+    return Sampled(selection, product, axis) if has_room else None
