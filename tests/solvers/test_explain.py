@@ -48,7 +48,7 @@ def test_each_route_names_its_method_on_one_screen(route):
 
 def test_it_tells_what_gave_way_and_leaves_out_what_never_applied():
     text = solve(A @ X - X @ A == C).explain()
-    assert re.search(r"Schur forms \(.*\): gave way, since the equation may be singular", text)
+    assert re.search(r"Sylvester solver \(.*\): gave way, since the equation may be singular", text)
     assert "dense 12x12" in text and "Fourier" not in text and "To try" not in text
 
 

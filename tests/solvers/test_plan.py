@@ -22,7 +22,7 @@ def test_the_log_tells_what_was_tried_and_why_it_gave_way(rng, caplog):
     A = random(rng, (12, 12))
     with caplog.at_level(logging.INFO, "opsolve"):
         result = lstsq(sylvester(A, -A), random(rng, (12, 12)))
-    assert caplog.messages[0] == "Schur forms: gave way, since the equation may be singular"
+    assert caplog.messages[0] == "Sylvester solver: gave way, since the equation may be singular"
     assert caplog.messages[-1].endswith(f"gave the answer, as {result.method}")
 
 

@@ -44,7 +44,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
         return None
     dims = terms[0].dims
     return Candidate(
-        "Schur forms",
+        "Sylvester solver",
         cost(terms),
         sum(10 * n * n for n in dims),
         lambda: (found := invert(form)) and within(found, form),

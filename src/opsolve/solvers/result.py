@@ -85,7 +85,8 @@ class Result:
     method : str
         What produced `x`.
     iterations : int
-        The steps of all iterations, including any that gave way to a direct method.
+        The steps of all iterations, including any that gave way to a direct method. That method
+        then counts as one more.
     residual_norm : float
         ‖L(X) − C‖, recomputed from `x`. It leaves out any damping or penalty.
     optimality : float
