@@ -57,7 +57,7 @@ def test_a_batch_whose_last_problem_reaches_back_is_not_split(rng):
 def test_each_problem_of_a_large_batch_gets_its_own_method(rng):
     A, Q, X = random(rng, (5, 40, 40)) / 7, random(rng, (5, 40, 40)), Unknown((5, 40, 40))
     result = solve(X - A @ X @ A.mT == Q)
-    assert "split along the batch axis" in result.explain() and "Schur" in result.explain()
+    assert "split along the batch axis" in result.explain() and "Sylvester" in result.explain()
     assert_close(result.x - A @ result.x @ A.mT, Q, 1e-12)
 
 
