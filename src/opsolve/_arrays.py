@@ -273,6 +273,11 @@ def quietly() -> np.errstate:
     return np.errstate(all="ignore")
 
 
+def scaling_by(d: Array) -> Function:
+    """Return x ↦ d * x. NumPy may take the d of ``d.__mul__`` for a temporary, and overwrite it."""
+    return functools.partial(np.multiply, d)
+
+
 def max_entry(v: Array) -> float:
     """Return the largest entry of a real array, or zero if that is more."""
     return float(v.max(initial=0))

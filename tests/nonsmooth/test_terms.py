@@ -92,3 +92,12 @@ def test_values_are_numpys():
     }
     for (kind, axes), value in expected.items():
         assert kind(SHAPE, axes, 2.0).value(V.ravel()) == pytest.approx(2 * value)
+
+
+@pytest.mark.parametrize("softness", [0.0, 1.0])
+def test_the_derivative_of_a_long_term_can_be_applied_again(rng, softness):
+    """NumPy reuses the memory of a long array that looks like a temporary."""
+    v, d = rng.normal(size=(2, 50_000))
+    root = SumOfMagnitudes(v.shape, (), 1.0, False, softness=softness).linearise(v).root
+    assert_allclose(root(d), (abs(v) < (1 + softness) / 2) * d / np.sqrt(1 + softness))
+    assert_allclose(root(d), (abs(v) < (1 + softness) / 2) * d / np.sqrt(1 + softness))

@@ -5,12 +5,14 @@ import oracle
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.sparse as sp
 from catalogue import sylvester
 from oracle import assert_close, matrix, random
 from scipy.interpolate import BSpline
 
 import opsolve as ops
 from opsolve import ConvergenceWarning, Sandwich, Status, lstsq
+from opsolve._forcing import forcing
 
 
 @pytest.fixture(params=["auto", "direct", "gltr", "lstr"])
@@ -198,3 +200,14 @@ def test_a_complex_norm_whose_square_overflows(method):
     A = np.array([[1e-8, 1e-8j], [0, 1e-12]], np.complex64)
     result = lstsq(A, np.array([0, 1e8 + 1e8j], np.complex64), method=method)
     assert_close(result.x / 1e20, [1 - 1j, 1 + 1j], 1e-2)
+
+
+def test_the_scaling_of_a_long_problem_survives_its_products(rng):
+    """NumPy reuses the memory of a long array that looks like a temporary."""
+    n = 40_000
+    L = sp.diags_array([1.0, 3.0], offsets=[1, 0], shape=(n, n))
+    L, x = sp.diags_array(np.logspace(-4, 4, n)) @ L, rng.normal(size=n)
+    with forcing("lsqr"):
+        result = lstsq(L, L @ x, maxiter=1000)
+    assert result.converged
+    assert_close(result.x, x, 1e-8)

@@ -8,7 +8,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from .._arrays import Array, Function, compact, from_reals, to_reals
+from .._arrays import Array, Function, compact, from_reals, scaling_by, to_reals
 from .._trace import phase
 from ..forms import costs
 from ..forms.balancing import spread
@@ -149,7 +149,7 @@ class DampedSolver:
 
     def _inverted(self, shift: float) -> Function:
         if self._found is None:
-            return (self._columns**-2).__mul__
+            return scaling_by(self._columns**-2)
         inverse, is_complex = self._found.normal(shift), self._program.is_complex
         return lambda g: to_reals(inverse(from_reals(g, is_complex)), is_complex)
 

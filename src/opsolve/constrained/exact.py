@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Function, from_reals, join, to_reals
+from .._arrays import Array, Function, from_reals, join, scaling_by, to_reals
 from ..accuracy.answer import Answer
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map
@@ -115,7 +115,7 @@ class Equalities:
 
     def step_onto(self, z: Array) -> Answer:
         """Solve for the shortest step from z to them."""
-        answer = self._alone.solve(self.missed(z), shown=z.__add__)
+        answer = self._alone.solve(self.missed(z), shown=lambda step: z + step)
         self.may_conflict = self.violation(z + answer.point.z) > TO_ROUNDING
         return answer
 
@@ -132,7 +132,7 @@ class Equalities:
     def explaining(self, gradient: Array) -> Array:
         """Return the y for which Gᵀ y comes nearest to a gradient."""
         G, (columns, rows) = self.program.G, self.program.scaling
-        K = weighed(rows.__mul__, G, columns)
+        K = weighed(scaling_by(rows), G, columns)
         target = to_reals(gradient, self.program.is_complex) / columns
         steps = normal_cg(Map(K.adjoint, K.forward, SERIAL), target, 0.0, np.asarray)
         return rows * roughly(

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from .._arrays import Array, Function, Pair
+from .._arrays import Array, Function, Pair, scaling_by
 from ..krylov.maps import above, self_adjoint
 from ..krylov.normal import normal_cg, roughly
 from ..krylov.space import SERIAL, Map, norm
@@ -42,7 +42,7 @@ class Model:
     def __init__(self, program: Program) -> None:
         self.program, (columns, rows) = program, program.scaling
         self.sets, self.offset = program.balanced_sets, rows * program.offset
-        self.G = weighed(rows.__mul__, program.G, columns)
+        self.G = weighed(scaling_by(rows), program.G, columns)
         self.L, self.b = weighed(np.asarray, program.L, columns), program.b
         #: Whether L has no null space.
         self.is_definite = bool(program.damp)

@@ -28,6 +28,7 @@ from .._arrays import (
     join,
     max_entry,
     or_one,
+    scaling_by,
     to_reals,
     unzip,
 )
@@ -129,7 +130,7 @@ class Box(Set):
 
     def linearise(self, v: Array) -> Linearisation:
         is_active = (v <= self.lower) | (v >= self.upper)
-        return Linearisation(self.excess(v), is_active.__mul__)
+        return Linearisation(self.excess(v), scaling_by(is_active))
 
     def admit(self, weights: Array) -> Array:
         return with_typical(weights)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, Function, compact, from_reals, to_reals
+from .._arrays import Array, Function, compact, from_reals, scaling_by, to_reals
 from ..forms.balancing import WELL_SCALED, spread
 from ..forms.form import Form
 from ..forms.normal_operator import normal_operator
@@ -67,7 +67,7 @@ def by_entries(rows: Rows, weights: Array) -> Weighting:
     """Weigh each entry."""
     W = compact(rows.repeated(weights))
     return Weighting(
-        weighted(rows, weights), rows.set.scaled(W), W.__mul__, W.__mul__, W.__rtruediv__
+        weighted(rows, weights), rows.set.scaled(W), scaling_by(W), scaling_by(W), lambda v: v / W
     )
 
 

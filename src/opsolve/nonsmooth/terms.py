@@ -14,7 +14,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._arrays import TINY, Array, Function, Pair, from_reals, max_entry, quotients, to_reals
+from .._arrays import (
+    TINY,
+    Array,
+    Function,
+    Pair,
+    from_reals,
+    max_entry,
+    quotients,
+    scaling_by,
+    to_reals,
+)
 from .._shapes import Shape
 from ..constrained.sets import Linearisation, Set, with_typical
 from ..krylov.space import frobenius
@@ -115,7 +125,7 @@ class SumOfMagnitudes(CostTerm):
         return np.minimum(sigma / (1 + self.softness), self.weights / 2)
 
     def radial_root(self, sigma: Array, removed: Array) -> Function:
-        return ((removed < self.weights / 2) / np.sqrt(1 + self.softness)).__mul__
+        return scaling_by((removed < self.weights / 2) / np.sqrt(1 + self.softness))
 
     def scaled(self, weights: Array) -> Self:
         d = self._by_magnitude(weights)
@@ -148,7 +158,7 @@ class Pinball(SumOfMagnitudes):
 
     def linearise(self, v: Array) -> Linearisation:
         is_at_kink = (excess := self.excess(v)) == v
-        return Linearisation(excess, is_at_kink.__mul__)
+        return Linearisation(excess, scaling_by(is_at_kink))
 
 
 class Largest(CostTerm):
@@ -169,7 +179,7 @@ class Largest(CostTerm):
     def radial_root(self, sigma: Array, removed: Array) -> Function:
         normal = (removed > 0) * self._reciprocals
         if not _threshold(sigma, self._reciprocals, 1 / 2):  # the value is zero, and stays so
-            return (self._reciprocals > 0).__mul__
+            return scaling_by(self._reciprocals > 0)
         return lambda d: (removed > 0) * d - _along(normal, d)
 
 
@@ -219,7 +229,7 @@ class LargestBall(NormBall):
         return np.fmax(sigma - self.radius / self.weights, 0)
 
     def radial_root(self, sigma: Array, removed: Array) -> Function:
-        return (1.0 * (removed > 0)).__mul__
+        return scaling_by(1.0 * (removed > 0))
 
     def violation(self, s: Array, sizes: Array) -> float:
         radius = np.maximum(self.radius, max(_LEAST_RADIUS * self.norm(sizes), TINY))

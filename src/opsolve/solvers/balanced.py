@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, scaling_by
 from ..accuracy.answer import Answer
 from ..accuracy.residuals import needs_balancing
 from ..forms.balancing import WELL_SCALED, balance, reciprocals, spread
@@ -113,7 +113,7 @@ def _system(plain: System, rows: Array | None, columns: Array | None) -> System:
     space, sizes = problem.space, problem.scales.sizes
 
     def scaling(d: Array | None) -> Map | None:
-        return None if d is None else in_precision(self_adjoint(d.__mul__, space))
+        return None if d is None else in_precision(self_adjoint(scaling_by(d), space))
 
     row_sizes = sizes.rows(columns) * (1 if rows is None else rows)
     column_sizes = np.hypot(sizes.columns(rows), problem.damp) * (1 if columns is None else columns)
