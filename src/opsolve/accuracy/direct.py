@@ -79,14 +79,10 @@ class _Factorized(Sensitivity):
             return error
         if error <= 10 * found.sensitivity * point.extent:
             return error
-        from_rhs, moved = (
-            self._response(self.of_residual, abs(problem.inputs.rhs), point.r),
-            point.extent,
-        )
-        if (
-            self._has_residual
-        ):  # moving a coefficient also tilts the range, and lets some of r into X
-            moved += self._response(self.of_residual, self._true_residual, point.r) / (
-                problem.eps / 2
-            )
+        from_rhs = self._response(self.of_residual, abs(problem.inputs.rhs), point.r)
+        moved = point.extent
+        # Moving a coefficient also tilts the range, and lets some of r into X.
+        if self._has_residual:
+            from_tilt = self._response(self.of_residual, self._true_residual, point.r)
+            moved += from_tilt / (problem.eps / 2)
         return min(error, found.sensitivity * moved + from_rhs)

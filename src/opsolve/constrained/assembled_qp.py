@@ -35,10 +35,8 @@ class AssembledQP(Assembler):
     @cached_property
     def linear(self) -> Linear:
         """The whole problem, with vectors. A prepared solver only gives its last one new data."""
-        given, key = (
-            self.whole.linear,
-            (self.whole.general.tobytes(), self.program.scaling.columns.min()),
-        )
+        given = self.whole.linear
+        key = self.whole.general.tobytes(), self.program.scaling.columns.min()
         linear = self.program.cached("linear", partial(replace, given), key)
         linear.b, linear.box = given.b[0], given.box[0]
         return linear

@@ -59,7 +59,7 @@ def agree(found: Array | None, wanted: Array, tolerance: float) -> bool:
     """Tell whether two results are the same. What is not finite is left for the solve to report."""
     if found is None or found.shape != wanted.shape:
         return False
-    return not norm((found - wanted).ravel()) > tolerance * frobenius(wanted)
+    return not frobenius(found - wanted) > tolerance * frobenius(wanted)
 
 
 @quietly()

@@ -91,6 +91,11 @@ class Inputs:
         """The user's operator."""
         return self.explicit.op
 
+    @property
+    def has_redundant_coordinates(self) -> bool:
+        """Whether z keeps all the entries of a structured unknown, as it does on MPI."""
+        return bool(self.subspace and not self.on_one_machine)
+
     def linear(self, rhs: Array) -> Inputs:
         """Return the inputs with this right side alone, so that the answer is linear in it."""
         subspace = self.subspace and self.subspace._replace(offset=None)

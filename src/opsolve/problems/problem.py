@@ -157,9 +157,7 @@ class Problem:
     @property
     def is_wide(self) -> bool:
         """Whether z is known to have more real numbers than b, so that L has a null space."""
-        if (
-            self.inputs.subspace and not self.inputs.on_one_machine
-        ):  # z has redundant entries on MPI
+        if self.inputs.has_redundant_coordinates:
             return False
         length, dtype = self._layout
         if dtype.kind == "c" and self.inputs.on_one_machine:  # some parts may have real coordinates

@@ -72,14 +72,11 @@ class Scales:
 
         column_spread, smallest_column, largest_column, has_zero = ends(sizes.columns(None))
         row_spread, smallest_row, *_ = ends(sizes.rows(None))
-        is_redundant = (
-            inputs.subspace and not inputs.on_one_machine
-        )  # as the coordinates are on MPI
         return OperatorScales(
             column_spread,
             smallest_column,
             largest_column,
-            has_zero and not is_redundant,
+            has_zero and not inputs.has_redundant_coordinates,
             row_spread,
             smallest_row,
             measure.found_noise,

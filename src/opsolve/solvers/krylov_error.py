@@ -56,9 +56,8 @@ class KrylovError(Sensitivity):
         self._system, self._budget, self._estimates = system, budget, estimates
         self._seen = math.hypot(min(met, estimates.norm), math.sqrt(point.extra) * system.is_plain)
         unseen = math.hypot(self._unseen(), math.sqrt(point.multiplier))
-        self._sigma = (
-            min(self._seen, unseen) or math.inf
-        )  # zero, if nothing has reached the unknown
+        # The least is zero if nothing has reached the unknown.
+        self._sigma = min(self._seen, unseen) or math.inf
 
     def of_residual(self, r: Array) -> float:
         P = self._system.P
@@ -75,12 +74,8 @@ class KrylovError(Sensitivity):
 
     def accuracy(self) -> Accuracy:
         """Assess the point, after a probe if smaller singular values may matter."""
-        point, problem, system, largest = (
-            self.point,
-            self.problem,
-            self._system,
-            self._estimates.norm,
-        )
+        point, problem, system = self.point, self.problem, self._system
+        largest = self._estimates.norm
         # Singular values that reach down to the tolerance may well go on below it.
         has_no_gap = system.is_plain and self._seen < _SUSPICION * EPS ** (2 / 3) * largest
         if self._may_hide_more():

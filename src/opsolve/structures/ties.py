@@ -127,9 +127,8 @@ def _components(ties: Sequence[Tie], size: int) -> Pair:
         return entry_numbers((size,)), np.ones(size, np.int8)
     if len(ties) == 1 and (tie := ties[0]).is_reflection:  # then no graph need be searched
         order = np.sign(tie.second - tie.first).astype(np.int8)
-        return np.minimum(tie.first, tie.second).ravel(), (
-            order if tie.sign < 0 else np.ones_like(order)
-        ).ravel()
+        signs = order if tie.sign < 0 else np.ones_like(order)
+        return np.minimum(tie.first, tie.second).ravel(), signs.ravel()
     # With negative ties, node i + size stands for the negative of entry i.
     signed = any(tie.sign < 0 for tie in ties)
     edges = []
