@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike, NDArray
+from scipy.sparse import issparse
 
 from ._memory import check_room
 
@@ -102,9 +102,9 @@ def as_numbers(value: Any, name: str) -> Array:
             f"{name} is a masked array; expected a plain array. Missing data can stand only as a "
             "whole right side, as in A @ X == data, lstsq(A, data) or huber(A @ X - data, t)"
         )
-    if hasattr(value, "toarray") and not scipy.sparse.issparse(value):  # a LowRank
+    if hasattr(value, "toarray") and not issparse(value):  # a LowRank
         return as_numbers(value.toarray(), name)
-    if scipy.sparse.issparse(value):
+    if issparse(value):
         check_room(f"{name}, as a dense array,", math.prod(value.shape) * value.dtype.itemsize)
         return np.asarray(as_coordinates(value, name, as_numbers).toarray())
     try:
@@ -154,7 +154,7 @@ def as_coordinates(value: Any, name: str, read: Read = as_finite) -> Any:
 
 def sparse_entries(value: Any, name: str, read: Read = as_finite) -> Pair:
     """Return the sorted flat positions of a dense or sparse array's nonzeros, and those."""
-    if not scipy.sparse.issparse(value):
+    if not issparse(value):
         flat = read(value, name).ravel()
         return np.flatnonzero(flat), flat[flat != 0]
     coo = as_coordinates(value, name, read)
@@ -286,6 +286,11 @@ def max_entry(v: Array) -> float:
 def max_norm(v: Array) -> float:
     """Return the largest absolute value in an array."""
     return max_entry(abs(v))
+
+
+def stored_entries(M: Any) -> Array:
+    """Return the entries that a dense or sparse matrix stores."""
+    return M.data if issparse(M) else M
 
 
 def row_lengths(M: Any) -> Array:

@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import issparse
 
 from .._arrays import Array
 from .._shapes import Shape
@@ -71,7 +71,7 @@ def _of_argument(term: Deferred, given: list[Any], k: int, gradient: Array, stac
     given = list(map(_finite_part, given))
     if function is operator.mul:
         other = given[1 - k]
-        return gradient * np.conj(other.toarray() if scipy.sparse.issparse(other) else other)
+        return gradient * np.conj(other.toarray() if issparse(other) else other)
     X, places = Unknown(np.shape(given[k])), itertools.count()
     args, options = mapped(
         lambda _: X if (j := next(places)) == k else given[j], (term._args, term._options)

@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 import piqp
 import scipy.sparse
+from scipy.sparse import issparse
 
 from .._arrays import Array, max_norm, row_lengths
 from .._memory import fits
@@ -95,7 +96,7 @@ def _price(linear: Linear) -> tuple[float, float, bool]:
     memory = _COPIES * (entries if by_gram else L.nnz)
     if not fits(8 * memory, 12 * (L.nnz + G.nnz)):  # not even for a closer look
         return math.inf, memory, by_gram
-    if by_gram and not scipy.sparse.issparse(linear.gram):
+    if by_gram and not issparse(linear.gram):
         return _ITERATIONS * n * n * (n / 3 + p + 10 * costs.PASS), _COPIES * (n + p) * n, True
     if not by_gram:
         linear = _with_slacks(_with_equations_as_rows(linear), L.shape[0])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import piqp
 import scipy.sparse
+from scipy.sparse import issparse
 
 from .._arrays import EPS, Array
 from ..inverses.factorize import analyse
@@ -31,7 +32,7 @@ def by_piqp(
     Return z, each value's multiplier, the side on which each seems active or 0, and PIQP's
     status, which is only a claim.
     """
-    n, is_equality, is_sparse = len(c), box.lower == box.upper, scipy.sparse.issparse(P)
+    n, is_equality, is_sparse = len(c), box.lower == box.upper, issparse(P)
     # PIQP wants room between two bounds, and prints a warning for a row with none.
     equal, is_bounded = np.flatnonzero(is_equality), np.minimum(-box.lower, box.upper) < _INFINITE
     unequal = n + np.flatnonzero((is_bounded & ~is_equality)[n:])

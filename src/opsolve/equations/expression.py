@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_tuple
+from scipy.sparse import issparse
 
 from .. import _shapes
 from .._arrays import (
@@ -304,7 +305,7 @@ class Expression(Operand):
         return VOCABULARY[np.broadcast_to](self, weights[: -len(self.shape)] + self.shape)
 
     def _weighted(self, other: Any, text: str) -> Expression:
-        is_large = scipy.sparse.issparse(other) and math.prod(other.shape) > 2**16
+        is_large = issparse(other) and math.prod(other.shape) > 2**16
         if is_large and self.shape != other.shape and fills(self.shape, other.shape):
             return VOCABULARY["sparse weights"](self, other, text)
         weights = as_finite(other, f"the array in {text}")

@@ -136,9 +136,7 @@ def _terms(op: Operator, text: str) -> list[Term]:
         terms = [piece.term for piece in pieces_of(op)]
     except OpaqueError:
         terms = []
-    are_products = all(
-        t.inner is None and t.outer is None and (t.is_bare or len(t.factors) == 2) for t in terms
-    )
+    are_products = all(not t.has_weights and (t.is_bare or len(t.factors) == 2) for t in terms)
     if not (terms and are_products):
         refuse(f"{text} is no sum of products", "terms such as A @ X @ B, with matrices A and B")
     return terms

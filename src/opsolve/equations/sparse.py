@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import issparse
 
 from .._arrays import Array, Pair, Read, as_finite, as_numbers, is_scalar, sparse_entries
 from .._memory import check_room
@@ -125,7 +126,7 @@ class SparseExpression(Expression):
 
     def _weighted(self, other: Any, text: str) -> Expression:
         name = f"the array in {text}"
-        array = other if scipy.sparse.issparse(other) else as_finite(other, name)
+        array = other if issparse(other) else as_finite(other, name)
         if array.shape != self.shape and fills(self.shape, array.shape):
             return self._dense(array.shape, text)._weighted(other, text)
         weights = self._at_positions(array, name, as_finite)
@@ -137,7 +138,7 @@ class SparseExpression(Expression):
         lengths = self.shape[max(self.ndim - array.ndim, 0) :]
         if not fills(array.shape, lengths):
             raise ValueError(f"shapes do not match for {name}; expected {self.shape}")
-        if not scipy.sparse.issparse(array):
+        if not issparse(array):
             return np.broadcast_to(array, self.shape)[self._coordinates]
         own = np.ravel_multi_index(self._coordinates[-array.ndim :], array.shape, mode="clip")
         return _looked_up(own, *sparse_entries(array, name, read))
@@ -185,7 +186,7 @@ class SparseExpression(Expression):
         name = f"the bound in {text}"
         if (shape := common_shape(self, np.shape(other), text_of(other), text)) != self.shape:
             return self._dense(shape, text)._compared(other, symbol)
-        if scipy.sparse.issparse(other) and other.shape == shape:
+        if issparse(other) and other.shape == shape:
             at, values = sparse_entries(other, name, as_numbers)
             broken = at[~(sign * values.real <= 0)]
         else:
@@ -214,7 +215,7 @@ class SparseExpression(Expression):
 
 def keeping_sparse(value: Any, name: str) -> Expression:
     """Return an expression or a constant as an expression. A sparse matrix stays sparse."""
-    if not scipy.sparse.issparse(value):
+    if not issparse(value):
         return as_expression(value, name)
     at, values = sparse_entries(value, name)
     return SparseExpression(as_expression(values, name), at, value.shape, text_of(value))

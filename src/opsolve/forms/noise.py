@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import issparse
 
-from .._arrays import EPS, Array
+from .._arrays import EPS, Array, stored_entries
 from ..krylov.space import SERIAL, Space
 from ..operators.composite import total
 
@@ -39,7 +39,7 @@ def noise_mask(sizes: Array, eps: float, space: Space = SERIAL) -> Array:
 
 def with_noise_raised(E: Any, eps: float) -> Any | None:
     """Raise the noise in a dense or sparse matrix of absolute values. Return None without any."""
-    entries = E.data if scipy.sparse.issparse(E) else E
+    entries = stored_entries(E)
     if not entries.size or entries.min() > NOISE * eps * entries.max():
         return None
     rows, columns = noise_mask(_row_peaks(E), eps), noise_mask(_row_peaks(E.T), eps)
@@ -47,7 +47,7 @@ def with_noise_raised(E: Any, eps: float) -> Any | None:
         return None
     if _has_tiny_data(E, rows, eps) or _has_tiny_data(E.T, columns, eps):  # the units are mixed
         return None
-    if not scipy.sparse.issparse(E):
+    if not issparse(E):
         return np.where((rows[:, None] | columns) & (E > 0), E.max(), E)
     E = E.tocoo(copy=True)
     E.data[rows[E.row] | columns[E.col]] = E.data.max()
@@ -73,7 +73,7 @@ def _has_tiny_data(E: Any, small: Array, eps: float) -> bool:
 
 
 def _row_peaks(E: Any) -> Array:
-    return E.max(axis=1).toarray().ravel() if scipy.sparse.issparse(E) else E.max(axis=1)
+    return E.max(axis=1).toarray().ravel() if issparse(E) else E.max(axis=1)
 
 
 def added_up(parts: Sequence[Any], eps: float) -> Any:
@@ -103,5 +103,5 @@ def may_be_computed(E: Any) -> bool:
 
     A chain of decays or a rod has at most three entries to a row. Its tiny ones are units.
     """
-    count = E.nnz if scipy.sparse.issparse(E) else np.count_nonzero(E)
+    count = np.count_nonzero(stored_entries(E))
     return bool(count >= min(3 * max(E.shape), E.shape[0] * E.shape[1] / 2))

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import issparse
 
-from .._arrays import Array, DType, Function, Pair, epsilon, max_entry, real_dtype
+from .._arrays import Array, DType, Function, Pair, epsilon, max_entry, real_dtype, stored_entries
 from .._shapes import Axes, MatrixShape, Shape
 from ..krylov.maps import as_map
 from ..krylov.space import SERIAL, Map, Space
@@ -26,6 +27,7 @@ from ..operators.entrywise import Transposition
 from ..operators.factors import Dense, Factor, Implicit, Scaling, Sparse, sparse_times
 from ..operators.reading import Cell, read
 from ..operators.sampled import Sampled
+from ..structures.ties import Tied
 from .noise import (
     LONG_COMPUTATION,
     NOISE,
@@ -56,10 +58,10 @@ class Sizes(NamedTuple):
 
 def of_matrix(E: Any) -> Sizes:
     """Return the sizes of a dense or sparse matrix of absolute values."""
-    entries = E.data if scipy.sparse.issparse(E) else E
+    entries = stored_entries(E)
     peak = max_entry(entries) or 1.0
     squares = _squares(entries, peak)
-    if scipy.sparse.issparse(E):
+    if issparse(E):
         squares = type(E)((squares, E.indices, E.indptr), shape=E.shape)
 
     def side(M: Any) -> Side:
@@ -101,7 +103,8 @@ class Measure:
     def __call__(self, op: Operator) -> Sizes:
         if isinstance(op, Sampled):
             return self.linked([of_matrix(op.sampling(self.entries(op.factor))), self(op.others)])
-        return read(op, self)
+        # A Hermitian basis is linear over the reals only, but has its matrix all the same.
+        return self.sparse(op.matrix) if isinstance(op, Tied) else read(op, self)
 
     def _eps(self, dtype: DType) -> float:
         return epsilon(dtype) ** LONG_COMPUTATION / NOISE if self._is_wary else epsilon(dtype)

@@ -60,9 +60,14 @@ class Term(NamedTuple):
         return math.prod(self.dimsd)
 
     @property
+    def has_weights(self) -> bool:
+        """Whether entries are weighted or picked, before the product or after it."""
+        return self.inner is not None or self.outer is not None
+
+    @property
     def is_plain(self) -> bool:
         """Whether it is only a scale and factors."""
-        return not (self.axes or self.conjugate) and self.inner is None and self.outer is None
+        return not (self.axes or self.conjugate or self.has_weights)
 
     @property
     def is_bare(self) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from .._arrays import Array, Function, quotients
 from ..forms.balancing import spread
 from ..forms.sizes import Sizes
+from ..krylov.gram_schmidt import project_out
 from ..krylov.space import Map, norm
 from .base import Factorization
 from .regularity import unit_noise
@@ -56,25 +57,18 @@ def deflated(near: Factorization, L: Map, sizes: Sizes, eps: float) -> Factoriza
 
 def _recovers(solve: Function, L: Map, V: Array, y: Array) -> bool:
     """Tell whether corrections recover a random vector beyond V, so that no null vector is left."""
-    y = _without(V, y)
+    y = project_out(V, y)
     for _ in range(2):
-        y = _without(V, y - solve(L.forward(y)))
+        y = project_out(V, y - solve(L.forward(y)))
     return norm(y) < _RISK
 
 
-def _without(Q: Array, x: Array) -> Array:
-    """Remove the part along some orthonormal rows. It may be huge, so that takes two passes."""
-    for _ in range(2):
-        x = x - x @ Q.conj().T @ Q
-    return x
-
-
 def _beyond(Q: Array, x: Array) -> Array:
-    return (y := _without(Q, x)) / norm(y)
+    return (y := project_out(Q, x)) / norm(y)
 
 
 def _between(first: Array, function: Function, last: Array) -> Function:
-    return lambda b: _without(last, function(_without(first, b)))
+    return lambda b: project_out(last, function(project_out(first, b)))
 
 
 def _orthonormal(vectors: list[Array]) -> Array:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import issparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._arrays import EPS, Array, Function, Pair, row_lengths
@@ -159,7 +160,7 @@ def semidefinite(N: Any, route: Elimination | None = None) -> Shifted:
 
     A zero pivot is raised by a few roundings, and a column of zeros is left out.
     """
-    if not scipy.sparse.issparse(N):
+    if not issparse(N):
         return partial(definite.definite_inverse, N)
     route = route or analyse(N, is_definite=True)
     if route.is_dense:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.sparse import issparse
 
 from .._arrays import Array, Pair
 from . import sparse_lu
@@ -47,7 +48,7 @@ def saddle(N: Any, E: Any, regularisation: Regularisation) -> Callable[[Array, A
     weight = 1.0 if is_safe else SAFE**0.5
     N, added = weight * N, np.repeat([weight * delta, -epsilon / weight], [n, p])
     solve: Substitution | None
-    if scipy.sparse.issparse(N):
+    if issparse(N):
         K = pattern(N, E, added)
         solve = (sparse_lu.definite(K) if is_safe else None) or sparse_lu.general(K)
     else:

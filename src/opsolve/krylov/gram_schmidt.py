@@ -1,4 +1,4 @@
-"""Classical Gram–Schmidt, twice, under the real inner product, on one machine."""
+"""Classical Gram–Schmidt, twice, on one machine."""
 
 from __future__ import annotations
 
@@ -8,6 +8,13 @@ import numpy as np
 
 from .._arrays import Array, epsilon
 from .space import NotFiniteError, norm
+
+
+def project_out(Q: Array, x: Array) -> Array:
+    """Remove the part along some orthonormal rows. It may be huge, so that takes two passes."""
+    for _ in range(2):
+        x = x - x @ Q.conj().T @ Q
+    return x
 
 
 def orthonormalize(Q: Array, k: int, v: Array) -> Array:

@@ -45,7 +45,7 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     terms, count = form.terms, len(form.equations)
     if goal.is_damped or not form.is_free or not 0 < count == len(form.unknowns) <= _MAX_EQUATIONS:
         return None
-    if any(t.inner is not None or t.outer is not None or len(t.dims) != 2 for t in terms):
+    if any(t.has_weights or len(t.dims) != 2 for t in terms):
         return None
     if count > 1 and not form.is_real_linear and form.shapes(0) and form.shapes(1):
         grid: Grid = {}

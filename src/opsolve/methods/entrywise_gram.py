@@ -29,7 +29,7 @@ from .candidates import Candidate, Goal
 def match(form: Form, goal: Goal) -> Candidate | None:
     """Accept sums of products and their transposes, without weights, on any structures."""
     terms = form.terms
-    if any(t.conjugate or t.inner is not None or t.outer is not None for t in terms):
+    if any(t.conjugate or t.has_weights for t in terms):
         return None
     if any(len({t.result_shape for t in e.terms}) > 1 for e in form.equations):
         return None
@@ -62,7 +62,7 @@ def _gram(form: Form) -> Factorization:
                 s.scale.conjugate()
                 * t.scale
                 * math.prod(
-                    (F.dense().conj().T @ G.dense())[i][:, j]
+                    F.H.left(G.dense())[i][:, j]
                     for (F, i), (G, j) in zip(by_axis(s), by_axis(t), strict=True)
                 )
             )

@@ -20,6 +20,7 @@ import numpy as np
 from .._arrays import Array, max_norm
 from ..forms.terms import Term
 from ..inverses.base import Factorization
+from ..krylov.gram_schmidt import project_out
 from ..krylov.space import SERIAL, frobenius, norm
 from ..operators.factors import Dense, Identity
 from ..operators.kronecker import Stages
@@ -139,9 +140,7 @@ def _ritz_values(M: Array) -> Array:
     Q, MQ = np.zeros((2, min(len(M), 24), len(M)), M.dtype)
     q = SERIAL.random_like(M)
     for k in range(len(Q)):
-        for _ in range(2):
-            q = q - Q.conj() @ q @ Q
-        SERIAL.normalize(q)
+        SERIAL.normalize(q := project_out(Q, q))
         Q[k] = q
         MQ[k] = q = M @ q
     size = frobenius(MQ) or 1.0  # NumPy 2.0's eigvals can fail on huge complex entries

@@ -54,7 +54,7 @@ def _gram(form: Form) -> Factorization | None:
         return None
 
     def correlation(s: Term, t: Term) -> Array:
-        G, H = (F.dense().conj().T @ K.dense() for F, K in zip(s.factors, t.factors, strict=True))
+        G, H = (F.H.left(K.dense()) for F, K in zip(s.factors, t.factors, strict=True))
         return s.scale.conjugate() * t.scale * fftconvolve(G[::-1, ::-1], H[::step, ::step])
 
     N = total(correlation(s, t) for e in form.equations for s in e.terms for t in e.terms)

@@ -15,6 +15,7 @@ import numpy as np
 import pylops
 import scipy.sparse.linalg
 from numpy.typing import DTypeLike
+from scipy.sparse import issparse
 
 from .. import _shapes
 from .._arrays import (
@@ -515,7 +516,7 @@ def _on_columns(function: Function, X: Any, length: int) -> Array:
 
 
 def _is_summand(operand: Any) -> bool:
-    return isinstance(operand, (*FOREIGN, np.ndarray)) or scipy.sparse.issparse(operand)
+    return isinstance(operand, (*FOREIGN, np.ndarray)) or issparse(operand)
 
 
 def _not_scalar(operand: Any) -> Any:

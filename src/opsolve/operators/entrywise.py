@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import issparse
 
 from .. import _shapes
 from .._arrays import Array, DType, Pair, as_finite, frozen
@@ -93,7 +94,7 @@ class Hadamard(Flat):
 
     def __init__(self, W: Any) -> None:
         weights = W if type(W) is np.ndarray and W.dtype == bool else as_finite(W, "W")
-        is_mask = (W if scipy.sparse.issparse(W) else np.asarray(W)).dtype == bool
+        is_mask = (W if issparse(W) else np.asarray(W)).dtype == bool
         super().__init__(weights.shape, weights.shape, float if is_mask else weights.dtype)
         self._weights = frozen((weights.astype(bool, copy=False) if is_mask else weights).ravel())
         self._traits = Traits(weak=is_mask)

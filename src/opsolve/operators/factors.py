@@ -9,8 +9,18 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import issparse
 
-from .._arrays import Array, DType, as_coordinates, as_finite, double_dtype, frozen, on_each_vector
+from .._arrays import (
+    Array,
+    DType,
+    as_coordinates,
+    as_finite,
+    double_dtype,
+    frozen,
+    on_each_vector,
+    stored_entries,
+)
 from .._shapes import MatrixShape
 from ..krylov.space import norm
 from .base import Operator, promote, typed
@@ -233,7 +243,7 @@ class Implicit(Factor):
 
 def read_matrix(value: Any, name: str) -> Factor:
     """Check and copy a dense or sparse matrix, and notice if it is diagonal."""
-    sparse = scipy.sparse.issparse(value)
+    sparse = issparse(value)
     matrix = value if sparse else as_finite(value, name)
     if matrix.ndim != 2:
         hint = "; for a diagonal use np.diag, for a row v[None, :]" if matrix.ndim == 1 else ""
@@ -246,11 +256,11 @@ def read_matrix(value: Any, name: str) -> Factor:
 
 def from_matrix(matrix: Any) -> Factor:
     """Return the cheapest kind of factor for a dense or sparse matrix, without copying it."""
-    sparse = scipy.sparse.issparse(matrix)
+    sparse = issparse(matrix)
     m, n = matrix.shape
     if m == n and (sparse or m < 2 or not (matrix[0, 1] or matrix[1, 0])):
         diagonal = matrix.diagonal()
-        if np.count_nonzero(matrix.data if sparse else matrix) == np.count_nonzero(diagonal):
+        if np.count_nonzero(stored_entries(matrix)) == np.count_nonzero(diagonal):
             return Identity(n, matrix.dtype) if (diagonal == 1).all() else Scaling(diagonal.copy())
     return Sparse(matrix) if sparse else Dense(matrix)
 

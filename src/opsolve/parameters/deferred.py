@@ -11,7 +11,7 @@ from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import issparse
 
 from .. import _shapes
 from .._arrays import Array, Conversion, as_numbers, frozen, is_scalar, quietly
@@ -68,7 +68,7 @@ def deferred(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """Record a call. One with several results gives a tuple."""
 
     def copied(item: Any) -> Any:
-        if scipy.sparse.issparse(item) or isinstance(item, np.ma.MaskedArray):
+        if issparse(item) or isinstance(item, np.ma.MaskedArray):
             return item.copy()
         return frozen(item) if type(item) is np.ndarray else item
 

@@ -112,26 +112,22 @@ class Problem:
         """Return the same problem without its bound or its damping rule."""
         if not self.seeks_multiplier:
             return self
-        other = copy.copy(self)
-        other.radius, other.options = math.inf, self.options._replace(damping_rule=None)
-        return other
+        return self._with(radius=math.inf, options=self.options._replace(damping_rule=None))
 
     def with_damping(self, multiplier: float) -> Problem:
         """Return the same problem with this λ, in place of a bound or a rule."""
-        other = copy.copy(self.without_search())
-        other.damp = math.sqrt(multiplier)
-        return other
+        return self.without_search()._with(damp=math.sqrt(multiplier))
 
     def starting_from(self, z: Array | None) -> Problem:
         """Return the same problem with a start, which must not reach into the null space."""
-        other = copy.copy(self)
-        other.start = z
-        return other
+        return self._with(start=z)
 
     def stricter(self, factor: float) -> Problem:
         """Return the same problem, with its relative tolerance divided by a factor."""
-        other = copy.copy(self)
-        other.stopping = replace(self.stopping, rtol=self.rtol / factor)
+        return self._with(stopping=replace(self.stopping, rtol=self.rtol / factor))
+
+    def _with(self, **changes: Any) -> Problem:
+        vars(other := copy.copy(self)).update(changes)
         return other
 
     def is_overfitted(self, misfit: float) -> bool:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
+from .._shapes import slices
 from ..forms.balancing import WELL_SCALED, spread
 from ..forms.sizes import Measure, Sizes, absolute
 from ..krylov.space import Map
@@ -22,7 +24,8 @@ class _Measured(NamedTuple):
     measure: Measure
 
 
-class OperatorScales(NamedTuple):
+@dataclass
+class OperatorScales:
     """What the sizes say of the operator alone. Solves with other data may share it."""
 
     column_spread: float
@@ -34,10 +37,10 @@ class OperatorScales(NamedTuple):
     #: Whether some row or column of the data is as small as a rounding error.
     found_noise: bool
     #: The sizes take as much memory as the operator, so they are kept only if they differ much.
-    measured: _Measured | None
+    kept: _Measured | None
 
 
-class Scales:
+class Scales(OperatorScales):
     """How badly scaled a problem is. Most are not, and then only a few numbers are kept."""
 
     def __init__(self, inputs: Inputs, L: Map, b: Array, cache: dict[Any, OperatorScales]) -> None:
@@ -45,16 +48,7 @@ class Scales:
         self._inputs, self._L, self._space = inputs, L, L.space
         if (key := (inputs.columns, inputs.dtype)) not in cache:
             cache[key] = self._of_operator()
-        (
-            self.column_spread,
-            self.smallest_column,
-            self.largest_column,
-            self.has_zero_column,
-            self.row_spread,
-            self.smallest_row,
-            self.found_noise,
-            self._kept,
-        ) = cache[key]
+        super().__init__(**vars(cache[key]))
         self.equation_spread = spread(self._by_equation(b)) if len(inputs.equations) > 1 else 1.0
         self.is_well_scaled = (
             max(self.row_spread, self.column_spread, self.equation_spread) <= WELL_SCALED
@@ -105,7 +99,7 @@ class Scales:
 
     @cached_property
     def _measured(self) -> _Measured:
-        return self._kept or self._measure()
+        return self.kept or self._measure()
 
     @property
     def sizes(self) -> Sizes:
@@ -146,8 +140,4 @@ class Scales:
 
     def _by_equation(self, v: Array) -> Array:
         """Return the root mean square of each equation's part."""
-        lengths, v = np.array(self._inputs.equations), absolute(v)
-        top = self._space.peak(v) or 1.0
-        owners = np.repeat(np.arange(len(lengths)), lengths)
-        squares = np.bincount(owners, (v / top) ** 2, len(lengths))
-        return top * np.sqrt(self._space.total(squares) / np.maximum(self._space.total(lengths), 1))
+        return np.array([self.rms(v[at]) for at in slices(self._inputs.equations)])

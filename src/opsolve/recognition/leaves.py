@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _shapes
-from .._arrays import Array, DType, Function, max_entry, row_lengths
+from .._arrays import Array, DType, Function, max_entry, row_lengths, stored_entries
 from .._shapes import Shape, Shapes
 from ..forms.sizes import Measure, absolute
 from ..operators.base import Operator
@@ -83,7 +83,7 @@ def of_matrix(M: Any, dims: Shapes, dimsd: Shapes, dtype: DType) -> Operator:
 
 
 def _cast(M: Any, dtype: DType) -> Any:
-    is_real = not (M.data if hasattr(M, "nnz") else M).imag.any()
+    is_real = not stored_entries(M).imag.any()
     return M.real.astype(dtype.char.lower()) if is_real else M.astype(dtype)
 
 

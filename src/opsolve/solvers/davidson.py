@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..inverses.base import BreakdownError, Factorization, OfNormal
 from ..inverses.spectrum import Spectrum
 from ..krylov.normal import preconditioned_gradient
 from ..krylov.space import norm
-from ..krylov.step import Column, Formed, Step, Steps
+from ..krylov.step import Column, Step, Steps
 from ..problems.damping import GCV, Discrepancy
 from ..problems.problem import Problem
 from .projection import Projection
@@ -147,7 +148,7 @@ def search(problem: Problem, shifts: Shifts) -> Steps:
         y, gamma = preconditioned_gradient(g, shifts, problem.L)
         misfit = space.curve.at(multiplier).misfit
         residual = math.hypot(misfit, math.sqrt(multiplier) * size)
-        point = z, multiplier - given
+        point: Any = z, multiplier - given
         gradients.append(gamma)
         has_stalled = len(gradients) > 10 and gamma > gradients[-10] / 2 and gamma < 1e-6 * residual
         is_full = has_stalled or not (gamma and space.add(y))
@@ -162,10 +163,4 @@ def search(problem: Problem, shifts: Shifts) -> Steps:
             gamma = max(gamma, residual)
         if is_full and gamma > 1e-6 * residual:
             return
-        yield Step(
-            partial(_given, *point), misfit, residual, gamma, 1.0, Column(1, 0, 0, y), is_full
-        )
-
-
-def _given(z: Array, extra: float) -> Formed:
-    return z, extra
+        yield Step(partial(tuple, point), misfit, residual, gamma, 1.0, Column(1, 0, 0, y), is_full)

@@ -62,10 +62,9 @@ def cond(op: Operator) -> float:
         ((rows, columns, term),) = partial_pieces(op)
     except (OpaqueError, ValueError):
         return _cond_of_whole(op)
-    has_weights = term.inner is not None or term.outer is not None
-    if (len(rows), len(columns)) != op.shape or (has_weights and not term.is_bare):
+    if (len(rows), len(columns)) != op.shape or (term.has_weights and not term.is_bare):
         return _cond_of_whole(op)
-    factors = [from_matrix(term_matrix(term))] if has_weights else term.factors
+    factors = [from_matrix(term_matrix(term))] if term.has_weights else term.factors
     # A tall factor beside a wide one leaves singular values of zero.
     if not term.scale or math.prod(min(F.shape) for F in factors) < min(op.shape):
         return math.inf

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import issparse
 
 from .._arrays import Array, Pair, as_coordinates, as_finite, as_numbers, sparse_entries
 from .._shapes import Shape
@@ -44,11 +45,11 @@ class Fixed(Structure):
 
     def __init__(self, where: Any, values: Any) -> None:
         self._where = copy.deepcopy(where)
-        if scipy.sparse.issparse(where):
+        if issparse(where):
             self._where = np.unravel_index(
                 sparse_entries(where, "where", as_numbers)[0], where.shape
             )
-        read = as_coordinates if scipy.sparse.issparse(values) else as_finite
+        read = as_coordinates if issparse(values) else as_finite
         self._values: Any = read(values, "values").copy()
         self._types = [(self._values.dtype, type(values) in (int, float, complex))]
 
