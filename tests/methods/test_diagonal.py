@@ -5,12 +5,14 @@ import oracle
 import pytest
 import scipy.linalg
 import scipy.ndimage
+import scipy.sparse
 from oracle import assert_close, random
 
 import opsolve as ops
 from opsolve import Unknown, solve
 from opsolve._forcing import forcing
 from opsolve.methods import transforms
+from opsolve.operators.factors import Dense
 
 
 def check(rng, row, sides, shape, dtype, **keywords):
@@ -72,7 +74,7 @@ def test_gcv_under_a_penalty_is_the_same_without_transforms(rng, dtype, monkeypa
         return solve(A @ X @ B.T == Y, penalty=[D @ X, X @ E.T], damp=ops.GCV())
 
     with monkeypatch.context() as patch:
-        patch.setattr(transforms, "_fitting", lambda *factors: None)
+        patch.setattr(transforms, "_diagonalizing", lambda *factors, product: None)
         expected = fit()
     monkeypatch.setattr("opsolve.fitting.curves._dense", None)
     result = fit()
@@ -80,9 +82,60 @@ def test_gcv_under_a_penalty_is_the_same_without_transforms(rng, dtype, monkeypa
     np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
 
 
+def second_differences(n, edges):
+    T = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    if edges == "reflecting":
+        T[0, 0] = T[-1, -1] = 1
+    if edges in ("periodic", "twisted"):
+        T[0, -1] = T[-1, 0] = -1
+    if edges == "twisted":
+        shift = np.roll(np.eye(n), 1, 0)
+        T = T + 0.3j * (shift - shift.T)
+    return T
+
+
+EDGES = ["zero", "reflecting", "periodic", "twisted"]
+
+
+@pytest.mark.parametrize("keywords", [{}, {"damp": 0.3}, {"radius": 0.5}], ids=str)
+@pytest.mark.parametrize("rows", EDGES)
+@pytest.mark.parametrize("columns", EDGES[:3])
+def test_transforms_are_a_grids_eigenvectors(rng, rows, columns, keywords, monkeypatch):
+    A, B = second_differences(7, rows), second_differences(6, columns)
+    monkeypatch.setattr(transforms, "_LONG", 1)
+    assert transforms.eigenvectors(Dense(A))
+    assert transforms.eigenvectors(Dense(B))
+    check(rng, "eigen", lambda X: [A @ X + X @ B], (7, 6), A.dtype, **keywords)
+
+
+@pytest.mark.parametrize("edges", EDGES)
+def test_a_large_grid_needs_no_decomposition(rng, dtype, edges, monkeypatch):
+    A, B = second_differences(600, "zero"), second_differences(500, edges)
+    truth, X = random(rng, (600, 500), dtype), Unknown((600, 500))
+    monkeypatch.delattr(np.linalg, "eigh")
+    result = solve(scipy.sparse.csr_array(A) @ X + X @ B == A @ truth + truth @ B)
+    assert (result.method, result.iterations) == ("direct-eigh", 0)
+    np.testing.assert_allclose(result.x, truth, atol=1e-9)
+
+
+def test_a_grid_with_one_other_spring_is_decomposed(rng):
+    T = second_differences(500, "zero")
+    T[250, 250] += 1e-9
+    assert transforms.eigenvectors(Dense(T)) is None
+
+
+@pytest.mark.parametrize("edges", EDGES)
+def test_a_transform_gives_the_shifts_of_a_band(rng, edges, monkeypatch):
+    A = scipy.sparse.diags_array([-1, 5, -2.0], offsets=[-1, 0, 1], shape=(40, 40))
+    R, B = np.diag(rng.uniform(1, 9, 40)), second_differences(6, edges)
+    monkeypatch.setattr(transforms, "_LONG", 1)
+    result = check(rng, "shifted", lambda X: [A @ X + R @ X @ B], (40, 6), B.dtype)
+    assert result.method == "direct-shifted"
+
+
 def test_a_plate_is_nearly_diagonal_in_the_eigenbasis(rng, dtype):
     def beam(n):
-        T = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+        T = second_differences(n, "zero")
         phases = np.sign(random(rng, n, dtype))
         pair = T, T @ T + np.diag(np.r_[2, np.zeros(n - 2), 2])
         return [phases[:, None] * M * phases.conj() for M in pair]

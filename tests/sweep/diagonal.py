@@ -27,6 +27,24 @@ def filters_and_differences(s):
     return [(s.n, s.n)], sides, s.pick(FREE, FREE, FREE, FREE, *SYMMETRIES)
 
 
+def uniform_grid(s):
+    def second_differences(n):
+        unit = np.eye(n)
+        D = s.pick(
+            np.diff(unit, axis=0), np.roll(unit, 1, 0) - unit, np.diff(np.eye(n + 2, n, -1), axis=0)
+        )
+        return s.given(float(s.decades(-2, 2)) * D.T @ D)
+
+    S, T, A = second_differences(s.n), second_differences(s.n), s.sparse(40, 40)
+    R, c = s.given(np.diag(s.decades(-2, 2, 40))), s.pick(0, 1, -1) * float(s.decades(-3, 0))
+    return s.pick(
+        ([(s.n, s.n)], lambda X: [S @ X + X @ T + c * X], FREE),
+        ([(s.n, s.n)], lambda X: [S @ X + X @ S], s.pick(FREE, *SYMMETRIES)),
+        ([(s.n, s.n)], lambda X: [X + S @ X @ T], FREE),
+        ([(40, s.n)], lambda X: [A @ X + R @ X @ T], FREE),
+    )
+
+
 def weighted_rows(s):
     w, v = s.decades(-2, 2, (2, s.n, 1))
     mass = s.hermitian(s.n) + np.eye(s.n)
@@ -63,3 +81,4 @@ FAMILIES = {
     further_terms: ["dominant"],
     many_frames: ["fast_diagonalisation"],
 }
+GRIDS = {uniform_grid: ["eigen", "sylvester", "shifted"]}

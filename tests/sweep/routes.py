@@ -34,7 +34,11 @@ ROWS["assembled"] += ROWS.pop("assembled_gram")
 def only(name, *, plain_steps):
     """Leave one method, and plain steps after it if they are wanted."""
     names = [*ROWS[name], "unprobed", *(["lsqr"] if plain_steps else [])]
-    with forcing(*names), mock.patch("opsolve.methods.smith.MIN_ORDER", 1):
+    with (
+        forcing(*names),
+        mock.patch("opsolve.methods.smith.MIN_ORDER", 1),
+        mock.patch("opsolve.methods.transforms._LONG", 1),
+    ):
         try:
             yield
         except ValueError as error:

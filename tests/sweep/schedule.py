@@ -80,6 +80,7 @@ KINDS = {
     "terms": Kind(terms.run, 3, 0),
     "update": Kind(partial(one_identity_away, families=identities.UPDATES), 4, 0),
     "pencil": Kind(partial(one_identity_away, families=identities.PENCILS), 10, 0),
+    "grid": Kind(partial(one_identity_away, families=diagonal.GRIDS), 10, 5),
     "large": further(large, 5, 1),
     "degenerate": further(degenerate, 10, 2, public_routes),
     "gramian": further(gramian, 10, 3),

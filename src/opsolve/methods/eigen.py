@@ -32,6 +32,7 @@ from ..operators.factors import Dense, Factor, Identity, Scaling
 from .by_axis import Axis, Reduced, combine, reduce_axes
 from .candidates import Candidate, Goal
 from .pencils import are_real, has_hermitian_matrix, most_coefficients, square_terms
+from .transforms import eigenpairs, eigenvectors
 
 #: The largest condition of a pencil's definite matrix, with a unit diagonal.
 _DEFINITE = 1e6
@@ -60,7 +61,8 @@ def match(form: Form, goal: Goal) -> Candidate | None:
     stored = {F for F in coefficients(terms) if not isinstance(F, Scaling)}
     if not all(map(has_hermitian_matrix, stored)):
         return None
-    cost = sum(costs.EIGH * F.shape[0] ** 3 for F in stored) + 2 * costs.rotation(terms[0].dims)
+    by_eigh = sum(costs.EIGH * F.shape[0] ** 3 for F in stored if not eigenvectors(F))
+    cost = by_eigh + 2 * (costs.rotation(terms[0].dims) if by_eigh else costs.step(form))
     memory = sum(6 * F.shape[0] ** 2 for F in stored)
     reason = "the structure is not kept, or the small eigenvalues are not resolved"
     return Candidate("eigenvectors", cost, memory, partial(_factorize, form), reason)
@@ -152,18 +154,18 @@ def _of_coefficient(F: Factor, eps: float) -> Axis:
         return Axis(unit, unit, [_Eigenvalues(values, ROUNDINGS * eps * Measure().diagonal(F))])
     M, E = F.dense(), Measure().dense(F)
     if is_hermitian(M):
-        values, V = np.linalg.eigh(M)
+        values, V = eigenpairs(F)
         is_resolved = (abs(values) * min(MODEST, 1e-3 / eps) > max_norm(values)).all()
         if not (is_resolved or is_well_scaled(of_matrix(E))):
             raise BreakdownError  # the small eigenvalues need a method that balances
-        W, condition = V.conj().T, 1.0
+        W, condition = V.H, 1.0
     else:
-        values, V = np.linalg.eig(M)
-        W = np.linalg.inv(V)
-        condition = frobenius(W) / math.sqrt(len(W))
+        values, vectors = np.linalg.eig(M)
+        V, W = Dense(vectors), Dense(inverse := np.linalg.inv(vectors))
+        condition = frobenius(inverse) / math.sqrt(len(M))
     largest = max(max_norm(values), of_matrix(E).columns(None).max())
     errors = np.full(len(M), ROUNDINGS * max(eps, math.sqrt(len(M)) * EPS) * largest)
-    return Axis(Dense(W), Dense(V), [_Eigenvalues(values, errors)], condition)
+    return Axis(W, V, [_Eigenvalues(values, errors)], condition)
 
 
 def _of_definite_pencil(matrices: list[Array], eps: float) -> Axis:

@@ -22,6 +22,7 @@ from ..operators.factors import Dense, Factor
 from . import triangular
 from .by_axis import Axis, reduce_axes
 from .pencils import are_real
+from .transforms import eigenpairs
 
 
 def invert(memo: Memo, terms: list[Term]) -> Factorization:
@@ -60,13 +61,13 @@ def triangularize(*pencil: Factor, real: bool) -> Axis:
         balanced = (rows[:, None] * M * columns for M in matrices)
         S, T, Q, Z = scipy.linalg.qz(*balanced, output="complex", check_finite=False)
         return Axis(Dense(Q.conj().T * rows), Dense(columns[:, None] * Z), [S, T])
-    M, _, _, d, _ = scipy.linalg.get_lapack_funcs("gebal", matrices)(matrices[0], scale=1)
-    if is_hermitian(M):  # its Schur form is diagonal
-        values, Z = np.linalg.eigh(M)
-        S = np.diag(values)
+    if is_hermitian(matrices[0]):  # its Schur form is diagonal
+        values, V = eigenpairs(Dense(matrices[0]))
+        W, S = V.H, np.diag(values)
     else:
+        M, _, _, d, _ = scipy.linalg.get_lapack_funcs("gebal", matrices)(matrices[0], scale=1)
         S, Z = scipy.linalg.schur(M, overwrite_a=True, check_finite=False)
-    if not real and np.isrealobj(S) and S.diagonal(-1).any():
-        S, Z = scipy.linalg.rsf2csf(S, Z, check_finite=False)
-    forms = [None if F.is_identity else S for F in pencil]
-    return Axis(Dense(Z.conj().T / d), Dense(d[:, None] * Z), forms)
+        if not real and np.isrealobj(S) and S.diagonal(-1).any():
+            S, Z = scipy.linalg.rsf2csf(S, Z, check_finite=False)
+        W, V = Dense(Z.conj().T / d), Dense(d[:, None] * Z)
+    return Axis(W, V, [None if F.is_identity else S for F in pencil])

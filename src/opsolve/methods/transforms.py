@@ -1,7 +1,8 @@
-"""The fast transforms that make the Gram matrices of an axis diagonal.
+"""The fast transforms that make an axis's Hermitian coefficient, or its Gram matrices, diagonal.
 
 The Fourier transform does so for periodic filters and differences. The cosine transform does for
-symmetric filters that reflect at the edges, and for first differences (Strang, 1999).
+symmetric filters that reflect at the edges, and for first differences (Strang, 1999). The sine
+transform does for second differences with zeros beyond the edges.
 """
 
 from __future__ import annotations
@@ -18,13 +19,17 @@ from ..forms.form import Memo
 from ..forms.normal_operator import Normal
 from ..inverses.matrices import by_parts
 from ..krylov.space import SERIAL, norm
-from ..operators.factors import Factor
+from ..operators.factors import Dense, Factor
 from .by_axis import on_each_axis, once
 
-#: A Gram matrix is diagonal if the rest of it is at most this many roundings of double precision.
+#: A matrix is diagonal if the rest of it is at most this many roundings of double precision.
 _ROUNDINGS = 50
 #: The cost of a transform, for each entry.
 COST = 4 * costs.PASS
+#: From this order on, a sine transform of most lengths keeps up with a dense product.
+_LONG = 500
+#: The sine transform, which is its own inverse.
+_sine = partial(scipy.fft.dst, type=1)
 
 
 class Transform(Factor):
@@ -63,7 +68,7 @@ def with_transforms(memo: Memo, normal: Normal) -> Normal:
 
     def of_axis(axis: int) -> Factor | None:
         factors = [F for F in normal.factors(axis) if not F.is_identity]
-        return once(memo, _fitting, *factors) if factors else None
+        return once(memo, _diagonalizing, *factors, product=_gram_product) if factors else None
 
     if len(normal.dims) < 2 or any(len(group) > 1 for group in normal.groups):
         return normal
@@ -72,19 +77,39 @@ def with_transforms(memo: Memo, normal: Normal) -> Normal:
     )
 
 
-def _fitting(*factors: Factor) -> Factor | None:
+def _diagonalizing(*factors: Factor, product: Callable[..., Array]) -> Factor | None:
+    """Return the first transform Q for which ``product(F, Q, x)`` is diagonal in x, for each F."""
     n = factors[0].shape[1]
     x = SERIAL.random(n)
 
     def is_diagonal(F: Factor, Q: Factor) -> bool:
-        image = _gram_product(F, Q, x)
-        return norm(image - squares(F, Q) * x) < _ROUNDINGS * EPS * norm(image)
+        image = product(F, Q, x)
+        return norm(image - product(F, Q, np.ones(n)) * x) < _ROUNDINGS * EPS * norm(image)
 
     periodic = Transform(n, float, _hartley, _hartley)
     if any(F.dtype.kind == "c" for F in factors):
         periodic = Transform(n, complex, scipy.fft.ifft, scipy.fft.fft)
-    choices = Transform(n, float, scipy.fft.idct, scipy.fft.dct), periodic
+    choices = [Transform(n, float, scipy.fft.idct, scipy.fft.dct), periodic]
+    if n >= _LONG:
+        choices.append(Transform(n, float, _sine, _sine))
     return next((Q for Q in choices if all(is_diagonal(F, Q) for F in factors)), None)
+
+
+def eigenvectors(F: Factor) -> Factor | None:
+    """Return the transform that makes a large Hermitian factor diagonal, if there is one."""
+    return _diagonalizing(F, product=_similar) if F.shape[0] >= _LONG else None
+
+
+def eigenpairs(F: Factor) -> tuple[Array, Factor]:
+    """Return a Hermitian factor's eigenvalues, in any order, and its orthonormal eigenvectors."""
+    if Q := eigenvectors(F):
+        return _similar(F, Q, np.ones(F.shape[0])).real, Q
+    values, V = np.linalg.eigh(F.dense())
+    return values, Dense(V)
+
+
+def _similar(F: Factor, Q: Factor, x: Array) -> Array:
+    return Q.H.right(F.right(Q.right(x)))
 
 
 def squares(F: Factor, Q: Factor) -> Array:
