@@ -157,7 +157,7 @@ def _dense(family: Family, trial: Trial) -> PenaltyCurve | None:
         A, B = A @ free, B @ free
     if not (A.any() and B.any()):
         return None
-    r, q = (to_reals(v, is_complex) for v in (trial.r, trial.q))
+    r, q = (to_reals(v, is_complex) for v in (trial.fit.r, trial.q))
     return of_matrices(A, B, r, q, problem.eps, problem.real_data)
 
 
@@ -176,7 +176,7 @@ def _along_axes(family: Family, trial: Trial) -> PenaltyCurve | None:
     W, stacked_lengths = Stages(bases), np.sqrt(of_L + multiplier * of_P)
     sides, has_unresolved = [], False
     for K, squares, residual, weight in (
-        (problem.L, of_L, trial.r, 1.0),
+        (problem.L, of_L, trial.fit.r, 1.0),
         (family.P, of_P, trial.q, math.sqrt(multiplier)),
     ):
         lengths = np.sqrt(squares)

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..accuracy.answer import Answer
+from ..accuracy.point import TrialPoint
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import solver_for
 from ..krylov.budget import Budget
@@ -48,8 +49,8 @@ class Trial(NamedTuple):
 
     multiplier: float
     answer: Answer
-    #: b − L x, and p − P x.
-    r: Array
+    #: The same x as a point of the equations alone, and p − P x.
+    fit: TrialPoint
     q: Array
     misfit: float
     size: float
@@ -126,10 +127,9 @@ class Family:
 
     def trial(self, multiplier: float, answer: Answer) -> Trial:
         """Measure an answer."""
-        x = answer.point.x
-        r = self.problem.residual(x)
-        q = self._target - cast(self.penalty.op._forward(x), r.dtype)
-        return Trial(multiplier, answer, r, q, norm(r), math.hypot(norm(q), self.penalty.gap))
+        fit = TrialPoint(self.problem, answer.point.z, x=answer.point.x)
+        q = self._target - cast(self.penalty.op._forward(fit.x), fit.r.dtype)
+        return Trial(multiplier, answer, fit, q, fit.misfit, math.hypot(norm(q), self.penalty.gap))
 
     def restated(
         self, operators: Sequence[Operator], rhs: Array, lengths: Sequence[int]

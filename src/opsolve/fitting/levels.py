@@ -15,7 +15,6 @@ from scipy.optimize import brentq
 
 from .._arrays import TINY
 from ..accuracy.answer import DOUBTFUL, relative
-from ..accuracy.point import TrialPoint
 from ..forms.sizes import Measure, absolute
 from ..krylov.space import norm
 from ..krylov.step import Status
@@ -85,21 +84,24 @@ class _Search:
         """Find the root. ``at_limit`` takes λ = 0 or ∞, and gives the answer if there is none."""
         with contextlib.suppress(_EndedError):
             t, gap, stride = math.log(first.multiplier), self.add(first), _STRIDE
-            reach = -_RANGE * math.log(self._family.problem.eps)
+            centre, reach = (
+                math.log(self._family.balance),
+                -_RANGE * math.log(self._family.problem.eps),
+            )
             is_flat = guess == 0 and gap > 0
-            if gap and guess and abs(math.log(guess / self._family.balance)) > reach:
+            if gap and guess and abs(math.log(guess) - centre) > reach:
                 is_flat = True
             elif gap and guess:
                 t, stride = math.log(guess), _FIRST_STRIDE
                 gap = self._at(t)
             end, has_asked = 0.0 if gap > 0 else math.inf, False
             while gap:
-                is_out = abs(t - math.log(self._family.balance)) > reach
+                is_out = abs(t - centre) > reach
                 if (is_flat or is_out) and not has_asked:
                     if answer := at_limit(end):
                         return answer
                     has_asked = True
-                if abs(t - math.log(self._family.balance)) > 2 * reach:
+                if abs(t - centre) > 2 * reach:
                     break
                 following = t - math.copysign(stride, gap)
                 if (next_gap := self._at(following)) * gap < 0:
@@ -141,7 +143,7 @@ class _Search:
         """
         problem, gap = self._family.problem, self._gap(trial)
         duality_gap = trial.multiplier * trial.size**2 * np.expm1(2 * gap)
-        from_noise = (trial.misfit + (noise := _outer(self._family, trial).noise)) * noise
+        from_noise = (trial.misfit + trial.fit.noise) * trial.fit.noise
         allowed = problem.rtol * trial.misfit**2 + from_noise
         return self._is_bound and 0 <= duality_gap <= allowed
 
@@ -171,7 +173,7 @@ def at_noise(family: Family, rule: Discrepancy, first: Trial, guess: float | Non
         if not trial.answer.has_converged or excess < -slack:
             return None
         status = Status.NOISE_TOO_LARGE if multiplier else Status.NOISE_TOO_SMALL
-        is_met = excess <= slack + min(_outer(family, trial).noise, DOUBTFUL * target)
+        is_met = excess <= slack + min(trial.fit.noise, DOUBTFUL * target)
         return trial if is_met else trial.with_status(status)
 
     if not target:
@@ -209,10 +211,6 @@ def within(family: Family, radius: float, first: Trial, curve: PenaltyCurve | No
     guess = curve.within(target) if curve else None
     search = _Search(family, lambda t: _log_ratio(target, t.size), tolerance, is_bound=True)
     return search.run(first, guess, at_limit)
-
-
-def _outer(family: Family, trial: Trial) -> TrialPoint:
-    return TrialPoint(family.problem, trial.answer.point.z, x=trial.answer.point.x)
 
 
 def _among_ties(family: Family, radius: float, undamped: Trial) -> Trial | None:

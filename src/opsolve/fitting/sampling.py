@@ -53,7 +53,7 @@ class _Samples:
         self, family: Family, rule: DampingRule, first: Trial, workspace: Workspace
     ) -> None:
         self._family, self._rule, self._origin = family, rule, first.answer.point.z
-        residuals = [(family.problem.L.forward, first.r), (family.P.forward, first.q)]
+        residuals = [(family.problem.L.forward, first.fit.r), (family.P.forward, first.q)]
         self._projection = Projection(self._origin, residuals, 2 * (2 * _RUNGS + _TRIALS + 1))
         self._count = family.problem.real_data
         self.trials: dict[float, Trial] = {}
@@ -63,7 +63,7 @@ class _Samples:
         self._add(first, workspace)
 
     def _add(self, trial: Trial, workspace: Workspace) -> None:
-        derivative = self._family.response(trial, workspace, trial.r)
+        derivative = self._family.response(trial, workspace, trial.fit.r)
         for direction in (trial.answer.point.z - self._origin, derivative):
             # A smaller part of it may be an error that leaves the equalities.
             self._projection.add(direction, math.sqrt(self._family.problem.eps))

@@ -9,7 +9,6 @@ import numpy as np
 
 from .. import _shapes
 from ..accuracy.answer import Answer
-from ..accuracy.point import TrialPoint
 from ..constrained.rows import Constraint, Kind
 from ..constrained.solve import checked, solver_for, suits_ball
 from ..krylov.budget import Budget
@@ -108,8 +107,7 @@ class _Penalised(Solver):
 
     def _by_search(self, problem: Problem, budget: Budget) -> Answer:
         trial = self._trial(Family(problem, self._penalty, self._constraints, budget))
-        found = trial.answer.point
-        point = TrialPoint(problem, found.z, x=found.x)
+        found, point = trial.answer.point, trial.fit
         point.multiplier, point.multipliers = (
             trial.multiplier,
             found.multipliers[: len(self._constraints)],
