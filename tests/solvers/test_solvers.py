@@ -87,6 +87,14 @@ def test_a_preconditioner_saves_steps_and_keeps_the_objective(rng, dtype, method
     assert result.iterations < lstsq(A, b, damp=damp, method=method).iterations / 3
 
 
+@pytest.mark.parametrize(("rows", "tolerance"), [(200, 0.9), (210, 1e-3)], ids=["met", "not met"])
+def test_the_optimality_of_a_large_direct_solve(rng, rows, tolerance):
+    A, B, C = random(rng, (rows, 200)), random(rng, (150, 150)), random(rng, (rows, 150))
+    result = lstsq(op := Sandwich(A, B), C)
+    gradient = np.linalg.norm(op.apply_adjoint(C - op.apply(result.x)))
+    assert result.optimality == pytest.approx(gradient, rel=tolerance, abs=0)
+
+
 def test_the_result_is_recomputed(problem, method, rng):
     op, C = problem
     near = random(rng, (5, 4))

@@ -131,7 +131,10 @@ def _to_rounding(point: TrialPoint, inverse: Factorization) -> tuple[TrialPoint,
             step = inverse.normal(point.multiplier)(point.gradient())
         else:
             step = inverse.solve(point.r)
-        better, unsettled = point.moved_to(problem.rounded(point.z + step)), norm(step)
+        is_negligible = (unsettled := norm(step)) <= problem.rounding * point.size / 4
+        if is_negligible and inverse.least_squares and point.norms_will_do:
+            return point, Status.MINIMISED, 0.0
+        better = point.moved_to(problem.rounded(point.z + step))
         change = _roundings(point, better.r - point.r)
         if point.multiplier:  # the damping's rows have a residual too
             change = max(change, math.sqrt(point.multiplier) * unsettled / (point.noise or 1))

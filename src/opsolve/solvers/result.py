@@ -90,7 +90,9 @@ class Result:
     residual_norm : float
         ‖L(X) − C‖, recomputed from `x`. It leaves out any damping or penalty.
     optimality : float
-        ‖Lᴴ(L(X) − C) + λ(X − near)‖ within the structure, recomputed from `x`.
+        ‖Lᴴ(L(X) − C) + λ(X − near)‖ within the structure, recomputed from `x`. If a direct
+        method has met a large equation to rounding, this is all rounding error, and only its likely
+        size is given.
     multiplier : float
         That λ: ``damp**2``, plus the bound's part. It is infinite if X has no room to move.
     history : named tuple of ndarray

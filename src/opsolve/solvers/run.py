@@ -30,6 +30,10 @@ from .uncertainty import Uncertainty
 from .variances import BUDGET
 from .workspace import Workspace
 
+#: With more data or unknowns than this, a residual of rounding errors is not worth a product. Its
+#: gradient would be all rounding error too, so only its likely size is reported.
+_LARGE = 20_000
+
 
 class Solver:
     """What `run` calls. A solve with constraints has a subclass."""
@@ -88,6 +92,9 @@ def run(request: Request, *, driver: str = "lstsq", solver: Solver | None = None
             if options.standard_errors and answer.status in CONVERGED:
                 uncertainty = _uncertainty(answer, solved, solver, budget)
         point, certificate_support = answer.point, answer.certificate_support
+        is_met_exactly = answer.is_direct and not point.multiplier and point.misfit <= point.noise
+        if is_met_exactly and max(problem.shape) > _LARGE:
+            point.optimality = point.operator_size * point.misfit
         if answer.is_direct or not budget.misfits:
             budget.record(point.misfit, point.optimality)
         findings = Findings(
