@@ -12,6 +12,7 @@ from oracle import precise as exact
 
 import opsolve as ops
 from opsolve import Fixed, Sandwich, Symmetric, Unknown, lstsq, solve
+from opsolve.forms.sizes import Measure
 
 
 def second_differences(n):
@@ -45,6 +46,22 @@ def test_a_regression_on_age_and_income_in_single_precision(rng, damp):
     A = np.c_[features, rng.random(5000) < 0.5].astype("f")
     y = rng.normal(A @ [5, 0.3, 1e-4, 2], 0.1).astype("f")
     assert_close(lstsq(A, y, damp=damp).x, exact.damped(A, y, damp), 1e-3)
+
+
+@pytest.mark.parametrize("unit", [1e2, 1e-2, 1e-6, 1e-10])
+def test_redundant_dummies_beside_a_column_in_other_units(rng, unit):
+    dummies, other = np.eye(4)[rng.integers(0, 4, 500)], rng.uniform(1, 2, 500)
+    y = rng.normal(size=500)
+    expected = np.linalg.lstsq(np.c_[np.ones(500), dummies, other], y)[0]
+    result = lstsq(np.c_[np.ones(500), dummies, unit * other], y)
+    assert result.unique is False
+    assert result.error_estimate < 1e-14 / min(unit, 1)
+    assert_close(result.x, expected / np.r_[np.ones(5), unit], 100 * result.error_estimate)
+
+
+def test_a_hermitian_basis_is_measured_without_products(rng):
+    basis, _ = ops.Hermitian().parametrize((4, 4), complex)
+    assert_close(Measure()(basis).columns(None), np.ones(16), 1e-15)
 
 
 def test_a_boundary_condition_by_penalty():

@@ -35,6 +35,8 @@ def accuracy_of(point: TrialPoint, found: Factorization, unsettled: float) -> Ac
 
 
 class _Factorized(Sensitivity):
+    _share_left = 0.5
+
     def __init__(self, point: TrialPoint, found: Factorization) -> None:
         super().__init__(point)
         self._found = found
@@ -72,15 +74,14 @@ class _Factorized(Sensitivity):
             error += self._response(
                 lambda g: norm(g - found.solve(problem.L.forward(g))), sizes, point.z
             )
-        if not (self._has_residual or point.multiplier):
-            error = max(error, self.of_residual(point.r) / 2)
         # Rounding a coefficient turns a null space, which only the damping then holds.
         if found.sensitivity is None or (point.multiplier and not found.unique):
             return error
         if error <= 10 * found.sensitivity * point.extent:
             return error
         from_rhs = self._response(self.of_residual, abs(problem.inputs.rhs), point.r)
-        moved = point.extent
+        # The sensitivity is blind to units, but the turn of a null space is not.
+        moved = point.extent * (1 if found.unique else problem.scales.column_spread)
         # Moving a coefficient also tilts the range, and lets some of r into X.
         if self._has_residual:
             from_tilt = self._response(self.of_residual, self._true_residual, point.r)

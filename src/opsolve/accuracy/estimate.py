@@ -65,6 +65,9 @@ def from_gradient(gradient: float, sigma: float, largest: float, most_gain: floa
 class Sensitivity(ABC):
     """How far a change in the residual or in the gradient moves a point."""
 
+    #: How much of a residual that could be zero counts as the method's own error.
+    _share_left = 0.0
+
     def __init__(self, point: TrialPoint) -> None:
         self.point, self.problem = point, point.problem
 
@@ -99,8 +102,10 @@ class Sensitivity(ABC):
 
     def _from_trials(self) -> float:
         point = self.point
-        error = self._response(self.of_residual, point.abs_sums, point.r)
-        if self._has_residual or point.multiplier:
+        is_consistent = not (self._has_residual or point.multiplier)
+        left = self._share_left * point.r if is_consistent else 0
+        error = self._response(lambda e: self.of_residual(left + e), point.abs_sums, point.r)
+        if not is_consistent:
             sizes = self.problem.scales.sizes.columns(self._true_residual)
             error += self._response(self.of_gradient, sizes, point.z)
         return error

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from .._arrays import EPS, Array, Pair, max_entry, max_norm, unzip
-from ..forms.balancing import Balance, balance, is_well_scaled
+from ..forms.balancing import WELL_SCALED, Balance, balance, is_well_scaled, reciprocals, spread
 from ..forms.sizes import of_matrix
 from ..forms.splitting import split
 from ..krylov.space import frobenius
@@ -57,13 +57,19 @@ def truncated_svd(M: Array, E: Array, eps: float) -> SVD:
     """
     plain = _cut(M, E, eps)
     is_full = len(plain.s) == min(M.shape) and not plain.is_rank_ambiguous
-    if is_full and plain.condition < MILD:
+    is_mild = plain.condition < MILD and not plain.is_rank_ambiguous
+    if is_full and is_mild:
         return plain
     if blocks := split(E):  # apart, no rounding error of one can reach another
         return _block_by_block(M, E, eps, blocks)
     is_modest = is_full and plain.condition < min(MODEST, 1e-3 / eps)
     if is_modest or is_well_scaled(sizes := of_matrix(E)):
         return plain
+
+    if is_mild and spread(sizes.rows(None)) <= WELL_SCALED:  # only a light column could be lost
+        D = reciprocals(sizes.columns(None))
+        if len(_cut(M * D, E * D, eps).s) == len(plain.s):
+            return plain
 
     trials: list[tuple[SVD, Balance]] = []
     for rows_first in (False, True):
