@@ -109,6 +109,22 @@ class Curve:
         w = self.V @ (self.s * (self.r @ self.U) / (self.s**2 + multiplier))
         return self.start + self.Z @ w
 
+    def refined(self, multiplier):
+        """Correct that point by its gradient, in extended precision, if the corrections shrink.
+
+        Jacobi's SVD can lose five digits where the rows and the columns both differ in size.
+        """
+        z, M = self.at(multiplier), self.M.astype(np.longdouble)
+        if not 0 < multiplier < np.inf:
+            return z
+
+        def correction(z):
+            gradient = ((self.b - M @ z) @ M - multiplier * z) @ self.Z
+            return self.Z @ (self.V @ (gradient @ self.V / (self.s**2 + multiplier))).astype(float)
+
+        step = correction(z)
+        return z + step if norm(correction(z + step)) < norm(step) / 10 else z
+
 
 def sizes_at(curves, multiplier):
     """Return the norms of the residual and of z, for several problems together."""

@@ -155,7 +155,7 @@ class Reference:
         multiplier = graded.within(curves, self.radius, least)
         z = np.zeros(program.M.shape[1])
         for own, curve in zip(self._columns, curves, strict=True):
-            z[own] = curve.at(multiplier)
+            z[own] = curve.refined(multiplier)
         return Solution(z, multiplier, curves)
 
     @cached_property
