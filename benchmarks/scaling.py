@@ -3,6 +3,8 @@
 import time
 import tracemalloc
 import warnings
+from functools import partial
+from unittest import mock
 
 import numpy as np
 from neighbours import fields, standard
@@ -12,6 +14,8 @@ import opsolve
 from opsolve import Fixed, MultiSandwich, Sandwich, Symmetric, Toeplitz, Unknown, lsqr, lstsq, solve
 
 SIZES = (250, 500, 1000, 2000)
+#: With little memory the largest problems fall to plain steps, which could take hours.
+SECONDS = 200
 
 #: One problem for each method, and the power of its size that counts the unknown's entries.
 GROWING = [
@@ -77,12 +81,16 @@ def in_arrays(task, n):
     return f"{duration(seconds)} ({peak / (8 * n * n):.1f})"
 
 
+@mock.patch.object(standard, "solve", partial(solve, time_limit=SECONDS))
 def print_growth():
     print("Time (and peak MiB) at 0.1, 0.3, 1, 3 and 10 times the usual number of entries")
     for problem, power in GROWING:
         sizes = problem.__defaults__[0] * np.logspace(-1, 1, 5) ** (1 / power)
         runs = [measure(problem(np.random.default_rng(0), round(n))[0]) for n in sizes]
-        cells = [f"{duration(seconds)} ({peak / 2**20:.0f})" for _, seconds, peak in runs]
+        cells = [
+            f"{duration(seconds)} ({peak / 2**20:.0f})" if result.converged else result.status.name
+            for result, seconds, peak in runs
+        ]
         methods = dict.fromkeys(result.method for result, _, _ in runs)
         print(f"{problem.__name__:28}", *(f"{cell:>15}" for cell in cells), *methods, flush=True)
 
