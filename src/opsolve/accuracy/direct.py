@@ -64,7 +64,8 @@ class _Factorized(Sensitivity):
 
     @cached_property
     def _has_residual(self) -> bool:
-        return self._found.least_squares and super()._has_residual
+        is_square = self._found.unique and self.point.r.nbytes == self.point.z.nbytes
+        return self._found.least_squares and not is_square and super()._has_residual
 
     def _from_trials(self) -> float:
         """Add the turn of a null space. The coefficients may be fewer than the entries of L."""

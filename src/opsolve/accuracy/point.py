@@ -35,7 +35,7 @@ class TrialPoint:
         A factorisation may know the ``condition``, from the mean squares of σ and of 1 / σ.
         """
         self.problem, self.extra, self.norm_lower_bound = problem, extra, norm_lower_bound
-        self._condition = condition
+        self.condition = condition
         norm = problem.norm
         self.z, self.x = z, problem.lift(z) if x is None else x
         self.r = problem.residual(self.x)
@@ -51,7 +51,7 @@ class TrialPoint:
 
     def moved_to(self, z: Array) -> TrialPoint:
         """Return another point, with the same multiplier."""
-        return TrialPoint(self.problem, z, self.extra, self.norm_lower_bound, None, self._condition)
+        return TrialPoint(self.problem, z, self.extra, self.norm_lower_bound, None, self.condition)
 
     @cached_property
     def _adjoint_of_residual(self) -> Array:
@@ -111,7 +111,7 @@ class TrialPoint:
         """Whether no light row or column can hide an error from the norms."""
         if self.is_proven:
             return True
-        scales, error = self.problem.scales, self.problem.eps * self._condition * self._condition
+        scales, error = self.problem.scales, self.problem.eps * self.condition * self.condition
         spread = scales.row_spread * scales.column_spread * scales.equation_spread
         return scales.is_well_scaled or error * spread <= _HARMLESS
 

@@ -21,6 +21,9 @@ _CORRECTIONS = 20
 _CURVE_CORRECTIONS = 3
 #: A relative error that the damping shows to be below this needs no correction.
 _PROVEN = 1e-13
+#: Beyond this condition the entries of x may differ so much that the norm hides whole rows of r,
+#: even if L is well scaled. Refining row by row then gains digits (Skeel, 1980).
+_NEARLY_SINGULAR = 1e10
 
 
 def refine(problem: Problem, inverse: Factorization, z: Array | None = None) -> Answer:
@@ -160,6 +163,6 @@ def _is_settled(point: TrialPoint, inverse: Factorization) -> bool:
 
 def _roundings(point: TrialPoint, r: Array) -> float:
     """Return the size of r over that of the rounding error in the point's residual."""
-    if point.norms_will_do:
+    if point.norms_will_do and not _NEARLY_SINGULAR < point.condition < math.inf:
         return norm(r) / (point.noise or math.inf)
     return point.balanced(r) / point.problem.rounding
