@@ -17,6 +17,19 @@ def sylvester(A, B):
     return Sandwich(A, None, dims=dims) + Sandwich(None, B, dims=dims)
 
 
+def second_differences(n, edges="zero"):
+    """Return the dense matrix. Twisted edges are periodic, with a complex Hermitian term."""
+    T = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    if edges == "reflecting":
+        T[0, 0] = T[-1, -1] = 1
+    if edges in ("periodic", "twisted"):
+        T[0, -1] = T[-1, 0] = -1
+    if edges == "twisted":
+        shift = np.roll(np.eye(n), 1, 0)
+        T = T + 0.3j * (shift - shift.T)
+    return T
+
+
 def matrix_free(A):
     return LinearOperator(A.shape, A.dot, A.conj().T.dot, dtype=A.dtype)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse
-from catalogue import matrix_free, sylvester
+from catalogue import matrix_free, second_differences, sylvester
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import assert_close, matrix, random
@@ -13,10 +13,6 @@ from oracle import precise as exact
 import opsolve as ops
 from opsolve import Fixed, Sandwich, Symmetric, Unknown, lstsq, solve
 from opsolve.forms.sizes import Measure
-
-
-def second_differences(n):
-    return la.toeplitz(np.r_[2.0, -1, np.zeros(n - 2)])
 
 
 def assert_gramian(A, Q, tolerance):

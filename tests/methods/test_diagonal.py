@@ -6,6 +6,7 @@ import pytest
 import scipy.linalg
 import scipy.ndimage
 import scipy.sparse
+from catalogue import second_differences
 from oracle import assert_close, random
 
 import opsolve as ops
@@ -82,18 +83,6 @@ def test_gcv_under_a_penalty_is_the_same_without_transforms(rng, dtype, monkeypa
     np.testing.assert_allclose(result.x, expected.x, atol=1e-5)
 
 
-def second_differences(n, edges):
-    T = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
-    if edges == "reflecting":
-        T[0, 0] = T[-1, -1] = 1
-    if edges in ("periodic", "twisted"):
-        T[0, -1] = T[-1, 0] = -1
-    if edges == "twisted":
-        shift = np.roll(np.eye(n), 1, 0)
-        T = T + 0.3j * (shift - shift.T)
-    return T
-
-
 EDGES = ["zero", "reflecting", "periodic", "twisted"]
 
 
@@ -135,7 +124,7 @@ def test_a_transform_gives_the_shifts_of_a_band(rng, edges, monkeypatch):
 
 def test_a_plate_is_nearly_diagonal_in_the_eigenbasis(rng, dtype):
     def beam(n):
-        T = second_differences(n, "zero")
+        T = second_differences(n)
         phases = np.sign(random(rng, n, dtype))
         pair = T, T @ T + np.diag(np.r_[2, np.zeros(n - 2), 2])
         return [phases[:, None] * M * phases.conj() for M in pair]

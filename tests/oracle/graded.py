@@ -11,6 +11,8 @@ import scipy.linalg as la
 from numpy.linalg import norm
 from scipy.optimize import brentq
 
+from .precise import extended
+
 EPS = np.finfo(float).eps
 #: A balanced singular value below this many roundings is zero.
 ROUNDINGS = 64
@@ -114,9 +116,10 @@ class Curve:
 
         Jacobi's SVD can lose five digits where the rows and the columns both differ in size.
         """
-        z, M = self.at(multiplier), self.M.astype(np.longdouble)
+        z = self.at(multiplier)
         if not 0 < multiplier < np.inf:
             return z
+        M = extended(self.M)
 
         def correction(z):
             gradient = ((self.b - M @ z) @ M - multiplier * z) @ self.Z

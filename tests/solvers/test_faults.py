@@ -5,7 +5,6 @@ import oracle
 import pandas as pd
 import pytest
 import scipy.sparse
-import scipy.sparse as sp
 from catalogue import sylvester
 from oracle import assert_close, matrix, random
 from scipy.interpolate import BSpline
@@ -205,8 +204,8 @@ def test_a_complex_norm_whose_square_overflows(method):
 def test_the_scaling_of_a_long_problem_survives_its_products(rng):
     """NumPy reuses the memory of a long array that looks like a temporary."""
     n = 40_000
-    L = sp.diags_array([1.0, 3.0], offsets=[1, 0], shape=(n, n))
-    L, x = sp.diags_array(np.logspace(-4, 4, n)) @ L, rng.normal(size=n)
+    L = scipy.sparse.diags_array([1.0, 3.0], offsets=[1, 0], shape=(n, n))
+    L, x = scipy.sparse.diags_array(np.logspace(-4, 4, n)) @ L, rng.normal(size=n)
     with forcing("lsqr"):
         result = lstsq(L, L @ x, maxiter=1000)
     assert result.converged
